@@ -1,0 +1,1 @@
+"""The client side: the ClientApp and its local steps."""

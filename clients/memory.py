@@ -1,0 +1,42 @@
+"""What a client keeps from one message to the next, in Flower's Context."""
+
+import numpy as np
+from flwr.app import ConfigRecord, Context
+
+from fedkr.core.model import Codes
+from fedkr.protocol.body import BadMessage, Body, body_of
+from fedkr.protocol.handshake import Setup
+from fedkr.protocol.tensors import Tensors
+
+
+class Memory:
+    def __init__(self, context: Context) -> None:
+        self.state = context.state
+
+    def forget(self) -> None:
+        for name in ("setup", "model", "codes"):
+            self.state.pop(name, None)
+
+    def setup(self, body: Body) -> Body:
+        """From this message if it brings one, and otherwise from an earlier one."""
+        if "setup" in body:
+            self.state["setup"] = ConfigRecord({k: body[k] for k in Setup.KEYS if k in body})
+        if "setup" not in self.state:
+            raise BadMessage("this client has restarted, and waits for the setup")
+        return body_of(self.state, "setup")
+
+    def model(self) -> tuple[int, Tensors]:
+        held = body_of(self.state, "model")
+        parts = zip(held.get("values", ()), held.get("widths", ()), strict=True)
+        return held.get("round", 0), [np.frombuffer(v).reshape(-1, width) for v, width in parts]
+
+    def keep_model(self, round: int, tensors: Tensors) -> None:
+        values, widths = [t.tobytes() for t in tensors], [t.shape[1] for t in tensors]
+        self.state["model"] = ConfigRecord({"round": round, "values": values, "widths": widths})
+
+    def codes(self, sets: int) -> Codes | None:
+        kept = body_of(self.state, "codes").get("values")
+        return None if kept is None else np.frombuffer(kept, np.int32).reshape(sets, -1)
+
+    def keep_codes(self, codes: Codes) -> None:
+        self.state["codes"] = ConfigRecord({"values": codes.tobytes()})

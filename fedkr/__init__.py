@@ -1,0 +1,27 @@
+"""Khatri-Rao clustering: the core that fedkr's server and clients share."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fedkr.errors import FedkrError
+
+if TYPE_CHECKING:
+    from fedkr.core.estimator import KhatriRaoKMeans
+    from fedkr.core.naive import NaiveKhatriRaoKMeans
+    from fedkr.loading import load
+
+__version__ = "0.1.0"
+__all__ = ["FedkrError", "KhatriRaoKMeans", "NaiveKhatriRaoKMeans", "load"]
+
+# These import scikit-learn, which would cost a client a second on every message.
+_LAZY = {
+    "KhatriRaoKMeans": "fedkr.core.estimator",
+    "NaiveKhatriRaoKMeans": "fedkr.core.naive",
+    "load": "fedkr.loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'fedkr' has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)

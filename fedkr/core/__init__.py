@@ -1,0 +1,1 @@
+"""Models, assignment, statistics, updates, starts, estimators and metrics."""

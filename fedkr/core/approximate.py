@@ -1,0 +1,47 @@
+"""Assignment when the cells are too many to list, as additive quantisers do it."""
+
+import numpy as np
+
+from fedkr.core.kernels import approximate
+from fedkr.core.model import Codes, Model
+from fedkr.core.rows import Rows
+from fedkr.core.threads import for_spans, own_threads
+
+BEAM_WIDTH = 32
+_STEP = 128  # rows
+
+
+@own_threads()
+def search_approximately(rows: Rows, model: Model) -> Codes:
+    found = np.zeros((rows.count, len(model.sizes)), np.int32)
+    (_descend if model.multiplies else _beam)(rows, model, found)
+    return np.ascontiguousarray(found.T)
+
+
+def _beam(rows: Rows, model: Model, found: Codes) -> None:
+    centre, vectors = model.centred()
+    unit = float(np.abs(vectors).max()) or 1.0
+    vectors = vectors / unit
+    pairs = (2 * vectors @ vectors.T).astype(np.float32)
+    squares = (vectors**2).sum(axis=1)
+    for which in range(len(model.sizes)):
+        pairs[model.span(which), model.span(which)] = 0
+    # The sets that explain most go first, so that the beam drops few good paths.
+    order = np.argsort(-np.add.reduceat(squares, model.offsets[:-1]) / model.sizes, kind="stable")
+
+    def task(start: int, stop: int) -> None:
+        tile = (rows.take(slice(start, stop)) - centre) / unit
+        alone = (squares - 2 * tile @ vectors.T).astype(np.float32)
+        approximate.beam(alone, pairs, model.offsets, order, BEAM_WIDTH, found[start:stop])
+
+    for_spans(task, rows.count, _STEP, rows.count * BEAM_WIDTH * pairs.size)
+
+
+def _descend(rows: Rows, model: Model, found: Codes) -> None:
+    means = np.stack([vectors.mean(axis=0) for vectors in model.sets])
+
+    def task(start: int, stop: int) -> None:
+        tile = rows.take(slice(start, stop))
+        approximate.coordinates(tile, model.vectors, means, model.offsets, found[start:stop])
+
+    for_spans(task, rows.count, _STEP, rows.count * 16 * model.vectors.size)

@@ -1,0 +1,101 @@
+"""Algorithm 1 of the paper: assign and update until the centroids rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedkr.core.cpu import CpuRows
+from fedkr.core.model import Array, Codes, Model
+from fedkr.core.rows import Rows
+from fedkr.core.statistics import Tally, count_rows
+from fedkr.core.threads import own_threads
+from fedkr.core.update import movement, update_product, update_sum
+
+_CELL_SUM_VALUES = 2**22
+_PRODUCT_SWEEPS = 2
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    codes: Codes
+    inertia: float
+    iterations: int
+
+    def beats(self, other: "Fit") -> bool:
+        """By more than rounding, so that the order of the rows can't decide between equals."""
+        return self.inertia < other.inertia * (1 - 1e-9) - 1e-24
+
+
+class Updater:
+    """Updates a model for one assignment after another."""
+
+    def __init__(self, rows: Rows, model: Model, weights: Array | None = None) -> None:
+        self.rows = rows
+        # A product's sweeps need only each cell's mean, where the cells are few.
+        self.by_cell = model.cells <= min(rows.count, _CELL_SUM_VALUES // rows.features)
+        lines = (model.cells if self.by_cell else 0) if model.multiplies else len(model.vectors)
+        self.tally = Tally(rows, lines, weights)
+
+    def update(self, model: Model, codes: Codes, counts: Array | None = None) -> Model:
+        if not model.multiplies:
+            return update_sum(model, self.tally.statistics(model, codes, counts))
+        rows, weights = self.rows, self.tally.weights
+        if self.by_cell:
+            labels = model.labels(codes)
+            self.tally.update(labels.astype(np.int32)[None])
+            weights = np.bincount(labels, weights, model.cells)
+            used = np.flatnonzero(weights)
+            weights, codes = weights[used], model.codes(used)
+            rows = CpuRows(self.tally.sums[used] / weights[:, None] + rows.origin)
+        for _ in range(_PRODUCT_SWEEPS if self.by_cell else 1):
+            for which in range(len(model.sizes)):
+                terms = rows.product_terms(model, codes, which, weights)
+                model = update_product(model, which, *terms)
+        return model
+
+
+@own_threads()
+def lloyd(rows: Rows, model: Model, max_iter: int, tol: float) -> Fit:
+    """`tol` is relative to the features' mean variance, as in scikit-learn."""
+    threshold = tol * rows.variance / rows.features if tol else 0.0
+    updater, codes, done = Updater(rows, model), rows.assign(model), 0
+    while done < max_iter:
+        done += 1
+        before, counts = model, count_rows(model.sizes, codes, rows.weights)
+        if not counts.all():
+            model, codes = _revive(rows, model, codes, np.flatnonzero(counts == 0))
+            counts = count_rows(model.sizes, codes, rows.weights)
+        model = updater.update(model, codes, counts)
+        previous, codes = codes, rows.assign(model, codes)
+        # A product's sweeps can still gain when no row moves.
+        settled = not model.multiplies and np.array_equal(previous, codes)
+        if settled or movement(before, model) <= threshold:
+            break
+    return Fit(model, codes, rows.inertia(model, codes), done)
+
+
+def _revive(rows: Rows, model: Model, codes: Codes, unused: Array) -> tuple[Model, Codes]:
+    """Give each unused protocentroid one of the rows that fit worst."""
+    distances = rows.distances(model, codes) * (rows.weights > 0)
+    noise = 1e-28 * (rows.radii**2 + (rows.origin**2).sum())
+    distances[distances <= noise] = 0
+    worst = np.argsort(-distances, kind="stable")[: len(unused)]
+    codes = codes.copy()
+    for line, row in zip(unused, worst[distances[worst] > 0], strict=False):
+        which = int(np.searchsorted(model.offsets, line, side="right")) - 1
+        model = aim(model, line, which, codes[:, row], rows.take(np.array([row]))[0])
+        codes[which, row] = line - model.offsets[which]
+    return model, codes
+
+
+def aim(model: Model, line: int, which: int, cell: Codes, target: Array) -> Model:
+    """Set protocentroid `line` of set `which` so that with the rest of `cell` it makes `target`."""
+    rest, vectors = model.compose(cell[:, None], skip=which)[0], model.vectors.copy()
+    if model.multiplies:
+        stand_in = model.sets[which][cell[which]].copy()
+        usable = np.abs(rest) > 1e-9 * np.abs(target)
+        vectors[line] = np.divide(target, rest, out=stand_in, where=usable)
+    else:
+        vectors[line] = target - rest
+    return model.replace(vectors)

@@ -1,0 +1,120 @@
+"""A model: sets of protocentroids, and the aggregator that makes centroids of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedkr.errors import FedkrError
+from fedkr.limits import MAX_LISTED_VALUES, Sizes
+
+Array = NDArray[Any]
+# Codes are an int32 array of sets × rows: each row's index in each set.
+Codes = NDArray[np.int32]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Plain k-means is the model with one set."""
+
+    vectors: Array  # every protocentroid, set after set, in float64
+    sizes: Sizes
+    aggregator: str = "sum"
+
+    @classmethod
+    def of(cls, sets: Sequence[Array], aggregator: str = "sum") -> "Model":
+        return cls(np.concatenate(sets, dtype=np.float64), tuple(map(len, sets)), aggregator)
+
+    @cached_property
+    def offsets(self) -> Array:
+        return set_offsets(self.sizes)
+
+    @cached_property
+    def sets(self) -> list[Array]:
+        return [self.vectors[self.span(s)] for s in range(len(self.sizes))]
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.sizes)
+
+    @property
+    def features(self) -> int:
+        return int(self.vectors.shape[1])
+
+    @property
+    def multiplies(self) -> bool:
+        """With one set the aggregator makes no difference, and the sum's code serves."""
+        return self.aggregator == "product" and len(self.sizes) > 1
+
+    def span(self, which: int) -> slice:
+        return slice(int(self.offsets[which]), int(self.offsets[which + 1]))
+
+    def replace(self, vectors: Array) -> "Model":
+        return Model(vectors, self.sizes, self.aggregator)
+
+    def compose(self, codes: Codes, skip: int | None = None) -> Array:
+        """The centroids of the given cells, optionally without one set's part."""
+        result = np.full((codes.shape[1], self.features), float(self.multiplies))
+        combine = np.multiply if self.multiplies else np.add
+        for which, vectors in enumerate(self.sets):
+            if which != skip:
+                combine(result, vectors[codes[which]], out=result)
+        return result
+
+    def centroids(self) -> Array:
+        self.check_listable(self.features)
+        return self.compose(self.codes(np.arange(self.cells)))
+
+    def check_listable(self, width: int) -> None:
+        if self.cells * width > MAX_LISTED_VALUES:
+            raise FedkrError(
+                f"A table of {self.cells:,} cells by {width:,} passes the limit of "
+                f"{MAX_LISTED_VALUES:,} values. Work with the protocentroids, or fewer at once."
+            )
+
+    def labels(self, codes: Codes) -> Array:
+        """Cell numbers, in row-major order."""
+        labels = codes[0].astype(np.int64)
+        for size, index in zip(self.sizes[1:], codes[1:], strict=True):
+            labels = labels * size + index
+        return labels
+
+    def codes(self, labels: Array) -> Codes:
+        codes = np.empty((len(self.sizes), len(labels)), np.int32)
+        for which in range(len(self.sizes) - 1, 0, -1):
+            labels, codes[which] = np.divmod(labels, self.sizes[which])
+        codes[0] = labels
+        return codes
+
+    def centred(self) -> tuple[Array, Array]:
+        """For the sum: the mean centroid, and the protocentroids about their sets' means."""
+        means = np.add.reduceat(self.vectors, self.offsets[:-1]) / np.array(self.sizes)[:, None]
+        return means.sum(axis=0), self.vectors - np.repeat(means, self.sizes, axis=0)
+
+    def balanced(self) -> "Model":
+        """The same centroids in a standard form, which reads and compresses well.
+
+        The first set takes the sum's offset, or the product's scale.
+        """
+        sets = [vectors.copy() for vectors in self.sets]
+        for vectors in sets[1:]:
+            if self.multiplies:
+                scale = np.sqrt((vectors**2).mean(axis=0))
+                scale[scale == 0] = 1
+                scale[vectors.sum(axis=0) < 0] *= -1
+                vectors /= scale
+                sets[0] *= scale
+            else:
+                mean = vectors.mean(axis=0)
+                vectors -= mean
+                sets[0] += mean
+        return Model.of(sets, self.aggregator)
+
+
+def set_offsets(sizes: Sizes) -> Array:
+    """Where each set starts among the stacked protocentroids, and where the last ends."""
+    return np.cumsum((0, *sizes), dtype=np.int32)

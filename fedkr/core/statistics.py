@@ -1,0 +1,88 @@
+"""What an update needs to know about assigned rows. All of it adds up over clients."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from fedkr.core.model import Array, Codes, Model, set_offsets
+from fedkr.core.rows import Rows, members
+from fedkr.limits import Sizes
+
+
+@dataclass
+class SumStatistics:
+    residuals: Array  # for each protocentroid, the sum of its rows less their centroids
+    counts: Array  # for each protocentroid, the weight of its rows
+    pairs: Array  # for each two protocentroids of different sets, the weight that they share
+
+
+def count_rows(sizes: Sizes, codes: Codes, weights: Array | None = None) -> Array:
+    """The weight, or number, of the rows that use each protocentroid."""
+    parts = [np.bincount(index, weights, size) for size, index in zip(sizes, codes, strict=True)]
+    return np.concatenate(parts)
+
+
+def count_pairs(sizes: Sizes, codes: Codes, weights: Array) -> Array:
+    """The co-occurrence table of each two sets, flattened and joined."""
+    tables = [
+        np.bincount(codes[s] * sizes[t] + codes[t], weights, sizes[s] * sizes[t])
+        for s, t in combinations(range(len(sizes)), 2)
+    ]
+    return np.concatenate(tables) if tables else np.zeros(0)
+
+
+def pair_count(sizes: Sizes) -> int:
+    return sum(a * b for a, b in combinations(sizes, 2))
+
+
+def pair_matrix(sizes: Sizes, pairs: Array) -> Array:
+    """`count_pairs` as a symmetric matrix over the stacked protocentroids."""
+    edges = set_offsets(sizes).tolist()
+    matrix, at = np.zeros((edges[-1], edges[-1])), 0
+    for s, t in combinations(range(len(sizes)), 2):
+        table = pairs[at : at + sizes[s] * sizes[t]].reshape(sizes[s], sizes[t])
+        matrix[edges[s] : edges[s + 1], edges[t] : edges[t + 1]] = table
+        at += table.size
+    return matrix + matrix.T
+
+
+class Tally:
+    """Each protocentroid's sum of rows, kept up by touching only the rows that changed cell."""
+
+    def __init__(self, rows: Rows, lines: int, weights: Array | None = None) -> None:
+        self.rows = rows
+        self.weights = rows.weights if weights is None else weights
+        self.sums = np.zeros((lines, rows.features))
+        self._held: Codes | None = None
+
+    def update(self, lines: Codes) -> None:
+        rows, held, self._held = self.rows, self._held, lines
+        if held is not None:
+            moved = np.flatnonzero((held != lines).any(axis=0))
+            if len(moved) < rows.count / 2 and not self._swamps(moved):
+                return rows.move(self.sums, self.weights, moved, held[:, moved], lines[:, moved])
+        self.sums[:] = 0
+        rows.move(self.sums, self.weights, np.arange(rows.count), np.full_like(lines, -1), lines)
+
+    def _swamps(self, moved: Array) -> bool:
+        """Taking a huge row out of a sum would leave its rounding error behind."""
+        radii, weights = self.rows.radii, self.weights
+        probe = slice(None, None, max(1, len(radii) // 15))
+        sizes = np.sort(radii[probe] * weights[probe])
+        return bool((radii[moved] * weights[moved]).max(initial=0) > 1e6 * sizes[len(sizes) // 2])
+
+    def statistics(self, model: Model, codes: Codes, counts: Array | None = None) -> SumStatistics:
+        self.update(members(model, codes))
+        if counts is None:
+            counts = count_rows(model.sizes, codes, self.weights)
+        pairs = count_pairs(model.sizes, codes, self.weights)
+        if len(model.sizes) == 1:
+            explained = counts[:, None] * (model.vectors - self.rows.origin)
+        else:
+            centre, vectors = model.centred()
+            explained = counts[:, None] * (vectors + (centre - self.rows.origin))
+            explained += pair_matrix(model.sizes, pairs) @ vectors
+        residuals = self.sums - explained
+        residuals[counts == 0] = 0
+        return SumStatistics(residuals, counts, pairs)

@@ -1,0 +1,59 @@
+"""Proposition 1 of the paper: the best protocentroids for a fixed assignment."""
+
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from fedkr.core.statistics import SumStatistics, pair_matrix
+
+
+def update_sum(model: Model, statistics: SumStatistics) -> Model:
+    """Solve for all sets at once, by least squares. Unused protocentroids stay put.
+
+    The first set's block of the normal equations is diagonal, so it is eliminated. What remains
+    is singular, since an offset can move between sets, so it takes a pseudo-inverse.
+    """
+    first, counts, residuals = model.sizes[0], statistics.counts, statistics.residuals
+    inverse = np.divide(1, counts, out=np.zeros(len(counts)), where=counts > 0)
+    step = residuals * inverse[:, None]
+    if len(model.sizes) > 1:
+        shared = pair_matrix(model.sizes, statistics.pairs)
+        cross = shared[:first, first:]
+        pull = cross * inverse[:first, None]
+        system = shared[first:, first:] + np.diag(counts[first:]) - cross.T @ pull
+        root = np.sqrt(inverse[first:])[:, None]
+        values, basis = np.linalg.eigh(root * system * root.T)
+        solvable = values > 1e-10
+        basis = root * basis[:, solvable]
+        target = basis.T @ (residuals[first:] - cross.T @ step[:first])
+        step[first:] = basis @ (target / values[solvable, None])
+        step[:first] -= pull @ step[first:]
+    return model.replace(model.vectors + step)
+
+
+def update_product(model: Model, which: int, numerators: Array, denominators: Array) -> Model:
+    """Update one set. Where the other sets are zero no value is better, and the old one stays."""
+    vectors = model.vectors.copy()
+    usable = denominators > 1e-24 * denominators.max(axis=0) + 1e-280
+    vectors[model.span(which)] += np.divide(
+        numerators, denominators, out=np.zeros_like(numerators), where=usable
+    )
+    return model.replace(vectors)
+
+
+def movement(old: Model, new: Model) -> float:
+    """The centroids' mean squared shift, times the number of protocentroids.
+
+    No cell is listed. With one set this is the measure that scikit-learn stops on.
+    """
+
+    def means(values: Array) -> Array:
+        return np.add.reduceat(values, old.offsets[:-1]) / np.array(old.sizes)[:, None]
+
+    a, b = old.vectors, new.vectors
+    if old.multiplies:
+        terms = [means(values).prod(axis=0) for values in (a * a, a * b, b * b)]
+        shift = np.abs(terms[0] - 2 * terms[1] + terms[2]).sum()
+    else:
+        drift = means(b - a)
+        shift = means((b - a) ** 2).sum() - (drift**2).sum() + (drift.sum(axis=0) ** 2).sum()
+    return float(shift) * len(a)

@@ -1,0 +1,49 @@
+"""The JSON files of LEAF (Caldas et al. 2018)."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError
+from fedkr.limits import MAX_BYTES
+from fedkr.settings import ReadSettings
+
+
+def read(path: Path, settings: ReadSettings) -> Table:
+    if path.stat().st_size > MAX_BYTES // 4:
+        raise FedkrError(f"{path} is past the limit of {MAX_BYTES >> 32} GiB for JSON. Split it.")
+    try:
+        content = json.loads(path.read_bytes(), object_hook=_compact)
+        users = content["user_data"]
+        if set(map(str, content.get("users", users))) != set(users):
+            raise ValueError("users and user_data name different writers")
+        for user, count in zip(content.get("users", ()), content.get("num_samples", ()), strict=False):
+            if len(users[str(user)]["x"]) != count:
+                raise ValueError(f"num_samples is wrong for writer {user}")
+        users = {user: data for user, data in users.items() if len(data["x"])}
+        if not users:
+            return Table(str(path), np.zeros((0, 0)))
+        labelled = all("y" in data for data in users.values())
+        if labelled and any(len(data["y"]) != len(data["x"]) for data in users.values()):
+            raise ValueError("a writer has more or fewer labels than rows")
+        return Table(
+            str(path),
+            np.concatenate([data["x"] for data in users.values()]),
+            np.concatenate([data["y"] for data in users.values()]) if labelled else None,
+            np.repeat(list(users), [len(data["x"]) for data in users.values()]),
+        )
+    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        cause = f"no {error}" if isinstance(error, KeyError) else str(error)
+        problem = f"{path} is not in LEAF's layout"
+        mend = 'Give {"users": [...], "user_data": {id: {"x": [[numbers]], "y": [labels]}}}.'
+        raise FedkrError(f"{problem} ({cause}). {mend}", shared=f"{problem}. {mend}") from None
+
+
+def _compact(item: dict[str, Any]) -> dict[str, Any]:
+    """Pack each writer's rows as soon as they are parsed, since Python's floats are large."""
+    if isinstance(item.get("x"), list):
+        item["x"] = np.array(item["x"], np.float64)
+    return item

@@ -1,0 +1,37 @@
+"""The check that rows hold usable numbers."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.errors import FedkrError
+from fedkr.limits import MAX_MAGNITUDE
+
+MISSING_MEND = "Pass --missing drop to leave out such rows, or --missing mean to fill them in."
+
+
+def check_values(
+    x: Array,
+    source: str,
+    columns: Sequence[str] | None,
+    mend: str | None = MISSING_MEND,
+    row_number: Callable[[int], int] = lambda row: row + 1,
+) -> None:
+    """Name the first value that is missing (unless `mend` is None) or too large."""
+    if x.dtype.kind != "f" or not x.size:
+        return
+    if max(-float(x.min()), float(x.max())) <= MAX_MAGNITUDE:  # false for NaN too
+        return
+    for row in np.flatnonzero(~(np.maximum(-x.min(axis=1), x.max(axis=1)) <= np.float64(MAX_MAGNITUDE))):
+        values = x[row].astype(np.float64)
+        finite = np.isfinite(values)
+        bad = (np.abs(values) > MAX_MAGNITUDE) & finite | ~finite & (mend is not None)
+        if bad.any():
+            at = int(bad.argmax())
+            column = repr(str(columns[at])) if columns is not None else at + 1
+            where = f"{source}, row {row_number(int(row))}, column {column}"
+            if finite[at]:
+                raise FedkrError(f"{where} is past the limit of {MAX_MAGNITUDE:g}. Rescale it.")
+            what = "is blank or NaN" if np.isnan(values[at]) else "is infinite (inf)"
+            raise FedkrError(f"{where} {what}. {mend}")

@@ -1,0 +1,45 @@
+"""The errors and notes that users see as one line, with no traceback."""
+
+import warnings
+from collections.abc import Sequence
+from importlib.util import find_spec
+
+
+class FedkrError(ValueError):
+    """Bad input. The message names the cause and the mend."""
+
+    def __init__(self, message: str, *, shared: str | None = None) -> None:
+        super().__init__(message)
+        # What a site may tell the server: the same message without the cell it quotes.
+        self.shared = shared or message
+
+
+class MissingExtraError(FedkrError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def require(module: str, extra: str, purpose: str) -> None:
+    """Name the extra to install if `module` is missing."""
+    try:
+        found = find_spec(module) is not None
+    except ImportError:
+        found = False
+    if not found:
+        raise MissingExtraError(
+            f"{purpose} needs {module}. Install fedkr's '{extra}' extra: "
+            f"in a clone, run pip install '.[{extra}]'."
+        )
+
+
+class FedkrWarning(UserWarning):
+    """Something that the user should know, though the work goes on."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, FedkrWarning, stacklevel=3)
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """Names for a message, cut short where there are many."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

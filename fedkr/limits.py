@@ -1,0 +1,80 @@
+"""The stated limits on input, and the check of set sizes against them."""
+
+import math
+import re
+from collections.abc import Sequence
+from numbers import Integral
+
+from fedkr.errors import FedkrError
+
+MAX_ROWS = 50_000_000
+MAX_FEATURES = 100_000
+MAX_BYTES = 4 * 2**30  # of one file's rows, once unpacked
+MAX_MAGNITUDE = 1e100  # squares must add up in float64
+
+MAX_ONE_SET = 65_536
+MAX_PROTOCENTROIDS = 2_048  # with several sets, tables grow as the square of this
+MAX_SETS = 62
+MAX_CELLS = 2**62  # a cell's number fits an int64
+MAX_LISTED_VALUES = 2**27  # in a model, or in a table of all its centroids
+
+Sizes = tuple[int, ...]
+
+
+def parse_sets(sets: str | int | Sequence[int]) -> Sizes:
+    """Turn "10x10", 20 or (10, 10) into set sizes within the limits."""
+    parts: list[object]
+    if isinstance(sets, str):
+        words = re.split(r"\s*[xX×]\s*", sets.strip())
+        parts = [int(w) if re.fullmatch(r"-?[0-9]{1,30}", w) else w for w in words]
+    else:
+        parts = list(sets) if hasattr(sets, "__iter__") else [sets]
+    sizes = tuple(int(p) for p in parts if isinstance(p, Integral) and not isinstance(p, bool))
+    if not sizes or len(sizes) < len(parts):
+        raise FedkrError(f"sets is {sets!r}. Give whole numbers, such as 20 or 10x10.")
+    name = format_sets(sizes)
+    if min(sizes) < 1:
+        raise FedkrError(f"sets is {name}, but each set needs at least 1 protocentroid.")
+    limit = MAX_ONE_SET if len(sizes) == 1 else MAX_PROTOCENTROIDS
+    if sum(sizes) > limit:
+        raise FedkrError(
+            f"sets {name} holds {sum(sizes):,} protocentroids. The limit is "
+            f"{MAX_PROTOCENTROIDS:,} over several sets and {MAX_ONE_SET:,} in one. "
+            "Use smaller sets."
+        )
+    if len(sizes) > MAX_SETS or math.prod(sizes) > MAX_CELLS:
+        raise FedkrError(
+            f"sets {name} is past the limit of {MAX_SETS} sets and 2^62 cells. Use fewer sets."
+        )
+    return sizes
+
+
+def format_sets(sizes: Sequence[int]) -> str:
+    return "x".join(map(str, sizes))
+
+
+def check_model_fits(sizes: Sizes, rows: int, features: int) -> None:
+    needed = sum(sizes)
+    if rows < needed:
+        raise FedkrError(
+            f"There are {rows:,} rows (n_samples={rows}), fewer than the {needed:,} "
+            f"protocentroids of sets {format_sets(sizes)}. Use smaller sets or more rows."
+        )
+    if needed * features > MAX_LISTED_VALUES:
+        raise FedkrError(
+            f"{needed:,} protocentroids of {features:,} features pass the limit of "
+            f"{MAX_LISTED_VALUES:,} values in a model. Use smaller sets."
+        )
+
+
+def check_table_size(source: str, rows: int, features: int, itemsize: int = 8) -> None:
+    """Call this before the rows are in memory, with as many as are known so far."""
+    if features > MAX_FEATURES:
+        problem = f"{features:,} columns, past the limit of {MAX_FEATURES:,}"
+    elif rows > MAX_ROWS:
+        problem = f"at least {rows:,} rows, past the limit of {MAX_ROWS:,}"
+    elif rows * features * itemsize > MAX_BYTES:
+        problem = f"at least {rows:,} × {features:,} values, past the limit of {MAX_BYTES >> 30} GiB"
+    else:
+        return
+    raise FedkrError(f"{source} has {problem}. Split it, or keep fewer rows or columns.")

@@ -1,0 +1,82 @@
+"""Declaring an option once, for the command line, Python calls and Flower's run config."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import Field, dataclass, field, fields
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any, Self
+
+from fedkr.errors import FedkrError
+
+Config = dict[str, bool | int | float | str]
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def option(
+    default: Any,
+    help: str,
+    *,
+    kind: type | None = None,
+    choices: Sequence[str] = (),
+    low: float = -math.inf,
+    high: float = math.inf,
+) -> Any:
+    """A field of an `Options` class. A default of None means "not given", and needs `kind`."""
+    about = {"help": help, "kind": kind or type(default), "choices": choices}
+    return field(default=default, metadata=about | {"low": low, "high": high})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    def __post_init__(self) -> None:
+        for declared in fields(self):
+            object.__setattr__(self, declared.name, _checked(declared, getattr(self, declared.name)))
+
+    @classmethod
+    def make(cls, **values: Any) -> Self:
+        names = [declared.name for declared in fields(cls)]
+        for name in values.keys() - names:
+            close = get_close_matches(name, names, 1)
+            hint = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(names)}."
+            raise FedkrError(f"There is no option {name!r}. {hint}")
+        return cls(**values)
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> Self:
+        """From Flower's run config or node config. Keys that are not ours are left alone."""
+        keys = {declared.name.replace("_", "-"): declared.name for declared in fields(cls)}
+        return cls(**{keys[key]: value for key, value in config.items() if key in keys})
+
+    def to_config(self) -> Config:
+        """Flower's configs have no null, so empty text stands for "not given"."""
+        values = {declared.name: getattr(self, declared.name) for declared in fields(self)}
+        return {name.replace("_", "-"): "" if v is None else v for name, v in values.items()}
+
+
+def _checked(declared: Field[Any], value: Any) -> Any:
+    about, name = declared.metadata, flag(declared.name)
+    kind = about["kind"]
+    if value is None or (isinstance(value, str) and not value and declared.default is None):
+        return declared.default
+    if kind is str:
+        if isinstance(value, os.PathLike | Integral):
+            value = str(value)
+        elif isinstance(value, list | tuple):
+            value = ("x" if declared.name == "sets" else ",").join(map(str, value))
+    allowed = {int: Integral, float: Real}.get(kind, kind)
+    if not isinstance(value, allowed) or (isinstance(value, bool) and kind is not bool):
+        raise FedkrError(f"{name} is {value!r}, but must be {_KINDS[kind]}.")
+    value = kind(value)
+    if about["choices"] and value not in about["choices"]:
+        raise FedkrError(f"{name} is {value!r}. Choose from {', '.join(about['choices'])}.")
+    low, high = about["low"], about["high"]
+    if kind in (int, float) and not (low <= value <= high and abs(value) != math.inf):
+        span = f"at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
+        raise FedkrError(f"{name} is {value}, but must be {span}.")
+    return value

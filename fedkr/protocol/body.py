@@ -1,0 +1,107 @@
+"""A message's content: named scalars and byte strings, none of them to be trusted."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+from flwr.app import ConfigRecord, RecordDict
+
+from fedkr.core.model import Array
+
+Body = dict[str, Any]
+T = TypeVar("T")
+
+VERSION = 1
+HELLO, SYNC, START, ROUND, SCORE = "query", "query.sync", "train.start", "train", "evaluate"
+# What exists only to score a run has a record of its own, so that its bytes are counted apart.
+MAIN_RECORD, SCORE_RECORD = "fedkr", "score"
+LARGEST = 1e220  # above any sum of squares of values within the limits, and safe to add up
+_DEFLATED = 0x80
+
+
+class BadMessage(Exception):
+    """A message that is damaged, or that makes no sense."""
+
+
+def content(main: Body, score: Body | None = None) -> RecordDict:
+    records = RecordDict({MAIN_RECORD: ConfigRecord(main)})
+    if score:
+        records[SCORE_RECORD] = ConfigRecord(score)
+    return records
+
+
+def body_of(records: RecordDict, name: str = MAIN_RECORD) -> Body:
+    record = records.get(name)
+    return {key: record[key] for key in record} if isinstance(record, ConfigRecord) else {}
+
+
+def get(body: Mapping[str, Any], key: str, kind: type[T]) -> T:
+    """Numbers in messages are never negative."""
+    value = body.get(key)
+    if type(value) is not kind:
+        raise BadMessage(f"{key} is missing or of the wrong type")
+    if isinstance(value, int | float) and not 0 <= value <= LARGEST:
+        raise BadMessage(f"{key} is {value}")
+    return value
+
+
+def get_list(body: Mapping[str, Any], key: str, kind: type[T]) -> list[T]:
+    values = get(body, key, list)
+    if any(type(value) is not kind for value in values):
+        raise BadMessage(f"{key} holds values of the wrong type")
+    return values
+
+
+def pack_counts(counts: Array) -> bytes:
+    """Exact whole numbers: a byte for their width, then the values, deflated if that is shorter."""
+    counts = np.asarray(counts).astype(np.int64).view(np.uint64)
+    width = np.min_scalar_type(counts.max(initial=0)).itemsize
+    plain = counts.astype(f"<u{width}").tobytes()
+    packed = zlib.compress(plain, 6, -15) if len(plain) > 64 else plain
+    return bytes([width | _DEFLATED]) + packed if len(packed) < len(plain) else bytes([width]) + plain
+
+
+def get_counts(body: Mapping[str, Any], key: str, size: int, most: int) -> Array:
+    """Exactly `size` whole numbers from 0 to `most`."""
+    data = get(body, key, bytes)
+    width = data[0] & ~_DEFLATED if data else 0
+    if width not in (1, 2, 4, 8):
+        raise BadMessage(f"{key} is damaged")
+    plain = inflate(data[1:], size * width) if data[0] & _DEFLATED else data[1:]
+    if len(plain) != size * width:
+        raise BadMessage(f"{key} has the wrong length")
+    counts = np.frombuffer(plain, f"<u{width}").astype(np.int64)
+    if size and not 0 <= counts.min() <= counts.max() <= most:
+        raise BadMessage(f"{key} is negative or too large")
+    return counts
+
+
+def inflate(data: bytes, most: int) -> bytes:
+    """Never produces more than `most` bytes, whatever the data claims."""
+    inflater = zlib.decompressobj(-15)
+    try:
+        plain = inflater.decompress(data, most + 1)
+    except zlib.error:
+        raise BadMessage("compressed data is damaged") from None
+    if len(plain) > most or not inflater.eof or inflater.unused_data:
+        raise BadMessage("compressed data has the wrong length")
+    return plain
+
+
+def pack_floats(values: Array) -> bytes:
+    """float64, for the few values that are sent once and must be exact."""
+    return np.asarray(values, "<f8").tobytes()
+
+
+def get_floats(body: Mapping[str, Any], key: str, *sizes: int) -> Array:
+    data = get(body, key, bytes)
+    if len(data) not in [8 * size for size in sizes]:
+        raise BadMessage(f"{key} has the wrong length")
+    return checked_values(np.frombuffer(data, "<f8"))
+
+
+def checked_values(values: Array) -> Array:
+    if values.size and not -LARGEST <= values.min() <= values.max() <= LARGEST:
+        raise BadMessage("it holds NaN, or values that are infinite or too large")
+    return values

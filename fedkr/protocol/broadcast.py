@@ -1,0 +1,61 @@
+"""The model on its way down: in full, or as a change to the one of the round before."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.protocol.body import BadMessage, Body, get
+from fedkr.protocol.codecs.base import Codec
+from fedkr.protocol.tensors import Tensors, frame, unchanged, unpack
+
+
+@dataclass(frozen=True, eq=False)
+class Broadcast:
+    """One round's model. The last `sets` matrices are protocentroids; any before are weights."""
+
+    codec: Codec
+    round: int
+    source: Tensors  # before rounding
+    steps: list[float]
+    sets: int
+
+    @cached_property
+    def _frames(self) -> list[bytes]:
+        return [frame(self.codec, *pair) for pair in zip(self.source, self.steps, strict=True)]
+
+    @cached_property
+    def decoded(self) -> Tensors:
+        """What every client holds, by whichever route. Updates start here, so no error builds up."""
+        return unpack(self.codec, b"".join(self._frames))
+
+    @cached_property
+    def full(self) -> Body:
+        return {"round": self.round, "sets": self.sets, "model": b"".join(self._frames)}
+
+    def follow(self, round: int, tensors: Tensors, steps: list[float], sets: int) -> "Broadcast":
+        """The next broadcast. A step changes only when it must, since that costs bytes."""
+        source, steps = list(tensors), list(steps)
+        for at, held in enumerate(self.decoded):
+            if np.array_equal(held, tensors[at]):
+                source[at], steps[at] = self.source[at], self.steps[at]
+            elif 0.8 * self.steps[at] < steps[at] < 2 * self.steps[at]:
+                steps[at] = self.steps[at]
+        return Broadcast(self.codec, round, source, steps, sets)
+
+    def change_from(self, old: "Broadcast") -> Body:
+        frames = list(self._frames)
+        for at, held in enumerate(old.decoded):
+            if np.array_equal(held, self.decoded[at]):
+                frames[at] = unchanged(held)
+            elif self.codec.uses_held:
+                frames[at] = frame(self.codec, self.source[at], self.steps[at], held)
+        return self.full | {"model": b"".join(frames), "base": old.round}
+
+
+def receive(codec: Codec, body: Body, held_round: int, held: Sequence[Array]) -> Tensors:
+    if "base" in body and get(body, "base", int) != held_round:
+        raise BadMessage("it builds on a model that this client does not hold")
+    return unpack(codec, get(body, "model", bytes), held=held if "base" in body else ())

@@ -1,0 +1,39 @@
+"""What a client reports about a model's fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedkr.core.metrics import Contingency
+from fedkr.core.model import Array
+from fedkr.protocol.body import BadMessage, Body, get, get_counts, pack_counts
+
+
+@dataclass(frozen=True)
+class Score:
+    losses: dict[str, float]  # each a total over the client's rows
+    table: Contingency | None
+
+
+def write_table(cells: Array, classes: Array | None) -> Body:
+    """Without labels every row is of class 0, and the table gives the clusters' sizes."""
+    table = Contingency.of(cells, np.zeros_like(cells) if classes is None else classes)
+    return {
+        "entries": len(table.counts),
+        "cells": pack_counts(np.diff(table.cells, prepend=0)),
+        "classes": pack_counts(table.classes),
+        "counts": pack_counts(table.counts),
+    }
+
+
+def read_table(body: Body, rows: int, cells: int, class_numbers: Array) -> Contingency:
+    """`class_numbers` turns the client's numbers for its classes into the federation's."""
+    entries = get(body, "entries", int)
+    if entries > rows:
+        raise BadMessage("its label table is longer than its rows")
+    found = np.cumsum(get_counts(body, "cells", entries, cells))
+    counts = get_counts(body, "counts", entries, rows)
+    if counts.sum() != rows or not counts.all() or ((found < 0) | (found >= cells)).any():
+        raise BadMessage("its label table does not fit its rows")
+    classes = get_counts(body, "classes", entries, len(class_numbers) - 1)
+    return Contingency(found, class_numbers[classes], counts)

@@ -1,0 +1,37 @@
+"""fedkr simulate"""
+
+from dataclasses import replace
+from typing import Any
+
+from fedkr.core.metrics import METRICS
+from fedkr.runs import RunFolder, new_folder, run_name
+from fedkr.settings import Settings
+from simulations import runner
+from simulations.terminal import progress_bar
+from simulations.units import readable_bytes, readable_number
+
+
+def run(options: dict[str, Any]) -> None:
+    settings = Settings.make(**options)
+    folder = settings.out or str(new_folder(run_name(settings)))
+    with progress_bar("round") as advance:
+
+        def show(row: dict[str, Any]) -> None:
+            fit = "pretraining" if row["inertia"] is None else f"inertia {readable_number(row['inertia'])}"
+            advance(row["round"], 1 if settings.strategy == "kfed" else settings.rounds, fit)
+
+        rows = runner.run(replace(settings, out=folder), show)
+    last, config = rows[-1], RunFolder(folder).config()
+    print(
+        f"{settings.strategy} {config['sets']} {settings.aggregator}, {config['search']} search: "
+        f"{config['clients']:,} clients, {config['rows']:,} rows, {len(rows)} rounds "
+        f"in {last['seconds']:.1f} s"
+    )
+    per_row = readable_number(last["inertia"] / last["rows"])
+    print(f"inertia  {readable_number(last['inertia'])} ({per_row} a row)")
+    print(f"bytes    {readable_bytes(last['bytes_down'])} down, {readable_bytes(last['bytes_up'])} up")
+    if "ari" in last:
+        print("labels   " + ", ".join(f"{name} {last[name]:.3f}" for name in METRICS))
+    if partial := sum(row["coverage"] < 1 for row in rows):
+        print(f"partial  {partial} rounds cover only some clients; see coverage in rounds.csv")
+    print(f"saved    {folder}")

@@ -1,0 +1,1 @@
+"""What carries the messages. Each engine runs the same server loop and ClientApp."""

@@ -1,0 +1,69 @@
+"""From a tidy table of rounds to curves, frontiers, and the bytes needed for a given inertia."""
+
+import numpy as np
+import pandas as pd
+
+from simulations.options import DIRECTIONS
+
+PLAIN = ("fkm", "exact", "kfed")
+_MODEL = ["method", "codec", "sets"]
+_BYTES = [f"bytes_{direction}" for direction in DIRECTIONS]
+
+
+def with_totals(results: pd.DataFrame) -> pd.DataFrame:
+    scored = results.dropna(subset="inertia")
+    return scored.assign(
+        bytes_total=scored.bytes_down + scored.bytes_up, per_row=scored.inertia / scored.rows
+    )
+
+
+def over_seeds(results: pd.DataFrame) -> pd.DataFrame:
+    """A point for each model and round: the mean over seeds, and the lowest and highest."""
+    groups = with_totals(results).groupby([*_MODEL, "round"], sort=False)
+    points = groups[["per_row", *_BYTES]].mean()
+    return points.assign(low=groups.per_row.min(), high=groups.per_row.max()).reset_index()
+
+
+def frontier(points: pd.DataFrame, direction: str) -> pd.DataFrame:
+    """The points that no other beats in both bytes and inertia."""
+    points = points.sort_values([f"bytes_{direction}", "per_row"])
+    return points[points.per_row < points.per_row.cummin().shift(fill_value=np.inf)]
+
+
+def summarise(results: pd.DataFrame) -> pd.DataFrame:
+    """Each model's last round, over seeds."""
+    last = with_totals(results).groupby([*_MODEL, "seed"], sort=False).tail(1)
+    groups = last.groupby(_MODEL, sort=False)
+    table = groups.per_row.agg(inertia_per_row="mean", lowest="min", highest="max")
+    others = [name for name in ("bytes_down", "bytes_up", "nmi", "acc") if name in last]
+    return table.join(groups[others].mean()).reset_index()
+
+
+def default_target(points: pd.DataFrame) -> float:
+    """Within 1% of the lowest inertia that plain and Khatri-Rao models both reach."""
+    return 1.01 * float(points.groupby(points.method.isin(PLAIN)).per_row.min().max())
+
+
+def bytes_to_reach(points: pd.DataFrame, target: float) -> pd.DataFrame:
+    """For each method and codec, the fewest bytes over all its sizes and rounds. NaN is never.
+
+    `sets` and `round` say where the fewest bytes down are found.
+    """
+    keys = ["method", "codec"]
+    reached = points[points.per_row <= target].sort_values("bytes_down").groupby(keys)
+    table = reached[["sets", "round"]].first().join(reached[_BYTES].min())
+    return points[keys].drop_duplicates().join(table, on=keys).reset_index(drop=True)
+
+
+def gains(needed: pd.DataFrame) -> pd.DataFrame:
+    """How many times fewer bytes: from the structure at each codec, and from each codec."""
+    kind = needed.method.isin(PLAIN).map({True: "plain k-means", False: "Khatri-Rao"})
+    best = {key: part[_BYTES].min() for key, part in needed.groupby([kind, "codec"])}
+    rows = {}
+    for codec in needed.codec.unique():
+        if ("plain k-means", codec) in best and ("Khatri-Rao", codec) in best:
+            rows[f"structure, both with {codec}"] = best["plain k-means", codec] / best["Khatri-Rao", codec]
+    for model, codec in best:
+        if codec != "float32" and (model, "float32") in best:
+            rows[f"{codec} over float32, for {model}"] = best[model, "float32"] / best[model, codec]
+    return pd.DataFrame(list(rows.values()), list(rows), _BYTES).dropna()

@@ -1,0 +1,64 @@
+"""The options of the commands that are not one federated run. Importing this must stay quick."""
+
+from dataclasses import dataclass
+
+from fedkr.errors import FedkrError
+from fedkr.options import Options, flag, option
+from fedkr.settings import CODECS
+
+METHODS = {
+    "fkm": "FkM",
+    "exact": "Exact k-means",
+    "kr-fkm": "Khatri-Rao-FkM",
+    "kr-two": "Exact Khatri-Rao, two sets",
+    "kr-many": "Exact Khatri-Rao, more sets",
+    "kfed": "k-FED",
+}
+DIRECTIONS = {"down": "server to clients", "up": "clients to server", "total": "both ways"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareOptions(Options):
+    methods: str = option("fkm,exact,kr-fkm,kr-two,kr-many", f"any of {', '.join(METHODS)}")
+    budgets: str = option(
+        "8,16,24", "vectors a model; plain k-means also gets 2 and 4 times the largest"
+    )
+    seeds: str = option("3", "how many seeds, counted from --seed; or a list such as 0,5,9")
+    codecs: str = option(",".join(CODECS), "every method runs with each of these")
+    rounds: int = option(10, "rounds a run", low=1)
+    target: float | None = option(
+        None, "the inertia a row to reach (default: one that both kinds of model do)", kind=float, low=0
+    )
+    bytes: str = option("down", "the traffic on the main figure's axis", choices=tuple(DIRECTIONS))
+    out: str | None = option(None, "the folder to write (default: a new one under runs/)", kind=str)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.words("methods", tuple(METHODS))
+        self.words("codecs", CODECS)
+        self.numbers("budgets", 1)
+        self.numbers("seeds", 0 if "," in self.seeds else 1)
+
+    def words(self, name: str, choices: tuple[str, ...] = ()) -> list[str]:
+        words = list(dict.fromkeys(w.strip() for w in getattr(self, name).split(",") if w.strip()))
+        if not words or (choices and not set(words) <= set(choices)):
+            mend = f"Choose from {', '.join(choices)}." if choices else "Give at least one."
+            raise FedkrError(f"{flag(name)} is {getattr(self, name)!r}. {mend}")
+        return words
+
+    def numbers(self, name: str, low: int) -> list[int]:
+        words = self.words(name)
+        if not all(word.isdecimal() and int(word) >= low for word in words):
+            raise FedkrError(f"{flag(name)} is {getattr(self, name)!r}. Give whole numbers from {low}.")
+        return [int(word) for word in words]
+
+
+# A comparison sets these for each of its runs.
+NOT_FOR_COMPARE = ("strategy", "sets", "budget", "codec", "rounds", "out")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotOptions(Options):
+    out: str = option("figure.png", "a .png, .svg or .pdf file")
+    bytes: str = option("down", "the traffic on the axis", choices=(*DIRECTIONS, "all"))
+    protocentroids: bool = option(False, "draw one run's protocentroids and centroids as images")

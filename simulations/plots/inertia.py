@@ -1,0 +1,68 @@
+"""Inertia against bytes."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from simulations.frontier import frontier, over_seeds
+from simulations.options import DIRECTIONS, METHODS
+from simulations.plots.saving import COLOURS, MARKERS, literal
+from simulations.units import readable_bytes, readable_number
+
+_DASHES = {"float32": "-", "float16": "-.", "compact": "--"}
+
+
+def inertia_figure(
+    results: pd.DataFrame, directions: Sequence[str], title: str = "", frontiers: bool = False
+) -> Figure:
+    """A line for each method and codec, with a band from the lowest seed to the highest."""
+    points = over_seeds(results)
+    figure = Figure((max(7.2, 4.4 * len(directions)), 4.9), layout="constrained")
+    panels = figure.subplots(1, len(directions), sharey=True, squeeze=False)[0]
+    methods, codecs = list(points.method.unique()), list(points.codec.unique())
+    looks = {
+        method: {"color": COLOURS[at % len(COLOURS)], "marker": MARKERS[at % len(MARKERS)]}
+        for at, method in enumerate(methods)
+    }
+    shown = []
+    for axes, direction in zip(panels, directions, strict=True):
+        for (method, codec), line in points.groupby(["method", "codec"], sort=False):
+            line = frontier(line, direction) if frontiers else line
+            x, look = line[f"bytes_{direction}"], looks[method]
+            dashes = _DASHES[str(codec)] if len(codecs) > 1 else "-"
+            step = "post" if frontiers else None  # between two points, only the first is reached
+            drawn = {"drawstyle": "steps-post" if frontiers else "default", "linestyle": dashes}
+            axes.plot(x, line.per_row, linewidth=1.4, markersize=3.5, **look, **drawn)
+            axes.fill_between(x, line.low, line.high, color=look["color"], alpha=0.15, lw=0, step=step)
+            shown.append(line.per_row)
+        _dress(axes, direction)
+    values = pd.concat(shown)
+    if values.min() > 0 and values.max() > 5 * values.min():
+        panels[0].set_yscale("log")
+    panels[0].yaxis.set_major_formatter(FuncFormatter(lambda value, _: readable_number(value)))
+    panels[0].set_ylabel("Inertia per row (lower is better)")
+    keys = [Line2D([], [], label=literal(METHODS.get(m, m)), **looks[m]) for m in methods]
+    if len(codecs) > 1:
+        keys += [Line2D([], [], color="grey", linestyle=_DASHES[c], label=c) for c in codecs]
+    columns = 2 if max(len(str(key.get_label())) for key in keys) > 30 else 3
+    figure.legend(
+        handles=keys, loc="outside lower center", ncols=columns + len(directions) - 1, frameon=False, fontsize=9
+    )
+    figure.suptitle(literal(title), fontsize=11)
+    return figure
+
+
+def _dress(axes: Axes, direction: str) -> None:
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    ticks = (1,) if high / low > 100 else (1, 2, 5) if high / low > 5 else tuple(range(1, 10))
+    axes.xaxis.set_major_locator(LogLocator(subs=ticks))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: readable_bytes(value)))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_xlabel(f"Bytes sent, {DIRECTIONS[direction]}")
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)

@@ -1,0 +1,27 @@
+"""Writing a figure."""
+
+from pathlib import Path
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from fedkr.errors import FedkrError
+from fedkr.files import PathLike, atomic
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart. Markers differ as well.
+COLOURS = ("#000000", "#E69F00", "#CC79A7", "#56B4E9", "#0072B2", "#009E73", "#D55E00")
+MARKERS = "osv^DPX*"
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    kind = Path(path).suffix.lower()[1:]
+    if kind not in ("png", "svg", "pdf"):
+        raise FedkrError(f"Can't write a figure to {path}. End its name in .png, .svg or .pdf.")
+    # Journals refuse the Type 3 fonts that matplotlib would embed.
+    with atomic(path) as file, rc_context({"pdf.fonttype": 42}):
+        figure.savefig(file, format=kind, dpi=160)
+
+
+def literal(text: str) -> str:
+    """A user's text, kept from being read as a formula."""
+    return text.replace("$", r"\$")
