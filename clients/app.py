@@ -40,7 +40,13 @@ def make_app(shard_of: Callable[[Context, Settings], Shard]) -> ClientApp:
         return Message(content(*answer), reply_to=message)
 
     app = ClientApp()
-    for register in (app.query(), app.query("sync"), app.train("start"), app.train(), app.evaluate()):
+    for register in (
+        app.query(),
+        app.query("sync"),
+        app.train("start"),
+        app.train(),
+        app.evaluate(),
+    ):
         register(handle)
     return app
 
@@ -51,7 +57,9 @@ def _settings(config: tuple[tuple[str, Any], ...]) -> Settings:
 
 
 @own_threads()
-def _answer(message: Message, settings: Settings, shard: Shard, memory: Memory) -> tuple[Body, Body]:
+def _answer(
+    message: Message, settings: Settings, shard: Shard, memory: Memory
+) -> tuple[Body, Body]:
     kind = message.metadata.message_type
     if kind == HELLO:
         memory.forget()

@@ -18,7 +18,9 @@ from fedkr.settings import Settings
 class Shard:
     """What it caches only saves time: a deployed client is a new process for every message."""
 
-    def __init__(self, table: Table, floor: int = 1, device: str | None = None, peers: int = 0) -> None:
+    def __init__(
+        self, table: Table, floor: int = 1, device: str | None = None, peers: int = 0
+    ) -> None:
         self.table, self.floor, self.device, self.peers = table, floor, device, peers
         self._prepared: tuple[Body, str, Rows] | None = None
 
@@ -35,7 +37,8 @@ class Shard:
             described[:, described[0] < floor] = 0  # too few values present
         hello = Hello(
             table.name,
-            *table.x.shape[:2],
+            len(table.x),
+            table.x.shape[1],
             floor=floor,
             digest=table.digest() if may_speak else "",
             columns=table.columns,

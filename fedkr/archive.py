@@ -54,7 +54,9 @@ def read_npz(path: PathLike, wanted: Collection[str] | None = None) -> dict[str,
     except FedkrError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError) as error:
-        raise FedkrError(f"{path} is damaged or is no .npz file ({error}). Copy it again.") from None
+        raise FedkrError(
+            f"{path} is damaged or is no .npz file ({error}). Copy it again."
+        ) from None
 
 
 def write_archive(
@@ -66,7 +68,9 @@ def write_archive(
         np.savez(file, **content)
 
 
-def read_archive(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Array]]:
+def read_archive(
+    path: PathLike, kind: str, version: int
+) -> tuple[dict[str, Any], dict[str, Array]]:
     if not Path(path).is_file():
         raise FedkrError(f"There is no {kind} at {path}. Check the path.")
     arrays = read_npz(path)

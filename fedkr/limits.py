@@ -74,7 +74,9 @@ def check_table_size(source: str, rows: int, features: int, itemsize: int = 8) -
     elif rows > MAX_ROWS:
         problem = f"at least {rows:,} rows, past the limit of {MAX_ROWS:,}"
     elif rows * features * itemsize > MAX_BYTES:
-        problem = f"at least {rows:,} × {features:,} values, past the limit of {MAX_BYTES >> 30} GiB"
+        problem = (
+            f"at least {rows:,} × {features:,} values, past the limit of {MAX_BYTES >> 30} GiB"
+        )
     else:
         return
     raise FedkrError(f"{source} has {problem}. Split it, or keep fewer rows or columns.")

@@ -36,7 +36,9 @@ def flag(name: str) -> str:
 class Options:
     def __post_init__(self) -> None:
         for declared in fields(self):
-            object.__setattr__(self, declared.name, _checked(declared, getattr(self, declared.name)))
+            object.__setattr__(
+                self, declared.name, _checked(declared, getattr(self, declared.name))
+            )
 
     @classmethod
     def make(cls, **values: Any) -> Self:

@@ -66,7 +66,9 @@ class RunFolder:
     def config(self) -> dict[str, Any]:
         path = self.path / "config.json"
         if not path.is_file():
-            raise FedkrError(f"{self.path} is no run folder: it has no config.json. Check the path.")
+            raise FedkrError(
+                f"{self.path} is no run folder: it has no config.json. Check the path."
+            )
         try:
             config = json.loads(path.read_bytes())
         except ValueError:
@@ -91,7 +93,9 @@ def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     writer = csv.DictWriter(text, list(names), lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        writer.writerow({k: spreadsheet_text(v) if isinstance(v, str) else v for k, v in row.items()})
+        writer.writerow(
+            {k: spreadsheet_text(v) if isinstance(v, str) else v for k, v in row.items()}
+        )
     return text.getvalue()
 
 

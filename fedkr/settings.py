@@ -104,7 +104,9 @@ class Settings(ModelSettings, PartitionSettings):
     timeout: float = option(600.0, "seconds that a round waits for replies", low=0.01)
     connect_timeout: float = option(300.0, "seconds that round 1 waits for the nodes", low=0.01)
     quorum: float = option(0.5, "the share of asked clients that must reply", low=0, high=1)
-    dropout: float = option(0.0, "chance that a client misses a round (local engine)", low=0, high=1)
+    dropout: float = option(
+        0.0, "chance that a client misses a round (local engine)", low=0, high=1
+    )
     engine: str = option("local", "what carries the messages", choices=("local",))
     out: str | None = option(None, "the run folder (default: a new one under runs/)", kind=str)
     resume: bool = option(False, "go on from the checkpoint in the run folder")

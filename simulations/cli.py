@@ -100,7 +100,9 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_options(parser: argparse.ArgumentParser, options: type[Options], without: set[str]) -> None:
+def _add_options(
+    parser: argparse.ArgumentParser, options: type[Options], without: set[str]
+) -> None:
     for option in fields(options):
         if option.name in without:
             continue

@@ -64,7 +64,8 @@ def run(
     small = sum(site.x.nbytes for site in sites) < _SMALL_DATA and base.engine == "local"
     jobs = min(effective_n_jobs(-1), len(entries) // 8) if small and base.device == "cpu" else 1
     work = Parallel(max(jobs, 1), return_as="generator", batch_size=1, max_nbytes=None)
-    tables, notes = [], {}
+    tables = []
+    notes: dict[str, None] = {}
     for table, remarks in work(_jobs(entries, base, sites)):
         tables.append(table)
         notes |= dict.fromkeys(remarks)
@@ -94,14 +95,18 @@ def _entries(options: CompareOptions, base: Settings, rows: int) -> Iterator[Ent
     if "," not in options.seeds:
         seeds = list(range(base.seed, base.seed + seeds[0]))
     if budgets[0] > rows:
-        raise FedkrError(f"There are {rows} rows, fewer than {budgets[0]} vectors. Lower --budgets.")
+        raise FedkrError(
+            f"There are {rows} rows, fewer than {budgets[0]} vectors. Lower --budgets."
+        )
     if budgets[-1] > rows:
         note(f"Budgets above the {rows} rows are left out.")
     for seed in seeds:
         for method in options.words("methods"):
             plain = method in ("fkm", "exact", "kfed")
             # A baseline must get the chance to reach the others' inertia.
-            extra = [size for size in (2 * budgets[-1], 4 * budgets[-1]) if plain and size <= rows / 4]
+            extra = [
+                size for size in (2 * budgets[-1], 4 * budgets[-1]) if plain and size <= rows / 4
+            ]
             for budget in [size for size in budgets if size <= rows] + extra:
                 for codec in options.words("codecs"):
                     strategy, sizes, aggregator = _recipe(method, budget, base.aggregator)
@@ -138,6 +143,9 @@ def _run_entry(entry: Entry, sites: list[Table]) -> tuple[pd.DataFrame, list[str
         warnings.simplefilter("always", FedkrWarning)
         table = pd.DataFrame(runner.run(settings, sites=sites))
     about = {"method": entry.method, "budget": entry.budget}
-    about |= {name: getattr(settings, name) for name in ("strategy", "sets", "aggregator", "codec", "seed")}
+    about |= {
+        name: getattr(settings, name)
+        for name in ("strategy", "sets", "aggregator", "codec", "seed")
+    }
     table = pd.concat([pd.DataFrame(about, table.index), table.astype({"inertia": float})], axis=1)
     return table, [str(warning.message) for warning in caught]

@@ -62,7 +62,9 @@ def gains(needed: pd.DataFrame) -> pd.DataFrame:
     rows = {}
     for codec in needed.codec.unique():
         if ("plain k-means", codec) in best and ("Khatri-Rao", codec) in best:
-            rows[f"structure, both with {codec}"] = best["plain k-means", codec] / best["Khatri-Rao", codec]
+            rows[f"structure, both with {codec}"] = (
+                best["plain k-means", codec] / best["Khatri-Rao", codec]
+            )
     for model, codec in best:
         if codec != "float32" and (model, "float32") in best:
             rows[f"{codec} over float32, for {model}"] = best[model, "float32"] / best[model, codec]

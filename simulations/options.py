@@ -27,7 +27,10 @@ class CompareOptions(Options):
     codecs: str = option(",".join(CODECS), "every method runs with each of these")
     rounds: int = option(10, "rounds a run", low=1)
     target: float | None = option(
-        None, "the inertia a row to reach (default: one that both kinds of model do)", kind=float, low=0
+        None,
+        "the inertia a row to reach (default: one that both kinds of model do)",
+        kind=float,
+        low=0,
     )
     bytes: str = option("down", "the traffic on the main figure's axis", choices=tuple(DIRECTIONS))
     out: str | None = option(None, "the folder to write (default: a new one under runs/)", kind=str)
@@ -49,7 +52,9 @@ class CompareOptions(Options):
     def numbers(self, name: str, low: int) -> list[int]:
         words = self.words(name)
         if not all(word.isdecimal() and int(word) >= low for word in words):
-            raise FedkrError(f"{flag(name)} is {getattr(self, name)!r}. Give whole numbers from {low}.")
+            raise FedkrError(
+                f"{flag(name)} is {getattr(self, name)!r}. Give whole numbers from {low}."
+            )
         return [int(word) for word in words]
 
 

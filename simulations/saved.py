@@ -16,7 +16,12 @@ _SAME_LINE = {"seed", "out", "resume", "overwrite", "rounds", "codec", "timeout"
 
 def read_table(path: Path, needed: set[str] = _NEEDED) -> pd.DataFrame:
     try:
-        table = pd.read_csv(path, dtype={"sets": str, "client": str, "missing": str}, keep_default_na=False, na_values="")
+        table = pd.read_csv(
+            path,
+            dtype={"sets": str, "client": str, "missing": str},
+            keep_default_na=False,
+            na_values="",
+        )
     except FileNotFoundError:
         raise FedkrError(f"{path.parent} has no {path.name}. Let the run finish a round.") from None
     except ValueError:
@@ -36,13 +41,21 @@ def read_runs(paths: Sequence[str]) -> pd.DataFrame:
     tables = [read_table(Path(path) / "results.csv") for path in paths if is_comparison(path)]
     folders = [RunFolder(path) for path in paths if not is_comparison(path)]
     configs = [folder.config() for folder in folders]
-    settings = [Settings.from_config(c["settings"]).to_config() | {"sets": c["sets"]} for c in configs]
+    settings = [
+        Settings.from_config(c["settings"]).to_config() | {"sets": c["sets"]} for c in configs
+    ]
     named = _SAME_LINE | {"strategy", "sets", "aggregator", "budget"}
     differing = [
-        key for key in Settings().to_config() if key not in named and len({s[key] for s in settings}) > 1
+        key
+        for key in Settings().to_config()
+        if key not in named and len({s[key] for s in settings}) > 1
     ]
     for folder, own in zip(folders, settings, strict=True):
-        words = [own["strategy"], own["sets"], *([own["aggregator"]] if "x" in str(own["sets"]) else [])]
+        words = [
+            own["strategy"],
+            own["sets"],
+            *([own["aggregator"]] if "x" in str(own["sets"]) else []),
+        ]
         method = " ".join(map(str, words)) + "".join(f", {key} {own[key]}" for key in differing)
         about = {"method": method} | {key: own[key] for key in ("sets", "codec", "seed")}
         tables.append(read_table(folder.path / "rounds.csv").assign(**about))

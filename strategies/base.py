@@ -109,7 +109,9 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         self.roster.connect(grid)
         check_model_fits(self.sizes, self.roster.rows, self.roster.features)
         if not self.exact_search:
-            note(f"{math.prod(self.sizes):,} cells are too many to list: the search is approximate.")
+            note(
+                f"{math.prod(self.sizes):,} cells are too many to list: the search is approximate."
+            )
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -133,7 +135,9 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         size = max(1, math.ceil(self.settings.fraction * len(sites) - 1e-9))
         picks = stream(self.settings.seed, "sample", round).permutation(len(sites))[:size]
         self._sample = {sites[at].node for at in picks}
-        self._asked = {s.node: s for s in sites if s.node in self._sample or self.settings.score == "all"}
+        self._asked = {
+            s.node: s for s in sites if s.node in self._sample or self.settings.score == "all"
+        }
         self._mail, request = Mail(self.ledger, round, self.settings.timeout), self.request(round)
         change = self.sent.change_from(old) if old and self.settings.clients_keep_model else None
         for node, site in self._asked.items():
@@ -144,7 +148,9 @@ class ClusteringStrategy(Strategy, Generic[Update]):
                 self._mail.add(node, SCORE, self.sent.full | extras)
             else:
                 follows = change and site.in_step and site.answered[-1] == change["base"]
-                self._mail.add(node, ROUND, (change if change and follows else self.sent.full) | extras)
+                self._mail.add(
+                    node, ROUND, (change if change and follows else self.sent.full) | extras
+                )
 
     @own_threads()
     def aggregate_train(
@@ -167,7 +173,9 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         def updates() -> Iterator[Update]:
             for parsed in self._mail.read(replies, parse):
                 yield from parsed
-            self.missing = self.settle(f"Round {server_round}", self._mail, self._asked, self._sample)
+            self.missing = self.settle(
+                f"Round {server_round}", self._mail, self._asked, self._sample
+            )
             if "inertia" in board.required:
                 self.memory["spread"] = np.array(board.total("inertia") / board.rows)
 
@@ -200,7 +208,9 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """Clients score a model in the pass that computes their reply, so nothing is sent."""
         return []
 
-    def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> MetricRecord | None:
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
         return None
 
     def summary(self) -> None:

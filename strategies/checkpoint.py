@@ -30,13 +30,17 @@ class Progress:
     broadcasts: list[Broadcast] = field(default_factory=list)
 
 
-def snapshot(strategy: ClusteringStrategy[Any], progress: Progress) -> tuple[dict[str, Any], dict[str, Array]]:
+def snapshot(
+    strategy: ClusteringStrategy[Any], progress: Progress
+) -> tuple[dict[str, Any], dict[str, Array]]:
     roster = strategy.roster
     header = {
         "rows": progress.rows,
         "clusters": progress.clusters,
         "tensors": len(progress.tensors),
-        "broadcasts": [{"round": b.round, "steps": b.steps, "sets": b.sets} for b in progress.broadcasts],
+        "broadcasts": [
+            {"round": b.round, "steps": b.steps, "sets": b.sets} for b in progress.broadcasts
+        ],
         "bytes": strategy.ledger.totals,
         "columns": roster.columns,
         "absent": roster.absent,

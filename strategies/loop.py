@@ -27,7 +27,9 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
         if saved := recorder.checkpoint():
             progress = restore(strategy, grid, *saved)
             if len(progress.rows) > strategy.rounds:
-                raise FedkrError(f"The run already has {len(progress.rows)} rounds. Raise --rounds.")
+                raise FedkrError(
+                    f"The run already has {len(progress.rows)} rounds. Raise --rounds."
+                )
             started -= progress.rows[-1]["seconds"] if progress.rows else 0
         else:
             progress = Progress(strategy.begin(grid))

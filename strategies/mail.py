@@ -49,7 +49,9 @@ class Mail:
                 size = self.ledger.received(message, self._account(node, "up"))
                 main = body_of(message.content) if message.has_content() else {}
                 if message.has_error():
-                    reason = (message.error.reason or "").strip().splitlines() or ["no reason given"]
+                    reason = (message.error.reason or "").strip().splitlines() or [
+                        "no reason given"
+                    ]
                     self.problems[node], arrived[node] = f"failed: {printable(reason[-1])}", None
                 elif main.get("round", 0) != self.round:  # the right reply may still come
                     self.problems[node] = f"sent a reply for round {main.get('round')!r:.20}"
@@ -84,4 +86,6 @@ class Mail:
         return next((n for n, m in self.sent.items() if m.metadata.message_id == answered), None)
 
     def _account(self, node: int, usual: str) -> str:
-        return self.account or ("score" if self.sent[node].metadata.message_type == SCORE else usual)
+        return self.account or (
+            "score" if self.sent[node].metadata.message_type == SCORE else usual
+        )

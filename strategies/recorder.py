@@ -37,7 +37,9 @@ class Recorder:
             self.notes.append(f"Stopped: {error or type(error).__name__}")
             self._write_notes()
 
-    def _keep(self, message: Warning | str, category: type[Warning], *args: Any, **more: Any) -> None:
+    def _keep(
+        self, message: Warning | str, category: type[Warning], *args: Any, **more: Any
+    ) -> None:
         if issubclass(category, FedkrWarning):
             self.notes.append(str(message))
         self._show(message, category, *args, **more)

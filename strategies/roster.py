@@ -82,11 +82,13 @@ class Roster:
                 "Start the others, raise --connect-timeout, or lower --clients or --quorum."
             )
         if self.absent:
-            note(f"Only {len(self.sites)} of {expected} nodes are there. The others can join later.")
+            note(
+                f"Only {len(self.sites)} of {expected} nodes are there. The others can join later."
+            )
         self._agree()
 
     def admit(self, grid: Grid, online: set[int], round: int) -> None:
-        """Greet nodes that came late, or back under a new id. One that fails is tried less often."""
+        """Greet nodes that came late, or back under a new id. Failures are tried less often."""
         new = [n for n in sorted(online - self._greeted) if round % 2 ** self._attempts[n] == 0]
         for node, problem in self._greet(grid, new, round).items() if new else ():
             note(f"Round {round}: new node {node} {problem}")
@@ -94,7 +96,9 @@ class Roster:
     def setup_for(self, site: Site) -> Body:
         if site.prepared:
             return {}
-        return Setup(self.scaling, None if site.hello.columns == self.columns else self.columns).write()
+        return Setup(
+            self.scaling, None if site.hello.columns == self.columns else self.columns
+        ).write()
 
     def _greet(self, grid: Grid, nodes: list[int], round: int) -> dict[int, str]:
         mail = Mail(self.ledger, 0, self.settings.timeout)

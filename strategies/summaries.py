@@ -72,9 +72,14 @@ def cluster_summaries(
         return None
     rows = place(np.concatenate([part.means for part in parts]), counts)
     rng = stream(settings.seed, "server", round)
-    fit = fit_model(
-        rows, strategy.sizes, settings.aggregator, rng, n_init=settings.n_init, max_iter=50, moves=moves
-    )
+    # These are only means, so the last digits of convergence are not worth waiting for.
+    effort: dict[str, Any] = {
+        "n_init": settings.n_init,
+        "max_iter": 50,
+        "tol": 1e-2,
+        "moves": moves,
+    }
+    fit = fit_model(rows, strategy.sizes, settings.aggregator, rng, **effort)
     within = sum(part.inertia for part in parts)
     strategy.memory.setdefault("spread", np.array((within + fit.inertia) / counts.sum()))
     return fit.model.balanced()

@@ -27,7 +27,7 @@ def _beam(rows: Rows, model: Model, found: Codes) -> None:
     for which in range(len(model.sizes)):
         pairs[model.span(which), model.span(which)] = 0
     # The sets that explain most go first, so that the beam drops few good paths.
-    order = np.argsort(-np.add.reduceat(squares, model.offsets[:-1]) / model.sizes, kind="stable")
+    order = np.argsort(-model.set_means(squares), kind="stable")
 
     def task(start: int, stop: int) -> None:
         tile = (rows.take(slice(start, stop)) - centre) / unit
@@ -38,7 +38,7 @@ def _beam(rows: Rows, model: Model, found: Codes) -> None:
 
 
 def _descend(rows: Rows, model: Model, found: Codes) -> None:
-    means = np.stack([vectors.mean(axis=0) for vectors in model.sets])
+    means = model.set_means(model.vectors)
 
     def task(start: int, stop: int) -> None:
         tile = rows.take(slice(start, stop))

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from fedkr.core.kernels import exact, passes
+from fedkr.core.kernels.lanes import WIDTH
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.plan import plan_search, search_blocks
 from fedkr.core.rows import Rows, members
@@ -73,39 +74,35 @@ class CpuRows(Rows):
         radius, offset = float(self.radii.max(initial=0)), float(np.linalg.norm(self.origin))
         plain = self.raw.dtype == np.float32 and not self.shift.any() and (self.gain == 1).all()
         if plain and 1e-6 < radius < 1e6 and offset < 16 * self.radii.mean():
-            return None, 1.0, (self.radii + offset).astype(np.float32)
+            return None, 1.0, self.radii + offset
         unit = radius or 1.0
-        return self.origin, unit, (self.radii / unit).astype(np.float32)
+        return self.origin, unit, self.radii / unit
 
     def _nearest(self, model: Model) -> Array:
         origin, unit, lengths = self._frame
-        plan = plan_search(model, np.zeros(self.features) if origin is None else origin, unit)
+        plan = plan_search(model, self.origin, unit, centred=origin is not None)
         factors, table = plan.factors.astype(np.float32), plan.table.astype(np.float32)
-        vectors = model.vectors[plan.heads].sum(axis=0), model.vectors[plan.tails].sum(axis=0)
         cells, gain = np.empty(self.count, np.int32), self.gain / unit
+        slack, layout = plan.slack(lengths), (plan.heads, plan.tails, table)
 
         def task(start: int, stop: int) -> None:
             tile = raw = self.raw[start:stop]
             if origin is not None:
                 tile = np.empty(raw.shape, np.float32)
                 passes.convert(raw, self._raw_origin, gain, tile)
-            scores = factors @ tile.T
-            parts = _combined(scores, plan.heads), _combined(scores, plan.tails)
-            best, second = np.empty((2, stop - start), np.float32)
-            found = cells[start:stop]
-            exact.scan(*parts, table, found, best, second)
-            best += plan.slack[0] * lengths[start:stop] + plan.slack[1]
-            exact.settle(raw, self.shift, self.gain, *vectors, *parts, table, best, second, found)
+            padded = -(-len(raw) // WIDTH) * WIDTH
+            scores = np.empty((len(factors), padded), np.float32)
+            scores[:, len(raw) :] = 0
+            np.matmul(factors, tile.T, out=scores[:, : len(raw)])
+            scanned = np.empty((4, padded), np.float32)
+            exact.scan(scores, *layout, scanned)
+            exact.settle(
+                *(raw, self.shift, self.gain, model.vectors, scores, *layout),
+                *(scanned, slack[start:stop], cells[start:stop]),
+            )
 
-        step = min(4096, max(256, _TILE_VALUES // (self.features + 2 * sum(table.shape))))
-        work = self.count * (self.features * len(factors) / 8 + table.size + self.features)
-        for_spans(task, self.count, step // 32 * 32, work)
+        step = min(8192, max(512, _TILE_VALUES // (self.features + len(factors))))
+        work = self.count * (self.features * len(factors) / 8 + table.size / 4 + self.features)
+        # An odd number of strips keeps a strip's scores from sharing one cache set.
+        for_spans(task, self.count, (step // WIDTH | 1) * WIDTH, work)
         return cells
-
-
-def _combined(scores: Array, listed: Array) -> Array:
-    if len(listed) == 1:
-        return scores[listed[0, 0] : listed[0, -1] + 1]
-    out = np.empty((listed.shape[1], scores.shape[1]), np.float32)
-    exact.combine(scores, listed, out)
-    return out

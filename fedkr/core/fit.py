@@ -110,7 +110,7 @@ def _sample(rows: Rows, sizes: Sizes, rng: np.random.Generator) -> tuple[Rows, b
     complete = len(which) <= limit
     if not complete:
         which = np.sort(rng.choice(which, limit, replace=False))
-    raw = rows.raw[which]
+    raw = rows.raw[which].astype(np.float64, copy=False)  # the order must not depend on the type
     keys = raw.view(np.dtype((np.void, raw.itemsize * rows.features))).ravel()
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     return rows.subset(which[first], np.bincount(group, rows.weights[which])), complete

@@ -112,7 +112,9 @@ class FittedClusterer(
         details = {name: getattr(self, name, None) for name in ("inertia_", "n_iter_")}
         details |= {"params": params, "float32": self._dtype == np.float32}
         names = getattr(self, "feature_names_in_", None)
-        return Stored(self._model, self._scaling, None if names is None else tuple(names), [], details)
+        return Stored(
+            self._model, self._scaling, None if names is None else tuple(names), [], details
+        )
 
     def _adopt(self, fit: Fit, dtype: Any) -> None:
         self._model, self._dtype = fit.model, dtype
@@ -183,7 +185,9 @@ def checked_weights(sample_weight: Any, count: int) -> Array | None:
     weights = np.asarray(sample_weight, np.float64)
     weights = np.full(count, weights) if weights.ndim == 0 else weights
     if weights.shape != (count,):
-        raise FedkrError(f"sample_weight has shape {weights.shape}. Give one for each of {count} rows.")
+        raise FedkrError(
+            f"sample_weight has shape {weights.shape}. Give one for each of {count} rows."
+        )
     if not np.isfinite(weights).all() or (weights < 0).any() or not weights.any():
         raise FedkrError("Sample weights must be finite, not negative, and not all zero.")
     return weights

@@ -35,7 +35,11 @@ class Contingency:
         cell = np.unique(self.cells, return_inverse=True)[1]
         label = np.unique(self.classes, return_inverse=True)[1]
         counts = self.counts.astype(np.float64)
-        by_cell, by_label, total = np.bincount(cell, counts), np.bincount(label, counts), counts.sum()
+        by_cell, by_label, total = (
+            np.bincount(cell, counts),
+            np.bincount(label, counts),
+            counts.sum(),
+        )
 
         def pairs(sizes: Array) -> float:
             return float((sizes * (sizes - 1)).sum() / 2)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ class Model:
     def of(cls, sets: Sequence[Array], aggregator: str = "sum") -> "Model":
         return cls(np.concatenate(sets, dtype=np.float64), tuple(map(len, sets)), aggregator)
 
-    @cached_property
+    @property
     def offsets(self) -> Array:
         return set_offsets(self.sizes)
 
@@ -86,14 +86,19 @@ class Model:
     def codes(self, labels: Array) -> Codes:
         codes = np.empty((len(self.sizes), len(labels)), np.int32)
         for which in range(len(self.sizes) - 1, 0, -1):
-            labels, codes[which] = np.divmod(labels, self.sizes[which])
+            rest = labels // self.sizes[which]  # several times faster than divmod
+            labels, codes[which] = rest, labels - rest * self.sizes[which]
         codes[0] = labels
         return codes
 
     def centred(self) -> tuple[Array, Array]:
         """For the sum: the mean centroid, and the protocentroids about their sets' means."""
-        means = np.add.reduceat(self.vectors, self.offsets[:-1]) / np.array(self.sizes)[:, None]
-        return means.sum(axis=0), self.vectors - np.repeat(means, self.sizes, axis=0)
+        means = self.set_means(self.vectors)
+        return means.sum(axis=0), self.vectors - means.repeat(self.sizes, axis=0)
+
+    def set_means(self, values: Array) -> Array:
+        """Average one row of `values` for each protocentroid over each set."""
+        return _averaging(self.sizes) @ values
 
     def balanced(self) -> "Model":
         """The same centroids in a standard form, which reads and compresses well.
@@ -115,6 +120,12 @@ class Model:
         return Model.of(sets, self.aggregator)
 
 
+@lru_cache(maxsize=256)
 def set_offsets(sizes: Sizes) -> Array:
     """Where each set starts among the stacked protocentroids, and where the last ends."""
     return np.cumsum((0, *sizes), dtype=np.int32)
+
+
+@lru_cache(maxsize=16)
+def _averaging(sizes: Sizes) -> Array:
+    return np.diag(1 / np.array(sizes)).repeat(sizes, axis=1)

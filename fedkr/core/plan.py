@@ -28,15 +28,26 @@ class Plan:
     heads: Array  # which protocentroids make up each head, as sets × heads
     tails: Array
     table: Array  # the part of a cell's score that no row changes, as heads × tails
-    slack: tuple[float, float]  # float32 can err by slack[0] * ‖row‖ + slack[1]
+    shrink: float  # the constant factor
+    reach: float  # the farthest that a centroid lies from the model's centre
+    nearest: float  # with one set the nearest, which bounds how far out a row's rivals lie
+    offset: float  # of that centre
+
+    def slack(self, lengths: Array) -> Array:
+        """How far float32 can put two scores out, for rows of these lengths.
+
+        A dot product's rounding errors add up like a random walk, far under this bound.
+        """
+        reach = np.minimum(self.reach, 2 * lengths + self.nearest)
+        growth = math.sqrt(self.factors.shape[1]) + len(self.heads) + len(self.tails) + 2
+        error = reach * (growth * lengths + reach + 2 * self.offset)
+        return 4 * _EPSILON * self.shrink * error + 1e-30
 
 
 @lru_cache(maxsize=64)
 def halves(sizes: Sizes) -> tuple[Array, Array]:
     """Split the sets into heads and tails, about as many of each."""
-    cut = min(
-        range(1, len(sizes) + 1), key=lambda c: math.prod(sizes[:c]) + math.prod(sizes[c:])
-    )
+    cut = min(range(1, len(sizes) + 1), key=lambda c: math.prod(sizes[:c]) + math.prod(sizes[c:]))
     offsets = set_offsets(sizes)[:-1, None]
 
     def listed(part: slice) -> Array:
@@ -46,22 +57,27 @@ def halves(sizes: Sizes) -> tuple[Array, Array]:
     return listed(slice(cut)), listed(slice(cut, None))
 
 
-def plan_search(model: Model, origin: Array, unit: float) -> Plan:
-    """For a sum model, and rows that are given about `origin` in units of `unit`."""
-    centre, vectors = model.centred()
-    centre, vectors = (centre - origin) / unit, vectors / unit
+def plan_search(model: Model, origin: Array, unit: float, centred: bool = True) -> Plan:
+    """For a sum model, and rows in units of `unit` that lie around `origin`.
+
+    `centred` says whether the rows will come with the origin subtracted.
+    """
+    single = len(model.sizes) == 1
+    centre, vectors = (origin, model.vectors - origin) if single else model.centred()
+    centre, vectors = (centre - origin * centred) / unit, vectors / unit
     heads, tails = halves(model.sizes)
-    left, right = vectors[heads].sum(axis=0), vectors[tails].sum(axis=0)
-    left_squares, right_squares = (left * left).sum(axis=1), (right * right).sum(axis=1)
-    table = 2 * (left @ right.T)
-    table += (left_squares + 2 * (left @ centre))[:, None] + right_squares + 2 * (right @ centre)
-    reach = len(model.sizes) * math.sqrt((vectors * vectors).sum(axis=1).max())
-    largest = float(np.abs(table).max())
-    shrink = 1 / max(largest, reach, 1e-300)  # keeps any model within float32's range
-    # Rounding errors of a dot product add up like a random walk, far under this bound.
-    per_length = 4 * _EPSILON * (math.sqrt(model.features) + 4) * reach * shrink
-    slack = (per_length, 4 * _EPSILON * largest * shrink + 1e-30)
-    return Plan(-2 * shrink * vectors, heads, tails, shrink * table, slack)
+    squares = np.einsum("ij,ij->i", vectors, vectors)
+    if single:
+        table = (squares + 2 * (vectors @ centre))[:, None]
+    else:
+        left, right = vectors[heads].sum(axis=0), vectors[tails].sum(axis=0)
+        table = (2 * left) @ right.T
+        table += np.einsum("ij,ij->i", left, left + 2 * centre)[:, None]
+        table += np.einsum("ij,ij->i", right, right + 2 * centre)
+    reach, offset = len(model.sizes) * math.sqrt(squares.max()), math.sqrt(centre @ centre)
+    shrink = 1 / max(reach * (reach + 2 * offset + 1), 1e-300)  # keeps it in float32's range
+    nearest = math.sqrt(squares.min()) if single else math.inf
+    return Plan(-2 * shrink * vectors, heads, tails, shrink * table, shrink, reach, nearest, offset)
 
 
 def search_blocks(rows: Rows, model: Model, nearest: Callable[[Model], Array]) -> Codes:

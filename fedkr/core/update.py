@@ -45,11 +45,7 @@ def movement(old: Model, new: Model) -> float:
 
     No cell is listed. With one set this is the measure that scikit-learn stops on.
     """
-
-    def means(values: Array) -> Array:
-        return np.add.reduceat(values, old.offsets[:-1]) / np.array(old.sizes)[:, None]
-
-    a, b = old.vectors, new.vectors
+    a, b, means = old.vectors, new.vectors, old.set_means
     if old.multiplies:
         terms = [means(values).prod(axis=0) for values in (a * a, a * b, b * b)]
         shift = np.abs(terms[0] - 2 * terms[1] + terms[2]).sum()

@@ -75,7 +75,9 @@ def pool(tables: list[Table], name: str) -> Table:
     itemsize = max(table.x.itemsize for table in tables)
     check_table_size(name, sum(len(t.x) for t in tables), tables[0].x.shape[1], itemsize)
     labels = [table.y.astype(str) for table in tables if table.y is not None]
-    groups = [np.full(len(t.x), Path(t.name).name) if t.groups is None else t.groups for t in tables]
+    groups = [
+        np.full(len(t.x), Path(t.name).name) if t.groups is None else t.groups for t in tables
+    ]
     return Table(
         name,
         np.concatenate([in_order(table, columns) for table in tables]),

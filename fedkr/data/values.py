@@ -23,7 +23,9 @@ def check_values(
         return
     if max(-float(x.min()), float(x.max())) <= MAX_MAGNITUDE:  # false for NaN too
         return
-    for row in np.flatnonzero(~(np.maximum(-x.min(axis=1), x.max(axis=1)) <= np.float64(MAX_MAGNITUDE))):
+    for row in np.flatnonzero(
+        ~(np.maximum(-x.min(axis=1), x.max(axis=1)) <= np.float64(MAX_MAGNITUDE))
+    ):
         values = x[row].astype(np.float64)
         finite = np.isfinite(values)
         bad = (np.abs(values) > MAX_MAGNITUDE) & finite | ~finite & (mend is not None)

@@ -59,7 +59,9 @@ def pack_counts(counts: Array) -> bytes:
     width = np.min_scalar_type(counts.max(initial=0)).itemsize
     plain = counts.astype(f"<u{width}").tobytes()
     packed = zlib.compress(plain, 6, -15) if len(plain) > 64 else plain
-    return bytes([width | _DEFLATED]) + packed if len(packed) < len(plain) else bytes([width]) + plain
+    return (
+        bytes([width | _DEFLATED]) + packed if len(packed) < len(plain) else bytes([width]) + plain
+    )
 
 
 def get_counts(body: Mapping[str, Any], key: str, size: int, most: int) -> Array:

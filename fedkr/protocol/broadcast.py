@@ -28,7 +28,7 @@ class Broadcast:
 
     @cached_property
     def decoded(self) -> Tensors:
-        """What every client holds, by whichever route. Updates start here, so no error builds up."""
+        """What clients hold, by whichever route. Updates start here, so no error builds up."""
         return unpack(self.codec, b"".join(self._frames))
 
     @cached_property

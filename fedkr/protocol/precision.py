@@ -24,7 +24,7 @@ def model_steps(spread: float, model: Model) -> list[float]:
     step = centroid_step(spread, model)
     if not model.multiplies:
         return [step] * len(model.sizes)
-    powers = np.stack([(vectors**2).mean(axis=0) for vectors in model.sets])
+    powers = model.set_means(model.vectors**2)
     gains = [np.delete(powers, s, axis=0).prod(axis=0).mean() for s in range(len(powers))]
     return [step / math.sqrt(gain) if gain > 0 else 0.0 for gain in gains]
 

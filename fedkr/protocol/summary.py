@@ -57,9 +57,14 @@ def read_summary(
         raise BadMessage("it has the wrong shape")
     cells = np.cumsum(get_counts(body, "cells", used, layout.cells))
     counts = get_counts(body, "counts", used, rows)
-    if not 0 <= cells.min() <= cells.max() < layout.cells or not 0 < counts.min() <= counts.sum() <= rows:
+    if (
+        not 0 <= cells.min() <= cells.max() < layout.cells
+        or not 0 < counts.min() <= counts.sum() <= rows
+    ):
         raise BadMessage("its counts do not fit its rows")
-    kept, codes = zip(*(np.unique(c, return_inverse=True) for c in layout.codes(cells)), strict=True)
+    kept, codes = zip(
+        *(np.unique(c, return_inverse=True) for c in layout.codes(cells)), strict=True
+    )
     old = [] if held is None else [v[index] for v, index in zip(held.sets, kept, strict=True)]
     sets = unpack(codec, get(body, "vectors", bytes), [(len(k), features) for k in kept], old)
     with np.errstate(all="ignore"):

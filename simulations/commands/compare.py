@@ -27,11 +27,18 @@ def run(options: dict[str, Any]) -> None:
 def _print_summary(results: pd.DataFrame) -> None:
     summary = frontier.summarise(results)
     labels = [name for name in ("nmi", "acc") if name in summary]
-    print(f"After the last round, as the mean of {results.seed.nunique()} seeds (± half their range):\n")
+    print(
+        f"After the last round, the mean of {results.seed.nunique()} seeds (± half their range):\n"
+    )
     print_table(
         ["Method", "Sets", "Codec", "Inertia a row", "±", "Down", "Up", *map(str.upper, labels)],
         [
-            [METHODS[row["method"]], row["sets"], row["codec"], readable_number(row["inertia_per_row"])]
+            [
+                METHODS[row["method"]],
+                row["sets"],
+                row["codec"],
+                readable_number(row["inertia_per_row"]),
+            ]
             + [f"{(row['highest'] - row['lowest']) / 2 / (row['inertia_per_row'] or 1):.1%}"]
             + [readable_bytes(row[name]) for name in ("bytes_down", "bytes_up")]
             + [f"{row[name]:.3f}" for name in labels]

@@ -19,6 +19,8 @@ def run(options: dict[str, Any]) -> None:
         figure = protocentroid_figure(Stored.load(runs[0]))
     else:
         directions = list(DIRECTIONS) if own.bytes == "all" else [own.bytes]
-        figure = inertia_figure(read_runs(runs), directions, frontiers=any(map(is_comparison, runs)))
+        figure = inertia_figure(
+            read_runs(runs), directions, frontiers=any(map(is_comparison, runs))
+        )
     save(figure, own.out)
     print(f"Saved {own.out}")

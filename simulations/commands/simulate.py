@@ -17,7 +17,11 @@ def run(options: dict[str, Any]) -> None:
     with progress_bar("round") as advance:
 
         def show(row: dict[str, Any]) -> None:
-            fit = "pretraining" if row["inertia"] is None else f"inertia {readable_number(row['inertia'])}"
+            fit = (
+                "pretraining"
+                if row["inertia"] is None
+                else f"inertia {readable_number(row['inertia'])}"
+            )
             advance(row["round"], 1 if settings.strategy == "kfed" else settings.rounds, fit)
 
         rows = runner.run(replace(settings, out=folder), show)
@@ -29,7 +33,9 @@ def run(options: dict[str, Any]) -> None:
     )
     per_row = readable_number(last["inertia"] / last["rows"])
     print(f"inertia  {readable_number(last['inertia'])} ({per_row} a row)")
-    print(f"bytes    {readable_bytes(last['bytes_down'])} down, {readable_bytes(last['bytes_up'])} up")
+    print(
+        f"bytes    {readable_bytes(last['bytes_down'])} down, {readable_bytes(last['bytes_up'])} up"
+    )
     if "ari" in last:
         print("labels   " + ", ".join(f"{name} {last[name]:.3f}" for name in METRICS))
     if partial := sum(row["coverage"] < 1 for row in rows):

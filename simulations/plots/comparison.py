@@ -12,7 +12,9 @@ from simulations.plots.protocentroids import image_side, protocentroid_figure
 from simulations.plots.saving import save
 
 
-def draw_comparison(results: pd.DataFrame, folder: Path, direction: str, runs: list[Settings]) -> None:
+def draw_comparison(
+    results: pd.DataFrame, folder: Path, direction: str, runs: list[Settings]
+) -> None:
     title = (
         f"{Path(runs[0].data).name}, {results.clients.max()} clients: "
         "each method's best over model size and rounds"

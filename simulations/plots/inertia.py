@@ -1,6 +1,7 @@
 """Inertia against bytes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,7 +14,7 @@ from simulations.options import DIRECTIONS, METHODS
 from simulations.plots.saving import COLOURS, MARKERS, literal
 from simulations.units import readable_bytes, readable_number
 
-_DASHES = {"float32": "-", "float16": "-.", "compact": "--"}
+_DASHES: dict[str, Any] = {"float32": "-", "float16": "-.", "compact": "--"}
 
 
 def inertia_figure(
@@ -24,7 +25,7 @@ def inertia_figure(
     figure = Figure((max(7.2, 4.4 * len(directions)), 4.9), layout="constrained")
     panels = figure.subplots(1, len(directions), sharey=True, squeeze=False)[0]
     methods, codecs = list(points.method.unique()), list(points.codec.unique())
-    looks = {
+    looks: dict[str, dict[str, Any]] = {
         method: {"color": COLOURS[at % len(COLOURS)], "marker": MARKERS[at % len(MARKERS)]}
         for at, method in enumerate(methods)
     }
@@ -34,10 +35,8 @@ def inertia_figure(
             line = frontier(line, direction) if frontiers else line
             x, look = line[f"bytes_{direction}"], looks[method]
             dashes = _DASHES[str(codec)] if len(codecs) > 1 else "-"
-            step = "post" if frontiers else None  # between two points, only the first is reached
-            drawn = {"drawstyle": "steps-post" if frontiers else "default", "linestyle": dashes}
-            axes.plot(x, line.per_row, linewidth=1.4, markersize=3.5, **look, **drawn)
-            axes.fill_between(x, line.low, line.high, color=look["color"], alpha=0.15, lw=0, step=step)
+            axes.plot(x, line.per_row, linestyle=dashes, linewidth=1.3, markersize=3.5, **look)
+            axes.fill_between(x, line.low, line.high, color=look["color"], alpha=0.15, lw=0)
             shown.append(line.per_row)
         _dress(axes, direction)
     values = pd.concat(shown)
@@ -50,7 +49,11 @@ def inertia_figure(
         keys += [Line2D([], [], color="grey", linestyle=_DASHES[c], label=c) for c in codecs]
     columns = 2 if max(len(str(key.get_label())) for key in keys) > 30 else 3
     figure.legend(
-        handles=keys, loc="outside lower center", ncols=columns + len(directions) - 1, frameon=False, fontsize=9
+        handles=keys,
+        loc="outside lower center",
+        ncols=columns + len(directions) - 1,
+        frameon=False,
+        fontsize=9,
     )
     figure.suptitle(literal(title), fontsize=11)
     return figure

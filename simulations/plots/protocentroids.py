@@ -41,12 +41,16 @@ def protocentroid_figure(stored: Stored) -> Figure:
         pictures, across = typical(stored, {0: np.arange(count)}, count), math.isqrt(count - 1) + 1
         figure = Figure((7, 7 * math.ceil(count / across) / across + 0.5), layout="constrained")
         _mosaic(figure.subplots(), pictures, across, side, (pictures.min(), pictures.max()))
-        figure.suptitle(f"{count} of {model.cells} centroids" if count < model.cells else f"{count} centroids")
+        figure.suptitle(
+            f"{count} of {model.cells} centroids" if count < model.cells else f"{count} centroids"
+        )
         return figure
     shown = [min(size, _MOST) for size in model.sizes]
     sets = [typical(stored, {s: np.arange(size)}, size) for s, size in enumerate(shown)]
     down, across = shown[:2]
-    grid = typical(stored, dict(enumerate(np.indices((down, across)).reshape(2, -1))), down * across)
+    grid = typical(
+        stored, dict(enumerate(np.indices((down, across)).reshape(2, -1))), down * across
+    )
     levels = tuple(np.percentile(grid, [0.2, 99.8]))
     heights = [1, down, *[1] * (len(sets) - 2)]
     cell = min(0.8, 7 / (across + 1))
@@ -59,7 +63,11 @@ def protocentroid_figure(stored: Stored) -> Figure:
     for which, pictures in enumerate(sets):
         target = axes[1, 0] if which == 0 else axes[0 if which == 1 else which, 1]
         _mosaic(target, pictures, len(pictures) if which else 1, side, levels)
-        part = f", {len(pictures)} of {model.sizes[which]}" if len(pictures) < model.sizes[which] else ""
+        part = (
+            f", {len(pictures)} of {model.sizes[which]}"
+            if len(pictures) < model.sizes[which]
+            else ""
+        )
         (target.set_title if which else target.set_ylabel)(f"Set {which + 1}{part}", fontsize=10)
     figure.suptitle(
         f"{format_sets(model.sizes)} {model.aggregator}: protocentroids, and the centroids of "

@@ -1,90 +1,88 @@
 """The exact search: a float32 scan of all cells, then float64 for the near ties.
 
 A cell is a head (a combination from the first sets) and a tail (one from the rest). Its score
-for a row is head + tail + table[head, tail]. Rows lie along the last axis, so that the inner
-loops run on vector registers.
+for a row is head + tail + table[head, tail]. `scores` is protocentroids × rows, and the scan
+takes WIDTH rows at a time, one to a lane.
 """
+
+from typing import Any
 
 import numpy as np
 
 from fedkr.core.kernels.jit import kernel
+from fedkr.core.kernels.lanes import WIDTH, add, if_less, load, splat, store
 from fedkr.core.model import Array
 
 
 @kernel()
-def combine(scores: Array, members: Array, out: Array) -> None:
+def _gather(scores: Array, strip: int, members: Array, out: Array) -> None:
     """Add up the protocentroids' scores for each head, or for each tail."""
+    strips = scores.shape[1] // WIDTH
     for i in range(members.shape[1]):
-        total = out[i]
-        for r in range(len(total)):
-            total[r] = 0
+        total = splat(0)
         for s in range(members.shape[0]):
-            part = scores[members[s, i]]
-            for r in range(len(total)):
-                total[r] += part[r]
+            total = add(total, load(scores, members[s, i] * strips + strip))
+        store(out, i, total)
+
+
+@kernel(inline=True)
+def _rank(value: Any, index: int, best: Any, second: Any, won: Any) -> tuple[Any, Any, Any]:
+    """Fold a value into each lane's two lowest, and note who holds the lowest."""
+    loser = if_less(value, best, best, value)
+    second = if_less(loser, second, loser, second)
+    return if_less(value, best, value, best), second, if_less(value, best, splat(index), won)
 
 
 @kernel()
-def _lowest_tails(tails: Array, first: Array, second: Array, low: Array, other: Array) -> None:
-    """The min-plus pass for two heads, four tails at a time, to spare loads and stores."""
-    last = len(tails) - 1
-    for r in range(len(low)):
-        low[r] = np.inf
-        other[r] = np.inf
-    for j in range(0, last + 1, 4):
-        j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
-        t0, t1, t2, t3 = tails[j], tails[j1], tails[j2], tails[j3]
-        a0, a1, a2, a3 = first[j], first[j1], first[j2], first[j3]
-        b0, b1, b2, b3 = second[j], second[j1], second[j2], second[j3]
-        for r in range(len(low)):
-            v0, v1, v2, v3 = t0[r], t1[r], t2[r], t3[r]
-            low[r] = min(low[r], min(min(v0 + a0, v1 + a1), min(v2 + a2, v3 + a3)))
-            other[r] = min(other[r], min(min(v0 + b0, v1 + b1), min(v2 + b2, v3 + b3)))
-
-
-@kernel()
-def _rank(left: Array, right: Array, index: int, best: Array, second: Array, won: Array) -> None:
-    """Fold left + right into each row's two lowest scores, and note who holds the lowest."""
-    mark = np.int32(index)
-    for r in range(len(best)):
-        value, lowest = left[r] + right[r], best[r]
-        second[r] = min(second[r], max(value, lowest))
-        won[r] = mark if value < lowest else won[r]
-        best[r] = min(lowest, value)
-
-
-@kernel()
-def scan(heads: Array, tails: Array, table: Array, cells: Array, best: Array, second: Array) -> None:
-    """Each row's lowest-scoring cell, its score, and the runner-up's score."""
+def scan(scores: Array, head_members: Array, tail_members: Array, table: Array, out: Array) -> None:
+    """Fill `out` with each row's lowest score, the runner-up's, and the winning head and tail."""
     count, width = table.shape
-    rows = len(cells)
-    low, other = np.empty(rows, np.float32), np.empty(rows, np.float32)
-    for r in range(rows):
-        best[r], second[r], cells[r] = np.inf, np.inf, 0
-    if width == 1:
-        for i in range(count):
-            bias, tail = table[i, 0], tails[0]
-            for r in range(rows):
-                low[r] = tail[r] + bias
-            _rank(heads[i], low, i, best, second, cells)
-        return
-    for i in range(0, count, 2):
-        _lowest_tails(tails, table[i], table[min(i + 1, count - 1)], low, other)
-        _rank(heads[i], low, i, best, second, cells)
-        if i + 1 < count:
-            _rank(heads[i + 1], other, i + 1, best, second, cells)
-    # Only the winning head's tails need ranking.
-    head, won = np.empty(rows, np.float32), np.empty(rows, np.int32)
-    for r in range(rows):
-        head[r], best[r], won[r] = heads[cells[r], r], np.inf, 0
-    flat = table.reshape(-1)
-    for j in range(width):
-        tail = tails[j]
-        for r in range(rows):
-            low[r] = tail[r] + flat[np.uint32(cells[r] * width + j)]
-        _rank(head, low, j, best, second, won)
-    for r in range(rows):
-        cells[r] = cells[r] * width + won[r]
+    heads, tails = np.empty((count, WIDTH), np.float32), np.empty((width, WIDTH), np.float32)
+    chosen, own = np.empty((width, WIDTH), np.float32), np.empty(WIDTH, np.float32)
+    strips = scores.shape[1] // WIDTH
+    for strip in range(strips):
+        _gather(scores, strip, head_members, heads)
+        _gather(scores, strip, tail_members, tails)
+        best, second, head, tail = splat(np.inf), splat(np.inf), splat(0), splat(0)
+        if width == 1:
+            for i in range(count):
+                value = add(load(heads, i), add(load(tails, 0), splat(table[i, 0])))
+                best, second, head = _rank(value, i, best, second, head)
+        else:
+            for i in range(0, count, 2):  # two heads share each load of a tail
+                other, low, also = min(i + 1, count - 1), splat(np.inf), splat(np.inf)
+                for j in range(width):
+                    scored = load(tails, j)
+                    one, two = add(scored, splat(table[i, j])), add(scored, splat(table[other, j]))
+                    low, also = if_less(low, one, low, one), if_less(also, two, also, two)
+                best, second, head = _rank(add(load(heads, i), low), i, best, second, head)
+                if other > i:
+                    value = add(load(heads, other), also)
+                    best, second, head = _rank(value, other, best, second, head)
+            # Only the winning head's tails need ranking.
+            store(own, 0, head)
+            for lane in range(WIDTH):
+                winner = np.uint32(own[lane])
+                own[lane] = heads[winner, lane]
+                for j in range(width):
+                    chosen[j, lane] = table[winner, j]
+            best = splat(np.inf)
+            for j in range(width):
+                value = add(load(own, 0), add(load(tails, j), load(chosen, j)))
+                best, second, tail = _rank(value, j, best, second, tail)
+        store(out, strip, best)
+        store(out, strips + strip, second)
+        store(out, 2 * strips + strip, head)
+        store(out, 3 * strips + strip, tail)
+
+
+@kernel()
+def _row_scores(scores: Array, row: int, members: Array, out: Array) -> None:
+    for i in range(members.shape[1]):
+        total = np.float32(0)
+        for s in range(members.shape[0]):
+            total += scores[members[s, i], row]
+        out[i] = total
 
 
 @kernel()
@@ -92,28 +90,36 @@ def settle(
     raw: Array,
     shift: Array,
     gain: Array,
-    head_vectors: Array,
-    tail_vectors: Array,
-    heads: Array,
-    tails: Array,
+    vectors: Array,
+    scores: Array,
+    head_members: Array,
+    tail_members: Array,
     table: Array,
-    ceiling: Array,
-    second: Array,
+    scanned: Array,
+    slack: Array,
     cells: Array,
 ) -> None:
-    """Where several cells score under a row's ceiling, measure each. The first wins a tie."""
+    """Where cells score within a row's slack of the best, measure each. The first wins a tie."""
     count, width = table.shape
+    heads, tails = np.empty(count, np.float32), np.empty(width, np.float32)
     for r in range(len(cells)):
-        if second[r] > ceiling[r]:
+        cells[r] = np.int32(scanned[2, r]) * width + np.int32(scanned[3, r])
+        ceiling, nearest = scanned[0, r] + slack[r], np.inf
+        if scanned[1, r] > ceiling:
             continue
-        nearest = np.inf
+        _row_scores(scores, r, head_members, heads)
+        _row_scores(scores, r, tail_members, tails)
         for i in range(count):
             for j in range(width):
-                if heads[i, r] + (tails[j, r] + table[i, j]) > ceiling[r]:
+                if heads[i] + (tails[j] + table[i, j]) > ceiling:
                     continue
                 distance = 0.0
                 for f in range(raw.shape[1]):
-                    centroid = head_vectors[i, f] + tail_vectors[j, f]
+                    centroid = 0.0
+                    for s in range(len(head_members)):
+                        centroid += vectors[head_members[s, i], f]
+                    for s in range(len(tail_members)):
+                        centroid += vectors[tail_members[s, j], f]
                     gap = (raw[r, f] - shift[f]) * gain[f] - centroid
                     distance += gap * gap
                 if distance < nearest:

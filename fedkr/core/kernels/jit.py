@@ -10,21 +10,23 @@ import numba
 from fedkr.files import cache_folder
 
 
-def kernel(*, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def kernel(*, reorder: bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """`reorder` lets a sum over features use vector registers; the order is still fixed."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options["inline"] = "always" if inline else "never"
     options["fastmath"] = {"reassoc"} if reorder else False
 
     def decorate(function: Callable[..., Any]) -> Any:
         # numba tries this folder, then the one beside the source, then the user's cache.
-        chosen = numba.config.CACHE_DIR
+        config: Any = numba.config
+        chosen = config.CACHE_DIR
         try:
-            numba.config.CACHE_DIR = chosen or _folder()
+            config.CACHE_DIR = chosen or _folder()
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # nowhere to write
             return numba.njit(**options)(function)
         finally:
-            numba.config.CACHE_DIR = chosen
+            config.CACHE_DIR = chosen
 
     return decorate
 

@@ -28,7 +28,9 @@ def read_file(path: Path, settings: ReadSettings) -> Table:
     if not path.is_file():
         raise FedkrError(f"There is no file {path}. Give a file, a folder, digits or femnist.")
     if path.suffix.lower() not in _READERS:
-        raise FedkrError(f"{path} is of no kind that fedkr reads. Save it as {', '.join(SUFFIXES)}.")
+        raise FedkrError(
+            f"{path} is of no kind that fedkr reads. Save it as {', '.join(SUFFIXES)}."
+        )
     reader = import_module(f"{__name__}.{_READERS[path.suffix.lower()]}")
     return checked(reader.read(path, settings), settings)
 
@@ -51,7 +53,7 @@ def checked(table: Table, settings: ReadSettings) -> Table:
     check_values(table.x, name, table.columns, mend)
     if settings.missing != "error" and (gaps := ~np.isfinite(table.x).all(axis=1)).any():
         fate = "were dropped" if settings.missing == "drop" else "get the mean there"
-        remark = f"{name}: {gaps.sum():,} of {len(gaps):,} rows have missing values, and {fate}."
+        remark = f"{name}: {gaps.sum():,} of {len(x):,} rows have missing values, and {fate}."
         table = table.select(np.flatnonzero(~gaps)) if settings.missing == "drop" else table
         table = replace(table, notes=(*table.notes, remark))
     return keep_writers(table, settings.writers)
@@ -69,7 +71,9 @@ def rows_of_writers(groups: Array, count: int | None, source: str) -> Array:
     """The same writers whatever the seed, so that runs can be compared."""
     writers, index = np.unique(groups, return_inverse=True)
     if count is not None and count > len(writers):
-        raise FedkrError(f"--writers is {count:,}, but {source} has {len(writers):,}. Ask for fewer.")
+        raise FedkrError(
+            f"--writers is {count:,}, but {source} has {len(writers):,}. Ask for fewer."
+        )
     return np.flatnonzero(np.isin(index, stream(0, "writers").permutation(len(writers))[:count]))
 
 

@@ -20,7 +20,9 @@ def read(path: Path, settings: ReadSettings) -> Table:
         users = content["user_data"]
         if set(map(str, content.get("users", users))) != set(users):
             raise ValueError("users and user_data name different writers")
-        for user, count in zip(content.get("users", ()), content.get("num_samples", ()), strict=False):
+        for user, count in zip(
+            content.get("users", ()), content.get("num_samples", ()), strict=False
+        ):
             if len(users[str(user)]["x"]) != count:
                 raise ValueError(f"num_samples is wrong for writer {user}")
         users = {user: data for user, data in users.items() if len(data["x"])}

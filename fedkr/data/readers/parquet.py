@@ -49,7 +49,8 @@ def _read_images(file: pq.ParquetFile, name: str, settings: ReadSettings) -> Tab
                 raise FedkrError(f"{where} has an image of another size. Make them all alike.")
             x[at] = pixels
         start += len(batch)
-    return Table(name, x, *(None if part is None else part[wanted] for part in (y, groups)))
+    y, groups = (None if part is None else part[wanted] for part in (y, groups))
+    return Table(name, x, y, groups)
 
 
 def _decode(data: bytes | None, where: str, rows: int) -> Array:

@@ -30,7 +30,10 @@ class Floats:
 
     def decode(self, data: bytes, shape: tuple[int, int], held: Array | None) -> Array:
         extra = len(data) - 2 - shape[0] * shape[1] * self.dtype.itemsize
-        if extra not in (0, 8 * shape[1]) or abs(exponent := struct.unpack("<h", data[:2])[0]) > 1000:
+        if (
+            extra not in (0, 8 * shape[1])
+            or abs(exponent := struct.unpack("<h", data[:2])[0]) > 1000
+        ):
             raise BadMessage("a matrix has the wrong length")
         values = np.frombuffer(data, self.dtype, offset=2 + extra).reshape(shape).astype(np.float64)
         values *= 2.0**exponent

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.cluster import KMeans
+
+from fedkr import KhatriRaoKMeans
+from fedkr.core.cpu import CpuRows
+from fedkr.core.lloyd import Updater, lloyd
+from fedkr.core.model import Model
+from fedkr.core.update import movement, update_product
+from tests.support import blobs, pooled_sum_step, random_model
+
+
+@pytest.mark.parametrize("max_iter", [1, 3, 300])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_one_set_is_scikit_learns_lloyd(max_iter, weighted):
+    x = blobs(500)[0]
+    weights = np.random.default_rng(0).random(500) + 0.1 if weighted else None
+    common = {"n_init": 1, "max_iter": max_iter, "tol": 0}
+    theirs = KMeans(9, init=x[:9], **common).fit(x, sample_weight=weights)
+    ours = KhatriRaoKMeans(9, init=[x[:9]], **common).fit(x, sample_weight=weights)
+    np.testing.assert_array_equal(ours.labels_, theirs.labels_)
+    np.testing.assert_allclose(ours.cluster_centers_, theirs.cluster_centers_, atol=1e-10)
+    assert ours.inertia_ == pytest.approx(theirs.inertia_)
+
+
+@given(sizes=st.lists(st.integers(1, 5), min_size=1, max_size=4), seed=st.integers(0, 999))
+def test_sum_update_is_the_least_squares_fit(sizes, seed):
+    rng = np.random.default_rng(seed)
+    x, model = rng.normal(size=(40, 3)), random_model(rng, sizes, 3)
+    codes, expected = pooled_sum_step(x, model.sets)
+    codes = np.array(codes, np.int32)
+    updated = Updater(CpuRows(x), model).update(model, codes)
+    np.testing.assert_allclose(updated.compose(codes), expected, atol=1e-8)
+
+
+def test_product_update_by_hand():
+    model = Model.of([np.array([[1.0, 7.0]]), np.array([[1.0, 0.0], [2.0, 0.0]])], "product")
+    rows, codes = CpuRows(np.array([[3.0, 5.0], [4.0, 5.0]])), np.array([[0, 0], [0, 1]], np.int32)
+    updated = update_product(model, 0, *rows.product_terms(model, codes, 0, rows.weights))
+    # (3·1 + 4·2) / (1 + 4); the second feature's denominator is zero, so it stays.
+    assert updated.sets[0].tolist() == [[pytest.approx(2.2), 7.0]]
+
+
+@pytest.mark.parametrize("aggregator", ["sum", "product"])
+def test_movement_is_the_mean_shift_of_the_centroids(aggregator):
+    rng = np.random.default_rng(0)
+    old, new = (random_model(rng, (2, 3, 4), 5, aggregator) for _ in range(2))
+    listed = ((old.centroids() - new.centroids()) ** 2).sum(axis=1).mean()
+    assert movement(old, new) == pytest.approx(9 * listed)
+
+
+@pytest.mark.parametrize("aggregator", ["sum", "product"])
+@pytest.mark.parametrize("sizes", [(6,), (3, 3), (20, 20)])
+def test_inertia_never_rises_on_degenerate_data(aggregator, sizes):
+    x = blobs(200, 5)[0]
+    x[:50], x[:, 1], x[:, 2] = x[0], 7.0, 0.0
+    start = Model.of([x[:size] for size in sizes], aggregator)
+    fits = [lloyd(CpuRows(x), start, steps, 0) for steps in range(1, 9)]
+    assert np.isfinite(fits[-1].model.vectors).all()
+    assert (np.diff([fit.inertia for fit in fits]) <= 1e-8).all()
+    assert len(np.unique(fits[-1].codes[0])) == sizes[0]
+
+
+@pytest.mark.parametrize("aggregator", ["sum", "product"])
+def test_the_standard_form_keeps_the_centroids(aggregator):
+    model = random_model(np.random.default_rng(0), (2, 3, 2), 4, aggregator)
+    np.testing.assert_allclose(model.balanced().centroids(), model.centroids())
