@@ -10,6 +10,8 @@ from fedkr.options import Options, option
 STRATEGIES = ("exact", "fkm", "kfed")
 CODECS = ("float32",)
 AGGREGATORS = ("sum", "product")
+INITS = ("auto", "random", "k-means++", "farthest")
+DEVICE_PATTERN = r"cpu|auto|mps|cuda(:[0-9]+)?|torch"
 DEFAULT_CLIENTS = 10
 NAMED_DATA = ("digits", "femnist")
 
@@ -68,8 +70,7 @@ class ModelSettings(DataSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "sets", format_sets(self.sizes))
-        if not re.fullmatch(r"cpu|auto|mps|cuda(:\d+)?|torch", self.device):
+        if not re.fullmatch(DEVICE_PATTERN, self.device):
             raise FedkrError(f"--device is {self.device!r}. Choose from cpu, cuda, mps, auto.")
 
     @property
@@ -114,6 +115,7 @@ class Settings(ModelSettings, PartitionSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "sets", format_sets(self.sizes))
         if self.resume and (self.overwrite or not self.out):
             raise FedkrError("--resume needs --out with the run's folder, and no --overwrite.")
         if self.dropout and self.engine != "local":

@@ -36,6 +36,29 @@ COMMANDS = {
         "fedkr simulate --data digits --sets 5x5 --out runs/first",
         (Settings,),
     ),
+    "fit": Command(
+        "fit a model to pooled rows; --sets auto chooses the sets by BIC",
+        "fedkr fit digits --sets 5x5 --out model.npz",
+        (declared.FitOptions,),
+        {"data": "digits, femnist, a file or a folder"},
+    ),
+    "predict": Command(
+        "write each row with its cluster, as CSV on standard output",
+        "fedkr predict model.npz digits > labelled.csv",
+        (declared.PredictOptions,),
+        {"model": "a model file or a run folder", "data": "digits, femnist, a file or a folder"},
+    ),
+    "quantize": Command(
+        "reduce an image's colours, beside k-means with as many vectors",
+        "fedkr quantize china --out colours.png",
+        (declared.QuantizeOptions,),
+        {"image": "an image file, or china or flower, which scikit-learn ships"},
+    ),
+    "reproduce": Command(
+        "remake the paper's tables and figures",
+        "fedkr reproduce --data datasets/ --only table2",
+        (declared.ReproduceOptions,),
+    ),
     "plot": Command(
         "draw saved runs",
         "fedkr plot runs/first --out first.pdf",

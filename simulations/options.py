@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fedkr.errors import FedkrError
 from fedkr.options import Options, flag, option
-from fedkr.settings import CODECS
+from fedkr.settings import AGGREGATORS, CODECS, INITS, ModelSettings, ReadSettings
 
 METHODS = {
     "fkm": "FkM",
@@ -17,8 +17,27 @@ METHODS = {
 DIRECTIONS = {"down": "server to clients", "up": "clients to server", "total": "both ways"}
 
 
+class WithLists(Options):
+    """Options whose text is a list with commas."""
+
+    def words(self, name: str, choices: tuple[str, ...] = ()) -> list[str]:
+        words = list(dict.fromkeys(w.strip() for w in getattr(self, name).split(",") if w.strip()))
+        if not words or (choices and not set(words) <= set(choices)):
+            mend = f"Choose from {', '.join(choices)}." if choices else "Give at least one."
+            raise FedkrError(f"{flag(name)} is {getattr(self, name)!r}. {mend}")
+        return words
+
+    def numbers(self, name: str, low: int) -> list[int]:
+        words = self.words(name)
+        if not all(word.isdecimal() and int(word) >= low for word in words):
+            raise FedkrError(
+                f"{flag(name)} is {getattr(self, name)!r}. Give whole numbers from {low}."
+            )
+        return [int(word) for word in words]
+
+
 @dataclass(frozen=True, kw_only=True)
-class CompareOptions(Options):
+class CompareOptions(WithLists):
     methods: str = option("fkm,exact,kr-fkm,kr-two,kr-many", f"any of {', '.join(METHODS)}")
     budgets: str = option(
         "8,16,24", "vectors a model; plain k-means also gets 2 and 4 times the largest"
@@ -42,21 +61,6 @@ class CompareOptions(Options):
         self.numbers("budgets", 1)
         self.numbers("seeds", 0 if "," in self.seeds else 1)
 
-    def words(self, name: str, choices: tuple[str, ...] = ()) -> list[str]:
-        words = list(dict.fromkeys(w.strip() for w in getattr(self, name).split(",") if w.strip()))
-        if not words or (choices and not set(words) <= set(choices)):
-            mend = f"Choose from {', '.join(choices)}." if choices else "Give at least one."
-            raise FedkrError(f"{flag(name)} is {getattr(self, name)!r}. {mend}")
-        return words
-
-    def numbers(self, name: str, low: int) -> list[int]:
-        words = self.words(name)
-        if not all(word.isdecimal() and int(word) >= low for word in words):
-            raise FedkrError(
-                f"{flag(name)} is {getattr(self, name)!r}. Give whole numbers from {low}."
-            )
-        return [int(word) for word in words]
-
 
 # A comparison sets these for each of its runs.
 NOT_FOR_COMPARE = ("strategy", "sets", "budget", "codec", "rounds", "out")
@@ -67,3 +71,45 @@ class PlotOptions(Options):
     out: str = option("figure.png", "a .png, .svg or .pdf file")
     bytes: str = option("down", "the traffic on the axis", choices=(*DIRECTIONS, "all"))
     protocentroids: bool = option(False, "draw one run's protocentroids and centroids as images")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(ModelSettings):
+    aggregator: str = option("sum", "auto keeps the better one", choices=(*AGGREGATORS, "auto"))
+    init: str = option("auto", "how each restart begins", choices=INITS)
+    n_init: int = option(10, "restarts", low=1)
+    max_iter: int = option(300, "the most iterations of a restart", low=1)
+    tol: float = option(1e-4, "stop once centroids move less, relative to the variance", low=0)
+    out: str = option("model.npz", "the model file to write")
+    overwrite: bool = option(False, "replace that file if it is no fedkr model")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictOptions(ReadSettings):
+    device: str = option("cpu", "cpu, cuda, mps or auto")
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantizeOptions(Options):
+    sets: str = option("6x6", "the sizes of the protocentroid sets")
+    aggregator: str = option("product", "auto keeps the better one", choices=(*AGGREGATORS, "auto"))
+    pixels: int = option(1000, "how many random pixels the codebooks are fitted to", low=1)
+    seed: int = option(0, "fixes every random choice", low=0, high=2**32 - 1)
+    out: str = option("quantized.png", "the side-by-side picture: a .png, .svg or .pdf file")
+    save: str | None = option(None, "also write the Khatri-Rao image alone, as a PNG", kind=str)
+
+
+EXPERIMENTS = ("table2", "sizes", "sets", "scaling")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReproduceOptions(WithLists):
+    data: str | None = option(None, "a folder with the data sets that can't be generated", kind=str)
+    only: str = option(",".join(EXPERIMENTS[:4]), f"any of {', '.join(EXPERIMENTS)}")
+    datasets: str | None = option(None, "only these, such as r15,blobs", kind=str)
+    n_init: int = option(20, "restarts of each k-means", low=1)
+    seed: int = option(0, "fixes every random choice", low=0, high=2**31)
+    shrink: int = option(
+        1, "divide the scaling figure's sizes by this, for a quick look", low=1, high=50
+    )
+    out: str | None = option(None, "the folder to write (default: a new one under runs/)", kind=str)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fedkr.core.kernels import exact, passes
+from fedkr.core.kernels import exact, passes, product
 from fedkr.core.kernels.lanes import WIDTH
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.plan import plan_search, search_blocks
@@ -83,17 +83,23 @@ class CpuRows(Rows):
         plan = plan_search(model, self.origin, unit, centred=origin is not None)
         factors, table = plan.factors.astype(np.float32), plan.table.astype(np.float32)
         cells, gain = np.empty(self.count, np.int32), self.gain / unit
-        slack, layout = plan.slack(lengths), (plan.heads, plan.tails, table)
+        slack, layout = plan.slack(self.radii / unit, lengths), (plan.heads, plan.tails, table)
+
+        panels = product.pack(factors) if product.beats_blas(*factors.shape) else None
 
         def task(start: int, stop: int) -> None:
             tile = raw = self.raw[start:stop]
             if origin is not None:
                 tile = np.empty(raw.shape, np.float32)
                 passes.convert(raw, self._raw_origin, gain, tile)
+                tile.flags.writeable = False
             padded = -(-len(raw) // WIDTH) * WIDTH
             scores = np.empty((len(factors), padded), np.float32)
             scores[:, len(raw) :] = 0
-            np.matmul(factors, tile.T, out=scores[:, : len(raw)])
+            if panels is not None and len(tile) >= product.ROWS:
+                product.multiply(*panels, tile, scores)
+            else:
+                np.matmul(factors, tile.T, out=scores[:, : len(raw)])
             scanned = np.empty((4, padded), np.float32)
             exact.scan(scores, *layout, scanned)
             exact.settle(

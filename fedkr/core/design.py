@@ -1,9 +1,11 @@
 """Section 8 of the paper: choosing the number of sets and their sizes."""
 
 import math
+from collections.abc import Iterator
+from itertools import count, takewhile
 
 from fedkr.errors import FedkrError
-from fedkr.limits import Sizes, parse_sets
+from fedkr.limits import MAX_ONE_SET, Sizes, parse_sets
 
 # Sets of 2 or 3 make the most cells, but 4 is the least that spends its vectors well.
 _GOOD_SIZE = 4
@@ -23,3 +25,44 @@ def sets_for_budget(budget: int) -> Sizes:
     while sets > 1 and sets * math.log2(budget / sets) > 62:
         sets = min(sets - 1, 62)
     return split_budget(budget, sets)
+
+
+def balanced_sizes(clusters: int, sets: int = 2) -> Sizes:
+    """The most even sizes whose product is `clusters`, largest first.
+
+    Where no sizes of 2 or more give it, as for a prime, it is the next number that has some.
+    """
+    if clusters < 1 or sets < 1 or clusters > 2**40:
+        raise FedkrError(
+            f"Can't split {clusters} clusters into {sets} sets. Give 1 to 2^40 clusters."
+        )
+    if clusters < 2**sets:
+        return (2,) * sets if sets > 1 else (clusters,)
+    options = (list(_factorings(cells, sets, 2)) for cells in count(clusters))
+    return min(next(found for found in options if found), key=lambda sizes: (sum(sizes), sizes))
+
+
+def _factorings(number: int, parts: int, least: int) -> Iterator[Sizes]:
+    if parts == 1:
+        yield (number,)
+        return
+    for size in takewhile(lambda size: size**parts <= number, count(least)):
+        if number % size == 0:
+            yield from ((*rest, size) for rest in _factorings(number // size, parts - 1, size))
+
+
+def most_cells(budget: int) -> Sizes:
+    """Proposition 2: the equal sets that make the most cells from exactly `budget` vectors."""
+    if not 1 <= budget <= MAX_ONE_SET:
+        raise FedkrError(f"The budget is {budget}. Give 1 to {MAX_ONE_SET:,} vectors.")
+    divisors = [sets for sets in range(1, budget + 1) if budget % sets == 0]
+    sets = max(divisors, key=lambda sets: (budget // sets) ** sets)
+    return (budget // sets,) * sets
+
+
+def bounds_on_sets(clusters: int, smallest: int) -> tuple[int, int]:
+    """Proposition 3: how many sets of `smallest` protocentroids any `clusters` centroids need."""
+    if clusters < 1 or smallest < 2:
+        raise FedkrError("The bounds need at least 1 cluster, and sets of at least 2.")
+    low = next(sets for sets in count(1) if smallest**sets >= clusters)
+    return low, -(-clusters // (smallest - 1))

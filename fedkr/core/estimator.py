@@ -3,20 +3,22 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from fedkr.core.fit import INITS, fit_model
+from fedkr.core.fit import fit_model
 from fedkr.core.fitted import FittedClusterer, checked_weights
+from fedkr.core.growth import grow
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
 from fedkr.core.rows import Rows, searched_exactly
 from fedkr.core.statistics import count_rows
 from fedkr.errors import FedkrError
 from fedkr.limits import Sizes, check_model_fits, parse_sets
-from fedkr.settings import AGGREGATORS
+from fedkr.settings import AGGREGATORS, INITS
 
 
 class KhatriRaoKMeans(FittedClusterer):
@@ -27,8 +29,8 @@ class KhatriRaoKMeans(FittedClusterer):
 
     Parameters
     ----------
-    sets : int, sequence of int, or text such as "10x10"
-        The size of each set. One set is plain k-means.
+    sets : int, sequence of int, text such as "10x10", or "auto"
+        The size of each set. One set is plain k-means. "auto" grows them by BIC.
     aggregator : "sum", "product" or "auto"
         "auto" fits both and keeps the one with the lower inertia.
     init : "auto", "random", "k-means++", "farthest", or one array for each set
@@ -73,23 +75,28 @@ class KhatriRaoKMeans(FittedClusterer):
         self.device = device
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        sizes = parse_sets(self.sets)
+        sizes = (
+            None if isinstance(self.sets, str) and self.sets == "auto" else parse_sets(self.sets)
+        )
         self._check_choice("aggregator", (*AGGREGATORS, "auto"))
         self._check_numbers(n_init=1, max_iter=1, tol=0.0)
         x = self._validated(X, fitting=True)
         weights = checked_weights(sample_weight, len(x))
-        check_model_fits(sizes, *x.shape)
+        check_model_fits(sizes or (1,), *x.shape)
         rows = self._rows(x, weights)
-        both = self.aggregator == "auto"
-        candidates = AGGREGATORS[: len(sizes)] if both else (self.aggregator,)
-        best, *others = (self._fit_with(rows, sizes, aggregator) for aggregator in candidates)
-        best = next((other for other in others if other.beats(best)), best)
+        fit_sizes = partial(self._fit_sizes, rows)
+        best = fit_sizes(sizes) if sizes else grow(rows, fit_sizes)
         if isinstance(self.init, str):
             best = replace(best, model=best.model.balanced())
-        self._adopt(best, np.float32 if x.dtype == np.float32 else np.float64)
-        self.exact_search_ = searched_exactly(sizes, best.model.aggregator)
+        self._adopt(best, x)
+        self.exact_search_ = searched_exactly(best.model.sizes, best.model.aggregator)
         _warn_of_duplicates(rows, best)
         return self
+
+    def _fit_sizes(self, rows: Rows, sizes: Sizes) -> Fit:
+        candidates = AGGREGATORS[: len(sizes)] if self.aggregator == "auto" else (self.aggregator,)
+        first, *others = (self._fit_with(rows, sizes, aggregator) for aggregator in candidates)
+        return next((other for other in others if other.beats(first)), first)
 
     def _fit_with(self, rows: Rows, sizes: Sizes, aggregator: str) -> Fit:
         if not isinstance(self.init, str):

@@ -8,7 +8,7 @@ import numpy as np
 from fedkr.core import seeding
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
-from fedkr.core.moves import jolt, relocate
+from fedkr.core.moves import moves_for
 from fedkr.core.rows import Rows
 from fedkr.core.starts import Starts
 from fedkr.core.threads import own_threads
@@ -19,12 +19,11 @@ PAPER_STARTS: dict[str, Callable[[Rows, Sizes, str, np.random.Generator], Model]
     "k-means++": seeding.plus_plus,
     "farthest": seeding.farthest_point,
 }
-INITS = ("auto", *PAPER_STARTS)
 
 _SAMPLE_VALUES = 2**22
 _FINALISTS = 4
-_TRIAL_ITERATIONS = 15
-_MOVES_A_RESTART = 6
+_TRIAL_ITERATIONS = 8
+_MOVES_A_RESTART = 8
 
 
 @own_threads()
@@ -77,12 +76,17 @@ def _ranked(fits: list[Fit]) -> list[Fit]:
 def _improve(
     rows: Rows, best: Fit, moves: int, max_iter: int, tol: float, rng: np.random.Generator
 ) -> Fit:
-    for move in islice(cycle((relocate, jolt, relocate)), moves):
-        trial = lloyd(rows, move(rows, best, rng), min(_TRIAL_ITERATIONS, max_iter), tol)
-        if trial.inertia < 1.01 * best.inertia:  # close enough to be worth finishing
-            trial = lloyd(rows, trial.model, max_iter, tol)
+    leg = min(_TRIAL_ITERATIONS, max_iter)
+    for move in islice(cycle(moves_for(rows, best.model)), moves):
+        trial, gain = lloyd(rows, move(rows, best, rng), leg, tol), best.inertia / 10
+        # Go on while a few more legs at this pace would catch up.
+        for _ in range(max_iter // leg - 1):
+            if trial.iterations < leg or not 0 <= trial.inertia - best.inertia < 5 * gain:
+                break
+            before, trial = trial.inertia, lloyd(rows, trial.model, leg, tol)
+            gain = before - trial.inertia
         if trial.beats(best):
-            best = trial
+            best = trial if trial.iterations < leg else lloyd(rows, trial.model, max_iter, tol)
     return best
 
 
@@ -92,12 +96,7 @@ def _starts(
     if init != "auto" or len(sizes) == 1:
         while True:
             yield PAPER_STARTS.get(init, seeding.plus_plus)(sample, sizes, aggregator, rng)
-    starts = Starts(sample, sizes, aggregator, rng)
-    while True:
-        yield starts.residual()
-        yield starts.features()
-        yield starts.directions()
-        yield seeding.random_rows(sample, sizes, aggregator, rng)
+    yield from Starts(sample, sizes, aggregator, rng).in_turn()
 
 
 def _sample(rows: Rows, sizes: Sizes, rng: np.random.Generator) -> tuple[Rows, bool]:

@@ -32,6 +32,7 @@ class FittedClusterer(
 
     _model: Model
     _scaling = Scaling()
+    _given_scaling: Scaling | None = None  # `fedkr fit` sets it, so that no scaled copy is made
     _loaded = False
     _dtype: Any = np.float64
     n_features_in_: int
@@ -116,15 +117,15 @@ class FittedClusterer(
             self._model, self._scaling, None if names is None else tuple(names), [], details
         )
 
-    def _adopt(self, fit: Fit, dtype: Any) -> None:
-        self._model, self._dtype = fit.model, dtype
+    def _adopt(self, fit: Fit, x: Array) -> None:
+        self._model, self._dtype = fit.model, np.float32 if x.dtype == np.float32 else np.float64
         self.labels_ = fit.model.labels(fit.codes)
         self.set_labels_ = fit.codes.T
         self.inertia_, self.n_iter_ = fit.inertia, fit.iterations
 
     def _validated(self, X: Any, fitting: bool = False) -> Array:
         if fitting:
-            self._scaling, self._loaded = Scaling(), False
+            self._scaling, self._loaded = self._given_scaling or Scaling(), False
         else:
             check_is_fitted(self)
         accepted = {"dtype": [np.float64, np.float32, np.uint8], "ensure_all_finite": False}

@@ -33,12 +33,12 @@ class Plan:
     nearest: float  # with one set the nearest, which bounds how far out a row's rivals lie
     offset: float  # of that centre
 
-    def slack(self, lengths: Array) -> Array:
-        """How far float32 can put two scores out, for rows of these lengths.
+    def slack(self, radii: Array, lengths: Array) -> Array:
+        """How far float32 can put two scores out, for rows of these radii and lengths.
 
         A dot product's rounding errors add up like a random walk, far under this bound.
         """
-        reach = np.minimum(self.reach, 2 * lengths + self.nearest)
+        reach = np.minimum(self.reach, 2 * radii + self.nearest)
         growth = math.sqrt(self.factors.shape[1]) + len(self.heads) + len(self.tails) + 2
         error = reach * (growth * lengths + reach + 2 * self.offset)
         return 4 * _EPSILON * self.shrink * error + 1e-30

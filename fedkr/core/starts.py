@@ -1,17 +1,22 @@
-"""Our own starts, which give each set a part of the data to explain."""
+"""The kinds of start that init="auto" mixes."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import cycle
 
 import numpy as np
 
 from fedkr.core.cpu import CpuRows
+from fedkr.core.grid import match_to_grid
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
-from fedkr.core.rows import Rows
-from fedkr.core.seeding import spread_out
+from fedkr.core.rows import Rows, members
+from fedkr.core.seeding import draw, random_rows, spread_out
 from fedkr.limits import Sizes
 
 _PART_ITERATIONS = 8
+_MOST_CELLS_MATCHED = 32  # beyond this the places are too many to search
+_POINTS_A_CELL, _SCREENING_STEPS, _SCREENING_WORK = 16, 40, 100_000_000
 
 
 class Starts:
@@ -19,7 +24,7 @@ class Starts:
 
     def __init__(self, rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> None:
         self.sizes, self.aggregator, self.rng = sizes, aggregator, rng
-        self.weights = rows.weights
+        self.rows, self.weights = rows, rows.weights
         self.mean = np.average(x := rows.take(slice(None)), axis=0, weights=self.weights)
         self.centred = x - self.mean
 
@@ -54,6 +59,57 @@ class Starts:
                 vectors[:, own] = part.model.vectors + self.mean[own]
             sets.append(vectors)
         return Model.of(sets, self.aggregator)
+
+    def matched(self) -> Model:
+        """Plain k-means with a centre for each cell, and the centres then matched to the grid."""
+        centres, weights = self._summary(self._blank.cells)
+        return match_to_grid(self._blank, centres, weights, self.rng)
+
+    def screened(self) -> Model:
+        """The best of many random starts, each tried on a small summary of the rows."""
+        from fedkr.core.kernels.screening import screen
+
+        blank, (points, weights) = self._blank, self._coarse
+        trials = _SCREENING_WORK // self._screening_cost
+        starts = points[draw(weights, trials * len(blank.vectors), self.rng)]
+        starts = starts.reshape(trials, *blank.vectors.shape)
+        if not blank.multiplies:
+            starts[:, self.sizes[0] :] -= self.mean
+        cells, costs = members(blank, blank.codes(np.arange(blank.cells))), np.empty(trials)
+        screen(points, weights, cells, blank.multiplies, _SCREENING_STEPS, starts, costs)
+        costs[~np.isfinite(starts).all(axis=(1, 2)) | np.isnan(costs)] = np.inf
+        return blank.replace(starts[np.argmax(costs <= costs.min() * (1 + 1e-9) + 1e-24)].copy())
+
+    def random(self) -> Model:
+        return random_rows(self.rows, self.sizes, self.aggregator, self.rng)
+
+    def in_turn(self) -> Iterator[Model]:
+        """Every kind that suits the problem's size, the most dependable first."""
+        cells = self._blank.cells
+        kinds = [self.residual, self.features, self.directions, self.random]
+        if 2 * cells <= self.rows.count and cells <= _MOST_CELLS_MATCHED:
+            kinds.append(self.matched)
+            if 8 * self._screening_cost <= _SCREENING_WORK:
+                kinds += [self.screened, self.screened]
+            else:
+                kinds += [self.matched] * self._blank.multiplies
+        return (kind() for kind in cycle(kinds))
+
+    @cached_property
+    def _blank(self) -> Model:
+        return Model(np.ones((sum(self.sizes), len(self.mean))), self.sizes, self.aggregator)
+
+    @cached_property
+    def _coarse(self) -> tuple[Array, Array]:
+        return self._summary(min(_POINTS_A_CELL * self._blank.cells, self.rows.count))
+
+    @property
+    def _screening_cost(self) -> int:
+        return _POINTS_A_CELL * self._blank.cells**2 * (len(self.mean) + 2) * _SCREENING_STEPS
+
+    def _summary(self, count: int) -> tuple[Array, Array]:
+        fit = self._kmeans(self.centred, count)
+        return fit.model.vectors + self.mean, np.bincount(fit.codes[0], self.weights, count)
 
     def _kmeans(self, x: Array, count: int) -> Fit:
         start = Model(x[spread_out(x, self.weights, count, self.rng)], (count,))

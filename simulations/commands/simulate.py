@@ -3,12 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from fedkr.core.metrics import METRICS
 from fedkr.runs import RunFolder, new_folder, run_name
 from fedkr.settings import Settings
 from simulations import runner
 from simulations.terminal import progress_bar
-from simulations.units import readable_bytes, readable_number
+from simulations.units import inertia_line, labels_line, readable_bytes, readable_number
 
 
 def run(options: dict[str, Any]) -> None:
@@ -31,13 +30,12 @@ def run(options: dict[str, Any]) -> None:
         f"{config['clients']:,} clients, {config['rows']:,} rows, {len(rows)} rounds "
         f"in {last['seconds']:.1f} s"
     )
-    per_row = readable_number(last["inertia"] / last["rows"])
-    print(f"inertia  {readable_number(last['inertia'])} ({per_row} a row)")
+    print(inertia_line(last["inertia"], last["rows"]))
     print(
         f"bytes    {readable_bytes(last['bytes_down'])} down, {readable_bytes(last['bytes_up'])} up"
     )
     if "ari" in last:
-        print("labels   " + ", ".join(f"{name} {last[name]:.3f}" for name in METRICS))
+        print(labels_line(last))
     if partial := sum(row["coverage"] < 1 for row in rows):
         print(f"partial  {partial} rounds cover only some clients; see coverage in rounds.csv")
     print(f"saved    {folder}")

@@ -11,6 +11,7 @@ import numpy as np
 
 from fedkr.core.kernels.jit import kernel
 from fedkr.core.kernels.lanes import WIDTH, add, if_less, load, splat, store
+from fedkr.core.kernels.passes import square
 from fedkr.core.model import Array
 
 
@@ -86,6 +87,14 @@ def _row_scores(scores: Array, row: int, members: Array, out: Array) -> None:
 
 
 @kernel()
+def _subtract(vectors: Array, members: Array, index: int, gap: Array) -> None:
+    for s in range(len(members)):
+        part = vectors[members[s, index]]
+        for f in range(len(gap)):
+            gap[f] -= part[f]
+
+
+@kernel()
 def settle(
     raw: Array,
     shift: Array,
@@ -102,6 +111,7 @@ def settle(
     """Where cells score within a row's slack of the best, measure each. The first wins a tie."""
     count, width = table.shape
     heads, tails = np.empty(count, np.float32), np.empty(width, np.float32)
+    gap = np.empty(raw.shape[1])
     for r in range(len(cells)):
         cells[r] = np.int32(scanned[2, r]) * width + np.int32(scanned[3, r])
         ceiling, nearest = scanned[0, r] + slack[r], np.inf
@@ -113,14 +123,11 @@ def settle(
             for j in range(width):
                 if heads[i] + (tails[j] + table[i, j]) > ceiling:
                     continue
-                distance = 0.0
-                for f in range(raw.shape[1]):
-                    centroid = 0.0
-                    for s in range(len(head_members)):
-                        centroid += vectors[head_members[s, i], f]
-                    for s in range(len(tail_members)):
-                        centroid += vectors[tail_members[s, j], f]
-                    gap = (raw[r, f] - shift[f]) * gain[f] - centroid
-                    distance += gap * gap
+                row = raw[r]
+                for f in range(len(gap)):
+                    gap[f] = (row[f] - shift[f]) * gain[f]
+                _subtract(vectors, head_members, i, gap)
+                _subtract(vectors, tail_members, j, gap)
+                distance = square(gap)
                 if distance < nearest:
                     nearest, cells[r] = distance, i * width + j

@@ -13,7 +13,7 @@ from numba.extending import intrinsic, models, register_model
 
 WIDTH = 32
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
-_intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
+typed: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
 class _LanesType(types.Type):
@@ -25,12 +25,17 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 _LANES = _LanesType()
 
 
+def broadcast(builder: Any, value: Any, vector: Any) -> Any:
+    first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [args[1]])
 
 
-@_intrinsic
+@typed
 def load(typing: Any, array: Any, line: Any) -> Any:
     """One line of a contiguous float32 array whose lines are WIDTH long."""
 
@@ -40,7 +45,7 @@ def load(typing: Any, array: Any, line: Any) -> Any:
     return _LANES(array, types.intp), emit
 
 
-@_intrinsic
+@typed
 def store(typing: Any, array: Any, line: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=4)
@@ -49,21 +54,20 @@ def store(typing: Any, array: Any, line: Any, lanes: Any) -> Any:
     return types.none(array, types.intp, _LANES), emit
 
 
-@_intrinsic
+@typed
 def splat(typing: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(None), args[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+        return broadcast(builder, args[0], _VECTOR)
 
     return _LANES(types.float32), emit
 
 
-@_intrinsic
+@typed
 def add(typing: Any, a: Any, b: Any) -> Any:
     return _LANES(_LANES, _LANES), lambda context, builder, signature, args: builder.fadd(*args)
 
 
-@_intrinsic
+@typed
 def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])

@@ -18,7 +18,7 @@ def convert(raw: Array, shift: Array, gain: Array, out: Array) -> None:
 
 
 @kernel(reorder=True)
-def _square(vector: Array) -> float:
+def square(vector: Array) -> float:
     total = 0.0
     for f in range(len(vector)):
         total += vector[f] * vector[f]
@@ -53,7 +53,7 @@ def distances(
         row = raw[r]
         for f in range(len(gap)):
             gap[f] -= (row[f] - shift[f]) * gain[f]
-        out[r] = _square(gap)
+        out[r] = square(gap)
 
 
 @kernel()

@@ -1,0 +1,30 @@
+"""Inertia over that of KMeans(h1*h2, n_init=20), for seeds 0 to 2. Give the data sets' folder."""
+
+import math
+import sys
+import time
+
+from sklearn.cluster import KMeans
+
+from fedkr import KhatriRaoKMeans
+from fedkr.core.design import balanced_sizes
+from fedkr.limits import format_sets
+from simulations.paper.datasets import SOURCES, Library
+from simulations.terminal import print_table
+
+
+def main(folder: str, *names: str) -> None:
+    lines = []
+    for name, x, _ in Library(folder).each(names or SOURCES):
+        sizes = balanced_sizes(SOURCES[name].clusters)[::-1]
+        reference = KMeans(math.prod(sizes), n_init=20, random_state=0).fit(x).inertia_
+        line, started = [f"{name} {format_sets(sizes)}"], time.perf_counter()
+        for aggregator in ("sum", "product"):
+            fits = (KhatriRaoKMeans(sizes, aggregator, n_init=20, random_state=s) for s in range(3))
+            line.append(", ".join(f"{fit.fit(x).inertia_ / reference:.3f}" for fit in fits))
+        lines.append([*line, f"{(time.perf_counter() - started) / 6:.0f}"])
+    print_table(["Data, sets", "Sum", "Product", "Seconds a fit"], lines)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

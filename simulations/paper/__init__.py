@@ -1,0 +1,1 @@
+"""The experiments of Ciaperoni et al., "Khatri-Rao Clustering for Data Summarization"."""

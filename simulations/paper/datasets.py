@@ -1,0 +1,78 @@
+"""The paper's data sets, scaled as it scales them."""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from sklearn.datasets import make_blobs, make_classification
+
+from fedkr.core.model import Array
+from fedkr.data.readers import read_file
+from fedkr.data.scaling import pooled_scaling
+from fedkr.errors import FedkrError
+from fedkr.settings import ReadSettings
+
+
+@dataclass(frozen=True)
+class Source:
+    file: str  # empty for one that is generated
+    scale: str
+    clusters: int
+    origin: str = ""
+
+
+_CLUSTBENCH = "Gagolewski's clustering benchmark suite (clustering-data-v1)"
+SOURCES = {
+    "mnist": Source("mnist", "max", 10, "ClustPy or torchvision; 2,500 images of each digit"),
+    "double-mnist": Source("mnist", "max", 100, "ClustPy or torchvision; it is made from MNIST"),
+    "har": Source("har", "standard", 6, "the UCI repository or ClustPy"),
+    "olivetti": Source("olivetti", "standard", 40, "scikit-learn's fetch_olivetti_faces"),
+    "cmu": Source("cmu", "standard", 20, "the UCI repository (CMU Face Images) or ClustPy"),
+    "symbols": Source("symbols", "standard", 6, "the UCR time series archive or ClustPy"),
+    "stickfigures": Source("stickfigures", "max", 9, "ClustPy"),
+    "optdigits": Source("optdigits", "standard", 10, "the UCI repository or ClustPy"),
+    "classification": Source("", "standard", 100),
+    "chameleon": Source("chameleon", "standard", 10, _CLUSTBENCH),
+    "soybean": Source("soybean", "standard", 15, "the UCI repository (Soybean Large) or ClustPy"),
+    "blobs": Source("", "standard", 100),
+    "r15": Source("r15", "standard", 15, _CLUSTBENCH),
+}
+
+
+class Library:
+    def __init__(self, folder: str | None, wanted: Collection[str] = tuple(SOURCES)) -> None:
+        self.folder, self.wanted = folder, wanted
+        self.skipped: list[str] = []
+
+    def each(self, names: Iterable[str] = tuple(SOURCES)) -> Iterator[tuple[str, Array, Array]]:
+        """The name, scaled rows and labels of those that are wanted and to be had."""
+        for name in (name for name in names if name in self.wanted):
+            if (found := self._raw(name)) is None:
+                self.skipped += [name] * (name not in self.skipped)
+                continue
+            scaling = pooled_scaling(found[0], SOURCES[name].scale)
+            x = (found[0] - scaling.shift) / scaling.scale
+            yield name, x.astype(np.float32) if found[0].dtype == np.uint8 else x, found[1]
+
+    def _raw(self, name: str) -> tuple[Array, Array] | None:
+        if name == "blobs":
+            return make_blobs(5000, n_features=2, centers=100, random_state=42)
+        if name == "classification":
+            shape = {"n_informative": 10, "n_redundant": 0, "n_clusters_per_class": 1}
+            return make_classification(5000, 10, n_classes=100, random_state=42, **shape)
+        path = Path(self.folder or "") / f"{SOURCES[name].file}.npz"
+        if self.folder is None or not path.is_file():
+            return None
+        table = read_file(path, ReadSettings())
+        if table.y is None:
+            raise FedkrError(f"{path} has no labels. Save them in it as y.")
+        return double_digits(table.x, table.y) if name == "double-mnist" else (table.x, table.y)
+
+
+def double_digits(x: Array, y: Array, count: int = 10_000) -> tuple[Array, Array]:
+    """Two random digits side by side, labelled with the number that they spell."""
+    left, right = np.random.default_rng(42).integers(len(x), size=(2, count))
+    images = x.reshape(len(x), 28, 28)
+    pairs = np.concatenate([images[left], images[right]], axis=2)
+    return pairs.reshape(count, -1), 10 * y[left].astype(int) + y[right].astype(int)
