@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# Some tests start Ray and Flower's servers. This wrapper, if present, leaves them only loopback.
+ISOLATE ?= $(wildcard ../shared/loopback)
 
 .PHONY: demo test lint
 
@@ -8,7 +10,7 @@ demo: .venv/.base
 	$(BIN)/fedkr compare
 
 test: .venv/.dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+	$(ISOLATE) $(BIN)/python -m pytest --numprocesses 2
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,18 +1,78 @@
 """Finding a node's rows on Flower's own engines."""
 
+import hashlib
+import os
+from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
 
 from flwr.app import Context
 
 from clients.shard import Shard
-from fedkr.data.sources import load_sites
-from fedkr.settings import Settings
+from fedkr import __version__
+from fedkr.data.readers import read_file
+from fedkr.data.site_files import write_site
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError
+from fedkr.files import cache_folder
+from fedkr.settings import ReadSettings, Settings
+
+SITES_VARIABLE = "FEDKR_SITES"  # a folder of 0.npz, 1.npz and so on, for simulated nodes
+_NOT_FROM_THE_SERVER = ("writers", "min-cluster-size", "device")
 
 
 def find_shard(context: Context, settings: Settings) -> Shard:
-    return _simulated(settings)[int(context.node_config["partition-id"])]
+    """A node with a `data-path` is a real site. The run config then has no say in path or floor."""
+    config = context.node_config
+    if "data-path" in config:
+        offered = {k: v for k, v in settings.to_config().items() if k not in _NOT_FROM_THE_SERVER}
+        own = Settings.from_config(offered | dict(config))
+        path = Path(str(config["data-path"])).expanduser()
+        table = _read_through_cache(path, ReadSettings.from_config(own.to_config()))
+        table = replace(table, name=str(config.get("name", table.site or path.stem)))
+        device = own.device if "device" in config else None
+        return Shard(table, own.min_cluster_size, device, short_lived=True)
+    if not {"partition-id", "num-partitions"} <= config.keys():
+        raise FedkrError(
+            "has no data. Start its SuperNode with --node-config 'data-path=\"FILE\"'."
+        )
+    index, peers = int(config["partition-id"]), int(config["num-partitions"])
+    if settings.clients not in (None, peers):
+        raise FedkrError(
+            f"clients is {settings.clients}, but num-supernodes is {peers}. Make them equal."
+        )
+    if folder := os.environ.get(SITES_VARIABLE):
+        table = read_file(Path(folder, f"{index}.npz"), ReadSettings(missing=settings.missing))
+        return Shard(replace(table, name=table.site or table.name), peers=peers)
+    return _partition(replace(settings, clients=peers))[index]
 
 
 @lru_cache(maxsize=1)
-def _simulated(settings: Settings) -> list[Shard]:
-    return [Shard(table) for table in load_sites(settings)]
+def _partition(settings: Settings) -> list[Shard]:
+    """Ray's workers live through the run, so each splits the data once."""
+    from fedkr.data.sources import load_sites
+
+    return [Shard(table, peers=settings.clients or 0) for table in load_sites(settings)]
+
+
+def _read_through_cache(path: Path, reading: ReadSettings) -> Table:
+    """Every message is a new process, so a parsed copy is kept. Only this user can read it."""
+    if not path.is_file():
+        return read_file(path, reading)
+    stat, folder = path.stat(), cache_folder("sites")
+    facts = (stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, reading, __version__)
+    place, version = (
+        hashlib.sha256(repr(f).encode()).hexdigest()[:20] for f in (path.resolve(), facts)
+    )
+    copy = folder / f"{place}-{version}.npz"
+    with suppress(FedkrError, OSError):
+        return replace(read_file(copy, ReadSettings(missing=reading.missing)), site=None)
+    table = read_file(path, reading)
+    if table.site is None:
+        with suppress(OSError):  # without a cache it is only slower
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            for outdated in folder.glob(f"{place}-*"):
+                outdated.unlink()
+            write_site(copy, table)
+    return table

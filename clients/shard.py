@@ -6,6 +6,7 @@ import numpy as np
 
 from fedkr.core.devices import place
 from fedkr.core.model import Array
+from fedkr.core.portable import PortableRows
 from fedkr.core.rows import Rows
 from fedkr.data.columns import column_order
 from fedkr.data.scaling import moments, needs_moments, peak
@@ -14,14 +15,23 @@ from fedkr.protocol.body import Body
 from fedkr.protocol.handshake import Hello, Setup
 from fedkr.settings import Settings
 
+# Up to about this many values, NumPy is done before the compiled kernels would have loaded.
+_BRIEF = 2e7
+
 
 class Shard:
     """What it caches only saves time: a deployed client is a new process for every message."""
 
     def __init__(
-        self, table: Table, floor: int = 1, device: str | None = None, peers: int = 0
+        self,
+        table: Table,
+        floor: int = 1,
+        device: str | None = None,
+        peers: int = 0,
+        short_lived: bool = False,
     ) -> None:
         self.table, self.floor, self.device, self.peers = table, floor, device, peers
+        self.short_lived = short_lived
         self._prepared: tuple[Body, str, Rows] | None = None
 
     def floor_for(self, settings: Settings) -> int:
@@ -58,7 +68,8 @@ class Shard:
         names, index = np.unique(self.table.y, return_inverse=True)
         return [str(name) for name in names.tolist()], index
 
-    def rows(self, setup: Body, device: str) -> Rows:
+    def rows(self, setup: Body, device: str, cells: int | None = None) -> Rows:
+        """`cells` is given when one pass over the rows with such a model is all there is to do."""
         device = self.device or device
         if self._prepared is None or self._prepared[:2] != (setup, device):
             table = self.table
@@ -66,6 +77,9 @@ class Shard:
             if agreed.columns and table.columns:
                 x = x[:, column_order(agreed.columns, table.columns, table.name)]
             scaling = agreed.scaling
-            rows = place(scaling.filled(x), None, scaling.shift, scaling.scale, device)
+            given = scaling.filled(x), None, scaling.shift, scaling.scale
+            brief = cells is not None and x.size * (1 + cells / 500) + len(x) * cells / 4 < _BRIEF
+            quicker = self.short_lived and brief and device == "cpu"
+            rows = PortableRows(*given) if quicker else place(*given, device)
             self._prepared = setup, device, rows
         return self._prepared[2]

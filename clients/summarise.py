@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from fedkr.core.fit import fit_model, start_model
 from fedkr.core.lloyd import Updater
 from fedkr.core.model import Codes, Model
 from fedkr.core.rows import Rows
@@ -23,11 +22,15 @@ def local_sizes(task: "Task", rows: Rows) -> tuple[int, ...]:
 
 
 def local_kmeans(task: "Task", rows: Rows) -> Body:
+    from fedkr.core.fit import fit_model  # loads the kernels, which later rounds can do without
+
     fit = fit_model(rows, local_sizes(task, rows), "sum", task.rng(), max_iter=_ITERATIONS)
     return step_and_summarise(task, rows, fit.model, fit.codes)
 
 
 def seed_and_step(task: "Task", rows: Rows) -> Body:
+    from fedkr.core.fit import start_model
+
     model = start_model(rows, local_sizes(task, rows), task.settings.aggregator, task.rng())
     return step_and_summarise(task, rows, model, rows.assign(model))
 

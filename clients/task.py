@@ -71,9 +71,18 @@ class Task:
     def rng(self) -> np.random.Generator:
         return stream(self.settings.seed, "client", self.shard.table.name, self.round)
 
+    @property
+    def features(self) -> int:
+        """Of the space that the protocentroids live in."""
+        return int(self.shard.table.x.shape[1])
+
     @cached_property
     def rows(self) -> Rows:
-        return self.shard.rows(self.memory.setup(self.body), self.settings.device)
+        setup, cells = (
+            self.memory.setup(self.body),
+            self.model.cells if self.body.get("sets") else None,
+        )
+        return self.shard.rows(setup, self.settings.device, cells)
 
     @cached_property
     def tensors(self) -> Tensors:
@@ -86,7 +95,7 @@ class Task:
     def model(self) -> Model:
         sets = self.tensors[-get(self.body, "sets", int) :]
         parse_sets([len(vectors) for vectors in sets])
-        if any(vectors.shape[1] != self.rows.features for vectors in sets):
+        if any(vectors.shape[1] != self.features for vectors in sets):
             raise BadMessage("the model has another number of features than this client")
         return Model.of(sets, self.settings.aggregator)
 

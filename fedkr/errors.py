@@ -1,7 +1,8 @@
 """The errors and notes that users see as one line, with no traceback."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.util import find_spec
 
 
@@ -37,6 +38,14 @@ class FedkrWarning(UserWarning):
 
 def note(message: str) -> None:
     warnings.warn(message, FedkrWarning, stacklevel=3)
+
+
+@contextmanager
+def notes_shown_by(show: Callable[[str], None]) -> Iterator[None]:
+    """Show warnings as plain lines, with no source code attached."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: show(str(message))
+        yield
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:

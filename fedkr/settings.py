@@ -108,7 +108,9 @@ class Settings(ModelSettings, PartitionSettings):
     dropout: float = option(
         0.0, "chance that a client misses a round (local engine)", low=0, high=1
     )
-    engine: str = option("local", "what carries the messages", choices=("local",))
+    engine: str = option(
+        "local", "what carries the messages", choices=("local", "ray", "processes")
+    )
     out: str | None = option(None, "the run folder (default: a new one under runs/)", kind=str)
     resume: bool = option(False, "go on from the checkpoint in the run folder")
     overwrite: bool = option(False, "replace an earlier run in the run folder")

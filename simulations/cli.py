@@ -3,13 +3,13 @@
 import argparse
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from importlib import import_module
 from typing import Any
 
 from fedkr import FedkrError, __version__
+from fedkr.errors import notes_shown_by
 from fedkr.options import Options, flag
 from fedkr.settings import Settings
 from simulations import options as declared
@@ -48,6 +48,12 @@ COMMANDS = {
         (declared.PredictOptions,),
         {"model": "a model file or a run folder", "data": "digits, femnist, a file or a folder"},
     ),
+    "partition": Command(
+        "write one file for each site, for a deployment",
+        "fedkr partition digits --clients 3 --out sites",
+        (declared.PartitionOptions,),
+        {"data": "digits, femnist, a file or a folder"},
+    ),
     "quantize": Command(
         "reduce an image's colours, beside k-means with as many vectors",
         "fedkr quantize china --out colours.png",
@@ -75,8 +81,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return 0
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_note
+        with notes_shown_by(lambda message: print(f"note: {message}", file=sys.stderr)):
             import_module(f"simulations.commands.{name}").run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # as in `fedkr predict ... | head`
@@ -139,7 +144,3 @@ def _add_options(
         help += "" if option.default is None else f" (default: {option.default})"
         shape = "|".join(about["choices"]) or {int: "N", float: "X"}.get(about["kind"], "TEXT")
         parser.add_argument(*names, type=about["kind"], metavar=shape, help=help)
-
-
-def _show_note(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"note: {message}", file=sys.stderr)

@@ -4,7 +4,14 @@ from dataclasses import dataclass
 
 from fedkr.errors import FedkrError
 from fedkr.options import Options, flag, option
-from fedkr.settings import AGGREGATORS, CODECS, INITS, ModelSettings, ReadSettings
+from fedkr.settings import (
+    AGGREGATORS,
+    CODECS,
+    INITS,
+    ModelSettings,
+    PartitionSettings,
+    ReadSettings,
+)
 
 METHODS = {
     "fkm": "FkM",
@@ -87,6 +94,11 @@ class FitOptions(ModelSettings):
 @dataclass(frozen=True, kw_only=True)
 class PredictOptions(ReadSettings):
     device: str = option("cpu", "cpu, cuda, mps or auto")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartitionOptions(PartitionSettings):
+    out: str = option("sites", "a new or empty folder")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fedkr.core.devices import find_device
 from fedkr.data.sources import load_sites
 from fedkr.data.table import Table
 from fedkr.runs import RunFolder
@@ -29,6 +30,7 @@ def run(
 ) -> list[Row]:
     if settings.out:
         RunFolder(settings.out).check_usable(settings)  # before the data, which can take long
+    find_device(settings.device)
     sites = sites or load_sites(settings)
     engine = import_module(f"simulations.engines.{settings.engine}")
     rows: list[Row] = engine.run(replace(settings, clients=len(sites)), sites, on_round)

@@ -2,20 +2,28 @@
 
 from dataclasses import replace
 from logging import getLogger
+from pathlib import Path
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
+from fedkr.errors import notes_shown_by
 from fedkr.runs import new_folder, run_name
 from fedkr.settings import Settings
-from strategies.loop import run
+from strategies.loop import Row, run
 
 app = ServerApp()
+log = getLogger("flwr")
 
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     settings = Settings.from_config(context.run_config)
-    settings = replace(settings, out=settings.out or str(new_folder(run_name(settings))))
-    log = getLogger("flwr").info
-    run(grid, settings, lambda row: log("round %s: inertia %s", row["round"], row["inertia"]))
+    folder = Path(settings.out or new_folder(run_name(settings))).expanduser().absolute()
+
+    def show(row: Row) -> None:
+        log.info("Round %(round)s: inertia %(inertia)s from %(clients)s clients", row)
+
+    with notes_shown_by(log.warning):
+        run(grid, replace(settings, out=str(folder)), show)
+    log.info("Saved in %s", folder)

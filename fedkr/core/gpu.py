@@ -35,5 +35,11 @@ class TorchRows(PortableRows):
     def cast(self, values: Any, wide: bool) -> Any:
         return values.to(torch.float64 if wide and self.has_float64 else torch.float32)
 
-    def _like(self, raw: Array, weights: Array, shift: Array, scale: Array) -> "TorchRows":
+    def like(
+        self,
+        raw: Array,
+        weights: Array | None = None,
+        shift: Array | float = 0.0,
+        scale: Array | float = 1.0,
+    ) -> "TorchRows":
         return TorchRows(raw, weights, shift, scale, str(self.device))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedkr.core.cpu import CpuRows
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.rows import Rows
 from fedkr.core.statistics import Tally, count_rows
@@ -47,7 +46,7 @@ class Updater:
             weights = np.bincount(labels, weights, model.cells)
             used = np.flatnonzero(weights)
             weights, codes = weights[used], model.codes(used)
-            rows = CpuRows(self.tally.sums[used] / weights[:, None] + rows.origin)
+            rows = rows.like(self.tally.sums[used] / weights[:, None] + rows.origin)
         for _ in range(_PRODUCT_SWEEPS if self.by_cell else 1):
             for which in range(len(model.sizes)):
                 terms = rows.product_terms(model, codes, which, weights)

@@ -68,10 +68,16 @@ class Rows(ABC):
         return np.where(better, codes, previous)
 
     def subset(self, which: Array, weights: Array) -> "Rows":
-        """Some of the rows, with new weights, on the same device."""
-        return self._like(self.raw[which], weights, self.shift, 1 / self.gain)
+        return self.like(self.raw[which], weights, self.shift, 1 / self.gain)
 
-    def _like(self, raw: Array, weights: Array, shift: Array, scale: Array) -> "Rows":
+    def like(
+        self,
+        raw: Array,
+        weights: Array | None = None,
+        shift: Array | float = 0.0,
+        scale: Array | float = 1.0,
+    ) -> "Rows":
+        """Other rows on the same back end."""
         return type(self)(raw, weights, shift, scale)
 
     def inertia(self, model: Model, codes: Codes) -> float:

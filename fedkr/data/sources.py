@@ -34,7 +34,10 @@ def load_sites(settings: PartitionSettings) -> list[Table]:
     files = client_files(settings)
     if files is None:
         return split(load_table(settings), settings)
-    return [replace(read_file(file, settings), name=site_name(file, files)) for file in files]
+    tables = [read_file(file, settings) for file in files]
+    return [
+        replace(t, name=t.site or site_name(f, files)) for t, f in zip(tables, files, strict=True)
+    ]
 
 
 def client_files(settings: PartitionSettings) -> list[Path] | None:

@@ -16,6 +16,7 @@ class Table:
     y: Array | None = None  # labels, used for scoring alone
     groups: Array | None = None  # each row's writer or site
     columns: tuple[str, ...] | None = None
+    site: str | None = None  # the client's name, in a file that fedkr wrote for it
     grouped_by_site: bool = False  # then each group is one client
     notes: tuple[str, ...] = ()  # what the user should know about how the file was read
 

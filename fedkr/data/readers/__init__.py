@@ -55,7 +55,7 @@ def checked(table: Table, settings: ReadSettings) -> Table:
         fate = "were dropped" if settings.missing == "drop" else "get the mean there"
         remark = f"{name}: {gaps.sum():,} of {len(x):,} rows have missing values, and {fate}."
         table = table.select(np.flatnonzero(~gaps)) if settings.missing == "drop" else table
-        table = replace(table, notes=(*table.notes, remark))
+        table = replace(table, notes=table.notes if table.site else (*table.notes, remark))
     return keep_writers(table, settings.writers)
 
 

@@ -1,8 +1,9 @@
 """NumPy's .npy and .npz files."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from fedkr.archive import read_npy, read_npz
+from fedkr.archive import check_format, read_npy, read_npz
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, listing
 from fedkr.settings import ReadSettings
@@ -17,7 +18,9 @@ def read(path: Path, settings: ReadSettings) -> Table:
             raise
         except (ValueError, EOFError) as error:
             raise FedkrError(f"{path} is damaged or is no .npy file ({error}).") from None
-    arrays = read_npz(path, ("x", "X", "arr_0", "y", "writer", "columns"))
+    arrays = read_npz(
+        path, ("x", "X", "arr_0", "y", "writer", "columns", "site", "notes", "format_version")
+    )
     rows = next((name for name in ("x", "X") if name in arrays), None)
     if rows is None and list(arrays) != ["arr_0"]:
         raise FedkrError(
@@ -28,4 +31,9 @@ def read(path: Path, settings: ReadSettings) -> Table:
     if names is not None and names.shape != x.shape[1:]:
         raise FedkrError(f"{path} names {names.size} columns for rows of shape {x.shape}.")
     columns = None if names is None else tuple(names.astype(str).tolist())
-    return Table(str(path), x, arrays.get("y"), arrays.get("writer"), columns)
+    table = Table(str(path), x, arrays.get("y"), arrays.get("writer"), columns)
+    if not {"site", "format_version"} <= arrays.keys():
+        return table
+    header = {"format": "site file", "format_version": arrays["format_version"].tolist()}
+    check_format(header, path, "site file", 1)
+    return replace(table, site=str(arrays["site"]), notes=tuple(map(str, arrays.get("notes", ()))))

@@ -1,0 +1,29 @@
+"""fedkr partition"""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from fedkr.data.site_files import write_site
+from fedkr.data.sources import load_sites
+from fedkr.errors import FedkrError, note
+from simulations.options import PartitionOptions
+from simulations.terminal import print_table
+
+
+def run(options: dict[str, Any]) -> None:
+    own = PartitionOptions(**options)
+    folder = Path(own.out)
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise FedkrError(f"{folder} is not an empty folder. Give --out a new one.")
+    lines, taken = [], set()
+    for site in load_sites(own):
+        for remark in site.notes:
+            note(remark)
+        stem = re.sub(r"[^\w-]+", "_", site.name)[:80] or "site"  # a site's name is the user's text
+        while stem.casefold() in taken:
+            stem += "_"
+        taken.add(stem.casefold())
+        write_site(folder / f"{stem}.npz", site)
+        lines.append([folder / f"{stem}.npz", f"{len(site.x):,}"])
+    print_table(["File", "Rows"], lines)

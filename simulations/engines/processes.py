@@ -1,0 +1,44 @@
+"""A real deployment on this machine: a SuperNode for each client, with TLS and node keys."""
+
+import json
+from pathlib import Path
+
+from fedkr.data.site_files import write_site
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError
+from fedkr.settings import Settings
+from simulations.engines.credentials import write_node_key
+from simulations.engines.superlink import SuperLink
+from simulations.engines.workspace import Workspace
+from strategies.loop import OnRound, Row
+
+MOST_NODES = 64  # each is three Python processes
+
+
+def run(settings: Settings, sites: list[Table], on_round: OnRound | None) -> list[Row]:
+    if len(sites) > MOST_NODES:
+        raise FedkrError(
+            f"--engine processes is limited to {MOST_NODES} clients. Use local or ray."
+        )
+    with Workspace() as space:
+        link = SuperLink(space, simulation=False)
+        for index, site in enumerate(sites):
+            start_node(link, f"node-{index}", site, settings.min_cluster_size)
+        return link.run(settings, on_round)
+
+
+def start_node(link: SuperLink, name: str, site: Table, floor: int, register: bool = True) -> None:
+    space = link.space
+    folder: Path = space.folder / name
+    write_site(folder / "site.npz", site)
+    private, public = write_node_key(folder)
+    if register:
+        space.call("flwr", "supernode", "register", public)
+    config = f"data-path={json.dumps(str(folder / 'site.npz'))} min-cluster-size={floor}"
+    space.start(
+        name,
+        *("flower-supernode", "--superlink", link.address, "--root-certificates", link.certificate),
+        *("--auth-supernode-private-key", private, "--node-config", config),
+        *("--host", "127.0.0.1", "--port", space.free_port()),
+        FLWR_HOME=str(folder / "flwr"),
+    )

@@ -1,0 +1,61 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from flwr.app import Context, RecordDict
+
+from clients import node
+from fedkr import FedkrError
+from fedkr.settings import Settings
+from tests.support import blobs
+
+
+def shard(config, **run_config):
+    return node.find_shard(Context(1, 1, config, RecordDict(), {}), Settings(**run_config))
+
+
+def test_the_server_overrides_neither_path_nor_floor():
+    np.savez("own.npz", x=np.ones((7, 2)))
+    np.savez("secret.npz", x=np.ones((9, 2)))
+    wishes = {"data": "secret.npz", "min_cluster_size": 1}
+    own = shard({"data-path": "own.npz", "min-cluster-size": 5, "partition-id": 0}, **wishes)
+    assert (own.table.name, len(own.table.x), own.floor_for(Settings(**wishes))) == ("own", 7, 5)
+    assert own.floor_for(Settings(min_cluster_size=8)) == 8
+    assert shard({"data-path": "own.npz"}, **wishes).floor_for(Settings(**wishes)) == 2
+    with pytest.raises(FedkrError, match="data-path"):
+        shard({}, **wishes)
+
+
+def test_a_file_is_parsed_once_and_again_when_it_changes(monkeypatch):
+    def write(rows):
+        Path("leaf.json").write_text(json.dumps({"user_data": {"w": {"x": rows}}}))
+
+    read, parsed = node.read_file, []
+    monkeypatch.setattr(node, "read_file", lambda p, s: parsed.append(p.suffix) or read(p, s))
+    write([[1, 2]])
+    assert [shard({"data-path": "leaf.json"}).table.x.tolist() for _ in "abc"] == [[[1, 2]]] * 3
+    write([[1, 2], [3, 4]])
+    assert len(shard({"data-path": "leaf.json"}).table.x) == 2
+    assert (parsed.count(".json"), len(list(Path(".cache/sites").iterdir()))) == (2, 1)
+
+
+@pytest.mark.parametrize("strategy", ["exact", "fkm"])
+def test_an_ordinary_round_imports_nothing_heavy(strategy):
+    np.savez("own.npz", x=blobs()[0])
+    code = f"""
+import sys, numpy
+from flwr.app import Context, Message, RecordDict
+from clients.app import app
+from fedkr.protocol import body, broadcast, codecs, flower_internals
+sent = broadcast.Broadcast(codecs.BY_NAME["float32"], 1, [numpy.eye(4)] * 2, [0.1] * 2, 2)
+config = {{"strategy": "{strategy}", "aggregator": "product"}}
+context = Context(1, 9, {{"data-path": "own.npz"}}, RecordDict(), config)
+with flower_internals.server_identity(1):
+    reply = app(Message(body.content(sent.full | {{"setup": []}}), 9, "train"), context)
+heavy = {{"torch", "sklearn", "matplotlib", "pandas", "numba", "scipy"}}
+print("counts" in reply.content["fedkr"], *heavy & sys.modules.keys())
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True\n"
