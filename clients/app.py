@@ -24,6 +24,8 @@ _TASKS = {
     "exact": "clients.exact:ExactTask",
     "fkm": "clients.fkm:FkmTask",
     "kfed": "clients.task:Task",
+    "dkm": "clients.deep:DeepTask",
+    "idec": "clients.deep:DeepTask",
 }
 
 

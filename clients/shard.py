@@ -42,7 +42,7 @@ class Shard:
         table, floor = self.table, self.floor_for(settings)
         may_speak = len(table.x) >= floor
         described = None
-        if may_speak and needs_moments(settings.scaling, settings.missing):
+        if may_speak and (settings.deep or needs_moments(settings.scaling, settings.missing)):
             described = moments(table.x)
             described[:, described[0] < floor] = 0  # too few values present
         hello = Hello(

@@ -49,6 +49,22 @@ def parse_sets(sets: str | int | Sequence[int]) -> Sizes:
     return sizes
 
 
+def parse_budget(text: str) -> tuple[int, bool]:
+    """The amount, and whether it is in bytes rather than vectors."""
+    match = re.fullmatch(
+        r"([0-9]{1,12}(?:\.[0-9]+)?) *(?:([km]?)(i?)b(?:ytes)?|v(?:ectors)?)?", text.strip().lower()
+    )
+    if not match or float(match[1]) <= 0 or (match[2] is None and "." in match[1]):
+        raise FedkrError(f"--budget is {text!r}. Give vectors, such as 24, or bytes, such as 4kB.")
+    if match[2] is None and int(match[1]) > MAX_PROTOCENTROIDS:
+        raise FedkrError(
+            f"--budget {text} is past the limit of {MAX_PROTOCENTROIDS:,} vectors. "
+            f"For bytes, write {match[1]}B."
+        )
+    unit = (1024 if match[3] else 1000) ** " km".index(match[2] or " ")
+    return int(float(match[1]) * unit), match[2] is not None
+
+
 def format_sets(sizes: Sequence[int]) -> str:
     return "x".join(map(str, sizes))
 

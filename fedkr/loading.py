@@ -2,6 +2,7 @@
 
 from fedkr.core.estimator import KhatriRaoKMeans
 from fedkr.core.fitted import FittedClusterer
+from fedkr.errors import FedkrError
 from fedkr.files import PathLike
 from fedkr.storage import Stored
 
@@ -12,4 +13,14 @@ def load(path: PathLike) -> FittedClusterer:
     It takes rows as they stand in the data file, since the model carries its scaling.
     Its centroids and distances are in scaled units.
     """
-    return KhatriRaoKMeans.restore(Stored.load(path))
+    stored = Stored.load(path)
+    if not stored.network:
+        return KhatriRaoKMeans.restore(stored)
+    from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC
+
+    try:
+        return {"dkm": KhatriRaoDKM, "idec": KhatriRaoIDEC}[stored.details["method"]].restore(
+            stored
+        )
+    except (KeyError, TypeError):
+        raise FedkrError(f"{path} is a damaged model. Copy it again, or fit it anew.") from None

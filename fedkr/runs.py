@@ -14,6 +14,7 @@ from fedkr.archive import check_format, read_archive, write_archive
 from fedkr.core.model import Array
 from fedkr.errors import FedkrError
 from fedkr.files import PathLike, spreadsheet_text, write_text
+from fedkr.options import Config
 from fedkr.settings import Settings
 
 _RUN, _CHECKPOINT, _VERSION = "fedkr run", "fedkr checkpoint", 1
@@ -41,7 +42,7 @@ class RunFolder:
                 f"{self.path} already holds a run. Pass --resume to go on with it, --overwrite "
                 "to replace it, or another --out."
             )
-        old, new = Settings.from_config(self.config()["settings"]).to_config(), settings.to_config()
+        old, new = map(_pinned, (Settings.from_config(self.config()["settings"]), settings))
         changed = [key for key in new if key not in _FREE_ON_RESUME and old[key] != new[key]]
         if changed:
             details = ", ".join(f"--{key} was {old[key]!r} and is {new[key]!r}" for key in changed)
@@ -87,6 +88,12 @@ class RunFolder:
         return read_archive(path, _CHECKPOINT, _VERSION) if path.exists() else None
 
 
+def _pinned(settings: Settings) -> Config:
+    """More rounds must not move the end of pretraining."""
+    fixed = {"pretrain-rounds": settings.start_round} if settings.deep else {}
+    return settings.to_config() | fixed
+
+
 def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     text = io.StringIO()
     names: Iterable[str] = {name: None for row in rows for name in row}
@@ -106,4 +113,4 @@ def new_folder(stem: str) -> Path:
 
 
 def run_name(settings: Settings) -> str:
-    return f"{Path(settings.data).stem or 'data'}-{settings.strategy}-{settings.sets}"
+    return f"{Path(settings.data).stem or 'data'}-{settings.strategy}-{settings.budget or settings.sets}"

@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any, Self
 
 from fedkr.errors import FedkrError
-from fedkr.limits import Sizes, format_sets, parse_sets
+from fedkr.limits import Sizes, format_sets, parse_budget, parse_sets
 from fedkr.options import Options, option
 
-STRATEGIES = ("exact", "fkm", "kfed")
-CODECS = ("float32",)
+STRATEGIES = ("exact", "fkm", "kfed", "dkm", "idec")
+CODECS = ("float32", "float16", "compact")
 AGGREGATORS = ("sum", "product")
 INITS = ("auto", "random", "k-means++", "farthest")
 DEVICE_PATTERN = r"cpu|auto|mps|cuda(:[0-9]+)?|torch"
@@ -85,11 +86,54 @@ class ModelSettings(DataSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(ModelSettings, PartitionSettings):
+class DeepSettings(Options):
+    """For the strategies dkm and idec."""
+
+    pretrain_rounds: int | None = option(
+        None,
+        "deep: how many of the rounds come before joint training (default: 70%)",
+        kind=int,
+        low=1,
+    )
+    hidden: str = option("1024,512,256", "deep: the encoder's hidden widths")
+    latent: int = option(10, "deep: the size of the latent space", low=1)
+    factors: int | None = option(
+        None,
+        "deep: Hadamard factors a layer, or 0 for dense (default: 2 with several sets, else 0)",
+        kind=int,
+        low=0,
+        high=8,
+    )
+    rank_multiplier: int = option(1, "deep: widens each factor", low=1, high=10)
+    dense_outer: bool = option(
+        False, "deep: leave the first and last layers dense, as the paper does"
+    )
+    freeze_encoder: bool = option(False, "deep: after pretraining, send only protocentroids")
+    batch_size: int = option(128, "deep: rows a step", low=1)
+    local_steps: int | None = option(
+        None, "deep: a client's steps a round (default: an epoch)", kind=int, low=1
+    )
+    pretrain_learning_rate: float = option(1e-3, "deep: Adam's rate in pretraining", low=0)
+    learning_rate: float = option(1e-4, "deep: Adam's rate in joint training", low=0)
+    momentum: float = option(0.7, "deep: the server's momentum", low=0, high=0.99)
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        words = re.split(r"\s*[,x-]\s*", self.hidden.strip())
+        if not all(word.isdecimal() for word in words):
+            raise FedkrError(f"--hidden is {self.hidden!r}. Give widths such as 256,64.")
+        return tuple(map(int, words))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(DeepSettings, ModelSettings, PartitionSettings):
     """A federated run."""
 
     strategy: str = option("exact", "how the server and clients work together", choices=STRATEGIES)
     aggregator: str = option("sum", "how protocentroids make a centroid", choices=AGGREGATORS)
+    budget: str | None = option(
+        None, "choose the sets: a number of vectors (24), or bytes a broadcast (4kB)", kind=str
+    )
     rounds: int = option(20, "how many times the model is broadcast", low=1, high=100_000)
     tol: float = option(0.0, "stop once inertia changes by less than this share a round", low=0)
     codec: str = option("float32", "how vectors are written into messages", choices=CODECS)
@@ -118,12 +162,38 @@ class Settings(ModelSettings, PartitionSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "sets", format_sets(self.sizes))
+        if self.budget and parse_budget(self.budget)[1] and self.deep:
+            raise FedkrError("A deep model's bytes are mostly weights. Give --budget in vectors.")
         if self.resume and (self.overwrite or not self.out):
             raise FedkrError("--resume needs --out with the run's folder, and no --overwrite.")
+        if self.deep and self.widths and not 1 <= self.start_round < self.rounds:
+            raise FedkrError(
+                f"{self.strategy} needs at least 2 --rounds, and more than --pretrain-rounds."
+            )
         if self.dropout and self.engine != "local":
             raise FedkrError("Only the local engine injects dropouts. Leave out --dropout.")
+
+    @classmethod
+    def make(cls, **values: Any) -> Self:
+        if values.get("sets") and values.get("budget"):
+            raise FedkrError("--budget chooses the sets. Give it or --sets, not both.")
+        return super().make(**values)
+
+    @property
+    def deep(self) -> bool:
+        return self.strategy in ("dkm", "idec")
+
+    @property
+    def start_round(self) -> int:
+        """The last round of pretraining, in which clients summarise their latent rows."""
+        return self.pretrain_rounds or self.rounds * 7 // 10
+
+    def phase(self, round: int) -> str:
+        if round == self.start_round:
+            return "start"
+        return "pretrain" if round < self.start_round else "joint"
 
     @property
     def clients_keep_model(self) -> bool:
         """Then a broadcast can leave out what they hold. Otherwise they save the memory."""
-        return self.codec == "compact" or self.aggregator == "product"
+        return self.codec == "compact" or self.aggregator == "product" or self.freeze_encoder

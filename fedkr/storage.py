@@ -25,11 +25,20 @@ class Stored:
     details: dict[str, Any] = field(default_factory=dict)  # the estimator's kind and parameters
 
     def in_data_units(self, centroids: Array) -> Array:
+        if self.network:
+            from fedkr.deep.architecture import Architecture
+            from fedkr.deep.network import Autoencoder
+
+            shape = Architecture(**self.details["network"])
+            centroids = Autoencoder(shape, self.network, "cpu").decoded(centroids)
         return self.scaling.undo(centroids)
 
     def save(self, path: PathLike) -> None:
         arrays = {f"set_{s}": vectors for s, vectors in enumerate(self.model.sets)}
-        arrays |= {f"weight_{w}": v.astype(np.float32) for w, v in enumerate(self.network)}
+        arrays |= {  # the first is the frame, whose mean can need every digit
+            f"weight_{w}": v.astype(np.float32 if w else np.float64)
+            for w, v in enumerate(self.network)
+        }
         header = {
             "sets": self.model.sizes,
             "aggregator": self.model.aggregator,

@@ -17,7 +17,7 @@ from fedkr.files import write_text
 from fedkr.limits import Sizes, format_sets
 from fedkr.settings import Settings
 from simulations import runner
-from simulations.frontier import summarise
+from simulations.frontier import PLAIN, summarise
 from simulations.options import NOT_FOR_COMPARE, CompareOptions
 from simulations.plots.comparison import draw_comparison
 
@@ -102,7 +102,7 @@ def _entries(options: CompareOptions, base: Settings, rows: int) -> Iterator[Ent
         note(f"Budgets above the {rows} rows are left out.")
     for seed in seeds:
         for method in options.words("methods"):
-            plain = method in ("fkm", "exact", "kfed")
+            plain = method in PLAIN
             # A baseline must get the chance to reach the others' inertia.
             extra = [
                 size for size in (2 * budgets[-1], 4 * budgets[-1]) if plain and size <= rows / 4
@@ -129,8 +129,8 @@ def _recipe(method: str, budget: int, aggregator: str) -> tuple[str, Sizes, str]
     two = split_budget(budget, min(2, budget))
     if method == "kr-fkm":
         return "fkm", two, "product"  # as in the paper
-    if method == "kr-two":
-        return "exact", two, aggregator
+    if method in ("kr-two", "kr-dkm", "kr-idec"):
+        return "exact" if method == "kr-two" else method[3:], two, aggregator
     if method == "kr-many":
         sets = max(len(sets_for_budget(budget)), min(3, budget))
         return "exact", split_budget(budget, sets), aggregator

@@ -5,7 +5,7 @@ import pandas as pd
 
 from simulations.options import DIRECTIONS
 
-PLAIN = ("fkm", "exact", "kfed")
+PLAIN = ("fkm", "exact", "kfed", "dkm", "idec")
 _MODEL = ["method", "codec", "sets"]
 _BYTES = [f"bytes_{direction}" for direction in DIRECTIONS]
 

@@ -20,6 +20,10 @@ METHODS = {
     "kr-two": "Exact Khatri-Rao, two sets",
     "kr-many": "Exact Khatri-Rao, more sets",
     "kfed": "k-FED",
+    "dkm": "DKM",
+    "idec": "IDEC",
+    "kr-dkm": "Khatri-Rao DKM",
+    "kr-idec": "Khatri-Rao IDEC",
 }
 DIRECTIONS = {"down": "server to clients", "up": "clients to server", "total": "both ways"}
 
@@ -50,7 +54,7 @@ class CompareOptions(WithLists):
         "8,16,24", "vectors a model; plain k-means also gets 2 and 4 times the largest"
     )
     seeds: str = option("3", "how many seeds, counted from --seed; or a list such as 0,5,9")
-    codecs: str = option(",".join(CODECS), "every method runs with each of these")
+    codecs: str = option("float32,compact", "every method runs with each of these")
     rounds: int = option(10, "rounds a run", low=1)
     target: float | None = option(
         None,
@@ -111,7 +115,7 @@ class QuantizeOptions(Options):
     save: str | None = option(None, "also write the Khatri-Rao image alone, as a PNG", kind=str)
 
 
-EXPERIMENTS = ("table2", "sizes", "sets", "scaling")
+EXPERIMENTS = ("table2", "sizes", "sets", "scaling", "deep")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,8 +124,14 @@ class ReproduceOptions(WithLists):
     only: str = option(",".join(EXPERIMENTS[:4]), f"any of {', '.join(EXPERIMENTS)}")
     datasets: str | None = option(None, "only these, such as r15,blobs", kind=str)
     n_init: int = option(20, "restarts of each k-means", low=1)
-    seed: int = option(0, "fixes every random choice", low=0, high=2**31)
-    shrink: int = option(
-        1, "divide the scaling figure's sizes by this, for a quick look", low=1, high=50
+    align_steps: int = option(
+        200, "for Khatri-Rao DKM and IDEC; 0 is the paper's own method", low=0
     )
+    epochs: int | None = option(
+        None, "at most, for each deep phase (default: the paper's)", kind=int, low=1
+    )
+    restarts: int = option(5, "whole trainings of each deep method", low=1)
+    device: str = option("cpu", "for the deep methods: cpu, cuda, mps or auto")
+    seed: int = option(0, "fixes every random choice", low=0, high=2**31)
+    shrink: int = option(1, "divide the scaling figure's sizes by this", low=1, high=50)
     out: str | None = option(None, "the folder to write (default: a new one under runs/)", kind=str)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from fedkr.core.devices import find_device
 from fedkr.data.sources import load_sites
 from fedkr.data.table import Table
+from fedkr.errors import require
 from fedkr.runs import RunFolder
 from fedkr.settings import Settings
 from strategies.loop import OnRound, Row
@@ -30,6 +31,8 @@ def run(
 ) -> list[Row]:
     if settings.out:
         RunFolder(settings.out).check_usable(settings)  # before the data, which can take long
+    if settings.deep:
+        require("torch", "deep", f"--strategy {settings.strategy}")
     find_device(settings.device)
     sites = sites or load_sites(settings)
     engine = import_module(f"simulations.engines.{settings.engine}")

@@ -4,6 +4,7 @@ from typing import Any
 
 from fedkr.settings import Settings
 from strategies.base import ClusteringStrategy
+from strategies.budget import first_sizes
 from strategies.exact import ExactKMeans
 from strategies.fkm import FederatedKMeans, KhatriRaoFederatedKMeans
 from strategies.kfed import KFed
@@ -12,9 +13,13 @@ __all__ = ["ExactKMeans", "FederatedKMeans", "KFed", "KhatriRaoFederatedKMeans",
 
 
 def make_strategy(settings: Settings) -> ClusteringStrategy[Any]:
+    if settings.deep:
+        from strategies.deep import FederatedDeepClustering  # needs torch
+
+        return FederatedDeepClustering(settings)
     classes: dict[str, type[ClusteringStrategy[Any]]] = {
         "exact": ExactKMeans,
-        "fkm": FederatedKMeans if len(settings.sizes) == 1 else KhatriRaoFederatedKMeans,
+        "fkm": FederatedKMeans if len(first_sizes(settings)) == 1 else KhatriRaoFederatedKMeans,
         "kfed": KFed,
     }
     return classes[settings.strategy](settings)

@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 from logging import getLogger
 from typing import Any, Generic, TypeVar
 
@@ -17,7 +16,7 @@ from fedkr.core.model import Array, Model
 from fedkr.core.rows import searched_exactly
 from fedkr.core.threads import own_threads
 from fedkr.errors import FedkrError, listing, note
-from fedkr.limits import Sizes, check_model_fits
+from fedkr.limits import check_model_fits
 from fedkr.protocol import codecs
 from fedkr.protocol.body import ROUND, SCORE, Body
 from fedkr.protocol.broadcast import Broadcast
@@ -26,6 +25,7 @@ from fedkr.protocol.tensors import Tensors
 from fedkr.randomness import stream
 from fedkr.settings import Settings
 from fedkr.storage import Stored
+from strategies.budget import first_sizes, guess_sizes, in_bytes
 from strategies.mail import Mail, Reply
 from strategies.roster import Roster, Site
 from strategies.scoreboard import Scoreboard
@@ -44,6 +44,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         self.settings, self.codec = settings, codecs.BY_NAME[settings.codec]
         self.ledger = Ledger()
         self.roster = Roster(settings, self.ledger)
+        self.sizes = first_sizes(settings)
         self.broadcast: Broadcast | None = None
         self.scoreboard = Scoreboard(0)
         self.missing: list[str] = []  # the clients that the last round did without
@@ -70,10 +71,6 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """What clients need this round besides the model."""
         return {}
 
-    def prepare(self, round: int, tensors: Tensors, grid: Grid) -> Tensors:
-        """A last chance to change the model before it goes out."""
-        return tensors
-
     def precision(self, tensors: Tensors) -> tuple[list[float], int]:
         """The rounding step of each matrix, and how many of them are protocentroid sets."""
         model = Model.of(tensors, self.settings.aggregator)
@@ -85,10 +82,6 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     def stored(self) -> Stored | None:
         """The last broadcast, as clients decoded it."""
         return Stored(self.model, self.roster.scaling, self.roster.columns)
-
-    @cached_property
-    def sizes(self) -> Sizes:
-        return self.settings.sizes
 
     @property
     def exact_search(self) -> bool:
@@ -107,11 +100,9 @@ class ClusteringStrategy(Strategy, Generic[Update]):
 
     def connect(self, grid: Grid) -> None:
         self.roster.connect(grid)
+        if in_bytes(self.settings):
+            self.sizes = guess_sizes(self.settings, self.roster.rows, self.roster.features)
         check_model_fits(self.sizes, self.roster.rows, self.roster.features)
-        if not self.exact_search:
-            note(
-                f"{math.prod(self.sizes):,} cells are too many to list: the search is approximate."
-            )
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -121,7 +112,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         online = set(grid.get_node_ids())
         self.roster.admit(grid, online, server_round)
         tensors = [np.atleast_2d(a).astype(np.float64) for a in arrays.to_numpy_ndarrays()]
-        tensors = self.prepare(server_round, tensors or self.begin(grid), grid)
+        tensors = tensors or self.begin(grid)
         old, layout = self.broadcast, self.precision(tensors)
         if old is None:
             self.broadcast = Broadcast(self.codec, server_round, tensors, *layout)

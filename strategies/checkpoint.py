@@ -35,6 +35,7 @@ def snapshot(
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     roster = strategy.roster
     header = {
+        "sets": strategy.sizes,
         "rows": progress.rows,
         "clusters": progress.clusters,
         "tensors": len(progress.tensors),
@@ -64,6 +65,7 @@ def restore(
     roster, totals = strategy.roster, strategy.ledger.totals
     _check_data(roster.sites, header)
     strategy.ledger.totals = Counter(header["bytes"]) + Counter(resume=totals.total())
+    strategy.sizes = tuple(header["sets"])
     roster.scaling = Scaling.from_arrays(arrays)
     roster.columns = None if header["columns"] is None else tuple(header["columns"])
     strategy.memory = {k[7:]: v for k, v in arrays.items() if k.startswith("memory_")}

@@ -1,12 +1,15 @@
 """A whole run: Flower's loop, with a log, a checkpoint each round, and an early stop."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord
 from flwr.serverapp import Grid
 
+from fedkr.core.metrics import collapse
 from fedkr.errors import FedkrError, note
 from fedkr.settings import Settings
 from strategies import make_strategy
@@ -33,6 +36,10 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
             started -= progress.rows[-1]["seconds"] if progress.rows else 0
         else:
             progress = Progress(strategy.begin(grid))
+        if not strategy.exact_search:
+            note(
+                f"{math.prod(strategy.sizes):,} cells are too many to list: the search is approximate."
+            )
         recorder.open(progress)
         while len(progress.rows) < strategy.rounds and not _converged(strategy, progress.rows):
             row = _play(strategy, grid, progress, started)
@@ -55,6 +62,8 @@ def _play(strategy: ClusteringStrategy[Any], grid: Grid, progress: Progress, sta
     row |= {f"bytes_{account}": totals[account] for account in ("down", "up", "score")}
     row |= {"clients": None, "seconds": round(time.monotonic() - started, 3)} | dict(metrics)
     row |= {"coverage": row["rows"] / strategy.roster.rows, "missing": "; ".join(strategy.missing)}
+    if strategy.settings.deep:
+        row["phase"] = strategy.settings.phase(number)
     progress.tensors = arrays.to_numpy_ndarrays()
     progress.rows.append(row)
     progress.clusters = strategy.scoreboard.cluster_sizes()
@@ -71,9 +80,14 @@ def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
 
 
 def _remark_on_empty_clusters(strategy: ClusteringStrategy[Any], progress: Progress) -> None:
-    used = len(progress.clusters)
-    if 0 < used < max(strategy.sizes) and progress.rows[-1]["coverage"] == 1:
+    sizes = np.array([cluster["rows"] for cluster in progress.clusters])
+    if not len(sizes) or progress.rows[-1]["coverage"] < 1:
+        return
+    if strategy.settings.deep:
+        if problem := collapse(sizes, strategy.sizes):
+            note(f"The clusters have collapsed: {problem}. Raise --pretrain-rounds.")
+    elif len(sizes) < max(strategy.sizes):
         note(
-            f"Only {used} clusters have rows. The data may have few distinct rows, or the clients "
-            "too few for min-cluster-size; a deep model may need more pretraining."
+            f"Only {len(sizes)} clusters have rows. The data may have few distinct rows, "
+            "or the clients too few rows for min-cluster-size."
         )

@@ -48,6 +48,7 @@ class Roster:
         self.features = 0
         self.columns: tuple[str, ...] | None = None
         self.scaling = Scaling()
+        self.moments: Array = np.zeros((3, 0))
         self._classes: dict[str, int] = {}
         self._greeted: set[int] = set()
         self._attempts: Counter[int] = Counter()
@@ -161,13 +162,13 @@ class Roster:
                 f"and are only scored: {listing(tiny)}."
             )
         described = [(hello, hello.moments) for hello in hellos if hello.moments is not None]
-        total = merge_moments((m[:, self._order(h)] for h, m in described), self.features)
+        self.moments = merge_moments((m[:, self._order(h)] for h, m in described), self.features)
         self.scaling = choose_scaling(
             self.settings.scaling,
             self.settings.missing,
             sum(hello.rows for hello, _ in described),
             max(hello.peak for hello in hellos),
-            total,
+            self.moments,
         )
         for site in self.sites:
             site.hello = replace(site.hello, moments=None)

@@ -15,6 +15,7 @@ from fedkr.protocol.body import START, Body
 from fedkr.protocol.summary import Summary, read_summary
 from fedkr.randomness import stream
 from strategies.base import ClusteringStrategy
+from strategies.budget import shrink_to_budget
 from strategies.mail import Mail, Reply
 from strategies.transport import exchange
 
@@ -31,7 +32,6 @@ def first_model(
     grid: Grid,
     request: Body,
     most_clients: int | None = None,
-    features: int | None = None,
     moves: bool = True,
 ) -> Model:
     """Send `request` to all the clients that have enough rows, or to a sample of them."""
@@ -44,7 +44,7 @@ def first_model(
         mail.add(node, START, request | {"round": 0} | roster.setup_for(site))
 
     def parse(reply: Reply) -> Summary:
-        site, width = sites[reply.node], features or roster.features
+        site, width = sites[reply.node], roster.features
         summary = read_summary(strategy.codec, reply.main, site.rows, width, settings.aggregator)
         site.prepared = True
         site.bytes_up += reply.size
@@ -54,6 +54,11 @@ def first_model(
     if sites:
         strategy.settle("The start", mail, sites, set(sites))
     model = cluster_summaries(strategy, summaries, 0, moves)
+    while model is not None and (
+        smaller := shrink_to_budget(strategy.settings, model, strategy.precision(model.sets)[0])
+    ):
+        strategy.sizes, strategy.memory = smaller, {}
+        model = cluster_summaries(strategy, summaries, 0, moves)
     if model is None:
         raise FedkrError(
             f"None of the {len(roster.sites)} clients, with {roster.rows:,} rows in all, has a "

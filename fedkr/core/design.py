@@ -1,11 +1,10 @@
 """Section 8 of the paper: choosing the number of sets and their sizes."""
 
-import math
 from collections.abc import Iterator
 from itertools import count, takewhile
 
 from fedkr.errors import FedkrError
-from fedkr.limits import MAX_ONE_SET, Sizes, parse_sets
+from fedkr.limits import MAX_CELLS, MAX_ONE_SET, Sizes, parse_sets
 
 # Sets of 2 or 3 make the most cells, but 4 is the least that spends its vectors well.
 _GOOD_SIZE = 4
@@ -21,9 +20,9 @@ def split_budget(budget: int, sets: int) -> Sizes:
 
 def sets_for_budget(budget: int) -> Sizes:
     """Our choice for the lowest inertia: sets of about 4, and larger once cells pass the limit."""
-    sets = max(1, round(budget / _GOOD_SIZE))
-    while sets > 1 and sets * math.log2(budget / sets) > 62:
-        sets = min(sets - 1, 62)
+    sets = max(1, min(round(budget / _GOOD_SIZE), 31))
+    while sets > 1 and (budget / sets) ** sets > MAX_CELLS:
+        sets = sets - 1
     return split_budget(budget, sets)
 
 

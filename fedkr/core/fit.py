@@ -46,6 +46,7 @@ def fit_model(
     for start in islice(_starts(sample, sizes, aggregator, init, rng), n_init):
         finalists = _ranked([*finalists, lloyd(working, start, max_iter, tol)])[:_FINALISTS]
     budget = _MOVES_A_RESTART * (n_init - 1) if moves and init == "auto" else 0
+    budget //= 1 if complete else 4  # on large data a move is dear, and minima differ less
     while budget:
         # Each stage spends alike on fewer finalists.
         share = budget if len(finalists) == 1 else budget // (len(finalists).bit_length())

@@ -1,5 +1,6 @@
 """ARI, NMI, ACC and purity from a contingency table, since tables add up over clients."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,3 +77,13 @@ def _best_matching(cell: Array, label: Array, counts: Array) -> float:
 
 def label_scores(labels: Array, truth: Array) -> dict[str, float]:
     return Contingency.of(labels, np.unique(truth, return_inverse=True)[1]).scores()
+
+
+def collapse(cluster_sizes: Array, sizes: tuple[int, ...]) -> str:
+    """What is wrong, if nearly all rows have fallen into a few clusters."""
+    cells, rows = math.prod(sizes), cluster_sizes.sum()
+    if len(cluster_sizes) < max(max(sizes), min(cells, rows / 10) / 3):
+        return f"only {len(cluster_sizes)} of {cells} have rows"
+    if cells > 1 and cluster_sizes.max() > 0.95 * rows:
+        return f"one holds {cluster_sizes.max() / rows:.0%} of the rows"
+    return ""

@@ -100,13 +100,16 @@ class Rows(ABC):
         return np.sqrt(self.distances(at_origin, np.zeros((1, self.count), np.int32)))
 
     @cached_property
-    def variance(self) -> float:
-        """The weighted variance, summed over features."""
+    def mean(self) -> Array:
         total, first = np.zeros((1, self.features)), np.zeros((1, self.count), np.int32)
         self.move(total, self.weights, np.arange(self.count), first - 1, first)
-        weight = self.weights.sum()
-        spread = (self.weights * self.radii**2).sum() / weight - ((total / weight) ** 2).sum()
-        return max(float(spread), 0.0)
+        return total[0] / self.weights.sum() + self.origin
+
+    @cached_property
+    def variance(self) -> float:
+        """The weighted variance, summed over features."""
+        about_origin = np.average(self.radii**2, weights=self.weights)
+        return max(float(about_origin - ((self.mean - self.origin) ** 2).sum()), 0.0)
 
 
 def members(model: Model, codes: Codes) -> Codes:

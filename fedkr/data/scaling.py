@@ -28,6 +28,12 @@ class Scaling:
     def undo(self, scaled: Array) -> Array:
         return scaled * self.scale + self.shift
 
+    def mean_and_variance(self, total: Array) -> tuple[Array, float]:
+        """Of the scaled rows, from the raw rows' moments. The variance is summed over features."""
+        count, mean, squares = total
+        variance = squares / np.maximum(count, 1) / self.scale**2
+        return (mean - self.shift) / self.scale, float(variance.sum())
+
     def arrays(self) -> dict[str, Array]:
         """Only what differs from no scaling."""
         arrays = {"shift": self.shift} if self.shift.any() else {}

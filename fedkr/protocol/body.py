@@ -80,11 +80,14 @@ def get_counts(body: Mapping[str, Any], key: str, size: int, most: int) -> Array
 
 
 def inflate(data: bytes, most: int) -> bytes:
+    return expand(zlib.decompressobj(-15), data, most)
+
+
+def expand(inflater: Any, data: bytes, most: int) -> bytes:
     """Never produces more than `most` bytes, whatever the data claims."""
-    inflater = zlib.decompressobj(-15)
     try:
         plain = inflater.decompress(data, most + 1)
-    except zlib.error:
+    except (zlib.error, OSError):
         raise BadMessage("compressed data is damaged") from None
     if len(plain) > most or not inflater.eof or inflater.unused_data:
         raise BadMessage("compressed data has the wrong length")

@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from fedkr.progress import progress_bar
 from fedkr.runs import new_folder
 from simulations import comparison, frontier
 from simulations.options import METHODS
-from simulations.terminal import print_table, progress_bar
+from simulations.terminal import print_table
 from simulations.units import readable_bytes, readable_number
 
 

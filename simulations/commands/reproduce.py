@@ -15,6 +15,7 @@ _RUNS = {
     "sizes": "sweeps:set_sizes",
     "sets": "sweeps:set_counts",
     "scaling": "scaling:run",
+    "deep": "table3:run",
 }
 
 

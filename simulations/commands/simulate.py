@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
+from fedkr.progress import progress_bar
 from fedkr.runs import RunFolder, new_folder, run_name
 from fedkr.settings import Settings
 from simulations import runner
-from simulations.terminal import progress_bar
 from simulations.units import inertia_line, labels_line, readable_bytes, readable_number
 
 

@@ -11,9 +11,10 @@ from fedkr import KhatriRaoKMeans
 from fedkr.core.design import balanced_sizes
 from fedkr.core.metrics import label_scores
 from fedkr.limits import format_sets
+from fedkr.progress import progress_bar
 from simulations.options import ReproduceOptions
 from simulations.paper.datasets import SOURCES, Library
-from simulations.terminal import print_table, progress_bar
+from simulations.terminal import print_table
 
 METHODS = ("sum", "product", "k-means(h1+h2)", "k-means(h1*h2)")
 # For each method in that order, the paper's ARI, ACC, NMI and inertia ratio.

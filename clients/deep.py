@@ -1,0 +1,95 @@
+"""A client of federated DKM and IDEC."""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+from torch import Tensor
+
+from clients.summarise import local_kmeans
+from clients.task import Task
+from fedkr.core.devices import find_device, place
+from fedkr.core.model import Array
+from fedkr.core.rows import Rows
+from fedkr.core.statistics import count_rows
+from fedkr.deep.architecture import Architecture
+from fedkr.deep.network import Autoencoder, as_tensor
+from fedkr.deep.training import Trainer, batches
+from fedkr.protocol.body import Body, get, get_floats
+from fedkr.protocol.changes import Changes, write_changes
+
+
+class DeepTask(Task):
+    """It keeps no optimiser state, so a client that missed a round is as good as any other."""
+
+    def losses(self) -> dict[str, float]:
+        losses = {"reconstruction": self.network.error(self.inputs, self.latent)}
+        if self.body["sets"]:
+            inertia = self.network.error(self.inputs, self.model.compose(self.codes))
+            losses |= {"inertia": inertia, "latent_inertia": self.inertia}
+        return losses
+
+    def update(self) -> Body:
+        if len(self.latent) < self.floor:
+            return {}
+        if self.settings.phase(self.round) == "start":
+            return local_kmeans(self, self.rows)
+        return write_changes(self.codec, self._cluster() if self.body["sets"] else self._pretrain())
+
+    def _pretrain(self) -> Changes:
+        return self._train(Trainer(self.network, self.settings.pretrain_learning_rate), self.inputs)
+
+    def _cluster(self) -> Changes:
+        settings, model, frequencies = self.settings, self.model, None
+        if settings.strategy == "idec":  # until the server has the sums, all count alike
+            known = "frequencies" in self.body
+            frequencies = get_floats(self.body, "frequencies", model.cells) if known else np.ones(1)
+        frozen = settings.freeze_encoder
+        trainer = Trainer(
+            self.network,
+            settings.learning_rate,
+            model,
+            settings.strategy,
+            frequencies=frequencies,
+            frozen=frozen,
+        )
+        soft = None if frequencies is None else trainer.soft_counts(self.latent)
+        counts, before = count_rows(model.sizes, self.codes), trainer.model().vectors
+        counts[counts < self.floor] = 0
+        changes = self._train(
+            trainer, as_tensor(self.latent, self.network.device) if frozen else self.inputs
+        )
+        moved = (trainer.model().vectors - before) * (counts > 0)[:, None]
+        return replace(changes, vectors=moved, counts=counts, frequencies=soft)
+
+    def _train(self, trainer: Trainer, x: Tensor) -> Changes:
+        settings, before = self.settings, self.network.weights()[1:]
+        count = settings.local_steps or batches(len(x), settings.batch_size)
+        for _ in islice(trainer.steps(x, settings.batch_size, self.rng()), count):
+            pass
+        pairs = zip(self.network.weights()[1:], before, strict=True)
+        return Changes(len(x), [] if trainer.frozen else [new - old for new, old in pairs])
+
+    @cached_property
+    def network(self) -> Autoencoder:
+        shape = Architecture.for_run(self.settings, self.shard.table.x.shape[1], 1)
+        shape = replace(shape, factors=get(self.body, "factors", int))
+        weights = self.tensors[: len(self.tensors) - get(self.body, "sets", int)]
+        return Autoencoder(shape, weights, find_device(self.shard.device or self.settings.device))
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        return self.network.inputs(self.shard.rows(self.memory.setup(self.body), "cpu"))
+
+    @cached_property
+    def latent(self) -> Array:
+        return self.network.embed(self.inputs)
+
+    @cached_property
+    def rows(self) -> Rows:
+        return place(self.latent)
+
+    @property
+    def features(self) -> int:
+        return self.settings.latent

@@ -1,0 +1,45 @@
+"""The losses of DKM (Fard et al. 2020) and IDEC (Guo et al. 2017), over protocentroids."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+DKM_ALPHA = 1000.0
+
+
+def centroids(sets: Sequence[Tensor], aggregator: str) -> Tensor:
+    """Every cell's centroid, in row-major order."""
+    cells = sets[0]
+    for vectors in sets[1:]:
+        grid = cells[:, None] * vectors if aggregator == "product" else cells[:, None] + vectors
+        cells = grid.flatten(0, 1)
+    return cells
+
+
+def squared_distances(z: Tensor, centres: Tensor) -> Tensor:
+    # Not the expanded square, whose rounding errors DKM would multiply by a thousand.
+    return (z[:, None] - centres).square().sum(2)
+
+
+def reconstruction_loss(x: Tensor, decoded: Tensor) -> Tensor:
+    """Summed over features, averaged over rows."""
+    return (decoded - x).square().sum(1).mean()
+
+
+def dkm_loss(distances: Tensor, alpha: float = DKM_ALPHA) -> Tensor:
+    gaps = distances - distances.detach().amin(1, keepdim=True)
+    # The clamp keeps the weights of far cells from being subnormal, which CPUs are slow on.
+    return (distances * (-alpha * gaps).clamp(min=-50).softmax(1)).sum(1).mean()
+
+
+def soft_assignments(distances: Tensor) -> Tensor:
+    kernel = 1 / (1 + distances)
+    return kernel / kernel.sum(1, keepdim=True)
+
+
+def idec_loss(distances: Tensor, frequencies: Tensor | None = None) -> Tensor:
+    """`frequencies` are the clusters' total soft assignments; by default, the batch's own."""
+    q = soft_assignments(distances)
+    target = q.detach().square() / (q.detach().sum(0) if frequencies is None else frequencies)
+    target = target / target.sum(1, keepdim=True)
+    return (target.xlogy(target) - target * q.log()).sum(1).mean()

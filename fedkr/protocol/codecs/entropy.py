@@ -1,0 +1,53 @@
+"""Whole numbers as a block: method and width (a byte each), length (uint32), and the data.
+
+Small magnitudes become small bytes, the bytes are laid out plane by plane, and the method that
+packs them shortest is used.
+"""
+
+import bz2
+import struct
+import zlib
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.protocol.body import BadMessage, expand, inflate
+
+_HEADER = struct.Struct("<BBI")
+_STORED, _DEFLATE, _BZIP2 = range(3)
+_WORTH_BZIP2 = range(2**13, 2**20)  # its tables cost too much below, and its time above
+
+
+def pack_integers(values: Array) -> bytes:
+    folded = ((values << 1) ^ (values >> 63)).astype("<u8").ravel()
+    width = (int(folded.max()).bit_length() + 7) // 8
+    planes = folded.view(np.uint8).reshape(-1, 8)[:, :width].T.tobytes()
+    options = {_STORED: planes}
+    if len(planes) > 16:
+        # There are few repeats to find but runs of zeros, and looking for no more is quick.
+        deflater = zlib.compressobj(wbits=-15, strategy=zlib.Z_RLE)
+        options[_DEFLATE] = deflater.compress(planes) + deflater.flush()
+    if len(planes) in _WORTH_BZIP2:
+        options[_BZIP2] = bz2.compress(planes, 1)
+    method = min(options, key=lambda method: len(options[method]))
+    return _HEADER.pack(method, width, len(options[method])) + options[method]
+
+
+def unpack_integers(data: bytes, shape: tuple[int, int]) -> tuple[Array, bytes]:
+    """The first block, and what follows it."""
+    if len(data) < _HEADER.size:
+        raise BadMessage("a matrix is cut short")
+    (method, width, length), count = _HEADER.unpack_from(data), shape[0] * shape[1]
+    planes, rest = data[_HEADER.size : _HEADER.size + length], data[_HEADER.size + length :]
+    if width > 7 or method > _BZIP2 or len(planes) != length:
+        raise BadMessage("a matrix is damaged")
+    if method == _DEFLATE:
+        planes = inflate(planes, width * count)
+    elif method == _BZIP2:
+        planes = expand(bz2.BZ2Decompressor(), planes, width * count)
+    if len(planes) != width * count:
+        raise BadMessage("a matrix has the wrong length")
+    folded = np.zeros(count, np.int64)
+    for plane, part in enumerate(np.frombuffer(planes, np.uint8).reshape(width, count)):
+        folded |= part.astype(np.int64) << 8 * plane
+    return ((folded >> 1) ^ -(folded & 1)).reshape(shape), rest
