@@ -94,10 +94,10 @@ class Task:
     @cached_property
     def model(self) -> Model:
         sets = self.tensors[-get(self.body, "sets", int) :]
-        parse_sets([len(vectors) for vectors in sets])
-        if any(vectors.shape[1] != self.features for vectors in sets):
-            raise BadMessage("the model has another number of features than this client")
-        return Model.of(sets, self.settings.aggregator)
+        sizes = parse_sets(self.body.get("sizes", self.settings.sets))
+        if {v.shape[1] for v in sets} != {self.features} or sum(map(len, sets)) != sum(sizes):
+            raise BadMessage("the model does not fit this client's sets and features")
+        return Model(np.concatenate(sets), sizes, self.settings.aggregator)
 
     @property
     def _exact(self) -> bool:

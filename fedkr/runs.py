@@ -113,4 +113,5 @@ def new_folder(stem: str) -> Path:
 
 
 def run_name(settings: Settings) -> str:
-    return f"{Path(settings.data).stem or 'data'}-{settings.strategy}-{settings.budget or settings.sets}"
+    data = Path(settings.data).stem or "data"
+    return f"{data}-{settings.strategy}-{settings.budget or settings.sets}"

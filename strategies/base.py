@@ -20,7 +20,7 @@ from fedkr.limits import check_model_fits
 from fedkr.protocol import codecs
 from fedkr.protocol.body import ROUND, SCORE, Body
 from fedkr.protocol.broadcast import Broadcast
-from fedkr.protocol.precision import model_steps
+from fedkr.protocol.precision import for_broadcast, steadied
 from fedkr.protocol.tensors import Tensors
 from fedkr.randomness import stream
 from fedkr.settings import Settings
@@ -71,10 +71,17 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """What clients need this round besides the model."""
         return {}
 
-    def precision(self, tensors: Tensors) -> tuple[list[float], int]:
-        """The rounding step of each matrix, and how many of them are protocentroid sets."""
-        model = Model.of(tensors, self.settings.aggregator)
-        return model_steps(float(self.memory.get("spread", 0)), model), len(tensors)
+    def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
+        """The matrices to send, their rounding steps, and how many hold protocentroids."""
+        model, spread = (
+            Model.of(tensors, self.settings.aggregator),
+            float(self.memory.get("spread", 0)),
+        )
+        matrices, steps = for_broadcast(spread, model, self.codec.uses_held)
+        if self.broadcast and self.codec.uses_held:
+            least = map(min, steps, self.broadcast.steps)
+            matrices = list(map(steadied, matrices, self.broadcast.decoded, least))
+        return matrices, steps, len(matrices)
 
     def losses(self, round: int) -> tuple[str, ...]:
         return ("inertia",)
@@ -96,7 +103,8 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     @property
     def model(self) -> Model:
         """The protocentroids of the last broadcast, as clients decoded them."""
-        return Model.of(self.sent.decoded[-self.sent.sets :], self.settings.aggregator)
+        vectors = np.concatenate(self.sent.decoded[-self.sent.sets :])
+        return Model(vectors, self.sizes, self.settings.aggregator)
 
     def connect(self, grid: Grid) -> None:
         self.roster.connect(grid)
@@ -113,11 +121,11 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         self.roster.admit(grid, online, server_round)
         tensors = [np.atleast_2d(a).astype(np.float64) for a in arrays.to_numpy_ndarrays()]
         tensors = tensors or self.begin(grid)
-        old, layout = self.broadcast, self.precision(tensors)
+        old, layout = self.broadcast, self.layout(tensors)
         if old is None:
-            self.broadcast = Broadcast(self.codec, server_round, tensors, *layout)
+            self.broadcast = Broadcast(self.codec, server_round, *layout)
         else:
-            self.broadcast = old.follow(server_round, tensors, *layout)
+            self.broadcast = old.follow(server_round, *layout)
         self._address(server_round, old, online)
         return self._mail.messages
 
@@ -130,6 +138,8 @@ class ClusteringStrategy(Strategy, Generic[Update]):
             s.node: s for s in sites if s.node in self._sample or self.settings.score == "all"
         }
         self._mail, request = Mail(self.ledger, round, self.settings.timeout), self.request(round)
+        if self.sizes != self.settings.sizes:  # clients read the others from the run config
+            request["sizes"] = list(self.sizes)
         change = self.sent.change_from(old) if old and self.settings.clients_keep_model else None
         for node, site in self._asked.items():
             extras = request | self.roster.setup_for(site)

@@ -3,15 +3,15 @@
 import numpy as np
 
 from fedkr.core.design import sets_for_budget
-from fedkr.core.model import Model
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_PROTOCENTROIDS, Sizes, parse_budget
 from fedkr.protocol import codecs
 from fedkr.protocol.broadcast import Broadcast
+from fedkr.protocol.tensors import Tensors
 from fedkr.settings import Settings
 
-_ENVELOPE = 190  # bytes of a message around its model, with room for the longest ids
-_LEAST_BITS = 1  # a value, for a codec whose size depends on the data
+_ENVELOPE = 250  # bytes of a message around its model, with room for the longest ids
+_LEAST_BITS = 0.5  # a value, for a codec whose size depends on the data
 _ROWS_A_VECTOR = 10  # a generous budget should not be spent on fitting single rows
 
 
@@ -36,12 +36,14 @@ def guess_sizes(settings: Settings, rows: int, features: int) -> Sizes:
     return sets_for_budget(max(1, most))
 
 
-def shrink_to_budget(settings: Settings, model: Model, steps: list[float]) -> Sizes | None:
+def shrink_to_budget(
+    settings: Settings, matrices: Tensors, steps: list[float], sets: int
+) -> Sizes | None:
     """Smaller sets to try, if this model in full is over the budget."""
     if not in_bytes(settings):
         return None
-    broadcast = Broadcast(codecs.BY_NAME[settings.codec], 1, model.sets, steps, len(steps))
-    size, vectors = len(broadcast.full["model"]), len(model.vectors)
+    broadcast = Broadcast(codecs.BY_NAME[settings.codec], 1, matrices, steps, sets)
+    size, vectors = len(broadcast.full["model"]), sum(map(len, matrices))
     if size <= _room(settings):
         return None
     if vectors == 1:

@@ -88,7 +88,9 @@ def restore(
         mail = Mail(strategy.ledger, round, strategy.settings.timeout, "resume")
         for site in known:
             if round in site.answered if broadcast else site.prepared or site.answered:
-                body = broadcast.full if broadcast else {"round": 0}
+                body = (
+                    broadcast.full | {"sizes": list(strategy.sizes)} if broadcast else {"round": 0}
+                )
                 mail.add(site.node, SYNC, body | setups[site.name])
         list(mail.read(exchange(grid, mail.messages, mail.ttl), lambda reply: None))
         for site in known:

@@ -44,14 +44,15 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
             request["frequencies"] = pack_floats(self.memory["frequencies"])
         return request
 
-    def precision(self, tensors: Tensors) -> tuple[list[float], int]:
+    def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
         steps = [float(np.sqrt((matrix**2).mean())) / _WEIGHT_LEVELS for matrix in tensors]
         steps[0] = 1e-4 * float(tensors[0][0, -1])  # the frame, by its unit
         weights = len(self.architecture.shapes)
         spread = max(
             (float(vectors.std(axis=0).mean()) for vectors in tensors[weights:]), default=0
         )
-        return steps[:weights] + [1e-3 * spread] * (len(tensors) - weights), len(tensors) - weights
+        sets = len(tensors) - weights
+        return tensors, steps[:weights] + [1e-3 * spread] * sets, sets
 
     def losses(self, round: int) -> tuple[str, ...]:
         joint = self.settings.phase(round) == "joint"

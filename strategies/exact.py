@@ -17,6 +17,8 @@ from strategies.base import ClusteringStrategy
 from strategies.roster import Site
 from strategies.summaries import first_model, summary_size
 
+_DAMPING = 0.1  # for a codec that rounds to a step
+
 
 class ExactKMeans(ClusteringStrategy[Residuals]):
     """Plain with one set, and Khatri-Rao with several."""
@@ -32,17 +34,18 @@ class ExactKMeans(ClusteringStrategy[Residuals]):
         total = reduce(iadd, updates)
         everyone = (total.counts + total.idle)[: self.sizes[0]].sum() == self.roster.rows
         spread = float(self.memory["spread"]) if everyone else 0.0
-        return pooled_step(self.model, total, round, spread, self.settings.seed).sets
+        damping = _DAMPING if self.codec.uses_held else 0.0
+        return pooled_step(self.model, total, round, spread, self.settings.seed, damping).sets
 
 
-def pooled_step(model: Model, total: Residuals, round: int, spread: float, seed: int) -> Model:
+def pooled_step(model: Model, total: Residuals, round: int, spread: float, seed: int, damping: float = 0.0) -> Model:
     """With a `spread` (a row's inertia) above 0, unused protocentroids are put back to work."""
     if model.multiplies:
         changed = [set_of_round(model, round)]
         model = update_product(model, changed[0], total.sums, total.pairs)
     else:
         changed = list(range(len(model.sizes)))
-        model = update_sum(model, total.for_sum())
+        model = update_sum(model, total.for_sum(), damping)
     usage = (total.counts + total.idle).astype(np.float64)
     if spread and not usage.all():
         model = model.replace(model.vectors.copy())

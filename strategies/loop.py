@@ -37,9 +37,8 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
         else:
             progress = Progress(strategy.begin(grid))
         if not strategy.exact_search:
-            note(
-                f"{math.prod(strategy.sizes):,} cells are too many to list: the search is approximate."
-            )
+            cells = math.prod(strategy.sizes)
+            note(f"{cells:,} cells are too many to list, so the search is approximate.")
         recorder.open(progress)
         while len(progress.rows) < strategy.rounds and not _converged(strategy, progress.rows):
             row = _play(strategy, grid, progress, started)

@@ -55,7 +55,7 @@ def first_model(
         strategy.settle("The start", mail, sites, set(sites))
     model = cluster_summaries(strategy, summaries, 0, moves)
     while model is not None and (
-        smaller := shrink_to_budget(strategy.settings, model, strategy.precision(model.sets)[0])
+        smaller := shrink_to_budget(settings, *strategy.layout(model.sets))
     ):
         strategy.sizes, strategy.memory = smaller, {}
         model = cluster_summaries(strategy, summaries, 0, moves)

@@ -14,7 +14,7 @@ from fedkr.core.rows import Rows, members
 from fedkr.core.seeding import draw, random_rows, spread_out
 from fedkr.limits import Sizes
 
-_PART_ITERATIONS = 8
+_PART_ITERATIONS, _MANY_FEATURES = 8, 50
 _MOST_CELLS_MATCHED = 32  # beyond this the places are too many to search
 _POINTS_A_CELL, _SCREENING_STEPS, _SCREENING_WORK = 16, 40, 100_000_000
 
@@ -87,6 +87,8 @@ class Starts:
         """Every kind that suits the problem's size, the most dependable first."""
         cells = self._blank.cells
         kinds = [self.residual, self.features, self.directions, self.random]
+        if len(self.mean) >= _MANY_FEATURES:  # there are many ways to group them
+            kinds.insert(3, self.features)
         if 2 * cells <= self.rows.count and cells <= _MOST_CELLS_MATCHED:
             kinds.append(self.matched)
             if 8 * self._screening_cost <= _SCREENING_WORK:

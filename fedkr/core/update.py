@@ -6,11 +6,12 @@ from fedkr.core.model import Array, Model
 from fedkr.core.statistics import SumStatistics, pair_matrix
 
 
-def update_sum(model: Model, statistics: SumStatistics) -> Model:
+def update_sum(model: Model, statistics: SumStatistics, damping: float = 0.0) -> Model:
     """Solve for all sets at once, by least squares. Unused protocentroids stay put.
 
     The first set's block of the normal equations is diagonal, so it is eliminated. What remains
     is singular, since an offset can move between sets, so it takes a pseudo-inverse.
+    `damping` holds back the nearly singular directions, which would magnify rounded statistics.
     """
     first, counts, residuals = model.sizes[0], statistics.counts, statistics.residuals
     inverse = np.divide(1, counts, out=np.zeros(len(counts)), where=counts > 0)
@@ -25,7 +26,8 @@ def update_sum(model: Model, statistics: SumStatistics) -> Model:
         solvable = values > 1e-10
         basis = root * basis[:, solvable]
         target = basis.T @ (residuals[first:] - cross.T @ step[:first])
-        step[first:] = basis @ (target / values[solvable, None])
+        values = values[solvable, None]
+        step[first:] = basis @ (target * values / (values**2 + damping**2))
         step[:first] -= pull @ step[first:]
     return model.replace(model.vectors + step)
 

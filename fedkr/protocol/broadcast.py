@@ -14,7 +14,7 @@ from fedkr.protocol.tensors import Tensors, frame, unchanged, unpack
 
 @dataclass(frozen=True, eq=False)
 class Broadcast:
-    """One round's model. The last `sets` matrices are protocentroids; any before are weights."""
+    """One round's model. The last `sets` matrices hold the protocentroids, the rest weights."""
 
     codec: Codec
     round: int

@@ -9,7 +9,7 @@ from fedkr.errors import FedkrError
 from fedkr.limits import MAX_MAGNITUDE, parse_sets
 from fedkr.protocol.body import BadMessage, Body, get, get_counts, get_list, pack_counts
 from fedkr.protocol.codecs.base import Codec
-from fedkr.protocol.precision import model_steps
+from fedkr.protocol.precision import model_steps, on_grid
 from fedkr.protocol.tensors import frame, unpack
 
 
@@ -31,7 +31,10 @@ def write_summary(
     for which, step in enumerate(model_steps(inertia / codes.shape[1], model)):
         used = np.unique(codes[which])
         old = None if held is None else held.sets[which][used]
-        frames.append(frame(codec, model.sets[which][used], step, old))
+        vectors = model.sets[which][used]
+        if held is None and step:
+            vectors, step = on_grid(vectors, step)
+        frames.append(frame(codec, vectors, step, old))
     return {
         "used": len(cells),
         "sets": list(model.sizes),

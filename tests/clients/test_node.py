@@ -51,7 +51,7 @@ from flwr.app import Context, Message, RecordDict
 from clients.app import app
 from fedkr.protocol import body, broadcast, codecs, flower_internals
 sent = broadcast.Broadcast(codecs.BY_NAME["float32"], 1, [numpy.eye(4)] * 2, [0.1] * 2, 2)
-config = {{"strategy": "{strategy}", "aggregator": "product"}}
+config = {{"strategy": "{strategy}", "aggregator": "product", "sets": "4x4"}}
 context = Context(1, 9, {{"data-path": "own.npz"}}, RecordDict(), config)
 with flower_internals.server_identity(1):
     reply = app(Message(body.content(sent.full | {{"setup": []}}), 9, "train"), context)

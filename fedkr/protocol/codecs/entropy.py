@@ -14,23 +14,30 @@ from fedkr.core.model import Array
 from fedkr.protocol.body import BadMessage, expand, inflate
 
 _HEADER = struct.Struct("<BBI")
-_STORED, _DEFLATE, _BZIP2 = range(3)
+_STORED, _DEFLATE, _DEFLATE_COLUMNS, _BZIP2 = range(4)
 _WORTH_BZIP2 = range(2**13, 2**20)  # its tables cost too much below, and its time above
 
 
 def pack_integers(values: Array) -> bytes:
-    folded = ((values << 1) ^ (values >> 63)).astype("<u8").ravel()
-    width = (int(folded.max()).bit_length() + 7) // 8
-    planes = folded.view(np.uint8).reshape(-1, 8)[:, :width].T.tobytes()
+    folded = ((values << 1) ^ (values >> 63)).astype("<u8", order="C")
+    width = (int(folded.max(initial=0)).bit_length() + 7) // 8
+    stack = folded.view(np.uint8).reshape(*values.shape, 8)[:, :, :width].transpose(2, 0, 1)
+    planes = stack.tobytes()
     options = {_STORED: planes}
     if len(planes) > 16:
-        # There are few repeats to find but runs of zeros, and looking for no more is quick.
-        deflater = zlib.compressobj(wbits=-15, strategy=zlib.Z_RLE)
-        options[_DEFLATE] = deflater.compress(planes) + deflater.flush()
+        options[_DEFLATE] = _deflate(planes)
+        if len(values) > 1:  # a feature that never varies makes a run down its column
+            options[_DEFLATE_COLUMNS] = _deflate(stack.transpose(0, 2, 1).tobytes())
     if len(planes) in _WORTH_BZIP2:
         options[_BZIP2] = bz2.compress(planes, 1)
     method = min(options, key=lambda method: len(options[method]))
     return _HEADER.pack(method, width, len(options[method])) + options[method]
+
+
+def _deflate(data: bytes) -> bytes:
+    """There are few repeats to find but runs, and looking for no more is quick."""
+    deflater = zlib.compressobj(wbits=-15, strategy=zlib.Z_RLE)
+    return deflater.compress(data) + deflater.flush()
 
 
 def unpack_integers(data: bytes, shape: tuple[int, int]) -> tuple[Array, bytes]:
@@ -41,7 +48,7 @@ def unpack_integers(data: bytes, shape: tuple[int, int]) -> tuple[Array, bytes]:
     planes, rest = data[_HEADER.size : _HEADER.size + length], data[_HEADER.size + length :]
     if width > 7 or method > _BZIP2 or len(planes) != length:
         raise BadMessage("a matrix is damaged")
-    if method == _DEFLATE:
+    if method in (_DEFLATE, _DEFLATE_COLUMNS):
         planes = inflate(planes, width * count)
     elif method == _BZIP2:
         planes = expand(bz2.BZ2Decompressor(), planes, width * count)
@@ -50,4 +57,5 @@ def unpack_integers(data: bytes, shape: tuple[int, int]) -> tuple[Array, bytes]:
     folded = np.zeros(count, np.int64)
     for plane, part in enumerate(np.frombuffer(planes, np.uint8).reshape(width, count)):
         folded |= part.astype(np.int64) << 8 * plane
-    return ((folded >> 1) ^ -(folded & 1)).reshape(shape), rest
+    values = (folded >> 1) ^ -(folded & 1)
+    return values.reshape(shape, order="F" if method == _DEFLATE_COLUMNS else "C"), rest
