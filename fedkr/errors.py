@@ -23,7 +23,7 @@ def require(module: str, extra: str, purpose: str) -> None:
     """Name the extra to install if `module` is missing."""
     try:
         found = find_spec(module) is not None
-    except ImportError:
+    except (ImportError, ValueError):
         found = False
     if not found:
         raise MissingExtraError(

@@ -38,7 +38,9 @@ class ExactKMeans(ClusteringStrategy[Residuals]):
         return pooled_step(self.model, total, round, spread, self.settings.seed, damping).sets
 
 
-def pooled_step(model: Model, total: Residuals, round: int, spread: float, seed: int, damping: float = 0.0) -> Model:
+def pooled_step(
+    model: Model, total: Residuals, round: int, spread: float, seed: int, damping: float = 0.0
+) -> Model:
     """With a `spread` (a row's inertia) above 0, unused protocentroids are put back to work."""
     if model.multiplies:
         changed = [set_of_round(model, round)]

@@ -29,7 +29,9 @@ def main(folder: str, *names: str) -> None:
         sets = format_sets(balanced_sizes(clusters))
         models = [(str(clusters), "sum"), (sets, "sum"), (sets, "product")]
         seeds = range(3 if x.size < 10**6 else 1)
-        worst = [max(added_inertia(table, s, sets=m, aggregator=a) for s in seeds) for m, a in models]
+        worst = [
+            max(added_inertia(table, s, sets=m, aggregator=a) for s in seeds) for m, a in models
+        ]
         lines.append([f"{name} {sets}", *(f"{value:.2f}" for value in worst)])
     print_table(["Worst of the seeds", "One set", "Sum", "Product"], lines)
 

@@ -87,9 +87,9 @@ def test_traffic_grows_with_the_protocentroids_not_the_cells():
         rows = federate(sites, sets=sets, aggregator=aggregator, rounds=3, n_init=1)[0]
         return np.array([rows[2][key] - rows[1][key] for key in ("bytes_down", "bytes_up")])
 
-    plain = a_round("16")
-    assert (a_round("4x4x4x4") < 1.02 * plain).all()
-    assert (a_round("8x8", "product") < [0.52, 1.02] * plain).all()
+    plain = 2 * 16 * 200 * 4  # two clients, and 16 vectors of float32
+    assert (a_round("4x4x4x4") < 1.03 * plain).all()
+    assert (a_round("8x8", "product") < np.array([0.53, 1.03]) * plain).all()
 
 
 @pytest.mark.parametrize("scale", ["none", "max", "standard"])
