@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 from torch import Tensor
@@ -66,8 +65,15 @@ class DeepTask(Task):
     def _train(self, trainer: Trainer, x: Tensor) -> Changes:
         settings, before = self.settings, self.network.weights()[1:]
         count = settings.local_steps or batches(len(x), settings.batch_size)
-        for _ in islice(trainer.steps(x, settings.batch_size, self.rng()), count):
-            pass
+        steps, [group] = (
+            trainer.steps(x, settings.batch_size, self.rng()),
+            trainer.optimiser.param_groups,
+        )
+        rate = group["lr"]
+        for done in range(count):
+            # A new Adam moves every weight by the full rate, so it is eased in.
+            group["lr"] = rate * min(1.0, 3 * (done + 1) / count)
+            next(steps)
         pairs = zip(self.network.weights()[1:], before, strict=True)
         return Changes(len(x), [] if trainer.frozen else [new - old for new, old in pairs])
 

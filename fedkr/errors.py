@@ -44,6 +44,7 @@ def note(message: str) -> None:
 def notes_shown_by(show: Callable[[str], None]) -> Iterator[None]:
     """Show warnings as plain lines, with no source code attached."""
     with warnings.catch_warnings():
+        warnings.simplefilter("always", FedkrWarning)
         warnings.showwarning = lambda message, *_, **__: show(str(message))
         yield
 

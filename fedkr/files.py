@@ -1,7 +1,6 @@
 """Writing files so that a crash leaves the old version or the new one, never half."""
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,10 +37,3 @@ def cache_folder(name: str) -> Path:
     if chosen := os.environ.get("FEDKR_CACHE"):
         return Path(chosen) / name
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fedkr" / name
-
-
-def spreadsheet_text(text: str) -> str:
-    """Keep text that a spreadsheet would run as a formula as text. A number stays a number."""
-    risky = text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith(("\t", "\r"))
-    number = re.fullmatch(r"\s*[+-]?[0-9.,' ]*([eE][+-]?[0-9]+)?%?\s*", text)
-    return "'" + text if risky and not number else text

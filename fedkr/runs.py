@@ -1,9 +1,7 @@
 """The run folder."""
 
-import csv
-import io
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
@@ -13,9 +11,10 @@ from fedkr import __version__
 from fedkr.archive import check_format, read_archive, write_archive
 from fedkr.core.model import Array
 from fedkr.errors import FedkrError
-from fedkr.files import PathLike, spreadsheet_text, write_text
+from fedkr.files import PathLike, write_text
 from fedkr.options import Config
 from fedkr.settings import Settings
+from fedkr.spreadsheets import write_csv
 
 _RUN, _CHECKPOINT, _VERSION = "fedkr run", "fedkr checkpoint", 1
 _TABLES = ("rounds.csv", "clients.csv", "clusters.csv")
@@ -78,7 +77,8 @@ class RunFolder:
         return dict(config)
 
     def write_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
-        write_text(self.path / name, csv_text(rows))
+        header = list({key: None for row in rows for key in row})
+        write_csv(self.path / name, header, ([row.get(key) for key in header] for row in rows))
 
     def write_checkpoint(self, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         write_archive(self.path / "checkpoint.npz", _CHECKPOINT, _VERSION, header, arrays)
@@ -92,18 +92,6 @@ def _pinned(settings: Settings) -> Config:
     """More rounds must not move the end of pretraining."""
     fixed = {"pretrain-rounds": settings.start_round} if settings.deep else {}
     return settings.to_config() | fixed
-
-
-def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
-    text = io.StringIO()
-    names: Iterable[str] = {name: None for row in rows for name in row}
-    writer = csv.DictWriter(text, list(names), lineterminator="\n")
-    writer.writeheader()
-    for row in rows:
-        writer.writerow(
-            {k: spreadsheet_text(v) if isinstance(v, str) else v for k, v in row.items()}
-        )
-    return text.getvalue()
 
 
 def new_folder(stem: str) -> Path:

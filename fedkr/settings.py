@@ -21,6 +21,24 @@ NAMED_DATA = ("digits", "femnist")
 class ReadSettings(Options):
     """How a data file is read."""
 
+    label: str | None = option(None, "the column of true classes, used only for scoring", kind=str)
+    site: str | None = option(None, "the column that says which client has each row", kind=str)
+    group: str | None = option(
+        None, "the column of groups, each kept whole at one client", kind=str
+    )
+    features: str | None = option(
+        None, "the columns to cluster, with commas (default: all others)", kind=str
+    )
+    exclude: str | None = option(None, "columns to leave out, with commas", kind=str)
+    header: str = option(
+        "auto", "whether the first line names the columns", choices=("auto", "yes", "no")
+    )
+    skip_rows: int = option(0, "lines to skip at the top", low=0)
+    skip_footer: int = option(0, "rows to skip at the bottom", low=0)
+    delimiter: str | None = option(None, "a character, tab or space (default: detected)", kind=str)
+    decimal: str = option("auto", "the decimal mark", choices=("auto", "point", "comma"))
+    encoding: str | None = option(None, "such as cp1251 (default: detected)", kind=str)
+    sheet: str | None = option(None, "the sheet of a workbook that has several", kind=str)
     writers: int | None = option(
         None, "keep only this many writers (groups), a fixed random choice", kind=int, low=1
     )

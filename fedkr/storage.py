@@ -24,6 +24,11 @@ class Stored:
     network: list[Array] = field(default_factory=list)  # a deep model's weights
     details: dict[str, Any] = field(default_factory=dict)  # the estimator's kind and parameters
 
+    @property
+    def features(self) -> int:
+        """Of the data. A deep model's protocentroids have fewer."""
+        return int(self.details.get("features", self.model.features))
+
     def in_data_units(self, centroids: Array) -> Array:
         if self.network:
             from fedkr.deep.architecture import Architecture
@@ -62,12 +67,12 @@ class Stored:
                 [arrays[f"weight_{w}"] for w in range(header["weights"])],
                 dict(header["details"]),
             )
-            features = stored.details.get("features", stored.model.features)
             sound = (
                 stored.model.sizes == sizes
                 and stored.model.aggregator in ("sum", "product")
                 and all(np.isfinite(values).all() for values in arrays.values())
-                and stored.scaling.fits(features)
+                and stored.scaling.fits(stored.features)
+                and len(columns or range(stored.features)) == stored.features
             )
         except (KeyError, TypeError, ValueError, IndexError):
             sound = False

@@ -47,6 +47,19 @@ COMMANDS = {
         "fedkr predict model.npz digits > labelled.csv",
         (declared.PredictOptions,),
         {"model": "a model file or a run folder", "data": "digits, femnist, a file or a folder"},
+        without=("writers",),
+    ),
+    "export": Command(
+        "write a model's centroids as CSV, in the data's own units",
+        "fedkr export model.npz --out centroids.csv",
+        (declared.ExportOptions,),
+        {"model": "a model file or a run folder"},
+    ),
+    "report": Command(
+        "write one HTML page about saved runs",
+        "fedkr report runs/first --out report.html",
+        (declared.ReportOptions,),
+        {"runs...": "run folders"},
     ),
     "partition": Command(
         "write one file for each site, for a deployment",

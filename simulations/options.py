@@ -96,7 +96,19 @@ class FitOptions(ModelSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ExportOptions(Options):
+    protocentroids: bool = option(False, "write the protocentroids instead of the centroids")
+    out: str | None = option(None, "a CSV file (default: standard output)", kind=str)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportOptions(Options):
+    out: str = option("report.html", "the page to write")
+
+
+@dataclass(frozen=True, kw_only=True)
 class PredictOptions(ReadSettings):
+    out: str | None = option(None, "a CSV file (default: standard output)", kind=str)
     device: str = option("cpu", "cpu, cuda, mps or auto")
 
 

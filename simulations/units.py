@@ -17,6 +17,8 @@ def readable_bytes(count: float) -> str:
 
 
 def readable_number(value: float) -> str:
+    if math.isnan(value):
+        return "-"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 

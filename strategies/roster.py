@@ -119,7 +119,7 @@ class Roster:
             names.add(site.name)
             self.sites.append(site)
             for remark in site.hello.notes:
-                note(f"{site.name}: {remark}")
+                note(remark if site.hello.name in remark else f"{site.name}: {remark}")
         self.sites.sort(key=lambda site: natural_order(site.name))
         return mail.problems
 

@@ -99,7 +99,7 @@ class FittedClusterer(
         self.set_params(sets=stored.model.sizes, aggregator=stored.model.aggregator)
         self._model, self._scaling, self._loaded = stored.model, stored.scaling, True
         self._dtype = np.float32 if stored.details.get("float32") else np.float64
-        self.n_features_in_ = stored.details.get("features", stored.model.features)
+        self.n_features_in_ = stored.features
         if stored.columns is not None:
             self.feature_names_in_ = np.array(stored.columns, dtype=object)
         for name in {"inertia_", "n_iter_"} & stored.details.keys():

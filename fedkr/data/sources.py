@@ -8,25 +8,27 @@ import numpy as np
 from fedkr.data import named
 from fedkr.data.columns import agree_on_columns, column_order
 from fedkr.data.partition import split
-from fedkr.data.readers import SUFFIXES, keep_writers, read_file
+from fedkr.data.readers import SUFFIXES, as_table, keep_writers, read_file, with_column_options
 from fedkr.data.table import Table, natural_order
 from fedkr.errors import FedkrError, listing, note
 from fedkr.limits import check_table_size
-from fedkr.settings import DataSettings, PartitionSettings
+from fedkr.settings import NAMED_DATA, DataSettings, PartitionSettings
 
 
 def load_table(settings: DataSettings) -> Table:
     """All the rows, pooled."""
     if settings.data == "digits":
-        return keep_writers(named.digits(), settings.writers)
-    if settings.data == "femnist":
-        return _noted(read_file(named.femnist_file(), settings))
-    path = Path(settings.data)
+        return as_table(with_column_options(named.digits(), settings), settings)
+    path = data_path(settings.data)
     if not path.is_dir():
         return _noted(read_file(path, settings))
     whole = replace(settings, writers=None)
     tables = [_noted(read_file(file, whole)) for file in site_files(path)]
     return keep_writers(pool(tables, str(path)), settings.writers)
+
+
+def data_path(data: str) -> Path:
+    return named.femnist_file() if data == "femnist" else Path(data).expanduser()
 
 
 def load_sites(settings: PartitionSettings) -> list[Table]:
@@ -42,8 +44,8 @@ def load_sites(settings: PartitionSettings) -> list[Table]:
 
 def client_files(settings: PartitionSettings) -> list[Path] | None:
     """One file for each client, or None where the data is one table that has to be split."""
-    path = Path(settings.data)
-    if settings.data in ("digits", "femnist") or not path.is_dir() or settings.partition != "auto":
+    path, anew = Path(settings.data).expanduser(), settings.partition != "auto" or settings.site
+    if settings.data in NAMED_DATA or not path.is_dir() or anew:
         return None
     files = site_files(path)
     if all(file.suffix.lower() == ".json" for file in files):
@@ -87,6 +89,7 @@ def pool(tables: list[Table], name: str) -> Table:
         np.concatenate(labels) if len(labels) == len(tables) else None,
         np.concatenate([part.astype(str) for part in groups]),
         columns,
+        grouped_by_site=tables[0].grouped_by_site,
     )
 
 

@@ -8,8 +8,9 @@ from fedkr.settings import Settings
 from fedkr.storage import Stored
 from simulations.options import DIRECTIONS
 from simulations.plots.inertia import inertia_figure
-from simulations.plots.protocentroids import image_side, protocentroid_figure
+from simulations.plots.protocentroids import protocentroid_figure
 from simulations.plots.saving import save
+from simulations.portraits import image_side
 
 
 def draw_comparison(

@@ -6,29 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fedkr.core.model import Array, Model
+from fedkr.core.model import Array
 from fedkr.errors import FedkrError
 from fedkr.limits import format_sets
 from fedkr.storage import Stored
+from simulations.portraits import image_side, typical
 
 _MOST = 20  # protocentroids drawn of a set
-
-
-def image_side(stored: Stored) -> int | None:
-    """Unnamed features whose count is a square are taken for the pixels of a square image."""
-    side = math.isqrt(features := stored.details.get("features", stored.model.features))
-    return side if stored.columns is None and side >= 8 and side**2 == features else None
-
-
-def typical(stored: Stored, fixed: dict[int, Array], count: int) -> Array:
-    """Centroids in the data's units, with each set that is not `fixed` at its mean."""
-    model = stored.model
-    sets = [
-        vectors[fixed[which]] if which in fixed else np.tile(vectors.mean(axis=0), (count, 1))
-        for which, vectors in enumerate(model.sets)
-    ]
-    codes = np.tile(np.arange(count, dtype=np.int32), (len(sets), 1))
-    return stored.in_data_units(Model.of(sets, model.aggregator).compose(codes))
 
 
 def protocentroid_figure(stored: Stored) -> Figure:
@@ -38,7 +22,7 @@ def protocentroid_figure(stored: Stored) -> Figure:
     model = stored.model
     if len(model.sizes) == 1:
         count = min(model.cells, _MOST**2)
-        pictures, across = typical(stored, {0: np.arange(count)}, count), math.isqrt(count - 1) + 1
+        pictures, across = typical(stored, {0: np.arange(count)}), math.isqrt(count - 1) + 1
         figure = Figure((7, 7 * math.ceil(count / across) / across + 0.5), layout="constrained")
         _mosaic(figure.subplots(), pictures, across, side, (pictures.min(), pictures.max()))
         figure.suptitle(
@@ -46,11 +30,9 @@ def protocentroid_figure(stored: Stored) -> Figure:
         )
         return figure
     shown = [min(size, _MOST) for size in model.sizes]
-    sets = [typical(stored, {s: np.arange(size)}, size) for s, size in enumerate(shown)]
+    sets = [typical(stored, {s: np.arange(size)}) for s, size in enumerate(shown)]
     down, across = shown[:2]
-    grid = typical(
-        stored, dict(enumerate(np.indices((down, across)).reshape(2, -1))), down * across
-    )
+    grid = typical(stored, dict(enumerate(np.indices((down, across)).reshape(2, -1))))
     levels = tuple(np.percentile(grid, [0.2, 99.8]))
     heights = [1, down, *[1] * (len(sets) - 2)]
     cell = min(0.8, 7 / (across + 1))

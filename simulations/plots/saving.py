@@ -1,5 +1,6 @@
 """Writing a figure."""
 
+import io
 from pathlib import Path
 
 from matplotlib import rc_context
@@ -20,6 +21,11 @@ def save(figure: Figure, path: PathLike) -> None:
     # Journals refuse the Type 3 fonts that matplotlib would embed.
     with atomic(path) as file, rc_context({"pdf.fonttype": 42}):
         figure.savefig(file, format=kind, dpi=160)
+
+
+def as_png(figure: Figure) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
+    return buffer.getvalue()
 
 
 def literal(text: str) -> str:

@@ -3,19 +3,26 @@
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.data.table import Table
-from fedkr.data.values import MISSING_MEND, check_values
+from fedkr.data.values import MISSING_MEND, check_values, running_ids
 from fedkr.errors import FedkrError
 from fedkr.limits import check_table_size
 from fedkr.randomness import stream
 from fedkr.settings import ReadSettings
 
+if TYPE_CHECKING:
+    from fedkr.data.readers.sheet import Sheet
+
 # Modules are named, not imported, so that a client loads only what its own file needs.
 _READERS = {
+    **dict.fromkeys((".csv", ".tsv", ".txt"), "text"),
+    ".xlsx": "excel",
+    **dict.fromkeys((".h5", ".hdf5"), "hdf5"),
     ".npz": "arrays",
     ".npy": "arrays",
     ".json": "leaf",
@@ -25,6 +32,19 @@ SUFFIXES = tuple(_READERS)
 
 
 def read_file(path: Path, settings: ReadSettings) -> Table:
+    return as_table(open_file(path, settings), settings)
+
+
+def as_table(content: "Table | Sheet", settings: ReadSettings) -> Table:
+    if not isinstance(content, Table):
+        from fedkr.data.readers.sheet import to_table
+
+        content = to_table(content, settings)
+    return checked(content, settings)
+
+
+def open_file(path: Path, settings: ReadSettings) -> "Table | Sheet":
+    """Rows of numbers, or a sheet whose columns have yet to be chosen."""
     if not path.is_file():
         raise FedkrError(f"There is no file {path}. Give a file, a folder, digits or femnist.")
     if path.suffix.lower() not in _READERS:
@@ -32,7 +52,19 @@ def read_file(path: Path, settings: ReadSettings) -> Table:
             f"{path} is of no kind that fedkr reads. Save it as {', '.join(SUFFIXES)}."
         )
     reader = import_module(f"{__name__}.{_READERS[path.suffix.lower()]}")
-    return checked(reader.read(path, settings), settings)
+    return with_column_options(reader.read(path, settings), settings)
+
+
+def with_column_options(content: "Table | Sheet", settings: ReadSettings) -> "Table | Sheet":
+    """Arrays have no columns to choose from, until an option asks for some."""
+    asked = (
+        settings.label or settings.site or settings.group or settings.features or settings.exclude
+    )
+    if not isinstance(content, Table) or content.site is not None or not asked:
+        return content
+    from fedkr.data.readers.sheet import as_sheet
+
+    return as_sheet(checked(content, replace(settings, missing="mean")))
 
 
 def checked(table: Table, settings: ReadSettings) -> Table:
@@ -56,6 +88,8 @@ def checked(table: Table, settings: ReadSettings) -> Table:
         remark = f"{name}: {gaps.sum():,} of {len(x):,} rows have missing values, and {fate}."
         table = table.select(np.flatnonzero(~gaps)) if settings.missing == "drop" else table
         table = replace(table, notes=table.notes if table.site else (*table.notes, remark))
+    if table.site is None:
+        table = replace(table, notes=(*table.notes, *running_ids(table.x, name, table.columns)))
     return keep_writers(table, settings.writers)
 
 

@@ -8,13 +8,15 @@ import numpy as np
 
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
-from fedkr.limits import MAX_BYTES
+from fedkr.limits import MAX_TEXT_BYTES
 from fedkr.settings import ReadSettings
 
 
 def read(path: Path, settings: ReadSettings) -> Table:
-    if path.stat().st_size > MAX_BYTES // 4:
-        raise FedkrError(f"{path} is past the limit of {MAX_BYTES >> 32} GiB for JSON. Split it.")
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise FedkrError(
+            f"{path} is past the limit of {MAX_TEXT_BYTES >> 30} GiB for JSON. Split it."
+        )
     try:
         content = json.loads(path.read_bytes(), object_hook=_compact)
         users = content["user_data"]

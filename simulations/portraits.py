@@ -1,0 +1,48 @@
+"""What a model's protocentroids stand for, in the data's own terms."""
+
+import math
+
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from fedkr.storage import Stored
+
+
+def feature_names(stored: Stored) -> list[str]:
+    return list(stored.columns or (f"column_{at + 1}" for at in range(stored.features)))
+
+
+def image_side(stored: Stored) -> int | None:
+    """Unnamed features whose count is a square are taken for the pixels of a square image."""
+    side = math.isqrt(stored.features)
+    return side if stored.columns is None and side >= 8 and side**2 == stored.features else None
+
+
+def typical(stored: Stored, fixed: dict[int, Array]) -> Array:
+    """Centroids in the data's units, with each set that is not `fixed` at its mean."""
+    model, count = stored.model, max(map(len, fixed.values()), default=1)
+    sets = [
+        vectors[fixed[which]] if which in fixed else np.tile(vectors.mean(axis=0), (count, 1))
+        for which, vectors in enumerate(model.sets)
+    ]
+    codes = np.tile(np.arange(count, dtype=np.int32), (len(sets), 1))
+    return stored.in_data_units(Model.of(sets, model.aggregator).compose(codes))
+
+
+def leading_features(
+    stored: Stored, which: int, shown: int, most: int = 4
+) -> list[list[tuple[str, float, float]]]:
+    """For each protocentroid: the features that set it apart, their values, and the average's.
+
+    They are ranked in scaled units, since those are what the clustering went by.
+    """
+    values, average = typical(stored, {which: np.arange(shown)}), typical(stored, {})[0]
+    names, gaps = feature_names(stored), np.abs(values - average) / stored.scaling.scale
+    return [
+        [
+            (names[at], row[at], average[at])
+            for at in np.argsort(-gap)[:most]
+            if gap[at] >= gap.max() / 5
+        ]
+        for row, gap in zip(values, gaps, strict=True)
+    ]
