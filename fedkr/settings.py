@@ -133,7 +133,6 @@ class DeepSettings(Options):
     )
     pretrain_learning_rate: float = option(1e-3, "deep: Adam's rate in pretraining", low=0)
     learning_rate: float = option(1e-4, "deep: Adam's rate in joint training", low=0)
-    momentum: float = option(0.7, "deep: the server's momentum", low=0, high=0.99)
 
     @property
     def widths(self) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """The `fedkr` command. Options come from their declarations, and work is imported on demand."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -93,6 +94,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if (name := options.pop("command")) is None:
         parser.print_help()
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with notes_shown_by(lambda message: print(f"note: {message}", file=sys.stderr)):
             import_module(f"simulations.commands.{name}").run(options)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from flwr.serverapp import Grid
 
-from fedkr.core.model import Array, Model
+from fedkr.core.model import Model
 from fedkr.deep.architecture import Architecture
 from fedkr.deep.training import check_cells
 from fedkr.errors import FedkrError
@@ -25,7 +25,10 @@ _LATENT_MEANS = 256  # they are short, so a client can afford many
 
 
 class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
-    """Clients train from the broadcast, and the server adds their average change."""
+    """Clients train from the broadcast, and the server adds their average change.
+
+    The server uses no momentum, which made pretraining unstable.
+    """
 
     @cached_property
     def architecture(self) -> Architecture:
@@ -74,12 +77,11 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
         model = cluster_summaries(self, (u for u in updates if isinstance(u, Summary)), round, True)
         if model is None:
             raise FedkrError("No client has a cluster as large as min-cluster-size. Lower it.")
-        self.memory = {}  # the next phase has another loss, so the momentum starts afresh
         return [*self.sent.decoded, *model.sets]
 
     def _average(self, updates: Iterator[Changes]) -> Tensors:
         """Changes go onto the unrounded model, where the small ones can add up."""
-        frame, *weights = self.sent.source[: len(self.architecture.shapes)]
+        weights = self.sent.source[1 : len(self.architecture.shapes)]
         totals, rows = [np.zeros_like(matrix) for matrix in weights], 0
         moved, used, frequencies = np.zeros(1), np.zeros(1), np.zeros(1)
         for update in updates:
@@ -95,17 +97,12 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
             self.memory["frequencies"] = np.maximum(frequencies, 1e-12 * frequencies.max())
         tensors = self.sent.decoded[: len(weights) + 1]
         if rows:
-            steps = (self._with_momentum(str(at), total / rows) for at, total in enumerate(totals))
-            tensors[1:] = [matrix + step for matrix, step in zip(weights, steps, strict=True)]
+            tensors[1:] = [old + total / rows for old, total in zip(weights, totals, strict=True)]
         if not self.sent.sets:
             return tensors
         model = Model.of(self.sent.source[-self.sent.sets :])
-        step = self._with_momentum("sets", moved / np.maximum(used, 1))
+        step = moved / np.maximum(used, 1)
         return [*tensors, *model.replace(model.vectors + step).sets]
-
-    def _with_momentum(self, name: str, change: Array) -> Array:
-        self.memory[name] = change + self.settings.momentum * self.memory.get(name, np.zeros(1))
-        return self.memory[name]
 
     def stored(self) -> Stored | None:
         if not self.sent.sets:

@@ -10,6 +10,7 @@ from typing import Any
 import openpyxl
 
 from fedkr.data.readers.layout import Line, build_sheet
+from fedkr.data.readers.numbers import looks_numeric
 from fedkr.data.readers.sheet import Sheet
 from fedkr.errors import FedkrError, listing
 from fedkr.limits import MAX_WORKBOOK_BYTES
@@ -28,7 +29,11 @@ def read(path: Path, settings: ReadSettings) -> Sheet:
             warnings.catch_warnings(action="ignore"),  # about styles, which we do not read
             closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book,
         ):
-            return build_sheet(str(path), _lines(_worksheet(path, book, settings.sheet)), settings)
+            page = _worksheet(path, book, settings.sheet)
+            sheet = build_sheet(str(path), _lines(page), settings)
+            if len(book.worksheets) > 1 and not settings.sheet:
+                sheet.notes.append(f"only the sheet {page.title!r} is read; see --sheet.")
+            return sheet
     except (FedkrError, MemoryError, PermissionError):
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise
@@ -46,13 +51,15 @@ def _worksheet(path: Path, book: Any, wanted: str | None) -> Any:
         ]
     else:
         visible = [page for page in pages if page.sheet_state == "visible"]
-        pages = [page for page in visible if any(any(cells) for _, cells in _lines(page))] or pages[
-            :1
-        ]
+        pages = [page for page in visible if _has_numbers(page)] or pages[:1]
     if len(pages) != 1:
         names = listing([repr(page.title) for page in book.worksheets])
         raise FedkrError(f"{path} has the sheets {names}. Choose one with --sheet.")
     return pages[0]
+
+
+def _has_numbers(page: Any) -> bool:
+    return any(looks_numeric(cell.strip()) for _, cells in _lines(page) for cell in cells)
 
 
 def _lines(page: Any) -> Iterator[Line]:

@@ -129,6 +129,9 @@ def _find_start(
         (at for at, cells in enumerate(rows) if full(cells) and not wordy(cells)), len(rows)
     )
     headers = [at for at in range(data) if full(rows[at])]
+    if headers and not any(map(looks_numeric, rows[headers[0]])):
+        # Below a line of names, a line with numbers is a row that has a bad cell.
+        headers = [at for at in headers if not any(map(looks_numeric, rows[at]))]
     if headers:
         start, count = headers[-1], [sum(map(bool, rows[at])) for at in headers]
         values = [cell for cell in rows[start] if looks_numeric(cell) and not cell.isdecimal()]

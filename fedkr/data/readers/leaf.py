@@ -25,9 +25,13 @@ def read(path: Path, settings: ReadSettings) -> Table:
         for user, count in zip(
             content.get("users", ()), content.get("num_samples", ()), strict=False
         ):
-            if len(users[str(user)]["x"]) != count:
+            if len(users[str(user)]["x"]) != int(count):
                 raise ValueError(f"num_samples is wrong for writer {user}")
-        users = {user: data for user, data in users.items() if len(data["x"])}
+        users = {
+            user: users[user]
+            for user in map(str, content.get("users", users))
+            if len(users[user]["x"])
+        }
         if not users:
             return Table(str(path), np.zeros((0, 0)))
         labelled = all("y" in data for data in users.values())

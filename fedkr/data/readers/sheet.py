@@ -140,7 +140,9 @@ def _is_index(sheet: Sheet) -> bool:
 
 def _categories(sheet: Sheet, at: int) -> Array:
     values = pc.replace_substring_regex(
-        pa.array(sheet.text(at), pa.string()), r"^(-?\d+)[.,]0{1,2}$", r"\1"
+        pc.utf8_normalize(pa.array(sheet.text(at), pa.string()), "NFC"),
+        r"^(-?\d+)[.,]0{1,2}$",
+        r"\1",
     )
     return np.array(values.to_pylist(), str)  # 3.0 at one site is the 3 of another
 

@@ -120,6 +120,7 @@ def test_the_message_names_the_option_that_settles_it(content, message, mend, ex
         ("a,b\n1,2\n3,4,5\n6,7\n", "row 3 has more cells"),
         ("a,A \n1,2\n", "two columns named"),
         ('a,b,c\n1,2,"x\n3,4,y\n5,6,z\n', "quote is not closed"),
+        ("a,b\n1,#REF!\n2,6\n3,7\n", "row 2, column 'b'"),
         ("a,b\n1,5%\n2,6%\n", "is text"),
         ("1.5,2.5,oops\n1,2,3\n4,5,6\n", "header is unclear"),
         ("a,b\n1,1e200\n", "past the limit"),
@@ -168,7 +169,7 @@ def test_workbooks_parquet_and_npy():
         read(None, "t.parquet")
     assert read(None, "t.parquet", exclude="day,more").x.tolist() == VALUES
     book = openpyxl.load_workbook("t.xlsx")
-    book.create_sheet("Other").append(["something"])
+    book.create_sheet("Other").append(["something", 5])
     book.save("t.xlsx")
     with pytest.raises(FedkrError, match="--sheet"):
         read(None, "t.xlsx")
