@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 # Some tests start Ray and Flower's servers. This wrapper, if present, leaves them only loopback.
 ISOLATE ?= $(wildcard ../shared/loopback)
 
-.PHONY: demo test lint
+.PHONY: demo test lint wheel
 
 demo: .venv/.base
 	$(BIN)/fedkr compare
@@ -17,6 +17,15 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Builds the wheel, installs it without extras, and runs the README's quick starts with it.
+wheel: .venv/.dev
+	rm -rf build && $(BIN)/python -m build --wheel --outdir build/wheel . >/dev/null
+	$(PYTHON) -m venv --without-pip build/env
+	$(BIN)/python -m pip --python build/env install --quiet --no-compile \
+		--constraint constraints.txt build/wheel/*.whl
+	test $$(ls build/env/lib/*/site-packages/*/py.typed | grep -cE '/(fedkr|strategies|clients|simulations)/') = 4
+	build/env/bin/python .ci/quickstart.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

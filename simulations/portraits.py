@@ -18,11 +18,17 @@ def image_side(stored: Stored) -> int | None:
     return side if stored.columns is None and side >= 8 and side**2 == stored.features else None
 
 
-def typical(stored: Stored, fixed: dict[int, Array]) -> Array:
-    """Centroids in the data's units, with each set that is not `fixed` at its mean."""
+def typical(stored: Stored, fixed: dict[int, Array], usage: Array | None = None) -> Array:
+    """Centroids in the data's units, with each set that is not `fixed` at its mean.
+
+    `usage` weighs that mean by the rows of each protocentroid.
+    """
     model, count = stored.model, max(map(len, fixed.values()), default=1)
+    weights = usage if usage is not None and usage.any() else np.ones(len(model.vectors))
     sets = [
-        vectors[fixed[which]] if which in fixed else np.tile(vectors.mean(axis=0), (count, 1))
+        vectors[fixed[which]]
+        if which in fixed
+        else np.tile(np.average(vectors, 0, weights[model.span(which)]), (count, 1))
         for which, vectors in enumerate(model.sets)
     ]
     codes = np.tile(np.arange(count, dtype=np.int32), (len(sets), 1))
@@ -30,13 +36,16 @@ def typical(stored: Stored, fixed: dict[int, Array]) -> Array:
 
 
 def leading_features(
-    stored: Stored, which: int, shown: int, most: int = 4
+    stored: Stored, which: int, shown: int, usage: Array, most: int = 4
 ) -> list[list[tuple[str, float, float]]]:
     """For each protocentroid: the features that set it apart, their values, and the average's.
 
     They are ranked in scaled units, since those are what the clustering went by.
     """
-    values, average = typical(stored, {which: np.arange(shown)}), typical(stored, {})[0]
+    values, average = (
+        typical(stored, {which: np.arange(shown)}, usage),
+        typical(stored, {}, usage)[0],
+    )
     names, gaps = feature_names(stored), np.abs(values - average) / stored.scaling.scale
     return [
         [

@@ -103,8 +103,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     @property
     def model(self) -> Model:
         """The protocentroids of the last broadcast, as clients decoded them."""
-        vectors = np.concatenate(self.sent.decoded[-self.sent.sets :])
-        return Model(vectors, self.sizes, self.settings.aggregator)
+        return Model(self.sent.vectors, self.sizes, self.settings.aggregator)
 
     def connect(self, grid: Grid) -> None:
         self.roster.connect(grid)

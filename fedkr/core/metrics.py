@@ -82,7 +82,7 @@ def label_scores(labels: Array, truth: Array) -> dict[str, float]:
 def collapse(cluster_sizes: Array, sizes: tuple[int, ...]) -> str:
     """What is wrong, if nearly all rows have fallen into a few clusters."""
     cells, rows = math.prod(sizes), cluster_sizes.sum()
-    if len(cluster_sizes) < max(max(sizes), min(cells, rows / 10) / 3):
+    if len(cluster_sizes) < min(cells, rows / 10) / 2:
         return f"only {len(cluster_sizes)} of {cells} have rows"
     if cells > 1 and cluster_sizes.max() > 0.95 * rows:
         return f"one holds {cluster_sizes.max() / rows:.0%} of the rows"

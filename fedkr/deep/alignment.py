@@ -24,6 +24,7 @@ from fedkr.deep.training import Trainer
 
 class _Aligner(Trainer):
     targets: Tensor  # each row's cell
+    spread: float  # of the latent rows, at the start
 
     def loss(self, x: Tensor, batch: Tensor) -> Tensor:
         assert self.start is not None
@@ -32,6 +33,8 @@ class _Aligner(Trainer):
             losses.centroids(self.sets, self.start.aggregator),
         )
         pull = losses.squared_distances(z, centres).gather(1, self.targets[batch, None]).mean()
+        # Otherwise the space would shrink, until IDEC could not tell the clusters apart.
+        pull = pull * self.spread / (z.var(0, correction=0).sum() + 1e-3 * self.spread + 1e-30)
         return pull + losses.reconstruction_loss(x[batch], self.network.decode(z))
 
 
@@ -45,11 +48,11 @@ def align(
     schedule: Schedule,
 ) -> Model:
     """Give each plain k-means cluster a cell of its own, and train the encoder to put it there."""
-    plain = fit_model(
-        place(network.embed(x)), (min(model.cells, len(x)),), "sum", schedule.rng, n_init=n_init
-    )
+    latent = place(network.embed(x))
+    plain = fit_model(latent, (min(model.cells, len(x)),), "sum", schedule.rng, n_init=n_init)
     cells = linear_sum_assignment(cdist(plain.model.vectors, model.centroids(), "sqeuclidean"))[1]
     aligner = _Aligner(network, rate, model)
+    aligner.spread = latent.variance
     aligner.targets = torch.from_numpy(cells[plain.codes[0]].astype(np.int64)).to(x.device)
     for _ in islice(aligner.steps(x, schedule.batch_size, schedule.rng), steps):
         pass

@@ -32,6 +32,10 @@ class Broadcast:
         return unpack(self.codec, b"".join(self._frames))
 
     @cached_property
+    def vectors(self) -> Array:
+        return np.concatenate(self.decoded[-self.sets :])
+
+    @cached_property
     def full(self) -> Body:
         return {"round": self.round, "sets": self.sets, "model": b"".join(self._frames)}
 

@@ -60,10 +60,12 @@ def inertia_figure(
 
 
 def _dress(axes: Axes, direction: str) -> None:
-    axes.set_xscale("log")
-    low, high = axes.get_xlim()
-    ticks = (1,) if high / low > 100 else (1, 2, 5) if high / low > 5 else tuple(range(1, 10))
-    axes.xaxis.set_major_locator(LogLocator(subs=ticks))
+    low, high = axes.dataLim.intervalx
+    if high > 10 * low > 0:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 3)))
+    else:
+        axes.locator_params(axis="x", nbins=5)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: readable_bytes(value)))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set_xlabel(f"Bytes sent, {DIRECTIONS[direction]}")

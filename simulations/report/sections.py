@@ -87,7 +87,9 @@ def _protocentroids(stored: Stored, sizes: pd.DataFrame | None) -> Iterator[Html
         )
     for which, size in enumerate(model.sizes):
         rows, used = [], usage[model.span(which)]
-        for index, features in enumerate(leading_features(stored, which, min(size, _MOST_LINES))):
+        for index, features in enumerate(
+            leading_features(stored, which, min(size, _MOST_LINES), usage)
+        ):
             phrases = [_phrase(*feature) for feature in features]
             rows.append(
                 [
@@ -97,7 +99,7 @@ def _protocentroids(stored: Stored, sizes: pd.DataFrame | None) -> Iterator[Html
                 ]
             )
         yield table(
-            [f"Set {which + 1}", "Rows", "Leading features (average centroid in brackets)"], rows
+            [f"Set {which + 1}", "Rows", "Leading features (the average in brackets)"], rows
         )
 
 

@@ -1,0 +1,34 @@
+"""Run the README's quick starts in an empty folder, with the fedkr installed for this Python."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def main() -> None:
+    if find_spec("torch") or find_spec("ray"):
+        sys.exit("Run this where neither torch nor Ray is installed.")
+    section = (
+        (ROOT / "README.md").read_text("utf-8").split("\n## Quick starts")[1].split("\n## ")[0]
+    )
+    blocks = re.findall(r"```(sh|python)\n(.*?)```", section, re.DOTALL)
+    if {language for language, _ in blocks} != {"sh", "python"}:
+        sys.exit("The README's quick starts were not found.")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(ROOT / "examples", Path(folder, "examples"))
+        for language, code in blocks:
+            print(code, flush=True)
+            runner = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
+            subprocess.run([*runner, code], cwd=folder, env=os.environ | {"PATH": path}, check=True)
+
+
+if __name__ == "__main__":
+    main()
