@@ -73,7 +73,7 @@ def _checked(declared: Field[Any], value: Any) -> Any:
             value = ("x" if declared.name == "sets" else ",").join(map(str, value))
     allowed = {int: Integral, float: Real}.get(kind, kind)
     if not isinstance(value, allowed) or (isinstance(value, bool) and kind is not bool):
-        raise FedkrError(f"{name} is {value!r}, but must be {_KINDS[kind]}.")
+        raise FedkrError(f"{name} is {value!r:.60}, but must be {_KINDS[kind]}.")
     value = kind(value)
     if about["choices"] and value not in about["choices"]:
         raise FedkrError(f"{name} is {value!r}. Choose from {', '.join(about['choices'])}.")

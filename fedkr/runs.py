@@ -18,7 +18,8 @@ from fedkr.spreadsheets import write_csv
 
 _RUN, _CHECKPOINT, _VERSION = "fedkr run", "fedkr checkpoint", 1
 _TABLES = ("rounds.csv", "clients.csv", "clusters.csv")
-_FILES = ("checkpoint.npz", "config.json", "model.npz", "notes.txt", *_TABLES)
+# config.json marks the others as ours, so it is written first and removed last.
+_FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", "config.json")
 # These say where and how patiently a run goes, not what it computes. The data is known by digest.
 _FREE_ON_RESUME = {
     *("data", "out", "resume", "overwrite", "engine", "device"),
@@ -34,14 +35,26 @@ class RunFolder:
         """Refuse to write over a run unasked, or to resume one with other settings."""
         if self.path.exists() and not self.path.is_dir():
             raise FedkrError(f"{self.path} is a file. Give --out a folder.")
-        if not any((self.path / name).exists() for name in _FILES) or settings.overwrite:
+        present = [name for name in _FILES if (self.path / name).exists()]
+        if not present:
+            return
+        if "config.json" not in present:
+            raise FedkrError(
+                f"{self.path} holds a {present[0]} that is no run's. Give another --out."
+            )
+        config = self.config()
+        if settings.overwrite:
             return
         if not settings.resume:
             raise FedkrError(
                 f"{self.path} already holds a run. Pass --resume to go on with it, --overwrite "
                 "to replace it, or another --out."
             )
-        old, new = map(_pinned, (Settings.from_config(self.config()["settings"]), settings))
+        old, new = map(_pinned, (Settings.from_config(config["settings"]), settings))
+        if "rounds.csv" in present and "checkpoint.npz" not in present:
+            raise FedkrError(
+                f"{self.path} has lost its checkpoint.npz. Start anew with --overwrite."
+            )
         changed = [key for key in new if key not in _FREE_ON_RESUME and old[key] != new[key]]
         if changed:
             details = ", ".join(f"--{key} was {old[key]!r} and is {new[key]!r}" for key in changed)

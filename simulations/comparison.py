@@ -120,7 +120,7 @@ def _entries(options: CompareOptions, base: Settings, rows: int) -> Iterator[Ent
                         codec=codec,
                         seed=seed,
                         rounds=options.rounds,
-                        out=options.out and str(Path(options.out, "runs", name)),
+                        out=options.out and str(Path(options.out, "runs", name).absolute()),
                     )
                     yield Entry(method, budget, settings)
 

@@ -57,10 +57,12 @@ def _play(strategy: ClusteringStrategy[Any], grid: Grid, progress: Progress, sta
     arrays, metrics = strategy.aggregate_train(number, replies)
     assert arrays is not None and metrics is not None
     totals = strategy.ledger.totals
+    absent = strategy.roster.absent
+    missing = strategy.missing + [f"{absent} not yet connected"] * bool(absent)
     row: Row = {"round": number, "inertia": None}
     row |= {f"bytes_{account}": totals[account] for account in ("down", "up", "score")}
     row |= {"clients": None, "seconds": round(time.monotonic() - started, 3)} | dict(metrics)
-    row |= {"coverage": row["rows"] / strategy.roster.rows, "missing": "; ".join(strategy.missing)}
+    row |= {"coverage": row["rows"] / strategy.roster.rows, "missing": "; ".join(missing)}
     if strategy.settings.deep:
         row["phase"] = strategy.settings.phase(number)
     progress.tensors = arrays.to_numpy_ndarrays()

@@ -7,6 +7,7 @@ from typing import TypeVar
 from flwr.app import Message
 
 from fedkr.protocol.body import SCORE, SCORE_RECORD, BadMessage, Body, body_of, content
+from fedkr.protocol.flower_internals import ErrorCode
 from fedkr.protocol.handshake import printable
 from strategies.transport import Ledger
 
@@ -52,7 +53,9 @@ class Mail:
                     reason = (message.error.reason or "").strip().splitlines() or [
                         "no reason given"
                     ]
-                    self.problems[node], arrived[node] = f"failed: {printable(reason[-1])}", None
+                    gone = message.error.code == ErrorCode.NODE_UNAVAILABLE
+                    verb = "did not answer" if gone else "failed"
+                    self.problems[node], arrived[node] = f"{verb}: {printable(reason[-1])}", None
                 elif main.get("round", 0) != self.round:  # the right reply may still come
                     self.problems[node] = f"sent a reply for round {main.get('round')!r:.20}"
                 else:

@@ -36,6 +36,6 @@ def run(options: dict[str, Any]) -> None:
     )
     if "ari" in last:
         print(labels_line(last))
-    if partial := sum(row["coverage"] < 1 for row in rows):
-        print(f"partial  {partial} rounds cover only some clients; see coverage in rounds.csv")
+    if partial := sum(row["coverage"] < 1 or bool(row["missing"]) for row in rows):
+        print(f"partial  {partial} rounds cover only some clients; see rounds.csv")
     print(f"saved    {folder}")

@@ -77,7 +77,7 @@ def test_nodes_that_miss_the_time_limit_join_later():
         )
     assert "Only 3 of 5 nodes" in str(notes[0].message)
     assert [row["clients"] for row in rows] == [3, 3, 5, 5]
-    assert [row["coverage"] for row in rows][2:] == [1, 1]
+    assert [row["missing"] for row in rows] == ["2 not yet connected"] * 2 + [""] * 2
     assert rows[-1]["inertia"] == pytest.approx(-load("run").score(X))
     with pytest.raises(FedkrError, match="Only 3 of 5 nodes answered"):
         federate(sites, grid=grid, connect_timeout=0.2, quorum=1, **QUICK)
@@ -161,6 +161,13 @@ def test_a_run_is_not_overwritten_or_resumed_with_changes():
             federate(sites, rounds=3, out="run", **QUICK | options)
     assert {path: path.read_bytes() for path in Path("run").iterdir()} == before
     assert len(federate(SITES, rounds=1, out="run", overwrite=True, **QUICK)[0]) == 1
+
+
+def test_overwrite_spares_files_that_are_no_runs():
+    Path("clients.csv").write_text("mine")
+    with pytest.raises(FedkrError, match="no run's"):
+        federate(SITES, out=".", overwrite=True, **QUICK)
+    assert Path("clients.csv").read_text() == "mine"
 
 
 def test_an_early_stop_on_request():

@@ -53,5 +53,8 @@ def read(path: Path, settings: ReadSettings) -> Table:
 def _compact(item: dict[str, Any]) -> dict[str, Any]:
     """Pack each writer's rows as soon as they are parsed, since Python's floats are large."""
     if isinstance(item.get("x"), list):
-        item["x"] = np.array(item["x"], np.float64)
+        x = item["x"] = np.array(item["x"], np.float64)
+        # Bytes over 255 lose nothing in float32, and all of FEMNIST then fits the limit.
+        if ((x >= 0) & (x <= 1)).all() and np.allclose(255 * x, np.rint(255 * x), 0, 1e-4):
+            item["x"] = x.astype(np.float32)
     return item
