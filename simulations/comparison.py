@@ -1,6 +1,5 @@
 """Several methods, budgets, codecs and seeds on one data set."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from fedkr.core.design import sets_for_budget, split_budget
 from fedkr.data.sources import load_sites
 from fedkr.data.table import Table
-from fedkr.errors import FedkrError, FedkrWarning, note
+from fedkr.errors import FedkrError, note
 from fedkr.files import write_text
 from fedkr.limits import Sizes, format_sets
 from fedkr.settings import Settings
@@ -20,7 +19,9 @@ from simulations import runner
 from simulations.frontier import PLAIN, summarise
 from simulations.options import NOT_FOR_COMPARE, CompareOptions
 from simulations.plots.comparison import draw_comparison
+from strategies.loop import Row
 
+_RUN_COLUMNS = ("strategy", "sets", "aggregator", "codec", "seed")
 _SMALL_DATA = 2**26  # bytes; up to here, a copy for each core costs nothing
 
 
@@ -66,8 +67,8 @@ def run(
     work = Parallel(max(jobs, 1), return_as="generator", batch_size=1, max_nbytes=None)
     tables = []
     notes: dict[str, None] = {}
-    for table, remarks in work(_jobs(entries, base, sites)):
-        tables.append(table)
+    for entry, (rows, remarks) in zip(entries, work(_jobs(entries, base, sites)), strict=True):
+        tables.append(_tidy(entry, rows))
         notes |= dict.fromkeys(remarks)
         if on_run:
             on_run(len(tables), len(entries))
@@ -87,7 +88,7 @@ def _jobs(entries: list[Entry], base: Settings, sites: list[Table]) -> Iterator[
     for entry in entries:
         if entry.settings.seed != seed:
             seed, sites = entry.settings.seed, load_sites(entry.settings)
-        yield delayed(_run_entry)(entry, sites)
+        yield delayed(runner.run_quietly)(entry.settings, sites)
 
 
 def _entries(options: CompareOptions, base: Settings, rows: int) -> Iterator[Entry]:
@@ -137,15 +138,7 @@ def _recipe(method: str, budget: int, aggregator: str) -> tuple[str, Sizes, str]
     return method, (budget,), "sum"
 
 
-def _run_entry(entry: Entry, sites: list[Table]) -> tuple[pd.DataFrame, list[str]]:
-    settings = entry.settings
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FedkrWarning)
-        table = pd.DataFrame(runner.run(settings, sites=sites))
+def _tidy(entry: Entry, rows: list[Row]) -> pd.DataFrame:
     about = {"method": entry.method, "budget": entry.budget}
-    about |= {
-        name: getattr(settings, name)
-        for name in ("strategy", "sets", "aggregator", "codec", "seed")
-    }
-    table = pd.concat([pd.DataFrame(about, table.index), table.astype({"inertia": float})], axis=1)
-    return table, [str(warning.message) for warning in caught]
+    about |= {name: getattr(entry.settings, name) for name in _RUN_COLUMNS}
+    return pd.DataFrame([about | row for row in rows]).astype({"inertia": float})

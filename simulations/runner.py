@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from fedkr.core.devices import find_device
 from fedkr.data.sources import load_sites
 from fedkr.data.table import Table
-from fedkr.errors import require
+from fedkr.errors import notes_shown_by, require
 from fedkr.runs import RunFolder
 from fedkr.settings import Settings
 from strategies.loop import OnRound, Row
@@ -38,3 +38,10 @@ def run(
     engine = import_module(f"simulations.engines.{settings.engine}")
     rows: list[Row] = engine.run(replace(settings, clients=len(sites)), sites, on_round)
     return rows
+
+
+def run_quietly(settings: Settings, sites: list[Table]) -> tuple[list[Row], list[str]]:
+    """For a worker process, which hands its notes back with the rows."""
+    notes: list[str] = []
+    with notes_shown_by(notes.append):
+        return run(settings, sites=sites), notes

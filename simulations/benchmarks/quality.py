@@ -1,4 +1,4 @@
-"""Inertia over that of KMeans(h1*h2, n_init=20), for seeds 0 to 2. Give the data sets' folder."""
+"""Inertia over that of KMeans(h1*h2, n_init=20), by seed. Give the data sets' folder."""
 
 import math
 import sys
@@ -19,10 +19,12 @@ def main(folder: str, *names: str) -> None:
         sizes = balanced_sizes(SOURCES[name].clusters)[::-1]
         reference = KMeans(math.prod(sizes), n_init=20, random_state=0).fit(x).inertia_
         line, started = [f"{name} {format_sets(sizes)}"], time.perf_counter()
+        seeds = range(3 if x.size < 10**6 else 1)
         for aggregator in ("sum", "product"):
-            fits = (KhatriRaoKMeans(sizes, aggregator, n_init=20, random_state=s) for s in range(3))
+            fits = (KhatriRaoKMeans(sizes, aggregator, n_init=20, random_state=s) for s in seeds)
             line.append(", ".join(f"{fit.fit(x).inertia_ / reference:.3f}" for fit in fits))
-        lines.append([*line, f"{(time.perf_counter() - started) / 6:.0f}"])
+        lines.append([*line, f"{(time.perf_counter() - started) / (2 * len(seeds)):.0f}"])
+        print(*lines[-1], file=sys.stderr, flush=True)
     print_table(["Data, sets", "Sum", "Product", "Seconds a fit"], lines)
 
 
