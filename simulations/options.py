@@ -53,9 +53,9 @@ class CompareOptions(WithLists):
     budgets: str = option(
         "8,16,24", "vectors a model; plain k-means also gets 2 and 4 times the largest"
     )
-    seeds: str = option("3", "how many seeds, counted from --seed; or a list such as 0,5,9")
+    seeds: str = option("2", "how many seeds, counted from --seed; or a list such as 0,5,9")
     codecs: str = option("float32,compact", "every method runs with each of these")
-    rounds: int = option(10, "rounds a run", low=1)
+    rounds: int = option(5, "rounds a run", low=1)
     target: float | None = option(
         None,
         "the inertia a row to reach (default: one that both kinds of model do)",

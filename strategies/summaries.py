@@ -78,6 +78,7 @@ def cluster_summaries(
     rows = place(np.concatenate([part.means for part in parts]), counts)
     rng = stream(settings.seed, "server", round)
     # These are only means, so the last digits of convergence are not worth waiting for.
+    moves = moves and strategy.exact_search  # with a beam they would take minutes
     effort: dict[str, Any] = {
         "n_init": settings.n_init,
         "max_iter": 50,
