@@ -55,7 +55,7 @@ class CompareOptions(WithLists):
     )
     seeds: str = option("2", "how many seeds, counted from --seed; or a list such as 0,5,9")
     codecs: str = option("float32,compact", "every method runs with each of these")
-    rounds: int = option(5, "rounds a run", low=1)
+    rounds: int = option(4, "rounds a run", low=1)
     target: float | None = option(
         None,
         "the inertia a row to reach (default: one that both kinds of model do)",

@@ -10,7 +10,7 @@ from simulations.engines.superlink import SuperLink
 from simulations.engines.workspace import Workspace
 from simulations.terminal import print_table
 
-_ROUNDS = 13
+_ROUNDS = 9
 _EMPTY = {f"{side}app": f"simulations.benchmarks.empty_app:{side}" for side in ("server", "client")}
 
 

@@ -23,7 +23,7 @@ CASES = [
     (40_000, 784, (10, 10), "product"),
     (40_000, 784, (100,), "sum"),
 ]
-_SHORT, _REPEATS = 1, 4
+_SHORT, _REPEATS = 1, 3
 
 
 def seconds(work: Callable[[], object]) -> float:
