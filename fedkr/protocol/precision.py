@@ -44,6 +44,9 @@ def for_broadcast(spread: float, model: Model, anchored: bool) -> tuple[list[Arr
             sets[0] += vectors[0]
             vectors -= vectors[0].copy()
         step *= math.sqrt(len(sets) / (1 + sum(1 - 1 / size for size in model.sizes[1:])))
+        # Where many features share a value, as a background does, its error would add up.
+        if (common := abs(float(np.median(sets[0])))) > step > 0:
+            step = common / math.ceil(common / step)
     return [np.concatenate(sets)], [step]
 
 

@@ -22,6 +22,7 @@ def main(data: str = "digits") -> None:
             start_node(link, f"node-{index}", site, settings.min_cluster_size)
         ours = [row["seconds"] for row in link.run(settings, None)]
         link.submit({"clients": 3, "rounds": _ROUNDS, "out": str(record)}, "", _EMPTY).wait()
+        link.check_outcome()
         empty = json.loads(record.read_text())
     each = [(times[-1] - times[0]) / (_ROUNDS - 1) for times in (ours, empty)]
     print_table(

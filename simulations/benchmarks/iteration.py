@@ -62,7 +62,8 @@ def ours(x: Array, model: Model, steps: int) -> int:
 
 
 def scikit_learn(x: Array, centres: Array, steps: int) -> int:
-    return KMeans(len(centres), init=centres, n_init=1, max_iter=steps, tol=0).fit(x).n_iter_
+    done = KMeans(len(centres), init=centres, n_init=1, max_iter=steps, tol=0).fit(x).n_iter_
+    return done - (done < steps)  # a fit that converges skips the closing assignment
 
 
 def faiss_kmeans(x: Array, centres: Array, steps: int) -> int:
