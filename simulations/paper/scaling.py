@@ -49,7 +49,8 @@ def run(library: Library, options: ReproduceOptions, folder: Path) -> pd.DataFra
     save(panel_figure(table, "grows", "value", measures), folder / "scaling.png")
     print(
         "\nAt the most centroids. In the paper, Khatri-Rao is slower than k-means(h1*h2), "
-        "which takes up to 2.7 times its memory.\n"
+        "which takes up to 2.7 times its memory. Ours counts NumPy's arrays, and so misses "
+        "the buffers inside scikit-learn's compiled code.\n"
     )
     last = table.tail(table.method.nunique())
     lines = [[row.method, f"{row.seconds:.2f}", f"{row.mib:.0f}"] for row in last.itertuples()]
