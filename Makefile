@@ -4,13 +4,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 # Some tests start Ray and Flower's servers. This wrapper, if present, leaves them only loopback.
 ISOLATE ?= $(wildcard ../shared/loopback)
 
-.PHONY: demo test lint wheel
+.PHONY: demo test test-servers lint wheel
 
 demo: .venv/.base
 	$(BIN)/fedkr compare
 
 test: .venv/.dev
-	$(ISOLATE) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(ISOLATE) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m 'not servers'
+
+test-servers: .venv/.dev
+	$(ISOLATE) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m servers
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

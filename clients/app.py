@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from importlib import import_module
 from logging import getLogger
 from typing import Any
 
@@ -13,20 +12,13 @@ from clients.memory import Memory
 from clients.node import find_shard
 from clients.shard import Shard
 from clients.task import Task
-from fedkr.core.threads import own_threads
+from fedkr import registry
+from fedkr.core.search.threads import own_threads
 from fedkr.errors import FedkrError
 from fedkr.protocol.body import HELLO, SCORE, START, SYNC, BadMessage, Body, body_of, content
 from fedkr.protocol.flower_internals import ErrorCode
-from fedkr.settings import Settings
-
-# Named, not imported, so that a client loads only what its own strategy needs.
-_TASKS = {
-    "exact": "clients.exact:ExactTask",
-    "fkm": "clients.fkm:FkmTask",
-    "kfed": "clients.task:Task",
-    "dkm": "clients.deep:DeepTask",
-    "idec": "clients.deep:DeepTask",
-}
+from fedkr.protocol.request import Request
+from fedkr.settings import Settings, options_of
 
 
 def make_app(shard_of: Callable[[Context, Settings], Shard]) -> ClientApp:
@@ -62,13 +54,22 @@ def _settings(config: tuple[tuple[str, Any], ...]) -> Settings:
 def _answer(
     message: Message, settings: Settings, shard: Shard, memory: Memory
 ) -> tuple[Body, Body]:
-    kind = message.metadata.message_type
+    """The reply's main record, and the one that exists only for scoring."""
+    kind, strategy = message.metadata.message_type, shard.own_copy_of(settings.strategy)
     if kind == HELLO:
         memory.forget()
+        if strategy not in registry.BUILT_IN:
+            registry.task_class(strategy)  # so that a fault shows before round 1
         return shard.hello(settings)
-    module, name = _TASKS[settings.strategy].split(":")
-    body = body_of(message.content)
-    task: Task = getattr(import_module(module), name)(settings, shard, memory, body, kind != SCORE)
+    request = Request.read(body_of(message.content))
+    if request.strategy is not None:
+        if request.strategy not in registry.BUILT_IN:
+            raise BadMessage("it names a strategy that is not built in")
+        strategy = request.strategy
+    options = settings.options_for(options_of(strategy))
+    task: Task = registry.task_class(strategy)(
+        settings, options, shard, memory, request, takes_part=kind != SCORE
+    )
     reply: Body = {"round": task.round}
     if kind == SYNC:
         task.sync()
@@ -76,8 +77,8 @@ def _answer(
     if kind == START:
         return reply | task.start(), {}
     reply |= task.losses()
-    table = task.label_table()
-    return reply | (task.update() if task.takes_part else {}), table
+    score = task.label_table() | task.held_out_score()
+    return reply | (task.update() if task.takes_part else {}), score
 
 
 app = make_app(find_shard)

@@ -6,16 +6,15 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from clients.summarise import local_kmeans
 from clients.task import Task
-from fedkr.core.devices import find_device, place
 from fedkr.core.model import Array
-from fedkr.core.rows import Rows
+from fedkr.core.search.devices import find_device, place
+from fedkr.core.search.rows import Rows
 from fedkr.core.statistics import count_rows
 from fedkr.deep.architecture import Architecture
 from fedkr.deep.network import Autoencoder, as_tensor
 from fedkr.deep.training import Trainer, batches
-from fedkr.protocol.body import Body, get, get_floats
+from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.changes import Changes, write_changes
 
 
@@ -24,7 +23,7 @@ class DeepTask(Task):
 
     def losses(self) -> dict[str, float]:
         losses = {"reconstruction": self.network.error(self.inputs, self.latent)}
-        if self.body["sets"]:
+        if self.sent_sets:
             inertia = self.network.error(self.inputs, self.model.compose(self.codes))
             losses |= {"inertia": inertia, "latent_inertia": self.inertia}
         return losses
@@ -33,8 +32,8 @@ class DeepTask(Task):
         if len(self.latent) < self.floor:
             return {}
         if self.settings.phase(self.round) == "start":
-            return local_kmeans(self, self.rows)
-        return write_changes(self.codec, self._cluster() if self.body["sets"] else self._pretrain())
+            return self.start()
+        return write_changes(self.codec, self._cluster() if self.sent_sets else self._pretrain())
 
     def _pretrain(self) -> Changes:
         return self._train(Trainer(self.network, self.settings.pretrain_learning_rate), self.inputs)
@@ -42,8 +41,10 @@ class DeepTask(Task):
     def _cluster(self) -> Changes:
         settings, model, frequencies = self.settings, self.model, None
         if settings.strategy == "idec":  # until the server has the sums, all count alike
-            known = "frequencies" in self.body
-            frequencies = get_floats(self.body, "frequencies", model.cells) if known else np.ones(1)
+            known = self.request.frequencies
+            if known is not None and len(known) != model.cells:
+                raise BadMessage("its frequencies do not fit the model")
+            frequencies = np.ones(1) if known is None else known
         frozen = settings.freeze_encoder
         trainer = Trainer(
             self.network,
@@ -80,13 +81,13 @@ class DeepTask(Task):
     @cached_property
     def network(self) -> Autoencoder:
         shape = Architecture.for_run(self.settings, self.shard.table.x.shape[1], 1)
-        shape = replace(shape, factors=get(self.body, "factors", int))
-        weights = self.tensors[: len(self.tensors) - get(self.body, "sets", int)]
+        shape = replace(shape, factors=self.request.factors or 0)
+        weights = self.tensors[: len(self.tensors) - self.sent_sets]
         return Autoencoder(shape, weights, find_device(self.shard.device or self.settings.device))
 
     @cached_property
     def inputs(self) -> Tensor:
-        return self.network.inputs(self.shard.rows(self.memory.setup(self.body), "cpu"))
+        return self.network.inputs(self.shard.rows(self.setup, "cpu"))
 
     @cached_property
     def latent(self) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from flwr.app import ConfigRecord, Context
 
 from fedkr.core.model import Codes
-from fedkr.protocol.body import BadMessage, Body, body_of
+from fedkr.protocol.body import BadMessage, body_of
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.tensors import Tensors
 
@@ -17,13 +17,13 @@ class Memory:
         for name in ("setup", "model", "codes"):
             self.state.pop(name, None)
 
-    def setup(self, body: Body) -> Body:
-        """From this message if it brings one, and otherwise from an earlier one."""
-        if "setup" in body:
-            self.state["setup"] = ConfigRecord({k: body[k] for k in Setup.KEYS if k in body})
+    def setup(self, sent: Setup | None) -> Setup:
+        """The one just sent, if any, and otherwise an earlier one."""
+        if sent is not None:
+            self.state["setup"] = ConfigRecord(sent.write())
         if "setup" not in self.state:
             raise BadMessage("this client has restarted, and waits for the setup")
-        return body_of(self.state, "setup")
+        return sent or Setup.read(body_of(self.state, "setup"))
 
     def model(self) -> tuple[int, Tensors]:
         held = body_of(self.state, "model")

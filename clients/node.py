@@ -11,11 +11,12 @@ from flwr.app import Context
 
 from clients.shard import Shard
 from fedkr import __version__
+from fedkr.cache import cache_folder
+from fedkr.data.holdout import hold_out
 from fedkr.data.readers import read_file
 from fedkr.data.site_files import write_site
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
-from fedkr.files import cache_folder
 from fedkr.settings import ReadSettings, Settings
 
 SITES_VARIABLE = "FEDKR_SITES"  # a folder of 0.npz, 1.npz and so on, for simulated nodes
@@ -23,7 +24,7 @@ _NOT_FROM_THE_SERVER = ("writers", "min-cluster-size", "device")
 
 
 def find_shard(context: Context, settings: Settings) -> Shard:
-    """A node with a `data-path` is a real site. The run config then has no say in path or floor."""
+    """A node with a `data-path` is a real site. The run has no say in its path, floor or code."""
     config = context.node_config
     if "data-path" in config:
         offered = {k: v for k, v in settings.to_config().items() if k not in _NOT_FROM_THE_SERVER}
@@ -32,7 +33,9 @@ def find_shard(context: Context, settings: Settings) -> Shard:
         table = _read_through_cache(path, ReadSettings.from_config(own.to_config()))
         table = replace(table, name=str(config.get("name", table.site or path.stem)))
         device = own.device if "device" in config else None
-        return Shard(table, own.min_cluster_size, device, short_lived=True)
+        [table] = hold_out([table], settings.holdout, settings.seed)
+        allowed = _allowed_strategies(str(config.get("allow-strategies", "")))
+        return Shard(table, own.min_cluster_size, device, short_lived=True, allowed=allowed)
     if not {"partition-id", "num-partitions"} <= config.keys():
         raise FedkrError(
             "has no data. Start its SuperNode with --node-config 'data-path=\"FILE\"'."
@@ -46,6 +49,10 @@ def find_shard(context: Context, settings: Settings) -> Shard:
         table = read_file(Path(folder, f"{index}.npz"), ReadSettings(missing=settings.missing))
         return Shard(replace(table, name=table.site or table.name), peers=peers)
     return _partition(replace(settings, clients=peers))[index]
+
+
+def _allowed_strategies(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(",") if name.strip())
 
 
 @lru_cache(maxsize=1)

@@ -1,38 +1,61 @@
 """A client's own rows."""
 
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from fedkr.core.devices import place
+from fedkr import registry
 from fedkr.core.model import Array
-from fedkr.core.portable import PortableRows
-from fedkr.core.rows import Rows
+from fedkr.core.scaling import moments, peak
+from fedkr.core.search.devices import place
+from fedkr.core.search.portable import PortableRows
+from fedkr.core.search.rows import Rows
 from fedkr.data.columns import column_order
-from fedkr.data.scaling import moments, needs_moments, peak
 from fedkr.data.table import Table
-from fedkr.protocol.body import Body
+from fedkr.errors import FedkrError
+from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.handshake import Hello, Setup
 from fedkr.settings import Settings
 
-# Up to about this many values, NumPy is done before the compiled kernels would have loaded.
-_BRIEF = 2e7
+# Up to about this much work, NumPy is done before the compiled kernels would have loaded.
+_BRIEF_WORK = 2e7
+_MULTIPLICATIONS_A_UNIT, _COMPARISONS_A_UNIT = 500, 4  # a unit of work is reading one value
 
 
+@dataclass(eq=False)
 class Shard:
     """What it caches only saves time: a deployed client is a new process for every message."""
 
-    def __init__(
-        self,
-        table: Table,
-        floor: int = 1,
-        device: str | None = None,
-        peers: int = 0,
-        short_lived: bool = False,
-    ) -> None:
-        self.table, self.floor, self.device, self.peers = table, floor, device, peers
-        self.short_lived = short_lived
-        self._prepared: tuple[Body, str, Rows] | None = None
+    table: Table
+    floor: int = 1
+    device: str | None = None
+    peers: int = 0
+    short_lived: bool = False
+    # The plug-ins that a real site may load. A simulated one loads what the run names.
+    allowed: tuple[str, ...] | None = None
+    _prepared: tuple[Body, str, Rows] | None = field(default=None, init=False)
+
+    def own_copy_of(self, strategy: str) -> str:
+        """The name to load. At a real site, the server's only picks among the site's own."""
+        if strategy in registry.BUILT_IN or self.allowed is None:
+            return strategy
+        wanted = registry.short_name(strategy)
+        for own in self.allowed:
+            if registry.short_name(own) == wanted:
+                return own
+        raise FedkrError(
+            f"does not allow the strategy {wanted}. If the site trusts it, it can install a copy "
+            f"and add allow-strategies='FILE.py:{wanted}' to its node config."
+        )
+
+    @cached_property
+    def held_out(self) -> "Shard | None":
+        """The rows that are only scored."""
+        x = self.table.held_out
+        if x is None or not len(x):
+            return None
+        return replace(self, table=Table(self.table.name, x, columns=self.table.columns))
 
     def floor_for(self, settings: Settings) -> int:
         """The server can raise a node's floor, never lower it."""
@@ -42,7 +65,7 @@ class Shard:
         table, floor = self.table, self.floor_for(settings)
         may_speak = len(table.x) >= floor
         described = None
-        if may_speak and (settings.deep or needs_moments(settings.scaling, settings.missing)):
+        if may_speak and settings.needs_moments:
             described = moments(table.x)
             described[:, described[0] < floor] = 0  # too few values present
         hello = Hello(
@@ -56,6 +79,7 @@ class Shard:
             peak=peak(table.x) if may_speak and settings.scaling == "max" else 0.0,
             moments=described,
             notes=table.notes,
+            held_out=0 if table.held_out is None else len(table.held_out),
         )
         scored = self.classes is not None and settings.score != "inertia"
         return hello.write(), {"classes": self.classes[0]} if self.classes and scored else {}
@@ -68,18 +92,22 @@ class Shard:
         names, index = np.unique(self.table.y, return_inverse=True)
         return [str(name) for name in names.tolist()], index
 
-    def rows(self, setup: Body, device: str, cells: int | None = None) -> Rows:
-        """`cells` is given when one pass over the rows with such a model is all there is to do."""
-        device = self.device or device
-        if self._prepared is None or self._prepared[:2] != (setup, device):
-            table = self.table
-            agreed, x = Setup.read(setup, table.x.shape[1]), table.x
-            if agreed.columns and table.columns:
-                x = x[:, column_order(agreed.columns, table.columns, table.name)]
-            scaling = agreed.scaling
+    def quicker_without_kernels(self, cells: int) -> bool:
+        """Whether one search of so many cells takes less time than loading the kernels."""
+        rows, features = self.table.x.shape
+        work = rows * features * (1 + cells / _MULTIPLICATIONS_A_UNIT)
+        return self.short_lived and work + rows * cells / _COMPARISONS_A_UNIT < _BRIEF_WORK
+
+    def rows(self, setup: Setup, device: str, portable: bool = False) -> Rows:
+        """In the federation's column order and units. `portable` does without the kernels."""
+        device, written = self.device or device, setup.write()
+        if self._prepared is None or self._prepared[:2] != (written, device):
+            table, x, scaling = self.table, self.table.x, setup.scaling
+            if not scaling.fits(x.shape[1]):
+                raise BadMessage("the scaling does not fit this client's features")
+            if setup.columns and table.columns:
+                x = x[:, column_order(setup.columns, table.columns, table.name)]
             given = scaling.filled(x), None, scaling.shift, scaling.scale
-            brief = cells is not None and x.size * (1 + cells / 500) + len(x) * cells / 4 < _BRIEF
-            quicker = self.short_lived and brief and device == "cpu"
-            rows = PortableRows(*given) if quicker else place(*given, device)
-            self._prepared = setup, device, rows
+            rows = PortableRows(*given) if portable and device == "cpu" else place(*given, device)
+            self._prepared = written, device, rows
         return self._prepared[2]

@@ -1,21 +1,23 @@
 """One message's worth of work: the client's rows, and the model that came."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from clients.memory import Memory
 from clients.shard import Shard
-from fedkr.core.model import Array, Codes, Model
-from fedkr.core.rows import Rows, members, searched_exactly
-from fedkr.core.statistics import count_rows
-from fedkr.limits import parse_sets
+from clients.summaries import Summariser
+from fedkr.core.model import Codes, Model
+from fedkr.core.search.rows import Rows, searched_exactly
+from fedkr.limits import Sizes
 from fedkr.protocol import codecs
-from fedkr.protocol.body import BadMessage, Body, get
-from fedkr.protocol.broadcast import receive
+from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.codecs.base import Codec
-from fedkr.protocol.score import write_table
+from fedkr.protocol.handshake import Setup
+from fedkr.protocol.request import Request
+from fedkr.protocol.score import write_held_out, write_table
 from fedkr.protocol.tensors import Tensors
 from fedkr.randomness import stream
 from fedkr.settings import Settings
@@ -26,16 +28,16 @@ class Task:
     """A subclass for each strategy says what the client does."""
 
     settings: Settings
+    options: Any  # the strategy's own
     shard: Shard
     memory: Memory
-    body: Body
+    request: Request
     takes_part: bool = True  # false when the message is only for scoring
+    training_task: "Task | None" = None  # where this one scores the held-out rows
 
     def start(self) -> Body:
         """The reply from which the server makes its first model."""
-        from clients.summarise import local_kmeans
-
-        return local_kmeans(self, self.rows)
+        return self.summariser.kmeans(self.local_sizes, self.rng())
 
     def update(self) -> Body:
         """The reply to a round's model, besides its score."""
@@ -45,20 +47,26 @@ class Task:
         return {"inertia": self.inertia}
 
     def label_table(self) -> Body:
-        if self.settings.score == "inertia" or not self.body["sets"]:
+        if self.settings.score == "inertia" or not self.sent_sets:
             return {}
         classes = self.shard.classes
         return write_table(self.model.labels(self.codes), classes[1] if classes else None)
 
+    def held_out_score(self) -> Body:
+        if self.shard.held_out is None or not self.sent_sets:
+            return {}
+        task = replace(self, shard=self.shard.held_out, takes_part=False, training_task=self)
+        return write_held_out(task.losses()["inertia"])
+
     def sync(self) -> None:
         """Come to the state that this broadcast left, after a resume."""
-        self.memory.setup(self.body)
-        if "model" in self.body and self.tensors and self.body["sets"] and not self._exact:
+        self.memory.setup(self.request.setup)
+        if self.request.model and self.tensors and self.sent_sets and not self._exact:
             self.memory.keep_codes(self.codes)
 
     @property
     def round(self) -> int:
-        return get(self.body, "round", int)
+        return self.request.round
 
     @property
     def codec(self) -> Codec:
@@ -76,25 +84,44 @@ class Task:
         """Of the space that the protocentroids live in."""
         return int(self.shard.table.x.shape[1])
 
+    @property
+    def sent_sets(self) -> int:
+        """How many of the matrices that came hold protocentroids."""
+        return self.request.model.sets if self.request.model else 0
+
+    @property
+    def local_sizes(self) -> Sizes:
+        if self.request.local_sizes is None:
+            raise BadMessage("it does not say how many means to send")
+        return self.request.local_sizes
+
+    @property
+    def summariser(self) -> Summariser:
+        return Summariser(self.rows, self.floor, self.codec)
+
+    @property
+    def setup(self) -> Setup:
+        return self.memory.setup(self.request.setup)
+
     @cached_property
     def rows(self) -> Rows:
-        setup, cells = (
-            self.memory.setup(self.body),
-            self.model.cells if self.body.get("sets") else None,
-        )
-        return self.shard.rows(setup, self.settings.device, cells)
+        portable = bool(self.sent_sets) and self.shard.quicker_without_kernels(self.model.cells)
+        return self.shard.rows(self.setup, self.settings.device, portable)
 
     @cached_property
     def tensors(self) -> Tensors:
-        tensors = receive(self.codec, self.body, *self.memory.model())
+        if self.training_task:
+            return self.training_task.tensors
+        if self.request.model is None:
+            raise BadMessage("it holds no model")
+        tensors = self.request.model.decode(self.codec, *self.memory.model())
         if self.takes_part and self.settings.clients_keep_model:
             self.memory.keep_model(self.round, tensors)
         return tensors
 
     @cached_property
     def model(self) -> Model:
-        sets = self.tensors[-get(self.body, "sets", int) :]
-        sizes = parse_sets(self.body.get("sizes", self.settings.sets))
+        sets, sizes = self.tensors[-self.sent_sets :], self.request.sizes or self.settings.sizes
         if {v.shape[1] for v in sets} != {self.features} or sum(map(len, sets)) != sum(sizes):
             raise BadMessage("the model does not fit this client's sets and features")
         return Model(np.concatenate(sets), sizes, self.settings.aggregator)
@@ -105,7 +132,10 @@ class Task:
 
     @cached_property
     def codes(self) -> Codes:
-        if self._exact:
+        """Each row's index in each set, as sets × rows."""
+        if not self.rows.count:
+            return np.zeros((len(self.model.sizes), 0), np.int32)
+        if self._exact or self.training_task:
             return self.rows.assign(self.model)
         codes = self.rows.assign(self.model, self.memory.codes(len(self.model.sizes)))
         if self.takes_part:
@@ -115,18 +145,3 @@ class Task:
     @cached_property
     def inertia(self) -> float:
         return self.rows.inertia(self.model, self.codes)
-
-    def rows_that_count(self, model: Model, codes: Codes, only: int | None = None) -> Array:
-        """1 for a row that takes part, and 0 for one that sits out to keep the floor.
-
-        Leaving out a row can take another of its protocentroids under the floor, so it repeats.
-        """
-        weights, lines = np.ones(codes.shape[1]), members(model, codes)
-        lines = lines if only is None else lines[only, None]
-        while True:
-            counts = count_rows(model.sizes, codes, weights)
-            thin = (counts > 0) & (counts < self.floor)
-            leaving = thin[lines].any(axis=0) & (weights > 0)
-            if not leaving.any():
-                return weights
-            weights[leaving] = 0

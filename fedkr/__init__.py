@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 from fedkr.errors import FedkrError
 
 if TYPE_CHECKING:
-    from fedkr.core.estimator import KhatriRaoKMeans
-    from fedkr.core.naive import NaiveKhatriRaoKMeans
-    from fedkr.loading import load
+    from fedkr.estimators.kmeans import KhatriRaoKMeans
+    from fedkr.estimators.loading import load
+    from fedkr.estimators.naive import NaiveKhatriRaoKMeans
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["FedkrError", "KhatriRaoKMeans", "NaiveKhatriRaoKMeans", "load"]
 
 # These import scikit-learn, which would cost a client a second on every message.
 _LAZY = {
-    "KhatriRaoKMeans": "fedkr.core.estimator",
-    "NaiveKhatriRaoKMeans": "fedkr.core.naive",
-    "load": "fedkr.loading",
+    "KhatriRaoKMeans": "fedkr.estimators.kmeans",
+    "NaiveKhatriRaoKMeans": "fedkr.estimators.naive",
+    "load": "fedkr.estimators.loading",
 }
 
 

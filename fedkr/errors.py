@@ -7,7 +7,12 @@ from importlib.util import find_spec
 
 
 class FedkrError(ValueError):
-    """Bad input. The message names the cause and the mend."""
+    """Bad input. The message names the cause and the mend.
+
+    >>> fedkr.KhatriRaoKMeans(sets="3x0").fit([[1], [2], [3]])
+    Traceback (most recent call last):
+    fedkr.errors.FedkrError: sets is 3x0, but each set needs at least 1 protocentroid.
+    """
 
     def __init__(self, message: str, *, shared: str | None = None) -> None:
         super().__init__(message)

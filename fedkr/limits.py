@@ -1,4 +1,4 @@
-"""The stated limits on input, and the check of set sizes against them."""
+"""The stated limits on input, and the checks of sets, budgets and devices."""
 
 import math
 import re
@@ -66,6 +66,14 @@ def parse_budget(text: str) -> tuple[int, bool]:
         )
     unit = (1024 if match[3] else 1000) ** " km".index(match[2] or " ")
     return int(float(match[1]) * unit), match[2] is not None
+
+
+def parse_device(device: object, called: str = "device") -> str:
+    """The name alone is checked: a server may name a device that only its sites have."""
+    name = str(device)
+    if not re.fullmatch(r"cpu|auto|mps|cuda(:[0-9]+)?|torch", name):
+        raise FedkrError(f"{called} is {name!r}. Choose from cpu, cuda, mps, auto.")
+    return name
 
 
 def format_sets(sizes: Sequence[int]) -> str:

@@ -23,7 +23,14 @@ def option(
     low: float = -math.inf,
     high: float = math.inf,
 ) -> Any:
-    """A field of an `Options` class. A default of None means "not given", and needs `kind`."""
+    """A field of an `Options` class. A default of None means "not given", and needs `kind`.
+
+    >>> @dataclass(frozen=True)
+    ... class Mine(Options):
+    ...     step: float = option(1.0, "how far a round goes", low=0, high=1)
+    >>> Mine(step=0.5).to_config()
+    {'step': 0.5}
+    """
     about = {"help": help, "kind": kind or type(default), "choices": choices}
     return field(default=default, metadata=about | {"low": low, "high": high})
 
@@ -34,6 +41,20 @@ def flag(name: str) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
+    """A group of options, each declared with `option`. A subclass is a frozen dataclass."""
+
+    @classmethod
+    def check_declared(cls) -> None:
+        """For a user's own subclass."""
+        if any(isinstance(value, Field) for value in vars(cls).values()):
+            raise FedkrError(f"Put @dataclass(frozen=True) above the class {cls.__name__}.")
+        for declared in fields(cls):
+            if declared.metadata.get("kind") not in _KINDS:
+                raise FedkrError(
+                    f"Declare {declared.name} with option(default, help), as a number, text, or "
+                    "true or false. A default of None needs kind= too."
+                )
+
     def __post_init__(self) -> None:
         for declared in fields(self):
             object.__setattr__(
@@ -46,7 +67,7 @@ class Options:
         for name in values.keys() - names:
             close = get_close_matches(name, names, 1)
             hint = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(names)}."
-            raise FedkrError(f"There is no option {name!r}. {hint}")
+            raise FedkrError(f"There is no option {name!r}. {hint if names else 'Leave it out.'}")
         return cls(**values)
 
     @classmethod

@@ -1,18 +1,18 @@
 """Every option, with its default and its limits."""
 
+import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
+from fedkr import registry
 from fedkr.errors import FedkrError
-from fedkr.limits import Sizes, format_sets, parse_budget, parse_sets
-from fedkr.options import Options, option
+from fedkr.limits import Sizes, format_sets, parse_budget, parse_device, parse_sets
+from fedkr.options import Options, flag, option
 
-STRATEGIES = ("exact", "fkm", "kfed", "dkm", "idec")
 CODECS = ("float32", "float16", "compact")
 AGGREGATORS = ("sum", "product")
 INITS = ("auto", "random", "k-means++", "farthest")
-DEVICE_PATTERN = r"cpu|auto|mps|cuda(:[0-9]+)?|torch"
 DEFAULT_CLIENTS = 10
 NAMED_DATA = ("digits", "femnist")
 
@@ -89,8 +89,7 @@ class ModelSettings(DataSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not re.fullmatch(DEVICE_PATTERN, self.device):
-            raise FedkrError(f"--device is {self.device!r}. Choose from cpu, cuda, mps, auto.")
+        parse_device(self.device, "--device")
 
     @property
     def sizes(self) -> Sizes:
@@ -144,9 +143,18 @@ class DeepSettings(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(DeepSettings, ModelSettings, PartitionSettings):
-    """A federated run."""
+    """A federated run. The fields are the options of `fedkr simulate`.
 
-    strategy: str = option("exact", "how the server and clients work together", choices=STRATEGIES)
+    >>> Settings(sets=(4, 3), codec="compact").sets
+    '4x3'
+    """
+
+    strategy: str = option(
+        "exact", f"{', '.join(registry.BUILT_IN)}, or your own as FILE.py:Class or module:Class"
+    )
+    strategy_options: str | None = option(
+        None, "your own strategy's options as JSON, in place of their flags", kind=str
+    )
     aggregator: str = option("sum", "how protocentroids make a centroid", choices=AGGREGATORS)
     budget: str | None = option(
         None, "choose the sets: a number of vectors (24), or bytes a broadcast (4kB)", kind=str
@@ -163,6 +171,12 @@ class Settings(DeepSettings, ModelSettings, PartitionSettings):
         "who is scored: all clients, the round's sample, or the sample by inertia alone",
         choices=("all", "sample", "inertia"),
     )
+    holdout: float = option(
+        0.0,
+        "the share of rows, or of whole groups, that is kept out of training and scored apart",
+        low=0,
+        high=0.99,
+    )
     timeout: float = option(600.0, "seconds that a round waits for replies", low=0.01)
     connect_timeout: float = option(300.0, "seconds that round 1 waits for the nodes", low=0.01)
     quorum: float = option(0.5, "the share of asked clients that must reply", low=0, high=1)
@@ -177,7 +191,12 @@ class Settings(DeepSettings, ModelSettings, PartitionSettings):
     overwrite: bool = option(False, "replace an earlier run in the run folder")
 
     def __post_init__(self) -> None:
+        if isinstance(self.strategy, type):
+            object.__setattr__(self, "strategy", registry.name_for(self.strategy))
+        if isinstance(self.strategy_options, dict):
+            object.__setattr__(self, "strategy_options", json.dumps(self.strategy_options))
         super().__post_init__()
+        registry.check_name(self.strategy)
         object.__setattr__(self, "sets", format_sets(self.sizes))
         if self.budget and parse_budget(self.budget)[1] and self.deep:
             raise FedkrError("A deep model's bytes are mostly weights. Give --budget in vectors.")
@@ -194,11 +213,39 @@ class Settings(DeepSettings, ModelSettings, PartitionSettings):
     def make(cls, **values: Any) -> Self:
         if values.get("sets") and values.get("budget"):
             raise FedkrError("--budget chooses the sets. Give it or --sets, not both.")
+        named = cls(**{k: values[k] for k in ("strategy", "strategy_options") if k in values})
+        declared = options_of(named.strategy)
+        own = {f.name: values.pop(f.name) for f in fields(declared) if f.name in values}
+        if config := declared.make(**named._given_options() | own).to_config():
+            values["strategy_options"] = json.dumps(config)
         return super().make(**values)
+
+    def options_for(self, declared: type[Options]) -> Options:
+        """The strategy's own options."""
+        return declared.make(**self._given_options())
+
+    def _given_options(self) -> dict[str, Any]:
+        try:
+            given = json.loads(self.strategy_options or "{}")
+            return {key.replace("-", "_"): value for key, value in given.items()}
+        except (ValueError, AttributeError, RecursionError):
+            raise FedkrError(
+                f"--strategy-options is {self.strategy_options!r:.60}. "
+                'Give JSON, such as {"step": 0.5}.'
+            ) from None
+
+    @property
+    def strategy_name(self) -> str:
+        return registry.short_name(self.strategy)
 
     @property
     def deep(self) -> bool:
         return self.strategy in ("dkm", "idec")
+
+    @property
+    def needs_moments(self) -> bool:
+        """Whether sites must describe their columns before round 1."""
+        return self.deep or self.scaling == "standard" or self.missing == "mean"
 
     @property
     def start_round(self) -> int:
@@ -214,3 +261,17 @@ class Settings(DeepSettings, ModelSettings, PartitionSettings):
     def clients_keep_model(self) -> bool:
         """Then a broadcast can leave out what they hold. Otherwise they save the memory."""
         return self.codec == "compact" or self.aggregator == "product" or self.freeze_encoder
+
+
+def options_of(strategy: str) -> type[Options]:
+    """The options that a plug-in declares. This loads it, so a site calls it only if allowed."""
+    if strategy in registry.BUILT_IN:
+        return Options
+    declared = getattr(registry.strategy_class(strategy), "Options", None)
+    if not isinstance(declared, type) or not issubclass(declared, Options):
+        raise FedkrError(f"The Options of {strategy} must derive from fedkr.options.Options.")
+    declared.check_declared()
+    for own in fields(declared):
+        if own.name in {ours.name for ours in fields(Settings)}:
+            raise FedkrError(f"{strategy} declares {flag(own.name)}, as fedkr does. Rename it.")
+    return declared

@@ -4,16 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from simulations.comparison import compare
-    from simulations.runner import simulate
+    from simulations.api import compare, fit_federated, simulate
 
-__all__ = ["compare", "simulate"]
-
-# Loaded on first use, so that `fedkr --help` need not import Flower and pandas.
-_LAZY = {"compare": "simulations.comparison", "simulate": "simulations.runner"}
+__all__ = ["compare", "fit_federated", "simulate"]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    """Loaded on first use, so that `fedkr --help` need not import Flower and pandas."""
+    if name not in __all__:
         raise AttributeError(f"module 'simulations' has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+    return getattr(import_module("simulations.api"), name)

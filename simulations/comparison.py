@@ -8,21 +8,30 @@ from typing import Any
 import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
 
+from fedkr import registry
 from fedkr.core.design import sets_for_budget, split_budget
-from fedkr.data.sources import load_sites
+from fedkr.data.sources import to_sites
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, note
-from fedkr.files import write_text
 from fedkr.limits import Sizes, format_sets
-from fedkr.settings import Settings
+from fedkr.settings import Settings, options_of
+from fedkr.storage.atomic import write_text
 from simulations import runner
 from simulations.frontier import PLAIN, summarise
-from simulations.options import NOT_FOR_COMPARE, CompareOptions
+from simulations.options import METHODS, NOT_FOR_COMPARE, CompareOptions
 from simulations.plots.comparison import draw_comparison
-from strategies.loop import Row
+from strategies import make_strategy
+from strategies.server.loop import Row
 
 _RUN_COLUMNS = ("strategy", "sets", "aggregator", "codec", "seed")
 _SMALL_DATA = 2**26  # bytes; up to here, a copy for each core costs nothing
+
+
+@dataclass(frozen=True)
+class Plan:
+    options: CompareOptions
+    base: Settings  # what all the runs share
+    plug_ins: dict[str, Settings]  # for each of the user's own methods, its name and options
 
 
 @dataclass(frozen=True)
@@ -32,42 +41,53 @@ class Entry:
     settings: Settings
 
 
-def compare(data: Any = None, **options: Any) -> pd.DataFrame:
-    """Run `fedkr compare`, with its options as keywords. Returns a row for each round of each run.
-
-    Without `out`, nothing is written.
-    """
-    return run(*parse(options | {"data": data}))
-
-
-def parse(options: dict[str, Any]) -> tuple[CompareOptions, Settings]:
+def parse(options: dict[str, Any]) -> Plan:
     options = dict(options)
     if "codec" in options:
         options["codecs"] = options.pop("codec")
     if isinstance(options.get("seeds"), list | tuple | range):  # a list of one is no count
         options["seeds"] = "".join(f"{seed}," for seed in options["seeds"])
+    if isinstance(methods := options.get("methods"), type | list | tuple):
+        methods = [methods] if isinstance(methods, type) else methods
+        options["methods"] = [registry.name_for(m) if isinstance(m, type) else m for m in methods]
     own = {f.name: options.pop(f.name) for f in fields(CompareOptions) if f.name in options}
     for name in options.keys() & NOT_FOR_COMPARE:
         raise FedkrError(f"compare chooses {name} itself. Use methods and budgets, or simulate.")
+    compared = CompareOptions(**own)
+    plug_ins = _take_plug_ins(compared.words("methods"), options)
     # Each run needs its folder before it can be told to resume.
-    folder = {"out": own.get("out")}
-    return CompareOptions(**own), Settings.make(**options | folder)
+    base = Settings.make(**options | {"out": compared.out})
+    folder = compared.out and Path(compared.out)
+    if folder and (folder / "results.csv").exists() and not (base.overwrite or base.resume):
+        raise FedkrError(f"{folder} already holds a comparison. Pass --overwrite or another --out.")
+    return Plan(compared, base, plug_ins)
+
+
+def _take_plug_ins(methods: list[str], options: dict[str, Any]) -> dict[str, Settings]:
+    """Each gets the options that it declares, and those are taken out of `options`."""
+    given, plug_ins = dict(options), {}
+    for method in (method for method in methods if method not in METHODS):
+        name = registry.short_name(method)
+        if sum(registry.short_name(other) == name for other in methods) > 1:
+            raise FedkrError(f"Two of the methods are called {name}. Rename one of the classes.")
+        own = {f.name: given[f.name] for f in fields(options_of(method)) if f.name in given}
+        plug_ins[method] = Settings.make(strategy=method, sets=1, **own)
+        make_strategy(plug_ins[method])  # so that a fault shows before the first run
+        for key in own:
+            options.pop(key, None)
+    return plug_ins
 
 
 def run(
-    options: CompareOptions, base: Settings, on_run: Callable[[int, int], None] | None = None
+    plan: Plan, data: Table | list[Table], on_run: Callable[[int, int], None] | None = None
 ) -> pd.DataFrame:
-    folder = Path(options.out) if options.out else None
-    if folder and (folder / "results.csv").exists() and not (base.overwrite or base.resume):
-        raise FedkrError(f"{folder} already holds a comparison. Pass --overwrite or another --out.")
-    sites = load_sites(base)
-    entries = list(_entries(options, base, sum(len(site.x) for site in sites)))
-    small = sum(site.x.nbytes for site in sites) < _SMALL_DATA and base.engine == "local"
-    jobs = min(effective_n_jobs(-1), len(entries) // 8) if small and base.device == "cpu" else 1
-    work = Parallel(max(jobs, 1), return_as="generator", batch_size=1, max_nbytes=None)
+    sites = to_sites(data, plan.base)
+    entries = list(_entries(plan, sum(len(site.x) for site in sites)))
+    workers = _workers(plan, sites, len(entries))
+    work = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
     tables = []
     notes: dict[str, None] = {}
-    for entry, (rows, remarks) in zip(entries, work(_jobs(entries, base, sites)), strict=True):
+    for entry, (rows, remarks) in zip(entries, work(_jobs(entries, data)), strict=True):
         tables.append(_tidy(entry, rows))
         notes |= dict.fromkeys(remarks)
         if on_run:
@@ -75,23 +95,32 @@ def run(
     for remark in notes:
         note(remark)
     results = pd.concat(tables, ignore_index=True).drop(columns="missing")
-    if folder:
+    if plan.options.out:
+        folder = Path(plan.options.out)
         write_text(folder / "results.csv", results.to_csv(index=False))
         write_text(folder / "summary.csv", summarise(results).to_csv(index=False))
-        draw_comparison(results, folder, options.bytes, [entry.settings for entry in entries])
+        draw_comparison(results, folder, plan.options.bytes, [entry.settings for entry in entries])
     return results
 
 
-def _jobs(entries: list[Entry], base: Settings, sites: list[Table]) -> Iterator[Any]:
+def _workers(plan: Plan, sites: list[Table], runs: int) -> int:
+    """One where there is a plug-in, which another process may be unable to import."""
+    small = sum(site.x.nbytes for site in sites) < _SMALL_DATA
+    plain = plan.base.engine == "local" and plan.base.device == "cpu" and not plan.plug_ins
+    return max(1, min(effective_n_jobs(-1), runs // 8)) if small and plain else 1
+
+
+def _jobs(entries: list[Entry], data: Table | list[Table]) -> Iterator[Any]:
     """Each seed has its own partition, so that a run is the one that `simulate` would give."""
-    seed = base.seed
+    seed, sites = None, []
     for entry in entries:
         if entry.settings.seed != seed:
-            seed, sites = entry.settings.seed, load_sites(entry.settings)
+            seed, sites = entry.settings.seed, to_sites(data, entry.settings)
         yield delayed(runner.run_quietly)(entry.settings, sites)
 
 
-def _entries(options: CompareOptions, base: Settings, rows: int) -> Iterator[Entry]:
+def _entries(plan: Plan, rows: int) -> Iterator[Entry]:
+    options, base = plan.options, plan.base
     seeds, budgets = options.numbers("seeds", 0), sorted(options.numbers("budgets", 1))
     if "," not in options.seeds:
         seeds = list(range(base.seed, base.seed + seeds[0]))
@@ -103,7 +132,8 @@ def _entries(options: CompareOptions, base: Settings, rows: int) -> Iterator[Ent
         note(f"Budgets above the {rows} rows are left out.")
     for seed in seeds:
         for method in options.words("methods"):
-            plain = method in PLAIN
+            own = plan.plug_ins.get(method, base)
+            plain = _compare_sets(method) == 1 if method in plan.plug_ins else method in PLAIN
             # A baseline must get the chance to reach the others' inertia.
             extra = [
                 size for size in (2 * budgets[-1], 4 * budgets[-1]) if plain and size <= rows / 4
@@ -112,10 +142,11 @@ def _entries(options: CompareOptions, base: Settings, rows: int) -> Iterator[Ent
                 for codec in options.words("codecs"):
                     strategy, sizes, aggregator = _recipe(method, budget, base.aggregator)
                     sets = format_sets(sizes)
-                    name = f"{method}-{sets}-{codec}-seed{seed}"
+                    name = f"{registry.short_name(method)}-{sets}-{codec}-seed{seed}"
                     settings = replace(
                         base,
                         strategy=strategy,
+                        strategy_options=own.strategy_options,
                         sets=sets,
                         aggregator=aggregator,
                         codec=codec,
@@ -123,10 +154,13 @@ def _entries(options: CompareOptions, base: Settings, rows: int) -> Iterator[Ent
                         rounds=options.rounds,
                         out=options.out and str(Path(options.out, "runs", name).absolute()),
                     )
-                    yield Entry(method, budget, settings)
+                    yield Entry(registry.short_name(method), budget, settings)
 
 
 def _recipe(method: str, budget: int, aggregator: str) -> tuple[str, Sizes, str]:
+    if method not in METHODS:
+        sets = min(_compare_sets(method), budget)
+        return method, split_budget(budget, sets), aggregator if sets > 1 else "sum"
     two = split_budget(budget, min(2, budget))
     if method == "kr-fkm":
         return "fkm", two, "product"  # as in the paper
@@ -136,6 +170,10 @@ def _recipe(method: str, budget: int, aggregator: str) -> tuple[str, Sizes, str]
         sets = max(len(sets_for_budget(budget)), min(3, budget))
         return "exact", split_budget(budget, sets), aggregator
     return method, (budget,), "sum"
+
+
+def _compare_sets(plug_in: str) -> int:
+    return int(getattr(registry.strategy_class(plug_in), "compare_sets", 1))
 
 
 def _tidy(entry: Entry, rows: list[Row]) -> pd.DataFrame:

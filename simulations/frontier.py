@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from simulations.options import DIRECTIONS
+from fedkr.errors import FedkrError
+from simulations.options import DIRECTIONS, METHODS
 
 PLAIN = ("fkm", "exact", "kfed", "dkm", "idec")
 _MODEL = ["method", "codec", "sets"]
@@ -12,9 +13,20 @@ _BYTES = [f"bytes_{direction}" for direction in DIRECTIONS]
 
 def with_totals(results: pd.DataFrame) -> pd.DataFrame:
     scored = results.dropna(subset="inertia")
+    if "holdout_inertia" in scored:
+        scored = scored.assign(holdout_per_row=scored.holdout_inertia / scored.holdout_rows)
     return scored.assign(
         bytes_total=scored.bytes_down + scored.bytes_up, per_row=scored.inertia / scored.rows
     )
+
+
+def on_held_out_rows(results: pd.DataFrame) -> pd.DataFrame:
+    """The same table, with the held-out rows in the place of the training rows."""
+    scored = results.dropna(subset="inertia").reindex(columns=["method", "holdout_inertia"])
+    for method, count in scored.groupby("method").holdout_inertia.count().items():
+        if not count:
+            raise FedkrError(f"The run {method} has no held-out rows. Run it with --holdout 0.2.")
+    return results.assign(inertia=results.holdout_inertia, rows=results.holdout_rows)
 
 
 def over_seeds(results: pd.DataFrame) -> pd.DataFrame:
@@ -35,12 +47,15 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
     last = with_totals(results).groupby([*_MODEL, "seed"], sort=False).tail(1)
     groups = last.groupby(_MODEL, sort=False)
     table = groups.per_row.agg(inertia_per_row="mean", lowest="min", highest="max")
-    others = [name for name in ("bytes_down", "bytes_up", "nmi", "acc") if name in last]
+    others = ["holdout_per_row", "bytes_down", "bytes_up", "nmi", "acc"]
+    others = [name for name in others if name in last]
     return table.join(groups[others].mean()).reset_index()
 
 
 def default_target(points: pd.DataFrame) -> float:
     """Within 1% of the lowest inertia that plain and Khatri-Rao models both reach."""
+    if points.method.isin(list(METHODS)).any():  # a poor plug-in must not set the mark
+        points = points[points.method.isin(list(METHODS))]
     return 1.01 * float(points.groupby(points.method.isin(PLAIN)).per_row.min().max())
 
 
@@ -57,6 +72,7 @@ def bytes_to_reach(points: pd.DataFrame, target: float) -> pd.DataFrame:
 
 def gains(needed: pd.DataFrame) -> pd.DataFrame:
     """How many times fewer bytes: from the structure at each codec, and from each codec."""
+    needed = needed[needed.method.isin(list(METHODS))]  # a plug-in is neither kind
     kind = needed.method.isin(PLAIN).map({True: "plain k-means", False: "Khatri-Rao"})
     best = {key: part[_BYTES].min() for key, part in needed.groupby([kind, "codec"])}
     rows = {}

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from fedkr import registry
 from fedkr.errors import FedkrError
 from fedkr.options import Options, flag, option
 from fedkr.settings import (
@@ -49,7 +50,10 @@ class WithLists(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class CompareOptions(WithLists):
-    methods: str = option("fkm,exact,kr-fkm,kr-two,kr-many", f"any of {', '.join(METHODS)}")
+    methods: str = option(
+        "fkm,exact,kr-fkm,kr-two,kr-many",
+        f"any of {', '.join(METHODS)}, or your own as FILE.py:Class or module:Class",
+    )
     budgets: str = option(
         "8,16,24", "vectors a model; plain k-means also gets 2 and 4 times the largest"
     )
@@ -67,14 +71,15 @@ class CompareOptions(WithLists):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.words("methods", tuple(METHODS))
+        for method in self.words("methods"):
+            registry.check_name(method, "One of --methods", list(METHODS))
         self.words("codecs", CODECS)
         self.numbers("budgets", 1)
         self.numbers("seeds", 0 if "," in self.seeds else 1)
 
 
 # A comparison sets these for each of its runs.
-NOT_FOR_COMPARE = ("strategy", "sets", "budget", "codec", "rounds", "out")
+NOT_FOR_COMPARE = ("strategy", "strategy_options", "sets", "budget", "codec", "rounds", "out")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +87,7 @@ class PlotOptions(Options):
     out: str = option("figure.png", "a .png, .svg or .pdf file")
     bytes: str = option("down", "the traffic on the axis", choices=(*DIRECTIONS, "all"))
     protocentroids: bool = option(False, "draw one run's protocentroids and centroids as images")
+    holdout: bool = option(False, "draw the inertia of the rows that --holdout kept out")
 
 
 @dataclass(frozen=True, kw_only=True)

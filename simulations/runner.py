@@ -2,41 +2,40 @@
 
 from dataclasses import replace
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
-from fedkr.core.devices import find_device
+from fedkr import registry
+from fedkr.core.search.devices import find_device
 from fedkr.data.sources import load_sites
 from fedkr.data.table import Table
 from fedkr.errors import notes_shown_by, require
-from fedkr.runs import RunFolder
 from fedkr.settings import Settings
-from strategies.loop import OnRound, Row
+from fedkr.storage.run_folder import RunFolder
+from strategies import make_strategy
+from strategies.server.loop import OnRound, Row
 
-if TYPE_CHECKING:
-    import pandas as pd
 
-
-def simulate(data: Any = None, **options: Any) -> "pd.DataFrame":
-    """Run `fedkr simulate`, with its options as keywords, and return the table of rounds.
-
-    Without `out`, nothing is written.
-    """
-    import pandas as pd
-
-    return pd.DataFrame(run(Settings.make(data=data, **options))).astype({"inertia": float})
+def check_runnable(settings: Settings) -> None:
+    """What can be refused before the data is read, which can take long."""
+    if settings.out:
+        RunFolder(settings.out).check_usable(settings)
+    if settings.deep:
+        require("torch", "deep", f"--strategy {settings.strategy}")
+    make_strategy(settings)
+    if settings.engine != "local":
+        registry.for_other_processes(settings.strategy)
+    find_device(settings.device)
 
 
 def run(
     settings: Settings, on_round: OnRound | None = None, sites: list[Table] | None = None
 ) -> list[Row]:
-    if settings.out:
-        RunFolder(settings.out).check_usable(settings)  # before the data, which can take long
-    if settings.deep:
-        require("torch", "deep", f"--strategy {settings.strategy}")
-    find_device(settings.device)
+    check_runnable(settings)
     sites = sites or load_sites(settings)
+    settings = replace(settings, clients=len(sites))
+    if settings.engine != "local":
+        settings = replace(settings, strategy=registry.for_other_processes(settings.strategy))
     engine = import_module(f"simulations.engines.{settings.engine}")
-    rows: list[Row] = engine.run(replace(settings, clients=len(sites)), sites, on_round)
+    rows: list[Row] = engine.run(settings, sites, on_round)
     return rows
 
 

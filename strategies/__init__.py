@@ -1,25 +1,18 @@
-"""The server side. To add a strategy, write its file and list it in `make_strategy`."""
+"""The server side: one strategy a file. The built-in ones are listed in fedkr/registry.py."""
 
-from typing import Any
-
-from fedkr.settings import Settings
-from strategies.base import ClusteringStrategy
-from strategies.budget import first_sizes
+from strategies.arrays import ArrayStrategy
+from strategies.base import make_strategy
 from strategies.exact import ExactKMeans
 from strategies.fkm import FederatedKMeans, KhatriRaoFederatedKMeans
 from strategies.kfed import KFed
+from strategies.server.state import State
 
-__all__ = ["ExactKMeans", "FederatedKMeans", "KFed", "KhatriRaoFederatedKMeans", "make_strategy"]
-
-
-def make_strategy(settings: Settings) -> ClusteringStrategy[Any]:
-    if settings.deep:
-        from strategies.deep import FederatedDeepClustering  # needs torch
-
-        return FederatedDeepClustering(settings)
-    classes: dict[str, type[ClusteringStrategy[Any]]] = {
-        "exact": ExactKMeans,
-        "fkm": FederatedKMeans if len(first_sizes(settings)) == 1 else KhatriRaoFederatedKMeans,
-        "kfed": KFed,
-    }
-    return classes[settings.strategy](settings)
+__all__ = [
+    "ArrayStrategy",
+    "ExactKMeans",
+    "FederatedKMeans",
+    "KFed",
+    "KhatriRaoFederatedKMeans",
+    "State",
+    "make_strategy",
+]

@@ -8,9 +8,9 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from fedkr.errors import notes_shown_by
-from fedkr.runs import new_folder, run_name
 from fedkr.settings import Settings
-from strategies.loop import Row, run
+from fedkr.storage.run_folder import new_folder, run_name
+from strategies.server.loop import Row, run
 
 app = ServerApp()
 log = getLogger("flwr")

@@ -1,59 +1,68 @@
-"""What all our strategies share: one round of broadcasting a model and reading the replies."""
+"""What every strategy is: a start, and then rounds of broadcasting a model and reading replies."""
 
+import inspect
 import math
 from abc import abstractmethod
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from logging import getLogger
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
-from fedkr.core.model import Array, Model
-from fedkr.core.rows import searched_exactly
-from fedkr.core.threads import own_threads
-from fedkr.errors import FedkrError, listing, note
-from fedkr.limits import check_model_fits
+from fedkr import registry
+from fedkr.core.model import Model
+from fedkr.core.search.rows import searched_exactly
+from fedkr.core.search.threads import own_threads
+from fedkr.errors import FedkrError, listing
+from fedkr.limits import Sizes, check_model_fits
+from fedkr.options import Options
 from fedkr.protocol import codecs
-from fedkr.protocol.body import ROUND, SCORE, Body
+from fedkr.protocol.body import Body
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.precision import for_broadcast, steadied
+from fedkr.protocol.request import Request
 from fedkr.protocol.tensors import Tensors
-from fedkr.randomness import stream
 from fedkr.settings import Settings
-from fedkr.storage import Stored
-from strategies.budget import first_sizes, guess_sizes, in_bytes
-from strategies.mail import Mail, Reply
-from strategies.roster import Roster, Site
-from strategies.scoreboard import Scoreboard
-from strategies.transport import Ledger
+from fedkr.storage.model_file import SavedModel
+from strategies.server.budget import first_sizes, guess_sizes, in_bytes, shrink_to_budget
+from strategies.server.round import Round
+from strategies.server.scores import RoundScores
+from strategies.server.sites import Federation, Site
+from strategies.server.state import State
+from strategies.server.summaries import cluster_summaries, collect_summaries, summary_size
+from strategies.server.transport import ByteCounter
 
 Update = TypeVar("Update")
 
 
 class ClusteringStrategy(Strategy, Generic[Update]):
-    """A subclass says how to begin, how to read one reply, and how to combine the replies.
+    """A subclass says how to read one reply, and how to combine the replies.
 
     Flower's own `start` can drive it: pass an empty ArrayRecord, or one array for each set.
     """
 
+    Options: ClassVar[type[Options]] = Options
+    State: ClassVar[type[State]] = State
+
     def __init__(self, settings: Settings) -> None:
         self.settings, self.codec = settings, codecs.BY_NAME[settings.codec]
-        self.ledger = Ledger()
-        self.roster = Roster(settings, self.ledger)
+        self.options: Any = settings.options_for(self.Options)
+        self.state: Any = self.State()
+        self.traffic = ByteCounter()
+        self.federation = Federation(settings, self.traffic)
         self.sizes = first_sizes(settings)
         self.broadcast: Broadcast | None = None
-        self.scoreboard = Scoreboard(0)
-        self.missing: list[str] = []  # the clients that the last round did without
-        # All that a subclass keeps from round to round, and so all that a checkpoint holds of it.
-        self.memory: dict[str, Array] = {}
+        self.round: Round | None = None  # the one under way, or else the last
+        self._other_task = _task_to_name(type(self), settings)
 
-    @abstractmethod
     def begin(self, grid: Grid) -> Tensors:
         """The model for round 1."""
+        means = (summary_size(self.sizes),)
+        return self.fit_to_summaries(grid, means, self.settings.start_clients).sets
 
     @abstractmethod
     def read(self, body: Body, site: Site) -> Update:
@@ -67,17 +76,14 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     def rounds(self) -> int:
         return self.settings.rounds
 
-    def request(self, round: int) -> Body:
+    def request(self, round: int) -> Request:
         """What clients need this round besides the model."""
-        return {}
+        return Request(round, strategy=self._other_task)
 
     def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
         """The matrices to send, their rounding steps, and how many hold protocentroids."""
-        model, spread = (
-            Model.of(tensors, self.settings.aggregator),
-            float(self.memory.get("spread", 0)),
-        )
-        matrices, steps = for_broadcast(spread, model, self.codec.uses_held)
+        model = Model.of(tensors, self.settings.aggregator)
+        matrices, steps = for_broadcast(self.state.spread, model, self.codec.uses_held)
         if self.broadcast and self.codec.uses_held:
             least = map(min, steps, self.broadcast.steps)
             matrices = list(map(steadied, matrices, self.broadcast.decoded, least))
@@ -86,9 +92,9 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     def losses(self, round: int) -> tuple[str, ...]:
         return ("inertia",)
 
-    def stored(self) -> Stored | None:
+    def saved_model(self) -> SavedModel | None:
         """The last broadcast, as clients decoded it."""
-        return Stored(self.model, self.roster.scaling, self.roster.columns)
+        return SavedModel(self.model, self.federation.scaling, self.federation.columns)
 
     @property
     def exact_search(self) -> bool:
@@ -106,101 +112,67 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         return Model(self.sent.vectors, self.sizes, self.settings.aggregator)
 
     def connect(self, grid: Grid) -> None:
-        self.roster.connect(grid)
+        federation = self.federation
+        federation.connect(grid)
         if in_bytes(self.settings):
-            self.sizes = guess_sizes(self.settings, self.roster.rows, self.roster.features)
-        check_model_fits(self.sizes, self.roster.rows, self.roster.features)
+            self.sizes = guess_sizes(self.settings, federation.rows, federation.features)
+        check_model_fits(self.sizes, federation.rows, federation.features)
+
+    def fit_to_summaries(
+        self, grid: Grid, local_sizes: Sizes, most_clients: int | None = None, moves: bool = True
+    ) -> Model:
+        """Clients cluster their own rows, and the server fits a model within the budget."""
+        request = Request(0, local_sizes=local_sizes, strategy=self._other_task)
+        summaries = collect_summaries(self.federation, grid, request, most_clients)
+        while fit := cluster_summaries(summaries, self.sizes, self.settings, 0, moves):
+            self.state.spread = fit.spread
+            smaller = shrink_to_budget(self.settings, *self.layout(fit.model.sets))
+            if smaller is None:
+                return fit.model
+            self.sizes = smaller
+        raise FedkrError(
+            f"None of the {len(self.federation.sites)} clients, with {self.federation.rows:,} rows "
+            "in all, has a cluster as large as its min-cluster-size. Use fewer clients, or lower "
+            "that option."
+        )
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        if not self.roster.sites:
+        if not self.federation.sites:
             self.connect(grid)
         online = set(grid.get_node_ids())
-        self.roster.admit(grid, online, server_round)
+        self.federation.admit(grid, online, server_round)
         tensors = [np.atleast_2d(a).astype(np.float64) for a in arrays.to_numpy_ndarrays()]
-        tensors = tensors or self.begin(grid)
-        old, layout = self.broadcast, self.layout(tensors)
+        old, layout = self.broadcast, self.layout(tensors or self.begin(grid))
         if old is None:
             self.broadcast = Broadcast(self.codec, server_round, *layout)
         else:
             self.broadcast = old.follow(server_round, *layout)
-        self._address(server_round, old, online)
-        return self._mail.messages
-
-    def _address(self, round: int, old: Broadcast | None, online: set[int]) -> None:
-        sites = [site for site in self.roster.sites if site.rows]
-        size = max(1, math.ceil(self.settings.fraction * len(sites) - 1e-9))
-        picks = stream(self.settings.seed, "sample", round).permutation(len(sites))[:size]
-        self._sample = {sites[at].node for at in picks}
-        self._asked = {
-            s.node: s for s in sites if s.node in self._sample or self.settings.score == "all"
-        }
-        self._mail, request = Mail(self.ledger, round, self.settings.timeout), self.request(round)
-        if self.sizes != self.settings.sizes:  # clients read the others from the run config
-            request["sizes"] = list(self.sizes)
         change = self.sent.change_from(old) if old and self.settings.clients_keep_model else None
-        for node, site in self._asked.items():
-            extras = request | self.roster.setup_for(site)
-            if node not in online:
-                self._mail.problems[node] = "is offline"
-            elif node not in self._sample:
-                self._mail.add(node, SCORE, self.sent.full | extras)
-            else:
-                follows = change and site.in_step and site.answered[-1] == change["base"]
-                self._mail.add(
-                    node, ROUND, (change if change and follows else self.sent.full) | extras
-                )
+        sizes = None if self.sizes == self.settings.sizes else self.sizes
+        request = replace(self.request(server_round), model=self.sent.full, sizes=sizes)
+        cells = math.prod(self.sizes) if self.sent.sets else 0
+        scores = RoundScores(cells, self.losses(server_round))
+        sample = self.federation.sample(server_round)
+        self.round = Round(server_round, self.federation, sample, scores)
+        return self.round.address(lambda site: request, change, online)
 
     @own_threads()
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        cells = math.prod(self.sizes) if self.sent.sets else 0
-        board = self.scoreboard = Scoreboard(cells, self.losses(server_round))
-
-        def parse(reply: Reply) -> list[Update]:
-            site = self._asked[reply.node]
-            score, sampled = board.read(reply, site), reply.node in self._sample
-            update = [self.read(reply.main, site)] if sampled else []
-            board.add(score, site)
-            if sampled:
-                site.prepared = site.in_step = True
-                site.answered.append(server_round)
-                site.bytes_up += reply.size
-            return update
+        if (round := self.round) is None:
+            raise RuntimeError("configure_train comes first.")
 
         def updates() -> Iterator[Update]:
-            for parsed in self._mail.read(replies, parse):
-                yield from parsed
-            self.missing = self.settle(
-                f"Round {server_round}", self._mail, self._asked, self._sample
-            )
-            if "inertia" in board.required:
-                self.memory["spread"] = np.array(board.total("inertia") / board.rows)
+            yield from round.updates(replies, self.read)
+            if "inertia" in round.scores.required:
+                self.state.spread = round.scores.total("inertia") / round.scores.rows
 
         tensors = self.combine(server_round, updates())
-        counts = {"clients": len(self._sample - self._mail.problems.keys()), "rows": board.rows}
-        metrics: dict[str, Any] = board.metrics() | counts
+        metrics: dict[str, Any] = round.metrics()
         return ArrayRecord(tensors), MetricRecord(metrics)
-
-    def settle(self, when: str, mail: Mail, sites: dict[int, Site], needed: set[int]) -> list[str]:
-        """Name the clients that gave no usable reply, and stop if too few did."""
-        by_problem = defaultdict(list)
-        for node, site in sites.items():
-            if node in mail.problems:
-                by_problem[mail.problems[node]].append(site.name)
-                site.prepared = site.in_step = False  # it may have restarted
-        causes = "; ".join(f"{listing(names)} {why}" for why, names in by_problem.items())
-        replied = len(needed - mail.problems.keys())
-        if replied < max(1, self.settings.quorum * len(needed)):
-            raise FedkrError(
-                f"{when} lost its quorum: {replied} of {len(needed)} clients replied; {causes}. "
-                "Bring them back, or lower --quorum or raise --timeout, and pass --resume."
-            )
-        if causes:
-            note(f"{when} covers only some clients: {causes}.")
-        return [name for names in by_problem.values() for name in names]
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -216,3 +188,36 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     def summary(self) -> None:
         about = self.settings
         getLogger("flwr").info("\t%s, %s, codec %s", about.sets, about.aggregator, about.codec)
+
+
+def make_strategy(settings: Settings) -> ClusteringStrategy[Any]:
+    """The strategy that `settings` names, built in or not.
+
+    >>> type(make_strategy(Settings(strategy="kfed"))).__name__
+    'KFed'
+    """
+    kind = registry.strategy_class(settings.strategy)
+    if inspect.isabstract(kind):
+        lacking = listing(sorted(getattr(kind, "__abstractmethods__", ())))
+        raise FedkrError(f"{settings.strategy} has no method {lacking}. Write one.")
+    if settings.strategy not in registry.BUILT_IN:
+        registry.task_class(settings.strategy)
+    strategy: ClusteringStrategy[Any] = kind(settings)
+    return strategy
+
+
+def _task_to_name(kind: type, settings: Settings) -> str | None:
+    """Clients take their task from the run config, which may not name the class at hand."""
+    built_in = registry.built_in_task(kind)
+    named = registry.BUILT_IN.get(settings.strategy)
+    if settings.strategy_name == kind.__name__ or (
+        built_in and registry.BUILT_IN[built_in] == named
+    ):
+        return None
+    if built_in is None or built_in == "dkm":
+        name = "dkm" if built_in else f"FILE.py:{kind.__name__}"
+        raise FedkrError(
+            f"The clients would run the task of {settings.strategy}, not that of {kind.__name__}. "
+            f"Give strategy={name!r} in the Settings and in the run config."
+        )
+    return built_in

@@ -1,27 +1,35 @@
 """Federated DKM and IDEC: pretraining, a k-means start in the latent space, and joint training."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from flwr.serverapp import Grid
 
-from fedkr.core.model import Model
+from fedkr.core.model import Array, Model
 from fedkr.deep.architecture import Architecture
 from fedkr.deep.training import check_cells
 from fedkr.errors import FedkrError
-from fedkr.protocol.body import Body, pack_floats
+from fedkr.protocol.body import Body
 from fedkr.protocol.changes import Changes, read_changes
+from fedkr.protocol.request import Request
 from fedkr.protocol.summary import Summary, read_summary
 from fedkr.protocol.tensors import Tensors
 from fedkr.randomness import stream
-from fedkr.storage import Stored
+from fedkr.storage.model_file import SavedModel
 from strategies.base import ClusteringStrategy
-from strategies.roster import Site
-from strategies.summaries import cluster_summaries
+from strategies.server.sites import Site
+from strategies.server.state import State
+from strategies.server.summaries import cluster_summaries
 
 _WEIGHT_LEVELS = 32  # rounding steps to a weight matrix's spread
 _LATENT_MEANS = 256  # they are short, so a client can afford many
+
+
+@dataclass
+class DeepState(State):
+    frequencies: Array | None = None  # for IDEC, each cell's soft count over all clients
 
 
 class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
@@ -30,22 +38,26 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
     The server uses no momentum, which made pretraining unstable.
     """
 
+    State = DeepState
+    state: DeepState
+
     @cached_property
     def architecture(self) -> Architecture:
-        return Architecture.for_run(self.settings, self.roster.features, len(self.sizes))
+        return Architecture.for_run(self.settings, self.federation.features, len(self.sizes))
 
     def begin(self, grid: Grid) -> Tensors:
         check_cells(self.sizes)
-        mean, variance = self.roster.scaling.mean_and_variance(self.roster.moments)
+        mean, variance = self.federation.scaling.mean_and_variance(self.federation.moments)
         return self.architecture.initial(mean, variance, stream(self.settings.seed, "weights"))
 
-    def request(self, round: int) -> Body:
-        request: Body = {"factors": self.architecture.factors}
-        if self.settings.phase(round) == "start":
-            request["local"] = [max(_LATENT_MEANS, sum(self.sizes))]
-        if "frequencies" in self.memory:
-            request["frequencies"] = pack_floats(self.memory["frequencies"])
-        return request
+    def request(self, round: int) -> Request:
+        starting = self.settings.phase(round) == "start"
+        return replace(
+            super().request(round),
+            factors=self.architecture.factors,
+            local_sizes=(max(_LATENT_MEANS, sum(self.sizes)),) if starting else None,
+            frequencies=self.state.frequencies,
+        )
 
     def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
         steps = [float(np.sqrt((matrix**2).mean())) / _WEIGHT_LEVELS for matrix in tensors]
@@ -74,10 +86,11 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
     def combine(self, round: int, updates: Iterator[Changes | Summary | None]) -> Tensors:
         if self.settings.phase(round) != "start":
             return self._average(u for u in updates if isinstance(u, Changes))
-        model = cluster_summaries(self, (u for u in updates if isinstance(u, Summary)), round, True)
-        if model is None:
+        summaries = (update for update in updates if isinstance(update, Summary))
+        fit = cluster_summaries(summaries, self.sizes, self.settings, round, moves=True)
+        if fit is None:
             raise FedkrError("No client has a cluster as large as min-cluster-size. Lower it.")
-        return [*self.sent.decoded, *model.sets]
+        return [*self.sent.decoded, *fit.model.sets]
 
     def _average(self, updates: Iterator[Changes]) -> Tensors:
         """Changes go onto the unrounded model, where the small ones can add up."""
@@ -94,7 +107,7 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
             if update.frequencies is not None:
                 frequencies = frequencies + update.frequencies
         if frequencies.any():
-            self.memory["frequencies"] = np.maximum(frequencies, 1e-12 * frequencies.max())
+            self.state.frequencies = np.maximum(frequencies, 1e-12 * frequencies.max())
         tensors = self.sent.decoded[: len(weights) + 1]
         if rows:
             tensors[1:] = [old + total / rows for old, total in zip(weights, totals, strict=True)]
@@ -104,11 +117,13 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
         step = moved / np.maximum(used, 1)
         return [*tensors, *model.replace(model.vectors + step).sets]
 
-    def stored(self) -> Stored | None:
+    def saved_model(self) -> SavedModel | None:
         if not self.sent.sets:
             return None
         weights, details = (
             self.sent.decoded[: -self.sent.sets],
             self.architecture.details(self.settings.strategy),
         )
-        return Stored(self.model, self.roster.scaling, self.roster.columns, weights, details)
+        return SavedModel(
+            self.model, self.federation.scaling, self.federation.columns, weights, details
+        )

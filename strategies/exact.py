@@ -5,7 +5,6 @@ from functools import reduce
 from operator import iadd
 
 import numpy as np
-from flwr.serverapp import Grid
 
 from fedkr.core.model import Array, Model
 from fedkr.core.update import update_product, update_sum
@@ -14,26 +13,25 @@ from fedkr.protocol.residuals import Residuals, read_residuals, set_of_round
 from fedkr.protocol.tensors import Tensors
 from fedkr.randomness import stream
 from strategies.base import ClusteringStrategy
-from strategies.roster import Site
-from strategies.summaries import first_model, summary_size
+from strategies.server.sites import Site
 
 _DAMPING = 0.1  # for a codec that rounds to a step
 
 
 class ExactKMeans(ClusteringStrategy[Residuals]):
-    """Plain with one set, and Khatri-Rao with several."""
+    """Plain with one set, and Khatri-Rao with several.
 
-    def begin(self, grid: Grid) -> Tensors:
-        request = {"local": [summary_size(self.sizes)]}
-        return first_model(self, grid, request, self.settings.start_clients).sets
+    >>> strategy = ExactKMeans(fedkr.settings.Settings(sets="4x4"))
+    >>> result = strategy.start(grid, flwr.app.ArrayRecord(), num_rounds=10)  # doctest: +SKIP
+    """
 
     def read(self, body: Body, site: Site) -> Residuals:
         return read_residuals(self.codec, self.model, self.sent.round, body, site.rows)
 
     def combine(self, round: int, updates: Iterator[Residuals]) -> Tensors:
         total = reduce(iadd, updates)
-        everyone = (total.counts + total.idle)[: self.sizes[0]].sum() == self.roster.rows
-        spread = float(self.memory["spread"]) if everyone else 0.0
+        everyone = (total.counts + total.idle)[: self.sizes[0]].sum() == self.federation.rows
+        spread = self.state.spread if everyone else 0.0
         damping = _DAMPING if self.codec.uses_held else 0.0
         return pooled_step(self.model, total, round, spread, self.settings.seed, damping).sets
 

@@ -7,19 +7,23 @@ from flwr.serverapp import Grid
 from fedkr.protocol.body import Body
 from fedkr.protocol.tensors import Tensors
 from strategies.base import ClusteringStrategy
-from strategies.roster import Site
-from strategies.summaries import first_model, summary_size
+from strategies.server.sites import Site
+from strategies.server.summaries import summary_size
 
 
 class KFed(ClusteringStrategy[None]):
-    """Clients upload their k-means centres once. The one round delivers and scores the result."""
+    """Clients upload their k-means centres once. The one round delivers and scores the result.
+
+    >>> strategy = KFed(fedkr.settings.Settings(sets="6"))
+    >>> result = strategy.start(grid, flwr.app.ArrayRecord(), num_rounds=1)  # doctest: +SKIP
+    """
 
     @property
     def rounds(self) -> int:
         return 1
 
     def begin(self, grid: Grid) -> Tensors:
-        return first_model(self, grid, {"local": [summary_size(self.sizes)]}).sets
+        return self.fit_to_summaries(grid, (summary_size(self.sizes),)).sets
 
     def read(self, body: Body, site: Site) -> None:
         """A reply holds its score alone."""

@@ -9,7 +9,7 @@ from fedkr.data.table import Table
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
 from simulations.engines.local import LocalGrid, local_app
-from strategies import loop
+from strategies.server import loop
 
 
 def all_centroids(sets, aggregator):

@@ -1,1 +1,1 @@
-"""Models, assignment, statistics, updates, starts, estimators and metrics."""
+"""The maths, on arrays. It knows nothing of settings, files or Flower."""

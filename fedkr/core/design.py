@@ -30,6 +30,9 @@ def balanced_sizes(clusters: int, sets: int = 2) -> Sizes:
     """The most even sizes whose product is `clusters`, largest first.
 
     Where no sizes of 2 or more give it, as for a prime, it is the next number that has some.
+
+    >>> balanced_sizes(40), balanced_sizes(13)
+    ((8, 5), (7, 2))
     """
     if clusters < 1 or sets < 1 or clusters > 2**40:
         raise FedkrError(
@@ -51,7 +54,11 @@ def _factorings(number: int, parts: int, least: int) -> Iterator[Sizes]:
 
 
 def most_cells(budget: int) -> Sizes:
-    """Proposition 2: the equal sets that make the most cells from exactly `budget` vectors."""
+    """Proposition 2: the equal sets that make the most cells from exactly `budget` vectors.
+
+    >>> most_cells(12)
+    (3, 3, 3, 3)
+    """
     if not 1 <= budget <= MAX_ONE_SET:
         raise FedkrError(f"The budget is {budget}. Give 1 to {MAX_ONE_SET:,} vectors.")
     divisors = [sets for sets in range(1, budget + 1) if budget % sets == 0]
@@ -60,7 +67,11 @@ def most_cells(budget: int) -> Sizes:
 
 
 def bounds_on_sets(clusters: int, smallest: int) -> tuple[int, int]:
-    """Proposition 3: how many sets of `smallest` protocentroids any `clusters` centroids need."""
+    """Proposition 3: how many sets of `smallest` protocentroids any `clusters` centroids need.
+
+    >>> bounds_on_sets(125, 5)
+    (3, 32)
+    """
     if clusters < 1 or smallest < 2:
         raise FedkrError("The bounds need at least 1 cluster, and sets of at least 2.")
     low = next(sets for sets in count(1) if smallest**sets >= clusters)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
-from fedkr.core.rows import Rows
-from fedkr.core.statistics import Tally, count_rows
-from fedkr.core.threads import own_threads
+from fedkr.core.search.rows import Rows
+from fedkr.core.search.threads import own_threads
+from fedkr.core.statistics import RowSums, count_rows
 from fedkr.core.update import movement, update_product, update_sum
 
 _CELL_SUM_VALUES = 2**22
@@ -34,19 +34,15 @@ class Updater:
         # A product's sweeps need only each cell's mean, where the cells are few.
         self.by_cell = model.cells <= min(rows.count, _CELL_SUM_VALUES // rows.features)
         lines = (model.cells if self.by_cell else 0) if model.multiplies else len(model.vectors)
-        self.tally = Tally(rows, lines, weights)
+        self.row_sums = RowSums(rows, lines, weights)
 
     def update(self, model: Model, codes: Codes, counts: Array | None = None) -> Model:
         if not model.multiplies:
-            return update_sum(model, self.tally.statistics(model, codes, counts))
-        rows, weights = self.rows, self.tally.weights
+            return update_sum(model, self.row_sums.statistics(model, codes, counts))
+        rows, weights = self.rows, self.row_sums.weights
         if self.by_cell:
-            labels = model.labels(codes)
-            self.tally.update(labels.astype(np.int32)[None])
-            weights = np.bincount(labels, weights, model.cells)
-            used = np.flatnonzero(weights)
-            weights, codes = weights[used], model.codes(used)
-            rows = rows.like(self.tally.sums[used] / weights[:, None] + rows.origin)
+            used, means, weights = self.row_sums.means(model.labels(codes))
+            rows, codes = rows.like(means), model.codes(used)
         for _ in range(_PRODUCT_SWEEPS if self.by_cell else 1):
             for which in range(len(model.sizes)):
                 terms = rows.product_terms(model, codes, which, weights)

@@ -76,6 +76,11 @@ def _best_matching(cell: Array, label: Array, counts: Array) -> float:
 
 
 def label_scores(labels: Array, truth: Array) -> dict[str, float]:
+    """ARI, NMI, ACC and purity of a clustering against the true classes.
+
+    >>> label_scores(np.array([0, 0, 1, 1]), np.array(["a", "a", "a", "b"]))["acc"]
+    0.75
+    """
     return Contingency.of(labels, np.unique(truth, return_inverse=True)[1]).scores()
 
 

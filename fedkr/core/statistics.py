@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model, set_offsets
-from fedkr.core.rows import Rows, members
+from fedkr.core.search.rows import Rows, members
 from fedkr.limits import Sizes
 
 
@@ -47,7 +47,7 @@ def pair_matrix(sizes: Sizes, pairs: Array) -> Array:
     return matrix + matrix.T
 
 
-class Tally:
+class RowSums:
     """Each protocentroid's sum of rows, kept up by touching only the rows that changed cell."""
 
     def __init__(self, rows: Rows, lines: int, weights: Array | None = None) -> None:
@@ -64,6 +64,13 @@ class Tally:
                 return rows.move(self.sums, self.weights, moved, held[:, moved], lines[:, moved])
         self.sums[:] = 0
         rows.move(self.sums, self.weights, np.arange(rows.count), np.full_like(lines, -1), lines)
+
+    def means(self, lines: Array) -> tuple[Array, Array, Array]:
+        """With one line for each row: the lines in use, and the mean and weight of each."""
+        self.update(lines.astype(np.int32)[None])
+        weights = np.bincount(lines, self.weights, len(self.sums))
+        used = np.flatnonzero(weights)
+        return used, self.sums[used] / weights[used, None] + self.rows.origin, weights[used]
 
     def _swamps(self, moved: Array) -> bool:
         """Taking a huge row out of a sum would leave its rounding error behind."""

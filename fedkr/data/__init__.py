@@ -1,1 +1,1 @@
-"""Readers, named data sets, partitioners and scaling."""
+"""From files, named data sets and tables in memory to one table for each client."""

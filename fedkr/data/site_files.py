@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fedkr.data.table import Table
-from fedkr.files import PathLike, atomic
+from fedkr.storage.atomic import PathLike, atomic
 
 
 def write_site(path: PathLike, table: Table) -> None:
@@ -15,6 +15,8 @@ def write_site(path: PathLike, table: Table) -> None:
         "y": table.y,
         "columns": table.columns,
         "site": table.name,
+        "row_writers": table.writers,
+        "held_out": table.held_out,
     }
     arrays["notes"] = table.notes or None
     present: dict[str, Any] = {key: value for key, value in arrays.items() if value is not None}

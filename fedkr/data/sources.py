@@ -2,17 +2,20 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fedkr.data import named
 from fedkr.data.columns import agree_on_columns, column_order
+from fedkr.data.holdout import hold_out
 from fedkr.data.partition import split
-from fedkr.data.readers import SUFFIXES, as_table, keep_writers, read_file, with_column_options
+from fedkr.data.readers import SUFFIXES, as_table, read_file, with_column_options
 from fedkr.data.table import Table, natural_order
+from fedkr.data.writers import keep_writers
 from fedkr.errors import FedkrError, listing, note
 from fedkr.limits import check_table_size
-from fedkr.settings import NAMED_DATA, DataSettings, PartitionSettings
+from fedkr.settings import NAMED_DATA, DataSettings, PartitionSettings, Settings
 
 
 def load_table(settings: DataSettings) -> Table:
@@ -31,31 +34,54 @@ def data_path(data: str) -> Path:
     return named.femnist_file() if data == "femnist" else Path(data).expanduser()
 
 
-def load_sites(settings: PartitionSettings) -> list[Table]:
+def load_sites(settings: Settings) -> list[Table]:
     """One table for each client."""
-    files = client_files(settings)
-    if files is None:
-        return split(load_table(settings), settings)
+    return to_sites(load_data(settings), settings)
+
+
+def load_data(settings: PartitionSettings) -> Table | list[Table]:
+    """One table that has to be split, or one for each file of a folder."""
+    path = Path(settings.data).expanduser()
+    if settings.data in NAMED_DATA or not path.is_dir() or _split_anew(settings):
+        return load_table(settings)
+    files = site_files(path)
+    if all(file.suffix.lower() == ".json" for file in files):
+        return load_table(settings)  # LEAF's files each hold many writers, and are no sites
+    _check_site_count(settings, len(files), f"{path} has {len(files)} files")
     tables = [read_file(file, settings) for file in files]
     return [
         replace(t, name=t.site or site_name(f, files)) for t, f in zip(tables, files, strict=True)
     ]
 
 
-def client_files(settings: PartitionSettings) -> list[Path] | None:
-    """One file for each client, or None where the data is one table that has to be split."""
-    path, anew = Path(settings.data).expanduser(), settings.partition != "auto" or settings.site
-    if settings.data in NAMED_DATA or not path.is_dir() or anew:
-        return None
-    files = site_files(path)
-    if all(file.suffix.lower() == ".json" for file in files):
-        return None  # LEAF's files each hold many writers, and are no sites
-    if settings.clients not in (None, len(files)):
+def load_given(data: Any, settings: PartitionSettings) -> Table | list[Table]:
+    """`load_data` for tables in memory."""
+    from fedkr.data.given import read_given  # a site's own file needs none of this
+
+    given = read_given(data, settings)
+    if isinstance(given, Table):
+        return _noted(given)
+    if _split_anew(settings):
+        return keep_writers(pool(list(map(_noted, given)), "The data"), settings.writers)
+    _check_site_count(settings, len(given), f"there are {len(given)} tables")
+    return [keep_writers(table, settings.writers) for table in given]
+
+
+def to_sites(data: Table | list[Table], settings: Settings) -> list[Table]:
+    sites = split(data, settings) if isinstance(data, Table) else data
+    return hold_out(sites, settings.holdout, settings.seed)
+
+
+def _split_anew(settings: PartitionSettings) -> bool:
+    return settings.partition != "auto" or bool(settings.site)
+
+
+def _check_site_count(settings: PartitionSettings, count: int, fact: str) -> None:
+    if settings.clients not in (None, count):
         raise FedkrError(
-            f"--clients is {settings.clients}, but {path} has {len(files)} files, one a client. "
+            f"--clients is {settings.clients}, but {fact}, one a client. "
             "Leave out --clients, or pool and split them anew with --partition iid."
         )
-    return files
 
 
 def site_files(folder: Path) -> list[Path]:
@@ -83,6 +109,7 @@ def pool(tables: list[Table], name: str) -> Table:
     groups = [
         np.full(len(t.x), Path(t.name).name) if t.groups is None else t.groups for t in tables
     ]
+    writers = [table.writers.astype(str) for table in tables if table.writers is not None]
     return Table(
         name,
         np.concatenate([in_order(table, columns) for table in tables]),
@@ -90,6 +117,7 @@ def pool(tables: list[Table], name: str) -> Table:
         np.concatenate([part.astype(str) for part in groups]),
         columns,
         grouped_by_site=tables[0].grouped_by_site,
+        writers=np.concatenate(writers) if len(writers) == len(tables) else None,
     )
 
 

@@ -1,5 +1,6 @@
 """Khatri-Rao deep clustering: DKM and IDEC in the latent space of a factored autoencoder."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fedkr.errors import require
@@ -7,7 +8,7 @@ from fedkr.errors import require
 require("torch", "deep", "Deep clustering")
 
 if TYPE_CHECKING:
-    from fedkr.deep.estimators import KhatriRaoDKM, KhatriRaoIDEC
+    from fedkr.estimators.deep import KhatriRaoDKM, KhatriRaoIDEC
 
 __all__ = ["KhatriRaoDKM", "KhatriRaoIDEC"]
 
@@ -16,6 +17,4 @@ def __getattr__(name: str) -> Any:
     """Loaded on first use, since a client needs no scikit-learn."""
     if name not in __all__:
         raise AttributeError(f"module 'fedkr.deep' has no attribute {name!r}")
-    from fedkr.deep import estimators
-
-    return getattr(estimators, name)
+    return getattr(import_module("fedkr.estimators.deep"), name)

@@ -12,10 +12,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from fedkr.core.devices import place
-from fedkr.core.fit import fit_model
 from fedkr.core.lloyd import lloyd
 from fedkr.core.model import Model
+from fedkr.core.search.devices import place
+from fedkr.core.starts.restarts import fit_model
 from fedkr.deep import losses
 from fedkr.deep.network import Autoencoder
 from fedkr.deep.pretraining import Schedule

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import leaky_relu, linear
 
 from fedkr.core.model import Array
-from fedkr.core.rows import Rows
+from fedkr.core.search.rows import Rows
 from fedkr.deep.architecture import Architecture, Layer
 from fedkr.errors import FedkrError
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedkr.core.rows import Rows
+from fedkr.core.search.rows import Rows
 from fedkr.deep.architecture import MOST_MULTIPLIER, Architecture
 from fedkr.deep.network import Autoencoder
 from fedkr.deep.training import Trainer, batches

@@ -100,8 +100,9 @@ def pack_floats(values: Array) -> bytes:
 
 
 def get_floats(body: Mapping[str, Any], key: str, *sizes: int) -> Array:
+    """As many as one of `sizes`, or any number if none is given."""
     data = get(body, key, bytes)
-    if len(data) not in [8 * size for size in sizes]:
+    if len(data) % 8 or (sizes and len(data) // 8 not in sizes):
         raise BadMessage(f"{key} has the wrong length")
     return checked_values(np.frombuffer(data, "<f8"))
 

@@ -12,6 +12,29 @@ from fedkr.protocol.codecs.base import Codec
 from fedkr.protocol.tensors import Tensors, frame, unchanged, unpack
 
 
+@dataclass(frozen=True)
+class EncodedModel:
+    """A broadcast as one client gets it."""
+
+    data: bytes
+    sets: int  # how many of its matrices, the last ones, hold protocentroids
+    base: int | None = None  # the round of the model that it is a change to
+
+    def write(self) -> Body:
+        base = {} if self.base is None else {"base": self.base}
+        return {"sets": self.sets, "model": self.data} | base
+
+    @classmethod
+    def read(cls, body: Body) -> "EncodedModel":
+        base = get(body, "base", int) if "base" in body else None
+        return cls(get(body, "model", bytes), get(body, "sets", int), base)
+
+    def decode(self, codec: Codec, held_round: int, held: Sequence[Array]) -> Tensors:
+        if self.base not in (None, held_round):
+            raise BadMessage("it builds on a model that this client does not hold")
+        return unpack(codec, self.data, held=() if self.base is None else held)
+
+
 @dataclass(frozen=True, eq=False)
 class Broadcast:
     """One round's model. The last `sets` matrices hold the protocentroids, the rest weights."""
@@ -36,8 +59,8 @@ class Broadcast:
         return np.concatenate(self.decoded[-self.sets :])
 
     @cached_property
-    def full(self) -> Body:
-        return {"round": self.round, "sets": self.sets, "model": b"".join(self._frames)}
+    def full(self) -> EncodedModel:
+        return EncodedModel(b"".join(self._frames), self.sets)
 
     def follow(self, round: int, tensors: Tensors, steps: list[float], sets: int) -> "Broadcast":
         """The next broadcast. A step changes only when it must, since that costs bytes."""
@@ -49,17 +72,11 @@ class Broadcast:
                 steps[at] = self.steps[at]
         return Broadcast(self.codec, round, source, steps, sets)
 
-    def change_from(self, old: "Broadcast") -> Body:
+    def change_from(self, old: "Broadcast") -> EncodedModel:
         frames = list(self._frames)
         for at, held in enumerate(old.decoded):
             if np.array_equal(held, self.decoded[at]):
                 frames[at] = unchanged(held)
             elif self.codec.uses_held:
                 frames[at] = frame(self.codec, self.source[at], self.steps[at], held)
-        return self.full | {"model": b"".join(frames), "base": old.round}
-
-
-def receive(codec: Codec, body: Body, held_round: int, held: Sequence[Array]) -> Tensors:
-    if "base" in body and get(body, "base", int) != held_round:
-        raise BadMessage("it builds on a model that this client does not hold")
-    return unpack(codec, get(body, "model", bytes), held=held if "base" in body else ())
+        return EncodedModel(b"".join(frames), self.sets, old.round)

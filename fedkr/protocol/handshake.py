@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from fedkr.core.model import Array
-from fedkr.data.scaling import Scaling
+from fedkr.core.scaling import Scaling
 from fedkr.limits import MAX_FEATURES, MAX_ROWS
 from fedkr.protocol.body import VERSION, BadMessage, Body, get, get_floats, get_list, pack_floats
 
@@ -20,6 +20,7 @@ class Hello:
     peak: float = 0.0
     moments: Array | None = None
     notes: tuple[str, ...] = ()
+    held_out: int = 0  # rows that are only scored; `rows` does not count them
 
     def write(self) -> Body:
         body = {name: getattr(self, name) for name in ("name", "rows", "features", "floor")}
@@ -30,6 +31,7 @@ class Hello:
             "peak": self.peak,
             "moments": b"" if self.moments is None else pack_floats(self.moments),
             "notes": list(self.notes),
+            "held_out": self.held_out,
         }
         return body | {"version": VERSION} | {key: v for key, v in optional.items() if v}
 
@@ -58,6 +60,7 @@ class Hello:
             get(body, "peak", float),
             moments,
             tuple(printable(text) for text in get_list(body, "notes", str)[:20]),
+            get(body, "held_out", int) if "held_out" in body else 0,
         )
 
 
@@ -68,15 +71,13 @@ class Setup:
     scaling: Scaling
     columns: tuple[str, ...] | None = None  # only for a client whose own differ
 
-    KEYS = ("setup", "shift", "scale", "fill")
-
     def write(self) -> Body:
         arrays = {name: pack_floats(values) for name, values in self.scaling.arrays().items()}
         return {"setup": list(self.columns or ())} | arrays
 
     @classmethod
-    def read(cls, body: Body, features: int) -> "Setup":
-        arrays = {key: get_floats(body, key, 1, features) for key in cls.KEYS[1:] if key in body}
+    def read(cls, body: Body) -> "Setup":
+        arrays = {key: get_floats(body, key) for key in body.keys() & {"shift", "scale", "fill"}}
         return cls(Scaling.from_arrays(arrays), tuple(get_list(body, "setup", str)) or None)
 
 

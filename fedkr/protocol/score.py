@@ -13,6 +13,19 @@ from fedkr.protocol.body import BadMessage, Body, get, get_counts, pack_counts
 class Score:
     losses: dict[str, float]  # each a total over the client's rows
     table: Contingency | None
+    held_out: float | None = None  # the inertia of the rows that are kept out of training
+
+
+def write_held_out(inertia: float) -> Body:
+    return {"held_out": inertia}
+
+
+def read_held_out(body: Body) -> float:
+    return get(body, "held_out", float)
+
+
+def has_table(body: Body) -> bool:
+    return "entries" in body
 
 
 def write_table(cells: Array, classes: Array | None) -> Body:

@@ -3,8 +3,7 @@
 import sys
 
 from simulations import simulate
-from simulations.terminal import print_table
-from simulations.units import readable_bytes
+from simulations.formatting import print_table, readable_bytes
 
 
 def main(data: str, rounds: str = "60", method: str = "dkm") -> None:

@@ -19,7 +19,7 @@ def echo(message: Message, context: Context) -> Message:
 
 @server.main()
 def main(grid: Grid, context: Context) -> None:
-    from strategies.transport import exchange  # the same quick polling that fedkr has
+    from strategies.server.transport import exchange  # the same quick polling that fedkr has
 
     config, times = context.run_config, []
     while len(nodes := list(grid.get_node_ids())) < int(config["clients"]):

@@ -12,9 +12,9 @@ from sklearn.cluster import KMeans
 
 from fedkr import KhatriRaoKMeans
 from fedkr.core.model import Array, Model
-from fedkr.core.threads import for_spans
+from fedkr.core.search.threads import for_spans
 from fedkr.limits import Sizes, format_sets
-from simulations.terminal import print_table
+from simulations.formatting import print_table
 
 CASES = [
     (20_000, 100, (100, 100), "sum"),

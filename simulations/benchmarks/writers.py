@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 
-from simulations.terminal import print_table
+from simulations.formatting import print_table
 
 
 def main(data: str, *more: str) -> None:

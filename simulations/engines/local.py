@@ -21,7 +21,7 @@ from fedkr.protocol.flower_internals import (
 )
 from fedkr.randomness import stream
 from fedkr.settings import Settings
-from strategies import loop
+from strategies.server import loop
 
 _RUN_ID = 1
 _FIRST_NODE = 2**63  # as long on the wire as the random ids of real nodes

@@ -10,7 +10,7 @@ from fedkr.settings import Settings
 from simulations.engines.credentials import write_node_key
 from simulations.engines.superlink import SuperLink
 from simulations.engines.workspace import Workspace
-from strategies.loop import OnRound, Row
+from strategies.server.loop import OnRound, Row
 
 MOST_NODES = 64  # each is three Python processes
 
@@ -21,20 +21,27 @@ def run(settings: Settings, sites: list[Table], on_round: OnRound | None) -> lis
             f"--engine processes is limited to {MOST_NODES} clients. Use local or ray."
         )
     with Workspace() as space:
+        space.make_importable(settings.strategy)
         link = SuperLink(space, simulation=False)
         for index, site in enumerate(sites):
-            start_node(link, f"node-{index}", site, settings.min_cluster_size)
+            start_node(link, f"node-{index}", site, settings.min_cluster_size, settings.strategy)
         return link.run(settings, on_round)
 
 
-def start_node(link: SuperLink, name: str, site: Table, floor: int, register: bool = True) -> None:
+def start_node(
+    link: SuperLink, name: str, site: Table, floor: int, allowed: str = "", register: bool = True
+) -> None:
     space = link.space
     folder: Path = space.folder / name
     write_site(folder / "site.npz", site)
     private, public = write_node_key(folder)
     if register:
         space.call("flwr", "supernode", "register", public)
-    config = f"data-path={json.dumps(str(folder / 'site.npz'))} min-cluster-size={floor}"
+    texts = {"data-path": str(folder / "site.npz"), "allow-strategies": allowed}
+    config = " ".join(
+        f"{key}={json.dumps(text, ensure_ascii=False)}" for key, text in texts.items() if text
+    )
+    config += f" min-cluster-size={floor}"
     space.start(
         name,
         *("flower-supernode", "--superlink", link.address, "--root-certificates", link.certificate),

@@ -3,19 +3,20 @@
 import os
 
 from clients.node import SITES_VARIABLE
-from fedkr.core.devices import find_device
+from fedkr.core.search.devices import find_device
 from fedkr.data.site_files import write_site
 from fedkr.data.table import Table
 from fedkr.errors import require
 from fedkr.settings import Settings
 from simulations.engines.superlink import SuperLink
 from simulations.engines.workspace import Workspace
-from strategies.loop import OnRound, Row
+from strategies.server.loop import OnRound, Row
 
 
 def run(settings: Settings, sites: list[Table], on_round: OnRound | None) -> list[Row]:
     require("ray", "ray", "--engine ray")
     with Workspace() as space:
+        space.make_importable(settings.strategy)
         for index, site in enumerate(sites):
             write_site(space.folder / "sites" / f"{index}.npz", site)
         space.environment[SITES_VARIABLE] = str(space.folder / "sites")

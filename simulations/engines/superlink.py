@@ -13,11 +13,11 @@ import tomli_w
 from fedkr import __version__
 from fedkr.errors import FedkrError, note
 from fedkr.options import Config
-from fedkr.runs import RunFolder
 from fedkr.settings import Settings
+from fedkr.storage.run_folder import RunFolder
 from simulations.engines.credentials import write_certificate
 from simulations.engines.workspace import Workspace
-from strategies.loop import OnRound, Row
+from strategies.server.loop import OnRound, Row
 
 _CONNECTION = "fedkr"
 _START_UP = 120  # seconds

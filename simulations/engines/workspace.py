@@ -11,8 +11,9 @@ import tempfile
 from pathlib import Path
 from typing import Self
 
+from fedkr import registry
+from fedkr.cache import cache_folder
 from fedkr.errors import FedkrError
-from fedkr.files import cache_folder
 
 _NO_OUTBOUND_CALLS = {
     "FLWR_TELEMETRY_ENABLED": "0",
@@ -49,6 +50,13 @@ class Workspace:
         self._guardian.communicate()
         for process in self.processes.values():
             process.wait()
+
+    def make_importable(self, strategy: str) -> None:
+        """Let the processes find a plug-in's module where this one found it."""
+        folder = registry.import_folder(strategy)
+        if folder and str(folder) not in (*site.getsitepackages(), site.getusersitepackages()):
+            paths = [self.environment.get("PYTHONPATH"), str(folder)]
+            self.environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
 
     def start(self, name: str, *command: object, **environment: str) -> subprocess.Popen[bytes]:
         with open(self.folder / f"{name}.log", "wb") as log:

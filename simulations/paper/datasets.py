@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.datasets import make_blobs, make_classification
 
 from fedkr.core.model import Array
+from fedkr.core.scaling import pooled_scaling
 from fedkr.data.readers import read_file
-from fedkr.data.scaling import pooled_scaling
 from fedkr.errors import FedkrError
 from fedkr.settings import ReadSettings
 

@@ -9,12 +9,12 @@ import pandas as pd
 from sklearn.datasets import make_blobs
 
 from fedkr.progress import progress_bar
+from simulations.formatting import print_table
 from simulations.options import ReproduceOptions
 from simulations.paper.datasets import Library
 from simulations.paper.sweeps import contenders
 from simulations.plots.panels import panel_figure
 from simulations.plots.saving import save
-from simulations.terminal import print_table
 
 # The paper's grid, as (what grows, rows, features, centroids).
 _GRID = [

@@ -10,11 +10,11 @@ from sklearn.cluster import KMeans
 from fedkr import KhatriRaoKMeans, NaiveKhatriRaoKMeans
 from fedkr.core.metrics import label_scores
 from fedkr.progress import progress_bar
+from simulations.formatting import print_table
 from simulations.options import ReproduceOptions
 from simulations.paper.datasets import Library
 from simulations.plots.panels import panel_figure
 from simulations.plots.saving import save
-from simulations.terminal import print_table
 
 OURS = ["Khatri-Rao sum", "Khatri-Rao product"]
 _SAME_SIZE = ["naive product", "k-means(h1+h2)"]

@@ -12,9 +12,9 @@ from fedkr.core.design import balanced_sizes
 from fedkr.core.metrics import label_scores
 from fedkr.limits import format_sets
 from fedkr.progress import progress_bar
+from simulations.formatting import print_table
 from simulations.options import ReproduceOptions
 from simulations.paper.datasets import SOURCES, Library
-from simulations.terminal import print_table
 
 METHODS = ("sum", "product", "k-means(h1+h2)", "k-means(h1*h2)")
 # For each method in that order, the paper's ARI, ACC, NMI and inertia ratio.

@@ -11,9 +11,9 @@ from fedkr.core.metrics import label_scores
 from fedkr.core.model import Array
 from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC
 from fedkr.progress import progress_bar
+from simulations.formatting import print_table
 from simulations.options import ReproduceOptions
 from simulations.paper.datasets import SOURCES, Library
-from simulations.terminal import print_table
 
 METHODS = ("IDEC", "Khatri-Rao IDEC", "DKM", "Khatri-Rao DKM")
 # The paper's ACC for each method in that order, and its share of parameters.

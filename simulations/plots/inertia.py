@@ -9,19 +9,23 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from simulations.frontier import frontier, over_seeds
+from simulations.formatting import readable_bytes, readable_number
+from simulations.frontier import frontier, on_held_out_rows, over_seeds
 from simulations.options import DIRECTIONS, METHODS
 from simulations.plots.saving import COLOURS, MARKERS, literal
-from simulations.units import readable_bytes, readable_number
 
 _DASHES: dict[str, Any] = {"float32": "-", "float16": "-.", "compact": "--"}
 
 
 def inertia_figure(
-    results: pd.DataFrame, directions: Sequence[str], title: str = "", frontiers: bool = False
+    results: pd.DataFrame,
+    directions: Sequence[str],
+    title: str = "",
+    frontiers: bool = False,
+    held_out: bool = False,
 ) -> Figure:
     """A line for each method and codec, with a band from the lowest seed to the highest."""
-    points = over_seeds(results)
+    points = over_seeds(on_held_out_rows(results) if held_out else results)
     figure = Figure((max(7.2, 4.4 * len(directions)), 4.9), layout="constrained")
     panels = figure.subplots(1, len(directions), sharey=True, squeeze=False)[0]
     methods, codecs = list(points.method.unique()), list(points.codec.unique())
@@ -43,7 +47,7 @@ def inertia_figure(
     if values.min() > 0 and values.max() > 5 * values.min():
         panels[0].set_yscale("log")
     panels[0].yaxis.set_major_formatter(FuncFormatter(lambda value, _: readable_number(value)))
-    panels[0].set_ylabel("Inertia per row (lower is better)")
+    panels[0].set_ylabel(f"Inertia per {'held-out ' * held_out}row (lower is better)")
     keys = [Line2D([], [], label=literal(METHODS.get(m, m)), **looks[m]) for m in methods]
     if len(codecs) > 1:
         keys += [Line2D([], [], color="grey", linestyle=_DASHES[c], label=c) for c in codecs]

@@ -9,20 +9,20 @@ from matplotlib.figure import Figure
 from fedkr.core.model import Array
 from fedkr.errors import FedkrError
 from fedkr.limits import format_sets
-from fedkr.storage import Stored
-from simulations.portraits import image_side, typical
+from fedkr.storage.model_file import SavedModel
+from simulations.interpretation import image_side, typical
 
 _MOST = 20  # protocentroids drawn of a set
 
 
-def protocentroid_figure(stored: Stored) -> Figure:
+def protocentroid_figure(saved: SavedModel) -> Figure:
     """The first two sets lie along the edges of their grid. Further sets get a strip each."""
-    if (side := image_side(stored)) is None:
+    if (side := image_side(saved)) is None:
         raise FedkrError("This model's rows are no square images. Use fedkr report instead.")
-    model = stored.model
+    model = saved.model
     if len(model.sizes) == 1:
         count = min(model.cells, _MOST**2)
-        pictures, across = typical(stored, {0: np.arange(count)}), math.isqrt(count - 1) + 1
+        pictures, across = typical(saved, {0: np.arange(count)}), math.isqrt(count - 1) + 1
         figure = Figure((7, 7 * math.ceil(count / across) / across + 0.5), layout="constrained")
         _mosaic(figure.subplots(), pictures, across, side, (pictures.min(), pictures.max()))
         figure.suptitle(
@@ -30,9 +30,9 @@ def protocentroid_figure(stored: Stored) -> Figure:
         )
         return figure
     shown = [min(size, _MOST) for size in model.sizes]
-    sets = [typical(stored, {s: np.arange(size)}) for s, size in enumerate(shown)]
+    sets = [typical(saved, {s: np.arange(size)}) for s, size in enumerate(shown)]
     down, across = shown[:2]
-    grid = typical(stored, dict(enumerate(np.indices((down, across)).reshape(2, -1))))
+    grid = typical(saved, dict(enumerate(np.indices((down, across)).reshape(2, -1))))
     levels = tuple(np.percentile(grid, [0.2, 99.8]))
     heights = [1, down, *[1] * (len(sets) - 2)]
     cell = min(0.8, 7 / (across + 1))

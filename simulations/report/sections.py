@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from fedkr.core.statistics import count_rows
-from fedkr.runs import RunFolder
+from fedkr.registry import short_name
 from fedkr.settings import Settings
-from fedkr.storage import Stored
+from fedkr.storage.model_file import SavedModel
+from fedkr.storage.run_folder import RunFolder
+from simulations.formatting import readable_bytes, readable_number
+from simulations.interpretation import image_side, leading_features
 from simulations.plots.inertia import inertia_figure
 from simulations.plots.protocentroids import protocentroid_figure
-from simulations.portraits import image_side, leading_features
 from simulations.report.markup import Html, join, page, picture, share, table, tag
-from simulations.saved import read_runs, read_table
-from simulations.units import readable_bytes, readable_number
+from simulations.saved_runs import read_runs, read_table
 
 _MOST_LINES = 200
 _ALWAYS_SHOWN = ("data", "strategy", "sets", "aggregator", "codec", "scale", "rounds", "seed")
@@ -49,7 +50,7 @@ def _overview(folder: RunFolder) -> list[object]:
     settings = config["settings"]
     return [
         folder.path.resolve().name,
-        f"{settings['strategy']} {config['sets']} {settings['aggregator']}",
+        f"{short_name(settings['strategy'])} {config['sets']} {settings['aggregator']}",
         *(f"{config[key]:,}" for key in ("clients", "rows")),
         f"{last['round']}{'' if config['finished'] else ' (unfinished)'}",
         readable_number(last.inertia / last.rows),
@@ -58,13 +59,13 @@ def _overview(folder: RunFolder) -> list[object]:
 
 
 def _run(folder: RunFolder) -> Iterator[Html]:
-    stored, sizes = Stored.load(folder.path), None
+    saved, sizes = SavedModel.load(folder.path), None
     yield tag("h2", folder.path.resolve().name)
     if (folder.path / "clusters.csv").exists():
         sizes = read_table(folder.path / "clusters.csv", {"cluster", "rows"})
-    yield from _protocentroids(stored, sizes)
+    yield from _protocentroids(saved, sizes)
     if sizes is not None:
-        yield from _cluster_sizes(stored, sizes)
+        yield from _cluster_sizes(saved, sizes)
     yield from _clients(read_table(folder.path / "clients.csv", {"rows", "rounds", "bytes_up"}))
     yield from _settings(folder.config())
     if (notes := folder.path / "notes.txt").exists():
@@ -72,13 +73,13 @@ def _run(folder: RunFolder) -> Iterator[Html]:
         yield join([tag("h3", "Notes"), tag("ul", *(tag("li", line) for line in lines))])
 
 
-def _protocentroids(stored: Stored, sizes: pd.DataFrame | None) -> Iterator[Html]:
-    model = stored.model
+def _protocentroids(saved: SavedModel, sizes: pd.DataFrame | None) -> Iterator[Html]:
+    model = saved.model
     yield tag("h3", "What each protocentroid stands for")
     if len(model.sizes) > 1:
         yield tag("p", "Each cluster combines one protocentroid from each set.")
-    if image_side(stored):
-        yield picture(protocentroid_figure(stored), "The protocentroids and centroids as images")
+    if image_side(saved):
+        yield picture(protocentroid_figure(saved), "The protocentroids and centroids as images")
         return
     usage = np.zeros(len(model.vectors))
     if sizes is not None:
@@ -88,7 +89,7 @@ def _protocentroids(stored: Stored, sizes: pd.DataFrame | None) -> Iterator[Html
     for which, size in enumerate(model.sizes):
         rows, used = [], usage[model.span(which)]
         for index, features in enumerate(
-            leading_features(stored, which, min(size, _MOST_LINES), usage)
+            leading_features(saved, which, min(size, _MOST_LINES), usage)
         ):
             phrases = [_phrase(*feature) for feature in features]
             rows.append(
@@ -110,8 +111,8 @@ def _phrase(name: str, value: float, usual: float) -> Html:
     )
 
 
-def _cluster_sizes(stored: Stored, sizes: pd.DataFrame) -> Iterator[Html]:
-    top, model = sizes.nlargest(_MOST_LINES, "rows"), stored.model
+def _cluster_sizes(saved: SavedModel, sizes: pd.DataFrame) -> Iterator[Html]:
+    top, model = sizes.nlargest(_MOST_LINES, "rows"), saved.model
     cut = f" These are the largest {len(top)}." if len(top) < len(sizes) else ""
     yield tag("h3", "Cluster sizes")
     yield tag("p", f"{len(sizes):,} of {model.cells:,} clusters have rows.{cut}")

@@ -54,7 +54,8 @@ sent = broadcast.Broadcast(codecs.BY_NAME["float32"], 1, [numpy.eye(4)] * 2, [0.
 config = {{"strategy": "{strategy}", "aggregator": "product", "sets": "4x4"}}
 context = Context(1, 9, {{"data-path": "own.npz"}}, RecordDict(), config)
 with flower_internals.server_identity(1):
-    reply = app(Message(body.content(sent.full | {{"setup": []}}), 9, "train"), context)
+    request = body.content(sent.full.write() | {{"round": 1, "setup": []}})
+    reply = app(Message(request, 9, "train"), context)
 heavy = {{"torch", "sklearn", "matplotlib", "pandas", "numba", "scipy"}}
 print("counts" in reply.content["fedkr"], *heavy & sys.modules.keys())
 """

@@ -1,7 +1,11 @@
+import tomllib
+from pathlib import Path
+
 import pytest
 
 from fedkr import FedkrError
 from fedkr.settings import Settings
+from simulations.engines.superlink import COMPONENTS
 
 
 def test_settings_survive_flowers_run_config():
@@ -27,3 +31,9 @@ def test_settings_survive_flowers_run_config():
 def test_bad_settings(options, message):
     with pytest.raises(FedkrError, match=message):
         Settings.make(**options)
+
+
+def test_the_flower_app_declares_every_option():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())
+    app = project["tool"]["flwr"]["app"]
+    assert (app["config"], app["components"]) == (Settings().to_config(), COMPONENTS)

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from fedkr import FedkrError, KhatriRaoKMeans, load
-from fedkr.archive import read_npz, write_archive
-from fedkr.files import atomic, write_text
+from fedkr.storage.archive import read_npz, write_archive
+from fedkr.storage.atomic import atomic, write_text
 from tests.support import blobs
 
 

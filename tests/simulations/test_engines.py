@@ -1,11 +1,11 @@
 """These start Flower's real programs."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
-import tomllib
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,10 +21,11 @@ from fedkr.settings import Settings
 from simulations import simulate
 from simulations.engines.guardian import members
 from simulations.engines.processes import start_node
-from simulations.engines.superlink import COMPONENTS, SuperLink
+from simulations.engines.superlink import SuperLink
 from simulations.engines.workspace import Workspace
 from tests.support import blobs
 
+pytestmark = pytest.mark.servers
 ROOT = Path(__file__).parents[2]
 RUN = {"data": "rows.npz", "clients": 2, "sets": "3x2", "rounds": 2, "scale": "standard"}
 
@@ -66,11 +67,6 @@ def launch(**options):
     )
 
 
-def test_the_flower_app_declares_every_option():
-    app = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["flwr"]["app"]
-    assert (app["config"], app["components"]) == (Settings().to_config(), COMPONENTS)
-
-
 def test_flwr_run_from_the_root(cli):
     pytest.importorskip("ray")
     config = f"data='{Path('rows.npz').absolute()}' out='{Path('run').absolute()}' sets=5 rounds=2"
@@ -107,6 +103,19 @@ def test_ray_killed_and_resumed_gives_the_local_run():
     np.testing.assert_allclose(
         load("run").cluster_centers_, load("local").cluster_centers_, atol=1e-6
     )
+
+
+@pytest.mark.parametrize(("engine", "form"), [("processes", "file"), ("ray", "module")])
+def test_a_plug_in_with_held_out_rows_in_memory_gives_the_local_run(engine, form):
+    if engine == "ray":
+        pytest.importorskip("ray")
+    shutil.copy(ROOT / "examples/kmedians.py", f"by_{form}.py")
+    strategy = {"file": "by_file.py:KMedians", "module": "by_module:KMedians"}[form]
+    options = {"strategy": strategy, "step": 0.7, "sets": 4, "rounds": 2, "holdout": 0.2}
+    sites = np.split(blobs()[0], 2)
+    real, local = simulate(sites, engine=engine, **options), simulate(sites, **options)
+    columns = ["inertia", "holdout_inertia", "holdout_rows"]
+    np.testing.assert_allclose(real[columns], local[columns], rtol=1e-6)
 
 
 def test_a_killed_node_is_named_and_an_unregistered_one_refused():

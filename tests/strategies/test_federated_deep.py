@@ -6,8 +6,8 @@ import pytest
 from flwr.app import ArrayRecord
 
 from fedkr import load
-from fedkr.core.cpu import CpuRows
 from fedkr.core.model import Model
+from fedkr.core.search.cpu import CpuRows
 from fedkr.protocol.body import body_of
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import CODECS, Settings
@@ -69,7 +69,7 @@ def test_protocentroids_are_averaged_by_use_and_frequencies_summed():
     np.testing.assert_allclose(together[-2], expected, atol=1e-6)
     kernel = 1 / (1 + ((z[:, None] - model.centroids()) ** 2).sum(axis=2))
     soft = (kernel / kernel.sum(axis=1, keepdims=True)).sum(axis=0)
-    np.testing.assert_allclose(strategy.memory["frequencies"], soft, rtol=1e-4)
+    np.testing.assert_allclose(strategy.state.frequencies, soft, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

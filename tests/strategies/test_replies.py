@@ -8,8 +8,8 @@ from fedkr import FedkrError, load
 from fedkr.errors import FedkrWarning
 from fedkr.protocol.body import pack_counts
 from fedkr.protocol.flower_internals import server_identity
-from strategies.mail import Mail
-from strategies.transport import Ledger
+from strategies.server.messages import MessageBatch
+from strategies.server.transport import ByteCounter
 from tests.support import as_sites, blobs, federate, without_time
 
 SITES = as_sites(*np.split(blobs()[0], 3))
@@ -72,11 +72,11 @@ def test_the_seed_fixes_the_run_and_the_order_of_replies_does_not_matter(strateg
 
 def test_sums_that_depend_on_order_come_out_the_same():
     def total(order):
-        mail = Mail(Ledger(), 1, 60)
+        batch = MessageBatch(ByteCounter(), 1, 60)
         for node, value in {11: 1e16, 12: 1.0, 13: -1e16}.items():
-            mail.add(node, "train", {"round": 1, "value": value})
-        replies = [Message(mail.sent[node].content, reply_to=mail.sent[node]) for node in order]
-        return np.cumsum(list(mail.read(replies, lambda reply: reply.main["value"])))[-1]
+            batch.add(node, "train", {"round": 1, "value": value})
+        replies = [Message(batch.sent[node].content, reply_to=batch.sent[node]) for node in order]
+        return np.cumsum(list(batch.read(replies, lambda reply: reply.main["value"])))[-1]
 
     with server_identity(1):
         assert total([11, 12, 13]) == total([13, 11, 12]) == total([11, 13, 13, 12])

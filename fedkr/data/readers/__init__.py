@@ -3,16 +3,16 @@
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.data.table import Table
 from fedkr.data.values import MISSING_MEND, check_values, running_ids
+from fedkr.data.writers import keep_writers
 from fedkr.errors import FedkrError
 from fedkr.limits import check_table_size
-from fedkr.randomness import stream
 from fedkr.settings import ReadSettings
 
 if TYPE_CHECKING:
@@ -35,9 +35,17 @@ def read_file(path: Path, settings: ReadSettings) -> Table:
     return as_table(open_file(path, settings), settings)
 
 
+def read_memory(data: Any, name: str, settings: ReadSettings) -> Table:
+    from fedkr.data.readers import memory
+
+    content = memory.read(data, name, settings)
+    plain = not memory.has_columns(data)
+    return as_table(with_column_options(content, settings) if plain else content, settings)
+
+
 def as_table(content: "Table | Sheet", settings: ReadSettings) -> Table:
     if not isinstance(content, Table):
-        from fedkr.data.readers.sheet import to_table
+        from fedkr.data.readers.roles import to_table
 
         content = to_table(content, settings)
     return checked(content, settings)
@@ -81,6 +89,8 @@ def checked(table: Table, settings: ReadSettings) -> Table:
         x = x.astype(np.uint8 if small else np.float64)
     y, groups = _one_a_row(table.y, table, "labels"), _one_a_row(table.groups, table, "writers")
     table = replace(table, x=x.reshape(len(x), features), y=y, groups=groups)
+    if groups is not None and not table.grouped_by_site:
+        table = replace(table, writers=groups)
     mend = MISSING_MEND if settings.missing == "error" else None
     check_values(table.x, name, table.columns, mend)
     if settings.missing != "error" and (gaps := ~np.isfinite(table.x).all(axis=1)).any():
@@ -91,24 +101,6 @@ def checked(table: Table, settings: ReadSettings) -> Table:
     if table.site is None:
         table = replace(table, notes=(*table.notes, *running_ids(table.x, name, table.columns)))
     return keep_writers(table, settings.writers)
-
-
-def keep_writers(table: Table, count: int | None) -> Table:
-    if count is None:
-        return table
-    if table.groups is None:
-        raise FedkrError(f"{table.name} has no writers or groups. Leave out --writers.")
-    return table.select(rows_of_writers(table.groups, count, table.name))
-
-
-def rows_of_writers(groups: Array, count: int | None, source: str) -> Array:
-    """The same writers whatever the seed, so that runs can be compared."""
-    writers, index = np.unique(groups, return_inverse=True)
-    if count is not None and count > len(writers):
-        raise FedkrError(
-            f"--writers is {count:,}, but {source} has {len(writers):,}. Ask for fewer."
-        )
-    return np.flatnonzero(np.isin(index, stream(0, "writers").permutation(len(writers))[:count]))
 
 
 def _one_a_row(values: Array | None, table: Table, what: str) -> Array | None:

@@ -3,10 +3,12 @@
 from dataclasses import replace
 from pathlib import Path
 
-from fedkr.archive import check_format, read_npy, read_npz
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, listing
 from fedkr.settings import ReadSettings
+from fedkr.storage.archive import check_format, read_npy, read_npz
+
+_SITE_ARRAYS = ("site", "notes", "row_writers", "held_out", "format_version")
 
 
 def read(path: Path, settings: ReadSettings) -> Table:
@@ -18,9 +20,7 @@ def read(path: Path, settings: ReadSettings) -> Table:
             raise
         except (ValueError, EOFError) as error:
             raise FedkrError(f"{path} is damaged or is no .npy file ({error}).") from None
-    arrays = read_npz(
-        path, ("x", "X", "arr_0", "y", "writer", "columns", "site", "notes", "format_version")
-    )
+    arrays = read_npz(path, ("x", "X", "arr_0", "y", "writer", "columns", *_SITE_ARRAYS))
     rows = next((name for name in ("x", "X") if name in arrays), None)
     if rows is None and list(arrays) != ["arr_0"]:
         raise FedkrError(
@@ -36,4 +36,10 @@ def read(path: Path, settings: ReadSettings) -> Table:
         return table
     header = {"format": "site file", "format_version": arrays["format_version"].tolist()}
     check_format(header, path, "site file", 1)
-    return replace(table, site=str(arrays["site"]), notes=tuple(map(str, arrays.get("notes", ()))))
+    writers, held_out = arrays.get("row_writers"), arrays.get("held_out")
+    if (writers is not None and writers.shape != x.shape[:1]) or (
+        held_out is not None and (held_out.shape[1:], held_out.dtype) != (x.shape[1:], x.dtype)
+    ):
+        raise FedkrError(f"{path} is a damaged site file. Write it again with fedkr partition.")
+    notes = tuple(map(str, arrays.get("notes", ())))
+    return replace(table, site=str(arrays["site"]), notes=notes, writers=writers, held_out=held_out)

@@ -7,8 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fedkr.data.readers import rows_of_writers
 from fedkr.data.table import Table
+from fedkr.data.writers import rows_of_writers
 from fedkr.errors import FedkrError
 from fedkr.limits import check_table_size
 from fedkr.settings import ReadSettings

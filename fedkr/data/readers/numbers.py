@@ -1,17 +1,14 @@
 """Numbers as people write them. Where a value could be read two ways, nothing is guessed."""
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedkr.core.model import Array
+from fedkr.data.readers.sheet import Sheet
 from fedkr.errors import FedkrError
-
-if TYPE_CHECKING:
-    from fedkr.data.readers.sheet import Sheet
 
 MISSING = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "-", "?", ".")
 _LONGEST = 64
@@ -33,7 +30,7 @@ def looks_numeric(cell: str) -> bool:
     return _NUMBER.match(cell) is not None
 
 
-def read_numbers(sheet: "Sheet", features: list[int], decimal: str) -> Array:
+def read_numbers(sheet: Sheet, features: list[int], decimal: str) -> Array:
     """A column's own values settle its style if they can, and then the other columns'."""
     x = np.empty((len(sheet.row_numbers), len(features)))
     seen, open_columns = set(), {}
@@ -71,9 +68,7 @@ def _unpacked(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pa.chunked_array([values.take(at) for values, at in parts], column.type.value_type)
 
 
-def _possible_styles(
-    sheet: "Sheet", at: int, cells: pa.ChunkedArray, styles: list[str]
-) -> list[str]:
+def _possible_styles(sheet: Sheet, at: int, cells: pa.ChunkedArray, styles: list[str]) -> list[str]:
     misfit = {
         s: pc.index(pc.match_substring_regex(cells, _grammar(s)), False).as_py() for s in styles
     }
@@ -89,7 +84,7 @@ def _possible_styles(
     raise _error(sheet, at, row, "is text, not a number", mend)
 
 
-def _settle(sheet: "Sheet", at: int, cells: pa.ChunkedArray, row: int, seen: set[str]) -> str:
+def _settle(sheet: Sheet, at: int, cells: pa.ChunkedArray, row: int, seen: set[str]) -> str:
     if len(seen) == 1:
         return next(iter(seen))
     if not seen and sheet.default_decimal and not pc.any(pc.match_substring(cells, ",")).as_py():
@@ -110,7 +105,7 @@ def _convert(cells: pa.ChunkedArray, style: str) -> Array:
     return cells.cast(pa.float64()).to_numpy()
 
 
-def _typed(sheet: "Sheet", at: int, column: pa.ChunkedArray) -> Array:
+def _typed(sheet: Sheet, at: int, column: pa.ChunkedArray) -> Array:
     kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
     if pa.types.is_boolean(column.type):
         sheet.notes.append(f"true and false in {sheet.title(at)!r} are read as 1 and 0.")
@@ -122,7 +117,7 @@ def _typed(sheet: "Sheet", at: int, column: pa.ChunkedArray) -> Array:
     return column.cast(pa.float64(), safe=False).to_numpy()
 
 
-def _error(sheet: "Sheet", at: int, row: int, problem: str, mend: str) -> FedkrError:
+def _error(sheet: Sheet, at: int, row: int, problem: str, mend: str) -> FedkrError:
     where = f"{sheet.source}, row {sheet.row_numbers[row]}, column {sheet.title(at)!r}"
     value = sheet.columns[at][row].as_py()[:40]
     return FedkrError(f"{where}: {value!r} {problem}. {mend}", shared=f"{where} {problem}. {mend}")

@@ -1,17 +1,17 @@
 """Parquet files, with Hugging Face's FEMNIST among them."""
 
-import io
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from PIL import Image
 
 from fedkr.core.model import Array
-from fedkr.data.readers import rows_of_writers
+from fedkr.data.readers.images import LABEL_NAMES, WRITER_NAMES, stack_images
 from fedkr.data.readers.sheet import Sheet
 from fedkr.data.table import Table
+from fedkr.data.writers import rows_of_writers
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_BYTES, check_table_size
 from fedkr.settings import ReadSettings
@@ -67,31 +67,18 @@ def _read_images(file: pq.ParquetFile, name: str, settings: ReadSettings) -> Tab
             return np.array(file.read([found])[found].to_pylist())
         return None
 
-    groups, y = column("writer_id"), column("character", "label")
+    groups, y = column(*WRITER_NAMES), column(*LABEL_NAMES)
     wanted = np.arange(file.metadata.num_rows)
     if groups is not None:  # choose first, since decoding is the slow part
         wanted = rows_of_writers(groups, settings.writers, name)
-    x: Array = np.zeros((0, 0), np.uint8)
-    start = 0
-    for batch in file.iter_batches(4096, columns=["image"]):
-        images = batch["image"].field("bytes")
-        for at in range(*np.searchsorted(wanted, [start, start + len(batch)])):
-            where = f"{name}, row {wanted[at] + 1}"
-            pixels = _decode(images[wanted[at] - start].as_py(), where, len(wanted))
-            if at == 0:
-                x = np.empty((len(wanted), *pixels.shape), np.uint8)
-            if pixels.shape != x.shape[1:]:
-                raise FedkrError(f"{where} has an image of another size. Make them all alike.")
-            x[at] = pixels
-        start += len(batch)
+
+    def encoded() -> Iterator[bytes | None]:
+        start = 0
+        for batch in file.iter_batches(4096, columns=["image"]):
+            first, last = np.searchsorted(wanted, [start, start + len(batch)])
+            yield from batch["image"].field("bytes").take(wanted[first:last] - start).to_pylist()
+            start += len(batch)
+
+    x = stack_images(encoded(), wanted + 1, name, colour=False)
     y, groups = (None if part is None else part[wanted] for part in (y, groups))
     return Table(name, x, y, groups)
-
-
-def _decode(data: bytes | None, where: str, rows: int) -> Array:
-    try:
-        with Image.open(io.BytesIO(data or b"")) as image:
-            check_table_size(where, rows, image.width * image.height, 1)
-            return np.asarray(image if image.mode == "L" else image.convert("L"))
-    except (OSError, SyntaxError, Image.DecompressionBombError):
-        raise FedkrError(f"{where} holds no readable image. Copy the file again.") from None

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from fedkr import FedkrError, KhatriRaoKMeans
-from fedkr.core.approximate import search_approximately
-from fedkr.core.cpu import CpuRows
 from fedkr.core.lloyd import lloyd
+from fedkr.core.search.approximate import search_approximately
+from fedkr.core.search.cpu import CpuRows
 from tests.support import blobs, brute_force, random_model
 
 

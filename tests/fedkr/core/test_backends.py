@@ -9,12 +9,12 @@ import pytest
 
 import fedkr
 from fedkr import FedkrError, KhatriRaoKMeans
-from fedkr.core.cpu import CpuRows
-from fedkr.core.devices import find_device, place
-from fedkr.core.kernels import product
 from fedkr.core.lloyd import lloyd
 from fedkr.core.model import Model
-from fedkr.core.portable import PortableRows
+from fedkr.core.search.cpu import CpuRows
+from fedkr.core.search.devices import find_device, place
+from fedkr.core.search.kernels import product
+from fedkr.core.search.portable import PortableRows
 from tests.support import as_sites, blobs, federate, random_model
 
 
@@ -100,7 +100,7 @@ def test_kernels_are_cached_when_the_install_is_read_only(tmp_path):
     # Root may write anywhere, but nobody can make a folder where a file has its name.
     Path(package, "core/kernels/__pycache__").touch()
     code = (
-        "import numpy; from fedkr.core.kernels.passes import square; square(numpy.ones(2));"
+        "import numpy; from fedkr.core.search.kernels.passes import square; square(numpy.ones(2));"
         "print(len(square.stats.cache_hits), square.stats.cache_path)"
     )
     env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from fedkr import KhatriRaoKMeans, NaiveKhatriRaoKMeans
-from fedkr.core.cpu import CpuRows
 from fedkr.core.design import balanced_sizes, bounds_on_sets, most_cells, sets_for_budget
-from fedkr.core.seeding import plus_plus, random_rows
+from fedkr.core.search.cpu import CpuRows
+from fedkr.core.starts.seedings import plus_plus, random_rows
 from tests.support import all_centroids, blobs
 
 

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from sklearn.cluster import KMeans
 
 from fedkr import KhatriRaoKMeans
-from fedkr.core.cpu import CpuRows
 from fedkr.core.lloyd import Updater, lloyd
 from fedkr.core.model import Model
+from fedkr.core.search.cpu import CpuRows
 from fedkr.core.update import movement, update_product
 from tests.support import blobs, pooled_sum_step, random_model
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fedkr.core.cpu import CpuRows
 from fedkr.core.model import Model
+from fedkr.core.search.cpu import CpuRows
 from tests.support import all_centroids, brute_force, random_model
 
 

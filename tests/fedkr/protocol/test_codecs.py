@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from fedkr.protocol.body import BadMessage, get_counts, pack_counts
-from fedkr.protocol.broadcast import Broadcast, receive
+from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.codecs import BY_NAME
 from fedkr.protocol.codecs.entropy import pack_integers, unpack_integers
 from fedkr.protocol.tensors import frame, unpack
@@ -56,18 +56,18 @@ def test_changes_give_the_full_model_and_no_error_builds_up(name):
     rng, codec = np.random.default_rng(0), BY_NAME[name]
     truth = [rng.normal(size=(5, 200)), rng.normal(size=(4, 200))]
     sent = Broadcast(codec, 1, truth, [0.01] * 2, 2)
-    held = receive(codec, sent.full, 0, [])
+    held = sent.full.decode(codec, 0, [])
     for round in range(2, 60):
         truth = [truth[0] + 0.004 * rng.normal(size=(5, 200)), sent.decoded[1]]
         old, sent = sent, sent.follow(round, truth, [0.01 * 0.98**round] * 2, 2)
         change = sent.change_from(old)
-        held = receive(codec, change, round - 1, held)
+        held = change.decode(codec, round - 1, held)
         assert len(change["model"]) < 0.6 * len(sent.full["model"])
-    for by_changes, in_full in zip(held, receive(codec, sent.full, 0, []), strict=True):
+    for by_changes, in_full in zip(held, sent.full.decode(codec, 0, []), strict=True):
         np.testing.assert_array_equal(by_changes, in_full)
     assert np.abs(held[0] - truth[0]).max() < 0.005
     with pytest.raises(BadMessage, match="does not hold"):
-        receive(codec, change, 3, held)
+        change.decode(codec, 3, held)
 
 
 @pytest.mark.parametrize("name", CODECS)

@@ -1,0 +1,23 @@
+"""Keeping the floor: no vector from fewer than min-cluster-size rows leaves a client."""
+
+import numpy as np
+
+from fedkr.core.model import Array, Codes, Model
+from fedkr.core.search.rows import members
+from fedkr.core.statistics import count_rows
+
+
+def rows_that_count(model: Model, codes: Codes, floor: int, only: int | None = None) -> Array:
+    """1 for a row that takes part, and 0 for one that sits out. `only` is the one set to mind.
+
+    Leaving out a row can take another of its protocentroids under the floor, so it repeats.
+    """
+    weights, lines = np.ones(codes.shape[1]), members(model, codes)
+    lines = lines if only is None else lines[only, None]
+    while True:
+        counts = count_rows(model.sizes, codes, weights)
+        thin = (counts > 0) & (counts < floor)
+        leaving = thin[lines].any(axis=0) & (weights > 0)
+        if not leaving.any():
+            return weights
+        weights[leaving] = 0

@@ -1,0 +1,108 @@
+"""Scaling from statistics that add up over sites, so that it equals the pooled scaling."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.errors import FedkrError
+
+_CHUNK_VALUES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """A scaled row is (row - shift) / scale. Each holds one value, or one for each feature."""
+
+    shift: Array = field(default_factory=lambda: np.zeros(1))
+    scale: Array = field(default_factory=lambda: np.ones(1))
+    fill: Array | None = None  # stands in for missing values
+
+    def filled(self, x: Array) -> Array:
+        if self.fill is None or x.dtype.kind != "f":
+            return x
+        present = np.isfinite(x)
+        return x if present.all() else np.where(present, x, self.fill)
+
+    def undo(self, scaled: Array) -> Array:
+        return scaled * self.scale + self.shift
+
+    def mean_and_variance(self, total: Array) -> tuple[Array, float]:
+        """Of the scaled rows, from the raw rows' moments. The variance is summed over features."""
+        count, mean, squares = total
+        variance = squares / np.maximum(count, 1) / self.scale**2
+        return (mean - self.shift) / self.scale, float(variance.sum())
+
+    def arrays(self) -> dict[str, Array]:
+        """Only what differs from no scaling."""
+        arrays = {"shift": self.shift} if self.shift.any() else {}
+        arrays |= {"scale": self.scale} if (self.scale != 1).any() else {}
+        return arrays | ({} if self.fill is None else {"fill": self.fill})
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Scaling":
+        return cls(**{name: arrays[name] for name in ("shift", "scale", "fill") if name in arrays})
+
+    def fits(self, features: int) -> bool:
+        shapes = {values.shape for values in self.arrays().values()}
+        return shapes <= {(1,), (features,)} and bool((self.scale > 0).all())
+
+
+def peak(x: Array) -> float:
+    """The largest magnitude, missing values aside."""
+    if x.dtype.kind == "f":
+        present = np.isfinite(x)
+        return max(-float(x.min(initial=0, where=present)), float(x.max(initial=0, where=present)))
+    return max(-float(x.min(initial=0)), float(x.max(initial=0)))
+
+
+def moments(x: Array) -> Array:
+    """For each column: how many values are present, their mean, and their squared deviations."""
+
+    def of_chunk(chunk: Array) -> Array:
+        present = np.isfinite(chunk)
+        count = present.sum(axis=0)
+        # About a value of the column, so that a constant one has no spread at all.
+        pivot = np.where(count > 0, chunk[present.argmax(axis=0), np.arange(chunk.shape[1])], 0)
+        gaps = np.where(present, chunk - pivot.astype(np.float64), 0)
+        mean = gaps.sum(axis=0) / np.maximum(count, 1)
+        return np.stack([count, mean + pivot, (np.where(present, gaps - mean, 0) ** 2).sum(axis=0)])
+
+    step = max(1, _CHUNK_VALUES // max(1, x.shape[1]))
+    return merge_moments((of_chunk(x[at : at + step]) for at in range(0, len(x), step)), x.shape[1])
+
+
+def merge_moments(parts: Iterable[Array], features: int) -> Array:
+    """Chan's formula, which keeps its precision far from zero."""
+    count, mean, squares = total = np.zeros((3, features))
+    for more, other, deviations in parts:
+        share, gap = more / np.maximum(count + more, 1), other - mean
+        squares += deviations + gap**2 * count * share
+        mean += gap * share
+        count += more
+    return total
+
+
+def _needs_moments(method: str, missing: str) -> bool:
+    return method == "standard" or missing == "mean"
+
+
+def choose_scaling(method: str, missing: str, rows: int, largest: float, total: Array) -> Scaling:
+    """From the pooled row count, peak and moments. Filled-in values count as the mean."""
+    count, mean, squares = total
+    if _needs_moments(method, missing) and not count.all():
+        raise FedkrError(
+            f"Feature column {int(count.argmin()) + 1} has no values to take a mean from. "
+            "Leave it out with --exclude, or lower --min-cluster-size."
+        )
+    fill = mean if missing == "mean" else None
+    if method == "standard":
+        spread = np.sqrt(squares / rows)
+        return Scaling(mean, np.where(spread > 0, spread, 1.0), fill)
+    return Scaling(scale=np.array([largest if method == "max" and largest else 1.0]), fill=fill)
+
+
+def pooled_scaling(x: Array, method: str, missing: str = "error") -> Scaling:
+    total = moments(x if _needs_moments(method, missing) else x[:0])
+    return choose_scaling(method, missing, len(x), peak(x) if method == "max" else 0.0, total)

@@ -1,0 +1,46 @@
+"""Choosing the device, and the back end for it."""
+
+from importlib.util import find_spec
+
+from fedkr.core.model import Array
+from fedkr.core.search.rows import Rows
+from fedkr.errors import FedkrError, require
+from fedkr.limits import parse_device
+
+
+def place(
+    raw: Array,
+    weights: Array | None = None,
+    shift: Array | float = 0.0,
+    scale: Array | float = 1.0,
+    device: str = "cpu",
+) -> Rows:
+    """The device "torch" is the GPU code on torch's CPU device, to test it without a GPU."""
+    found = find_device(device)
+    if found == "cpu" and device != "torch":
+        from fedkr.core.search.cpu import CpuRows
+
+        return CpuRows(raw, weights, shift, scale)
+    from fedkr.core.search.gpu import TorchRows
+
+    return TorchRows(raw, weights, shift, scale, found)
+
+
+def find_device(device: object) -> str:
+    """A name for torch. Only "auto" falls back to the CPU."""
+    name = parse_device(device)
+    if name == "cpu" or (name == "auto" and find_spec("torch") is None):
+        return "cpu"
+    require("torch", "deep", f"The device {name}")
+    import torch
+
+    present = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    present += ["cuda"] * bool(present) + ["mps"] * torch.backends.mps.is_available() + ["cpu"]
+    if name in ("auto", "torch"):
+        return present[0] if name == "auto" else "cpu"
+    if name not in present:
+        raise FedkrError(
+            f"The device {name} is not available; this machine has {', '.join(present)}. "
+            "Use cpu or auto, or install a build of torch for your GPU."
+        )
+    return name

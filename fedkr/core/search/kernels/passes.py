@@ -1,0 +1,130 @@
+"""Single passes over rows, in float64. A scaled value is (raw - shift) * gain.
+
+The arrays that these kernels share:
+
+    raw          rows × features             as read: uint8, float32 or float64
+    shift, gain  features
+    weights      rows
+    vectors      protocentroids × features   every set, stacked
+    members      sets × rows                 each row's lines of `vectors`
+"""
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.core.search.kernels.jit import kernel
+
+
+@kernel()
+def convert(raw: Array, shift: Array, gain: Array, out: Array) -> None:
+    """Scale the rows into `out` (rows × features, float32)."""
+    for r in range(raw.shape[0]):
+        row, target = raw[r], out[r]
+        for f in range(len(row)):
+            target[f] = (row[f] - shift[f]) * gain[f]
+
+
+@kernel(reorder=True)
+def square(vector: Array) -> float:
+    """The squared length of `vector` (features)."""
+    total = 0.0
+    for f in range(len(vector)):
+        total += vector[f] * vector[f]
+    return total
+
+
+@kernel()
+def _compose(vectors: Array, members: Array, r: int, skip: int, product: bool, out: Array) -> None:
+    """Fill `out` (features) with the centroid of row `r`, without the part of set `skip`."""
+    for f in range(len(out)):
+        out[f] = 1.0 if product else 0.0
+    for s in range(members.shape[0]):
+        if s != skip:
+            part = vectors[members[s, r]]
+            for f in range(len(out)):
+                out[f] = out[f] * part[f] if product else out[f] + part[f]
+
+
+@kernel()
+def distances(
+    raw: Array,
+    shift: Array,
+    gain: Array,
+    vectors: Array,
+    members: Array,
+    product: bool,
+    out: Array,
+) -> None:
+    """Fill `out` (rows) with each row's squared distance to the centroid of its cell."""
+    gap = np.empty(raw.shape[1])
+    for r in range(raw.shape[0]):
+        _compose(vectors, members, r, np.int64(-1), product, gap)
+        row = raw[r]
+        for f in range(len(gap)):
+            gap[f] -= (row[f] - shift[f]) * gain[f]
+        out[r] = square(gap)
+
+
+@kernel()
+def move_rows(
+    raw: Array,
+    shift: Array,
+    gain: Array,
+    weights: Array,
+    which: Array,
+    old: Array,
+    new: Array,
+    sums: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Take rows out of their old sums (if any) and into their new, for a span of features.
+
+    which     moved              the rows that move
+    old, new  sets × moved       their lines of `sums`; -1 in `old` is no line
+    sums      lines × features   changed in place, in the features from `start` to `stop`
+    """
+    value, less, times = np.empty(stop - start), shift[start:stop], gain[start:stop]
+    for i in range(len(which)):
+        row, weight = raw[which[i], start:stop], weights[which[i]]
+        for f in range(len(value)):
+            value[f] = (row[f] - less[f]) * times[f] * weight
+        for s in range(new.shape[0]):
+            if old[s, i] == new[s, i]:
+                continue
+            target = sums[new[s, i], start:stop]
+            for f in range(len(value)):
+                target[f] += value[f]
+            if old[s, i] >= 0:
+                target = sums[old[s, i], start:stop]
+                for f in range(len(value)):
+                    target[f] -= value[f]
+
+
+@kernel()
+def product_terms(
+    raw: Array,
+    shift: Array,
+    gain: Array,
+    weights: Array,
+    vectors: Array,
+    members: Array,
+    which: int,
+    numerators: Array,
+    denominators: Array,
+) -> None:
+    """Proposition 1 for one set, with residuals in the numerator.
+
+    numerators, denominators  protocentroids × features  added to, in the lines of set `which`
+    """
+    rest = np.empty(raw.shape[1])
+    for r in range(raw.shape[0]):
+        weight, own = weights[r], members[which, r]
+        if weight == 0:
+            continue
+        _compose(vectors, members, r, which, np.bool_(weight != 0), rest)
+        row, vector, above, below = raw[r], vectors[own], numerators[own], denominators[own]
+        for f in range(len(rest)):
+            residual = (row[f] - shift[f]) * gain[f] - vector[f] * rest[f]
+            above[f] += weight * rest[f] * residual
+            below[f] += weight * rest[f] * rest[f]

@@ -1,0 +1,117 @@
+"""The interface between the algorithms and the data, which each back end implements."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from fedkr.core.model import Array, Codes, Model
+from fedkr.limits import Sizes
+
+# The most cells of three or more sets that are searched exactly. A cell costs the sum one
+# addition a row, and the product one multiplication a feature.
+EXACT_CELLS = {"sum": 2**18, "product": 2**14}
+_STORED_AS_GIVEN = (np.uint8, np.float32, np.float64)
+
+
+def searched_exactly(sizes: Sizes, aggregator: str) -> bool:
+    return len(sizes) <= 2 or math.prod(sizes) <= EXACT_CELLS[aggregator]
+
+
+class Rows(ABC):
+    """Weighted rows, held as given and scaled on the fly as (raw - shift) / scale."""
+
+    def __init__(
+        self,
+        raw: Array,
+        weights: Array | None = None,
+        shift: Array | float = 0.0,
+        scale: Array | float = 1.0,
+    ) -> None:
+        dtype = raw.dtype if raw.dtype in _STORED_AS_GIVEN else np.float64
+        self.raw = np.ascontiguousarray(raw, dtype).view()
+        self.raw.flags.writeable = False  # also spares a second copy of each kernel
+        self.count, self.features = raw.shape
+        self.weights = np.ones(self.count) if weights is None else np.array(weights, np.float64)
+        self.shift = np.full(self.features, shift, np.float64)
+        self.gain = 1 / np.full(self.features, scale, np.float64)
+
+    @abstractmethod
+    def search(self, model: Model) -> Codes:
+        """Each row's nearest cell, exactly."""
+
+    @abstractmethod
+    def distances(self, model: Model, codes: Codes) -> Array:
+        """Each row's squared distance to the centroid of its cell."""
+
+    @abstractmethod
+    def move(self, sums: Array, weights: Array, which: Array, old: Codes, new: Codes) -> None:
+        """Move rows `which`, less the origin, between the lines of `sums`. -1 is no line."""
+
+    @abstractmethod
+    def product_terms(
+        self, model: Model, codes: Codes, which: int, weights: Array
+    ) -> tuple[Array, Array]:
+        """The numerators (of residuals) and denominators that update one set of a product."""
+
+    def assign(self, model: Model, previous: Codes | None = None) -> Codes:
+        """Each row's cell. An approximate search never returns a worse one than `previous`."""
+        if searched_exactly(model.sizes, model.aggregator):
+            return self.search(model)
+        from fedkr.core.search.approximate import search_approximately  # loads numba
+
+        codes = search_approximately(self.take, self.count, model)
+        if previous is None:
+            return codes
+        better = self.distances(model, codes) < self.distances(model, previous)
+        return np.where(better, codes, previous)
+
+    def subset(self, which: Array, weights: Array) -> "Rows":
+        return self.like(self.raw[which], weights, self.shift, 1 / self.gain)
+
+    def like(
+        self,
+        raw: Array,
+        weights: Array | None = None,
+        shift: Array | float = 0.0,
+        scale: Array | float = 1.0,
+    ) -> "Rows":
+        """Other rows on the same back end."""
+        return type(self)(raw, weights, shift, scale)
+
+    def inertia(self, model: Model, codes: Codes) -> float:
+        return float((self.weights * self.distances(model, codes)).sum())
+
+    def take(self, which: Array | slice) -> Array:
+        """Some of the rows, scaled, in float64."""
+        return (self.raw[which] - self.shift) * self.gain
+
+    @cached_property
+    def origin(self) -> Array:
+        """A point amid the rows, to centre the arithmetic on. A median, so outliers can't pull."""
+        probe = np.sort(self.take(slice(None, None, max(1, self.count // 7))), axis=0)
+        return probe[len(probe) // 2].copy() if self.count else np.zeros(self.features)
+
+    @cached_property
+    def radii(self) -> Array:
+        """Each row's distance from the origin."""
+        at_origin = Model.of([self.origin[None]])
+        return np.sqrt(self.distances(at_origin, np.zeros((1, self.count), np.int32)))
+
+    @cached_property
+    def mean(self) -> Array:
+        total, first = np.zeros((1, self.features)), np.zeros((1, self.count), np.int32)
+        self.move(total, self.weights, np.arange(self.count), first - 1, first)
+        return total[0] / self.weights.sum() + self.origin
+
+    @cached_property
+    def variance(self) -> float:
+        """The weighted variance, summed over features."""
+        about_origin = np.average(self.radii**2, weights=self.weights)
+        return max(float(about_origin - ((self.mean - self.origin) ** 2).sum()), 0.0)
+
+
+def members(model: Model, codes: Codes) -> Codes:
+    """Codes as indices into the stacked protocentroids."""
+    return np.add(codes, model.offsets[:-1, None], order="C", dtype=np.int32)

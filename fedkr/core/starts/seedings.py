@@ -1,0 +1,79 @@
+"""Picking rows to start from, and the paper's starts that are made of such rows."""
+
+import numpy as np
+
+from fedkr.core.lloyd import aim
+from fedkr.core.model import Array, Model
+from fedkr.core.search.rows import Rows
+from fedkr.limits import Sizes
+
+
+def draw(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Indices in proportion to `weights`, with replacement."""
+    edges = np.cumsum(weights)
+    found = np.searchsorted(edges, rng.random(count) * edges[-1], side="right")
+    return np.minimum(found, len(weights) - 1)
+
+
+def spread_out(
+    x: Array, weights: Array, count: int, rng: np.random.Generator, farthest: bool = False
+) -> Array:
+    """The rows that greedy k-means++ picks, or with `farthest` the farthest-point rule.
+
+    scikit-learn has this too, but importing it takes a client longer than its whole round.
+    """
+    x = x - x[len(x) // 2]
+    x /= np.abs(x).max() or 1.0
+    if x.shape[1] >= 128:  # wide rows make this memory-bound
+        x = x.astype(np.float32)
+    squares = np.einsum("ij,ij->i", x, x)
+
+    def distances(picks: Array) -> Array:
+        table = np.ascontiguousarray((x @ (-2 * x[picks].T)).T)
+        table += squares
+        table += squares[picks, None]
+        table[np.arange(len(picks)), picks] = 0
+        return np.maximum(table, 0, out=table)
+
+    chosen = [int(draw(weights, 1, rng)[0])]
+    nearest, trials = distances(np.array(chosen))[0], 2 + int(np.log(count))
+    while len(chosen) < count:
+        picks = nearest.argmax(keepdims=True) if farthest else draw(weights * nearest, trials, rng)
+        options = np.minimum(distances(picks), nearest)
+        costs = options @ weights
+        best = int(np.argmax(costs <= costs.min() * (1 + 1e-9)))  # rounding must not pick
+        chosen.append(int(picks[best]))
+        nearest = options[best]
+    return np.array(chosen)
+
+
+def random_rows(rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> Model:
+    """Algorithm 1: every protocentroid is a row."""
+    chances = rows.weights / rows.weights.sum()
+    picks = [rng.choice(rows.count, size, size > rows.count, chances) for size in sizes]
+    return Model(rows.take(np.concatenate(picks)), sizes, aggregator)
+
+
+def plus_plus(
+    rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator, farthest: bool = False
+) -> Model:
+    """The paper's k-means++: rows that lie far apart each become a centroid.
+
+    The first set takes rows as they are. Each later set has one neutral protocentroid, and
+    others that carry a random protocentroid of the first set to one more row.
+    """
+    x = rows.take(slice(None))
+    targets = x[spread_out(x, rows.weights, sum(sizes) - len(sizes) + 1, rng, farthest)]
+    vectors = np.full((sum(sizes), rows.features), float(aggregator == "product"))
+    vectors[: sizes[0]] = targets[: sizes[0]]
+    model, remaining = Model(vectors, sizes, aggregator), iter(targets[sizes[0] :])
+    for which in range(1, len(sizes)):
+        for line in range(model.offsets[which] + 1, model.offsets[which + 1]):
+            cell = np.zeros(len(sizes), np.int32)
+            cell[0] = rng.integers(sizes[0])
+            model = aim(model, line, which, cell, next(remaining))
+    return model
+
+
+def farthest_point(rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> Model:
+    return plus_plus(rows, sizes, aggregator, rng, farthest=True)

@@ -1,0 +1,80 @@
+"""The data that a Python call is given: one table, or one for each site."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedkr.data.readers import read_file, read_memory
+from fedkr.data.readers.memory import has_columns
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError
+from fedkr.settings import ReadSettings
+
+IN_MEMORY = "in memory"  # what such a run's settings have as their data
+
+
+def is_path(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def read_given(data: Any, settings: ReadSettings) -> Table | list[Table]:
+    """A list holds the sites, in the order given."""
+    parts = _sites(data)
+    if parts is None:
+        return read_memory(data, "The data", settings)
+    whole, sites = replace(settings, writers=None), []
+    for name, part in parts:
+        if is_path(part):
+            table = read_file(Path(part).expanduser(), whole)
+        else:
+            table = read_memory(part, name, whole)
+        sites.append(replace(table, name=name))
+    if not sites:
+        raise FedkrError(f"The data is an empty {type(data).__name__}. Give a table for each site.")
+    return sites
+
+
+def _sites(data: Any) -> Iterator[tuple[str, Any]] | None:
+    if isinstance(data, Mapping):
+        for name in (name for name, part in data.items() if not _is_table(part)):
+            raise FedkrError(
+                f"A dict gives a table for each site, but {name!r} is no table of rows × features. "
+                "If the entries are columns, make a pandas DataFrame of them."
+            )
+        return ((str(name), part) for name, part in data.items())
+    if hasattr(data, "load_partition"):  # flwr-datasets: a Partitioner, or a FederatedDataset
+        return _numbered(_partitions(data))
+    if isinstance(data, Iterator) or (hasattr(data, "mapping") and hasattr(data, "__iter__")):
+        return _numbered(list(data))
+    if isinstance(data, list | tuple) and (not data or any(map(_is_table, data[:3]))):
+        return _numbered(data)
+    return None
+
+
+def _is_table(part: Any) -> bool:
+    """As opposed to one row."""
+    if is_path(part) or hasattr(part, "column_names"):
+        return True
+    if isinstance(part, list | tuple):
+        return bool(part) and isinstance(part[0], list | tuple | np.ndarray)
+    return len(part.shape) > 1 if hasattr(part, "shape") else has_columns(part)
+
+
+def _numbered(parts: Any) -> Iterator[tuple[str, Any]]:
+    return ((f"site-{at}", part) for at, part in enumerate(parts))
+
+
+def _partitions(data: Any) -> Iterator[Any]:
+    partitioners = list(getattr(data, "partitioners", {None: data}).values())
+    if len(partitioners) != 1:
+        raise FedkrError(
+            'The data set has several splits. Give one, as data.partitioners["train"].'
+        )
+    try:
+        yield from map(data.load_partition, range(partitioners[0].num_partitions))
+    except AttributeError as error:
+        raise FedkrError(f"The partitioner has no data ({error}). Set its `dataset`.") from None

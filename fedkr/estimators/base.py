@@ -1,0 +1,195 @@
+"""What every fitted estimator can do, and the checks on what it is given."""
+
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from fedkr.core.lloyd import Fit
+from fedkr.core.model import Array, Model
+from fedkr.core.scaling import Scaling
+from fedkr.core.search.devices import place
+from fedkr.core.search.rows import Rows
+from fedkr.data.columns import column_order
+from fedkr.data.values import check_values
+from fedkr.errors import FedkrError
+from fedkr.storage.atomic import PathLike
+from fedkr.storage.model_file import SavedModel
+
+
+class FittedClusterer(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator
+):
+    """The base of fedkr's estimators."""
+
+    _model: Model
+    _scaling = Scaling()
+    _given_scaling: Scaling | None = None  # `fedkr fit` sets it, so that no scaled copy is made
+    _loaded = False
+    _dtype: Any = np.float64
+    n_features_in_: int
+    rounds_: Any  # from `fit_federated`, the table of rounds
+
+    @property
+    def protocentroids_(self) -> list[Array]:
+        """One array of protocentroids for each set."""
+        check_is_fitted(self)
+        return [vectors.astype(self._dtype) for vectors in self._model.sets]
+
+    @property
+    def cluster_centers_(self) -> Array:
+        """Every centroid, in the order of the labels. Made on request."""
+        check_is_fitted(self)
+        return self._model.centroids().astype(self._dtype)
+
+    @property
+    def sets_(self) -> tuple[int, ...]:
+        check_is_fitted(self)
+        return self._model.sizes
+
+    @property
+    def aggregator_(self) -> str:
+        check_is_fitted(self)
+        return self._model.aggregator
+
+    def predict(self, X: Any) -> Array:
+        """Each row's cell, numbered as `np.ravel_multi_index` does."""
+        codes = self.predict_sets(X).T
+        return self._model.labels(codes)
+
+    def predict_sets(self, X: Any) -> Array:
+        """Each row's index in each set, as rows × sets."""
+        return self._rows(self._validated(X)).assign(self._model).T
+
+    def transform(self, X: Any) -> Array:
+        """Each row's distance to each centroid."""
+        from sklearn.metrics import euclidean_distances
+
+        x = self._validated(X)
+        self._model.check_listable(len(x) // 8)
+        centroids = self._model.centroids()
+        centre = centroids.mean(axis=0)
+        table = euclidean_distances(self._rows(x).take(slice(None)) - centre, centroids - centre)
+        return np.asarray(table, np.float32 if x.dtype == np.float32 else np.float64)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Minus the inertia, so that higher is better."""
+        x = self._validated(X)
+        rows = self._rows(x, checked_weights(sample_weight, len(x)))
+        return -rows.inertia(self._model, rows.assign(self._model))
+
+    def save(self, path: PathLike) -> None:
+        """Write a file for `fedkr.load`. It holds no pickle and no rows' labels."""
+        check_is_fitted(self)
+        self._saved().save(path)
+
+    @classmethod
+    def restore(cls, saved: SavedModel) -> Self:
+        """The estimator for a stored model; `fedkr.load` is the way to call this."""
+        self = cls()
+        known = self.get_params()
+        self.set_params(**{k: v for k, v in saved.details.get("params", {}).items() if k in known})
+        self.set_params(sets=saved.model.sizes, aggregator=saved.model.aggregator)
+        self._model, self._scaling, self._loaded = saved.model, saved.scaling, True
+        self._dtype = np.float32 if saved.details.get("float32") else np.float64
+        self.n_features_in_ = saved.features
+        if saved.columns is not None:
+            self.feature_names_in_ = np.array(saved.columns, dtype=object)
+        for name in {"inertia_", "n_iter_"} & saved.details.keys():
+            setattr(self, name, saved.details[name])
+        return self
+
+    def _saved(self) -> SavedModel:
+        plain = bool | int | float | str | None
+        params = {k: v for k, v in self.get_params().items() if isinstance(v, plain)}
+        params.pop("device", None)  # the next machine may lack it
+        details = {name: getattr(self, name, None) for name in ("inertia_", "n_iter_")}
+        details |= {"params": params, "float32": self._dtype == np.float32}
+        names = getattr(self, "feature_names_in_", None)
+        return SavedModel(
+            self._model, self._scaling, None if names is None else tuple(names), [], details
+        )
+
+    def _adopt(self, fit: Fit, x: Array) -> None:
+        self._model, self._dtype = fit.model, np.float32 if x.dtype == np.float32 else np.float64
+        self.labels_ = fit.model.labels(fit.codes)
+        self.set_labels_ = fit.codes.T
+        self.inertia_, self.n_iter_ = fit.inertia, fit.iterations
+
+    def _validated(self, X: Any, fitting: bool = False) -> Array:
+        if fitting:
+            self._scaling, self._loaded = self._given_scaling or Scaling(), False
+        else:
+            check_is_fitted(self)
+        accepted = {"dtype": [np.float64, np.float32, np.uint8], "ensure_all_finite": False}
+        names = getattr(self, "feature_names_in_", None)
+        if self._loaded:  # a saved model meets other people's tables, so it matches by name
+            if names is not None and hasattr(X, "columns"):
+                X = X.iloc[:, column_order(list(names), list(map(str, X.columns)), "The table")]
+            x = check_array(X, **accepted)
+            if x.shape[1] != self.n_features_in_:
+                raise FedkrError(
+                    f"The rows have {x.shape[1]} features, but the model has "
+                    f"{self.n_features_in_}. Give the columns that it was fitted on."
+                )
+        else:
+            x = validate_data(self, X, reset=fitting, **accepted)
+        x = self._scaling.filled(x)
+        check_values(x, "X", getattr(self, "feature_names_in_", None), "Drop or fill such rows.")
+        return x
+
+    def _rows(self, x: Array, weights: Array | None = None) -> Rows:
+        device = getattr(self, "device", "cpu")
+        return place(x, weights, self._scaling.shift, self._scaling.scale, device)
+
+    def _generator(self) -> np.random.Generator:
+        state = getattr(self, "random_state", None)
+        if isinstance(state, np.random.Generator):
+            return state
+        return np.random.default_rng(check_random_state(state).randint(2**31, size=2))
+
+    def _check_numbers(self, **lowest: float) -> None:
+        """A whole-number bound asks for a whole number."""
+        for name, low in lowest.items():
+            value, whole = getattr(self, name), isinstance(low, int)
+            if not isinstance(value, Integral if whole else Real) or not float(value) >= low:
+                kind = "a whole number" if whole else "a number"
+                raise FedkrError(f"{name} is {value!r}, but must be {kind} of at least {low}.")
+
+    def _check_choice(self, name: str, choices: tuple[str, ...]) -> None:
+        if (value := getattr(self, name)) not in choices:
+            raise FedkrError(f"{name} is {value!r}. Choose from {', '.join(choices)}.")
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._model.cells
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def checked_weights(sample_weight: Any, count: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    weights = np.asarray(sample_weight, np.float64)
+    weights = np.full(count, weights) if weights.ndim == 0 else weights
+    if weights.shape != (count,):
+        raise FedkrError(
+            f"sample_weight has shape {weights.shape}. Give one for each of {count} rows."
+        )
+    if not np.isfinite(weights).all() or (weights < 0).any() or not weights.any():
+        raise FedkrError("Sample weights must be finite, not negative, and not all zero.")
+    return weights

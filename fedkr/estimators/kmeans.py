@@ -1,0 +1,140 @@
+"""Khatri-Rao k-Means as a scikit-learn estimator."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from fedkr.core.bic import grow
+from fedkr.core.lloyd import Fit, lloyd
+from fedkr.core.model import Array, Model
+from fedkr.core.search.rows import Rows, searched_exactly
+from fedkr.core.starts.restarts import fit_model
+from fedkr.core.statistics import count_rows
+from fedkr.errors import FedkrError
+from fedkr.estimators.base import FittedClusterer, checked_weights
+from fedkr.limits import Sizes, check_model_fits, parse_sets
+from fedkr.settings import AGGREGATORS, INITS
+
+
+class KhatriRaoKMeans(FittedClusterer):
+    """k-means whose centroids are the sums, or products, of one protocentroid from each set.
+
+    The method is by Ciaperoni, Leiber, Gionis and Mannila, "Khatri-Rao Clustering for Data
+    Summarization".
+
+    Parameters
+    ----------
+    sets : int, sequence of int, text such as "10x10", or "auto"
+        The size of each set. One set is plain k-means. "auto" grows them by BIC.
+    aggregator : "sum", "product" or "auto"
+        "auto" fits both and keeps the one with the lower inertia.
+    init : "auto", "random", "k-means++", "farthest", or one array for each set
+        "auto" mixes several kinds of start, then tries to improve the best few.
+    n_init : int
+        Restarts. Arrays as `init` are run once.
+    max_iter : int
+        The most iterations of one run.
+    tol : float
+        A run stops when its centroids move less than this, relative to the data's variance.
+    random_state : int, RandomState, Generator or None
+    device : "cpu", "cuda", "mps" or "auto"
+
+    Attributes
+    ----------
+    protocentroids_, cluster_centers_, labels_, inertia_, n_iter_, sets_, aggregator_
+    set_labels_ : array of rows × sets
+        Each row's index in each set.
+    exact_search_ : bool
+        False where the cells were too many to search them all.
+
+    Examples
+    --------
+    >>> rows = [[a + b] for a in (0, 100) for b in (0, 1, 2)]
+    >>> model = KhatriRaoKMeans(sets=(2, 3), random_state=0).fit(rows)
+    >>> sorted(model.cluster_centers_.round(6).ravel() + 0) == [0, 1, 2, 100, 101, 102]
+    True
+    """
+
+    def __init__(
+        self,
+        sets: int | str | Sequence[int] = (2, 3),
+        aggregator: str = "sum",
+        *,
+        init: Any = "auto",
+        n_init: int = 10,
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        random_state: Any = None,
+        device: str = "cpu",
+    ) -> None:
+        self.sets = sets
+        self.aggregator = aggregator
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.device = device
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        sizes = (
+            None if isinstance(self.sets, str) and self.sets == "auto" else parse_sets(self.sets)
+        )
+        self._check_choice("aggregator", (*AGGREGATORS, "auto"))
+        self._check_numbers(n_init=1, max_iter=1, tol=0.0)
+        x = self._validated(X, fitting=True)
+        weights = checked_weights(sample_weight, len(x))
+        check_model_fits(sizes or (1,), *x.shape)
+        rows = self._rows(x, weights)
+        fit_sizes = partial(self._fit_sizes, rows)
+        best = fit_sizes(sizes) if sizes else grow(rows, fit_sizes)
+        if isinstance(self.init, str):
+            best = replace(best, model=best.model.balanced())
+        self._adopt(best, x)
+        self.exact_search_ = searched_exactly(best.model.sizes, best.model.aggregator)
+        _warn_of_duplicates(rows, best)
+        return self
+
+    def _fit_sizes(self, rows: Rows, sizes: Sizes) -> Fit:
+        candidates = AGGREGATORS[: len(sizes)] if self.aggregator == "auto" else (self.aggregator,)
+        first, *others = (self._fit_with(rows, sizes, aggregator) for aggregator in candidates)
+        return next((other for other in others if other.beats(first)), first)
+
+    def _fit_with(self, rows: Rows, sizes: Sizes, aggregator: str) -> Fit:
+        if not isinstance(self.init, str):
+            start = Model.of(self._given_sets(sizes, rows.features), aggregator)
+            return lloyd(rows, start, self.max_iter, self.tol)
+        self._check_choice("init", INITS)
+        options = {name: getattr(self, name) for name in ("init", "n_init", "max_iter", "tol")}
+        return fit_model(rows, sizes, aggregator, self._generator(), **options)
+
+    def _given_sets(self, sizes: Sizes, features: int) -> list[Array]:
+        wanted = [(size, features) for size in sizes]
+        try:
+            sets = [np.asarray(vectors, np.float64) for vectors in self.init]
+            if len(sizes) == 1 and sets[0].ndim == 1:  # centres, as scikit-learn takes them
+                sets = [np.stack(sets)]
+        except (TypeError, ValueError, IndexError):
+            sets = []
+        if [v.shape for v in sets] != wanted or not all(np.isfinite(v).all() for v in sets):
+            raise FedkrError(f"init must be one of {INITS}, or finite arrays of shapes {wanted}.")
+        return sets
+
+
+def _warn_of_duplicates(rows: Rows, fit: Fit) -> None:
+    needed = len(fit.model.vectors)
+    unused = not count_rows(fit.model.sizes, fit.codes, rows.weights).all()
+    if unused or fit.inertia <= 1e-12 * rows.variance * rows.weights.sum():
+        distinct = len(np.unique(rows.raw[rows.weights > 0], axis=0))
+        if distinct < needed:
+            warnings.warn(
+                f"There are only {distinct} distinct rows for {needed} protocentroids, so some "
+                "clusters are empty. The data has duplicates; use smaller sets.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )

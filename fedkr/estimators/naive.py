@@ -1,0 +1,69 @@
+"""The two-phase baseline of the paper's Section 5."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from fedkr.core.lloyd import Fit, Updater
+from fedkr.core.model import Model
+from fedkr.core.search.cpu import CpuRows
+from fedkr.core.starts.restarts import fit_model
+from fedkr.core.update import movement
+from fedkr.errors import FedkrError
+from fedkr.estimators.base import FittedClusterer, checked_weights
+from fedkr.limits import check_model_fits, parse_sets
+from fedkr.settings import AGGREGATORS
+
+
+class NaiveKhatriRaoKMeans(FittedClusterer):
+    """Plain k-means first, and then the protocentroids that come closest to its centres.
+
+    As in the paper, centre i is matched to cell i, so the second phase can undo much of the
+    first. `n_init` restarts the k-means. `max_iter` and `tol` bound the second phase.
+
+    >>> rows = numpy.random.default_rng(0).random((50, 3))
+    >>> NaiveKhatriRaoKMeans(sets=(2, 3), random_state=0).fit(rows).cluster_centers_.shape
+    (6, 3)
+    """
+
+    def __init__(
+        self,
+        sets: int | str | Sequence[int] = (2, 3),
+        aggregator: str = "product",
+        *,
+        n_init: int = 10,
+        max_iter: int = 5000,
+        tol: float = 1e-4,
+        random_state: Any = None,
+    ) -> None:
+        self.sets = sets
+        self.aggregator = aggregator
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        sizes, rng = parse_sets(self.sets), self._generator()
+        self._check_choice("aggregator", AGGREGATORS)
+        self._check_numbers(n_init=1, max_iter=1, tol=0.0)
+        x = self._validated(X, fitting=True)
+        rows = self._rows(x, checked_weights(sample_weight, len(x)))
+        try:
+            check_model_fits(plain := parse_sets(math.prod(sizes)), *x.shape)
+        except FedkrError as error:
+            raise FedkrError(f"The naive method needs a centre for each cell. {error}") from None
+        centres = CpuRows(
+            fit_model(rows, plain, "sum", rng, n_init=self.n_init, moves=False).model.vectors
+        )
+        model = Model(rng.uniform(0.5, 1.5, (sum(sizes), rows.features)), sizes, self.aggregator)
+        updater, cells, done = Updater(centres, model), model.codes(np.arange(model.cells)), 0
+        while done < self.max_iter:
+            before, model, done = model, updater.update(model, cells), done + 1
+            if movement(before, model) <= self.tol * rows.variance / rows.features:
+                break
+        codes = rows.assign(model)
+        self._adopt(Fit(model, codes, rows.inertia(model, codes), done), x)
+        return self

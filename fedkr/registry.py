@@ -1,0 +1,185 @@
+"""Finding a strategy's code by its name: one of ours, FILE.py:Class, or module:Class."""
+
+import hashlib
+import re
+import sys
+import traceback
+from collections.abc import Sequence
+from functools import cache
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
+
+from fedkr.errors import FedkrError, listing
+
+
+class BuiltIn(NamedTuple):
+    """Named, not imported, so that each side loads only what it needs."""
+
+    server: str
+    client: str
+
+
+_DEEP = BuiltIn("strategies.deep:FederatedDeepClustering", "clients.deep:DeepTask")
+BUILT_IN = {
+    "exact": BuiltIn("strategies.exact:ExactKMeans", "clients.exact:ExactTask"),
+    "fkm": BuiltIn("strategies.fkm:FederatedKMeans", "clients.fkm:FkmTask"),
+    "kfed": BuiltIn("strategies.kfed:KFed", "clients.task:Task"),
+    "dkm": _DEEP,
+    "idec": _DEEP,
+}
+_BASE = "strategies.base:ClusteringStrategy"
+_GIVEN: dict[str, type] = {}  # classes that were passed as objects, which no import may find
+
+
+def check_name(strategy: str, called: str = "--strategy", known: Sequence[str] = ()) -> None:
+    """Nothing is loaded here, because a site checks the names that the server sends."""
+    known = known or list(BUILT_IN)
+    if strategy not in known and not re.fullmatch(r".+:[^\W\d]\w*", strategy):
+        raise FedkrError(
+            f"{called} is {strategy!r}. Choose from {', '.join(known)}, "
+            "or give your own as FILE.py:Class or module:Class."
+        )
+
+
+def short_name(strategy: str) -> str:
+    """A plug-in is known by its class, since its file lies elsewhere on each machine."""
+    return strategy.rpartition(":")[2]
+
+
+def name_for(strategy: type) -> str:
+    _GIVEN[_name_of(strategy)] = strategy
+    return _name_of(strategy)
+
+
+def strategy_class(strategy: str) -> type:
+    found = _load(BUILT_IN[strategy].server if strategy in BUILT_IN else strategy)
+    if _BASE not in map(_name_of, found.__mro__):
+        raise FedkrError(
+            f"{strategy} is no fedkr strategy. Derive it from strategies.ArrayStrategy, "
+            "or from a built-in such as strategies.ExactKMeans."
+        )
+    return found
+
+
+def task_class(strategy: str) -> type:
+    """The client's half of a strategy."""
+    if strategy in BUILT_IN:
+        return _load(BUILT_IN[strategy].client)
+    found = strategy_class(strategy)
+    if inherited := built_in_task(found):
+        return task_class(inherited)
+    task = getattr(found, "task", None)
+    if not isinstance(task, type) or BUILT_IN["kfed"].client not in map(_name_of, task.__mro__):
+        raise FedkrError(
+            f"{strategy} has no client task. Set its `task` to a subclass of clients.ArrayTask."
+        )
+    return task
+
+
+def built_in_task(strategy: type) -> str | None:
+    """The built-in whose clients serve this class, unless it brings a task of its own."""
+    for ancestor in strategy.__mro__:
+        if "task" in vars(ancestor):
+            return None
+        for name, parts in BUILT_IN.items():
+            if parts.server == _name_of(ancestor):
+                return name
+    return None
+
+
+def for_other_processes(strategy: str) -> str:
+    """A name that finds the same class from any working folder."""
+    if strategy in BUILT_IN:
+        return strategy
+    place, _, name = strategy.rpartition(":")
+    if _is_file(place):
+        return f"{Path(place).expanduser().absolute()}:{name}"
+    if place == "__main__" or getattr(_module(place), name, None) is not _load(strategy):
+        raise FedkrError(
+            f"Other processes can't import the class {name}. Put it in a file of its own and "
+            f"give FILE.py:{name}, or use the local engine."
+        )
+    return strategy
+
+
+def import_folder(strategy: str) -> Path | None:
+    """What another process needs on its path to import a module:Class."""
+    place = strategy.rpartition(":")[0]
+    if not place or _is_file(place):
+        return None
+    top = _module(place.partition(".")[0])
+    return Path(next(iter(getattr(top, "__path__", None) or [str(top.__file__)]))).absolute().parent
+
+
+def _name_of(kind: type) -> str:
+    return f"{kind.__module__}:{kind.__name__}"
+
+
+def _is_file(place: str) -> bool:
+    return place.endswith(".py") or "/" in place or "\\" in place
+
+
+def _load(reference: str) -> type:
+    if reference in _GIVEN:
+        return _GIVEN[reference]
+    place, _, name = reference.rpartition(":")
+    module = _module(place)
+    found = getattr(module, name, None)
+    if found is None:
+        own = [k for k, v in vars(module).items() if _defined_in(v, module)]
+        raise FedkrError(f"{place} has no class {name}. It has {listing(own) or 'none'}.")
+    if not isinstance(found, type):
+        raise FedkrError(f"{reference} is a {type(found).__name__}, not a class. Name the class.")
+    return found
+
+
+def _defined_in(value: object, module: ModuleType) -> bool:
+    return isinstance(value, type) and value.__module__ == module.__name__
+
+
+def _module(place: str) -> ModuleType:
+    try:
+        if _is_file(place):
+            path = Path(place).expanduser().absolute()
+            if not path.is_file() or path.suffix != ".py":
+                raise FedkrError(f"There is no Python file {place}. Check the strategy's path.")
+            return _run_file(path, path.stat().st_mtime_ns)
+        top = place.partition(".")[0]
+        if top not in sys.modules and PathFinder.find_spec(top, [str(Path.cwd())]):
+            _add_to_path(Path.cwd())  # as `python -m` would
+        return import_module(place)
+    except FedkrError:
+        raise
+    except (Exception, SystemExit) as error:  # a user's module can raise anything
+        if isinstance(error, ModuleNotFoundError) and f"{place}.".startswith(f"{error.name}."):
+            raise FedkrError(
+                f"There is no module {place}. Install it, or give the strategy as FILE.py:Class."
+            ) from None
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f" in line {frame.lineno}" for frame in frames if frame.name == "<module>"]
+        raise FedkrError(
+            f"{place} failed to load{''.join(lines[:1])}: {type(error).__name__}: {error}. "
+            "Correct it there."
+        ) from None
+
+
+@cache
+def _run_file(path: Path, changed: int) -> ModuleType:
+    """Once for each version of the file, so that a notebook sees an edit."""
+    name = f"fedkr_plugin_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    spec = spec_from_file_location(name, path)
+    assert spec is not None
+    module = sys.modules[name] = module_from_spec(spec)
+    _add_to_path(path.parent)  # for the files beside it
+    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def _add_to_path(folder: Path) -> None:
+    """At the end, where it hides nothing."""
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))

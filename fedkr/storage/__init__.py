@@ -1,0 +1,1 @@
+"""What fedkr writes: model files, run folders, and the safe ways to write them."""

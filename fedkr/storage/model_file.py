@@ -1,0 +1,72 @@
+"""The model file."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from fedkr.core.scaling import Scaling
+from fedkr.errors import FedkrError
+from fedkr.limits import parse_sets
+from fedkr.storage.archive import read_archive, write_archive
+from fedkr.storage.atomic import PathLike
+
+_KIND, _VERSION = "fedkr model", 1
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    model: Model
+    scaling: Scaling
+    columns: tuple[str, ...] | None = None
+    network: list[Array] = field(default_factory=list)  # a deep model's weights
+    details: dict[str, Any] = field(default_factory=dict)  # the estimator's kind and parameters
+
+    @property
+    def features(self) -> int:
+        """Of the data. A deep model's protocentroids have fewer."""
+        return int(self.details.get("features", self.model.features))
+
+    def save(self, path: PathLike) -> None:
+        arrays = {f"set_{s}": vectors for s, vectors in enumerate(self.model.sets)}
+        arrays |= {  # the first is the frame, whose mean can need every digit
+            f"weight_{w}": v.astype(np.float32 if w else np.float64)
+            for w, v in enumerate(self.network)
+        }
+        header = {
+            "sets": self.model.sizes,
+            "aggregator": self.model.aggregator,
+            "columns": self.columns,
+            "weights": len(self.network),
+            "details": self.details,
+        }
+        write_archive(path, _KIND, _VERSION, header, arrays | self.scaling.arrays())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "SavedModel":
+        """`path` is a model file, or a run folder."""
+        path = Path(path) / "model.npz" if Path(path).is_dir() else path
+        header, arrays = read_archive(path, _KIND, _VERSION)
+        try:
+            sizes, columns = parse_sets(header["sets"]), header["columns"]
+            saved = cls(
+                Model.of([arrays[f"set_{s}"] for s in range(len(sizes))], header["aggregator"]),
+                Scaling.from_arrays(arrays),
+                None if columns is None else tuple(columns),
+                [arrays[f"weight_{w}"] for w in range(header["weights"])],
+                dict(header["details"]),
+            )
+            sound = (
+                saved.model.sizes == sizes
+                and saved.model.aggregator in ("sum", "product")
+                and all(np.isfinite(values).all() for values in arrays.values())
+                and saved.scaling.fits(saved.features)
+                and len(columns or range(saved.features)) == saved.features
+            )
+        except (KeyError, TypeError, ValueError, IndexError):
+            sound = False
+        if not sound:
+            raise FedkrError(f"{path} is a damaged model. Copy it again, or fit it anew.")
+        return saved

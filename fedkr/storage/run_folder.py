@@ -1,0 +1,118 @@
+"""The run folder."""
+
+import json
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from fedkr import __version__
+from fedkr.core.model import Array
+from fedkr.errors import FedkrError
+from fedkr.options import Config
+from fedkr.settings import Settings
+from fedkr.storage.archive import check_format, read_archive, write_archive
+from fedkr.storage.atomic import PathLike, write_text
+from fedkr.storage.spreadsheets import write_csv
+
+_RUN, _CHECKPOINT, _VERSION = "fedkr run", "fedkr checkpoint", 1
+_TABLES = ("rounds.csv", "clients.csv", "clusters.csv")
+# config.json marks the others as ours, so it is written first and removed last.
+_FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", "config.json")
+# These say where and how patiently a run goes, not what it computes. The data is known by digest.
+_FREE_ON_RESUME = {
+    *("data", "out", "resume", "overwrite", "engine", "device"),
+    *("clients", "rounds", "timeout", "connect-timeout", "quorum"),
+}
+
+
+class RunFolder:
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path).expanduser()
+
+    def check_usable(self, settings: Settings) -> None:
+        """Refuse to write over a run unasked, or to resume one with other settings."""
+        if self.path.exists() and not self.path.is_dir():
+            raise FedkrError(f"{self.path} is a file. Give --out a folder.")
+        present = [name for name in _FILES if (self.path / name).exists()]
+        if not present:
+            return
+        if "config.json" not in present:
+            raise FedkrError(
+                f"{self.path} holds a {present[0]} that is no run's. Give another --out."
+            )
+        config = self.config()
+        if settings.overwrite:
+            return
+        if not settings.resume:
+            raise FedkrError(
+                f"{self.path} already holds a run. Pass --resume to go on with it, --overwrite "
+                "to replace it, or another --out."
+            )
+        old, new = map(_pinned, (Settings.from_config(config["settings"]), settings))
+        if "rounds.csv" in present and "checkpoint.npz" not in present:
+            raise FedkrError(
+                f"{self.path} has lost its checkpoint.npz. Start anew with --overwrite."
+            )
+        changed = [key for key in new if key not in _FREE_ON_RESUME and old[key] != new[key]]
+        if changed:
+            details = ", ".join(f"--{key} was {old[key]!r} and is {new[key]!r}" for key in changed)
+            raise FedkrError(f"Can't resume {self.path}: {details}. Use the run's own settings.")
+
+    def clear(self) -> None:
+        for name in _FILES:
+            (self.path / name).unlink(missing_ok=True)
+            for leftover in self.path.glob(f".{name}.*.partial"):
+                leftover.unlink()
+
+    def write_config(self, settings: Settings, facts: Mapping[str, Any]) -> None:
+        config = {
+            "format": _RUN,
+            "format_version": _VERSION,
+            "settings": settings.to_config(),
+            "versions": {"fedkr": __version__} | {n: version(n) for n in ("flwr", "numpy")},
+            **facts,
+        }
+        write_text(self.path / "config.json", json.dumps(config, indent=2) + "\n")
+
+    def config(self) -> dict[str, Any]:
+        path = self.path / "config.json"
+        if not path.is_file():
+            raise FedkrError(
+                f"{self.path} is no run folder: it has no config.json. Check the path."
+            )
+        try:
+            config = json.loads(path.read_bytes())
+        except ValueError:
+            config = None
+        check_format(config, path, _RUN, _VERSION)
+        return dict(config)
+
+    def write_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+        header = list({key: None for row in rows for key in row})
+        write_csv(self.path / name, header, ([row.get(key) for key in header] for row in rows))
+
+    def write_checkpoint(self, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        write_archive(self.path / "checkpoint.npz", _CHECKPOINT, _VERSION, header, arrays)
+
+    def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+        path = self.path / "checkpoint.npz"
+        return read_archive(path, _CHECKPOINT, _VERSION) if path.exists() else None
+
+
+def _pinned(settings: Settings) -> Config:
+    """More rounds must not move the end of pretraining, and a plug-in's file may move."""
+    fixed = {"pretrain-rounds": settings.start_round} if settings.deep else {}
+    return settings.to_config() | fixed | {"strategy": settings.strategy_name}
+
+
+def new_folder(stem: str) -> Path:
+    """The first of runs/STEM, runs/STEM-2 and so on that is free."""
+    paths = (Path("runs", stem if n == 1 else f"{stem}-{n}") for n in count(1))
+    return next(path for path in paths if not path.exists())
+
+
+def run_name(settings: Settings) -> str:
+    data = Path(settings.data).stem or "data"
+    return f"{data}-{settings.strategy_name}-{settings.budget or settings.sets}"

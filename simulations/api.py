@@ -1,0 +1,94 @@
+"""The commands as Python calls, which take tables in memory too."""
+
+import tempfile
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fedkr.data.given import IN_MEMORY, is_path
+from fedkr.data.sources import load_data, load_given, to_sites
+from fedkr.data.table import Table
+from fedkr.settings import Settings
+from simulations import runner
+from strategies.server.loop import Row
+
+if TYPE_CHECKING:
+    from fedkr.estimators.base import FittedClusterer
+
+
+def simulate(data: Any = None, **options: Any) -> pd.DataFrame:
+    """Run `fedkr simulate`, with its options as keywords, and return the table of rounds.
+
+    `data` is a name or a path; an array or a pandas, Arrow or polars table, to be split; a list
+    or dict of them with one for each site; or a partitioner of flwr-datasets. Without `out`,
+    nothing is written.
+
+    >>> north, south = numpy.random.default_rng(0).normal(size=(2, 50, 3))
+    >>> simulate({"north": north, "south": south}, sets="3x2", rounds=2).rows.tolist()
+    [100, 100]
+    """
+    settings = Settings.make(data=_named(data), **options)
+    runner.check_runnable(settings)
+    return _table(runner.run(settings, sites=to_sites(_loaded(data, settings), settings)))
+
+
+def compare(data: Any = None, **options: Any) -> pd.DataFrame:
+    """Run `fedkr compare`, with its options as keywords. Returns a row for each round of each run.
+
+    `data` is as for `simulate`. Without `out`, nothing is written.
+
+    >>> x = numpy.random.default_rng(0).normal(size=(200, 3))
+    >>> results = compare(x, clients=2, methods="kr-two", budgets=[6], seeds=1, rounds=2)
+    >>> results.codec.tolist()
+    ['float32', 'float32', 'compact', 'compact']
+    """
+    from simulations import comparison  # it draws, and matplotlib is slow to load
+
+    plan = comparison.parse(options | {"data": _named(data)})
+    return comparison.run(plan, _loaded(data, plan.base))
+
+
+def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
+    """`simulate`, but it returns the fitted estimator, with the table of rounds in `rounds_`.
+
+    Like a loaded model, it takes rows in the data's own units. `labels_` covers the rows that
+    were read, held out or not, in the order given.
+
+    >>> model = fit_federated([[[0], [1], [9], [10]], [[0], [1], [9], [10]]], sets=2, rounds=2)
+    >>> sorted(model.cluster_centers_.ravel().tolist()), model.inertia_, len(model.rounds_)
+    ([0.5, 9.5], 2.0, 2)
+    """
+    from fedkr import load
+
+    settings = Settings.make(data=_named(data), **options)
+    runner.check_runnable(settings)
+    tables = _loaded(data, settings)
+    with tempfile.TemporaryDirectory(prefix="fedkr-") as scratch:
+        folder = settings.out or scratch
+        rows = runner.run(replace(settings, out=folder), sites=to_sites(tables, settings))
+        model = load(folder)
+    model.rounds_ = _table(rows)
+    model.inertia_, model.n_iter_ = rows[-1]["inertia"], len(rows)
+    parts = [tables] if isinstance(tables, Table) else tables
+    model.set_labels_ = np.concatenate([_assigned(model, part) for part in parts if len(part.x)])
+    model.labels_ = np.ravel_multi_index(tuple(model.set_labels_.T), model.sets_)
+    return model
+
+
+def _assigned(model: "FittedClusterer", table: Table) -> np.ndarray:
+    rows = table.x if table.columns is None else pd.DataFrame(table.x, columns=list(table.columns))
+    return model.predict_sets(rows)
+
+
+def _named(data: Any) -> Any:
+    return data if data is None or is_path(data) else IN_MEMORY
+
+
+def _loaded(data: Any, settings: Settings) -> Table | list[Table]:
+    return load_data(settings) if data is None or is_path(data) else load_given(data, settings)
+
+
+def _table(rows: list[Row]) -> pd.DataFrame:
+    return pd.DataFrame(rows).astype({"inertia": float})

@@ -1,0 +1,38 @@
+"""The `fedkr` command. A command's work is imported on demand, so that --help is quick."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from fedkr.errors import FedkrError, notes_shown_by
+from simulations.cli.parser import build_parser
+
+__all__ = ["build_parser", "main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with notes_shown_by(lambda message: print(f"note: {message}", file=sys.stderr)):
+            parser = build_parser(sys.argv[1:] if argv is None else argv)
+            options = vars(parser.parse_args(argv))
+            if (name := options.pop("command")) is None:
+                parser.print_help()
+            else:
+                import_module(f"simulations.cli.commands.{name}").run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:  # as in `fedkr predict ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (FedkrError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("error: Out of memory. Use fewer rows or smaller sets.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Stopped. A run with a folder goes on with --resume.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,1 @@
+"""One file for each command: `run(options)` does it. They are declared in cli/parser.py."""

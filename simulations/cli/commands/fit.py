@@ -1,0 +1,48 @@
+"""fedkr fit"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedkr import FedkrError, KhatriRaoKMeans
+from fedkr.core.metrics import label_scores
+from fedkr.core.scaling import pooled_scaling
+from fedkr.data.sources import load_table
+from fedkr.limits import format_sets, parse_sets
+from fedkr.storage.model_file import SavedModel
+from simulations.formatting import inertia_line, labels_line
+from simulations.options import FitOptions
+
+
+def run(options: dict[str, Any]) -> None:
+    own = FitOptions(**options)
+    sets = own.sets if own.sets == "auto" else parse_sets(own.sets)
+    if Path(own.out).is_dir():
+        raise FedkrError(f"{own.out} is a folder. Give --out the name of a file.")
+    if Path(own.out).exists() and not own.overwrite:
+        try:
+            SavedModel.load(own.out)
+        except FedkrError:  # it may well be the user's data
+            raise FedkrError(
+                f"{own.out} exists and is no model. Pass another --out, or --overwrite."
+            ) from None
+    table = load_table(own)
+    if not len(table.x):
+        raise FedkrError(f"{table.name} has 0 rows. Give it data.")
+    passed = {name: getattr(own, name) for name in ("init", "n_init", "max_iter", "tol", "device")}
+    estimator = KhatriRaoKMeans(sets, own.aggregator, random_state=own.seed, **passed)
+    estimator._given_scaling = pooled_scaling(table.x, own.scaling, own.missing)
+    estimator.fit(table.x)
+    if table.columns:
+        estimator.feature_names_in_ = np.array(table.columns, dtype=object)
+    estimator.save(own.out)
+    search, rows = "exact" if estimator.exact_search_ else "approximate", len(table.x)
+    print(
+        f"{format_sets(estimator.sets_)} {estimator.aggregator_}, {search} search: "
+        f"{rows:,} rows, {table.x.shape[1]:,} features"
+    )
+    print(inertia_line(estimator.inertia_, rows))
+    if table.y is not None:
+        print(labels_line(label_scores(estimator.labels_, table.y)))
+    print(f"saved    {own.out}")

@@ -1,0 +1,29 @@
+"""fedkr plot"""
+
+from typing import Any
+
+from fedkr.errors import FedkrError
+from fedkr.storage.model_file import SavedModel
+from simulations.options import DIRECTIONS, PlotOptions
+from simulations.plots.inertia import inertia_figure
+from simulations.plots.protocentroids import protocentroid_figure
+from simulations.plots.saving import save
+from simulations.saved_runs import is_comparison, read_runs
+
+
+def run(options: dict[str, Any]) -> None:
+    runs, own = options.pop("runs"), PlotOptions(**options)
+    if own.protocentroids:
+        if len(runs) > 1:
+            raise FedkrError("--protocentroids draws one model. Give one run folder or model file.")
+        figure = protocentroid_figure(SavedModel.load(runs[0]))
+    else:
+        directions = list(DIRECTIONS) if own.bytes == "all" else [own.bytes]
+        figure = inertia_figure(
+            read_runs(runs),
+            directions,
+            frontiers=any(map(is_comparison, runs)),
+            held_out=own.holdout,
+        )
+    save(figure, own.out)
+    print(f"Saved {own.out}")

@@ -1,0 +1,45 @@
+"""fedkr simulate"""
+
+from dataclasses import replace
+from typing import Any
+
+from fedkr.progress import progress_bar
+from fedkr.settings import Settings
+from fedkr.storage.run_folder import RunFolder, new_folder, run_name
+from simulations import runner
+from simulations.formatting import inertia_line, labels_line, readable_bytes, readable_number
+
+
+def run(options: dict[str, Any]) -> None:
+    settings = Settings.make(**options)
+    folder = settings.out or str(new_folder(run_name(settings)))
+    with progress_bar("round") as advance:
+
+        def show(row: dict[str, Any]) -> None:
+            fit = (
+                "pretraining"
+                if row["inertia"] is None
+                else f"inertia {readable_number(row['inertia'])}"
+            )
+            advance(row["round"], 1 if settings.strategy == "kfed" else settings.rounds, fit)
+
+        rows = runner.run(replace(settings, out=folder), show)
+    last, config = rows[-1], RunFolder(folder).config()
+    print(
+        f"{settings.strategy_name} {config['sets']} {settings.aggregator}, "
+        f"{config['search']} search: "
+        f"{config['clients']:,} clients, {config['rows']:,} rows, {len(rows)} rounds "
+        f"in {last['seconds']:.1f} s"
+    )
+    print(inertia_line(last["inertia"], last["rows"]))
+    if "holdout_inertia" in last:
+        held = inertia_line(last["holdout_inertia"], last["holdout_rows"], "held out")
+        print(f"{held}, {last['holdout_rows']:,} rows")
+    print(
+        f"bytes    {readable_bytes(last['bytes_down'])} down, {readable_bytes(last['bytes_up'])} up"
+    )
+    if "ari" in last:
+        print(labels_line(last))
+    if partial := sum(row["coverage"] < 1 or bool(row["missing"]) for row in rows):
+        print(f"partial  {partial} rounds cover only some clients; see rounds.csv")
+    print(f"saved    {folder}")

@@ -1,0 +1,152 @@
+"""The commands and their flags, which come from the options' declarations."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from fedkr import __version__, registry
+from fedkr.options import Options, flag
+from fedkr.settings import Settings, options_of
+from simulations import options as declared
+
+
+@dataclass(frozen=True)
+class Command:
+    help: str
+    example: str
+    options: tuple[type[Options], ...]
+    arguments: dict[str, str] = field(default_factory=dict)  # a name ending in ... repeats
+    without: tuple[str, ...] = ()  # options of the last class that it does not take
+    names_plug_ins: str | None = None  # the flag that can name a user's own strategy
+
+
+COMMANDS = {
+    "compare": Command(
+        "run several methods and budgets; print the table and draw the figure",
+        "fedkr compare --data digits",
+        (declared.CompareOptions, Settings),
+        without=declared.NOT_FOR_COMPARE,
+        names_plug_ins="--methods",
+    ),
+    "simulate": Command(
+        "run one federated clustering",
+        "fedkr simulate --data digits --sets 5x5 --out runs/first",
+        (Settings,),
+        names_plug_ins="--strategy",
+    ),
+    "fit": Command(
+        "fit a model to pooled rows; --sets auto chooses the sets by BIC",
+        "fedkr fit digits --sets 5x5 --out model.npz",
+        (declared.FitOptions,),
+        {"data": "digits, femnist, a file or a folder"},
+    ),
+    "predict": Command(
+        "write each row with its cluster, as CSV on standard output",
+        "fedkr predict model.npz digits > labelled.csv",
+        (declared.PredictOptions,),
+        {"model": "a model file or a run folder", "data": "digits, femnist, a file or a folder"},
+        without=("writers",),
+    ),
+    "export": Command(
+        "write a model's centroids as CSV, in the data's own units",
+        "fedkr export model.npz --out centroids.csv",
+        (declared.ExportOptions,),
+        {"model": "a model file or a run folder"},
+    ),
+    "report": Command(
+        "write one HTML page about saved runs",
+        "fedkr report runs/first --out report.html",
+        (declared.ReportOptions,),
+        {"runs...": "run folders"},
+    ),
+    "partition": Command(
+        "write one file for each site, for a deployment",
+        "fedkr partition digits --clients 3 --out sites",
+        (declared.PartitionOptions,),
+        {"data": "digits, femnist, a file or a folder"},
+    ),
+    "quantize": Command(
+        "reduce an image's colours, beside k-means with as many vectors",
+        "fedkr quantize china --out colours.png",
+        (declared.QuantizeOptions,),
+        {"image": "an image file, or china or flower, which scikit-learn ships"},
+    ),
+    "reproduce": Command(
+        "remake the paper's tables and figures",
+        "fedkr reproduce --data datasets/ --only table2",
+        (declared.ReproduceOptions,),
+    ),
+    "plot": Command(
+        "draw saved runs",
+        "fedkr plot runs/first --out first.pdf",
+        (declared.PlotOptions,),
+        {"runs...": "run folders, or the folder of a comparison"},
+    ),
+}
+
+
+def build_parser(argv: Sequence[str] = ()) -> argparse.ArgumentParser:
+    """The plug-ins that `argv` names add their own flags."""
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = argparse.ArgumentParser(
+        "fedkr",
+        description="Federated k-Means and Khatri-Rao clustering on Flower.",
+        epilog="examples:\n" + "\n".join(f"  {command.example}" for command in COMMANDS.values()),
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=f"fedkr {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, command in COMMANDS.items():
+        own = commands.add_parser(
+            name,
+            help=command.help,
+            description=command.help,
+            epilog=f"example:\n  {command.example}",
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,  # an abbreviation would break once another option shares it
+            **style,
+        )
+        for argument, help in command.arguments.items():
+            repeats: dict[str, Any] = {"nargs": "+"} if argument.endswith("...") else {}
+            argument = argument.rstrip(".")
+            own.add_argument(argument, metavar=argument.upper(), help=help, **repeats)
+        for options in command.options:
+            without = command.without if options is command.options[-1] else ()
+            _add_options(own, options, {*without, *command.arguments})
+        if command.names_plug_ins and argv and argv[0] == name:
+            _add_plug_in_options(own, command, argv)
+    return parser
+
+
+def _add_plug_in_options(
+    parser: argparse.ArgumentParser, command: Command, argv: Sequence[str]
+) -> None:
+    scout = argparse.ArgumentParser(parser.prog, add_help=False, allow_abbrev=False)
+    scout.add_argument(str(command.names_plug_ins), dest="named", nargs="?", default="", const="")
+    named = scout.parse_known_args(argv)[0].named
+    taken = {declared.name for options in command.options for declared in fields(options)}
+    for name in named.split(",") if command.names_plug_ins == "--methods" else [named]:
+        if ":" in name:
+            registry.check_name(name := name.strip())
+            _add_options(parser, own := options_of(name), taken)
+            taken |= {declared.name for declared in fields(own)}
+
+
+def _add_options(
+    parser: argparse.ArgumentParser, options: type[Options], without: set[str]
+) -> None:
+    for option in fields(options):
+        if option.name in without:
+            continue
+        about, names = option.metadata, [flag(option.name)]
+        help = about["help"].replace("%", "%%")
+        if about["kind"] is bool:
+            action: Any = argparse.BooleanOptionalAction if option.default else "store_true"
+            parser.add_argument(*names, action=action, help=help)
+            continue
+        if option.name == "codecs":
+            names.append("--codec")
+        help += "" if option.default is None else f" (default: {option.default})"
+        shape = "|".join(about["choices"]) or {int: "N", float: "X"}.get(about["kind"], "TEXT")
+        parser.add_argument(*names, type=about["kind"], metavar=shape, help=help)

@@ -1,1 +1,0 @@
-"""One file for each command: `run(options)` does it. They are declared in simulations.cli."""

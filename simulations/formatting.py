@@ -1,0 +1,42 @@
+"""Numbers and tables as people read them."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from fedkr.core.metrics import METRICS
+
+
+def readable_bytes(count: float) -> str:
+    if math.isnan(count):
+        return "-"
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"
+
+
+def readable_number(value: float) -> str:
+    if math.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def inertia_line(inertia: float, rows: int, title: str = "inertia") -> str:
+    return f"{title:8} {readable_number(inertia)} ({readable_number(inertia / rows)} a row)"
+
+
+def labels_line(scores: Mapping[str, float]) -> str:
+    return "labels   " + ", ".join(f"{name} {scores[name]:.3f}" for name in METRICS)
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> None:
+    """As Markdown, so that it can be pasted. The first `left` columns are text."""
+    cells = [list(map(str, row)) for row in (header, *rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    rule = ["-" * w if at < left else "-" * (w - 1) + ":" for at, w in enumerate(widths)]
+    for row in (cells[0], rule, *cells[1:]):
+        padded = (
+            c.ljust(widths[at]) if at < left else c.rjust(widths[at]) for at, c in enumerate(row)
+        )
+        print(f"| {' | '.join(padded)} |")

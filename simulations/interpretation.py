@@ -1,0 +1,67 @@
+"""What a model's protocentroids stand for, in the data's own terms."""
+
+import math
+
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from fedkr.storage.model_file import SavedModel
+
+
+def in_data_units(saved: SavedModel, centroids: Array) -> Array:
+    if saved.network:
+        from fedkr.deep.architecture import Architecture
+        from fedkr.deep.network import Autoencoder
+
+        shape = Architecture(**saved.details["network"])
+        centroids = Autoencoder(shape, saved.network, "cpu").decoded(centroids)
+    return saved.scaling.undo(centroids)
+
+
+def feature_names(saved: SavedModel) -> list[str]:
+    return list(saved.columns or (f"column_{at + 1}" for at in range(saved.features)))
+
+
+def image_side(saved: SavedModel) -> int | None:
+    """Unnamed features whose count is a square are taken for the pixels of a square image."""
+    side = math.isqrt(saved.features)
+    return side if saved.columns is None and side >= 8 and side**2 == saved.features else None
+
+
+def typical(saved: SavedModel, fixed: dict[int, Array], usage: Array | None = None) -> Array:
+    """Centroids in the data's units, with each set that is not `fixed` at its mean.
+
+    `usage` weighs that mean by the rows of each protocentroid.
+    """
+    model, count = saved.model, max(map(len, fixed.values()), default=1)
+    weights = usage if usage is not None and usage.any() else np.ones(len(model.vectors))
+    sets = [
+        vectors[fixed[which]]
+        if which in fixed
+        else np.tile(np.average(vectors, 0, weights[model.span(which)]), (count, 1))
+        for which, vectors in enumerate(model.sets)
+    ]
+    codes = np.tile(np.arange(count, dtype=np.int32), (len(sets), 1))
+    return in_data_units(saved, Model.of(sets, model.aggregator).compose(codes))
+
+
+def leading_features(
+    saved: SavedModel, which: int, shown: int, usage: Array, most: int = 4
+) -> list[list[tuple[str, float, float]]]:
+    """For each protocentroid: the features that set it apart, their values, and the average's.
+
+    They are ranked in scaled units, since those are what the clustering went by.
+    """
+    values, average = (
+        typical(saved, {which: np.arange(shown)}, usage),
+        typical(saved, {}, usage)[0],
+    )
+    names, gaps = feature_names(saved), np.abs(values - average) / saved.scaling.scale
+    return [
+        [
+            (names[at], row[at], average[at])
+            for at in np.argsort(-gap)[:most]
+            if gap[at] >= gap.max() / 5
+        ]
+        for row, gap in zip(values, gaps, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""What the strategies share: the loop, the sites, messages, scores and checkpoints."""

@@ -1,0 +1,96 @@
+"""One batch of messages and its replies: checked, put in a fixed order, and accounted for."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+from flwr.app import Message
+
+from fedkr.protocol.body import SCORE, SCORE_RECORD, BadMessage, Body, body_of, content
+from fedkr.protocol.flower_internals import ErrorCode
+from fedkr.protocol.handshake import printable
+from strategies.server.transport import ByteCounter
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Reply:
+    node: int
+    main: Body
+    score: Body
+    size: int
+
+
+class MessageBatch:
+    def __init__(
+        self, traffic: ByteCounter, round: int, ttl: float, account: str | None = None
+    ) -> None:
+        """`account` takes all the bytes, where they are neither down nor up."""
+        self.traffic, self.round, self.ttl, self.account = traffic, round, ttl, account
+        self.sent: dict[int, Message] = {}
+        self.problems: dict[int, str] = {}  # why a node has no usable reply
+
+    def add(self, node: int, kind: str, body: Body) -> None:
+        # The time to live spares a node that comes back a queue of stale work.
+        self.sent[node] = Message(content(body), node, kind, ttl=self.ttl, group_id=str(self.round))
+
+    @property
+    def messages(self) -> list[Message]:
+        return list(self.sent.values())
+
+    def read(self, replies: Iterable[Message], parse: Callable[[Reply], T]) -> Iterator[T]:
+        """Parse replies in the order that the messages were added, whatever order they come in.
+
+        Each is handed on as soon as all before it are, so that few are held at once.
+        """
+        order = list(self.sent)[::-1]
+        arrived: dict[int, Reply | None] = {}
+        for message in replies:
+            node = self._sender(message)
+            if node is not None and node not in arrived:
+                size = self.traffic.received(message, self._account(node, "up"))
+                main = body_of(message.content) if message.has_content() else {}
+                if message.has_error():
+                    reason = (message.error.reason or "").strip().splitlines() or [
+                        "no reason given"
+                    ]
+                    gone = message.error.code == ErrorCode.NODE_UNAVAILABLE
+                    verb = "did not answer" if gone else "failed"
+                    self.problems[node], arrived[node] = f"{verb}: {printable(reason[-1])}", None
+                elif main.get("round", 0) != self.round:  # the right reply may still come
+                    self.problems[node] = f"sent a reply for round {main.get('round')!r:.20}"
+                else:
+                    arrived[node] = Reply(node, main, body_of(message.content, SCORE_RECORD), size)
+            while order and order[-1] in arrived:
+                yield from self._parsed(order.pop(), arrived, parse)
+        while order:
+            yield from self._parsed(order.pop(), arrived, parse)
+        for node, message in self.sent.items():  # only now have they their ids
+            self.traffic.sent([message], self._account(node, "down"))
+
+    def _parsed(
+        self, node: int, arrived: dict[int, Reply | None], parse: Callable[[Reply], T]
+    ) -> Iterator[T]:
+        reply, arrived[node] = arrived.get(node), None
+        if reply is None:
+            self.problems.setdefault(node, "did not answer in time")
+            return
+        try:
+            parsed = parse(reply)
+        except BadMessage as error:
+            self.problems[node] = f"sent a bad reply ({error})"
+        else:
+            self.problems.pop(node, None)
+            yield parsed
+
+    def _sender(self, reply: Message) -> int | None:
+        if reply.metadata.src_node_id in self.sent:
+            return reply.metadata.src_node_id
+        answered = reply.metadata.reply_to_message_id  # the SuperLink answers for a dead node
+        return next((n for n, m in self.sent.items() if m.metadata.message_id == answered), None)
+
+    def _account(self, node: int, usual: str) -> str:
+        return self.account or (
+            "score" if self.sent[node].metadata.message_type == SCORE else usual
+        )

@@ -1,0 +1,103 @@
+"""Writing the run folder as a run goes."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+from fedkr.core.model import Array
+from fedkr.errors import FedkrWarning
+from fedkr.limits import format_sets
+from fedkr.storage.atomic import write_text
+from fedkr.storage.run_folder import RunFolder
+from strategies.base import ClusteringStrategy
+from strategies.server.checkpoint import Progress, snapshot
+
+
+class RunWriter:
+    """While it is entered, it keeps a copy of every note for notes.txt."""
+
+    def __init__(self, strategy: ClusteringStrategy[Any]) -> None:
+        self.strategy, self.settings = strategy, strategy.settings
+        self.folder = RunFolder(self.settings.out) if self.settings.out else None
+        self.notes: list[str] = []
+        self._opened = False
+        if self.folder:
+            self.folder.check_usable(self.settings)
+
+    def __enter__(self) -> Self:
+        self._warnings, self._show = warnings.catch_warnings(), warnings.showwarning
+        self._warnings.__enter__()
+        warnings.filterwarnings("always", category=FedkrWarning, append=True)
+        warnings.showwarning = self._keep
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        self._warnings.__exit__(kind, error, trace)
+        if error is not None and self._opened:
+            self.notes.append(f"Stopped: {error or type(error).__name__}")
+            self._write_notes()
+
+    def _keep(
+        self, message: Warning | str, category: type[Warning], *args: Any, **more: Any
+    ) -> None:
+        if issubclass(category, FedkrWarning):
+            self.notes.append(str(message))
+        self._show(message, category, *args, **more)
+
+    def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+        return self.folder.checkpoint() if self.folder and self.settings.resume else None
+
+    def open(self, progress: Progress) -> None:
+        """An earlier run is cleared only now, when the new one is known to start."""
+        if self.folder is None:
+            return
+        earlier = self.folder.path / "notes.txt"
+        if self.settings.resume and earlier.exists():
+            old = earlier.read_text("utf-8").splitlines()
+            self.notes[:] = [*old, *(line for line in self.notes if line not in old)]
+        elif self.settings.overwrite:
+            self.folder.clear()
+        self._opened = True
+        self._write_config({"finished": False})
+        self.save(progress)
+
+    def save(self, progress: Progress) -> None:
+        """The checkpoint goes first: a resume remakes the other files from it."""
+        if self.folder is None:
+            return
+        self.folder.write_checkpoint(*snapshot(self.strategy, progress))
+        self._write_notes()
+        if not progress.rows:
+            return
+        if saved := self.strategy.saved_model():
+            saved.save(self.folder.path / "model.npz")
+        self.folder.write_table("rounds.csv", progress.rows)
+        sites = [
+            {"client": s.name, "rows": s.rows, "rounds": len(s.answered)}
+            | {"inertia": s.inertia, "bytes_up": s.bytes_up}
+            for s in self.strategy.federation.sites
+        ]
+        self.folder.write_table("clients.csv", sites)
+        if progress.clusters:
+            self.folder.write_table("clusters.csv", progress.clusters)
+
+    def finish(self) -> None:
+        self._write_notes()
+        self._write_config({"finished": True})
+
+    def _write_config(self, status: Mapping[str, Any]) -> None:
+        strategy, federation = self.strategy, self.strategy.federation
+        facts = {
+            "sets": format_sets(strategy.sizes),
+            "search": "exact" if strategy.exact_search else "approximate",
+            "clients": len(federation.sites),
+            "rows": federation.rows,
+            "features": federation.features,
+            "bytes_resume": strategy.traffic.totals["resume"],
+        }
+        if self.folder:
+            self.folder.write_config(self.settings, facts | dict(status))
+
+    def _write_notes(self) -> None:
+        if self.folder and self.notes:
+            write_text(self.folder.path / "notes.txt", "".join(f"{n}\n" for n in self.notes))

@@ -1,0 +1,62 @@
+"""Adding up the clients' scores of one round."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from fedkr.core.metrics import Contingency
+from fedkr.protocol.body import get
+from fedkr.protocol.score import Score, has_table, read_held_out, read_table
+from strategies.server.messages import Reply
+from strategies.server.sites import Site
+
+
+class RoundScores:
+    def __init__(self, cells: int, required: tuple[str, ...] = ()) -> None:
+        self.cells, self.required = cells, required
+        self.rows = self._held_out_rows = 0
+        self._held_out: list[float] = []
+        self._losses: dict[str, list[float]] = defaultdict(list)
+        self._tables: list[Contingency] = []
+        self._labelled: list[Contingency] = []
+
+    def read(self, reply: Reply, site: Site) -> Score:
+        """Kept apart from `add`, because the rest of the reply may yet turn out bad."""
+        losses, table = {name: get(reply.main, name, float) for name in self.required}, None
+        if has_table(reply.score) and self.cells:
+            classes = np.zeros(1, np.int64) if site.classes is None else site.classes
+            table = read_table(reply.score, site.rows, self.cells, classes)
+        scores_more = site.hello.held_out and self.cells
+        return Score(losses, table, read_held_out(reply.score) if scores_more else None)
+
+    def add(self, score: Score, site: Site) -> None:
+        self.rows += site.rows
+        site.inertia = score.losses.get("inertia")
+        for name, value in score.losses.items():
+            self._losses[name].append(value)
+        if score.held_out is not None:
+            self._held_out.append(score.held_out)
+            self._held_out_rows += site.hello.held_out
+        if score.table is not None and site.rows:
+            self._tables.append(score.table)
+            if site.classes is not None:
+                self._labelled.append(score.table)
+
+    def total(self, loss: str) -> float:
+        return math.fsum(self._losses[loss])
+
+    def metrics(self) -> dict[str, float]:
+        scores = Contingency.total(self._labelled).scores() if self._labelled else {}
+        if self._held_out:
+            scores["holdout_inertia"] = math.fsum(self._held_out)
+            scores["holdout_rows"] = self._held_out_rows
+        return {name: self.total(name) for name in self.required} | scores
+
+    def cluster_sizes(self) -> list[dict[str, int]]:
+        if not self._tables:
+            return []
+        table = Contingency.total(self._tables)
+        sizes = Contingency.of(table.cells, np.zeros_like(table.cells), table.counts)
+        pairs = zip(sizes.cells.tolist(), sizes.counts.tolist(), strict=True)
+        return [{"cluster": cell, "rows": rows} for cell, rows in pairs]

@@ -1,0 +1,215 @@
+"""Who takes part: the handshake, the agreed columns and scaling, and nodes that come late."""
+
+import math
+import time
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+import numpy as np
+from flwr.serverapp import Grid
+
+from fedkr.core.model import Array
+from fedkr.core.scaling import Scaling, choose_scaling, merge_moments
+from fedkr.data.columns import agree_on_columns, column_order
+from fedkr.data.table import natural_order
+from fedkr.errors import FedkrError, listing, note
+from fedkr.protocol.body import HELLO, get_list
+from fedkr.protocol.handshake import Hello, Setup
+from fedkr.randomness import stream
+from fedkr.settings import Settings
+from strategies.server.messages import MessageBatch, Reply
+from strategies.server.transport import ByteCounter, exchange
+
+_SETTLE = 5.0  # seconds without a new node, where nobody said how many to expect
+
+
+@dataclass(eq=False)
+class Site:
+    name: str
+    node: int
+    hello: Hello
+    classes: Array | None  # the federation's number for each of its labels
+    prepared: bool = False  # it has the setup
+    answered: list[int] = field(default_factory=list)  # the rounds whose model it took
+    in_step: bool = False  # it still holds the model of the last of those
+    bytes_up: int = 0
+    inertia: float | None = None
+
+    @property
+    def rows(self) -> int:
+        return self.hello.rows
+
+    @property
+    def has_rows(self) -> bool:
+        """To train on, or held out."""
+        return bool(self.rows or self.hello.held_out)
+
+    def holds(self, round: int | None) -> bool:
+        """Whether it still has that round's model."""
+        return self.in_step and self.answered[-1] == round
+
+
+class Federation:
+    def __init__(self, settings: Settings, traffic: ByteCounter) -> None:
+        self.settings, self.traffic = settings, traffic
+        self.sites: list[Site] = []  # by name, because node ids change from run to run
+        self.absent = 0  # nodes that were expected, and have not come
+        self.features = 0
+        self.columns: tuple[str, ...] | None = None
+        self.scaling = Scaling()
+        self.moments: Array = np.zeros((3, 0))
+        self._classes: dict[str, int] = {}
+        self._greeted: set[int] = set()
+        self._attempts: Counter[int] = Counter()
+
+    @property
+    def rows(self) -> int:
+        return sum(site.rows for site in self.sites)
+
+    def connect(self, grid: Grid) -> None:
+        """Wait for the expected nodes, up to the time limit, and agree on the table."""
+        deadline = time.monotonic() + self.settings.connect_timeout
+        expected, last_arrival = self.settings.clients, math.inf
+        while True:
+            online, now = set(grid.get_node_ids()), time.monotonic()
+            new = [node for node in sorted(online) if not self._attempts[node]]
+            if new and (len(online) >= (expected or 0) or now > deadline):
+                for node, problem in self._greet(grid, new, 0).items():
+                    if not problem.startswith("did not answer"):
+                        raise FedkrError(f"A site (node {node}) {problem}")
+                    note(f"Node {node} {problem}, so the run starts without it.")
+                expected = expected or max((s.hello.peers for s in self.sites), default=0)
+                last_arrival = time.monotonic()
+            full = len(self._attempts) >= expected if expected else now - last_arrival > _SETTLE
+            if full or now > deadline:
+                break
+            time.sleep(0.1)
+        expected = max(expected or 0, len(self._attempts))
+        self.absent = expected - len(self.sites)
+        if len(self.sites) < max(1, self.settings.quorum * expected):
+            raise FedkrError(
+                f"Only {len(self.sites)} of {expected or 'the'} nodes answered in time. "
+                "Start the others, raise --connect-timeout, or lower --clients or --quorum."
+            )
+        if self.absent:
+            note(
+                f"Only {len(self.sites)} of {expected} nodes are there. The others can join later."
+            )
+        self._agree()
+
+    def admit(self, grid: Grid, online: set[int], round: int) -> None:
+        """Greet nodes that came late, or back under a new id. Failures are tried less often."""
+        new = [n for n in sorted(online - self._greeted) if round % 2 ** self._attempts[n] == 0]
+        for node, problem in self._greet(grid, new, round).items() if new else ():
+            note(f"Round {round}: new node {node} {problem}")
+
+    def setup_for(self, site: Site) -> Setup | None:
+        if site.prepared:
+            return None
+        return Setup(self.scaling, None if site.hello.columns == self.columns else self.columns)
+
+    def sample(self, round: int) -> list[Site]:
+        """The sites that take part in a round, by seed and round."""
+        sites = [site for site in self.sites if site.rows]
+        size = max(1, math.ceil(self.settings.fraction * len(sites) - 1e-9))
+        picks = stream(self.settings.seed, "sample", round).permutation(len(sites))[:size]
+        return [sites[at] for at in picks]
+
+    def settle(
+        self, when: str, batch: MessageBatch, sites: dict[int, Site], needed: set[int]
+    ) -> list[str]:
+        """Name the clients that gave no usable reply, and stop if too few did."""
+        by_problem = defaultdict(list)
+        for node, site in sites.items():
+            if node in batch.problems:
+                by_problem[batch.problems[node]].append(site.name)
+                site.prepared = site.in_step = False  # it may have restarted
+        causes = "; ".join(f"{listing(names)} {why}" for why, names in by_problem.items())
+        replied = len(needed - batch.problems.keys())
+        if replied < max(1, self.settings.quorum * len(needed)):
+            raise FedkrError(
+                f"{when} lost its quorum: {replied} of {len(needed)} clients replied; {causes}. "
+                "Bring them back, or lower --quorum or raise --timeout, and pass --resume."
+            )
+        if causes:
+            note(f"{when} covers only some clients: {causes}.")
+        return [name for names in by_problem.values() for name in names]
+
+    def _greet(self, grid: Grid, nodes: list[int], round: int) -> dict[int, str]:
+        batch = MessageBatch(self.traffic, 0, self.settings.timeout)
+        for node in nodes:
+            self._attempts[node] += 1
+            batch.add(node, HELLO, {})
+        replies = exchange(grid, batch.messages, self.settings.timeout)
+        newcomers = sorted(batch.read(replies, self._site), key=lambda s: (s.name, s.hello.digest))
+        names = {site.name for site in self.sites}
+        for site in newcomers:
+            self._greeted.add(site.node)
+            if round and not self._may_join(site, round):
+                continue
+            copies = (f"{site.hello.name} ({number})" for number in count(2))
+            while site.name in names:  # every site may call its file data.csv
+                site.name = next(copies)
+            names.add(site.name)
+            self.sites.append(site)
+            for remark in site.hello.notes:
+                note(remark if site.hello.name in remark else f"{site.name}: {remark}")
+        self.sites.sort(key=lambda site: natural_order(site.name))
+        return batch.problems
+
+    def _site(self, reply: Reply) -> Site:
+        hello, classes = Hello.read(reply.main), None
+        if "classes" in reply.score:
+            labels = get_list(reply.score, "classes", str)
+            numbers = [self._classes.setdefault(label, len(self._classes)) for label in labels]
+            classes = np.array(numbers, np.int64)
+        return Site(hello.name, reply.node, hello, classes, bytes_up=reply.size)
+
+    def _may_join(self, site: Site, round: int) -> bool:
+        """False for a site that can't join, and for one that has merely come back."""
+        for known in self.sites:
+            if (known.hello.name, known.hello.digest) == (site.hello.name, site.hello.digest):
+                known.node, known.prepared, known.in_step = site.node, False, False
+                note(f"Round {round}: {known.name} is back.")
+                return False
+        try:
+            own = (site.name, site.hello.features, site.hello.columns)
+            agree_on_columns([("the federation", self.features, self.columns), own])
+        except FedkrError as error:
+            note(f"Round {round}: {site.name} can't join. {error}")
+            return False
+        self.absent = max(0, self.absent - 1)
+        note(f"Round {round}: {site.name} joins late. The scaling stays as it was.")
+        return True
+
+    def _agree(self) -> None:
+        hellos = [site.hello for site in self.sites if site.rows]
+        if not hellos:
+            raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
+        self.columns = agree_on_columns(
+            [(s.name, s.hello.features, s.hello.columns) for s in self.sites if s.has_rows]
+        )
+        self.features = hellos[0].features
+        training = [site for site in self.sites if site.rows or not site.hello.held_out]
+        if tiny := [f"{s.name} ({s.rows})" for s in training if s.rows < s.hello.floor]:
+            note(
+                "These clients have fewer rows than min-cluster-size, so they send no vector "
+                f"and are only scored: {listing(tiny)}."
+            )
+        described = [(hello, hello.moments) for hello in hellos if hello.moments is not None]
+        self.moments = merge_moments((m[:, self._order(h)] for h, m in described), self.features)
+        self.scaling = choose_scaling(
+            self.settings.scaling,
+            self.settings.missing,
+            sum(hello.rows for hello, _ in described),
+            max(hello.peak for hello in hellos),
+            self.moments,
+        )
+        for site in self.sites:
+            site.hello = replace(site.hello, moments=None)
+
+    def _order(self, hello: Hello) -> list[int] | slice:
+        if self.columns is None or hello.columns is None:
+            return slice(None)
+        return column_order(self.columns, hello.columns, hello.name)

@@ -1,0 +1,59 @@
+"""What a strategy keeps from round to round, which is also what its checkpoint holds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, TypeVar, get_args, get_type_hints
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.errors import FedkrError
+
+T = TypeVar("T")
+
+
+@dataclass
+class State:
+    """A subclass adds fields with defaults: numbers, text, arrays, None, or more dataclasses.
+
+    >>> @dataclass
+    ... class WithMomentum(State):
+    ...     velocity: numpy.ndarray | None = None
+    """
+
+    spread: float = 0.0  # a row's inertia, which says how coarsely vectors may be rounded
+
+
+def state_arrays(state: Any, prefix: str) -> dict[str, Array]:
+    names = [declared.name for declared in fields(state)]
+    arrays: dict[str, Array] = {}
+    for name in sorted(vars(state).keys() - names):
+        raise FedkrError(
+            f"The state's {name} would be lost in a resume. Declare it as a field, with a type "
+            "and a default, in a subclass of State under @dataclass."
+        )
+    for name in names:
+        value = getattr(state, name)
+        if is_dataclass(value):
+            arrays |= state_arrays(value, f"{prefix}{name}.")
+        elif value is not None:
+            plain = isinstance(value, np.ndarray | np.generic | int | float | str)
+            if not plain or np.asarray(value).dtype.hasobject:
+                raise FedkrError(
+                    f"The state's {name} is a {type(value).__name__}, which a checkpoint can't "
+                    "hold. Use numbers, text and NumPy arrays."
+                )
+            arrays[prefix + name] = np.asarray(value)
+    return arrays
+
+
+def state_from(kind: type[T], arrays: Mapping[str, Array], prefix: str) -> T:
+    """A field that an older checkpoint lacks gets its default."""
+    values: dict[str, Any] = {}
+    for name, hint in get_type_hints(kind).items():
+        if (saved := arrays.get(prefix + name)) is not None:
+            values[name] = saved if saved.ndim else saved.item()
+        elif any(key.startswith(f"{prefix}{name}.") for key in arrays):
+            inner: Any = next(filter(is_dataclass, (hint, *get_args(hint))))
+            values[name] = state_from(inner, arrays, f"{prefix}{name}.")
+    return kind(**values)

@@ -1,0 +1,54 @@
+"""Sending messages over any Grid with a time limit, and counting their bytes."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from fedkr.protocol.body import SCORE_RECORD
+from fedkr.protocol.flower_internals import message_size
+
+_POLL = 0.05  # seconds; Flower's own send_and_receive sleeps 3
+_LOOK_FOR_DEAD_NODES = 2.0
+
+
+def exchange(grid: Grid, messages: list[Message], timeout: float) -> Iterator[Message]:
+    """Yield replies as they come, until each node has answered or gone, or the time is up."""
+    if not messages:
+        return
+    ids = grid.push_messages(messages)
+    waiting = {id: m.metadata.dst_node_id for id, m in zip(ids, messages, strict=False) if id}
+    started = checked = time.monotonic()
+    while waiting:
+        before = len(waiting)
+        for reply in grid.pull_messages(list(waiting)):
+            waiting.pop(reply.metadata.reply_to_message_id, None)
+            yield reply
+        now = time.monotonic()
+        if now - started > timeout:
+            return
+        if len(waiting) == before:
+            if now - checked > _LOOK_FOR_DEAD_NODES:
+                online, checked = set(grid.get_node_ids()), now
+                waiting = {id: node for id, node in waiting.items() if node in online}
+            time.sleep(_POLL)
+
+
+class ByteCounter:
+    """Bytes of serialised messages so far: down, up, score, and resume."""
+
+    def __init__(self) -> None:
+        self.totals: Counter[str] = Counter()
+
+    def sent(self, messages: Iterable[Message], account: str = "down") -> None:
+        self.totals[account] += sum(message_size(message)[0] for message in messages)
+
+    def received(self, reply: Message, account: str = "up") -> int:
+        total, scoring = message_size(reply, SCORE_RECORD)
+        if account != "up":
+            scoring = 0
+        self.totals[account] += total - scoring
+        self.totals["score"] += scoring
+        return total - scoring
