@@ -12,6 +12,7 @@ from fedkr.limits import Sizes
 # The most cells of three or more sets that are searched exactly. A cell costs the sum one
 # addition a row, and the product one multiplication a feature.
 EXACT_CELLS = {"sum": 2**18, "product": 2**14}
+_MEAN_VALUES = 2**22  # scaled at a time
 _STORED_AS_GIVEN = (np.uint8, np.float32, np.float64)
 
 
@@ -101,9 +102,10 @@ class Rows(ABC):
 
     @cached_property
     def mean(self) -> Array:
-        total, first = np.zeros((1, self.features)), np.zeros((1, self.count), np.int32)
-        self.move(total, self.weights, np.arange(self.count), first - 1, first)
-        return total[0] / self.weights.sum() + self.origin
+        step = max(1, _MEAN_VALUES // self.features)
+        spans = (slice(start, start + step) for start in range(0, self.count, step))
+        total = sum((self.take(span) * self.weights[span, None]).sum(axis=0) for span in spans)
+        return total / self.weights.sum()
 
     @cached_property
     def variance(self) -> float:
