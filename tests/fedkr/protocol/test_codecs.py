@@ -62,7 +62,7 @@ def test_changes_give_the_full_model_and_no_error_builds_up(name):
         old, sent = sent, sent.follow(round, truth, [0.01 * 0.98**round] * 2, 2)
         change = sent.change_from(old)
         held = change.decode(codec, round - 1, held)
-        assert len(change["model"]) < 0.6 * len(sent.full["model"])
+        assert len(change.data) < 0.6 * len(sent.full.data)
     for by_changes, in_full in zip(held, sent.full.decode(codec, 0, []), strict=True):
         np.testing.assert_array_equal(by_changes, in_full)
     assert np.abs(held[0] - truth[0]).max() < 0.005
