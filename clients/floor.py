@@ -6,13 +6,19 @@ from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import members
 from fedkr.core.statistics import count_rows
 
+_FAR = 100  # times the median squared distance
 
-def rows_that_count(model: Model, codes: Codes, floor: int, only: int | None = None) -> Array:
+
+def rows_that_count(
+    model: Model, codes: Codes, floor: int, only: int | None = None, among: Array | None = None
+) -> Array:
     """1 for a row that takes part, and 0 for one that sits out. `only` is the one set to mind.
 
     Leaving out a row can take another of its protocentroids under the floor, so it repeats.
+    With `among`, only those rows are looked at.
     """
-    weights, lines = np.ones(codes.shape[1]), members(model, codes)
+    weights = np.ones(codes.shape[1]) if among is None else among.astype(np.float64)
+    lines = members(model, codes)
     lines = lines if only is None else lines[only, None]
     while True:
         counts = count_rows(model.sizes, codes, weights)
@@ -21,3 +27,11 @@ def rows_that_count(model: Model, codes: Codes, floor: int, only: int | None = N
         if not leaving.any():
             return weights
         weights[leaving] = 0
+
+
+def rows_left_out(model: Model, codes: Codes, distances: Array, floor: int) -> Array:
+    """The rows that the floor keeps from a centroid: those that sit out, and lone far ones."""
+    left_out = rows_that_count(model, codes, floor) == 0
+    far = distances > _FAR * np.median(distances)
+    left_out[np.flatnonzero(far)[np.argsort(-distances[far])[: floor - 1]]] = True
+    return left_out

@@ -165,6 +165,11 @@ class Settings(DeepSettings, ModelSettings, PartitionSettings):
     min_cluster_size: int = option(2, "no vector from fewer rows leaves a client", low=1)
     n_init: int = option(4, "restarts whenever the server clusters the clients' means", low=1)
     start_clients: int = option(32, "the most clients that send exact's starting summary", low=1)
+    moves: str = option(
+        "on",
+        "whether exact moves protocentroids to badly fitted rows, or takes Lloyd's steps alone",
+        choices=("on", "off"),
+    )
     fraction: float = option(1.0, "the share of clients sampled each round", low=1e-6, high=1)
     score: str = option(
         "all",

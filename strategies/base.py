@@ -80,6 +80,18 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """What clients need this round besides the model."""
         return Request(round, strategy=self._other_task)
 
+    def request_for(self, site: Site, request: Request) -> Request:
+        """What one client of the sample gets, where that differs from the others'."""
+        return request
+
+    def sample(self, round: int) -> list[Site]:
+        return self.federation.sample(round)
+
+    @property
+    def searching(self) -> bool:
+        """Whether the model may yet jump, however still the inertia stands."""
+        return False
+
     def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
         """The matrices to send, their rounding steps, and how many hold protocentroids."""
         model = Model.of(tensors, self.settings.aggregator)
@@ -119,12 +131,17 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         check_model_fits(self.sizes, federation.rows, federation.features)
 
     def fit_to_summaries(
-        self, grid: Grid, local_sizes: Sizes, most_clients: int | None = None, moves: bool = True
+        self,
+        grid: Grid,
+        local_sizes: Sizes,
+        most_clients: int | None = None,
+        moves: bool = True,
+        deep: bool = False,
     ) -> Model:
         """Clients cluster their own rows, and the server fits a model within the budget."""
         request = Request(0, local_sizes=local_sizes, strategy=self._other_task)
         summaries = collect_summaries(self.federation, grid, request, most_clients)
-        while fit := cluster_summaries(summaries, self.sizes, self.settings, 0, moves):
+        while fit := cluster_summaries(summaries, self.sizes, self.settings, 0, moves, deep):
             self.state.spread = fit.spread
             smaller = shrink_to_budget(self.settings, *self.layout(fit.model.sets))
             if smaller is None:
@@ -154,9 +171,9 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         request = replace(self.request(server_round), model=self.sent.full, sizes=sizes)
         cells = math.prod(self.sizes) if self.sent.sets else 0
         scores = RoundScores(cells, self.losses(server_round))
-        sample = self.federation.sample(server_round)
+        sample = self.sample(server_round)
         self.round = Round(server_round, self.federation, sample, scores)
-        return self.round.address(lambda site: request, change, online)
+        return self.round.address(request, self.request_for, change, online)
 
     @own_threads()
     def aggregate_train(

@@ -1,39 +1,194 @@
 """The step that pooled rows would give, from statistics that add up over clients."""
 
+import math
 from collections.abc import Iterator
-from functools import reduce
-from operator import iadd
+from dataclasses import dataclass, replace
 
 import numpy as np
+from flwr.serverapp import Grid
 
 from fedkr.core.model import Array, Model
+from fedkr.core.pieces import Pieces, PieceTotals
 from fedkr.core.update import update_product, update_sum
-from fedkr.protocol.body import Body
+from fedkr.protocol.body import Body, get
+from fedkr.protocol.pieces import read_pieces
+from fedkr.protocol.request import Request
 from fedkr.protocol.residuals import Residuals, read_residuals, set_of_round
 from fedkr.protocol.tensors import Tensors
 from fedkr.randomness import stream
 from strategies.base import ClusteringStrategy
+from strategies.server import survey
+from strategies.server.latest import LatestStatistics, values_needed
 from strategies.server.sites import Site
+from strategies.server.state import State
+from strategies.server.summaries import summary_size
+from strategies.server.survey import Survey
 
 _DAMPING = 0.1  # for a codec that rounds to a step
+# Sites' latest statistics are in every checkpoint, so large ones are kept only once needed.
+_ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
 
 
-class ExactKMeans(ClusteringStrategy[Residuals]):
+@dataclass
+class ExactState(State):
+    known: Array | None = None  # the sites whose clusters the start or a survey has seen
+    survey: Survey | None = None  # the one under way
+    latest: LatestStatistics | None = None
+    sites_missed: bool = False  # some round has done without a site
+    moved: int = 0  # the round in which the last move was made
+    unmoved: Array | None = None  # the protocentroids without that move, until it has proved good
+    unmoved_inertia: float = 0.0
+
+
+@dataclass(frozen=True)
+class Answer:
+    site: Site
+    inertia: float
+    residuals: Residuals
+    pieces: Pieces | None
+
+
+class ExactKMeans(ClusteringStrategy[Answer]):
     """Plain with one set, and Khatri-Rao with several.
+
+    Each round is Lloyd's step on the pooled rows. Where the start may have missed clusters, a
+    survey follows, and protocentroids move if that lowers the inertia. From a start that the
+    caller gives, it takes steps alone.
 
     >>> strategy = ExactKMeans(fedkr.settings.Settings(sets="4x4"))
     >>> result = strategy.start(grid, flwr.app.ArrayRecord(), num_rounds=10)  # doctest: +SKIP
     """
 
-    def read(self, body: Body, site: Site) -> Residuals:
-        return read_residuals(self.codec, self.model, self.sent.round, body, site.rows)
+    State = ExactState
+    state: ExactState
 
-    def combine(self, round: int, updates: Iterator[Residuals]) -> Tensors:
-        total = reduce(iadd, updates)
+    def begin(self, grid: Grid) -> Tensors:
+        means, moves = summary_size(self.sizes), self.settings.moves == "on"
+        able, most = self._sites, self.settings.start_clients
+        # A hard search on some of the sites would be undone by the survey.
+        model = self.fit_to_summaries(grid, (means,), most, deep=moves and len(able) <= most)
+        if moves and survey.can_survey(model, self.federation.rows):
+            self.state.known = np.array([site.name for site in able if site.prepared])
+            coarse = means < 2 * model.cells and survey.is_cheap(model)
+            if coarse or len(self.state.known) < len(able):
+                self.state.survey = Survey(opened=1)
+        return model.sets
+
+    @property
+    def searching(self) -> bool:
+        return self.state.survey is not None or self.state.unmoved is not None
+
+    def sample(self, round: int) -> list[Site]:
+        return self.federation.sample_in_turn(round)
+
+    def request_for(self, site: Site, request: Request) -> Request:
+        if not self._surveys(site):
+            return request
+        return replace(request, pieces=survey.most_pieces(self.model))
+
+    def read(self, body: Body, site: Site) -> Answer:
+        model, pieces = self.model, None
+        residuals = read_residuals(self.codec, model, self.sent.round, body, site.rows)
+        if self._surveys(site):
+            pieces = read_pieces(self.codec, model, body, site.rows, survey.most_pieces(model))
+        return Answer(site, get(body, "inertia", float), residuals, pieces)
+
+    def combine(self, round: int, updates: Iterator[Answer]) -> Tensors:
+        total, names = self._add_up(round, updates)
+        state, stepped = self.state, self._step(round, total)
+        if (unmoved := self._undone_move()) is not None:
+            return unmoved.sets
+        if state.survey is None:
+            if state.known is not None and not np.isin(names, state.known).all():
+                state.survey = Survey(opened=round + 1)  # a site has joined, or is back
+            return stepped.sets
+        if len(state.survey.heard) < len(self._sites) and self._waits(state.survey.opened, round):
+            return stepped.sets
+        return self._close_survey(state.survey, round, stepped).sets
+
+    @property
+    def _sites(self) -> list[Site]:
+        """Those that can send a vector."""
+        return [site for site in self.federation.sites if site.rows >= site.hello.floor]
+
+    def _surveys(self, site: Site) -> bool:
+        under_way, able = self.state.survey, site.rows >= site.hello.floor
+        return under_way is not None and able and site.name not in under_way.heard
+
+    def _waits(self, since: int, round: int) -> bool:
+        """Long enough for every site to be asked several times."""
+        return round - since < 3 * math.ceil(1 / self.settings.fraction) + 5
+
+    def _add_up(self, round: int, answers: Iterator[Answer]) -> tuple[Residuals, list[str]]:
+        """The round's total, and the names of the sites in it that can send a vector."""
+        model, latest, rng = self.model, self._latest(), stream(self.settings.seed, "survey", round)
+        pieces = PieceTotals(model, self.state.spread, survey.sector_bits(model), rng)
+        total, names, surveyed, inertia = None, [], [], 0.0
+        for answer in answers:
+            site = answer.site
+            if site.rows >= site.hello.floor:
+                names.append(site.name)
+                if latest:
+                    latest.put(site.name, answer.residuals, model, round)
+            if answer.pieces:
+                pieces.add(answer.pieces)
+                surveyed.append(site.name)
+                inertia += answer.inertia
+            total = answer.residuals if total is None else total.__iadd__(answer.residuals)
+        if self.state.survey and surveyed:
+            self.state.survey.add(model, surveyed, pieces.total(), inertia)
+        assert total is not None  # or the quorum was lost
+        return total, names
+
+    def _latest(self) -> LatestStatistics | None:
+        state, settings = self.state, self.settings
+        needed = state.sites_missed or settings.fraction < 1 or settings.dropout > 0
+        if values_needed(self.model, len(self._sites)) > (_MOST_KEPT if needed else _ALWAYS_KEPT):
+            state.latest = None
+        else:
+            state.latest = state.latest or LatestStatistics.empty(self.model)
+            state.latest.admit([site.name for site in self._sites])
+        return state.latest
+
+    def _step(self, round: int, total: Residuals) -> Model:
+        state, model = self.state, self.model
         everyone = (total.counts + total.idle)[: self.sizes[0]].sum() == self.federation.rows
-        spread = self.state.spread if everyone else 0.0
+        if not everyone:
+            state.sites_missed = True
+            if state.latest:
+                if state.moved and not state.latest.heard.all() and self._waits(state.moved, round):
+                    return model  # it suits every site, and a step on a few would undo that
+                total = state.latest.total(model, round)
+        spread = state.spread if everyone else 0.0
         damping = _DAMPING if self.codec.uses_held else 0.0
-        return pooled_step(self.model, total, round, spread, self.settings.seed, damping).sets
+        return pooled_step(model, total, round, spread, self.settings.seed, damping)
+
+    def _close_survey(self, closed: Survey, round: int, stepped: Model) -> Model:
+        state = self.state
+        state.known, state.survey = closed.heard, None
+        move = closed.best_move(self.model, stream(self.settings.seed, "move", round))
+        if move is None:
+            return stepped
+        if (inertia := self._whole_inertia()) is not None:
+            state.unmoved, state.unmoved_inertia = stepped.vectors, inertia
+        state.moved, state.spread = round, move.spread
+        state.latest, state.survey = None, Survey(opened=round + 1)
+        return move.model
+
+    def _undone_move(self) -> Model | None:
+        """Rows that a survey only counted can belie its promise."""
+        state, inertia = self.state, self._whole_inertia()
+        unmoved, state.unmoved = state.unmoved, None
+        if unmoved is None or inertia is None or inertia <= state.unmoved_inertia:
+            return None
+        state.latest = state.survey = None
+        return self.model.replace(unmoved)
+
+    def _whole_inertia(self) -> float | None:
+        """This round's, if it covers every row."""
+        assert self.round is not None
+        scores = self.round.scores
+        return scores.total("inertia") if scores.rows == self.federation.rows else None
 
 
 def pooled_step(

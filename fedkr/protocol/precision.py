@@ -61,7 +61,7 @@ def on_grid(values: Array, step: float) -> tuple[Array, float]:
     Starting summaries go through this, so that runs which differ in the codec alone start
     from the same model. A hair's difference would send the server to another local minimum.
     """
-    mantissa, exponent = math.frexp(max(step, 2**-44 * float(np.abs(values).max())))
+    mantissa, exponent = math.frexp(max(step, 2**-50 * float(np.abs(values).max())))
     step = math.ldexp(math.floor(mantissa * 8) / 8, exponent)
     return np.rint(values / step) * step, step
 

@@ -21,6 +21,7 @@ class Request:
     sizes: Sizes | None = None  # where they are not the run config's
     strategy: str | None = None  # a built-in, where it is not the run config's
     local_sizes: Sizes | None = None  # the client clusters its rows into such sets
+    pieces: int | None = None  # in a survey, the most pieces whose means the client sends
     factors: int | None = None  # of a deep model's layers
     frequencies: Array | None = None  # IDEC's soft count of each cell
     arrays: Mapping[str, bytes] = field(default_factory=dict)  # a plug-in's own, packed
@@ -30,6 +31,7 @@ class Request:
             "sizes": self.sizes and list(self.sizes),
             "strategy": self.strategy,
             "local": self.local_sizes and list(self.local_sizes),
+            "pieces": self.pieces,
             "factors": self.factors,
             "frequencies": None if self.frequencies is None else pack_floats(self.frequencies),
         }
@@ -47,6 +49,7 @@ class Request:
             parse_sets(get_list(body, "sizes", int)) if "sizes" in body else None,
             get(body, "strategy", str) if "strategy" in body else None,
             parse_sets(get_list(body, "local", int)) if "local" in body else None,
+            get(body, "pieces", int) if "pieces" in body else None,
             get(body, "factors", int) if "factors" in body else None,
             get_floats(body, "frequencies") if "frequencies" in body else None,
             packed_arrays(body),

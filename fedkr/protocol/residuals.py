@@ -39,7 +39,7 @@ def set_of_round(model: Model, round: int) -> int:
     return (round - 1) % len(model.sizes)
 
 
-def _lines(model: Model, round: int) -> slice:
+def lines_of_round(model: Model, round: int) -> slice:
     return model.span(set_of_round(model, round)) if model.multiplies else slice(None)
 
 
@@ -49,7 +49,7 @@ def write_residuals(codec: Codec, model: Model, round: int, part: Residuals, ste
         body["idle"] = pack_counts(part.idle)
     if len(model.sizes) > 1 and not model.multiplies:
         body["pairs"] = pack_counts(part.pairs)
-    counts = part.counts[_lines(model, round)]
+    counts = part.counts[lines_of_round(model, round)]
     if not (used := counts > 0).any():
         return body
     weights = counts[used, None]
@@ -67,7 +67,7 @@ def write_residuals(codec: Codec, model: Model, round: int, part: Residuals, ste
 
 
 def read_residuals(codec: Codec, model: Model, round: int, body: Body, rows: int) -> Residuals:
-    total, lines = len(model.vectors), _lines(model, round)
+    total, lines = len(model.vectors), lines_of_round(model, round)
     counts = get_counts(body, "counts", total, rows)
     idle = get_counts(body, "idle", total, rows) if "idle" in body else np.zeros_like(counts)
     if (np.add.reduceat(counts + idle, model.offsets[:-1]) != rows).any():

@@ -41,6 +41,7 @@ class LocalGrid(Grid):
             for index in range(nodes)
         }
         self._waiting: dict[str, Message] = {}
+        self._last_round: dict[int, str] = {}  # in which each node was asked
         self._ids = (f"{number:064x}" for number in count())
 
     def set_run(self, run: Run) -> None:
@@ -92,8 +93,10 @@ class LocalGrid(Grid):
         about, settings = message.metadata, self._settings
         if not settings.dropout or about.message_type not in (ROUND, SCORE):
             return False
-        rng = stream(settings.seed, "dropout", about.group_id, about.dst_node_id - _FIRST_NODE)
-        return bool(rng.random() < settings.dropout)
+        node = about.dst_node_id
+        again, self._last_round[node] = self._last_round.get(node) == about.group_id, about.group_id
+        rng = stream(settings.seed, "dropout", about.group_id, node - _FIRST_NODE)
+        return bool(rng.random(2)[int(again)] < settings.dropout)
 
 
 def local_app(sites: list[Table]) -> ClientApp:

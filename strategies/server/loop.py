@@ -15,7 +15,6 @@ from fedkr.settings import Settings
 from strategies.base import ClusteringStrategy, make_strategy
 from strategies.server.checkpoint import Progress, restore
 from strategies.server.run_writer import RunWriter
-from strategies.server.transport import exchange
 
 Row = dict[str, Any]
 OnRound = Callable[[Row], None]
@@ -51,10 +50,10 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
 
 def _play(strategy: ClusteringStrategy[Any], grid: Grid, progress: Progress, started: float) -> Row:
     number = len(progress.rows) + 1
-    messages = strategy.configure_train(number, ArrayRecord(progress.tensors), ConfigRecord(), grid)
-    replies = exchange(grid, list(messages), strategy.settings.timeout)
-    arrays, metrics = strategy.aggregate_train(number, replies)
-    assert arrays is not None and metrics is not None and strategy.round is not None
+    strategy.configure_train(number, ArrayRecord(progress.tensors), ConfigRecord(), grid)
+    assert strategy.round is not None
+    arrays, metrics = strategy.aggregate_train(number, strategy.round.exchange(grid))
+    assert arrays is not None and metrics is not None
     totals = strategy.traffic.totals
     absent = strategy.federation.absent
     missing = strategy.round.missing + [f"{absent} not yet connected"] * bool(absent)
@@ -73,6 +72,8 @@ def _play(strategy: ClusteringStrategy[Any], grid: Grid, progress: Progress, sta
 
 def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
     """Only rounds that cover every row can be compared. A product needs a turn for each set."""
+    if strategy.searching:
+        return False
     span = len(strategy.sizes) if strategy.settings.aggregator == "product" else 1
     whole = [row["inertia"] for row in rows if row["coverage"] == 1 and row["inertia"] is not None]
     recent, tol = whole[-span - 1 :], strategy.settings.tol

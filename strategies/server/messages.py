@@ -22,6 +22,10 @@ class Reply:
     size: int
 
 
+def is_unavailable(reply: Message) -> bool:
+    return bool(reply.has_error() and reply.error.code == ErrorCode.NODE_UNAVAILABLE)
+
+
 class MessageBatch:
     def __init__(
         self, traffic: ByteCounter, round: int, ttl: float, account: str | None = None
@@ -34,6 +38,15 @@ class MessageBatch:
     def add(self, node: int, kind: str, body: Body) -> None:
         # The time to live spares a node that comes back a queue of stale work.
         self.sent[node] = Message(content(body), node, kind, ttl=self.ttl, group_id=str(self.round))
+
+    def renew(self, failure: Message) -> Message:
+        """The message that `failure` answers, made anew. Both count as traffic."""
+        node = failure.metadata.src_node_id
+        old = self.sent[node]
+        self.traffic.sent([old], self._account(node, "down"))
+        self.traffic.received(failure, self._account(node, "up"))
+        self.add(node, old.metadata.message_type, body_of(old.content))
+        return self.sent[node]
 
     @property
     def messages(self) -> list[Message]:
@@ -55,8 +68,7 @@ class MessageBatch:
                     reason = (message.error.reason or "").strip().splitlines() or [
                         "no reason given"
                     ]
-                    gone = message.error.code == ErrorCode.NODE_UNAVAILABLE
-                    verb = "did not answer" if gone else "failed"
+                    verb = "did not answer" if is_unavailable(message) else "failed"
                     self.problems[node], arrived[node] = f"{verb}: {printable(reason[-1])}", None
                 elif main.get("round", 0) != self.round:  # the right reply may still come
                     self.problems[node] = f"sent a reply for round {main.get('round')!r:.20}"

@@ -5,13 +5,15 @@ from dataclasses import replace
 from typing import TypeVar
 
 from flwr.app import Message
+from flwr.serverapp import Grid
 
 from fedkr.protocol.body import ROUND, SCORE, Body
 from fedkr.protocol.broadcast import EncodedModel
 from fedkr.protocol.request import Request
-from strategies.server.messages import MessageBatch, Reply
+from strategies.server.messages import MessageBatch, Reply, is_unavailable
 from strategies.server.scores import RoundScores
 from strategies.server.sites import Federation, Site
+from strategies.server.transport import exchange
 
 T = TypeVar("T")
 
@@ -33,18 +35,38 @@ class Round:
         self.missing: list[str] = []  # the clients that it did without
 
     def address(
-        self, request: Callable[[Site], Request], change: EncodedModel | None, online: set[int]
+        self,
+        request: Request,
+        adapt: Callable[[Site, Request], Request],
+        change: EncodedModel | None,
+        online: set[int],
     ) -> list[Message]:
         """A client that holds the model on which `change` builds gets that, not the whole."""
         for node, site in self.asked.items():
             if node not in online:
                 self.batch.problems[node] = "is offline"
                 continue
-            own = replace(request(site), setup=self.federation.setup_for(site))
+            own = replace(request, setup=self.federation.setup_for(site))
+            own = adapt(site, own) if node in self.sample else own
             if node in self.sample and change and site.holds(change.base):
                 own = replace(own, model=change)
             self.batch.add(node, ROUND if node in self.sample else SCORE, own.write())
         return self.batch.messages
+
+    def exchange(self, grid: Grid) -> Iterator[Message]:
+        """The replies. If the quorum hangs on clients that dropped out, they are asked again."""
+        settings, dropped = self.federation.settings, list[Message]()
+        lacking = max(1, settings.quorum * len(self.sample))
+        for reply in exchange(grid, self.batch.messages, settings.timeout):
+            sampled = reply.metadata.src_node_id in self.sample
+            lacking -= sampled and not reply.has_error()
+            if sampled and is_unavailable(reply):
+                dropped.append(reply)
+            else:
+                yield reply
+            while dropped and lacking <= 0:
+                yield dropped.pop()
+        yield from exchange(grid, list(map(self.batch.renew, dropped)), settings.timeout)
 
     def updates(self, replies: Iterable[Message], read: Callable[[Body, Site], T]) -> Iterator[T]:
         """Score every good reply, and hand on the sample's updates in a fixed order."""

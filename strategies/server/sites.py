@@ -111,10 +111,20 @@ class Federation:
 
     def sample(self, round: int) -> list[Site]:
         """The sites that take part in a round, by seed and round."""
-        sites = [site for site in self.sites if site.rows]
-        size = max(1, math.ceil(self.settings.fraction * len(sites) - 1e-9))
+        sites, size = self._sampled_from()
         picks = stream(self.settings.seed, "sample", round).permutation(len(sites))[:size]
         return [sites[at] for at in picks]
+
+    def sample_in_turn(self, round: int) -> list[Site]:
+        """Likewise, but every site has a turn before the order is shuffled again."""
+        sites, size = self._sampled_from()
+        cycle, turn = divmod(round - 1, math.ceil(len(sites) / size))
+        order = stream(self.settings.seed, "sample", cycle + 1).permutation(len(sites))
+        return [sites[at] for at in np.roll(order, -turn * size)[:size]]
+
+    def _sampled_from(self) -> tuple[list[Site], int]:
+        sites = [site for site in self.sites if site.rows]
+        return sites, max(1, math.ceil(self.settings.fraction * len(sites) - 1e-9))
 
     def settle(
         self, when: str, batch: MessageBatch, sites: dict[int, Site], needed: set[int]

@@ -9,6 +9,7 @@ from flwr.serverapp import Grid
 from fedkr.core.model import Model
 from fedkr.core.search.devices import place
 from fedkr.core.search.rows import searched_exactly
+from fedkr.core.starts.deepening import deepen
 from fedkr.core.starts.restarts import fit_model
 from fedkr.limits import Sizes
 from fedkr.protocol import codecs
@@ -61,15 +62,21 @@ def collect_summaries(
 
 
 def cluster_summaries(
-    summaries: Iterable[Summary], sizes: Sizes, settings: Settings, round: int, moves: bool
+    summaries: Iterable[Summary],
+    sizes: Sizes,
+    settings: Settings,
+    round: int,
+    moves: bool,
+    deep: bool = False,
 ) -> SummaryFit | None:
     """Weighted (Khatri-Rao) k-means on all the means. None if no mean came."""
     parts = list(summaries)
     counts = np.concatenate([part.counts for part in parts] or [np.zeros(0)])
     if not len(counts):
         return None
+    rows = place(np.concatenate([part.means for part in parts]), counts)
     fit = fit_model(
-        place(np.concatenate([part.means for part in parts]), counts),
+        rows,
         sizes,
         settings.aggregator,
         stream(settings.seed, "server", round),
@@ -80,4 +87,6 @@ def cluster_summaries(
         moves=moves and searched_exactly(sizes, settings.aggregator),  # a beam would take minutes
     )
     within = sum(part.inertia for part in parts)
+    if deep and searched_exactly(sizes, settings.aggregator):
+        fit = deepen(rows, fit, within, stream(settings.seed, "deepen", round))
     return SummaryFit(fit.model.balanced(), float((within + fit.inertia) / counts.sum()))
