@@ -77,7 +77,7 @@ def _answer(
     if kind == START:
         return reply | task.start(), {}
     reply |= task.losses()
-    score = task.label_table() | task.held_out_score()
+    score = task.label_table() | task.held_out_score() | task.left_out_score()
     return reply | (task.update() if task.takes_part else {}), score
 
 

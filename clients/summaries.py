@@ -29,9 +29,11 @@ class Summariser:
         return self.step(fit.model, fit.codes)
 
     def seed_and_step(self, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> Body:
+        from fedkr.core.starts.deepening import rescue
         from fedkr.core.starts.restarts import start_model
 
         model = start_model(self.rows, self._capped(sizes), aggregator, rng)
+        model = rescue(self.rows, model, 0.0, rng)
         return self.step(model, self.rows.assign(model))
 
     def step(self, model: Model, codes: Codes, held: Model | None = None) -> Body:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from clients.floor import rows_left_out
 from clients.memory import Memory
 from clients.shard import Shard
 from clients.summaries import Summariser
-from fedkr.core.model import Codes, Model
+from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import Rows, searched_exactly
 from fedkr.limits import Sizes
 from fedkr.protocol import codecs
@@ -17,10 +18,12 @@ from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.codecs.base import Codec
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.request import Request
-from fedkr.protocol.score import write_held_out, write_table
+from fedkr.protocol.score import LeftOut, write_held_out, write_table
 from fedkr.protocol.tensors import Tensors
 from fedkr.randomness import stream
 from fedkr.settings import Settings
+
+_MUCH = 0.2  # of a site's inertia
 
 
 @dataclass
@@ -57,6 +60,14 @@ class Task:
             return {}
         task = replace(self, shard=self.shard.held_out, takes_part=False, training_task=self)
         return write_held_out(task.losses()["inertia"])
+
+    def left_out_score(self) -> Body:
+        """Only where it matters, since most sites have a few such rows."""
+        if self.settings.deep or self.floor == 1 or not self.rows.count:
+            return {}
+        rows = rows_left_out(self.model, self.codes, self.distances, self.floor)
+        inertia = float(self.distances[rows].sum())
+        return LeftOut(int(rows.sum()), inertia).write() if inertia > _MUCH * self.inertia else {}
 
     def sync(self) -> None:
         """Come to the state that this broadcast left, after a resume."""
@@ -143,5 +154,9 @@ class Task:
         return codes
 
     @cached_property
+    def distances(self) -> Array:
+        return self.rows.distances(self.model, self.codes)
+
+    @cached_property
     def inertia(self) -> float:
-        return self.rows.inertia(self.model, self.codes)
+        return float(self.distances.sum())

@@ -41,8 +41,12 @@ class FedkrWarning(UserWarning):
     """Something that the user should know, though the work goes on."""
 
 
-def note(message: str) -> None:
-    warnings.warn(message, FedkrWarning, stacklevel=3)
+class ConvergenceNote(FedkrWarning):
+    """A run had too few rounds, or too many."""
+
+
+def note(message: str, kind: type[FedkrWarning] = FedkrWarning) -> None:
+    warnings.warn(message, kind, stacklevel=3)
 
 
 @contextmanager

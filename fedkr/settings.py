@@ -78,7 +78,10 @@ class PartitionSettings(DataSettings):
 class ModelSettings(DataSettings):
     """What is fitted, centrally or not."""
 
-    sets: str = option("10x10", "the sizes of the protocentroid sets; one number is plain k-means")
+    sets: str = option(
+        "10x10",
+        "the sizes of the protocentroid sets; one number is plain k-means, and auto chooses by BIC",
+    )
     scale: str = option(
         "auto",
         "divide by the largest magnitude, or standardise each column; auto is max for the named "
@@ -92,8 +95,13 @@ class ModelSettings(DataSettings):
         parse_device(self.device, "--device")
 
     @property
+    def auto_sets(self) -> bool:
+        return self.sets == "auto"
+
+    @property
     def sizes(self) -> Sizes:
-        return parse_sets(self.sets)
+        """For auto, the one centroid from which the search sets out."""
+        return (1,) if self.auto_sets else parse_sets(self.sets)
 
     @property
     def scaling(self) -> str:
@@ -202,7 +210,10 @@ class Settings(DeepSettings, ModelSettings, PartitionSettings):
             object.__setattr__(self, "strategy_options", json.dumps(self.strategy_options))
         super().__post_init__()
         registry.check_name(self.strategy)
-        object.__setattr__(self, "sets", format_sets(self.sizes))
+        if not self.auto_sets:
+            object.__setattr__(self, "sets", format_sets(self.sizes))
+        elif self.deep or self.budget:
+            raise FedkrError("--sets auto is not for deep strategies or --budget. Give the sizes.")
         if self.budget and parse_budget(self.budget)[1] and self.deep:
             raise FedkrError("A deep model's bytes are mostly weights. Give --budget in vectors.")
         if self.resume and (self.overwrite or not self.out):

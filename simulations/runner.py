@@ -1,5 +1,6 @@
 """One simulated run, on any engine."""
 
+import warnings
 from dataclasses import replace
 from importlib import import_module
 
@@ -7,7 +8,7 @@ from fedkr import registry
 from fedkr.core.search.devices import find_device
 from fedkr.data.sources import load_sites
 from fedkr.data.table import Table
-from fedkr.errors import notes_shown_by, require
+from fedkr.errors import ConvergenceNote, notes_shown_by, require
 from fedkr.settings import Settings
 from fedkr.storage.run_folder import RunFolder
 from strategies import make_strategy
@@ -43,4 +44,5 @@ def run_quietly(settings: Settings, sites: list[Table]) -> tuple[list[Row], list
     """For a worker process, which hands its notes back with the rows."""
     notes: list[str] = []
     with notes_shown_by(notes.append):
+        warnings.simplefilter("ignore", ConvergenceNote)  # a comparison draws every round
         return run(settings, sites=sites), notes

@@ -36,7 +36,9 @@ class ArrayStrategy(ClusteringStrategy[Arrays | None]):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        if settings.aggregator not in self.aggregators and len(self.sizes) > 1:
+        if settings.aggregator not in self.aggregators and (
+            len(self.sizes) > 1 or settings.auto_sets
+        ):
             raise FedkrError(
                 f"{type(self).__name__} can't update a {settings.aggregator}. "
                 f"Pass --aggregator {self.aggregators[0]}."

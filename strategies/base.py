@@ -28,12 +28,13 @@ from fedkr.protocol.request import Request
 from fedkr.protocol.tensors import Tensors
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
+from strategies.server.auto_sets import means_a_site
 from strategies.server.budget import first_sizes, guess_sizes, in_bytes, shrink_to_budget
 from strategies.server.round import Round
 from strategies.server.scores import RoundScores
 from strategies.server.sites import Federation, Site
 from strategies.server.state import State
-from strategies.server.summaries import cluster_summaries, collect_summaries, summary_size
+from strategies.server.summaries import Effort, cluster_summaries, collect_summaries, summary_size
 from strategies.server.transport import ByteCounter
 
 Update = TypeVar("Update")
@@ -92,6 +93,11 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """Whether the model may yet jump, however still the inertia stands."""
         return False
 
+    @property
+    def move_unsent(self) -> bool:
+        """Whether a much better model has been found since the last broadcast."""
+        return False
+
     def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
         """The matrices to send, their rounding steps, and how many hold protocentroids."""
         model = Model.of(tensors, self.settings.aggregator)
@@ -135,18 +141,23 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         grid: Grid,
         local_sizes: Sizes,
         most_clients: int | None = None,
-        moves: bool = True,
-        deep: bool = False,
+        effort: Effort = Effort.MOVES,
     ) -> Model:
         """Clients cluster their own rows, and the server fits a model within the budget."""
+        federation, sizes = self.federation, None if self.settings.auto_sets else self.sizes
+        if sizes is None:
+            local_sizes = (means_a_site(len(federation.sites), federation.features),)
+            most_clients = None
         request = Request(0, local_sizes=local_sizes, strategy=self._other_task)
-        summaries = collect_summaries(self.federation, grid, request, most_clients)
-        while fit := cluster_summaries(summaries, self.sizes, self.settings, 0, moves, deep):
-            self.state.spread = fit.spread
-            smaller = shrink_to_budget(self.settings, *self.layout(fit.model.sets))
-            if smaller is None:
+        summaries = collect_summaries(federation, grid, request, most_clients)
+        for name, summary in summaries.items():
+            federation.watch.add_means(name, summary.means, summary.counts)
+        federation.watch.remark()
+        while fit := cluster_summaries(summaries.values(), sizes, self.settings, 0, effort):
+            self.sizes, self.state.spread, self.state.tried = fit.model.sizes, fit.spread, fit.tried
+            sizes = shrink_to_budget(self.settings, *self.layout(fit.model.sets))
+            if sizes is None:
                 return fit.model
-            self.sizes = smaller
         raise FedkrError(
             f"None of the {len(self.federation.sites)} clients, with {self.federation.rows:,} rows "
             "in all, has a cluster as large as its min-cluster-size. Use fewer clients, or lower "

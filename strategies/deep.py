@@ -21,7 +21,7 @@ from fedkr.storage.model_file import SavedModel
 from strategies.base import ClusteringStrategy
 from strategies.server.sites import Site
 from strategies.server.state import State
-from strategies.server.summaries import cluster_summaries
+from strategies.server.summaries import Effort, cluster_summaries
 
 _WEIGHT_LEVELS = 32  # rounding steps to a weight matrix's spread
 _LATENT_MEANS = 256  # they are short, so a client can afford many
@@ -47,6 +47,7 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
 
     def begin(self, grid: Grid) -> Tensors:
         check_cells(self.sizes)
+        self.federation.watch.remark()
         mean, variance = self.federation.scaling.mean_and_variance(self.federation.moments)
         return self.architecture.initial(mean, variance, stream(self.settings.seed, "weights"))
 
@@ -87,7 +88,7 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
         if self.settings.phase(round) != "start":
             return self._average(u for u in updates if isinstance(u, Changes))
         summaries = (update for update in updates if isinstance(update, Summary))
-        fit = cluster_summaries(summaries, self.sizes, self.settings, round, moves=True)
+        fit = cluster_summaries(summaries, self.sizes, self.settings, round, Effort.MOVES)
         if fit is None:
             raise FedkrError("No client has a cluster as large as min-cluster-size. Lower it.")
         return [*self.sent.decoded, *fit.model.sets]

@@ -21,7 +21,7 @@ from strategies.server import survey
 from strategies.server.latest import LatestStatistics, values_needed
 from strategies.server.sites import Site
 from strategies.server.state import State
-from strategies.server.summaries import summary_size
+from strategies.server.summaries import Effort, summary_size
 from strategies.server.survey import Survey
 
 _DAMPING = 0.1  # for a codec that rounds to a step
@@ -66,10 +66,12 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         means, moves = summary_size(self.sizes), self.settings.moves == "on"
         able, most = self._sites, self.settings.start_clients
         # A hard search on some of the sites would be undone by the survey.
-        model = self.fit_to_summaries(grid, (means,), most, deep=moves and len(able) <= most)
+        everyone = len(able) <= most or self.settings.auto_sets
+        effort = Effort.DEEP if moves and everyone else Effort.MOVES
+        model = self.fit_to_summaries(grid, (means,), most, effort)
         if moves and survey.can_survey(model, self.federation.rows):
             self.state.known = np.array([site.name for site in able if site.prepared])
-            coarse = means < 2 * model.cells and survey.is_cheap(model)
+            coarse = summary_size(self.sizes) < 2 * model.cells and survey.is_cheap(model)
             if coarse or len(self.state.known) < len(able):
                 self.state.survey = Survey(opened=1)
         return model.sets
@@ -77,6 +79,10 @@ class ExactKMeans(ClusteringStrategy[Answer]):
     @property
     def searching(self) -> bool:
         return self.state.survey is not None or self.state.unmoved is not None
+
+    @property
+    def move_unsent(self) -> bool:
+        return self.state.moved == self.sent.round
 
     def sample(self, round: int) -> list[Site]:
         return self.federation.sample_in_turn(round)
@@ -133,6 +139,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
             if answer.pieces:
                 pieces.add(answer.pieces)
                 surveyed.append(site.name)
+                self.federation.watch.add_pieces(site.name, answer.pieces, model)
                 inertia += answer.inertia
             total = answer.residuals if total is None else total.__iadd__(answer.residuals)
         if self.state.survey and surveyed:
@@ -166,6 +173,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
     def _close_survey(self, closed: Survey, round: int, stepped: Model) -> Model:
         state = self.state
         state.known, state.survey = closed.heard, None
+        self.federation.watch.remark()
         move = closed.best_move(self.model, stream(self.settings.seed, "move", round))
         if move is None:
             return stepped

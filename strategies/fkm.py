@@ -9,7 +9,7 @@ from fedkr.protocol.summary import Summary, read_summary
 from fedkr.protocol.tensors import Tensors
 from strategies.base import ClusteringStrategy
 from strategies.server.sites import Site
-from strategies.server.summaries import cluster_summaries
+from strategies.server.summaries import Effort, cluster_summaries
 
 
 class FederatedKMeans(ClusteringStrategy[Summary]):
@@ -20,14 +20,14 @@ class FederatedKMeans(ClusteringStrategy[Summary]):
     """
 
     def begin(self, grid: Grid) -> Tensors:
-        return self.fit_to_summaries(grid, self.sizes, moves=False).sets
+        return self.fit_to_summaries(grid, self.sizes, effort=Effort.RESTARTS).sets
 
     def read(self, body: Body, site: Site) -> Summary:
         model = self.model
         return read_summary(self.codec, body, site.rows, model.features, model.aggregator, model)
 
     def combine(self, round: int, updates: Iterator[Summary]) -> Tensors:
-        fit = cluster_summaries(updates, self.sizes, self.settings, round, moves=False)
+        fit = cluster_summaries(updates, self.sizes, self.settings, round, Effort.RESTARTS)
         return (fit.model if fit else self.model).sets
 
 

@@ -1,25 +1,39 @@
-"""Growing the sets while the Bayesian information criterion falls, as X-means does."""
+"""Choosing the sets by the Bayesian information criterion, as X-means does."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from fedkr.core.lloyd import Fit
-from fedkr.core.search.rows import Rows
+from fedkr.core.lloyd import Fit, lloyd
+from fedkr.core.model import Model
+from fedkr.core.search.rows import Rows, searched_exactly
+from fedkr.core.starts.deepening import can_list_losses, losses
 from fedkr.limits import Sizes
 
-_PATIENCE = 2  # steps without a gain, since one step can land between two good shapes
-_MOST_VECTORS = 64
+MOST_VECTORS = 64
+_STRIDES = 3  # a set's size is changed by up to this, since one step can land between good shapes
+_RUNG = 1.4
 
 
-def bic(rows: Rows, fit: Fit) -> float:
-    """For round Gaussians of one variance, with a share for each cell in use. Lower is better."""
+@dataclass(frozen=True)
+class Candidate:
+    fit: Fit
+    inertia: float  # of the rows, where the fit was to a summary of them
+    bic: float
+
+
+def bic(rows: Rows, fit: Fit, within: float = 0.0) -> float:
+    """For round Gaussians of one variance, with a share for each cell in use. Lower is better.
+
+    Where `rows` are means that stand for others, `within` is the inertia inside them.
+    """
     total = rows.weights.sum()
     cells = np.unique(fit.model.labels(fit.codes), return_inverse=True)[1]
     sizes = np.bincount(cells, rows.weights)
     sizes = sizes[sizes > 0]
-    variance = max(fit.inertia / total, 1e-12 * rows.variance, 1e-300) / rows.features
+    variance = max((fit.inertia + within) / total, 1e-12 * rows.variance, 1e-300) / rows.features
     misfit = total * rows.features * (math.log(2 * math.pi * variance) + 1)
     # Each set after the first has one vector's worth of offset or scale that is not free.
     vectors = len(fit.model.vectors) - len(fit.model.sizes) + 1
@@ -27,24 +41,89 @@ def bic(rows: Rows, fit: Fit) -> float:
     return float(misfit - 2 * (sizes * np.log(sizes / total)).sum() + parameters * math.log(total))
 
 
-def grow(rows: Rows, fit_sizes: Callable[[Sizes], Fit]) -> Fit:
-    """Grow one set, then two, and so on while another set helps."""
-    best, room = _grow_from(rows, fit_sizes, (1,)), min(_MOST_VECTORS, rows.count // 2)
-    for sets in range(2, room // 2 + 1):
-        grown = _grow_from(rows, fit_sizes, (2,) * sets)
-        if bic(rows, grown) >= bic(rows, best):
+def choose_sets(
+    rows: Rows, fit_sizes: Callable[[Sizes], Fit], room: int, within: float = 0.0
+) -> list[Candidate]:
+    """Every shape that was tried, the best first. `room` is the most vectors.
+
+    One set comes first, then two, and so on while another set helps. Each begins with a ladder
+    of sizes, because the criterion can lie flat until nearly every cluster has its centroid.
+    """
+    tried: dict[Sizes, Candidate] = {}
+
+    def keep(fit: Fit) -> float:
+        new = Candidate(fit, fit.inertia + within, bic(rows, fit, within))
+        tried[fit.model.sizes] = min(tried.get(fit.model.sizes, new), new, key=lambda c: c.bic)
+        return new.bic
+
+    def score(sizes: Sizes) -> float:
+        return tried[sizes].bic if sizes in tried else keep(fit_sizes(sizes))
+
+    def pruned(sizes: Sizes) -> Sizes:
+        """A model with protocentroids to spare finds a grid that the right shape can miss."""
+        fit, stale = tried[sizes].fit, 0
+        while stale < _STRIDES and (smaller := _without_the_least(rows, fit)):
+            fit, lowest = smaller, score(sizes)
+            sizes, stale = (fit.model.sizes, 0) if keep(fit) < lowest else (sizes, stale + 1)
+        return sizes
+
+    best: Sizes = (1,)
+    for sets in range(1, max(1, room // 2) + 1):
+        starts = [*_ladder(sets, room), *(_factorings(best) if sets > 1 else ())]
+        leaders = sorted((sizes for sizes in starts if _allowed(sizes, room)), key=score)[:2]
+        found = min(map(pruned, leaders), key=score, default=best)
+        while score(step := min([found, *_neighbours(found, room)], key=score)) < score(found):
+            found = pruned(step)
+        if sets > 1 and score(found) >= score(best):
             break
-        best = grown
-    return best
+        best = found
+    return sorted(tried.values(), key=lambda candidate: candidate.bic)
 
 
-def _grow_from(rows: Rows, fit_sizes: Callable[[Sizes], Fit], sizes: Sizes) -> Fit:
-    """Add one protocentroid at a time, to the set where it does most."""
-    best, stale = fit_sizes(sizes), 0
-    while stale <= _PATIENCE and sum(sizes) < min(_MOST_VECTORS, rows.count // 2):
-        larger = ((*sizes[:at], size + 1, *sizes[at + 1 :]) for at, size in enumerate(sizes))
-        shapes = sorted({tuple(sorted(shape, reverse=True)) for shape in larger})
-        current = min(map(fit_sizes, shapes), key=lambda fit: bic(rows, fit))
-        best, stale = (current, 0) if bic(rows, current) < bic(rows, best) else (best, stale + 1)
-        sizes = current.model.sizes
-    return best
+def _without_the_least(rows: Rows, fit: Fit) -> Fit | None:
+    """The model without the protocentroid that it can best spare, settled again."""
+    model = fit.model
+    if not can_list_losses(rows, model):
+        return None
+    least = min(2, len(model.sizes))
+    costs = np.where(np.repeat(model.sizes, model.sizes) > least, losses(rows, fit), np.inf)
+    if np.isinf(costs).all():
+        return None
+    kept = np.arange(len(costs)) != costs.argmin()
+    sets = [vectors[kept[model.span(which)]] for which, vectors in enumerate(model.sets)]
+    return lloyd(rows, Model.of(sorted(sets, key=len, reverse=True), model.aggregator), 30, 1e-4)
+
+
+def _allowed(sizes: Sizes, room: int) -> bool:
+    return sum(sizes) <= max(1, room) and searched_exactly(sizes, "product")
+
+
+def _ladder(sets: int, room: int) -> Iterator[Sizes]:
+    size = min(2, sets)
+    while size < room // sets:
+        yield (size,) * sets
+        size = max(size + 1, round(size * _RUNG))
+    yield (max(room // sets, 1),) * sets
+
+
+def _factorings(sizes: Sizes) -> Iterator[Sizes]:
+    """The same number of cells, with one set split in two."""
+    for at, size in enumerate(sizes):
+        for factor in range(2, math.isqrt(size) + 1):
+            if size % factor == 0:
+                yield _ordered((*sizes[:at], factor, size // factor, *sizes[at + 1 :]))
+
+
+def _neighbours(sizes: Sizes, room: int) -> list[Sizes]:
+    reach = _STRIDES if len(sizes) == 1 else 1
+    shapes = {
+        _ordered((*sizes[:at], size + change, *sizes[at + 1 :]))
+        for at, size in enumerate(sizes)
+        for change in range(-reach, reach + 1)
+        if size + change >= min(2, len(sizes))
+    }
+    return sorted(shape for shape in shapes if _allowed(shape, room))
+
+
+def _ordered(sizes: Sizes) -> Sizes:
+    return tuple(sorted(sizes, reverse=True))

@@ -12,6 +12,7 @@ from fedkr.core.update import movement, update_product, update_sum
 
 _CELL_SUM_VALUES = 2**22
 _PRODUCT_SWEEPS = 2
+_NOISE = 1e-24  # of the inertia of a perfect fit, for data of ordinary size
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,11 @@ class Fit:
 
     def beats(self, other: "Fit") -> bool:
         """By more than rounding, so that the order of the rows can't decide between equals."""
-        return self.inertia < other.inertia * (1 - 1e-9) - 1e-24
+        gain = other.inertia * (1 - 1e-9) - self.inertia
+        if not 0 < gain <= _NOISE:
+            return gain > 0
+        spread = max(float(vectors.var(axis=0).sum()) for vectors in self.model.sets)
+        return gain > _NOISE * spread  # the data's unit may be that small
 
 
 class Updater:

@@ -73,6 +73,12 @@ def moments(x: Array) -> Array:
     return merge_moments((of_chunk(x[at : at + step]) for at in range(0, len(x), step)), x.shape[1])
 
 
+def weighted_moments(means: Array, counts: Array) -> Array:
+    """`moments` of rows that are known by their groups' means. The spread within is left out."""
+    centre = counts @ (means - means[0]) / counts.sum() + means[0]
+    return np.stack([np.full(len(centre), counts.sum()), centre, counts @ (means - centre) ** 2])
+
+
 def merge_moments(parts: Iterable[Array], features: int) -> Array:
     """Chan's formula, which keeps its precision far from zero."""
     count, mean, squares = total = np.zeros((3, features))

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from fedkr.core.bic import grow
+from fedkr.core.bic import MOST_VECTORS, choose_sets
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
 from fedkr.core.search.rows import Rows, searched_exactly
@@ -30,7 +30,7 @@ class KhatriRaoKMeans(FittedClusterer):
     Parameters
     ----------
     sets : int, sequence of int, text such as "10x10", or "auto"
-        The size of each set. One set is plain k-means. "auto" grows them by BIC.
+        The size of each set. One set is plain k-means. "auto" chooses them by BIC.
     aggregator : "sum", "product" or "auto"
         "auto" fits both and keeps the one with the lower inertia.
     init : "auto", "random", "k-means++", "farthest", or one array for each set
@@ -92,7 +92,8 @@ class KhatriRaoKMeans(FittedClusterer):
         check_model_fits(sizes or (1,), *x.shape)
         rows = self._rows(x, weights)
         fit_sizes = partial(self._fit_sizes, rows)
-        best = fit_sizes(sizes) if sizes else grow(rows, fit_sizes)
+        room = min(MOST_VECTORS, rows.count // 2)
+        best = fit_sizes(sizes) if sizes else choose_sets(rows, fit_sizes, room)[0].fit
         if isinstance(self.init, str):
             best = replace(best, model=best.model.balanced())
         self._adopt(best, x)

@@ -10,10 +10,28 @@ from fedkr.protocol.body import BadMessage, Body, get, get_counts, pack_counts
 
 
 @dataclass(frozen=True)
+class LeftOut:
+    """The rows that the floor keeps from a centroid, where they hold much of a site's inertia."""
+
+    rows: int
+    inertia: float
+
+    def write(self) -> Body:
+        return {"left_out": self.rows, "left_out_inertia": self.inertia}
+
+    @classmethod
+    def read(cls, body: Body) -> "LeftOut | None":
+        if "left_out" not in body:
+            return None
+        return cls(get(body, "left_out", int), get(body, "left_out_inertia", float))
+
+
+@dataclass(frozen=True)
 class Score:
     losses: dict[str, float]  # each a total over the client's rows
     table: Contingency | None
     held_out: float | None = None  # the inertia of the rows that are kept out of training
+    left_out: LeftOut | None = None
 
 
 def write_held_out(inertia: float) -> Body:

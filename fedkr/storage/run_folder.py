@@ -16,8 +16,10 @@ from fedkr.storage.archive import check_format, read_archive, write_archive
 from fedkr.storage.atomic import PathLike, write_text
 from fedkr.storage.spreadsheets import write_csv
 
-_RUN, _CHECKPOINT, _VERSION = "fedkr run", "fedkr checkpoint", 1
-_TABLES = ("rounds.csv", "clients.csv", "clusters.csv")
+_RUN, _VERSION = "fedkr run", 1
+# Version 2 has more of a strategy's state. What version 1 lacks takes its default.
+_CHECKPOINT, _CHECKPOINT_VERSION = "fedkr checkpoint", 2
+_TABLES = ("rounds.csv", "clients.csv", "clusters.csv", "sets.csv")
 # config.json marks the others as ours, so it is written first and removed last.
 _FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", "config.json")
 # These say where and how patiently a run goes, not what it computes. The data is known by digest.
@@ -94,11 +96,13 @@ class RunFolder:
         write_csv(self.path / name, header, ([row.get(key) for key in header] for row in rows))
 
     def write_checkpoint(self, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        write_archive(self.path / "checkpoint.npz", _CHECKPOINT, _VERSION, header, arrays)
+        write_archive(
+            self.path / "checkpoint.npz", _CHECKPOINT, _CHECKPOINT_VERSION, header, arrays
+        )
 
     def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
         path = self.path / "checkpoint.npz"
-        return read_archive(path, _CHECKPOINT, _VERSION) if path.exists() else None
+        return read_archive(path, _CHECKPOINT, _CHECKPOINT_VERSION) if path.exists() else None
 
 
 def _pinned(settings: Settings) -> Config:

@@ -79,7 +79,8 @@ def pooled_inertia(case: Case, seed: int, aggregator: str = "sum") -> float:
 
 def ratio(case: Case, seed: int, **options: Any) -> float:
     """The saved model is scored on all the rows, whoever took part in the last round."""
-    model = fit_federated(case.sites(), sets=case.sets, seed=seed, **options)
+    options = {"sets": case.sets, "score": "inertia"} | options  # nothing is sent only to score
+    model = fit_federated(case.sites(), seed=seed, **options)
     return -model.score(case.x) / pooled_inertia(case, seed, options.get("aggregator", "sum"))
 
 

@@ -36,7 +36,7 @@ COMMANDS = {
         names_plug_ins="--strategy",
     ),
     "fit": Command(
-        "fit a model to pooled rows; --sets auto chooses the sets by BIC",
+        "fit a model to pooled rows",
         "fedkr fit digits --sets 5x5 --out model.npz",
         (declared.FitOptions,),
         {"data": "digits, femnist, a file or a folder"},

@@ -10,9 +10,10 @@ from flwr.app import ArrayRecord, ConfigRecord
 from flwr.serverapp import Grid
 
 from fedkr.core.metrics import collapse
-from fedkr.errors import FedkrError, note
+from fedkr.errors import ConvergenceNote, FedkrError, note
 from fedkr.settings import Settings
 from strategies.base import ClusteringStrategy, make_strategy
+from strategies.server import doubts
 from strategies.server.checkpoint import Progress, restore
 from strategies.server.run_writer import RunWriter
 
@@ -44,6 +45,7 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
             if on_round:
                 on_round(row)
         _remark_on_empty_clusters(strategy, progress)
+        _remark_on_doubts(strategy, progress.rows)
         writer.finish()
     return progress.rows
 
@@ -70,11 +72,26 @@ def _play(strategy: ClusteringStrategy[Any], grid: Grid, progress: Progress, sta
     return row
 
 
+def _rounds_a_step(strategy: ClusteringStrategy[Any]) -> int:
+    """A product needs a turn for each set."""
+    return len(strategy.sizes) if strategy.settings.aggregator == "product" else 1
+
+
+def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> None:
+    if strategy.round is None or rows[-1]["inertia"] is None:
+        return
+    left_out = strategy.round.scores.left_out
+    for remark in doubts.rows_left_out(left_out, rows[-1]["inertia"], rows[-1]["rows"]):
+        note(remark)
+    for remark in doubts.convergence(rows, _rounds_a_step(strategy), strategy.move_unsent):
+        note(remark, ConvergenceNote)
+
+
 def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
-    """Only rounds that cover every row can be compared. A product needs a turn for each set."""
+    """Only rounds that cover every row can be compared."""
     if strategy.searching:
         return False
-    span = len(strategy.sizes) if strategy.settings.aggregator == "product" else 1
+    span = _rounds_a_step(strategy)
     whole = [row["inertia"] for row in rows if row["coverage"] == 1 and row["inertia"] is not None]
     recent, tol = whole[-span - 1 :], strategy.settings.tol
     return tol > 0 and len(recent) > span and max(recent) - min(recent) <= span * tol * recent[0]

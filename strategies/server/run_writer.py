@@ -69,6 +69,8 @@ class RunWriter:
         self._write_notes()
         if not progress.rows:
             return
+        if tried := self.strategy.state.tried:
+            self.folder.write_table("sets.csv", tried.table())
         if saved := self.strategy.saved_model():
             saved.save(self.folder.path / "model.npz")
         self.folder.write_table("rounds.csv", progress.rows)

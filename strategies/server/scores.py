@@ -7,7 +7,7 @@ import numpy as np
 
 from fedkr.core.metrics import Contingency
 from fedkr.protocol.body import get
-from fedkr.protocol.score import Score, has_table, read_held_out, read_table
+from fedkr.protocol.score import LeftOut, Score, has_table, read_held_out, read_table
 from strategies.server.messages import Reply
 from strategies.server.sites import Site
 
@@ -16,6 +16,7 @@ class RoundScores:
     def __init__(self, cells: int, required: tuple[str, ...] = ()) -> None:
         self.cells, self.required = cells, required
         self.rows = self._held_out_rows = 0
+        self.left_out: dict[str, LeftOut] = {}  # by site
         self._held_out: list[float] = []
         self._losses: dict[str, list[float]] = defaultdict(list)
         self._tables: list[Contingency] = []
@@ -28,13 +29,20 @@ class RoundScores:
             classes = np.zeros(1, np.int64) if site.classes is None else site.classes
             table = read_table(reply.score, site.rows, self.cells, classes)
         scores_more = site.hello.held_out and self.cells
-        return Score(losses, table, read_held_out(reply.score) if scores_more else None)
+        return Score(
+            losses,
+            table,
+            read_held_out(reply.score) if scores_more else None,
+            LeftOut.read(reply.score),
+        )
 
     def add(self, score: Score, site: Site) -> None:
         self.rows += site.rows
         site.inertia = score.losses.get("inertia")
         for name, value in score.losses.items():
             self._losses[name].append(value)
+        if score.left_out:
+            self.left_out[site.name] = score.left_out
         if score.held_out is not None:
             self._held_out.append(score.held_out)
             self._held_out_rows += site.hello.held_out

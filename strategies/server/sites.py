@@ -18,6 +18,7 @@ from fedkr.protocol.body import HELLO, get_list
 from fedkr.protocol.handshake import Hello, Setup
 from fedkr.randomness import stream
 from fedkr.settings import Settings
+from strategies.server.doubts import ColumnWatch
 from strategies.server.messages import MessageBatch, Reply
 from strategies.server.transport import ByteCounter, exchange
 
@@ -59,6 +60,7 @@ class Federation:
         self.columns: tuple[str, ...] | None = None
         self.scaling = Scaling()
         self.moments: Array = np.zeros((3, 0))
+        self.watch = ColumnWatch(0, None, self.scaling)
         self._classes: dict[str, int] = {}
         self._greeted: set[int] = set()
         self._attempts: Counter[int] = Counter()
@@ -216,7 +218,10 @@ class Federation:
             max(hello.peak for hello in hellos),
             self.moments,
         )
+        self.watch = ColumnWatch(self.features, self.columns, self.scaling)
         for site in self.sites:
+            if (moments := site.hello.moments) is not None:
+                self.watch.add_moments(site.name, moments[:, self._order(site.hello)])
             site.hello = replace(site.hello, moments=None)
 
     def _order(self, hello: Hello) -> list[int] | slice:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.errors import FedkrError
+from strategies.server.auto_sets import TriedSets
 
 T = TypeVar("T")
 
@@ -22,6 +23,7 @@ class State:
     """
 
     spread: float = 0.0  # a row's inertia, which says how coarsely vectors may be rounded
+    tried: TriedSets | None = None  # by --sets auto
 
 
 def state_arrays(state: Any, prefix: str) -> dict[str, Array]:

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 from flwr.serverapp import Grid
 
+from fedkr.core.lloyd import lloyd
 from fedkr.core.model import Model
 from fedkr.core.search.devices import place
 from fedkr.core.search.rows import searched_exactly
-from fedkr.core.starts.deepening import deepen
+from fedkr.core.starts.deepening import deepen, rescue
 from fedkr.core.starts.restarts import fit_model
 from fedkr.limits import Sizes
 from fedkr.protocol import codecs
@@ -18,6 +20,7 @@ from fedkr.protocol.request import Request
 from fedkr.protocol.summary import Summary, read_summary
 from fedkr.randomness import stream
 from fedkr.settings import Settings
+from strategies.server.auto_sets import TriedSets, try_sets
 from strategies.server.messages import MessageBatch, Reply
 from strategies.server.sites import Federation
 from strategies.server.transport import exchange
@@ -25,10 +28,19 @@ from strategies.server.transport import exchange
 _LEAST_MEANS = 100
 
 
+class Effort(Enum):
+    """How hard the server searches on the means."""
+
+    RESTARTS = auto()
+    MOVES = auto()
+    DEEP = auto()
+
+
 @dataclass(frozen=True)
 class SummaryFit:
     model: Model
     spread: float  # the inertia of a row, as far as the summaries tell
+    tried: TriedSets | None = None
 
 
 def summary_size(sizes: Sizes) -> int:
@@ -38,8 +50,8 @@ def summary_size(sizes: Sizes) -> int:
 
 def collect_summaries(
     federation: Federation, grid: Grid, request: Request, most_clients: int | None
-) -> list[Summary]:
-    """Send `request` to all the clients that have enough rows, or to a sample of them."""
+) -> dict[str, Summary]:
+    """Send `request` to all the clients that have enough rows, or to a sample. By name."""
     settings, codec = federation.settings, codecs.BY_NAME[federation.settings.codec]
     able = [site for site in federation.sites if site.rows >= site.hello.floor]
     picks = stream(settings.seed, "start").permutation(len(able))[:most_clients]
@@ -48,14 +60,14 @@ def collect_summaries(
     for node, site in sites.items():
         batch.add(node, START, replace(request, setup=federation.setup_for(site)).write())
 
-    def parse(reply: Reply) -> Summary:
+    def parse(reply: Reply) -> tuple[str, Summary]:
         site, width = sites[reply.node], federation.features
         summary = read_summary(codec, reply.main, site.rows, width, settings.aggregator)
         site.prepared = True
         site.bytes_up += reply.size
-        return summary
+        return site.name, summary
 
-    summaries = list(batch.read(exchange(grid, batch.messages, settings.timeout), parse))
+    summaries = dict(batch.read(exchange(grid, batch.messages, settings.timeout), parse))
     if sites:
         federation.settle("The start", batch, sites, set(sites))
     return summaries
@@ -63,30 +75,44 @@ def collect_summaries(
 
 def cluster_summaries(
     summaries: Iterable[Summary],
-    sizes: Sizes,
+    sizes: Sizes | None,
     settings: Settings,
     round: int,
-    moves: bool,
-    deep: bool = False,
+    effort: Effort,
 ) -> SummaryFit | None:
-    """Weighted (Khatri-Rao) k-means on all the means. None if no mean came."""
-    parts = list(summaries)
+    """Weighted (Khatri-Rao) k-means on all the means, of which it can choose the `sizes` too.
+
+    None if no mean came.
+    """
+    parts, tried = list(summaries), None
     counts = np.concatenate([part.counts for part in parts] or [np.zeros(0)])
     if not len(counts):
         return None
     rows = place(np.concatenate([part.means for part in parts]), counts)
-    fit = fit_model(
-        rows,
-        sizes,
-        settings.aggregator,
-        stream(settings.seed, "server", round),
-        n_init=settings.n_init,
-        # These are only means, so the last digits of convergence are not worth waiting for.
-        max_iter=50,
-        tol=1e-2,
-        moves=moves and searched_exactly(sizes, settings.aggregator),  # a beam would take minutes
-    )
     within = sum(part.inertia for part in parts)
-    if deep and searched_exactly(sizes, settings.aggregator):
+    # These are only means, so the last digits of convergence are not worth waiting for.
+    max_iter, tol = 50, 1e-2
+    if sizes is None:
+        chosen, tried = try_sets(rows, within, settings)
+        fit = lloyd(rows, chosen.model, max_iter, tol)
+    else:
+        if not searched_exactly(sizes, settings.aggregator):
+            effort = Effort.RESTARTS  # with a beam, moves would take minutes
+        rng, moves = stream(settings.seed, "server", round), effort is not Effort.RESTARTS
+        fit = fit_model(
+            rows,
+            sizes,
+            settings.aggregator,
+            rng,
+            n_init=settings.n_init,
+            max_iter=max_iter,
+            tol=tol,
+            moves=moves,
+        )
+    if effort is Effort.DEEP:
         fit = deepen(rows, fit, within, stream(settings.seed, "deepen", round))
-    return SummaryFit(fit.model.balanced(), float((within + fit.inertia) / counts.sum()))
+    elif (
+        better := rescue(rows, fit.model, within, stream(settings.seed, "rescue", round))
+    ) is not fit.model:
+        fit = lloyd(rows, better, max_iter, tol)
+    return SummaryFit(fit.model.balanced(), float((within + fit.inertia) / counts.sum()), tried)

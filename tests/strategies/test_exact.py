@@ -6,11 +6,14 @@ from hypothesis import strategies as st
 
 from fedkr import load
 from fedkr.core.model import Model
+from fedkr.core.search.cpu import CpuRows
+from fedkr.core.statistics import RowSums
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.protocol.residuals import Residuals
 from fedkr.settings import Settings
 from strategies import make_strategy
 from strategies.exact import pooled_step
+from strategies.server.latest import LatestStatistics
 from tests.support import (
     SpyGrid,
     all_centroids,
@@ -19,6 +22,7 @@ from tests.support import (
     brute_force,
     federate,
     pooled_sum_step,
+    random_model,
 )
 
 
@@ -88,7 +92,7 @@ def test_traffic_grows_with_the_protocentroids_not_the_cells():
         return np.array([rows[2][key] - rows[1][key] for key in ("bytes_down", "bytes_up")])
 
     plain = 2 * 16 * 200 * 4  # two clients, and 16 vectors of float32
-    assert (a_round("4x4x4x4") < 1.03 * plain).all()
+    assert (a_round("4x4x4x4") < 1.05 * plain).all()
     assert (a_round("8x8", "product") < np.array([0.53, 1.03]) * plain).all()
 
 
@@ -113,3 +117,19 @@ def test_the_logged_inertia_is_the_saved_models(strategy, sets, aggregator, scal
     assert rows[-1]["inertia"] == pytest.approx(inertia, rel=1e-9)
     np.testing.assert_array_equal(model.predict(x), labels)
     assert inertia < 0.5 * scaled.var(axis=0).sum() * len(x)
+
+
+@pytest.mark.parametrize("sizes", [(5,), (3, 2)])
+def test_the_latest_statistics_give_the_step_on_each_sites_last_assignment(sizes):
+    rng, parts = np.random.default_rng(0), np.split(blobs()[0], 3)
+    models = [random_model(rng, sizes, 4) for _ in range(4)]
+    latest, design = LatestStatistics.empty(models[0]), []
+    latest.admit(["0", "1", "2"])
+    for name, x, model in zip("012", parts, models[1:], strict=True):
+        codes = CpuRows(x).assign(model)
+        own = RowSums(CpuRows(x), sum(sizes)).statistics(model, codes)
+        latest.put(name, Residuals(own.residuals, own.counts, 0 * own.counts, own.pairs), model, 1)
+        design.append(np.hstack([np.eye(n)[c] for n, c in zip(sizes, codes, strict=True)]))
+    design, stepped = np.vstack(design), pooled_step(model, latest.total(model, 1), 1, 0.0, 0)
+    expected = design @ np.linalg.lstsq(design, np.vstack(parts), rcond=None)[0]
+    np.testing.assert_allclose(design @ stepped.vectors, expected, atol=1e-9)

@@ -14,7 +14,8 @@ _ITERATIONS, _TOL = 50, 1e-6
 _WORTH_HAVING = 1e-3  # of the inertia; a smaller gain does not prolong the search
 _RUGGED = 0.05  # where a fresh run ends this much higher, minima differ enough to search on
 _SWAP_PATIENCE, _SWAP_WORK, _TABLE_VALUES = 24, 2e10, 2**24
-_GRID_WORK, _NEARLY_FREE = 2e10, 0.01
+_GRID_WORK, _SMALL = 2e10, 400
+_NEARLY_FREE, _FAR_FROM_FREE, _MISSED = 0.01, 0.4, 0.6
 _CHAINS, _STAGES, _CHAIN_STEPS, _HEAT, _ANNEALING_WORK = 32, 12, 3, 0.12, 5e9
 
 
@@ -30,23 +31,49 @@ def deepen(rows: Rows, fit: Fit, within: float, rng: np.random.Generator) -> Fit
     fresh = fit_model(rows, sizes, aggregator, rng, n_init=2, max_iter=20, tol=1e-3, moves=False)
     best = fresh if fresh.beats(fit) else fit
     alike = abs(fresh.inertia - fit.inertia) < _RUGGED * (best.inertia + within)
-    swapped = _swap(rows, best, within, _SWAP_PATIENCE // (4 if alike else 1), rng)
+    swapped = swap(rows, best, within, _SWAP_PATIENCE // (4 if alike else 1), rng)
     alike &= best.inertia - swapped.inertia < _RUGGED * (swapped.inertia + within)
-    if len(sizes) == 1 or alike:
+    if len(sizes) == 1 or _step_cost(rows, fit.model) * fit.model.cells > _GRID_WORK:
         return swapped
-    return _search_grids(rows, swapped, within, rng)
+    excess = _excess(rows, swapped, within, rng)
+    # Runs can agree on a poor minimum, so that is trusted only where a search would be dear.
+    if excess < _NEARLY_FREE or (alike and excess < _FAR_FROM_FREE and not _is_small(fit.model)):
+        return swapped
+    return _search_grids(rows, swapped, _ANNEALING_WORK, rng)
 
 
-def _search_grids(rows: Rows, best: Fit, within: float, rng: np.random.Generator) -> Fit:
+@own_threads()
+def rescue(rows: Rows, model: Model, within: float, rng: np.random.Generator) -> Model:
+    """A small sum that has missed a plain grid of clusters is replaced. Any other model stays.
+
+    Whether restarts find such a grid is luck, which as little as a shift of the rows can turn.
+    """
+    if model.multiplies or len(model.sizes) == 1 or not _is_small(model):
+        return model
+    codes = rows.assign(model)
+    fit = Fit(model, codes, rows.inertia(model, codes), 0)
+    if _excess(rows, fit, within, rng) < _MISSED:
+        return model
+    found = _search_grids(rows, fit, _ANNEALING_WORK / 50, rng)
+    return found.model if fit.inertia - found.inertia > _MISSED * (fit.inertia + within) else model
+
+
+def _is_small(model: Model) -> bool:
+    return model.cells * (model.features + 2) <= _SMALL
+
+
+def _excess(rows: Rows, fit: Fit, within: float, rng: np.random.Generator) -> float:
+    """The share of the inertia that centroids bound to no grid would remove."""
+    free = coarsen(rows, fit.model.cells, rng)[1]
+    return (fit.inertia - free) / (fit.inertia + within or 1.0)
+
+
+def _search_grids(rows: Rows, best: Fit, work: float, rng: np.random.Generator) -> Fit:
     """Other ways to lay the cells on the clusters, tried on three points for each two cells."""
     model = best.model
-    if _step_cost(rows, model) * model.cells > _GRID_WORK:
-        return best
-    coarse, free = coarsen(rows, 3 * model.cells // 2, rng)[0], coarsen(rows, model.cells, rng)[1]
-    if best.inertia - free < _NEARLY_FREE * (best.inertia + within):
-        return best  # centroids that are bound to no grid do no better
-    restarted = fit_model(coarse, model.sizes, model.aggregator, rng, n_init=6, max_iter=20)
-    for start in (restarted.model, *_annealed(coarse, [model, restarted.model], rng)):
+    coarse = coarsen(rows, 3 * model.cells // 2, rng)[0]
+    restarted = fit_model(coarse, model.sizes, model.aggregator, rng, n_init=4, max_iter=20)
+    for start in (restarted.model, *_annealed(coarse, [model, restarted.model], work, rng)):
         trial = lloyd(rows, start, _ITERATIONS, _TOL)
         best = trial if trial.beats(best) else best
     return best
@@ -67,6 +94,10 @@ def _step_cost(rows: Rows, model: Model) -> float:
     return rows.count * (rows.features * products + model.cells)
 
 
+def can_list_losses(rows: Rows, model: Model) -> bool:
+    return 1 < model.cells <= _TABLE_VALUES // max(rows.count, rows.features)
+
+
 def losses(rows: Rows, fit: Fit) -> Array:
     """For each protocentroid, how far the inertia would rise without it."""
     model = fit.model
@@ -80,9 +111,9 @@ def losses(rows: Rows, fit: Fit) -> Array:
     return np.concatenate(parts)
 
 
-def _swap(rows: Rows, best: Fit, within: float, patience: int, rng: np.random.Generator) -> Fit:
+def swap(rows: Rows, best: Fit, within: float, patience: int, rng: np.random.Generator) -> Fit:
     """Move a protocentroid that can be spared to rows that fit badly, while that helps."""
-    if max(rows.count, rows.features) * best.model.cells > _TABLE_VALUES:
+    if not can_list_losses(rows, best.model):
         return best
     tries = int(_SWAP_WORK / (10 * _step_cost(rows, best.model)))
     failures, spare = 0, np.argsort(losses(rows, best), kind="stable")
@@ -110,13 +141,15 @@ def _aimed(rows: Rows, fit: Fit, line: int, rng: np.random.Generator) -> Model:
     return aim(model, line, which, fit.codes[:, picks[best]], targets[best])
 
 
-def _annealed(rows: Rows, starts: list[Model], rng: np.random.Generator) -> list[Model]:
+def _annealed(
+    rows: Rows, starts: list[Model], work: float, rng: np.random.Generator
+) -> list[Model]:
     """Population annealing: after each stage, the best chains take the place of the worst."""
     from fedkr.core.starts.screening import anneal
 
     model, points = starts[0], rows.take(slice(None))
     a_move = _CHAIN_STEPS * rows.count * model.cells * (model.features + 2)
-    moves = min(int(_ANNEALING_WORK / (a_move * _CHAINS * _STAGES)), model.cells**2 // 3)
+    moves = min(int(work / (a_move * _CHAINS * _STAGES)), max(model.cells**2 // 3, 60))
     if moves < 2:
         return []
     cells = members(model, model.codes(np.arange(model.cells)))
@@ -125,6 +158,8 @@ def _annealed(rows: Rows, starts: list[Model], rng: np.random.Generator) -> list
     for heat in np.linspace(_HEAT, 0, _STAGES):
         chances = rng.random((_CHAINS, moves, 3))
         tolerances = heat * rng.exponential(size=(_CHAINS, moves))
+        if heat == _HEAT:  # most chains first wander off, keeping any move
+            tolerances[quarter:, : min(moves // 2, 3 * len(model.vectors))] = 1e100
 
         def task(at: int, _: int, chances: Array = chances, tolerances: Array = tolerances) -> None:
             problem = points, rows.weights, cells, model.multiplies, _CHAIN_STEPS

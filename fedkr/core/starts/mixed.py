@@ -78,7 +78,8 @@ class MixedStarts:
         cells, costs = members(blank, blank.codes(np.arange(blank.cells))), np.empty(trials)
         screen(points, weights, cells, blank.multiplies, _SCREENING_STEPS, starts, costs)
         costs[~np.isfinite(starts).all(axis=(1, 2)) | np.isnan(costs)] = np.inf
-        return blank.replace(starts[np.argmax(costs <= costs.min() * (1 + 1e-9) + 1e-24)].copy())
+        lowest = costs.min() * (1 + 1e-9) + 1e-24 * min(1.0, self.rows.variance)
+        return blank.replace(starts[np.argmax(costs <= lowest)].copy())
 
     def random(self) -> Model:
         return random_rows(self.rows, self.sizes, self.aggregator, self.rng)

@@ -7,8 +7,10 @@ import numpy as np
 
 from fedkr import FedkrError, KhatriRaoKMeans
 from fedkr.core.metrics import label_scores
-from fedkr.core.scaling import pooled_scaling
+from fedkr.core.scaling import moments, pooled_scaling
+from fedkr.data.doubts import column_that_decides, worth_checking
 from fedkr.data.sources import load_table
+from fedkr.errors import note
 from fedkr.limits import format_sets, parse_sets
 from fedkr.storage.model_file import SavedModel
 from simulations.formatting import inertia_line, labels_line
@@ -30,6 +32,9 @@ def run(options: dict[str, Any]) -> None:
     table = load_table(own)
     if not len(table.x):
         raise FedkrError(f"{table.name} has 0 rows. Give it data.")
+    if own.scaling != "standard" and worth_checking(table.x.shape[1], table.columns):
+        for remark in column_that_decides(moments(table.x), table.columns):
+            note(remark)
     passed = {name: getattr(own, name) for name in ("init", "n_init", "max_iter", "tol", "device")}
     estimator = KhatriRaoKMeans(sets, own.aggregator, random_state=own.seed, **passed)
     estimator._given_scaling = pooled_scaling(table.x, own.scaling, own.missing)

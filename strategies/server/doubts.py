@@ -1,0 +1,88 @@
+"""What a run says when its result is doubtful."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from fedkr.core.model import Array, Model
+from fedkr.core.pieces import Pieces
+from fedkr.core.scaling import Scaling, merge_moments, weighted_moments
+from fedkr.data.doubts import column_that_decides, sites_out_of_line, worth_checking
+from fedkr.errors import listing, note
+from fedkr.protocol.score import LeftOut
+
+_IMPROVING, _STILL, _IDLE_ROUNDS = 0.002, 0.001, 10
+
+
+class ColumnWatch:
+    """Compares the sites' columns, from what they send anyway. Nothing is asked for it."""
+
+    def __init__(self, features: int, columns: Sequence[str] | None, scaling: Scaling) -> None:
+        self.features, self.columns, self.scaling = features, columns, scaling
+        self.active = worth_checking(features, columns)
+        self._moments: dict[str, Array] = {}  # by site, in the data's own units
+        self._told: set[str] = set()
+
+    def add_moments(self, site: str, moments: Array) -> None:
+        if self.active:
+            self._moments.setdefault(site, moments)
+
+    def add_means(self, site: str, means: Array, counts: Array) -> None:
+        if self.active and len(means) > 1:
+            self.add_moments(site, weighted_moments(self.scaling.undo(means), counts))
+
+    def add_pieces(self, site: str, pieces: Pieces, model: Model) -> None:
+        counts = pieces.counts[: len(pieces.offsets)]
+        if self.active and counts.sum() >= 0.8 * pieces.counts.sum():
+            self.add_means(site, pieces.means(model)[: len(counts)], counts)
+
+    def remark(self) -> None:
+        if not self._moments:
+            return
+        remarks = list(sites_out_of_line(self._moments, self.columns))[:5]
+        if len(self.scaling.scale) == 1:
+            total = merge_moments(self._moments.values(), self.features)
+            remarks += column_that_decides(total, self.columns)
+        for remark in remarks:
+            if (subject := remark.partition(":")[0]) not in self._told:
+                self._told.add(subject)
+                note(remark)
+
+
+def rows_left_out(by_site: dict[str, LeftOut], inertia: float, rows: int) -> Iterator[str]:
+    """Where they hold much of the inertia, or far more than their number's worth."""
+    count = sum(own.rows for own in by_site.values())
+    share = math.fsum(own.inertia for own in by_site.values()) / (inertia or 1)
+    if share >= 0.25 or (share >= 0.05 and share >= 3 * count / rows):
+        worst = sorted(by_site, key=lambda name: -by_site[name].inertia)
+        each = [f"site {name} ({by_site[name].rows:,})" for name in worst]
+        sites = listing(each, 5) if len(worst) > 1 else f"site {worst[0]}"
+        one = count == 1
+        yield (
+            f"{count:,} row{'' if one else 's'} sat out under --min-cluster-size, at {sites}, and "
+            f"{'holds' if one else 'hold'} {min(share, 1):.0%} of the inertia. Check for outliers, "
+            "use smaller sets, or lower --min-cluster-size if the sites allow it."
+        )
+
+
+def convergence(rows: list[dict[str, Any]], span: int, moving: bool) -> Iterator[str]:
+    """`span` rounds make one step. `moving` says that a jump has been made and not yet sent."""
+    whole = [row for row in rows if row["coverage"] == 1 and row["inertia"] is not None]
+    inertia, last = [row["inertia"] for row in whole], rows[-1]["round"]
+    before = min(inertia[: -min(span, max(1, len(inertia) - 1))], default=0.0)
+    recent = bool(whole) and last - whole[-1]["round"] < span
+    if moving or (recent and inertia[-1] < before * (1 - _IMPROVING)):
+        yield (
+            f"The model was still improving at round {last}, the last. "
+            "Raise --rounds, and pass --resume to go on from there."
+        )
+    elif whole:
+        reached = next(row for row in whole if row["inertia"] <= min(inertia) * (1 + _STILL))
+        idle = whole[-1]["round"] - reached["round"]
+        if idle >= max(_IDLE_ROUNDS, last / 2):
+            sent = [row["bytes_down"] + row["bytes_up"] for row in (reached, rows[-1])]
+            yield (
+                f"The model stopped improving at round {reached['round']} of {last}, and the "
+                f"rest took {1 - sent[0] / sent[1]:.0%} of the bytes. Lower --rounds, or pass "
+                "--tol 1e-4 to stop once it has converged."
+            )
