@@ -80,7 +80,7 @@ class DeepTask(Task):
 
     @cached_property
     def network(self) -> Autoencoder:
-        shape = Architecture.for_run(self.settings, self.shard.table.x.shape[1], 1)
+        shape = Architecture.for_run(self.settings, self.data_features, 1)
         shape = replace(shape, factors=self.request.factors or 0)
         weights = self.tensors[: len(self.tensors) - self.sent_sets]
         return Autoencoder(shape, weights, find_device(self.shard.device or self.settings.device))

@@ -13,7 +13,8 @@ from clients.shard import Shard
 from fedkr import __version__
 from fedkr.cache import cache_folder
 from fedkr.data.holdout import hold_out
-from fedkr.data.readers import read_file
+from fedkr.data.readers import read_file, read_sites
+from fedkr.data.readers.unpack import bare_name
 from fedkr.data.site_files import write_site
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
@@ -31,7 +32,7 @@ def find_shard(context: Context, settings: Settings) -> Shard:
         own = Settings.from_config(offered | dict(config))
         path = Path(str(config["data-path"])).expanduser()
         table = _read_through_cache(path, ReadSettings.from_config(own.to_config()))
-        table = replace(table, name=str(config.get("name", table.site or path.stem)))
+        table = replace(table, name=str(config.get("name", table.site or bare_name(path))))
         device = own.device if "device" in config else None
         [table] = hold_out([table], settings.holdout, settings.seed)
         allowed = _allowed_strategies(str(config.get("allow-strategies", "")))
@@ -75,7 +76,7 @@ def _read_through_cache(path: Path, reading: ReadSettings) -> Table:
     copy = folder / f"{place}-{version}.npz"
     with suppress(FedkrError, OSError):
         return replace(read_file(copy, ReadSettings(missing=reading.missing)), site=None)
-    table = read_file(path, reading)
+    [table] = read_sites([(str(path), lambda: read_file(path, reading))])
     if table.site is None:
         with suppress(OSError):  # without a cache it is only slower
             folder.mkdir(0o700, parents=True, exist_ok=True)

@@ -7,11 +7,10 @@ import numpy as np
 
 from fedkr import registry
 from fedkr.core.model import Array
-from fedkr.core.scaling import moments, peak
 from fedkr.core.search.devices import place
 from fedkr.core.search.portable import PortableRows
 from fedkr.core.search.rows import Rows
-from fedkr.data.columns import column_order
+from fedkr.data.agreement import describe, encoded
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.protocol.body import BadMessage, Body
@@ -55,7 +54,7 @@ class Shard:
         x = self.table.held_out
         if x is None or not len(x):
             return None
-        return replace(self, table=Table(self.table.name, x, columns=self.table.columns))
+        return replace(self, table=replace(self.table, x=x, y=None, held_out=None))
 
     def floor_for(self, settings: Settings) -> int:
         """The server can raise a node's floor, never lower it."""
@@ -64,19 +63,18 @@ class Shard:
     def hello(self, settings: Settings) -> tuple[Body, Body]:
         table, floor = self.table, self.floor_for(settings)
         may_speak = len(table.x) >= floor
-        described = None
-        if may_speak and settings.needs_moments:
-            described = moments(table.x)
+        wanted = may_speak and settings.needs_moments, may_speak and settings.scaling == "max"
+        described, largest = describe(table, *wanted)
+        if described is not None:
             described[:, described[0] < floor] = 0  # too few values present
         hello = Hello(
             table.name,
             len(table.x),
-            table.x.shape[1],
+            table.schema(floor),
             floor=floor,
             digest=table.digest() if may_speak else "",
-            columns=table.columns,
             peers=self.peers,
-            peak=peak(table.x) if may_speak and settings.scaling == "max" else 0.0,
+            peak=largest,
             moments=described,
             notes=table.notes,
             held_out=0 if table.held_out is None else len(table.held_out),
@@ -102,11 +100,10 @@ class Shard:
         """In the federation's column order and units. `portable` does without the kernels."""
         device, written = self.device or device, setup.write()
         if self._prepared is None or self._prepared[:2] != (written, device):
-            table, x, scaling = self.table, self.table.x, setup.scaling
+            x = self.table.x if setup.schema is None else encoded(self.table, setup.schema)
+            scaling = setup.scaling
             if not scaling.fits(x.shape[1]):
                 raise BadMessage("the scaling does not fit this client's features")
-            if setup.columns and table.columns:
-                x = x[:, column_order(setup.columns, table.columns, table.name)]
             given = scaling.filled(x), None, scaling.shift, scaling.scale
             rows = PortableRows(*given) if portable and device == "cpu" else place(*given, device)
             self._prepared = written, device, rows

@@ -93,7 +93,12 @@ class Task:
     @property
     def features(self) -> int:
         """Of the space that the protocentroids live in."""
-        return int(self.shard.table.x.shape[1])
+        return self.data_features
+
+    @property
+    def data_features(self) -> int:
+        schema = self.setup.schema
+        return schema.features if schema else int(self.shard.table.x.shape[1])
 
     @property
     def sent_sets(self) -> int:
@@ -110,7 +115,7 @@ class Task:
     def summariser(self) -> Summariser:
         return Summariser(self.rows, self.floor, self.codec)
 
-    @property
+    @cached_property
     def setup(self) -> Setup:
         return self.memory.setup(self.request.setup)
 

@@ -13,6 +13,7 @@ MAX_BYTES = 4 * 2**30  # of one file's rows, once unpacked
 MAX_TEXT_BYTES = 2**30  # of a CSV or JSON file
 MAX_WORKBOOK_BYTES = 2**28  # unpacked
 MAX_TEXT_CELLS = 100_000_000
+MAX_LEVELS = 200  # of one categorical column
 MAX_MAGNITUDE = 1e100  # squares must add up in float64
 
 MAX_ONE_SET = 65_536

@@ -22,8 +22,11 @@ def option(
     choices: Sequence[str] = (),
     low: float = -math.inf,
     high: float = math.inf,
+    many: bool = False,
 ) -> Any:
     """A field of an `Options` class. A default of None means "not given", and needs `kind`.
+
+    `many` marks a list with commas, whose flag adds to it when repeated.
 
     >>> @dataclass(frozen=True)
     ... class Mine(Options):
@@ -31,7 +34,7 @@ def option(
     >>> Mine(step=0.5).to_config()
     {'step': 0.5}
     """
-    about = {"help": help, "kind": kind or type(default), "choices": choices}
+    about = {"help": help, "kind": kind or type(default), "choices": choices, "many": many}
     return field(default=default, metadata=about | {"low": low, "high": high})
 
 
@@ -88,7 +91,7 @@ def _checked(declared: Field[Any], value: Any) -> Any:
     if value is None or (isinstance(value, str) and not value and declared.default is None):
         return declared.default
     if kind is str:
-        if isinstance(value, os.PathLike | Integral):
+        if isinstance(value, os.PathLike | Integral) or (about["many"] and isinstance(value, Real)):
             value = str(value)
         elif isinstance(value, list | tuple):
             value = ("x" if declared.name == "sets" else ",").join(map(str, value))

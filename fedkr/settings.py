@@ -8,7 +8,7 @@ from typing import Any, Self
 from fedkr import registry
 from fedkr.errors import FedkrError
 from fedkr.limits import Sizes, format_sets, parse_budget, parse_device, parse_sets
-from fedkr.options import Options, flag, option
+from fedkr.options import Config, Options, flag, option
 
 CODECS = ("float32", "float16", "compact")
 AGGREGATORS = ("sum", "product")
@@ -27,9 +27,15 @@ class ReadSettings(Options):
         None, "the column of groups, each kept whole at one client", kind=str
     )
     features: str | None = option(
-        None, "the columns to cluster, with commas (default: all others)", kind=str
+        None, "the columns to cluster, with commas (default: all others)", kind=str, many=True
     )
-    exclude: str | None = option(None, "columns to leave out, with commas", kind=str)
+    exclude: str | None = option(None, "columns to leave out, with commas", kind=str, many=True)
+    categorical: str | None = option(
+        None, "columns of words or codes, which become an indicator a level", kind=str, many=True
+    )
+    na: str | None = option(
+        None, "values that mean missing, with commas, such as -9,n.d.", kind=str, many=True
+    )
     header: str = option(
         "auto", "whether the first line names the columns", choices=("auto", "yes", "no")
     )
@@ -47,6 +53,17 @@ class ReadSettings(Options):
         "what to do about blank, NaN and infinite values: stop, drop the row, or fill in the mean",
         choices=("error", "drop", "mean"),
     )
+    drop_most: bool = option(False, "let --missing drop leave out over half of a file's rows")
+
+    def reading_options(self) -> Config:
+        """Those that differ from the defaults, for a model to remember."""
+        own, usual = (
+            ReadSettings.from_config(self.to_config()).to_config(),
+            ReadSettings().to_config(),
+        )
+        return {
+            key: value for key, value in own.items() if value != usual[key] and key != "writers"
+        }
 
 
 @dataclass(frozen=True, kw_only=True)

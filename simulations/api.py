@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from fedkr.data.agreement import encoded
+from fedkr.data.for_model import Features
 from fedkr.data.given import IN_MEMORY, is_path
 from fedkr.data.sources import load_data, load_given, to_sites
 from fedkr.data.table import Table
@@ -78,8 +80,8 @@ def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
 
 
 def _assigned(model: "FittedClusterer", table: Table) -> np.ndarray:
-    rows = table.x if table.columns is None else pd.DataFrame(table.x, columns=list(table.columns))
-    return model.predict_sets(rows)
+    assert model._file is not None
+    return model.predict_sets(Features(encoded(table, model._file.schema)))
 
 
 def _named(data: Any) -> Any:

@@ -19,13 +19,20 @@ def in_data_units(saved: SavedModel, centroids: Array) -> Array:
 
 
 def feature_names(saved: SavedModel) -> list[str]:
-    return list(saved.columns or (f"column_{at + 1}" for at in range(saved.features)))
+    return saved.schema.feature_names
 
 
 def image_side(saved: SavedModel) -> int | None:
     """Unnamed features whose count is a square are taken for the pixels of a square image."""
     side = math.isqrt(saved.features)
-    return side if saved.columns is None and side >= 8 and side**2 == saved.features else None
+    return (
+        side
+        if saved.schema.columns is None
+        and not saved.schema.levels
+        and side >= 8
+        and side**2 == saved.features
+        else None
+    )
 
 
 def typical(saved: SavedModel, fixed: dict[int, Array], usage: Array | None = None) -> Array:

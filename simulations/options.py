@@ -53,12 +53,15 @@ class CompareOptions(WithLists):
     methods: str = option(
         "fkm,exact,kr-fkm,kr-two,kr-many",
         f"any of {', '.join(METHODS)}, or your own as FILE.py:Class or module:Class",
+        many=True,
     )
     budgets: str = option(
-        "8,16,24", "vectors a model; plain k-means also gets 2 and 4 times the largest"
+        "8,16,24", "vectors a model; plain k-means also gets 2 and 4 times the largest", many=True
     )
-    seeds: str = option("2", "how many seeds, counted from --seed; or a list such as 0,5,9")
-    codecs: str = option("float32,compact", "every method runs with each of these")
+    seeds: str = option(
+        "2", "how many seeds, counted from --seed; or a list such as 0,5,9", many=True
+    )
+    codecs: str = option("float32,compact", "every method runs with each of these", many=True)
     rounds: int = option(4, "rounds a run", low=1)
     target: float | None = option(
         None,
@@ -139,8 +142,8 @@ EXPERIMENTS = ("table2", "sizes", "sets", "scaling", "deep")
 @dataclass(frozen=True, kw_only=True)
 class ReproduceOptions(WithLists):
     data: str | None = option(None, "a folder with the data sets that can't be generated", kind=str)
-    only: str = option(",".join(EXPERIMENTS[:4]), f"any of {', '.join(EXPERIMENTS)}")
-    datasets: str | None = option(None, "only these, such as r15,blobs", kind=str)
+    only: str = option(",".join(EXPERIMENTS[:4]), f"any of {', '.join(EXPERIMENTS)}", many=True)
+    datasets: str | None = option(None, "only these, such as r15,blobs", kind=str, many=True)
     n_init: int = option(20, "restarts of each k-means", low=1)
     align_steps: int = option(
         200, "for Khatri-Rao DKM and IDEC; 0 is the paper's own method", low=0

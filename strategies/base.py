@@ -112,7 +112,8 @@ class ClusteringStrategy(Strategy, Generic[Update]):
 
     def saved_model(self) -> SavedModel | None:
         """The last broadcast, as clients decoded it."""
-        return SavedModel(self.model, self.federation.scaling, self.federation.columns)
+        federation, reading = self.federation, self.settings.reading_options()
+        return SavedModel(self.model, federation.scaling, federation.schema, reading=reading)
 
     @property
     def exact_search(self) -> bool:

@@ -121,10 +121,8 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
     def saved_model(self) -> SavedModel | None:
         if not self.sent.sets:
             return None
-        weights, details = (
-            self.sent.decoded[: -self.sent.sets],
-            self.architecture.details(self.settings.strategy),
-        )
-        return SavedModel(
-            self.model, self.federation.scaling, self.federation.columns, weights, details
+        details = self.architecture.details(self.settings.strategy)
+        plain = super().saved_model()
+        return plain and replace(
+            plain, network=self.sent.decoded[: -self.sent.sets], details=details
         )

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.errors import FedkrError
 
 _CHUNK_VALUES = 2**20
 
@@ -90,25 +89,11 @@ def merge_moments(parts: Iterable[Array], features: int) -> Array:
     return total
 
 
-def _needs_moments(method: str, missing: str) -> bool:
-    return method == "standard" or missing == "mean"
-
-
 def choose_scaling(method: str, missing: str, rows: int, largest: float, total: Array) -> Scaling:
     """From the pooled row count, peak and moments. Filled-in values count as the mean."""
     count, mean, squares = total
-    if _needs_moments(method, missing) and not count.all():
-        raise FedkrError(
-            f"Feature column {int(count.argmin()) + 1} has no values to take a mean from. "
-            "Leave it out with --exclude, or lower --min-cluster-size."
-        )
     fill = mean if missing == "mean" else None
     if method == "standard":
         spread = np.sqrt(squares / rows)
         return Scaling(mean, np.where(spread > 0, spread, 1.0), fill)
     return Scaling(scale=np.array([largest if method == "max" and largest else 1.0]), fill=fill)
-
-
-def pooled_scaling(x: Array, method: str, missing: str = "error") -> Scaling:
-    total = moments(x if _needs_moments(method, missing) else x[:0])
-    return choose_scaling(method, missing, len(x), peak(x) if method == "max" else 0.0, total)

@@ -6,16 +6,17 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.errors import listing
+from fedkr.storage.schema import Schema
 
 _PIXELS = 64  # from here on, unnamed columns are taken to share one unit
 _MOST_COLUMNS, _LEAST_ROWS = 1000, 5
 
 
-def worth_checking(features: int, columns: Sequence[str] | None) -> bool:
-    return features <= _MOST_COLUMNS if columns else features < _PIXELS
+def worth_checking(schema: Schema) -> bool:
+    return schema.features <= _MOST_COLUMNS if schema.columns else schema.features < _PIXELS
 
 
-def column_that_decides(moments: Array, columns: Sequence[str] | None) -> Iterator[str]:
+def column_that_decides(moments: Array, columns: Sequence[str]) -> Iterator[str]:
     """`moments` are those of all the rows, as they are clustered."""
     count, _, squares = moments
     spreads = np.sqrt(squares / np.maximum(count, 1))
@@ -25,13 +26,13 @@ def column_that_decides(moments: Array, columns: Sequence[str] | None) -> Iterat
     top, rest = spreads[order[0]], spreads[order[1:]]
     if top > 10 * np.median(rest) and top > 3 * np.linalg.norm(rest):
         yield (
-            f"Column {_title(order[0], columns)} decides the clusters almost alone: its spread is "
+            f"Column {columns[order[0]]!r} decides the clusters almost alone: its spread is "
             f"{top:.3g}, and no other's is above {rest[0]:.3g}. If the columns have different "
             "units, pass --scale standard."
         )
 
 
-def sites_out_of_line(moments: Mapping[str, Array], columns: Sequence[str] | None) -> Iterator[str]:
+def sites_out_of_line(moments: Mapping[str, Array], columns: Sequence[str]) -> Iterator[str]:
     """Other units move a column's mean and its spread together, or move one column alone.
 
     Sites that only hold other clusters do neither.
@@ -52,7 +53,7 @@ def sites_out_of_line(moments: Mapping[str, Array], columns: Sequence[str] | Non
             for who in (sites[:1], others)
         )
         yield (
-            f"Column {_title(column, columns)} is far out of line at site "
+            f"Column {columns[column]!r} is far out of line at site "
             f"{listing([names[at] for at in sites])}: about {own}, against {usual} at "
             f"{listing([names[at] for at in others], 3)}. Check that the sites use the same units."
         )
@@ -79,7 +80,3 @@ def _odd(means: Array, spreads: Array, known: Array) -> Array:
     rest_agrees = (rest > 0) & (agreeing >= 0.9 * rest)
     beyond_doubt = (np.abs(wider) > 2.3) | (rescaled & (np.abs(wider) > 0.9))
     return suspect & (rest_agrees | beyond_doubt | rescaled.all(axis=1, keepdims=True))
-
-
-def _title(at: int, columns: Sequence[str] | None) -> str:
-    return repr(columns[at]) if columns else str(at + 1)

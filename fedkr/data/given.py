@@ -3,13 +3,15 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fedkr.data.readers import read_file, read_memory
-from fedkr.data.readers.memory import has_columns
+from fedkr.data.formats.memory import has_columns
+from fedkr.data.readers import read_file, read_memory, read_sites
+from fedkr.data.reading import Reading
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.settings import ReadSettings
@@ -25,14 +27,15 @@ def read_given(data: Any, settings: ReadSettings) -> Table | list[Table]:
     """A list holds the sites, in the order given."""
     parts = _sites(data)
     if parts is None:
-        return read_memory(data, "The data", settings)
-    whole, sites = replace(settings, writers=None), []
-    for name, part in parts:
+        return read_memory(data, "The data", Reading(settings))
+    whole = replace(settings, writers=None)
+
+    def read(name: str, part: Any) -> Table:
         if is_path(part):
-            table = read_file(Path(part).expanduser(), whole)
-        else:
-            table = read_memory(part, name, whole)
-        sites.append(replace(table, name=name))
+            return replace(read_file(Path(part).expanduser(), whole), name=name)
+        return read_memory(part, name, Reading(whole))
+
+    sites = read_sites((name, partial(read, name, part)) for name, part in parts)
     if not sites:
         raise FedkrError(f"The data is an empty {type(data).__name__}. Give a table for each site.")
     return sites

@@ -1,11 +1,15 @@
 """One client's table as an .npz file, already read and ready to use."""
 
+import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fedkr.data.table import Table
 from fedkr.storage.atomic import PathLike, atomic
+
+SITE_VERSION = 2  # for categories and blank columns, which version 1's readers would misread
 
 
 def write_site(path: PathLike, table: Table) -> None:
@@ -19,6 +23,9 @@ def write_site(path: PathLike, table: Table) -> None:
         "held_out": table.held_out,
     }
     arrays["notes"] = table.notes or None
+    # With every level, since the rows hold their indices.
+    schema = replace(table.schema().without_counts(), levels=table.levels)
+    arrays["schema"] = json.dumps(details) if (details := schema.details()) else None
     present: dict[str, Any] = {key: value for key, value in arrays.items() if value is not None}
     with atomic(path) as file:
-        np.savez(file, **present, format_version=1)
+        np.savez(file, **present, format_version=SITE_VERSION if table.levels or table.blank else 1)

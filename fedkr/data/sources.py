@@ -1,33 +1,36 @@
 """From what a user calls the data (a name, a file or a folder) to tables."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fedkr.data import named
-from fedkr.data.columns import agree_on_columns, column_order
+from fedkr.data.agreement import agree, aligned
 from fedkr.data.holdout import hold_out
 from fedkr.data.partition import split
-from fedkr.data.readers import SUFFIXES, as_table, read_file, with_column_options
+from fedkr.data.readers import SUFFIXES, read_file, read_sites, to_table
+from fedkr.data.readers.unpack import bare_name, is_data
+from fedkr.data.reading import Reading
 from fedkr.data.table import Table, natural_order
 from fedkr.data.writers import keep_writers
 from fedkr.errors import FedkrError, listing, note
 from fedkr.limits import check_table_size
-from fedkr.settings import NAMED_DATA, DataSettings, PartitionSettings, Settings
+from fedkr.settings import NAMED_DATA, DataSettings, PartitionSettings, ReadSettings, Settings
 
 
 def load_table(settings: DataSettings) -> Table:
     """All the rows, pooled."""
     if settings.data == "digits":
-        return as_table(with_column_options(named.digits(), settings), settings)
+        return to_table(named.digits(), Reading(settings))
     path = data_path(settings.data)
     if not path.is_dir():
         return _noted(read_file(path, settings))
     whole = replace(settings, writers=None)
-    tables = [_noted(read_file(file, whole)) for file in site_files(path)]
-    return keep_writers(pool(tables, str(path)), settings.writers)
+    tables = list(map(_noted, read_files(site_files(path), whole)))
+    return keep_writers(pool(tables, str(path), settings.missing), settings.writers)
 
 
 def data_path(data: str) -> Path:
@@ -48,7 +51,7 @@ def load_data(settings: PartitionSettings) -> Table | list[Table]:
     if all(file.suffix.lower() == ".json" for file in files):
         return load_table(settings)  # LEAF's files each hold many writers, and are no sites
     _check_site_count(settings, len(files), f"{path} has {len(files)} files")
-    tables = [read_file(file, settings) for file in files]
+    tables = read_files(files, settings)
     return [
         replace(t, name=t.site or site_name(f, files)) for t, f in zip(tables, files, strict=True)
     ]
@@ -62,7 +65,9 @@ def load_given(data: Any, settings: PartitionSettings) -> Table | list[Table]:
     if isinstance(given, Table):
         return _noted(given)
     if _split_anew(settings):
-        return keep_writers(pool(list(map(_noted, given)), "The data"), settings.writers)
+        return keep_writers(
+            pool(list(map(_noted, given)), "The data", settings.missing), settings.writers
+        )
     _check_site_count(settings, len(given), f"there are {len(given)} tables")
     return [keep_writers(table, settings.writers) for table in given]
 
@@ -84,11 +89,13 @@ def _check_site_count(settings: PartitionSettings, count: int, fact: str) -> Non
         )
 
 
+def read_files(files: list[Path], settings: ReadSettings) -> list[Table]:
+    return read_sites((str(file), partial(read_file, file, settings)) for file in files)
+
+
 def site_files(folder: Path) -> list[Path]:
-    # Hidden files and the lock files of open spreadsheets are nobody's data.
     visible = [p for p in folder.iterdir() if not p.name.startswith((".", "~$"))]
-    files = [p for p in visible if p.is_file() and p.suffix.lower() in SUFFIXES]
-    files = [p for p in files if p.stem.lower() not in ("readme", "license")]
+    files = [p for p in visible if p.is_file() and is_data(p.name, SUFFIXES)]
     if not files:
         raise FedkrError(f"{folder} holds no data file. fedkr reads {', '.join(SUFFIXES)}.")
     if others := sorted(p.name for p in visible if p not in files):
@@ -97,14 +104,15 @@ def site_files(folder: Path) -> list[Path]:
 
 
 def site_name(file: Path, files: list[Path]) -> str:
-    return file.name if sum(other.stem == file.stem for other in files) > 1 else file.stem
+    alike = sum(bare_name(other) == bare_name(file) for other in files)
+    return file.name if alike > 1 else bare_name(file)
 
 
-def pool(tables: list[Table], name: str) -> Table:
+def pool(tables: list[Table], name: str, missing: str) -> Table:
     tables = [table for table in tables if len(table.x)] or tables[:1]
-    columns = agree_on_columns([(t.name, t.x.shape[1], t.columns) for t in tables])
+    schema = agree([(table.name, table.schema()) for table in tables], missing)
     itemsize = max(table.x.itemsize for table in tables)
-    check_table_size(name, sum(len(t.x) for t in tables), tables[0].x.shape[1], itemsize)
+    check_table_size(name, sum(len(t.x) for t in tables), schema.width, itemsize)
     labels = [table.y.astype(str) for table in tables if table.y is not None]
     groups = [
         np.full(len(t.x), Path(t.name).name) if t.groups is None else t.groups for t in tables
@@ -112,20 +120,15 @@ def pool(tables: list[Table], name: str) -> Table:
     writers = [table.writers.astype(str) for table in tables if table.writers is not None]
     return Table(
         name,
-        np.concatenate([in_order(table, columns) for table in tables]),
+        np.concatenate([aligned(table, schema) for table in tables]),
         np.concatenate(labels) if len(labels) == len(tables) else None,
         np.concatenate([part.astype(str) for part in groups]),
-        columns,
+        schema.columns,
+        positions=schema.positions,
+        levels=schema.levels,
         grouped_by_site=tables[0].grouped_by_site,
         writers=np.concatenate(writers) if len(writers) == len(tables) else None,
     )
-
-
-def in_order(table: Table, columns: tuple[str, ...] | None) -> np.ndarray:
-    """The table's rows, with its columns in the agreed order."""
-    if columns is None or table.columns is None or columns == table.columns:
-        return table.x
-    return table.x[:, column_order(columns, table.columns, table.name)]
 
 
 def _noted(table: Table) -> Table:

@@ -2,11 +2,13 @@
 
 import hashlib
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.storage.schema import Schema
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,19 +23,35 @@ class Table:
     notes: tuple[str, ...] = ()  # what the user should know about how the file was read
     writers: Array | None = None  # each row's writer or --group; unlike `groups`, never a site
     held_out: Array | None = None  # further rows, which are scored and not trained on
+    positions: tuple[int, ...] | None = None  # these two as in Schema
+    blank: tuple[int, ...] = ()
+    # By column of `x`, which then holds each row's index among these.
+    levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+
+    def schema(self, floor: int = 1) -> Schema:
+        """Without the levels that have fewer than `floor` rows."""
+        levels, counts = {}, {}
+        for at, names in self.levels.items():
+            codes = self.x[:, at]
+            rows = np.bincount(codes[np.isfinite(codes)].astype(np.int64), minlength=len(names))
+            levels[at] = tuple(name for name, n in zip(names, rows, strict=True) if n >= floor)
+            counts[at] = tuple(rows[rows >= floor].tolist())
+        return Schema(self.x.shape[1], self.columns, self.positions, self.blank, levels, counts)
 
     def select(self, which: Array, name: str | None = None) -> "Table":
         """Some of the rows, given in rising order. A run of neighbours is not copied."""
         run = len(which) > 0 and which[-1] - which[0] + 1 == len(which)
         index = slice(which[0], which[-1] + 1) if run else which
-        parts = {field: getattr(self, field) for field in ("x", "y", "groups", "writers")}
-        chosen = {field: part[index] for field, part in parts.items() if part is not None}
+        parts = {key: getattr(self, key) for key in ("x", "y", "groups", "writers")}
+        chosen = {key: part[index] for key, part in parts.items() if part is not None}
         return replace(self, name=name or self.name, **chosen)
 
     def digest(self) -> str:
         """Tells whether the rows have changed."""
         digest = hashlib.sha256(repr((self.x.shape, self.x.dtype.str)).encode())
         digest.update(np.ascontiguousarray(self.x).reshape(-1).view(np.uint8).data)
+        if self.levels:
+            digest.update(repr(sorted(self.levels.items())).encode())
         if self.held_out is not None:
             digest.update(self.held_out.tobytes())
         if self.y is not None:

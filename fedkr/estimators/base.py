@@ -18,11 +18,12 @@ from fedkr.core.model import Array, Model
 from fedkr.core.scaling import Scaling
 from fedkr.core.search.devices import place
 from fedkr.core.search.rows import Rows
-from fedkr.data.columns import column_order
+from fedkr.data.for_model import Features, features_for
 from fedkr.data.values import check_values
 from fedkr.errors import FedkrError
 from fedkr.storage.atomic import PathLike
 from fedkr.storage.model_file import SavedModel
+from fedkr.storage.schema import Schema
 
 
 class FittedClusterer(
@@ -33,7 +34,7 @@ class FittedClusterer(
     _model: Model
     _scaling = Scaling()
     _given_scaling: Scaling | None = None  # `fedkr fit` sets it, so that no scaled copy is made
-    _loaded = False
+    _file: SavedModel | None = None  # where it was loaded from one
     _dtype: Any = np.float64
     n_features_in_: int
     rounds_: Any  # from `fit_federated`, the table of rounds
@@ -98,11 +99,11 @@ class FittedClusterer(
         known = self.get_params()
         self.set_params(**{k: v for k, v in saved.details.get("params", {}).items() if k in known})
         self.set_params(sets=saved.model.sizes, aggregator=saved.model.aggregator)
-        self._model, self._scaling, self._loaded = saved.model, saved.scaling, True
+        self._model, self._scaling, self._file = saved.model, saved.scaling, saved
         self._dtype = np.float32 if saved.details.get("float32") else np.float64
-        self.n_features_in_ = saved.features
-        if saved.columns is not None:
-            self.feature_names_in_ = np.array(saved.columns, dtype=object)
+        self.n_features_in_ = saved.schema.width
+        if saved.schema.columns is not None:
+            self.feature_names_in_ = np.array(saved.schema.columns, dtype=object)
         for name in {"inertia_", "n_iter_"} & saved.details.keys():
             setattr(self, name, saved.details[name])
         return self
@@ -113,10 +114,13 @@ class FittedClusterer(
         params.pop("device", None)  # the next machine may lack it
         details = {name: getattr(self, name, None) for name in ("inertia_", "n_iter_")}
         details |= {"params": params, "float32": self._dtype == np.float32}
+        if self._file:
+            return SavedModel(
+                self._model, self._scaling, self._file.schema, [], details, self._file.reading
+            )
         names = getattr(self, "feature_names_in_", None)
-        return SavedModel(
-            self._model, self._scaling, None if names is None else tuple(names), [], details
-        )
+        schema = Schema(self.n_features_in_, None if names is None else tuple(names))
+        return SavedModel(self._model, self._scaling, schema, [], details)
 
     def _adopt(self, fit: Fit, x: Array) -> None:
         self._model, self._dtype = fit.model, np.float32 if x.dtype == np.float32 else np.float64
@@ -126,24 +130,23 @@ class FittedClusterer(
 
     def _validated(self, X: Any, fitting: bool = False) -> Array:
         if fitting:
-            self._scaling, self._loaded = self._given_scaling or Scaling(), False
+            self._scaling, self._file = self._given_scaling or Scaling(), None
         else:
             check_is_fitted(self)
         accepted = {"dtype": [np.float64, np.float32, np.uint8], "ensure_all_finite": False}
-        names = getattr(self, "feature_names_in_", None)
-        if self._loaded:  # a saved model meets other people's tables, so it matches by name
-            if names is not None and hasattr(X, "columns"):
-                X = X.iloc[:, column_order(list(names), list(map(str, X.columns)), "The table")]
-            x = check_array(X, **accepted)
-            if x.shape[1] != self.n_features_in_:
-                raise FedkrError(
-                    f"The rows have {x.shape[1]} features, but the model has "
-                    f"{self.n_features_in_}. Give the columns that it was fitted on."
-                )
+        if self._file:  # a saved model meets other people's tables, so it matches by name
+            x = check_array(
+                X.x if isinstance(X, Features) else features_for(self._file, X), **accepted
+            )
         else:
             x = validate_data(self, X, reset=fitting, **accepted)
         x = self._scaling.filled(x)
-        check_values(x, "X", getattr(self, "feature_names_in_", None), "Drop or fill such rows.")
+        names = (
+            self._file.schema.feature_names
+            if self._file
+            else getattr(self, "feature_names_in_", None)
+        )
+        check_values(x, "X", names, "Drop or fill such rows.")
         return x
 
     def _rows(self, x: Array, weights: Array | None = None) -> Rows:

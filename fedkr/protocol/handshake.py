@@ -1,21 +1,22 @@
 """Before round 1: a client describes its table, and the server says how to prepare it."""
 
+import json
 from dataclasses import dataclass
 
 from fedkr.core.model import Array
 from fedkr.core.scaling import Scaling
 from fedkr.limits import MAX_FEATURES, MAX_ROWS
 from fedkr.protocol.body import VERSION, BadMessage, Body, get, get_floats, get_list, pack_floats
+from fedkr.storage.schema import Schema
 
 
 @dataclass(frozen=True, eq=False)
 class Hello:
     name: str
     rows: int
-    features: int
+    schema: Schema
     floor: int  # the client's min-cluster-size
     digest: str = ""
-    columns: tuple[str, ...] | None = None
     peers: int = 0  # how many nodes a simulation has, where the client knows
     peak: float = 0.0
     moments: Array | None = None
@@ -23,10 +24,16 @@ class Hello:
     held_out: int = 0  # rows that are only scored; `rows` does not count them
 
     def write(self) -> Body:
-        body = {name: getattr(self, name) for name in ("name", "rows", "features", "floor")}
+        body = {
+            "name": self.name,
+            "rows": self.rows,
+            "features": self.schema.width,
+            "floor": self.floor,
+        }
         optional = {
             "digest": self.digest,
-            "columns": list(self.columns or ()),
+            "columns": list(self.schema.columns or ()),
+            "schema": _written(self.schema),
             "peers": self.peers,
             "peak": self.peak,
             "moments": b"" if self.moments is None else pack_floats(self.moments),
@@ -52,10 +59,9 @@ class Hello:
         return cls(
             printable(get(body, "name", str), 200),
             rows,
-            features,
+            _read_schema(body, features, columns or None),
             get(body, "floor", int),
             get(body, "digest", str),
-            columns or None,
             get(body, "peers", int),
             get(body, "peak", float),
             moments,
@@ -69,16 +75,37 @@ class Setup:
     """It rides along with the first message that a client needs it for."""
 
     scaling: Scaling
-    columns: tuple[str, ...] | None = None  # only for a client whose own differ
+    schema: Schema | None = None  # only for a client whose own differs
 
     def write(self) -> Body:
         arrays = {name: pack_floats(values) for name, values in self.scaling.arrays().items()}
-        return {"setup": list(self.columns or ())} | arrays
+        body: Body = {"setup": list(self.schema and self.schema.columns or ())}
+        if self.schema and (self.schema.details() or not self.schema.columns):
+            body |= {"width": self.schema.width, "schema": _written(self.schema) or "{}"}
+        return body | arrays
 
     @classmethod
     def read(cls, body: Body) -> "Setup":
         arrays = {key: get_floats(body, key) for key in body.keys() & {"shift", "scale", "fill"}}
-        return cls(Scaling.from_arrays(arrays), tuple(get_list(body, "setup", str)) or None)
+        columns = tuple(get_list(body, "setup", str))
+        width = get(body, "width", int) if "width" in body else len(columns)
+        if width > MAX_FEATURES or len(columns) not in (0, width):
+            raise BadMessage("its columns make no sense")
+        schema = _read_schema(body, width, columns or None) if width else None
+        return cls(Scaling.from_arrays(arrays), schema)
+
+
+def _written(schema: Schema) -> str:
+    details = schema.details()
+    return json.dumps(details, ensure_ascii=False, separators=(",", ":")) if details else ""
+
+
+def _read_schema(body: Body, width: int, columns: tuple[str, ...] | None) -> Schema:
+    try:
+        details = json.loads(get(body, "schema", str)) if "schema" in body else {}
+        return Schema.of(width, columns, details)
+    except (ValueError, RecursionError):
+        raise BadMessage("its columns make no sense") from None
 
 
 def printable(text: str, most: int = 2000) -> str:

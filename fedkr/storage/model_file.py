@@ -10,19 +10,23 @@ from fedkr.core.model import Array, Model
 from fedkr.core.scaling import Scaling
 from fedkr.errors import FedkrError
 from fedkr.limits import parse_sets
+from fedkr.options import Config
+from fedkr.settings import ReadSettings
 from fedkr.storage.archive import read_archive, write_archive
 from fedkr.storage.atomic import PathLike
+from fedkr.storage.schema import Schema
 
-_KIND, _VERSION = "fedkr model", 1
+_KIND, _VERSION = "fedkr model", 2  # 1 where there is nothing that version 1 lacks
 
 
 @dataclass(frozen=True)
 class SavedModel:
     model: Model
     scaling: Scaling
-    columns: tuple[str, ...] | None = None
+    schema: Schema
     network: list[Array] = field(default_factory=list)  # a deep model's weights
     details: dict[str, Any] = field(default_factory=dict)  # the estimator's kind and parameters
+    reading: Config = field(default_factory=dict)  # the options with which its data was read
 
     @property
     def features(self) -> int:
@@ -38,11 +42,20 @@ class SavedModel:
         header = {
             "sets": self.model.sizes,
             "aggregator": self.model.aggregator,
-            "columns": self.columns,
+            "columns": self.schema.columns,
             "weights": len(self.network),
             "details": self.details,
         }
-        write_archive(path, _KIND, _VERSION, header, arrays | self.scaling.arrays())
+        schema = self.schema.without_counts().details()
+        newer = {"schema": schema | {"width": self.schema.width}, "reading": self.reading}
+        header |= newer if schema or self.reading else {}
+        write_archive(
+            path,
+            _KIND,
+            _VERSION if "schema" in header else 1,
+            header,
+            arrays | self.scaling.arrays(),
+        )
 
     @classmethod
     def load(cls, path: PathLike) -> "SavedModel":
@@ -51,21 +64,26 @@ class SavedModel:
         header, arrays = read_archive(path, _KIND, _VERSION)
         try:
             sizes, columns = parse_sets(header["sets"]), header["columns"]
+            schema, reading = header.get("schema", {}), dict(header.get("reading", {}))
+            features = header["details"].get("features", arrays["set_0"].shape[1])
+            ReadSettings.from_config(reading)
             saved = cls(
                 Model.of([arrays[f"set_{s}"] for s in range(len(sizes))], header["aggregator"]),
                 Scaling.from_arrays(arrays),
-                None if columns is None else tuple(columns),
+                Schema.of(schema.get("width", features), columns and tuple(columns), schema),
                 [arrays[f"weight_{w}"] for w in range(header["weights"])],
                 dict(header["details"]),
+                reading,
             )
             sound = (
                 saved.model.sizes == sizes
                 and saved.model.aggregator in ("sum", "product")
                 and all(np.isfinite(values).all() for values in arrays.values())
                 and saved.scaling.fits(saved.features)
-                and len(columns or range(saved.features)) == saved.features
+                and saved.schema.features == saved.features
+                and len(saved.schema.titles) == saved.schema.width
             )
-        except (KeyError, TypeError, ValueError, IndexError):
+        except (KeyError, TypeError, ValueError, IndexError, AttributeError):
             sound = False
         if not sound:
             raise FedkrError(f"{path} is a damaged model. Copy it again, or fit it anew.")

@@ -4,8 +4,9 @@ import csv
 import io
 import re
 import sys
-from collections.abc import Iterable, Sequence
-from typing import TextIO
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TextIO
 
 from fedkr.storage.atomic import PathLike, atomic
 
@@ -22,16 +23,49 @@ def write_csv(
     path: PathLike | None, header: Sequence[str], rows: Iterable[Iterable[object]]
 ) -> None:
     """As UTF-8, to a file or else to standard output."""
-
-    def write(file: TextIO) -> None:
+    with _opened(path) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, header))
         writer.writerows([as_text(c) if isinstance(c, str) else c for c in row] for row in rows)
 
+
+def write_columns(
+    path: PathLike | None, header: Sequence[str], parts: Iterable[Sequence[Any]]
+) -> None:
+    """`write_csv` for many rows. Each part is a stretch of them, as Arrow columns of any type."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    def cells(column: Any) -> Any:
+        text = column.cast(pa.string()).fill_null("")
+        if not pa.types.is_string(column.type):
+            return text
+        # Few cells need more than a copy, and Arrow finds those that may.
+        special = pc.match_substring_regex(text, r'^[^\pL\pN]|[",\r\n]')
+        careful = pa.array(
+            [_csv_cell(cell) for cell in text.filter(special).to_pylist()], pa.string()
+        )
+        return pc.replace_with_mask(text, special, careful)
+
+    with _opened(path) as file:
+        file.write(",".join(map(_csv_cell, header)) + "\n")
+        for columns in parts:
+            lines = pc.binary_join_element_wise(*map(cells, columns), ",")
+            file.write("".join(f"{line}\n" for line in lines.to_pylist()))
+
+
+def _csv_cell(cell: str) -> str:
+    cell = as_text(cell)
+    return '"' + cell.replace('"', '""') + '"' if re.search('[",\r\n]', cell) else cell
+
+
+@contextmanager
+def _opened(path: PathLike | None) -> Iterator[TextIO]:
     if path is None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", newline="")
-        return write(sys.stdout)
+        yield sys.stdout
+        return
     with atomic(path) as binary:
-        write(text := io.TextIOWrapper(binary, "utf-8", newline=""))
+        yield (text := io.TextIOWrapper(binary, "utf-8", newline=""))
         text.detach()

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from fedkr.errors import FedkrError, notes_shown_by
-from simulations.cli.parser import build_parser
+from simulations.cli.parser import build_parser, with_joined_values
 
 __all__ = ["build_parser", "main"]
 
@@ -15,9 +15,10 @@ __all__ = ["build_parser", "main"]
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
+    argv = with_joined_values(sys.argv[1:] if argv is None else argv)
     try:
         with notes_shown_by(lambda message: print(f"note: {message}", file=sys.stderr)):
-            parser = build_parser(sys.argv[1:] if argv is None else argv)
+            parser = build_parser(argv)
             options = vars(parser.parse_args(argv))
             if (name := options.pop("command")) is None:
                 parser.print_help()

@@ -149,4 +149,21 @@ def _add_options(
             names.append("--codec")
         help += "" if option.default is None else f" (default: {option.default})"
         shape = "|".join(about["choices"]) or {int: "N", float: "X"}.get(about["kind"], "TEXT")
-        parser.add_argument(*names, type=about["kind"], metavar=shape, help=help)
+        action = _AddToList if about["many"] else "store"
+        parser.add_argument(*names, type=about["kind"], metavar=shape, help=help, action=action)
+
+
+class _AddToList(argparse.Action):
+    def __call__(self, parser: Any, found: Any, value: Any, flag: str | None = None) -> None:
+        earlier = getattr(found, self.dest, None)
+        setattr(found, self.dest, value if earlier is None else f"{earlier},{value}")
+
+
+def with_joined_values(argv: Sequence[str]) -> list[str]:
+    """argparse would take the -9,-200 after --na for a flag."""
+    joined: list[str] = []
+    for word in argv:
+        if joined[-1:] == ["--na"] and word.startswith("-"):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return joined

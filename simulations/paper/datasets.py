@@ -8,8 +8,9 @@ import numpy as np
 from sklearn.datasets import make_blobs, make_classification
 
 from fedkr.core.model import Array
-from fedkr.core.scaling import pooled_scaling
+from fedkr.data.agreement import pooled_features
 from fedkr.data.readers import read_file
+from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.settings import ReadSettings
 
@@ -51,7 +52,7 @@ class Library:
             if (found := self._raw(name)) is None:
                 self.skipped += [name] * (name not in self.skipped)
                 continue
-            scaling = pooled_scaling(found[0], SOURCES[name].scale)
+            scaling = pooled_features(Table(name, found[0]), SOURCES[name].scale, "error")[2]
             x = (found[0] - scaling.shift) / scaling.scale
             yield name, x.astype(np.float32) if found[0].dtype == np.uint8 else x, found[1]
 

@@ -13,6 +13,7 @@ from fedkr.protocol.body import SYNC
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.request import Request
 from fedkr.protocol.tensors import Tensors
+from fedkr.storage.schema import Schema
 from strategies.base import ClusteringStrategy
 from strategies.server.messages import MessageBatch
 from strategies.server.sites import Site
@@ -46,7 +47,8 @@ def snapshot(
             {"round": b.round, "steps": b.steps, "sets": b.sets} for b in progress.broadcasts
         ],
         "bytes": strategy.traffic.totals,
-        "columns": federation.columns,
+        "columns": federation.schema.columns,
+        "schema": federation.schema.details() | {"width": federation.schema.width},
         "absent": federation.absent,
         "sites": {
             site.name: {"data": [site.rows, site.hello.digest]}
@@ -70,7 +72,8 @@ def restore(
     strategy.traffic.totals = Counter(header["bytes"]) + Counter(resume=totals.total())
     strategy.sizes = tuple(header["sets"])
     federation.scaling = Scaling.from_arrays(arrays)
-    federation.columns = None if header["columns"] is None else tuple(header["columns"])
+    columns, details = header["columns"] and tuple(header["columns"]), header.get("schema", {})
+    federation.schema = Schema.of(details.get("width", federation.schema.width), columns, details)
     strategy.state = state_from(strategy.State, arrays, _STATE)
     broadcasts = [
         Broadcast(

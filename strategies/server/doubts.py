@@ -1,7 +1,7 @@
 """What a run says when its result is doubtful."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 from fedkr.core.model import Array, Model
@@ -10,6 +10,7 @@ from fedkr.core.scaling import Scaling, merge_moments, weighted_moments
 from fedkr.data.doubts import column_that_decides, sites_out_of_line, worth_checking
 from fedkr.errors import listing, note
 from fedkr.protocol.score import LeftOut
+from fedkr.storage.schema import Schema
 
 _IMPROVING, _STILL, _IDLE_ROUNDS = 0.002, 0.001, 10
 
@@ -17,9 +18,9 @@ _IMPROVING, _STILL, _IDLE_ROUNDS = 0.002, 0.001, 10
 class ColumnWatch:
     """Compares the sites' columns, from what they send anyway. Nothing is asked for it."""
 
-    def __init__(self, features: int, columns: Sequence[str] | None, scaling: Scaling) -> None:
-        self.features, self.columns, self.scaling = features, columns, scaling
-        self.active = worth_checking(features, columns)
+    def __init__(self, schema: Schema, scaling: Scaling) -> None:
+        self.schema, self.scaling = schema, scaling
+        self.active = worth_checking(schema)
         self._moments: dict[str, Array] = {}  # by site, in the data's own units
         self._told: set[str] = set()
 
@@ -39,10 +40,13 @@ class ColumnWatch:
     def remark(self) -> None:
         if not self._moments:
             return
-        remarks = list(sites_out_of_line(self._moments, self.columns))[:5]
-        if len(self.scaling.scale) == 1:
-            total = merge_moments(self._moments.values(), self.features)
-            remarks += column_that_decides(total, self.columns)
+        names, numeric = self.schema.feature_names, ~self.schema.indicators
+        by_site = {site: moments * numeric for site, moments in self._moments.items()}
+        remarks = list(sites_out_of_line(by_site, names))[:5]
+        if not self.scaling.shift.any():  # or they are standardised
+            total = merge_moments(self._moments.values(), len(names))
+            total[2] /= self.scaling.scale**2
+            remarks += column_that_decides(total, names)
         for remark in remarks:
             if (subject := remark.partition(":")[0]) not in self._told:
                 self._told.add(subject)

@@ -10,14 +10,15 @@ import numpy as np
 from flwr.serverapp import Grid
 
 from fedkr.core.model import Array
-from fedkr.core.scaling import Scaling, choose_scaling, merge_moments
-from fedkr.data.columns import agree_on_columns, column_order
+from fedkr.core.scaling import Scaling, merge_moments
+from fedkr.data.agreement import agree, feature_moments, order, scaling_for
 from fedkr.data.table import natural_order
 from fedkr.errors import FedkrError, listing, note
 from fedkr.protocol.body import HELLO, get_list
 from fedkr.protocol.handshake import Hello, Setup
 from fedkr.randomness import stream
 from fedkr.settings import Settings
+from fedkr.storage.schema import Schema
 from strategies.server.doubts import ColumnWatch
 from strategies.server.messages import MessageBatch, Reply
 from strategies.server.transport import ByteCounter, exchange
@@ -56,11 +57,10 @@ class Federation:
         self.settings, self.traffic = settings, traffic
         self.sites: list[Site] = []  # by name, because node ids change from run to run
         self.absent = 0  # nodes that were expected, and have not come
-        self.features = 0
-        self.columns: tuple[str, ...] | None = None
+        self.schema = Schema(0)
         self.scaling = Scaling()
         self.moments: Array = np.zeros((3, 0))
-        self.watch = ColumnWatch(0, None, self.scaling)
+        self.watch = ColumnWatch(self.schema, self.scaling)
         self._classes: dict[str, int] = {}
         self._greeted: set[int] = set()
         self._attempts: Counter[int] = Counter()
@@ -68,6 +68,10 @@ class Federation:
     @property
     def rows(self) -> int:
         return sum(site.rows for site in self.sites)
+
+    @property
+    def features(self) -> int:
+        return self.schema.features
 
     def connect(self, grid: Grid) -> None:
         """Wait for the expected nodes, up to the time limit, and agree on the table."""
@@ -109,7 +113,9 @@ class Federation:
     def setup_for(self, site: Site) -> Setup | None:
         if site.prepared:
             return None
-        return Setup(self.scaling, None if site.hello.columns == self.columns else self.columns)
+        own, agreed = site.hello.schema, self.schema
+        alike = (own.width, own.columns) == (agreed.width, agreed.columns) and not agreed.levels
+        return Setup(self.scaling, None if alike else agreed.without_counts())
 
     def sample(self, round: int) -> list[Site]:
         """The sites that take part in a round, by seed and round."""
@@ -186,45 +192,53 @@ class Federation:
                 note(f"Round {round}: {known.name} is back.")
                 return False
         try:
-            own = (site.name, site.hello.features, site.hello.columns)
-            agree_on_columns([("the federation", self.features, self.columns), own])
+            agree(
+                [("the federation", self.schema), (site.name, site.hello.schema)],
+                self.settings.missing,
+            )
         except FedkrError as error:
             note(f"Round {round}: {site.name} can't join. {error}")
             return False
         self.absent = max(0, self.absent - 1)
-        note(f"Round {round}: {site.name} joins late. The scaling stays as it was.")
+        note(
+            f"Round {round}: {site.name} joins late. The scaling and any levels stay as they were."
+        )
         return True
 
     def _agree(self) -> None:
         hellos = [site.hello for site in self.sites if site.rows]
         if not hellos:
             raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
-        self.columns = agree_on_columns(
-            [(s.name, s.hello.features, s.hello.columns) for s in self.sites if s.has_rows]
-        )
-        self.features = hellos[0].features
+        schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
+        self.schema = agree(schemas, self.settings.missing)
         training = [site for site in self.sites if site.rows or not site.hello.held_out]
         if tiny := [f"{s.name} ({s.rows})" for s in training if s.rows < s.hello.floor]:
             note(
                 "These clients have fewer rows than min-cluster-size, so they send no vector "
                 f"and are only scored: {listing(tiny)}."
             )
-        described = [(hello, hello.moments) for hello in hellos if hello.moments is not None]
-        self.moments = merge_moments((m[:, self._order(h)] for h, m in described), self.features)
-        self.scaling = choose_scaling(
+        described = {
+            site: self._moments(site) for site in self.sites if site.hello.moments is not None
+        }
+        self.moments = feature_moments(
+            merge_moments(described.values(), self.schema.width), self.schema
+        )
+        self.scaling = scaling_for(
+            self.schema,
             self.settings.scaling,
             self.settings.missing,
-            sum(hello.rows for hello, _ in described),
+            sum(site.rows for site in described),
             max(hello.peak for hello in hellos),
             self.moments,
+            ", or has fewer values than --min-cluster-size, at every site",
         )
-        self.watch = ColumnWatch(self.features, self.columns, self.scaling)
-        for site in self.sites:
-            if (moments := site.hello.moments) is not None:
-                self.watch.add_moments(site.name, moments[:, self._order(site.hello)])
+        self.watch = ColumnWatch(self.schema, self.scaling)
+        for site, own in described.items():
+            self.watch.add_moments(site.name, own[:, self.schema.origins])
             site.hello = replace(site.hello, moments=None)
 
-    def _order(self, hello: Hello) -> list[int] | slice:
-        if self.columns is None or hello.columns is None:
-            return slice(None)
-        return column_order(self.columns, hello.columns, hello.name)
+    def _moments(self, site: Site) -> Array:
+        """In the agreed order, with none for a column that was blank there."""
+        assert site.hello.moments is not None
+        columns = order(site.hello.schema, self.schema, site.name)
+        return np.pad(site.hello.moments, ((0, 0), (0, 1)))[:, columns]

@@ -68,7 +68,7 @@ def test_sites_that_are_alike_or_hold_other_clusters_are_not():
     for seed in range(3):
         for case in federations(seed):
             by_site = {name: moments(x) for name, x in case.sites().items()}
-            assert list(sites_out_of_line(by_site, None)) == [], case.name
+            assert list(sites_out_of_line(by_site, "abcdefghijkl")) == [], case.name
 
 
 def test_a_column_that_decides_alone_is_named(cli):

@@ -1,120 +1,128 @@
-"""The one way in for data files. To add a format, write a reader and list it here."""
+"""The one way in for data, as a line of steps: bytes, typed cells, header, roles, numbers, checks.
 
-from dataclasses import replace
+Arrays are rows already, and go straight to the checks unless an option asks for a column.
+To add a format, write its `read` in fedkr/data/formats and list it here.
+"""
+
+from collections.abc import Callable, Iterable
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fedkr.core.model import Array
+from fedkr.data.readers.checks import as_rows, checked
+from fedkr.data.readers.findings import Findings, TableError
+from fedkr.data.readers.unpack import PACKED, unpacked
+from fedkr.data.reading import Reading
 from fedkr.data.table import Table
-from fedkr.data.values import MISSING_MEND, check_values, running_ids
-from fedkr.data.writers import keep_writers
 from fedkr.errors import FedkrError
-from fedkr.limits import check_table_size
+from fedkr.limits import MAX_BYTES, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES
 from fedkr.settings import ReadSettings
 
 if TYPE_CHECKING:
-    from fedkr.data.readers.sheet import Sheet
+    from fedkr.data.sheet import Sheet
 
 # Modules are named, not imported, so that a client loads only what its own file needs.
-_READERS = {
-    **dict.fromkeys((".csv", ".tsv", ".txt"), "text"),
-    ".xlsx": "excel",
-    **dict.fromkeys((".h5", ".hdf5"), "hdf5"),
-    ".npz": "arrays",
-    ".npy": "arrays",
-    ".json": "leaf",
+_FORMATS = {
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".data", ".dat", ".tab"), "text"),
+    **dict.fromkeys((".xlsx", ".xlsm", ".xls", ".ods"), "workbook"),
+    ".arff": "arff",
     ".parquet": "parquet",
+    **dict.fromkeys((".npz", ".npy"), "arrays"),
+    **dict.fromkeys((".h5", ".hdf5"), "hdf5"),
+    ".json": "leaf",
 }
-SUFFIXES = tuple(_READERS)
+_LIMITS = dict.fromkeys(("text", "arff", "leaf"), MAX_TEXT_BYTES) | {"workbook": MAX_WORKBOOK_BYTES}
+SUFFIXES = (*_FORMATS, *PACKED)
+
+
+class EmptyFile(FedkrError):
+    """Among several sites, it is one with no rows."""
 
 
 def read_file(path: Path, settings: ReadSettings) -> Table:
-    return as_table(open_file(path, settings), settings)
+    reading = Reading(settings)
+    return to_table(open_file(path, reading), reading)
 
 
-def read_memory(data: Any, name: str, settings: ReadSettings) -> Table:
-    from fedkr.data.readers import memory
+def read_sites(readers: Iterable[tuple[str, Callable[[], Table]]]) -> list[Table]:
+    """Several sites' tables, each by its name and reader. One error tells of all their faults."""
+    tables, findings = [], list[Findings]()
+    for name, read in readers:
+        try:
+            tables.append(read())
+        except EmptyFile:
+            tables.append(Table(name, np.zeros((0, 0)), notes=(f"{name} is empty.",)))
+        except TableError as error:
+            findings += error.findings
+    if findings:
+        raise TableError(findings)
+    return tables
 
-    content = memory.read(data, name, settings)
-    plain = not memory.has_columns(data)
-    return as_table(with_column_options(content, settings) if plain else content, settings)
+
+def read_memory(data: Any, name: str, reading: Reading) -> Table:
+    from fedkr.data.formats import memory
+
+    content = memory.read(data, name, reading.settings)
+    if isinstance(content, Table) and memory.has_columns(data):  # its roles are settled
+        return checked(as_rows(content), reading)
+    return to_table(content, reading)
 
 
-def as_table(content: "Table | Sheet", settings: ReadSettings) -> Table:
-    if not isinstance(content, Table):
-        from fedkr.data.readers.roles import to_table
-
-        content = to_table(content, settings)
-    return checked(content, settings)
-
-
-def open_file(path: Path, settings: ReadSettings) -> "Table | Sheet":
-    """Rows of numbers, or a sheet whose columns have yet to be chosen."""
+def open_file(path: Path, reading: Reading) -> "Table | Sheet":
+    """Steps 1 to 3: rows of numbers, or a sheet whose columns have yet to be chosen."""
     if not path.is_file():
         raise FedkrError(f"There is no file {path}. Give a file, a folder, digits or femnist.")
-    if path.suffix.lower() not in _READERS:
+    if path.suffix.lower() not in SUFFIXES:
         raise FedkrError(
             f"{path} is of no kind that fedkr reads. Save it as {', '.join(SUFFIXES)}."
         )
-    reader = import_module(f"{__name__}.{_READERS[path.suffix.lower()]}")
-    return with_column_options(reader.read(path, settings), settings)
-
-
-def with_column_options(content: "Table | Sheet", settings: ReadSettings) -> "Table | Sheet":
-    """Arrays have no columns to choose from, until an option asks for some."""
-    asked = (
-        settings.label or settings.site or settings.group or settings.features or settings.exclude
-    )
-    if not isinstance(content, Table) or content.site is not None or not asked:
+    if not path.stat().st_size:
+        raise EmptyFile(f"{path} is empty. Give a file with rows.")
+    with unpacked(path, tuple(_FORMATS), _limit) as source:
+        format = import_module(f"fedkr.data.formats.{_FORMATS[source.suffix]}")
+        content: Table | Sheet = format.read(source, reading)
+    if isinstance(content, Table):
         return content
-    from fedkr.data.readers.sheet import as_sheet
+    from fedkr.data.readers.header import with_header
 
-    return as_sheet(checked(content, replace(settings, missing="mean")))
-
-
-def checked(table: Table, settings: ReadSettings) -> Table:
-    """Apply the rules that hold for every format."""
-    x, name = table.x, table.name
-    if x.dtype.kind not in "buif" or x.ndim == 0:
-        raise FedkrError(f"{name} holds {x.dtype} values of shape {x.shape}. Give rows of numbers.")
-    features = int(np.prod(x.shape[1:]))
-    if len(x) and not features:
-        raise FedkrError(f"{name} has no feature columns. Give at least one column of numbers.")
-    if x.dtype not in (np.uint8, np.float32, np.float64):
-        small = x.dtype.kind != "f" and x.size and x.min() >= 0 and x.max() <= 255
-        check_table_size(name, len(x), features, 1 if small else 8)
-        x = x.astype(np.uint8 if small else np.float64)
-    y, groups = _one_a_row(table.y, table, "labels"), _one_a_row(table.groups, table, "writers")
-    table = replace(table, x=x.reshape(len(x), features), y=y, groups=groups)
-    if groups is not None and not table.grouped_by_site:
-        table = replace(table, writers=groups)
-    mend = MISSING_MEND if settings.missing == "error" else None
-    check_values(table.x, name, table.columns, mend)
-    if settings.missing != "error" and (gaps := ~np.isfinite(table.x).all(axis=1)).any():
-        fate = "were dropped" if settings.missing == "drop" else "get the mean there"
-        remark = f"{name}: {gaps.sum():,} of {len(x):,} rows have missing values, and {fate}."
-        table = table.select(np.flatnonzero(~gaps)) if settings.missing == "drop" else table
-        table = replace(table, notes=table.notes if table.site else (*table.notes, remark))
-    if table.site is None:
-        table = replace(table, notes=(*table.notes, *running_ids(table.x, name, table.columns)))
-    return keep_writers(table, settings.writers)
+    if not (sheet := with_header(content, reading)).columns:
+        skipped = " past --skip-rows" if reading.settings.skip_rows else ""
+        raise EmptyFile(f"{path} is empty{skipped}. Give a file with rows.")
+    return sheet
 
 
-def _one_a_row(values: Array | None, table: Table, what: str) -> Array | None:
-    if values is None:
-        return None
-    if values.size != len(table.x):
-        raise FedkrError(
-            f"{table.name} has {len(table.x):,} rows, but {what} of shape {values.shape}. "
-            "Give one for each row."
-        )
-    values = values.reshape(-1)
-    if values.dtype.kind == "S":
-        return np.char.decode(values, "utf-8", "replace")
-    if values.dtype.kind == "f":  # so that 3.0 at one site is the 3 of another
-        whole = np.isfinite(values).all() and (values == np.round(values)).all()
-        return values.astype(np.int64 if whole else str)
-    return values
+def to_table(content: "Table | Sheet", reading: Reading) -> Table:
+    """Steps 4 to 6."""
+    if isinstance(content, Table):
+        content = as_rows(content)
+        if content.site is not None or not _chooses_columns(content, reading):
+            return checked(content, reading)
+    from fedkr.data.readers.tables import sheet_to_table
+    from fedkr.data.sheet import as_sheet
+
+    return sheet_to_table(as_sheet(content) if isinstance(content, Table) else content, reading)
+
+
+def _chooses_columns(table: Table, reading: Reading) -> bool:
+    own, schema = reading.settings, reading.schema
+    if (
+        own.label
+        or own.site
+        or own.group
+        or own.features
+        or own.exclude
+        or own.categorical
+        or own.na
+    ):
+        return True
+    if schema is None:
+        return False
+    plain = schema.width == table.x.shape[1] and not schema.positions and not schema.levels
+    return not plain or schema.columns != table.columns
+
+
+def _limit(suffix: str) -> int:
+    """Of a file's own size. The formats that can hold more check what it unpacks to."""
+    return _LIMITS.get(_FORMATS[suffix], MAX_BYTES + 2**28)

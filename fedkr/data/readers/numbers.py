@@ -1,123 +1,223 @@
-"""Numbers as people write them. Where a value could be read two ways, nothing is guessed."""
+"""Step 5, numbers. Where a value could be read two ways, nothing is guessed."""
 
-import re
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedkr.core.model import Array
-from fedkr.data.readers.sheet import Sheet
+from fedkr.data.readers.categories import read_levels
+from fedkr.data.readers.findings import BadColumn, where
+from fedkr.data.readers.roles import Roles
+from fedkr.data.reading import BOOLEANS, MARKS, MISSING, SPACERS, Reading, grammar, looks_numeric
+from fedkr.data.sheet import Sheet, is_text
 from fedkr.errors import FedkrError
 
-MISSING = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "-", "?", ".")
-_LONGEST = 64
-_SPACERS = " \u00a0\u202f\u2009'’"
-_MARKS = {"point": (".", ","), "comma": (",", ".")}  # decimal, thousands
+_SAMPLE, _LONGEST = 200, 64
+_NUMERIC_TYPES = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
 
 
-def _grammar(style: str) -> str:
-    mark, between = _MARKS[style]
-    grouped = rf"[1-9]\d{{0,2}}([{between}{_SPACERS}]\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}}"
-    grouped = grouped if style == "point" else grouped.split("|")[0]  # lakhs go with a point
-    return rf"^[+\-−]?(((\d+|{grouped})([{mark}]\d*)?|[{mark}]\d+)(e[+\-−]?\d+)?|inf|infinity)$"
+@dataclass(frozen=True)
+class Column:
+    """What became of one column, whose values are in `x` unless it is bad."""
+
+    style: str | None = None  # the decimal mark that its own cells show
+    unsettled: pa.ChunkedArray | None = None  # its cells, if they may be read either way
+    bad: BadColumn | None = None
+    levels: tuple[str, ...] | None = None
+    remark: str = ""
 
 
-_NUMBER = re.compile("|".join(map(_grammar, _MARKS)), re.ASCII | re.IGNORECASE)
+def read_numbers(
+    sheet: Sheet, roles: Roles, reading: Reading
+) -> tuple[Array, dict[int, tuple[str, ...]], list[BadColumn]]:
+    """The rows, the levels of their categorical columns, and the columns that hold no numbers.
+
+    A column's own values settle its style if they can, and then the other columns'.
+    """
+    x = np.empty((len(sheet), len(roles.features)))
+
+    def read(place: int) -> Column:
+        if (at := roles.features[place]) in roles.categorical:
+            x[:, place], levels = read_levels(sheet, at, reading)
+            return Column(levels=levels)
+        return _read_column(sheet, at, reading, x[:, place])
+
+    with ThreadPoolExecutor(pa.cpu_count() if len(sheet) > 10**4 else 1) as pool:
+        columns = list(pool.map(read, range(len(roles.features))))
+    _settle(sheet, roles.features, columns, reading, x)
+    if reading.missing_numbers:
+        numeric = np.array([column.levels is None for column in columns], bool)
+        codes = np.array(reading.missing_numbers)
+        with np.errstate(over="ignore"):
+            x[np.isin(x, [*codes, *codes.astype(np.float32)]) & numeric] = np.nan
+    sheet.notes.extend(column.remark for column in columns if column.remark)
+    levels = {at: column.levels for at, column in enumerate(columns) if column.levels is not None}
+    return x, levels, [column.bad for column in columns if column.bad]
 
 
-def looks_numeric(cell: str) -> bool:
-    return _NUMBER.match(cell) is not None
-
-
-def read_numbers(sheet: Sheet, features: list[int], decimal: str) -> Array:
-    """A column's own values settle its style if they can, and then the other columns'."""
-    x = np.empty((len(sheet.row_numbers), len(features)))
-    seen, open_columns = set(), {}
-    for place, at in enumerate(features):
-        column = sheet.columns[at]
-        if pa.types.is_dictionary(column.type):
-            column = _unpacked(column)
-        if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
-            x[:, place] = _typed(sheet, at, column)
-            continue
-        cells = pc.utf8_lower(pc.utf8_trim_whitespace(column))
-        cells = pc.if_else(pc.is_in(cells, pa.array(MISSING, cells.type)), None, cells)
-        styles = _possible_styles(
-            sheet, at, cells, list(_MARKS) if decimal == "auto" else [decimal]
+def _read_column(sheet: Sheet, at: int, reading: Reading, out: Array) -> Column:
+    column = sheet.columns[at]
+    if pa.types.is_dictionary(column.type):
+        column = _unpacked(column)
+    booleans = f"true and false in {sheet.title(at)!r} are read as 1 and 0."
+    if not is_text(column):
+        if not any(is_kind(column.type) for is_kind in (*_NUMERIC_TYPES, pa.types.is_boolean)):
+            out[:] = 0
+            return Column(bad=BadColumn(sheet.title(at), kind=str(column.type)))
+        out[:] = column.cast(pa.float64(), safe=False).to_numpy()
+        return Column(remark=booleans * pa.types.is_boolean(column.type))
+    if at in sheet.typed:
+        column = pc.if_else(np.isnan(sheet.typed[at]), column, None)
+    decimal = reading.settings.decimal
+    values = _plainly(cells := column, "point") if decimal != "comma" else None
+    if values is None:
+        cells = pc.utf8_trim_whitespace(column)
+        cells = (
+            pc.ascii_lower(cells)
+            if "".join(reading.missing_words).isascii()
+            else pc.utf8_lower(cells)
         )
-        if len(styles) == 1:
-            seen.add(styles[0])
-        elif (row := pc.index(pc.match_substring_regex(cells, "[.,]"), True).as_py()) >= 0:
-            open_columns[place] = cells, row
-        x[:, place] = _convert(cells, styles[0])
-    for place, (cells, row) in open_columns.items():
-        x[:, place] = _convert(cells, _settle(sheet, features[place], cells, row, seen))
-    return x
+        words = [word for word in reading.missing_words if not looks_numeric(word)]
+        cells = pc.if_else(pc.is_in(cells, pa.array([*MISSING, *words], cells.type)), None, cells)
+        if cells.null_count < len(cells) and _all_among(cells, BOOLEANS):
+            _put(sheet, at, pc.equal(cells, "true").cast(pa.float64()).to_numpy(), out)
+            return Column(remark=booleans)
+    return _read_text(sheet, at, cells, values, decimal, out)
+
+
+def _read_text(
+    sheet: Sheet, at: int, cells: pa.ChunkedArray, values: Array | None, decimal: str, out: Array
+) -> Column:
+    """`values` are the cells as plain numbers with a point, if that is known to work."""
+    styles = list(MARKS) if decimal == "auto" else [decimal]
+    shown = [style for style in styles if _misfit(cells[:_SAMPLE].drop_null(), style) < 0] or styles
+    if values is None:
+        values = _plainly(cells, shown[0])
+    if values is None:
+        misfits = {style: _misfit(cells, style) for style in styles}
+        if not (shown := [style for style, row in misfits.items() if row < 0]):
+            out[:] = 0
+            return Column(bad=_bad(sheet, at, cells, max(misfits.values())))
+        values = _convert(cells, shown[0])
+    _put(sheet, at, values, out)
+    return Column(shown[0]) if len(shown) == 1 else Column(unsettled=cells)
+
+
+def _put(sheet: Sheet, at: int, values: Array, out: Array) -> None:
+    typed = sheet.typed.get(at)
+    out[:] = values if typed is None else np.where(np.isnan(typed), values, typed)
+
+
+def _plainly(cells: pa.ChunkedArray, style: str) -> Array | None:
+    """The quick way, for numbers with no thousands separators."""
+    if style == "comma":
+        if _first(pc.match_substring(cells, ".")) >= 0:
+            return None
+        cells = pc.replace_substring(cells, ",", ".")
+    try:
+        cells[:_SAMPLE].cast(pa.float64())  # most failures show at once
+        return cells.cast(pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+
+
+def _first(marks: pa.ChunkedArray) -> int:
+    return int(pc.index(marks, True).as_py())
+
+
+def _all_among(cells: pa.ChunkedArray, words: tuple[str, ...]) -> bool:
+    allowed = pa.array([*words, None], cells.type)
+    return all(pc.all(pc.is_in(part, allowed)).as_py() for part in (cells[:_SAMPLE], cells))
+
+
+def _misfit(cells: pa.ChunkedArray, style: str) -> int:
+    """The first row that is no number in that style, or -1."""
+    fits = pc.match_substring_regex(cells, f"{grammar(style)}|^[+-]?nan$", ignore_case=True)
+    return int(pc.index(fits, False).as_py())
+
+
+def _convert(cells: pa.ChunkedArray, style: str) -> Array:
+    cells = pc.replace_substring_regex(cells, f"[{MARKS[style][1]}{SPACERS}]", "")
+    cells = pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-")
+    return cells.cast(pa.float64()).to_numpy()
+
+
+def _settle(
+    sheet: Sheet, features: list[int], columns: list[Column], reading: Reading, x: Array
+) -> None:
+    """Read again the columns such as 1.234, once their mark is known to be a comma."""
+    seen = {column.style for column in columns} - {None}
+    hint = reading.hints.decimal
+    if hint == "comma" and sheet.delimiter == "," != reading.hints.delimiter:
+        hint = "auto"  # commas between the cells go with decimal points
+    taken = seen == {"point"} or (not seen and hint != "comma" and sheet.delimiter in (",", ""))
+    open_columns = {}
+    for place, cells in enumerate(column.unsettled for column in columns):
+        if cells is None:
+            continue
+        comma = _first(pc.match_substring(cells, ","))
+        point = -1 if taken or comma >= 0 else _first(pc.match_substring(cells, "."))
+        if max(comma, point) >= 0 and _misfit(cells, "comma") >= 0:
+            seen.add("point")  # past the sample
+        elif max(comma, point) >= 0:
+            open_columns[place] = cells, max(comma, point), comma >= 0
+    for place, (cells, row, has_comma) in open_columns.items():
+        at = features[place]
+        style = next(iter(seen)) if len(seen) == 1 else hint if hint != "auto" else None
+        if style is None and not seen and not has_comma and sheet.delimiter != ";":
+            remark = f"the points in {sheet.title(at)!r} are read as decimal points; see --decimal."
+            sheet.notes.append(remark)
+        elif style is None:
+            problem = "is ambiguous, with either a decimal mark or a thousands separator"
+            raise _error(sheet, at, row, problem, "Pass --decimal point or --decimal comma.")
+        elif style == "comma":
+            _put(sheet, at, _convert(cells, style), x[:, place])
+
+
+def _bad(sheet: Sheet, at: int, cells: pa.ChunkedArray, row: int) -> BadColumn:
+    fits = pc.match_substring_regex(cells, "|".join(map(grammar, MARKS))).fill_null(True)
+    if pc.all(fits).as_py():
+        problem = "has another decimal mark than the rest, or than --decimal says"
+        raise _error(sheet, at, row, problem, "Use one style, and name it with --decimal.")
+    rows = np.flatnonzero(~fits.to_numpy())
+    words = pc.unique(
+        pc.utf8_trim_whitespace(
+            (sheet.columns[at] if is_text(sheet.columns[at]) else cells).take(rows)
+        )
+    )
+    typed = np.isfinite(sheet.typed[at]).sum() if at in sheet.typed else 0
+    present = len(cells) - cells.null_count + typed
+    return BadColumn(
+        sheet.title(at),
+        row=int(sheet.row_numbers[rows[0]]),
+        words=tuple(word[:40] for word in words[:10].to_pylist()),
+        distinct=len(words),
+        cells=len(rows),
+        mostly_numbers=2 * len(rows) < present,
+        from_end=len(sheet) - int(rows[0]),
+        from_start=int(rows[-1]) + 1,
+    )
 
 
 def _unpacked(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Long text is cut first. It is no number either way, and repeating it could fill memory."""
-    parts = [(part.dictionary, part.indices) for part in column.chunks]
-    if pa.types.is_binary(column.type.value_type):
+    parts, kind = (
+        [(part.dictionary, part.indices) for part in column.chunks],
+        column.type.value_type,
+    )
+    if "binary" in str(kind):
         return column
-    if "string" in str(column.type.value_type):
+    if "string" in str(kind):
         parts = [
             (pc.if_else(pc.greater(pc.utf8_length(v), _LONGEST), "…", v), at) for v, at in parts
         ]
-    return pa.chunked_array([values.take(at) for values, at in parts], column.type.value_type)
-
-
-def _possible_styles(sheet: Sheet, at: int, cells: pa.ChunkedArray, styles: list[str]) -> list[str]:
-    misfit = {
-        s: pc.index(pc.match_substring_regex(cells, _grammar(s)), False).as_py() for s in styles
-    }
-    if possible := [style for style, row in misfit.items() if row < 0]:
-        return possible
-    row, title = max(misfit.values()), sheet.title(at)
-    if looks_numeric(cells[row].as_py()):
-        problem = "has another decimal mark than the rest, or than --decimal says"
-        raise _error(sheet, at, row, problem, "Use one style, and name it with --decimal.")
-    mend = f"Correct it, leave the column out with --exclude {title!r}, or make it --label."
-    if row >= len(cells) - 3 > 0:
-        mend += " For a footer, pass --skip-footer."
-    raise _error(sheet, at, row, "is text, not a number", mend)
-
-
-def _settle(sheet: Sheet, at: int, cells: pa.ChunkedArray, row: int, seen: set[str]) -> str:
-    if len(seen) == 1:
-        return next(iter(seen))
-    if not seen and sheet.default_decimal and not pc.any(pc.match_substring(cells, ",")).as_py():
-        if sheet.default_decimal != "point":
-            sheet.notes.append(
-                f"the points in {sheet.title(at)!r} are read as decimal points; see --decimal."
-            )
-        return "point"
-    problem = "is ambiguous, with either a decimal mark or a thousands separator"
-    raise _error(sheet, at, row, problem, "Pass --decimal point or --decimal comma.")
-
-
-def _convert(cells: pa.ChunkedArray, style: str) -> Array:
-    between = _MARKS[style][1] + _SPACERS
-    if pc.any(pc.match_substring_regex(cells, f"[,−{between}]")).as_py():
-        cells = pc.replace_substring_regex(cells, f"[{between}]", "")
-        cells = pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-")
-    return cells.cast(pa.float64()).to_numpy()
-
-
-def _typed(sheet: Sheet, at: int, column: pa.ChunkedArray) -> Array:
-    kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
-    if pa.types.is_boolean(column.type):
-        sheet.notes.append(f"true and false in {sheet.title(at)!r} are read as 1 and 0.")
-    elif not any(is_kind(column.type) for is_kind in kinds):
-        raise FedkrError(
-            f"{sheet.source}, column {sheet.title(at)!r} holds {column.type}, not numbers. "
-            f"Leave it out with --exclude {sheet.title(at)!r}."
-        )
-    return column.cast(pa.float64(), safe=False).to_numpy()
+    return pa.chunked_array([values.take(at) for values, at in parts], kind)
 
 
 def _error(sheet: Sheet, at: int, row: int, problem: str, mend: str) -> FedkrError:
-    where = f"{sheet.source}, row {sheet.row_numbers[row]}, column {sheet.title(at)!r}"
+    place = where(sheet.source, int(sheet.row_numbers[row]), sheet.title(at))
     value = sheet.columns[at][row].as_py()[:40]
-    return FedkrError(f"{where}: {value!r} {problem}. {mend}", shared=f"{where} {problem}. {mend}")
+    return FedkrError(f"{place}: {value!r} {problem}. {mend}", shared=f"{place} {problem}. {mend}")

@@ -1,123 +1,130 @@
-"""From a sheet to the rows that the options ask for."""
+"""Step 4, roles: which columns are clustered, and which are labels, sites and groups."""
 
-import csv
 import re
+from dataclasses import dataclass, field
 
-import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from fedkr.core.model import Array
-from fedkr.data.columns import column_key
-from fedkr.data.readers.numbers import read_numbers
-from fedkr.data.readers.sheet import Sheet
-from fedkr.data.table import Table
-from fedkr.data.values import MISSING_MEND, check_values
+from fedkr.data.columns import column_key, column_order
+from fedkr.data.reading import Reading, split_list
+from fedkr.data.sheet import Sheet
 from fedkr.errors import FedkrError
 from fedkr.settings import ReadSettings
+from fedkr.storage.schema import Schema
 
-_INDEX_NAME = re.compile(r"|index|level_0|unnamed:0(\.\d+)?|__index_level_\d+__|\.\.\.1")
+_INDEX_NAME = re.compile(r"|index|level_0|rownames|unnamed:0(\.\d+)?|__index_level_\d+__|\.\.\.1")
 
 
-def to_table(sheet: Sheet, settings: ReadSettings, features: list[int] | None = None) -> Table:
-    roles = {
-        role: sheet.require(name, f"--{role}")
+@dataclass(frozen=True)
+class Roles:
+    """Each is a column's index in the sheet."""
+
+    features: list[int]
+    categorical: set[int] = field(default_factory=set)  # among the features
+    blank: list[int] = field(default_factory=list)  # unnamed and empty, and so left out
+    label: int | None = None
+    group: int | None = None
+    site: int | None = None
+
+
+def find_roles(sheet: Sheet, reading: Reading) -> Roles:
+    settings, schema = reading.settings, reading.schema
+    if schema is None:
+        roles = _chosen(sheet, settings)
+    else:
+        features = _models_columns(sheet, schema, reading)
+        if len(features) != schema.width:
+            raise FedkrError(
+                f"{sheet.source} has {len(features)} features, but the model has {schema.width}. "
+                "Give the columns that it was fitted on, or choose them with --features."
+            )
+        roles = Roles(features, {features[at] for at in schema.levels})
+    keys = [column_key(sheet.title(at)) for at in roles.features]
+    titles = [column_key(sheet.title(at)) for at in range(len(sheet.columns))] if schema else keys
+    if len(set(titles)) < len(titles):
+        for at in (
+            at for at, key in zip(roles.features, keys, strict=True) if titles.count(key) > 1
+        ):
+            raise FedkrError(
+                f"{sheet.source} has two columns named {sheet.title(at)!r}. Rename one of them."
+            )
+    return roles
+
+
+def _chosen(sheet: Sheet, settings: ReadSettings) -> Roles:
+    label, group, site = (
+        sheet.require(name, f"--{role}") if (name := getattr(settings, role)) else None
         for role in ("label", "group", "site")
-        if (name := getattr(settings, role))
-    }
-    if features is None:
-        features = feature_columns(sheet, settings)
-    names = [sheet.title(at) for at in features]
-    keys = list(map(column_key, names))
-    if len(set(keys)) < len(keys):
-        twice = next(name for name, key in zip(names, keys, strict=True) if keys.count(key) > 1)
-        raise FedkrError(f"{sheet.source} has two columns named {twice!r}. Rename one of them.")
-    x = read_numbers(sheet, features, settings.decimal)
-    mend = MISSING_MEND if settings.missing == "error" else None
-    check_values(x, sheet.source, names, mend, lambda row: int(sheet.row_numbers[row]))
-    _refuse_totals(sheet, x)
-    writers = _owners(sheet, roles["group"]) if "group" in roles else sheet.groups
-    groups = _owners(sheet, roles["site"]) if "site" in roles else writers
-    y = _categories(sheet, roles["label"]) if "label" in roles else sheet.y
-    if "label" in roles and y is not None and (y == "").any():
-        sheet.notes.append(f"{(y == '').sum():,} rows have no label, and are scored as one class.")
-    notes = tuple(f"{sheet.source}: {remark}" for remark in sheet.notes)
-    columns = tuple(names) if sheet.names else None
-    return Table(
-        sheet.source,
-        x,
-        y,
-        groups,
-        columns,
-        grouped_by_site="site" in roles,
-        notes=notes,
-        writers=writers,
     )
-
-
-def feature_columns(sheet: Sheet, settings: ReadSettings) -> list[int]:
-    left_out = {
-        sheet.find(name) for name in (settings.label, settings.group, settings.site) if name
-    }
+    left_out = {label, group, site}
     for name in _names(sheet, settings.exclude):
         if (found := sheet.find(name)) is None:  # another site may have it
             sheet.notes.append(f"there is no column {name!r} to exclude.")
         left_out.add(found)
+    categorical = [
+        sheet.require(name, "--categorical") for name in _names(sheet, settings.categorical)
+    ]
+    blank = []
     if settings.features:
-        chosen = [sheet.require(name, "--features") for name in _names(sheet, settings.features)]
+        named = [sheet.require(name, "--features") for name in _names(sheet, settings.features)]
+        chosen = list(dict.fromkeys(named + categorical))
     else:
-        chosen = list(range(len(sheet.columns)))
-        if 0 not in left_out and _is_index(sheet):
-            sheet.notes.append("the first column is an exported index, and is left out.")
-            left_out.add(0)
-    return [at for at in chosen if at not in left_out]
+        chosen = [at for at in range(len(sheet.columns)) if at not in left_out]
+        blank = [
+            at for at in chosen if not (sheet.names and sheet.names[at]) and sheet.is_blank(at)
+        ]
+        chosen = sorted(set(chosen) - set(blank))
+        if len(chosen) > 1 and chosen[0] not in categorical and _is_index(sheet, chosen[0], blank):
+            sheet.notes.append("the first column holds an index or row names, and is left out.")
+            left_out.add(chosen[0])
+    features = [at for at in chosen if at not in left_out]
+    return Roles(features, set(categorical) & set(features), blank, label, group, site)
+
+
+def _models_columns(sheet: Sheet, schema: Schema, reading: Reading) -> list[int]:
+    """By name where both have names, and otherwise by the options or by position."""
+    settings, hints, width = reading.settings, reading.hints, len(sheet.columns)
+    if schema.columns is not None and sheet.names:
+        return column_order(schema.columns, list(map(sheet.title, range(width))), sheet.source)
+    if schema.columns is not None:
+        sheet.notes.append("it has no column names, so its columns are taken in the model's order.")
+    chose = hints.features or hints.exclude or hints.label or hints.site or hints.group
+    told = (
+        settings.features or settings.exclude or settings.label or settings.site or settings.group
+    )
+    as_fitted = schema.columns is None and not told and max(schema.places) <= width
+    found = _chosen(sheet, settings)
+    if as_fitted and (
+        len(found.features) != schema.width or hints.features or found.blank and not sheet.names
+    ):
+        spare = set(found.features) - {place - 1 for place in schema.places}
+        if chose or not spare:
+            return [place - 1 for place in schema.places]
+    return found.features
 
 
 def _names(sheet: Sheet, text: str | None) -> list[str]:
-    if not text or sheet.find(text) is not None:
-        return [text] if text else []
-    return [name.strip() for name in next(csv.reader([text.replace("\n", " ")])) if name.strip()]
+    """A list with commas. Neighbours that together name a column are one name."""
+    words, names = split_list(text), []
+    while words:
+        spans = range(min(len(words), 8), 1, -1)
+        known = (n for n in spans if sheet.names and sheet.find(",".join(words[:n])) is not None)
+        length = next(known, 1)
+        names.append(",".join(words[:length]))
+        words = words[length:]
+    return names
 
 
-def _is_index(sheet: Sheet) -> bool:
-    """Under a blank name or pandas' own, it holds row names or whole numbers."""
-    if (
-        not sheet.names
-        or len(sheet.names) < 2
-        or not _INDEX_NAME.fullmatch(column_key(sheet.names[0]))
-    ):
+def _is_index(sheet: Sheet, at: int, blank: list[int]) -> bool:
+    """The first column, under a blank name or pandas' own, with row names or whole numbers."""
+    if not sheet.names or at > len([place for place in blank if place < at]):
         return False
-    values = sheet.text(0)
-    if any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", value) for value in values):
+    if sheet.has_row_names or not _INDEX_NAME.fullmatch(key := column_key(sheet.names[at])):
+        return sheet.has_row_names
+    values = pc.utf8_trim_whitespace(sheet.text(at))
+    if pc.any(pc.match_substring_regex(values, r"^-?\d*[.,]\d*[1-9]\d*$")).as_py():
         return False
-    if column_key(sheet.names[0]) != "index":
+    if key != "index":
         return True
-    return all(map(str.isdecimal, values)) and len(set(values)) == len(values)  # or a measure
-
-
-def _owners(sheet: Sheet, at: int) -> Array:
-    owners = _categories(sheet, at)
-    if (blank := owners == "").any():
-        where = f"row {sheet.row_numbers[blank.argmax()]}, column {sheet.title(at)!r}"
-        raise FedkrError(f"{sheet.source}, {where} is blank. Every row needs its site or group.")
-    return owners
-
-
-def _categories(sheet: Sheet, at: int) -> Array:
-    values = pc.replace_substring_regex(
-        pc.utf8_normalize(pa.array(sheet.text(at), pa.string()), "NFC"),
-        r"^(-?\d+)[.,]0{1,2}$",
-        r"\1",
-    )
-    return np.array(values.to_pylist(), str)  # 3.0 at one site is the 3 of another
-
-
-def _refuse_totals(sheet: Sheet, x: Array) -> None:
-    if len(x) <= 5 or x.shape[1] < 2 or not (x[-1] > x[:-1].max(axis=0)).any():
-        return
-    with np.errstate(invalid="ignore"):
-        if np.allclose(x[-1], np.nansum(x[:-1], axis=0), rtol=1e-4, atol=0):
-            raise FedkrError(
-                f"{sheet.source}, row {sheet.row_numbers[-1]} is the total of the rows above it. "
-                "Leave it out with --skip-footer 1."
-            )
+    distinct = pc.count_distinct(values).as_py() == len(values)
+    return bool(distinct and pc.all(pc.utf8_is_decimal(values)).as_py())  # or a measure

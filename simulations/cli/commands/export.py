@@ -22,8 +22,18 @@ def run(options: dict[str, Any]) -> None:
     centroids = in_data_units(saved, model.centroids())
     sets = [f"set_{which + 1}" for which in range(len(model.sizes))]
     codes = model.codes(np.arange(model.cells)).T
-    rows = ([cell, *codes[cell].tolist(), *centroids[cell].tolist()] for cell in range(model.cells))
-    write_csv(own.out, ["cluster", *sets, *names], rows)
+    schema = saved.schema
+    # Each categorical column gives its leading level; the levels' shares are among the features.
+    leading = {
+        schema.titles[at]: np.array(levels)[centroids[:, schema.origins == at].argmax(axis=1)]
+        for at, levels in schema.levels.items()
+    }
+    rows = (
+        [cell, *codes[cell].tolist(), *(words[cell] for words in leading.values())]
+        + centroids[cell].tolist()
+        for cell in range(model.cells)
+    )
+    write_csv(own.out, ["cluster", *sets, *leading, *names], rows)
 
 
 def _protocentroids(saved: SavedModel) -> Iterator[list[object]]:

@@ -1,5 +1,6 @@
 """fedkr fit"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from fedkr import FedkrError, KhatriRaoKMeans
 from fedkr.core.metrics import label_scores
-from fedkr.core.scaling import moments, pooled_scaling
+from fedkr.core.scaling import moments
+from fedkr.data.agreement import pooled_features
 from fedkr.data.doubts import column_that_decides, worth_checking
 from fedkr.data.sources import load_table
 from fedkr.errors import note
@@ -32,20 +34,20 @@ def run(options: dict[str, Any]) -> None:
     table = load_table(own)
     if not len(table.x):
         raise FedkrError(f"{table.name} has 0 rows. Give it data.")
-    if own.scaling != "standard" and worth_checking(table.x.shape[1], table.columns):
-        for remark in column_that_decides(moments(table.x), table.columns):
+    x, schema, scaling = pooled_features(table, own.scaling, own.missing)
+    if own.scaling != "standard" and worth_checking(schema):
+        scaled = moments(x) / np.broadcast_to(scaling.scale, x.shape[1]) ** [[0], [1], [2]]
+        for remark in column_that_decides(scaled, schema.feature_names):
             note(remark)
     passed = {name: getattr(own, name) for name in ("init", "n_init", "max_iter", "tol", "device")}
     estimator = KhatriRaoKMeans(sets, own.aggregator, random_state=own.seed, **passed)
-    estimator._given_scaling = pooled_scaling(table.x, own.scaling, own.missing)
-    estimator.fit(table.x)
-    if table.columns:
-        estimator.feature_names_in_ = np.array(table.columns, dtype=object)
-    estimator.save(own.out)
+    estimator._given_scaling = scaling
+    saved = estimator.fit(x)._saved()
+    replace(saved, schema=schema, reading=own.reading_options()).save(own.out)
     search, rows = "exact" if estimator.exact_search_ else "approximate", len(table.x)
     print(
         f"{format_sets(estimator.sets_)} {estimator.aggregator_}, {search} search: "
-        f"{rows:,} rows, {table.x.shape[1]:,} features"
+        f"{rows:,} rows, {x.shape[1]:,} features"
     )
     print(inertia_line(estimator.inertia_, rows))
     if table.y is not None:

@@ -6,127 +6,166 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from fedkr import FedkrError, load
 from fedkr.core.model import Array
 from fedkr.data import named
-from fedkr.data.columns import column_key, column_order
-from fedkr.data.readers import checked, open_file, with_column_options
-from fedkr.data.readers.roles import feature_columns, to_table
-from fedkr.data.readers.sheet import Sheet
+from fedkr.data.columns import column_key
+from fedkr.data.for_model import Features, reading_for, to_features
+from fedkr.data.readers import EmptyFile, open_file, to_table
+from fedkr.data.readers.checks import as_rows
+from fedkr.data.readers.roles import find_roles
+from fedkr.data.readers.tables import sheet_to_table
+from fedkr.data.reading import Reading
+from fedkr.data.sheet import Sheet
 from fedkr.data.sources import data_path, site_files
 from fedkr.data.table import Table
 from fedkr.errors import note
 from fedkr.estimators.base import FittedClusterer
-from fedkr.storage.spreadsheets import write_csv
+from fedkr.storage.model_file import SavedModel
+from fedkr.storage.spreadsheets import write_columns
 from simulations.options import PredictOptions
+
+Columns = dict[str, Any]  # by name: NumPy's or Arrow's
+_CHUNK_CELLS = 2**20
 
 
 @dataclass
 class Labelled:
     """One file's columns as they will be written, and each row's cluster and indices."""
 
-    columns: dict[str, Array]
+    columns: Columns
     results: Array
 
 
 def run(options: dict[str, Any]) -> None:
     source, data, own = options.pop("model"), options.pop("data"), PredictOptions(**options)
-    model = load(source).set_params(device=own.device)
-    if model._scaling.fill is not None and "missing" not in options:
-        own = replace(own, missing="mean")  # as it was fitted
-    if own.missing == "mean" and model._scaling.fill is None:
-        raise FedkrError(
-            "This model holds no means. Fit it with --missing mean, or pass --missing drop."
-        )
+    saved, model = SavedModel.load(source), load(source).set_params(device=own.device)
+    given = {key: v for key, v in own.to_config().items() if key.replace("-", "_") in options}
+    reading = reading_for(saved, given)
     if data == "digits":
-        parts = [_label(model, with_column_options(named.digits(), own), own)]
+        parts = [_label(model, saved, *_read(named.digits(), reading), reading)]
     else:
         files = site_files(path) if (path := data_path(data)).is_dir() else [path]
         if own.out and Path(own.out).resolve() in [p.resolve() for p in (*files, Path(source))]:
             raise FedkrError(f"--out {own.out} would replace the input. Give another name.")
-        parts = [_label(model, open_file(file, own), own) for file in files]
-        for file, part in zip(files, parts, strict=True) if path.is_dir() else ():
-            part.columns = {
-                _unused("file", part.columns): np.full(len(part.results), file.name)
-            } | part.columns
+        parts = []
+        for file in files:
+            try:
+                part = _label(model, saved, *_read_file(file, reading), reading)
+            except EmptyFile as error:
+                if not path.is_dir():
+                    raise
+                note(str(error))
+                continue
+            origin = {_unused("file", part.columns): pa.repeat(file.name, len(part.results))}
+            parts.append(replace(part, columns=(origin if path.is_dir() else {}) | part.columns))
     added = ["cluster", *(f"set_{which + 1}" for which in range(len(model.sets_)))]
     names = {column_key(name): name for part in parts[::-1] for name in part.columns}
     keys = list({column_key(name): None for part in parts for name in part.columns})
     header = [f"input_{names[key]}" if key in added else names[key] for key in keys]
-    write_csv(own.out, [*header, *added], (row for part in parts for row in _rows(part, keys)))
+    write_columns(own.out, [*header, *added], (c for part in parts for c in _chunks(part, keys)))
 
 
-def _label(model: FittedClusterer, content: Table | Sheet, own: PredictOptions) -> Labelled:
-    wanted = getattr(model, "feature_names_in_", None)
-    # Rows with gaps are kept at this stage, since every input row gets an output row.
-    lenient = replace(own, missing="mean") if own.missing == "drop" else own
-    columns: dict[str, Array] = {}
-    if isinstance(content, Sheet):
-        titles = [content.title(at) for at in range(len(content.columns))]
-        if wanted is not None and content.names:
-            features = column_order(list(wanted), titles, content.source)
-        else:
-            features = feature_columns(content, own)
-        table = to_table(content, lenient, features)
-        numbers = dict(zip(features, table.x.T, strict=True))
-        for at, title in enumerate(titles):
-            name = _unused(
-                title if content.names and content.names[at] else f"column_{title}", columns
+def _read_file(file: Path, reading: Reading) -> tuple[Table, Columns]:
+    """If the file can't be read as it looks, it may be laid out just as the fitted one was."""
+    try:
+        return _read(open_file(file, reading), reading)
+    except FedkrError as error:
+        own, hints = reading.settings, reading.hints
+        as_fitted = replace(
+            own,
+            header=hints.header if own.header == "auto" else own.header,
+            decimal=hints.decimal if own.decimal == "auto" else own.decimal,
+            delimiter=own.delimiter or hints.delimiter,
+            skip_rows=own.skip_rows or hints.skip_rows,
+            skip_footer=own.skip_footer or (hints.skip_footer if "footer" in str(error) else 0),
+        )
+        if as_fitted == own:
+            raise
+        forced = replace(reading, settings=as_fitted)
+        try:
+            table, columns = _read(open_file(file, forced), forced)
+        except FedkrError:
+            raise error from None
+        note(f"{file} is read with the options that the model was fitted with.")
+        return table, columns
+
+
+def _read(content: Table | Sheet, reading: Reading) -> tuple[Table, Columns]:
+    """The model's columns as rows, and every column as it will be written."""
+    if isinstance(content, Table):
+        content = as_rows(content)
+        extras = {"writer": content.groups, "y": content.y}
+        columns: Columns = {name: values for name, values in extras.items() if values is not None}
+        for at, title in enumerate(content.schema().titles):
+            columns[title] = _words(content, at) if at in content.levels else content.x[:, at]
+        return to_table(content, reading), columns
+    roles = find_roles(content, reading)
+    table, columns = sheet_to_table(content, reading, roles), {}
+    numbers = {at: table.x[:, n] for n, at in enumerate(roles.features) if n not in table.levels}
+    for at in range(len(content.columns)):
+        has_name = content.names and content.names[at]
+        if not has_name and at not in numbers and content.is_blank(at):
+            continue
+        values = numbers.get(at)
+        if values is None:
+            values = content.text(at)
+        elif reading.missing_words and np.isnan(values).any():  # a code stays as it was written
+            values = pc.if_else(
+                np.isnan(values), content.text(at), pa.array(values).cast(pa.string())
             )
-            columns[name] = numbers[at] if at in numbers else np.array(content.text(at), object)
-        x = table.x
-    else:
-        table = checked(content, lenient)
-        x, titles = (
-            table.x,
-            list(table.columns or (f"column_{n + 1}" for n in range(table.x.shape[1]))),
-        )
-        extras = {"writer": table.groups, "y": table.y}
-        columns = {k: v for k, v in extras.items() if v is not None} | dict(
-            zip(titles, x.T, strict=True)
-        )
-        if wanted is not None and table.columns:
-            x = x[:, column_order(list(wanted), titles, table.name)]
-    if isinstance(content, Sheet):
-        for remark in table.notes:
-            note(remark)
-    if wanted is not None and not table.columns:
-        note(f"{table.name} has no column names, so its columns are taken in the model's order.")
+        columns[_unused(content.title(at) if has_name else f"column_{at + 1}", columns)] = values
+    return table, columns
+
+
+def _words(table: Table, at: int) -> pa.Array:
+    return pa.array(table.levels[at], pa.string()).take(
+        pa.array(table.x[:, at], from_pandas=True).cast(pa.int64())
+    )
+
+
+def _label(
+    model: FittedClusterer, saved: SavedModel, table: Table, columns: Columns, reading: Reading
+) -> Labelled:
+    for remark in table.notes if table.site is None else ():
+        note(remark)
+    x, drops = to_features(table, saved), reading.settings.missing == "drop"
     complete = np.isfinite(x).all(axis=1)
     if not complete.all():
-        fate = "get no cluster" if own.missing == "drop" else "are filled with the model's means"
+        fate = "get no cluster" if drops else "are filled with the model's means"
         note(f"{table.name}: {(~complete).sum():,} rows have missing values, and {fate}.")
-    usable = complete | (own.missing != "drop")
+    usable = complete | (not drops)
     results = np.full((len(x), 1 + len(model.sets_)), -1, np.int64)
     if usable.any():
-        indices = model.predict_sets(x if usable.all() else x[usable])
-        results[usable] = np.column_stack([model._model.labels(indices.T), indices])
+        indices = model.predict_sets(Features(x if usable.all() else x[usable]))
+        results[usable] = np.column_stack([saved.model.labels(indices.T), indices])
     return Labelled(columns, results)
 
 
-def _unused(name: str, columns: dict[str, Array]) -> str:
-    while name in columns:
+def _unused(name: str, columns: Columns) -> str:
+    keys = set(map(column_key, columns)) if len(columns) < 1000 else columns.keys()
+    while column_key(name) in keys:
         name += "_"
     return name
 
 
-def _rows(part: Labelled, keys: list[str]) -> Iterator[list[object]]:
+def _chunks(part: Labelled, keys: list[str]) -> Iterator[list[pa.Array]]:
     by_key = {column_key(name): values for name, values in part.columns.items()}
-    for start in range(0, len(part.results), 1024):
-        span = slice(start, start + 1024)
-        results = part.results[span].tolist()
+    step = max(256, _CHUNK_CELLS // max(1, len(keys)))
+    for start in range(0, len(part.results), step):
+        results = part.results[start : start + step]
         cells = [
-            _plain(by_key[key][span]) if key in by_key else [None] * len(results) for key in keys
+            _arrow(by_key[key][start : start + step]) if key in by_key else pa.nulls(len(results))
+            for key in keys
         ]
-        for *row, result in zip(*cells, results, strict=True):
-            yield [*row, *(result if result[0] >= 0 else [None] * len(result))]
+        yield [*cells, *(pa.array(column, mask=column < 0) for column in results.T)]
 
 
-def _plain(values: Array) -> list[object]:
-    """Whole numbers without a point, and gaps as empty cells."""
-    if values.dtype.kind != "f":
-        return values.tolist()
-    return [
-        "" if text == "nan" else text.removesuffix(".0") for text in values.astype(str).tolist()
-    ]
+def _arrow(values: Any) -> pa.Array:
+    """Gaps become empty cells."""
+    if isinstance(values, np.ndarray):
+        return pa.array(values, from_pandas=True)
+    return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values

@@ -77,7 +77,6 @@ def test_numbered_headers_and_first_rows_with_gaps():
     assert len(read("a,b,c\nNA,,3\n4,5,6\n7,8,9\n", missing="mean").x) == 3
     assert read("x\n1\n2\n").x.tolist() == [[1], [2]]
     assert read("a,b\n").x.shape == (0, 2)
-    assert read("").x.size == 0
 
 
 @given(st.lists(st.floats(-1e50, 1e50), min_size=4, max_size=4), st.booleans())
@@ -122,7 +121,7 @@ def test_the_message_names_the_option_that_settles_it(content, message, mend, ex
         ('a,b,c\n1,2,"x\n3,4,y\n5,6,z\n', "quote is not closed"),
         ("a,b\n1,#REF!\n2,6\n3,7\n", "row 2, column 'b'"),
         ("a,b\n1,5%\n2,6%\n", "is text"),
-        ("1.5,2.5,oops\n1,2,3\n4,5,6\n", "header is unclear"),
+        ("1.5,2.5,oops\n1,2,3\n4,5,6\n", "row 1, column 3: .oops. is text"),
         ("a,b\n1,1e200\n", "past the limit"),
         (b"PK\x03\x04\x14\x00" + bytes(range(1, 200)), "not text"),
     ],
@@ -165,7 +164,7 @@ def test_workbooks_parquet_and_npy():
     for name in ("t.xlsx", "t.parquet", "text.parquet", "t.npy"):
         assert read(None, name).x.tolist() == VALUES
     FRAME.assign(day=pd.Timestamp(0), more=[[1]] * 3).to_parquet("t.parquet")
-    with pytest.raises(FedkrError, match="--exclude 'day'"):
+    with pytest.raises(FedkrError, match="--exclude 'day,more'"):
         read(None, "t.parquet")
     assert read(None, "t.parquet", exclude="day,more").x.tolist() == VALUES
     book = openpyxl.load_workbook("t.xlsx")
@@ -204,7 +203,7 @@ def test_small_files_that_unpack_past_the_limits(monkeypatch):
     pq.write_table(pa.table({"a": pa.nulls(50_000_001, pa.int8())}), "t.parquet")
     Path("t.csv").write_text("1," * 100_001)
     FRAME.to_excel("t.xlsx")
-    monkeypatch.setattr("fedkr.data.readers.excel.MAX_WORKBOOK_BYTES", 1000)
+    monkeypatch.setattr("fedkr.data.formats.workbook.MAX_WORKBOOK_BYTES", 1000)
     for name in ("t.npz", "t.h5", "t.parquet", "t.csv", "t.xlsx"):
         assert Path(name).stat().st_size < 300_000
         with pytest.raises(FedkrError, match="limit of"):

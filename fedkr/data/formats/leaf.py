@@ -1,24 +1,18 @@
 """The JSON files of LEAF (Caldas et al. 2018)."""
 
 import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fedkr.data.reading import Reading, Source
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
-from fedkr.limits import MAX_TEXT_BYTES
-from fedkr.settings import ReadSettings
 
 
-def read(path: Path, settings: ReadSettings) -> Table:
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise FedkrError(
-            f"{path} is past the limit of {MAX_TEXT_BYTES >> 30} GiB for JSON. Split it."
-        )
+def read(source: Source, reading: Reading) -> Table:
     try:
-        content = json.loads(path.read_bytes(), object_hook=_compact)
+        content = json.loads(source.path.read_bytes(), object_hook=_compact)
         users = content["user_data"]
         if set(map(str, content.get("users", users))) != set(users):
             raise ValueError("users and user_data name different writers")
@@ -33,19 +27,19 @@ def read(path: Path, settings: ReadSettings) -> Table:
             if len(users[user]["x"])
         }
         if not users:
-            return Table(str(path), np.zeros((0, 0)))
+            return Table(source.name, np.zeros((0, 0)))
         labelled = all("y" in data for data in users.values())
         if labelled and any(len(data["y"]) != len(data["x"]) for data in users.values()):
             raise ValueError("a writer has more or fewer labels than rows")
         return Table(
-            str(path),
+            source.name,
             np.concatenate([data["x"] for data in users.values()]),
             np.concatenate([data["y"] for data in users.values()]) if labelled else None,
             np.repeat(list(users), [len(data["x"]) for data in users.values()]),
         )
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         cause = f"no {error}" if isinstance(error, KeyError) else str(error)
-        problem = f"{path} is not in LEAF's layout"
+        problem = f"{source.name} is not in LEAF's layout"
         mend = 'Give {"users": [...], "user_data": {id: {"x": [[numbers]], "y": [labels]}}}.'
         raise FedkrError(f"{problem} ({cause}). {mend}", shared=f"{problem}. {mend}") from None
 

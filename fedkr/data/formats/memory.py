@@ -1,5 +1,6 @@
 """One table that is in memory already. No library of tables is imported for its type."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,8 @@ import pyarrow as pa
 
 from fedkr.core.model import Array
 from fedkr.data.columns import column_key
-from fedkr.data.readers.images import LABEL_NAMES, WRITER_NAMES, stack_images
-from fedkr.data.readers.sheet import Sheet
+from fedkr.data.formats.images import LABEL_NAMES, WRITER_NAMES, stack_images
+from fedkr.data.sheet import Sheet
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.limits import check_table_size
@@ -28,7 +29,7 @@ def read(data: Any, source: str, settings: ReadSettings) -> Table | Sheet:
     columns = _columns(data, source)
     names = [name for name, _ in columns]
     rows = len(columns[0][1]) if columns else 0
-    sheet = Sheet(source, names, [_arrow(values) for _, values in columns], np.arange(rows) + 1)
+    sheet = Sheet(source, [_arrow(values) for _, values in columns], np.arange(rows) + 1, names)
     check_table_size(source, rows, len(names))
     features = getattr(data, "features", None) if hasattr(data, "column_names") else None
     classes = [
@@ -40,11 +41,11 @@ def read(data: Any, source: str, settings: ReadSettings) -> Table | Sheet:
         return _with_roles(whole, sheet, settings, classes)
     if len(classes) == 1 and not settings.label and not settings.features:
         at = names.index(classes[0])  # the data set itself says that these are no measurements
-        sheet.y = np.array(sheet.text(at))
+        sheet = replace(sheet, y=np.array(sheet.text(at).to_pylist()))
         sheet.notes.append(f"{classes[0]!r} holds classes, so it is used as --label.")
         del names[at], sheet.columns[at]
     if names == [str(at) for at in range(len(names))]:  # pandas' stand-ins for names
-        sheet.names = None
+        return replace(sheet, names=None)
     return sheet
 
 
@@ -144,7 +145,9 @@ def _with_roles(x: Array, sheet: Sheet, settings: ReadSettings, classes: list[st
     def column(given: str | None, purpose: str, usual: tuple[str, ...] = ()) -> Array | None:
         known = [name for name in usual if sheet.find(name) is not None]
         name = given or next(iter(known), None)
-        return None if name is None else np.array(sheet.text(sheet.require(name, purpose)))
+        return (
+            None if name is None else np.array(sheet.text(sheet.require(name, purpose)).to_pylist())
+        )
 
     y = column(settings.label, "--label", (*LABEL_NAMES, *classes))
     writers, sites = (

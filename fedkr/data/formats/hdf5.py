@@ -1,27 +1,26 @@
 """TensorFlow Federated's FEMNIST: /examples/WRITER/pixels and /examples/WRITER/label."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from fedkr.data.reading import Reading, Source
 from fedkr.data.table import Table
 from fedkr.data.writers import rows_of_writers
 from fedkr.errors import FedkrError
 from fedkr.limits import check_table_size
-from fedkr.settings import ReadSettings
 
 
-def read(path: Path, settings: ReadSettings) -> Table:
+def read(source: Source, reading: Reading) -> Table:
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(source.path, "r") as file:
             examples = _inside(file, "examples")
             names = np.array(list(examples))
             writers = [
                 _inside(examples, n)
-                for n in names[rows_of_writers(names, settings.writers, str(path))]
+                for n in names[rows_of_writers(names, reading.settings.writers, source.name)]
             ]
             pixels, labels = ([_inside(w, part) for w in writers] for part in ("pixels", "label"))
             sizes, shape = [len(part) for part in pixels], pixels[0].shape[1:]
@@ -30,19 +29,19 @@ def read(path: Path, settings: ReadSettings) -> Table:
                 for p, y in zip(pixels, labels, strict=True)
             ):
                 raise ValueError("the writers' shapes differ")
-            check_table_size(str(path), sum(sizes), math.prod(shape), pixels[0].dtype.itemsize)
+            check_table_size(source.name, sum(sizes), math.prod(shape), pixels[0].dtype.itemsize)
             x = np.empty((sum(sizes), *shape), np.result_type(*{part.dtype for part in pixels}))
             for part, end in zip(pixels, np.cumsum(sizes), strict=True):
                 x[end - len(part) : end] = part
             y = np.concatenate([part[()].ravel() for part in labels])
             return Table(
-                str(path), x, y, np.repeat([w.name.split("/")[-1] for w in writers], sizes)
+                source.name, x, y, np.repeat([w.name.split("/")[-1] for w in writers], sizes)
             )
     except FedkrError:
         raise
     except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
         raise FedkrError(
-            f"{path} is damaged, or not in TensorFlow Federated's layout ({error}). "
+            f"{source.name} is damaged, or not in TensorFlow Federated's layout ({error}). "
             "It needs /examples/WRITER/pixels and /examples/WRITER/label."
         ) from None
 

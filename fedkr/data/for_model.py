@@ -1,0 +1,66 @@
+"""Reading new rows as a saved model's own data was read."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.data.agreement import encoded
+from fedkr.data.columns import level_key
+from fedkr.data.readers import read_memory
+from fedkr.data.reading import Reading
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError, listing, note
+from fedkr.options import Config
+from fedkr.settings import ReadSettings
+from fedkr.storage.model_file import SavedModel
+
+
+@dataclass(frozen=True)
+class Features:
+    """Rows that have a model's features already, and need no reading."""
+
+    x: Array
+
+
+def reading_for(saved: SavedModel, given: Config | None = None) -> Reading:
+    """`given` are the user's options now. What is missing stays as it was, unless they say."""
+    can_fill = saved.scaling.fill is not None
+    hints = ReadSettings.from_config(saved.reading | ({"missing": "mean"} if can_fill else {}))
+    settings = ReadSettings.from_config({"missing": hints.missing} | (given or {}))
+    if settings.missing == "mean" and not can_fill:
+        raise FedkrError(
+            "This model holds no means. Fit it with --missing mean, or pass --missing drop."
+        )
+    codes = ",".join(filter(None, [hints.na, settings.na]))
+    return Reading(replace(settings, na=codes), saved.schema, hints)
+
+
+def features_for(saved: SavedModel, data: Any) -> Array:
+    """From an array or a table in memory. Gaps are left for the estimator to fill or refuse."""
+    reading = reading_for(saved, {"missing": "drop"})
+    if isinstance(data, np.ndarray | list) and np.ndim(data) < 2:
+        raise FedkrError("The rows must be a table of rows × features. Reshape them.")
+    return to_features(read_memory(data, "The table", reading), saved)
+
+
+def to_features(table: Table, saved: SavedModel) -> Array:
+    """A table that was read for this model has its columns, in its order."""
+    schema = saved.schema
+    if not (table.columns and schema.columns) and table.x.shape[1] != schema.width:
+        raise FedkrError(
+            f"{table.name} has {table.x.shape[1]} features, but the model has {schema.width}. "
+            "Give the columns that it was fitted on."
+        )
+    for at, levels in table.levels.items():
+        title = (table.columns or schema.titles)[at]
+        own = next((n for n, t in enumerate(schema.titles) if level_key(t) == level_key(title)), at)
+        known = set(map(level_key, schema.levels.get(own, ())))
+        if unseen := [n for n, level in enumerate(levels) if level_key(level) not in known]:
+            words, rows = [repr(levels[n]) for n in unseen], np.isin(table.x[:, at], unseen).sum()
+            note(
+                f"{table.name}: the model has not seen {listing(words)} in {title!r}. "
+                f"Those {rows:,} rows count as none of its levels."
+            )
+    return encoded(table, schema)

@@ -1,0 +1,70 @@
+"""NumPy's .npy and .npz files."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.data.reading import Reading, Source
+from fedkr.data.site_files import SITE_VERSION
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError, listing
+from fedkr.storage.archive import check_format, read_npy, read_npz
+from fedkr.storage.schema import Schema
+
+_SITE_ARRAYS = ("site", "notes", "row_writers", "held_out", "schema", "format_version")
+
+
+def read(source: Source, reading: Reading) -> Table:
+    if source.suffix == ".npy":
+        try:
+            with open(source.path, "rb") as file:
+                return Table(source.name, read_npy(file, source.name))
+        except FedkrError:
+            raise
+        except (ValueError, EOFError) as error:
+            raise FedkrError(f"{source.name} is damaged or is no .npy file ({error}).") from None
+    arrays = read_npz(source.path, ("x", "X", "arr_0", "y", "writer", "columns", *_SITE_ARRAYS))
+    rows = next((name for name in ("x", "X") if name in arrays), None)
+    if rows is None and list(arrays) != ["arr_0"]:
+        raise FedkrError(
+            f"{source.name} has no array named x; it has {listing(list(arrays)) or 'none'}. "
+            "Save the rows with np.savez(path, x=rows)."
+        )
+    x, names = arrays[rows or "arr_0"], arrays.get("columns")
+    if names is not None and names.shape != x.shape[1:]:
+        raise FedkrError(f"{source.name} names {names.size} columns for rows of shape {x.shape}.")
+    columns = None if names is None else tuple(names.astype(str).tolist())
+    table = Table(source.name, x, arrays.get("y"), arrays.get("writer"), columns)
+    if not {"site", "format_version"} <= arrays.keys():
+        return table
+    header = {"format": "site file", "format_version": arrays["format_version"].tolist()}
+    check_format(header, source.name, "site file", SITE_VERSION)
+    try:
+        return _site(table, arrays)
+    except (ValueError, IndexError):
+        raise FedkrError(
+            f"{source.name} is a damaged site file. Write it again with fedkr partition."
+        ) from None
+
+
+def _site(table: Table, arrays: dict[str, Array]) -> Table:
+    x, writers, held_out = table.x, arrays.get("row_writers"), arrays.get("held_out")
+    schema = Schema.of(x.shape[1], table.columns, json.loads(str(arrays.get("schema", "{}"))))
+    sound = writers is None or writers.shape == x.shape[:1]
+    sound &= held_out is None or (held_out.shape[1:], held_out.dtype) == (x.shape[1:], x.dtype)
+    for at, levels in schema.levels.items():
+        sound &= bool((np.isin(x[:, at], range(len(levels))) | np.isnan(x[:, at])).all())
+    if not sound:
+        raise ValueError("its arrays do not fit each other")
+    return replace(
+        table,
+        site=str(arrays["site"]),
+        notes=tuple(map(str, arrays.get("notes", ()))),
+        writers=writers,
+        held_out=held_out,
+        positions=schema.positions,
+        blank=schema.blank,
+        levels=schema.levels,
+    )

@@ -1,0 +1,77 @@
+"""What the reader is told: the user's options, and what a fitted model expects."""
+
+import csv
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from fedkr.settings import ReadSettings
+from fedkr.storage.schema import Schema
+
+MISSING = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "-", "?", ".")
+BOOLEANS = ("false", "true")
+SPACERS = " \u00a0\u202f\u2009'’"
+MARKS = {"point": (".", ","), "comma": (",", ".")}  # decimal, thousands
+
+
+def grammar(style: str) -> str:
+    """Numbers as people write them, with that decimal mark."""
+    mark, between = MARKS[style]
+    grouped = rf"[1-9]\d{{0,2}}([{between}{SPACERS}]\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}}"
+    grouped = grouped if style == "point" else grouped.split("|")[0]  # lakhs go with a point
+    return rf"^[+\-−]?(((\d+|{grouped})([{mark}]\d*)?|[{mark}]\d+)(e[+\-−]?\d+)?|inf|infinity)$"
+
+
+_NUMBER = re.compile("|".join([*map(grammar, MARKS), "true$", "false$"]), re.ASCII | re.IGNORECASE)
+
+
+def looks_numeric(cell: str) -> bool:
+    return _NUMBER.match(cell) is not None
+
+
+def split_list(text: str | None) -> list[str]:
+    words = next(
+        csv.reader([(text or "").replace("\n", " ").replace("\r", " ")], skipinitialspace=True), []
+    )
+    return [word.strip() for word in words if word.strip()]
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str  # as the user knows it
+    path: Path  # of its bytes, unpacked
+    suffix: str
+
+
+@dataclass(frozen=True)
+class Reading:
+    settings: ReadSettings = field(default_factory=ReadSettings)
+    schema: Schema | None = None  # a model's; then the columns are not the user's to choose
+    # How the model's own data was read. Each option is used only where this file bears it out.
+    hints: ReadSettings = field(default_factory=ReadSettings)
+
+    @cached_property
+    def missing_words(self) -> tuple[str, ...]:
+        """Those of --na, in lower case."""
+        return tuple(code.lower() for code in split_list(self.settings.na))
+
+    @cached_property
+    def missing_numbers(self) -> tuple[float, ...]:
+        codes = (code.replace("−", "-") for code in self.missing_words)
+        return tuple(
+            float(c) for c in codes if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", c)
+        )
+
+    def is_missing(self, cell: str) -> bool:
+        return cell.lower() in MISSING or cell.lower() in self.missing_words
+
+    @cached_property
+    def known_names(self) -> list[str]:
+        """Names that the header must hold, if it is the right line."""
+        if self.schema is not None:
+            return list(self.schema.columns or ())
+        own = self.settings
+        lists = (own.features, own.exclude, own.categorical)
+        names = [own.label, own.site, own.group, *(n for text in lists for n in split_list(text))]
+        return [name for name in names if name and not name.isdecimal()]

@@ -1,0 +1,87 @@
+"""Which of a table's columns are clustered, and the levels of those that hold categories."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.limits import MAX_FEATURES, MAX_LEVELS, MAX_ROWS
+
+
+@dataclass(frozen=True)
+class Schema:
+    """A column of numbers is one feature. One of categories is a feature for each level."""
+
+    width: int  # how many columns
+    columns: tuple[str, ...] | None = None
+    positions: tuple[int, ...] | None = None  # in a file without names, if not 1, 2, 3 and so on
+    blank: tuple[int, ...] = ()  # the positions of unnamed columns that were empty, and left out
+    levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # by index among columns
+    counts: Mapping[int, tuple[int, ...]] = field(default_factory=dict)  # each level's rows
+
+    @property
+    def places(self) -> tuple[int, ...]:
+        return self.positions or tuple(range(1, self.width + 1))
+
+    @property
+    def features(self) -> int:
+        return self.width + sum(len(levels) - 1 for levels in self.levels.values())
+
+    @property
+    def titles(self) -> tuple[str, ...]:
+        return self.columns or tuple(f"column_{place}" for place in self.places)
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [
+            name
+            for at, title in enumerate(self.titles)
+            for name in (
+                [f"{title}={v}" for v in self.levels[at]] if at in self.levels else [title]
+            )
+        ]
+
+    @property
+    def origins(self) -> Array:
+        """Each feature's column."""
+        sizes = np.ones(self.width, int)
+        sizes[list(self.levels)] = [len(levels) for levels in self.levels.values()]
+        return np.repeat(np.arange(self.width), sizes)
+
+    @property
+    def indicators(self) -> Array:
+        """Which features stand for a level."""
+        return np.isin(self.origins, list(self.levels))
+
+    def without_counts(self) -> "Schema":
+        return replace(self, counts={})
+
+    def details(self) -> dict[str, Any]:
+        """All but the width and the names, for JSON. It is empty for a plain table."""
+        levels = [[at, names, self.counts.get(at, ())] for at, names in self.levels.items()]
+        details = {"positions": self.positions, "blank": self.blank, "levels": levels}
+        return {key: value for key, value in details.items() if value}
+
+    @classmethod
+    def of(cls, width: int, columns: tuple[str, ...] | None, details: Any) -> "Schema":
+        """Raises ValueError for details that make no sense."""
+        try:
+            positions, blank = (tuple(details.get(key, ())) for key in ("positions", "blank"))
+            levels = {at: tuple(names) for at, names, _ in details.get("levels", ())}
+            counts = {at: tuple(rows) for at, _, rows in details.get("levels", ()) if rows}
+        except (TypeError, AttributeError) as error:
+            raise ValueError(error) from None
+        sound = (
+            len(set(positions)) == len(positions) in (0, width)
+            and all(type(place) is int and 0 < place <= MAX_FEATURES for place in positions + blank)
+            and all(type(at) is int and 0 <= at < width for at in levels)
+            and all(len(names) <= MAX_LEVELS for names in levels.values())
+            and all(type(name) is str for names in levels.values() for name in names)
+            and all(len(rows) == len(levels[at]) for at, rows in counts.items())
+            and all(type(n) is int and 0 <= n <= MAX_ROWS for rows in counts.values() for n in rows)
+        )
+        if not sound:
+            raise ValueError("its columns make no sense")
+        return cls(width, columns, positions or None, blank, levels, counts)
