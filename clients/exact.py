@@ -6,7 +6,6 @@ from clients.floor import rows_that_count
 from clients.task import Task
 from fedkr.core.model import Array
 from fedkr.core.pieces import cut_into_pieces
-from fedkr.core.statistics import RowSums, count_rows
 from fedkr.protocol.body import Body
 from fedkr.protocol.pieces import write_pieces
 from fedkr.protocol.precision import residual_step
@@ -27,12 +26,6 @@ class ExactTask(Task):
         rows, model, codes = self.rows, self.model, self.codes
         which = set_of_round(model, self.round) if model.multiplies else None
         weights = described + rows_that_count(model, codes, self.floor, which, ~described)
-        counts = count_rows(model.sizes, codes, weights)
-        if which is not None:
-            sums, pairs = rows.product_terms(model, codes, which, weights)
-        else:
-            statistics = RowSums(rows, len(model.vectors), weights).statistics(model, codes, counts)
-            sums, pairs = statistics.residuals, statistics.pairs
-        part = Residuals(sums, counts, count_rows(model.sizes, codes) - counts, pairs)
+        part = Residuals.of(rows, model, codes, self.round, weights)
         step = residual_step(self.inertia, model)
         return write_residuals(self.codec, model, self.round, part, step)

@@ -25,6 +25,7 @@ from fedkr.protocol.body import Body
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.precision import for_broadcast, steadied
 from fedkr.protocol.request import Request
+from fedkr.protocol.summary import Summary
 from fedkr.protocol.tensors import Tensors
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
@@ -158,12 +159,16 @@ class ClusteringStrategy(Strategy, Generic[Update]):
             self.sizes, self.state.spread, self.state.tried = fit.model.sizes, fit.spread, fit.tried
             sizes = shrink_to_budget(self.settings, *self.layout(fit.model.sets))
             if sizes is None:
+                self.started(fit.model, summaries)
                 return fit.model
         raise FedkrError(
             f"None of the {len(self.federation.sites)} clients, with {self.federation.rows:,} rows "
             "in all, has a cluster as large as its min-cluster-size. Use fewer clients, or lower "
             "that option."
         )
+
+    def started(self, model: Model, summaries: dict[str, Summary]) -> None:
+        """For a strategy that keeps something of the sites' summaries."""
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

@@ -14,6 +14,7 @@ from fedkr.protocol.body import Body, get
 from fedkr.protocol.pieces import read_pieces
 from fedkr.protocol.request import Request
 from fedkr.protocol.residuals import Residuals, read_residuals, set_of_round
+from fedkr.protocol.summary import Summary
 from fedkr.protocol.tensors import Tensors
 from fedkr.randomness import stream
 from strategies.base import ClusteringStrategy
@@ -76,6 +77,11 @@ class ExactKMeans(ClusteringStrategy[Answer]):
                 self.state.survey = Survey(opened=1)
         return model.sets
 
+    def started(self, model: Model, summaries: dict[str, Summary]) -> None:
+        if self.exact_search and (latest := self._latest(model)):
+            for name, summary in summaries.items():
+                latest.put_summary(name, summary, model)
+
     @property
     def searching(self) -> bool:
         return self.state.survey is not None or self.state.unmoved is not None
@@ -127,7 +133,11 @@ class ExactKMeans(ClusteringStrategy[Answer]):
 
     def _add_up(self, round: int, answers: Iterator[Answer]) -> tuple[Residuals, list[str]]:
         """The round's total, and the names of the sites in it that can send a vector."""
-        model, latest, rng = self.model, self._latest(), stream(self.settings.seed, "survey", round)
+        model, latest, rng = (
+            self.model,
+            self._latest(self.model),
+            stream(self.settings.seed, "survey", round),
+        )
         pieces = PieceTotals(model, self.state.spread, survey.sector_bits(model), rng)
         total, names, surveyed, inertia = None, [], [], 0.0
         for answer in answers:
@@ -147,13 +157,13 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         assert total is not None  # or the quorum was lost
         return total, names
 
-    def _latest(self) -> LatestStatistics | None:
+    def _latest(self, model: Model) -> LatestStatistics | None:
         state, settings = self.state, self.settings
         needed = state.sites_missed or settings.fraction < 1 or settings.dropout > 0
-        if values_needed(self.model, len(self._sites)) > (_MOST_KEPT if needed else _ALWAYS_KEPT):
+        if values_needed(model, len(self._sites)) > (_MOST_KEPT if needed else _ALWAYS_KEPT):
             state.latest = None
         else:
-            state.latest = state.latest or LatestStatistics.empty(self.model)
+            state.latest = state.latest or LatestStatistics.empty(model)
             state.latest.admit([site.name for site in self._sites])
         return state.latest
 

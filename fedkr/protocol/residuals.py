@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedkr.core.model import Array, Model
-from fedkr.core.statistics import SumStatistics, pair_count, pair_matrix
+from fedkr.core.model import Array, Codes, Model
+from fedkr.core.search.rows import Rows
+from fedkr.core.statistics import RowSums, SumStatistics, count_rows, pair_count, pair_matrix
 from fedkr.protocol.body import BadMessage, Body, get, get_counts, pack_counts
 from fedkr.protocol.codecs.base import Codec
 from fedkr.protocol.tensors import frame, unpack
@@ -22,6 +23,17 @@ class Residuals:
     counts: Array  # for each protocentroid of every set
     idle: Array  # likewise, the rows that sat out
     pairs: Array  # the sum's co-occurrence counts, or the product's denominators
+
+    @classmethod
+    def of(cls, rows: Rows, model: Model, codes: Codes, round: int, weights: Array) -> "Residuals":
+        """`weights` are 0 for the rows that sit out."""
+        counts = count_rows(model.sizes, codes, weights)
+        if model.multiplies:
+            sums, pairs = rows.product_terms(model, codes, set_of_round(model, round), weights)
+        else:
+            statistics = RowSums(rows, len(model.vectors), weights).statistics(model, codes, counts)
+            sums, pairs = statistics.residuals, statistics.pairs
+        return cls(sums, counts, count_rows(model.sizes, codes, rows.weights) - counts, pairs)
 
     def __iadd__(self, other: "Residuals") -> "Residuals":
         self.sums += other.sums

@@ -59,8 +59,8 @@ def rows_left_out(by_site: dict[str, LeftOut], inertia: float, rows: int) -> Ite
     share = math.fsum(own.inertia for own in by_site.values()) / (inertia or 1)
     if share >= 0.25 or (share >= 0.05 and share >= 3 * count / rows):
         worst = sorted(by_site, key=lambda name: -by_site[name].inertia)
-        each = [f"site {name} ({by_site[name].rows:,})" for name in worst]
-        sites = listing(each, 5) if len(worst) > 1 else f"site {worst[0]}"
+        each = [f"{name} ({by_site[name].rows:,})" for name in worst]
+        sites = f"the sites {listing(each, 5)}" if len(worst) > 1 else f"site {worst[0]}"
         one = count == 1
         yield (
             f"{count:,} row{'' if one else 's'} sat out under --min-cluster-size, at {sites}, and "

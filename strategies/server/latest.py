@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedkr.core.model import Array, Model
+from fedkr.core.search.devices import place
 from fedkr.core.statistics import pair_count, pair_matrix
 from fedkr.protocol.residuals import Residuals, lines_of_round, set_of_round
+from fedkr.protocol.summary import Summary
 
 
 def values_needed(model: Model, sites: int) -> int:
@@ -49,6 +51,15 @@ class LatestStatistics:
         self.sums[at, lines] = part.sums + self._since_reference(part, model, lines)
         self.counts[at], self.pairs[at, lines] = part.counts, part.pairs
         self.heard[at, set_of_round(model, round) if model.multiplies else slice(None)] = 1
+
+    def put_summary(self, name: str, summary: Summary, model: Model) -> None:
+        """A site's starting means stand in for it until its first round."""
+        if not len(summary.counts):
+            return
+        rows = place(summary.means, summary.counts)
+        codes = rows.assign(model)
+        for round in range(1, 1 + (len(model.sizes) if model.multiplies else 1)):
+            self.put(name, Residuals.of(rows, model, codes, round, rows.weights), model, round)
 
     def total(self, model: Model, round: int) -> Residuals:
         lines, counts = lines_of_round(model, round), self.counts.sum(axis=0)

@@ -7,6 +7,7 @@ from fedkr.core.model import Array, Model
 from fedkr.core.search.cpu import CpuRows
 from fedkr.core.search.rows import Rows, members
 from fedkr.core.search.threads import for_spans, own_threads
+from fedkr.core.starts.mixed import MOST_CELLS_MATCHED
 from fedkr.core.starts.restarts import fit_model
 from fedkr.core.starts.seedings import draw, spread_out
 
@@ -72,7 +73,13 @@ def _search_grids(rows: Rows, best: Fit, work: float, rng: np.random.Generator) 
     """Other ways to lay the cells on the clusters, tried on three points for each two cells."""
     model = best.model
     coarse = coarsen(rows, 3 * model.cells // 2, rng)[0]
-    restarted = fit_model(coarse, model.sizes, model.aggregator, rng, n_init=4, max_iter=20)
+    if model.cells <= MOST_CELLS_MATCHED:  # the fifth and sixth kinds of start suit these
+        points, restarts, moves = coarsen(rows, 3 * model.cells, rng)[0], 6, False
+    else:
+        points, restarts, moves = coarse, 4, True
+    restarted = fit_model(
+        points, model.sizes, model.aggregator, rng, n_init=restarts, max_iter=20, moves=moves
+    )
     for start in (restarted.model, *_annealed(coarse, [model, restarted.model], work, rng)):
         trial = lloyd(rows, start, _ITERATIONS, _TOL)
         best = trial if trial.beats(best) else best

@@ -15,7 +15,7 @@ from fedkr.core.starts.seedings import draw, random_rows, spread_out
 from fedkr.limits import Sizes
 
 _PART_ITERATIONS, _MANY_FEATURES = 8, 50
-_MOST_CELLS_MATCHED = 32  # beyond this the places are too many to search
+MOST_CELLS_MATCHED = 32  # beyond this the places are too many to search
 _POINTS_A_CELL, _SCREENING_STEPS, _SCREENING_WORK = 16, 40, 100_000_000
 
 
@@ -90,7 +90,7 @@ class MixedStarts:
         kinds = [self.residual, self.features, self.directions, self.random]
         if len(self.mean) >= _MANY_FEATURES:  # there are many ways to group them
             kinds.insert(3, self.features)
-        if 2 * cells <= self.rows.count and cells <= _MOST_CELLS_MATCHED:
+        if 2 * cells <= self.rows.count and cells <= MOST_CELLS_MATCHED:
             kinds.append(self.matched)
             if 8 * self._screening_cost <= _SCREENING_WORK:
                 kinds += [self.screened, self.screened]

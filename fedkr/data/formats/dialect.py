@@ -103,7 +103,9 @@ def find_delimiter(source: Source, head: list[str], reading: Reading) -> tuple[s
     def merit(delimiter: str) -> tuple[bool, float]:
         width, share = usual(delimiter)
         cells = [cell.strip() for row in cut(delimiter) for cell in row if cell.strip()]
-        return width > 1 and share > 0.5, sum(map(looks_numeric, cells)) / max(1, len(cells))
+        # Between commas, "5 234" is more likely the ends of two numbers with decimal commas.
+        numbers = [c for c in cells if looks_numeric(c) and (delimiter != "," or " " not in c)]
+        return width > 1 and share > 0.5, len(numbers) / max(1, len(cells))
 
     def detected() -> str:
         own = hint and named_delimiter(hint)
@@ -113,6 +115,9 @@ def find_delimiter(source: Source, head: list[str], reading: Reading) -> tuple[s
         elif not merit(best)[0]:
             plain = "\t" if source.suffix == ".tsv" else ","
             return WHITE_SPACE if merit(WHITE_SPACE) > (True, merit(",")[1]) else plain
+        loose_commas = any(", " in line or " ," in line for line in head)
+        if best == "," and not loose_commas and merit(WHITE_SPACE) > (True, merit(best)[1] + 0.1):
+            return WHITE_SPACE
         # Tabs that line columns up come in runs, and may be mixed with spaces.
         lined_up = best == "\t" and usual(WHITE_SPACE)[1] == 1 and merit(WHITE_SPACE)[0]
         if lined_up and (usual(best)[1] < 1 or merit(WHITE_SPACE)[1] == 1 > merit(best)[1]):

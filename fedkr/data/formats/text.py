@@ -119,7 +119,7 @@ class _Cutter:
             table = csv.read_csv(
                 pa.BufferReader(block.encode()),
                 csv.ReadOptions(column_names=names, block_size=max(2**20, 64 * self.width)),
-                csv.ParseOptions(self.delimiter, ignore_empty_lines=False),
+                csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
                 csv.ConvertOptions(
                     column_types=dict.fromkeys(names, pa.string()), check_utf8=False
                 ),

@@ -17,7 +17,7 @@ _CELL_ERRORS = re.compile(r"#(N/A|[A-Z/0]+[!?]|[0-9A-Fa-f]+$)")  # and ids or co
 
 
 def is_comment(cell: str) -> bool:
-    return cell.startswith("#") and not _CELL_ERRORS.match(cell)
+    return cell in ("%", "//") or (cell.startswith("#") and not _CELL_ERRORS.match(cell))
 
 
 def _is_year(cell: str) -> bool:
@@ -61,7 +61,7 @@ class FirstLines:
     def _uncommented(self, cells: list[str]) -> list[str]:
         """A comment that has a name for each column may be the header. Others are empty here."""
         own = _trimmed(cells)
-        first = own[0] if re.match(r"#\s*of\b", own[0]) else own[0].lstrip("#").strip()
+        first = own[0] if re.match(r"#\s*of\b", own[0]) else own[0].lstrip("#%/").strip()
         words = re.split(r"\s*[,;\t]\s*|\s+", " ".join([first, *own[1:]]).strip())
         named = self._span == len(own) and (first or self.sheet.delimiter != " ")
         options = [[first or own[0], *own[1:]] if named else [], [] if first else own[1:], words]

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedkr.core.model import Array
@@ -62,7 +63,8 @@ def _has_cells(sheet: Sheet) -> Array:
 
 
 def _comments(sheet: Sheet) -> Array:
-    marked = pc.starts_with(sheet.columns[0], "#").to_numpy().copy()
+    starts = pc.utf8_slice_codeunits(sheet.columns[0], 0, 1)
+    marked = pc.is_in(starts, pa.array(list("#%/"))).to_numpy().copy()
     marked[marked] = list(map(is_comment, sheet.columns[0].filter(marked).to_pylist()))
     return marked
 

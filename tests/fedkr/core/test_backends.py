@@ -98,7 +98,7 @@ def test_kernels_are_cached_when_the_install_is_read_only(tmp_path):
         Path(fedkr.__file__).parent, "fedkr", ignore=lambda *_: ["__pycache__"]
     )
     # Root may write anywhere, but nobody can make a folder where a file has its name.
-    Path(package, "core/kernels/__pycache__").touch()
+    Path(package, "core/search/kernels/__pycache__").touch()
     code = (
         "import numpy; from fedkr.core.search.kernels.passes import square; square(numpy.ones(2));"
         "print(len(square.stats.cache_hits), square.stats.cache_path)"

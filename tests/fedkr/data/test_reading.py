@@ -187,9 +187,9 @@ def test_missing_codes_match_by_value_in_every_format():
     content = "a;b\n40;-9,0\n−9;n.d.\n60;-200\n70;-90\n"
     expected = [[40, np.nan], [np.nan, np.nan], [60, np.nan], [70, -90]]
     np.savez("t.npz", x=np.nan_to_num(expected, nan=-9).astype(int))
-    for name, given in {"t.csv": content, "t.npz": None}.items():
+    for name, own in {"t.csv": content, "t.npz": None}.items():
         np.testing.assert_array_equal(
-            read(given, name, na="-9,N.D.,-200", missing="mean").x, expected
+            read(own, name, na="-9,N.D.,-200", missing="mean").x, expected
         )
 
 
