@@ -9,6 +9,12 @@ from fedkr.errors import FedkrError
 from fedkr.limits import MAX_MAGNITUDE
 
 
+def all_usable(x: Array) -> bool:
+    if x.dtype.kind != "f" or not x.size:
+        return True
+    return max(-float(x.min()), float(x.max())) <= MAX_MAGNITUDE  # false for NaN too
+
+
 def check_values(
     x: Array,
     source: str,
@@ -17,13 +23,11 @@ def check_values(
     row_number: Callable[[int], int] = lambda row: row + 1,
 ) -> None:
     """Name the first value that is missing (unless `mend` is None) or too large."""
-    if x.dtype.kind != "f" or not x.size:
+    if all_usable(x):
         return
-    if max(-float(x.min()), float(x.max())) <= MAX_MAGNITUDE:  # false for NaN too
-        return
-    for row in np.flatnonzero(
-        ~(np.maximum(-x.min(axis=1), x.max(axis=1)) <= np.float64(MAX_MAGNITUDE))
-    ):
+    suspect = ~(np.abs(x) <= np.float64(MAX_MAGNITUDE))
+    suspect &= np.isfinite(x) | (mend is not None)
+    for row in np.flatnonzero(suspect.any(axis=1))[:1]:
         values = x[row].astype(np.float64)
         finite = np.isfinite(values)
         bad = (np.abs(values) > MAX_MAGNITUDE) & finite | ~finite & (mend is not None)

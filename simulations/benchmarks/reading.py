@@ -17,11 +17,11 @@ from simulations.formatting import print_table
 _WORK = {
     "pandas": ("import pandas", "pandas.read_csv(file)"),
     "fedkr": (
-        "import fedkr.data.formats.text, fedkr.data.readers.tables, fedkr.data.sources as s",
+        "import pandas, fedkr.data.readers.shortcut, fedkr.data.sources as s",
         "s.load_table(s.DataSettings(data=file))",
     ),
     "fedkr predict": (
-        "import simulations.cli as cli, simulations.cli.commands.predict",
+        "import pandas, simulations.cli as cli, simulations.cli.commands.predict",
         "assert cli.main(['predict', model, file, '--out', file + '.out']) == 0",
     ),
 }

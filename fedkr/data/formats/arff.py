@@ -24,7 +24,7 @@ def read(source: Source, reading: Reading) -> Sheet:
 
 
 def _read(source: Source, encoding: str) -> Sheet:
-    parts = (block.split("\n")[:-1] for block in text.blocks(source, encoding))
+    parts = (block.decode().split("\n")[:-1] for block in text.blocks(source, encoding))
     numbered = enumerate(map(str.strip, chain.from_iterable(parts)), 1)
     lines = ((number, line) for number, line in numbered if line and not line.startswith("%"))
     names, defaults = [], []

@@ -1,9 +1,11 @@
 """CSV and its kin. Arrow cuts the regular stretches into cells, and Python's csv the rest."""
 
+import codecs
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,10 +13,10 @@ from pyarrow import csv
 
 from fedkr.data.formats import dialect
 from fedkr.data.reading import Reading, Source
-from fedkr.data.sheet import Sheet, SheetBuilder, check_cells
+from fedkr.data.sheet import Line, Sheet, SheetBuilder, check_cells
 from fedkr.errors import FedkrError
 
-_BLOCK, _LONGEST_LINE = 2**22, 2**24  # characters
+_BLOCK, _LONGEST_LINE = 2**23, 2**24  # bytes
 _SAMPLE = 2000  # lines; comments can be many
 FEW_LINES = 200  # are not worth Arrow's while
 
@@ -34,36 +36,96 @@ def read(source: Source, reading: Reading) -> Sheet:
     raise FedkrError(f"{source.name} can't be read as {last}. Name its encoding with --encoding.")
 
 
-def blocks(source: Source, encoding: str) -> Iterator[str]:
-    """Whole lines, each ending in a line feed."""
-    with open(source.path, encoding=encoding, newline=None) as file:
-        while block := file.read(_BLOCK):
-            rest = file.readline(_LONGEST_LINE)
-            if len(rest) == _LONGEST_LINE:
-                limit = f"the limit of {_LONGEST_LINE:,} characters"
-                raise FedkrError(f"{source.name} has a line past {limit}. Is it a table?")
-            block = (block + rest).replace("\ufeff", "").rstrip("\x1a")
-            if "\0" in block:
+def blocks(source: Source, encoding: str) -> Iterator[bytes]:
+    """Whole lines in UTF-8, each ending in a line feed."""
+    decoder, rest = codecs.getincrementaldecoder(encoding)(), b""
+    plain = encoding in ("utf-8", "utf-8-sig")
+    with open(source.path, "rb") as file:
+        while (chunk := file.read(_BLOCK)) or rest:
+            if not (plain and chunk.isascii() and not decoder.getstate()[0]):
+                decoded = decoder.decode(chunk, final=not chunk).replace("\ufeff", "").encode()
+            else:
+                decoded = chunk
+            if b"\0" in decoded:
                 raise FedkrError(
                     f"{source.name} is not text. Give it its true ending, or save it as CSV."
                 )
-            yield block if block.endswith("\n") else block + "\n"
+            # A last carriage return waits, since its line feed may follow.
+            end = max(decoded.rfind(b"\n"), decoded.rfind(b"\r", 0, -1)) + 1
+            if not chunk:
+                block, rest = rest.rstrip(b"\x1a\r") + b"\n", b""
+            elif end:
+                block, rest = b"".join([rest, memoryview(decoded)[:end]]), decoded[end:]
+            elif len(rest := rest + decoded) > _LONGEST_LINE:
+                limit = f"the limit of {_LONGEST_LINE:,} bytes"
+                raise FedkrError(f"{source.name} has a line past {limit}. Is it a table?")
+            else:
+                continue
+            yield block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+        decoder.decode(b"", final=True)  # a character may be cut short
 
 
-def _read(source: Source, text: Iterator[str], reading: Reading) -> Sheet:
-    first = next(text, "")
-    head = [line + "\n" for line in first.split("\n", _SAMPLE + reading.settings.skip_rows)[:-1]]
+def _lines(block: bytes) -> Iterator[str]:
+    return io.StringIO(block.decode())
+
+
+def _read(source: Source, text: Iterator[bytes], reading: Reading) -> Sheet:
+    first = next(text, b"")
+    if first.count(b"\n", 0, 2**20) < _SAMPLE:  # the last line of a small file comes apart
+        first += next(text, b"")
+    head = list(islice(_lines(first), _SAMPLE + reading.settings.skip_rows))
     delimiter, width = dialect.find_delimiter(source, head, reading)
     check_cells(source.name, 1, width)
     if head and dialect.stated_delimiter(head[0]):
-        first = first[len(head[0]) - 1 :]
+        first = first[first.index(b"\n") :]
     cutter = _Cutter(SheetBuilder(source.name), delimiter, width)
     for block in chain([first], text):
         if not cutter.add_quickly(block):
             # A quoted cell may span lines, so there is no safe place to take up Arrow again.
-            cutter.add_slowly(line for part in chain([block], text) for line in io.StringIO(part))
+            cutter.add_slowly(chain.from_iterable(map(_lines, chain([block], text))))
     quoted = all(line.startswith('"') for line in head[-5:] if line.strip())
     return replace(cutter.builder.sheet(), delimiter=delimiter, quotes_first_cells=quoted)
+
+
+def sample(source: Source, reading: Reading) -> Sheet:
+    """The first lines alone, in the likeliest encoding."""
+    first = next(blocks(source, dialect.encodings(source, reading)[0]), b"")
+    lines = islice(io.BytesIO(first), _SAMPLE + reading.settings.skip_rows)
+    return _read(source, iter([b"".join(lines)]), reading)
+
+
+def by_arrow(
+    block: bytes, delimiter: str, types: list[pa.DataType], **conversion: Any
+) -> pa.Table | None:
+    """None unless each line is one row with a cell of each type, as Python's csv would cut it."""
+    quotes = _count(block, b'"') if b'"' in block else 0
+    if not types or not delimiter.isascii() or quotes % 2:
+        return None
+    if delimiter == dialect.WHITE_SPACE:
+        if quotes:
+            return None
+        block = block.replace(b"\t", b" ")
+        while b"  " in block:
+            block = block.replace(b"  ", b" ")
+        block = block.replace(b"\n ", b"\n").replace(b" \n", b"\n").lstrip(b" ")
+    elif quotes and any(f'{c} "'.encode() in block for c in (delimiter, " ", "\n")):
+        return None  # Arrow takes a quote after a space for part of the cell
+    columns = {str(at): kind for at, kind in enumerate(types)}
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(block),
+            csv.ReadOptions(column_names=list(columns), block_size=max(2**20, 64 * len(types))),
+            csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=columns, check_utf8=False, **conversion),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return None if quotes and table.num_rows != _count(block, b"\n") else table
+
+
+def _count(block: bytes, character: bytes) -> int:
+    """Several times quicker than bytes.count."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
 
 
 class _Cutter:
@@ -71,59 +133,36 @@ class _Cutter:
         self.builder, self.delimiter, self.width = builder, delimiter, width
         self.line = 1  # the next to come
 
-    def add_slowly(self, lines: Iterator[str]) -> None:
-        self.builder.add_lines(
-            dialect.split_lines(self.builder.source, lines, self.delimiter, self.line)
-        )
+    def add_slowly(self, lines: Iterable[str]) -> None:
+        self.builder.add_lines(self._split(lines))
 
-    def add_quickly(self, block: str) -> bool:
+    def add_quickly(self, block: bytes) -> bool:
         """False, with nothing added, if its quotes need Python's care."""
-        count, quotes = block.count("\n"), block.count('"') if '"' in block else 0
-        if (
-            count > FEW_LINES
-            and quotes % 2 == 0
-            and (table := self._by_arrow(block, count, quotes))
-        ):
+        count = _count(block, b"\n")
+        table = (
+            by_arrow(block, self.delimiter, [pa.string()] * self.width)
+            if count > FEW_LINES
+            else None
+        )
+        if table is not None:
             numbers = np.arange(self.line, self.line + count)
             self.builder.add_columns(table.columns, numbers, np.full(count, self.width))
-        elif quotes and self.delimiter != dialect.WHITE_SPACE and not self._each_line_closes(block):
+        elif b'"' in block and not self._each_line_closes(block, count):
             return False
-        elif count > FEW_LINES:  # a title, a footer or a short row is somewhere in it
-            middle = block.index("\n", min(len(block) // 2, block.rindex("\n", 0, -1))) + 1
+        elif count > FEW_LINES:
+            # A title, a footer or a short row is somewhere in it.
+            middle = block.index(b"\n", min(len(block) // 2, block.rindex(b"\n", 0, -1))) + 1
             return self.add_quickly(block[:middle]) and self.add_quickly(block[middle:])
         else:
-            self.add_slowly(io.StringIO(block))
+            self.add_slowly(_lines(block))
         self.line += count
         return True
 
-    def _each_line_closes(self, block: str) -> bool:
-        """Whether no cell runs on into the next line, the last one included."""
-        lines = chain(io.StringIO(block), ["\n"])
-        cells = dialect.split_lines(self.builder.source, lines, self.delimiter, self.line)
-        return sum(1 for _ in cells) == block.count("\n") + 1
+    def _split(self, lines: Iterable[str]) -> Iterator[Line]:
+        return dialect.split_lines(self.builder.source, lines, self.delimiter, self.line)
 
-    def _by_arrow(self, block: str, count: int, quotes: int) -> pa.Table | None:
+    def _each_line_closes(self, block: bytes, count: int) -> bool:
+        """Whether no cell runs on into the next line, the last one included."""
         if self.delimiter == dialect.WHITE_SPACE:
-            if quotes:
-                return None
-            block = block.replace("\t", " ")
-            while "  " in block:
-                block = block.replace("  ", " ")
-            block = block.replace("\n ", "\n").replace(" \n", "\n").lstrip(" ")
-        elif not self.delimiter.isascii() or (
-            quotes and (f'{self.delimiter} "' in block or '  "' in block or '\n "' in block)
-        ):
-            return None
-        names = [str(at) for at in range(self.width)]
-        try:
-            table = csv.read_csv(
-                pa.BufferReader(block.encode()),
-                csv.ReadOptions(column_names=names, block_size=max(2**20, 64 * self.width)),
-                csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
-                csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.string()), check_utf8=False
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
-        return table if names and table.num_rows == count else None
+            return True
+        return sum(1 for _ in self._split(chain(_lines(block), ["\n"]))) == count + 1

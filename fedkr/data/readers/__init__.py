@@ -81,6 +81,11 @@ def open_file(path: Path, reading: Reading) -> "Table | Sheet":
     if not path.stat().st_size:
         raise EmptyFile(f"{path} is empty. Give a file with rows.")
     with unpacked(path, tuple(_FORMATS), _limit) as source:
+        if _FORMATS[source.suffix] == "text":
+            from fedkr.data.readers.shortcut import read_regular
+
+            if (regular := read_regular(source, reading)) is not None:
+                return regular
         format = import_module(f"fedkr.data.formats.{_FORMATS[source.suffix]}")
         content: Table | Sheet = format.read(source, reading)
     if isinstance(content, Table):

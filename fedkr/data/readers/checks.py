@@ -10,7 +10,7 @@ from fedkr.core.model import Array
 from fedkr.data.readers.findings import BadColumn, Findings, Gaps, TableError
 from fedkr.data.reading import Reading
 from fedkr.data.table import Table
-from fedkr.data.values import check_values
+from fedkr.data.values import all_usable, check_values
 from fedkr.data.writers import keep_writers
 from fedkr.errors import FedkrError
 from fedkr.limits import check_table_size
@@ -71,9 +71,9 @@ def _check_cells(
 ) -> Array:
     """Raises all that is wrong at once. Returns which rows have gaps."""
     x, missing = table.x, reading.settings.missing
-    check_values(x, table.name, titles, None, lambda row: int(numbers[row]))
     gappy, blank, gaps = np.zeros(len(x), bool), [], None
-    if x.dtype.kind == "f" and x.size and not np.isfinite([x.min(), x.max()]).all():
+    if not all_usable(x):
+        check_values(x, table.name, titles, None, lambda row: int(numbers[row]))
         absent = ~np.isfinite(x)
         gappy[:] = absent.any(axis=1)
         if missing != "mean" and reading.schema is None and len(x) > 1:
@@ -101,13 +101,21 @@ def _too_many_dropped(count: str, x: Array, titles: list[str]) -> FedkrError:
 
 
 def _refuse_totals(table: Table, numbers: Array) -> None:
-    x = np.delete(table.x, list(table.levels), axis=1) if table.levels else table.x
-    if len(x) <= 5 or x.shape[1] < 2 or not (x[-1] > np.fmax.reduce(x[:-1][:1000])).any():
+    """Most columns must add up, since a total often leaves some blank or counts a code."""
+    x = table.x
+    if len(x) <= 5:
         return
+    numeric = [at for at in range(x.shape[1]) if at not in table.levels]
+    above = np.abs(x[-1]) > np.fmax.reduce(np.abs(x[:-1][:1000]))
     with np.errstate(invalid="ignore"):
-        for at in range(x.shape[1]):  # most tables fail at the first
-            if not np.isclose(x[-1, at], np.nansum(x[:-1, at]), rtol=1e-4, atol=0):
-                return
+        totals = [
+            at
+            for at in numeric
+            if (above[at] or x[-1, at] == 0) and above.any()
+            if np.isclose(x[-1, at], np.nansum(x[:-1, at]), rtol=1e-4, atol=0)
+        ]
+    if above[totals].sum() < 2 or 2 * len(totals) <= np.isfinite(x[-1, numeric]).sum():
+        return
     raise FedkrError(
         f"{table.name}, row {numbers[-1]} is the total of the rows above it. "
         "Leave it out with --skip-footer 1."

@@ -25,6 +25,13 @@ class BadColumn:
     mostly_numbers: bool = False
     from_end: int = 0  # all bad cells lie within so many rows of the end
     from_start: int = 0
+    rows: int = 0  # of the table
+
+    @property
+    def looks_categorical(self) -> bool:
+        """It is mostly filled, with a few words that repeat."""
+        few = self.distinct <= max(_FEW_CODES, min(_FEW_LEVELS, self.cells / 2))
+        return few and not self.mostly_numbers and self.distinct < self.cells >= self.rows / 2
 
 
 @dataclass(frozen=True)
@@ -147,13 +154,17 @@ def _mend_column(findings: Findings, column: BadColumn, mends: _Mends, quote: bo
     if column.mostly_numbers and column.distinct <= _FEW_CODES:
         mends.add("--na", *(column.words if quote else ["CODE"]))
         top = column.from_start == 1 and not findings.has_header
-        return ["If that row is the header, pass --header yes instead."] * top + [
-            "For a footer, pass --skip-footer instead."
-        ] * footer
+        cases = {
+            "If that row is no data, pass --header yes or --skip-rows instead.": top,
+            "For a footer, pass --skip-footer instead.": footer,
+            "Correct the cells that stand for numbers.": any(
+                map(str.isdigit, "".join(column.words))
+            ),
+        }
+        return [remark for remark, holds in cases.items() if holds]
     if findings.for_model:
         return ["The model needs numbers there, so correct the file."]
-    few = column.distinct <= max(_FEW_CODES, min(_FEW_LEVELS, column.cells / 2))
-    if few and not column.kind and not column.mostly_numbers and column.distinct < column.cells:
+    if column.looks_categorical:
         mends.add("--categorical", column.title)
         return ["--categorical clusters on a column's levels; --exclude or --label leaves it out."]
     mends.add("--exclude", column.title)

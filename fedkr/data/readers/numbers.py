@@ -37,16 +37,7 @@ def read_numbers(
 
     A column's own values settle its style if they can, and then the other columns'.
     """
-    x = np.empty((len(sheet), len(roles.features)))
-
-    def read(place: int) -> Column:
-        if (at := roles.features[place]) in roles.categorical:
-            x[:, place], levels = read_levels(sheet, at, reading)
-            return Column(levels=levels)
-        return _read_column(sheet, at, reading, x[:, place])
-
-    with ThreadPoolExecutor(pa.cpu_count() if len(sheet) > 10**4 else 1) as pool:
-        columns = list(pool.map(read, range(len(roles.features))))
+    x, columns = read_columns(sheet, roles, reading)
     _settle(sheet, roles.features, columns, reading, x)
     if reading.missing_numbers:
         numeric = np.array([column.levels is None for column in columns], bool)
@@ -58,6 +49,21 @@ def read_numbers(
     return x, levels, [column.bad for column in columns if column.bad]
 
 
+def read_columns(sheet: Sheet, roles: Roles, reading: Reading) -> tuple[Array, list[Column]]:
+    """Each by itself."""
+    x = np.empty((len(sheet), len(roles.features)), order="F")  # it is filled by the column
+
+    def read(place: int) -> Column:
+        if (at := roles.features[place]) in roles.categorical:
+            x[:, place], levels = read_levels(sheet, at, reading)
+            return Column(levels=levels)
+        return _read_column(sheet, at, reading, x[:, place])
+
+    with ThreadPoolExecutor(pa.cpu_count() if len(sheet) > 10**4 else 1) as pool:
+        columns = list(pool.map(read, range(len(roles.features))))
+    return x, columns
+
+
 def _read_column(sheet: Sheet, at: int, reading: Reading, out: Array) -> Column:
     column = sheet.columns[at]
     if pa.types.is_dictionary(column.type):
@@ -67,7 +73,10 @@ def _read_column(sheet: Sheet, at: int, reading: Reading, out: Array) -> Column:
         if not any(is_kind(column.type) for is_kind in (*_NUMERIC_TYPES, pa.types.is_boolean)):
             out[:] = 0
             return Column(bad=BadColumn(sheet.title(at), kind=str(column.type)))
-        out[:] = column.cast(pa.float64(), safe=False).to_numpy()
+        parts = column.cast(pa.float64(), safe=False).chunks
+        np.concatenate(
+            [np.zeros(0), *(part.to_numpy(zero_copy_only=False) for part in parts)], out=out
+        )
         return Column(remark=booleans * pa.types.is_boolean(column.type))
     if at in sheet.typed:
         column = pc.if_else(np.isnan(sheet.typed[at]), column, None)
@@ -99,8 +108,10 @@ def _read_text(
     if values is None:
         misfits = {style: _misfit(cells, style) for style in styles}
         if not (shown := [style for style, row in misfits.items() if row < 0]):
-            out[:] = 0
-            return Column(bad=_bad(sheet, at, cells, max(misfits.values())))
+            bad = _bad(sheet, at, cells, max(misfits.values()))
+            # Its gaps will matter once it is --categorical, so the same error tells of them.
+            out[:] = np.where(cells.is_null().to_numpy() & bad.looks_categorical, np.nan, 0)
+            return Column(bad=bad)
         values = _convert(cells, shown[0])
     _put(sheet, at, values, out)
     return Column(shown[0]) if len(shown) == 1 else Column(unsettled=cells)
@@ -199,6 +210,7 @@ def _bad(sheet: Sheet, at: int, cells: pa.ChunkedArray, row: int) -> BadColumn:
         mostly_numbers=2 * len(rows) < present,
         from_end=len(sheet) - int(rows[0]),
         from_start=int(rows[-1]) + 1,
+        rows=len(sheet),
     )
 
 

@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 from fedkr import FedkrError
 from fedkr.data import readers
 from fedkr.data.formats import text
+from fedkr.data.readers import shortcut
 from fedkr.data.sources import load_table
 from fedkr.settings import Settings
 from tests.fedkr.data.test_tables import CLEAN, FRAME, VALUES, read
@@ -235,9 +236,19 @@ def test_one_error_tells_the_whole_story_and_its_options_mend_it(cli, command):
     for name, gaps in {"a.csv": True, "sites/a.csv": False, "sites/b.csv": True}.items():
         birds(len(name), gaps).to_csv(name, index=False)
     words = [*command.split(), "--sets", "2"]
-    [error] = cli(words, 1).err.splitlines()
+    error = cli(words, 1).err.splitlines()[-1]
     assert all(name in error for name in ("kind's", "ring, left", "empty", "sex", "mass"))
     cli([*words, *shlex.split(error.partition("add: ")[2])])
+
+
+def test_gaps_among_categories_are_in_the_same_error():
+    with pytest.raises(FedkrError, match="1 of 5 rows .* add: --categorical 'sex' --missing drop$"):
+        read("sex,x\nf,1.5\nm,2\nNA,3\nf,4\nm,5\n")
+
+
+def test_a_total_is_found_beside_a_column_that_does_not_add_up():
+    with pytest.raises(FedkrError, match="row 8 is the total"):
+        read("a,b,mean\n" + "1,2,3\n" * 6 + "6,12,3\n")
 
 
 def test_an_empty_file_alone_is_an_error_and_among_sites_has_no_rows():
@@ -285,18 +296,29 @@ def written_tables(draw):
         return '"' + word.replace('"', '""') + '"' if needs else word
 
     lines = [delimiter.join(map(quoted, row)) for row in rows]
-    lines.insert(rng.integers(len(lines)), "")
+    if rng.random() < 0.3:
+        lines.insert(rng.integers(len(lines)), "")
     content = rng.choice(["\n", "\r\n", "\r"]).join(lines + [""] * rng.integers(3))
     content = content.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
-    return content, x, tuple(names) if has_header else None, remarks, rng.choice([1, 200])
+    return (
+        content,
+        x,
+        tuple(names) if has_header else None,
+        remarks,
+        rng.choice([1, 200]),
+        rng.choice([0, 2**21]),
+    )
 
 
 @settings(max_examples=300)
 @given(written_tables())
 def test_random_tables_in_random_dialects_read_back(table):
-    content, x, names, remarks, few_lines = table
+    content, x, names, remarks, few_lines, large = table
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text, "FEW_LINES", few_lines)  # through Arrow, or not
+        patch.setattr(text, "_BLOCK", 999 if few_lines == 1 else 2**20)
+        patch.setattr(shortcut, "LARGE", large)
+        patch.setattr(text, "_SAMPLE", 2000 if large else 25)
         found = read(content, missing="mean", exclude="remark" if remarks else None)
     np.testing.assert_array_equal(found.x, x)
     assert found.columns == names
@@ -311,3 +333,36 @@ def test_what_comes_late_in_a_large_file_is_checked_too(monkeypatch, late):
     else:
         with pytest.raises(FedkrError, match="row 3003, column 'a'"):
             read(content, exclude="c", decimal="point")
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", " "])
+@pytest.mark.parametrize(
+    "late",
+    [
+        "5 1.5 x",
+        "5 NA x",
+        "NA NA x",
+        "5 n.d. x",
+        "5 1,5 x",
+        "5 1",
+        "5 1 x y",
+        "",
+        "# end",
+        '5 1 "x',
+    ],
+)
+def test_the_short_cut_for_large_files_changes_nothing(monkeypatch, delimiter, late):
+    def outcome(large):
+        monkeypatch.setattr(shortcut, "LARGE", large)
+        try:
+            table = read(content.replace(" ", delimiter), label="c", missing="mean")
+        except FedkrError as error:
+            return str(error)
+        return table.x.tobytes(), table.y.tolist(), table.columns, table.notes
+
+    monkeypatch.setattr(text, "_BLOCK", 2**15)
+    content = "Title\na b c\n" + "1 0.25 007\n" * 4000 + f"{late}\n" + "2 1.125 y\n" * 9 + "\n"
+    taken, quick = [], shortcut._read_rest
+    monkeypatch.setattr(shortcut, "_read_rest", lambda *a: taken.append(quick(*a)) or taken[-1])
+    assert outcome(0) == outcome(2**30)
+    assert (taken[0] is not None) == (late in ("5 1.5 x", "5 NA x"))

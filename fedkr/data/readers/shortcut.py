@@ -1,0 +1,95 @@
+"""A short cut through steps 2 and 3, for a large and regular text file.
+
+All the steps run on a sample. Arrow then reads the rest, with the numbers as numbers at once.
+At the first line that is not as the sample promised, the file is left to the long way.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from fedkr.data.formats import dialect, text
+from fedkr.data.readers.header import with_header
+from fedkr.data.readers.numbers import Column, read_columns
+from fedkr.data.readers.roles import find_roles
+from fedkr.data.reading import MISSING, Reading, Source, looks_numeric, split_list
+from fedkr.data.sheet import Sheet, check_cells, filled, is_text
+from fedkr.errors import FedkrError
+
+LARGE = 2**21  # bytes
+_NO_MARK = "\x01"  # so that only whole numbers are read
+
+
+def read_regular(source: Source, reading: Reading) -> Sheet | None:
+    footer = reading.settings.skip_footer or reading.hints.skip_footer
+    if footer or source.path.stat().st_size < LARGE:
+        return None
+    try:
+        head = with_header(text.sample(source, reading), reading)
+        if not len(head):
+            return None
+        roles = find_roles(replace(head, notes=[]), reading)
+        columns = read_columns(head, roles, reading)[1]
+        if any(column.bad for column in columns) or not (mark := _mark(head, columns, reading)):
+            return None
+        pairs = zip(roles.features, columns, strict=True)
+        numeric = {at for at, column in pairs if column.style or column.unsettled is not None}
+        return _read_rest(source, reading, head, numeric, mark)
+    except (FedkrError, UnicodeError, LookupError):
+        return None  # the long way finds it again, and knows the whole story
+
+
+def _mark(head: Sheet, columns: list[Column], reading: Reading) -> str | None:
+    styles = {column.style for column in columns} - {None}
+    if styles == {"comma"}:
+        return "," if head.delimiter != "," else None
+    if styles == {"point"} or (
+        not styles and head.delimiter == "," and reading.hints.decimal != "comma"
+    ):
+        return "."
+    return None if styles else _NO_MARK
+
+
+def _read_rest(
+    source: Source, reading: Reading, head: Sheet, numeric: set[int], mark: str
+) -> Sheet | None:
+    types = [pa.float64() if at in numeric else pa.string() for at in range(len(head.columns))]
+    words = [*MISSING, *(w for w in split_list(reading.settings.na) if not looks_numeric(w))]
+    gaps = sorted({form for word in [*words, "NaN"] for form in (word, word.upper(), word.title())})
+    first, parts, rows = int(head.row_numbers[0]), [], 0
+    skip, ended = first - 1, False
+    for block in text.blocks(source, dialect.encodings(source, reading)[0]):
+        if skip:
+            block, skip = block.split(b"\n", skip)[skip], 0
+        if ended and block.strip():
+            return None
+        if ended := block.endswith(b"\n\n") or block == b"\n":
+            block = block.rstrip(b"\n") + b"\n"  # empty lines may only end the file
+        if block == b"\n":
+            ended = True
+            continue
+        part = text.by_arrow(block, head.delimiter, types, null_values=gaps, decimal_point=mark)
+        if part is None:
+            return None
+        parts.append(part)
+        check_cells(source.name, rows := rows + part.num_rows, len(types))
+    columns = pa.concat_tables(parts).columns
+    if _may_have_other_lines(columns):
+        return None
+    return replace(head, columns=columns, row_numbers=np.arange(first, first + rows), widths=None)
+
+
+def _may_have_other_lines(columns: list[pa.ChunkedArray]) -> bool:
+    """A row with no number may be an empty line or a comment, which only its text can tell."""
+    numbers = [column for column in columns if not is_text(column)]
+    if not numbers:
+        return True
+    if not all(column.null_count for column in numbers):
+        return False
+    empty = np.ones(len(numbers[0]), bool)
+    for column in numbers:
+        empty &= column.is_null().to_numpy()
+    texts = [column.filter(empty) for column in columns[:1] if is_text(column)]
+    named = [filled(cells).all() and "#" not in "".join(cells.to_pylist()) for cells in texts]
+    return bool(empty.any()) and not any(named)
