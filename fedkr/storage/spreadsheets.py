@@ -5,6 +5,7 @@ import io
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TextIO
 
@@ -47,10 +48,10 @@ def write_columns(
         )
         return pc.replace_with_mask(text, special, careful)
 
-    with _opened(path) as file:
+    with _opened(path) as file, ThreadPoolExecutor(pa.cpu_count()) as pool:
         file.write(",".join(map(_csv_cell, header)) + "\n")
         for columns in parts:
-            lines = pc.binary_join_element_wise(*map(cells, columns), ",")
+            lines = pc.binary_join_element_wise(*pool.map(cells, columns), ",")
             file.write("".join(f"{line}\n" for line in lines.to_pylist()))
 
 

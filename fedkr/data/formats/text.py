@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ from fedkr.data.reading import Reading, Source
 from fedkr.data.sheet import Line, Sheet, SheetBuilder, check_cells
 from fedkr.errors import FedkrError
 
-_BLOCK, _LONGEST_LINE = 2**23, 2**24  # bytes
+_BLOCK, _LONGEST_LINE = 2**24, 2**24  # bytes
 _SAMPLE = 2000  # lines; comments can be many
 FEW_LINES = 200  # are not worth Arrow's while
 
@@ -41,7 +41,7 @@ def blocks(source: Source, encoding: str) -> Iterator[bytes]:
     decoder, rest = codecs.getincrementaldecoder(encoding)(), b""
     plain = encoding in ("utf-8", "utf-8-sig")
     with open(source.path, "rb") as file:
-        while (chunk := file.read(_BLOCK)) or rest:
+        while (chunk := _to_a_line_feed(file)) or rest:
             if not (plain and chunk.isascii() and not decoder.getstate()[0]):
                 decoded = decoder.decode(chunk, final=not chunk).replace("\ufeff", "").encode()
             else:
@@ -54,6 +54,8 @@ def blocks(source: Source, encoding: str) -> Iterator[bytes]:
             end = max(decoded.rfind(b"\n"), decoded.rfind(b"\r", 0, -1)) + 1
             if not chunk:
                 block, rest = rest.rstrip(b"\x1a\r") + b"\n", b""
+            elif end == len(decoded) and not rest:
+                block = decoded
             elif end:
                 block, rest = b"".join([rest, memoryview(decoded)[:end]]), decoded[end:]
             elif len(rest := rest + decoded) > _LONGEST_LINE:
@@ -63,6 +65,15 @@ def blocks(source: Source, encoding: str) -> Iterator[bytes]:
                 continue
             yield block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
         decoder.decode(b"", final=True)  # a character may be cut short
+
+
+def _to_a_line_feed(file: BinaryIO) -> bytes:
+    """Looking ahead for one spares a copy of the block."""
+    start = file.tell()
+    file.seek(start + _BLOCK)
+    length = _BLOCK + len(file.readline(2**16))
+    file.seek(start)
+    return file.read(length)
 
 
 def _lines(block: bytes) -> Iterator[str]:

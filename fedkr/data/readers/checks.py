@@ -17,6 +17,7 @@ from fedkr.limits import check_table_size
 
 _NINES = re.compile(r"-9+(\.9+)?|99+(\.9+)?")
 _ROUND_CODE = re.compile(r"-(1|[1-9]00+|7+|8+|32768|3276[57])|(9+[78]|77+|88+|255|32767|65535)")
+_FOLD = 64
 _MOST_COLUMNS = 500  # beyond this they are no table's, and are not looked through for codes
 
 
@@ -142,7 +143,7 @@ def _missing_codes(table: Table, titles: list[str]) -> Iterator[str]:
     x, found = table.x, dict[str, list[str]]()
     if x.dtype == np.uint8 or len(x) < 3 or x.shape[1] > _MOST_COLUMNS:
         return
-    for at, ends in enumerate(zip(np.fmin.reduce(x), np.fmax.reduce(x), strict=True)):
+    for at, ends in enumerate(zip(_extreme(np.fmin, x), _extreme(np.fmax, x), strict=True)):
         for end in ends if at not in table.levels else ():
             code = f"{end:.7g}"
             nines = bool(_NINES.fullmatch(code))
@@ -153,6 +154,15 @@ def _missing_codes(table: Table, titles: list[str]) -> Iterator[str]:
             f"{table.name}: {code} in column {', '.join(names[:8])} looks like a code for a "
             f"missing value, but is clustered as a number. If it is one, pass --na {code}."
         )
+
+
+def _extreme(pick: np.ufunc, x: Array) -> Array:
+    """Of each column. NumPy is slow along short rows, so many are laid end to end first."""
+    whole = len(x) // _FOLD * _FOLD
+    if whole and x.size:
+        folded = pick.reduce(x[:whole].reshape(-1, _FOLD * x.shape[1]))
+        x = np.vstack([folded.reshape(_FOLD, -1), x[whole:]])
+    return pick.reduce(x)
 
 
 def _stands_apart(values: Array, end: float, nines: bool) -> bool:

@@ -15,14 +15,16 @@ from fedkr.data.reading import BOOLEANS, MARKS, MISSING, SPACERS, Reading, gramm
 from fedkr.data.sheet import Sheet, is_text
 from fedkr.errors import FedkrError
 
-_SAMPLE, _LONGEST = 200, 64
+_SAMPLE, _STRIPE = 200, 2**14  # rows
+_LONGEST = 64  # characters
 _NUMERIC_TYPES = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
 
 
-@dataclass(frozen=True)
+@dataclass
 class Column:
-    """What became of one column, whose values are in `x` unless it is bad."""
+    """What became of one column."""
 
+    values: Array | pa.ChunkedArray
     style: str | None = None  # the decimal mark that its own cells show
     unsettled: pa.ChunkedArray | None = None  # its cells, if they may be read either way
     bad: BadColumn | None = None
@@ -37,8 +39,9 @@ def read_numbers(
 
     A column's own values settle its style if they can, and then the other columns'.
     """
-    x, columns = read_columns(sheet, roles, reading)
-    _settle(sheet, roles.features, columns, reading, x)
+    columns = read_columns(sheet, roles, reading)
+    _settle(sheet, roles.features, columns, reading)
+    x = _side_by_side(columns, len(sheet))
     if reading.missing_numbers:
         numeric = np.array([column.levels is None for column in columns], bool)
         codes = np.array(reading.missing_numbers)
@@ -49,60 +52,72 @@ def read_numbers(
     return x, levels, [column.bad for column in columns if column.bad]
 
 
-def read_columns(sheet: Sheet, roles: Roles, reading: Reading) -> tuple[Array, list[Column]]:
+def read_columns(sheet: Sheet, roles: Roles, reading: Reading) -> list[Column]:
     """Each by itself."""
-    x = np.empty((len(sheet), len(roles.features)), order="F")  # it is filled by the column
 
-    def read(place: int) -> Column:
-        if (at := roles.features[place]) in roles.categorical:
-            x[:, place], levels = read_levels(sheet, at, reading)
-            return Column(levels=levels)
-        return _read_column(sheet, at, reading, x[:, place])
+    def read(at: int) -> Column:
+        if at in roles.categorical:
+            codes, levels = read_levels(sheet, at, reading)
+            return Column(codes, levels=levels)
+        return _read_column(sheet, at, reading)
 
-    with ThreadPoolExecutor(pa.cpu_count() if len(sheet) > 10**4 else 1) as pool:
-        columns = list(pool.map(read, range(len(roles.features))))
-    return x, columns
+    with _threads(len(sheet)) as pool:
+        return list(pool.map(read, roles.features))
 
 
-def _read_column(sheet: Sheet, at: int, reading: Reading, out: Array) -> Column:
+def _threads(rows: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(pa.cpu_count() if rows > _STRIPE else 1)
+
+
+def _side_by_side(columns: list[Column], rows: int) -> Array:
+    """A stripe of rows at a time, which stays in the cache while its columns are filled."""
+    x = np.empty((rows, len(columns)))
+
+    def fill(start: int) -> None:
+        for at, column in enumerate(columns):
+            part = column.values[start : start + _STRIPE]
+            x[start : start + _STRIPE, at] = (
+                part if isinstance(part, np.ndarray) else part.to_numpy()
+            )
+
+    with _threads(rows) as pool:
+        list(pool.map(fill, range(0, rows, _STRIPE)))
+    return x
+
+
+def _read_column(sheet: Sheet, at: int, reading: Reading) -> Column:
     column = sheet.columns[at]
     if pa.types.is_dictionary(column.type):
         column = _unpacked(column)
     booleans = f"true and false in {sheet.title(at)!r} are read as 1 and 0."
     if not is_text(column):
         if not any(is_kind(column.type) for is_kind in (*_NUMERIC_TYPES, pa.types.is_boolean)):
-            out[:] = 0
-            return Column(bad=BadColumn(sheet.title(at), kind=str(column.type)))
-        parts = column.cast(pa.float64(), safe=False).chunks
-        np.concatenate(
-            [np.zeros(0), *(part.to_numpy(zero_copy_only=False) for part in parts)], out=out
-        )
-        return Column(remark=booleans * pa.types.is_boolean(column.type))
+            return Column(
+                np.zeros(len(sheet)), bad=BadColumn(sheet.title(at), kind=str(column.type))
+            )
+        remark = booleans if pa.types.is_boolean(column.type) else ""
+        return Column(column.cast(pa.float64(), safe=False), remark=remark)
     if at in sheet.typed:
         column = pc.if_else(np.isnan(sheet.typed[at]), column, None)
     decimal = reading.settings.decimal
-    values = _plainly(cells := column, "point") if decimal != "comma" else None
-    if values is None:
-        cells = pc.utf8_trim_whitespace(column)
-        cells = (
-            pc.ascii_lower(cells)
-            if "".join(reading.missing_words).isascii()
-            else pc.utf8_lower(cells)
-        )
-        words = [word for word in reading.missing_words if not looks_numeric(word)]
-        cells = pc.if_else(pc.is_in(cells, pa.array([*MISSING, *words], cells.type)), None, cells)
-        if cells.null_count < len(cells) and _all_among(cells, BOOLEANS):
-            _put(sheet, at, pc.equal(cells, "true").cast(pa.float64()).to_numpy(), out)
-            return Column(remark=booleans)
-    return _read_text(sheet, at, cells, values, decimal, out)
+    if decimal != "comma" and (values := _plainly(column, "point")) is not None:
+        return _read_text(sheet, at, column, values, decimal)
+    words = [word for word in reading.missing_words if not looks_numeric(word)]
+    lower = pc.ascii_lower if "".join(words).isascii() else pc.utf8_lower
+    cells = lower(pc.utf8_trim_whitespace(column))
+    cells = pc.if_else(pc.is_in(cells, pa.array([*MISSING, *words], cells.type)), None, cells)
+    if cells.null_count < len(cells) and _all_among(cells, BOOLEANS):
+        values = pc.equal(cells, "true").cast(pa.float64()).to_numpy()
+        return Column(_with_typed(sheet, at, values), remark=booleans)
+    return _read_text(sheet, at, cells, None, decimal)
 
 
 def _read_text(
-    sheet: Sheet, at: int, cells: pa.ChunkedArray, values: Array | None, decimal: str, out: Array
+    sheet: Sheet, at: int, cells: pa.ChunkedArray, values: Array | None, decimal: str
 ) -> Column:
     """`values` are the cells as plain numbers with a point, if that is known to work."""
     styles = list(MARKS) if decimal == "auto" else [decimal]
-    shown = [style for style in styles if _misfit(cells[:_SAMPLE].drop_null(), style) < 0] or styles
+    shown = [style for style in styles if _misfit(cells[:_SAMPLE], style) < 0] or styles
     if values is None:
         values = _plainly(cells, shown[0])
     if values is None:
@@ -110,16 +125,16 @@ def _read_text(
         if not (shown := [style for style, row in misfits.items() if row < 0]):
             bad = _bad(sheet, at, cells, max(misfits.values()))
             # Its gaps will matter once it is --categorical, so the same error tells of them.
-            out[:] = np.where(cells.is_null().to_numpy() & bad.looks_categorical, np.nan, 0)
-            return Column(bad=bad)
+            gaps = cells.is_null().to_numpy() & bad.looks_categorical
+            return Column(_with_typed(sheet, at, np.where(gaps, np.nan, 0)), bad=bad)
         values = _convert(cells, shown[0])
-    _put(sheet, at, values, out)
-    return Column(shown[0]) if len(shown) == 1 else Column(unsettled=cells)
+    values = _with_typed(sheet, at, values)
+    return Column(values, shown[0]) if len(shown) == 1 else Column(values, unsettled=cells)
 
 
-def _put(sheet: Sheet, at: int, values: Array, out: Array) -> None:
+def _with_typed(sheet: Sheet, at: int, values: Array) -> Array:
     typed = sheet.typed.get(at)
-    out[:] = values if typed is None else np.where(np.isnan(typed), values, typed)
+    return values if typed is None else np.where(np.isnan(typed), values, typed)
 
 
 def _plainly(cells: pa.ChunkedArray, style: str) -> Array | None:
@@ -156,9 +171,7 @@ def _convert(cells: pa.ChunkedArray, style: str) -> Array:
     return cells.cast(pa.float64()).to_numpy()
 
 
-def _settle(
-    sheet: Sheet, features: list[int], columns: list[Column], reading: Reading, x: Array
-) -> None:
+def _settle(sheet: Sheet, features: list[int], columns: list[Column], reading: Reading) -> None:
     """Read again the columns such as 1.234, once their mark is known to be a comma."""
     seen = {column.style for column in columns} - {None}
     hint = reading.hints.decimal
@@ -185,7 +198,7 @@ def _settle(
             problem = "is ambiguous, with either a decimal mark or a thousands separator"
             raise _error(sheet, at, row, problem, "Pass --decimal point or --decimal comma.")
         elif style == "comma":
-            _put(sheet, at, _convert(cells, style), x[:, place])
+            columns[place].values = _with_typed(sheet, at, _convert(cells, style))
 
 
 def _bad(sheet: Sheet, at: int, cells: pa.ChunkedArray, row: int) -> BadColumn:

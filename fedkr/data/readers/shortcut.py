@@ -30,7 +30,7 @@ def read_regular(source: Source, reading: Reading) -> Sheet | None:
         if not len(head):
             return None
         roles = find_roles(replace(head, notes=[]), reading)
-        columns = read_columns(head, roles, reading)[1]
+        columns = read_columns(head, roles, reading)
         if any(column.bad for column in columns) or not (mark := _mark(head, columns, reading)):
             return None
         pairs = zip(roles.features, columns, strict=True)

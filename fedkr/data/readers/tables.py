@@ -1,9 +1,5 @@
 """Steps 4 to 6 for a sheet: its roles, its numbers, and the checks."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from fedkr.core.model import Array
 from fedkr.data.readers.categories import read_words
 from fedkr.data.readers.checks import checked
@@ -42,8 +38,7 @@ def sheet_to_table(sheet: Sheet, reading: Reading, roles: Roles | None = None) -
         blank=() if sheet.names else tuple(at + 1 for at in roles.blank),
         levels=levels,
     )
-    table = checked(table, reading, sheet.row_numbers, bad)
-    return replace(table, x=np.ascontiguousarray(table.x))
+    return checked(table, reading, sheet.row_numbers, bad)
 
 
 def _owners(sheet: Sheet, at: int) -> Array:
