@@ -4,7 +4,8 @@ import hashlib
 import re
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import fields
 from functools import cache
 from importlib import import_module
 from importlib.machinery import PathFinder
@@ -14,6 +15,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 from fedkr.errors import FedkrError, listing
+from fedkr.options import Options, flag
 
 
 class BuiltIn(NamedTuple):
@@ -78,6 +80,19 @@ def task_class(strategy: str) -> type:
             f"{strategy} has no client task. Set its `task` to a subclass of clients.ArrayTask."
         )
     return task
+
+
+def declared_options(strategy: str, taken: Collection[str]) -> type[Options]:
+    if strategy in BUILT_IN:
+        return Options
+    declared = getattr(strategy_class(strategy), "Options", None)
+    if not isinstance(declared, type) or not issubclass(declared, Options):
+        raise FedkrError(f"The Options of {strategy} must derive from fedkr.options.Options.")
+    declared.check_declared()
+    for own in fields(declared):
+        if own.name in taken:
+            raise FedkrError(f"{strategy} declares {flag(own.name)}, as fedkr does. Rename it.")
+    return declared
 
 
 def built_in_task(strategy: type) -> str | None:

@@ -8,7 +8,7 @@ from typing import Any, Self
 from fedkr import registry
 from fedkr.errors import FedkrError
 from fedkr.limits import Sizes, format_sets, parse_budget, parse_device, parse_sets
-from fedkr.options import Config, Options, flag, option
+from fedkr.options import Config, Options, option
 
 CODECS = ("float32", "float16", "compact")
 AGGREGATORS = ("sum", "product")
@@ -298,13 +298,4 @@ class Settings(DeepSettings, ModelSettings, PartitionSettings):
 
 def options_of(strategy: str) -> type[Options]:
     """The options that a plug-in declares. This loads it, so a site calls it only if allowed."""
-    if strategy in registry.BUILT_IN:
-        return Options
-    declared = getattr(registry.strategy_class(strategy), "Options", None)
-    if not isinstance(declared, type) or not issubclass(declared, Options):
-        raise FedkrError(f"The Options of {strategy} must derive from fedkr.options.Options.")
-    declared.check_declared()
-    for own in fields(declared):
-        if own.name in {ours.name for ours in fields(Settings)}:
-            raise FedkrError(f"{strategy} declares {flag(own.name)}, as fedkr does. Rename it.")
-    return declared
+    return registry.declared_options(strategy, Settings.__dataclass_fields__)

@@ -72,8 +72,9 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         model = self.fit_to_summaries(grid, (means,), most, effort)
         if moves and survey.can_survey(model, self.federation.rows):
             self.state.known = np.array([site.name for site in able if site.prepared])
-            coarse = summary_size(self.sizes) < 2 * model.cells and survey.is_cheap(model)
-            if coarse or len(self.state.known) < len(able):
+            # A few sites with hardly a mean for each cell may have merged some clusters.
+            coarse = summary_size(self.sizes) * max(3, len(able)) < 6 * model.cells
+            if (coarse and survey.is_cheap(model)) or len(self.state.known) < len(able):
                 self.state.survey = Survey(opened=1)
         return model.sets
 

@@ -8,13 +8,15 @@ import numpy as np
 
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Model
-from fedkr.core.search.rows import Rows, searched_exactly
+from fedkr.core.search.rows import Rows
 from fedkr.core.starts.deepening import can_list_losses, losses
 from fedkr.limits import Sizes
 
 MOST_VECTORS = 64
 _STRIDES = 3  # a set's size is changed by up to this, since one step can land between good shapes
 _RUNG = 1.4
+# With a cell for nearly every row, the criterion takes noise for structure.
+_ROWS_A_CELL, _MOST_CELLS = 8, 2**14
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,10 @@ def choose_sets(
     of sizes, because the criterion can lie flat until nearly every cluster has its centroid.
     """
     tried: dict[Sizes, Candidate] = {}
+    most_cells = min(rows.weights.sum() / _ROWS_A_CELL, _MOST_CELLS)
+
+    def allowed(sizes: Sizes) -> bool:
+        return sum(sizes) <= max(1, room) and (len(sizes) == 1 or math.prod(sizes) <= most_cells)
 
     def keep(fit: Fit) -> float:
         new = Candidate(fit, fit.inertia + within, bic(rows, fit, within))
@@ -70,9 +76,11 @@ def choose_sets(
     best: Sizes = (1,)
     for sets in range(1, max(1, room // 2) + 1):
         starts = [*_ladder(sets, room), *(_factorings(best) if sets > 1 else ())]
-        leaders = sorted((sizes for sizes in starts if _allowed(sizes, room)), key=score)[:2]
+        leaders = sorted((sizes for sizes in starts if allowed(sizes)), key=score)[:2]
         found = min(map(pruned, leaders), key=score, default=best)
-        while score(step := min([found, *_neighbours(found, room)], key=score)) < score(found):
+        while score(step := min([found, *filter(allowed, _neighbours(found))], key=score)) < score(
+            found
+        ):
             found = pruned(step)
         if sets > 1 and score(found) >= score(best):
             break
@@ -94,10 +102,6 @@ def _without_the_least(rows: Rows, fit: Fit) -> Fit | None:
     return lloyd(rows, Model.of(sorted(sets, key=len, reverse=True), model.aggregator), 30, 1e-4)
 
 
-def _allowed(sizes: Sizes, room: int) -> bool:
-    return sum(sizes) <= max(1, room) and searched_exactly(sizes, "product")
-
-
 def _ladder(sets: int, room: int) -> Iterator[Sizes]:
     size = min(2, sets)
     while size < room // sets:
@@ -114,7 +118,7 @@ def _factorings(sizes: Sizes) -> Iterator[Sizes]:
                 yield _ordered((*sizes[:at], factor, size // factor, *sizes[at + 1 :]))
 
 
-def _neighbours(sizes: Sizes, room: int) -> list[Sizes]:
+def _neighbours(sizes: Sizes) -> list[Sizes]:
     reach = _STRIDES if len(sizes) == 1 else 1
     shapes = {
         _ordered((*sizes[:at], size + change, *sizes[at + 1 :]))
@@ -122,7 +126,7 @@ def _neighbours(sizes: Sizes, room: int) -> list[Sizes]:
         for change in range(-reach, reach + 1)
         if size + change >= min(2, len(sizes))
     }
-    return sorted(shape for shape in shapes if _allowed(shape, room))
+    return sorted(shapes)
 
 
 def _ordered(sizes: Sizes) -> Sizes:

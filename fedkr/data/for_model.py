@@ -39,7 +39,7 @@ def reading_for(saved: SavedModel, given: Config | None = None) -> Reading:
 
 def features_for(saved: SavedModel, data: Any) -> Array:
     """From an array or a table in memory. Gaps are left for the estimator to fill or refuse."""
-    reading = reading_for(saved, {"missing": "drop"})
+    reading = replace(reading_for(saved, {"missing": "drop"}), refuses_totals=False)
     if isinstance(data, np.ndarray | list) and np.ndim(data) < 2:
         raise FedkrError("The rows must be a table of rows × features. Reshape them.")
     return to_features(read_memory(data, "The table", reading), saved)

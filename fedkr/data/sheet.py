@@ -41,13 +41,18 @@ class Sheet:
         return len(self.row_numbers)
 
     def rows(self, which: slice | Array) -> "Sheet":
+        def part(values: Array | None) -> Array | None:
+            return None if values is None else values[which]
+
         columns = [c[which] if isinstance(which, slice) else c.filter(which) for c in self.columns]
         return replace(
             self,
             columns=columns,
             row_numbers=self.row_numbers[which],
             typed={at: numbers[which] for at, numbers in self.typed.items()},
-            widths=None if self.widths is None else self.widths[which],
+            widths=part(self.widths),
+            y=part(self.y),
+            groups=part(self.groups),
         )
 
     def lines(self, which: slice) -> list[Line]:

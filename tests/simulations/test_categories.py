@@ -204,3 +204,9 @@ def test_a_loaded_model_takes_arrow_and_polars_tables():
     fitted.save("m.npz")
     for other in (table, pl.from_arrow(table).select("b", "a"), table.to_batches()[0]):
         assert load("m.npz").predict(other).tolist() == fitted.labels_.tolist()
+
+
+def test_a_loaded_model_labels_every_row_in_memory():
+    table = pd.DataFrame([[1.0, 2]] * 6 + [[6, 12]], columns=["a", "b"])  # it ends in a total
+    model = fit_federated([table], sets=1, skip_footer=1, rounds=1)
+    assert (model.rounds_.rows[0], len(model.predict(table))) == (6, 7)

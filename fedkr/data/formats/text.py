@@ -16,7 +16,7 @@ from fedkr.data.reading import Reading, Source
 from fedkr.data.sheet import Line, Sheet, SheetBuilder, check_cells
 from fedkr.errors import FedkrError
 
-_BLOCK, _LONGEST_LINE = 2**24, 2**24  # bytes
+_BLOCK, _LONGEST_LINE = 2**22, 2**24  # bytes
 _SAMPLE = 2000  # lines; comments can be many
 FEW_LINES = 200  # are not worth Arrow's while
 

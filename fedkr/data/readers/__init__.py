@@ -63,9 +63,12 @@ def read_sites(readers: Iterable[tuple[str, Callable[[], Table]]]) -> list[Table
 
 def read_memory(data: Any, name: str, reading: Reading) -> Table:
     from fedkr.data.formats import memory
+    from fedkr.data.readers.header import with_header
 
     content = memory.read(data, name, reading.settings)
-    if isinstance(content, Table) and memory.has_columns(data):  # its roles are settled
+    if not isinstance(content, Table):
+        content = with_header(content, reading)
+    elif memory.has_columns(data):  # its roles are settled
         return checked(as_rows(content), reading)
     return to_table(content, reading)
 
@@ -125,7 +128,7 @@ def _chooses_columns(table: Table, reading: Reading) -> bool:
     if schema is None:
         return False
     plain = schema.width == table.x.shape[1] and not schema.positions and not schema.levels
-    return not plain or schema.columns != table.columns
+    return not plain or table.columns not in (None, schema.columns)
 
 
 def _limit(suffix: str) -> int:

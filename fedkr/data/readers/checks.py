@@ -48,7 +48,7 @@ def checked(
     titles = list(table.columns or map(str, table.schema().places))
     numbers = np.arange(len(x)) + 1 if row_numbers is None else row_numbers
     gappy = _check_cells(table, titles, numbers, bad, reading)
-    if row_numbers is not None:
+    if row_numbers is not None and reading.refuses_totals:
         _refuse_totals(table, numbers)
     if reading.schema is not None:
         return table

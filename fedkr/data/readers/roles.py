@@ -86,8 +86,6 @@ def _models_columns(sheet: Sheet, schema: Schema, reading: Reading) -> list[int]
     settings, hints, width = reading.settings, reading.hints, len(sheet.columns)
     if schema.columns is not None and sheet.names:
         return column_order(schema.columns, list(map(sheet.title, range(width))), sheet.source)
-    if schema.columns is not None:
-        sheet.notes.append("it has no column names, so its columns are taken in the model's order.")
     chose = hints.features or hints.exclude or hints.label or hints.site or hints.group
     told = (
         settings.features or settings.exclude or settings.label or settings.site or settings.group

@@ -132,6 +132,9 @@ def _label(
 ) -> Labelled:
     for remark in table.notes if table.site is None else ():
         note(remark)
+    if bool(saved.schema.columns) != bool(table.columns):
+        lacking = "the model" if table.columns else table.name
+        note(f"{lacking} has no column names, so columns are matched by their position.")
     x, drops = to_features(table, saved), reading.settings.missing == "drop"
     complete = np.isfinite(x).all(axis=1)
     if not complete.all():
