@@ -117,8 +117,7 @@ class ModelSettings(DataSettings):
 
     @property
     def sizes(self) -> Sizes:
-        """For auto, the one centroid from which the search sets out."""
-        return (1,) if self.auto_sets else parse_sets(self.sets)
+        return (1,) if self.auto_sets else parse_sets(self.sets)  # auto sets out from one
 
     @property
     def scaling(self) -> str:

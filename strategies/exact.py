@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import iadd
 
 import numpy as np
 from flwr.serverapp import Grid
@@ -152,7 +153,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
                 surveyed.append(site.name)
                 self.federation.watch.add_pieces(site.name, answer.pieces, model)
                 inertia += answer.inertia
-            total = answer.residuals if total is None else total.__iadd__(answer.residuals)
+            total = answer.residuals if total is None else iadd(total, answer.residuals)
         if self.state.survey and surveyed:
             self.state.survey.add(model, surveyed, pieces.total(), inertia)
         assert total is not None  # or the quorum was lost

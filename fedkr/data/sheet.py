@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice, zip_longest
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,7 @@ class Sheet:
     # By column, the numbers that a workbook holds as such, and NaN in its other cells.
     typed: dict[int, Array] = field(default_factory=dict)
     delimiter: str = ""
+    decimal: str | None = None  # where the format fixes the mark, whatever the options say
     widths: Array | None = None  # how many cells each line of text had
     quotes_first_cells: bool = False
     has_row_names: bool = False  # in the first column, as R writes them
@@ -98,6 +100,11 @@ class Sheet:
 
 def is_text(column: pa.ChunkedArray) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def typed_numbers(values: Iterable[object]) -> Array:
+    """Of cells of mixed kinds, those that are numbers; NaN for the others."""
+    return np.array([v if isinstance(v, Real) else np.nan for v in values], float)
 
 
 def filled(column: pa.ChunkedArray) -> Array:

@@ -52,7 +52,7 @@ def _read(source: Source, encoding: str) -> Sheet:
 
     builder = SheetBuilder(source.name)
     builder.add_lines(chain([(0, names)], (cells(*line) for line in lines)))
-    return replace(builder.sheet().rows(slice(1, None)), names=names, raw=False, delimiter=",")
+    return replace(builder.sheet().rows(slice(1, None)), names=names, raw=False, decimal="point")
 
 
 def _values(line: str) -> list[str]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from fedkr.core.model import Array
 from fedkr.data.columns import column_key
 from fedkr.data.formats.images import LABEL_NAMES, WRITER_NAMES, stack_images
-from fedkr.data.sheet import Sheet
+from fedkr.data.sheet import Sheet, is_text, typed_numbers
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.limits import check_table_size
@@ -31,6 +31,9 @@ def read(data: Any, source: str, settings: ReadSettings) -> Table | Sheet:
     rows = len(columns[0][1]) if columns else 0
     sheet = Sheet(source, [_arrow(values) for _, values in columns], np.arange(rows) + 1, names)
     check_table_size(source, rows, len(names))
+    for at, (_, values) in enumerate(columns):
+        if isinstance(values, list) and is_text(sheet.columns[at]):
+            sheet.typed[at] = typed_numbers(values)
     features = getattr(data, "features", None) if hasattr(data, "column_names") else None
     classes = [
         name
@@ -43,6 +46,8 @@ def read(data: Any, source: str, settings: ReadSettings) -> Table | Sheet:
         at = names.index(classes[0])  # the data set itself says that these are no measurements
         sheet = replace(sheet, y=np.array(sheet.text(at).to_pylist()))
         sheet.notes.append(f"{classes[0]!r} holds classes, so it is used as --label.")
+        typed = {n - (n > at): numbers for n, numbers in sheet.typed.items() if n != at}
+        sheet = replace(sheet, typed=typed)
         del names[at], sheet.columns[at]
     if names == [str(at) for at in range(len(names))]:  # pandas' stand-ins for names
         return replace(sheet, names=None)
@@ -72,7 +77,7 @@ def _columns(data: Any, source: str) -> Columns:
     if hasattr(data, "iloc"):  # pandas; its index is no column
         frame = data.to_frame() if data.ndim == 1 else data
         return [
-            (str(name), list(values) if _holds_images(list(values.iloc[:1])) else _arrow(values))
+            (str(name), list(values) if values.dtype == object else _arrow(values))
             for name, values in frame.items()
         ]
     if hasattr(data, "with_format"):  # Hugging Face; slicing heeds a shuffle or a selection
@@ -90,7 +95,7 @@ def _columns(data: Any, source: str) -> Columns:
 
 
 def _arrow(values: Any) -> pa.ChunkedArray:
-    """Values of mixed kinds become text, as they would be in a CSV file."""
+    """Values of mixed kinds become text; `Sheet.typed` keeps the numbers among them."""
     try:
         column = (
             values if isinstance(values, pa.ChunkedArray) else pa.array(values, from_pandas=True)

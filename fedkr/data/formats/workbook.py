@@ -5,12 +5,11 @@ import zipfile
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from fedkr.data.formats import text
 from fedkr.data.reading import Reading, Source, looks_numeric
-from fedkr.data.sheet import Sheet, SheetBuilder, check_cells
+from fedkr.data.sheet import Sheet, SheetBuilder, check_cells, typed_numbers
 from fedkr.errors import FedkrError, listing
 from fedkr.limits import MAX_WORKBOOK_BYTES
 
@@ -39,10 +38,7 @@ def read(source: Source, reading: Reading) -> Sheet:
         ) from None
     builder = SheetBuilder(source.name)
     builder.add_lines((number, list(map(_shown, row))) for number, row in enumerate(rows, 1))
-    typed = {
-        at: np.array([value if type(value) in (int, float) else np.nan for value in column], float)
-        for at, column in enumerate(zip(*rows, strict=True))
-    }
+    typed = dict(enumerate(map(typed_numbers, zip(*rows, strict=True))))
     sheet = replace(builder.sheet(), typed=typed, widths=None)
     if several and not reading.settings.sheet:
         sheet.notes.append(f"only the sheet {name!r} is read; see --sheet.")

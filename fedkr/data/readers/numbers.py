@@ -99,7 +99,7 @@ def _read_column(sheet: Sheet, at: int, reading: Reading) -> Column:
         return Column(column.cast(pa.float64(), safe=False), remark=remark)
     if at in sheet.typed:
         column = pc.if_else(np.isnan(sheet.typed[at]), column, None)
-    decimal = reading.settings.decimal
+    decimal = sheet.decimal or reading.settings.decimal
     if decimal != "comma" and (values := _plainly(column, "point")) is not None:
         return _read_text(sheet, at, column, values, decimal)
     words = [word for word in reading.missing_words if not looks_numeric(word)]

@@ -22,6 +22,7 @@ from fedkr import FedkrError
 from fedkr.data import readers
 from fedkr.data.formats import text
 from fedkr.data.readers import shortcut
+from fedkr.data.reading import Reading
 from fedkr.data.sources import load_table
 from fedkr.settings import Settings
 from tests.fedkr.data.test_tables import CLEAN, FRAME, VALUES, read
@@ -43,6 +44,13 @@ def test_a_workbooks_numbers_are_never_parsed_again(suffix, decimal):
         pd.DataFrame(rows).to_excel(f"t.{suffix}", header=False, index=False)
     found = read(None, f"t.{suffix}", decimal=decimal, skip_footer=1).x.tolist()
     assert found == [[1.234, 7.5], [2.25, 8.125], [3.456, 1009.5]]
+
+
+def test_nor_are_those_of_arff_or_of_a_frame_of_mixed_kinds():
+    arff = "@relation r\n@attribute a real\n@data\n1.234\n"
+    assert read(arff, "t.arff", decimal="comma").x.tolist() == [[1.234]]
+    frame = pd.DataFrame({"a": [1.234, "7,5", 3]})
+    assert readers.read_memory(frame, "frame", Reading()).x.tolist() == [[1.234], [7.5], [3]]
 
 
 def test_a_workbook_with_a_far_off_cell_is_refused_before_room_is_made():
