@@ -31,7 +31,7 @@ OFFSETS = st.tuples(st.sampled_from([-1, 0, 1]), st.floats(0, 12)).map(lambda p:
 @pytest.mark.parametrize("strategy", ["exact", "fkm", "kfed"])
 @settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
 @example(shift=(-1.7e12, 300), power=-20)
-@example(shift=(0, 4.2e9), power=9)
+@example(shift=(0, 4.2e9), power=85)
 @given(shift=st.tuples(OFFSETS, OFFSETS), power=st.floats(-30, 30))
 def test_a_shift_leaves_the_inertia_and_a_scale_scales_it(strategy, sets, codec, shift, power):
     moved = inertia(strategy, sets, codec, shift, 10.0**power) / 100.0**power

@@ -152,6 +152,8 @@ class MixedStarts:
     def _feature_groups(self) -> list[Array]:
         """Features that vary together stay together: each joins the direction it follows most."""
         loadings = (self.centred.T * self.weights) @ (self.centred @ self._axes)
+        # By a power of 4, which changes no digit, so that their squares stay in range.
+        loadings = np.ldexp(loadings, -2 * (np.frexp(np.abs(loadings).max())[1] // 2))
         lengths = np.linalg.norm(loadings, axis=1, keepdims=True)
         loadings /= np.where(lengths > 0, lengths, 1)
         sets, features = len(self.sizes), len(loadings)

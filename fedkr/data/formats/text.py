@@ -38,6 +38,7 @@ def read(source: Source, reading: Reading) -> Sheet:
 
 def blocks(source: Source, encoding: str) -> Iterator[bytes]:
     """Whole lines in UTF-8, each ending in a line feed."""
+    b"\0\0\0\0".decode(encoding)  # a LookupError for a codec that is not for text
     decoder, rest = codecs.getincrementaldecoder(encoding)(), b""
     plain = encoding in ("utf-8", "utf-8-sig")
     with open(source.path, "rb") as file:
