@@ -105,3 +105,12 @@ def test_sizes_are_checked_before_anything_is_allocated():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2_000_000
+
+
+@pytest.mark.parametrize("name", CODECS)
+@pytest.mark.parametrize("far", [1, 3, 11])
+def test_a_sums_sets_keep_their_digits_when_the_first_lies_far_from_zero(name, far):
+    values = np.random.default_rng(0).normal(size=(11, 3))
+    values[:far, 1] += 4.2e9
+    [decoded] = unpack(BY_NAME[name], frame(BY_NAME[name], values, 1e-3))
+    np.testing.assert_allclose(decoded, values, rtol=0, atol=2e-3)
