@@ -27,7 +27,8 @@ class Floats:
             for far in (np.ones(len(values), bool), np.abs(values).max(axis=1) > largest / 2):
                 middle = np.sort(values[far], axis=0)[far.sum() // 2] if far.any() else values[0]
                 moved = values - middle * far[:, None]
-                gain = 16 if far.all() or far.sum() > 1 else 1024  # one large row is no offset
+                # A few large rows elsewhere are seldom an offset, and a centre costs bytes.
+                gain = 16 if far[: max(2, far.sum())].all() else 2**16
                 if (about := float(np.abs(moved).max())) < largest / gain:
                     which = b"" if far.all() else np.packbits(far).tobytes()
                     values, largest, centre = moved, about, middle.astype("<f8").tobytes() + which
