@@ -38,8 +38,9 @@ print([took, peak * (1 if sys.platform == "darwin" else 1024)])
 
 def write_files(file: str, model: str, digits: str) -> None:
     x = np.random.default_rng(0).normal(50, 20, (1_000_000, 20)).round(int(digits))
-    csv.write_csv(pa.table({f"c{at}": column for at, column in enumerate(x.T)}), file)
-    KhatriRaoKMeans((10, 10), n_init=1, random_state=0).fit(x[:5000]).save(model)
+    table = pa.table({f"c{at}": column for at, column in enumerate(x.T)})
+    csv.write_csv(table, file)
+    KhatriRaoKMeans((10, 10), n_init=1, random_state=0).fit(table[:5000]).save(model)
 
 
 def main() -> None:
@@ -59,7 +60,7 @@ def main() -> None:
                 seconds, peak = min(
                     json.loads(subprocess.check_output(command)) for _ in range(repeats)
                 )
-                line.append(f"{seconds:.1f} s, {peak / 1e6:.0f} MB")
+                line.append(f"{seconds:.2f} s, {peak / 1e6:.0f} MB")
         lines.append(line)
     print_table(["File", *_WORK], lines)
 

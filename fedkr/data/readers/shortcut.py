@@ -4,7 +4,12 @@ All the steps run on a sample. Arrow then reads the rest, with the numbers as nu
 At the first line that is not as the sample promised, the file is left to the long way.
 """
 
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -57,19 +62,11 @@ def _read_rest(
     types = [pa.float64() if at in numeric else pa.string() for at in range(len(head.columns))]
     words = [*MISSING, *(w for w in split_list(reading.settings.na) if not looks_numeric(w))]
     gaps = sorted({form for word in [*words, "NaN"] for form in (word, word.upper(), word.title())})
+    cut = partial(
+        text.by_arrow, delimiter=head.delimiter, types=types, null_values=gaps, decimal_point=mark
+    )
     first, parts, rows = int(head.row_numbers[0]), [], 0
-    skip, ended = first - 1, False
-    for block in text.blocks(source, dialect.encodings(source, reading)[0]):
-        if skip:
-            block, skip = block.split(b"\n", skip)[skip], 0
-        if ended and block.strip():
-            return None
-        if ended := block.endswith(b"\n\n") or block == b"\n":
-            block = block.rstrip(b"\n") + b"\n"  # empty lines may only end the file
-        if block == b"\n":
-            ended = True
-            continue
-        part = text.by_arrow(block, head.delimiter, types, null_values=gaps, decimal_point=mark)
+    for part in _in_threads(cut, _blocks_from(source, reading, first)):
         if part is None:
             return None
         parts.append(part)
@@ -78,6 +75,30 @@ def _read_rest(
     if _may_have_other_lines(columns):
         return None
     return replace(head, columns=columns, row_numbers=np.arange(first, first + rows), widths=None)
+
+
+def _blocks_from(source: Source, reading: Reading, line: int) -> Iterator[bytes]:
+    """From that line on, without the empty lines at the file's end."""
+    blocks = text.blocks(source, dialect.encodings(source, reading)[0])
+    last = next(blocks).split(b"\n", line - 1)[-1]
+    for block in blocks:
+        if block.isspace():
+            last += block
+        else:
+            yield last
+            last = block
+    yield last.rstrip(b"\n") + b"\n"
+
+
+def _in_threads(
+    work: Callable[[bytes], pa.Table | None], blocks: Iterator[bytes]
+) -> Iterator[pa.Table | None]:
+    """In order, and only a few blocks ahead, so that the file is never all in memory."""
+    with ThreadPoolExecutor(ahead := pa.cpu_count()) as pool:
+        waiting = deque(pool.submit(work, block) for block in islice(blocks, ahead))
+        while waiting:
+            waiting.extend(pool.submit(work, block) for block in islice(blocks, 1))
+            yield waiting.popleft().result()
 
 
 def _may_have_other_lines(columns: list[pa.ChunkedArray]) -> bool:
