@@ -18,10 +18,6 @@ def in_data_units(saved: SavedModel, centroids: Array) -> Array:
     return saved.scaling.undo(centroids)
 
 
-def feature_names(saved: SavedModel) -> list[str]:
-    return saved.schema.feature_names
-
-
 def image_side(saved: SavedModel) -> int | None:
     """Unnamed features whose count is a square are taken for the pixels of a square image."""
     side = math.isqrt(saved.features)
@@ -63,7 +59,7 @@ def leading_features(
         typical(saved, {which: np.arange(shown)}, usage),
         typical(saved, {}, usage)[0],
     )
-    names, gaps = feature_names(saved), np.abs(values - average) / saved.scaling.scale
+    names, gaps = saved.schema.feature_names, np.abs(values - average) / saved.scaling.scale
     return [
         [
             (names[at], row[at], average[at])

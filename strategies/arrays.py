@@ -61,7 +61,7 @@ class ArrayStrategy(ClusteringStrategy[Arrays | None]):
         return replace(super().request(round), arrays=arrays)
 
     def read(self, body: Body, site: Site) -> Arrays | None:
-        if site.rows < site.hello.floor:
+        if not site.can_send:
             return None
         return read_arrays(self.codec, packed_arrays(body), self.reply_shapes())
 

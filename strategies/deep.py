@@ -76,7 +76,7 @@ class FederatedDeepClustering(ClusteringStrategy[Changes | Summary | None]):
 
     def read(self, body: Body, site: Site) -> Changes | Summary | None:
         settings, phase = self.settings, self.settings.phase(self.sent.round)
-        if site.rows < site.hello.floor:
+        if not site.can_send:
             return None
         if phase == "start":
             return read_summary(self.codec, body, site.rows, settings.latent, "sum")

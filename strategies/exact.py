@@ -66,7 +66,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
 
     def begin(self, grid: Grid) -> Tensors:
         means, moves = summary_size(self.sizes), self.settings.moves == "on"
-        able, most = self._sites, self.settings.start_clients
+        able, most = self.federation.senders, self.settings.start_clients
         # A hard search on some of the sites would be undone by the survey.
         everyone = len(able) <= most or self.settings.auto_sets
         effort = Effort.DEEP if moves and everyone else Effort.MOVES
@@ -116,18 +116,15 @@ class ExactKMeans(ClusteringStrategy[Answer]):
             if state.known is not None and not np.isin(names, state.known).all():
                 state.survey = Survey(opened=round + 1)  # a site has joined, or is back
             return stepped.sets
-        if len(state.survey.heard) < len(self._sites) and self._waits(state.survey.opened, round):
+        if len(state.survey.heard) < len(self.federation.senders) and self._waits(
+            state.survey.opened, round
+        ):
             return stepped.sets
         return self._close_survey(state.survey, round, stepped).sets
 
-    @property
-    def _sites(self) -> list[Site]:
-        """Those that can send a vector."""
-        return [site for site in self.federation.sites if site.rows >= site.hello.floor]
-
     def _surveys(self, site: Site) -> bool:
-        under_way, able = self.state.survey, site.rows >= site.hello.floor
-        return under_way is not None and able and site.name not in under_way.heard
+        under_way = self.state.survey
+        return under_way is not None and site.can_send and site.name not in under_way.heard
 
     def _waits(self, since: int, round: int) -> bool:
         """Long enough for every site to be asked several times."""
@@ -144,7 +141,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         total, names, surveyed, inertia = None, [], [], 0.0
         for answer in answers:
             site = answer.site
-            if site.rows >= site.hello.floor:
+            if site.can_send:
                 names.append(site.name)
                 if latest:
                     latest.put(site.name, answer.residuals, model, round)
@@ -162,11 +159,13 @@ class ExactKMeans(ClusteringStrategy[Answer]):
     def _latest(self, model: Model) -> LatestStatistics | None:
         state, settings = self.state, self.settings
         needed = state.sites_missed or settings.fraction < 1 or settings.dropout > 0
-        if values_needed(model, len(self._sites)) > (_MOST_KEPT if needed else _ALWAYS_KEPT):
+        if values_needed(model, len(self.federation.senders)) > (
+            _MOST_KEPT if needed else _ALWAYS_KEPT
+        ):
             state.latest = None
         else:
             state.latest = state.latest or LatestStatistics.empty(model)
-            state.latest.admit([site.name for site in self._sites])
+            state.latest.admit([site.name for site in self.federation.senders])
         return state.latest
 
     def _step(self, round: int, total: Residuals) -> Model:

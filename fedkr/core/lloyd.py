@@ -83,7 +83,7 @@ def _revive(rows: Rows, model: Model, codes: Codes, unused: Array) -> tuple[Mode
     worst = np.argsort(-distances, kind="stable")[: len(unused)]
     codes = codes.copy()
     for line, row in zip(unused, worst[distances[worst] > 0], strict=False):
-        which = int(np.searchsorted(model.offsets, line, side="right")) - 1
+        which = model.set_of(line)
         model = aim(model, line, which, codes[:, row], rows.take(np.array([row]))[0])
         codes[which, row] = line - model.offsets[which]
     return model, codes

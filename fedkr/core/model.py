@@ -53,6 +53,10 @@ class Model:
     def span(self, which: int) -> slice:
         return slice(int(self.offsets[which]), int(self.offsets[which + 1]))
 
+    def set_of(self, line: int) -> int:
+        """The set to which that line of `vectors` belongs."""
+        return int(np.searchsorted(self.offsets, line, side="right")) - 1
+
     def replace(self, vectors: Array) -> "Model":
         return Model(vectors, self.sizes, self.aggregator)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.core.scaling import Scaling, choose_scaling, moments, peak
-from fedkr.data.columns import column_key, column_order, level_key
+from fedkr.data.columns import column_key, column_order, level_key, usual_spelling
 from fedkr.data.table import Table, natural_order
 from fedkr.errors import FedkrError, listing
 from fedkr.limits import MAX_LEVELS, check_table_size
@@ -106,7 +106,7 @@ def _with_levels(agreed: Schema, sites: Sites) -> Schema:
                 f"{MAX_LEVELS}. Merge some of its levels, or leave it out with --exclude."
             )
         ranked = [found[key] for key in sorted(found, key=natural_order)]
-        levels[at] = tuple(max(sorted(each), key=each.__getitem__) for each in ranked)
+        levels[at] = tuple(map(usual_spelling, ranked))
         counts[at] = tuple(each.total() for each in ranked)
     return replace(agreed, levels=levels, counts=counts)
 

@@ -1,6 +1,7 @@
 """Matching columns and levels by name, whatever their order, case or spacing."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
 from fedkr.errors import FedkrError, listing
@@ -24,3 +25,8 @@ def column_order(wanted: Sequence[str], present: Sequence[str], who: str) -> lis
             f"{listing([repr(name) for name in present], 20)}. Add or rename the column."
         )
     return [at[column_key(name)] for name in wanted]
+
+
+def usual_spelling(rows: Counter[str]) -> str:
+    """The one that most rows use, and of equals the first in order."""
+    return max(sorted(rows), key=rows.__getitem__)

@@ -86,9 +86,9 @@ class Sheet:
         """A column of any type as text, with nothing for a gap."""
         column = self.columns[at]
         if pa.types.is_dictionary(column.type):
-            parts = [_as_text(part.dictionary).take(part.indices) for part in column.chunks]
+            parts = [cells_as_text(part.dictionary).take(part.indices) for part in column.chunks]
         else:
-            parts = [_as_text(part) for part in column.chunks]
+            parts = [cells_as_text(part) for part in column.chunks]
         return pa.chunked_array(parts, pa.string()).fill_null("")
 
     def is_blank(self, at: int) -> bool:
@@ -113,7 +113,7 @@ def filled(column: pa.ChunkedArray) -> Array:
     return ~blank.to_numpy()
 
 
-def _as_text(values: pa.Array) -> pa.Array:
+def cells_as_text(values: pa.Array) -> pa.Array:
     kind = values.type
     if is_text(values) or pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return values.cast(pa.string())

@@ -47,6 +47,11 @@ class Site:
         """To train on, or held out."""
         return bool(self.rows or self.hello.held_out)
 
+    @property
+    def can_send(self) -> bool:
+        """Whether it has the rows for even one vector."""
+        return self.rows >= self.hello.floor
+
     def holds(self, round: int | None) -> bool:
         """Whether it still has that round's model."""
         return self.in_step and self.answered[-1] == round
@@ -68,6 +73,10 @@ class Federation:
     @property
     def rows(self) -> int:
         return sum(site.rows for site in self.sites)
+
+    @property
+    def senders(self) -> list[Site]:
+        return [site for site in self.sites if site.can_send]
 
     @property
     def features(self) -> int:
@@ -212,7 +221,7 @@ class Federation:
         schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
         self.schema = agree(schemas, self.settings.missing)
         training = [site for site in self.sites if site.rows or not site.hello.held_out]
-        if tiny := [f"{s.name} ({s.rows})" for s in training if s.rows < s.hello.floor]:
+        if tiny := [f"{s.name} ({s.rows})" for s in training if not s.can_send]:
             note(
                 "These clients have fewer rows than min-cluster-size, so they send no vector "
                 f"and are only scored: {listing(tiny)}."

@@ -53,7 +53,7 @@ def collect_summaries(
 ) -> dict[str, Summary]:
     """Send `request` to all the clients that have enough rows, or to a sample. By name."""
     settings, codec = federation.settings, codecs.BY_NAME[federation.settings.codec]
-    able = [site for site in federation.sites if site.rows >= site.hello.floor]
+    able = federation.senders
     picks = stream(settings.seed, "start").permutation(len(able))[:most_clients]
     sites = {able[at].node: able[at] for at in sorted(picks)}
     batch = MessageBatch(federation.traffic, 0, settings.timeout)

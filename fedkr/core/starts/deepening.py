@@ -144,7 +144,7 @@ def _aimed(rows: Rows, fit: Fit, line: int, rng: np.random.Generator) -> Model:
     targets = rows.take(picks)
     there = [rows.distances(Model(target[None], (1,)), everywhere) for target in targets]
     best = int(np.argmax(np.maximum(distances - np.array(there), 0) @ rows.weights))
-    which = int(np.searchsorted(model.offsets, line, side="right")) - 1
+    which = model.set_of(line)
     return aim(model, line, which, fit.codes[:, picks[best]], targets[best])
 
 

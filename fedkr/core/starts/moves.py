@@ -19,7 +19,7 @@ def relocate(rows: Rows, fit: Fit, rng: np.random.Generator) -> Model:
     model = fit.model
     counts = count_rows(model.sizes, fit.codes, rows.weights)
     line = int(draw(1 / (counts + 0.1 * counts.mean()), 1, rng)[0])
-    which = int(np.searchsorted(model.offsets, line, side="right")) - 1
+    which = model.set_of(line)
     row = draw(rows.weights * rows.distances(model, fit.codes), 1, rng)
     cell = fit.codes[:, row[0]]
     if rng.random() < 0.5:  # with other partners, its other centroids land elsewhere

@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedkr.core.model import Array
-from fedkr.data.columns import level_key
+from fedkr.data.columns import level_key, usual_spelling
 from fedkr.data.reading import MISSING, Reading
-from fedkr.data.sheet import Sheet
+from fedkr.data.sheet import Sheet, cells_as_text
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_LEVELS
 
@@ -22,7 +22,7 @@ def distinct_words(sheet: Sheet, at: int) -> tuple[list[str], Array]:
     column = sheet.columns[at]
     if pa.types.is_dictionary(column.type) and column.num_chunks:  # its text is never unpacked
         coded = column.unify_dictionaries().combine_chunks()
-        values = Sheet("", [pa.chunked_array([coded.dictionary])], np.zeros(0)).text(0)
+        values = cells_as_text(coded.dictionary)
     else:
         coded = sheet.text(at).combine_chunks().dictionary_encode()
         values = coded.dictionary
@@ -54,5 +54,5 @@ def read_levels(sheet: Sheet, at: int, reading: Reading) -> tuple[Array, tuple[s
         )
     numbers = {key: number for number, key in enumerate(sorted(spellings))}
     codes = np.array([numbers.get(level_key(word), np.nan) for word in words], float)
-    levels = (max(sorted(spellings[key]), key=spellings[key].__getitem__) for key in numbers)
+    levels = (usual_spelling(spellings[key]) for key in numbers)
     return codes[index], tuple(levels)

@@ -8,7 +8,7 @@ import numpy as np
 from fedkr.errors import FedkrError, note
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.spreadsheets import write_csv
-from simulations.interpretation import feature_names, in_data_units, typical
+from simulations.interpretation import in_data_units, typical
 from simulations.options import ExportOptions
 
 
@@ -16,7 +16,7 @@ def run(options: dict[str, Any]) -> None:
     saved, own = SavedModel.load(options.pop("model")), ExportOptions(**options)
     if own.out and not own.out.lower().endswith((".csv", ".txt")):
         raise FedkrError(f"--out is {own.out}, but the table is CSV. End its name in .csv.")
-    model, names = saved.model, feature_names(saved)
+    model, names = saved.model, saved.schema.feature_names
     if own.protocentroids:
         return write_csv(own.out, ["set", "index", *names], _protocentroids(saved))
     centroids = in_data_units(saved, model.centroids())
