@@ -1,5 +1,7 @@
 """A client of the `exact` strategy."""
 
+from functools import cached_property
+
 from clients.floor import rows_that_count
 from clients.task import Task
 from fedkr.core.model import Array
@@ -16,7 +18,7 @@ class ExactTask(Task):
         which = set_of_round(model, self.round) if model.multiplies else None
         if self.request.pieces is None:
             if which is None:
-                return self._residuals(self.counted)
+                return self._residuals(self.counted, self._one_pass[0])
             return self._residuals(rows_that_count(model, self.codes, self.floor, which))
         pieces, described = cut_into_pieces(
             self.rows, model, self.codes, self.floor, self.request.pieces, self.rng()
@@ -25,7 +27,17 @@ class ExactTask(Task):
         weights = described + rows_that_count(model, self.codes, self.floor, which, ~described)
         return self._residuals(weights) | write_pieces(self.codec, pieces, self.inertia)
 
-    def _residuals(self, weights: Array) -> Body:
-        part = Residuals.of(self.rows, self.model, self.codes, self.round, weights)
+    @cached_property
+    def distances(self) -> Array:
+        if self.takes_part and self.request.pieces is None and not self.model.multiplies:
+            return self._one_pass[1]
+        return super().distances
+
+    @cached_property
+    def _one_pass(self) -> tuple[Array, Array]:
+        return self.rows.residuals(self.model, self.codes, self.counted)
+
+    def _residuals(self, weights: Array, sums: Array | None = None) -> Body:
+        part = Residuals.of(self.rows, self.model, self.codes, self.round, weights, sums)
         step = residual_step(self.inertia, self.model)
         return write_residuals(self.codec, self.model, self.round, part, step)

@@ -55,7 +55,9 @@ def check_device(device: str, rows: int, features: int) -> Iterator[Outcome]:
         )
         make(device=device).fit(data[:2000])  # loads the kernels
         (ours, theirs), times = _on_both(make, data, device)
-        differing = int((ours.labels_ != theirs.labels_).sum())
+        # A fit to a few rows stays on the CPU, but their search is the device's.
+        wrong = (ours.labels_ != theirs.labels_) | (ours.predict(data) != theirs.predict(data))
+        differing = int(wrong.sum())
         agrees = not differing and ours.inertia_ == theirs.inertia_
         yield Outcome(
             case, agrees, "identical" if agrees else f"{differing:,} labels differ", *times

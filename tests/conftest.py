@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from fedkr.core.search.compiled import CompiledRows
 from simulations.cli import main
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
@@ -23,6 +24,12 @@ def outside_data():
     if not os.environ.get("FEDKR_DATA"):
         pytest.skip("set FEDKR_DATA to the folder of the paper's data sets")
     return Path(os.environ["FEDKR_DATA"])
+
+
+@pytest.fixture
+def as_large_data(monkeypatch):
+    """Small data has a compiled loop of its own, which would hide the general one from a test."""
+    monkeypatch.setattr(CompiledRows, "is_small", lambda *_: False)
 
 
 @pytest.fixture

@@ -40,6 +40,7 @@ class Updater:
         self.rows = rows
         # A product's sweeps need only each cell's mean, where the cells are few.
         self.by_cell = model.cells <= min(rows.count, _CELL_SUM_VALUES // rows.features)
+        self.sweeps = _PRODUCT_SWEEPS if self.by_cell else 1
         lines = (model.cells if self.by_cell else 0) if model.multiplies else len(model.vectors)
         self.row_sums = RowSums(rows, lines, weights)
 
@@ -50,7 +51,7 @@ class Updater:
         if self.by_cell:
             used, means, weights = self.row_sums.means(model.labels(codes))
             rows, codes = rows.like(means), model.codes(used)
-        for _ in range(_PRODUCT_SWEEPS if self.by_cell else 1):
+        for _ in range(self.sweeps):
             for which in range(len(model.sizes)):
                 terms = rows.product_terms(model, codes, which, weights)
                 model = update_product(model, which, *terms)
@@ -63,13 +64,15 @@ def lloyd(
 ) -> Fit:
     """`tol` is relative to the features' mean variance, as in scikit-learn.
 
-    `tell` hears the number of each iteration.
+    `tell` hears the number of each iteration, but for those that the back end does at once.
     """
     threshold = tol * rows.variance / rows.features if tol else 0.0
     updater, assign = Updater(rows, model), rows.assigner(model)
-    codes, done, sizes, weights = assign(model, None), 0, model.sizes, rows.weights
+    sizes, weights = model.sizes, rows.weights
+    leap = rows.iterate(model, None, max_iter, threshold, updater.sweeps)
+    model, codes, done, rests = leap or (model, assign(model, None), 0, False)
     counts = count_rows(sizes, codes, weights)
-    while done < max_iter:
+    while done < max_iter and not rests:
         done, before = done + 1, model
         if tell:
             tell(done)
@@ -82,7 +85,13 @@ def lloyd(
         # A product's sweeps can still gain when no row moves.
         if not (model.multiplies or len(moved)) or movement(before, model) <= threshold:
             break
-        if _FEW_MOVED * (len(moved) + _FEW_ROWS) < rows.count and rows.has_whole_weights:
+        if leap := leap and rows.iterate(model, codes, max_iter - done, threshold, updater.sweeps):
+            model, codes, done, rests = leap.model, leap.codes, done + leap.done, leap.rests
+        if (
+            not leap
+            and _FEW_MOVED * (len(moved) + _FEW_ROWS) < rows.count
+            and rows.has_whole_weights
+        ):
             counts -= count_rows(sizes, previous[:, moved], weights[moved])
             counts += count_rows(sizes, codes[:, moved], weights[moved])
         else:

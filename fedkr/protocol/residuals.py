@@ -7,7 +7,7 @@ import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import Rows
-from fedkr.core.statistics import RowSums, SumStatistics, count_rows, pair_count, pair_matrix
+from fedkr.core.statistics import SumStatistics, count_pairs, count_rows, pair_count, pair_matrix
 from fedkr.protocol.body import BadMessage, Body, get, get_counts, pack_counts
 from fedkr.protocol.codecs.base import Codec
 from fedkr.protocol.tensors import frame, unpack
@@ -26,14 +26,22 @@ class Residuals:
     pairs: Array  # the sum's co-occurrence counts, or the product's denominators
 
     @classmethod
-    def of(cls, rows: Rows, model: Model, codes: Codes, round: int, weights: Array) -> "Residuals":
-        """`weights` are 0 for the rows that sit out."""
+    def of(
+        cls,
+        rows: Rows,
+        model: Model,
+        codes: Codes,
+        round: int,
+        weights: Array,
+        sums: Array | None = None,
+    ) -> "Residuals":
+        """`weights` are 0 for the rows that sit out. A sum's `sums` may be at hand."""
         counts = count_rows(model.sizes, codes, weights)
         if model.multiplies:
             sums, pairs = rows.product_terms(model, codes, set_of_round(model, round), weights)
         else:
-            statistics = RowSums(rows, len(model.vectors), weights).statistics(model, codes, counts)
-            sums, pairs = statistics.residuals, statistics.pairs
+            sums = rows.residuals(model, codes, weights)[0] if sums is None else sums
+            pairs = count_pairs(model.sizes, codes, weights)
         return cls(sums, counts, count_rows(model.sizes, codes, rows.weights) - counts, pairs)
 
     def __iadd__(self, other: "Residuals") -> "Residuals":

@@ -1,7 +1,5 @@
 """One search after another for a model that moves, with bounds that spare most of the work."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
@@ -10,19 +8,18 @@ from fedkr.core.search.compiled import NO_BOUNDS, CompiledRows
 from fedkr.core.search.kernels import exact
 from fedkr.core.search.kernels.bounds import sift_by_cell, sift_by_lead
 from fedkr.core.search.kernels.lanes import WIDTH
-from fedkr.core.search.kernels.records import Bounds
-from fedkr.core.search.plan import Plan
+from fedkr.core.search.kernels.layout import EPSILON
+from fedkr.core.search.kernels.records import Bounds, Extent
 from fedkr.core.search.rows import searched_exactly
 
 _LEAST_WORK = 5e5  # of a search; under it, the drift takes longer than the bounds save
 _MOST_TABLE_VALUES, _LONG_ROWS = 2**26, 96
 _FARTHEST = 1e12  # units; the squares of bounds must fit float32
-_EPSILON = float(np.finfo(np.float32).eps)
 
 
 def is_worth_bounds(rows: CompiledRows, model: Model) -> bool:
     work = rows.count * rows.search_work(model)
-    large = work > _LEAST_WORK and rows.count > 8 * len(model.vectors)
+    large = work > _LEAST_WORK and rows.count > 8 * len(model.vectors) and not rows.is_small(model)
     return large and searched_exactly(model.sizes, model.aggregator) and bool(as_one_sum(model))
 
 
@@ -49,7 +46,7 @@ class BoundedSearch:
         rows, cells, model = self.rows, self.cells, as_one_sum(given)
         assert model is not None
         plan, last = rows.plan(model, about_origin=True), self.last
-        if (bounds := self._bounds_for(plan, model)) is None:
+        if (bounds := self._bounds_for(plan.extent, model)) is None:
             self.last = None
             return rows.assign(given)
         source, tables, self.last = rows.source, rows.tables(plan, model), model
@@ -68,20 +65,20 @@ class BoundedSearch:
         rows.in_spans(task, rows.count, rows.search_work(model))
         return given.codes(cells)
 
-    def _bounds_for(self, plan: Plan, model: Model) -> Bounds | None:
-        """With this plan's rounding errors; None where float32 can't bound anything.
+    def _bounds_for(self, extent: Extent, model: Model) -> Bounds | None:
+        """With this model's rounding errors; None where float32 can't bound anything.
 
         The slack covers cells up to `near` from the origin. Beyond that a cell's error grows at
         most as its squared distance from the origin, which is under four times that from the row.
         """
-        if not 1 / _FARTHEST < plan.reach < _FARTHEST:
+        if not 1 / _FARTHEST < extent.reach < _FARTHEST:
             return None
-        radii, wider = self.rows.band_radii, replace(plan, nearest=plan.nearest + self.radius)
-        error, near = self.rows.slack(wider, model) / plan.shrink, 2 * radii + wider.nearest
+        radii, wider = self.rows.band_radii, extent._replace(nearest=extent.nearest + self.radius)
+        error, near = self.rows.slack(wider, model) / extent.shrink, 2 * radii + wider.nearest
         if not (margin := 4 * float((error / near**2).max())) < 0.1:
             return None
-        error += 8 * _EPSILON * radii**2 + 1e-30
-        return self.bounds._replace(error=error, stretch=1 / plan.shrink, margin=margin)
+        error += 8 * EPSILON * radii**2 + 1e-30
+        return self.bounds._replace(error=error, stretch=1 / extent.shrink, margin=margin)
 
     def _drift(self, old: Model, new: Model) -> Array:
         """A little more than each centroid has moved, in units."""
@@ -93,5 +90,5 @@ class BoundedSearch:
             lengths = (heads**2).sum(axis=1)[:, None] + (tails**2).sum(axis=1)
             squares = ((1 + 1e-9) * lengths + 2 * heads @ tails.T).ravel()
         drift = np.zeros(new.cells + -new.cells % WIDTH, np.float32)
-        drift[: new.cells] = np.sqrt(squares) * ((1 + 4 * _EPSILON) / self.rows.frame.unit)
+        drift[: new.cells] = np.sqrt(squares) * ((1 + 4 * EPSILON) / self.rows.frame.unit)
         return drift

@@ -1,22 +1,25 @@
 """Rows that the compiled kernels work on: the base of the CPU's and the GPU's back ends."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
 
-from fedkr.core.model import Array, Codes, Model
-from fedkr.core.search.blocks import search_blocks
-from fedkr.core.search.kernels import exact, passes, product
+from fedkr.core.model import Array, Codes, Model, set_offsets
+from fedkr.core.search.blocks import halves, search_blocks
+from fedkr.core.search.kernels import exact, layout, passes, product
 from fedkr.core.search.kernels.lanes import WIDTH
-from fedkr.core.search.kernels.records import Bounds, Source, Tables
+from fedkr.core.search.kernels.records import Bounds, Extent, Source, Tables
 from fedkr.core.search.plan import Plan, plan_search
-from fedkr.core.search.rows import Rows, members
+from fedkr.core.search.rows import Iterations, Rows, members, searched_exactly
 from fedkr.core.search.threads import for_spans, own_threads
 
 _SPAN_WORK = 2**22  # few enough spans that threads seldom wait for Python
-_NONE = np.empty(0, np.float32)
+_PARTS = 16  # of the rows, where each needs sums of its own
+_FEW_ROWS, _MOST_SOLVED = 2048, 128
+_NONE, _NO_SUMS = np.empty(0, np.float32), np.empty((0, 0))
 NO_BOUNDS = Bounds(_NONE, np.empty(0), _NONE, np.empty((0, 1), np.float32), np.empty(0), 0.0, 0.0)
 
 
@@ -46,18 +49,76 @@ class CompiledRows(Rows):
         self.in_spans(task, len(which), self.search_work(model))
 
     def distances(self, model: Model, codes: Codes) -> Array:
-        out, given = (
-            np.empty(self.count),
-            (self.shift, self.gain, np.ascontiguousarray(model.vectors)),
-        )
+        out = np.empty(self.count)
 
         def task(start: int, stop: int) -> None:
-            chosen, gap = members(model, codes[:, start:stop]), np.empty(self.features)
-            raw = self.raw[start:stop]
-            passes.distances(raw, *given, chosen, model.multiplies, gap, out[start:stop])
+            self._measure(model, codes, self.weights, slice(start, stop), _NO_SUMS, out)
 
         self.in_spans(task, self.count, 4 * self.features)
         return out
+
+    def residuals(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
+        sums, out, work = {}, np.empty(self.count), 8 * self.count * self.features
+
+        def task(start: int, stop: int) -> None:
+            sums[start] = np.zeros(model.vectors.shape)
+            self._measure(model, codes, weights, slice(start, stop), sums[start], out)
+
+        if work < _SPAN_WORK or self.count < _PARTS * len(model.vectors):
+            task(0, self.count)
+        else:
+            for_spans(task, self.count, -(-self.count // _PARTS), work)
+        return reduce(iadd, (sums[start] for start in sorted(sums))), out
+
+    def _measure(
+        self, model: Model, codes: Codes, weights: Array, span: slice, sums: Array, out: Array
+    ) -> None:
+        rows = self.raw[span], self.shift, self.gain, weights[span]
+        cells = np.ascontiguousarray(model.vectors), members(model, codes[:, span])
+        passes.residuals(*rows, *cells, model.multiplies, sums, np.empty(self.features), out[span])
+
+    def is_small(self, model: Model) -> bool:
+        """Whether Python would take as long over an iteration as the kernels do."""
+        if not searched_exactly(model.sizes, model.aggregator):
+            return False
+        scored = model.cells if model.multiplies else len(model.vectors)
+        work = (self.count + scored) * (self.features * (scored / 8 + 4) + model.cells / 4)
+        solvable = len(model.sizes) == 1 or len(model.vectors) <= _MOST_SOLVED
+        return self.count <= _FEW_ROWS and work < _SPAN_WORK and solvable
+
+    def iterate(
+        self, model: Model, codes: Codes | None, most: int, threshold: float, sweeps: int
+    ) -> Iterations | None:
+        if not self.is_small(model):
+            return None
+        from fedkr.core.search.kernels import small  # a client that only assigns can do without
+
+        rows, vectors = self._in_float64, np.array(model.vectors, order="C")
+        searched = (model.cells,) if model.multiplies else model.sizes
+        shape = sum(searched), self.features
+        problem = small.Problem(
+            rows.weights,
+            rows.origin,
+            rows.frame.unit,
+            rows.band_radii,
+            model.offsets,
+            model.multiplies,
+            sweeps,
+            set_offsets(searched),
+            halves(searched),
+            product.suits_along(*shape),
+            product.additions(*shape),
+        )
+        cells = np.full(self.count, -1) if codes is None else model.labels(codes)
+        lines = np.empty((len(model.sizes), self.count), np.int32)
+        state = vectors, cells.astype(np.int32), lines
+        done, rests = small.iterate(rows.source, problem, NO_BOUNDS, *state, most, float(threshold))
+        return Iterations(model.replace(vectors), lines - model.offsets[:-1, None], done, rests)
+
+    @cached_property
+    def _in_float64(self) -> "CompiledRows":
+        """So that the loop for small data is compiled for one type of row."""
+        return CompiledRows(self.take(slice(None)), self.weights)
 
     def move(self, sums: Array, weights: Array, which: Array, old: Codes, new: Codes) -> None:
         def task(start: int, stop: int) -> None:
@@ -116,14 +177,14 @@ class CompiledRows(Rows):
         return plan_search(model, self.origin, self.frame.unit, self.frame.centred, about_origin)
 
     def tables(self, plan: Plan, model: Model) -> Tables:
-        layout = plan.factors, plan.heads, plan.tails, plan.table
+        parts = plan.factors, plan.heads, plan.tails, plan.table, self.slack(plan.extent, model)
         along = product.suits_along(*model.vectors.shape)
-        return Tables(np.ascontiguousarray(model.vectors), *layout, self.slack(plan, model), along)
+        return Tables(np.ascontiguousarray(model.vectors), *parts, along)
 
-    def slack(self, plan: Plan, model: Model) -> Array:
+    def slack(self, extent: Extent, model: Model) -> Array:
         """For each band of rows."""
-        radii = self.band_radii
-        return plan.slack(radii, radii + self._offset, product.additions(*model.vectors.shape))
+        chain = product.additions(*model.vectors.shape)
+        return layout.slack(extent, self.band_radii, self._offset, chain, len(model.sizes))
 
     @cached_property
     def frame(self) -> Frame:

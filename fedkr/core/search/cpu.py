@@ -5,7 +5,8 @@ import numpy as np
 from fedkr.core.model import Array, Model
 from fedkr.core.search.bounded import BoundedSearch, is_worth_bounds
 from fedkr.core.search.compiled import CompiledRows, Frame
-from fedkr.core.search.plan import Plan
+from fedkr.core.search.kernels.layout import EPSILON
+from fedkr.core.search.kernels.records import Extent
 from fedkr.core.search.rows import Assign, Rows
 
 
@@ -25,16 +26,16 @@ class IndependentRows(CompiledRows):
         super().__init__(rows.raw, None, rows.shift)
         self.gain, self.origin, self.frame = rows.gain, origin, Frame(True, unit)
 
-    def slack(self, plan: Plan, model: Model) -> Array:
+    def slack(self, extent: Extent, model: Model) -> Array:
         radii, unit, sets = self.band_radii, self.frame.unit, len(model.sizes)
-        single, double = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
+        double = float(np.finfo(np.float64).eps)
         # A dot product of n terms is out by at most n/2 epsilons; a score has it twice.
         products = 2.1 * (self.features + 4) * radii
-        additions = 4 * (sets + 4) * (radii + plan.reach + 2 * plan.offset)
+        additions = 4 * (sets + 4) * (radii + extent.reach + 2 * extent.offset)
         parts = (self.origin, self.shift * self.gain, np.abs(model.vectors).sum(axis=0))
         size = radii + sum(np.linalg.norm(part) for part in parts) / unit
         rounding = 16 * (self.features + sets + 8) * double * size
-        measuring = rounding * (radii + plan.offset + plan.reach + rounding)
-        error = single * plan.reach * (products + additions) + measuring + 1e-300 / unit**2
+        measuring = rounding * (radii + extent.offset + extent.reach + rounding)
+        error = EPSILON * extent.reach * (products + additions) + measuring + 1e-300 / unit**2
         with np.errstate(over="ignore"):  # then every cell is measured
-            return plan.shrink * error + 1e-30
+            return extent.shrink * error + 1e-30

@@ -2,7 +2,8 @@
 
 The rows stay on the device, which searches them in float32. What needs float64 stays with the
 host's kernels: near ties, the sums of the rows that changed cell, and the inertia. So a result
-is the CPU's bit for bit, and an iteration makes one upload and one download.
+is the CPU's bit for bit, and an iteration makes one upload and one download. On small data the
+host is done before a transfer would be, and it iterates alone.
 """
 
 import threading
@@ -16,6 +17,7 @@ import torch
 
 from fedkr.core.model import Array, Model
 from fedkr.core.search.compiled import CompiledRows, Frame
+from fedkr.core.search.kernels import layout
 from fedkr.errors import FedkrError
 
 _COARSE = 2.0**14  # times the slack covers products of 8 bits, as in bfloat16
@@ -71,11 +73,11 @@ class TorchRows(CompiledRows):
 
     def _clear_winners(self, model: Model) -> torch.Tensor:
         """Each row's cell, or -1 where a second one scores within the slack."""
-        plan, radii = self.plan(model), self.band_radii
+        plan = self.plan(model)
         parts = (
             plan.factors[: len(model.vectors), : self.features],
             plan.table,
-            plan.slack(radii, radii, self.features),
+            layout.slack(plan.extent, self.band_radii, 0.0, self.features, len(model.sizes)),
         )
         joined = self.put(np.concatenate([part.ravel() for part in parts]))
         factors, table, slack = joined.split([part.size for part in parts])

@@ -4,7 +4,7 @@ import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.blocks import halves, search_blocks
-from fedkr.core.search.rows import Rows
+from fedkr.core.search.rows import Rows, members
 
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)  # for each term of a score
 
@@ -19,6 +19,13 @@ class PortableRows(Rows):
             gap = self.take(span) - model.compose(codes[:, span])
             out[span] = (gap * gap).sum(axis=1)
         return out
+
+    def residuals(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
+        sums, lines = np.zeros(model.vectors.shape), np.arange(len(model.vectors))[:, None, None]
+        for span in self.spans(self.features + len(sums) * len(codes)):
+            shares = (lines == members(model, codes[:, span])).sum(axis=1) * weights[span]
+            sums += shares @ (self.take(span) - model.compose(codes[:, span]))
+        return sums, self.distances(model, codes)
 
     def move(self, sums: Array, weights: Array, which: Array, old: Codes, new: Codes) -> None:
         lines = np.arange(len(sums))[:, None, None]

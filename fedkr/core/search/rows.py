@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from fedkr.limits import Sizes
 EXACT_CELLS = {"sum": 2**18, "product": 2**14}
 STORED_AS_GIVEN = (np.uint8, np.float32, np.float64)
 Assign = Callable[[Model, Codes | None], Codes]
+
+
+class Iterations(NamedTuple):
+    model: Model
+    codes: Codes
+    done: int
+    rests: bool
 
 
 def searched_exactly(sizes: Sizes, aggregator: str) -> bool:
@@ -50,6 +58,10 @@ class Rows(ABC):
         """Each row's squared distance to the centroid of its cell."""
 
     @abstractmethod
+    def residuals(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
+        """Each protocentroid's weighted sum of its rows less their centroids, and `distances`."""
+
+    @abstractmethod
     def move(self, sums: Array, weights: Array, which: Array, old: Codes, new: Codes) -> None:
         """Move rows `which`, less the origin, between the lines of `sums`. -1 is no line."""
 
@@ -74,6 +86,15 @@ class Rows(ABC):
     def assigner(self, model: Model) -> Assign:
         """`assign` for this model and then its updates, which a back end can do with less work."""
         return self.assign
+
+    def iterate(
+        self, model: Model, codes: Codes | None, most: int, threshold: float, sweeps: int
+    ) -> Iterations | None:
+        """Up to `most` iterations of `lloyd` at once, if the back end has a quicker way to them.
+
+        It may stop at any one that it can't do. Without `codes` it first assigns the rows.
+        """
+        return None
 
     def subset(self, which: Array, weights: Array) -> "Rows":
         return self.like(self.raw[which], weights, self.shift, 1 / self.gain)

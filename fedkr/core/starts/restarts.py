@@ -47,6 +47,7 @@ class _Runs:
 
     def restart(self, rows: Rows, model: Model, most: int | None = None, before: int = 0) -> Fit:
         fit, self.done = self.run(rows, model, most, before), self.done + 1
+        self._tell(fit.iterations - before)
         return fit
 
     def _tell(self, iteration: int) -> None:

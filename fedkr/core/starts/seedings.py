@@ -4,6 +4,7 @@ import numpy as np
 
 from fedkr.core.lloyd import aim
 from fedkr.core.model import Array, Model
+from fedkr.core.search.kernels.seeding import best_pick, next_picks
 from fedkr.core.search.rows import Rows
 from fedkr.limits import Sizes
 
@@ -29,27 +30,18 @@ def spread_out(
         x = x.astype(np.float32)
     squares = np.einsum("ij,ij->i", x, x)
 
-    def measure(picks: Array) -> Array:
-        table = (-2 * x[picks]) @ x.T
-        table += squares
-        table += squares[picks, None]
-        table[np.arange(len(picks)), picks] = 0
-        return np.maximum(table, 0, out=table)
-
-    # Where most rows will be tried, one table of all distances is quicker.
-    few = len(x) <= min(8 * count, _MOST_TABLED)
-    distances = measure(np.arange(len(x))).__getitem__ if few else measure
-    chosen = [int(draw(weights, 1, rng)[0])]
-    nearest, trials = distances(np.array(chosen))[0], 2 + int(np.log(count))
-    while len(chosen) < count:
-        picks = nearest.argmax(keepdims=True) if farthest else draw(weights * nearest, trials, rng)
-        options = np.minimum(distances(picks), nearest)
-        costs = (options @ weights).tolist()
-        lowest = min(costs) * (1 + 1e-9)  # rounding must not pick
-        best = next((at for at, cost in enumerate(costs) if cost <= lowest), 0)
-        chosen.append(int(picks[best]))
-        nearest = options[best]
-    return np.array(chosen)
+    # Where most rows will be tried, one table of all products is quicker.
+    table = x @ x.T if len(x) <= min(8 * count, _MOST_TABLED) else None
+    picks, trials = draw(weights, 1, rng), 2 + int(np.log(count))
+    chances = np.zeros((count, 1 if farthest else trials))
+    if not farthest:
+        chances[:-1] = rng.random((count - 1, trials))
+    chosen, nearest = np.empty(count, np.intp), np.full(len(x), np.inf, x.dtype)
+    for step in range(count):
+        products = x[picks] @ x.T if table is None else table[picks]
+        chosen[step] = best_pick(products, squares, weights, picks, nearest)
+        picks = next_picks(weights, nearest, chances[step], farthest)
+    return chosen
 
 
 def random_rows(rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> Model:

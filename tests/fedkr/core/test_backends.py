@@ -19,7 +19,7 @@ from tests.support import random_model
 
 @pytest.mark.parametrize("aggregator", ["sum", "product"])
 @pytest.mark.parametrize("sizes", [(7,), (3, 4), (2, 3, 2)])
-def test_numpy_takes_the_kernels_steps(sizes, aggregator):
+def test_numpy_takes_the_kernels_steps(sizes, aggregator, as_large_data):
     rng = np.random.default_rng(0)
     given = rng.integers(256, size=(300, 5), dtype=np.uint8), rng.random(300), 100.0, 50.0
     rows, start = PortableRows(*given), random_model(rng, sizes, 5, aggregator)
@@ -31,6 +31,23 @@ def test_numpy_takes_the_kernels_steps(sizes, aggregator):
     if start.multiplies:
         terms = [r.product_terms(start, ours.codes, 0, r.weights) for r in (CpuRows(*given), rows)]
         np.testing.assert_allclose(*terms, atol=1e-8)
+
+
+@pytest.mark.parametrize("backend", [CpuRows, PortableRows])
+@pytest.mark.parametrize(("sizes", "count"), [((7,), 50), ((3, 4), 20_000), ((2, 3, 2), 50)])
+def test_residual_sums_and_distances_in_one_pass(backend, sizes, count):
+    rng = np.random.default_rng(0)
+    x, model, weights = rng.random((count, 40)), random_model(rng, sizes, 40), rng.random(count)
+    codes = model.codes(rng.integers(model.cells, size=count))
+    gaps = x - model.compose(codes)
+    expected = [
+        weights[own == at] @ gaps[own == at]
+        for own, size in zip(codes, sizes, strict=True)
+        for at in range(size)
+    ]
+    sums, distances = backend(x).residuals(model, codes, weights)
+    np.testing.assert_allclose(sums, expected, atol=1e-9)
+    np.testing.assert_allclose(distances, (gaps**2).sum(axis=1))
 
 
 PRODUCTS = """

@@ -14,6 +14,7 @@ from simulations.engines import ray, ray_cluster
 from tests.support import as_sites, blobs, brute_force, federate, random_model
 
 torch = pytest.importorskip("torch")
+pytestmark = pytest.mark.usefixtures("as_large_data")
 
 
 class Card(torch.overrides.TorchFunctionMode):

@@ -8,8 +8,35 @@ from fedkr import KhatriRaoKMeans
 from fedkr.core.lloyd import Updater, lloyd
 from fedkr.core.model import Model
 from fedkr.core.search.cpu import CpuRows
+from fedkr.core.search.portable import PortableRows
 from fedkr.core.update import movement, update_product
 from tests.support import blobs, pooled_sum_step, random_model
+
+
+@pytest.fixture(autouse=True, scope="module", params=["small", "large"])
+def either_loop(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "large":
+            patch.setattr(CpuRows, "is_small", lambda *_: False)
+        yield
+
+
+@given(
+    sizes=st.sampled_from([(1,), (9,), (4, 3), (1, 5), (2, 3, 2), (6, 6, 6)]),
+    aggregator=st.sampled_from(["sum", "product"]),
+    count=st.sampled_from([60, 200]),
+    tol=st.sampled_from([0, 1e-3, 0.1]),
+    seed=st.integers(0, 999),
+)
+def test_the_compiled_loops_take_numpys_steps(sizes, aggregator, count, tol, seed):
+    """Few rows leave protocentroids unused and systems singular, where the loops hand over."""
+    rng = np.random.default_rng(seed)
+    given = 2 + rng.normal(size=(count, 4)), rng.integers(3, size=count)
+    start = random_model(rng, sizes, 4, aggregator)
+    ours, expected = (lloyd(rows(*given), start, 6, tol) for rows in (CpuRows, PortableRows))
+    assert ours.iterations == expected.iterations
+    np.testing.assert_array_equal(ours.codes, expected.codes)
+    np.testing.assert_allclose(ours.model.centroids(), expected.model.centroids(), 1e-6, 1e-6)
 
 
 @pytest.mark.parametrize("max_iter", [1, 3, 300])

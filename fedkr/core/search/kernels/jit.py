@@ -19,6 +19,7 @@ def kernel(
     fight over the count. So loops over rows say that they don't.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
+    options["no_cfunc_wrapper"] = True  # nothing calls them from C, and it takes long to compile
     options["inline"] = "always" if inline else "never"
     options["fastmath"] = {"reassoc"} if reorder else False
 

@@ -4,9 +4,11 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.core.search.kernels.jit import kernel
-from fedkr.core.search.kernels.passes import square
+from fedkr.core.search.kernels.passes import dot, square
 from fedkr.core.search.kernels.product import BLOCK
+from fedkr.core.search.kernels.records import Extent
 
+EPSILON = float(np.finfo(np.float32).eps)
 _LINE = 16  # values in a cache line
 
 
@@ -18,22 +20,13 @@ def aligned(lines: int, width: int) -> Array:
     return room[skip : skip + lines * width].reshape(lines, width)
 
 
-@kernel(reorder=True, allocates=False)
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for f in range(len(a)):
-        total += a[f] * b[f]
-    return total
-
-
 @kernel()
 def centre(
     given: Array, offsets: Array, origin: Array, unit: float, centred: bool, about_origin: bool
-) -> tuple[Array, Array, float, float, float]:
+) -> tuple[Array, Array, Extent]:
     """Shift the protocentroids so that they add up to the centroids less a centre, in units.
 
-    Returns them; each one's own part of a cell's score; the centre's distance from the zero of
-    the rows' frame; and the shortest and the longest length.
+    Returns them, each one's own part of a cell's score, and their extent.
     """
     (count, features), sets = given.shape, len(offsets) - 1
     vectors, means, middle = np.empty(given.shape), np.zeros((sets, features)), np.zeros(features)
@@ -56,9 +49,27 @@ def centre(
             for f in range(features):
                 vector[f] = (source[f] - mean[f]) * (1 / unit)
             length = square(vector)
-            own[line] = length + 2 * _dot(vector, middle)
+            own[line] = length + 2 * dot(vector, middle)
             shortest, longest = min(shortest, length), max(longest, length)
-    return vectors, own, np.sqrt(square(middle)), np.sqrt(shortest), np.sqrt(longest)
+    offset, reach = np.sqrt(square(middle)), sets * np.sqrt(longest)
+    shrink = 1 / max(reach * (reach + 2 * offset + 1), 1e-300)
+    return vectors, own, Extent(shrink, reach, np.sqrt(shortest) if sets == 1 else np.inf, offset)
+
+
+@kernel()
+def slack(extent: Extent, radii: Array, beyond: float, chain: int, sets: int) -> Array:
+    """How far float32 can put two scores out, for rows of each of these radii.
+
+    A row, as it is multiplied, is at most `beyond` longer than its radius. A product's terms pass
+    through at most `chain` additions. On rows of equal values their errors all go one way, so
+    this is the worst case.
+    """
+    out, growth = np.empty(len(radii)), chain / 2 + sets + 2
+    for band in range(len(radii)):
+        a_length = 4 * EPSILON * (growth * (radii[band] + beyond) + 2 * extent.offset)
+        reach = min(extent.reach, 2 * (radii[band] + a_length) + extent.nearest)
+        out[band] = extent.shrink * reach * (a_length + 4 * EPSILON * reach) + 1e-30
+    return out
 
 
 @kernel(allocates=False)

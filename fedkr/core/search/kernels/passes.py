@@ -26,12 +26,16 @@ def convert(row: Array, shift: Array, gain: Array, out: Array) -> None:
 
 
 @kernel(reorder=True, allocates=False)
-def square(vector: Array) -> float:
-    """The squared length of `vector` (features)."""
+def dot(a: Array, b: Array) -> float:
     total = 0.0
-    for f in range(len(vector)):
-        total += vector[f] * vector[f]
+    for f in range(len(a)):
+        total += a[f] * b[f]
     return total
+
+
+@kernel(inline=True)
+def square(vector: Array) -> float:
+    return dot(vector, vector)
 
 
 @kernel(allocates=False)
@@ -48,7 +52,7 @@ def lengths_and_total(
 
 
 @kernel(allocates=False)
-def _compose(vectors: Array, members: Array, r: int, skip: int, product: bool, out: Array) -> None:
+def compose(vectors: Array, members: Array, r: int, skip: int, product: bool, out: Array) -> None:
     """Fill `out` (features) with the centroid of row `r`, without the part of set `skip`."""
     for f in range(len(out)):
         out[f] = 1.0 if product else 0.0
@@ -60,33 +64,40 @@ def _compose(vectors: Array, members: Array, r: int, skip: int, product: bool, o
 
 
 @kernel(allocates=False)
-def distances(
+def residuals(
     raw: Array,
     shift: Array,
     gain: Array,
+    weights: Array,
     vectors: Array,
     members: Array,
     product: bool,
+    sums: Array,
     gap: Array,
     out: Array,
 ) -> None:
     """Fill `out` (rows) with each row's squared distance to the centroid of its cell.
 
-    gap  features  room to work in
+    sums  protocentroids × features  unless empty, each gains its weighted rows less their centroids
+    gap   features                   room to work in
     """
     for r in range(raw.shape[0]):
         row, first, last = raw[r], vectors[members[0, r]], vectors[members[-1, r]]
         if len(members) == 1:
             for f in range(len(gap)):
-                gap[f] = first[f] - (row[f] - shift[f]) * gain[f]
+                gap[f] = (row[f] - shift[f]) * gain[f] - first[f]
         elif len(members) == 2 and not product:
             for f in range(len(gap)):
-                gap[f] = first[f] + last[f] - (row[f] - shift[f]) * gain[f]
+                gap[f] = (row[f] - shift[f]) * gain[f] - (first[f] + last[f])
         else:
-            _compose(vectors, members, r, np.int64(-1), product, gap)
+            compose(vectors, members, r, np.int64(-1), product, gap)
             for f in range(len(gap)):
-                gap[f] -= (row[f] - shift[f]) * gain[f]
+                gap[f] = (row[f] - shift[f]) * gain[f] - gap[f]
         out[r] = square(gap)
+        for s in range(len(members) if len(sums) else 0):
+            total, weight = sums[members[s, r]], weights[r]
+            for f in range(len(gap)):
+                total[f] += weight * gap[f]
 
 
 @kernel(allocates=False)
@@ -150,7 +161,7 @@ def product_terms(
         weight, own = weights[r], members[which, r]
         if weight == 0:
             continue
-        _compose(vectors, members, r, which, np.bool_(weight != 0), rest)
+        compose(vectors, members, r, which, np.bool_(weight != 0), rest)
         row, vector, above, below = raw[r], vectors[own], numerators[own], denominators[own]
         for f in range(len(rest)):
             residual = (row[f] - shift[f]) * gain[f] - vector[f] * rest[f]

@@ -16,6 +16,15 @@ class Source(NamedTuple):
     bands: Array  # rows: the place of that radius in the arrays that go by band
 
 
+class Extent(NamedTuple):
+    """Where a model's centroids lie."""
+
+    shrink: float  # scores are multiplied by this, which keeps them in float32's range
+    reach: float  # the farthest that a centroid lies from the model's centre
+    nearest: float  # with one set the nearest, which bounds how far out a row's rivals lie
+    offset: float  # of that centre, in the rows' frame
+
+
 class Tables(NamedTuple):
     """A cell is a head (a combination from the first sets) and a tail (one from the rest).
 
