@@ -6,6 +6,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.data.table import Table
+from fedkr.data.writers import distinct
 from fedkr.errors import FedkrError
 from fedkr.randomness import stream
 from fedkr.settings import DEFAULT_CLIENTS, PartitionSettings
@@ -22,7 +23,7 @@ def split(table: Table, settings: PartitionSettings) -> list[Table]:
                 f"{table.name} has no writers or groups. Name their column with --group, "
                 "or use --partition iid."
             )
-        groups, owners = np.unique(table.groups, return_inverse=True)
+        groups, owners = distinct(table.groups)
         if table.grouped_by_site and not settings.clients:
             count = len(groups)
         _check_count(count, len(table.x), "rows")

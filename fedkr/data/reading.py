@@ -67,6 +67,13 @@ class Reading:
             float(c) for c in codes if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", c)
         )
 
+    @property
+    def names_columns(self) -> bool:
+        """Whether an option needs an array's columns one by one."""
+        own = self.settings
+        roles = own.label, own.site, own.group, own.features, own.exclude, own.categorical
+        return bool(any(roles) or own.na or self.wishes)
+
     def is_missing(self, cell: str) -> bool:
         return cell.lower() in MISSING or cell.lower() in self.missing_words
 

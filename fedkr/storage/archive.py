@@ -16,6 +16,8 @@ from fedkr.errors import FedkrError
 from fedkr.limits import MAX_BYTES, check_table_size
 from fedkr.storage.atomic import PathLike, atomic
 
+_CHUNK = 2**19  # bytes
+
 
 def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """The shape, whether the order is Fortran's, and the type."""
@@ -24,9 +26,13 @@ def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     return read_header(file)
 
 
-def read_npy(file: IO[bytes], source: str) -> Array:
-    """Check the header before anything is allocated. Never unpickles."""
-    shape, _, dtype = npy_header(file)
+def read_npy(file: IO[bytes], source: str, kept: Array | None = None) -> Array:
+    """Check the header before anything is allocated. Never unpickles.
+
+    `kept` says for each row whether its writer is wanted. It is heeded where the values are bytes,
+    none of which can be missing or bad; the length of the result shows whether it was.
+    """
+    shape, fortran, dtype = npy_header(file)
     if dtype.hasobject:
         raise FedkrError(
             f"{source} holds Python objects, and fedkr never unpickles. "
@@ -36,11 +42,30 @@ def read_npy(file: IO[bytes], source: str) -> Array:
         check_table_size(source, shape[0], math.prod(shape[1:]), dtype.itemsize)
     elif math.prod(shape) * dtype.itemsize > MAX_BYTES:
         raise FedkrError(f"{source} is past the limit of {MAX_BYTES >> 30} GiB. Use fewer rows.")
+    if kept is not None and shape[:1] != kept.shape:
+        raise FedkrError(
+            f"{source} has the shape {shape}, but {len(kept):,} writers. Give one for each row."
+        )
+    if kept is not None and dtype == np.uint8 and not fortran:
+        return _read_kept(file, shape[1:], kept)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
 
-def read_npz(path: PathLike, wanted: Collection[str] | None = None) -> dict[str, Array]:
+def _read_kept(file: IO[bytes], row_shape: tuple[int, ...], kept: Array) -> Array:
+    """It reads to the end, where a zip file's checksum is tested."""
+    width, parts = math.prod(row_shape), []
+    step = max(1, _CHUNK // max(width, 1))
+    for start in range(0, len(kept), step):
+        own = kept[start : start + step]
+        rows = np.frombuffer(file.read(len(own) * width), np.uint8)
+        parts.append(rows.reshape(len(own), *row_shape)[own])
+    return np.concatenate(parts)
+
+
+def read_npz(
+    path: PathLike, wanted: Collection[str] | None = None, kept: Array | None = None
+) -> dict[str, Array]:
     """The wanted arrays. The others come back empty and unread, so their names are known."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -54,7 +79,7 @@ def read_npz(path: PathLike, wanted: Collection[str] | None = None) -> dict[str,
             arrays = {name: np.zeros(0) for name in entries}
             for name, entry in chosen.items():
                 with archive.open(entry) as file:
-                    arrays[name] = read_npy(file, f"{path} ({name})")
+                    arrays[name] = read_npy(file, f"{path} ({name})", kept)
             return arrays
     except FedkrError:
         raise

@@ -10,6 +10,7 @@ from fedkr.data.mapping import map_npy
 from fedkr.data.reading import Reading, Source
 from fedkr.data.site_files import SITE_VERSION
 from fedkr.data.table import Table
+from fedkr.data.writers import rows_of_writers
 from fedkr.errors import FedkrError, listing
 from fedkr.storage.archive import check_format, read_npy, read_npz
 from fedkr.storage.schema import Schema
@@ -29,14 +30,17 @@ def read(source: Source, reading: Reading) -> Table:
             raise
         except (ValueError, EOFError) as error:
             raise FedkrError(f"{source.name} is damaged or is no .npy file ({error}).") from None
-    arrays = read_npz(source.path, ("x", "X", "arr_0", "y", "writer", "columns", *_SITE_ARRAYS))
+    arrays = read_npz(source.path, ("y", "writer", "columns", *_SITE_ARRAYS))
     rows = next((name for name in ("x", "X") if name in arrays), None)
     if rows is None and list(arrays) != ["arr_0"]:
         raise FedkrError(
             f"{source.name} has no array named x; it has {listing(list(arrays)) or 'none'}. "
             "Save the rows with np.savez(path, x=rows)."
         )
-    x, names = arrays[rows or "arr_0"], arrays.get("columns")
+    key, names, kept = rows or "arr_0", arrays.get("columns"), _kept(arrays, source, reading)
+    x = read_npz(source.path, (key,), kept)[key]
+    if kept is not None and len(x) < len(kept):
+        arrays |= {name: arrays[name][kept] for name in ("y", "writer") if name in arrays}
     if names is not None and names.shape != x.shape[1:]:
         raise FedkrError(f"{source.name} names {names.size} columns for rows of shape {x.shape}.")
     columns = None if names is None else tuple(names.astype(str).tolist())
@@ -51,6 +55,20 @@ def read(source: Source, reading: Reading) -> Table:
         raise FedkrError(
             f"{source.name} is a damaged site file. Write it again with fedkr partition."
         ) from None
+
+
+def _kept(arrays: dict[str, Array], source: Source, reading: Reading) -> Array | None:
+    """The rows of --writers, where they can be told before the rows are read."""
+    writers, count = arrays.get("writer"), reading.settings.writers
+    if not count or reading.names_columns or reading.schema or "site" in arrays:
+        return None
+    if writers is None or writers.ndim != 1 or writers.dtype.kind not in "iuU":
+        return None
+    if writers.shape != arrays.get("y", writers).shape:
+        return None
+    kept = np.zeros(len(writers), bool)
+    kept[rows_of_writers(writers, count, source.name)] = True
+    return None if kept.all() else kept
 
 
 def _site(table: Table, arrays: dict[str, Array]) -> Table:

@@ -4,6 +4,7 @@ Arrays are rows already, and go straight to the checks unless an option asks for
 To add a format, write its `read` in fedkr/data/formats and list it here.
 """
 
+import sys
 from collections.abc import Callable, Iterable
 from importlib import import_module
 from pathlib import Path
@@ -114,17 +115,8 @@ def to_table(content: "Table | Sheet", reading: Reading) -> Table:
 
 
 def _chooses_columns(table: Table, reading: Reading) -> bool:
-    own, schema = reading.settings, reading.schema
-    if (
-        own.label
-        or own.site
-        or own.group
-        or own.features
-        or own.exclude
-        or own.categorical
-        or own.na
-        or reading.wishes
-    ):
+    schema = reading.schema
+    if reading.names_columns:
         return True
     if schema is None:
         return False
@@ -132,6 +124,8 @@ def _chooses_columns(table: Table, reading: Reading) -> bool:
     return not plain or table.columns not in (None, schema.columns)
 
 
-def _limit(suffix: str) -> int:
+def _limit(suffix: str, packed: bool) -> int:
     """Of a file's own size. The formats that can hold more check what it unpacks to."""
+    if suffix == ".npy" and not packed:  # it may be mapped, so its header decides
+        return sys.maxsize
     return _LIMITS.get(_FORMATS[suffix], MAX_BYTES + 2**28)

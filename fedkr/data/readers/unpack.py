@@ -33,12 +33,11 @@ def bare_name(path: Path) -> str:
 
 @contextmanager
 def unpacked(
-    path: Path, suffixes: tuple[str, ...], limit_for: Callable[[str], int]
+    path: Path, suffixes: tuple[str, ...], limit_for: Callable[[str, bool], int]
 ) -> Iterator[Source]:
     """A packed file is unpacked into a private folder. With no known ending inside, it is text."""
     if path.suffix.lower() not in PACKED:
-        if path.suffix.lower() != ".npy":  # which may be mapped, so its header decides
-            _check_size(path, path.stat().st_size, limit_for(path.suffix.lower()), "is")
+        _check_size(path, path.stat().st_size, limit_for(path.suffix.lower(), False), "is")
         yield Source(str(path), path, path.suffix.lower())
         return
     with tempfile.TemporaryDirectory(prefix="fedkr-") as folder:
@@ -48,9 +47,9 @@ def unpacked(
                 suffix = Path(inner).suffix.lower()
                 suffix = suffix if suffix in suffixes else ".txt"
                 copy = stack.enter_context(open(Path(folder, f"data{suffix}"), "wb"))
-                _check_size(path, stated, limit_for(suffix), "unpacks to")
+                _check_size(path, stated, limit := limit_for(suffix, True), "unpacks to")
                 while chunk := stream.read(_CHUNK):  # the stated size may lie
-                    _check_size(path, copy.tell() + len(chunk), limit_for(suffix), "unpacks to")
+                    _check_size(path, copy.tell() + len(chunk), limit, "unpacks to")
                     copy.write(chunk)
         except (
             gzip.BadGzipFile,

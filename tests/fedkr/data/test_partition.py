@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from sklearn.datasets import load_digits
@@ -5,7 +7,9 @@ from sklearn.datasets import load_digits
 from fedkr import FedkrError
 from fedkr.data import named
 from fedkr.data.partition import split
+from fedkr.data.readers import read_file
 from fedkr.data.table import Table
+from fedkr.data.writers import keep_writers
 from fedkr.settings import Settings
 
 ROWS = np.arange(600)
@@ -53,3 +57,22 @@ def test_digits_are_scikit_learns():
     table, (x, y) = named.digits(), load_digits(return_X_y=True)
     np.testing.assert_array_equal(table.x, x)
     np.testing.assert_array_equal(table.y, y)
+
+
+@pytest.mark.parametrize("names", [list("cabadcce"), [30, 4, 5, 4, 6, 30, 30, 7]])
+@pytest.mark.parametrize("order", "CF")
+def test_reading_only_some_writers_gives_the_rows_that_choosing_later_does(names, order):
+    writers = np.repeat(names, 300)
+    x = np.random.default_rng(0).integers(200, size=(len(writers), 28, 28), dtype=np.uint8)
+    np.savez_compressed("all.npz", x=np.asarray(x, order=order), y=x[:, 0, 0], writer=writers)
+    expected = keep_writers(read_file(Path("all.npz"), Settings()), 2)
+    table = read_file(Path("all.npz"), Settings(writers=2))
+    assert len(set(table.groups)) == 2
+    for part in ("x", "y", "groups"):
+        np.testing.assert_array_equal(getattr(table, part), getattr(expected, part))
+
+
+def test_writers_that_do_not_match_the_rows_are_refused():
+    np.savez("odd.npz", x=np.ones((2, 3), np.uint8), writer=[1, 1, 2, 2])
+    with pytest.raises(FedkrError, match="one for each row"):
+        read_file(Path("odd.npz"), Settings(writers=1))
