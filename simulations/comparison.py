@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from joblib import Parallel, delayed, effective_n_jobs
 
 from fedkr import registry
 from fedkr.core.design import sets_for_budget, split_budget
@@ -19,9 +18,9 @@ from fedkr.limits import Sizes, format_sets
 from fedkr.settings import Settings, options_of
 from fedkr.settings.deep import Recipe
 from fedkr.storage.atomic import write_text
-from simulations import runner
 from simulations.frontier import PLAIN, summarise
 from simulations.options import MASKED_METHODS, METHODS, NOT_FOR_COMPARE, CompareOptions
+from simulations.parallel import run_all
 from simulations.plots.comparison import draw_comparison
 from simulations.plots.privacy import epsilon_figure
 from simulations.plots.saving import save
@@ -30,7 +29,6 @@ from strategies.server.loop import Row
 
 _RUN_COLUMNS = ("strategy", "sets", "aggregator", "codec", "seed")
 _MOST_NOISY_CELLS = 2**14  # the search must be exact there, and should be quick
-_SMALL_DATA = 2**26  # bytes; up to here, a copy for each core costs nothing
 
 
 @dataclass(frozen=True)
@@ -108,11 +106,10 @@ def run(
 ) -> pd.DataFrame:
     sites = to_sites(data, plan.base)
     entries = list(_entries(plan, sum(len(site.x) for site in sites)))
-    workers = _workers(plan, sites, len(entries))
-    work = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
+    outcomes = run_all([entry.settings for entry in entries], data)
     tables = []
     notes: dict[str, None] = {}
-    for entry, (rows, remarks) in zip(entries, work(_jobs(entries, data)), strict=True):
+    for entry, (rows, remarks) in zip(entries, outcomes, strict=True):
         tables.append(_tidy(entry, rows))
         notes |= dict.fromkeys(remarks)
         if on_run:
@@ -129,22 +126,6 @@ def run(
         else:
             draw_comparison(results, folder, plan.options.bytes, [e.settings for e in entries])
     return results
-
-
-def _workers(plan: Plan, sites: list[Table], runs: int) -> int:
-    """One where there is a plug-in, which another process may be unable to import."""
-    small = sum(site.x.nbytes for site in sites) < _SMALL_DATA
-    plain = plan.base.engine == "local" and plan.base.device == "cpu" and not plan.plug_ins
-    return max(1, min(effective_n_jobs(-1), runs // 8)) if small and plain else 1
-
-
-def _jobs(entries: list[Entry], data: Table | list[Table]) -> Iterator[Any]:
-    """Each seed has its own partition, so that a run is the one that `simulate` would give."""
-    seed, sites = None, []
-    for entry in entries:
-        if entry.settings.seed != seed:
-            seed, sites = entry.settings.seed, to_sites(data, entry.settings)
-        yield delayed(runner.run_quietly)(entry.settings, sites)
 
 
 def _entries(plan: Plan, rows: int) -> Iterator[Entry]:

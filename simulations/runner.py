@@ -1,6 +1,5 @@
 """One simulated run, on any engine."""
 
-import warnings
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -10,7 +9,7 @@ from fedkr.core.search.devices import find_device
 from fedkr.data.bounds import is_range
 from fedkr.data.sources import load_sites
 from fedkr.data.table import Table
-from fedkr.errors import ConvergenceNote, note, notes_shown_by, require
+from fedkr.errors import note, require
 from fedkr.privacy.noise import require_secure_noise
 from fedkr.settings import Settings
 from fedkr.storage.run_folder import RunFolder
@@ -49,11 +48,3 @@ def run(
     engine = import_module(f"simulations.engines.{settings.engine}")
     rows: list[Row] = engine.run(settings, sites, on_round)
     return rows
-
-
-def run_quietly(settings: Settings, sites: list[Table]) -> tuple[list[Row], list[str]]:
-    """For a worker process, which hands its notes back with the rows."""
-    notes: list[str] = []
-    with notes_shown_by(notes.append):
-        warnings.simplefilter("ignore", ConvergenceNote)  # a comparison draws every round
-        return run(settings, sites=sites), notes

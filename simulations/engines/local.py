@@ -31,18 +31,17 @@ def run(settings: Settings, sites: list[Table], on_round: loop.OnRound | None) -
             return loop.run(SpreadGrid(hosts, len(sites), settings), settings, on_round)
 
 
-def _hosts_for(settings: Settings, nodes: int) -> int:
-    """torch does not survive a fork, a plug-in may not, and only on Linux does everything else."""
+def survives_a_fork(settings: Settings) -> bool:
+    """torch does not, a plug-in may not, and only on Linux does everything else."""
     plain = settings.strategy in registry.BUILT_IN and not settings.deep
-    if not (
-        plain
-        and settings.device == "cpu"
-        and sys.platform == "linux"
-        and hasattr(os, "memfd_create")
-    ):
+    return plain and settings.device == "cpu" and sys.platform == "linux"
+
+
+def _hosts_for(settings: Settings, nodes: int) -> int:
+    if nodes < _MANY_NODES or not survives_a_fork(settings) or not hasattr(os, "memfd_create"):
         return 0
     with own_threads() as threads:
-        return min(threads, _MOST_HOSTS) if nodes >= _MANY_NODES else 0
+        return min(threads, _MOST_HOSTS)
 
 
 def _load_kernels(dtype: np.dtype) -> None:

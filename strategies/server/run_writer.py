@@ -1,7 +1,10 @@
 """Writing the run folder as a run goes."""
 
+import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Self
 
 from fedkr.core.model import Array
@@ -10,6 +13,18 @@ from fedkr.limits import format_sets
 from fedkr.storage.run_folder import RunFolder
 from strategies.base import ClusteringStrategy
 from strategies.server.checkpoint import Progress, snapshot
+
+_least_interval = ContextVar("least_interval", default=0.0)  # seconds between two saves
+
+
+@contextmanager
+def saving_seldom() -> Iterator[None]:
+    """For many brief runs, where saving a round takes longer than playing it again would."""
+    token = _least_interval.set(1.0)
+    try:
+        yield
+    finally:
+        _least_interval.reset(token)
 
 
 class RunWriter:
@@ -20,6 +35,8 @@ class RunWriter:
         self.folder = RunFolder(self.settings.out) if self.settings.out else None
         self.notes: list[str] = []
         self._opened = False
+        self._unsaved: Progress | None = None
+        self._saved_at = time.monotonic()
         if self.folder:
             self.folder.check_usable(self.settings)
 
@@ -47,8 +64,9 @@ class RunWriter:
         return self.folder.checkpoint() if self.folder and self.settings.resume else None
 
     def open(self, progress: Progress) -> None:
+        if self._opened:
+            self._write_config({"finished": False})  # the start may have chosen the sets
         self.claim()
-        self._write_config({"finished": False})
         self.save(progress)
 
     def claim(self) -> None:
@@ -65,8 +83,15 @@ class RunWriter:
         self._write_config({"finished": False})
 
     def save(self, progress: Progress) -> None:
+        self._unsaved = progress
+        # What a private round has spent is spent, so it can't be played again.
+        if self.settings.epsilon or time.monotonic() - self._saved_at >= _least_interval.get():
+            self._write_progress()
+
+    def _write_progress(self) -> None:
         """The checkpoint goes first: a resume remakes the other files from it."""
-        if self.folder is None:
+        progress, self._unsaved, self._saved_at = self._unsaved, None, time.monotonic()
+        if self.folder is None or progress is None:
             return
         self.folder.write_checkpoint(*snapshot(self.strategy, progress))
         self._write_notes()
@@ -91,6 +116,7 @@ class RunWriter:
             self.folder.write_table("clusters.csv", progress.clusters)
 
     def finish(self) -> None:
+        self._write_progress()
         self._write_notes()
         self._write_config({"finished": True})
 
