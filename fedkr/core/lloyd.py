@@ -49,8 +49,8 @@ class Updater:
             return update_sum(model, self.row_sums.statistics(model, codes, counts))
         rows, weights = self.rows, self.row_sums.weights
         if self.by_cell:
-            used, means, weights = self.row_sums.means(model.labels(codes))
-            rows, codes = rows.like(means), model.codes(used)
+            means, weights = self.row_sums.means(model.labels(codes))
+            rows, codes = rows.like(means), model.codes(np.arange(model.cells))
         for _ in range(self.sweeps):
             for which in range(len(model.sizes)):
                 terms = rows.product_terms(model, codes, which, weights)

@@ -49,13 +49,16 @@ def cut_into_pieces(
     wanted = _PIECES_A_CELL * (int(piece.max()) + 1) + _MORE_PIECES
     for level in range(_LEVELS):
         room = wanted - int(piece.max()) - 1
-        piece = _bisect(rows, piece, floor, room, rng if level % 2 else None)
+        beyond = _bisect(rows, _lumped(piece, 2 * floor), floor, room, rng if level % 2 else None)
+        piece = np.unique(2 * piece + beyond, return_inverse=True)[1]
         if piece.max() + 1 >= min(wanted, most):
             break
-    means, counts = _means(rows, piece)
-    cells = labels[np.unique(piece, return_index=True)[1]]
+    means, counts = _means(rows, piece := _lumped(piece, floor))
+    cells = np.zeros(len(means), labels.dtype)
+    cells[piece] = labels
     offsets = means - model.compose(model.codes(cells))
-    misfit = counts * _squares(offsets) * (counts >= floor)
+    misfit = counts * _squares(offsets)
+    misfit[0] = 0
     worst = np.argsort(-misfit, kind="stable")[: min(most, np.count_nonzero(misfit))]
     worst = worst[np.argsort(cells[worst], kind="stable")]
     described = _among(piece, worst)
@@ -66,13 +69,13 @@ def cut_into_pieces(
 
 
 def _means(rows: Rows, piece: Array, count: int | None = None) -> tuple[Array, Array]:
-    """Each piece's mean and weight. An empty one lies at the origin."""
-    sums = RowSums(rows, count := count or int(piece.max()) + 1)
-    sums.update(piece.astype(np.int32)[None])
-    means, weights = sums.sums, np.bincount(piece, rows.weights, count)
-    means /= np.where(weights > 0, weights, 1)[:, None]
-    means += rows.origin
-    return means, weights
+    return RowSums(rows, count or int(piece.max()) + 1).means(piece)
+
+
+def _lumped(piece: Array, least: int) -> Array:
+    """Numbered anew, with all that have under `least` rows as piece 0, which spares their means."""
+    large = np.bincount(piece) >= least
+    return (large.cumsum() * large)[piece]
 
 
 def _among(piece: Array, chosen: Array) -> Array:
@@ -92,6 +95,8 @@ def _bisect(
 ) -> Array:
     """Run 2-means in every piece at once, and keep the `room` cuts that gain most.
 
+    Returns which rows lie beyond such a cut. Piece 0 is never cut.
+
     Without `rng` a cut starts at the farthest row, which finds a small cluster beside a large
     one. With it, a cut starts through the mean, which halves a large one.
     """
@@ -101,15 +106,16 @@ def _bisect(
     near, far = means if rng is None else 2 * means - seeds, seeds
     beyond = np.zeros(0, bool)
     for _ in range(_ITERATIONS):
-        before, beyond = beyond, _distances(rows, far, piece) < _distances(rows, near, piece)
+        nearer = _distances(rows, far, piece) < _distances(rows, near, piece)
+        before, beyond = beyond, nearer & (piece > 0)
         if np.array_equal(before, beyond):
             break
         halves, sizes = _means(rows, piece + len(means) * beyond, 2 * len(means))
         (near, far), sizes = halves.reshape(2, *means.shape), sizes.reshape(2, -1)
-    gains = sizes[0] * sizes[1] / counts * _squares(near - far)
-    gains[sizes.min(axis=0) < floor] = 0
+    gains = sizes[0] * sizes[1] / np.maximum(counts, 1) * _squares(near - far)
+    gains[0] = gains[sizes.min(axis=0) < floor] = 0
     kept = np.argsort(-gains, kind="stable")[: min(room, np.count_nonzero(gains))]
-    return np.unique(2 * piece + (beyond & _among(piece, kept)), return_inverse=True)[1]
+    return beyond & _among(piece, kept)
 
 
 class PieceTotals:

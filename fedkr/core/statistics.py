@@ -79,12 +79,13 @@ class RowSums:
             lines,
         )
 
-    def means(self, lines: Array) -> tuple[Array, Array, Array]:
-        """With one line for each row: the lines in use, and the mean and weight of each."""
+    def means(self, lines: Array) -> tuple[Array, Array]:
+        """With one line for each row: each line's mean and weight. An empty one is the origin."""
         self.update(lines.astype(np.int32)[None])
         weights = np.bincount(lines, self.weights, len(self.sums))
-        used = np.flatnonzero(weights)
-        return used, self.sums[used] / weights[used, None] + self.rows.origin, weights[used]
+        means = self.sums / np.where(weights > 0, weights, 1)[:, None]
+        means += self.rows.origin
+        return means, weights
 
     def _swamps(self, moved: Array) -> bool:
         """Taking a huge row out of a sum would leave its rounding error behind."""

@@ -9,7 +9,7 @@ from fedkr.core.search.blocks import halves
 from fedkr.core.search.kernels import layout
 from fedkr.core.search.kernels.records import Extent
 
-_NO_PRODUCTS = np.zeros((0, 0))
+_FEW_VECTORS = 32
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ def plan_search(
     single, (heads, tails) = len(model.sizes) == 1, halves(model.sizes)
     given = np.ascontiguousarray(model.vectors), model.offsets, origin, unit
     vectors, own, extent = layout.centre(*given, centred, about_origin or single)
-    products = _NO_PRODUCTS if single else vectors @ vectors.T
+    paired = vectors[:0] if single else vectors
+    products = layout.products(paired) if len(paired) <= _FEW_VECTORS else paired @ paired.T
     factors, table = layout.tabulate(vectors, own, products, heads, tails, extent.shrink)
     return Plan(factors, heads, tails, table, extent)

@@ -64,8 +64,8 @@ def reshuffle(rows: Rows, fit: Fit, rng: np.random.Generator) -> Model:
 def _clusters(rows: Rows, fit: Fit) -> tuple[Array, Codes, Array]:
     """The mean, codes and weight of each cell in use."""
     cells, index = np.unique(fit.model.labels(fit.codes), return_inverse=True)
-    used, means, weights = RowSums(rows, len(cells)).means(index)
-    return means, fit.model.codes(cells[used]), weights
+    means, weights = RowSums(rows, len(cells)).means(index)
+    return means[weights > 0], fit.model.codes(cells[weights > 0]), weights[weights > 0]
 
 
 def moves_for(

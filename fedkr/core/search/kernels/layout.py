@@ -72,6 +72,16 @@ def slack(extent: Extent, radii: Array, beyond: float, chain: int, sets: int) ->
     return out
 
 
+@kernel()
+def products(vectors: Array) -> Array:
+    """Of each two vectors. For a few, this is quicker than BLAS."""
+    out = np.empty((len(vectors), len(vectors)))
+    for i in range(len(out)):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = dot(vectors[i], vectors[j])
+    return out
+
+
 @kernel(allocates=False)
 def _alone(own: Array, products: Array, members: Array, index: int) -> float:
     """What head or tail `index` adds to a score by itself."""

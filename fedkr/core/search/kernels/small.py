@@ -121,10 +121,7 @@ def _search(
     sets, (heads, tails) = len(problem.searched) - 1, problem.halves
     frame = problem.origin, problem.unit, not len(source.direct)
     vectors, own, extent = layout.centre(searched, problem.searched, *frame, sets == 1)
-    products = np.empty((len(vectors) * (sets > 1), len(vectors)))
-    for i in range(len(products)):
-        for j in range(i + 1):
-            products[i, j] = products[j, i] = passes.dot(vectors[i], vectors[j])
+    products = layout.products(vectors[: len(vectors) * (sets > 1)])
     factors, table = layout.tabulate(vectors, own, products, heads, tails, extent.shrink)
     slack = layout.slack(extent, problem.band_radii, np.float64(0), problem.chain, sets)
     tables = Tables(searched, factors, heads, tails, table, slack, problem.along)
