@@ -1,13 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
+	--constraint constraints.txt --editable
 # Some tests start Ray and Flower's servers. This wrapper, if present, leaves them only loopback.
 ISOLATE ?= $(wildcard ../shared/loopback)
 
 .PHONY: demo test test-servers lint wheel
 
 demo: .venv/.base
-	$(BIN)/fedkr compare
+	@echo "Comparing five methods on 1,797 digits at 10 simulated sites."
+	@$(BIN)/fedkr compare
 
 # Two workers fill two cores, and further threads would only spin.
 test: .venv/.dev
@@ -32,12 +34,15 @@ wheel: .venv/.dev
 	build/env/bin/python .ci/quickstart.py
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	@echo "Making a virtual environment in .venv."
+	@$(PYTHON) -m venv .venv
 
 .venv/.base: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
-	touch $@
+	@echo "Installing fedkr and its dependencies there. That takes a few minutes, once."
+	@$(INSTALL) .
+	@touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[dev,deep,private,ray]'
-	touch $@ .venv/.base
+	@echo "Installing fedkr with all its extras, torch among them. That takes a few minutes, once."
+	@$(INSTALL) '.[dev,deep,private,ray]'
+	@touch $@ .venv/.base

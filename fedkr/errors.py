@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
+from typing import Any
 
 
 class FedkrError(ValueError):
@@ -59,6 +60,22 @@ def notes_shown_by(show: Callable[[str], None]) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", FedkrWarning)
         warnings.showwarning = lambda message, *_, **__: show(str(message))
+        yield
+
+
+@contextmanager
+def notes_kept_in(kept: list[str]) -> Iterator[None]:
+    """Notes are shown as ever, and added to `kept` too."""
+    show = warnings.showwarning
+
+    def keep(message: Warning | str, category: type[Warning], *args: Any, **more: Any) -> None:
+        if issubclass(category, FedkrWarning):
+            kept.append(str(message))
+        show(message, category, *args, **more)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", category=FedkrWarning, append=True)
+        warnings.showwarning = keep
         yield
 
 

@@ -21,6 +21,7 @@ MAX_ONE_SET = 65_536
 MAX_PROTOCENTROIDS = 2_048  # with several sets, tables grow as the square of this
 MAX_SETS = 62
 MAX_CELLS = 2**62  # a cell's number fits an int64
+MAX_DEEP_CELLS = 4096  # the losses weigh every row against every cell
 MAX_LISTED_VALUES = 2**27  # in a model, or in a table of all its centroids
 
 Sizes = tuple[int, ...]

@@ -14,21 +14,28 @@ from fedkr.core.design import sets_for_budget, split_budget
 from fedkr.data.sources import to_sites
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, note
-from fedkr.limits import Sizes, format_sets
+from fedkr.limits import MAX_DEEP_CELLS, MAX_PROTOCENTROIDS, Sizes, format_sets
 from fedkr.settings import Settings, options_of
-from fedkr.settings.deep import Recipe
+from fedkr.settings.deep import RECIPES, Recipe
 from fedkr.storage.atomic import write_text
-from simulations.frontier import PLAIN, summarise
-from simulations.options import MASKED_METHODS, METHODS, NOT_FOR_COMPARE, CompareOptions
+from simulations.answers import Question
+from simulations.frontier import PLAIN, run_name, summarise
+from simulations.options import (
+    DEFAULT_BUDGETS,
+    MASKED_METHODS,
+    METHODS,
+    NOT_FOR_COMPARE,
+    CompareOptions,
+)
 from simulations.parallel import run_all
 from simulations.plots.comparison import draw_comparison
-from simulations.plots.privacy import epsilon_figure
-from simulations.plots.saving import save
+from simulations.report.pages import comparison_report
 from strategies import make_strategy
 from strategies.server.loop import Row
 
 _RUN_COLUMNS = ("strategy", "sets", "aggregator", "codec", "seed")
-_MOST_NOISY_CELLS = 2**14  # the search must be exact there, and should be quick
+_FEW_CELLS = 2**14  # whose search is exact, as noise needs it, and quick
+_Recipe = tuple[str, Sizes, str]  # the strategy, the sets (none for auto) and the aggregator
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,15 @@ class Plan:
     base: Settings  # what all the runs share
     plug_ins: dict[str, Settings]  # for each of the user's own methods, its name and options
     by_method: tuple[str, ...]  # the options not given, whose default depends on the method
+
+    @property
+    def budgets(self) -> list[int]:
+        options = replace(self.options, budgets=self.options.budgets or DEFAULT_BUDGETS)
+        return sorted(options.numbers("budgets", 1))
+
+    @property
+    def question(self) -> Question:
+        return Question(self.options.bytes, self.options.target)
 
 
 @dataclass(frozen=True)
@@ -121,16 +137,16 @@ def run(
         folder = Path(plan.options.out)
         write_text(folder / "results.csv", results.to_csv(index=False))
         write_text(folder / "summary.csv", summarise(results).to_csv(index=False))
-        if plan.base.epsilon:
-            save(epsilon_figure(results, Path(plan.base.data).name), folder / "epsilon.png")
-        else:
-            draw_comparison(results, folder, plan.options.bytes, [e.settings for e in entries])
+        figure = draw_comparison(results, folder, plan.question, [e.settings for e in entries])
+        write_text(
+            folder / "report.html", comparison_report(folder, results, plan.question, figure)
+        )
     return results
 
 
 def _entries(plan: Plan, rows: int) -> Iterator[Entry]:
     options, base = plan.options, plan.base
-    seeds, budgets = options.numbers("seeds", 0), sorted(options.numbers("budgets", 1))
+    seeds, budgets = options.numbers("seeds", 0), plan.budgets
     if "," not in options.seeds:
         seeds = list(range(base.seed, base.seed + seeds[0]))
     if budgets[0] > rows:
@@ -143,11 +159,10 @@ def _entries(plan: Plan, rows: int) -> Iterator[Entry]:
     unset: dict[str, Any] = dict.fromkeys(plan.by_method)
     for seed, method in product(seeds, options.words("methods")):
         own, name = plan.plug_ins.get(method, base), registry.short_name(method)
-        variants = _budgets_of(method, budgets, plan, rows), options.words("codecs")
-        for budget, codec, epsilon in product(*variants, levels):
-            strategy, sizes, aggregator = _recipe(method, budget, base.aggregator, bool(epsilon))
+        variants = _models_of(method, plan, rows), options.words("codecs")
+        for (budget, (strategy, sizes, aggregator)), codec, epsilon in product(*variants, levels):
             sets = format_sets(sizes) or "auto"
-            folder = f"{name}-{sets}-{codec}-seed{seed}" + (f"-epsilon{epsilon}" if epsilon else "")
+            folder = run_name(name, sets, codec, seed, epsilon)
             settings = replace(
                 base,
                 strategy=strategy,
@@ -164,27 +179,35 @@ def _entries(plan: Plan, rows: int) -> Iterator[Entry]:
             yield Entry(name, budget, settings)
 
 
-def _budgets_of(method: str, budgets: list[int], plan: Plan, rows: int) -> list[int]:
-    """A baseline must get the chance to reach the others' inertia. Noise can favour a small one."""
+def _models_of(method: str, plan: Plan, rows: int) -> Iterator[tuple[int, _Recipe]]:
+    """Each budget, and what the method makes of it. All get the same, but under noise."""
+    options, base, budgets = plan.options, plan.base, plan.budgets
+    noisy = bool(base.epsilon)
     if method == "kr-auto":
-        return [0]
-    plain = _compare_sets(method) == 1 if method in plan.plug_ins else method in PLAIN
-    smaller = [
-        size for size in (budgets[0] // 4, budgets[0] // 2) if size > 1 and plan.base.epsilon
-    ]
-    larger = [size for size in (2 * budgets[-1], 4 * budgets[-1]) if size <= rows / 4]
-    # Against ε, bytes are not on the axis, so every method gets every size.
-    more = plain or bool(plan.base.epsilon)
-    return smaller * plain + [size for size in budgets if size <= rows] + larger * more
+        yield 0, ("exact", (), base.aggregator)
+        return
+    # Noise can favour a small baseline, and against ε bytes are not on the axis.
+    smaller = [budgets[0] // 4, budgets[0] // 2] * (noisy and _is_plain(method))
+    for budget in [size for size in smaller if size > 1] + [b for b in budgets if b <= rows]:
+        yield budget, _recipe(method, budget, base.aggregator, noisy)
+    # A baseline must get the chance to reach what the user asks for.
+    asked = options.budgets is not None or options.target is not None
+    if noisy or (asked and any(map(_is_plain, options.words("methods")))):
+        for budget in (size for size in (2 * budgets[-1], 4 * budgets[-1]) if size <= rows / 4):
+            recipe = strategy, sizes, _ = _recipe(method, budget, base.aggregator, True)
+            most = MAX_DEEP_CELLS if strategy in RECIPES else math.inf
+            if (len(sizes) == 1 or budget <= MAX_PROTOCENTROIDS) and math.prod(sizes) <= most:
+                yield budget, recipe
 
 
-def _recipe(method: str, budget: int, aggregator: str, noisy: bool) -> tuple[str, Sizes, str]:
-    """No sizes stand for auto."""
+def _is_plain(method: str) -> bool:
+    return method in PLAIN if method in METHODS else _compare_sets(method) == 1
+
+
+def _recipe(method: str, budget: int, aggregator: str, few_cells: bool) -> _Recipe:
     if method not in METHODS:
         sets = min(_compare_sets(method), budget)
         return method, split_budget(budget, sets), aggregator if sets > 1 else "sum"
-    if method == "kr-auto":
-        return "exact", (), aggregator
     two = split_budget(budget, min(2, budget))
     if method == "kr-fkm":
         return "fkm", two, "product"  # as in the paper
@@ -192,7 +215,7 @@ def _recipe(method: str, budget: int, aggregator: str, noisy: bool) -> tuple[str
         return "exact" if method == "kr-two" else method[3:], two, aggregator
     if method == "kr-many":
         sets = max(len(sets_for_budget(budget)), min(3, budget))
-        while noisy and math.prod(split_budget(budget, sets)) > _MOST_NOISY_CELLS:
+        while few_cells and sets > 2 and math.prod(split_budget(budget, sets)) > _FEW_CELLS:
             sets -= 1
         return "exact", split_budget(budget, sets), aggregator
     return method, (budget,), "sum"

@@ -7,8 +7,20 @@ from fedkr.errors import FedkrError
 from simulations.options import DIRECTIONS, METHODS
 
 PLAIN = ("fkm", "exact", "kfed", "dkm", "idec", "neighbours")
+PLAIN_KIND, KHATRI_RAO = "plain k-means", "Khatri-Rao"
 _MODEL = ["method", "codec", "sets"]
 _BYTES = [f"bytes_{direction}" for direction in DIRECTIONS]
+
+
+def kinds(methods: pd.Series) -> pd.Series:
+    """A plug-in is of neither kind, and keeps its name."""
+    known = {method: PLAIN_KIND if method in PLAIN else KHATRI_RAO for method in METHODS}
+    return methods.map(lambda method: known.get(method, method))
+
+
+def run_name(method: str, sets: str, codec: str, seed: int, epsilon: float | None) -> str:
+    """Of a run's folder in a comparison."""
+    return f"{method}-{sets}-{codec}-seed{seed}" + (f"-epsilon{epsilon}" if epsilon else "")
 
 
 def with_totals(results: pd.DataFrame) -> pd.DataFrame:
@@ -42,11 +54,18 @@ def frontier(points: pd.DataFrame, direction: str) -> pd.DataFrame:
     return points[points.per_row < points.per_row.cummin().shift(fill_value=np.inf)]
 
 
+def last_rounds(results: pd.DataFrame) -> pd.DataFrame:
+    return with_totals(results).groupby([*_model_of(results), "seed"], sort=False).tail(1)
+
+
+def _model_of(results: pd.DataFrame) -> list[str]:
+    return [*_MODEL, "epsilon"] if "epsilon" in results else _MODEL
+
+
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
     """Each model's last round, over seeds."""
-    model = [*_MODEL, "epsilon"] if "epsilon" in results else _MODEL
-    last = with_totals(results).groupby([*model, "seed"], sort=False).tail(1)
-    groups = last.groupby(model, sort=False)
+    last = last_rounds(results)
+    groups = last.groupby(_model_of(results), sort=False)
     table = groups.per_row.agg(inertia_per_row="mean", lowest="min", highest="max")
     others = ["holdout_per_row", "bytes_down", "bytes_up", "nmi", "acc"]
     others = [name for name in others if name in last]
@@ -60,10 +79,15 @@ def best_by_epsilon(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def default_target(points: pd.DataFrame) -> float:
-    """Within 1% of the lowest inertia that plain and Khatri-Rao models both reach."""
+    """Within 1% of an inertia that plain and Khatri-Rao models both reach.
+
+    Where it can, it is the best plain model's first, so that no baseline pays for slow rounds.
+    """
     if points.method.isin(list(METHODS)).any():  # a poor plug-in must not set the mark
         points = points[points.method.isin(list(METHODS))]
-    return 1.01 * float(points.groupby(points.method.isin(PLAIN)).per_row.min().max())
+    plain = points.method.isin(PLAIN)
+    at_once = points[plain].groupby(_MODEL).per_row.first().min()
+    return 1.01 * float(np.fmax(at_once, points.groupby(plain).per_row.min().max()))
 
 
 def bytes_to_reach(points: pd.DataFrame, target: float) -> pd.DataFrame:
@@ -79,14 +103,15 @@ def bytes_to_reach(points: pd.DataFrame, target: float) -> pd.DataFrame:
 
 def gains(needed: pd.DataFrame) -> pd.DataFrame:
     """How many times fewer bytes: from the structure at each codec, and from each codec."""
-    needed = needed[needed.method.isin(list(METHODS))]  # a plug-in is neither kind
-    kind = needed.method.isin(PLAIN).map({True: "plain k-means", False: "Khatri-Rao"})
-    best = {key: part[_BYTES].min() for key, part in needed.groupby([kind, "codec"])}
+    needed = needed[needed.method.isin(list(METHODS))]
+    best = {
+        key: part[_BYTES].min() for key, part in needed.groupby([kinds(needed.method), "codec"])
+    }
     rows = {}
     for codec in needed.codec.unique():
-        if ("plain k-means", codec) in best and ("Khatri-Rao", codec) in best:
+        if (PLAIN_KIND, codec) in best and (KHATRI_RAO, codec) in best:
             rows[f"structure, both with {codec}"] = (
-                best["plain k-means", codec] / best["Khatri-Rao", codec]
+                best[PLAIN_KIND, codec] / best[KHATRI_RAO, codec]
             )
     for model, codec in best:
         if codec != "float32" and (model, "float32") in best:

@@ -31,6 +31,7 @@ METHODS = {
     "neighbours": "Neighbours",
     "kr-neighbours": "Khatri-Rao neighbours",
 }
+DEFAULT_BUDGETS = "8,16,24"
 MASKED_METHODS = ("exact", "kr-two", "kr-many", "kr-auto")  # the default under --secure
 DIRECTIONS = {"down": "server to clients", "up": "clients to server", "total": "both ways"}
 
@@ -62,7 +63,11 @@ class CompareOptions(WithLists):
         many=True,
     )
     budgets: str = option(
-        "8,16,24", "vectors a model; plain k-means also gets 2 and 4 times the largest", many=True
+        None,
+        f"vectors a model (default: {DEFAULT_BUDGETS}). If you give these or --target, and a plain "
+        "method takes part, every method also gets 2 and 4 times the largest",
+        kind=str,
+        many=True,
     )
     seeds: str = option(
         "2", "how many seeds, counted from --seed; or a list such as 0,5,9", many=True
@@ -74,11 +79,14 @@ class CompareOptions(WithLists):
     )
     target: float | None = option(
         None,
-        "the inertia a row to reach (default: one that both kinds of model do)",
+        "ask how many bytes each method needs to reach this inertia a row",
         kind=float,
         low=0,
     )
-    bytes: str = option("down", "the traffic on the main figure's axis", choices=tuple(DIRECTIONS))
+    bytes: str = option(
+        "down", "the traffic that the answer and the main figure go by", choices=tuple(DIRECTIONS)
+    )
+    full: bool = option(False, "also print every model, and the gains from structure and codec")
     out: str | None = option(None, "the folder to write (default: a new one under runs/)", kind=str)
 
     def __post_init__(self) -> None:
@@ -86,7 +94,8 @@ class CompareOptions(WithLists):
         for method in self.words("methods"):
             registry.check_name(method, "One of --methods", list(METHODS))
         self.words("codecs", CODECS)
-        self.numbers("budgets", 1)
+        if self.budgets is not None:
+            self.numbers("budgets", 1)
         self.numbers("seeds", 0 if "," in self.seeds else 1)
 
     @property

@@ -36,6 +36,11 @@ class Contingency:
         parts = zip(*((t.cells, t.classes, t.counts) for t in tables), strict=True)
         return cls.of(*map(np.concatenate, parts))
 
+    def sizes(self) -> list[tuple[int, int]]:
+        """Each cell that has rows, and how many."""
+        merged = Contingency.of(self.cells, np.zeros_like(self.cells), self.counts)
+        return list(zip(merged.cells.tolist(), merged.counts.tolist(), strict=True))
+
     def scores(self) -> dict[str, float]:
         cell = np.unique(self.cells, return_inverse=True)[1]
         label = np.unique(self.classes, return_inverse=True)[1]

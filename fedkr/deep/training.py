@@ -11,16 +11,14 @@ from fedkr.core.model import Array, Model
 from fedkr.deep import losses
 from fedkr.deep.network import Autoencoder, as_array, as_indices, as_tensor
 from fedkr.errors import FedkrError
-from fedkr.limits import Sizes
+from fedkr.limits import MAX_DEEP_CELLS, Sizes
 from fedkr.settings.deep import PROTOCENTROID_RATE
-
-MOST_CELLS = 4096  # the losses weigh every row against every cell
 
 
 def check_cells(sizes: Sizes) -> None:
-    if math.prod(sizes) > MOST_CELLS:
+    if math.prod(sizes) > MAX_DEEP_CELLS:
         raise FedkrError(
-            f"Deep clustering is limited to {MOST_CELLS:,} cells, and these sets make "
+            f"Deep clustering is limited to {MAX_DEEP_CELLS:,} cells, and these sets make "
             f"{math.prod(sizes):,}. Use smaller sets."
         )
 

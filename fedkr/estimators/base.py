@@ -14,6 +14,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fedkr.core.lloyd import Fit
+from fedkr.core.metrics import Contingency
 from fedkr.core.model import Array, Model
 from fedkr.core.scaling import Scaling
 from fedkr.core.search.devices import place
@@ -24,6 +25,8 @@ from fedkr.errors import FedkrError
 from fedkr.storage.atomic import PathLike
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.schema import Schema
+
+_MOST_SIZES = 2**16  # of clusters, that a model file keeps for its report
 
 
 class FittedClusterer(
@@ -117,10 +120,13 @@ class FittedClusterer(
         details = {name: getattr(self, name, None) for name in ("inertia_", "n_iter_")}
         details |= {"params": params, "float32": self._dtype == np.float32}
         if self._file:
-            details |= {k: v for k, v in self._file.details.items() if k == "privacy"}
+            details |= {k: v for k, v in self._file.details.items() if k in ("privacy", "found")}
             return SavedModel(
                 self._model, self._scaling, self._file.schema, [], details, self._file.reading
             )
+        sizes = Contingency.of(self.labels_, np.zeros_like(self.labels_)).sizes()
+        found = {"rows": len(self.labels_), "clusters": sizes if len(sizes) <= _MOST_SIZES else []}
+        details["found"] = getattr(self, "_found", {}) | found
         names = getattr(self, "feature_names_in_", None)
         schema = Schema(self.n_features_in_, None if names is None else tuple(names))
         return SavedModel(self._model, self._scaling, schema, [], details)

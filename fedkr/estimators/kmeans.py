@@ -17,7 +17,7 @@ from fedkr.core.starts.restarts import Report, fit_model
 from fedkr.core.statistics import count_rows
 from fedkr.errors import FedkrError
 from fedkr.estimators.base import FittedClusterer, checked_weights
-from fedkr.limits import Sizes, check_model_fits, parse_sets
+from fedkr.limits import Sizes, check_model_fits, format_sets, parse_sets
 from fedkr.progress import progress_if_long
 from fedkr.settings import AGGREGATORS, INITS
 
@@ -101,11 +101,16 @@ class KhatriRaoKMeans(FittedClusterer):
         room = min(MOST_VECTORS, rows.count // 2)
         with progress_if_long("fit", self.progress) as advance:
             fit_sizes = partial(self._fit_sizes, rows, advance)
-            best = fit_sizes(sizes) if sizes else choose_sets(rows, fit_sizes, room)[0].fit
+            tried = [] if sizes else choose_sets(rows, fit_sizes, room)
+            best = fit_sizes(sizes) if sizes else tried[0].fit
             advance(1, 1, f"{best.iterations} iterations")
         if isinstance(self.init, str):
             best = replace(best, model=best.model.balanced())
         self._adopt(best, x)
+        self._found = {
+            "total_inertia": rows.variance * float(rows.weights.sum()),
+            "tried": [[format_sets(t.fit.model.sizes), t.inertia, t.bic] for t in tried],
+        }
         self.exact_search_ = searched_exactly(best.model.sizes, best.model.aggregator)
         _warn_of_duplicates(rows, best)
         return self

@@ -37,30 +37,28 @@ class DeepSettings(Options):
 
     pretrain_rounds: int | None = option(
         None,
-        "deep: how many of the rounds come before joint training (default: 70%)",
+        "how many of the rounds come before joint training (default: 70%)",
         kind=int,
         low=1,
     )
     align_rounds: int | None = option(
         None,
-        "deep: rounds that give each cluster a cell of its own (default: half of the others)",
+        "rounds that give each cluster a cell of its own (default: half of the others)",
         kind=int,
         low=0,
     )
-    hidden: str = option(None, f"deep: the encoder's hidden widths {_usual('hidden')}", kind=str)
-    latent: int = option(None, f"deep: the latent size {_usual('latent')}", kind=int, low=1)
+    hidden: str = option(None, f"the encoder's hidden widths {_usual('hidden')}", kind=str)
+    latent: int = option(None, f"the latent size {_usual('latent')}", kind=int, low=1)
     factors: int | None = option(
         None,
-        "deep: Hadamard factors a layer, or 0 for dense (default: 2 with several sets, else 0)",
+        "Hadamard factors a layer, or 0 for dense (default: 2 with several sets, else 0)",
         kind=int,
         low=0,
         high=8,
     )
-    rank_multiplier: int = option(1, "deep: widens each factor", low=1, high=10)
-    dense_outer: bool = option(
-        False, "deep: leave the first and last layers dense, as the paper does"
-    )
-    freeze_encoder: bool = option(False, "deep: after pretraining, send only protocentroids")
+    rank_multiplier: int = option(1, "widens each factor", low=1, high=10)
+    dense_outer: bool = option(False, "leave the first and last layers dense, as the paper does")
+    freeze_encoder: bool = option(False, "after pretraining, send only protocentroids")
     n_neighbours: int | None = option(
         None,
         "neighbours: how many a row has (default: 2 to 10, by the client's rows for each cell)",
@@ -68,24 +66,24 @@ class DeepSettings(Options):
         low=1,
         high=MOST_NEIGHBOURS,
     )
-    batch_size: int = option(None, f"deep: rows a step {_usual('batch_size')}", kind=int, low=1)
+    batch_size: int = option(None, f"rows a step {_usual('batch_size')}", kind=int, low=1)
     local_steps: int | None = option(
         None,
-        f"deep: a client's steps a round (default: an epoch, and at least {LEAST_LOCAL_STEPS})",
+        f"a client's steps a round (default: an epoch, and at least {LEAST_LOCAL_STEPS})",
         kind=int,
         low=1,
     )
     pretrain_learning_rate: float = option(
         None,
-        f"deep: Adam's rate in pretraining and alignment {_usual('pretrain_learning_rate')}",
+        f"Adam's rate in pretraining and alignment {_usual('pretrain_learning_rate')}",
         kind=float,
         low=0,
     )
     learning_rate: float = option(
-        None, f"deep: Adam's rate in joint training {_usual('learning_rate')}", kind=float, low=0
+        None, f"Adam's rate in joint training {_usual('learning_rate')}", kind=float, low=0
     )
     protocentroid_rate: float = option(
-        PROTOCENTROID_RATE, "deep: the protocentroids learn at this times the weights' rate", low=0
+        PROTOCENTROID_RATE, "the protocentroids learn at this times the weights' rate", low=0
     )
 
     @property

@@ -20,7 +20,8 @@ from fedkr.storage.spreadsheets import write_csv
 _RUN, _VERSION = "fedkr run", 2  # 1 without --secure; version 1 would resume such a run in the open
 # Version 2 has more of a strategy's state. What version 1 lacks takes its default.
 _CHECKPOINT, _CHECKPOINT_VERSION = "fedkr checkpoint", 2
-_TABLES = ("rounds.csv", "clients.csv", "clusters.csv", "sets.csv")
+SITE_CLUSTERS = "site_clusters.csv"
+_TABLES = ("rounds.csv", "clients.csv", "clusters.csv", SITE_CLUSTERS, "sets.csv")
 # config.json marks the others as ours, so it is written first and removed last.
 _FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", "privacy.json", "config.json")
 # These say where and how patiently a run goes, not what it computes. The data is known by digest.
@@ -99,8 +100,14 @@ class RunFolder:
 
     def write_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
         header = list({key: None for row in rows for key in row})
-        lines = [[row.get(key) for key in header] for row in rows]
+        self.write_lines(name, header, [[row.get(key) for key in header] for row in rows])
+
+    def write_lines(self, name: str, header: Sequence[str], lines: Sequence[Sequence[Any]]) -> None:
         self._write_past_locks(name, lambda path: write_csv(path, header, lines))
+
+    def remove(self, name: str) -> None:
+        with suppress(PermissionError):  # a spreadsheet has it open
+            (self.path / name).unlink(missing_ok=True)
 
     def write_text(self, name: str, text: str) -> None:
         self._write_past_locks(name, lambda path: write_text(path, text))

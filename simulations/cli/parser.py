@@ -1,14 +1,19 @@
 """The commands and their flags, which come from the options' declarations."""
 
 import argparse
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable, Sequence
+from dataclasses import Field, dataclass, field, fields
+from functools import partial
+from itertools import groupby
 from typing import Any
 
 from fedkr import __version__, registry
 from fedkr.options import Options, flag
 from fedkr.settings import ReadSettings, Settings, options_of
 from simulations import options as declared
+from simulations.cli.groups import GROUPS, place_of
+
+_MANY_OPTIONS = 18  # from here on they are grouped
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class Command:
 
 COMMANDS = {
     "compare": Command(
-        "run several methods and budgets; print the table and draw the figure",
+        "run several methods and budgets; print the answer, and write a report",
         "fedkr compare --data digits",
         (declared.CompareOptions, Settings),
         without=declared.NOT_FOR_COMPARE,
@@ -76,10 +81,10 @@ COMMANDS = {
         {"model": "a model file or a run folder"},
     ),
     "report": Command(
-        "write one HTML page about saved runs",
+        "write one HTML page about what was found",
         "fedkr report runs/first --out report.html",
         (declared.ReportOptions,),
-        {"runs...": "run folders"},
+        {"runs...": "run folders, model files, or the folder of a comparison"},
     ),
     "partition": Command(
         "write one file for each site, for a deployment",
@@ -120,7 +125,8 @@ COMMANDS = {
 
 def build_parser(argv: Sequence[str] = ()) -> argparse.ArgumentParser:
     """The plug-ins that `argv` names add their own flags."""
-    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
+    formatter = partial(argparse.RawDescriptionHelpFormatter, max_help_position=26)
+    style: dict[str, Any] = {"formatter_class": formatter}
     parser = argparse.ArgumentParser(
         "fedkr",
         description="Federated k-Means and Khatri-Rao clustering on Flower.",
@@ -143,12 +149,24 @@ def build_parser(argv: Sequence[str] = ()) -> argparse.ArgumentParser:
             repeats: dict[str, Any] = {"nargs": "+"} if argument.endswith("...") else {}
             argument = argument.rstrip(".")
             own.add_argument(argument, metavar=argument.upper(), help=help, **repeats)
-        for options in command.options:
-            without = command.without if options is command.options[-1] else ()
-            _add_options(own, options, {*without, *command.arguments}, command.hidden)
+        _add_grouped(own, command)
         if command.names_plug_ins and argv and argv[0] == name:
             _add_plug_in_options(own, command, argv)
     return parser
+
+
+def _add_grouped(parser: argparse.ArgumentParser, command: Command) -> None:
+    *firsts, last = command.options or (Options,)
+    own = [option for options in firsts for option in fields(options)]
+    own += [option for option in fields(last) if option.name not in command.without]
+    own = [option for option in own if option.name not in command.arguments]
+    if len(own) < _MANY_OPTIONS:
+        return _add_options(parser, own)
+    arguments = (argument.upper() for argument in command.arguments)
+    parser.usage = " ".join(["%(prog)s", *arguments, "[options]"])
+    own.sort(key=lambda option: place_of(option.name))
+    for at, group in groupby(own, lambda option: place_of(option.name)[0]):
+        _add_options(parser.add_argument_group(list(GROUPS)[at]), group, command.hidden)
 
 
 def _add_plug_in_options(
@@ -161,19 +179,15 @@ def _add_plug_in_options(
     for name in named.split(",") if command.names_plug_ins == "--methods" else [named]:
         if ":" in name:
             registry.check_name(name := name.strip())
-            _add_options(parser, own := options_of(name), taken)
-            taken |= {declared.name for declared in fields(own)}
+            own = [option for option in fields(options_of(name)) if option.name not in taken]
+            _add_options(parser, own)
+            taken |= {option.name for option in own}
 
 
 def _add_options(
-    parser: argparse.ArgumentParser,
-    options: type[Options],
-    without: set[str],
-    hidden: Sequence[str] = (),
+    parser: argparse._ActionsContainer, options: Iterable[Field[Any]], hidden: Sequence[str] = ()
 ) -> None:
-    for option in fields(options):
-        if option.name in without:
-            continue
+    for option in options:
         about, names = option.metadata, [flag(option.name)]
         help = about["help"].replace("%", "%%")
         if option.default is not None and about["kind"] is not bool:

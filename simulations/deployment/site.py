@@ -33,8 +33,9 @@ from simulations.deployment.credentials import write_secret
 from simulations.deployment.invites import Invite
 from simulations.deployment.offer import COLUMNS, own_reading, read_offer
 from simulations.deployment.result import unpack_model
-from simulations.deployment.terms import check_no_weaker, disclosures
+from simulations.deployment.terms import check_no_weaker
 from simulations.deployment.worker import FATAL, Orders
+from simulations.disclosure import disclosures
 from simulations.environment import child_environment
 from simulations.options import JoinOptions
 

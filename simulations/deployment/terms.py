@@ -1,7 +1,6 @@
 """What a site is told of a run, what that will disclose, and which changes it accepts."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -73,33 +72,3 @@ def check_no_weaker(invited: Settings, run: Settings) -> None:
             f"The run's {listing(changed)} is no longer what the invite says, and may disclose "
             "more. If you agree to that, ask for the invite as it is now."
         )
-
-
-def disclosures(run: Settings, floor: int, labelled: bool) -> Iterator[str]:
-    """As docs/privacy.md and docs/strategies.md have them at length."""
-    labelled &= run.score != "inertia"
-    if run.secure:
-        yield "this site's name, its columns and its public keys"
-    if run.epsilon:
-        yield (
-            f"noisy totals over all the sites, with ε = {run.epsilon:g} and δ = {run.delta:g} for "
-            f"each row, if at most {run.colluding} of the sites side with the server"
-        )
-        return
-    scope = "summed over all the sites" if run.secure else "for this site alone"
-    if not run.secure:
-        yield "this site's name, its columns, its number of rows, their hash, and any notes above"
-    if run.needs_moments:
-        yield f"each column's count, mean and variance, {scope}"
-    if run.scaling == "max":
-        yield "the largest magnitude" + (" of all the sites" if run.secure else "")
-    if run.categorical:
-        yield f"the levels that have {floor} or more rows here, and their counts, {scope}"
-    if run.deep or run.strategy not in registry.BUILT_IN:
-        yield f"whatever {run.strategy_name} learns from the rows each round, {scope}"
-    yield f"means of {floor} or more rows, their counts and their inertia, {scope}"
-    if labelled:
-        yield f"the classes, and the rows of each class in each cluster, {scope}"
-    if run.allow_missing:
-        yield "all of that for this site alone, should it drop out (--allow-missing)"
-    yield "perhaps a single row, by differences between rounds: only --epsilon rules that out"

@@ -1,6 +1,6 @@
 """Inertia against bytes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from simulations.formatting import readable_bytes, readable_number
-from simulations.frontier import frontier, on_held_out_rows, over_seeds
+from simulations.frontier import on_held_out_rows, over_seeds
 from simulations.options import DIRECTIONS, METHODS
 from simulations.plots.saving import COLOURS, MARKERS, literal
 
@@ -20,8 +20,6 @@ _DASHES: dict[str, Any] = {"float32": "-", "float16": "-.", "compact": "--"}
 def inertia_figure(
     results: pd.DataFrame,
     directions: Sequence[str],
-    title: str = "",
-    frontiers: bool = False,
     held_out: bool = False,
 ) -> Figure:
     """A line for each method and codec, with a band from the lowest seed to the highest."""
@@ -33,21 +31,14 @@ def inertia_figure(
         method: {"color": COLOURS[at % len(COLOURS)], "marker": MARKERS[at % len(MARKERS)]}
         for at, method in enumerate(methods)
     }
-    shown = []
     for axes, direction in zip(panels, directions, strict=True):
         for (method, codec), line in points.groupby(["method", "codec"], sort=False):
-            line = frontier(line, direction) if frontiers else line
             x, look = line[f"bytes_{direction}"], looks[method]
             dashes = _DASHES[str(codec)] if len(codecs) > 1 else "-"
             axes.plot(x, line.per_row, linestyle=dashes, linewidth=1.3, markersize=3.5, **look)
             axes.fill_between(x, line.low, line.high, color=look["color"], alpha=0.15, lw=0)
-            shown.append(line.per_row)
-        _dress(axes, direction)
-    values = pd.concat(shown)
-    if values.min() > 0 and values.max() > 5 * values.min():
-        panels[0].set_yscale("log")
-    panels[0].yaxis.set_major_formatter(FuncFormatter(lambda value, _: readable_number(value)))
-    panels[0].set_ylabel(f"Inertia per {'held-out ' * held_out}row (lower is better)")
+        dress_bytes(axes, direction)
+    dress_inertia(panels[:1], points.per_row, held_out)
     keys = [Line2D([], [], label=literal(METHODS.get(m, m)), **looks[m]) for m in methods]
     if len(codecs) > 1:
         keys += [Line2D([], [], color="grey", linestyle=_DASHES[c], label=c) for c in codecs]
@@ -59,11 +50,18 @@ def inertia_figure(
         frameon=False,
         fontsize=9,
     )
-    figure.suptitle(literal(title), fontsize=11)
     return figure
 
 
-def _dress(axes: Axes, direction: str) -> None:
+def dress_inertia(panels: Iterable[Axes], values: pd.Series, held_out: bool = False) -> None:
+    for axes in panels:
+        if values.min() > 0 and values.max() > 5 * values.min():
+            axes.set_yscale("log")
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: readable_number(value)))
+        axes.set_ylabel(f"Inertia per {'held-out ' * held_out}row (lower is better)")
+
+
+def dress_bytes(axes: Axes, direction: str) -> None:
     low, high = axes.dataLim.intervalx
     if high > 10 * low > 0:
         axes.set_xscale("log")

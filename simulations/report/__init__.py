@@ -1,1 +1,1 @@
-"""The HTML report."""
+"""The HTML report. pages.py puts the sections, one to a file, in order."""

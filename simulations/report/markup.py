@@ -3,24 +3,40 @@
 import base64
 from collections.abc import Iterable, Sequence
 from html import escape
-
-from matplotlib.figure import Figure
-
-from simulations.plots.saving import as_png
+from typing import NamedTuple
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 58rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 60rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere; }
-h2 { margin-top: 2.5rem; border-bottom: 2px solid #0072b2; }
+h1 { font-size: 1.6rem; }
+h2 { margin-top: 2.2rem; border-bottom: 2px solid #0072b2; }
 h3 { margin: 1.8rem 0 .3rem; }
-img { max-width: 100%; }
-.scroll { overflow: auto; max-height: 32rem; margin: .6rem 0; }
+.lead { font-size: 1.1rem; background: #eef5fa; padding: .7rem 1rem; border-radius: .3rem; }
+.aside { color: #55606e; font-size: .9rem; }
+summary { cursor: pointer; color: #0072b2; margin: .4rem 0; }
+.scroll { overflow: auto; margin: .6rem 0; }
+.scroll > img { width: 100%; min-width: 36rem; max-width: 52rem; }
+details .scroll { max-height: 32rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: break-word; }
-th, td { padding: .25rem .8rem .25rem 0; text-align: left; border-bottom: 1px solid #dde3ea; }
-th { position: sticky; top: 0; background: white; }
+th, td { padding: .25rem .5rem; text-align: left; border-bottom: 1px solid #dde3ea; }
+th { position: sticky; top: 0; background: white; vertical-align: bottom; max-width: 12rem; }
+td img { width: 1.8rem; vertical-align: middle; margin-left: .3rem; }
+.heat { font-size: .88rem; }
+.heat td { white-space: nowrap; }
+.heat td[style] { text-align: right; }
+.heat tr > :first-child { position: sticky; left: 0; background: white; z-index: 1; }
 .bar { display: inline-block; height: .7em; margin-right: .4em; background: #56b4e9; }
-@media print { .scroll { max-height: none; } }
+.gallery { display: grid; grid-template-columns: repeat(auto-fill, minmax(4.6rem, 1fr));
+  gap: .5rem; }
+figure { margin: 0; text-align: center; font-size: .8rem; }
+figure img { width: 100%; border: 1px solid #dde3ea; image-rendering: pixelated; }
+svg { width: 100%; max-width: 44rem; border: 1px solid #dde3ea; font-size: 11px; }
+circle { fill: #56b4e9; fill-opacity: .45; stroke: #0072b2; stroke-width: .5; }
+text { text-anchor: middle; dominant-baseline: central; paint-order: stroke; stroke: white;
+  stroke-width: 2.5px; }
+@media print { details .scroll { max-height: none; } * { print-color-adjust: exact; } }
 """
+_ABOVE, _BELOW = "230,120,20", "0,114,178"  # orange and blue, which colour-blind readers tell apart
 
 
 class Html(str):
@@ -31,24 +47,56 @@ def join(parts: Iterable[object]) -> Html:
     return Html("".join(part if isinstance(part, Html) else escape(str(part)) for part in parts))
 
 
-def tag(name: str, *parts: object) -> Html:
-    return Html(f"<{name}>{join(parts)}</{name}>")
+def tag(name: str, *parts: object, **attributes: object) -> Html:
+    """An attribute's name may end in _, as class_ must."""
+    named = "".join(f' {key.rstrip("_")}="{escape(str(v))}"' for key, v in attributes.items())
+    return Html(f"<{name}{named}>{join(parts)}" + f"</{name}>" * (name != "img"))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
-    lines = [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
+def aside(*parts: object) -> Html:
+    return tag("p", *parts, class_="aside")
+
+
+def bullets(lines: Iterable[object]) -> Html:
+    return tag("ul", *(tag("li", line) for line in lines))
+
+
+def folded(title: str, *parts: object) -> Html:
+    return tag("details", tag("summary", title), *parts)
+
+
+class Shaded(NamedTuple):
+    """A cell of a heat map."""
+
+    content: object
+    strength: float  # from -1 to 1
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], kind: str = "plain") -> Html:
+    lines = [tag("tr", *map(_cell, row)) for row in rows]
     top = tag("tr", *(tag("th", name) for name in header))
-    return Html(f'<div class="scroll">{tag("table", top, *lines)}</div>\n')
+    return tag("div", tag("table", top, *lines, class_=kind), "\n", class_="scroll")
+
+
+def _cell(cell: object) -> Html:
+    if not isinstance(cell, Shaded):
+        return tag("td", cell)
+    colour = f"{_ABOVE if cell.strength > 0 else _BELOW},{0.65 * abs(cell.strength):.2f}"
+    return tag("td", cell.content, style=f"background:rgba({colour})")
 
 
 def share(part: float, whole: float, largest: float) -> Html:
-    bar = Html(f'<span class="bar" style="width:{7 * part / (largest or 1):.2f}rem"></span>')
+    bar = tag("span", class_="bar", style=f"width:{3 * part / (largest or 1):.2f}rem")
     return join([bar, f"{part / (whole or 1):.1%}"])
 
 
-def picture(figure: Figure, description: str) -> Html:
-    data = base64.b64encode(as_png(figure)).decode()
-    return Html(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">\n')
+def png_address(data: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(data).decode()}"
+
+
+def picture(png: bytes, description: str) -> Html:
+    """On a narrow screen it scrolls, so that its words stay legible."""
+    return tag("div", tag("img", alt=description, src=png_address(png)), "\n", class_="scroll")
 
 
 def page(title: str, body: Iterable[object]) -> str:

@@ -1,16 +1,15 @@
 """Writing the run folder as a run goes."""
 
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Self
 
 from fedkr.core.model import Array
-from fedkr.errors import FedkrWarning
+from fedkr.errors import notes_kept_in
 from fedkr.limits import format_sets
-from fedkr.storage.run_folder import RunFolder
+from fedkr.storage.run_folder import SITE_CLUSTERS, RunFolder
 from strategies.base import ClusteringStrategy
 from strategies.server.checkpoint import Progress, snapshot
 
@@ -41,24 +40,15 @@ class RunWriter:
             self.folder.check_usable(self.settings)
 
     def __enter__(self) -> Self:
-        self._warnings, self._show = warnings.catch_warnings(), warnings.showwarning
-        self._warnings.__enter__()
-        warnings.filterwarnings("always", category=FedkrWarning, append=True)
-        warnings.showwarning = self._keep
+        self._keeping = notes_kept_in(self.notes)
+        self._keeping.__enter__()
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        self._warnings.__exit__(kind, error, trace)
+        self._keeping.__exit__(None, None, None)
         if error is not None and self._opened:
             self.notes.append(f"Stopped: {error or type(error).__name__}")
             self._write_notes()
-
-    def _keep(
-        self, message: Warning | str, category: type[Warning], *args: Any, **more: Any
-    ) -> None:
-        if issubclass(category, FedkrWarning):
-            self.notes.append(str(message))
-        self._show(message, category, *args, **more)
 
     def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
         return self.folder.checkpoint() if self.folder and self.settings.resume else None
@@ -101,6 +91,8 @@ class RunWriter:
             self.folder.write_table("sets.csv", tried.table())
         if saved := self.strategy.saved_model():
             saved.save(self.folder.path / "model.npz")
+        if self.strategy.round:  # it is of an earlier model, and too large to write each round
+            self.folder.remove(SITE_CLUSTERS)
         self.folder.write_table("rounds.csv", progress.rows)
         sites = [
             {
@@ -117,12 +109,15 @@ class RunWriter:
 
     def finish(self) -> None:
         self._write_progress()
+        round = self.strategy.round
+        if self.folder and round and (by_site := list(round.scores.sizes_by_site())):
+            self.folder.write_lines(SITE_CLUSTERS, ("client", "cluster", "rows"), by_site)
         self._write_notes()
         self._write_config({"finished": True})
 
     def _write_config(self, status: Mapping[str, Any]) -> None:
         strategy, federation = self.strategy, self.strategy.federation
-        facts = {
+        facts: dict[str, Any] = {
             "sets": format_sets(strategy.sizes),
             "search": "exact" if strategy.exact_search else "approximate",
             "clients": len(federation.sites),
@@ -130,6 +125,8 @@ class RunWriter:
             "features": federation.features,
             "bytes_resume": strategy.traffic.totals["resume"],
         }
+        if not self.settings.epsilon and (variance := federation.variance) is not None:
+            facts["variance"] = variance
         if self.folder:
             self.folder.write_config(self.settings, facts | strategy.facts() | dict(status))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class RoundScores:
         self._losses: dict[str, list[float]] = defaultdict(list)
         self._tables: list[Contingency] = []
         self._labelled: list[Contingency] = []
+        self._owners: list[str] = []  # of the tables, unless they came added up
 
     def read(self, reply: Reply, site: Site) -> Score:
         """Kept apart from `add`, because the rest of the reply may yet turn out bad."""
@@ -48,6 +50,7 @@ class RoundScores:
             self._held_out_rows += site.hello.held_out
         if score.table is not None and site.rows:
             self._tables.append(score.table)
+            self._owners.append(site.name)
             if site.classes is not None:
                 self._labelled.append(score.table)
 
@@ -82,7 +85,9 @@ class RoundScores:
     def cluster_sizes(self) -> list[dict[str, int]]:
         if not self._tables:
             return []
-        table = Contingency.total(self._tables)
-        sizes = Contingency.of(table.cells, np.zeros_like(table.cells), table.counts)
-        pairs = zip(sizes.cells.tolist(), sizes.counts.tolist(), strict=True)
+        pairs = Contingency.total(self._tables).sizes()
         return [{"cluster": cell, "rows": rows} for cell, rows in pairs]
+
+    def sizes_by_site(self) -> Iterator[tuple[str, int, int]]:
+        for name, table in zip(self._owners, self._tables, strict=False):
+            yield from ((name, cell, rows) for cell, rows in table.sizes())

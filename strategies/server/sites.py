@@ -85,6 +85,14 @@ class Federation:
         return self.schema.features
 
     @property
+    def variance(self) -> float | None:
+        """Of the scaled rows, summed over the features, if the sites have described them."""
+        counts, _, squares = self.moments
+        if not self.settings.needs_moments or counts.max(initial=0) < 0.99 * self.rows:
+            return None
+        return float((squares / self.scaling.scale**2).sum() / (self.rows or 1))
+
+    @property
     def scaling_method(self) -> str:
         return self.settings.scaling_of(real_sites=any(site.hello.real for site in self.sites))
 

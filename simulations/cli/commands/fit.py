@@ -12,8 +12,9 @@ from fedkr.core.scaling import moments
 from fedkr.data.agreement import pooled_features
 from fedkr.data.doubts import column_that_decides, worth_checking
 from fedkr.data.sources import load_table
-from fedkr.errors import note
-from fedkr.limits import format_sets, parse_sets
+from fedkr.data.table import Table
+from fedkr.errors import note, notes_kept_in
+from fedkr.limits import Sizes, format_sets, parse_sets
 from fedkr.storage.model_file import SavedModel
 from simulations.formatting import PREPARED, inertia_line, labels_line
 from simulations.options import FitOptions
@@ -31,6 +32,14 @@ def run(options: dict[str, Any]) -> None:
             raise FedkrError(
                 f"{own.out} exists and is no model. Pass another --out, or --overwrite."
             ) from None
+    with notes_kept_in(notes := list[str]()):
+        table, estimator, saved = _fit(own, sets)
+    saved.details["found"]["notes"] = notes
+    saved.save(own.out)
+    _print_outcome(own, table, estimator, saved)
+
+
+def _fit(own: FitOptions, sets: str | Sizes) -> tuple[Table, KhatriRaoKMeans, SavedModel]:
     table = load_table(own)
     if not len(table.x):
         raise FedkrError(f"{table.name} has 0 rows. Give it data.")
@@ -44,11 +53,16 @@ def run(options: dict[str, Any]) -> None:
     estimator._given_scaling = scaling
     saved = estimator.fit(x)._saved()
     table.check_unchanged()
-    replace(saved, schema=schema, reading=own.reading_options()).save(own.out)
+    return table, estimator, replace(saved, schema=schema, reading=own.reading_options())
+
+
+def _print_outcome(
+    own: FitOptions, table: Table, estimator: KhatriRaoKMeans, saved: SavedModel
+) -> None:
     search, rows = "exact" if estimator.exact_search_ else "approximate", len(table.x)
     print(
         f"{format_sets(estimator.sets_)} {estimator.aggregator_}, {search} search: "
-        f"{rows:,} rows, {x.shape[1]:,} features"
+        f"{rows:,} rows, {saved.features:,} features"
     )
     print(inertia_line(estimator.inertia_, rows))
     if own.prepares:

@@ -6,6 +6,7 @@ from typing import Any
 from fedkr.errors import FedkrError
 from fedkr.storage.model_file import SavedModel
 from simulations.options import DIRECTIONS, PlotOptions
+from simulations.plots.frontiers import frontier_figure
 from simulations.plots.inertia import inertia_figure
 from simulations.plots.privacy import epsilon_figure
 from simulations.plots.protocentroids import protocentroid_figure
@@ -23,11 +24,7 @@ def run(options: dict[str, Any]) -> None:
         figure = epsilon_figure(results)
     else:
         directions = list(DIRECTIONS) if own.bytes == "all" else [own.bytes]
-        figure = inertia_figure(
-            results,
-            directions,
-            frontiers=any(map(is_comparison, runs)),
-            held_out=own.holdout,
-        )
+        draw = frontier_figure if any(map(is_comparison, runs)) else inertia_figure
+        figure = draw(results, directions, held_out=own.holdout)
     save(figure, own.out)
     print(f"Saved {own.out}")

@@ -5,8 +5,7 @@ from typing import Any
 from fedkr.errors import FedkrError
 from fedkr.storage.atomic import write_text
 from simulations.options import ReportOptions
-from simulations.report.sections import report
-from simulations.saved_runs import is_comparison
+from simulations.report.pages import report
 
 
 def run(options: dict[str, Any]) -> None:
@@ -14,10 +13,6 @@ def run(options: dict[str, Any]) -> None:
     if not own.out.lower().endswith((".html", ".htm")):
         raise FedkrError(
             f"--out is {own.out}, but the report is a web page. End its name in .html."
-        )
-    for path in filter(is_comparison, runs):
-        raise FedkrError(
-            f"{path} is a comparison. Give some of its runs, which are in {path}/runs."
         )
     write_text(own.out, report(runs))
     print(f"Saved {own.out}")

@@ -31,7 +31,7 @@ def run(options: dict[str, Any]) -> None:
     members = serve(
         own, settings, _say, lambda row: _say(f"round {row['round']} {progress_remark(row)}")
     )
-    from simulations.report.sections import report  # slow to load, and the sites are waiting
+    from simulations.report.pages import report  # slow to load, and the sites are waiting
 
     folder = RunFolder(own.out)
     write_text(folder.path / "report.html", report([own.out]))

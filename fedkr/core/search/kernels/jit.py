@@ -38,6 +38,13 @@ def kernel(
     return decorate
 
 
+def any_compiled() -> bool:
+    """Whether an earlier process has left kernels in the cache."""
+    config: Any = numba.config
+    folder = config.CACHE_DIR or _folder() or Path(__file__).parent / "__pycache__"
+    return any(Path(folder).rglob("*.nbi"))
+
+
 def _folder() -> str:
     """Stay beside the source where that is writable, so that the cache goes with the install."""
     try:

@@ -1,0 +1,38 @@
+"""What a run tells its server, in words."""
+
+from collections.abc import Iterator
+
+from fedkr import registry
+from fedkr.settings import Settings
+
+
+def disclosures(
+    run: Settings, floor: int, labelled: bool, site: str = "this site"
+) -> Iterator[str]:
+    """As docs/privacy.md and docs/strategies.md have them at length."""
+    labelled &= run.score != "inertia"
+    if run.secure:
+        yield f"{site}'s name, its columns and its public keys"
+    if run.epsilon:
+        yield (
+            f"noisy totals over all the sites, with ε = {run.epsilon:g} and δ = {run.delta:g} for "
+            f"each row, if at most {run.colluding} of the sites side with the server"
+        )
+        return
+    scope = "summed over all the sites" if run.secure else f"for {site} alone"
+    if not run.secure:
+        yield f"{site}'s name, its columns, its number of rows, their hash, and the reader's notes"
+    if run.needs_moments:
+        yield f"each column's count, mean and variance, {scope}"
+    if run.scaling == "max":
+        yield "the largest magnitude" + (" of all the sites" if run.secure else "")
+    if run.categorical:
+        yield f"the levels that have {floor} or more rows at {site}, and their counts, {scope}"
+    if run.deep or run.strategy not in registry.BUILT_IN:
+        yield f"whatever {run.strategy_name} learns from the rows each round, {scope}"
+    yield f"means of {floor} or more rows, their counts and their inertia, {scope}"
+    if labelled:
+        yield f"the classes, and the rows of each class in each cluster, {scope}"
+    if run.allow_missing:
+        yield f"all of that for {site} alone, should it drop out (--allow-missing)"
+    yield "perhaps a single row, by differences between rounds: only --epsilon rules that out"

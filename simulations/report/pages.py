@@ -1,0 +1,96 @@
+"""The report's order: what was found comes first, and what it cost last."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from fedkr.limits import format_sets
+from simulations import answers
+from simulations.frontier import run_name
+from simulations.plots.comparison import main_figure
+from simulations.plots.saving import as_png
+from simulations.report.cluster_map import cluster_map
+from simulations.report.clusters import Clusters
+from simulations.report.markup import Html, aside, folded, page, picture, table, tag
+from simulations.report.meaning import meaning
+from simulations.report.privacy import privacy, protection
+from simulations.report.protocentroids import protocentroids
+from simulations.report.quality import doubts, explained, quality
+from simulations.report.sites import spread_over_sites
+from simulations.report.subject import Subject, read_subject
+from simulations.report.traffic import traffic
+from simulations.saved_runs import is_comparison, read_runs
+
+_TITLE = "fedkr report"
+
+
+def report(paths: Sequence[str]) -> str:
+    """Of run folders, model files and comparisons, in any mix."""
+    body, runs = list[Html](), []
+    for path in paths:
+        if is_comparison(path):
+            body += _comparison(Path(path), read_runs([path]))
+        else:
+            subject = read_subject(path)
+            body += _findings(subject)
+            runs += [subject] * bool(subject.folder)
+    return page(_TITLE, [*body, *(traffic(runs) if runs else ())])
+
+
+def comparison_report(
+    folder: Path, results: pd.DataFrame, question: answers.Question, figure: bytes
+) -> str:
+    return page(_TITLE, _comparison(folder, results, question, figure))
+
+
+def _findings(subject: Subject) -> Iterator[Html]:
+    clusters = Clusters(subject)
+    yield tag("h2", subject.name)
+    yield tag("p", _lead(subject, clusters), class_="lead")
+    yield from meaning(clusters)
+    yield from protocentroids(subject)
+    yield from cluster_map(clusters)
+    yield from spread_over_sites(subject, clusters)
+    yield from quality(subject, clusters)
+    yield from privacy(subject)
+
+
+def _lead(subject: Subject, clusters: Clusters) -> str:
+    model, sites = subject.saved.model, subject.config.get("clients", 1)
+    noisy = "About " * (bool(subject.config.get("privacy")) and not clusters.counted)
+    rows = f"{noisy}{subject.rows:,.0f} rows" if subject.rows else "The rows"
+    count = f"{len(clusters.cells):,}" if clusters.counted else f"at most {model.cells:,}"
+    made = f", made from {format_sets(model.sizes)} protocentroids" * (len(model.sizes) > 1)
+    where, noun = f" at {sites:,} sites" * (sites > 1), "cluster" if count == "1" else "clusters"
+    sentences = [f"{rows}{where} fall into {count} {noun}{made}."]
+    if part := explained(subject, clusters):
+        sentences.append(f"That explains {part} of the variance.")
+    if protected := protection(subject):
+        sentences.append(f"Privacy: {protected}.")
+    if notes := len(doubts(subject)):
+        sentences.append(
+            f"See {notes:,} doubts and notes below." if notes > 1 else "See one note below."
+        )
+    return " ".join(sentences)
+
+
+def _comparison(
+    folder: Path,
+    results: pd.DataFrame,
+    question: answers.Question | None = None,
+    figure: bytes | None = None,
+) -> Iterator[Html]:
+    question = question or answers.Question()
+    yield tag("h2", folder.resolve().name)
+    yield tag("p", answers.answer(results, question), class_="lead")
+    yield picture(figure or as_png(main_figure(results, question)), "Each method's lowest inertia")
+    short = answers.short_table(results, question)
+    yield table(short.header, short.rows)
+    yield aside(short.title)
+    for whole in answers.full_tables(results, question):
+        yield folded(whole.title, table(whole.header, whole.rows))
+    best = folder / "runs" / run_name(**answers.best_run(results))
+    if (best / "config.json").exists():
+        yield tag("p", "The rest of this page is about the run with the lowest inertia.")
+        yield from _findings(read_subject(best))

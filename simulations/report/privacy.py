@@ -1,0 +1,57 @@
+"""What was disclosed, and the privacy budget spent."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from fedkr.settings import Settings
+from simulations.disclosure import disclosures
+from simulations.formatting import privacy_line
+from simulations.report.markup import Html, bullets, folded, share, table, tag
+from simulations.report.subject import Subject
+
+
+def protection(subject: Subject) -> str:
+    """Empty if there was none."""
+    return privacy_line(subject.config or {"settings": {}} | subject.saved.details)
+
+
+def privacy(subject: Subject) -> Iterator[Html]:
+    statement = (subject.config or subject.saved.details).get("privacy")
+    yield tag("h3", "What was disclosed")
+    if protected := protection(subject):
+        yield tag("p", f"Privacy: {protected}.")
+    if subject.rounds is not None:
+        settings = Settings.from_config(subject.config["settings"])
+        told = disclosures(
+            settings, settings.min_cluster_size, "ari" in subject.rounds, "each site"
+        )
+        yield tag("p", "The rows stayed at their sites. The server learnt:")
+        yield bullets(told)
+    if statement:
+        yield tag("p", "The guarantee assumes:")
+        yield bullets(statement["assumptions"])
+    else:
+        yield tag(
+            "p",
+            "This page holds the clusters' centres and sizes, with no privacy guarantee: the "
+            "centre of a very small cluster is close to its rows.",
+        )
+    if statement and subject.folder:
+        yield from _releases(subject.folder / "privacy.json")
+
+
+def _releases(path: Path) -> Iterator[Html]:
+    spent, count = Counter[str](), Counter[str]()
+    with suppress(OSError, ValueError, KeyError, TypeError):  # the total is in config.json
+        for release in json.loads(path.read_bytes())["releases"]:
+            purpose = re.sub(r"round \d+", "rounds", release["purpose"])
+            spent[purpose] += release["rho"]
+            count[purpose] += 1
+    if spent:
+        total, most = spent.total(), max(spent.values())
+        rows = ([name, count[name], share(rho, total, most)] for name, rho in spent.items())
+        yield folded("What the budget went on", table(["Step", "Releases", "Share"], rows))
