@@ -41,11 +41,15 @@ def answer(results: pd.DataFrame, question: Question) -> str:
     if question.target is not None:
         return _cheapest(frontier.over_seeds(results), question.target, question)
     summary = frontier.summarise(results)
-    codec = summary.groupby("codec")[question.column].mean().idxmin()
+    codec = _cheapest_codec(summary, question)
     rivals = _rivals(summary[summary.codec == codec])
     cost = " against ".join(readable_bytes(own[question.column]) for own in rivals)
     way = _WAYS[question.direction]
     return f"{_lowest(*rivals)} That takes {cost} {way}, with the {codec} codec."
+
+
+def _cheapest_codec(summary: pd.DataFrame, question: Question) -> str:
+    return str(summary.groupby("codec")[question.column].mean().idxmin())
 
 
 def _rivals(summary: pd.DataFrame) -> list[dict[Any, Any]]:
@@ -113,7 +117,8 @@ def short_table(results: pd.DataFrame, question: Question) -> Table:
     if "epsilon" in results:
         return _by_epsilon(results)
     summary, way = frontier.summarise(results), _WAYS[question.direction]
-    best = summary.loc[summary.groupby("method", sort=False).inertia_per_row.idxmin()]
+    main = summary[summary.codec == _cheapest_codec(summary, question)]
+    best = main.loc[main.groupby("method", sort=False).inertia_per_row.idxmin()]
     if question.target is None:
         costs, which = summary.merge(best[["method", "sets"]]), "it takes"
     else:

@@ -123,16 +123,16 @@ def run(
     sites = to_sites(data, plan.base)
     entries = list(_entries(plan, sum(len(site.x) for site in sites)))
     outcomes = run_all([entry.settings for entry in entries], data)
-    tables = []
+    lines: list[Row] = []
     notes: dict[str, None] = {}
-    for entry, (rows, remarks) in zip(entries, outcomes, strict=True):
-        tables.append(_tidy(entry, rows))
+    for done, (entry, (rows, remarks)) in enumerate(zip(entries, outcomes, strict=True), 1):
+        lines += [_about(entry) | row for row in rows]
         notes |= dict.fromkeys(remarks)
         if on_run:
-            on_run(len(tables), len(entries))
+            on_run(done, len(entries))
     for remark in notes:
         note(remark)
-    results = pd.concat(tables, ignore_index=True).drop(columns="missing")
+    results = pd.DataFrame(lines).astype({"inertia": float}).drop(columns="missing")
     if plan.options.out:
         folder = Path(plan.options.out)
         write_text(folder / "results.csv", results.to_csv(index=False))
@@ -192,6 +192,8 @@ def _models_of(method: str, plan: Plan, rows: int) -> Iterator[tuple[int, _Recip
         yield budget, _recipe(method, budget, base.aggregator, noisy)
     # A baseline must get the chance to reach what the user asks for.
     asked = options.budgets is not None or options.target is not None
+    # A comparison from 0.1.0 has such runs by default, and a resume must not drop them.
+    asked |= base.resume and any(Path(str(options.out)).glob(f"runs/*-{2 * budgets[-1]}-*"))
     if noisy or (asked and any(map(_is_plain, options.words("methods")))):
         for budget in (size for size in (2 * budgets[-1], 4 * budgets[-1]) if size <= rows / 4):
             recipe = strategy, sizes, _ = _recipe(method, budget, base.aggregator, True)
@@ -225,8 +227,7 @@ def _compare_sets(plug_in: str) -> int:
     return int(getattr(registry.strategy_class(plug_in), "compare_sets", 1))
 
 
-def _tidy(entry: Entry, rows: list[Row]) -> pd.DataFrame:
+def _about(entry: Entry) -> Row:
     about = {"method": entry.method, "budget": entry.budget}
     about |= {"epsilon": entry.settings.epsilon} if entry.settings.epsilon else {}
-    about |= {name: getattr(entry.settings, name) for name in _RUN_COLUMNS}
-    return pd.DataFrame([about | row for row in rows]).astype({"inertia": float})
+    return about | {name: getattr(entry.settings, name) for name in _RUN_COLUMNS}

@@ -7,6 +7,8 @@ import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from dataclasses import replace
+from itertools import chain, groupby
 from multiprocessing import get_context
 
 from joblib import Parallel, delayed, effective_n_jobs
@@ -21,6 +23,7 @@ from simulations import runner
 from simulations.engines.local import survives_a_fork
 from strategies.server.loop import Row
 from strategies.server.run_writer import saving_seldom
+from strategies.server.summaries import sharing_starts
 
 _SMALL_DATA = 2**26  # bytes; up to here, a copy for each core costs nothing
 _RUNS_A_WORKER = 8  # fewer would not pay for its start
@@ -29,14 +32,15 @@ Outcome = tuple[list[Row], list[str]]  # a run's rounds, and its notes
 
 def run_all(runs: list[Settings], data: Table | list[Table]) -> Iterator[Outcome]:
     """In the order given."""
-    workers, sites = _workers(runs, data), _sites_of(runs, data)
+    alike = groupby(runs, lambda run: replace(run, codec="float32", out=None, resume=False))
+    batches = [list(batch) for _, batch in alike]
+    workers, sites = _workers(runs, data), _sites_of([batch[0] for batch in batches], data)
     if workers == 1:
-        return map(_run, runs, sites)
+        return chain.from_iterable(map(_run, batches, sites))
     if all(map(survives_a_fork, runs)):
-        return _forked(workers, runs, sites)
+        return chain.from_iterable(_forked(workers, batches, sites))
     work = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
-    outcomes: Iterator[Outcome] = work(map(delayed(_run), runs, sites))
-    return outcomes
+    return chain.from_iterable(work(map(delayed(_run), batches, sites)))
 
 
 def _workers(runs: list[Settings], data: Table | list[Table]) -> int:
@@ -58,21 +62,27 @@ def _sites_of(runs: list[Settings], data: Table | list[Table]) -> Iterator[list[
         yield sites
 
 
-def _run(settings: Settings, sites: list[Table]) -> Outcome:
-    notes: list[str] = []
-    with notes_shown_by(notes.append), saving_seldom():
-        warnings.simplefilter("ignore", ConvergenceNote)  # a comparison draws every round
-        return runner.run(settings, sites=sites), notes
+def _run(batch: list[Settings], sites: list[Table]) -> list[Outcome]:
+    """They differ in the codec alone."""
+    outcomes = []
+    with saving_seldom(), sharing_starts():
+        for settings in batch:
+            with notes_shown_by((notes := list[str]()).append):
+                warnings.simplefilter("ignore", ConvergenceNote)  # a comparison draws every round
+                outcomes.append((runner.run(settings, sites=sites), notes))
+    return outcomes
 
 
-def _forked(workers: int, runs: list[Settings], sites: Iterable[list[Table]]) -> Iterator[Outcome]:
+def _forked(
+    workers: int, batches: list[list[Settings]], sites: Iterable[list[Table]]
+) -> Iterator[list[Outcome]]:
     """A forked worker has nothing to import, which takes longer than many a run."""
     watched, held = os.pipe()
     pool = ProcessPoolExecutor(workers, get_context("fork"), _start_worker, (watched, held))
     try:
         # Python warns of any other thread, but the workers use nothing that one could hold.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            futures = [pool.submit(_run, *job) for job in zip(runs, sites, strict=True)]
+            futures = [pool.submit(_run, *job) for job in zip(batches, sites, strict=True)]
         yield from (future.result() for future in futures)
     except BrokenExecutor:
         raise FedkrError(

@@ -10,6 +10,7 @@ from fedkr.errors import FedkrError
 from fedkr.options import Config
 from fedkr.settings import Settings
 from fedkr.storage.run_folder import RunFolder
+from fedkr.storage.spreadsheets import as_text
 
 _NEEDED = {"round", "inertia", "bytes_down", "bytes_up", "rows"}
 # Runs that differ only in these share a line, and its band.
@@ -32,6 +33,10 @@ def read_table(path: Path, needed: set[str] = _NEEDED) -> pd.DataFrame:
     numeric = set(table.select_dtypes("number"))
     if table.empty or not needed <= numeric:
         raise FedkrError(f"{path} is damaged. Remake it with --resume, or run again.")
+    if "client" in table:  # without the mark that keeps a spreadsheet from running a name
+        names = table.client.fillna("")
+        marked = {name: name[1:] for name in names.unique() if as_text(name[1:]) == name}
+        table["client"] = names.replace(marked)
     return table
 
 

@@ -14,6 +14,7 @@ from simulations.formatting import print_table, readable_bytes
 _SITES = [f"client-{at}" for at in range(3)]
 _RUNS = (
     "--sets 4x4x4x4x4x4 --codec compact --no-secure",
+    "--sets 105 --codec compact --no-secure",
     "--sets 100 --codec compact --no-secure --strategy fkm",
     "--sets 100 --codec float32 --no-secure --strategy fkm",
     "--sets 4x4x4x4x4x4 --codec compact",

@@ -15,7 +15,7 @@ from simulations.options import METHODS
 from simulations.plots.inertia import dress_bytes, dress_inertia
 from simulations.plots.saving import literal
 
-_PANEL, _NAMES, _HEIGHT = 3.5, 1.45, 3.7  # inches
+_PANEL, _NAMES, _HEIGHT = 3.5, 1.85, 3.7  # inches
 _LEFT, _TOP, _BOTTOM = 0.75, 0.4, 0.65
 _GREYS = ("#000000", "#777777", "#7A5C3E", "#4B4B7A", "#3E6B5C", "#A0A0A0")
 _COLOURS = ("#D55E00", "#009E73", "#0072B2", "#CC79A7", "#E69F00", "#56B4E9")
@@ -88,7 +88,7 @@ def _name_lines(
         m: (own[f"bytes_{direction}"].iloc[-1], own.per_row.iloc[-1]) for m, own in lines.items()
     }
     methods = sorted(ends, key=lambda method: ends[method][1])
-    names = [textwrap.wrap(METHODS.get(m, m), 18, break_on_hyphens=False)[:3] for m in methods]
+    names = [textwrap.wrap(METHODS.get(m, m), 28, break_on_hyphens=False)[:3] for m in methods]
     axes.get_xlim(), axes.get_ylim()  # settles them
     wanted = (axes.transScale + axes.transLimits).transform([ends[m] for m in methods])[:, 1]
     heights = _apart(wanted, np.array([len(name) + 0.3 for name in names]) * _LINE_OF_TEXT)

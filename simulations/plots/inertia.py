@@ -57,7 +57,10 @@ def dress_inertia(panels: Iterable[Axes], values: pd.Series, held_out: bool = Fa
     for axes in panels:
         if values.min() > 0 and values.max() > 5 * values.min():
             axes.set_yscale("log")
+            wide = values.max() > 300 * values.min()
+            axes.yaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: readable_number(value)))
+        axes.yaxis.set_minor_formatter(NullFormatter())
         axes.set_ylabel(f"Inertia per {'held-out ' * held_out}row (lower is better)")
 
 

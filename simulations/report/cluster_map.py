@@ -86,6 +86,7 @@ def _caption(clusters: Clusters, directions: Array, shares: Array) -> Html:
                 ways.append(f"{way}: {words}. ")
     space = " in the network's latent space" * bool(saved.network)
     sizes = ", and its area follows its rows" * clusters.counted
+    sizes += "; where there is room, its picture lies on top" * bool(clusters.pictures)
     some = f" Only the largest {drawn:,} are drawn." * (drawn < len(clusters.cells))
     return join(
         [

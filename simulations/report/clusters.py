@@ -15,14 +15,15 @@ from simulations.report.markup import Html, join, png_address, tag
 from simulations.report.subject import Subject
 
 _MOST_DRAWN, _MOST_VALUES = 1000, 2**22
-_MOST_LINES, _MOST_PICTURES = 30, 60
+_MOST_LINES, _MOST_PICTURES = 30, 100
 
 
 class Clusters:
-    """They go by their place in `cells`, where the largest is first."""
+    """They go by their place in `cells`, where the shown ones are first."""
 
     def __init__(self, subject: Subject) -> None:
         self.saved, model = subject.saved, subject.saved.model
+        self.noisy = subject.noisy
         self.counted, self.side = subject.sizes is not None, image_side(subject.saved)
         self._step = max(_MOST_LINES, _MOST_VALUES // self.saved.features)
         most = min(_MOST_DRAWN, self._step)
@@ -36,7 +37,15 @@ class Clusters:
             sizes = subject.sizes.sort_values(["rows", "cluster"], ascending=[False, True])
             self.cells, self.counts = sizes.cluster.to_numpy(), sizes.rows.to_numpy(float)
         self.centres = model.compose(model.codes(self.cells[:most]))  # those on the map
-        self.shown = min(len(self.centres), _MOST_PICTURES if self.side else _MOST_LINES)
+        room = _MOST_PICTURES if self.side else _MOST_LINES
+        self.shown = len(self.centres) if len(self.centres) <= room else _MOST_LINES
+        first = _typical_first(self.centres, self.counts[:most], self.shown)
+        order = np.append(first, np.arange(len(first), len(self.cells)))
+        self.centres, self.cells, self.counts = (
+            self.centres[first],
+            self.cells[order],
+            self.counts[order],
+        )
         self.values = in_data_units(self.saved, self.centres[: self.shown])
 
     @cached_property
@@ -101,12 +110,23 @@ class Clusters:
         )
 
     def selection(self) -> str:
-        """Which are shown, if not all."""
-        cells = self.saved.model.cells
+        """Which are shown, if not all, and how well their sizes are known."""
+        cells, part = self.saved.model.cells, self.counts[: self.shown].sum() / self.counts.sum()
         if not self.counted:
-            some = f", so these are {self.shown} of its {cells:,} cells" * (self.shown < cells)
-            return f"The clusters' sizes are not known{some}. Some cells may have no rows."
-        if self.shown == len(self.cells):
-            return ""
-        part = self.counts[: self.shown].sum() / self.counts.sum()
-        return f"These {self.shown} of {len(self.cells):,} are the largest: {part:.0%} of the rows."
+            some = f" These are {self.shown} of {cells:,}." * (self.shown < cells)
+            return f"Their sizes are not known, and some may have no rows at all.{some}"
+        some = (
+            f"These {self.shown} of {len(self.cells):,} were picked as large and unlike each "
+            f"other, and hold {part:.0%} of the rows. "
+        )
+        noise = "The sizes are noisy, and a cluster that is lost in the noise is left out."
+        return (some * (self.shown < len(self.cells)) + noise * self.noisy).strip()
+
+
+def _typical_first(centres: Array, counts: Array, count: int) -> Array:
+    """An order that begins with `count` which stand for all. The largest alone can miss a group."""
+    nearest, picked = np.full(len(centres), np.inf), np.zeros(len(centres), bool)
+    for _ in range(count):
+        picked[at := np.where(picked, -1, counts * nearest).argmax()] = True
+        nearest = np.minimum(nearest, ((centres - centres[at]) ** 2).sum(axis=1))
+    return np.argsort(~picked, kind="stable")

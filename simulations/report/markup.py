@@ -6,7 +6,7 @@ from html import escape
 from typing import NamedTuple
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 60rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 64rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.6rem; }
 h2 { margin-top: 2.2rem; border-bottom: 2px solid #0072b2; }
@@ -15,7 +15,7 @@ h3 { margin: 1.8rem 0 .3rem; }
 .aside { color: #55606e; font-size: .9rem; }
 summary { cursor: pointer; color: #0072b2; margin: .4rem 0; }
 .scroll { overflow: auto; margin: .6rem 0; }
-.scroll > img { width: 100%; min-width: 36rem; max-width: 52rem; }
+.scroll > img { width: 100%; min-width: 46rem; max-width: 58rem; }
 details .scroll { max-height: 32rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: break-word; }
 th, td { padding: .25rem .5rem; text-align: left; border-bottom: 1px solid #dde3ea; }
@@ -23,10 +23,11 @@ th { position: sticky; top: 0; background: white; vertical-align: bottom; max-wi
 td img { width: 1.8rem; vertical-align: middle; margin-left: .3rem; }
 .heat { font-size: .88rem; }
 .heat td { white-space: nowrap; }
+.worded td:last-child { white-space: normal; min-width: 13rem; line-height: 1.2; }
 .heat td[style] { text-align: right; }
 .heat tr > :first-child { position: sticky; left: 0; background: white; z-index: 1; }
 .bar { display: inline-block; height: .7em; margin-right: .4em; background: #56b4e9; }
-.gallery { display: grid; grid-template-columns: repeat(auto-fill, minmax(4.6rem, 1fr));
+.gallery { display: grid; grid-template-columns: repeat(auto-fill, minmax(4.9rem, 1fr));
   gap: .5rem; }
 figure { margin: 0; text-align: center; font-size: .8rem; }
 figure img { width: 100%; border: 1px solid #dde3ea; image-rendering: pixelated; }
@@ -34,6 +35,8 @@ svg { width: 100%; max-width: 44rem; border: 1px solid #dde3ea; font-size: 11px;
 circle { fill: #56b4e9; fill-opacity: .45; stroke: #0072b2; stroke-width: .5; }
 text { text-anchor: middle; dominant-baseline: central; paint-order: stroke; stroke: white;
   stroke-width: 2.5px; }
+@media (max-width: 40rem) { .bar { display: none; } svg { font-size: 14px; }
+  .plain td { white-space: nowrap; } }
 @media print { details .scroll { max-height: none; } * { print-color-adjust: exact; } }
 """
 _ABOVE, _BELOW = "230,120,20", "0,114,178"  # orange and blue, which colour-blind readers tell apart

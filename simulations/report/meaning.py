@@ -38,7 +38,9 @@ def _gallery(clusters: Clusters) -> Iterator[Html]:
         cell, part = clusters.cells[at], clusters.counts[at] / clusters.counts.sum()
         image = tag("img", alt=f"The centre of cluster {cell}", src=clusters.pictures[at])
         return tag(
-            "figure", image, tag("figcaption", tag("b", cell), f" {part:.1%}" * clusters.counted)
+            "figure",
+            image,
+            tag("figcaption", tag("b", f"#{cell}"), f" {part:.1%}" * clusters.counted),
         )
 
     yield tag("div", *map(figure, clusters.order), class_="gallery")
@@ -66,13 +68,13 @@ def _heat_map(clusters: Clusters) -> Iterator[Html]:
         for at in clusters.order
     ]
     titles = [schema.titles[column] for column in columns]
-    average = ["Average", "", *line(clusters.mean), ""]
-    yield table(["Cluster", "Rows", *titles, "Stands out by"], [*rows, average], "heat")
+    average = ["Average" if clusters.counted else "Middle", "", *line(clusters.mean), ""]
+    yield table(["Cluster", "Rows", *titles, "Stands out by"], [*rows, average], "heat worded")
     some = f" They are {len(columns)} of {len(importance):,}; fedkr export gives all."
     yield aside(
         "Each cluster's centre in the data's own units: orange is above the average, and blue "
-        f"below. Like clusters lie side by side. {clusters.selection()} The columns that part "
-        f"them most come first.{some * (len(columns) < len(importance))}"
+        "below. Like clusters lie side by side, and the columns that part them most come first."
+        f"{some * (len(columns) < len(importance))} {clusters.selection()}"
     )
 
 
@@ -86,7 +88,8 @@ def _value(clusters: Clusters, values: Array, column: int, reach: float) -> Shad
     gap = ((values - clusters.mean) / clusters.saved.scaling.scale)[at]
     strength = math.copysign(min(1.0, abs(gap) / reach) ** 0.8, gap)
     if column in schema.levels:
-        return Shaded(f"{schema.levels[column][leading]} {np.clip(values[at], 0, 1):.0%}", strength)
+        part = f" {max(values[at], 0):.0%}" if values[at] < 0.995 else ""
+        return Shaded(schema.levels[column][leading] + part, strength)
     return Shaded(_to_the_spread(values[at], clusters.spread[at]), strength)
 
 
@@ -98,7 +101,8 @@ def _to_the_spread(value: float, spread: float) -> str:
 
 
 def _sizes(clusters: Clusters) -> Html:
-    cells, counts = clusters.cells[:_MOST_SIZES], clusters.counts
+    largest = np.lexsort((clusters.cells, -clusters.counts))
+    cells, counts = clusters.cells[largest[:_MOST_SIZES]], clusters.counts[largest]
     rows = (
         [cell, ", ".join(map(str, code)), f"{count:,.0f}", share(count, counts.sum(), counts[0])]
         for cell, count, code in zip(

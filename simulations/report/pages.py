@@ -58,8 +58,7 @@ def _findings(subject: Subject) -> Iterator[Html]:
 
 def _lead(subject: Subject, clusters: Clusters) -> str:
     model, sites = subject.saved.model, subject.config.get("clients", 1)
-    noisy = "About " * (bool(subject.config.get("privacy")) and not clusters.counted)
-    rows = f"{noisy}{subject.rows:,.0f} rows" if subject.rows else "The rows"
+    rows = f"{'About ' * subject.noisy}{subject.rows:,.0f} rows" if subject.rows else "The rows"
     count = f"{len(clusters.cells):,}" if clusters.counted else f"at most {model.cells:,}"
     made = f", made from {format_sets(model.sizes)} protocentroids" * (len(model.sizes) > 1)
     where, noun = f" at {sites:,} sites" * (sites > 1), "cluster" if count == "1" else "clusters"

@@ -48,9 +48,9 @@ def _table_of(by_site: pd.DataFrame, cells: list[int]) -> pd.DataFrame:
 
 def _owners(parts: pd.DataFrame, some: bool) -> str:
     owned = parts[parts.max(axis=1) >= _OWNED].idxmax(axis=1)
-    which = f"the {len(parts)} largest clusters" if some else "the clusters"
+    which = f"these {len(parts)} clusters" if some else "the clusters"
     if owned.empty:
-        return f"The sites share {which}: none holds over {parts.max(axis=None):.0%} of any."
+        return f"The sites share {which}: one holds at most {parts.max(axis=None):.0%} of any."
     names = listing([f"{cell} ({site})" for cell, site in owned.items()])
     return f"One site holds {_OWNED:.0%} or more of {len(owned)} of {which}: {names}."
 

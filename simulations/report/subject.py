@@ -28,6 +28,11 @@ class Subject:
     rounds: pd.DataFrame | None = None
     by_site: pd.DataFrame | None = None  # client, cluster, rows
 
+    @property
+    def noisy(self) -> bool:
+        """Whether its rows, sizes and inertia carry the noise of --epsilon."""
+        return "privacy" in self.config and not self.config["privacy"]["simulated"]
+
 
 def read_subject(path: str | Path) -> Subject:
     path = Path(path).expanduser()
@@ -46,7 +51,9 @@ def _run(path: Path) -> Subject:
     last, sizes, notes = rounds.iloc[-1], cluster_sizes(path), path / "notes.txt"
     if pd.isna(last.inertia):
         raise FedkrError(f"{path} has no clusters yet. Let it finish pretraining, with --resume.")
-    tried = path / "sets.csv"
+    tried, noisy = path / "sets.csv", sizes is None and bool(config.get("noisy_clusters"))
+    if noisy and config["finished"]:
+        sizes = pd.DataFrame(config["noisy_clusters"], columns=["cluster", "rows"])
     return Subject(
         path.resolve().name,
         SavedModel.load(path),

@@ -12,6 +12,7 @@ from fedkr.privacy.releases import interactions
 
 _DAMPING = 0.3
 _LONGEST_STEP = 1.0  # that is plausible, over the clip, squared
+_MOST_SIZES = 1024
 _RARE = 0.25  # of a set's average count
 
 
@@ -33,6 +34,22 @@ def line_counts(model: Model, counts: Noisy, rows: float) -> Array:
     return counts.value + (rows / np.array(model.sizes) - model.set_means(counts.value)).repeat(
         model.sizes
     )
+
+
+def cluster_sizes(model: Model, found: dict[str, Noisy], rows: float) -> Array | None:
+    """Cells, with their rows, where those stand out of the noise. None if that leaves out much.
+
+    The counts of one set, or the pairs of two, are the cells'. More sets tell nothing of them.
+    """
+    if len(model.sizes) > 2 or model.cells > _MOST_SIZES:
+        return None
+    sizes, deviation = line_counts(model, found["counts"], rows), found["counts"].deviation
+    if len(model.sizes) == 2:
+        sizes = _pairs(model, found.get("pairs"), np.maximum(sizes, 0), rows)
+        deviation = max(deviation, found["pairs"].deviation if "pairs" in found else 0)
+    cells = np.flatnonzero(sizes > max(3 * deviation, 1))
+    known = sizes[cells].sum() >= 0.8 * rows
+    return np.column_stack([cells, np.rint(sizes[cells])]).astype(np.int64) if known else None
 
 
 def shrinkage(values: Array, deviation: float, free: float) -> float:

@@ -45,6 +45,7 @@ class PrivateState(MaskedState):
     rounds: int = 0
     releases: int = 0
     step_rho: float = 0.0  # what the last step cost
+    cluster_sizes: Array | None = None  # noisy, from that step: each line is a cell and its rows
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,13 @@ class PrivateKMeans(MaskedStrategy[NoisyStep]):
         return ()
 
     def facts(self) -> dict[str, Any]:
-        return {"privacy": self.budget.statement()}
+        sizes = self.state.cluster_sizes
+        found = {} if sizes is None else {"noisy_clusters": sizes.tolist()}
+        return {"privacy": self.budget.statement()} | found
 
     def saved_model(self) -> SavedModel | None:
         saved = super().saved_model()
-        return saved and replace(saved, details=self.facts())
+        return saved and replace(saved, details={"privacy": self.budget.statement()})
 
     def connect(self, grid: Grid) -> None:
         super().connect(grid)
@@ -204,6 +207,7 @@ class PrivateKMeans(MaskedStrategy[NoisyStep]):
         if not clip or step.rho < _STARVED * self.state.step_rho:
             return model.sets
         self.state.step_rho = step.rho
+        self.state.cluster_sizes = denoising.cluster_sizes(model, found, rows)
         model = denoising.noisy_step(model, found, rows, clip, max(1.0, math.sqrt(spread) / clip))
         if len(self.sizes) == 1:
             model = model.replace(np.clip(model.vectors, *self._box))

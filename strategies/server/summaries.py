@@ -1,6 +1,8 @@
 """Asking clients to cluster their own rows, and clustering what they send."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -10,7 +12,7 @@ from flwr.serverapp import Grid
 from fedkr.core.lloyd import lloyd
 from fedkr.core.model import Model
 from fedkr.core.search.devices import place
-from fedkr.core.search.rows import searched_exactly
+from fedkr.core.search.rows import Rows, searched_exactly
 from fedkr.core.starts.deepening import deepen, rescue
 from fedkr.core.starts.restarts import fit_model
 from fedkr.limits import Sizes
@@ -41,6 +43,19 @@ class SummaryFit:
     model: Model
     spread: float  # the inertia of a row, as far as the summaries tell
     tried: TriedSets | None = None
+
+
+_starts = ContextVar[dict[object, SummaryFit] | None]("starts", default=None)
+
+
+@contextmanager
+def sharing_starts() -> Iterator[None]:
+    """For runs that differ in the codec alone: where their summaries are equal, one fit serves."""
+    token = _starts.set({})
+    try:
+        yield
+    finally:
+        _starts.reset(token)
 
 
 def summary_size(sizes: Sizes) -> int:
@@ -84,14 +99,26 @@ def cluster_summaries(
 
     None if no mean came.
     """
-    parts, tried = list(summaries), None
+    parts = list(summaries)
     counts = np.concatenate([part.counts for part in parts] or [np.zeros(0)])
     if not len(counts):
         return None
-    rows = place(np.concatenate([part.means for part in parts]), counts)
-    within = sum(part.inertia for part in parts)
+    means, within = (
+        np.concatenate([part.means for part in parts]),
+        sum(part.inertia for part in parts),
+    )
+    if round or (known := _starts.get()) is None:
+        return _fit(place(means, counts), within, sizes, settings, round, effort)
+    if (key := (means.tobytes(), counts.tobytes(), within, sizes, effort)) not in known:
+        known[key] = _fit(place(means, counts), within, sizes, settings, round, effort)
+    return known[key]
+
+
+def _fit(
+    rows: Rows, within: float, sizes: Sizes | None, settings: Settings, round: int, effort: Effort
+) -> SummaryFit:
     # These are only means, so the last digits of convergence are not worth waiting for.
-    max_iter, tol = 50, 1e-2
+    max_iter, tol, tried = 50, 1e-2, None
     if sizes is None:
         chosen, tried = try_sets(rows, within, settings)
         fit = lloyd(rows, chosen.model, max_iter, tol)
@@ -115,4 +142,6 @@ def cluster_summaries(
         better := rescue(rows, fit.model, within, stream(settings.seed, "rescue", round))
     ) is not fit.model:
         fit = lloyd(rows, better, max_iter, tol)
-    return SummaryFit(fit.model.balanced(), float((within + fit.inertia) / counts.sum()), tried)
+    return SummaryFit(
+        fit.model.balanced(), float((within + fit.inertia) / rows.weights.sum()), tried
+    )

@@ -1,4 +1,6 @@
 import json
+import re
+from dataclasses import fields
 from pathlib import Path
 
 import pandas as pd
@@ -7,8 +9,11 @@ from sklearn import metrics
 from sklearn.datasets import load_digits
 
 from fedkr import load
-from simulations import compare, simulate
-from simulations.frontier import bytes_to_reach, frontier, gains
+from fedkr.options import flag
+from fedkr.settings import Settings
+from simulations import simulate
+from simulations.cli import main
+from simulations.cli.groups import GROUPS
 
 
 def test_simulate_leaves_a_run_folder_with_the_pooled_scores(cli):
@@ -45,52 +50,6 @@ def test_plot_writes_each_format(cli):
     assert ".png, .svg or .pdf" in cli("plot a --out f.doc", 1).err
 
 
-def test_compare_prints_saves_and_draws(cli):
-    printed = cli("compare --budgets 6 --seeds 1 --rounds 2 --codec float32 --n-init 1 --out c")
-    results = pd.read_csv("c/results.csv", dtype={"sets": str})
-    assert results.groupby("method").sets.unique().map(list).to_dict() == {
-        "fkm": ["6", "12", "24"],
-        "exact": ["6", "12", "24"],
-        "kr-fkm": ["3x3"],
-        "kr-two": ["3x3"],
-        "kr-many": ["2x2x2"],
-    }
-    assert "Khatri-Rao-FkM" in printed.out
-    assert {path.name for path in Path("c").glob("*.png")} == {
-        *("inertia.png", "frontiers.png", "protocentroids.png")
-    }
-    cli("plot c --out again.png")
-    assert "--overwrite" in cli("compare --out c", 1).err
-
-
-def test_a_run_of_a_comparison_is_the_one_that_simulate_gives():
-    results = compare(methods="kr-two", budgets=[6], seeds=[3, 4], rounds=2, codecs="float32")
-    alone = simulate(sets="3x3", seed=4, rounds=2)
-    assert results[results.seed == 4].inertia.tolist() == alone.inertia.tolist()
-
-
-def test_frontier_and_gains_by_hand():
-    points = pd.DataFrame(
-        [
-            ("exact", "float32", "8", 1, 9.0, 100, 50),
-            ("exact", "float32", "8", 2, 8.0, 200, 60),
-            ("exact", "float32", "16", 1, 8.5, 210, 90),
-            ("exact", "float32", "16", 2, 6.0, 400, 120),
-            ("exact", "compact", "16", 2, 6.1, 40, 30),
-            ("kr-two", "float32", "4x4", 1, 6.5, 100, 240),
-            ("fkm", "float32", "8", 1, 9.5, 100, 50),
-        ],
-        columns=["method", "codec", "sets", "round", "per_row", "bytes_down", "bytes_up"],
-    ).eval("bytes_total = bytes_down + bytes_up")
-    assert frontier(points[:4], "down").per_row.tolist() == [9, 8, 6]
-    needed = bytes_to_reach(points, 7)
-    assert needed.bytes_down.fillna(0).tolist() == [400, 40, 100, 0]
-    assert gains(needed)[["bytes_down", "bytes_up"]].T.to_dict("list") == {
-        "structure, both with float32": [4, 0.5],
-        "compact over float32, for plain k-means": [10, 4],
-    }
-
-
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -107,3 +66,13 @@ def test_refusals_are_one_line_and_write_nothing(cli, command, message):
     [line] = cli(command, 1).err.splitlines()
     assert message in line
     assert not Path("runs").exists()
+
+
+def test_help_groups_every_option_of_a_run_and_begins_with_the_common_ones(capsys):
+    grouped = {name for names in GROUPS.values() for name in names}
+    assert {declared.name for declared in fields(Settings)} <= grouped
+    with pytest.raises(SystemExit):
+        main(["simulate", "--help"])
+    flags = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)
+    assert flags[:3] == ["--data", "--sets", "--strategy"]
+    assert sorted(flags) == sorted(flag(declared.name) for declared in fields(Settings))

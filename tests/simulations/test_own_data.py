@@ -1,5 +1,4 @@
 import io
-import re
 from pathlib import Path
 
 import numpy as np
@@ -94,18 +93,3 @@ def test_exports_are_in_the_datas_own_units(cli, aggregator):
     np.testing.assert_allclose(
         all_centroids([first, second], aggregator) + offset.sum(axis=0), expected
     )
-
-
-def test_the_report_is_self_contained_and_escapes_names(cli):
-    hostile = "<script>alert(1)</script>"
-    FRAME.rename(columns={"b": hostile}).assign(site=["=<i>N"] * 50 + ["S"] * 70).to_csv(
-        "t.csv", index=False
-    )
-    cli("simulate --data t.csv --site site --sets 3x2 --rounds 2 --out table")
-    cli("simulate --sets 3x2 --rounds 2 --out images")
-    cli("report table images")
-    page = Path("report.html").read_text("utf-8")
-    assert ("<script" in page, "<i>" in page, "&lt;script&gt;alert" in page) == (False, False, True)
-    assert re.findall(r'(?:src|href)="(\w+)', page) == ["data", "data"]
-    assert "<td>50</td>" in page
-    assert "'=<i>N" in Path("table/clients.csv").read_text()

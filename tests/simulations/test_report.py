@@ -1,0 +1,162 @@
+import json
+import re
+from dataclasses import replace
+from html import unescape
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import pdist
+from sklearn.decomposition import PCA
+
+import fedkr
+from fedkr.storage.model_file import SavedModel
+from simulations.report.cluster_map import principal_plane
+
+HOSTILE = "<script>alert(1)</script>"
+RNG = np.random.default_rng(0)
+GROUPS = np.repeat([0, 1, 2], [300, 200, 100])
+FRAME = pd.DataFrame(
+    {
+        "age": np.array([30, 70, 50])[GROUPS] + 4 * RNG.normal(size=600),
+        "stamp": 1e9 + np.array([0, 0, 40])[GROUPS] + 4 * RNG.normal(size=600),
+        "ward": np.array(["East", "West", "East"])[GROUPS],
+        "site": np.where(GROUPS == 2, "south", RNG.choice(["north", "west"], 600)),
+    }
+)
+RUN = "simulate --data t.csv --site site --rounds 4 --out run"
+
+
+@pytest.fixture
+def report(cli):
+    FRAME.to_csv("t.csv", index=False)
+
+    def make(*commands, of="run"):
+        for command in commands:
+            cli(command)
+        cli(f"report {of}")
+        return Path("report.html").read_text("utf-8")
+
+    return make
+
+
+def first_table(page, heading):
+    rows = re.findall("<tr>(.*?)</tr>", page.split(heading)[1].split("</table>")[0])
+    cells = [re.findall("<t[hd][^>]*>(.*?)</t[hd]>", row) for row in rows]
+    header, *lines = ([unescape(re.sub("<.*?>", "", c)) for c in row] for row in cells)
+    return pd.DataFrame(lines, columns=header)
+
+
+def test_it_opens_with_the_clusters_in_the_datas_own_units_and_words(report):
+    page = report(f"{RUN} --sets 3 --scale standard --categorical ward")
+    assert re.findall("<h[23]>(.*?)</h", page) == [
+        *("run", "What each cluster stands for", "A map of the clusters", "Where the clusters lie"),
+        *("How well they fit", "Doubts and notes", "What was disclosed", "Traffic and settings"),
+    ]
+    heat = first_table(page, "What each cluster stands for").set_index("Rows")
+    for group, part in enumerate(["50.0%", "33.3%", "16.7%"]):
+        own, shown = FRAME[group == GROUPS], heat.loc[part]
+        assert (shown.age, shown.stamp) == (f"{own.age.mean():.0f}", f"{own.stamp.mean():,.0f}")
+        assert shown.ward == own.ward.iloc[0]
+        assert set(fedkr.load("run").predict(own)) == {int(shown.Cluster)}
+    assert heat.loc["33.3%", "Stands out by"].startswith("high age, ward=West")
+
+
+def test_the_spread_over_sites_is_what_predict_gives(report, cli):
+    page = report(f"{RUN} --sets 3 --exclude ward")
+    expected = pd.crosstab(fedkr.load("run").predict(FRAME), FRAME.site)
+    shown = first_table(page, "Where the clusters lie").astype(int).set_index("Cluster")
+    assert shown[expected.columns].sort_index().to_numpy().tolist() == expected.to_numpy().tolist()
+    assert f"{expected.south.idxmax()} (south)" in page
+    Path("run/site_clusters.csv").write_text("client,cluster,rows\nnorth,0,5\n")
+    assert "does not say" in report()
+
+
+@pytest.mark.parametrize(
+    ("command", "of", "words"),
+    [
+        (f"{RUN} --sets 2 --exclude ward", "run", "about "),
+        (f"{RUN} --sets 2 --exclude ward --missing mean", "run", ""),
+        (f"{RUN} --sets 2 --exclude ward --missing mean --secure", "run", ""),
+        ("fit t.csv --sets 2 --exclude ward,site", "model.npz", ""),
+    ],
+)
+def test_the_variance_explained_is_the_rows_own(report, command, of, words):
+    page, x = report(command, of=of), FRAME[["age", "stamp"]]
+    part = 1 + fedkr.load(of).score(x) / x.var(ddof=0).sum() / len(x)
+    assert f"That explains {words}{part:.0%} of the variance" in page
+
+
+@pytest.mark.parametrize(
+    ("command", "of"),
+    [(f"{RUN} --exclude ward", "run"), ("fit t.csv --exclude ward,site", "model.npz")],
+)
+def test_tried_sets_and_doubts_are_shown(report, command, of):
+    FRAME.assign(stamp=100 * FRAME.stamp).iloc[::5].to_csv("t.csv", index=False)
+    page = report(f"{command} --sets auto --n-init 1", of=of)
+    chosen = "x".join(map(str, fedkr.load(of).sets_))
+    assert first_table(page, "--sets auto tried").Sets[0] == f"{chosen} (chosen)"
+    assert "--scale standard" in page.split("Doubts and notes")[1].split("<h3>")[0]
+
+
+def test_a_masked_run_says_what_it_can_not_know(report):
+    page = report(f"{RUN} --sets 3 --exclude ward --secure")
+    assert "not known, by design" in page and "summed over all the sites" in page
+    assert not Path("run/site_clusters.csv").exists()
+
+
+@pytest.mark.parametrize("sets", ["3", "2x2"])
+def test_a_private_run_shows_its_budget_and_noisy_sizes(report, sets):
+    pytest.importorskip("opendp")
+    private = "--epsilon 200 --bounds 0:100 --noise secure --rounds 8"
+    FRAME.assign(stamp=FRAME.stamp - 1e9 + 30).to_csv("t.csv", index=False)
+    page = report(f"{RUN} --sets {sets} --exclude ward {private}")
+    assert "of 200 spent" in page and "The sizes are noisy" in page
+    sizes = dict(json.loads(Path("run/config.json").read_text())["noisy_clusters"])
+    true = pd.Series(fedkr.load("run").predict(pd.read_csv("t.csv"))).value_counts()
+    assert all(abs(sizes.get(cell, 0) - rows) < 60 for cell, rows in true.items())
+
+
+@pytest.mark.parametrize(
+    "options",
+    ["--sets 1", "--sets 3 --features age", "--sets 2x2 --score inertia", "--sets 9x9 --clients 1"],
+)
+def test_odd_runs_have_a_report_without_nan(report, options):
+    page = report(f"simulate --data t.csv --exclude ward,site --rounds 1 --out run {options}")
+    assert not re.search(r"\b(nan|inf)\b", re.sub('base64,[^"]*', "", page))
+
+
+def test_a_large_cluster_does_not_crowd_out_a_small_group(report):
+    rows = np.r_[RNG.normal(size=(5000, 2)), RNG.normal(size=(10, 2)) + 500]
+    fedkr.KhatriRaoKMeans(60, n_init=1, random_state=0).fit(rows).save("m.npz")
+    heat = first_table(report(of="m.npz"), "What each cluster stands for")
+    assert len(heat) == 31 and heat.column_1.astype(float).max() > 490
+
+
+def test_the_map_is_the_pca_of_the_centres_weighted_by_their_rows():
+    centres, counts = RNG.normal(size=(9, 5)), RNG.integers(1, 9, 9)
+    places, _, shares = principal_plane(centres, counts)
+    pca = PCA(2).fit(centres.repeat(counts, axis=0))
+    np.testing.assert_allclose(shares, pca.explained_variance_ratio_)
+    ratios = pdist(places) / pdist(pca.transform(centres))
+    np.testing.assert_allclose(ratios, ratios[0])
+
+
+def test_it_is_self_contained_and_names_stay_text(report):
+    hostile = FRAME.rename(columns={"age": HOSTILE}).replace({"West": '"><i>', "south": "=<i>S"})
+    hostile.to_csv("t.csv", index=False)
+    runs = f"{RUN} --sets 3x2 --categorical ward", "simulate --sets 3x2 --rounds 2 --out images"
+    page = report(*runs, of="run images")
+    assert ("<script" in page, "<i>" in page, "&lt;script&gt;alert" in page) == (False, False, True)
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+    assert "'=<i>S" in Path("run/site_clusters.csv").read_text()
+    assert "<th>=&lt;i&gt;S</th>" in page
+
+
+@pytest.mark.parametrize("found", [5, {"clusters": [[99, 1]]}, {"clusters": "x"}, {"rows": "x"}])
+def test_a_damaged_model_or_a_wrong_path_is_named(cli, found):
+    fedkr.KhatriRaoKMeans(2).fit(FRAME[["age"]]).save("m.npz")
+    replace(SavedModel.load("m.npz"), details={"found": found}).save("m.npz")
+    assert "Copy it again" in cli("report m.npz", 1).err
+    assert "There is no absent" in cli("report absent", 1).err
