@@ -27,7 +27,7 @@ from simulations.options import (
     NOT_FOR_COMPARE,
     CompareOptions,
 )
-from simulations.parallel import run_all
+from simulations.parallel import Outcome, run_all
 from simulations.plots.comparison import draw_comparison
 from simulations.report.pages import comparison_report
 from strategies import make_strategy
@@ -122,16 +122,20 @@ def run(
 ) -> pd.DataFrame:
     sites = to_sites(data, plan.base)
     entries = list(_entries(plan, sum(len(site.x) for site in sites)))
-    outcomes = run_all([entry.settings for entry in entries], data)
-    lines: list[Row] = []
-    notes: dict[str, None] = {}
-    for done, (entry, (rows, remarks)) in enumerate(zip(entries, outcomes, strict=True), 1):
-        lines += [_about(entry) | row for row in rows]
-        notes |= dict.fromkeys(remarks)
+    outcomes: dict[int, Outcome] = {}
+    # The largest go first, so that no worker is left alone with one at the end.
+    order = sorted(
+        range(len(entries)), key=lambda at: (entries[at].settings.seed, -entries[at].budget)
+    )
+    for at, outcome in zip(
+        order, run_all([entries[at].settings for at in order], data), strict=True
+    ):
+        outcomes[at] = outcome
         if on_run:
-            on_run(done, len(entries))
-    for remark in notes:
+            on_run(len(outcomes), len(entries))
+    for remark in dict.fromkeys(remark for at in sorted(outcomes) for remark in outcomes[at][1]):
         note(remark)
+    lines = [_about(entry) | row for at, entry in enumerate(entries) for row in outcomes[at][0]]
     results = pd.DataFrame(lines).astype({"inertia": float}).drop(columns="missing")
     if plan.options.out:
         folder = Path(plan.options.out)

@@ -26,17 +26,20 @@ class Candidate:
     bic: float
 
 
-def bic(rows: Rows, fit: Fit, within: float = 0.0) -> float:
+def bic(rows: Rows, fit: Fit, within: float = 0.0, indicators: int = 0) -> float:
     """For round Gaussians of one variance, with a share for each cell in use. Lower is better.
 
     Where `rows` are means that stand for others, `within` is the inertia inside them.
+    So many features are `indicators` of levels. They hardly vary within a cluster, and counted as
+    dimensions they would make every split of the others seem worth while.
     """
+    dimensions = rows.features - indicators or rows.features
     total = rows.weights.sum()
     cells = np.unique(fit.model.labels(fit.codes), return_inverse=True)[1]
     sizes = np.bincount(cells, rows.weights)
     sizes = sizes[sizes > 0]
-    variance = max((fit.inertia + within) / total, 1e-12 * rows.variance, 1e-300) / rows.features
-    misfit = total * rows.features * (math.log(2 * math.pi * variance) + 1)
+    variance = max((fit.inertia + within) / total, 1e-12 * rows.variance, 1e-300) / dimensions
+    misfit = total * dimensions * (math.log(2 * math.pi * variance) + 1)
     # Each set after the first has one vector's worth of offset or scale that is not free.
     vectors = len(fit.model.vectors) - len(fit.model.sizes) + 1
     parameters = vectors * rows.features + len(sizes)
@@ -44,7 +47,11 @@ def bic(rows: Rows, fit: Fit, within: float = 0.0) -> float:
 
 
 def choose_sets(
-    rows: Rows, fit_sizes: Callable[[Sizes], Fit], room: int, within: float = 0.0
+    rows: Rows,
+    fit_sizes: Callable[[Sizes], Fit],
+    room: int,
+    within: float = 0.0,
+    indicators: int = 0,
 ) -> list[Candidate]:
     """Every shape that was tried, the best first. `room` is the most vectors.
 
@@ -58,7 +65,7 @@ def choose_sets(
         return sum(sizes) <= max(1, room) and (len(sizes) == 1 or math.prod(sizes) <= most_cells)
 
     def keep(fit: Fit) -> float:
-        new = Candidate(fit, fit.inertia + within, bic(rows, fit, within))
+        new = Candidate(fit, fit.inertia + within, bic(rows, fit, within, indicators))
         tried[fit.model.sizes] = min(tried.get(fit.model.sizes, new), new, key=lambda c: c.bic)
         return new.bic
 

@@ -65,6 +65,8 @@ class KhatriRaoKMeans(FittedClusterer):
     True
     """
 
+    _indicators = 0  # how many features stand for levels, where `fedkr fit` has made such
+
     def __init__(
         self,
         sets: int | str | Sequence[int] = (2, 3),
@@ -101,7 +103,7 @@ class KhatriRaoKMeans(FittedClusterer):
         room = min(MOST_VECTORS, rows.count // 2)
         with progress_if_long("fit", self.progress) as advance:
             fit_sizes = partial(self._fit_sizes, rows, advance)
-            tried = [] if sizes else choose_sets(rows, fit_sizes, room)
+            tried = [] if sizes else choose_sets(rows, fit_sizes, room, 0.0, self._indicators)
             best = fit_sizes(sizes) if sizes else tried[0].fit
             advance(1, 1, f"{best.iterations} iterations")
         if isinstance(self.init, str):

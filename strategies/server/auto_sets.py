@@ -45,7 +45,9 @@ def means_a_site(sites: int, features: int) -> int:
     return int(np.clip(_ALL_VALUES // (sites * features), _LEAST_MEANS, _MOST_MEANS))
 
 
-def try_sets(means: Rows, within: float, settings: Settings) -> tuple[Fit, TriedSets]:
+def try_sets(
+    means: Rows, within: float, settings: Settings, indicators: int
+) -> tuple[Fit, TriedSets]:
     """`within` is the inertia inside the sites' means."""
     rng = stream(settings.seed, "sets")
     points, lost = coarsen(means, _MOST_POINTS, rng)
@@ -65,7 +67,7 @@ def try_sets(means: Rows, within: float, settings: Settings) -> tuple[Fit, Tried
 
     rows = int(means.weights.sum())
     tried = choose_sets(
-        points, fit_sizes, min(MOST_VECTORS, rows // 2, points.count), within + lost
+        points, fit_sizes, min(MOST_VECTORS, rows // 2, points.count), within + lost, indicators
     )
     names = np.array([format_sets(candidate.fit.model.sizes) for candidate in tried])
     inertia, bic = np.array([(candidate.inertia, candidate.bic) for candidate in tried]).T

@@ -94,10 +94,11 @@ def cluster_summaries(
     settings: Settings,
     round: int,
     effort: Effort,
+    indicators: int = 0,
 ) -> SummaryFit | None:
     """Weighted (Khatri-Rao) k-means on all the means, of which it can choose the `sizes` too.
 
-    None if no mean came.
+    None if no mean came. So many of the features are `indicators` of levels.
     """
     parts = list(summaries)
     counts = np.concatenate([part.counts for part in parts] or [np.zeros(0)])
@@ -108,19 +109,25 @@ def cluster_summaries(
         sum(part.inertia for part in parts),
     )
     if round or (known := _starts.get()) is None:
-        return _fit(place(means, counts), within, sizes, settings, round, effort)
+        known = {}
     if (key := (means.tobytes(), counts.tobytes(), within, sizes, effort)) not in known:
-        known[key] = _fit(place(means, counts), within, sizes, settings, round, effort)
+        known[key] = _fit(place(means, counts), within, sizes, settings, round, effort, indicators)
     return known[key]
 
 
 def _fit(
-    rows: Rows, within: float, sizes: Sizes | None, settings: Settings, round: int, effort: Effort
+    rows: Rows,
+    within: float,
+    sizes: Sizes | None,
+    settings: Settings,
+    round: int,
+    effort: Effort,
+    indicators: int,
 ) -> SummaryFit:
     # These are only means, so the last digits of convergence are not worth waiting for.
     max_iter, tol, tried = 50, 1e-2, None
     if sizes is None:
-        chosen, tried = try_sets(rows, within, settings)
+        chosen, tried = try_sets(rows, within, settings, indicators)
         fit = lloyd(rows, chosen.model, max_iter, tol)
     else:
         if not searched_exactly(sizes, settings.aggregator):

@@ -210,3 +210,15 @@ def test_a_loaded_model_labels_every_row_in_memory():
     table = pd.DataFrame([[1.0, 2]] * 6 + [[6, 12]], columns=["a", "b"])  # it ends in a total
     model = fit_federated([table], sets=1, skip_footer=1, rounds=1)
     assert (model.rounds_.rows[0], len(model.predict(table))) == (6, 7)
+
+
+@pytest.mark.parametrize(
+    "command", ["fit t.csv --out m", "simulate --data t.csv --rounds 2 --out m"]
+)
+def test_categories_do_not_make_auto_split_the_numbers(cli, command):
+    rng = np.random.default_rng(0)
+    groups = rng.integers(4, size=600)
+    frame = pd.DataFrame(8 * rng.normal(size=(4, 3))[groups] + rng.normal(size=(600, 3)))
+    frame.add_prefix("x").assign(ward=np.array([*"abcd"])[groups]).to_csv("t.csv", index=False)
+    cli(f"{command} --sets auto --scale standard --categorical ward --n-init 2")
+    assert np.prod(load("m").sets_) == 4

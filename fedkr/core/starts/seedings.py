@@ -4,7 +4,7 @@ import numpy as np
 
 from fedkr.core.lloyd import aim
 from fedkr.core.model import Array, Model
-from fedkr.core.search.kernels.seeding import best_pick, next_picks
+from fedkr.core.search.kernels.seeding import best_pick, next_picks, pick_from_table
 from fedkr.core.search.rows import Rows
 from fedkr.limits import Sizes
 
@@ -30,16 +30,17 @@ def spread_out(
         x = x.astype(np.float32)
     squares = np.einsum("ij,ij->i", x, x)
 
-    # Where most rows will be tried, one table of all products is quicker.
-    table = x @ x.T if len(x) <= min(8 * count, _MOST_TABLED) else None
     picks, trials = draw(weights, 1, rng), 2 + int(np.log(count))
     chances = np.zeros((count, 1 if farthest else trials))
     if not farthest:
         chances[:-1] = rng.random((count - 1, trials))
     chosen, nearest = np.empty(count, np.intp), np.full(len(x), np.inf, x.dtype)
+    # Where most rows will be tried, one table of all products is quicker.
+    if len(x) <= min(8 * count, _MOST_TABLED):
+        pick_from_table(x @ x.T, squares, weights, picks, nearest, chances, farthest, chosen)
+        return chosen
     for step in range(count):
-        products = x[picks] @ x.T if table is None else table[picks]
-        chosen[step] = best_pick(products, squares, weights, picks, nearest)
+        chosen[step] = best_pick(x[picks] @ x.T, squares, weights, picks, nearest)
         picks = next_picks(weights, nearest, chances[step], farthest)
     return chosen
 

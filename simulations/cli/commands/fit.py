@@ -50,7 +50,7 @@ def _fit(own: FitOptions, sets: str | Sizes) -> tuple[Table, KhatriRaoKMeans, Sa
             note(remark)
     passed = {name: getattr(own, name) for name in ("init", "n_init", "max_iter", "tol", "device")}
     estimator = KhatriRaoKMeans(sets, own.aggregator, random_state=own.seed, **passed)
-    estimator._given_scaling = scaling
+    estimator._given_scaling, estimator._indicators = scaling, int(schema.indicators.sum())
     saved = estimator.fit(x)._saved()
     table.check_unchanged()
     return table, estimator, replace(saved, schema=schema, reading=own.reading_options())

@@ -1,4 +1,4 @@
-"""The two halves of a step of greedy k-means++; see starts/seedings.py."""
+"""The steps of greedy k-means++; see starts/seedings.py."""
 
 import numpy as np
 
@@ -39,3 +39,24 @@ def next_picks(weights: Array, nearest: Array, chances: Array, farthest: bool) -
             passed += edges[r] <= mark
         picks[at] = far if farthest else passed
     return picks
+
+
+@kernel()
+def pick_from_table(
+    table: Array,
+    squares: Array,
+    weights: Array,
+    picks: Array,
+    nearest: Array,
+    chances: Array,
+    farthest: bool,
+    chosen: Array,
+) -> None:
+    """Every step, into `chosen`, from the products of each two rows. `chances` go by step."""
+    products = np.empty((chances.shape[1], len(table)), table.dtype)
+    for step in range(len(chosen)):
+        for at in range(len(picks)):
+            for r in range(len(table)):
+                products[at, r] = table[picks[at], r]
+        chosen[step] = best_pick(products, squares, weights, picks, nearest)
+        picks = next_picks(weights, nearest, chances[step], farthest)
