@@ -53,7 +53,8 @@ def frontier_figure(
         _name_lines(axes, direction, lines, colours)
         if target is not None:
             _mark(axes, target)
-    about = f"{results.clients.max()} clients: each method's lowest inertia over sizes and rounds"
+    sizes = f", up to {results.budget.max():.0f} vectors" if "budget" in results else ""
+    about = f"{results.clients.max()} clients{sizes}: each method's lowest inertia"
     figure.suptitle(
         literal(f"{data}, {about}" if data else about),
         fontsize=11,
