@@ -185,7 +185,7 @@ def _entries(plan: Plan, rows: int) -> Iterator[Entry]:
 
 def _models_of(method: str, plan: Plan, rows: int) -> Iterator[tuple[int, _Recipe]]:
     """Each budget, and what the method makes of it. All get the same, but under noise."""
-    options, base, budgets = plan.options, plan.base, plan.budgets
+    base, budgets = plan.base, plan.budgets
     noisy = bool(base.epsilon)
     if method == "kr-auto":
         yield 0, ("exact", (), base.aggregator)
@@ -194,16 +194,38 @@ def _models_of(method: str, plan: Plan, rows: int) -> Iterator[tuple[int, _Recip
     smaller = [budgets[0] // 4, budgets[0] // 2] * (noisy and _is_plain(method))
     for budget in [size for size in smaller if size > 1] + [b for b in budgets if b <= rows]:
         yield budget, _recipe(method, budget, base.aggregator, noisy)
-    # A baseline must get the chance to reach what the user asks for.
-    asked = options.budgets is not None or options.target is not None
-    # A comparison from 0.1.0 has such runs by default, and a resume must not drop them.
-    asked |= base.resume and any(Path(str(options.out)).glob(f"runs/*-{2 * budgets[-1]}-*"))
-    if noisy or (asked and any(map(_is_plain, options.words("methods")))):
+    if noisy or _gets_room(method, plan):
         for budget in (size for size in (2 * budgets[-1], 4 * budgets[-1]) if size <= rows / 4):
             recipe = strategy, sizes, _ = _recipe(method, budget, base.aggregator, True)
             most = MAX_DEEP_CELLS if strategy in RECIPES else math.inf
             if (len(sizes) == 1 or budget <= MAX_PROTOCENTROIDS) and math.prod(sizes) <= most:
                 yield budget, recipe
+
+
+def _gets_room(method: str, plan: Plan) -> bool:
+    """Whether it runs at two and four times the largest budget too.
+
+    A baseline must get the chance to reach what the user asks for, and the others keep up with it.
+    """
+    options, largest = plan.options, plan.budgets[-1]
+    asked = options.budgets is not None or options.target is not None
+    # In a comparison from 0.1.0 the plain methods alone have such runs, asked for or not.
+    had_room = _resumes(method, 2 * largest, plan)
+    if _is_plain(method):
+        return asked or had_room
+    if _resumes(method, largest, plan):
+        return had_room
+    if method.removeprefix("kr-") in RECIPES:
+        return False  # a network's bytes hardly grow with the budget
+    return asked and any(map(_is_plain, options.words("methods")))
+
+
+def _resumes(method: str, budget: int, plan: Plan) -> bool:
+    if not (plan.base.resume and plan.options.out):
+        return False
+    larger = budget > plan.budgets[-1]
+    sets = format_sets(_recipe(method, budget, plan.base.aggregator, larger)[1])
+    return any(Path(plan.options.out, "runs").glob(f"{registry.short_name(method)}-{sets}-*"))
 
 
 def _is_plain(method: str) -> bool:

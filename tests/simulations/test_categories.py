@@ -218,7 +218,9 @@ def test_a_loaded_model_labels_every_row_in_memory():
 def test_categories_do_not_make_auto_split_the_numbers(cli, command):
     rng = np.random.default_rng(0)
     groups = rng.integers(4, size=600)
-    frame = pd.DataFrame(8 * rng.normal(size=(4, 3))[groups] + rng.normal(size=(600, 3)))
+    # Equal spreads keep the clusters round under scaling, as the criterion assumes.
+    centres = 6 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    frame = pd.DataFrame(centres[groups] + rng.normal(size=(600, 3)))
     frame.add_prefix("x").assign(ward=np.array([*"abcd"])[groups]).to_csv("t.csv", index=False)
     cli(f"{command} --sets auto --scale standard --categorical ward --n-init 2")
     assert np.prod(load("m").sets_) == 4
