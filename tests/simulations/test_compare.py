@@ -59,10 +59,10 @@ def test_every_method_gets_the_same_budgets(options, budgets):
 
 def test_a_larger_budget_that_would_pass_a_limit_is_left_out():
     plan = comparison.parse(
-        {"budgets": 64, "methods": "dkm,kr-dkm", "seeds": 1, "codec": "compact"}
+        {"budgets": 2048, "methods": "dkm,kr-two", "seeds": 1, "codec": "compact"}
     )
-    sets = [entry.settings.sets for entry in comparison._entries(plan, 10_000)]
-    assert sets == ["64", "128", "256", "32x32", "64x64"]
+    sets = [entry.settings.sets for entry in comparison._entries(plan, 100_000)]
+    assert sets == ["2048", "4096", "1024x1024"]
 
 
 @pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
