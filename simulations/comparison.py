@@ -14,7 +14,7 @@ from fedkr.core.design import sets_for_budget, split_budget
 from fedkr.data.sources import to_sites
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, note
-from fedkr.limits import MAX_DEEP_CELLS, MAX_PROTOCENTROIDS, Sizes, format_sets
+from fedkr.limits import MAX_DEEP_CELLS, MAX_ONE_SET, MAX_PROTOCENTROIDS, Sizes, format_sets
 from fedkr.settings import Settings, options_of
 from fedkr.settings.deep import RECIPES, Recipe
 from fedkr.storage.atomic import write_text
@@ -195,11 +195,15 @@ def _models_of(method: str, plan: Plan, rows: int) -> Iterator[tuple[int, _Recip
     for budget in [size for size in smaller if size > 1] + [b for b in budgets if b <= rows]:
         yield budget, _recipe(method, budget, base.aggregator, noisy)
     if noisy or _gets_room(method, plan):
-        for budget in (size for size in (2 * budgets[-1], 4 * budgets[-1]) if size <= rows / 4):
-            recipe = strategy, sizes, _ = _recipe(method, budget, base.aggregator, True)
-            most = MAX_DEEP_CELLS if strategy in RECIPES else math.inf
-            if (len(sizes) == 1 or budget <= MAX_PROTOCENTROIDS) and math.prod(sizes) <= most:
-                yield budget, recipe
+        for budget in (2 * budgets[-1], 4 * budgets[-1]):
+            if budget <= min(rows / 4, _most_vectors(method)):
+                yield budget, _recipe(method, budget, base.aggregator, True)
+
+
+def _most_vectors(method: str) -> int:
+    if not _is_plain(method):
+        return MAX_PROTOCENTROIDS
+    return MAX_DEEP_CELLS if method in RECIPES else MAX_ONE_SET
 
 
 def _gets_room(method: str, plan: Plan) -> bool:
@@ -221,7 +225,7 @@ def _gets_room(method: str, plan: Plan) -> bool:
 
 
 def _resumes(method: str, budget: int, plan: Plan) -> bool:
-    if not (plan.base.resume and plan.options.out):
+    if not (plan.base.resume and plan.options.out) or budget > _most_vectors(method):
         return False
     larger = budget > plan.budgets[-1]
     sets = format_sets(_recipe(method, budget, plan.base.aggregator, larger)[1])
