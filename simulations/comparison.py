@@ -240,17 +240,17 @@ def _recipe(method: str, budget: int, aggregator: str, few_cells: bool) -> _Reci
     if method not in METHODS:
         sets = min(_compare_sets(method), budget)
         return method, split_budget(budget, sets), aggregator if sets > 1 else "sum"
-    two = split_budget(budget, min(2, budget))
-    if method == "kr-fkm":
-        return "fkm", two, "product"  # as in the paper
-    if method in ("kr-two", "kr-dkm", "kr-idec", "kr-neighbours"):
-        return "exact" if method == "kr-two" else method[3:], two, aggregator
+    if method in PLAIN:
+        return method, (budget,), "sum"
     if method == "kr-many":
         sets = max(len(sets_for_budget(budget)), min(3, budget))
         while few_cells and sets > 2 and math.prod(split_budget(budget, sets)) > _FEW_CELLS:
             sets -= 1
         return "exact", split_budget(budget, sets), aggregator
-    return method, (budget,), "sum"
+    two = split_budget(budget, min(2, budget))
+    if method == "kr-fkm":
+        return "fkm", two, "product"  # as in the paper
+    return "exact" if method == "kr-two" else method.removeprefix("kr-"), two, aggregator
 
 
 def _compare_sets(plug_in: str) -> int:
