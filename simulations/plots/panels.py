@@ -20,7 +20,9 @@ def panel_figure(
             part = table[table[across] == column]
             for at, method in enumerate(methods):
                 line = part[part.method == method]
-                axes.plot(line[x], line[y], color=COLOURS[at], marker=MARKERS[at], label=method)
+                # Hollow markers leave a line visible under one that coincides with it.
+                look = {"color": COLOURS[at], "marker": MARKERS[at], "fillstyle": "none"}
+                axes.plot(line[x], line[y], markersize=8, label=method, **look)
             wide = part[y].max() > 20 * part[y].min() > 0
             axes.set(xlabel=x_label or column, ylabel=label, yscale="log" if wide else "linear")
             axes.set(xticks=part[x].unique(), title=column if x_label else "")
