@@ -9,13 +9,13 @@ from fedkr.core.pieces import cut_into_pieces
 from fedkr.protocol.body import Body
 from fedkr.protocol.pieces import write_pieces
 from fedkr.protocol.precision import residual_step
-from fedkr.protocol.residuals import Residuals, set_of_round, write_residuals
+from fedkr.protocol.residuals import Residuals, only_set, write_residuals
 
 
 class ExactTask(Task):
     def update(self) -> Body:
         model = self.model
-        which = set_of_round(model, self.round) if model.multiplies else None
+        which = only_set(model, self.round)
         if self.request.pieces is None:
             if which is None:
                 return self._residuals(self.counted, self._one_pass[0])

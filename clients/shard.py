@@ -11,7 +11,8 @@ from fedkr.core.model import Array
 from fedkr.core.search.devices import place
 from fedkr.core.search.portable import PortableRows
 from fedkr.core.search.rows import Rows
-from fedkr.data.agreement import as_prepared, describe, encoded
+from fedkr.data.encoding import encoded
+from fedkr.data.moments import as_prepared, describe
 from fedkr.data.table import Table
 from fedkr.errors import Refusal
 from fedkr.limits import check_copy
@@ -28,7 +29,7 @@ _MULTIPLICATIONS_A_UNIT, _COMPARISONS_A_UNIT = 500, 4  # a unit of work is readi
 
 @dataclass(eq=False)
 class Shard:
-    """What it caches only saves time: a deployed client is a new process for every message."""
+    """What it caches only saves time: under Flower's SuperNode each message starts a process."""
 
     table: Table
     floor: int = 1

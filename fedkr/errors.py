@@ -1,5 +1,6 @@
 """The errors and notes that users see as one line, with no traceback."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -83,3 +84,9 @@ def listing(names: Sequence[str], most: int = 8) -> str:
     """Names for a message, cut short where there are many."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def of_site(site: str, remark: str) -> str:
+    """A reader's note begins with its file, which may or may not tell the site."""
+    named = re.search(rf"(?<!\w){re.escape(site)}(?!\w)", remark.partition(": ")[0])
+    return remark if named else f"{site}: {remark}"

@@ -10,6 +10,7 @@ from fedkr.errors import FedkrError
 MAX_ROWS = 50_000_000
 MAX_FEATURES = 100_000
 MAX_BYTES = 4 * 2**30  # of one file's rows, once unpacked
+MAX_FILE_BYTES = MAX_BYTES + 2**28  # with room for labels and writers
 MAX_MAPPED_BYTES = 256 * 2**30  # of an .npy file that is worked on where it lies
 MAX_TEXT_BYTES = 2**30  # of a CSV or JSON file
 MAX_WORKBOOK_BYTES = 2**28  # unpacked
@@ -21,6 +22,7 @@ MAX_ONE_SET = 65_536
 MAX_PROTOCENTROIDS = 2_048  # with several sets, tables grow as the square of this
 MAX_SETS = 62
 MAX_CELLS = 2**62  # a cell's number fits an int64
+MAX_RANK_MULTIPLIER = 10
 MAX_DEEP_CELLS = 4096  # the losses weigh every row against every cell
 MAX_LISTED_VALUES = 2**27  # in a model, or in a table of all its centroids
 

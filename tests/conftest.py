@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from fedkr.core.search.compiled import CompiledRows
+from fedkr.core.search import small_data
 from simulations.cli import main
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
@@ -29,7 +29,7 @@ def outside_data():
 @pytest.fixture
 def as_large_data(monkeypatch):
     """Small data has a compiled loop of its own, which would hide the general one from a test."""
-    monkeypatch.setattr(CompiledRows, "is_small", lambda *_: False)
+    monkeypatch.setattr(small_data, "_FEW_ROWS", 0)
 
 
 @pytest.fixture

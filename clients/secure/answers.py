@@ -10,7 +10,8 @@ from clients.floor import rows_that_count
 from clients.task import Task
 from fedkr.core.model import Array
 from fedkr.core.statistics import count_rows
-from fedkr.data.agreement import describe, order
+from fedkr.data.agreement import order
+from fedkr.data.moments import describe
 from fedkr.privacy.ring import Values, in_units
 from fedkr.privacy.words import table_of
 from fedkr.protocol.body import BadMessage
@@ -28,7 +29,7 @@ from fedkr.protocol.questions import (
     codec_of_round,
     partner_sizes,
 )
-from fedkr.protocol.residuals import Residuals, set_of_round
+from fedkr.protocol.residuals import Residuals, only_set
 
 
 class MaskedTask(Task):
@@ -134,7 +135,7 @@ def _class_columns(task: Task, question: Scores, shape: Shape) -> Array | int:
 def _sums(question: Sums, task: Task) -> Values:
     """The floor holds under masks too, since a total may come from one site alone."""
     model, codes = task.model, task.codes
-    which = set_of_round(model, task.round) if model.multiplies else None
+    which = only_set(model, task.round)
     weights = rows_that_count(model, codes, task.floor, which)
     part = Residuals.of(task.rows, model, codes, task.round, weights)
     idle = in_units([float(task.distances[weights == 0].sum())], question.scores.exponent)

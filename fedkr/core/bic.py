@@ -26,7 +26,7 @@ class Candidate:
     bic: float
 
 
-def bic(rows: Rows, fit: Fit, within: float = 0.0, indicators: int = 0) -> float:
+def bic(rows: Rows, fit: Fit, within: float, indicators: int) -> float:
     """For round Gaussians of one variance, with a share for each cell in use. Lower is better.
 
     Where `rows` are means that stand for others, `within` is the inertia inside them.
@@ -50,8 +50,8 @@ def choose_sets(
     rows: Rows,
     fit_sizes: Callable[[Sizes], Fit],
     room: int,
-    within: float = 0.0,
-    indicators: int = 0,
+    within: float,
+    indicators: int,
 ) -> list[Candidate]:
     """Every shape that was tried, the best first. `room` is the most vectors.
 
@@ -85,9 +85,10 @@ def choose_sets(
         starts = [*_ladder(sets, room), *(_factorings(best) if sets > 1 else ())]
         leaders = sorted((sizes for sizes in starts if allowed(sizes)), key=score)[:2]
         found = min(map(pruned, leaders), key=score, default=best)
-        while score(step := min([found, *filter(allowed, _neighbours(found))], key=score)) < score(
-            found
-        ):
+        while True:
+            step = min([found, *filter(allowed, _neighbours(found))], key=score)
+            if score(step) >= score(found):
+                break
             found = pruned(step)
         if sets > 1 and score(found) >= score(best):
             break

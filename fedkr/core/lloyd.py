@@ -10,6 +10,7 @@ from fedkr.core.search.rows import Rows
 from fedkr.core.search.threads import own_threads
 from fedkr.core.statistics import RowSums, changed_rows, count_rows
 from fedkr.core.update import movement, update_product, update_sum
+from fedkr.limits import Sizes
 
 _CELL_SUM_VALUES = 2**22
 _PRODUCT_SWEEPS = 2
@@ -23,6 +24,12 @@ class Fit:
     codes: Codes
     inertia: float
     iterations: int
+
+    @classmethod
+    def of(cls, rows: Rows, model: Model, iterations: int) -> "Fit":
+        """The model as it stands, on these rows."""
+        codes = rows.assign(model)
+        return cls(model, codes, rows.inertia(model, codes), iterations)
 
     def beats(self, other: "Fit") -> bool:
         """By more than rounding, so that the order of the rows can't decide between equals."""
@@ -85,18 +92,25 @@ def lloyd(
         # A product's sweeps can still gain when no row moves.
         if not (model.multiplies or len(moved)) or movement(before, model) <= threshold:
             break
-        if leap := leap and rows.iterate(model, codes, max_iter - done, threshold, updater.sweeps):
-            model, codes, done, rests = leap.model, leap.codes, done + leap.done, leap.rests
-        if (
-            not leap
-            and _FEW_MOVED * (len(moved) + _FEW_ROWS) < rows.count
-            and rows.has_whole_weights
-        ):
-            counts -= count_rows(sizes, previous[:, moved], weights[moved])
-            counts += count_rows(sizes, codes[:, moved], weights[moved])
+        if leap is not None:  # the back end goes on where it handed over
+            leap = rows.iterate(model, codes, max_iter - done, threshold, updater.sweeps)
+        if leap is None:
+            counts = _recount(rows, sizes, counts, previous, codes, moved)
         else:
+            model, codes, done, rests = leap.model, leap.codes, done + leap.done, leap.rests
             counts = count_rows(sizes, codes, weights)
     return Fit(model, codes, rows.inertia(model, codes), done)
+
+
+def _recount(
+    rows: Rows, sizes: Sizes, counts: Array, old: Codes, new: Codes, moved: Array
+) -> Array:
+    """Fractions of weight would leave rounding errors behind, so those are counted afresh."""
+    if _FEW_MOVED * (len(moved) + _FEW_ROWS) >= rows.count or not rows.has_whole_weights:
+        return count_rows(sizes, new, rows.weights)
+    weights = rows.weights[moved]
+    left, came = (count_rows(sizes, codes[:, moved], weights) for codes in (old, new))
+    return counts - left + came
 
 
 def _revive(rows: Rows, model: Model, codes: Codes, unused: Array) -> tuple[Model, Codes]:

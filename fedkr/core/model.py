@@ -16,6 +16,8 @@ from fedkr.limits import MAX_LISTED_VALUES, Sizes
 Array = NDArray[Any]
 # Codes are an int32 array of sets × rows: each row's index in each set.
 Codes = NDArray[np.int32]
+# In a product's update a denominator counts as zero below this share of the largest, or this value.
+LEAST_SHARE, LEAST_DENOMINATOR = 1e-24, 1e-280
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,12 +53,13 @@ def cut_into_pieces(
         piece = np.unique(2 * piece + beyond, return_inverse=True)[1]
         if piece.max() + 1 >= min(wanted, most):
             break
-    means, counts = _means(rows, piece := _lumped(piece, floor))
+    piece = _lumped(piece, floor)
+    means, counts = _means(rows, piece)
     cells = np.zeros(len(means), labels.dtype)
     cells[piece] = labels
     offsets = means - model.compose(model.codes(cells))
     misfit = counts * _squares(offsets)
-    misfit[0] = 0
+    misfit[0] = 0  # the pieces under the floor are never sent
     worst = np.argsort(-misfit, kind="stable")[: min(most, np.count_nonzero(misfit))]
     worst = worst[np.argsort(cells[worst], kind="stable")]
     described = _among(piece, worst)

@@ -31,12 +31,17 @@ def changed_rows(old: Codes, new: Codes) -> Array:
     return differs.nonzero()[0]
 
 
-def count_pairs(sizes: Sizes, codes: Codes, weights: Array) -> Array:
-    """The co-occurrence table of each two sets, flattened and joined."""
-    tables = [
-        np.bincount(codes[s] * sizes[t] + codes[t], weights, sizes[s] * sizes[t])
-        for s, t in combinations(range(len(sizes)), 2)
+def pair_tables(sizes: Sizes, codes: Codes, weights: Array | None = None) -> list[Array]:
+    """The co-occurrence table of each two sets."""
+    return [
+        np.bincount(codes[s] * b + codes[t], weights, a * b).reshape(a, b)
+        for (s, a), (t, b) in combinations(enumerate(sizes), 2)
     ]
+
+
+def count_pairs(sizes: Sizes, codes: Codes, weights: Array) -> Array:
+    """`pair_tables`, flattened and joined."""
+    tables = [table.ravel() for table in pair_tables(sizes, codes, weights)]
     return np.concatenate(tables) if tables else np.zeros(0)
 
 

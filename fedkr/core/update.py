@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedkr.core.model import Array, Model
+from fedkr.core.model import LEAST_DENOMINATOR, LEAST_SHARE, Array, Model
 from fedkr.core.statistics import SumStatistics, pair_matrix
 
 
@@ -35,7 +35,7 @@ def update_sum(model: Model, statistics: SumStatistics, damping: float = 0.0) ->
 def update_product(model: Model, which: int, numerators: Array, denominators: Array) -> Model:
     """Update one set. Where the other sets are zero no value is better, and the old one stays."""
     vectors = model.vectors.copy()
-    usable = denominators > 1e-24 * denominators.max(axis=0) + 1e-280
+    usable = denominators > LEAST_SHARE * denominators.max(axis=0) + LEAST_DENOMINATOR
     vectors[model.span(which)] += np.divide(
         numerators, denominators, out=np.zeros(numerators.shape), where=usable
     )
@@ -51,9 +51,25 @@ def movement(old: Model, new: Model) -> float:
     if len(old.sizes) == 1:
         return float(np.vdot(change := b - a, change))
     if old.multiplies:
-        terms = [means(values).prod(axis=0) for values in (a * a, a * b, b * b)]
-        shift = np.abs(terms[0] - 2 * terms[1] + terms[2]).sum()
+        shift = _shift_of_products(old, new)
     else:
         drift = means(change := b - a)
         shift = means(change**2).sum() - np.vdot(drift, drift) + (drift.sum(axis=0) ** 2).sum()
     return float(shift) * len(a)
+
+
+def _shift_of_products(old: Model, new: Model) -> float:
+    """Built from the changes, set by set: a difference of squares would cancel far from zero.
+
+    With P the old product of the sets so far and D its change, a further set that goes from a to
+    b = a + d turns D into D·b + P·d. The loop keeps the means of P², P·D and D² over the cells.
+    """
+    a, b = old.vectors, new.vectors
+    d = b - a
+    means = map(old.set_means, (a * a, a * b, b * b, a * d, b * d, d * d))
+    square, cross, shift = np.ones(old.features), np.zeros(old.features), np.zeros(old.features)
+    for aa, ab, bb, ad, bd, dd in zip(*means, strict=True):
+        shift = shift * bb + 2 * cross * bd + square * dd
+        cross = cross * ab + square * ad
+        square = square * aa
+    return abs(float(shift.sum()))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.data.agreement import encoded
 from fedkr.data.columns import level_key
+from fedkr.data.encoding import encoded
 from fedkr.data.readers import read_memory
 from fedkr.data.reading import Reading
 from fedkr.data.table import Table

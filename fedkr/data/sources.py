@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from fedkr.data import named
-from fedkr.data.agreement import agree, aligned
+from fedkr.data.agreement import agree
+from fedkr.data.encoding import aligned
 from fedkr.data.holdout import hold_out
 from fedkr.data.partition import split
 from fedkr.data.readers import SUFFIXES, read_file, read_sites, to_table

@@ -1,4 +1,4 @@
-"""The check that an estimator's rows hold usable numbers."""
+"""The check that rows hold usable numbers."""
 
 from collections.abc import Callable, Sequence
 

@@ -17,7 +17,6 @@ from fedkr.errors import FedkrError
 from fedkr.limits import MAX_LISTED_VALUES
 from fedkr.settings import Settings
 
-MOST_MULTIPLIER = 10
 # Factors start this small and a fixed gain makes up for it, so that Adam's steps are as large
 # for their size as in a dense layer. Otherwise they learn several times more slowly.
 _FACTOR_SPREAD = 0.05
@@ -85,7 +84,7 @@ class Architecture:
 
     @classmethod
     def for_run(cls, settings: Settings, features: int, sets: int) -> "Architecture":
-        factors = 2 * (sets > 1) if settings.factors is None else settings.factors
+        factors = default_factors(sets) if settings.factors is None else settings.factors
         shape = features, settings.widths, settings.latent, factors
         return cls(*shape, settings.rank_multiplier, not settings.dense_outer)
 
@@ -125,3 +124,8 @@ class Architecture:
 
 def _dense_spread(inputs: int) -> float:
     return 1 / math.sqrt(3 * inputs)  # as torch's own linear layers have it
+
+
+def default_factors(sets: int) -> int:
+    """One set is the baseline, whose layers are dense."""
+    return 2 if sets > 1 else 0

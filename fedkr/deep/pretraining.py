@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from fedkr.core.search.rows import Rows
-from fedkr.deep.architecture import MOST_MULTIPLIER, Architecture
+from fedkr.deep.architecture import Architecture
 from fedkr.deep.network import Autoencoder
 from fedkr.deep.training import Trainer, batches, eased_in
 from fedkr.errors import FedkrError
+from fedkr.limits import MAX_RANK_MULTIPLIER
 from fedkr.progress import progress_bar
 
 _EPOCHS, _LEAST_STEPS = 50, 500
@@ -92,7 +93,7 @@ def pretrain(
         return bool(schedule.tol) and epoch >= yardstick_epochs and loss <= goal
 
     loss = schedule.run("pretraining", Trainer(network, learning_rate), x, epochs, matched)
-    while search and loss > goal and network.architecture.multiplier < MOST_MULTIPLIER:
+    while search and loss > goal and network.architecture.multiplier < MAX_RANK_MULTIPLIER:
         wider, weights = network.architecture.widened(network.weights(), rng)
         if wider.parameters >= wider.dense().parameters:
             break

@@ -14,7 +14,6 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fedkr.core.lloyd import Fit
-from fedkr.core.metrics import Contingency
 from fedkr.core.model import Array, Model
 from fedkr.core.scaling import Scaling
 from fedkr.core.search.devices import place
@@ -124,14 +123,17 @@ class FittedClusterer(
             return SavedModel(
                 self._model, self._scaling, self._file.schema, [], details, self._file.reading
             )
-        sizes = Contingency.of(self.labels_, np.zeros_like(self.labels_)).sizes()
-        found = {"rows": len(self.labels_), "clusters": sizes if len(sizes) <= _MOST_SIZES else []}
-        details["found"] = getattr(self, "_found", {}) | found
+        details["found"] = found = dict(getattr(self, "_found", {}))
+        if not getattr(self, "_weighted", False):  # counts would not go with a weighted inertia
+            sizes = np.column_stack(np.unique(self.labels_, return_counts=True))
+            listed = sizes.tolist() if len(sizes) <= _MOST_SIZES else []
+            found |= {"rows": len(self.labels_), "clusters": listed}
         names = getattr(self, "feature_names_in_", None)
         schema = Schema(self.n_features_in_, None if names is None else tuple(names))
         return SavedModel(self._model, self._scaling, schema, [], details)
 
-    def _adopt(self, fit: Fit, x: Array) -> None:
+    def _adopt(self, fit: Fit, x: Array, weighted: bool = False) -> None:
+        self._weighted = weighted
         self._model, self._dtype = fit.model, np.float32 if x.dtype == np.float32 else np.float64
         self.labels_ = fit.model.labels(fit.codes)
         self.set_labels_ = fit.codes.T
@@ -140,7 +142,8 @@ class FittedClusterer(
     def _validated(self, X: Any, fitting: bool = False) -> Array:
         if fitting:
             self._scaling, self._file = self._given_scaling or Scaling(), None
-            self.__dict__.pop("privacy_", None)  # a new fit has no guarantee
+            for stale in ("privacy_", "rounds_"):  # of the federated run that this fit replaces
+                self.__dict__.pop(stale, None)
         else:
             check_is_fitted(self)
         accepted = {"dtype": [np.float64, np.float32, np.uint8], "ensure_all_finite": False}

@@ -14,7 +14,7 @@ from fedkr.core.metrics import collapse, empty_cells
 from fedkr.core.model import Array
 from fedkr.core.search.devices import find_device, place
 from fedkr.core.search.rows import Rows
-from fedkr.deep.architecture import Architecture
+from fedkr.deep.architecture import Architecture, default_factors
 from fedkr.deep.fitting import Fitting, Rates
 from fedkr.deep.network import Autoencoder
 from fedkr.deep.training import check_cells
@@ -129,7 +129,7 @@ class DeepClusterer(FittedClusterer):
             warnings.warn(remark, ConvergenceWarning, stacklevel=3)
 
     def _shape(self, sizes: Sizes, features: int) -> Architecture:
-        factors = 2 * (len(sizes) > 1) if self.factors == "auto" else int(self.factors)
+        factors = default_factors(len(sizes)) if self.factors == "auto" else int(self.factors)
         multiplier = 1 if self.rank_multiplier == "auto" else int(self.rank_multiplier)
         return Architecture(
             features,

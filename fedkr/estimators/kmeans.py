@@ -108,7 +108,7 @@ class KhatriRaoKMeans(FittedClusterer):
             advance(1, 1, f"{best.iterations} iterations")
         if isinstance(self.init, str):
             best = replace(best, model=best.model.balanced())
-        self._adopt(best, x)
+        self._adopt(best, x, sample_weight is not None)
         self._found = {
             "total_inertia": rows.variance * float(rows.weights.sum()),
             "tried": [[format_sets(t.fit.model.sizes), t.inertia, t.bic] for t in tried],

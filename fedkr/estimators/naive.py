@@ -64,6 +64,5 @@ class NaiveKhatriRaoKMeans(FittedClusterer):
             before, model, done = model, updater.update(model, cells), done + 1
             if movement(before, model) <= self.tol * rows.variance / rows.features:
                 break
-        codes = rows.assign(model)
-        self._adopt(Fit(model, codes, rows.inertia(model, codes), done), x)
+        self._adopt(Fit.of(rows, model, done), x, sample_weight is not None)
         return self

@@ -41,7 +41,7 @@ def fresh_keys(name: str, identity: Ed25519PrivateKey) -> tuple[bytes, PublicKey
 def pair_secrets(secret: bytes, others: list[PublicKeys]) -> tuple[list[bytes], list[bytes]]:
     """The secrets whose masks this site adds, and those whose masks it subtracts."""
     own = X25519PrivateKey.from_private_bytes(secret)
-    public, added, subtracted = own.public_key().public_bytes_raw(), [], []
+    public, added, subtracted = own.public_key().public_bytes_raw(), list[bytes](), list[bytes]()
     if len({public, *(other.exchange for other in others)}) <= len(others):
         raise Refusal("refuses a roster in which a key stands twice.")
     for other in others:
@@ -53,7 +53,7 @@ def pair_secrets(secret: bytes, others: list[PublicKeys]) -> tuple[list[bytes], 
             raise Refusal(f"refuses the key of {other.name}, which hides nothing.") from None
         purpose = b"fedkr pair 1" + b"".join(sorted([public, other.exchange]))
         pair = HKDF(SHA256(), KEY_BYTES, None, purpose).derive(shared)
-        added.append(pair) if public < other.exchange else subtracted.append(pair)
+        (added if public < other.exchange else subtracted).append(pair)
     return added, subtracted
 
 

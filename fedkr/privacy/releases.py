@@ -15,7 +15,7 @@ import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import Rows, members
-from fedkr.core.statistics import count_rows, pair_count
+from fedkr.core.statistics import count_rows, pair_count, pair_tables
 from fedkr.limits import Sizes
 
 _GRID = 2.0**24  # steps in a term's length; a site has under 2^26 rows
@@ -164,10 +164,7 @@ class Step(Release):
             found = {"inertia": _on_grid(site.distances / self.cap).sum() * self.cap}
         if not self.clip:
             return found
-        tables = [
-            np.bincount(codes[s] * b + codes[t], None, a * b).reshape(a, b)
-            for (s, a), (t, b) in combinations(enumerate(model.sizes), 2)
-        ]
+        tables = pair_tables(model.sizes, codes)
         return found | {
             "sums": _as_contrasts(model, self._clipped_sums(site)) * self.clip,
             "counts": _as_contrasts(model, count_rows(model.sizes, codes)[:, None]),

@@ -60,6 +60,11 @@ def set_of_round(model: Model, round: int) -> int:
     return (round - 1) % len(model.sizes)
 
 
+def only_set(model: Model, round: int) -> int | None:
+    """The one set that the round updates, or None where it updates all."""
+    return set_of_round(model, round) if model.multiplies else None
+
+
 def lines_of_round(model: Model, round: int) -> slice:
     return model.span(set_of_round(model, round)) if model.multiplies else slice(None)
 

@@ -21,7 +21,7 @@ class Summary:
 
 
 def write_summary(
-    codec: Codec, model: Model, codes: Codes, inertia: float, held: Model | None = None
+    codec: Codec, model: Model, codes: Codes, inertia: float, held: Model | None
 ) -> Body:
     """`codes` are those of the rows that count. `held` is the broadcast, if `model` came of it."""
     if not codes.size:

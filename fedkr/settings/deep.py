@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fedkr.errors import FedkrError
+from fedkr.limits import MAX_RANK_MULTIPLIER
 from fedkr.options import Options, option
 
 
@@ -56,7 +57,7 @@ class DeepSettings(Options):
         low=0,
         high=8,
     )
-    rank_multiplier: int = option(1, "widens each factor", low=1, high=10)
+    rank_multiplier: int = option(1, "widens each factor", low=1, high=MAX_RANK_MULTIPLIER)
     dense_outer: bool = option(False, "leave the first and last layers dense, as the paper does")
     freeze_encoder: bool = option(False, "after pretraining, send only protocentroids")
     n_neighbours: int | None = option(

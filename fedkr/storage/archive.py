@@ -4,7 +4,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,10 +13,8 @@ from numpy.lib import format as npy
 
 from fedkr.core.model import Array
 from fedkr.errors import FedkrError
-from fedkr.limits import MAX_BYTES, check_table_size
+from fedkr.limits import MAX_BYTES, MAX_FILE_BYTES, check_table_size
 from fedkr.storage.atomic import PathLike, atomic
-
-_CHUNK = 2**19  # bytes
 
 
 def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -26,12 +24,8 @@ def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     return read_header(file)
 
 
-def read_npy(file: IO[bytes], source: str, kept: Array | None = None) -> Array:
-    """Check the header before anything is allocated. Never unpickles.
-
-    `kept` says for each row whether its writer is wanted. It is heeded where the values are bytes,
-    none of which can be missing or bad; the length of the result shows whether it was.
-    """
+def checked_header(file: IO[bytes], source: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """`npy_header`, for an array that may be read."""
     shape, fortran, dtype = npy_header(file)
     if dtype.hasobject:
         raise FedkrError(
@@ -42,36 +36,27 @@ def read_npy(file: IO[bytes], source: str, kept: Array | None = None) -> Array:
         check_table_size(source, shape[0], math.prod(shape[1:]), dtype.itemsize)
     elif math.prod(shape) * dtype.itemsize > MAX_BYTES:
         raise FedkrError(f"{source} is past the limit of {MAX_BYTES >> 30} GiB. Use fewer rows.")
-    if kept is not None and shape[:1] != kept.shape:
-        raise FedkrError(
-            f"{source} has the shape {shape}, but {len(kept):,} writers. Give one for each row."
-        )
-    if kept is not None and dtype == np.uint8 and not fortran:
-        return _read_kept(file, shape[1:], kept)
+    return shape, fortran, dtype
+
+
+def read_npy(file: IO[bytes], source: str) -> Array:
+    """Check the header before anything is allocated. Never unpickles."""
+    checked_header(file, source)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
 
-def _read_kept(file: IO[bytes], row_shape: tuple[int, ...], kept: Array) -> Array:
-    """It reads to the end, where a zip file's checksum is tested."""
-    width, parts = math.prod(row_shape), []
-    step = max(1, _CHUNK // max(width, 1))
-    for start in range(0, len(kept), step):
-        own = kept[start : start + step]
-        rows = np.frombuffer(file.read(len(own) * width), np.uint8)
-        parts.append(rows.reshape(len(own), *row_shape)[own])
-    return np.concatenate(parts)
-
-
 def read_npz(
-    path: PathLike, wanted: Collection[str] | None = None, kept: Array | None = None
+    path: PathLike,
+    wanted: Collection[str] | None = None,
+    read: Callable[[IO[bytes], str], Array] = read_npy,
 ) -> dict[str, Array]:
     """The wanted arrays. The others come back empty and unread, so their names are known."""
     try:
         with zipfile.ZipFile(path) as archive:
             entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
             chosen = {name: e for name, e in entries.items() if wanted is None or name in wanted}
-            if sum(entry.file_size for entry in chosen.values()) > MAX_BYTES + 2**28:
+            if sum(entry.file_size for entry in chosen.values()) > MAX_FILE_BYTES:
                 raise FedkrError(
                     f"{path} unpacks to more than the limit of {MAX_BYTES >> 30} GiB. "
                     "Split it into several files."
@@ -79,7 +64,7 @@ def read_npz(
             arrays = {name: np.zeros(0) for name in entries}
             for name, entry in chosen.items():
                 with archive.open(entry) as file:
-                    arrays[name] = read_npy(file, f"{path} ({name})", kept)
+                    arrays[name] = read(file, f"{path} ({name})")
             return arrays
     except FedkrError:
         raise

@@ -12,6 +12,7 @@ from fedkr.errors import FedkrError
 from fedkr.limits import parse_sets
 from fedkr.options import Config
 from fedkr.settings import ReadSettings
+from fedkr.settings.run import AGGREGATORS
 from fedkr.storage.archive import read_archive, write_archive
 from fedkr.storage.atomic import PathLike
 from fedkr.storage.schema import Schema
@@ -78,7 +79,7 @@ class SavedModel:
             )
             sound = (
                 saved.model.sizes == sizes
-                and saved.model.aggregator in ("sum", "product")
+                and saved.model.aggregator in AGGREGATORS
                 and all(np.isfinite(values).all() for values in arrays.values())
                 and saved.scaling.fits(saved.features)
                 and saved.schema.features == saved.features

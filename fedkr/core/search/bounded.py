@@ -11,6 +11,7 @@ from fedkr.core.search.kernels.lanes import WIDTH
 from fedkr.core.search.kernels.layout import EPSILON
 from fedkr.core.search.kernels.records import Bounds, Extent
 from fedkr.core.search.rows import searched_exactly
+from fedkr.core.search.small_data import is_small
 
 _LEAST_WORK = 5e5  # of a search; under it, the drift takes longer than the bounds save
 _MOST_TABLE_VALUES, _LONG_ROWS = 2**26, 96
@@ -19,7 +20,7 @@ _FARTHEST = 1e12  # units; the squares of bounds must fit float32
 
 def is_worth_bounds(rows: CompiledRows, model: Model) -> bool:
     work = rows.count * rows.search_work(model)
-    large = work > _LEAST_WORK and rows.count > 8 * len(model.vectors) and not rows.is_small(model)
+    large = work > _LEAST_WORK and rows.count > 8 * len(model.vectors) and not is_small(rows, model)
     return large and searched_exactly(model.sizes, model.aggregator) and bool(as_one_sum(model))
 
 

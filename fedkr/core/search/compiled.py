@@ -7,18 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedkr.core.model import Array, Codes, Model, set_offsets
-from fedkr.core.search.blocks import halves, search_blocks
+from fedkr.core.model import Array, Codes, Model
+from fedkr.core.search.blocks import search_blocks
 from fedkr.core.search.kernels import exact, layout, passes, product
 from fedkr.core.search.kernels.lanes import WIDTH
 from fedkr.core.search.kernels.records import Bounds, Extent, Source, Tables
 from fedkr.core.search.plan import Plan, plan_search
-from fedkr.core.search.rows import Iterations, Rows, members, searched_exactly
+from fedkr.core.search.rows import Rows, members
 from fedkr.core.search.threads import for_spans, own_threads
 
 _SPAN_WORK = 2**22  # few enough spans that threads seldom wait for Python
 _PARTS = 16  # of the rows, where each needs sums of its own
-_FEW_ROWS, _MOST_SOLVED = 2048, 128
 _NONE, _NO_SUMS = np.empty(0, np.float32), np.empty((0, 0))
 NO_BOUNDS = Bounds(_NONE, np.empty(0), _NONE, np.empty((0, 1), np.float32), np.empty(0), 0.0, 0.0)
 
@@ -77,46 +76,8 @@ class CompiledRows(Rows):
         cells = np.ascontiguousarray(model.vectors), members(model, codes[:, span])
         passes.residuals(*rows, *cells, model.multiplies, sums, np.empty(self.features), out[span])
 
-    def is_small(self, model: Model) -> bool:
-        """Whether Python would take as long over an iteration as the kernels do."""
-        if not searched_exactly(model.sizes, model.aggregator):
-            return False
-        scored = model.cells if model.multiplies else len(model.vectors)
-        work = (self.count + scored) * (self.features * (scored / 8 + 4) + model.cells / 4)
-        solvable = len(model.sizes) == 1 or len(model.vectors) <= _MOST_SOLVED
-        return self.count <= _FEW_ROWS and work < _SPAN_WORK and solvable
-
-    def iterate(
-        self, model: Model, codes: Codes | None, most: int, threshold: float, sweeps: int
-    ) -> Iterations | None:
-        if not self.is_small(model):
-            return None
-        from fedkr.core.search.kernels import small  # a client that only assigns can do without
-
-        rows, vectors = self._in_float64, np.array(model.vectors, order="C")
-        searched = (model.cells,) if model.multiplies else model.sizes
-        shape = sum(searched), self.features
-        problem = small.Problem(
-            rows.weights,
-            rows.origin,
-            rows.frame.unit,
-            rows.band_radii,
-            model.offsets,
-            model.multiplies,
-            sweeps,
-            set_offsets(searched),
-            halves(searched),
-            product.suits_along(*shape),
-            product.additions(*shape),
-        )
-        cells = np.full(self.count, -1) if codes is None else model.labels(codes)
-        lines = np.empty((len(model.sizes), self.count), np.int32)
-        state = vectors, cells.astype(np.int32), lines
-        done, rests = small.iterate(rows.source, problem, NO_BOUNDS, *state, most, float(threshold))
-        return Iterations(model.replace(vectors), lines - model.offsets[:-1, None], done, rests)
-
     @cached_property
-    def _in_float64(self) -> "CompiledRows":
+    def in_float64(self) -> "CompiledRows":
         """So that the loop for small data is compiled for one type of row."""
         return CompiledRows(self.take(slice(None)), self.weights)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fedkr.core.model import Array, Model
+from fedkr.core.search import small_data
 from fedkr.core.search.bounded import BoundedSearch, is_worth_bounds
 from fedkr.core.search.compiled import CompiledRows, Frame
 from fedkr.core.search.kernels.layout import EPSILON
@@ -11,6 +12,8 @@ from fedkr.core.search.rows import Assign, Rows
 
 
 class CpuRows(CompiledRows):
+    iterate = small_data.iterate
+
     def assigner(self, model: Model) -> Assign:
         return BoundedSearch(self, model).assign if is_worth_bounds(self, model) else self.assign
 

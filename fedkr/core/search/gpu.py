@@ -16,6 +16,7 @@ import numpy as np
 import torch
 
 from fedkr.core.model import Array, Model
+from fedkr.core.search import small_data
 from fedkr.core.search.compiled import CompiledRows, Frame
 from fedkr.core.search.kernels import layout
 from fedkr.errors import FedkrError
@@ -26,6 +27,7 @@ _PRECISION_LOCK = threading.Lock()
 
 class TorchRows(CompiledRows):
     chunk_values = 2**24
+    iterate = small_data.iterate
 
     def __init__(
         self,

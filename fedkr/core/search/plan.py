@@ -24,7 +24,7 @@ class Plan:
 
 
 def plan_search(
-    model: Model, origin: Array, unit: float, centred: bool = True, about_origin: bool = False
+    model: Model, origin: Array, unit: float, centred: bool, about_origin: bool
 ) -> Plan:
     """For rows in units of `unit` that lie around `origin`.
 

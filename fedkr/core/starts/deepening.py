@@ -38,7 +38,9 @@ def deepen(rows: Rows, fit: Fit, within: float, rng: np.random.Generator) -> Fit
         return swapped
     excess = _excess(rows, swapped, within, rng)
     # Runs can agree on a poor minimum, so that is trusted only where a search would be dear.
-    if excess < _NEARLY_FREE or (alike and excess < _FAR_FROM_FREE and not _is_small(fit.model)):
+    if excess < _NEARLY_FREE or (
+        alike and excess < _FAR_FROM_FREE and not _is_cheap_to_search(fit.model)
+    ):
         return swapped
     return _search_grids(rows, swapped, _ANNEALING_WORK, rng)
 
@@ -49,17 +51,16 @@ def rescue(rows: Rows, model: Model, within: float, rng: np.random.Generator) ->
 
     Whether restarts find such a grid is luck, which as little as a shift of the rows can turn.
     """
-    if model.multiplies or len(model.sizes) == 1 or not _is_small(model):
+    if model.multiplies or len(model.sizes) == 1 or not _is_cheap_to_search(model):
         return model
-    codes = rows.assign(model)
-    fit = Fit(model, codes, rows.inertia(model, codes), 0)
+    fit = Fit.of(rows, model, 0)
     if _excess(rows, fit, within, rng) < _MISSED:
         return model
     found = _search_grids(rows, fit, _ANNEALING_WORK / 50, rng)
     return found.model if fit.inertia - found.inertia > _MISSED * (fit.inertia + within) else model
 
 
-def _is_small(model: Model) -> bool:
+def _is_cheap_to_search(model: Model) -> bool:
     return model.cells * (model.features + 2) <= _SMALL
 
 
@@ -129,9 +130,8 @@ def swap(rows: Rows, best: Fit, within: float, patience: int, rng: np.random.Gen
             break
         line = int(spare[min(rng.geometric(0.5) - 1, len(spare) - 1)])
         trial = lloyd(rows, _aimed(rows, best, line, rng), 12, _TOL)
-        failures = (failures + 1) * (
-            best.inertia - trial.inertia <= _WORTH_HAVING * (best.inertia + within)
-        )
+        gained = best.inertia - trial.inertia > _WORTH_HAVING * (best.inertia + within)
+        failures = 0 if gained else failures + 1
         if trial.beats(best):
             best, spare = trial, np.argsort(losses(rows, trial), kind="stable")
     return lloyd(rows, best.model, _ITERATIONS, _TOL)

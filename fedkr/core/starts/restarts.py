@@ -81,10 +81,7 @@ def fit_model(
     for start in starts:
         finalists = _ranked([*finalists, runs.restart(working, start)])[:_FINALISTS]
     best = _after_moves(working, finalists, budget, runs)
-    if working is rows:
-        return best
-    codes = rows.assign(best.model)
-    return Fit(best.model, codes, rows.inertia(best.model, codes), best.iterations)
+    return best if working is rows else Fit.of(rows, best.model, best.iterations)
 
 
 def _race(

@@ -4,7 +4,7 @@ import numpy as np
 
 from fedkr.core.lloyd import aim
 from fedkr.core.model import Array, Model
-from fedkr.core.search.kernels.seeding import best_pick, next_picks, pick_from_table
+from fedkr.core.search.kernels.plus_plus import best_pick, next_picks, pick_from_table
 from fedkr.core.search.rows import Rows
 from fedkr.limits import Sizes
 

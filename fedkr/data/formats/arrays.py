@@ -1,7 +1,10 @@
 """NumPy's .npy and .npz files."""
 
 import json
+import math
 from dataclasses import replace
+from functools import partial
+from typing import IO
 
 import numpy as np
 
@@ -12,9 +15,10 @@ from fedkr.data.site_files import SITE_VERSION
 from fedkr.data.table import Table
 from fedkr.data.writers import rows_of_writers
 from fedkr.errors import FedkrError, listing
-from fedkr.storage.archive import check_format, read_npy, read_npz
+from fedkr.storage.archive import check_format, checked_header, read_npy, read_npz
 from fedkr.storage.schema import Schema
 
+_CHUNK = 2**19  # bytes
 _SITE_ARRAYS = ("site", "notes", "row_writers", "held_out", "schema", "format_version")
 
 
@@ -38,7 +42,7 @@ def read(source: Source, reading: Reading) -> Table:
             "Save the rows with np.savez(path, x=rows)."
         )
     key, names, kept = rows or "arr_0", arrays.get("columns"), _kept(arrays, source, reading)
-    x = read_npz(source.path, (key,), kept)[key]
+    x = read_npz(source.path, (key,), read_npy if kept is None else partial(_read_kept, kept))[key]
     if kept is not None and len(x) < len(kept):
         arrays |= {name: arrays[name][kept] for name in ("y", "writer") if name in arrays}
     if names is not None and names.shape != x.shape[1:]:
@@ -69,6 +73,25 @@ def _kept(arrays: dict[str, Array], source: Source, reading: Reading) -> Array |
     kept = np.zeros(len(writers), bool)
     kept[rows_of_writers(writers, count, source.name)] = True
     return None if kept.all() else kept
+
+
+def _read_kept(kept: Array, file: IO[bytes], source: str) -> Array:
+    """Only the `kept` rows where the values are bytes. Others can be bad, so all are returned."""
+    shape, fortran, dtype = checked_header(file, source)
+    if shape[:1] != kept.shape:
+        raise FedkrError(
+            f"{source} has the shape {shape}, but {len(kept):,} writers. Give one for each row."
+        )
+    if dtype != np.uint8 or fortran:
+        file.seek(0)
+        return read_npy(file, source)
+    width, parts = math.prod(shape[1:]), []
+    step = max(1, _CHUNK // max(width, 1))
+    for start in range(0, len(kept), step):  # to the end, where a zip file's checksum is tested
+        own = kept[start : start + step]
+        rows = np.frombuffer(file.read(len(own) * width), np.uint8)
+        parts.append(rows.reshape(len(own), *shape[1:])[own])
+    return np.concatenate(parts)
 
 
 def _site(table: Table, arrays: dict[str, Array]) -> Table:

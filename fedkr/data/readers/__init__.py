@@ -18,7 +18,7 @@ from fedkr.data.readers.unpack import PACKED, unpacked
 from fedkr.data.reading import Reading
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
-from fedkr.limits import MAX_BYTES, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES
+from fedkr.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES
 from fedkr.settings import ReadSettings
 
 if TYPE_CHECKING:
@@ -128,4 +128,4 @@ def _limit(suffix: str, packed: bool) -> int:
     """Of a file's own size. The formats that can hold more check what it unpacks to."""
     if suffix == ".npy" and not packed:  # it may be mapped, so its header decides
         return sys.maxsize
-    return _LIMITS.get(_FORMATS[suffix], MAX_BYTES + 2**28)
+    return _LIMITS.get(_FORMATS[suffix], MAX_FILE_BYTES)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.core.search.rows import STORED_AS_GIVEN
 from fedkr.data.readers.findings import BadColumn, Findings, Gaps, TableError
 from fedkr.data.reading import Reading
 from fedkr.data.table import Table
@@ -29,7 +30,7 @@ def as_rows(table: Table) -> Table:
     features = int(np.prod(x.shape[1:]))
     if len(x) and not features:
         raise FedkrError(f"{name} has no feature columns. Give at least one column of numbers.")
-    if x.dtype not in (np.uint8, np.float32, np.float64):
+    if x.dtype not in STORED_AS_GIVEN:
         small = x.dtype.kind != "f" and x.size and x.min() >= 0 and x.max() <= 255
         check_table_size(name, len(x), features, 1 if small else 8)
         x = x.astype(np.uint8 if small else np.float64)

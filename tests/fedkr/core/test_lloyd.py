@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +9,7 @@ from sklearn.cluster import KMeans
 from fedkr import KhatriRaoKMeans
 from fedkr.core.lloyd import Updater, lloyd
 from fedkr.core.model import Model
+from fedkr.core.search import small_data
 from fedkr.core.search.cpu import CpuRows
 from fedkr.core.search.portable import PortableRows
 from fedkr.core.update import movement, update_product
@@ -17,7 +20,7 @@ from tests.support import blobs, pooled_sum_step, random_model
 def either_loop(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "large":
-            patch.setattr(CpuRows, "is_small", lambda *_: False)
+            patch.setattr(small_data, "_FEW_ROWS", 0)
         yield
 
 
@@ -94,3 +97,24 @@ def test_inertia_never_rises_on_degenerate_data(aggregator, sizes):
 def test_the_standard_form_keeps_the_centroids(aggregator):
     model = random_model(np.random.default_rng(0), (2, 3, 2), 4, aggregator)
     np.testing.assert_allclose(model.balanced().centroids(), model.centroids())
+
+
+def test_a_products_movement_keeps_its_digits_far_from_zero():
+    rng = np.random.default_rng(0)
+    old = Model.of([1e8 + rng.normal(size=(4, 3)), 1 + 1e-8 * rng.normal(size=(3, 3))], "product")
+    new = old.replace(old.vectors * (1 + 1e-10 * rng.normal(size=(7, 3))))
+    listed = ((old.centroids() - new.centroids()) ** 2).sum(axis=1).mean()
+    assert movement(old, new) == pytest.approx(7 * listed, rel=1e-4)
+
+
+@pytest.mark.parametrize("max_iter", [sys.maxsize, 10**20, np.int32(300)])
+def test_any_max_iter_gives_scikit_learns_fit(max_iter):
+    x = np.random.default_rng(0).normal(size=(200, 3))
+    ours = KhatriRaoKMeans(3, init=[x[:3]], max_iter=max_iter, tol=0).fit(x)
+    np.testing.assert_array_equal(ours.labels_, KMeans(3, init=x[:3], tol=0).fit(x).labels_)
+
+
+def test_an_endless_tolerance_still_makes_one_update():
+    x = np.random.default_rng(0).normal(size=(200, 3))
+    fit = lloyd(CpuRows(x), Model(x[:3], (3,)), 10, np.inf)
+    assert fit.inertia == pytest.approx(KMeans(3, init=x[:3], max_iter=1).fit(x).inertia_)

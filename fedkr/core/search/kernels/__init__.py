@@ -1,1 +1,1 @@
-"""Compiled loops. Importing any of these modules imports numba."""
+"""Compiled loops. Importing any of these modules but `records` imports numba."""

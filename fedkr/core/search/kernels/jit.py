@@ -17,6 +17,7 @@ def kernel(
 
     A kernel that `allocates` counts references at each view of an array, and threads then
     fight over the count. So loops over rows say that they don't.
+    Kernels pass each other `np.bool_(1)` for True: numba compiles a callee anew for each literal.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
     options["no_cfunc_wrapper"] = True  # nothing calls them from C, and it takes long to compile

@@ -161,7 +161,7 @@ def product_terms(
         weight, own = weights[r], members[which, r]
         if weight == 0:
             continue
-        compose(vectors, members, r, which, np.bool_(weight != 0), rest)
+        compose(vectors, members, r, which, np.bool_(1), rest)
         row, vector, above, below = raw[r], vectors[own], numerators[own], denominators[own]
         for f in range(len(rest)):
             residual = (row[f] - shift[f]) * gain[f] - vector[f] * rest[f]

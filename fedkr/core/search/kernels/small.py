@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedkr.core.model import Array
+from fedkr.core.model import LEAST_DENOMINATOR, LEAST_SHARE, Array
 from fedkr.core.search.kernels import exact, layout, passes
 from fedkr.core.search.kernels.jit import kernel
 from fedkr.core.search.kernels.records import Bounds, Source, Tables
@@ -52,7 +52,7 @@ def iterate(
             moved = _search(source, problem, no_bounds, searched, cells) or not done
         _find_lines(problem.offsets, cells, lines)
         # A product's sweeps can still gain when no row moves.
-        if not (moved or problem.product) or shift <= threshold:
+        if not (moved or problem.product) or (done > 0 and shift <= threshold):
             return done, True
         counts = _count(problem.weights, lines, len(vectors))
         if done == most or not len(counts):
@@ -244,5 +244,5 @@ def _update_product(
             for line in range(problem.offsets[s], problem.offsets[s + 1]):
                 largest = max(largest, below[line, f])
             for line in range(problem.offsets[s], problem.offsets[s + 1]):
-                if below[line, f] > 1e-24 * largest + 1e-280:
+                if below[line, f] > LEAST_SHARE * largest + LEAST_DENOMINATOR:
                     vectors[line, f] += above[line, f] / below[line, f]

@@ -1,0 +1,48 @@
+"""A table's rows, brought to the agreed schema."""
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.data.agreement import order
+from fedkr.data.columns import level_key
+from fedkr.data.images import prepared
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError
+from fedkr.limits import check_table_size
+from fedkr.storage.schema import Schema
+
+
+def aligned(table: Table, agreed: Schema) -> Array:
+    """The rows with the agreed columns, and the agreed numbers for levels; -1 for any other."""
+    x, columns = table.x, order(table.schema(), agreed, table.name)
+    if columns == list(range(x.shape[1])) and not table.levels and not agreed.levels:
+        return x
+    x = x[:, columns] if min(columns) >= 0 and not agreed.levels else x[:, columns].astype(float)
+    for at, index in enumerate(columns):
+        if index < 0:
+            x[:, at] = np.nan
+        elif (index in table.levels) != (at in agreed.levels):
+            raise FedkrError(
+                f"{table.name} and the model disagree on which columns are --categorical."
+            )
+        elif at in agreed.levels:
+            numbers = {level_key(level): n for n, level in enumerate(agreed.levels[at])}
+            recoded = np.array([numbers.get(level_key(v), -1) for v in table.levels[index]], float)
+            present = np.isfinite(x[:, at])
+            x[present, at] = recoded[x[present, at].astype(np.int64)]
+    return x
+
+
+def encoded(table: Table, agreed: Schema) -> Array:
+    """The rows as they are clustered, with an indicator for each level."""
+    x = aligned(table, agreed)
+    if agreed.handwriting:
+        return prepared(x, table.name)
+    if not agreed.levels:
+        return x
+    check_table_size(f"{table.name}, with its categories,", len(x), agreed.features)
+    features, origins = x[:, agreed.origins], agreed.origins
+    for at, levels in agreed.levels.items():
+        codes = x[:, [at]]
+        features[:, origins == at] = np.where(np.isnan(codes), np.nan, codes == range(len(levels)))
+    return features

@@ -1,0 +1,76 @@
+"""The moments of a table's features, and the scaling that follows from all sites'."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.core.scaling import Scaling, choose_scaling, moments, peak
+from fedkr.data.agreement import agree
+from fedkr.data.encoding import encoded
+from fedkr.data.images import check_images, prepared
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError
+from fedkr.settings import ModelSettings
+from fedkr.storage.schema import Schema
+
+
+def describe(table: Table, with_moments: bool, with_peak: bool) -> tuple[Array | None, float]:
+    """The moments and the largest magnitude of the columns of numbers."""
+    numeric = [at for at in range(table.x.shape[1]) if at not in table.levels]
+    x, described = table.x[:, numeric] if table.levels else table.x, None
+    if with_moments:
+        described = np.zeros((3, table.x.shape[1]))
+        described[:, numeric] = moments(x)
+    return described, peak(x) if with_peak else 0.0
+
+
+def feature_moments(columns: Array, agreed: Schema) -> Array:
+    """From the moments of the agreed columns. Those of indicators follow from the counts."""
+    described, origins = columns[:, agreed.origins], agreed.origins
+    for at, counts in agreed.counts.items():
+        rows, shares = sum(counts), np.array(counts) / sum(counts)
+        described[:, origins == at] = np.full(len(counts), rows), shares, counts * (1 - shares)
+    return described
+
+
+def scaling_for(
+    agreed: Schema,
+    method: str,
+    missing: str,
+    rows: int,
+    largest: float,
+    total: Array,
+    mend: str = "",
+) -> Scaling:
+    """`total` holds the features' moments. Indicators are never scaled."""
+    if (method == "standard" or missing == "mean") and not total[0].all():
+        empty = agreed.origins[total[0] == 0]
+        names = ",".join(str((agreed.columns or agreed.places)[at]) for at in empty)
+        raise FedkrError(
+            f"Column {names!r} is wholly blank{mend}, so it has no mean. "
+            f"Leave it out with --exclude {names!r}."
+        )
+    scaling = choose_scaling(method, missing, rows, largest, total)
+    if not agreed.levels:
+        return scaling
+    shift = np.where(agreed.indicators, 0.0, scaling.shift)
+    return Scaling(shift, np.where(agreed.indicators, 1.0, scaling.scale), scaling.fill)
+
+
+def as_prepared(table: Table) -> Table:
+    """The table of a site's features under --prepare, for describing them."""
+    check_images(table.x, table.name, bool(table.levels))
+    return Table(table.name, prepared(table.x, table.name))
+
+
+def pooled_features(table: Table, settings: ModelSettings) -> tuple[Array, Schema, Scaling]:
+    """What a federation of this one site would cluster."""
+    method, missing = settings.scaling, settings.missing
+    source = as_prepared(table) if settings.prepares else table
+    agreed = agree([(table.name, replace(table.schema(), handwriting=settings.prepares))], missing)
+    own, largest = describe(source, method == "standard" or missing == "mean", method == "max")
+    total = feature_moments(np.zeros((3, agreed.described)) if own is None else own, agreed)
+    scaling = scaling_for(agreed, method, missing, len(table.x), largest, total)
+    x = source.x if settings.prepares else encoded(table, agreed)
+    return x, agreed.without_counts(), scaling
