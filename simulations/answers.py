@@ -1,18 +1,24 @@
 """What a comparison found, in words and tables, for the terminal and the report alike."""
 
+import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from fedkr.errors import FedkrError
+from fedkr.storage.archive import check_format
+from fedkr.storage.atomic import write_text
 from simulations import frontier
-from simulations.formatting import readable_bytes, readable_number
+from simulations.formatting import floor_percent, readable_bytes, readable_number
 from simulations.frontier import KHATRI_RAO, PLAIN_KIND, kinds
-from simulations.options import METHODS
+from simulations.options import DIRECTIONS, method_title
 
 _WAYS = {"down": "to the clients", "up": "to the server", "total": "both ways"}
 _SCORES = {"holdout_per_row": "Held out", "nmi": "NMI", "acc": "ACC"}
+_FORMAT = "fedkr question"
 _ALIKE = 1.05  # bytes within this ratio count as the same
 
 
@@ -25,6 +31,24 @@ class Question:
     def column(self) -> str:
         return f"bytes_{self.direction}"
 
+    def save(self, folder: Path) -> None:
+        record = {"format": _FORMAT, "format_version": 1} | asdict(self)
+        write_text(folder / "question.json", json.dumps(record, indent=2) + "\n")
+
+    @classmethod
+    def load(cls, folder: Path) -> "Question":
+        if not (path := folder / "question.json").exists():
+            return cls()
+        try:
+            record = json.loads(path.read_bytes())
+        except ValueError:
+            record = None
+        check_format(record, path, _FORMAT, 1)
+        direction, target = record.get("direction"), record.get("target")
+        if direction not in DIRECTIONS or not isinstance(target, int | float | None):
+            raise FedkrError(f"{path} is damaged. Delete it, or remake it with --resume.")
+        return cls(direction, target)
+
 
 class Table(NamedTuple):
     title: str
@@ -34,6 +58,14 @@ class Table(NamedTuple):
 
 
 def answer(results: pd.DataFrame, question: Question) -> str:
+    last = frontier.last_rounds(results)
+    if "coverage" not in last or (least := last.coverage.min()) >= 1:
+        return _verdict(results, question)
+    caveat = f"But some runs were last scored on only {floor_percent(least)} of the rows."
+    return f"{_verdict(results, question)} {caveat}"
+
+
+def _verdict(results: pd.DataFrame, question: Question) -> str:
     if "epsilon" in results:
         best = frontier.best_by_epsilon(results)
         level = best.epsilon.min()
@@ -54,17 +86,17 @@ def _cheapest_codec(summary: pd.DataFrame, question: Question) -> str:
 
 def _rivals(summary: pd.DataFrame) -> list[dict[Any, Any]]:
     """The best model, and the best of another kind if there is one."""
-    ranked = summary.assign(kind=kinds(summary.method)).sort_values(
-        "inertia_per_row", kind="stable"
-    )
+    sides = kinds(summary.method).replace("kr-auto", KHATRI_RAO)  # its rival is the baseline too
+    ranked = summary.assign(kind=sides).sort_values("inertia_per_row", kind="stable")
     return list(ranked.drop_duplicates("kind")[:2].to_dict("records"))
 
 
 def _lowest(best: dict[Any, Any], other: dict[Any, Any] | None = None) -> str:
     def named(row: dict[Any, Any]) -> str:
-        return (
-            f"{row['kind'] if row['kind'] == KHATRI_RAO else _title(row['method'])} {row['sets']}"
-        )
+        if row["method"] == "kr-auto":
+            return "--sets auto"
+        name = KHATRI_RAO if row["kind"] == KHATRI_RAO else method_title(row["method"])
+        return f"{name} {row['sets']}"
 
     low = best["inertia_per_row"]
     opening = f"{named(best)} fits best, with an inertia of {readable_number(low)} a row"
@@ -87,7 +119,7 @@ def _cheapest(points: pd.DataFrame, target: float, question: Question) -> str:
     if ours.empty:
         first = needed.iloc[0]
         return (
-            f"{_title(first.method)} reaches {goal} in the fewest bytes {way}: "
+            f"{method_title(first.method)} reaches {goal} in the fewest bytes {way}: "
             f"{readable_bytes(first[column])} with the {first.codec} codec."
         )
     own, theirs = ours[column].iloc[0], plain[column].iloc[0]
@@ -127,7 +159,7 @@ def short_table(results: pd.DataFrame, question: Question) -> Table:
     cost, codecs = costs.set_index(["method", "codec"])[question.column], summary.codec.unique()
     scores = [name for name in ("holdout_per_row", "nmi") if name in summary]
     rows = [
-        [_title(row["method"]), row["sets"], readable_number(row["inertia_per_row"])]
+        [method_title(row["method"]), row["sets"], readable_number(row["inertia_per_row"])]
         + [_score(row, name) for name in scores]
         + [_or_never(cost.get((row["method"], codec))) for codec in codecs]
         for row in best.to_dict("records")
@@ -148,7 +180,11 @@ def full_tables(results: pd.DataFrame, question: Question) -> Iterator[Table]:
         f"The fewest bytes that reach an inertia of {readable_number(target)} a row",
         ["Method", "Codec", "First reached by", "Down", "Up", "Total"],
         [
-            [_title(method), codec, "never" if pd.isna(sets) else f"{sets}, round {round:.0f}"]
+            [
+                method_title(method),
+                codec,
+                "never" if pd.isna(sets) else f"{sets}, round {round:.0f}",
+            ]
             + [readable_bytes(count) for count in counts]
             for method, codec, sets, round, *counts in needed.itertuples(index=False)
         ],
@@ -165,7 +201,7 @@ def full_tables(results: pd.DataFrame, question: Question) -> Iterator[Table]:
 def _by_epsilon(results: pd.DataFrame) -> Table:
     best = frontier.best_by_epsilon(results).sort_values("epsilon", kind="stable")
     rows = [
-        [_title(str(method))]
+        [method_title(str(method))]
         + [f"{readable_number(row.inertia_per_row)} ({row.sets})" for row in line.itertuples()]
         for method, line in best.groupby("method", sort=False)
     ]
@@ -177,7 +213,7 @@ def _every_model(results: pd.DataFrame) -> Table:
     summary = frontier.summarise(results)
     scores, levels = [name for name in _SCORES if name in summary], ["ε"] * ("epsilon" in summary)
     rows = [
-        [_title(row["method"]), row["sets"], row["codec"]]
+        [method_title(row["method"]), row["sets"], row["codec"]]
         + [f"{row['epsilon']:g}" for _ in levels]
         + [readable_number(row["inertia_per_row"])]
         + [f"{(row['highest'] - row['lowest']) / 2 / (row['inertia_per_row'] or 1):.1%}"]
@@ -188,10 +224,6 @@ def _every_model(results: pd.DataFrame) -> Table:
     header = ["Method", "Sets", "Codec", *levels, "Inertia a row", "±", "Down", "Up"]
     title = "Every model after its last round (± half the seeds' range)"
     return Table(title, header + [_SCORES[name] for name in scores], rows, 3)
-
-
-def _title(method: str) -> str:
-    return METHODS.get(method, method)
 
 
 def _score(row: dict[Any, Any], name: str) -> str:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fedkr.data.agreement import encoded
+from fedkr.data.encoding import encoded
 from fedkr.data.for_model import Features
 from fedkr.data.given import IN_MEMORY, is_path
 from fedkr.data.sources import load_data, load_given, to_sites

@@ -20,7 +20,9 @@ def disclosures(
         )
         return
     scope = "summed over all the sites" if run.secure else f"for {site} alone"
-    if not run.secure:
+    if run.secure:
+        yield f"the number of rows and their hashes, {scope}"
+    else:
         yield f"{site}'s name, its columns, its number of rows, their hash, and the reader's notes"
     if run.needs_moments:
         yield f"each column's count, mean and variance, {scope}"
@@ -31,6 +33,8 @@ def disclosures(
     if run.deep or run.strategy not in registry.BUILT_IN:
         yield f"whatever {run.strategy_name} learns from the rows each round, {scope}"
     yield f"means of {floor} or more rows, their counts and their inertia, {scope}"
+    if run.score != "inertia":
+        yield f"how many rows each cluster has, even if just one, {scope}"
     if labelled:
         yield f"the classes, and the rows of each class in each cluster, {scope}"
     if run.allow_missing:

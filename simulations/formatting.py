@@ -55,3 +55,8 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: i
             c.ljust(widths[at]) if at < left else c.rjust(widths[at]) for at, c in enumerate(row)
         )
         print(f"| {' | '.join(padded)} |")
+
+
+def floor_percent(part: float) -> str:
+    """What is not all never reads as 100%."""
+    return f"{math.floor(1000 * part + 1e-6) / 10:g}%" if part > 0.99 else f"{max(part, 0):.0%}"

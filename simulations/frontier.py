@@ -13,12 +13,13 @@ _BYTES = [f"bytes_{direction}" for direction in DIRECTIONS]
 
 
 def kinds(methods: pd.Series) -> pd.Series:
-    """A plug-in is of neither kind, and keeps its name."""
+    """A plug-in, and --sets auto, can be of either kind, and keep their names."""
     known = {method: PLAIN_KIND if method in PLAIN else KHATRI_RAO for method in METHODS}
+    del known["kr-auto"]
     return methods.map(lambda method: known.get(method, method))
 
 
-def run_name(method: str, sets: str, codec: str, seed: int, epsilon: float | None) -> str:
+def folder_name(method: str, sets: str, codec: str, seed: int, epsilon: float | None) -> str:
     """Of a run's folder in a comparison."""
     return f"{method}-{sets}-{codec}-seed{seed}" + (f"-epsilon{epsilon}" if epsilon else "")
 

@@ -8,6 +8,8 @@ from fedkr.core import handwriting
 from fedkr.core.model import Array, Model
 from fedkr.storage.model_file import SavedModel
 
+_LEADING = 4  # features of a protocentroid
+
 
 def in_data_units(saved: SavedModel, centroids: Array) -> Array:
     if saved.network:
@@ -52,7 +54,7 @@ def typical(saved: SavedModel, fixed: dict[int, Array], usage: Array | None = No
 
 
 def leading_features(
-    saved: SavedModel, which: int, shown: int, usage: Array, most: int = 4
+    saved: SavedModel, which: int, shown: int, usage: Array
 ) -> list[list[tuple[str, float, float]]]:
     """For each protocentroid: the features that set it apart, their values, and the average's.
 
@@ -66,7 +68,7 @@ def leading_features(
     return [
         [
             (names[at], row[at], average[at])
-            for at in np.argsort(-gap)[:most]
+            for at in np.argsort(-gap)[:_LEADING]
             if gap[at] >= gap.max() / 5
         ]
         for row, gap in zip(values, gaps, strict=True)

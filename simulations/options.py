@@ -1,10 +1,12 @@
 """The options of the commands that are not one federated run. Importing this must stay quick."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+from typing import Any
 
 from fedkr import registry
 from fedkr.errors import FedkrError
-from fedkr.options import Options, flag, option
+from fedkr.options import Config, Options, flag, option
 from fedkr.settings import (
     AGGREGATORS,
     CODECS,
@@ -250,3 +252,17 @@ class ReproduceOptions(WithLists):
     seed: int = option(0, "fixes every random choice", low=0, high=2**31)
     shrink: int = option(1, "divide the scaling figure's sizes by this", low=1, high=50)
     out: str | None = option(None, "the folder to write (default: a new one under runs/)", kind=str)
+
+
+def method_title(method: str) -> str:
+    return METHODS.get(method, method)
+
+
+def take(kind: type[Options], options: dict[str, Any]) -> dict[str, Any]:
+    """Removes the options that belong to `kind`, and returns them."""
+    return {own.name: options.pop(own.name) for own in fields(kind) if own.name in options}
+
+
+def given_config(parsed: Options, given: Collection[str]) -> Config:
+    """Without the defaults, which must not override what a model or a run says."""
+    return {key: v for key, v in parsed.to_config().items() if key.replace("-", "_") in given}

@@ -9,7 +9,7 @@ from fedkr.core.search.devices import find_device
 from fedkr.data.bounds import is_range
 from fedkr.data.sources import load_sites
 from fedkr.data.table import Table
-from fedkr.errors import note, require
+from fedkr.errors import note, of_site, require
 from fedkr.privacy.noise import require_secure_noise
 from fedkr.settings import Settings
 from fedkr.storage.run_folder import RunFolder
@@ -40,7 +40,7 @@ def run(
     settings = replace(settings, clients=len(sites))
     for site in sites if settings.secure else ():  # these reach neither server nor run folder
         for remark in site.notes:
-            note(remark if site.name in remark else f"{site.name}: {remark}")
+            note(of_site(site.name, remark))
     if settings.engine != "local":
         settings = replace(settings, strategy=registry.for_other_processes(settings.strategy))
         if settings.bounds and not is_range(settings.bounds):

@@ -183,8 +183,8 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         for name, summary in summaries.items():
             federation.watch.add_means(name, summary.means, summary.counts)
         federation.watch.remark()
-        about = self.settings, 0, effort, int(federation.schema.indicators.sum())
-        while fit := cluster_summaries(summaries.values(), sizes, *about):
+        parts, indicators = summaries.values(), int(federation.schema.indicators.sum())
+        while fit := cluster_summaries(parts, sizes, self.settings, 0, effort, indicators):
             self.sizes, self.state.spread, self.state.tried = fit.model.sizes, fit.spread, fit.tried
             sizes = shrink_to_budget(self.settings, *self.layout(fit.model.sets))
             if sizes is None:

@@ -1,8 +1,6 @@
 """Many small runs side by side, one to a core."""
 
-import gc
 import os
-import signal
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
@@ -12,7 +10,6 @@ from itertools import chain, groupby
 from multiprocessing import get_context
 
 from joblib import Parallel, delayed, effective_n_jobs
-from threadpoolctl import threadpool_limits
 
 from fedkr import registry
 from fedkr.data.sources import to_sites
@@ -20,7 +17,7 @@ from fedkr.data.table import Table
 from fedkr.errors import ConvergenceNote, FedkrError, notes_shown_by
 from fedkr.settings import Settings
 from simulations import runner
-from simulations.engines.local import survives_a_fork
+from simulations.engines.forking import quiet_fork, settle_child, survives_a_fork
 from strategies.server.loop import Row
 from strategies.server.run_writer import saving_seldom
 from strategies.server.summaries import sharing_starts
@@ -80,8 +77,7 @@ def _forked(
     watched, held = os.pipe()
     pool = ProcessPoolExecutor(workers, get_context("fork"), _start_worker, (watched, held))
     try:
-        # Python warns of any other thread, but the workers use nothing that one could hold.
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        with quiet_fork():
             futures = [pool.submit(_run, *job) for job in zip(batches, sites, strict=True)]
         yield from (future.result() for future in futures)
     except BrokenExecutor:
@@ -103,7 +99,5 @@ def _start_worker(watched: int, held: int) -> None:
         os._exit(0)
 
     os.close(held)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.freeze()  # or a collection would copy every page of the parent's objects
-    threadpool_limits(1)
+    settle_child()
     threading.Thread(target=watch, daemon=True).start()

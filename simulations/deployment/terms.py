@@ -1,4 +1,4 @@
-"""What a site is told of a run, what that will disclose, and which changes it accepts."""
+"""What a site is told of a run, and which changes it accepts."""
 
 import math
 from dataclasses import replace

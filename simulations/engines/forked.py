@@ -1,9 +1,7 @@
 """Hosts for the local engine's nodes, forked so that they share the rows with this process."""
 
-import gc
 import os
 import signal
-import warnings
 from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,12 +9,11 @@ from itertools import cycle
 from multiprocessing.connection import Connection, Pipe
 from typing import NoReturn
 
-from threadpoolctl import threadpool_limits
-
 from fedkr.core.search.threads import own_threads
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.options import Config
+from simulations.engines.forking import quiet_fork, settle_child
 from simulations.engines.grids import IN_FLIGHT, shares
 from simulations.engines.nodes import HostedNodes
 
@@ -49,8 +46,7 @@ class ForkedHost:
         self.pipe, theirs = Pipe()
         self._files = [os.memfd_create("fedkr") for _ in range(IN_FLIGHT)]
         self._channel = _Channel(self.pipe, self._files)
-        # Python warns of any other thread, but the child uses nothing that one could hold.
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        with quiet_fork():
             self.pid = os.fork()
         if not self.pid:
             inherited = [host.pipe for host in (self, *others)]
@@ -91,12 +87,11 @@ def _serve(
 ) -> NoReturn:
     """Until the parent's end closes, which it also does when the parent is killed."""
     try:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        gc.freeze()  # or a collection would copy every page of the parent's objects
+        settle_child()
         for other in inherited:
             other.close()
         nodes = HostedNodes(sites, config)
-        with threadpool_limits(1), own_threads():
+        with own_threads():
             while True:
                 channel.send(nodes.answer(channel.receive()))
     finally:

@@ -14,8 +14,8 @@ from fedkr.protocol.flower_internals import ErrorCode, Run, set_message_id
 from fedkr.protocol.serialising import parse, serialise
 from fedkr.randomness import stream
 from fedkr.settings import Settings
+from simulations.base_grid import BaseGrid
 from simulations.engines.nodes import FIRST_NODE, RUN_ID, contexts, serialised_reply
-from simulations.grid import BaseGrid
 
 # Messages to a pull, or to a host, so that the server folds replies in before more are made.
 _BATCH, _BATCH_BYTES = 16, 2**22

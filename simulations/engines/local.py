@@ -1,11 +1,9 @@
 """The embedded engine: nodes in this process, or where they are many, in a few forked ones."""
 
 import os
-import sys
 
 import numpy as np
 
-from fedkr import registry
 from fedkr.core.lloyd import lloyd
 from fedkr.core.model import Model
 from fedkr.core.search.devices import place
@@ -14,6 +12,7 @@ from fedkr.data.table import Table
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
 from simulations.engines.forked import forked_hosts
+from simulations.engines.forking import survives_a_fork
 from simulations.engines.grids import LocalGrid, SpreadGrid
 from simulations.engines.nodes import RUN_ID, local_app
 from strategies.server import loop
@@ -29,12 +28,6 @@ def run(settings: Settings, sites: list[Table], on_round: loop.OnRound | None) -
         _load_kernels(sites[0].x.dtype)
         with forked_hosts(sites, settings.to_config(), count) as hosts:
             return loop.run(SpreadGrid(hosts, len(sites), settings), settings, on_round)
-
-
-def survives_a_fork(settings: Settings) -> bool:
-    """torch does not, a plug-in may not, and only on Linux does everything else."""
-    plain = settings.strategy in registry.BUILT_IN and not settings.deep
-    return plain and settings.device == "cpu" and sys.platform == "linux"
 
 
 def _hosts_for(settings: Settings, nodes: int) -> int:

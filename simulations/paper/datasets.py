@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.datasets import make_blobs, make_classification
 
 from fedkr.core.model import Array
-from fedkr.data.agreement import pooled_features
+from fedkr.data.moments import pooled_features
 from fedkr.data.readers import read_file
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError

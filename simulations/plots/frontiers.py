@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from fedkr.core.model import Array
 from simulations.formatting import readable_number
 from simulations.frontier import PLAIN, frontier, on_held_out_rows, over_seeds
-from simulations.options import METHODS
+from simulations.options import method_title
 from simulations.plots.inertia import dress_bytes, dress_inertia
 from simulations.plots.saving import literal
 
@@ -89,7 +89,7 @@ def _name_lines(
         m: (own[f"bytes_{direction}"].iloc[-1], own.per_row.iloc[-1]) for m, own in lines.items()
     }
     methods = sorted(ends, key=lambda method: ends[method][1])
-    names = [textwrap.wrap(METHODS.get(m, m), 28, break_on_hyphens=False)[:3] for m in methods]
+    names = [textwrap.wrap(method_title(m), 28, break_on_hyphens=False)[:3] for m in methods]
     axes.get_xlim(), axes.get_ylim()  # settles them
     wanted = (axes.transScale + axes.transLimits).transform([ends[m] for m in methods])[:, 1]
     heights = _apart(wanted, np.array([len(name) + 0.3 for name in names]) * _LINE_OF_TEXT)

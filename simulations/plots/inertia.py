@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from simulations.formatting import readable_bytes, readable_number
 from simulations.frontier import on_held_out_rows, over_seeds
-from simulations.options import DIRECTIONS, METHODS
+from simulations.options import DIRECTIONS, method_title
 from simulations.plots.saving import COLOURS, MARKERS, literal
 
 _DASHES: dict[str, Any] = {"float32": "-", "float16": "-.", "compact": "--"}
@@ -39,7 +39,7 @@ def inertia_figure(
             axes.fill_between(x, line.low, line.high, color=look["color"], alpha=0.15, lw=0)
         dress_bytes(axes, direction)
     dress_inertia(panels[:1], points.per_row, held_out)
-    keys = [Line2D([], [], label=literal(METHODS.get(m, m)), **looks[m]) for m in methods]
+    keys = [Line2D([], [], label=literal(method_title(m)), **looks[m]) for m in methods]
     if len(codecs) > 1:
         keys += [Line2D([], [], color="grey", linestyle=_DASHES[c], label=c) for c in codecs]
     columns = 2 if max(len(str(key.get_label())) for key in keys) > 30 else 3

@@ -8,7 +8,7 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 
 from simulations.formatting import readable_number
 from simulations.frontier import best_by_epsilon
-from simulations.options import METHODS
+from simulations.options import method_title
 from simulations.plots.saving import COLOURS, MARKERS, literal
 
 
@@ -23,7 +23,7 @@ def epsilon_figure(results: pd.DataFrame, data: str = "") -> Figure:
             "marker": MARKERS[at % len(MARKERS)],
             "markersize": 4,
         }
-        name = literal(METHODS.get(str(method), str(method)))
+        name = literal(method_title(str(method)))
         axes.plot(line.epsilon, line.inertia_per_row, label=name, **look)
         axes.fill_between(line.epsilon, line.lowest, line.highest, color=colour, alpha=0.15, lw=0)
     levels = sorted(best.epsilon.unique())

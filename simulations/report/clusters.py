@@ -23,7 +23,7 @@ class Clusters:
 
     def __init__(self, subject: Subject) -> None:
         self.saved, model = subject.saved, subject.saved.model
-        self.noisy = subject.noisy
+        self.noisy = subject.noisy_sizes
         self.counted, self.side = subject.sizes is not None, image_side(subject.saved)
         self._step = max(_MOST_LINES, _MOST_VALUES // self.saved.features)
         most = min(_MOST_DRAWN, self._step)
@@ -119,7 +119,10 @@ class Clusters:
             f"These {self.shown} of {len(self.cells):,} were picked as large and unlike each "
             f"other, and hold {part:.0%} of the rows. "
         )
-        noise = "The sizes are noisy, and a cluster that is lost in the noise is left out."
+        noise = (
+            "The sizes are noisy, and were counted before the last step. A cluster that is lost in "
+            "the noise is left out."
+        )
         return (some * (self.shown < len(self.cells)) + noise * self.noisy).strip()
 
 

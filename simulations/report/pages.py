@@ -7,14 +7,14 @@ import pandas as pd
 
 from fedkr.limits import format_sets
 from simulations import answers
-from simulations.frontier import run_name
+from simulations.frontier import folder_name
 from simulations.plots.comparison import main_figure
 from simulations.plots.saving import as_png
 from simulations.report.cluster_map import cluster_map
 from simulations.report.clusters import Clusters
 from simulations.report.markup import Html, aside, folded, page, picture, table, tag
 from simulations.report.meaning import meaning
-from simulations.report.privacy import privacy, protection
+from simulations.report.privacy import privacy, protection, spent_in_all
 from simulations.report.protocentroids import protocentroids
 from simulations.report.quality import doubts, explained, quality
 from simulations.report.sites import spread_over_sites
@@ -30,7 +30,7 @@ def report(paths: Sequence[str]) -> str:
     body, runs = list[Html](), []
     for path in paths:
         if is_comparison(path):
-            body += _comparison(Path(path), read_runs([path]))
+            body += _comparison(Path(path), read_runs([path]), answers.Question.load(Path(path)))
         else:
             subject = read_subject(path)
             body += _findings(subject)
@@ -62,6 +62,8 @@ def _lead(subject: Subject, clusters: Clusters) -> str:
     count = f"{len(clusters.cells):,}" if clusters.counted else f"at most {model.cells:,}"
     made = f", made from {format_sets(model.sizes)} protocentroids" * (len(model.sizes) > 1)
     where, noun = f" at {sites:,} sites" * (sites > 1), "cluster" if count == "1" else "clusters"
+    if subject.partial:
+        where = f", which the last round reached{where.replace(' at ', ' among ')},"
     sentences = [f"{rows}{where} fall into {count} {noun}{made}."]
     if part := explained(subject, clusters):
         sentences.append(f"That explains {part} of the variance.")
@@ -77,10 +79,9 @@ def _lead(subject: Subject, clusters: Clusters) -> str:
 def _comparison(
     folder: Path,
     results: pd.DataFrame,
-    question: answers.Question | None = None,
+    question: answers.Question,
     figure: bytes | None = None,
 ) -> Iterator[Html]:
-    question = question or answers.Question()
     yield tag("h2", folder.resolve().name)
     yield tag("p", answers.answer(results, question), class_="lead")
     yield picture(figure or as_png(main_figure(results, question)), "Each method's lowest inertia")
@@ -89,7 +90,11 @@ def _comparison(
     yield aside(short.title)
     for whole in answers.full_tables(results, question):
         yield folded(whole.title, table(whole.header, whole.rows))
-    best = folder / "runs" / run_name(**answers.best_run(results))
+    best = folder / "runs" / folder_name(**answers.best_run(results))
     if (best / "config.json").exists():
-        yield tag("p", "The rest of this page is about the run with the lowest inertia.")
+        private = "epsilon" in results
+        if private and (records := sorted(best.parent.glob("*/privacy.json"))):
+            yield tag("p", spent_in_all(records))
+        which = "the run with the lowest inertia" + " at the lowest ε" * private
+        yield tag("p", f"The rest of this page is about {which}.")
         yield from _findings(read_subject(best))

@@ -7,16 +7,28 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from fedkr.privacy.accounting import epsilon_of
 from fedkr.settings import Settings
 from simulations.disclosure import disclosures
 from simulations.formatting import privacy_line
 from simulations.report.markup import Html, bullets, folded, share, table, tag
-from simulations.report.subject import Subject
+from simulations.report.subject import Subject, budget_spent
 
 
 def protection(subject: Subject) -> str:
     """Empty if there was none."""
     return privacy_line(subject.config or {"settings": {}} | subject.saved.details)
+
+
+def spent_in_all(records: list[Path]) -> str:
+    """Of several runs on the same rows."""
+    spent = [budget_spent(path) for path in records]
+    delta = min(own["delta"] for own in spent)
+    epsilon = epsilon_of(sum(own["rho_spent"] for own in spent), delta)
+    return (
+        f"Runs on the same rows add up: these {len(spent):,} together spent ε = {epsilon:.3g} "
+        f"at δ = {delta:g}."
+    )
 
 
 def privacy(subject: Subject) -> Iterator[Html]:
@@ -26,18 +38,20 @@ def privacy(subject: Subject) -> Iterator[Html]:
         yield tag("p", f"Privacy: {protected}.")
     if subject.rounds is not None:
         settings = Settings.from_config(subject.config["settings"])
-        told = disclosures(
-            settings, settings.min_cluster_size, "ari" in subject.rounds, "each site"
-        )
+        floor, labelled = settings.min_cluster_size, "ari" in subject.rounds
+        told = list(disclosures(settings, floor, labelled, "each site"))
+        if statement and statement["simulated"]:
+            told.append("as this is a simulation, also the true rows, inertia, sizes and scores")
         yield tag("p", "The rows stayed at their sites. The server learnt:")
         yield bullets(told)
     if statement:
         yield tag("p", "The guarantee assumes:")
         yield bullets(statement["assumptions"])
     else:
+        sizes = " and sizes" * (subject.sizes is not None)
         yield tag(
             "p",
-            "This page holds the clusters' centres and sizes, with no privacy guarantee: the "
+            f"This page holds the clusters' centres{sizes}, with no privacy guarantee: the "
             "centre of a very small cluster is close to its rows.",
         )
     if statement and subject.folder:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fedkr.core.metrics import METRICS
 from fedkr.limits import format_sets, parse_sets
-from simulations.formatting import PREPARED, readable_number
+from simulations.formatting import PREPARED, floor_percent, readable_number
 from simulations.report.clusters import Clusters
 from simulations.report.markup import Html, aside, bullets, folded, table, tag
 from simulations.report.subject import Subject
@@ -17,19 +17,15 @@ _BEST_TRIED, _MOST_NOTES = 6, 200
 
 def explained(subject: Subject, clusters: Clusters) -> str | None:
     """The share of the variance, in words. None if it can't be told."""
-    if subject.inertia is None or subject.total_inertia == 0:
+    if subject.inertia is None or subject.total_inertia == 0 or subject.partial:
         return None
     if subject.total_inertia is not None:
-        return _percent(1 - subject.inertia / subject.total_inertia)
+        return floor_percent(1 - subject.inertia / subject.total_inertia)
     if not clusters.counted or not subject.rows or subject.saved.network:
         return None
     # The two add up to the variance once the centroids have come to rest among their rows.
     within, between = subject.inertia / subject.rows, float(clusters.between.sum())
-    return f"about {_percent(between / (between + within))}" if between + within else None
-
-
-def _percent(part: float) -> str:
-    return f"{math.floor(1000 * part + 1e-6) / 10:g}%" if part > 0.99 else f"{max(part, 0):.0%}"
+    return f"about {floor_percent(between / (between + within))}" if between + within else None
 
 
 def quality(subject: Subject, clusters: Clusters) -> Iterator[Html]:
@@ -50,7 +46,13 @@ def quality(subject: Subject, clusters: Clusters) -> Iterator[Html]:
 
 def doubts(subject: Subject) -> list[str]:
     unfinished = subject.config and not subject.config["finished"]
-    return ["The run has not finished."] * bool(unfinished) + subject.notes
+    own = ["The run has not finished."] * bool(unfinished)
+    if subject.partial:
+        own.append(
+            f"The last round covered only {floor_percent(subject.coverage)} of the federation. The "
+            "sizes and the inertia are of that part, and clusters that lie elsewhere are not shown."
+        )
+    return own + subject.notes
 
 
 def _figures(subject: Subject, clusters: Clusters) -> Iterator[str]:

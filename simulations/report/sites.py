@@ -22,7 +22,10 @@ def spread_over_sites(subject: Subject, clusters: Clusters) -> Iterator[Html]:
     shown = clusters.order[:_MOST_CLUSTERS]
     counts = _table_of(subject.by_site, clusters.cells[shown].tolist())
     parts = counts.div(counts.sum(axis=1), axis=0)
-    yield tag("p", _owners(parts, len(shown) < len(clusters.cells)))
+    if subject.partial:
+        yield tag("p", "Only the sites that answered the last round are here.")
+    else:
+        yield tag("p", _owners(parts, len(shown) < len(clusters.cells)))
     sites = counts.columns[:_MOST_SITES]
     rows = [
         [clusters.name(at), f"{(own > 0).sum():,}"]
@@ -61,4 +64,4 @@ def _why_unknown(subject: Subject) -> str:
         return "That is not known, by design: the server saw only totals over the sites."
     if settings.get("score") == "inertia":
         return "That is not known: under --score inertia the sites send no cluster sizes."
-    return "The run folder does not say. One more round with --resume would record it."
+    return "The run folder does not say. Run it again to record that."

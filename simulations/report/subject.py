@@ -1,5 +1,6 @@
 """What a report is about: a run folder or a model file, and all that is known of its fit."""
 
+import json
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -27,10 +28,16 @@ class Subject:
     config: dict[str, Any] = field(default_factory=dict)
     rounds: pd.DataFrame | None = None
     by_site: pd.DataFrame | None = None  # client, cluster, rows
+    coverage: float = 1.0  # the share of the rows that the last round scored
+    noisy_sizes: bool = False
+
+    @property
+    def partial(self) -> bool:
+        return self.coverage < 1
 
     @property
     def noisy(self) -> bool:
-        """Whether its rows, sizes and inertia carry the noise of --epsilon."""
+        """Whether its rows and inertia carry the noise of --epsilon."""
         return "privacy" in self.config and not self.config["privacy"]["simulated"]
 
 
@@ -51,8 +58,11 @@ def _run(path: Path) -> Subject:
     last, sizes, notes = rounds.iloc[-1], cluster_sizes(path), path / "notes.txt"
     if pd.isna(last.inertia):
         raise FedkrError(f"{path} has no clusters yet. Let it finish pretraining, with --resume.")
-    tried, noisy = path / "sets.csv", sizes is None and bool(config.get("noisy_clusters"))
-    if noisy and config["finished"]:
+    if "privacy" in config and not config["finished"]:
+        config["privacy"] |= budget_spent(path / "privacy.json")
+    tried = path / "sets.csv"
+    noisy_sizes = sizes is None and config["finished"] and bool(config.get("noisy_clusters"))
+    if noisy_sizes:
         sizes = pd.DataFrame(config["noisy_clusters"], columns=["cluster", "rows"])
     return Subject(
         path.resolve().name,
@@ -67,7 +77,20 @@ def _run(path: Path) -> Subject:
         config,
         rounds,
         _by_site(path / SITE_CLUSTERS, sizes),
+        float(last.get("coverage", 1)),
+        noisy_sizes,
     )
+
+
+def budget_spent(path: Path) -> dict[str, float]:
+    """This file is written before each release, and config.json only at the start and the end."""
+    try:
+        record = json.loads(path.read_bytes())
+        return {key: float(record[key]) for key in ("epsilon_spent", "rho_spent", "delta")}
+    except (OSError, ValueError, KeyError, TypeError):
+        raise FedkrError(
+            f"{path} is lost or damaged, so the budget spent is unknown. Copy it again."
+        ) from None
 
 
 def _by_site(path: Path, sizes: pd.DataFrame | None) -> pd.DataFrame | None:

@@ -14,6 +14,7 @@ import numpy as np
 from flwr.serverapp import Grid
 
 from fedkr.core.model import Array, Model
+from fedkr.core.update import movement
 from fedkr.data.bounds import read_bounds
 from fedkr.errors import FedkrError, note
 from fedkr.limits import MAX_ROWS, check_model_fits, format_sets
@@ -34,6 +35,7 @@ from strategies.secure.row_count import RowCount
 from strategies.secure.totals import Sending
 
 _HEADCOUNT_SHARE, _STARVED = 0.012, 0.25
+_SETTLED = 0.05  # of the spread: the squared shift of a centroid that keeps its rows
 
 
 @dataclass
@@ -207,8 +209,11 @@ class PrivateKMeans(MaskedStrategy[NoisyStep]):
         if not clip or step.rho < _STARVED * self.state.step_rho:
             return model.sets
         self.state.step_rho = step.rho
-        self.state.cluster_sizes = denoising.cluster_sizes(model, found, rows)
+        sizes = denoising.cluster_sizes(model, found, rows)
         model = denoising.noisy_step(model, found, rows, clip, max(1.0, math.sqrt(spread) / clip))
+        # The counts are of the model before this step, and early steps move many rows.
+        settled = round > 2 or movement(self.model, model) < _SETTLED * spread * len(model.vectors)
+        self.state.cluster_sizes = sizes if settled else None
         if len(self.sizes) == 1:
             model = model.replace(np.clip(model.vectors, *self._box))
         if round < self.rounds - 2:

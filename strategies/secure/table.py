@@ -8,7 +8,8 @@ import numpy as np
 from flwr.serverapp import Grid
 
 from fedkr.core.model import Array
-from fedkr.data.agreement import agree, feature_moments, order, scaling_for
+from fedkr.data.agreement import agree, order
+from fedkr.data.moments import feature_moments, scaling_for
 from fedkr.errors import FedkrError, note
 from fedkr.limits import MAX_LEVELS
 from fedkr.privacy.ring import from_units

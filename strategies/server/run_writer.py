@@ -34,6 +34,7 @@ class RunWriter:
         self.folder = RunFolder(self.settings.out) if self.settings.out else None
         self.notes: list[str] = []
         self._opened = False
+        self._carried: dict[str, Any] = {}  # from config.json: what a resumed run can't ask again
         self._unsaved: Progress | None = None
         self._saved_at = time.monotonic()
         if self.folder:
@@ -69,6 +70,8 @@ class RunWriter:
             self.notes[:] = [*old, *(line for line in self.notes if line not in old)]
         elif self.settings.overwrite:
             self.folder.clear()
+        if self.settings.resume and (self.folder.path / "config.json").exists():
+            self._carried = {k: v for k, v in self.folder.config().items() if k == "variance"}
         self._opened = True
         self._write_config({"finished": False})
 
@@ -127,6 +130,8 @@ class RunWriter:
         }
         if not self.settings.epsilon and (variance := federation.variance) is not None:
             facts["variance"] = variance
+        else:
+            facts |= self._carried
         if self.folder:
             self.folder.write_config(self.settings, facts | strategy.facts() | dict(status))
 

@@ -12,9 +12,10 @@ from flwr.serverapp import Grid
 
 from fedkr.core.model import Array
 from fedkr.core.scaling import Scaling, merge_moments
-from fedkr.data.agreement import agree, feature_moments, order, scaling_for
+from fedkr.data.agreement import agree, order
+from fedkr.data.moments import feature_moments, scaling_for
 from fedkr.data.table import natural_order
-from fedkr.errors import FedkrError, listing, note
+from fedkr.errors import FedkrError, listing, note, of_site
 from fedkr.protocol.body import HELLO, Body, get_list
 from fedkr.protocol.handshake import Hello, Setup
 from fedkr.randomness import stream
@@ -86,9 +87,9 @@ class Federation:
 
     @property
     def variance(self) -> float | None:
-        """Of the scaled rows, summed over the features, if the sites have described them."""
+        """Of the scaled rows, summed over the features, if the sites have described them all."""
         counts, _, squares = self.moments
-        if not self.settings.needs_moments or counts.max(initial=0) < 0.99 * self.rows:
+        if not self.settings.needs_moments or counts.max(initial=0) < self.rows:
             return None
         return float((squares / self.scaling.scale**2).sum() / (self.rows or 1))
 
@@ -199,7 +200,7 @@ class Federation:
             names.add(site.name)
             self.sites.append(site)
             for remark in site.hello.notes:
-                note(remark if site.hello.name in remark else f"{site.name}: {remark}")
+                note(of_site(site.name, remark))
         self.sites.sort(key=lambda site: natural_order(site.name))
         return batch.problems
 

@@ -98,7 +98,7 @@ def cluster_summaries(
 ) -> SummaryFit | None:
     """Weighted (Khatri-Rao) k-means on all the means, of which it can choose the `sizes` too.
 
-    None if no mean came. So many of the features are `indicators` of levels.
+    None if no mean came. `indicators` is how many features stand for levels.
     """
     parts = list(summaries)
     counts = np.concatenate([part.counts for part in parts] or [np.zeros(0)])
@@ -108,9 +108,11 @@ def cluster_summaries(
         np.concatenate([part.means for part in parts]),
         sum(part.inertia for part in parts),
     )
-    if round or (known := _starts.get()) is None:
-        known = {}
-    if (key := (means.tobytes(), counts.tobytes(), within, sizes, effort)) not in known:
+    known = _starts.get() if round == 0 else None  # later rounds depend on the codec
+    if known is None:
+        return _fit(place(means, counts), within, sizes, settings, round, effort, indicators)
+    key = means.tobytes(), counts.tobytes(), within, sizes, effort  # the settings are the same
+    if key not in known:
         known[key] = _fit(place(means, counts), within, sizes, settings, round, effort, indicators)
     return known[key]
 

@@ -5,6 +5,7 @@ import pytest
 
 from simulations import compare, comparison, simulate
 from simulations.answers import Question, answer, short_table
+from simulations.comparison.entries import entries_of
 from simulations.frontier import bytes_to_reach, default_target, frontier, gains
 
 RESULTS = pd.DataFrame(
@@ -52,7 +53,7 @@ def test_compare_leads_with_the_answer_and_writes_a_report(cli):
     ],
 )
 def test_every_method_gets_the_same_budgets(options, budgets):
-    entries = list(comparison._entries(comparison.parse(options), 1000))
+    entries = list(entries_of(comparison.parse(options), 1000))
     for method in {entry.method for entry in entries}:
         assert sorted({e.budget for e in entries if e.method == method}) == budgets
 
@@ -61,7 +62,7 @@ def test_a_larger_budget_that_would_pass_a_limit_is_left_out():
     plan = comparison.parse(
         {"budgets": 2048, "methods": "dkm,kr-two", "seeds": 1, "codec": "compact"}
     )
-    sets = [entry.settings.sets for entry in comparison._entries(plan, 100_000)]
+    sets = [entry.settings.sets for entry in entries_of(plan, 100_000)]
     assert sets == ["2048", "4096", "1024x1024"]
 
 

@@ -10,11 +10,12 @@ import pytest
 
 from fedkr import FedkrError
 from fedkr.storage.run_folder import RunFolder
-from simulations import compare, parallel, simulate
+from simulations import compare, simulate
+from simulations.comparison import parallel
 from tests.support import blobs
 
 SITES = np.split(blobs(400)[0], 4)
-OPTIONS = {"methods": "fkm,kr-two", "budgets": 4, "seeds": 1, "codecs": "compact", "n_init": 1}
+OPTIONS = {"methods": "fkm,kr-two", "budgets": 4, "seeds": 1, "n_init": 1}
 forks = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 
 

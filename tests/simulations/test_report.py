@@ -11,7 +11,9 @@ from scipy.spatial.distance import pdist
 from sklearn.decomposition import PCA
 
 import fedkr
+from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
+from simulations import runner
 from simulations.report.cluster_map import principal_plane
 
 HOSTILE = "<script>alert(1)</script>"
@@ -160,3 +162,64 @@ def test_a_damaged_model_or_a_wrong_path_is_named(cli, found):
     replace(SavedModel.load("m.npz"), details={"found": found}).save("m.npz")
     assert "Copy it again" in cli("report m.npz", 1).err
     assert "There is no absent" in cli("report absent", 1).err
+
+
+def test_a_weighted_fit_saves_no_counts_beside_its_weighted_inertia():
+    x = FRAME[["age", "stamp"]]
+    fedkr.KhatriRaoKMeans(3).fit(x, sample_weight=10 * GROUPS).save("m.npz")
+    assert set(SavedModel.load("m.npz").details["found"]) == {"total_inertia", "tried"}
+
+
+PRIVATE = "--exclude ward,stamp --bounds 0:100"
+
+
+def test_a_stopped_private_run_shows_all_that_it_has_spent(report):
+    def stop(row):
+        if row["round"] == 6:
+            raise KeyboardInterrupt
+
+    options = {"site": "site", "exclude": "ward,stamp", "bounds": "0:100", "epsilon": 2}
+    with pytest.raises(KeyboardInterrupt):
+        runner.run(Settings.make(data="t.csv", sets=3, rounds=8, out="run", **options), stop)
+    spent = pd.read_csv("run/rounds.csv").epsilon_spent.iloc[-1]
+    assert spent > 1 and f"ε = {spent:.3g} of 2 spent" in report()
+
+
+def test_a_private_comparison_adds_its_runs_up(report, cli):
+    both = "--methods exact,kr-auto --budgets 4 --seeds 1 --epsilons 1,8"
+    page = report(f"compare --data t.csv --site site {PRIVATE} {both} --out run")
+    total = float(re.search(r"together spent ε = ([\d.]+)", page)[1])
+    assert 8 < total < 9 * len(list(Path("run/runs").iterdir())) / 2
+    assert "Khatri-Rao auto" not in page and "also the true rows" in page
+    assert "apart from other runs" in cli("plot run --holdout", 1).err
+
+
+def test_noisy_sizes_are_called_noisy_in_a_simulation_too(report):
+    assert "sizes are noisy" in report(f"{RUN} {PRIVATE} --sets 3 --epsilon 50 --score inertia")
+
+
+def test_a_partial_last_round_is_not_shown_as_the_whole(report):
+    page = report(f"{RUN} --sets 3 --exclude ward --fraction 0.34 --score sample --scale standard")
+    coverage = pd.read_csv("run/rounds.csv").coverage.iloc[-1]
+    assert coverage < 1 and f"covered only {coverage:.0%}" in page
+    assert "That explains" not in page and "One site holds" not in page
+
+
+def test_the_variance_is_not_taken_from_only_some_rows(report):
+    far = FRAME[:1].assign(age=1000, site="tiny")
+    pd.concat([FRAME, far]).to_csv("t.csv", index=False)
+    report(f"{RUN} --sets 3 --exclude ward --scale standard")
+    assert "variance" not in json.loads(Path("run/config.json").read_text())
+
+
+def test_a_resumed_masked_run_keeps_the_variance(report):
+    command = f"{RUN} --sets 3 --exclude ward --scale standard --secure"
+    report(command, f"{command} --rounds 6 --resume")
+    assert json.loads(Path("run/config.json").read_text())["variance"] == pytest.approx(2)
+
+
+def test_a_comparisons_report_is_remade_with_its_question(report):
+    asked = "--methods exact --budgets 2 --seeds 1 --target 0.001 --bytes up"
+    asked += " --fraction 0.34 --score sample"
+    page = report(f"compare --data t.csv --site site --exclude ward {asked} --out run")
+    assert "No method reaches" in page and "to the server" in page and "scored on only" in page

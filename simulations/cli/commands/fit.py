@@ -9,8 +9,8 @@ import numpy as np
 from fedkr import FedkrError, KhatriRaoKMeans
 from fedkr.core.metrics import label_scores
 from fedkr.core.scaling import moments
-from fedkr.data.agreement import pooled_features
 from fedkr.data.doubts import column_that_decides, worth_checking
+from fedkr.data.moments import pooled_features
 from fedkr.data.sources import load_table
 from fedkr.data.table import Table
 from fedkr.errors import note, notes_kept_in

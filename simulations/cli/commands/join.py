@@ -1,7 +1,6 @@
 """fedkr join"""
 
 import os
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +9,13 @@ from fedkr.privacy.accounting import epsilon_of
 from fedkr.settings import ReadSettings
 from simulations.deployment.invites import Invite
 from simulations.deployment.site import JoiningSite
-from simulations.options import JoinOptions
+from simulations.options import JoinOptions, given_config, take
 
 
 def run(options: dict[str, Any]) -> None:
     invite, data = (Path(options.pop(name)).expanduser() for name in ("invite", "data"))
-    own = JoinOptions(
-        **{f.name: options.pop(f.name) for f in fields(JoinOptions) if f.name in options}
-    )
-    given = {
-        k: v
-        for k, v in ReadSettings(**options).to_config().items()
-        if k.replace("-", "_") in options
-    }
+    own = JoinOptions(**take(JoinOptions, options))
+    given = given_config(ReadSettings(**options), options)
     out = Path(own.out).expanduser()
     model = Path(own.model).expanduser() if own.model else out.with_name(f"{out.stem}.model.npz")
     _check_outputs([out, model], [invite, data])
@@ -35,13 +28,9 @@ def run(options: dict[str, Any]) -> None:
     print(f"The run has ended. The model is in {model}.", flush=True)
     if _stamp(data) != stamp:
         note(f"{data} has changed in the run. The model is of its rows as they were.")
-    from simulations.cli.commands import predict  # slow to load
+    from simulations.labelling import label_files  # slow to load
 
-    chosen = {k.replace("-", "_"): v for k, v in site.options_to_label().items()}
-    predict.run(
-        chosen
-        | {"model": str(model), "data": str(data.absolute()), "out": str(out), "device": own.device}
-    )
+    label_files(str(model), str(data.absolute()), str(out), site.options_to_label(), own.device)
     print(f"This site's rows with their clusters are in {out}.")
     if site.invited.epsilon:
         spent = epsilon_of(site.state.spent(), own.max_delta)

@@ -20,7 +20,12 @@ def run(options: dict[str, Any]) -> None:
         if len(runs) > 1:
             raise FedkrError("--protocentroids draws one model. Give one run folder or model file.")
         figure = protocentroid_figure(SavedModel.load(runs[0]), cluster_sizes(Path(runs[0])))
-    elif "epsilon" in (results := read_runs(runs)) and all(map(is_comparison, runs)):
+    elif "epsilon" in (results := read_runs(runs)):
+        if own.holdout or results.epsilon.isna().any():
+            raise FedkrError(
+                "A comparison with --epsilons is drawn against ε, and has no held-out rows. "
+                "Plot it without --holdout, and apart from other runs."
+            )
         figure = epsilon_figure(results)
     else:
         directions = list(DIRECTIONS) if own.bytes == "all" else [own.bytes]

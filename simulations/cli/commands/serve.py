@@ -1,7 +1,7 @@
 """fedkr serve"""
 
 import sys
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,18 @@ from fedkr.settings.privacy import LEAST_SITES
 from fedkr.storage.atomic import write_text
 from fedkr.storage.run_folder import RunFolder
 from simulations import runner
-from simulations.cli.commands.simulate import print_outcome, progress_remark
+from simulations.cli.outcome import print_outcome, progress_remark
 from simulations.deployment.invites import HOST, SITE_NAME
 from simulations.deployment.server import serve
 from simulations.formatting import print_table, readable_bytes
-from simulations.options import SIMULATED_ONLY, SITES_OWN, ServeOptions
+from simulations.options import SIMULATED_ONLY, SITES_OWN, ServeOptions, take
 
 _CONVERGED, _MOST_ROUNDS = 1e-4, 200
 _MOST_SITES = 1000
 
 
 def run(options: dict[str, Any]) -> None:
-    given = {f.name: options.pop(f.name) for f in fields(ServeOptions) if f.name in options}
+    given = take(ServeOptions, options)
     own = _checked(ServeOptions(**given))
     settings = _settings(own, given.get("secure"), options)
     runner.check_runnable(replace(settings, device="cpu"))  # it is for the sites

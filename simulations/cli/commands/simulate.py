@@ -5,16 +5,9 @@ from typing import Any
 
 from fedkr.progress import progress_bar
 from fedkr.settings import Settings
-from fedkr.storage.run_folder import RunFolder, new_folder, run_name
+from fedkr.storage.run_folder import new_folder, run_name
 from simulations import runner
-from simulations.formatting import (
-    PREPARED,
-    inertia_line,
-    labels_line,
-    privacy_line,
-    readable_bytes,
-    readable_number,
-)
+from simulations.cli.outcome import print_outcome, progress_remark
 
 
 def run(options: dict[str, Any]) -> None:
@@ -31,40 +24,3 @@ def run(options: dict[str, Any]) -> None:
 
         rows = runner.run(replace(settings, out=folder), show)
     print_outcome(settings, rows, folder)
-
-
-def progress_remark(row: dict[str, Any]) -> str:
-    if row["inertia"] is None:
-        return "pretraining"
-    return f"{'noisy ' * _is_noisy(row)}inertia {readable_number(row['inertia'])}"
-
-
-def _is_noisy(row: dict[str, Any]) -> bool:
-    return "epsilon_spent" in row and "noisy_inertia" not in row
-
-
-def print_outcome(settings: Settings, rows: list[dict[str, Any]], folder: str) -> None:
-    last, config = rows[-1], RunFolder(folder).config()
-    count = last["rows"] if settings.epsilon else config["rows"]  # a simulation knows the truth
-    print(
-        f"{settings.strategy_name} {config['sets']} {settings.aggregator}, "
-        f"{config['search']} search: "
-        f"{config['clients']:,} clients, {count:,} rows, {len(rows)} rounds "
-        f"in {last['seconds']:.1f} s"
-    )
-    print(inertia_line(last["inertia"], last["rows"]) + ", with noise" * _is_noisy(last))
-    if settings.prepares:
-        print(f"         {PREPARED}")
-    if "holdout_inertia" in last:
-        held = inertia_line(last["holdout_inertia"], last["holdout_rows"], "held out")
-        print(f"{held}, {last['holdout_rows']:,} rows")
-    print(
-        f"bytes    {readable_bytes(last['bytes_down'])} down, {readable_bytes(last['bytes_up'])} up"
-    )
-    if "ari" in last:
-        print(labels_line(last))
-    if protected := privacy_line(config):
-        print(f"privacy  {protected}")
-    if partial := sum(row["coverage"] < 1 or bool(row["missing"]) for row in rows):
-        print(f"partial  {partial} rounds cover only some clients; see rounds.csv")
-    print(f"saved    {folder}")

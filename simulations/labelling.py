@@ -1,0 +1,174 @@
+"""Writing a file's rows out again, each with its cluster."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fedkr import FedkrError, load
+from fedkr.core.model import Array
+from fedkr.core.scaling import is_complete
+from fedkr.data import named
+from fedkr.data.columns import column_key
+from fedkr.data.for_model import Features, reading_for, to_features
+from fedkr.data.readers import EmptyFile, open_file, to_table
+from fedkr.data.readers.checks import as_rows
+from fedkr.data.readers.roles import find_roles
+from fedkr.data.readers.tables import sheet_to_table
+from fedkr.data.reading import Reading
+from fedkr.data.sheet import Sheet
+from fedkr.data.sources import data_path, site_files
+from fedkr.data.table import Table
+from fedkr.errors import note
+from fedkr.estimators.base import FittedClusterer
+from fedkr.options import Config
+from fedkr.storage.model_file import SavedModel
+from fedkr.storage.spreadsheets import write_columns
+
+Columns = dict[str, Any]  # by name: NumPy's or Arrow's
+_CHUNK_CELLS = 2**20
+
+
+@dataclass
+class Labelled:
+    """One file's columns as they will be written, and each row's cluster and indices."""
+
+    columns: Columns
+    results: Array
+
+
+def label_files(source: str, data: str, out: str | None, given: Config, device: str) -> None:
+    """`source` is the model, and `given` the reader's options that replace the model's own."""
+    saved, model = SavedModel.load(source), load(source).set_params(device=device)
+    reading = reading_for(saved, given)
+    if data == "digits":
+        parts = [_label(model, saved, *_read(named.digits(), reading), reading)]
+    else:
+        files = site_files(path) if (path := data_path(data)).is_dir() else [path]
+        if out and Path(out).resolve() in [p.resolve() for p in (*files, Path(source))]:
+            raise FedkrError(f"--out {out} would replace the input. Give another name.")
+        parts = []
+        for file in files:
+            try:
+                part = _label(model, saved, *_read_file(file, reading), reading)
+            except EmptyFile as error:
+                if not path.is_dir():
+                    raise
+                note(str(error))
+                continue
+            origin = {_unused("file", part.columns): pa.repeat(file.name, len(part.results))}
+            parts.append(replace(part, columns=(origin if path.is_dir() else {}) | part.columns))
+    added = ["cluster", *(f"set_{which + 1}" for which in range(len(model.sets_)))]
+    names = {column_key(name): name for part in parts[::-1] for name in part.columns}
+    keys = list({column_key(name): None for part in parts for name in part.columns})
+    header = [f"input_{names[key]}" if key in added else names[key] for key in keys]
+    write_columns(out, [*header, *added], (c for part in parts for c in _chunks(part, keys)))
+
+
+def _read_file(file: Path, reading: Reading) -> tuple[Table, Columns]:
+    """If the file can't be read as it looks, it may be laid out just as the fitted one was."""
+    try:
+        return _read(open_file(file, reading), reading)
+    except FedkrError as error:
+        own, hints = reading.settings, reading.hints
+        as_fitted = replace(
+            own,
+            header=hints.header if own.header == "auto" else own.header,
+            decimal=hints.decimal if own.decimal == "auto" else own.decimal,
+            delimiter=own.delimiter or hints.delimiter,
+            skip_rows=own.skip_rows or hints.skip_rows,
+            skip_footer=own.skip_footer or (hints.skip_footer if "footer" in str(error) else 0),
+        )
+        if as_fitted == own:
+            raise
+        forced = replace(reading, settings=as_fitted)
+        try:
+            table, columns = _read(open_file(file, forced), forced)
+        except FedkrError:
+            raise error from None
+        note(f"{file} is read with the options that the model was fitted with.")
+        return table, columns
+
+
+def _read(content: Table | Sheet, reading: Reading) -> tuple[Table, Columns]:
+    """The model's columns as rows, and every column as it will be written."""
+    if isinstance(content, Table):
+        content = as_rows(content)
+        extras = {"writer": content.groups, "y": content.y}
+        columns: Columns = {name: values for name, values in extras.items() if values is not None}
+        for at, title in enumerate(content.schema().titles):
+            columns[title] = _words(content, at) if at in content.levels else content.x[:, at]
+        return to_table(content, reading), columns
+    roles = find_roles(content, reading)
+    table, columns = sheet_to_table(content, reading, roles), {}
+    numbers = {at: table.x[:, n] for n, at in enumerate(roles.features) if n not in table.levels}
+    for at in range(len(content.columns)):
+        has_name = content.names and content.names[at]
+        if not has_name and at not in numbers and content.is_blank(at):
+            continue
+        values = numbers.get(at)
+        if values is None:
+            values = content.text(at)
+        elif reading.missing_words and np.isnan(values).any():  # a code stays as it was written
+            values = pc.if_else(
+                np.isnan(values), content.text(at), pa.array(values).cast(pa.string())
+            )
+        columns[_unused(content.title(at) if has_name else f"column_{at + 1}", columns)] = values
+    return table, columns
+
+
+def _words(table: Table, at: int) -> pa.Array:
+    return pa.array(table.levels[at], pa.string()).take(
+        pa.array(table.x[:, at], from_pandas=True).cast(pa.int64())
+    )
+
+
+def _label(
+    model: FittedClusterer, saved: SavedModel, table: Table, columns: Columns, reading: Reading
+) -> Labelled:
+    for remark in table.notes if table.site is None else ():
+        note(remark)
+    if bool(saved.schema.columns) != bool(table.columns):
+        lacking = "the model" if table.columns else table.name
+        note(f"{lacking} has no column names, so columns are matched by their position.")
+    x, drops = to_features(table, saved), reading.settings.missing == "drop"
+    complete = np.ones(len(x), bool) if is_complete(x) else np.isfinite(x).all(axis=1)
+    if not complete.all():
+        fate = "get no cluster" if drops else "are filled with the model's means"
+        note(f"{table.name}: {(~complete).sum():,} rows have missing values, and {fate}.")
+    usable = complete | (not drops)
+    results = np.full((len(x), 1 + len(model.sets_)), -1, np.int64)
+    if usable.any():
+        indices = model.predict_sets(Features(x if usable.all() else x[usable]))
+        results[usable] = np.column_stack([saved.model.labels(indices.T), indices])
+    return Labelled(columns, results)
+
+
+def _unused(name: str, columns: Columns) -> str:
+    keys = set(map(column_key, columns)) if len(columns) < 1000 else columns.keys()
+    while column_key(name) in keys:
+        name += "_"
+    return name
+
+
+def _chunks(part: Labelled, keys: list[str]) -> Iterator[list[pa.Array]]:
+    by_key = {column_key(name): values for name, values in part.columns.items()}
+    step = max(256, _CHUNK_CELLS // max(1, len(keys)))
+    for start in range(0, len(part.results), step):
+        results = part.results[start : start + step]
+        cells = [
+            _arrow(by_key[key][start : start + step]) if key in by_key else pa.nulls(len(results))
+            for key in keys
+        ]
+        yield [*cells, *(pa.array(column, mask=column < 0) for column in results.T)]
+
+
+def _arrow(values: Any) -> pa.Array:
+    """Gaps become empty cells."""
+    if isinstance(values, np.ndarray):
+        return pa.array(values, from_pandas=True)
+    return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
