@@ -1,6 +1,7 @@
 """What a comparison found, in words and tables, for the terminal and the report alike."""
 
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from fedkr.errors import FedkrError
+from fedkr.limits import parse_sets
 from fedkr.storage.archive import check_format
 from fedkr.storage.atomic import write_text
 from simulations import frontier
@@ -135,12 +137,17 @@ def _cheapest(points: pd.DataFrame, target: float, question: Question) -> str:
     )
 
 
-def best_run(results: pd.DataFrame) -> dict[str, Any]:
-    """What names its folder. Under noise it is one at the lowest ε."""
+def best_run(results: pd.DataFrame, rows_a_cell: int) -> dict[str, Any]:
+    """What names its folder. Under noise it is one at the lowest ε.
+
+    With fewer `rows_a_cell` the centres would be little more than a list of the rows.
+    """
     last = frontier.last_rounds(results)
     if "epsilon" in last:
         last = last[last.epsilon == last.epsilon.min()]
-    best = last.loc[last.per_row.idxmin()]
+    cells = last.sets.map(lambda sets: 1 if sets == "auto" else math.prod(parse_sets(sets)))
+    roomy = last.rows / cells
+    best = last.loc[last.per_row[roomy >= min(rows_a_cell, roomy.max())].idxmin()]
     return {key: best.get(key) for key in ("method", "sets", "codec", "seed", "epsilon")}
 
 

@@ -41,7 +41,9 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     auto_rounds: bool = option(
         False, "with --epsilon, take fewer rounds where that is better (default without --rounds)"
     )
-    tol: float = option(0.0, "stop once inertia changes by less than this share a round", low=0)
+    tol: float = option(
+        0.0, "stop once inertia changes by less than this share a round (serve: 1e-4)", low=0
+    )
     codec: str = option("float32", "how vectors are written into messages", choices=CODECS)
     min_cluster_size: int = option(
         DEFAULT_FLOOR, "no vector from fewer rows leaves a client", low=1

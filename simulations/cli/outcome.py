@@ -30,7 +30,7 @@ def print_outcome(settings: Settings, rows: list[dict[str, Any]], folder: str) -
     print(
         f"{settings.strategy_name} {config['sets']} {settings.aggregator}, "
         f"{config['search']} search: "
-        f"{config['clients']:,} clients, {count:,} rows, {len(rows)} rounds "
+        f"{config['clients']:,} clients, {count:,} rows, {len(rows)} round{'s' * (len(rows) > 1)} "
         f"in {last['seconds']:.1f} s"
     )
     print(inertia_line(last["inertia"], last["rows"]) + ", with noise" * _is_noisy(last))

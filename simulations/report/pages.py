@@ -18,7 +18,7 @@ from simulations.report.privacy import privacy, protection, spent_in_all
 from simulations.report.protocentroids import protocentroids
 from simulations.report.quality import doubts, explained, quality
 from simulations.report.sites import spread_over_sites
-from simulations.report.subject import Subject, read_subject
+from simulations.report.subject import FEW_ROWS, Subject, read_subject
 from simulations.report.traffic import traffic
 from simulations.saved_runs import is_comparison, read_runs
 
@@ -65,7 +65,7 @@ def _lead(subject: Subject, clusters: Clusters) -> str:
     if subject.partial:
         where = f", which the last round reached{where.replace(' at ', ' among ')},"
     sentences = [f"{rows}{where} fall into {count} {noun}{made}."]
-    if part := explained(subject, clusters):
+    if "privacy" not in subject.config and (part := explained(subject, clusters)):
         sentences.append(f"That explains {part} of the variance.")
     if protected := protection(subject):
         sentences.append(f"Privacy: {protected}.")
@@ -90,11 +90,14 @@ def _comparison(
     yield aside(short.title)
     for whole in answers.full_tables(results, question):
         yield folded(whole.title, table(whole.header, whole.rows))
-    best = folder / "runs" / folder_name(**answers.best_run(results))
+    best = folder / "runs" / folder_name(**answers.best_run(results, FEW_ROWS))
     if (best / "config.json").exists():
         private = "epsilon" in results
         if private and (records := sorted(best.parent.glob("*/privacy.json"))):
             yield tag("p", spent_in_all(records))
-        which = "the run with the lowest inertia" + " at the lowest ε" * private
-        yield tag("p", f"The rest of this page is about {which}.")
+        yield tag(
+            "p",
+            f"The rest of this page is about the best run{' at the lowest ε' * private} that has "
+            f"{FEW_ROWS} rows or more for each cell, or comes closest to that.",
+        )
         yield from _findings(read_subject(best))

@@ -10,7 +10,7 @@ from fedkr.limits import format_sets, parse_sets
 from simulations.formatting import PREPARED, floor_percent, readable_number
 from simulations.report.clusters import Clusters
 from simulations.report.markup import Html, aside, bullets, folded, table, tag
-from simulations.report.subject import Subject
+from simulations.report.subject import FEW_ROWS, Subject
 
 _BEST_TRIED, _MOST_NOTES = 6, 200
 
@@ -22,6 +22,8 @@ def explained(subject: Subject, clusters: Clusters) -> str | None:
     if subject.total_inertia is not None:
         return floor_percent(1 - subject.inertia / subject.total_inertia)
     if not clusters.counted or not subject.rows or subject.saved.network:
+        return None
+    if subject.noisy and subject.config.get("inertia_deviation", math.inf) > subject.inertia / 10:
         return None
     # The two add up to the variance once the centroids have come to rest among their rows.
     within, between = subject.inertia / subject.rows, float(clusters.between.sum())
@@ -52,6 +54,11 @@ def doubts(subject: Subject) -> list[str]:
             f"The last round covered only {floor_percent(subject.coverage)} of the federation. The "
             "sizes and the inertia are of that part, and clusters that lie elsewhere are not shown."
         )
+    if subject.sizes is not None and subject.sizes.rows.median() < FEW_ROWS:
+        own.append(
+            f"Most clusters have under {FEW_ROWS} rows, so their centres are close to those rows. "
+            "To find groups, use fewer cells or --sets auto."
+        )
     return own + subject.notes
 
 
@@ -59,6 +66,8 @@ def _figures(subject: Subject, clusters: Clusters) -> Iterator[str]:
     if part := explained(subject, clusters):
         scaled = "scaled " * (subject.saved.scaling.scale.size > 1)
         how = "" if subject.total_inertia else " That is estimated from their centres and sizes."
+        if "privacy" in subject.config:
+            how += " Noise spreads the centres, so it can be too high by ten points or more."
         yield f"The clusters explain {part} of the variance of the {scaled}rows.{how}"
     else:
         yield "What is kept here does not tell how much of the variance they explain."
@@ -66,7 +75,7 @@ def _figures(subject: Subject, clusters: Clusters) -> Iterator[str]:
         prepared = f" It is {PREPARED}." * subject.saved.schema.handwriting
         yield (
             f"The inertia is {readable_number(subject.inertia / subject.rows)} a row: the squared "
-            f"distance from a row to its cluster's centre.{prepared}"
+            f"distance from a row to its cluster's centre.{prepared}{_noise_in_inertia(subject)}"
         )
     if subject.rounds is None:
         return
@@ -79,6 +88,18 @@ def _figures(subject: Subject, clusters: Clusters) -> Iterator[str]:
             f"{name.upper() if len(name) == 3 else name} {last[name]:.3f}" for name in METRICS
         )
         yield f"Against the true classes, where 1 is a perfect match: {scores}."
+
+
+def _noise_in_inertia(subject: Subject) -> str:
+    if not subject.noisy:
+        return ""
+    deviation = subject.config.get("inertia_deviation")
+    if not deviation or not subject.rows:
+        return " That figure is noisy."
+    return (
+        f" Noise can move that figure by {readable_number(2 * deviation / subject.rows)} either "
+        "way, and far rows count for less than they are."
+    )
 
 
 def _tried(tried: pd.DataFrame, subject: Subject) -> Iterator[Html]:

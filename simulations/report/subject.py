@@ -1,6 +1,7 @@
 """What a report is about: a run folder or a model file, and all that is known of its fit."""
 
 import json
+import zipfile
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from fedkr.errors import FedkrError
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.run_folder import SITE_CLUSTERS, RunFolder
 from simulations.saved_runs import cluster_sizes, read_table
+
+FEW_ROWS = 5  # a cluster of fewer describes rows, and no group
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,13 @@ class Subject:
 def read_subject(path: str | Path) -> Subject:
     path = Path(path).expanduser()
     if not path.exists():
-        raise FedkrError(f"There is no {path}. Give a run folder, a comparison or a model file.")
+        raise FedkrError(
+            f"There is no {str(path)!r}. Give a run folder, a comparison or a model file."
+        )
+    if not path.is_dir() and not zipfile.is_zipfile(path):
+        raise FedkrError(
+            f"{path} is no model file, or is damaged. Give a run folder, a comparison or a model."
+        )
     subject = _run(path) if path.is_dir() else _model(path)
     if (sizes := subject.sizes) is not None and not (
         sizes.cluster.between(0, subject.saved.model.cells - 1).all() and (sizes.rows > 0).all()

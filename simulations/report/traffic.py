@@ -39,7 +39,7 @@ def _overview(run: Subject) -> list[object]:
         f"{short_name(settings['strategy'])} {config['sets']} {settings['aggregator']}",
         f"{config['clients']:,}",
         f"{last['round']:.0f}{'' if config['finished'] else ' (unfinished)'}",
-        readable_number(last.inertia / last.rows),
+        readable_number(last.inertia / last.rows) + " (noisy)" * run.noisy,
         *(readable_bytes(count) for count in (last.bytes_down, last.bytes_up)),
     ]
 

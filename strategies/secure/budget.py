@@ -64,7 +64,7 @@ class Budget:
         settings = self.settings
         assumptions = [
             "Two tables are neighbours if one has one more row, as the reader hands it over.",
-            f"Of the sites, at most {settings.colluding} side with the server.",
+            f"The sites that side with the server number at most {settings.colluding}.",
             "The bounds, the columns, the sites' names and the settings are public.",
             "The server passes on the sites' keys and their number truly, or the sites pin them.",
         ]

@@ -47,7 +47,8 @@ class PrivateState(MaskedState):
     rounds: int = 0
     releases: int = 0
     step_rho: float = 0.0  # what the last step cost
-    cluster_sizes: Array | None = None  # noisy, from that step: each line is a cell and its rows
+    inertia_deviation: float = 0.0  # of the noise in the last round's inertia
+    cluster_sizes: Array | None = None  # noisy, from the last step: lines of a cell and its rows
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,8 @@ class PrivateKMeans(MaskedStrategy[NoisyStep]):
     def facts(self) -> dict[str, Any]:
         sizes = self.state.cluster_sizes
         found = {} if sizes is None else {"noisy_clusters": sizes.tolist()}
+        if self.state.inertia_deviation:
+            found["inertia_deviation"] = self.state.inertia_deviation
         return {"privacy": self.budget.statement()} | found
 
     def saved_model(self) -> SavedModel | None:
@@ -202,6 +205,7 @@ class PrivateKMeans(MaskedStrategy[NoisyStep]):
     def combine(self, round: int, updates: Iterator[NoisyStep]) -> Tensors:
         [step], model, spread = updates, self.model, self.state.spread
         found, clip, rows = step.found, step.release.clip, self._rows
+        self.state.inertia_deviation = float(found["inertia"].deviation)
         trust = 1 / (1 + (found["inertia"].deviation / (0.3 * spread * rows)) ** 2)
         estimate = spread + trust * (found["inertia"].value[0] / rows - spread)
         self.state.spread = max(float(estimate), spread / 8, 1e-30 * self._diameter**2)

@@ -32,8 +32,8 @@ def private_scaling(
         return Scaling(scale=np.array([scale]), fill=mean)
     if unclear := [repr(schema.feature_names[at]) for at in np.flatnonzero(~clear)]:
         note(
-            f"The spread of {listing(unclear)} is lost in the noise, so it counts for too little, "
-            "unless it is constant. Narrow its --bounds, or raise --epsilon."
+            f"The spread of {listing(unclear)} is lost in the noise, and such a column counts for "
+            "too little. That takes more rows, a larger --epsilon, or narrower --bounds."
         )
     return Scaling(mean, deviation * half, mean if fills else None)
 

@@ -69,8 +69,13 @@ def rows_left_out(by_site: dict[str, LeftOut], inertia: float, rows: int) -> Ite
         )
 
 
-def convergence(rows: list[dict[str, Any]], span: int, moving: bool) -> Iterator[str]:
-    """`span` rounds make one step. `moving` says that a jump has been made and not yet sent."""
+def convergence(
+    rows: list[dict[str, Any]], span: int, moving: bool, resume: str = "--resume"
+) -> Iterator[str]:
+    """`span` rounds make one step. `moving` says that a jump has been made and not yet sent.
+
+    `resume` holds the options that it takes to go on.
+    """
     whole = [row for row in rows if row["coverage"] == 1 and row["inertia"] is not None]
     inertia, last = [row["inertia"] for row in whole], rows[-1]["round"]
     before = min(inertia[: -min(span, max(1, len(inertia) - 1))], default=0.0)
@@ -78,7 +83,7 @@ def convergence(rows: list[dict[str, Any]], span: int, moving: bool) -> Iterator
     if moving or (recent and inertia[-1] < before * (1 - _IMPROVING)):
         yield (
             f"The model was still improving at round {last}, the last. "
-            "Raise --rounds, and pass --resume to go on from there."
+            f"Raise --rounds, and pass {resume} to go on from there."
         )
     elif whole:
         reached = next(row for row in whole if row["inertia"] <= min(inertia) * (1 + _STILL))

@@ -95,7 +95,9 @@ def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> Non
     left_out = strategy.round.scores.left_out
     for remark in doubts.rows_left_out(left_out, rows[-1]["inertia"], rows[-1]["rows"]):
         note(remark)
-    for remark in doubts.convergence(rows, _rounds_a_step(strategy), strategy.move_unsent):
+    settings = strategy.settings  # by default the length of pretraining follows --rounds
+    resume = "--resume" + f" --pretrain-rounds {settings.start_round}" * settings.deep
+    for remark in doubts.convergence(rows, _rounds_a_step(strategy), strategy.move_unsent, resume):
         note(remark, ConvergenceNote)
 
 

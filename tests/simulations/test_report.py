@@ -161,7 +161,7 @@ def test_a_damaged_model_or_a_wrong_path_is_named(cli, found):
     fedkr.KhatriRaoKMeans(2).fit(FRAME[["age"]]).save("m.npz")
     replace(SavedModel.load("m.npz"), details={"found": found}).save("m.npz")
     assert "Copy it again" in cli("report m.npz", 1).err
-    assert "There is no absent" in cli("report absent", 1).err
+    assert "There is no 'absent'" in cli("report absent", 1).err
 
 
 def test_a_weighted_fit_saves_no_counts_beside_its_weighted_inertia():
@@ -223,3 +223,16 @@ def test_a_comparisons_report_is_remade_with_its_question(report):
     asked += " --fraction 0.34 --score sample"
     page = report(f"compare --data t.csv --site site --exclude ward {asked} --out run")
     assert "No method reaches" in page and "to the server" in page and "scored on only" in page
+
+
+def test_clusters_of_single_rows_are_doubted_and_not_shown_for_a_comparison(report):
+    assert "Most clusters have under 5 rows" in report(f"{RUN} --exclude ward --sets 20x20")
+    both = "--methods exact,kr-many --seeds 1 --codecs compact"
+    page = report(f"compare --data t.csv --site site --exclude ward {both} --out c", of="c")
+    assert "4x4x4x4x4x4" in page and "Most clusters have under" not in page
+
+
+def test_an_inertia_that_is_mostly_noise_gives_no_variance(report):
+    pytest.importorskip("opendp")
+    page = report(f"{RUN} {PRIVATE} --sets 3 --epsilon 0.1 --noise secure")
+    assert "Noise can move that figure" in page and "The clusters explain" not in page

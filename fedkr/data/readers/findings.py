@@ -106,7 +106,7 @@ def _story(all_findings: Sequence[Findings], quote: bool) -> str:
     if "--na" in mends.lists and not all(findings.allows_gaps for findings in all_findings):
         mends.others.setdefault("--missing", "drop")
     if mends.others.get("--missing") == "drop" and all_findings[0].can_fill:
-        remarks["--missing mean fills the gaps in instead."] = None
+        remarks["--missing mean fills the gaps, and --missing drop leaves their rows out."] = None
     ending = [f"To go on, add: {mends}"] if str(mends) else []
     return " ".join([*told, *remarks, *ending])
 

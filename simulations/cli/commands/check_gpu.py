@@ -1,5 +1,6 @@
 """fedkr check-gpu"""
 
+import sys
 from typing import Any
 
 from fedkr.core.search.devices import find_device
@@ -23,7 +24,10 @@ def run(options: dict[str, Any]) -> None:
         f"{device} against the CPU, on {own.rows:,} × {own.features:,} made-up values:\n",
         flush=True,
     )
-    outcomes = list(check_device(device, own.rows, own.features))
+    outcomes = []
+    for outcome in check_device(device, own.rows, own.features):
+        print(f"checked {outcome.case}", file=sys.stderr, flush=True)
+        outcomes.append(outcome)
     print_table(
         ["Case", "Result", "CPU seconds", f"{device} seconds"],
         [[o.case, o.result, f"{o.cpu_seconds:.2f}", f"{o.device_seconds:.2f}"] for o in outcomes],

@@ -23,6 +23,8 @@ def run(options: dict[str, Any]) -> None:
     sets = [f"set_{which + 1}" for which in range(len(model.sizes))]
     codes = model.codes(np.arange(model.cells)).T
     schema = saved.schema
+    shares = schema.indicators
+    centroids[:, shares] = centroids[:, shares].round(12) + 0.0  # so that none reads as -2e-16
     # Each categorical column gives its leading level; the levels' shares are among the features.
     leading = {
         schema.titles[at]: np.array(levels)[centroids[:, schema.origins == at].argmax(axis=1)]

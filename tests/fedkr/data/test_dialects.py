@@ -1,6 +1,5 @@
 """Random tables in random dialects, and large files, read back as they were written."""
 
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
