@@ -54,12 +54,20 @@ def doubts(subject: Subject) -> list[str]:
             f"The last round covered only {floor_percent(subject.coverage)} of the federation. The "
             "sizes and the inertia are of that part, and clusters that lie elsewhere are not shown."
         )
-    if subject.sizes is not None and subject.sizes.rows.median() < FEW_ROWS:
+    if (
+        subject.sizes is not None
+        and "privacy" not in subject.config
+        and _mostly_tiny(subject.sizes.rows)
+    ):
         own.append(
-            f"Most clusters have under {FEW_ROWS} rows, so their centres are close to those rows. "
+            f"Most rows are in clusters of under {FEW_ROWS}, whose centres are close to them. "
             "To find groups, use fewer cells or --sets auto."
         )
     return own + subject.notes
+
+
+def _mostly_tiny(sizes: pd.Series) -> bool:
+    return bool(2 * sizes[sizes < FEW_ROWS].sum() > sizes.sum())
 
 
 def _figures(subject: Subject, clusters: Clusters) -> Iterator[str]:

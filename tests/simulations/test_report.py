@@ -226,10 +226,10 @@ def test_a_comparisons_report_is_remade_with_its_question(report):
 
 
 def test_clusters_of_single_rows_are_doubted_and_not_shown_for_a_comparison(report):
-    assert "Most clusters have under 5 rows" in report(f"{RUN} --exclude ward --sets 20x20")
+    assert "in clusters of under 5" in report(f"{RUN} --exclude ward --sets 20x20")
     both = "--methods exact,kr-many --seeds 1 --codecs compact"
     page = report(f"compare --data t.csv --site site --exclude ward {both} --out c", of="c")
-    assert "4x4x4x4x4x4" in page and "Most clusters have under" not in page
+    assert "4x4x4x4x4x4" in page and "in clusters of under" not in page
 
 
 def test_an_inertia_that_is_mostly_noise_gives_no_variance(report):
