@@ -1,5 +1,7 @@
 """The `fedkr` command. A command's work is imported on demand, so that --help is quick."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -15,6 +17,8 @@ __all__ = ["build_parser", "main"]
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None:  # the process is ours
+        _collect_less()
     argv = with_joined_values(sys.argv[1:] if argv is None else argv)
     try:
         with notes_shown_by(lambda message: print(f"note: {message}", file=sys.stderr)):
@@ -38,3 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Stopped. A run with a folder goes on with {how}.", file=sys.stderr)
         return 130
     return 0
+
+
+def _collect_less() -> None:
+    """Walking the libraries' objects takes half a second at exit, and more in a large run."""
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
