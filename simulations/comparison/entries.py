@@ -15,9 +15,7 @@ from fedkr.settings import Settings
 from fedkr.settings.deep import RECIPES
 from simulations.comparison.plan import Plan
 from simulations.frontier import PLAIN, folder_name
-from simulations.options import (
-    METHODS,
-)
+from simulations.options import METHODS
 
 _FEW_CELLS = 2**14  # whose search is exact, as noise needs it, and quick
 _Recipe = tuple[str, Sizes, str]  # the strategy, the sets (none for auto) and the aggregator

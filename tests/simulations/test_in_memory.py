@@ -156,3 +156,9 @@ def test_a_column_of_vectors_is_the_rows():
 def test_bad_data_is_named(data, options, message):
     with pytest.raises(FedkrError, match=message):
         simulate(data, **RUN | options)
+
+
+def test_a_new_fit_forgets_the_federated_runs_rounds():
+    x = np.random.default_rng(0).normal(size=(2, 50, 2))
+    model = fit_federated(list(x), sets=2, rounds=1)
+    assert len(model.rounds_) == 1 and not hasattr(model.fit(x[0]), "rounds_")
