@@ -11,7 +11,7 @@ import pandas as pd
 
 from fedkr.errors import FedkrError
 from fedkr.limits import parse_sets
-from fedkr.storage.archive import check_format
+from fedkr.storage.archive import read_record
 from fedkr.storage.atomic import write_text
 from simulations import frontier
 from simulations.formatting import floor_percent, readable_bytes, readable_number
@@ -20,7 +20,7 @@ from simulations.options import DIRECTIONS, method_title
 
 _WAYS = {"down": "to the clients", "up": "to the server", "total": "both ways"}
 _SCORES = {"holdout_per_row": "Held out", "nmi": "NMI", "acc": "ACC"}
-_FORMAT = "fedkr question"
+_FORMAT, _VERSION = "fedkr question", 1
 _ALIKE = 1.05  # bytes within this ratio count as the same
 
 
@@ -34,18 +34,14 @@ class Question:
         return f"bytes_{self.direction}"
 
     def save(self, folder: Path) -> None:
-        record = {"format": _FORMAT, "format_version": 1} | asdict(self)
+        record = {"format": _FORMAT, "format_version": _VERSION} | asdict(self)
         write_text(folder / "question.json", json.dumps(record, indent=2) + "\n")
 
     @classmethod
     def load(cls, folder: Path) -> "Question":
         if not (path := folder / "question.json").exists():
             return cls()
-        try:
-            record = json.loads(path.read_bytes())
-        except ValueError:
-            record = None
-        check_format(record, path, _FORMAT, 1)
+        record = read_record(path, _FORMAT, _VERSION)
         direction, target = record.get("direction"), record.get("target")
         if direction not in DIRECTIONS or not isinstance(target, int | float | None):
             raise FedkrError(f"{path} is damaged. Delete it, or remake it with --resume.")

@@ -97,6 +97,16 @@ def read_archive(
     return header, arrays
 
 
+def read_record(path: Path, kind: str, version: int) -> dict[str, Any]:
+    """One of our versioned JSON files."""
+    try:
+        record = json.loads(path.read_bytes())
+    except ValueError:
+        record = None
+    check_format(record, path, kind, version)
+    return dict(record)
+
+
 def check_format(header: Any, path: PathLike, kind: str, version: int) -> None:
     if not isinstance(header, dict) or header.get("format") != kind:
         raise FedkrError(f"{path} is not a {kind}. Give a file that fedkr wrote.")

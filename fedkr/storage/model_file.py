@@ -11,8 +11,7 @@ from fedkr.core.scaling import Scaling
 from fedkr.errors import FedkrError
 from fedkr.limits import parse_sets
 from fedkr.options import Config
-from fedkr.settings import ReadSettings
-from fedkr.settings.run import AGGREGATORS
+from fedkr.settings import AGGREGATORS, ReadSettings
 from fedkr.storage.archive import read_archive, write_archive
 from fedkr.storage.atomic import PathLike
 from fedkr.storage.schema import Schema

@@ -13,7 +13,7 @@ from fedkr.core.model import Array
 from fedkr.errors import FedkrError, note
 from fedkr.options import Config
 from fedkr.settings import Settings
-from fedkr.storage.archive import check_format, read_archive, write_archive
+from fedkr.storage.archive import read_archive, read_record, write_archive
 from fedkr.storage.atomic import PathLike, write_text
 from fedkr.storage.spreadsheets import write_csv
 
@@ -91,12 +91,7 @@ class RunFolder:
             raise FedkrError(
                 f"{self.path} is no run folder: it has no config.json. Check the path."
             )
-        try:
-            config = json.loads(path.read_bytes())
-        except ValueError:
-            config = None
-        check_format(config, path, _RUN, _VERSION)
-        return dict(config)
+        return read_record(path, _RUN, _VERSION)
 
     def write_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
         header = list({key: None for row in rows for key in row})

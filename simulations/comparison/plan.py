@@ -1,6 +1,6 @@
 """A comparison's options, checked before any data is read."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -84,7 +84,7 @@ def _take_plug_ins(methods: list[str], options: dict[str, Any]) -> dict[str, Set
         name = registry.short_name(method)
         if sum(registry.short_name(other) == name for other in methods) > 1:
             raise FedkrError(f"Two of the methods are called {name}. Rename one of the classes.")
-        own = {f.name: given[f.name] for f in fields(options_of(method)) if f.name in given}
+        own = take(options_of(method), dict(given))
         plug_ins[method] = Settings.make(strategy=method, sets=1, **own)
         make_strategy(plug_ins[method])  # so that a fault shows before the first run
         for key in own:

@@ -61,11 +61,14 @@ def _lead(subject: Subject, clusters: Clusters) -> str:
     rows = f"{'About ' * subject.noisy}{subject.rows:,.0f} rows" if subject.rows else "The rows"
     count = f"{len(clusters.cells):,}" if clusters.counted else f"at most {model.cells:,}"
     made = f", made from {format_sets(model.sizes)} protocentroids" * (len(model.sizes) > 1)
-    where, noun = f" at {sites:,} sites" * (sites > 1), "cluster" if count == "1" else "clusters"
+    noun = "cluster" if count == "1" else "clusters"
     if subject.partial:
-        where = f", which the last round reached{where.replace(' at ', ' among ')},"
+        among = f" among {sites:,} sites" * (sites > 1)
+        where = f", which the last round reached{among},"
+    else:
+        where = f" at {sites:,} sites" * (sites > 1)
     sentences = [f"{rows}{where} fall into {count} {noun}{made}."]
-    if "privacy" not in subject.config and (part := explained(subject, clusters)):
+    if not subject.private and (part := explained(subject, clusters)):
         sentences.append(f"That explains {part} of the variance.")
     if protected := protection(subject):
         sentences.append(f"Privacy: {protected}.")

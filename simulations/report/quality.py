@@ -39,7 +39,7 @@ def quality(subject: Subject, clusters: Clusters) -> Iterator[Html]:
     if notes := doubts(subject):
         more = len(notes) - _MOST_NOTES
         yield bullets(notes[:_MOST_NOTES] + [f"And {more:,} more, in notes.txt."] * (more > 0))
-    elif subject.config.get("privacy"):
+    elif subject.private:
         yield tag("p", "None was raised, but most checks would cost privacy, and are not made.")
     else:
         kept = subject.config or "notes" in subject.saved.details.get("found", ())
@@ -54,11 +54,7 @@ def doubts(subject: Subject) -> list[str]:
             f"The last round covered only {floor_percent(subject.coverage)} of the federation. The "
             "sizes and the inertia are of that part, and clusters that lie elsewhere are not shown."
         )
-    if (
-        subject.sizes is not None
-        and "privacy" not in subject.config
-        and _mostly_tiny(subject.sizes.rows)
-    ):
+    if subject.sizes is not None and not subject.private and _mostly_tiny(subject.sizes.rows):
         own.append(
             f"Most rows are in clusters of under {FEW_ROWS}, whose centres are close to them. "
             "To find groups, use fewer cells or --sets auto."
@@ -74,7 +70,7 @@ def _figures(subject: Subject, clusters: Clusters) -> Iterator[str]:
     if part := explained(subject, clusters):
         scaled = "scaled " * (subject.saved.scaling.scale.size > 1)
         how = "" if subject.total_inertia else " That is estimated from their centres and sizes."
-        if "privacy" in subject.config:
+        if subject.private:
             how += " Noise spreads the centres, so it can be too high by ten points or more."
         yield f"The clusters explain {part} of the variance of the {scaled}rows.{how}"
     else:

@@ -39,9 +39,14 @@ class Subject:
         return self.coverage < 1
 
     @property
+    def private(self) -> bool:
+        """Whether it is a run under --epsilon."""
+        return "privacy" in self.config
+
+    @property
     def noisy(self) -> bool:
         """Whether its rows and inertia carry the noise of --epsilon."""
-        return "privacy" in self.config and not self.config["privacy"]["simulated"]
+        return self.private and not self.config["privacy"]["simulated"]
 
 
 def read_subject(path: str | Path) -> Subject:

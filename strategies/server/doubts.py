@@ -69,9 +69,7 @@ def rows_left_out(by_site: dict[str, LeftOut], inertia: float, rows: int) -> Ite
         )
 
 
-def convergence(
-    rows: list[dict[str, Any]], span: int, moving: bool, resume: str = "--resume"
-) -> Iterator[str]:
+def convergence(rows: list[dict[str, Any]], span: int, moving: bool, resume: str) -> Iterator[str]:
     """`span` rounds make one step. `moving` says that a jump has been made and not yet sent.
 
     `resume` holds the options that it takes to go on.

@@ -34,7 +34,7 @@ class RunWriter:
         self.folder = RunFolder(self.settings.out) if self.settings.out else None
         self.notes: list[str] = []
         self._opened = False
-        self._carried: dict[str, Any] = {}  # from config.json: what a resumed run can't ask again
+        self._earlier_variance: float | None = None  # a resumed masked run does not ask again
         self._unsaved: Progress | None = None
         self._saved_at = time.monotonic()
         if self.folder:
@@ -71,7 +71,7 @@ class RunWriter:
         elif self.settings.overwrite:
             self.folder.clear()
         if self.settings.resume and (self.folder.path / "config.json").exists():
-            self._carried = {k: v for k, v in self.folder.config().items() if k == "variance"}
+            self._earlier_variance = self.folder.config().get("variance")
         self._opened = True
         self._write_config({"finished": False})
 
@@ -130,8 +130,8 @@ class RunWriter:
         }
         if not self.settings.epsilon and (variance := federation.variance) is not None:
             facts["variance"] = variance
-        else:
-            facts |= self._carried
+        elif self._earlier_variance is not None:
+            facts["variance"] = self._earlier_variance
         if self.folder:
             self.folder.write_config(self.settings, facts | strategy.facts() | dict(status))
 

@@ -108,12 +108,16 @@ def cluster_summaries(
         np.concatenate([part.means for part in parts]),
         sum(part.inertia for part in parts),
     )
+
+    def fit() -> SummaryFit:
+        return _fit(place(means, counts), within, sizes, settings, round, effort, indicators)
+
     known = _starts.get() if round == 0 else None  # later rounds depend on the codec
     if known is None:
-        return _fit(place(means, counts), within, sizes, settings, round, effort, indicators)
+        return fit()
     key = means.tobytes(), counts.tobytes(), within, sizes, effort  # the settings are the same
     if key not in known:
-        known[key] = _fit(place(means, counts), within, sizes, settings, round, effort, indicators)
+        known[key] = fit()
     return known[key]
 
 
