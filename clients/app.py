@@ -8,8 +8,10 @@ from typing import Any
 from flwr.app import Context, Error, Message
 from flwr.clientapp import ClientApp
 
+from clients.answer import Answer
 from clients.memory import Memory
 from clients.node import find_shard
+from clients.records import log_exchange
 from clients.secure.replies import answer as _masked_answer
 from clients.shard import Shard
 from clients.task import Task
@@ -17,29 +19,21 @@ from fedkr import registry
 from fedkr.core.search.threads import own_threads
 from fedkr.errors import FedkrError, Refusal
 from fedkr.protocol.body import HELLO, SCORE, START, SYNC, BadMessage, Body, body_of, content
-from fedkr.protocol.flower_internals import ErrorCode
+from fedkr.protocol.faults import CodedFault, Fault
 from fedkr.protocol.request import Request
 from fedkr.settings import Settings, options_of
 
 
 def make_app(shard_of: Callable[[Context, Settings], Shard]) -> ClientApp:
     def handle(message: Message, context: Context) -> Message:
-        secure = False
         try:
             settings = _settings(tuple(context.run_config.items()))
-            secure = settings.secure
-            kind, body = message.metadata.message_type, body_of(message.content)
-            shard = shard_of(context, settings)
-            shard.table.check_unchanged()
-            answer = (_masked_answer if secure else _answer)(kind, body, settings, shard, context)
-            shard.table.check_unchanged()
+        except FedkrError as error:
+            return _failure(message, error, secure=False)
+        try:
+            return _reply(message, context, settings, shard_of(context, settings))
         except Exception as error:
-            # Flower would send the server an unexpected error's text, which may quote a row.
-            if not secure and not isinstance(error, FedkrError | BadMessage):
-                raise
-            reason = _reason(error, secure)
-            return Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=message)
-        return Message(content(*answer), reply_to=message)
+            return _failure(message, error, settings.secure)
 
     app = ClientApp()
     for register in (
@@ -53,14 +47,36 @@ def make_app(shard_of: Callable[[Context, Settings], Shard]) -> ClientApp:
     return app
 
 
-def _reason(error: Exception, secure: bool) -> str:
+def _reply(message: Message, context: Context, settings: Settings, shard: Shard) -> Message:
+    kind, body = message.metadata.message_type, body_of(message.content)
+    try:
+        shard.table.check_unchanged()
+        answer = (_masked_answer if settings.secure else _answer)(
+            kind, body, settings, shard, context
+        )
+        shard.table.check_unchanged()
+    except CodedFault:
+        raise  # the same request will come again
+    except Exception as error:
+        reply = _failure(message, error, settings.secure)
+        log_exchange(message, reply, None, shard, settings, context)
+        return reply
+    reply = Message(content(answer.main, answer.score), reply_to=message)
+    log_exchange(message, reply, answer, shard, settings, context)
+    return reply
+
+
+def _failure(message: Message, error: Exception, secure: bool) -> Message:
     """What the server may hear of an error. The site's own log has the whole of it."""
+    if not secure and not isinstance(error, FedkrError | BadMessage):
+        raise error  # under masks Flower must not pass it on, since it may quote a row
     reason = error.shared if isinstance(error, FedkrError) else str(error)
     if secure and not isinstance(error, Refusal | BadMessage):
         reason = "has a fault in its data or its own files. The site's own log says which."
     if reason != str(error):
         getLogger("flwr").error("%s", error, exc_info=not isinstance(error, FedkrError | OSError))
-    return reason
+    fault = error.fault if isinstance(error, CodedFault) else Fault.FAILED
+    return Message(Error(fault.value, reason), reply_to=message)
 
 
 @lru_cache(maxsize=1)
@@ -69,16 +85,13 @@ def _settings(config: tuple[tuple[str, Any], ...]) -> Settings:
 
 
 @own_threads()
-def _answer(
-    kind: str, body: Body, settings: Settings, shard: Shard, context: Context
-) -> tuple[Body, Body]:
-    """The reply's main record, and the one that exists only for scoring."""
+def _answer(kind: str, body: Body, settings: Settings, shard: Shard, context: Context) -> Answer:
     memory, strategy = Memory(context), shard.own_copy_of(settings.strategy)
     if kind == HELLO:
         memory.forget()
         if strategy not in registry.BUILT_IN:
             registry.task_class(strategy)  # so that a fault shows before round 1
-        return shard.hello(settings)
+        return Answer("greeting", *shard.hello(settings))
     request = Request.read(body)
     if request.strategy is not None:
         if request.strategy not in registry.BUILT_IN:
@@ -91,12 +104,15 @@ def _answer(
     reply: Body = {"round": task.round}
     if kind == SYNC:
         task.sync()
-        return reply, {}
+        return Answer("resume", reply)
+    task.check()
     if kind == START:
-        return reply | task.start(), {}
+        return Answer("start", reply | task.start())
     reply |= task.losses()
     score = task.label_table() | task.held_out_score() | task.left_out_score()
-    return reply | (task.update() if task.takes_part else {}), score
+    if not task.takes_part:
+        return Answer("scores", reply, score)
+    return Answer("round", reply | task.update(), score)
 
 
 app = make_app(find_shard)

@@ -17,7 +17,7 @@ from fedkr.deep.architecture import Architecture
 from fedkr.deep.neighbours import find_neighbours, links_kept, neighbour_count
 from fedkr.deep.network import Autoencoder, as_indices, as_tensor
 from fedkr.deep.parts import Parts
-from fedkr.deep.training import Trainer, batches, eased_in
+from fedkr.deep.training import Trainer, batches, check_cells, eased_in
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.changes import Changes, write_changes
 from fedkr.randomness import stream
@@ -28,6 +28,23 @@ _LEAST_ALIGN_STEPS = 64  # the clusters have far to go, and few rounds to do it 
 
 class DeepTask(Task):
     """It keeps no optimiser state, so a client that missed a round is as good as any other."""
+
+    def check(self) -> None:
+        parts, shapes = self.parts, self.architecture.shapes
+        if [matrix.shape for matrix in parts.weights] != shapes:
+            raise BadMessage("its weights do not fit this site's network")
+        if [matrix.shape for matrix in parts.anchor] not in ([], shapes[self.architecture.encoder]):
+            raise BadMessage("its anchor does not fit this site's network")
+        if not self.sent_sets:
+            return
+        check_cells(self.model.sizes)
+        if parts.centres is not None and parts.centres.shape != (self.model.cells, self.features):
+            raise BadMessage("its centres do not fit the model")
+        if parts.phase == "trial" and self.settings.strategy != "neighbours":
+            raise BadMessage("it asks for neighbours, which this strategy has none of")
+        known = self.request.frequencies
+        if known is not None and len(known) != self.model.cells:
+            raise BadMessage("its frequencies do not fit the model")
 
     def losses(self) -> dict[str, float]:
         losses = {"reconstruction": self.network.error(self.inputs, self.latent)}
@@ -86,8 +103,6 @@ class DeepTask(Task):
         if self.settings.strategy != "idec" or not self.sent_sets:
             return None
         known = self.request.frequencies
-        if known is not None and len(known) != self.model.cells:
-            raise BadMessage("its frequencies do not fit the model")
         return np.ones(1) if known is None else known  # until the server has the sums
 
     def _targets(self) -> Array:
@@ -97,16 +112,13 @@ class DeepTask(Task):
         return self._nearest_centres(place(network.embed(self.inputs)))
 
     def _links(self) -> Array:
-        if self.neighbours is None:
-            raise BadMessage("it asks for neighbours, which this strategy has none of")
+        assert self.neighbours is not None
         labellings = self.model.labels(self.codes), self._nearest_centres(self.rows)
         return np.array([links_kept(own, self.neighbours.cpu().numpy()) for own in labellings])
 
     def _nearest_centres(self, latent: Rows) -> Array:
-        centres = self.parts.centres
-        if centres is None or centres.shape != (self.model.cells, self.features):
-            raise BadMessage("its centres do not fit the model")
-        return nearest_centres(latent, centres)
+        assert self.parts.centres is not None
+        return nearest_centres(latent, self.parts.centres)
 
     @cached_property
     def neighbours(self) -> Tensor | None:

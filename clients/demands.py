@@ -3,16 +3,11 @@
 import re
 from collections.abc import Mapping
 from difflib import get_close_matches
-from pathlib import Path
 from typing import Any
 
 from fedkr.errors import FedkrError, Refusal
-from fedkr.privacy.keys import PublicKeys
-from fedkr.privacy.masks import neighbours
-from fedkr.privacy.pins import read_pins
-from fedkr.protocol.roster import Roster
 from fedkr.settings import ReadSettings, Settings
-from fedkr.settings.privacy import DEFAULT_FLOOR, LEAST_SITES, SiteDemands
+from fedkr.settings.privacy import DEFAULT_FLOOR, SiteDemands
 
 _OTHER_KEYS = ("data-path", "name", "allow-strategies", "partition-id", "num-partitions")
 _OF_PRIVACY = re.compile(r"eps|delta|secure|pin(s|n|\b)|priva|collu|budget|floor|missing|ledger")
@@ -66,28 +61,3 @@ def check_reading(config: Mapping[str, Any], settings: Settings) -> None:
             f"reads its file by its own options alone under --secure, and the run sets "
             f"{', '.join(asked)}. Put that in the site's node config too."
         )
-
-
-def check_roster(roster: Roster, own: PublicKeys, demands: SiteDemands, settings: Settings) -> None:
-    if roster.size < max(LEAST_SITES, settings.colluding + 1):
-        raise Refusal(
-            f"refuses a roster of {roster.size}: it needs {LEAST_SITES} sites, and more than "
-            "--colluding."
-        )
-    places = neighbours(roster.place, roster.size, settings.colluding)
-    if len(roster.neighbours) != len(places):
-        raise Refusal("refuses a roster that does not give it its neighbours.")
-    if roster.absent and not settings.allow_missing:
-        raise Refusal("refuses to go on without some of the sites.")
-    if not demands.pinned_keys:
-        return
-    pins = read_pins(Path(demands.pinned_keys).expanduser())
-    names = sorted(pins.keys() - set(roster.absent))
-    if len(names) != roster.size:
-        raise Refusal(f"has pinned {len(names)} sites, and refuses a roster of {roster.size}.")
-    for place, keys in zip([roster.place, *places], [own, *roster.neighbours], strict=True):
-        if (keys.name, keys.identity) != (names[place], pins[names[place]]):
-            raise Refusal(
-                f"refuses the key given for {keys.name}, which is not the one that it has pinned "
-                f"for {names[place]}."
-            )

@@ -4,6 +4,7 @@ import numpy as np
 from flwr.app import ConfigRecord, Context
 
 from fedkr.core.model import Array, Codes
+from fedkr.limits import Sizes
 from fedkr.protocol.body import BadMessage, body_of
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.tensors import Tensors
@@ -34,12 +35,15 @@ class Memory:
         values, widths = [t.tobytes() for t in tensors], [t.shape[1] for t in tensors]
         self.state["model"] = ConfigRecord({"round": round, "values": values, "widths": widths})
 
-    def codes(self, sets: int) -> Codes | None:
-        kept = body_of(self.state, "codes").get("values")
-        return None if kept is None else np.frombuffer(kept, np.int32).reshape(sets, -1)
+    def codes(self, sizes: Sizes) -> Codes | None:
+        """The rows' cells in the last model, unless that had other sizes."""
+        kept = body_of(self.state, "codes")
+        if kept.get("sizes") != list(sizes):
+            return None
+        return np.frombuffer(kept["values"], np.int32).reshape(len(sizes), -1)
 
-    def keep_codes(self, codes: Codes) -> None:
-        self.state["codes"] = ConfigRecord({"values": codes.tobytes()})
+    def keep_codes(self, sizes: Sizes, codes: Codes) -> None:
+        self.state["codes"] = ConfigRecord({"sizes": list(sizes), "values": codes.tobytes()})
 
     def neighbours(self, rows: int) -> Array | None:
         kept = body_of(self.state, "neighbours")

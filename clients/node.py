@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
+from logging import getLogger
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from fedkr.data.readers.unpack import bare_name
 from fedkr.data.site_files import write_site
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, Refusal
-from fedkr.privacy.site_state import SiteState
+from fedkr.privacy.site_state import SiteState, Visit
 from fedkr.protocol.handshake import public_name
 from fedkr.settings import ReadSettings, Settings
 from fedkr.settings.privacy import PrivacySettings, SiteDemands
@@ -41,6 +42,8 @@ def find_shard(context: Context, settings: Settings) -> Shard:
         path = Path(str(config["data-path"])).expanduser()
         reading = ReadSettings.from_config(own.to_config())
         shard = real_shard(_read_through_cache(path, reading), path, config, settings)
+        assert shard.state is not None
+        shard.state.visit = Visit("its SuperLink", f"flower {context.run_id}")
         return replace(shard, short_lived=True)
     if demands.needs_masks or not {"partition-id", "num-partitions"} <= config.keys():
         raise Refusal("has no data. Start its SuperNode with --node-config 'data-path=\"FILE\"'.")
@@ -59,7 +62,13 @@ def real_shard(table: Table, path: Path, config: Mapping[str, Any], settings: Se
     """`config` is the site's own, and `settings` the run's."""
     own = _own_settings(config, settings)
     table = replace(table, name=str(config.get("name", table.site or bare_name(path))))
-    [table] = hold_out([table], settings.holdout, settings.seed)
+    try:
+        [table] = hold_out([table], settings.holdout, settings.seed)
+    except FedkrError as error:
+        if not settings.secure:
+            raise
+        # Which shares fail would tell the server the number of rows.
+        getLogger("flwr").warning("This site holds no rows out. %s", error)
     return Shard(
         table,
         own.min_cluster_size,

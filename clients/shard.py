@@ -5,17 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
+from clients.invitation import Invitation
 from fedkr import registry
 from fedkr.core import handwriting
 from fedkr.core.model import Array
 from fedkr.core.search.devices import place
 from fedkr.core.search.portable import PortableRows
 from fedkr.core.search.rows import Rows
+from fedkr.data.agreement import order
 from fedkr.data.encoding import encoded
-from fedkr.data.moments import as_prepared, describe
+from fedkr.data.images import check_images, prepared
+from fedkr.data.moments import describe
 from fedkr.data.table import Table
 from fedkr.errors import Refusal
-from fedkr.limits import check_copy
 from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.handshake import Hello, Setup
@@ -39,6 +41,7 @@ class Shard:
     # The plug-ins that a real site may load. A simulated one loads what the run names.
     allowed: str | None = None
     state: SiteState | None = None  # a real site's demands, key and budget
+    invitation: Invitation = Invitation()
     _prepared: tuple[Body, str, Rows] | None = field(default=None, init=False)
 
     def own_copy_of(self, strategy: str) -> str:
@@ -70,6 +73,18 @@ class Shard:
         """The server can raise a node's floor, never lower it."""
         return max(self.floor, settings.min_cluster_size)
 
+    @cached_property
+    def columns(self) -> Schema:
+        """The columns, and which are categorical, without anything that the rows hold."""
+        table = self.table
+        levels = dict.fromkeys(table.levels, ())
+        return Schema(table.x.shape[1], table.columns, table.positions, table.blank, levels)
+
+    def categorical_among(self, agreed: Schema) -> set[int]:
+        """Where this site's categorical columns stand among the agreed ones."""
+        places = order(self.columns, agreed, self.table.name) if self.table.levels else []
+        return {at for at, index in enumerate(places) if index in self.table.levels}
+
     def schema(self, settings: Settings, floor: int) -> Schema:
         return replace(self.table.schema(floor), handwriting=settings.prepares)
 
@@ -81,10 +96,12 @@ class Shard:
     def _images(self) -> Table:
         if not len(self.table.x):
             return Table(self.table.name, np.zeros((0, handwriting.FEATURES)))
-        return as_prepared(self.table)
+        return Table(self.table.name, prepared(self.table.x))
 
     def hello(self, settings: Settings) -> tuple[Body, Body]:
         table, floor = self.table, self.floor_for(settings)
+        if settings.prepares and len(table.x):
+            check_images(table.x, table.name, bool(table.levels))
         may_speak = len(table.x) >= floor
         wanted = may_speak and settings.needs_moments, may_speak and self.tells_peak(settings)
         described, largest = describe(self.described(settings), *wanted)
@@ -132,17 +149,12 @@ class Shard:
 
     def rows(self, setup: Setup, device: str, portable: bool = False) -> Rows:
         """In the federation's units too. `portable` does without the kernels."""
-        device, written = (self.device if setup.bounds is None else None) or device, setup.write()
+        device, written = self.device or device, setup.write()
         if self._prepared is None or self._prepared[:2] != (written, device):
             x, scaling = self.features(setup), setup.scaling
             if not scaling.fits(x.shape[1]):
                 raise BadMessage("the scaling does not fit this client's features")
-            x = (
-                scaling.filled(x)
-                if setup.bounds is None
-                else _clipped(scaling.filled(x), *setup.bounds)
-            )
-            given = x, None, scaling.shift, scaling.scale
+            given = scaling.filled(x), None, scaling.shift, scaling.scale
             rows = PortableRows(*given) if portable and device == "cpu" else place(*given, device)
             self._prepared = written, device, rows
         return self._prepared[2]
@@ -158,11 +170,3 @@ def allowed_copy_of(strategy: str, allowed: str) -> str:
         f"does not allow the strategy {wanted}. If the site trusts it, it can install a copy "
         f"and add allow-strategies='FILE.py:{wanted}' to its node config, or that flag to join."
     )
-
-
-def _clipped(x: Array, low: Array, high: Array) -> Array:
-    """Rows that lie within the bounds are not copied."""
-    if not len(x) or ((x.min(axis=0) >= low).all() and (x.max(axis=0) <= high).all()):
-        return x
-    check_copy("the rows", x.nbytes, "Clipping to --bounds", "Clip them in the file.")
-    return np.clip(np.where(np.isnan(x), (low + high) / 2, x), low, high)

@@ -38,6 +38,9 @@ class Task:
     takes_part: bool = True  # false when the message is only for scoring
     training_task: "Task | None" = None  # where this one scores the held-out rows
 
+    def check(self) -> None:
+        """Refuse a request that this task can't answer. No row is looked at."""
+
     def start(self) -> Body:
         """The reply from which the server makes its first model."""
         return self.summariser.kmeans(self.local_sizes, self.rng())
@@ -77,7 +80,7 @@ class Task:
         """Come to the state that this broadcast left, after a resume."""
         self.memory.setup(self.request.setup)
         if self.request.model and self.tensors and self.sent_sets and not self._exact:
-            self.memory.keep_codes(self.codes)
+            self.memory.keep_codes(self.model.sizes, self.codes)
 
     @property
     def round(self) -> int:
@@ -157,9 +160,9 @@ class Task:
             return np.zeros((len(self.model.sizes), 0), np.int32)
         if self._exact or self.training_task:
             return self.rows.assign(self.model)
-        codes = self.rows.assign(self.model, self.memory.codes(len(self.model.sizes)))
+        codes = self.rows.assign(self.model, self.memory.codes(self.model.sizes))
         if self.takes_part:
-            self.memory.keep_codes(codes)
+            self.memory.keep_codes(self.model.sizes, codes)
         return codes
 
     @cached_property

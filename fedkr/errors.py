@@ -26,6 +26,10 @@ class Refusal(FedkrError):
     """A site declines a run or a request. It says nothing of its rows, so the server may hear."""
 
 
+class NewerFormat(FedkrError):
+    """A file is from a later release of fedkr."""
+
+
 class MissingExtraError(FedkrError, ImportError):
     """An optional dependency is not installed."""
 

@@ -12,11 +12,12 @@ def disclosures(
     """As docs/privacy.md and docs/strategies.md have them at length."""
     labelled &= run.score != "inertia"
     if run.secure:
-        yield f"{site}'s name, its columns and its public keys"
+        yield f"{site}'s name, its columns, its public keys, and how long it takes to answer"
     if run.epsilon:
         yield (
             f"noisy totals over all the sites, with ε = {run.epsilon:g} and δ = {run.delta:g} for "
-            f"each row, if at most {run.colluding} of the sites side with the server"
+            f"each row, if at most {run.colluding} of the sites side with the server and the "
+            "sites' keys are their own"
         )
         return
     scope = "summed over all the sites" if run.secure else f"for {site} alone"
@@ -33,8 +34,13 @@ def disclosures(
     if run.deep or run.strategy not in registry.BUILT_IN:
         yield f"whatever {run.strategy_name} learns from the rows each round, {scope}"
     yield f"means of {floor} or more rows, their counts and their inertia, {scope}"
-    if run.score != "inertia":
+    if run.score == "inertia":
+        yield f"how many rows use each protocentroid, or each two, even if just one, {scope}"
+    else:
         yield f"how many rows each cluster has, even if just one, {scope}"
+    yield f"the inertia of all the rows, and of those in too small a cluster, {scope}"
+    if run.holdout:
+        yield f"the number and the inertia of the rows that are held out, {scope}"
     if labelled:
         yield f"the classes, and the rows of each class in each cluster, {scope}"
     if run.allow_missing:

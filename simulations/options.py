@@ -176,6 +176,9 @@ class JoinOptions(SiteDemands):
     model: str | None = option(
         None, "the model file (default: beside --out, as .model.npz)", kind=str
     )
+    confirm_keys: bool = option(
+        False, "show the fingerprint of the sites' keys, and wait for a yes before answering"
+    )
     dry_run: bool = option(False, "check the file, say what the run would disclose, and stop")
     min_cluster_size: int = option(
         DEFAULT_FLOOR, "no vector from fewer rows leaves this site", low=1
@@ -191,6 +194,7 @@ class JoinOptions(SiteDemands):
 class SiteOptions(Options):
     state_dir: str | None = option(None, "as in the site's node config, if it has one", kind=str)
     delta: float = option(1e-6, "the δ at which to state the ε spent", low=1e-30, high=0.1)
+    log: bool = option(False, "print every request from the site's log, and check its chain")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,11 +7,13 @@ from pathlib import Path
 from fedkr import registry
 from fedkr.core.search.devices import find_device
 from fedkr.data.bounds import is_range
+from fedkr.data.images import check_images
 from fedkr.data.sources import load_sites
 from fedkr.data.table import Table
 from fedkr.errors import note, of_site, require
 from fedkr.privacy.noise import require_secure_noise
 from fedkr.settings import Settings
+from fedkr.settings.privacy import ROWS_NOT_PERSONS
 from fedkr.storage.run_folder import RunFolder
 from strategies import make_strategy
 from strategies.server.loop import OnRound, Row
@@ -41,6 +43,10 @@ def run(
     for site in sites if settings.secure else ():  # these reach neither server nor run folder
         for remark in site.notes:
             note(of_site(site.name, remark))
+        if settings.prepares and len(site.x):
+            check_images(site.x, site.name, bool(site.levels))
+    if settings.epsilon and not settings.group and any(s.writers is not None for s in sites):
+        note(ROWS_NOT_PERSONS)
     if settings.engine != "local":
         settings = replace(settings, strategy=registry.for_other_processes(settings.strategy))
         if settings.bounds and not is_range(settings.bounds):

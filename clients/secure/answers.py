@@ -14,7 +14,6 @@ from fedkr.data.agreement import order
 from fedkr.data.moments import describe
 from fedkr.privacy.ring import Values, in_units
 from fedkr.privacy.words import table_of
-from fedkr.protocol.body import BadMessage
 from fedkr.protocol.codecs.base import Codec
 from fedkr.protocol.questions import (
     FINEST,
@@ -45,15 +44,15 @@ def exact_answer(question: Question, task: Task, shape: Shape) -> Values:
         case Words():
             words = _class_counts(task) if question.classes else _level_counts(task)
             return {"words": table_of(words, question.fields(shape)[0].size)}
-        case Peak() if task.shard.tells_peak(task.settings):
+        case Peak():
             return _peak(question, task)
-        case Moments() if task.settings.needs_moments:
+        case Moments():
             return _moments(task, shape)
         case Scores():
             return _scores(question, task, shape)
         case Sums():
             return _scores(question.scores, task, shape) | _sums(question, task)
-    raise BadMessage("it asks what this run does not answer")
+    raise AssertionError(question)  # it was checked
 
 
 def _class_hash(name: str) -> str:

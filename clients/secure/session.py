@@ -1,6 +1,7 @@
 """A site's masks from one greeting to the next. The secrets stay in the node's memory."""
 
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 from flwr.app import ConfigRecord, Context
@@ -8,9 +9,10 @@ from flwr.app import ConfigRecord, Context
 from fedkr.errors import Refusal
 from fedkr.privacy.keys import PublicKeys, pair_secrets
 from fedkr.privacy.masks import mask_stream
-from fedkr.privacy.ring import Field, Values, masked
-from fedkr.protocol.body import BadMessage, Body, body_of
-from fedkr.protocol.roster import NO_KEYS, Roster, read_keys, write_keys
+from fedkr.privacy.ring import Field, Values, masked, spoilt
+from fedkr.protocol.body import Body, body_of
+from fedkr.protocol.faults import CodedFault, Fault
+from fedkr.protocol.roster import Roster, read_keys, write_keys
 
 _RECORD = "session"
 
@@ -27,7 +29,7 @@ class Session:
 
     def check(self, digest: str) -> None:
         if not self._kept:
-            raise BadMessage(NO_KEYS)
+            raise CodedFault(Fault.NO_KEYS, "it has restarted, and needs new keys")
         if digest != self._kept["digest"]:  # the totals before and after would show the change
             raise Refusal("has other data than when the run began. Put the file back.")
 
@@ -47,12 +49,14 @@ class Session:
     def place(self) -> int:
         return self._kept["place"]
 
-    def join(self, roster: Roster) -> None:
-        """A key serves one roster, and is then wiped."""
+    def join(self, roster: Roster, accept: Callable[[], None]) -> None:
+        """A key serves one roster, and is then wiped. `accept` has the last word on a sound one."""
         added, subtracted = pair_secrets(self._kept["secret"], roster.neighbours)
+        accept()
         del self._kept["secret"], self._state.config_records[_RECORD]["secret"]
         self._keep(added=added, subtracted=subtracted, sites=roster.size, place=roster.place)
-        self._keep(roster=hash_of([roster.size, sorted(roster.absent)]), serial=-1)
+        told = [roster.size, sorted(roster.absent), roster.identities]
+        self._keep(roster=hash_of(told), serial=-1)
 
     def spend(self, rho: float, most: float) -> None:
         if not self._kept["spent"] + rho <= most * (1 + 1e-10):
@@ -68,15 +72,20 @@ class Session:
         return self._kept["main"], self._kept["score"]
 
     def answer(
-        self, serial: int, request: Body, common: Any, fields: list[Field], values: Values
+        self, serial: int, request: Body, common: Any, fields: list[Field], values: Values | None
     ) -> tuple[bytes, bytes]:
-        """`common` is all that the sites must have been told alike for their masks to cancel."""
+        """Mask the `values`; None stands for a fault.
+
+        `common` is all that the sites must have been told alike for their masks to cancel.
+        """
         label = hash_of([serial, self._kept["roster"], common])
         added, subtracted = (
             [mask_stream(secret, label) for secret in self._kept[side]]
             for side in ("added", "subtracted")
         )
-        main, score = masked(fields, values, added, subtracted)
+        main, score = (
+            spoilt(fields) if values is None else masked(fields, values, added, subtracted)
+        )
         self._keep(serial=serial, request=hash_of(request), main=main, score=score)
         return main, score
 

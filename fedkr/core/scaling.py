@@ -41,7 +41,7 @@ class Scaling:
         return cls(**{name: arrays[name] for name in ("shift", "scale", "fill") if name in arrays})
 
     def fits(self, features: int) -> bool:
-        shapes = {values.shape for values in self.arrays().values()}
+        shapes = {own.shape for own in (self.shift, self.scale, self.fill) if own is not None}
         return shapes <= {(1,), (features,)} and bool((self.scale > 0).all())
 
 

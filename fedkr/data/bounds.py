@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,21 @@ class Bounds:
         if lacking := [repr(t) for t, own in zip(schema.titles, found, strict=True) if not own]:
             raise FedkrError(f"{self.source} has no bounds for {listing(lacking)}. Add a row each.")
         return np.array(found).T
+
+    def equal(self, schema: Schema, given: Array | None) -> bool:
+        """Whether `given` holds these bounds for those columns."""
+        try:
+            return given is not None and np.array_equal(self.of(schema), given)
+        except FedkrError:
+            return False
+
+    def listed(self) -> list[list[Any]]:
+        """For JSON: each column, or None for all, with its low and its high."""
+        return [[column, *ends] for column, ends in self.ranges.items()]
+
+    @classmethod
+    def from_list(cls, source: str, listed: list[list[Any]]) -> "Bounds":
+        return cls(source, {column: _checked(source, low, high) for column, low, high in listed})
 
     def _at(self, schema: Schema, at: int) -> tuple[float, float] | None:
         return None if schema.columns else self.ranges.get(str(schema.places[at]))

@@ -5,7 +5,7 @@ import numpy as np
 from fedkr.core.model import Array
 from fedkr.data.agreement import order
 from fedkr.data.columns import level_key
-from fedkr.data.images import prepared
+from fedkr.data.images import check_images, prepared
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.limits import check_table_size
@@ -37,7 +37,8 @@ def encoded(table: Table, agreed: Schema) -> Array:
     """The rows as they are clustered, with an indicator for each level."""
     x = aligned(table, agreed)
     if agreed.handwriting:
-        return prepared(x, table.name)
+        check_images(x, table.name)
+        return prepared(x)
     if not agreed.levels:
         return x
     check_table_size(f"{table.name}, with its categories,", len(x), agreed.features)

@@ -12,9 +12,13 @@ from fedkr.errors import FedkrError
 _LEAST_SIDE, _SAMPLE, _LEAST_SAMPLE, _ROUGHEST = 8, 200, 10, 0.85
 
 
+def could_be_images(columns: int) -> bool:
+    return math.isqrt(columns) ** 2 == columns >= _LEAST_SIDE**2
+
+
 def check_images(x: Array, name: str, categories: bool = False) -> None:
-    side, problem = math.isqrt(x.shape[1]), ""
-    if categories or side < _LEAST_SIDE or side**2 != x.shape[1]:
+    problem = ""
+    if categories or not could_be_images(x.shape[1]):
         problem = "has categories" if categories else f"has {x.shape[1]:,} columns"
     elif len(sample := x[:: max(1, len(x) // _SAMPLE)]) >= _LEAST_SAMPLE:
         rough = roughness(sample[np.isfinite(sample).all(axis=1)]) > _ROUGHEST
@@ -26,9 +30,8 @@ def check_images(x: Array, name: str, categories: bool = False) -> None:
         )
 
 
-def prepared(x: Array, name: str) -> Array:
-    """An image with a missing pixel gets missing features."""
-    check_images(x, name)
+def prepared(x: Array) -> Array:
+    """The features of rows that are images. One with a missing pixel gets missing features."""
     if is_complete(x):
         return gradient_features(x)
     present = np.isfinite(x)

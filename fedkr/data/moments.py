@@ -61,7 +61,7 @@ def scaling_for(
 def as_prepared(table: Table) -> Table:
     """The table of a site's features under --prepare, for describing them."""
     check_images(table.x, table.name, bool(table.levels))
-    return Table(table.name, prepared(table.x, table.name))
+    return Table(table.name, prepared(table.x))
 
 
 def pooled_features(table: Table, settings: ModelSettings) -> tuple[Array, Schema, Scaling]:

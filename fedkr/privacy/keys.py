@@ -1,5 +1,8 @@
 """A site's keys: a lasting one that others may pin, and a fresh one for each set of masks."""
 
+import hashlib
+import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from cryptography.exceptions import InvalidSignature
@@ -55,6 +58,15 @@ def pair_secrets(secret: bytes, others: list[PublicKeys]) -> tuple[list[bytes], 
         pair = HKDF(SHA256(), KEY_BYTES, None, purpose).derive(shared)
         (added if public < other.exchange else subtracted).append(pair)
     return added, subtracted
+
+
+def fingerprint(identities: Mapping[str, bytes]) -> str:
+    """A digest of the sites' names and identity keys, in groups that can be read out.
+
+    It has all 256 bits, since a server that makes up both sites' rosters needs only a collision.
+    """
+    listed = json.dumps([[name, identities[name].hex()] for name in sorted(identities)])
+    return hashlib.sha256(b"fedkr roster 1" + listed.encode()).digest().hex(" ", 2)
 
 
 def _signed_text(name: str, exchange: bytes) -> bytes:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -63,6 +64,21 @@ class Mechanism:
             for own in statistics
             if own.weight
         }
+
+    def description(self) -> dict[str, Any]:
+        """For privacy.json. The cost ρ is the sum of sensitivity² / (2 · variance)."""
+        statistics = [
+            {
+                "name": name,
+                "size": part.statistic.size,
+                "unit": part.statistic.sensitivity / part.units,
+                "sensitivity": part.sensitivity,
+                "variance": part.honest * part.scale**2,
+                "variance_a_site": part.scale**2,
+            }
+            for name, part in self.parts.items()
+        ]
+        return {"sites": self.sites, "statistics": statistics}
 
     def fields(self, most_rows: int) -> list[Field]:
         return [

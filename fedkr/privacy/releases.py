@@ -14,7 +14,8 @@ from typing import Protocol
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
-from fedkr.core.search.rows import Rows, members
+from fedkr.core.search.clipped import ClippedRows
+from fedkr.core.search.rows import members
 from fedkr.core.statistics import count_rows, pair_count, pair_tables
 from fedkr.limits import Sizes
 
@@ -30,17 +31,11 @@ class Holdings(Protocol):
     @property
     def model(self) -> Model: ...
     @property
-    def rows(self) -> Rows: ...
+    def rows(self) -> ClippedRows: ...
     @property
     def codes(self) -> Codes: ...
     @property
     def distances(self) -> Array: ...
-    @property
-    def within_bounds(self) -> Array:
-        """The rows with the bounds at -1 and 1, and NaN for a missing value."""
-
-    @property
-    def rows_clipped(self) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -68,7 +63,11 @@ class Headcount(Release):
         return [Statistic("rows", 1, 1.0, 3), Statistic("clipped", 1, 1.0, 1)]
 
     def measure(self, site: Holdings) -> dict[str, Array]:
-        return {"rows": np.array(site.rows.count), "clipped": np.array(site.rows_clipped)}
+        rows, clipped = site.rows, 0
+        for x in (rows.raw[span] for span in rows.spans()):
+            outside = ((x < rows.bounds[0]) | (x > rows.bounds[1])) & np.isfinite(x)
+            clipped += int(outside.any(axis=1).sum())
+        return {"rows": np.array(rows.count), "clipped": np.array(clipped)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +84,15 @@ class ColumnSums(Release):
         return [Statistic(name, features, math.sqrt(features), w) for name, w in weights.items()]
 
     def measure(self, site: Holdings) -> dict[str, Array]:
-        x = site.within_bounds
-        with np.errstate(all="ignore"):
-            terms = _on_grid((x - self.centre) / self.reach)
-        columns = {"sums": terms, "squares": _on_grid(terms**2), "gaps": np.isnan(x)}
-        return {name: values.sum(axis=0) for name, values in columns.items()}
+        rows, (low, high) = site.rows, site.rows.bounds
+        totals = np.zeros((3, rows.features))
+        for x in (rows.raw[span] for span in rows.spans()):
+            present = np.isfinite(x)
+            with np.errstate(all="ignore"):
+                within = (np.clip(x, low, high) - low) / (high - low) * 2 - 1
+                terms = _on_grid((within - self.centre) / self.reach) * present
+            totals += [part.sum(axis=0) for part in (terms, _on_grid(terms**2), ~present)]
+        return dict(zip(("sums", "squares", "gaps"), totals, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +202,9 @@ def check_release(release: Release, features: int, has_model: bool) -> str:
     arrays = [value for value in vars(release).values() if isinstance(value, np.ndarray)]
     if any(values.shape != (features,) for values in arrays):
         return "its columns do not fit this site's"
-    if isinstance(release, Histogram) and (features > 8 or not release.side):
+    if isinstance(release, Histogram) and not (
+        features <= 8 and 0 < release.side**features <= 2**16
+    ):
         return "its grid makes no sense"
     return "it holds no model" if isinstance(release, Look | Step) and not has_model else ""
 

@@ -52,7 +52,8 @@ class Overflow(FedkrError):
     def __init__(self) -> None:
         super().__init__(
             "A total failed its checksums, so it was not used: it overflowed, a reply was damaged, "
-            "or the sites run with different settings. Check the sites, and pass --resume."
+            "the sites run with different settings, or one has met a fault, which only its own "
+            "log names. Check the sites, and pass --resume."
         )
 
 
@@ -78,11 +79,11 @@ def masked(
     subtracted: Sequence[MaskStream],
 ) -> tuple[bytes, bytes]:
     """A site's reply, and the part of it that is only for scoring. Floats are rounded."""
-    whole, fits = {}, True
-    for field in fields:
-        whole[field.name], within = _whole_numbers(field, values[field.name])
-        fits &= within
-    checks = _checksums(fields, whole) if fits else [secrets.randbits(64) for _ in range(2)]
+    try:
+        whole = {field.name: _whole_numbers(field, values[field.name]) for field in fields}
+    except Overflow:
+        return spoilt(fields)
+    checks = _checksums(fields, whole)
     whole[_CHECKS.name] = np.array(checks, object)
     filled = [field for field in (*fields, _CHECKS) if field.size]
     lanes = [whole[f.name] if f.wide else whole[f.name].astype(f"<u{f.lane}") for f in filled]
@@ -99,6 +100,17 @@ def masked(
     for field, own in zip(filled, lanes, strict=True):
         parts[field.score].extend(_written(field, own))
     return bytes(parts[0]), bytes(parts[1])
+
+
+def spoilt(fields: Sequence[Field]) -> tuple[bytes, bytes]:
+    """The reply of a site that has none: random bytes, which look like any other masked reply.
+
+    The total then fails its checksums, and tells nothing of the other sites' parts either.
+    """
+    lengths = [0, 0]
+    for field in (*fields, _CHECKS):
+        lengths[field.score] += field.size * field.width
+    return secrets.token_bytes(lengths[0]), secrets.token_bytes(lengths[1])
 
 
 class RunningTotal:
@@ -127,17 +139,18 @@ class RunningTotal:
         return totals
 
 
-def _whole_numbers(field: Field, values: Array) -> tuple[Array, bool]:
-    """And whether they are small enough for the checksums to notice an overflow."""
+def _whole_numbers(field: Field, values: Array) -> Array:
+    """Raises Overflow for values so large that the checksums might not notice one."""
     flat = np.ravel(values)
     assert len(flat) == field.size, field
     if field.wide:
         room = 2 ** (8 * field.width - 1 - SITE_BITS)
-        flat = np.array([int(value) for value in flat], object)
-        return flat, field.wraps or all(abs(value) < room for value in flat)
+        if not (field.wraps or all(abs(value) < room for value in flat.tolist())):  # or NaN
+            raise Overflow
+        return np.array([round(value) for value in flat.tolist()], object)
     if not -LARGEST < flat.min(initial=0) <= flat.max(initial=0) < LARGEST:  # or NaN
-        return np.zeros(field.size, np.int64), False
-    return (np.rint(flat) if flat.dtype.kind == "f" else flat).astype(np.int64), True
+        raise Overflow
+    return (np.rint(flat) if flat.dtype.kind == "f" else flat).astype(np.int64)
 
 
 def _checksums(fields: Sequence[Field], values: Values) -> list[int]:

@@ -1,11 +1,11 @@
-"""What a real site keeps on disk across runs: its identity key, and the budget it has spent."""
+"""What a real site keeps on disk across runs: keys, the budget that it has spent, and its log."""
 
 import hashlib
-import json
 import math
 import os
-from contextlib import ExitStack
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -14,89 +14,109 @@ from filelock import FileLock
 from fedkr.errors import FedkrError, Refusal
 from fedkr.privacy.accounting import epsilon_of, rho_for
 from fedkr.privacy.keys import KEY_BYTES
+from fedkr.privacy.ledger import Booking, Ledger
+from fedkr.privacy.site_log import SiteLog
 from fedkr.settings.privacy import SiteDemands
-from fedkr.storage.archive import check_format
-from fedkr.storage.atomic import atomic
+from fedkr.storage.archive import read_record, write_record
+from fedkr.storage.atomic import atomic, make_private_folder
 
-_LEDGER, _VERSION = "fedkr ledger", 1
+_KEYS, _KEYS_VERSION = "fedkr known keys", 1
+_ROUNDING = 1 + 1e-10  # for sums of ρ; `rho_for` leaves more room than that
+
+
+class Visit(NamedTuple):
+    """The run that a site is in, under which its bookings and its log's lines go."""
+
+    server: str = ""
+    run: str = ""
+    join: str = ""  # an id for the `fedkr join`, if there is one
+    join_rho: float = math.inf  # the most that this may spend, over all the server's runs
 
 
 class SiteState:
+    """The folder of the site `name`. With `data`, its budget is booked under that file too."""
+
     def __init__(self, name: str, demands: SiteDemands, data: Path | None = None) -> None:
-        self.demands = demands
-        self.ceiling = math.inf  # a further limit on the ledger, as ρ
+        self.demands, self.visit = demands, Visit()
         # Not in the cache, which people delete.
-        home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
-        usual = home / "fedkr" / f"site-{quote(name, safe='')}"
+        home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "fedkr"
+        usual = home / f"site-{quote(name, safe='')}"
         self.folder = Path(demands.state_dir or usual).expanduser()
-        # An invite names the site, so a server could start a ledger afresh with a new name.
-        self._ledgers = [self.folder / "ledger.json"]
+        folders = [self.folder]
         if data and not demands.state_dir:
             place = hashlib.sha256(os.fsencode(data.resolve())).hexdigest()[:20]
-            self._ledgers.append(home / "fedkr" / f"file-{place}" / "ledger.json")
+            folders.append(home / f"file-{place}")
+        self.ledger, self.log = Ledger(folders), SiteLog(self.folder)
+        # Ledgers in the usual place can be linked, so they share a lock.
+        self._lock_path = (self.folder if demands.state_dir else home) / "lock"
 
     @property
     def is_new(self) -> bool:
         return not (self.folder / "identity.key").exists()
 
+    def lock(self) -> FileLock:
+        """Held by whoever changes a file of the site's, since two runs may go on at once."""
+        make_private_folder(self.folder)
+        return FileLock(self._lock_path, timeout=60)
+
     def identity(self) -> Ed25519PrivateKey:
-        """It is made on first use."""
+        """The site's lasting key, which is made on first use."""
         path = self.folder / "identity.key"
-        with _lock(self.folder):
+        with self.lock():
             if not path.exists():
-                with atomic(path, private=True) as file:
+                with atomic(path, private=True, durable=True) as file:
                     file.write(Ed25519PrivateKey.generate().private_bytes_raw())
         if len(secret := path.read_bytes()) != KEY_BYTES:
             raise FedkrError(f"{path} is damaged. Restore it, or delete it and pin the new key.")
         return Ed25519PrivateKey.from_private_bytes(secret)
 
-    def spent(self) -> float:
-        """As ρ."""
-        return max(map(_read_ledger, self._ledgers))
+    def known_keys(self) -> dict[str, bytes]:
+        """The identity key that each other site last had, by its name."""
+        if not (path := self.folder / "known-keys.json").exists():
+            return {}
+        try:
+            known = read_record(path, _KEYS, _KEYS_VERSION)["sites"]
+            return {name: bytes.fromhex(key) for name, key in known.items()}
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise FedkrError(
+                f"{path} can't be read ({error}). Restore it, or delete it and compare the "
+                "fingerprint with the other sites."
+            ) from None
 
-    def check_cap(self, rho: float, spent: float = 0.0) -> None:
+    def remember_keys(self, identities: Mapping[str, bytes]) -> None:
+        with self.lock():
+            sites = {name: key.hex() for name, key in {**self.known_keys(), **identities}.items()}
+            write_record(self.folder / "known-keys.json", _KEYS, _KEYS_VERSION, {"sites": sites})
+
+    def record(self, event: str, **facts: Any) -> None:
+        """Add a line to the log."""
+        with self.lock():
+            self.log.append({"event": event, "run": self.visit.run, **facts})
+
+    def spent(self, run: str | None = None) -> float:
+        """The ρ of one run, or of all."""
+        return math.fsum(own.rho for own in self.ledger.bookings() if run in (None, own.run))
+
+    def check_room(self, rho: float, run_rho: float = math.inf) -> None:
+        """Refuse to pass the site's cap, the run's budget `run_rho`, or what `join` agreed to."""
+        bookings, visit = self.ledger.bookings(), self.visit
         cap, delta = self.demands.max_epsilon, self.demands.max_delta
-        if cap and not spent + rho <= rho_for(cap, delta) * (1 + 1e-10):
+        spent = math.fsum(own.rho for own in bookings)
+        if cap and not spent + rho <= rho_for(cap, delta) * _ROUNDING:
             earlier = f"It has spent {epsilon_of(spent, delta):.3g}, and this" if spent else "This"
             raise Refusal(
                 f"caps ε at {cap:g} for δ = {delta:g} over all runs. {earlier} would take it to "
                 f"{epsilon_of(spent + rho, delta):.4g}. Lower --epsilon or --delta."
             )
-
-    def check_room(self, rho: float) -> None:
-        self.check_cap(rho, spent := self.spent())
-        if spent + rho > self.ceiling * (1 + 1e-10):
+        by_join = math.fsum(own.rho for own in bookings if own.join == visit.join)
+        if by_join + rho > visit.join_rho * _ROUNDING:
             raise Refusal("has agreed to one run's --epsilon. To agree to more, it can join again.")
+        in_run = math.fsum(own.rho for own in bookings if own.run == visit.run)
+        if in_run + rho > run_rho * _ROUNDING:
+            raise Refusal("was asked for more than the run's own --epsilon.")
 
-    def spend(self, rho: float) -> None:
-        """It is on disk before the rows are looked at, so no crash forgets it."""
-        with ExitStack() as locks:
-            for path in self._ledgers:
-                locks.enter_context(_lock(path.parent))
-            self.check_room(rho)
-            for path in self._ledgers:
-                ledger = {"format": _LEDGER, "format_version": _VERSION}
-                text = json.dumps(ledger | {"rho": _read_ledger(path) + rho})
-                with atomic(path, private=True) as file:
-                    file.write(text.encode())
-
-
-def _read_ledger(path: Path) -> float:
-    """A damaged one is never read as an empty one."""
-    if not path.exists():
-        return 0.0
-    try:
-        ledger = json.loads(path.read_bytes())
-        check_format(ledger, path, _LEDGER, _VERSION)
-        if 0 <= ledger["rho"] < math.inf:
-            return float(ledger["rho"])
-    except FedkrError:
-        raise
-    except (ValueError, KeyError, TypeError):
-        pass
-    raise FedkrError(f"{path} is damaged, so the budget spent is unknown. Restore it.")
-
-
-def _lock(folder: Path) -> FileLock:
-    folder.mkdir(0o700, parents=True, exist_ok=True)
-    return FileLock(folder / "lock", timeout=60)
+    def spend(self, rho: float, run_rho: float = math.inf) -> None:
+        """Book one draw of noise. It is on disk before the rows are looked at."""
+        with self.lock():
+            self.check_room(rho, run_rho)
+            self.ledger.book(Booking(rho, self.visit.run, self.visit.join))

@@ -6,9 +6,6 @@ from fedkr.privacy.keys import KEY_BYTES, SIGNATURE_BYTES, PublicKeys
 from fedkr.privacy.ring import SITE_BITS
 from fedkr.protocol.body import BadMessage, Body, get, get_list
 
-# A site says this when it has lost its keys, and the server then greets every site again.
-NO_KEYS = "it has restarted, and needs new keys"
-
 
 def write_keys(keys: PublicKeys) -> bytes:
     return keys.identity + keys.exchange + keys.signature
@@ -24,21 +21,25 @@ def read_keys(name: str, data: bytes) -> PublicKeys:
 
 @dataclass(frozen=True)
 class Roster:
-    """The sites stand in the order of their names. Each hears only of its neighbours."""
+    """The sites stand in the order of their names. Each masks with its neighbours."""
 
     size: int
     place: int
     neighbours: list[PublicKeys]
     absent: list[str]  # the sites that the run goes on without
+    # Every site's identity key. Simulated sites go without: theirs are throwaway, and they can
+    # be so many that the keys would outweigh the run.
+    identities: dict[str, bytes]
 
     def write(self) -> Body:
+        everyone = {"names": list(self.identities), "identities": list(self.identities.values())}
         return {
             "roster": self.size,
             "place": self.place,
             "neighbours": [keys.name for keys in self.neighbours],
             "keys": [write_keys(keys) for keys in self.neighbours],
             "absent": self.absent,
-        }
+        } | (everyone if self.identities else {})
 
     @classmethod
     def read(cls, body: Body) -> "Roster":
@@ -46,4 +47,8 @@ class Roster:
         names, keys = get_list(body, "neighbours", str), get_list(body, "keys", bytes)
         if not place < size <= 2**SITE_BITS or len(names) != len(keys):
             raise BadMessage("its roster makes no sense")
-        return cls(size, place, list(map(read_keys, names, keys)), get_list(body, "absent", str))
+        absent, identities = get_list(body, "absent", str), {}
+        if "names" in body:
+            everyone = get_list(body, "names", str), get_list(body, "identities", bytes)
+            identities = dict(zip(*everyone, strict=False))
+        return cls(size, place, list(map(read_keys, names, keys)), absent, identities)

@@ -8,6 +8,10 @@ from fedkr.options import Options, option
 
 DEFAULT_FLOOR = 2
 LEAST_SITES = 3  # of two, each could subtract its own part from the total
+ROWS_NOT_PERSONS = (
+    "--epsilon protects each row, and not a person: a writer or group with k rows has only about "
+    "k times the ε, and a far larger δ. To protect persons, keep one row of each."
+)
 _DELTA = 1e-6
 
 

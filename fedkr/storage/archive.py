@@ -12,9 +12,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from fedkr.core.model import Array
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, NewerFormat
 from fedkr.limits import MAX_BYTES, MAX_FILE_BYTES, check_table_size
-from fedkr.storage.atomic import PathLike, atomic
+from fedkr.storage.atomic import PathLike, atomic, write_text
 
 
 def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -97,11 +97,19 @@ def read_archive(
     return header, arrays
 
 
+def write_record(
+    path: Path, kind: str, version: int, content: Mapping[str, Any], private: bool = False
+) -> None:
+    """Write one of our versioned JSON files, so that it survives a power cut."""
+    text = json.dumps({"format": kind, "format_version": version, **content}, indent=2)
+    write_text(path, text + "\n", private, durable=True)
+
+
 def read_record(path: Path, kind: str, version: int) -> dict[str, Any]:
     """One of our versioned JSON files."""
     try:
         record = json.loads(path.read_bytes())
-    except ValueError:
+    except (ValueError, RecursionError):
         record = None
     check_format(record, path, kind, version)
     return dict(record)
@@ -111,7 +119,7 @@ def check_format(header: Any, path: PathLike, kind: str, version: int) -> None:
     if not isinstance(header, dict) or header.get("format") != kind:
         raise FedkrError(f"{path} is not a {kind}. Give a file that fedkr wrote.")
     if (found := header.get("format_version")) not in range(1, version + 1):
-        raise FedkrError(
+        raise NewerFormat(
             f"{path} has format version {found}, and this fedkr reads up to {version}. "
             "Upgrade fedkr."
         )

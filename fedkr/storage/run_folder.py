@@ -23,7 +23,8 @@ _CHECKPOINT, _CHECKPOINT_VERSION = "fedkr checkpoint", 2
 SITE_CLUSTERS = "site_clusters.csv"
 _TABLES = ("rounds.csv", "clients.csv", "clusters.csv", SITE_CLUSTERS, "sets.csv")
 # config.json marks the others as ours, so it is written first and removed last.
-_FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", "privacy.json", "config.json")
+_RECORDS = ("privacy.json", "serve.json", "config.json")
+_FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", *_RECORDS)
 # These say where and how patiently a run goes, not what it computes. The data is known by digest.
 _FREE_ON_RESUME = {
     *("data", "out", "resume", "overwrite", "engine", "ray-address", "device"),

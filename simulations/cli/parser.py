@@ -93,7 +93,7 @@ COMMANDS = {
         {"data": "digits, femnist, a file or a folder"},
     ),
     "site": Command(
-        "print a site's line for the file of pinned keys, and the privacy budget it has spent",
+        "print a site's line for the file of pinned keys, its runs, and the budget it has spent",
         "fedkr site north >> pinned.txt",
         (declared.SiteOptions,),
         {"name": "the site's name"},

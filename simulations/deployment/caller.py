@@ -49,7 +49,7 @@ class Caller:
             told = json.loads(answer)
             flags = bool(told["begun"]), bool(told["finished"])
             return RunState(
-                dict(told["run"]), str(told["token"]), *flags, printable(told["failure"])
+                dict(told["run"]), printable(told["token"], 64), *flags, printable(told["failure"])
             )
         except (ValueError, KeyError, TypeError, RecursionError):
             raise FedkrError(f"{self.invite.address} is no fedkr server of this version.") from None

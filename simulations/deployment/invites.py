@@ -1,5 +1,6 @@
 """An invite is a site's key to one server. The server's register holds only the public halves."""
 
+import hashlib
 import json
 import os
 import re
@@ -11,20 +12,21 @@ from typing import Any
 
 from filelock import FileLock
 
+from fedkr.data.bounds import Bounds
 from fedkr.errors import FedkrError, listing, note
 from fedkr.options import Config
-from fedkr.storage.archive import check_format
+from fedkr.storage.archive import check_format, write_record
 from simulations.deployment.credentials import (
     Authority,
     new_node_key,
     private_pem,
     public_pem,
     read_key,
-    write_secret,
 )
 
-_INVITE, _REGISTER, _VERSION = "fedkr invite", "fedkr register", 1
-_MOST_BYTES = 2**22
+_INVITE, _REGISTER = "fedkr invite", "fedkr register"
+_VERSIONS = {_INVITE: 2, _REGISTER: 1}
+_MOST_BYTES, MOST_SITES = 2**25, 1000
 SITE_NAME = re.compile(r"[^\W_][\w.-]{0,63}")
 HOST = re.compile(r"[A-Za-z0-9_.-]{1,253}|[0-9A-Fa-f:.]{2,45}")
 
@@ -37,10 +39,20 @@ class Invite:
     authority: str  # the certificate that the server must be signed by
     key: str
     run: Config  # the run's settings that concern a site
+    sites: list[str] | None = None  # every site's name; version 1 has neither this nor the bounds
+    bounds: list[list[Any]] | None = None  # under --epsilon, as `Bounds.listed` gives them
 
     @property
     def address(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def server(self) -> str:
+        """An id for the server, which outlasts a change of its address."""
+        return hashlib.sha256("".join(self.authority.split()).encode()).hexdigest()[:16]
+
+    def agreed_bounds(self) -> Bounds | None:
+        return None if self.bounds is None else Bounds.from_list("The invite", self.bounds)
 
     def tls(self) -> ssl.SSLContext:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
@@ -54,14 +66,17 @@ class Invite:
     def load(cls, path: Path) -> "Invite":
         content = _read(path, _INVITE)
         try:
+            old = content["format_version"] == 1
+            content |= {"sites": None, "bounds": None} if old else {}
             invite = cls(**{name: content[name] for name in cls.__dataclass_fields__})
-            read_key(invite.key), invite.tls()
+            read_key(invite.key), invite.tls(), invite.agreed_bounds()
             sound = (
                 SITE_NAME.fullmatch(invite.site)
                 and HOST.fullmatch(invite.host)
                 and type(invite.port) is int
                 and 0 < invite.port < 2**16
                 and all(isinstance(v, bool | int | float | str) for v in invite.run.values())
+                and (old or invite._has_its_terms())
             )
         except (KeyError, TypeError, ValueError, AttributeError, ssl.SSLError):
             sound = False
@@ -75,6 +90,12 @@ class Invite:
                 path.chmod(0o600)
         return invite
 
+    def _has_its_terms(self) -> bool:
+        sites = self.sites if isinstance(self.sites, list) else []
+        named = self.site in sites and all(map(SITE_NAME.fullmatch, sites))
+        few = len(set(sites)) == len(sites) <= MOST_SITES
+        return named and few and bool(self.bounds) == bool(self.run.get("epsilon"))
+
 
 class Register:
     """It lies in a hidden folder beside the invites, with the server's own keys."""
@@ -83,7 +104,9 @@ class Register:
         self.invites, self.folder = invites, invites / ".server"
         self.path = self.folder / "register.json"
 
-    def invite(self, sites: list[str], host: str, port: int, run: Config) -> Authority:
+    def invite(
+        self, sites: list[str], host: str, port: int, run: Config, bounds: Bounds | None = None
+    ) -> Authority:
         """A site keeps its key. Its file, if it is still here, is brought up to date."""
         self.invites.mkdir(0o700, parents=True, exist_ok=True)
         self.folder.mkdir(0o700, exist_ok=True)
@@ -100,13 +123,16 @@ class Register:
                             "Delete it; `fedkr withdraw` first if the site needs a new one."
                         )
                 keys[site] = public_pem(read_key(key))
-                Invite(site, host, port, authority.certificate, key, run).save(self.file_of(site))
+                terms = run, sorted(sites), bounds.listed() if bounds else None
+                Invite(site, host, port, authority.certificate, key, *terms).save(
+                    self.file_of(site)
+                )
             self._save(authority, keys)
         if moved:
             note(
                 f"The invites of {listing(moved)} are no longer in {self.invites}. They still "
-                "work, unless the address, the columns or the privacy options have changed. Then "
-                "put them back and start again, or withdraw them to get new ones."
+                "work, unless the address, the sites, the columns or the privacy options have "
+                "changed. Then put them back and start again, or withdraw them to get new ones."
             )
         return authority
 
@@ -145,8 +171,7 @@ class Register:
 
 
 def _write(path: Path, kind: str, content: dict[str, Any]) -> None:
-    text = json.dumps({"format": kind, "format_version": _VERSION} | content, indent=2)
-    write_secret(path, text + "\n")
+    write_record(path, kind, _VERSIONS[kind], content, private=True)
 
 
 def _read(path: Path, kind: str) -> dict[str, Any]:
@@ -156,5 +181,5 @@ def _read(path: Path, kind: str) -> dict[str, Any]:
     if path.stat().st_size <= _MOST_BYTES:
         with suppress(ValueError, RecursionError):
             content = json.loads(path.read_bytes())
-    check_format(content, path, kind, _VERSION)
+    check_format(content, path, kind, _VERSIONS[kind])
     return dict(content or {})

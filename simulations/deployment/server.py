@@ -10,6 +10,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from fedkr.data.bounds import read_bounds
 from fedkr.errors import FedkrError, listing, note
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
@@ -29,7 +30,10 @@ from strategies.server import loop
 
 _GLANCE, _A_WHILE = 0.05, 30.0
 _TO_FETCH, _TO_HEAR = 90.0, 8.0  # seconds that sites get for the model, and to learn of a failure
-_WITHOUT = "take it out of --sites, with --overwrite if the run has begun"
+_WITHOUT = (
+    "take it out of --sites, with --overwrite if the run has begun, and send the others their "
+    "invites again"
+)
 Say = Callable[[str], None]
 
 
@@ -40,7 +44,8 @@ def serve(own: ServeOptions, settings: Settings, say: Say, on_round: loop.OnRoun
     _check_sites(own, folder, settings)
     with listen(own.host, own.port, own.listen) as listener, _only_server_of(folder):
         terms = terms_of(settings)
-        authority = register.invite(own.names, own.host, own.port, terms)
+        bounds = read_bounds(settings.bounds) if settings.bounds else None
+        authority = register.invite(own.names, own.host, own.port, terms, bounds)
         members = Members(own.names, register, Link())
         record = Record(folder, members.all, settings.resume)
         status = Status(terms, record.token, record.begun)

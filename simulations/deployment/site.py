@@ -1,16 +1,14 @@
 """Taking part in a deployed run: check, agree, answer, and fetch the model."""
 
-import json
-import math
+import secrets
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-
-import numpy as np
 
 from clients.demands import check_run
 from clients.shard import allowed_copy_of
@@ -23,23 +21,24 @@ from fedkr.options import Config
 from fedkr.privacy.accounting import rho_for
 from fedkr.privacy.noise import require_secure_noise
 from fedkr.privacy.pins import read_pins
-from fedkr.privacy.site_state import SiteState
-from fedkr.protocol.handshake import printable
+from fedkr.privacy.site_state import SiteState, Visit
 from fedkr.settings import Settings
-from fedkr.settings.privacy import SiteDemands
+from fedkr.settings.privacy import ROWS_NOT_PERSONS, SiteDemands
 from fedkr.storage.model_file import SavedModel
+from simulations.deployment import consent
 from simulations.deployment.caller import Caller, RunState
-from simulations.deployment.credentials import write_secret
 from simulations.deployment.invites import Invite
+from simulations.deployment.key_check import KeyCheck
+from simulations.deployment.last_run import LastRun, keep_run, last_run
 from simulations.deployment.offer import COLUMNS, own_reading, read_offer
 from simulations.deployment.result import unpack_model
 from simulations.deployment.terms import check_no_weaker
 from simulations.deployment.worker import FATAL, Orders
-from simulations.disclosure import disclosures
 from simulations.environment import child_environment
 from simulations.options import JoinOptions
 
 _MOST_QUICK_STOPS, _QUICK = 5, 20.0  # seconds
+_GLANCE, _TO_DECLINE = 0.05, 10.0  # seconds; the second lets the node tell the server of a no
 
 
 class JoiningSite:
@@ -50,20 +49,20 @@ class JoiningSite:
         self.invited = Settings.from_config(invite.run)
         self.demands = SiteDemands.from_config(own.to_config())
         self.state = SiteState(invite.site, self.demands, data)
+        # A server can start run after run, and this command has agreed to one.
+        self.state.visit = Visit(invite.address, "", secrets.token_hex(8), _rho_of(self.invited))
         self._check_demands(self.invited)
+        last = last_run(self.state, invite.server)
+        already = 0.0 if last.ended else self.state.spent(self._run_id(last.token))
+        self._check_budget(self.invited, already)
         self.reading = own_reading(reading, self.invited)
         self.floor = max(own.min_cluster_size, self.invited.min_cluster_size)
         table = read_offer(data, self.reading, self.invited, self.floor)
         for remark in table.notes:
             note(remark)
         self._check_table(table)
-        self.digest, self.summary = table.digest(), self._describe(table)
+        self.digest, self.summary = table.digest(), "\n".join(self._terms(table, already))
         self._places = table.positions
-        # A server can start run after run, and this command has agreed to one.
-        epsilon = self.invited.epsilon
-        self._ceiling = (
-            self.state.spent() + rho_for(epsilon, self.invited.delta) if epsilon else math.inf
-        )
 
     def options_to_label(self) -> Config:
         """How `predict` reads the file. It finds named columns by the model's names."""
@@ -72,41 +71,60 @@ class JoiningSite:
 
     def take_part(self, keep: Callable[[SavedModel], None]) -> None:
         """Until the run has ended well, and `keep` has had the model."""
-        with closing(Caller(self.invite, self.own.connect_timeout)) as caller:
+        with (
+            closing(Caller(self.invite, self.own.connect_timeout)) as caller,
+            tempfile.TemporaryDirectory(prefix="fedkr-") as scratch,
+        ):
             stops = 0
             while not (run := self._agreed(caller.state())).finished:
                 if stops >= _MOST_QUICK_STOPS:
                     raise FedkrError("This site's node keeps stopping. The notes above say why.")
                 print("Connected. The run goes on once every site is there.", file=sys.stderr)
                 started = time.monotonic()
-                if self._work(self.orders(run.config)) == FATAL:
+                if self._work(self.orders(run.config, scratch)) == FATAL:
                     raise FedkrError("This site can't go on. The note above says why.")
                 stops = (stops + 1) * (time.monotonic() - started < _QUICK)
             saved = unpack_model(caller.model(), run.settings.codec)
             keep(replace(saved, reading=self.options_to_label()))
+            self._end(run)
             caller.done()
 
     def _check_demands(self, run: Settings) -> None:
-        try:
+        with _in_own_words():
             check_run(self.demands, self.own.min_cluster_size, run)
-            if run.epsilon and self.demands.max_epsilon:
-                self.state.check_cap(rho_for(run.epsilon, run.delta))
+            if self.own.confirm_keys and not run.secure:
+                raise Refusal("has --confirm-keys, and so takes part only under --secure.")
             if run.strategy not in registry.BUILT_IN:
                 registry.task_class(allowed_copy_of(run.strategy, self.own.allow_strategies or ""))
-        except Refusal as refusal:
-            raise FedkrError(f"This site {refusal}") from None
         if run.epsilon:
             require_secure_noise()
         if run.deep:
             require("torch", "deep", f"The run's --strategy {run.strategy}")
-        if self.demands.pinned_keys:
-            pins = read_pins(Path(self.demands.pinned_keys).expanduser())
-            if pins.get(self.invite.site) != self.state.identity().public_key().public_bytes_raw():
-                raise FedkrError(
-                    f"--pinned-keys lacks this site's own key. Add what `fedkr site "
-                    f"{self.invite.site}` prints, with the same --state-dir if any."
-                )
         find_device(self.own.device)
+        # The node would come upon a fault in these files only once the run has begun.
+        identity = self.state.identity().public_key().public_bytes_raw()
+        self.state.known_keys(), self.state.log.read()
+        if self.demands.pinned_keys:
+            self._check_pins(read_pins(Path(self.demands.pinned_keys).expanduser()), identity, run)
+
+    def _check_pins(self, pins: dict[str, bytes], identity: bytes, run: Settings) -> None:
+        if pins.get(self.invite.site) != identity:
+            raise FedkrError(
+                f"--pinned-keys lacks this site's own key. Add what `fedkr site "
+                f"{self.invite.site}` prints, with the same --state-dir if any."
+            )
+        sites = set(self.invite.sites or pins)
+        if differing := sorted(sites - pins.keys() if run.allow_missing else sites ^ pins.keys()):
+            raise FedkrError(
+                f"--pinned-keys and the invite differ in {listing(differing)}. Pin the invite's "
+                "sites and no others, or ask for another invite."
+            )
+
+    def _check_budget(self, run: Settings, already: float) -> None:
+        """`already` is what the site has spent on that run."""
+        if run.epsilon:
+            with _in_own_words():
+                self.state.check_room(max(0.0, _rho_of(run) - already))
 
     def _check_table(self, table: Table) -> None:
         if not len(table.x):
@@ -118,19 +136,21 @@ class JoiningSite:
                 "The run's --epsilon can't protect categories. Leave those columns out."
             )
 
-    def _describe(self, table: Table) -> str:
-        columns = listing(table.columns, 40) if table.columns else f"{table.x.shape[1]:,} columns"
-        told = replace(self.invited, categorical="some" if table.levels else None)
-        if table.y is not None:
-            name = repr(self.reading.label or self.invited.label or "y")
-            columns += f", with {len(np.unique(table.y)):,} classes in the label {name}"
-        return "\n".join(
-            [
-                f"{self.invite.site} offers {len(table.x):,} rows of {printable(columns)}.",
-                f"The server at {self.invite.address} will learn:",
-                *(f"- {line}" for line in disclosures(told, self.floor, table.y is not None)),
-            ]
-        )
+    def _terms(self, table: Table, already: float) -> Iterator[str]:
+        run = self.invited
+        if self.invite.sites is None:
+            note(consent.what_an_old_invite_lacks(run))
+        if run.epsilon and table.writers is not None:
+            note(ROWS_NOT_PERSONS)
+        label = self.reading.label or run.label
+        yield from consent.what_is_disclosed(self.invite, table, self.floor, label)
+        if run.secure:
+            yield consent.what_is_trusted(self.own)
+        if run.epsilon:
+            yield consent.what_will_be_spent(self.state, run, already)
+
+    def _run_id(self, token: str) -> str:
+        return f"{self.invite.server} {token}"
 
     def _agreed(self, run: RunState) -> RunState:
         if run.failure:
@@ -138,49 +158,74 @@ class JoiningSite:
         settings = run.settings
         check_no_weaker(self.invited, settings)
         self._check_demands(settings)
-        self._check_same_data(run)
-        return run
-
-    def _check_same_data(self, run: RunState) -> None:
-        """The server can't always tell, and need not stop the run for it."""
-        path, own = self.state.folder / "run.json", {"token": run.token, "digest": self.digest}
-        earlier = {}
-        with suppress(OSError, ValueError, TypeError):
-            earlier = dict(json.loads(path.read_bytes()))
+        self.state.visit = self.state.visit._replace(run=self._run_id(run.token))
+        last, own = last_run(self.state, self.invite.server), LastRun(run.token, self.digest)
         if run.finished:
-            if earlier != own:
+            if last[:2] != own[:2]:
                 note(
                     f"That run had ended before, and did not see {self.data} as it is now. For a "
                     "new one, the server needs --overwrite or another --out."
                 )
-            return
-        if run.begun and earlier.get("token") == run.token and earlier != own:
+            return run
+        # The server can't always tell, and need not stop the run for it.
+        if run.begun and last.token == own.token and last.digest != own.digest:
             raise FedkrError(
                 f"{self.data} has changed since the run began, or is read with other options. "
                 "Put it back and join again, or ask for a new run."
             )
-        self.state.folder.mkdir(0o700, parents=True, exist_ok=True)
-        write_secret(path, json.dumps(own))
+        if settings.epsilon and last.token != own.token and not last.ended and self.state.spent():
+            note(f"This is a further run. {consent.what_will_be_spent(self.state, settings, 0)}")
+        keep_run(self.state, self.invite.server, own)
+        return run
 
-    def orders(self, run: Config) -> Orders:
+    def _end(self, run: RunState) -> None:
+        if (last := last_run(self.state, self.invite.server)).token == run.token:
+            keep_run(self.state, self.invite.server, last._replace(ended=True))
+        self.state.record("end", server=self.invite.address)
+
+    def orders(self, run: Config, scratch: str = ".") -> Orders:
         return Orders(
             asdict(self.invite),
             str(self.data),
             self.digest,
             self.reading.to_config(),
             self.floor,
-            self._ceiling,
+            self.state.visit._asdict(),
             self.own.to_config() | {"name": self.invite.site},
             run,
             self.own.connect_timeout,
+            scratch,
         )
 
     def _work(self, orders: Orders) -> int:
         """Run the node until it stops, and return its exit code."""
-        command = [sys.executable, "-P", "-m", Orders.__module__]
+        command, keys = [sys.executable, "-P", "-m", Orders.__module__], KeyCheck(orders.scratch)
         with subprocess.Popen(command, stdin=subprocess.PIPE, env=child_environment()) as worker:
             assert worker.stdin is not None
             with suppress(BrokenPipeError):
                 worker.stdin.write(orders.line())
                 worker.stdin.flush()
-            return worker.wait()
+            while worker.poll() is None:
+                keys.show(self.state, self.own.confirm_keys)
+                with suppress(subprocess.TimeoutExpired):
+                    worker.wait(_TO_DECLINE if keys.declined else _GLANCE)
+                if keys.declined:
+                    raise FedkrError(
+                        "The keys were not confirmed, so this site has told nothing of its rows. "
+                        "If the fingerprints differ, the server has swapped a key, or a site has "
+                        "another invite. Otherwise join again."
+                    )
+            return worker.returncode
+
+
+def _rho_of(run: Settings) -> float:
+    return rho_for(run.epsilon, run.delta) if run.epsilon else 0.0
+
+
+@contextmanager
+def _in_own_words() -> Iterator[None]:
+    """A refusal is worded for the server, which puts the site's name before it."""
+    try:
+        yield
+    except Refusal as refusal:
+        raise FedkrError(f"This site {refusal}") from None

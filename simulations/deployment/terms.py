@@ -1,6 +1,5 @@
 """What a site is told of a run, and which changes it accepts."""
 
-import math
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -54,9 +53,9 @@ def check_no_weaker(invited: Settings, run: Settings) -> None:
     """A site has agreed to what its invite says, and to no more."""
     stronger = {
         "secure": run.secure,
-        "epsilon": run.epsilon and run.epsilon <= (invited.epsilon or math.inf),
-        "delta": not invited.epsilon or run.delta < invited.delta,
-        "bounds": run.epsilon,
+        # Noise takes the place of a site's floor, so even the first --epsilon needs its consent.
+        "epsilon": run.epsilon and run.epsilon <= (invited.epsilon or 0),
+        "delta": run.delta < invited.delta,
         "colluding": run.colluding > invited.colluding,
         "allow-missing": not run.allow_missing,
         "min-cluster-size": run.min_cluster_size > invited.min_cluster_size,

@@ -18,15 +18,19 @@ from typing import Any
 from flwr.app import Context, Error, Message, RecordDict
 
 from clients.app import make_app
+from clients.invitation import Invitation
 from clients.node import real_shard
 from fedkr.errors import FedkrError
 from fedkr.options import Config
+from fedkr.privacy.site_state import Visit
 from fedkr.protocol.body import ROUND, body_of
+from fedkr.protocol.faults import Fault
 from fedkr.protocol.flower_internals import ErrorCode
 from fedkr.protocol.handshake import printable
 from fedkr.settings import ReadSettings, Settings
 from simulations.deployment.flower.node import run_supernode
 from simulations.deployment.invites import Invite
+from simulations.deployment.key_check import KeyCheck
 from simulations.deployment.offer import read_offer
 
 FATAL = 3  # the exit code after which another try would be of no use
@@ -39,10 +43,11 @@ class Orders:
     digest: str  # of the table that `join` has checked
     reading: Config
     floor: int  # of a class
-    ceiling: float  # the most that the ledger may come to, by the invite
+    visit: dict[str, Any]
     node_config: Config
     run: Config  # as `join` has checked it; the one in the server's bundle is never used
     patience: float
+    scratch: str  # a folder that lasts as long as `join`
 
     def line(self) -> bytes:
         return json.dumps(asdict(self)).encode() + b"\n"
@@ -55,7 +60,9 @@ def answerer(orders: Orders) -> Callable[[Message], Message]:
         raise FedkrError(f"{path} has changed since the run began. Put it back, and join again.")
     shard = real_shard(table, path, orders.node_config, run)
     assert shard.state is not None
-    shard.state.ceiling = orders.ceiling
+    shard.state.visit, invite = Visit(**orders.visit), Invite(**orders.invite)
+    sites = None if invite.sites is None else tuple(invite.sites)
+    shard.invitation = Invitation(sites, invite.agreed_bounds(), KeyCheck(orders.scratch).accept)
     app, context = make_app(lambda *_: shard), Context(0, 0, {}, RecordDict(), orders.run)
     last: dict[str, RecordDict | Error] = {}
 
@@ -74,7 +81,10 @@ def answerer(orders: Orders) -> Callable[[Message], Message]:
                 logging.getLogger("flwr").error("%s: %s", type(error).__name__, error)
                 cause = "has met a fault. The site's own log says which."
                 last[about.message_id] = Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, cause)
-            if about.message_type == ROUND:
+            if isinstance(told := last[about.message_id], Error):
+                if told.code == Fault.FAILED:
+                    logging.getLogger("flwr").warning("The server is told: %s", told.reason)
+            elif about.message_type == ROUND:
                 print(f"round {printable(about.group_id, 10)}", file=sys.stderr, flush=True)
         return Message(last[about.message_id], reply_to=message)
 

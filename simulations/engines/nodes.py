@@ -1,5 +1,6 @@
 """Simulated nodes: the ClientApp on given tables, and a share of them in another process."""
 
+import secrets
 from collections.abc import Iterable, Mapping
 
 from flwr.app import Context, Error, Message, RecordDict
@@ -23,11 +24,10 @@ def local_app(sites: list[Table] | Mapping[int, Table]) -> ClientApp:
 
 
 def contexts(indices: Iterable[int], config: Config) -> dict[int, Context]:
-    """By node id."""
+    """By node id. As in Flower, no two runs share an id, since sites book their budget under it."""
+    run = secrets.randbits(63)
     return {
-        FIRST_NODE + at: Context(
-            RUN_ID, FIRST_NODE + at, {"partition-id": at}, RecordDict(), config
-        )
+        FIRST_NODE + at: Context(run, FIRST_NODE + at, {"partition-id": at}, RecordDict(), config)
         for at in indices
     }
 

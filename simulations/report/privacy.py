@@ -1,13 +1,12 @@
 """What was disclosed, and the privacy budget spent."""
 
-import json
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
 from fedkr.privacy.accounting import epsilon_of
+from fedkr.privacy.spending import read_spending
 from fedkr.settings import Settings
 from simulations.disclosure import disclosures
 from simulations.formatting import privacy_line
@@ -60,11 +59,10 @@ def privacy(subject: Subject) -> Iterator[Html]:
 
 def _releases(path: Path) -> Iterator[Html]:
     spent, count = Counter[str](), Counter[str]()
-    with suppress(OSError, ValueError, KeyError, TypeError):  # the total is in config.json
-        for release in json.loads(path.read_bytes())["releases"]:
-            purpose = re.sub(r"round \d+", "rounds", release["purpose"])
-            spent[purpose] += release["rho"]
-            count[purpose] += 1
+    for release in read_spending(path)["releases"]:
+        purpose = re.sub(r"round \d+", "rounds", release["purpose"])
+        spent[purpose] += release["rho"]
+        count[purpose] += 1
     if spent:
         total, most = spent.total(), max(spent.values())
         rows = ([name, count[name], share(rho, total, most)] for name, rho in spent.items())

@@ -1,6 +1,5 @@
 """What a report is about: a run folder or a model file, and all that is known of its fit."""
 
-import json
 import zipfile
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from fedkr.errors import FedkrError
+from fedkr.privacy.spending import read_spending
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.run_folder import SITE_CLUSTERS, RunFolder
 from simulations.saved_runs import cluster_sizes, read_table
@@ -98,13 +98,8 @@ def _run(path: Path) -> Subject:
 
 def budget_spent(path: Path) -> dict[str, float]:
     """This file is written before each release, and config.json only at the start and the end."""
-    try:
-        record = json.loads(path.read_bytes())
-        return {key: float(record[key]) for key in ("epsilon_spent", "rho_spent", "delta")}
-    except (OSError, ValueError, KeyError, TypeError):
-        raise FedkrError(
-            f"{path} is lost or damaged, so the budget spent is unknown. Copy it again."
-        ) from None
+    record = read_spending(path)
+    return {key: float(record[key]) for key in ("epsilon_spent", "rho_spent", "delta")}
 
 
 def _by_site(path: Path, sizes: pd.DataFrame | None) -> pd.DataFrame | None:

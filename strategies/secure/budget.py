@@ -1,16 +1,15 @@
 """The run's privacy budget, as the server keeps it. Each site keeps its own account too."""
 
-import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from fedkr.errors import FedkrError
 from fedkr.privacy.accounting import epsilon_of, rho_for
+from fedkr.privacy.mechanism import Mechanism
+from fedkr.privacy.spending import read_spending, write_spending
 from fedkr.settings import Settings
-from fedkr.storage.archive import check_format
-from fedkr.storage.atomic import write_text
 
-_FORMAT, _VERSION = "fedkr privacy", 1
 _MOST_SHARE = 0.99  # of what is left, so that a retry always finds something
 
 
@@ -34,39 +33,34 @@ class Budget:
     def epsilon(self) -> float:
         return epsilon_of(self.spent, self.settings.delta)
 
-    def charge(self, purpose: str, rho: float) -> float:
+    def charge(self, purpose: str, rho: float, mechanism: Callable[[float], Mechanism]) -> float:
         """It is on disk before the question is sent, so a crash can't make a release free."""
         rho = min(rho, _MOST_SHARE * self.left)
         if rho < 1e-7 * self.total:
             raise FedkrError(
                 "Retries have used up the privacy budget. The run folder has the last model."
             )
-        self.releases.append({"purpose": purpose, "rho": rho})
+        self.releases.append({"purpose": purpose, "rho": rho} | mechanism(rho).description())
         if self.path:
-            record = {"format": _FORMAT, "format_version": _VERSION} | self.statement()
-            write_text(self.path, json.dumps(record | {"releases": self.releases}, indent=2) + "\n")
+            write_spending(self.path, self.statement(), self.releases)
         return rho
 
     def load(self) -> None:
         """What an earlier try at this run has spent."""
-        if self.path is None or not self.path.exists():
-            return
-        try:
-            record = json.loads(self.path.read_bytes())
-            self.releases = [{**own, "rho": float(own["rho"])} for own in record["releases"]]
-            self.simulated = bool(record["simulated"])
-        except (ValueError, KeyError, TypeError):
-            record = None
-        check_format(record, self.path, _FORMAT, _VERSION)
+        if self.path and self.path.exists():
+            record = read_spending(self.path)
+            self.releases, self.simulated = record["releases"], record["simulated"]
 
     def statement(self) -> dict[str, Any]:
         """For the run folder and the model."""
         settings = self.settings
         assumptions = [
-            "Two tables are neighbours if one has one more row, as the reader hands it over.",
+            "Two tables are neighbours if one has one more row, as the reader hands it over. "
+            "So a row is protected, and not a person with several rows.",
             f"The sites that side with the server number at most {settings.colluding}.",
             "The bounds, the columns, the sites' names and the settings are public.",
-            "The server passes on the sites' keys and their number truly, or the sites pin them.",
+            "The server passes on the sites' keys truly, or the sites pin them or have compared "
+            "their fingerprint.",
         ]
         if self.simulated:
             assumptions.append(

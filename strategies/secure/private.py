@@ -25,6 +25,7 @@ from fedkr.protocol.questions import Private, Scores
 from fedkr.protocol.tensors import Tensors
 from fedkr.randomness import stream
 from fedkr.settings import Settings
+from fedkr.settings.privacy import ROWS_NOT_PERSONS
 from fedkr.storage.model_file import SavedModel
 from strategies.secure import denoising, plan, private_start, table
 from strategies.secure.base import MaskedState, MaskedStrategy
@@ -100,6 +101,8 @@ class PrivateKMeans(MaskedStrategy[NoisyStep]):
         check_model_fits(self.sizes, MAX_ROWS, federation.features)
         self.budget.sites = len(federation.sites)
         self.budget.simulated |= any(site.hello.for_research for site in federation.sites)
+        if self.settings.group:
+            note(ROWS_NOT_PERSONS)
         if self.budget.simulated:
             note(
                 "This simulation draws its noise from the seed and logs the true inertia, so its "
@@ -272,8 +275,14 @@ class PrivateKMeans(MaskedStrategy[NoisyStep]):
         def question() -> Private:
             if purpose.startswith("round") and purpose == self.budget.releases[-1]["purpose"]:
                 note(f"The retry of {purpose} is paid for too, so the rounds from here get less.")
-            rho = self.budget.charge(purpose, share * self.budget.left)
-            return Private(release, rho, self.state.count.at_most, len(self.budget.releases), truth)
+            shape = self.totals.shape(sending)
+
+            def asked(rho: float) -> Private:
+                most_rows = self.state.count.at_most
+                return Private(release, rho, most_rows, len(self.budget.releases), truth)
+
+            wanted = share * self.budget.left
+            return asked(self.budget.charge(purpose, wanted, lambda r: asked(r).mechanism(shape)))
 
         total = self.totals.ask_anew(grid, question, sending)
         assert isinstance(total.question, Private)

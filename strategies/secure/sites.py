@@ -8,12 +8,13 @@ from fedkr.errors import FedkrError, listing, note
 from fedkr.privacy.keys import PublicKeys
 from fedkr.privacy.masks import neighbours
 from fedkr.protocol.body import HELLO, BadMessage
+from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.roster import Roster
 from fedkr.settings import Settings
 from fedkr.settings.privacy import LEAST_SITES
 from fedkr.storage.schema import Schema
-from strategies.server.messages import MessageBatch, Reply
+from strategies.server.messages import MessageBatch, Problem, Reply
 from strategies.server.sites import Federation, Site
 from strategies.server.transport import ByteCounter, exchange
 
@@ -21,6 +22,7 @@ _WITHOUT = (
     "To go on without it, pass --allow-missing too; unless there is --epsilon, the totals with and "
     "without it then reveal its own statistics."
 )
+_OTHER_COLUMNS = Problem(Fault.FAILED, "failed: it has other columns than when the run began")
 
 
 class MaskedFederation(Federation):
@@ -54,9 +56,14 @@ class MaskedFederation(Federation):
     def rosters(self) -> dict[Site, Roster]:
         ranked = sorted(self.sites, key=lambda site: site.hello.name)
         keys, colluding = list(map(_keys_of, ranked)), self.settings.colluding
+        identities = {own.name: own.identity for own in keys}
         return {
             site: Roster(
-                len(keys), at, [keys[n] for n in neighbours(at, len(keys), colluding)], self.dropped
+                len(keys),
+                at,
+                [keys[n] for n in neighbours(at, len(keys), colluding)],
+                self.dropped,
+                identities if site.hello.real else {},
             )
             for at, site in enumerate(ranked)
         }
@@ -87,13 +94,13 @@ class MaskedFederation(Federation):
         """Nodes that have yet to say who they are. A site that restarts may get a new id."""
         return sorted(set(grid.get_node_ids()) - self._seen)
 
-    def came_back(self, grid: Grid, lacking: dict[Site, str], timeout: float) -> bool:
+    def came_back(self, grid: Grid, lacking: dict[Site, Problem], timeout: float) -> bool:
         """Whether one of these sites is there under a new id. The others keep their keys."""
         self.greet_again(grid, left := dict(lacking), timeout, known=False)
         return len(left) < len(lacking)
 
     def greet_again(
-        self, grid: Grid, lacking: dict[Site, str], timeout: float, known: bool = True
+        self, grid: Grid, lacking: dict[Site, Problem], timeout: float, known: bool = True
     ) -> None:
         """Get new keys from these sites. Those that stay in `lacking` get the reason there."""
         online = set(grid.get_node_ids())
@@ -108,7 +115,7 @@ class MaskedFederation(Federation):
             if site is None or site not in lacking:
                 note(f"{new.name} (node {new.node}) can't join a --secure run that has begun.")
             elif (site.hello.name, site.hello.schema) != (new.hello.name, new.hello.schema):
-                lacking[site] = "failed: it has other columns than when the run began"
+                lacking[site] = _OTHER_COLUMNS
             else:
                 site.node, site.hello, site.prepared = new.node, new.hello, False
                 site.in_step = False
@@ -120,11 +127,11 @@ class MaskedFederation(Federation):
             elif node not in by_node:
                 note(f"New node {node} {problem}")
 
-    def do_without(self, lacking: dict[Site, str], when: str) -> None:
+    def do_without(self, lacking: dict[Site, Problem], when: str) -> None:
         """Stop the run, unless it may go on without these sites."""
         names: dict[str, list[str]] = {}
         for site, problem in lacking.items():
-            names.setdefault(problem.rstrip("."), []).append(site.name)
+            names.setdefault(problem.text.rstrip("."), []).append(site.name)
         causes = "; ".join(f"{listing(own)} {problem}" for problem, own in names.items())
         left, everyone = len(self.sites) - len(lacking), len(self.sites) + len(self.dropped)
         needed = max(LEAST_SITES, self.settings.colluding + 1, self.settings.quorum * everyone)

@@ -7,19 +7,20 @@ from dataclasses import dataclass, replace
 from flwr.serverapp import Grid
 
 from fedkr.core.model import Model
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, note
 from fedkr.privacy.ring import RunningTotal, Values
 from fedkr.protocol.body import ROUND, START, BadMessage, Body, get
 from fedkr.protocol.broadcast import EncodedModel
+from fedkr.protocol.faults import Fault
 from fedkr.protocol.questions import Fingerprint, Question, Shape, write_question
 from fedkr.protocol.request import Request
-from fedkr.protocol.roster import NO_KEYS
 from strategies.secure.sites import MaskedFederation
-from strategies.server.messages import MessageBatch, Reply
+from strategies.server.messages import OFFLINE, MessageBatch, Problem, Reply
 from strategies.server.sites import Site
 from strategies.server.transport import exchange
 
 _PAUSE, _LONGEST_PAUSE = 0.01, 2.0  # seconds before a silent site is asked again
+_TO_CONFIRM = 86_400.0  # seconds that people get to compare the keys
 _MOST_RESTARTS = 10  # within one total
 
 
@@ -69,6 +70,17 @@ class Totals:
                 self.check_data(grid)
         raise FedkrError(f"{when}: sites keep restarting. Mend them, and pass --resume.")
 
+    def shape(self, sending: Sending) -> Shape:
+        federation = self.federation
+        return Shape(
+            len(federation.sites),
+            self.settings.colluding,
+            federation.schema.described,
+            len(federation.classes),
+            sending.request.round,
+            sending.model,
+        )
+
     def check_data(self, grid: Grid) -> None:
         """Before any other total, whose difference from an earlier one would show the change."""
         expected, self.fingerprint, sites = self.fingerprint, "", len(self.federation.sites)
@@ -81,13 +93,13 @@ class Totals:
                 "Put it back and pass --resume, or start a new run."
             )
 
-    def _drop(self, lacking: dict[Site, str], when: str) -> None:
+    def _drop(self, lacking: dict[Site, Problem], when: str) -> None:
         self.federation.do_without(lacking, when)
         self.fingerprint = ""
 
-    def _new_keys(self, grid: Grid) -> dict[Site, str]:
+    def _new_keys(self, grid: Grid) -> dict[Site, Problem]:
         """Returns the sites that gave none."""
-        lacking = dict.fromkeys(self.federation.sites, "is offline")
+        lacking = dict.fromkeys(self.federation.sites, OFFLINE)
         self._has_roster.clear()
         wait = _Wait(self.settings.timeout)
         while True:
@@ -97,25 +109,18 @@ class Totals:
 
     def _attempt(
         self, grid: Grid, question: Question, sending: Sending
-    ) -> tuple[Total | None, dict[Site, str]]:
+    ) -> tuple[Total | None, dict[Site, Problem]]:
         """The total, or the sites that it lacks. With neither, a site has restarted."""
         federation, request = self.federation, sending.request
-        shape = Shape(
-            len(federation.sites),
-            self.settings.colluding,
-            federation.schema.described,
-            len(federation.classes),
-            request.round,
-            sending.model,
-        )
+        shape = self.shape(sending)
         self._serial += 1
         total, bodies = RunningTotal(question.fields(shape)), self._bodies(question, sending)
-        lacking, wait = dict.fromkeys(federation.sites, ""), _Wait(self.settings.timeout)
+        lacking, wait = dict.fromkeys(federation.sites, OFFLINE), _Wait(self.settings.timeout)
         while True:
             self._gather(grid, bodies, request.round, total, lacking, wait.left)
             if not lacking:
                 return Total(question, shape, total.unmasked()), {}
-            if any(NO_KEYS in why for why in lacking.values()) or federation.came_back(
+            if any(why.fault is Fault.NO_KEYS for why in lacking.values()) or federation.came_back(
                 grid, lacking, wait.left
             ):
                 return None, {}
@@ -141,7 +146,7 @@ class Totals:
         bodies: dict[Site, Body],
         round: int,
         total: RunningTotal,
-        lacking: dict[Site, str],
+        lacking: dict[Site, Problem],
         timeout: float,
     ) -> None:
         """Ask the `lacking` sites. One that has answered before sends the same bytes again."""
@@ -170,22 +175,30 @@ class Totals:
                 site.answered.append(round)
 
         list(batch.read(exchange(grid, batch.messages, timeout), add))
-        lacking |= {site: batch.problems.get(site.node, "is offline") for site in lacking}
+        lacking |= {site: batch.problems.get(site.node, OFFLINE) for site in lacking}
 
 
 class _Wait:
     """Silence is waited out until the time is up. A failure or a bad reply would only recur."""
 
     def __init__(self, timeout: float) -> None:
-        self._deadline, self._pause = time.monotonic() + timeout, _PAUSE
+        self._timeout, self._pause, self._began = timeout, _PAUSE, time.monotonic()
+        self._deadline, self._confirming = self._began + timeout, set[Site]()
 
     @property
     def left(self) -> float:
         return max(self._deadline - time.monotonic(), _PAUSE)
 
-    def goes_on(self, lacking: dict[Site, str]) -> bool:
-        silent = all(why.startswith(("did not answer", "is offline")) for why in lacking.values())
-        if not lacking or not silent or time.monotonic() + self._pause >= self._deadline:
+    def goes_on(self, lacking: dict[Site, Problem]) -> bool:
+        faults, now = {why.fault for why in lacking.values()}, time.monotonic()
+        if not faults or not faults <= {Fault.SILENT, Fault.UNCONFIRMED}:
+            return False
+        for site in (site for site, why in lacking.items() if why.fault is Fault.UNCONFIRMED):
+            if site not in self._confirming:
+                note(f"{site.name} is comparing the sites' keys. The run waits for its yes.")
+                self._confirming.add(site)
+            self._deadline = min(now, self._began + _TO_CONFIRM) + self._timeout + _LONGEST_PAUSE
+        if now + self._pause >= self._deadline:
             return False
         time.sleep(self._pause)
         self._pause = min(2 * self._pause, _LONGEST_PAUSE)

@@ -4,20 +4,28 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
-from flwr.app import Message
+from flwr.app import Error, Message
 
 from fedkr.protocol.body import SCORE, SCORE_RECORD, BadMessage, Body, body_of, content
-from fedkr.protocol.flower_internals import ErrorCode
+from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import printable
 from strategies.server.transport import ByteCounter
 
 T = TypeVar("T")
-# The SuperLink answers with these for a node that is gone, or frozen past the time to live.
-_SILENCE = (
-    ErrorCode.NODE_UNAVAILABLE,
-    ErrorCode.MESSAGE_UNAVAILABLE,
-    ErrorCode.REPLY_MESSAGE_UNAVAILABLE,
-)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Why a node has no usable reply. As text, it follows the site's name in a sentence."""
+
+    fault: Fault
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+OFFLINE = Problem(Fault.SILENT, "is offline")
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,13 @@ class Reply:
 
 
 def is_unavailable(reply: Message) -> bool:
-    return bool(reply.has_error() and reply.error.code in _SILENCE)
+    return reply.has_error() and Fault.of(reply.error.code) is Fault.SILENT
+
+
+def _problem_of(error: Error) -> Problem:
+    fault, lines = Fault.of(error.code), (error.reason or "").strip().splitlines()
+    verb = "did not answer" if fault is Fault.SILENT else "failed"
+    return Problem(fault, f"{verb}: {printable(lines[-1]) if lines else 'no reason given'}")
 
 
 class MessageBatch:
@@ -39,7 +53,7 @@ class MessageBatch:
         """`account` takes all the bytes, where they are neither down nor up."""
         self.traffic, self.round, self.ttl, self.account = traffic, round, ttl, account
         self.sent: dict[int, Message] = {}
-        self.problems: dict[int, str] = {}  # why a node has no usable reply
+        self.problems: dict[int, Problem] = {}
 
     def add(self, node: int, kind: str, body: Body) -> None:
         # The time to live spares a node that comes back a queue of stale work.
@@ -71,13 +85,10 @@ class MessageBatch:
                 size = self.traffic.received(message, self._account(node, "up"))
                 main = body_of(message.content) if message.has_content() else {}
                 if message.has_error():
-                    reason = (message.error.reason or "").strip().splitlines() or [
-                        "no reason given"
-                    ]
-                    verb = "did not answer" if is_unavailable(message) else "failed"
-                    self.problems[node], arrived[node] = f"{verb}: {printable(reason[-1])}", None
+                    self.problems[node], arrived[node] = _problem_of(message.error), None
                 elif main.get("round", 0) != self.round:  # the right reply may still come
-                    self.problems[node] = f"sent a reply for round {main.get('round')!r:.20}"
+                    text = f"sent a reply for round {main.get('round')!r:.20}"
+                    self.problems[node] = Problem(Fault.FAILED, text)
                 else:
                     arrived[node] = Reply(node, main, body_of(message.content, SCORE_RECORD), size)
             while order and order[-1] in arrived:
@@ -92,12 +103,12 @@ class MessageBatch:
     ) -> Iterator[T]:
         reply, arrived[node] = arrived.get(node), None
         if reply is None:
-            self.problems.setdefault(node, "did not answer in time")
+            self.problems.setdefault(node, Problem(Fault.SILENT, "did not answer in time"))
             return
         try:
             parsed = parse(reply)
         except BadMessage as error:
-            self.problems[node] = f"sent a bad reply ({error})"
+            self.problems[node] = Problem(Fault.FAILED, f"sent a bad reply ({error})")
         else:
             self.problems.pop(node, None)
             yield parsed

@@ -10,7 +10,7 @@ from flwr.serverapp import Grid
 from fedkr.protocol.body import ROUND, SCORE, Body
 from fedkr.protocol.broadcast import EncodedModel
 from fedkr.protocol.request import Request
-from strategies.server.messages import MessageBatch, Reply, is_unavailable
+from strategies.server.messages import OFFLINE, MessageBatch, Reply, is_unavailable
 from strategies.server.scores import RoundScores
 from strategies.server.sites import Federation, Site
 from strategies.server.transport import exchange
@@ -44,7 +44,7 @@ class Round:
         """A client that holds the model on which `change` builds gets that, not the whole."""
         for node, site in self.asked.items():
             if node not in online:
-                self.batch.problems[node] = "is offline"
+                self.batch.problems[node] = OFFLINE
                 continue
             own = replace(request, setup=self.federation.setup_for(site))
             own = adapt(site, own) if node in self.sample else own

@@ -17,12 +17,13 @@ from fedkr.data.moments import feature_moments, scaling_for
 from fedkr.data.table import natural_order
 from fedkr.errors import FedkrError, listing, note, of_site
 from fedkr.protocol.body import HELLO, Body, get_list
+from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import Hello, Setup
 from fedkr.randomness import stream
 from fedkr.settings import Settings
 from fedkr.storage.schema import Schema
 from strategies.server.doubts import ColumnWatch
-from strategies.server.messages import MessageBatch, Reply
+from strategies.server.messages import MessageBatch, Problem, Reply
 from strategies.server.transport import ByteCounter, exchange
 
 _SETTLE = 5.0  # seconds without a new node, where nobody said how many to expect
@@ -106,7 +107,7 @@ class Federation:
             new = [node for node in sorted(online) if not self._attempts[node]]
             if new and (len(online) >= (expected or 0) or now > deadline):
                 for node, problem in self._greet(grid, new, 0).items():
-                    if not problem.startswith("did not answer"):
+                    if problem.fault is not Fault.SILENT:
                         raise FedkrError(f"A site (node {node}) {problem}")
                     note(f"Node {node} {problem}, so the run starts without it.")
                 expected = expected or max((s.hello.peers for s in self.sites), default=0)
@@ -182,7 +183,7 @@ class Federation:
             note(f"{when} covers only some clients: {causes}.")
         return [name for names in by_problem.values() for name in names]
 
-    def _greet(self, grid: Grid, nodes: list[int], round: int) -> dict[int, str]:
+    def _greet(self, grid: Grid, nodes: list[int], round: int) -> dict[int, Problem]:
         batch = MessageBatch(self.traffic, 0, self.settings.timeout)
         for node in nodes:
             self._attempts[node] += 1

@@ -25,9 +25,9 @@ class IndependentRows(CompiledRows):
     included, so each row gets the cell that measuring all of them in float64 would give.
     """
 
-    def __init__(self, rows: Rows, origin: Array, unit: float) -> None:
-        super().__init__(rows.raw, None, rows.shift)
-        self.gain, self.origin, self.frame = rows.gain, origin, Frame(True, unit)
+    def __init__(self, raw: Array, scaled_as: Rows, origin: Array, unit: float) -> None:
+        super().__init__(raw, None, scaled_as.shift)
+        self.gain, self.origin, self.frame = scaled_as.gain, origin, Frame(True, unit)
 
     def slack(self, extent: Extent, model: Model) -> Array:
         radii, unit, sets = self.band_radii, self.frame.unit, len(model.sizes)

@@ -1,12 +1,13 @@
 """fedkr join"""
 
 import os
+import shlex
 from pathlib import Path
 from typing import Any
 
 from fedkr.errors import FedkrError, note
-from fedkr.privacy.accounting import epsilon_of
 from fedkr.settings import ReadSettings
+from simulations.deployment.history import guarantee
 from simulations.deployment.invites import Invite
 from simulations.deployment.site import JoiningSite
 from simulations.options import JoinOptions, given_config, take
@@ -32,9 +33,9 @@ def run(options: dict[str, Any]) -> None:
 
     label_files(str(model), str(data.absolute()), str(out), site.options_to_label(), own.device)
     print(f"This site's rows with their clusters are in {out}.")
-    if site.invited.epsilon:
-        spent = epsilon_of(site.state.spent(), own.max_delta)
-        print(f"Over all runs, it has now spent ε = {spent:.3g} at δ = {own.max_delta:g}.")
+    print(guarantee(site.invite.site, site.state, own.max_delta))
+    folder = f" --state-dir {shlex.quote(own.state_dir)}" if own.state_dir else ""
+    print(f"`fedkr site {site.invite.site}{folder} --log` lists all that it has sent.")
 
 
 def _check_outputs(outputs: list[Path], inputs: list[Path]) -> None:

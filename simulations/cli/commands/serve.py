@@ -14,13 +14,12 @@ from fedkr.storage.atomic import write_text
 from fedkr.storage.run_folder import RunFolder
 from simulations import runner
 from simulations.cli.outcome import print_outcome, progress_remark
-from simulations.deployment.invites import HOST, SITE_NAME
+from simulations.deployment.invites import HOST, MOST_SITES, SITE_NAME
 from simulations.deployment.server import serve
 from simulations.formatting import print_table, readable_bytes
 from simulations.options import SIMULATED_ONLY, SITES_OWN, ServeOptions, take
 
 _CONVERGED, _MOST_ROUNDS = 1e-4, 200
-_MOST_SITES = 1000
 
 
 def run(options: dict[str, Any]) -> None:
@@ -59,8 +58,8 @@ def _checked(own: ServeOptions) -> ServeOptions:
         )
     if len({name.casefold() for name in own.names}) < len(own.sites.strip(", ").split(",")):
         raise FedkrError("--sites has a name twice, or an empty one. Give each site its own.")
-    if len(own.names) > _MOST_SITES:
-        raise FedkrError(f"--sites is past the limit of {_MOST_SITES:,}. Invite fewer.")
+    if len(own.names) > MOST_SITES:
+        raise FedkrError(f"--sites is past the limit of {MOST_SITES:,}. Invite fewer.")
     host = own.host.strip("[]")
     if not HOST.fullmatch(host) or host.count(":") == 1 or host in ("0.0.0.0", "::"):
         raise FedkrError(

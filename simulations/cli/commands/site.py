@@ -3,23 +3,47 @@
 import sys
 from typing import Any
 
-from fedkr.errors import note
-from fedkr.privacy.accounting import epsilon_of
+from fedkr.errors import FedkrError, note
 from fedkr.privacy.pins import pin_line
 from fedkr.privacy.site_state import SiteState
-from fedkr.protocol.handshake import public_name
+from fedkr.protocol.handshake import printable, public_name
 from fedkr.settings.privacy import SiteDemands
+from simulations.deployment.history import guarantee, logged_runs
+from simulations.formatting import print_table
 from simulations.options import SiteOptions
+
+_COLUMNS = ("Time", "Request", "Round", "Bytes in", "Bytes out", "Cost ρ")
 
 
 def run(options: dict[str, Any]) -> None:
     name, own = public_name(options.pop("name")), SiteOptions(**options)
     state = SiteState(name, SiteDemands(state_dir=own.state_dir))
-    if state.is_new:
-        note(f"There was no site {name} here, so it gets a new key.")
-    print(pin_line(name, state.identity().public_key().public_bytes_raw()))
-    spent = epsilon_of(state.spent(), own.delta)
-    print(
-        f"{name} has spent ε = {spent:.3g} at δ = {own.delta:g}; see {state.folder}",
-        file=sys.stderr,
-    )
+    if own.log and not state.folder.is_dir():
+        raise FedkrError(f"There is no site {name} in {state.folder}. Check it, and --state-dir.")
+    if not own.log:
+        if state.is_new:
+            note(f"There was no key for {name} here, so it gets a new one.")
+        print(pin_line(name, state.identity().public_key().public_bytes_raw()))
+    log = state.log.read()
+    try:
+        _print_history(name, state, own)
+    except (KeyError, TypeError, ValueError, AttributeError):
+        if not log.fault:
+            raise
+    if log.fault:
+        raise FedkrError(f"The chain of {state.log.path} is broken: {log.fault}. Restore it.")
+    if own.log:
+        print(f"The chain of {len(log.lines):,} lines holds, and ends in {log.last_hash}.")
+
+
+def _print_history(name: str, state: SiteState, own: SiteOptions) -> None:
+    """Without --log, standard output has only the line for the file of pins."""
+    out = sys.stdout if own.log else sys.stderr
+    for logged in logged_runs(state.log.read().lines):
+        print(*map(printable, logged.describe()), sep="\n", file=out)
+        if own.log:
+            print()
+            print_table(_COLUMNS, list(logged.requests()), left=2)
+            print()
+    print(guarantee(name, state, own.delta), file=out)
+    print(f"Its files are in {state.folder}. Runs before fedkr 0.3 are in no log.", file=out)

@@ -27,6 +27,7 @@ class Commands:
         with open(f"{log}.log", "a") as file:
             process = subprocess.Popen(
                 [*prefix, sys.executable, *program, *command.split()],
+                stdin=subprocess.PIPE,
                 stdout=file,
                 stderr=file,
                 start_new_session=True,
@@ -65,7 +66,7 @@ def commands():
     for process in own.started:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
+        process.communicate()
 
 
 @pytest.fixture

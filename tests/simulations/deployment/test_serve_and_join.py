@@ -1,6 +1,7 @@
 """`serve` and `join` as real processes, with things going wrong."""
 
 import os
+import re
 import shutil
 import signal
 import socket
@@ -245,3 +246,23 @@ def test_a_deep_run_is_masked_by_default(commands, site_files):
     sites = [commands.start(name, f"{line} --require-secure") for name, line in lines.items()]
     assert commands.exit_codes(server, *sites) == [0] * 4, commands.logs()
     assert_as_unbroken(site_files, secure=True, **deep)
+
+
+def test_the_run_waits_while_the_sites_compare_their_keys(commands, site_files):
+    pytest.importorskip("opendp")
+    flags = f"--port {commands.port} --sites north,south,west --out run {FLAGS} --rounds 2"
+    simulate("sites", rounds=2, epsilon=9, bounds="-20:20", **COLUMNS)  # compiles the kernels
+    server = commands.start("server", f"serve {flags} --epsilon 9 --bounds -20:20 --timeout 20")
+    commands.wait_until(Path("invites/west.invite").exists)
+    lines = {n: f"join invites/{n}.invite sites/{n}.csv --out {n}.csv" for n in site_files}
+    lines["north"] += " --confirm-keys"
+    north, *others = (commands.start(name, line) for name, line in lines.items())
+    commands.wait_until(lambda: "north is comparing the sites' keys" in commands.log("server"))
+    time.sleep(21)
+    assert not Path(".state/fedkr/site-north/ledger.json").exists()
+    north.stdin.write(b"yes\n")
+    north.stdin.flush()
+    assert commands.exit_codes(server, north, *others) == [0] * 4, commands.logs()
+    shown = {re.search("the fingerprint ([0-9a-f ]{79})", commands.log(n))[1] for n in site_files}
+    assert len(shown) == 1
+    assert "north has spent ε = 9" in commands.log("north")

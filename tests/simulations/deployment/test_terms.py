@@ -8,6 +8,7 @@ import pytest
 from flwr.app import Message
 
 from fedkr import FedkrError, load
+from fedkr.data.bounds import read_bounds
 from fedkr.errors import FedkrWarning
 from fedkr.privacy.accounting import rho_for
 from fedkr.protocol.body import content
@@ -30,7 +31,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 
 
 def invite(sites=("north",), **run):
-    Register(Path("invites")).invite(list(sites), "localhost", 1, terms_of(Settings(**run)))
+    bounds = read_bounds("0:1") if "bounds" in run else None
+    Register(Path("invites")).invite(list(sites), "localhost", 1, terms_of(Settings(**run)), bounds)
     return Invite.load(Path(f"invites/{sites[-1]}.invite"))
 
 

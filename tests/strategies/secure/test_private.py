@@ -68,6 +68,28 @@ def test_every_release_is_paid_for_and_recorded():
     assert not hasattr(load("run").fit(SITES[0].x), "privacy_")
 
 
+def test_an_outsider_can_redo_the_sum_and_a_newer_record_is_refused(cli):
+    federate(SITES, out="run", **RUN)
+    record = json.loads(Path("run/privacy.json").read_text())
+    parts = [part for release in record["releases"] for part in release["statistics"]]
+    rho = sum(part["sensitivity"] ** 2 / (2 * part["variance"]) for part in parts)
+    assert rho == pytest.approx(record["rho_spent"])
+    assert all(part["variance"] == pytest.approx(3 * part["variance_a_site"]) for part in parts)
+    for change, cause in (({"format_version": 2}, "Upgrade fedkr"), ({"releases": []}, "damaged")):
+        Path("run/privacy.json").write_text(json.dumps(record | change))
+        assert cause in cli("report run", 1).err
+        with pytest.raises(FedkrError, match=cause):
+            federate(SITES, out="run", resume=True, **RUN)
+
+
+def test_groups_and_writers_get_a_warning():
+    np.savez("rows.npz", x=SITES[0].x, writer=np.arange(1000) % 9)
+    frame = pd.DataFrame(SITES[0].x, columns=list("abcdef")).assign(who=np.arange(1000) % 9)
+    for data, more in (("rows.npz", {}), (frame, {"group": "who"})):
+        with pytest.warns(FedkrWarning, match="protects each row, and not a person"):
+            simulate(data, clients=3, **RUN | more | {"rounds": 2})
+
+
 @pytest.mark.parametrize("codec", ["float32", "compact"])
 def test_the_true_figures_steer_nothing(codec, monkeypatch):
     federate(SITES, out="with", codec=codec, **RUN)

@@ -1,0 +1,58 @@
+"""Writing a real site's log: the run's terms once, and then each request."""
+
+from logging import getLogger
+
+from flwr.app import ConfigRecord, Context, Message
+
+from clients.answer import Answer
+from clients.shard import Shard
+from fedkr.protocol.handshake import printable
+from fedkr.protocol.serialising import message_size
+from fedkr.settings import Settings
+
+_MARK = "logged"  # in the node's state, once the terms are
+
+
+def log_exchange(
+    request: Message,
+    reply: Message,
+    answer: Answer | None,
+    shard: Shard,
+    settings: Settings,
+    context: Context,
+) -> None:
+    """It is on disk before the reply leaves. `answer` is None if the reply is an error."""
+    if (state := shard.state) is None:
+        return
+    facts = {
+        "round": printable(request.metadata.group_id, 10),
+        "bytes_in": message_size(request)[0],
+        "bytes_out": message_size(reply)[0],
+    }
+    try:
+        if _MARK not in context.state:
+            state.record("terms", server=state.visit.server, **_terms(shard, settings))
+            context.state[_MARK] = ConfigRecord()
+        if answer:
+            state.record("request", kind=answer.asked, rho=answer.rho, **facts)
+        else:
+            state.record("refusal", reason=printable(reply.error.reason or "", 300), **facts)
+    except OSError as error:
+        if settings.secure:
+            raise
+        # An open run needs nothing else of that folder, and may be on a read-only machine.
+        getLogger("flwr").warning("This request is not in the site's log: %s", error)
+
+
+def _terms(shard: Shard, settings: Settings) -> dict[str, object]:
+    table = shard.table
+    return {
+        "columns": table.columns or len(shard.columns.places),
+        "labels": table.y is not None and settings.score != "inertia" and not settings.epsilon,
+        "rows": len(table.x),
+        "strategy": settings.strategy_name,
+        "protection": "noisy" if settings.epsilon else "masked" if settings.secure else "open",
+        "epsilon": settings.epsilon,
+        "delta": settings.epsilon and settings.delta,
+        "floor": shard.floor_for(settings),
+    }

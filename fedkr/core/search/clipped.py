@@ -1,0 +1,50 @@
+"""Rows held to stated bounds, for differential privacy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fedkr.core.model import Array, Codes, Model
+from fedkr.core.scaling import Scaling
+from fedkr.core.search.portable import PortableRows
+from fedkr.core.search.rows import Rows
+
+_BLOCK_VALUES = 2**22  # enough for a search to outweigh making its tables
+
+
+class ClippedRows(PortableRows):
+    """Rows that are filled in and clipped as they are used. `bounds` has the lows and the highs.
+
+    Every row gets the same work, a block at a time, whether it lies outside or not. So the memory
+    that this takes tells of no row, and a mapped file is never copied.
+    """
+
+    def __init__(self, raw: Array, scaling: Scaling, bounds: Array) -> None:
+        super().__init__(raw, None, scaling.shift, scaling.scale)
+        self.bounds, self._fill = bounds, scaling.fill
+        self._unit = float(np.abs((bounds - self.shift) * self.gain).max())
+
+    def take(self, which: Array | slice) -> Array:
+        return (self._clipped(which) - self.shift) * self.gain
+
+    def search(self, model: Model) -> Codes:
+        return np.hstack([block.search(model) for _, block in self._blocks(model)])
+
+    def distances(self, model: Model, codes: Codes) -> Array:
+        parts = [block.distances(model, codes[:, span]) for span, block in self._blocks(model)]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def _blocks(self, model: Model) -> Iterator[tuple[slice, Rows]]:
+        from fedkr.core.search.cpu import IndependentRows  # loads numba
+
+        origin, step = model.centred()[0], max(1, _BLOCK_VALUES // self.features)
+        for span in (slice(start, start + step) for start in range(0, self.count, step)):
+            yield span, IndependentRows(self._clipped(span), self, origin, self._unit)
+
+    def _clipped(self, which: Array | slice) -> Array:
+        (low, high), x = self.bounds, self.raw[which]
+        if x.dtype == np.uint8:
+            return x if low.max() <= 0 and high.min() >= 255 else np.clip(x, low, high)
+        if self._fill is None:
+            return np.clip(np.where(np.isnan(x), (low + high) / 2, x), low, high)
+        return np.clip(np.where(np.isfinite(x), x, self._fill), low, high)

@@ -1,0 +1,76 @@
+"""What `join` tells a site's user before it connects."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from fedkr.data.table import Table
+from fedkr.errors import listing
+from fedkr.privacy.accounting import epsilon_of, rho_for
+from fedkr.privacy.site_state import SiteState
+from fedkr.protocol.handshake import printable
+from fedkr.settings import Settings
+from simulations.deployment.invites import MOST_SITES, Invite
+from simulations.disclosure import disclosures
+from simulations.options import JoinOptions
+
+
+def what_is_disclosed(invite: Invite, table: Table, floor: int, label: str | None) -> Iterator[str]:
+    run = replace(Settings.from_config(invite.run), categorical="some" if table.levels else None)
+    columns = listing(table.columns, 40) if table.columns else f"{table.x.shape[1]:,} columns"
+    if table.y is not None:
+        columns += f", with {len(np.unique(table.y)):,} classes in the label {label or 'y'!r}"
+    yield f"{invite.site} offers {len(table.x):,} rows of {printable(columns)}."
+    if invite.sites:
+        some = ", of which some may be left out (--allow-missing)" if run.allow_missing else ""
+        yield f"The sites are {listing(invite.sites, MOST_SITES)}{some}."
+    if (bounds := invite.agreed_bounds()) and not run.prepares:
+        schema = table.schema()
+        ranges = [f"{low:g} to {high:g}" for low, high in bounds.of(schema).T]
+        each = [f"{title} {own}" for title, own in zip(schema.titles, ranges, strict=True)]
+        clipped = ranges[0] if len(set(ranges)) == 1 else listing(each, 40)
+        yield f"Values are clipped to the bounds: {printable(clipped)}."
+    yield f"The server at {invite.address} will learn:"
+    yield from (f"- {line}" for line in disclosures(run, floor, table.y is not None))
+
+
+def what_is_trusted(own: JoinOptions) -> str:
+    """For a run under masks."""
+    if own.pinned_keys:
+        return "The other sites' keys are pinned, so the server can't put in its own."
+    if own.confirm_keys:
+        return (
+            "This site will show a fingerprint of all the sites' keys, and wait for your yes. "
+            "Compare it with every other site, by telephone, before you give that."
+        )
+    return (
+        "This site trusts the server to pass on the other sites' keys. A server that puts in its "
+        "own can unmask this site's replies, and then the above does not hold. To rule that out, "
+        "pass --confirm-keys and compare the fingerprint by telephone, or --pinned-keys."
+    )
+
+
+def what_an_old_invite_lacks(run: Settings) -> str:
+    bounds = " or hold the bounds" if run.epsilon else ""
+    noise = ", and by making up sites it can shrink this site's noise" if run.epsilon else ""
+    return (
+        f"This invite is from fedkr 0.2, and does not name the sites{bounds}. So the server "
+        f"chooses them{noise}. Ask for the invite again: the same `fedkr serve` renews it."
+    )
+
+
+def what_will_be_spent(state: SiteState, run: Settings, already: float) -> str:
+    """`already` is the ρ that the site has spent on this run, if the run goes on."""
+    assert run.epsilon is not None
+    spent, rho, delta = state.spent(), rho_for(run.epsilon, run.delta), state.demands.max_delta
+    before, further, resumed = (
+        f"ε = {epsilon_of(total, delta):.4g}"
+        for total in (spent, spent + rho, spent + max(0.0, rho - already))
+    )
+    if not spent:
+        return f"Over all runs, this site will then have spent {further} at δ = {delta:g}."
+    after = f"A further run takes that to {further}."
+    if already:
+        after = f"Finishing its last run takes that to {resumed}, and a further one to {further}."
+    return f"Over all runs, this site has spent {before} at δ = {delta:g}. {after}"

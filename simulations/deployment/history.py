@@ -1,0 +1,95 @@
+"""A site's log and ledger, as its user reads them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from fedkr.errors import listing
+from fedkr.privacy.accounting import epsilon_of
+from fedkr.privacy.site_state import SiteState
+from fedkr.protocol.handshake import printable
+from simulations.formatting import readable_bytes
+
+Line = dict[str, Any]
+_PROTECTIONS = {
+    "open": "no masks and no noise, so the server saw this site's own statistics",
+    "masked": "masks and no noise, so the server saw exact totals over the sites",
+}
+
+
+@dataclass
+class LoggedRun:
+    terms: Line
+    lines: list[Line] = field(default_factory=list)
+
+    @property
+    def answers(self) -> list[Line]:
+        return [line for line in self.lines if line.get("event") == "request"]
+
+    @property
+    def unprotected(self) -> bool:
+        """Whether anything of the rows has left with no noise. Under masks a greeting has none."""
+        protection = self.terms.get("protection")
+        told = [own for own in self.answers if protection == "open" or own["kind"] != "greeting"]
+        return protection != "noisy" and bool(told)
+
+    def describe(self) -> Iterator[str]:
+        terms, answers = self.terms, self.answers
+        ended = any(line.get("event") == "end" for line in self.lines)
+        yield f"{terms['time']}  {terms['server']}, run {terms['run'].rpartition(' ')[2]}"
+        columns = terms["columns"]
+        names = listing(columns, 40) if isinstance(columns, list) else f"{columns:,} without names"
+        labels = ", and the label" if terms["labels"] else ""
+        yield f"  columns     {names}{labels}; {terms['rows']:,} rows"
+        if terms["protection"] in _PROTECTIONS:
+            protection = f"{_PROTECTIONS[terms['protection']]}; no privacy guarantee"
+        else:
+            spent = epsilon_of(sum(own["rho"] for own in answers), terms["delta"])
+            protection = (
+                f"masks and noise; ε = {spent:.3g} of {terms['epsilon']:g} spent at "
+                f"δ = {terms['delta']:g}"
+            )
+        yield f"  protection  {protection}"
+        sent = readable_bytes(sum(own["bytes_out"] for own in answers))
+        outcome = ", and got the model" if ended else ""
+        yield f"  sent        {len(answers):,} replies to {terms['strategy']}, {sent}{outcome}"
+        for line in (line for line in self.lines if line.get("event") == "roster"):
+            yield f"  sites       {listing(line['sites'], 40)}"
+            yield f"  keys        {line['fingerprint']}"
+
+    def requests(self) -> Iterator[list[str]]:
+        for line in (own for own in self.lines if own.get("event") in ("request", "refusal")):
+            kind = line.get("kind") or f"refused: {line['reason']}"
+            cost = f"{line['rho']:.3g}" if line.get("rho") else "-"
+            sizes = f"{line['bytes_in']:,}", f"{line['bytes_out']:,}"
+            yield [line["time"], printable(kind), printable(line["round"]), *sizes, cost]
+
+
+def logged_runs(lines: list[Line]) -> list[LoggedRun]:
+    """In order. A run whose terms have changed on the way is listed once for each."""
+    runs, latest = list[LoggedRun](), dict[str, LoggedRun]()
+    for line in lines:
+        run = latest.get(id := str(line.get("run")))
+        if line.get("event") == "terms" and not (run and _alike(run.terms, line)):
+            runs.append(LoggedRun(line))
+            latest[id] = runs[-1]
+        elif run:
+            run.lines.append(line)
+    return runs
+
+
+def guarantee(name: str, state: SiteState, delta: float) -> str:
+    """What holds for the site's rows after all its runs."""
+    runs, spent = logged_runs(state.log.read().lines), state.spent()
+    budget = f"has spent ε = {epsilon_of(spent, delta):.3g} at δ = {delta:g}"
+    if count := sum(run.unprotected for run in runs):
+        which = "a run" if count == 1 else f"{count:,} runs"
+        bare = f"{name} has taken part in {which} with no privacy guarantee"
+        return f"{bare}. On those under --epsilon alone, it {budget}." if spent else f"{bare}."
+    if spent:
+        return f"{name} {budget}, over all its runs under --epsilon."
+    return f"{name}'s log has no run that was told anything of its rows."
+
+
+def _alike(one: Line, other: Line) -> bool:
+    return all(one.get(key) == other[key] for key in other.keys() - {"time", "previous"})

@@ -1,0 +1,222 @@
+"""Whatever a server asks, nothing unmasked depends on a site's rows."""
+
+import json
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from fedkr.data.table import Table
+from fedkr.privacy.ring import Overflow, width_for
+from fedkr.protocol.broadcast import Broadcast
+from fedkr.protocol.codecs import BY_NAME
+from fedkr.protocol.tensors import unpack
+from tests.cheating import Sites, honest_requests, unmasked_part
+from tests.support import RealSites, as_sites, blobs, federate
+
+pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+X, Y = blobs(90, 3)
+WHOLE = [0, 1, 2, 5, 300, 2**31, 2**62, -1]
+REAL = [0.0, 5e-324, 1e-300, 1e-154, 1e-60, 1e-9, 1e9, 1e99, 1e119, 1e154, 1e219, -3.0, np.nan]
+MANY_LEVELS = [[at, [str(level) for level in range(200)], []] for at in range(3)]
+SCHEMAS = [{"handwriting": True}, {"levels": MANY_LEVELS}, {"positions": [7, 8, 9]}, {}]
+DEEP = {"hidden": "4", "latent": 2, "pretrain_rounds": 1, "local_steps": 1, "n_init": 1}
+MASKED = {
+    "sum": {"sets": "2x2", "scale": "standard", "missing": "mean"},
+    "product": {"sets": "2x2", "aggregator": "product", "scale": "max", "codec": "compact"},
+    "approximate": {"sets": (2,) * 15, "aggregator": "product", "score": "inertia"},
+    "idec": DEEP | {"strategy": "idec", "sets": "2x2", "rounds": 3},
+    "neighbours": DEEP | {"strategy": "neighbours", "sets": "2x2", "rounds": 3},
+}
+NOISY = {
+    "grid": {"sets": "2x3", "scale": "standard", "missing": "mean"},
+    "plain": {"sets": 3, "epsilon": 5000},  # with a histogram
+}
+
+
+def extreme_values(key, value, body, codec, rng):
+    """What a field of this type could hold instead."""
+    if key == "model":
+        yield from extreme_models(body, codec, rng)
+    elif isinstance(value, bytes):
+        floats = np.frombuffer(value)
+        yield from (value[:-8], value * 2)
+        for extreme in REAL:
+            yield np.full(len(floats), extreme).tobytes()
+            yield np.where(rng.random(len(floats)) < 0.5, extreme, floats).tobytes()
+        with np.errstate(all="ignore"):
+            yield from ((floats * 10.0**power).tobytes() for power in (-90, -3, 3, 90))
+    elif key == "schema":
+        yield from map(json.dumps, SCHEMAS)
+    elif isinstance(value, str):
+        yield from ("Sums", "Scores", "Moments", "Training", "Look", "Headcount", "Step", "")
+    elif isinstance(value, list):
+        yield from ([], value[::-1], value * 2, value[:1], [*value[1:], *value[1:2]])
+    else:
+        yield from WHOLE if isinstance(value, int) else REAL
+
+
+def extreme_models(body, codec, rng):
+    codec = BY_NAME[codec if body["round"] else "compact"]
+    honest = unpack(codec, body["model"])
+    for extreme in (own for own in REAL if np.isfinite(own)):
+        for share in (0.3, 1):
+            sent = [np.where(rng.random(m.shape) < share, extreme, m) for m in honest]
+            yield Broadcast(codec, 0, sent, [0.0] * len(sent), 1).full.data
+
+
+def cheats(requests, codec, seed=0):
+    """Each kind of request with extreme values in each field, and then in two at once."""
+    rng, ones = np.random.default_rng(seed), np.ones(3).tobytes()
+    optional = {"shift": ones, "scale": ones, "fill": ones, "schema": "{}", "classes": ["a", "b"]}
+    kinds = {
+        (body["round"], *(v for v in body.values() if type(v) is str)): body for body in requests
+    }
+    for body in kinds.values():
+        given = optional | {"sizes": [3, 1]} | body
+        changes = [
+            {key: extreme}
+            for key, value in given.items()
+            for extreme in extreme_values(key, value, body, codec, rng)
+        ]
+        changes += [changes[a] | changes[b] for a, b in rng.integers(len(changes), size=(40, 2))]
+        yield from (body | change for change in [{}, *changes])
+
+
+def federation(x, labelled=True):
+    """The first site has the rows `x`."""
+    sites = as_sites(x, X[30:60], X[60:])
+    return [replace(site, y=Y[: len(site.x)]) if labelled else site for site in sites]
+
+
+@pytest.mark.parametrize("name", MASKED)
+def test_under_masks_sites_with_any_rows_answer_alike(name, caplog):
+    options = {"rounds": 2, "secure": True} | MASKED[name]
+    if "strategy" in options:
+        pytest.importorskip("torch")
+    requests = honest_requests(federation(X[:30]), **options)
+    others = [np.vstack([X[:30], [1e100, -1e100, 0]]), X[:1] * 1e-200, X[:0], X[:7] * np.nan]
+    worlds = [Sites(federation(x), **options) for x in (X[:30], *others)]
+    assert len({str(unmasked_part(world.greetings[0])) for world in worlds}) == 1
+    answered = refused = 0
+    for at, body in enumerate(cheats(requests, options.get("codec", "float32"))):
+        first, other = (unmasked_part(worlds[w].ask(body)[0]) for w in (0, 1 + at % len(others)))
+        assert first == other, body
+        answered, refused = answered + isinstance(first, list), refused + isinstance(first, tuple)
+    assert min(answered, refused) > 100
+    assert "spoils the total" in caplog.text  # so faults did occur, and stayed at home
+
+
+@pytest.mark.parametrize("name", NOISY)
+def test_under_noise_one_row_moves_no_total_past_its_sensitivity(name, monkeypatch, caplog):
+    pytest.importorskip("opendp")
+    options = {"rounds": 2, "epsilon": 20, "bounds": "-9:9"} | NOISY[name]
+    requests = honest_requests(federation(X[:30], False), noise="secure", **options)
+    monkeypatch.setattr("clients.secure.private.secure_noise", lambda values, scale: values)
+    planted = [[1e100, -1e100, 0], [np.nan, np.inf, 9], X[0], [9, 9, -9], [1e-300] * 3]
+    tables = [X[:30], *(np.insert(X[:30], 11, row, axis=0) for row in planted)]
+    worlds = [Sites(federation(x, False), **options | {"epsilon": 1e6}) for x in tables]
+    compared = 0
+    for at, body in enumerate(cheats(requests, "float32")):
+        body["ask.1"] = min(body["ask.1"], 10.0)  # or the budget would run out
+        pair = worlds[0], worlds[1 + at % len(planted)]
+        without, added = (world.release(body) for world in pair)
+        if without is None or added is None:
+            assert without is added, body
+            assert len({unmasked_part(world.ask(body)[0]) for world in pair}) == 1, body
+            continue
+        parts = without[0].parts
+        try:
+            totals = without[1].unmasked(), added[1].unmasked()
+        except Overflow:  # only in fields that the server made too narrow; with noise it is noisy
+            needed = {name: width_for(91 * part.units) for name, part in parts.items()}
+            assert any(field.width < needed.get(field.name, 0) for field in added[1].fields), body
+            continue
+        for name, part in parts.items():
+            assert np.linalg.norm(totals[1][name] - totals[0][name]) <= part.sensitivity, body
+        compared += 1
+    assert compared > 300
+    assert "spoils the total" not in caplog.text
+
+
+def test_a_site_whose_values_overflow_does_not_uncover_the_others():
+    """Zeros in their place would leave the third site's own sums in the total."""
+    options = {"sets": 2, "rounds": 1, "secure": True}
+    sums = honest_requests(federation(X[:30]), **options)[-1]
+    small, far = X[:30] * 1e-3, X[30:] * 1e30
+
+    def total(sites):
+        replies = Sites(as_sites(*sites), **options).ask(sums, range(3))
+        parts = [np.frombuffer(reply.content["fedkr"]["masked"], np.uint8) for reply in replies]
+        return np.sum(parts, axis=0, dtype=np.uint8)[0]  # the lowest byte of the row count
+
+    assert total([small, X[30:60], X[60:]]) == 90
+    assert len({total([small, far[:30], far[30:]]) for _ in range(6)}) > 1
+
+
+@pytest.mark.parametrize("schema", SCHEMAS[:2])
+def test_under_noise_a_site_refuses_columns_that_are_not_its_own(schema):
+    pytest.importorskip("opendp")
+    options = {"sets": 2, "rounds": 2, "epsilon": 1, "bounds": "-9:9"}
+    count = honest_requests(federation(X[:30], False), noise="secure", **options)[0]
+    cheat = count | {"schema": json.dumps(schema), "width": 3}
+    if "handwriting" in schema:
+        cheat["bounds"] = np.repeat([0.0, 1.0], 200).tobytes()
+    [reply] = Sites(federation(X[:30], False), **options).ask(cheat)
+    assert "columns" in reply.error.reason
+
+
+def test_a_row_outside_the_bounds_takes_no_more_memory():
+    pytest.importorskip("opendp")
+    options = {"sets": 2, "rounds": 2, "epsilon": 1, "bounds": "-99:99"}
+    step = honest_requests(federation(X[:30], False), noise="secure", **options)[-2]
+
+    def peak(last):
+        x = np.vstack([np.tile(X, (1000, 1)), last])
+        sites = Sites(federation(x, False), **options)
+        tracemalloc.start()
+        assert sites.ask(step)[0].has_content()
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found
+
+    peak([0, 0, 0])  # which loads the kernels
+    assert peak([0, 0, 100]) == pytest.approx(peak([0, 0, 0]), abs=200_000)  # the rows are 2 MB
+
+
+def test_whether_rows_look_like_images_stays_at_the_site():
+    rng = np.random.default_rng(0)
+    smooth, rough = np.tile(np.arange(64.0), (20, 1)), rng.random((20, 64))
+    greetings = [
+        Sites(as_sites(x, smooth, smooth), secure=True, prepare="handwriting").greetings[0]
+        for x in (smooth, rough)
+    ]
+    assert unmasked_part(greetings[0]) == unmasked_part(greetings[1])
+
+
+def test_a_share_to_hold_out_does_not_tell_a_sites_rows(caplog):
+    sites = as_sites(X[:9], X[9:50], X[50:])
+    last = federate(sites, grid=RealSites, sets=2, rounds=1, secure=True, holdout=0.03)[0][-1]
+    assert (last["rows"], last["holdout_rows"]) == (88, 2)
+    assert "holds no rows out" in caplog.text
+
+
+def test_a_run_without_tables_is_given_none():
+    sums = honest_requests(federation(X[:30]), sets=2, rounds=1, secure=True)[-1]
+    [reply] = Sites(federation(X[:30]), sets=2, secure=True, score="inertia").ask(sums)
+    assert reply.error.reason == "it asks what this run does not answer"
+
+
+def test_sites_with_categories_answer_alike_too():
+    options = {"sets": 2, "rounds": 1, "secure": True}
+    codes = np.column_stack([X[:, :2], Y % 2])
+
+    def tables(x):
+        parts = x, codes[30:60], codes[60:]
+        return [Table(f"s{at}", own, levels={2: ("a", "b")}) for at, own in enumerate(parts)]
+
+    requests = honest_requests(tables(codes[:30]), **options)
+    worlds = [Sites(tables(x), **options) for x in (codes[:30], codes[:1])]
+    for body in cheats(requests, "float32"):
+        assert unmasked_part(worlds[0].ask(body)[0]) == unmasked_part(worlds[1].ask(body)[0]), body
