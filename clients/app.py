@@ -33,7 +33,7 @@ def make_app(shard_of: Callable[[Context, Settings], Shard]) -> ClientApp:
         try:
             return _reply(message, context, settings, shard_of(context, settings))
         except Exception as error:
-            return _failure(message, error, settings.secure)
+            return _failure(message, error, settings.secure, "data-path" in context.node_config)
 
     app = ClientApp()
     for register in (
@@ -55,10 +55,8 @@ def _reply(message: Message, context: Context, settings: Settings, shard: Shard)
             kind, body, settings, shard, context
         )
         shard.table.check_unchanged()
-    except CodedFault:
-        raise  # the same request will come again
     except Exception as error:
-        reply = _failure(message, error, settings.secure)
+        reply = _failure(message, error, settings.secure, real=shard.state is not None)
         log_exchange(message, reply, None, shard, settings, context)
         return reply
     reply = Message(content(answer.main, answer.score), reply_to=message)
@@ -66,12 +64,13 @@ def _reply(message: Message, context: Context, settings: Settings, shard: Shard)
     return reply
 
 
-def _failure(message: Message, error: Exception, secure: bool) -> Message:
+def _failure(message: Message, error: Exception, secure: bool, real: bool = False) -> Message:
     """What the server may hear of an error. The site's own log has the whole of it."""
-    if not secure and not isinstance(error, FedkrError | BadMessage):
-        raise error  # under masks Flower must not pass it on, since it may quote a row
+    expected = isinstance(error, Refusal | BadMessage if secure else FedkrError | BadMessage)
+    if not (expected or secure or real):
+        raise error  # a simulation shows the traceback
     reason = error.shared if isinstance(error, FedkrError) else str(error)
-    if secure and not isinstance(error, Refusal | BadMessage):
+    if not expected:  # its text may quote a row
         reason = "has a fault in its data or its own files. The site's own log says which."
     if reason != str(error):
         getLogger("flwr").error("%s", error, exc_info=not isinstance(error, FedkrError | OSError))
@@ -94,6 +93,8 @@ def _answer(kind: str, body: Body, settings: Settings, shard: Shard, context: Co
         return Answer("greeting", *shard.hello(settings))
     request = Request.read(body)
     if request.strategy is not None:
+        if shard.invitation.accept_keys:
+            raise Refusal("runs only the strategy that its invite names.")
         if request.strategy not in registry.BUILT_IN:
             raise BadMessage("it names a strategy that is not built in")
         strategy = request.strategy

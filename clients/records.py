@@ -6,11 +6,13 @@ from flwr.app import ConfigRecord, Context, Message
 
 from clients.answer import Answer
 from clients.shard import Shard
+from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import printable
 from fedkr.protocol.serialising import message_size
 from fedkr.settings import Settings
 
-_MARK = "logged"  # in the node's state, once the terms are
+# In the node's state, once the terms are logged, and once the wait for its user's yes is.
+_MARK, _WAITING = "logged", "logged waiting"
 
 
 def log_exchange(
@@ -24,6 +26,9 @@ def log_exchange(
     """It is on disk before the reply leaves. `answer` is None if the reply is an error."""
     if (state := shard.state) is None:
         return
+    waiting = reply.has_error() and reply.error.code == Fault.UNCONFIRMED
+    if waiting and _WAITING in context.state:
+        return  # the server asks again and again, and is told the same
     facts = {
         "round": printable(request.metadata.group_id, 10),
         "bytes_in": message_size(request)[0],
@@ -37,6 +42,8 @@ def log_exchange(
             state.record("request", kind=answer.asked, rho=answer.rho, **facts)
         else:
             state.record("refusal", reason=printable(reply.error.reason or "", 300), **facts)
+        if waiting:
+            context.state[_WAITING] = ConfigRecord()
     except OSError as error:
         if settings.secure:
             raise

@@ -43,6 +43,11 @@ def disclosures(
         yield f"the number and the inertia of the rows that are held out, {scope}"
     if labelled:
         yield f"the classes, and the rows of each class in each cluster, {scope}"
+    if run.secure:
+        yield (
+            f"those sums without the parts of any sites that side with it, and perhaps {site}'s "
+            f"own if more than {run.colluding} do (--colluding)"
+        )
     if run.allow_missing:
-        yield f"all of that for {site} alone, should it drop out (--allow-missing)"
+        yield f"all of that for {site} alone, whenever the server leaves it out (--allow-missing)"
     yield "perhaps a single row, by differences between rounds: only --epsilon rules that out"

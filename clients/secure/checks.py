@@ -67,7 +67,9 @@ def check_setup(setup: Setup, shard: Shard, settings: Settings) -> Schema:
         if agreed.levels and agreed.levels.keys() != categorical:
             raise Refusal("has other categorical columns than those that it is asked about.")
     invited = shard.invitation.bounds
-    if settings.epsilon and invited and not invited.equal(agreed, setup.bounds):
+    # Columns without names are taken in the site's own order, whatever their positions are called.
+    titled = agreed if agreed.columns or agreed.handwriting or not own.width else own
+    if settings.epsilon and invited and not invited.equal(titled, setup.bounds):
         raise Refusal("has other --bounds in its invite. For these it needs a new one.")
     return agreed
 

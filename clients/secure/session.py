@@ -56,7 +56,7 @@ class Session:
         del self._kept["secret"], self._state.config_records[_RECORD]["secret"]
         self._keep(added=added, subtracted=subtracted, sites=roster.size, place=roster.place)
         told = [roster.size, sorted(roster.absent), roster.identities]
-        self._keep(roster=hash_of(told), serial=-1)
+        self._keep(history=hash_of(told), serial=-1)
 
     def spend(self, rho: float, most: float) -> None:
         if not self._kept["spent"] + rho <= most * (1 + 1e-10):
@@ -76,9 +76,10 @@ class Session:
     ) -> tuple[bytes, bytes]:
         """Mask the `values`; None stands for a fault.
 
-        `common` is all that the sites must have been told alike for their masks to cancel.
+        `common` is all that the sites must have been told alike for their masks to cancel. So
+        must the earlier requests have been, since a site remembers things from those.
         """
-        label = hash_of([serial, self._kept["roster"], common])
+        label = hash_of([serial, self._kept["history"], common])
         added, subtracted = (
             [mask_stream(secret, label) for secret in self._kept[side]]
             for side in ("added", "subtracted")
@@ -86,7 +87,7 @@ class Session:
         main, score = (
             spoilt(fields) if values is None else masked(fields, values, added, subtracted)
         )
-        self._keep(serial=serial, request=hash_of(request), main=main, score=score)
+        self._keep(history=label, serial=serial, request=hash_of(request), main=main, score=score)
         return main, score
 
     def _keep(self, **values: Any) -> None:

@@ -35,13 +35,13 @@ class SiteLog:
         with open(self.path, "a+b", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             previous, last = self._noted_end(), _last_line(file)
             if last and _parsed(last).get("previous") == previous:
-                previous = _hash(last)  # a crash came before the end was noted
+                previous = self._note_end(last)  # a crash came before that was done
             time = datetime.now(UTC).isoformat(timespec="seconds")
             line = json.dumps({"time": time, **entry, "previous": previous}).encode()
             file.write(line + b"\n")
             file.flush()
             os.fsync(file.fileno())
-        write_record(self._head, _FORMAT, _VERSION, {"last_hash": _hash(line)}, private=True)
+        self._note_end(line)
 
     def read(self) -> Entries:
         """Every line that can be read, and whether the chain holds."""
@@ -55,6 +55,10 @@ class SiteLog:
         if noted not in hashes[-2:]:
             fault = fault or f"its end was changed or cut off, or {self._head.name} was"
         return Entries(entries, hashes[-1], fault)
+
+    def _note_end(self, line: bytes) -> str:
+        write_record(self._head, _FORMAT, _VERSION, {"last_hash": _hash(line)}, private=True)
+        return _hash(line)
 
     def _noted_end(self) -> str:
         with suppress(FileNotFoundError):

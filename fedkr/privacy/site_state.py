@@ -91,7 +91,8 @@ class SiteState:
     def record(self, event: str, **facts: Any) -> None:
         """Add a line to the log."""
         with self.lock():
-            self.log.append({"event": event, "run": self.visit.run, **facts})
+            visit = self.visit
+            self.log.append({"event": event, "run": visit.run, "join": visit.join, **facts})
 
     def spent(self, run: str | None = None) -> float:
         """The ρ of one run, or of all."""

@@ -33,7 +33,8 @@ class LoggedRun:
         told = [own for own in self.answers if protection == "open" or own["kind"] != "greeting"]
         return protection != "noisy" and bool(told)
 
-    def describe(self) -> Iterator[str]:
+    def describe(self, state: SiteState) -> Iterator[str]:
+        """The run in a few lines. Its ε is from the ledger, which is written before the log."""
         terms, answers = self.terms, self.answers
         ended = any(line.get("event") == "end" for line in self.lines)
         yield f"{terms['time']}  {terms['server']}, run {terms['run'].rpartition(' ')[2]}"
@@ -44,7 +45,7 @@ class LoggedRun:
         if terms["protection"] in _PROTECTIONS:
             protection = f"{_PROTECTIONS[terms['protection']]}; no privacy guarantee"
         else:
-            spent = epsilon_of(sum(own["rho"] for own in answers), terms["delta"])
+            spent = epsilon_of(state.spent(terms["run"]), terms["delta"])
             protection = (
                 f"masks and noise; ε = {spent:.3g} of {terms['epsilon']:g} spent at "
                 f"δ = {terms['delta']:g}"
@@ -69,12 +70,15 @@ def logged_runs(lines: list[Line]) -> list[LoggedRun]:
     """In order. A run whose terms have changed on the way is listed once for each."""
     runs, latest = list[LoggedRun](), dict[str, LoggedRun]()
     for line in lines:
-        run = latest.get(id := str(line.get("run")))
-        if line.get("event") == "terms" and not (run and _alike(run.terms, line)):
-            runs.append(LoggedRun(line))
-            latest[id] = runs[-1]
-        elif run:
-            run.lines.append(line)
+        visit = f"{line.get('run')} {line.get('join')}"  # two joins can be in one run at once
+        if line.get("event") == "terms":
+            if not (run := next((own for own in runs if _alike(own.terms, line)), None)):
+                runs.append(run := LoggedRun(line))
+            latest[visit] = run
+        elif visit in latest:
+            latest[visit].lines.append(line)
+        elif same_run := [own for own in runs if own.terms.get("run") == line.get("run")]:
+            same_run[-1].lines.append(line)  # a later join has only fetched the model
     return runs
 
 
@@ -84,7 +88,7 @@ def guarantee(name: str, state: SiteState, delta: float) -> str:
     budget = f"has spent ε = {epsilon_of(spent, delta):.3g} at δ = {delta:g}"
     if count := sum(run.unprotected for run in runs):
         which = "a run" if count == 1 else f"{count:,} runs"
-        bare = f"{name} has taken part in {which} with no privacy guarantee"
+        bare = f"{name} has taken part in {which} with no privacy guarantee under this name"
         return f"{bare}. On those under --epsilon alone, it {budget}." if spent else f"{bare}."
     if spent:
         return f"{name} {budget}, over all its runs under --epsilon."
@@ -92,4 +96,4 @@ def guarantee(name: str, state: SiteState, delta: float) -> str:
 
 
 def _alike(one: Line, other: Line) -> bool:
-    return all(one.get(key) == other[key] for key in other.keys() - {"time", "previous"})
+    return all(one.get(key) == other[key] for key in other.keys() - {"time", "previous", "join"})

@@ -21,7 +21,8 @@ _PATIENCE, _GLANCE = 5.0, 0.02  # seconds that the node waits for the verdict, b
 
 
 class KeyCheck:
-    def __init__(self, folder: str) -> None:
+    def __init__(self, folder: str, allow_missing: bool = False) -> None:
+        self._allow_missing = allow_missing
         self._offered, self._verdict = Path(folder, "offered"), Path(folder, "verdict")
 
     def accept(self, identities: Mapping[str, bytes]) -> None:
@@ -36,6 +37,8 @@ class KeyCheck:
                 f"refuses a key for {listing(others)} that is not the one that it has shown its "
                 "user. To see the new one, it can join again."
             )
+        if (lacking := sorted(shown.keys() - identities.keys())) and not self._allow_missing:
+            raise Refusal(f"refuses a roster without {listing(lacking)}, which it has shown.")
         deadline = time.monotonic() + _PATIENCE
         while not self._verdict.exists():
             if time.monotonic() > deadline:

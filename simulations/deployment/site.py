@@ -52,6 +52,8 @@ class JoiningSite:
         # A server can start run after run, and this command has agreed to one.
         self.state.visit = Visit(invite.address, "", secrets.token_hex(8), _rho_of(self.invited))
         self._check_demands(self.invited)
+        if fault := self.state.log.read().fault:
+            note(f"The chain of {self.state.log.path} is broken: {fault}. Restore it.")
         last = last_run(self.state, invite.server)
         already = 0.0 if last.ended else self.state.spent(self._run_id(last.token))
         self._check_budget(self.invited, already)
@@ -103,7 +105,7 @@ class JoiningSite:
         find_device(self.own.device)
         # The node would come upon a fault in these files only once the run has begun.
         identity = self.state.identity().public_key().public_bytes_raw()
-        self.state.known_keys(), self.state.log.read()
+        self.state.known_keys()
         if self.demands.pinned_keys:
             self._check_pins(read_pins(Path(self.demands.pinned_keys).expanduser()), identity, run)
 
@@ -181,7 +183,10 @@ class JoiningSite:
     def _end(self, run: RunState) -> None:
         if (last := last_run(self.state, self.invite.server)).token == run.token:
             keep_run(self.state, self.invite.server, last._replace(ended=True))
-        self.state.record("end", server=self.invite.address)
+        try:
+            self.state.record("end", server=self.invite.address)
+        except OSError as error:
+            note(f"The run's end is not in the site's log: {error}")
 
     def orders(self, run: Config, scratch: str = ".") -> Orders:
         return Orders(

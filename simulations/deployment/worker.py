@@ -20,12 +20,12 @@ from flwr.app import Context, Error, Message, RecordDict
 from clients.app import make_app
 from clients.invitation import Invitation
 from clients.node import real_shard
+from clients.records import log_exchange
 from fedkr.errors import FedkrError
 from fedkr.options import Config
 from fedkr.privacy.site_state import Visit
-from fedkr.protocol.body import ROUND, body_of
+from fedkr.protocol.body import ROUND
 from fedkr.protocol.faults import Fault
-from fedkr.protocol.flower_internals import ErrorCode
 from fedkr.protocol.handshake import printable
 from fedkr.settings import ReadSettings, Settings
 from simulations.deployment.flower.node import run_supernode
@@ -62,25 +62,22 @@ def answerer(orders: Orders) -> Callable[[Message], Message]:
     assert shard.state is not None
     shard.state.visit, invite = Visit(**orders.visit), Invite(**orders.invite)
     sites = None if invite.sites is None else tuple(invite.sites)
-    shard.invitation = Invitation(sites, invite.agreed_bounds(), KeyCheck(orders.scratch).accept)
+    keys = KeyCheck(orders.scratch, run.allow_missing)
+    shard.invitation = Invitation(sites, invite.agreed_bounds(), keys.accept)
     app, context = make_app(lambda *_: shard), Context(0, 0, {}, RecordDict(), orders.run)
     last: dict[str, RecordDict | Error] = {}
 
     def answer(message: Message) -> Message:
         """A message comes twice where its reply was lost, and must not be worked on twice."""
         about = message.metadata
-        if message.has_content() and "strategy" in body_of(message.content):
-            refusal = Error(ErrorCode.UNKNOWN, "runs only the strategy that its invite names.")
-            return Message(refusal, reply_to=message)
         if about.message_id not in last:
             last.clear()
             try:
                 reply = app(message, context)
-                last[about.message_id] = reply.error if reply.has_error() else reply.content
-            except Exception as error:  # its text may quote a row, so it stays here
-                logging.getLogger("flwr").error("%s: %s", type(error).__name__, error)
-                cause = "has met a fault. The site's own log says which."
-                last[about.message_id] = Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, cause)
+            except ValueError:  # from Flower, before the ClientApp has seen the message
+                reply = Message(Error(Fault.FAILED, "knows no such request."), reply_to=message)
+                log_exchange(message, reply, None, shard, run, context)
+            last[about.message_id] = reply.error if reply.has_error() else reply.content
             if isinstance(told := last[about.message_id], Error):
                 if told.code == Fault.FAILED:
                     logging.getLogger("flwr").warning("The server is told: %s", told.reason)

@@ -220,3 +220,18 @@ def test_sites_with_categories_answer_alike_too():
     worlds = [Sites(tables(x), **options) for x in (codes[:30], codes[:1])]
     for body in cheats(requests, "float32"):
         assert unmasked_part(worlds[0].ask(body)[0]) == unmasked_part(worlds[1].ask(body)[0]), body
+
+
+def test_a_site_cannot_be_primed_to_stand_out_in_a_total():
+    """An approximate search starts from the cells of the request before."""
+    options = {"sets": (2,) * 15, "aggregator": "product", "rounds": 1, "secure": True}
+    sums = honest_requests(federation(X[:30]), score="inertia", **options)[-1]
+
+    def rows(primed):
+        sites = Sites(federation(X[:30]), **options)
+        sites.ask(sums, primed)
+        parts = [reply.content["fedkr"]["masked"][0] for reply in sites.ask(sums, range(3))]
+        return sum(parts) % 256
+
+    assert rows(primed=range(3)) == 90
+    assert len({rows(primed=[0]) for _ in range(6)}) > 1

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from fedkr import FedkrError
+from fedkr.privacy.site_log import SiteLog
 from fedkr.protocol.serialising import message_size
 from tests.clients.test_demands import PRIVATE, SECURE, run
 
@@ -39,7 +40,7 @@ def test_a_site_says_which_runs_had_no_guarantee(cli):
         run({}, PRIVATE, lambda body: "ask" in body and body.update({"ask.1": 1.0}))
     printed = cli("site site-0")
     assert len(printed.out.splitlines()) == 1  # for the file of pins
-    assert "has taken part in a run with no privacy guarantee" in printed.err
+    assert "has taken part in a run with no privacy guarantee under this name" in printed.err
     assert printed.err.count("4 without names; 100 rows") == 3
     whole = cli("site site-0 --log").out
     assert "refused: was asked for more than the run's own --epsilon" in whole
@@ -85,3 +86,27 @@ def test_without_a_log_only_an_open_run_goes_on(caplog):
     assert "not in the site's log" in caplog.text
     with pytest.raises(FedkrError, match="own files"):
         run({"state-dir": "taken/state"}, SECURE)
+
+
+def test_two_failed_writes_in_a_row_break_nothing(monkeypatch):
+    log, noted = SiteLog(Path()), SiteLog._note_end
+    log.append({"event": "first"})
+
+    def disk_fills_up(self, line):
+        if json.loads(line)["event"] == event:
+            raise OSError
+        return noted(self, line)
+
+    monkeypatch.setattr(SiteLog, "_note_end", disk_fills_up)
+    for event in ("second", "third"):
+        with pytest.raises(OSError):
+            log.append({"event": event})
+    assert (len(log.read().lines), log.read().fault) == (3, "")
+
+
+def test_a_fault_in_an_open_run_is_logged_and_its_text_stays_home(monkeypatch):
+    monkeypatch.setattr("clients.shard.Shard.rows", lambda *_: {}["Jane Doe"])
+    with pytest.raises(FedkrError, match="own log") as caught:
+        run({}, {"sets": 2})
+    assert "Jane" not in str(caught.value)
+    assert len(lines("refusal")) == 1

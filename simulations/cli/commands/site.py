@@ -40,10 +40,11 @@ def _print_history(name: str, state: SiteState, own: SiteOptions) -> None:
     """Without --log, standard output has only the line for the file of pins."""
     out = sys.stdout if own.log else sys.stderr
     for logged in logged_runs(state.log.read().lines):
-        print(*map(printable, logged.describe()), sep="\n", file=out)
+        print(*map(printable, logged.describe(state)), sep="\n", file=out)
         if own.log:
             print()
             print_table(_COLUMNS, list(logged.requests()), left=2)
             print()
     print(guarantee(name, state, own.delta), file=out)
-    print(f"Its files are in {state.folder}. Runs before fedkr 0.3 are in no log.", file=out)
+    unlogged = "Its log has no run from before fedkr 0.3, or under another name."
+    print(f"Its files are in {state.folder}. {unlogged}", file=out)

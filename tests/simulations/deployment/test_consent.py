@@ -2,6 +2,7 @@
 
 import io
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -60,8 +61,8 @@ def as_version_1():
 
 
 class Join:
-    def __init__(self, invited, **options):
-        self.site = JoiningSite(invited, Path("sites/north.csv"), JoinOptions(**options), {})
+    def __init__(self, invited, data="sites/north.csv", **options):
+        self.site = JoiningSite(invited, Path(data), JoinOptions(**options), {})
         self.scratch = f"scratch-{id(self)}-{len(list(Path().glob('scratch*')))}"
         self.keys = KeyCheck(self.scratch)
 
@@ -77,7 +78,7 @@ class Join:
             set_message_id(message, message.object_id)
             return self._answer(message)
 
-    def count(self, share=0.01, names=NAMES, bound=9.0):
+    def count(self, share=0.01, names=NAMES, bound=9.0, **columns):
         """Greet the site and ask for its rows, with made-up keys for the other sites."""
         hello = Hello.read(body_of(self.send("query", {"rho": 0.0}).content))
         for name in names:
@@ -86,7 +87,8 @@ class Join:
         place = keys.index(hello.keys)
         near = [keys[at] for at in neighbours(place, len(keys), 1)]
         roster = Roster(len(keys), place, near, [], {own.name: own.identity for own in keys})
-        setup = Setup(Scaling(), hello.schema, np.outer([-bound, bound], np.ones(6)))
+        bounds = np.outer([-1, 1], np.ones(hello.schema.width) * bound)
+        setup = Setup(Scaling(), replace(hello.schema, **columns), bounds)
         body = Request(0, setup=setup).write() | roster.write() | {"serial": 1}
         body |= write_question(Private(Headcount(), share * RHO, 1000, 0))
         reply = self.send("train.start", body)
@@ -211,3 +213,37 @@ def test_join_warns_that_a_row_is_no_person(cli):
 def test_counts_of_one_are_disclosed_even_without_tables(cli):
     invite(epsilon=None, bounds=None, secure=True, score="inertia")
     assert "even if just one" in cli(JOIN).out
+
+
+def test_without_names_in_the_invite_the_first_roster_still_binds():
+    invite()
+    join = Join(as_version_1()).enter()
+    assert join.count() == "answered"
+    assert "without west" in join.count(names=NAMES[:3])
+
+
+def test_columns_without_names_keep_their_own_bounds():
+    np.save("own.npy", np.zeros((9, 2)))
+    Path("bounds.csv").write_text("column,low,high\n1,-1,1\n2,-9,9\n")
+    join = Join(invite(exclude=None, bounds="bounds.csv"), "own.npy").enter()
+    assert "other --bounds" in join.count(bound=[9, 1], positions=(2, 1))
+    assert join.count(bound=[1, 9]) == "answered"
+
+
+def test_whatever_is_turned_down_is_logged_and_joins_are_told_apart(cli):
+    np.save("own.npy", np.zeros((9, 6)))
+    first = Join(own := invite(exclude=None), "own.npy").enter()
+    assert first.send("query.other", {}).has_error()
+    assert first.count() == "answered"
+    np.save("other.npy", np.zeros((11, 6)))
+    second = Join(own, "other.npy").enter()
+    assert (second.count(), first.count()) == ("answered", "answered")
+    whole = cli("site north --log").out
+    assert [part.count("| Headcount") for part in whole.split("11 rows")] == [2, 1]
+    assert (whole.count("no such request"), whole.count("waits for its user")) == (1, 2)
+
+
+def test_join_tells_of_a_log_that_was_changed(cli):
+    assert Join(invite()).enter().count() == "answered"
+    Path(".state/fedkr/site-north/log.jsonl").write_text("")
+    assert "is broken" in cli(JOIN).err
