@@ -7,7 +7,7 @@ from flwr.app import ConfigRecord, Context, Message
 from clients.answer import Answer
 from clients.shard import Shard
 from fedkr.protocol.faults import Fault
-from fedkr.protocol.handshake import printable
+from fedkr.protocol.handshake import printable, public_name
 from fedkr.protocol.serialising import message_size
 from fedkr.settings import Settings
 
@@ -54,6 +54,7 @@ def log_exchange(
 def _terms(shard: Shard, settings: Settings) -> dict[str, object]:
     table = shard.table
     return {
+        "site": public_name(table.name),
         "columns": table.columns or len(shard.columns.places),
         "labels": table.y is not None and settings.score != "inertia" and not settings.epsilon,
         "rows": len(table.x),

@@ -49,8 +49,9 @@ def accept_sites(roster: Roster, own: PublicKeys, shard: Shard, settings: Settin
         for warning in changed_keys(identities, state):
             getLogger("flwr").warning("%s", warning)
         getLogger("flwr").info("%s", describe_keys(identities))
+    facts = {"sites": sorted(identities), "changed": _changed(identities, state)}
+    state.record("roster", fingerprint=fingerprint(identities), **facts)
     state.remember_keys(identities)
-    state.record("roster", sites=sorted(identities), fingerprint=fingerprint(identities))
 
 
 def describe_keys(identities: Mapping[str, bytes]) -> str:
@@ -59,13 +60,17 @@ def describe_keys(identities: Mapping[str, bytes]) -> str:
 
 
 def changed_keys(identities: Mapping[str, bytes], state: SiteState) -> Iterator[str]:
-    known = state.known_keys()
-    if changed := [name for name, key in identities.items() if known.get(name, key) != key]:
+    if changed := _changed(identities, state):
         yield (
             f"The key of {listing(changed, 40)} has changed since this site last saw it. Unless "
             "that site has lost or replaced its own, the server has put in another. Compare the "
             "fingerprint with that site."
         )
+
+
+def _changed(identities: Mapping[str, bytes], state: SiteState) -> list[str]:
+    known = state.known_keys()
+    return [name for name, key in identities.items() if known.get(name, key) != key]
 
 
 def _check_whole(roster: Roster, in_use: dict[int, PublicKeys]) -> None:

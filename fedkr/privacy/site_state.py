@@ -107,7 +107,8 @@ class SiteState:
             earlier = f"It has spent {epsilon_of(spent, delta):.3g}, and this" if spent else "This"
             raise Refusal(
                 f"caps ε at {cap:g} for δ = {delta:g} over all runs. {earlier} would take it to "
-                f"{epsilon_of(spent + rho, delta):.4g}. Lower --epsilon or --delta."
+                f"{epsilon_of(spent + rho, delta):.4g}. The run needs a lower --epsilon or "
+                "--delta."
             )
         by_join = math.fsum(own.rho for own in bookings if own.join == visit.join)
         if by_join + rho > visit.join_rho * _ROUNDING:

@@ -118,7 +118,9 @@ def read_record(path: Path, kind: str, version: int) -> dict[str, Any]:
 def check_format(header: Any, path: PathLike, kind: str, version: int) -> None:
     if not isinstance(header, dict) or header.get("format") != kind:
         raise FedkrError(f"{path} is not a {kind}. Give a file that fedkr wrote.")
-    if (found := header.get("format_version")) not in range(1, version + 1):
+    if type(found := header.get("format_version")) is not int or found < 1:
+        raise FedkrError(f"{path} is damaged: it has no format version. Restore it.")
+    if found > version:
         raise NewerFormat(
             f"{path} has format version {found}, and this fedkr reads up to {version}. "
             "Upgrade fedkr."

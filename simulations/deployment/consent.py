@@ -11,9 +11,12 @@ from fedkr.privacy.accounting import epsilon_of, rho_for
 from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
+from simulations.deployment.history import unprotected_runs
 from simulations.deployment.invites import MOST_SITES, Invite
 from simulations.disclosure import disclosures
 from simulations.options import JoinOptions
+
+_SAMPLED_ROWS, _MANY = 10_000, 0.1
 
 
 def what_is_disclosed(invite: Invite, table: Table, floor: int, label: str | None) -> Iterator[str]:
@@ -33,6 +36,20 @@ def what_is_disclosed(invite: Invite, table: Table, floor: int, label: str | Non
         yield f"Values are clipped to the bounds: {printable(clipped)}."
     yield f"The server at {invite.address} will learn:"
     yield from (f"- {line}" for line in disclosures(run, floor, table.y is not None))
+
+
+def what_is_clipped(invite: Invite, table: Table) -> Iterator[str]:
+    """For the site's user alone: columns that seem to be in other units than their bounds."""
+    if not (bounds := invite.agreed_bounds()) or Settings.from_config(invite.run).prepares:
+        return
+    schema, sample = table.schema(), table.x[:: len(table.x) // _SAMPLED_ROWS + 1]
+    low, high = bounds.of(schema)
+    shares = ((sample < low) | (sample > high)).mean(axis=0)
+    if far := [f"{schema.titles[at]} ({shares[at]:.0%})" for at in np.flatnonzero(shares > _MANY)]:
+        yield (
+            f"Many values lie outside the bounds, and are clipped: {printable(listing(far))}. "
+            "Check that the file has the units of the bounds."
+        )
 
 
 def what_is_trusted(own: JoinOptions) -> str:
@@ -68,9 +85,11 @@ def what_will_be_spent(state: SiteState, run: Settings, already: float) -> str:
         f"ε = {epsilon_of(total, delta):.4g}"
         for total in (spent, spent + rho, spent + max(0.0, rho - already))
     )
+    bare = unprotected_runs(state)
+    caveat = f" That leaves out {bare} with no privacy guarantee." if bare else ""
     if not spent:
-        return f"Over all runs, this site will then have spent {further} at δ = {delta:g}."
+        return f"Over all runs, this site will then have spent {further} at δ = {delta:g}.{caveat}"
     after = f"A further run takes that to {further}."
     if already:
         after = f"Finishing its last run takes that to {resumed}, and a further one to {further}."
-    return f"Over all runs, this site has spent {before} at δ = {delta:g}. {after}"
+    return f"Over all runs, this site has spent {before} at δ = {delta:g}. {after}{caveat}"

@@ -42,8 +42,10 @@ class LoggedRun:
         names = listing(columns, 40) if isinstance(columns, list) else f"{columns:,} without names"
         labels = ", and the label" if terms["labels"] else ""
         yield f"  columns     {names}{labels}; {terms['rows']:,} rows"
-        if terms["protection"] in _PROTECTIONS:
+        if self.unprotected:
             protection = f"{_PROTECTIONS[terms['protection']]}; no privacy guarantee"
+        elif terms["protection"] in _PROTECTIONS:
+            protection = "none was needed, since nothing of the rows was sent"
         else:
             spent = epsilon_of(state.spent(terms["run"]), terms["delta"])
             protection = (
@@ -53,10 +55,15 @@ class LoggedRun:
         yield f"  protection  {protection}"
         sent = readable_bytes(sum(own["bytes_out"] for own in answers))
         outcome = ", and got the model" if ended else ""
-        yield f"  sent        {len(answers):,} replies to {terms['strategy']}, {sent}{outcome}"
+        replies = "1 reply" if len(answers) == 1 else f"{len(answers):,} replies"
+        yield f"  sent        {replies} under --strategy {terms['strategy']}, {sent}{outcome}"
+        if refusals := [own["reason"] for own in self.lines if own.get("event") == "refusal"]:
+            yield f"  refused     {len(refusals):,}; the last time, it said: {refusals[-1]}"
         for line in (line for line in self.lines if line.get("event") == "roster"):
             yield f"  sites       {listing(line['sites'], 40)}"
             yield f"  keys        {line['fingerprint']}"
+            if line["changed"]:
+                yield f"  new keys    {listing(line['changed'], 40)}, unlike in an earlier run"
 
     def requests(self) -> Iterator[list[str]]:
         for line in (own for own in self.lines if own.get("event") in ("request", "refusal")):
@@ -82,12 +89,17 @@ def logged_runs(lines: list[Line]) -> list[LoggedRun]:
     return runs
 
 
+def unprotected_runs(state: SiteState) -> str:
+    """How many runs had no noise, in words. Empty if there was none."""
+    count = sum(run.unprotected for run in logged_runs(state.log.read().lines))
+    return {0: "", 1: "a run"}.get(count, f"{count:,} runs")
+
+
 def guarantee(name: str, state: SiteState, delta: float) -> str:
     """What holds for the site's rows after all its runs."""
-    runs, spent = logged_runs(state.log.read().lines), state.spent()
+    spent = state.spent()
     budget = f"has spent ε = {epsilon_of(spent, delta):.3g} at δ = {delta:g}"
-    if count := sum(run.unprotected for run in runs):
-        which = "a run" if count == 1 else f"{count:,} runs"
+    if which := unprotected_runs(state):
         bare = f"{name} has taken part in {which} with no privacy guarantee under this name"
         return f"{bare}. On those under --epsilon alone, it {budget}." if spent else f"{bare}."
     if spent:

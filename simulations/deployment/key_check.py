@@ -45,7 +45,10 @@ class KeyCheck:
                 raise CodedFault(Fault.UNCONFIRMED, "waits for its user to confirm the keys.")
             time.sleep(_GLANCE)
         if self.declined:
-            raise Refusal("does not accept the sites' keys: its user has not confirmed them.")
+            raise Refusal(
+                "does not accept the sites' keys: its user has not confirmed them. The sites "
+                "should compare their fingerprints."
+            )
 
     @property
     def declined(self) -> bool:

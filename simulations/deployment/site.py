@@ -103,6 +103,8 @@ class JoiningSite:
         if run.deep:
             require("torch", "deep", f"The run's --strategy {run.strategy}")
         find_device(self.own.device)
+        if run.secure and self.state.is_new:
+            note(f"This site has no key or past runs in {self.state.folder}, so it gets a new key.")
         # The node would come upon a fault in these files only once the run has begun.
         identity = self.state.identity().public_key().public_bytes_raw()
         self.state.known_keys()
@@ -144,6 +146,8 @@ class JoiningSite:
             note(consent.what_an_old_invite_lacks(run))
         if run.epsilon and table.writers is not None:
             note(ROWS_NOT_PERSONS)
+        for remark in consent.what_is_clipped(self.invite, table):
+            note(remark)
         label = self.reading.label or run.label
         yield from consent.what_is_disclosed(self.invite, table, self.floor, label)
         if run.secure:

@@ -65,3 +65,10 @@ def test_a_key_that_has_changed_gets_a_warning_once(caplog):
     Path(".state/fedkr/site-site-2/identity.key").unlink()
     run({}, SECURE), run({}, SECURE)
     assert caplog.text.count("The key of site-2 has changed") == len(SITES)
+
+
+def test_a_changed_key_stays_in_the_log(cli):
+    run({}, SECURE)
+    Path(".state/fedkr/site-site-2/identity.key").unlink()
+    run({}, SECURE), run({}, SECURE)
+    assert cli("site site-0").err.count("new keys    site-2") == 1

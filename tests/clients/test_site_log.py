@@ -110,3 +110,11 @@ def test_a_fault_in_an_open_run_is_logged_and_its_text_stays_home(monkeypatch):
         run({}, {"sets": 2})
     assert "Jane" not in str(caught.value)
     assert len(lines("refusal")) == 1
+
+
+def test_a_run_that_was_refused_and_a_folder_of_another_site_are_named(cli):
+    with pytest.raises(FedkrError):
+        run({}, SECURE, lambda body: "ask" in body and body.update(roster=2))
+    printed = cli("site site-0").err
+    assert "nothing of the rows was sent" in printed and "it said: refuses a roster" in printed
+    assert "those of site-0, not of north" in cli(f"site north --state-dir {LOG.parent}").err

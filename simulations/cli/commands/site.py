@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from fedkr.errors import FedkrError, note
+from fedkr.errors import FedkrError, listing, note
 from fedkr.privacy.pins import pin_line
 from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.handshake import printable, public_name
@@ -20,11 +20,14 @@ def run(options: dict[str, Any]) -> None:
     state = SiteState(name, SiteDemands(state_dir=own.state_dir))
     if own.log and not state.folder.is_dir():
         raise FedkrError(f"There is no site {name} in {state.folder}. Check it, and --state-dir.")
+    log = state.log.read()
+    if (names := {line["site"] for line in log.lines if "site" in line}) and name not in names:
+        others = printable(listing(sorted(map(str, names))))
+        note(f"The runs in {state.folder} are those of {others}, not of {name}. Check --state-dir.")
     if not own.log:
         if state.is_new:
             note(f"There was no key for {name} here, so it gets a new one.")
         print(pin_line(name, state.identity().public_key().public_bytes_raw()))
-    log = state.log.read()
     try:
         _print_history(name, state, own)
     except (KeyError, TypeError, ValueError, AttributeError):
@@ -46,5 +49,5 @@ def _print_history(name: str, state: SiteState, own: SiteOptions) -> None:
             print_table(_COLUMNS, list(logged.requests()), left=2)
             print()
     print(guarantee(name, state, own.delta), file=out)
-    unlogged = "Its log has no run from before fedkr 0.3, or under another name."
+    unlogged = "Runs with fedkr 0.2, or with another folder, are not logged there."
     print(f"Its files are in {state.folder}. {unlogged}", file=out)

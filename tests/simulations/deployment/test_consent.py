@@ -247,3 +247,10 @@ def test_join_tells_of_a_log_that_was_changed(cli):
     assert Join(invite()).enter().count() == "answered"
     Path(".state/fedkr/site-north/log.jsonl").write_text("")
     assert "is broken" in cli(JOIN).err
+
+
+def test_a_dry_run_names_columns_in_other_units_than_their_bounds(cli):
+    invite()
+    assert "outside the bounds" not in cli(JOIN).err
+    invite(bounds="100:200")
+    assert "Many values lie outside the bounds, and are clipped" in cli(JOIN).err
