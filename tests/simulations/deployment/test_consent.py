@@ -240,7 +240,8 @@ def test_whatever_is_turned_down_is_logged_and_joins_are_told_apart(cli):
     assert (second.count(), first.count()) == ("answered", "answered")
     whole = cli("site north --log").out
     assert [part.count("| Headcount") for part in whole.split("11 rows")] == [2, 1]
-    assert (whole.count("no such request"), whole.count("waits for its user")) == (1, 2)
+    listed = "".join(line for line in whole.splitlines() if "| refused: " in line)
+    assert (listed.count("no such request"), listed.count("waits for its user")) == (1, 2)
 
 
 def test_join_tells_of_a_log_that_was_changed(cli):
