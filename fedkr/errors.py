@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
@@ -16,14 +16,36 @@ class FedkrError(ValueError):
     fedkr.errors.FedkrError: sets is 3x0, but each set needs at least 1 protocentroid.
     """
 
-    def __init__(self, message: str, *, shared: str | None = None) -> None:
+    def __init__(
+        self, message: str, *, shared: str | None = None, advises: Collection[str] = ()
+    ) -> None:
         super().__init__(message)
-        # What a site may tell the server: the same message without the cell it quotes.
+        # What other parties may hear: the message without the cell or the site that it quotes.
         self.shared = shared or message
+        self.advises = advises  # the flags that would mend it, where a caller can act on them
 
 
 class Refusal(FedkrError):
     """A site declines a run or a request. It says nothing of its rows, so the server may hear."""
+
+
+class Unprotectable(FedkrError):
+    """A run asks for something that masks or noise can't protect."""
+
+
+class RunStopped(FedkrError):
+    """A run has broken off, and can go on from its checkpoint once the cause is mended."""
+
+    def __init__(self, cause: str, mend: str, otherwise: str = "", shared: str = "") -> None:
+        self._parts = cause, mend, otherwise
+        super().__init__(self.worded("pass --resume"), shared=shared or cause)
+
+    def worded(self, how_to_go_on: str) -> str:
+        cause, mend, otherwise = self._parts
+        return f"{cause} {mend}, and {how_to_go_on}. {otherwise}".strip()
+
+    def __reduce__(self) -> Any:
+        return RunStopped, (*self._parts, self.shared)
 
 
 class NewerFormat(FedkrError):

@@ -75,13 +75,14 @@ def _read_file(file: Path, reading: Reading) -> tuple[Table, Columns]:
         return _read(open_file(file, reading), reading)
     except FedkrError as error:
         own, hints = reading.settings, reading.hints
+        footer = hints.skip_footer if "--skip-footer" in error.advises else 0
         as_fitted = replace(
             own,
             header=hints.header if own.header == "auto" else own.header,
             decimal=hints.decimal if own.decimal == "auto" else own.decimal,
             delimiter=own.delimiter or hints.delimiter,
             skip_rows=own.skip_rows or hints.skip_rows,
-            skip_footer=own.skip_footer or (hints.skip_footer if "footer" in str(error) else 0),
+            skip_footer=own.skip_footer or footer,
         )
         if as_fitted == own:
             raise

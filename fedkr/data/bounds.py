@@ -70,9 +70,10 @@ def read_bounds(text: str) -> Bounds:
     try:
         table = read_file(path, ReadSettings(label="column", features="low,high"))
     except FedkrError as error:
-        # The reader's own mends name options that are for the data.
-        cause = re.sub(r" for --\w+", "", re.split(r"(?<=\.) (?=[A-Z-])", str(error))[0])
-        raise FedkrError(f"--bounds can't be read. {cause} {_FORM}") from None
+        raise FedkrError(
+            f"--bounds can't be read. {error} Such options are for the data, so correct the file. "
+            f"{_FORM}"
+        ) from None
     assert table.y is not None and table.columns is not None
     lows, highs = table.x.T[np.argsort([column_key(name) != "low" for name in table.columns])]
     ranges: dict[str | None, tuple[float, float]] = {}

@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.errors import FedkrError
+from fedkr.errors import RunStopped
 from fedkr.privacy.masks import MaskStream
 from fedkr.randomness import stream
 
@@ -48,12 +48,15 @@ class Field:
 _CHECKS = Field("checksums", 2, 8, wraps=True)
 
 
-class Overflow(FedkrError):
+class Overflow(RunStopped):
+    """A value does not fit its field, or a total has failed its checksums."""
+
     def __init__(self) -> None:
         super().__init__(
             "A total failed its checksums, so it was not used: it overflowed, a reply was damaged, "
             "the sites run with different settings, or one has met a fault, which only its own "
-            "log names. Check the sites, and pass --resume."
+            "log names.",
+            "Check the sites",
         )
 
 

@@ -13,6 +13,7 @@ class Fault(IntEnum):
     SILENT = ErrorCode.NODE_UNAVAILABLE
     NO_KEYS = 100
     UNCONFIRMED = 101
+    PLUG_IN = 102  # a strategy's own code has raised an error
 
     @classmethod
     def of(cls, code: int) -> "Fault":

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 from fedkr import registry
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, Unprotectable
 from fedkr.limits import format_sets, parse_budget
 from fedkr.options import Options, option
 from fedkr.settings.data import ModelSettings, PartitionSettings
@@ -111,7 +111,7 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             self._check_ray_address(self.ray_address)
         for refused, reason in self._unprotected() if self.secure else ():
             if refused:
-                raise FedkrError(f"{'--epsilon' if self.epsilon else '--secure'} {reason}")
+                raise Unprotectable(f"{'--epsilon' if self.epsilon else '--secure'} {reason}")
 
     def _check_ray_address(self, address: str) -> None:
         parts = re.fullmatch(r"(ray://)?[^/\s]+:([0-9]{1,5})", address)

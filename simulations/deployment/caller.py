@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import ssl
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -69,7 +70,8 @@ class Caller:
                 return self._post(path, body, most)
             except httpx.HTTPError as error:
                 cause = printable(str(error), 200) or type(error).__name__
-            if "CERTIFICATE_VERIFY_FAILED" in cause:
+                impostor = _has_wrong_certificate(error)
+            if impostor:
                 raise FedkrError(
                     f"{address} is not the server that made this invite: its certificate does not "
                     "match. Check the address with whoever runs it, and ask for a new invite."
@@ -101,3 +103,9 @@ class Caller:
             text = printable(answer.decode(errors="replace"))
             raise FedkrError(text or f"The server answers with status {response.status_code}.")
         return bytes(answer)
+
+
+def _has_wrong_certificate(error: BaseException | None) -> bool:
+    while error and not isinstance(error, ssl.SSLCertVerificationError):
+        error = error.__cause__ or error.__context__
+    return error is not None

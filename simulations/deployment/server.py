@@ -1,7 +1,6 @@
 """One deployed run, from the invites to the last site's copy of the model."""
 
 import logging
-import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from fedkr.data.bounds import read_bounds
-from fedkr.errors import FedkrError, listing, note
+from fedkr.errors import FedkrError, RunStopped, listing, note
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
 from fedkr.storage.run_folder import RunFolder
@@ -27,6 +26,7 @@ from simulations.deployment.terms import terms_of
 from simulations.deployment.wire import listen
 from simulations.options import ServeOptions
 from strategies.server import loop
+from strategies.server.messages import NodeFailed
 
 _GLANCE, _A_WHILE = 0.05, 30.0
 _TO_FETCH, _TO_HEAR = 90.0, 8.0  # seconds that sites get for the model, and to learn of a failure
@@ -133,11 +133,13 @@ def _run_or_tell_why(
                 note(str(restart))
                 settings = replace(settings, resume=not settings.overwrite)
     except FedkrError as error:
-        cause = str(error).replace("pass --resume", "start the server again")
-        for node, name in grid.names.items():
-            cause = cause.replace(f"A site (node {node})", name)
         # What one site has told the server is none of the others' business.
-        status.failure = re.sub(r" failed: .*", " failed.", cause, flags=re.DOTALL)
+        cause, status.failure = str(error), error.shared
+        if isinstance(error, RunStopped):
+            cause = error.worded("start the server again")
+        elif isinstance(error, NodeFailed):
+            site = grid.names.get(error.node, "A site")
+            cause, status.failure = f"{site} {error.problem}", f"{site} {error.problem.public}."
         _wait(lambda: all(m.knows_end or m.silent for m in members.connected()), _TO_HEAR)
         raise FedkrError(cause) from None
 

@@ -4,7 +4,7 @@ from flwr.serverapp import Grid
 
 from fedkr.core.model import Array
 from fedkr.data.agreement import agree_on_columns
-from fedkr.errors import FedkrError, listing, note
+from fedkr.errors import FedkrError, RunStopped, listing, note
 from fedkr.privacy.keys import PublicKeys
 from fedkr.privacy.masks import neighbours
 from fedkr.protocol.body import HELLO, BadMessage
@@ -14,7 +14,7 @@ from fedkr.protocol.roster import Roster
 from fedkr.settings import Settings
 from fedkr.settings.privacy import LEAST_SITES
 from fedkr.storage.schema import Schema
-from strategies.server.messages import MessageBatch, Problem, Reply
+from strategies.server.messages import MessageBatch, Problem, Reply, causes
 from strategies.server.sites import Federation, Site
 from strategies.server.transport import ByteCounter, exchange
 
@@ -129,19 +129,18 @@ class MaskedFederation(Federation):
 
     def do_without(self, lacking: dict[Site, Problem], when: str) -> None:
         """Stop the run, unless it may go on without these sites."""
-        names: dict[str, list[str]] = {}
-        for site, problem in lacking.items():
-            names.setdefault(problem.text.rstrip("."), []).append(site.name)
-        causes = "; ".join(f"{listing(own)} {problem}" for problem, own in names.items())
+        problems = {site.name: problem for site, problem in lacking.items()}
         left, everyone = len(self.sites) - len(lacking), len(self.sites) + len(self.dropped)
         needed = max(LEAST_SITES, self.settings.colluding + 1, self.settings.quorum * everyone)
         if left < needed or not self.settings.allow_missing:
-            mend = f" {_WITHOUT}" if left >= needed else ""
-            raise FedkrError(
-                f"{when} needs every site for its masks to cancel, but {causes}. "
-                f"Bring it back or raise --timeout, and pass --resume.{mend}"
+            lost = f"{when} needs every site for its masks to cancel, but"
+            raise RunStopped(
+                f"{lost} {causes(problems)}.",
+                "Bring it back or raise --timeout",
+                _WITHOUT if left >= needed else "",
+                shared=f"{lost} {causes(problems, public=True)}.",
             )
-        note(f"{when}: {causes}. The run goes on without it.")
+        note(f"{when}: {causes(problems)}. The run goes on without it.")
         self.sites = [site for site in self.sites if site not in lacking]
         self.dropped += [site.hello.name for site in lacking]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from flwr.serverapp import Grid
 
 from fedkr.core.model import Model
-from fedkr.errors import FedkrError, note
+from fedkr.errors import RunStopped, note
 from fedkr.privacy.ring import RunningTotal, Values
 from fedkr.protocol.body import ROUND, START, BadMessage, Body, get
 from fedkr.protocol.broadcast import EncodedModel
@@ -68,7 +68,7 @@ class Totals:
                 self._drop(lacking, when)
             if self._knows_data:
                 self.check_data(grid)
-        raise FedkrError(f"{when}: sites keep restarting. Mend them, and pass --resume.")
+        raise RunStopped(f"{when}: sites keep restarting.", "Mend them")
 
     def shape(self, sending: Sending) -> Shape:
         federation = self.federation
@@ -88,10 +88,8 @@ class Totals:
         self.fingerprint = f"{self.ask(grid, Fingerprint())['hashes'][0] % 2**64:016x}"
         self._knows_data = True
         if expected not in ("", self.fingerprint) and sites == len(self.federation.sites):
-            raise FedkrError(
-                "The data of some site has changed since the run began; masks hide which. "
-                "Put it back and pass --resume, or start a new run."
-            )
+            cause = "The data of some site has changed since the run began; masks hide which."
+            raise RunStopped(cause, "Put it back", "Or start a new run.")
 
     def _drop(self, lacking: dict[Site, Problem], when: str) -> None:
         self.federation.do_without(lacking, when)

@@ -1,11 +1,12 @@
 """One batch of messages and its replies: checked, put in a fixed order, and accounted for."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from flwr.app import Error, Message
 
+from fedkr.errors import FedkrError, listing
 from fedkr.protocol.body import SCORE, SCORE_RECORD, BadMessage, Body, body_of, content
 from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import printable
@@ -24,8 +25,32 @@ class Problem:
     def __str__(self) -> str:
         return self.text
 
+    @property
+    def public(self) -> str:
+        """What the other sites may hear of it."""
+        return "did not answer" if self.fault is Fault.SILENT else "failed"
+
 
 OFFLINE = Problem(Fault.SILENT, "is offline")
+
+
+class NodeFailed(FedkrError):
+    """A node has turned down the greeting, so the run knows no name for it."""
+
+    def __init__(self, node: int, problem: Problem) -> None:
+        super().__init__(f"A site (node {node}) {problem}")
+        self.node, self.problem = node, problem
+
+    def __reduce__(self) -> Any:
+        return NodeFailed, (self.node, self.problem)
+
+
+def causes(problems: Mapping[str, Problem], public: bool = False) -> str:
+    """The problems of sites, by their names, as a clause that tells each one once."""
+    names: dict[str, list[str]] = {}
+    for name, problem in problems.items():
+        names.setdefault(problem.public if public else problem.text.rstrip("."), []).append(name)
+    return "; ".join(f"{listing(own)} {text}" for text, own in names.items())
 
 
 @dataclass(frozen=True)

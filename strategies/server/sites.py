@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -15,7 +15,7 @@ from fedkr.core.scaling import Scaling, merge_moments
 from fedkr.data.agreement import agree, order
 from fedkr.data.moments import feature_moments, scaling_for
 from fedkr.data.table import natural_order
-from fedkr.errors import FedkrError, listing, note, of_site
+from fedkr.errors import FedkrError, RunStopped, listing, note, of_site
 from fedkr.protocol.body import HELLO, Body, get_list
 from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import Hello, Setup
@@ -23,7 +23,7 @@ from fedkr.randomness import stream
 from fedkr.settings import Settings
 from fedkr.storage.schema import Schema
 from strategies.server.doubts import ColumnWatch
-from strategies.server.messages import MessageBatch, Problem, Reply
+from strategies.server.messages import MessageBatch, NodeFailed, Problem, Reply, causes
 from strategies.server.transport import ByteCounter, exchange
 
 _SETTLE = 5.0  # seconds without a new node, where nobody said how many to expect
@@ -108,7 +108,7 @@ class Federation:
             if new and (len(online) >= (expected or 0) or now > deadline):
                 for node, problem in self._greet(grid, new, 0).items():
                     if problem.fault is not Fault.SILENT:
-                        raise FedkrError(f"A site (node {node}) {problem}")
+                        raise NodeFailed(node, problem)
                     note(f"Node {node} {problem}, so the run starts without it.")
                 expected = expected or max((s.hello.peers for s in self.sites), default=0)
                 last_arrival = time.monotonic()
@@ -167,21 +167,21 @@ class Federation:
         self, when: str, batch: MessageBatch, sites: dict[int, Site], needed: set[int]
     ) -> list[str]:
         """Name the clients that gave no usable reply, and stop if too few did."""
-        by_problem = defaultdict(list)
-        for node, site in sites.items():
-            if node in batch.problems:
-                by_problem[batch.problems[node]].append(site.name)
-                site.prepared = site.in_step = False  # it may have restarted
-        causes = "; ".join(f"{listing(names)} {why}" for why, names in by_problem.items())
+        failed = {site: batch.problems[n] for n, site in sites.items() if n in batch.problems}
+        for site in failed:
+            site.prepared = site.in_step = False  # it may have restarted
+        problems = {site.name: problem for site, problem in failed.items()}
         replied = len(needed - batch.problems.keys())
         if replied < max(1, self.settings.quorum * len(needed)):
-            raise FedkrError(
-                f"{when} lost its quorum: {replied} of {len(needed)} clients replied; {causes}. "
-                "Bring them back, or lower --quorum or raise --timeout, and pass --resume."
-            )
-        if causes:
-            note(f"{when} covers only some clients: {causes}.")
-        return [name for names in by_problem.values() for name in names]
+            lost = f"{when} lost its quorum: {replied} of {len(needed)} clients replied;"
+            mend = "Bring them back, or lower --quorum or raise --timeout"
+            if all(problem.fault is Fault.PLUG_IN for problem in problems.values()):
+                lost, mend = f"{when} stopped in the strategy's own code:", "Correct it"
+            shared = f"{lost} {causes(problems, public=True)}."
+            raise RunStopped(f"{lost} {causes(problems)}.", mend, shared=shared)
+        if problems:
+            note(f"{when} covers only some clients: {causes(problems)}.")
+        return list(problems)
 
     def _greet(self, grid: Grid, nodes: list[int], round: int) -> dict[int, Problem]:
         batch = MessageBatch(self.traffic, 0, self.settings.timeout)

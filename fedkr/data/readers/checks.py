@@ -123,7 +123,8 @@ def _refuse_totals(table: Table, numbers: Array) -> None:
         return
     raise FedkrError(
         f"{table.name}, row {numbers[-1]} is the total of the rows above it. "
-        "Leave it out with --skip-footer 1."
+        "Leave it out with --skip-footer 1.",
+        advises=["--skip-footer"],
     )
 
 

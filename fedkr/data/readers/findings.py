@@ -85,7 +85,9 @@ class TableError(FedkrError):
     """Those of several files can be told as one."""
 
     def __init__(self, findings: Sequence[Findings]) -> None:
-        super().__init__(_story(findings, True), shared=_story(findings, False))
+        at_the_end = any(_could_be_footer(own, column) for own in findings for column in own.bad)
+        advises = ["--skip-footer"] if at_the_end else []
+        super().__init__(_story(findings, True), shared=_story(findings, False), advises=advises)
         self.findings = findings
 
     def __reduce__(self) -> tuple[type, tuple[Sequence[Findings]]]:
@@ -142,12 +144,16 @@ def _about_gaps(findings: Findings, mends: _Mends, first: bool) -> list[str]:
     return told
 
 
+def _could_be_footer(findings: Findings, column: BadColumn) -> bool:
+    return column.mostly_numbers and column.from_end <= _FOOTER < findings.rows - _FOOTER
+
+
 def _mend_column(findings: Findings, column: BadColumn, mends: _Mends, quote: bool) -> list[str]:
     """Adds the likeliest mend, and returns what else might be meant."""
-    footer = column.from_end <= _FOOTER < findings.rows - _FOOTER
+    footer = _could_be_footer(findings, column)
     # A footer is a sentence, or leaves the other cells of its row empty or wrong too.
     alone = not findings.gaps and sum(other.row == column.row for other in findings.bad) == 1
-    if column.mostly_numbers and footer and (not alone or " " in column.words[0]):
+    if footer and (not alone or " " in column.words[0]):
         lines = max(column.from_end, int(mends.others.get("--skip-footer", 0)))
         mends.others["--skip-footer"] = str(lines)
         return []

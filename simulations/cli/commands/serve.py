@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fedkr.errors import FedkrError, listing, note
+from fedkr.errors import FedkrError, Unprotectable, listing, note
 from fedkr.options import flag
 from fedkr.protocol.handshake import public_name
 from fedkr.settings import Settings
@@ -26,7 +26,6 @@ def run(options: dict[str, Any]) -> None:
     given = take(ServeOptions, options)
     own = _checked(ServeOptions(**given))
     settings = _settings(own, given.get("secure"), options)
-    runner.check_runnable(replace(settings, device="cpu"))  # it is for the sites
     members = serve(
         own, settings, _say, lambda row: _say(f"round {row['round']} {progress_remark(row)}")
     )
@@ -92,9 +91,10 @@ def _settings(own: ServeOptions, secure: bool | None, options: dict[str, Any]) -
     options["quorum"] = None if options.get("allow_missing") and own.quorum == 1 else own.quorum
     try:
         settings = Settings.make(**options)
-    except FedkrError as error:
-        by_default = secure is None and str(error).startswith("--secure")
-        raise FedkrError(f"{error}{' Or pass --no-secure.' * by_default}") from None
+        runner.check_runnable(replace(settings, device="cpu"))  # it is for the sites
+    except Unprotectable as error:
+        by_default = secure is None and not options.get("epsilon")
+        raise FedkrError(f"{error} Or pass --no-secure." if by_default else str(error)) from None
     if own.rounds or settings.epsilon or settings.deep:
         return settings
     most = _MOST_ROUNDS if settings.strategy == "exact" else settings.rounds
