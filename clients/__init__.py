@@ -1,5 +1,6 @@
-"""The client side: the ClientApp, and one file for each strategy's task."""
+"""The client side: the ClientApp, the site's gate, and the tasks that hold a site's rows."""
 
-from clients.arrays import ArrayTask
+from clients.arrays import ArrayTask, RowTask
+from fedkr.protocol.arrays import Exact
 
-__all__ = ["ArrayTask"]
+__all__ = ["ArrayTask", "Exact", "RowTask"]

@@ -1,15 +1,22 @@
 """The client's half of a user's own strategy."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
+from typing import Any, ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from clients.task import Task
-from fedkr.core.model import Array
-from fedkr.errors import FedkrError
-from fedkr.protocol.arrays import Arrays, read_arrays, write_arrays
-from fedkr.protocol.body import Body
+from fedkr.core.model import Array, Codes, Model
+from fedkr.core.search.portable import PortableRows
+from fedkr.errors import FedkrError, PlugInError
+from fedkr.protocol.arrays import Arrays, Shapes, checked_arrays, write_arrays
+from fedkr.protocol.body import BadMessage, Body
+from fedkr.protocol.codecs.base import Codec
+
+_ROUNDED = " If the codec has rounded an array that must be exact, send it as Exact(array)."
 
 
 class ArrayTask(Task):
@@ -23,8 +30,44 @@ class ArrayTask(Task):
     ...         return {"counts": numpy.bincount(self.labels, minlength=self.model.cells)}
     """
 
+    sits_rows_out = False
+    own_assignment: ClassVar[bool] = False
+    own_objective: ClassVar[bool] = False
+    _hint = ""
+
+    def __init_subclass__(cls) -> None:
+        cls.own_assignment = cls.assign_rows is not ArrayTask.assign_rows
+        cls.own_objective = cls.total_objective is not ArrayTask.total_objective
+
     def reply(self) -> Mapping[str, ArrayLike]:
-        raise FedkrError(f"{type(self).__name__} has no method `reply`. Write one.")
+        """What the site tells the server this round: arrays or numbers, by name."""
+        raise FedkrError("it has no method `reply`. Write one.")
+
+    def assign_rows(self) -> ArrayLike:
+        """Optional: each row's cell, in place of the nearest. Scores and `predict` then use it."""
+        return self.model.labels(self.nearest_codes)
+
+    def total_objective(self) -> float:
+        """Optional: the method's own objective, summed over the rows, for rounds.csv."""
+        return self.inertia
+
+    @classmethod
+    def on_rows(
+        cls,
+        x: Array,
+        model: Model,
+        received: Arrays,
+        options: Any,
+        seed_key: tuple[int, str, int] = (0, "", 1),
+        nearest: Codes | None = None,
+    ) -> Self:
+        """A task that knows nothing but the rows `x` and the broadcast, which it can't change."""
+        task = cls.__new__(cls)
+        task.x, task.model = np.array(x, np.float64), model.replace(_read_only(model.vectors))
+        task.received = {name: _read_only(values) for name, values in received.items()}
+        task.options, task.floor, task.seed_key, task.round = options, 1, seed_key, seed_key[-1]
+        task.nearest_codes = PortableRows(x).assign(model) if nearest is None else nearest.copy()
+        return task
 
     @cached_property
     def x(self) -> Array:
@@ -37,11 +80,82 @@ class ArrayTask(Task):
         return self.model.labels(self.codes)
 
     @cached_property
-    def received(self) -> Arrays:
-        """What the strategy's `send` gave for this round."""
-        return read_arrays(self.codec, self.request.arrays, {})
+    def codes(self) -> Codes:
+        if not (self.own_assignment and len(self.x)):
+            return self.nearest_codes
+        with self._own_code():
+            cells, most = np.asarray(self.assign_rows()), self.model.cells
+            whole = cells.shape == self.x.shape[:1] and cells.dtype.kind in "iu"
+            if not (whole and 0 <= cells.min() <= cells.max() < most):
+                raise FedkrError(f"assign_rows must give each row a whole number under {most}.")
+        return self.model.codes(cells.astype(np.int64))
+
+    @cached_property
+    def loss_names(self) -> tuple[str, ...]:
+        return ("inertia", "objective") if self.own_objective else ("inertia",)
+
+    def total_loss(self, name: str) -> float:
+        if name == "inertia" or not len(self.x):
+            return self.inertia
+        with self._own_code():
+            return float(checked_arrays({name: self.total_objective()}, {name: ()})[name])
+
+    def check_request(self) -> None:
+        if self.request.model is None:
+            raise BadMessage("it holds no model")
+        self._mind(self.codec)
+
+    def trial_reply(self, shapes: Shapes, codec: Codec) -> Arrays:
+        """For the server, which tries a task on made-up rows."""
+        self._mind(codec)
+        if self.own_objective:
+            self.total_loss("objective")
+        return self.reply_arrays(shapes)
+
+    def _mind(self, codec: Codec) -> None:
+        if any(own.ndim > 1 for own in self.received.values()) and codec.coarse:
+            self._hint = _ROUNDED
+
+    def reply_arrays(self, shapes: Shapes) -> Arrays:
+        """The reply, which must have these `shapes`. It is empty under the site's floor."""
+        if len(self.x) < self.floor:
+            return {}
+        with self._own_code():
+            return checked_arrays(self.reply(), shapes)
 
     def update(self) -> Body:
         if self.rows.count < self.floor:
             return {}
-        return write_arrays(self.codec, self.reply(), self.model, self.inertia / self.rows.count)
+        spread = self.inertia / self.rows.count
+        with self._own_code():
+            return write_arrays(self.codec, self.reply(), self.model, spread)
+
+    @contextmanager
+    def _own_code(self) -> Iterator[None]:
+        try:
+            yield
+        except PlugInError:
+            raise
+        except Exception as error:
+            raise PlugInError.of(type(self), error, self._hint) from error
+
+
+class RowTask(ArrayTask):
+    """An `ArrayTask` whose reply is a sum of one part for each row. It runs under --epsilon too.
+
+    There `reply` is called for one row at a time, and the site clips each part and adds the noise.
+    A part that fails, or is not finite, counts as zero.
+
+    >>> class SumRows(RowTask):
+    ...     def reply(self):
+    ...         members = numpy.eye(self.model.cells)[self.labels]
+    ...         return {"sums": members.T @ self.x, "counts": members.sum(axis=0)}
+    """
+
+    row_by_row: ClassVar[bool] = True
+
+
+def _read_only(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view

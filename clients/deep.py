@@ -18,8 +18,8 @@ from fedkr.deep.neighbours import find_neighbours, links_kept, neighbour_count
 from fedkr.deep.network import Autoencoder, as_indices, as_tensor
 from fedkr.deep.parts import Parts
 from fedkr.deep.training import Trainer, batches, check_cells, eased_in
-from fedkr.protocol.body import BadMessage, Body
-from fedkr.protocol.changes import Changes, write_changes
+from fedkr.protocol.body import BadMessage
+from fedkr.queries.training import Changes, Training, losses_of
 from fedkr.randomness import stream
 from fedkr.settings.deep import LEAST_LOCAL_STEPS
 
@@ -27,9 +27,16 @@ _LEAST_ALIGN_STEPS = 64  # the clusters have far to go, and few rounds to do it 
 
 
 class DeepTask(Task):
-    """It keeps no optimiser state, so a client that missed a round is as good as any other."""
+    """A site with a network, whose latent rows the queries see.
 
-    def check(self) -> None:
+    It keeps no optimiser state, so a client that missed a round is as good as any other.
+    """
+
+    sits_rows_out = False
+
+    def check_request(self) -> None:
+        if self.request.model is None:
+            raise BadMessage("it holds no model")
         parts, shapes = self.parts, self.architecture.shapes
         if [matrix.shape for matrix in parts.weights] != shapes:
             raise BadMessage("its weights do not fit this site's network")
@@ -42,31 +49,35 @@ class DeepTask(Task):
             raise BadMessage("its centres do not fit the model")
         if parts.phase == "trial" and self.settings.strategy != "neighbours":
             raise BadMessage("it asks for neighbours, which this strategy has none of")
-        known = self.request.frequencies
-        if known is not None and len(known) != self.model.cells:
+        known = self.received.get("frequencies")
+        if known is not None and known.shape != (self.model.cells,):
             raise BadMessage("its frequencies do not fit the model")
 
-    def losses(self) -> dict[str, float]:
-        losses = {"reconstruction": self.network.error(self.inputs, self.latent)}
-        if self.sent_sets:
-            inertia = self.network.error(self.inputs, self.model.compose(self.codes))
-            losses |= {"inertia": inertia, "latent_inertia": self.inertia}
-        return losses
+    @cached_property
+    def loss_names(self) -> tuple[str, ...]:
+        return losses_of(bool(self.sent_sets))
 
-    def update(self) -> Body:
-        if len(self.inputs) < self.floor:
-            return {}
-        if self.request.local_sizes:
-            return self.start()
-        return write_changes(self.codec, self.changes())
+    def total_loss(self, name: str) -> float:
+        if name == "latent_inertia":
+            return self.inertia
+        points = self.latent if name == "reconstruction" else self.model.compose(self.codes)
+        return self.network.error(self.inputs, points)
 
-    def changes(self) -> Changes:
+    def training(self) -> Training:
+        """The query that fits the model that came."""
+        shapes = self.parts.learned(self.settings.freeze_encoder)
+        return Training.of(shapes, self.parts.phase, self.settings.strategy)
+
+    def changes(self) -> Changes | None:
         """What this round's training does to the broadcast."""
+        if len(self.inputs) < self.floor:
+            return None
         settings, phase = self.settings, self.parts.phase
         frozen = settings.freeze_encoder and phase != "pretrain"
         targets = self._targets() if phase == "align" else None
+        # Training changes its network, and the broadcast's must still be scored.
         trainer = Trainer(
-            self.network,
+            Autoencoder(self.architecture, self.parts.weights, self.network.device),
             settings.rate_in(phase),
             self.model if self.sent_sets else None,
             settings.strategy,
@@ -90,20 +101,19 @@ class DeepTask(Task):
         return replace(changes, vectors=moved, counts=counts, frequencies=soft, links=links)
 
     def _train(self, trainer: Trainer, x: Tensor) -> Changes:
-        settings, before = self.settings, self.network.weights()[1:]
+        settings, before = self.settings, trainer.network.weights()[1:]
         least = LEAST_LOCAL_STEPS if trainer.targets is None else _LEAST_ALIGN_STEPS
         count = settings.local_steps or max(least, batches(len(x), settings.batch_size))
         # The pace falls again, or the change would mostly tell of the last few batches.
         paces = eased_in(count, count / 3) * np.minimum(1, np.linspace(2, 0, count, endpoint=False))
         list(trainer.paced_steps(x, settings.batch_size, self.rng(), paces))
-        pairs = zip(self.network.weights()[1:], before, strict=True)
+        pairs = zip(trainer.network.weights()[1:], before, strict=True)
         return Changes(len(x), [] if trainer.frozen else [new - old for new, old in pairs])
 
     def _frequencies(self) -> Array | None:
         if self.settings.strategy != "idec" or not self.sent_sets:
             return None
-        known = self.request.frequencies
-        return np.ones(1) if known is None else known  # until the server has the sums
+        return self.received.get("frequencies", np.ones(1))  # until the server has the sums
 
     def _targets(self) -> Array:
         weights, anchor = self.parts.weights, self.parts.anchor
@@ -126,18 +136,21 @@ class DeepTask(Task):
         settings, rows = self.settings, len(self.inputs)
         if settings.strategy != "neighbours":
             return None
-        if (found := self.memory.neighbours(rows)) is None:
+        if not (found := self.memory.matrices("neighbours", [rows], np.int32)):
             cells = math.prod(self.request.sizes or settings.sizes)
             count = neighbour_count(rows, cells, settings.n_neighbours)
             rng = stream(settings.seed, "neighbours", self.shard.table.name)
-            found = find_neighbours(self.inputs, count, rng).cpu().numpy()
-            self.memory.keep_neighbours(found)
-        return as_indices(found, self.network.device)
+            found = [find_neighbours(self.inputs, count, rng).cpu().numpy().astype(np.int32)]
+            self.memory.keep_matrices("neighbours", [rows], found)
+        return as_indices(found[0], self.network.device)
 
     @cached_property
     def architecture(self) -> Architecture:
+        factors = self.received.get("factors", np.array(0))
+        if factors.shape or not 0 <= factors <= len(self.tensors):
+            raise BadMessage("its weights do not fit this site's network")
         shape = Architecture.for_run(self.settings, self.data_features, 1)
-        return replace(shape, factors=self.request.factors or 0)
+        return replace(shape, factors=int(factors))
 
     @cached_property
     def parts(self) -> Parts:

@@ -1,34 +1,34 @@
-"""One message's worth of work: the client's rows, and the model that came."""
+"""One message's worth of work: a site's rows, and the model that came."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from clients.floor import rows_left_out, rows_that_count
-from clients.memory import Memory
-from clients.shard import Shard
-from clients.summaries import Summariser
+from clients.site.memory import Memory
+from clients.site.shard import Shard
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import Rows, searched_exactly
-from fedkr.limits import Sizes
+from fedkr.data.table import Table
 from fedkr.protocol import codecs
+from fedkr.protocol.arrays import Arrays, read_arrays
 from fedkr.protocol.body import BadMessage, Body
-from fedkr.protocol.codecs.base import Codec
+from fedkr.protocol.broadcast import codec_of_round
 from fedkr.protocol.handshake import Setup
-from fedkr.protocol.request import Request
-from fedkr.protocol.score import LeftOut, write_held_out, write_table
 from fedkr.protocol.tensors import Tensors
+from fedkr.queries.floor import rows_that_count
+from fedkr.queries.request import Request
 from fedkr.randomness import stream
 from fedkr.settings import Settings
-
-_MUCH = 0.2  # of a site's inertia
 
 
 @dataclass
 class Task:
-    """A subclass for each strategy says what the client does."""
+    """What queries read at a site. Each part is worked out when it is first needed.
+
+    A model other than Khatri-Rao's, such as a network or a plug-in's, has a subclass.
+    """
 
     settings: Settings
     options: Any  # the strategy's own
@@ -36,66 +36,71 @@ class Task:
     memory: Memory
     request: Request
     takes_part: bool = True  # false when the message is only for scoring
-    training_task: "Task | None" = None  # where this one scores the held-out rows
+    training_task: "Task | None" = None  # the one that holds the model, where this only scores it
+    sits_rows_out: ClassVar[bool] = True  # whether rows in too small a cluster count for nothing
 
-    def check(self) -> None:
+    def __post_init__(self) -> None:
+        settings = self.settings
+        self.round, self.codec = self.request.round, codecs.BY_NAME[settings.codec]
+        self.floor = self.shard.floor_for(settings)
+        self.seed_key = settings.seed, self.shard.table.name, self.round
+        self.own_table = self.shard.table
+        # How many of the matrices that came hold protocentroids.
+        self.sent_sets = self.request.model.sets if self.request.model else 0
+
+    def check_request(self) -> None:
         """Refuse a request that this task can't answer. No row is looked at."""
 
-    def start(self) -> Body:
-        """The reply from which the server makes its first model."""
-        return self.summariser.kmeans(self.local_sizes, self.rng())
-
     def update(self) -> Body:
-        """The reply to a round's model, besides its score."""
+        """The open reply to a model that comes with no query."""
         return {}
-
-    def losses(self) -> dict[str, float]:
-        return {"inertia": self.inertia}
-
-    def label_table(self) -> Body:
-        if self.settings.score == "inertia" or not self.sent_sets:
-            return {}
-        classes = self.shard.classes
-        return write_table(self.model.labels(self.codes), classes[1] if classes else None)
-
-    def held_out_score(self) -> Body:
-        task = self.held_out_task
-        return write_held_out(task.losses()["inertia"]) if task else {}
-
-    @property
-    def held_out_task(self) -> "Task | None":
-        if self.shard.held_out is None or not self.sent_sets:
-            return None
-        return replace(self, shard=self.shard.held_out, takes_part=False, training_task=self)
-
-    def left_out_score(self) -> Body:
-        """Only where it matters, since most sites have a few such rows."""
-        if self.settings.deep or self.floor == 1 or not self.rows.count:
-            return {}
-        rows = rows_left_out(self.counted, self.distances, self.floor)
-        inertia = float(self.distances[rows].sum())
-        return LeftOut(int(rows.sum()), inertia).write() if inertia > _MUCH * self.inertia else {}
 
     def sync(self) -> None:
         """Come to the state that this broadcast left, after a resume."""
-        self.memory.setup(self.request.setup)
-        if self.request.model and self.tensors and self.sent_sets and not self._exact:
-            self.memory.keep_codes(self.model.sizes, self.codes)
-
-    @property
-    def round(self) -> int:
-        return self.request.round
-
-    @property
-    def codec(self) -> Codec:
-        return codecs.BY_NAME[self.settings.codec]
-
-    @property
-    def floor(self) -> int:
-        return self.shard.floor_for(self.settings)
+        has_model = self.setup and self.request.model and self.tensors  # each is kept on its way
+        if has_model and self.sent_sets and not self._exact and self.rows.count:
+            self.memory.keep_matrices("codes", self.model.sizes, [self.nearest_codes])
 
     def rng(self) -> np.random.Generator:
-        return stream(self.settings.seed, "client", self.shard.table.name, self.round)
+        """A generator that is fixed by the seed, the site and the round."""
+        seed, site, round = self.seed_key
+        return stream(seed, "client", site, round)
+
+    @cached_property
+    def loss_names(self) -> tuple[str, ...]:
+        """What `total_loss` knows for the model that came."""
+        return ("inertia",) if self.sent_sets else ()
+
+    def total_loss(self, name: str) -> float:
+        return self.inertia
+
+    @cached_property
+    def tells(self) -> frozenset[str]:
+        """What the run's settings, to which the site has agreed, call for besides sums."""
+        settings = self.settings
+        wanted = {
+            "moments": settings.needs_moments,
+            "peak": settings.scaling_of(real_sites=self.shard.state is not None) == "max",
+            "tables": settings.score != "inertia",
+            "left out": self.sits_rows_out and self.floor > 1,
+        }
+        return frozenset(name for name, told in wanted.items() if told)
+
+    @cached_property
+    def described_table(self) -> Table:
+        """What the site's moments and its largest magnitude are those of."""
+        return self.shard.images if self.settings.prepares else self.own_table
+
+    @cached_property
+    def label_classes(self) -> tuple[list[str], Array] | None:
+        """The labels that occur and each row's index among them, if the run scores them."""
+        return self.shard.classes if "tables" in self.tells else None
+
+    @cached_property
+    def held_out_task(self) -> Any:
+        """The same for the rows that are only scored, if there are any."""
+        shard = self.shard.held_out
+        return shard and replace(self, shard=shard, takes_part=False, training_task=self)
 
     @property
     def features(self) -> int:
@@ -105,42 +110,35 @@ class Task:
     @property
     def data_features(self) -> int:
         schema = self.setup.schema
-        return schema.features if schema else int(self.shard.table.x.shape[1])
-
-    @property
-    def sent_sets(self) -> int:
-        """How many of the matrices that came hold protocentroids."""
-        return self.request.model.sets if self.request.model else 0
-
-    @property
-    def local_sizes(self) -> Sizes:
-        if self.request.local_sizes is None:
-            raise BadMessage("it does not say how many means to send")
-        return self.request.local_sizes
-
-    @property
-    def summariser(self) -> Summariser:
-        return Summariser(self.rows, self.floor, self.codec)
+        return schema.features if schema else int(self.own_table.x.shape[1])
 
     @cached_property
     def setup(self) -> Setup:
-        return self.memory.setup(self.request.setup)
-
-    @cached_property
-    def rows(self) -> Rows:
-        portable = bool(self.sent_sets) and self.shard.quicker_without_kernels(self.model.cells)
-        return self.shard.rows(self.setup, self.settings.device, portable)
+        """The one that came, or else an earlier one."""
+        if sent := self.request.setup:
+            self.memory.keep("setup", sent.write())
+            return sent
+        if not (kept := self.memory.recall("setup")):
+            raise BadMessage("this client has restarted, and waits for the setup")
+        return Setup.read(kept)
 
     @cached_property
     def tensors(self) -> Tensors:
+        """The matrices of the broadcast."""
         if self.training_task:
             return self.training_task.tensors
-        if self.request.model is None:
+        if (sent := self.request.model) is None:
             raise BadMessage("it holds no model")
-        tensors = self.request.model.decode(self.codec, *self.memory.model())
+        held = [] if sent.base is None else self.memory.matrices("model", [sent.base], np.float64)
+        tensors = sent.decode(codec_of_round(self.round, self.codec), held)
         if self.takes_part and self.settings.clients_keep_model:
-            self.memory.keep_model(self.round, tensors)
+            self.memory.keep_matrices("model", [self.round], tensors)
         return tensors
+
+    @cached_property
+    def received(self) -> Arrays:
+        """The model's further arrays. For a plug-in, what its strategy's `send` gave."""
+        return read_arrays(self.codec, self.request.arrays or {}, {})
 
     @cached_property
     def model(self) -> Model:
@@ -149,21 +147,33 @@ class Task:
             raise BadMessage("the model does not fit this client's sets and features")
         return Model(np.concatenate(sets), sizes, self.settings.aggregator)
 
+    @cached_property
+    def rows(self) -> Rows:
+        """In the federation's columns and units."""
+        portable = bool(self.sent_sets) and self.shard.quicker_without_kernels(self.model.cells)
+        return self.shard.rows(self.setup, self.settings.device, portable)
+
     @property
     def _exact(self) -> bool:
         return searched_exactly(self.model.sizes, self.model.aggregator)
 
     @cached_property
-    def codes(self) -> Codes:
-        """Each row's index in each set, as sets × rows."""
+    def nearest_codes(self) -> Codes:
+        """Each row's nearest cell. An approximate search starts from that of the round before."""
+        sizes = self.model.sizes
         if not self.rows.count:
-            return np.zeros((len(self.model.sizes), 0), np.int32)
+            return np.zeros((len(sizes), 0), np.int32)
         if self._exact or self.training_task:
             return self.rows.assign(self.model)
-        codes = self.rows.assign(self.model, self.memory.codes(self.model.sizes))
+        codes = self.rows.assign(self.model, *self.memory.matrices("codes", sizes, np.int32))
         if self.takes_part:
-            self.memory.keep_codes(self.model.sizes, codes)
+            self.memory.keep_matrices("codes", sizes, [codes])
         return codes
+
+    @cached_property
+    def codes(self) -> Codes:
+        """Each row's index in each set, as sets × rows."""
+        return self.nearest_codes
 
     @cached_property
     def counted(self) -> Array:
@@ -172,7 +182,13 @@ class Task:
 
     @cached_property
     def distances(self) -> Array:
+        """Each row's squared distance to the centroid of its cell."""
         return self.rows.distances(self.model, self.codes)
+
+    def residual_sums(self) -> Array:
+        """Each protocentroid's, over the rows that count. The same pass gives the `distances`."""
+        sums, self.distances = self.rows.residuals(self.model, self.codes, self.counted)
+        return sums
 
     @cached_property
     def inertia(self) -> float:

@@ -1,10 +1,12 @@
 """The errors and notes that users see as one line, with no traceback."""
 
 import re
+import traceback
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 
@@ -46,6 +48,20 @@ class RunStopped(FedkrError):
 
     def __reduce__(self) -> Any:
         return RunStopped, (*self._parts, self.shared)
+
+
+class PlugInError(FedkrError):
+    """A plug-in's own code has failed."""
+
+    @classmethod
+    def of(cls, plug_in: type, error: Exception, hint: str = "") -> "PlugInError":
+        """Name the plug-in's line that raised `error`. Only its text may quote a row."""
+        frames = traceback.walk_tb(error.__traceback__)
+        own = [(f, line) for f, line in frames if f.f_globals.get("__name__") == plug_in.__module__]
+        lines = [f" ({Path(f.f_code.co_filename).name}, line {line})" for f, line in own[-1:]]
+        where, kind = f"{plug_in.__name__}{''.join(lines)}", type(error).__name__
+        text = str(error) if isinstance(error, FedkrError) else f"{kind}: {error}"
+        return cls(f"{where}: {text.rstrip('.')}.{hint}", shared=f"{where} raised {kind}.{hint}")
 
 
 class NewerFormat(FedkrError):

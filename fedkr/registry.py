@@ -23,24 +23,29 @@ class BuiltIn(NamedTuple):
 
     server: str
     client: str
+    usual_query: str = ""  # which an open round leaves unsaid, to save its bytes
 
 
-_DEEP = BuiltIn("strategies.deep:FederatedDeepClustering", "clients.deep:DeepTask")
+_TASK = "clients.task:Task"
+_DEEP = BuiltIn("strategies.deep:FederatedDeepClustering", "clients.deep:DeepTask", "Training")
 BUILT_IN = {
-    "exact": BuiltIn("strategies.exact:ExactKMeans", "clients.exact:ExactTask"),
-    "fkm": BuiltIn("strategies.fkm:FederatedKMeans", "clients.fkm:FkmTask"),
-    "kfed": BuiltIn("strategies.kfed:KFed", "clients.task:Task"),
+    "exact": BuiltIn("strategies.exact:ExactKMeans", _TASK, "Sums"),
+    "fkm": BuiltIn("strategies.fkm:FederatedKMeans", _TASK, "LocalStep"),
+    "kfed": BuiltIn("strategies.kfed:KFed", _TASK),
     "dkm": _DEEP,
     "idec": _DEEP,
     "neighbours": _DEEP,
 }
+# Plug-ins that come with fedkr. Each is written on the public interface alone.
+SHIPPED = {"fuzzy": "strategies.fuzzy:Fuzzy"}
+NAMES = (*BUILT_IN, *SHIPPED)
 _BASE = "strategies.base:ClusteringStrategy"
 _GIVEN: dict[str, type] = {}  # classes that were passed as objects, which no import may find
 
 
 def check_name(strategy: str, called: str = "--strategy", known: Sequence[str] = ()) -> None:
     """Nothing is loaded here, because a site checks the names that the server sends."""
-    known = known or list(BUILT_IN)
+    known = known or NAMES
     if strategy not in known and not re.fullmatch(r".+:[^\W\d]\w*", strategy):
         raise FedkrError(
             f"{called} is {strategy!r}. Choose from {', '.join(known)}, "
@@ -59,7 +64,9 @@ def name_for(strategy: type) -> str:
 
 
 def strategy_class(strategy: str) -> type:
-    found = _load(BUILT_IN[strategy].server if strategy in BUILT_IN else strategy)
+    found = _load(
+        BUILT_IN[strategy].server if strategy in BUILT_IN else SHIPPED.get(strategy, strategy)
+    )
     if _BASE not in map(_name_of, found.__mro__):
         raise FedkrError(
             f"{strategy} is no fedkr strategy. Derive it from strategies.ArrayStrategy, "
@@ -76,7 +83,7 @@ def task_class(strategy: str) -> type:
     if inherited := built_in_task(found):
         return task_class(inherited)
     task = getattr(found, "task", None)
-    if not isinstance(task, type) or BUILT_IN["kfed"].client not in map(_name_of, task.__mro__):
+    if not isinstance(task, type) or _TASK not in map(_name_of, task.__mro__):
         raise FedkrError(
             f"{strategy} has no client task. Set its `task` to a subclass of clients.ArrayTask."
         )
@@ -109,7 +116,7 @@ def built_in_task(strategy: type) -> str | None:
 
 def for_other_processes(strategy: str) -> str:
     """A name that finds the same class from any working folder."""
-    if strategy in BUILT_IN:
+    if strategy in NAMES:
         return strategy
     place, _, name = strategy.rpartition(":")
     if _is_file(place):

@@ -70,7 +70,7 @@ def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
     with tempfile.TemporaryDirectory(prefix="fedkr-") as scratch:
         folder = settings.out or scratch
         rows = runner.run(replace(settings, out=folder), sites=to_sites(tables, settings))
-        model = load(folder)
+        model = load(folder, settings.strategy)
     model.rounds_ = _table(rows)
     model.inertia_, model.n_iter_ = rows[-1]["inertia"], len(rows)
     parts = [tables] if isinstance(tables, Table) else tables

@@ -41,9 +41,11 @@ class Labelled:
     results: Array
 
 
-def label_files(source: str, data: str, out: str | None, given: Config, device: str) -> None:
+def label_files(
+    source: str, data: str, out: str | None, given: Config, device: str, strategy: str | None
+) -> None:
     """`source` is the model, and `given` the reader's options that replace the model's own."""
-    saved, model = SavedModel.load(source), load(source).set_params(device=device)
+    saved, model = SavedModel.load(source), load(source, strategy).set_params(device=device)
     reading = reading_for(saved, given)
     if data == "digits":
         parts = [_label(model, saved, *_read(named.digits(), reading), reading)]

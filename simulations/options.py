@@ -212,6 +212,9 @@ class ReportOptions(Options):
 class PredictOptions(ReadSettings):
     out: str | None = option(None, "a CSV file (default: standard output)", kind=str)
     device: str = option("cpu", "cpu, cuda, mps or auto")
+    strategy: str | None = option(
+        None, "your copy of a plug-in that assigns rows in its own way, as FILE.py:Class", kind=str
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """The server side: one strategy a file. The built-in ones are listed in fedkr/registry.py."""
 
-from strategies.arrays import ArrayStrategy
+from fedkr.protocol.arrays import Exact
+from strategies.arrays import ArrayStrategy, TotalStrategy
 from strategies.choice import make_strategy
 from strategies.exact import ExactKMeans
 from strategies.fkm import FederatedKMeans, KhatriRaoFederatedKMeans
@@ -9,10 +10,12 @@ from strategies.server.state import State
 
 __all__ = [
     "ArrayStrategy",
+    "Exact",
     "ExactKMeans",
     "FederatedKMeans",
     "KFed",
     "KhatriRaoFederatedKMeans",
     "State",
+    "TotalStrategy",
     "make_strategy",
 ]

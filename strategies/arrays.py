@@ -1,27 +1,89 @@
 """The server's half of a user's own strategy."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, PlugInError
 from fedkr.protocol.arrays import Arrays, Shapes, packed_arrays, read_arrays, write_arrays
 from fedkr.protocol.body import Body
-from fedkr.protocol.request import Request
 from fedkr.protocol.tensors import Tensors
+from fedkr.queries.arrays import PREFIX, RowArrays, TotalArrays
+from fedkr.queries.base import Clipping
+from fedkr.queries.request import Request
+from fedkr.randomness import stream
 from fedkr.settings import Settings
-from strategies.base import ClusteringStrategy
+from fedkr.storage.model_file import SavedModel
+from strategies.aggregation.base import Part, add_up
+from strategies.base import ClusteringStrategy, Update
 from strategies.server.sites import Site
 
+T = TypeVar("T")
+_TRIAL_ROWS = 64
 
-class ArrayStrategy(ClusteringStrategy[Arrays | None]):
-    """A strategy whose clients reply with named arrays. A subclass sets `task` and writes `step`.
 
-    It gets the start, the codecs, byte counts, scoring, faults and checkpoints from here.
+class PlugIn(ClusteringStrategy[Update]):
+    """What both kinds share. They get the start, codecs, scores, faults and checkpoints here."""
+
+    task: ClassVar[Any]
+    aggregators: ClassVar[tuple[str, ...]] = ("sum", "product")  # those that it can update
+    compare_sets: ClassVar[int] = 1  # among how many sets `compare` shares out a budget
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        several = len(self.sizes) > 1 or settings.auto_sets
+        if settings.aggregator not in self.aggregators and several:
+            raise FedkrError(
+                f"{type(self).__name__} can't update a {settings.aggregator}. "
+                f"Pass --aggregator {self.aggregators[0]}."
+            )
+
+    def send(self) -> Mapping[str, ArrayLike]:
+        """Arrays that go down beside the model, as the task's `received`, and are saved with it."""
+        return {}
+
+    def request(self, round: int) -> Request:
+        arrays = write_arrays(self.codec, self._own_code(self.send), self.model, self.state.spread)
+        self.state.model_arrays = read_arrays(self.codec, arrays, {})
+        return replace(super().request(round), arrays=arrays)
+
+    def losses(self, round: int) -> tuple[str, ...]:
+        return ("inertia", "objective") if self.task.own_objective else ("inertia",)
+
+    def saved_model(self) -> SavedModel | None:
+        if (saved := super().saved_model()) and self.task.own_assignment:
+            about = {"strategy": type(self).__name__, "options": self.options.to_config()}
+            saved = replace(saved, details=saved.details | {"assignment": about})
+        return saved and replace(saved, arrays=self.state.model_arrays)
+
+    def _stepped(self, step: Callable[[Any], Sequence[ArrayLike]], given: Any) -> Tensors:
+        found, wanted = self._own_code(step, given), [own.shape for own in self.model.sets]
+        try:
+            sets = [np.asarray(vectors, np.float64) for vectors in found]
+        except (TypeError, ValueError):
+            sets = []
+        if [v.shape for v in sets] != wanted or not all(np.isfinite(v).all() for v in sets):
+            raise FedkrError(
+                f"{type(self).__name__}.step gave no model in round {self.sent.round}. It must "
+                f"return a list of finite arrays, one for each set, of shapes {wanted}."
+            )
+        return sets
+
+    def _own_code(self, method: Callable[..., T], *given: Any) -> T:
+        """A program gets the plug-in's error as it is, and the command line one line about it."""
+        try:
+            return method(*given)
+        except Exception as error:
+            vars(error)["in_plug_in"] = str(PlugInError.of(type(self), error))
+            raise
+
+
+class ArrayStrategy(PlugIn[Arrays | None]):
+    """A strategy that reads each site's own arrays. A subclass sets `task` and writes `step`.
 
     >>> class StandStill(ArrayStrategy):
     ...     task = clients.ArrayTask
@@ -30,53 +92,100 @@ class ArrayStrategy(ClusteringStrategy[Arrays | None]):
     ...         return self.model.sets
     """
 
-    task: ClassVar[type]
-    aggregators: ClassVar[tuple[str, ...]] = ("sum", "product")  # those that it can update
-    compare_sets: ClassVar[int] = 1  # among how many sets `compare` shares out a budget
-
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
-        if settings.aggregator not in self.aggregators and (
-            len(self.sizes) > 1 or settings.auto_sets
-        ):
-            raise FedkrError(
-                f"{type(self).__name__} can't update a {settings.aggregator}. "
-                f"Pass --aggregator {self.aggregators[0]}."
-            )
-
     @abstractmethod
     def step(self, replies: list[Arrays]) -> Sequence[ArrayLike]:
         """The next protocentroids, one array for each set. The replies come in a fixed order."""
-
-    def send(self) -> Mapping[str, ArrayLike]:
-        """Arrays that go down beside the model, as the task's `received`."""
-        return {}
 
     def reply_shapes(self) -> Shapes:
         """A reply that lacks one of these arrays, or has another shape, is left out and named."""
         return {}
 
-    def request(self, round: int) -> Request:
-        arrays = write_arrays(self.codec, self.send(), self.model, self.state.spread)
-        return replace(super().request(round), arrays=arrays)
-
     def read(self, body: Body, site: Site) -> Arrays | None:
         if not site.can_send:
             return None
-        return read_arrays(self.codec, packed_arrays(body), self.reply_shapes())
+        return read_arrays(self.codec, packed_arrays(body), self._own_code(self.reply_shapes))
 
     def combine(self, round: int, updates: Iterator[Arrays | None]) -> Tensors:
         replies = [reply for reply in updates if reply is not None]
-        if not replies:
-            return self.model.sets
-        given, wanted = self.step(replies), [vectors.shape for vectors in self.model.sets]
+        return self._stepped(self.step, replies) if replies else self.model.sets
+
+
+class TotalStrategy(PlugIn[Part]):
+    """A strategy that needs only the sum of the replies, and so runs under --secure too.
+
+    With a `clients.RowTask` it also runs under --epsilon. `noise` then has the standard deviation
+    of the noise in each array, and is otherwise 0 for each.
+
+    >>> class Means(TotalStrategy):
+    ...     task = clients.RowTask
+    ...
+    ...     def reply_shapes(self):
+    ...         return {"sums": self.model.vectors.shape, "counts": (self.model.cells,)}
+    ...
+    ...     def step(self, total):
+    ...         return [total["sums"] / total["counts"].clip(1)[:, None]]
+    """
+
+    asks: ClassVar[type[TotalArrays]] = TotalArrays
+    noise: dict[str, float]
+
+    def __init_subclass__(cls) -> None:
+        by_row = getattr(getattr(cls, "task", None), "row_by_row", False)
+        cls.asks = RowArrays if by_row else TotalArrays
+
+    @abstractmethod
+    def reply_shapes(self) -> Shapes:
+        """The shape of each array of a reply, by name. A single number has the shape ()."""
+
+    @abstractmethod
+    def step(self, total: Arrays) -> Sequence[ArrayLike]:
+        """The next protocentroids, one array for each set, from the sum of the replies."""
+
+    def row_bounds(self) -> Mapping[str, float]:
+        """Optional, for --epsilon: the Euclidean length of one row's part of an array, at most."""
+        return {}
+
+    def request(self, round: int) -> Request:
+        request, given = super().request(round), self._own_code(self.reply_shapes)
         try:
-            sets = [np.asarray(vectors, np.float64) for vectors in given]
-        except (TypeError, ValueError):
-            sets = []
-        if [v.shape for v in sets] != wanted or not all(np.isfinite(v).all() for v in sets):
+            shapes = {name: np.empty(shape, "V0").shape for name, shape in given.items()}
+        except (AttributeError, TypeError, ValueError):
+            shapes = {}
+        if not shapes or not all(isinstance(name, str) and name.isprintable() for name in shapes):
             raise FedkrError(
-                f"{type(self).__name__}.step gave no model in round {round}. It must return a "
-                f"list of finite arrays, one for each set, of shapes {wanted}."
+                f"{type(self).__name__}.reply_shapes must give a dict of names and shapes."
             )
-        return sets
+        query = self.asks(shapes, lambda clipping: self._trial(shapes, clipping))
+        if isinstance(query, RowArrays):
+            query = replace(query, chosen=dict(self._own_code(self.row_bounds)))
+        return replace(request, query=query)
+
+    def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
+        noise: dict[str, float] = {}
+        found = add_up(noise.update(part.noise) or part for part in updates)
+        names = [name for name in found if name.startswith(PREFIX)]
+        self.noise = {name.removeprefix(PREFIX): noise.get(name, 0.0) for name in names}
+        total = {name.removeprefix(PREFIX): found[name] for name in names}
+        return self._stepped(self.step, total) if total else self.model.sets
+
+    def _trial(self, shapes: Shapes, clipping: Clipping | None) -> list[Arrays]:
+        """The task's replies on made-up rows about the centroids. They tell nothing of a site."""
+        model, rng = self.model, stream(self.settings.seed, "trial", self.sent.round)
+        directions = rng.normal(size=(_TRIAL_ROWS, model.features))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        length = clipping.length if clipping else np.sqrt(self.state.spread)
+        x = model.compose(model.codes(rng.integers(model.cells, size=_TRIAL_ROWS)))
+        x += directions * length * np.linspace(0.1, 2, _TRIAL_ROWS).clip(0, 1)[:, None]
+        parts, failure = [], None
+        for rows in np.clip(x, *clipping.box)[:, None] if clipping else [x]:
+            task = self.task.on_rows(rows, model, self.state.model_arrays, self.options)
+            try:
+                with np.errstate(all="ignore"):
+                    parts.append(task.trial_reply(shapes, self.codec))
+            except PlugInError as error:
+                failure = error
+        if not parts:
+            raise PlugInError(
+                f"The strategy's own code fails on made-up rows: {failure} Correct it."
+            )
+        return parts

@@ -1,11 +1,10 @@
 """What every strategy is: a start, and then rounds of broadcasting a model and reading replies."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from logging import getLogger
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
@@ -13,81 +12,86 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
 from fedkr import registry
-from fedkr.core.model import Model
+from fedkr.core.model import Array, Model
 from fedkr.core.search.rows import searched_exactly
 from fedkr.core.search.threads import own_threads
-from fedkr.errors import FedkrError
-from fedkr.limits import Sizes, check_model_fits
+from fedkr.errors import FedkrError, note
+from fedkr.limits import Sizes
 from fedkr.options import Options
-from fedkr.protocol import codecs
 from fedkr.protocol.body import Body
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.precision import for_broadcast, steadied
-from fedkr.protocol.request import Request
 from fedkr.protocol.summary import Summary
 from fedkr.protocol.tensors import Tensors
+from fedkr.queries.base import Query
+from fedkr.queries.local_means import Means
+from fedkr.queries.request import Request
+from fedkr.queries.sums import Sums
 from fedkr.settings import Settings
+from fedkr.settings.parts import SearchOptions
 from fedkr.storage.model_file import SavedModel
-from strategies.server.auto_sets import means_a_site
-from strategies.server.budget import first_sizes, guess_sizes, in_bytes, shrink_to_budget
-from strategies.server.round import Round
-from strategies.server.scores import RoundScores
-from strategies.server.sites import Federation, Site
+from strategies.aggregation.base import Part, Plan, Round, Sending
+from strategies.aggregation.open import OpenRound
+from strategies.protection import parts_for
+from strategies.server.sites import Site
 from strategies.server.state import State
-from strategies.server.summaries import Effort, cluster_summaries, collect_summaries, summary_size
-from strategies.server.transport import ByteCounter
+from strategies.starts.base import Wish
+from strategies.starts.sizes import first_sizes
+from strategies.starts.summaries import Effort, summary_size
 
 Update = TypeVar("Update")
 
 
 class ClusteringStrategy(Strategy, Generic[Update]):
-    """A subclass says how to read one reply, and how to combine the replies.
+    """An algorithm. A subclass says what it `asks`, puts that in its `request`, and `combine`s.
 
     Flower's own `start` can drive it: pass an empty ArrayRecord, or one array for each set.
     """
 
     Options: ClassVar[type[Options]] = Options
     State: ClassVar[type[State]] = State
-    masks: ClassVar[bool] = False  # whether it works from masked totals
+    asks: ClassVar[type[Query]] = Query  # which decides what protection it can have
+    resume_flags = "--resume"  # that it takes to go on with more rounds
 
     def __init__(self, settings: Settings) -> None:
-        if settings.secure != self.masks:
-            raise FedkrError(
-                f"{type(self).__name__} {'needs' if self.masks else 'has no'} --secure. "
-                "Get the strategy from make_strategy(settings)."
-            )
-        self.settings, self.codec = settings, codecs.BY_NAME[settings.codec]
+        self.settings, self.sizes = settings, first_sizes(settings.part(SearchOptions))
+        reads_sites = type(self).read is not ClusteringStrategy.read
+        self.protection = parts_for(settings, Query if reads_sites else self.asks, self.sizes)
+        self.federation = self.protection.aggregator.federation
+        self.traffic, self.codec = self.federation.traffic, self.protection.aggregator.codec
         self.options: Any = settings.options_for(self.Options)
         self.state: Any = self.State()
-        self.traffic = ByteCounter()
-        self.federation = Federation(settings, self.traffic)
-        self.sizes = first_sizes(settings)
         self.broadcast: Broadcast | None = None
         self.round: Round | None = None  # the one under way, or else the last
+        self.is_prepared = False
         self.last_round = False  # the run has converged, and stops after this one
         self._model: Model | None = None  # so that what it works out serves every reply
-        self._other_task = None if self.masks else _task_to_name(type(self), settings)
+        self._other_task = _task_to_name(type(self), settings)
 
     def begin(self, grid: Grid) -> Tensors:
         """The model for round 1."""
         means = (summary_size(self.sizes),)
         return self.fit_to_summaries(grid, means, self.settings.start_clients).sets
 
-    @abstractmethod
-    def read(self, body: Body, site: Site) -> Update:
-        """Check and decode one reply. Raising BadMessage leaves it out."""
+    def request(self, round: int) -> Request:
+        """What clients get this round besides the model: the query, and any further arrays."""
+        return Request(round, strategy=self._other_task)
+
+    def update_from(self, part: Part) -> Update:
+        """What `combine` wants of a site's answer, or of the total of all sites'."""
+        return cast(Update, part)
 
     @abstractmethod
     def combine(self, round: int, updates: Iterator[Update]) -> Tensors:
         """The next model. The updates come in a fixed order, and all must be consumed."""
 
+    def read(self, body: Body, site: Site) -> Update:
+        """Decode a site's own reply. A subclass that overrides this runs only in the open."""
+        return self.update_from(cast(OpenRound, self.round).part(body, site))
+
     @property
     def rounds(self) -> int:
-        return self.settings.rounds
-
-    def request(self, round: int) -> Request:
-        """What clients need this round besides the model."""
-        return Request(round, strategy=self._other_task)
+        return self.protection.aggregator.rounds(self.settings.rounds)
 
     def request_for(self, site: Site, request: Request) -> Request:
         """What one client of the sample gets, where that differs from the others'."""
@@ -116,12 +120,27 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         return matrices, steps, len(matrices)
 
     def losses(self, round: int) -> tuple[str, ...]:
+        """What the sites report of the model's fit, for rounds.csv."""
         return ("inertia",)
+
+    def round_facts(self) -> dict[str, Any]:
+        """What rounds.csv should say of the last round besides."""
+        return {}
+
+    def remark_on_sizes(self, sizes: Array) -> None:
+        """Tell the user if the rows of the clusters that have any look wrong."""
+        if len(sizes) < max(self.sizes):
+            note(
+                f"Only {len(sizes)} clusters have rows. The data may have few distinct rows, "
+                "or the clients too few rows for min-cluster-size."
+            )
 
     def saved_model(self) -> SavedModel | None:
         """The last broadcast, as clients decoded it."""
-        federation, reading = self.federation, self.settings.reading_options()
-        return SavedModel(self.model, federation.scaling, federation.schema, reading=reading)
+        federation, facts = self.federation, self.protection.aggregator.facts()
+        details = {"privacy": facts["privacy"]} if "privacy" in facts else {}
+        reading = self.settings.reading_options()
+        return SavedModel(self.model, federation.scaling, federation.schema, [], details, reading)
 
     @property
     def exact_search(self) -> bool:
@@ -142,24 +161,18 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         return kept
 
     def connect(self, grid: Grid) -> None:
-        self.federation.connect(grid)
-        self.settle_sizes()
+        """Greet the sites, and agree on their columns."""
+        self.protection.aggregator.connect(grid, self.sizes)
 
-    def before_checkpoint(self) -> None:
-        """For a strategy that keeps part of its state elsewhere than in `state`."""
+    def prepare(self) -> None:
+        """Learn the rows' number and their scaling, unless that is done."""
+        if not self.is_prepared:
+            self.sizes, self.state.spread = self.protection.start.prepare(self.sizes)
+            self.is_prepared = True
 
-    def resumed(self, grid: Grid) -> None:
-        """Its counterpart, once the state is back."""
-
-    def facts(self) -> dict[str, Any]:
-        """What config.json should say besides."""
-        return {}
-
-    def settle_sizes(self) -> None:
-        federation = self.federation
-        if in_bytes(self.settings):
-            self.sizes = guess_sizes(self.settings, federation.rows, federation.features)
-        check_model_fits(self.sizes, federation.rows, federation.features)
+    def start_query(self, local_sizes: Sizes) -> Means:
+        """What each site sends for the start, where the server may have its own means."""
+        return Means(local_sizes, features=self.federation.features)
 
     def fit_to_summaries(
         self,
@@ -168,33 +181,14 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         most_clients: int | None = None,
         effort: Effort = Effort.MOVES,
     ) -> Model:
-        """Clients cluster their own rows, and the server fits a model within the budget."""
-        federation = self.federation
-        if self.settings.auto_sets:
-            local_sizes = (means_a_site(len(federation.sites), federation.features),)
-            most_clients = None
-        request = Request(0, local_sizes=local_sizes, strategy=self._other_task)
-        return self.fit_within_budget(
-            collect_summaries(federation, grid, request, most_clients), effort
-        )
-
-    def fit_within_budget(self, summaries: dict[str, Summary], effort: Effort) -> Model:
-        federation, sizes = self.federation, None if self.settings.auto_sets else self.sizes
-        for name, summary in summaries.items():
-            federation.watch.add_means(name, summary.means, summary.counts)
-        federation.watch.remark()
-        parts, indicators = summaries.values(), int(federation.schema.indicators.sum())
-        while fit := cluster_summaries(parts, sizes, self.settings, 0, effort, indicators):
-            self.sizes, self.state.spread, self.state.tried = fit.model.sizes, fit.spread, fit.tried
-            sizes = shrink_to_budget(self.settings, *self.layout(fit.model.sets))
-            if sizes is None:
-                self.started(fit.model, summaries)
-                return fit.model
-        raise FedkrError(
-            f"None of the {len(self.federation.sites)} clients, with {self.federation.rows:,} rows "
-            "in all, has a cluster as large as its min-cluster-size. Use fewer clients, or lower "
-            "that option."
-        )
+        """A first k-means model within the budget, from means that stand for the sites' rows."""
+        self.prepare()
+        means, fitted = self.start_query(local_sizes), self.asks is not Sums
+        wish = Wish(self.sizes, means, most_clients, effort, fitted)
+        fit, summaries = self.protection.start.first_model(wish)
+        self.sizes, self.state.spread, self.state.tried = fit.model.sizes, fit.spread, fit.tried
+        self.started(fit.model, summaries)
+        return fit.model
 
     def started(self, model: Model, summaries: dict[str, Summary]) -> None:
         """For a strategy that keeps something of the sites' summaries."""
@@ -204,6 +198,8 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     ) -> Iterable[Message]:
         if not self.federation.sites:
             self.connect(grid)
+        self.protection.aggregator.grid = grid
+        self.prepare()
         online = set(grid.get_node_ids())
         self.federation.admit(grid, online, server_round)
         tensors = [np.atleast_2d(a).astype(np.float64) for a in arrays.to_numpy_ndarrays()]
@@ -215,13 +211,10 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         change = self.sent.change_from(old) if old and self.settings.clients_keep_model else None
         sizes = None if self.sizes == self.settings.sizes else self.sizes
         request = replace(self.request(server_round), model=self.sent.full, sizes=sizes)
-        cells = math.prod(self.sizes) if self.sent.sets else 0
-        scores = RoundScores(cells, self.losses(server_round))
-        self.round = self.new_round(server_round, scores, grid)
-        return self.round.address(request, self.request_for, change, online)
-
-    def new_round(self, number: int, scores: RoundScores, grid: Grid) -> Round:
-        return Round(number, self.federation, self.sample(number), scores)
+        sending = Sending(request, self.model if self.sent.sets else None, change)
+        last, losses = server_round >= self.rounds or self.last_round, self.losses(server_round)
+        self.round = self.protection.aggregator.new_round(Plan(sending, losses, last, self))
+        return self.round.messages(online)
 
     @own_threads()
     def aggregate_train(
@@ -231,12 +224,11 @@ class ClusteringStrategy(Strategy, Generic[Update]):
             raise RuntimeError("configure_train comes first.")
 
         def updates() -> Iterator[Update]:
-            yield from round.updates(replies, self.read)
-            if "inertia" in round.scores.required:
-                self.state.spread = round.scores.total("inertia") / round.scores.rows
+            yield from round.updates(replies)
+            self.state.spread = self.state.spread if round.spread is None else round.spread
 
         tensors = self.combine(server_round, updates())
-        metrics: dict[str, Any] = round.metrics()
+        metrics: dict[str, Any] = round.scores.metrics() | round.figures
         return ArrayRecord(tensors), MetricRecord(metrics)
 
     def configure_evaluate(
@@ -259,9 +251,9 @@ def _task_to_name(kind: type, settings: Settings) -> str | None:
     """Clients take their task from the run config, which may not name the class at hand."""
     built_in = registry.built_in_task(kind)
     named = registry.BUILT_IN.get(settings.strategy)
-    if settings.strategy_name == kind.__name__ or (
-        built_in and registry.BUILT_IN[built_in] == named
-    ):
+    given = registry.SHIPPED.get(settings.strategy, settings.strategy)
+    same_task = built_in and named and registry.BUILT_IN[built_in].client == named.client
+    if same_task or registry.short_name(given) == kind.__name__:
         return None
     if built_in is None or built_in == "dkm":
         name = "dkm" if built_in else f"FILE.py:{kind.__name__}"

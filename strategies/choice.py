@@ -7,22 +7,14 @@ from fedkr import registry
 from fedkr.errors import FedkrError, listing
 from fedkr.settings import Settings
 from strategies.base import ClusteringStrategy
-from strategies.secure.exact import SecureKMeans
-from strategies.secure.private import PrivateKMeans
 
 
 def make_strategy(settings: Settings) -> ClusteringStrategy[Any]:
-    """The strategy that `settings` names, built in or not.
+    """The strategy that `settings` names, built in or not, for Flower's own loop.
 
     >>> type(make_strategy(Settings(strategy="kfed"))).__name__
     'KFed'
     """
-    if settings.secure and settings.deep:
-        from strategies.secure.deep import SecureDeepClustering  # loads torch
-
-        return SecureDeepClustering(settings)
-    if settings.secure:
-        return PrivateKMeans(settings) if settings.epsilon else SecureKMeans(settings)
     kind = registry.strategy_class(settings.strategy)
     if inspect.isabstract(kind):
         lacking = listing(sorted(getattr(kind, "__abstractmethods__", ())))

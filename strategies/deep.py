@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from flwr.serverapp import Grid
 
+from fedkr.core.metrics import collapse, empty_cells
 from fedkr.core.model import Array, Model
 from fedkr.core.search.devices import place
 from fedkr.deep.alignment import matched_centres, nearest_centres, plain_centres
@@ -14,20 +16,25 @@ from fedkr.deep.architecture import Architecture
 from fedkr.deep.neighbours import worth_aligning
 from fedkr.deep.parts import Parts
 from fedkr.deep.training import check_cells
-from fedkr.errors import FedkrError
-from fedkr.protocol.body import Body
-from fedkr.protocol.changes import Changes, Layout, averaged, joined, read_changes, split
-from fedkr.protocol.request import Request
-from fedkr.protocol.summary import Summary, read_summary
+from fedkr.errors import FedkrError, note
+from fedkr.protocol.arrays import write_arrays
+from fedkr.protocol.precision import centroid_step
+from fedkr.protocol.summary import Summary
 from fedkr.protocol.tensors import Tensors
+from fedkr.queries.base import Query
+from fedkr.queries.local_means import Means
+from fedkr.queries.request import Request
+from fedkr.queries.training import Training, joined, losses_of, split
 from fedkr.randomness import stream
+from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
+from strategies.aggregation.base import Part, Sending, add_up
 from strategies.base import ClusteringStrategy
-from strategies.server.sites import Site
 from strategies.server.state import State
-from strategies.server.summaries import Effort, cluster_summaries
+from strategies.starts.base import Space
+from strategies.starts.summaries import Effort, cluster_summaries
 
-Update = Changes | Summary | None
+_HEADROOM = 4  # over the largest change of the round before
 _WEIGHT_LEVELS = 32  # rounding steps to a weight matrix's spread
 _LATENT_MEANS = 256  # they are short, so a client can afford many
 _MOMENTUM = 0.5  # for neighbours; it made an autoencoder's pretraining unstable
@@ -39,13 +46,19 @@ class DeepState(State):
     velocity: Array | None = None  # of all the weights, end to end
     trial_sizes: Array | None = None  # the rows of each cell, and of each plain cluster
     align_rounds: int = 0  # still to come
+    reach: float = 30.0  # the largest change in a weight, over the learning rate
 
 
-class FederatedDeepClustering(ClusteringStrategy[Update]):
+class FederatedDeepClustering(ClusteringStrategy[Part]):
     """Clients train from the broadcast, and the server adds their average change."""
 
-    State = DeepState
+    State, asks = DeepState, Training
     state: DeepState
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        # By default the length of pretraining follows --rounds.
+        self.resume_flags = f"--resume --pretrain-rounds {settings.start_round}"
 
     @cached_property
     def architecture(self) -> Architecture:
@@ -68,13 +81,27 @@ class FederatedDeepClustering(ClusteringStrategy[Update]):
         return self.architecture.initial(mean, variance, rng, self.settings.strategy)
 
     def request(self, round: int) -> Request:
-        means = max(_LATENT_MEANS, sum(self.sizes))
-        return replace(
-            super().request(round),
-            factors=self.architecture.factors,
-            local_sizes=(means,) if self.phase == "start" else None,
-            frequencies=self.state.frequencies,
+        known = {"factors": self.architecture.factors, "frequencies": self.state.frequencies}
+        arrays = write_arrays(self.codec, {k: v for k, v in known.items() if v is not None})
+        return replace(super().request(round), arrays=arrays, query=self._query())
+
+    def _query(self) -> Query:
+        settings = self.settings
+        if self.phase == "start":
+            means = Means((max(_LATENT_MEANS, sum(self.sizes)),), features=settings.latent)
+            return self.protection.start.means_query(means)
+        query = Training.of(
+            self.parts.learned(settings.freeze_encoder), self.phase, settings.strategy
         )
+        return replace(query, largest=_HEADROOM * self.state.reach * settings.rate_in(self.phase))
+
+    def _sending(self, points: Model, spread: float) -> Sending:
+        """Points in the latent space follow the network that the sites hold."""
+        network, step = self.sent, centroid_step(spread, points)
+        source, steps = [*network.source, points.vectors], [*network.steps, step]
+        sent = replace(network, source=source, steps=steps, sets=1)
+        request = replace(self.request(sent.round), model=sent.full, sizes=points.sizes)
+        return Sending(request, points.replace(sent.vectors), sent.change_from(network))
 
     def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
         sets = len(self.sizes) * (len(tensors) > len(self.architecture.shapes))
@@ -88,42 +115,38 @@ class FederatedDeepClustering(ClusteringStrategy[Update]):
         return tensors, steps, sets
 
     def losses(self, round: int) -> tuple[str, ...]:
-        return ("inertia", "latent_inertia")[: 2 * bool(self.sent.sets)] + ("reconstruction",)
+        return losses_of(bool(self.sent.sets))
+
+    def round_facts(self) -> dict[str, Any]:
+        return {"phase": self.phase}
+
+    def remark_on_sizes(self, sizes: Array) -> None:
+        if problem := collapse(sizes, self.sizes):
+            note(
+                f"The clusters have collapsed: {problem}. Take out any wild values, or raise "
+                "--pretrain-rounds. Where sites have few rows, use --strategy exact."
+            )
+        elif remark := empty_cells(len(sizes), self.sizes):
+            note(remark)
 
     @property
     def searching(self) -> bool:
         return self.broadcast is None or self.phase != "joint"
 
-    @property
-    def expected(self) -> Layout:
-        """What a client's changes hold in this round."""
-        settings, sets = self.settings, bool(self.sent.sets)
-        return Layout(
-            [] if sets and settings.freeze_encoder else self.architecture.shapes[1:],
-            self.model if sets else None,
-            frequencies=sets and settings.strategy == "idec",
-            links=self.phase == "trial",
-        )
-
-    def read(self, body: Body, site: Site) -> Update:
-        if not site.can_send:
-            return None
+    def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
         if self.phase == "start":
-            return read_summary(self.codec, body, site.rows, self.settings.latent, "sum")
-        return read_changes(self.codec, body, site.rows, self.expected)
-
-    def combine(self, round: int, updates: Iterator[Update]) -> Tensors:
-        if self.phase == "start":
-            return self._started([u for u in updates if isinstance(u, Summary)], round).tensors
-        changes = averaged(u for u in updates if isinstance(u, Changes))
-        if changes is None:
+            latent = Space(self.settings.latent, "latent_inertia", self._sending)
+            summaries = self.protection.start.summaries_after(list(updates), latent, self.sizes)
+            return self._started(summaries, round).tensors
+        total = add_up(updates)
+        if not total.get("trained"):
             return self.sent.decoded
-        if (frequencies := changes.frequencies) is not None and frequencies.any():
+        if (frequencies := total.get("frequencies")) is not None and frequencies.any():
             self.state.frequencies = np.maximum(frequencies, 1e-12 * frequencies.max())
-        parts = self._changed(changes)
-        if changes.links is not None:
+        parts = self._changed(total)
+        if "links" in total:
             assert self.state.trial_sizes is not None
-            if worth_aligning(changes.links / changes.rows, *self.state.trial_sizes):
+            if worth_aligning(total["links"] / total["trained"], *self.state.trial_sizes):
                 return replace(parts, anchor=self._encoder).tensors
         elif self.phase == "align" and self.state.align_rounds > 1:
             self.state.align_rounds -= 1
@@ -136,7 +159,9 @@ class FederatedDeepClustering(ClusteringStrategy[Update]):
 
     def _started(self, summaries: list[Summary], round: int) -> Parts:
         settings, state = self.settings, self.state
-        fit = cluster_summaries(summaries, self.sizes, settings, round, Effort.MOVES)
+        fit = cluster_summaries(
+            summaries, self.sizes, self.protection.start.options, round, Effort.MOVES
+        )
         if fit is None:
             raise FedkrError("No client has a cluster as large as min-cluster-size. Lower it.")
         grid, parts = fit.model, replace(self.parts, sets=fit.model.sets)
@@ -155,21 +180,25 @@ class FederatedDeepClustering(ClusteringStrategy[Update]):
         state.trial_sizes = np.array([np.bincount(own, counts, grid.cells) for own in labellings])
         return replace(parts, centres=centres)
 
-    def _changed(self, changes: Changes) -> Parts:
+    def _changed(self, total: dict[str, Array]) -> Parts:
         """Changes go onto the unrounded model, where the small ones can add up."""
         parts, state = self.parts, self.state
         source = Parts.of(self.sent.source, self.architecture, self.sent.sets)
-        if changes.weights:
-            step = joined(changes.weights)
+        if len(step := total["weights"] / total["trained"]):
+            if step.any() and (rate := self.settings.rate_in(self.phase)):
+                state.reach = float(np.abs(step).max()) / rate
             # Alignment has a goal to stop at, and momentum would carry the clusters past it.
             if self.settings.strategy == "neighbours" and self.phase in ("pretrain", "joint"):
                 step += 0 if state.velocity is None else _MOMENTUM * state.velocity
                 state.velocity = step
             moved = split(joined(source.weights[1:]) + step, self.architecture.shapes[1:])
             parts = replace(parts, weights=[parts.weights[0], *moved])
-        if changes.vectors is not None:
-            model = Model.of(source.sets)
-            parts = replace(parts, sets=model.replace(model.vectors + changes.vectors).sets)
+        if "vectors" in total:
+            model, shifts = (
+                Model.of(source.sets),
+                total["vectors"] / total["counts"].clip(1)[:, None],
+            )
+            parts = replace(parts, sets=model.replace(model.vectors + shifts).sets)
         return parts
 
     def saved_model(self) -> SavedModel | None:

@@ -10,23 +10,22 @@ from flwr.serverapp import Grid
 
 from fedkr.core.model import Array, Model
 from fedkr.core.pieces import Pieces, PieceTotals
-from fedkr.core.update import update_product, update_sum
-from fedkr.protocol.body import Body, get
-from fedkr.protocol.pieces import read_pieces
-from fedkr.protocol.request import Request
-from fedkr.protocol.residuals import Residuals, read_residuals, set_of_round
+from fedkr.protocol.residuals import Residuals
 from fedkr.protocol.summary import Summary
 from fedkr.protocol.tensors import Tensors
+from fedkr.queries.local_means import SumsAndPieces
+from fedkr.queries.request import Request
+from fedkr.queries.sums import Sums
 from fedkr.randomness import stream
+from strategies.aggregation.base import Part
 from strategies.base import ClusteringStrategy
-from strategies.server import survey
-from strategies.server.latest import LatestStatistics, values_needed
 from strategies.server.sites import Site
 from strategies.server.state import State
-from strategies.server.summaries import Effort, summary_size
-from strategies.server.survey import Survey
+from strategies.starts.summaries import Effort, summary_size
+from strategies.steps import survey
+from strategies.steps.latest import LatestStatistics, values_needed
+from strategies.steps.survey import Survey
 
-DAMPING = 0.1  # for a codec that rounds to a step
 # Sites' latest statistics are in every checkpoint, so large ones are kept only once needed.
 _ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
 
@@ -44,24 +43,27 @@ class ExactState(State):
 
 @dataclass(frozen=True)
 class Answer:
-    site: Site
+    """One site's statistics, or the total of all sites'."""
+
+    site: Site | None
     inertia: float
     residuals: Residuals
     pieces: Pieces | None
+    part: Part | None = None
 
 
 class ExactKMeans(ClusteringStrategy[Answer]):
     """Plain with one set, and Khatri-Rao with several.
 
-    Each round is Lloyd's step on the pooled rows. Where the start may have missed clusters, a
-    survey follows, and protocentroids move if that lowers the inertia. From a start that the
-    caller gives, it takes steps alone.
+    Each round is Lloyd's step on the pooled rows. Where sites can send their own means and the
+    start may have missed clusters, a survey follows, and protocentroids move if that lowers the
+    inertia. From a start that the caller gives, it takes steps alone.
 
     >>> strategy = ExactKMeans(fedkr.settings.Settings(sets="4x4"))
     >>> result = strategy.start(grid, flwr.app.ArrayRecord(), num_rounds=10)  # doctest: +SKIP
     """
 
-    State = ExactState
+    State, asks = ExactState, Sums
     state: ExactState
 
     def begin(self, grid: Grid) -> Tensors:
@@ -71,7 +73,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         everyone = len(able) <= most or self.settings.auto_sets
         effort = Effort.DEEP if moves and everyone else Effort.MOVES
         model = self.fit_to_summaries(grid, (means,), most, effort)
-        if moves and survey.can_survey(model, self.federation.rows):
+        if moves and able and survey.can_survey(model, self.federation.rows):
             self.state.known = np.array([site.name for site in able if site.prepared])
             # A few sites with hardly a mean for each cell may have merged some clusters.
             coarse = summary_size(self.sizes) * max(3, len(able)) < 6 * model.cells
@@ -95,20 +97,23 @@ class ExactKMeans(ClusteringStrategy[Answer]):
     def sample(self, round: int) -> list[Site]:
         return self.federation.sample_in_turn(round)
 
-    def request_for(self, site: Site, request: Request) -> Request:
-        if not self._surveys(site):
-            return request
-        return replace(request, pieces=survey.most_pieces(self.model))
+    def request(self, round: int) -> Request:
+        return replace(super().request(round), query=Sums())
 
-    def read(self, body: Body, site: Site) -> Answer:
-        model, pieces = self.model, None
-        residuals = read_residuals(self.codec, model, self.sent.round, body, site.rows)
-        if self._surveys(site):
-            pieces = read_pieces(self.codec, model, body, site.rows, survey.most_pieces(model))
-        return Answer(site, get(body, "inertia", float), residuals, pieces)
+    def request_for(self, site: Site, request: Request) -> Request:
+        under_way = self.state.survey
+        if under_way is None or not site.can_send or site.name in under_way.heard:
+            return request
+        return replace(request, query=SumsAndPieces(survey.most_pieces(self.model)))
+
+    def update_from(self, part: Part) -> Answer:
+        inertia, pieces = float(part.values.get("inertia", 0)), part.values.get("pieces")
+        return Answer(part.site, inertia, Residuals.among(part.values), pieces, part)
 
     def combine(self, round: int, updates: Iterator[Answer]) -> Tensors:
         total, names = self._add_up(round, updates)
+        if total is None:  # the round has only scored the model
+            return self.model.sets
         state, stepped = self.state, self._step(round, total)
         if (unmoved := self._undone_move()) is not None:
             return unmoved.sets
@@ -122,15 +127,11 @@ class ExactKMeans(ClusteringStrategy[Answer]):
             return stepped.sets
         return self._close_survey(state.survey, round, stepped).sets
 
-    def _surveys(self, site: Site) -> bool:
-        under_way = self.state.survey
-        return under_way is not None and site.can_send and site.name not in under_way.heard
-
     def _waits(self, since: int, round: int) -> bool:
         """Long enough for every site to be asked several times."""
         return round - since < 3 * math.ceil(1 / self.settings.fraction) + 5
 
-    def _add_up(self, round: int, answers: Iterator[Answer]) -> tuple[Residuals, list[str]]:
+    def _add_up(self, round: int, answers: Iterator[Answer]) -> tuple[Answer | None, list[str]]:
         """The round's total, and the names of the sites in it that can send a vector."""
         model, latest, pieces = self.model, self._latest(self.model), None
         if self.state.survey:
@@ -138,36 +139,35 @@ class ExactKMeans(ClusteringStrategy[Answer]):
             pieces = PieceTotals(model, self.state.spread, survey.sector_bits(model), rng)
         total, names, surveyed, inertia = None, [], [], 0.0
         for answer in answers:
-            site = answer.site
-            if site.can_send:
+            if (site := answer.site) and site.can_send:
                 names.append(site.name)
                 if latest:
                     latest.put(site.name, answer.residuals, model, round)
-            if pieces and answer.pieces:
-                pieces.add(answer.pieces)
-                surveyed.append(site.name)
-                self.federation.watch.add_pieces(site.name, answer.pieces, model)
-                inertia += answer.inertia
-            total = answer.residuals if total is None else iadd(total, answer.residuals)
+                if pieces and answer.pieces:
+                    pieces.add(answer.pieces)
+                    surveyed.append(site.name)
+                    self.federation.watch.add_pieces(site.name, answer.pieces, model)
+                    inertia += answer.inertia
+            if total:
+                iadd(total.residuals, answer.residuals)
+            total = total or answer
         if self.state.survey and pieces and surveyed:
             self.state.survey.add(model, surveyed, pieces.total(), inertia)
-        assert total is not None  # or the quorum was lost
         return total, names
 
     def _latest(self, model: Model) -> LatestStatistics | None:
         state, settings = self.state, self.settings
         needed = state.sites_missed or settings.fraction < 1 or settings.dropout > 0
-        if values_needed(model, len(self.federation.senders)) > (
-            _MOST_KEPT if needed else _ALWAYS_KEPT
-        ):
+        values = values_needed(model, len(self.federation.senders))
+        if not 0 < values <= (_MOST_KEPT if needed else _ALWAYS_KEPT):
             state.latest = None
         else:
             state.latest = state.latest or LatestStatistics.empty(model)
             state.latest.admit([site.name for site in self.federation.senders])
         return state.latest
 
-    def _step(self, round: int, total: Residuals) -> Model:
-        state, model = self.state, self.model
+    def _step(self, round: int, answer: Answer) -> Model:
+        state, model, total = self.state, self.model, answer.residuals
         everyone = (total.counts + total.idle)[: self.sizes[0]].sum() == self.federation.rows
         if not everyone:
             state.sites_missed = True
@@ -175,9 +175,9 @@ class ExactKMeans(ClusteringStrategy[Answer]):
                 if state.moved and not state.latest.heard.all() and self._waits(state.moved, round):
                     return model  # it suits every site, and a step on a few would undo that
                 total = state.latest.total(model, round)
-        spread = state.spread if everyone else 0.0
-        damping = DAMPING if self.codec.uses_held else 0.0
-        return pooled_step(model, total, round, spread, self.settings.seed, damping)
+        return self.protection.step(
+            model, total, round, state.spread if everyone else 0.0, answer.part
+        )
 
     def _close_survey(self, closed: Survey, round: int, stepped: Model) -> Model:
         state = self.state
@@ -206,39 +206,3 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         assert self.round is not None
         scores = self.round.scores
         return scores.total("inertia") if scores.rows == self.federation.rows else None
-
-
-def pooled_step(
-    model: Model, total: Residuals, round: int, spread: float, seed: int, damping: float = 0.0
-) -> Model:
-    """With a `spread` (a row's inertia) above 0, unused protocentroids are put back to work."""
-    if model.multiplies:
-        changed = [set_of_round(model, round)]
-        model = update_product(model, changed[0], total.sums, total.pairs)
-    else:
-        changed = list(range(len(model.sizes)))
-        model = update_sum(model, total.for_sum(), damping)
-    usage = (total.counts + total.idle).astype(np.float64)
-    if spread and not usage.all():
-        model = model.replace(model.vectors.copy())
-        for which in changed:
-            _split_busiest(model, which, usage, spread, stream(seed, "split", round, which))
-    return model
-
-
-def _split_busiest(
-    model: Model, which: int, usage: Array, spread: float, rng: np.random.Generator
-) -> None:
-    """The server has no rows to aim at, so an unused protocentroid goes beside a busy one.
-
-    The busy one stays where it is, so inertia cannot rise.
-    """
-    vectors, usage = model.sets[which], usage[model.span(which)]
-    varies = vectors.std(axis=0)
-    varies = varies if varies.any() else np.ones_like(varies)
-    for unused in np.flatnonzero(usage == 0):
-        busy = rng.choice(len(usage), p=usage**2 / (usage**2).sum())
-        direction = varies * rng.normal(size=model.features)
-        reach = np.linalg.norm(varies) if model.multiplies else np.sqrt(spread)
-        vectors[unused] = vectors[busy] + 0.05 * reach * direction / np.linalg.norm(direction)
-        usage[busy] /= 2

@@ -1,15 +1,18 @@
 """Federated k-Means (Garst and Reinders, arXiv:2310.01195), and its Khatri-Rao form."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from flwr.serverapp import Grid
 
-from fedkr.protocol.body import Body
-from fedkr.protocol.summary import Summary, read_summary
+from fedkr.limits import Sizes
+from fedkr.protocol.summary import Summary
 from fedkr.protocol.tensors import Tensors
+from fedkr.queries.local_means import LocalStep, Means
+from fedkr.queries.request import Request
+from strategies.aggregation.base import Part
 from strategies.base import ClusteringStrategy
-from strategies.server.sites import Site
-from strategies.server.summaries import Effort, cluster_summaries
+from strategies.starts.summaries import Effort, cluster_summaries
 
 
 class FederatedKMeans(ClusteringStrategy[Summary]):
@@ -19,15 +22,24 @@ class FederatedKMeans(ClusteringStrategy[Summary]):
     >>> result = strategy.start(grid, flwr.app.ArrayRecord(), num_rounds=10)  # doctest: +SKIP
     """
 
+    asks = LocalStep
+
     def begin(self, grid: Grid) -> Tensors:
         return self.fit_to_summaries(grid, self.sizes, effort=Effort.RESTARTS).sets
 
-    def read(self, body: Body, site: Site) -> Summary:
-        model = self.model
-        return read_summary(self.codec, body, site.rows, model.features, model.aggregator, model)
+    def start_query(self, local_sizes: Sizes) -> Means:
+        return Means(local_sizes, self.settings.aggregator, True, self.federation.features)
+
+    def request(self, round: int) -> Request:
+        return replace(super().request(round), query=LocalStep())
+
+    def update_from(self, part: Part) -> Summary:
+        return part.values["summary"]
 
     def combine(self, round: int, updates: Iterator[Summary]) -> Tensors:
-        fit = cluster_summaries(updates, self.sizes, self.settings, round, Effort.RESTARTS)
+        fit = cluster_summaries(
+            updates, self.sizes, self.protection.start.options, round, Effort.RESTARTS
+        )
         return (fit.model if fit else self.model).sets
 
 

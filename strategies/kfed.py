@@ -4,14 +4,13 @@ from collections.abc import Iterator
 
 from flwr.serverapp import Grid
 
-from fedkr.protocol.body import Body
 from fedkr.protocol.tensors import Tensors
+from strategies.aggregation.base import Part
 from strategies.base import ClusteringStrategy
-from strategies.server.sites import Site
-from strategies.server.summaries import summary_size
+from strategies.starts.summaries import summary_size
 
 
-class KFed(ClusteringStrategy[None]):
+class KFed(ClusteringStrategy[Part]):
     """Clients upload their k-means centres once. The one round delivers and scores the result.
 
     >>> strategy = KFed(fedkr.settings.Settings(sets="6"))
@@ -25,9 +24,6 @@ class KFed(ClusteringStrategy[None]):
     def begin(self, grid: Grid) -> Tensors:
         return self.fit_to_summaries(grid, (summary_size(self.sizes),)).sets
 
-    def read(self, body: Body, site: Site) -> None:
-        """A reply holds its score alone."""
-
-    def combine(self, round: int, updates: Iterator[None]) -> Tensors:
-        list(updates)
+    def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
+        list(updates)  # a reply holds its score alone
         return self.model.sets

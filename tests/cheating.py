@@ -4,17 +4,20 @@ from dataclasses import replace
 from itertools import count
 from unittest.mock import patch
 
+import numpy as np
 from flwr.app import Context, Message, RecordDict
 
 from clients.app import make_app
-from clients.shard import Shard
+from clients.site.shard import Shard
+from fedkr.core.model import Model
 from fedkr.privacy.ring import RunningTotal
 from fedkr.protocol.body import HELLO, ROUND, SCORE_RECORD, body_of, content
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.protocol.handshake import Hello
-from fedkr.protocol.questions import Shape, read_question
-from fedkr.protocol.request import Request
 from fedkr.protocol.roster import Roster
+from fedkr.queries.base import Shape
+from fedkr.queries.fixed_point import FixedPoint
+from fedkr.queries.request import Request
 from fedkr.settings import Settings
 from strategies.server.sites import Site
 from tests.support import federate
@@ -59,11 +62,15 @@ class Sites:
         replies = self.ask(body, range(3))
         if any(reply.has_error() for reply in replies):
             return None
-        request, question = Request.read(body), read_question(body)
-        sizes = (request.sizes or self.settings.sizes) if request.model else (1,)
-        shape = Shape(3, self.settings.colluding, request.setup.schema.described, 0, 0, None)
-        object.__setattr__(shape, "model", type("Sized", (), {"sizes": sizes}))
-        total = RunningTotal(question.fields(shape))
+        request = Request.read(body)
+        sizes, width = request.sizes or self.settings.sizes, request.setup.schema.described
+        model = Model(np.zeros((sum(sizes), width)), sizes) if request.model else None
+        shape, question = (
+            Shape(request.round, model, width, 0, 3, self.settings.colluding),
+            request.query,
+        )
+        total = RunningTotal(FixedPoint(request.fields(shape), request.layout).slots)
+        total.fields = total.slots
         for reply in replies:
             total.add(body_of(reply.content)["masked"], b"")
         return question.mechanism(shape), total

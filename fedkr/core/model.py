@@ -80,6 +80,13 @@ class Model:
         self.check_listable(self.features)
         return self.compose(self.codes(np.arange(self.cells)))
 
+    def design(self) -> Array:
+        """Cells × protocentroids, with 1 where a cell has a protocentroid and 0 elsewhere."""
+        self.check_listable(len(self.vectors))
+        table, cells = np.zeros((self.cells, len(self.vectors))), np.arange(self.cells)
+        table[cells, self.codes(cells) + self.offsets[:-1, None]] = 1
+        return table
+
     def check_listable(self, width: int) -> None:
         if self.cells * width > MAX_LISTED_VALUES:
             raise FedkrError(

@@ -45,6 +45,11 @@ def count_pairs(sizes: Sizes, codes: Codes, weights: Array) -> Array:
     return np.concatenate(tables) if tables else np.zeros(0)
 
 
+def interactions(table: Array) -> Array:
+    """A table less what its margins explain."""
+    return table - table.mean(axis=0) - table.mean(axis=1)[:, None] + table.mean()
+
+
 def pair_count(sizes: Sizes) -> int:
     return sum(a * b for a, b in combinations(sizes, 2))
 

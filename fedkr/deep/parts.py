@@ -28,6 +28,10 @@ class Parts:
         centres = [] if self.centres is None else [self.centres]
         return [*self.weights, *centres, *self.anchor, *self.sets]
 
+    def learned(self, frozen_encoder: bool) -> list[tuple[int, int]]:
+        """The shapes of the weights that a round trains. The frame is never among them."""
+        return [] if self.sets and frozen_encoder else [own.shape for own in self.weights[1:]]
+
     @property
     def phase(self) -> str:
         """In the trial, clients count the neighbour links that the cells and the centres keep."""

@@ -1,5 +1,6 @@
 """What every fitted estimator can do, and the checks on what it is given."""
 
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -119,10 +120,9 @@ class FittedClusterer(
         details = {name: getattr(self, name, None) for name in ("inertia_", "n_iter_")}
         details |= {"params": params, "float32": self._dtype == np.float32}
         if self._file:
-            details |= {k: v for k, v in self._file.details.items() if k in ("privacy", "found")}
-            return SavedModel(
-                self._model, self._scaling, self._file.schema, [], details, self._file.reading
-            )
+            kept = self._file.details.keys() & {"privacy", "found", "assignment"}
+            details |= {name: self._file.details[name] for name in sorted(kept)}
+            return replace(self._file, model=self._model, network=[], details=details)
         details["found"] = found = dict(getattr(self, "_found", {}))
         if not getattr(self, "_weighted", False):  # counts would not go with a weighted inertia
             sizes = np.column_stack(np.unique(self.labels_, return_counts=True))

@@ -3,21 +3,25 @@
 from fedkr.errors import FedkrError
 from fedkr.estimators.base import FittedClusterer
 from fedkr.estimators.kmeans import KhatriRaoKMeans
+from fedkr.estimators.plug_in import PlugInModel
 from fedkr.storage.atomic import PathLike
 from fedkr.storage.model_file import SavedModel
 
 
-def load(path: PathLike) -> FittedClusterer:
+def load(path: PathLike, strategy: str | type | None = None) -> FittedClusterer:
     """Open a model file, or a run folder's model, as a fitted estimator.
 
     It takes rows as they stand in the data file, since the model carries its scaling.
-    Its centroids and distances are in scaled units.
+    Its centroids and distances are in scaled units. `strategy` is your copy of the plug-in that
+    fitted it, which `predict` needs only if that assigns rows in its own way.
 
     >>> KhatriRaoKMeans(sets=2, init=[[0], [9]]).fit([[0], [1], [8], [9]]).save("model.npz")
     >>> load("model.npz").predict([[2], [7]]).tolist()
     [0, 1]
     """
     saved = SavedModel.load(path)
+    if "assignment" in saved.details:
+        return PlugInModel.restore(saved).use(strategy)
     if not saved.network:
         return KhatriRaoKMeans.restore(saved)
     from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC, KhatriRaoNeighbours

@@ -10,8 +10,7 @@ import numpy as np
 from fedkr.core.model import Array
 from fedkr.privacy.accounting import site_scale
 from fedkr.privacy.noise import Noise
-from fedkr.privacy.releases import Statistic
-from fedkr.privacy.ring import WIDEST, Field, Values, width_for
+from fedkr.privacy.ring import WIDEST, Values, width_for
 
 # A sensitivity's length in whole units. With the most, no site's value can pass ring.LARGEST.
 _LEAST_UNITS, _MOST_UNITS, _UNITS_A_ROUNDING = 2**12, 2**19, 128
@@ -19,7 +18,19 @@ LEAST_RHO = 1e-13  # of one statistic; likewise for its noise
 
 
 @dataclass(frozen=True)
+class Statistic:
+    """What the mechanism must know of one field."""
+
+    name: str
+    size: int
+    sensitivity: float  # how far one row, added or removed, can move it, in Euclidean length
+    weight: float  # its share of the release's budget, relative to the others'
+
+
+@dataclass(frozen=True)
 class Noisy:
+    """A field's total, as it was released."""
+
     value: Array
     deviation: float  # of each entry's noise
 
@@ -80,12 +91,12 @@ class Mechanism:
         ]
         return {"sites": self.sites, "statistics": statistics}
 
-    def fields(self, most_rows: int) -> list[Field]:
-        return [
-            Field(name, part.statistic.size, min(WIDEST, width_for(largest)))
+    def widths(self, most_rows: int) -> dict[str, int]:
+        """The bytes that each statistic's total needs under masks."""
+        return {
+            name: min(WIDEST, width_for(most_rows * part.units + 10 * part.scale * self.sites**0.5))
             for name, part in self.parts.items()
-            for largest in [most_rows * part.units + 10 * part.scale * math.sqrt(self.sites)]
-        ]
+        }
 
     def with_noise(self, measured: Mapping[str, Array], noise: Noise) -> Values:
         """A site's part."""

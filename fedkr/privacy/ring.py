@@ -1,4 +1,4 @@
-"""Whole numbers that add up under masks. Each field counts modulo 256 to the power of its width.
+"""Whole numbers that add up under masks. Each slot counts modulo 256 to the power of its width.
 
 A site's own value may wrap around, as long as the total does not. Two checksums travel along,
 which are linear in the values, so they tell the server nothing that the totals don't. They fail
@@ -24,11 +24,15 @@ WIDEST = 6  # bytes of a value that NumPy holds; wider ones are Python's integer
 SITE_BITS = 17  # a federation has up to 2^17 sites
 LARGEST = 2 ** (63 - SITE_BITS)  # of a site's own value, so that no true total passes int64
 _MASK_BYTES = 2**18  # drawn at a time
+# A slot of this width, in units of 2^-FINEST, holds any sum of squares within the limits.
+FINEST, FULL_WIDTH = 1080, 230
 Values = dict[str, Array]
 
 
 @dataclass(frozen=True)
-class Field:
+class Slot:
+    """The place of one field in a masked reply: `size` whole numbers of `width` bytes."""
+
     name: str
     size: int
     width: int
@@ -45,11 +49,11 @@ class Field:
         return self.width if self.wide else 1 << (self.width - 1).bit_length()
 
 
-_CHECKS = Field("checksums", 2, 8, wraps=True)
+_CHECKS = Slot("checksums", 2, 8, wraps=True)
 
 
 class Overflow(RunStopped):
-    """A value does not fit its field, or a total has failed its checksums."""
+    """A value does not fit its slot, or a total has failed its checksums."""
 
     def __init__(self) -> None:
         super().__init__(
@@ -66,89 +70,85 @@ def width_for(largest: float) -> int:
 
 
 def in_units(values: Sequence[float | Fraction], exponent: int) -> Array:
-    """For a wide field: the nearest multiples of 2^exponent."""
+    """For a wide slot: the nearest multiples of 2^exponent."""
     unit = Fraction(2) ** exponent
     return np.array([round(Fraction(value) / unit) for value in values], object)
 
 
-def from_units(total: int | Fraction, exponent: int) -> Fraction:
-    return total * Fraction(2) ** exponent
-
-
 def masked(
-    fields: Sequence[Field],
+    slots: Sequence[Slot],
     values: Mapping[str, Array],
     added: Sequence[MaskStream],
     subtracted: Sequence[MaskStream],
 ) -> tuple[bytes, bytes]:
     """A site's reply, and the part of it that is only for scoring. Floats are rounded."""
     try:
-        whole = {field.name: _whole_numbers(field, values[field.name]) for field in fields}
+        whole = {slot.name: _whole_numbers(slot, values[slot.name]) for slot in slots}
     except Overflow:
-        return spoilt(fields)
-    checks = _checksums(fields, whole)
+        return spoilt(slots)
+    checks = _checksums(slots, whole)
     whole[_CHECKS.name] = np.array(checks, object)
-    filled = [field for field in (*fields, _CHECKS) if field.size]
+    filled = [slot for slot in (*slots, _CHECKS) if slot.size]
     lanes = [whole[f.name] if f.wide else whole[f.name].astype(f"<u{f.lane}") for f in filled]
-    edges = np.cumsum([0, *(field.size * field.lane for field in filled)]).tolist()
+    edges = np.cumsum([0, *(slot.size * slot.lane for slot in filled)]).tolist()
     at_once = max(1, _MASK_BYTES // edges[-1])
     for masks, apply in ((added, np.add), (subtracted, np.subtract)):
         for first in range(0, len(masks), at_once):
             drawn = b"".join(mask(edges[-1]) for mask in masks[first : first + at_once])
             table = np.frombuffer(drawn, np.uint8).reshape(-1, edges[-1])
-            for field, own, (start, end) in zip(filled, lanes, pairwise(edges), strict=True):
-                part = _read(field, table[:, start:end].tobytes(), field.lane)
+            for slot, own, (start, end) in zip(filled, lanes, pairwise(edges), strict=True):
+                part = _read(slot, table[:, start:end].tobytes(), slot.lane)
                 apply(own, part.reshape(len(table), -1).sum(axis=0, dtype=own.dtype), out=own)
     parts = bytearray(), bytearray()
-    for field, own in zip(filled, lanes, strict=True):
-        parts[field.score].extend(_written(field, own))
+    for slot, own in zip(filled, lanes, strict=True):
+        parts[slot.score].extend(_written(slot, own))
     return bytes(parts[0]), bytes(parts[1])
 
 
-def spoilt(fields: Sequence[Field]) -> tuple[bytes, bytes]:
+def spoilt(slots: Sequence[Slot]) -> tuple[bytes, bytes]:
     """The reply of a site that has none: random bytes, which look like any other masked reply.
 
     The total then fails its checksums, and tells nothing of the other sites' parts either.
     """
     lengths = [0, 0]
-    for field in (*fields, _CHECKS):
-        lengths[field.score] += field.size * field.width
+    for slot in (*slots, _CHECKS):
+        lengths[slot.score] += slot.size * slot.width
     return secrets.token_bytes(lengths[0]), secrets.token_bytes(lengths[1])
 
 
 class RunningTotal:
     """The server's sum of the replies. Until the last is in, it is as random as each of them."""
 
-    def __init__(self, fields: Sequence[Field]) -> None:
-        self.fields = (*fields, _CHECKS)
-        self._sums = [np.zeros(f.size, object if f.wide else f"<u{f.lane}") for f in self.fields]
+    def __init__(self, slots: Sequence[Slot]) -> None:
+        self.slots = (*slots, _CHECKS)
+        self._sums = [np.zeros(f.size, object if f.wide else f"<u{f.lane}") for f in self.slots]
 
     def add(self, main: bytes, score: bytes) -> None:
         """Raises ValueError for a reply of the wrong length, and then adds nothing."""
         parts, ends, chunks = (main, score), [0, 0], []
-        for field in self.fields:
-            start = ends[field.score]
-            ends[field.score] += field.size * field.width
-            chunks.append(parts[field.score][start : ends[field.score]])
+        for slot in self.slots:
+            start = ends[slot.score]
+            ends[slot.score] += slot.size * slot.width
+            chunks.append(parts[slot.score][start : ends[slot.score]])
         if ends != [len(main), len(score)]:
             raise ValueError("its masked values have the wrong length")
-        for field, total, chunk in zip(self.fields, self._sums, chunks, strict=True):
-            total += _read(field, chunk, field.width)
+        for slot, total, chunk in zip(self.slots, self._sums, chunks, strict=True):
+            total += _read(slot, chunk, slot.width)
 
     def unmasked(self) -> Values:
-        totals = {f.name: _signed(f, s) for f, s in zip(self.fields, self._sums, strict=True)}
-        if [sent % 2**64 for sent in totals.pop(_CHECKS.name)] != _checksums(self.fields, totals):
+        totals = {f.name: _signed(f, s) for f, s in zip(self.slots, self._sums, strict=True)}
+        if [sent % 2**64 for sent in totals.pop(_CHECKS.name)] != _checksums(self.slots, totals):
             raise Overflow
         return totals
 
 
-def _whole_numbers(field: Field, values: Array) -> Array:
+def _whole_numbers(slot: Slot, values: Array) -> Array:
     """Raises Overflow for values so large that the checksums might not notice one."""
     flat = np.ravel(values)
-    assert len(flat) == field.size, field
-    if field.wide:
-        room = 2 ** (8 * field.width - 1 - SITE_BITS)
-        if not (field.wraps or all(abs(value) < room for value in flat.tolist())):  # or NaN
+    assert len(flat) == slot.size, slot
+    if slot.wide:
+        room = 2 ** (8 * slot.width - 1 - SITE_BITS)
+        if not (slot.wraps or all(abs(value) < room for value in flat.tolist())):  # or NaN
             raise Overflow
         return np.array([round(value) for value in flat.tolist()], object)
     if not -LARGEST < flat.min(initial=0) <= flat.max(initial=0) < LARGEST:  # or NaN
@@ -156,10 +156,10 @@ def _whole_numbers(field: Field, values: Array) -> Array:
     return (np.rint(flat) if flat.dtype.kind == "f" else flat).astype(np.int64)
 
 
-def _checksums(fields: Sequence[Field], values: Values) -> list[int]:
+def _checksums(slots: Sequence[Slot], values: Values) -> list[int]:
     lanes = [
         (values[f.name] % 2**64).astype(np.uint64) if f.wide else values[f.name].view(np.uint64)
-        for f in fields
+        for f in slots
         if not f.wraps
     ]
     joined = np.concatenate([np.zeros(0, np.uint64), *lanes])
@@ -172,23 +172,23 @@ def _weights(size: int) -> Array:
     return stream(0, "checksums").bit_generator.random_raw((2, size)) | np.uint64(1)
 
 
-def _read(field: Field, data: bytes, width: int) -> Array:
-    if field.wide:
+def _read(slot: Slot, data: bytes, width: int) -> Array:
+    if slot.wide:
         starts = range(0, len(data), width)
         return np.array([int.from_bytes(data[at : at + width], "little") for at in starts], object)
-    if width == field.lane:
+    if width == slot.lane:
         return np.frombuffer(data, f"<u{width}")
-    padded = np.zeros((field.size, field.lane), np.uint8)
+    padded = np.zeros((slot.size, slot.lane), np.uint8)
     padded[:, :width] = np.frombuffer(data, np.uint8).reshape(-1, width)
-    return padded.view(f"<u{field.lane}").ravel()
+    return padded.view(f"<u{slot.lane}").ravel()
 
 
-def _written(field: Field, lanes: Array) -> bytes:
-    if field.wide:
-        return b"".join((v % 256**field.width).to_bytes(field.width, "little") for v in lanes)
-    return lanes.view(np.uint8).reshape(-1, field.lane)[:, : field.width].tobytes()
+def _written(slot: Slot, lanes: Array) -> bytes:
+    if slot.wide:
+        return b"".join((v % 256**slot.width).to_bytes(slot.width, "little") for v in lanes)
+    return lanes.view(np.uint8).reshape(-1, slot.lane)[:, : slot.width].tobytes()
 
 
-def _signed(field: Field, total: Array) -> Array:
-    half = 2 ** (8 * field.width - 1)
-    return ((total if field.wide else total.astype(np.int64)) + half) % (2 * half) - half
+def _signed(slot: Slot, total: Array) -> Array:
+    half = 2 ** (8 * slot.width - 1)
+    return ((total if slot.wide else total.astype(np.int64)) + half) % (2 * half) - half

@@ -1,1 +1,1 @@
-"""What server and clients say to each other. Each message is written and read in one file."""
+"""The wire: how messages are declared, the handshake, the broadcast, and the packed replies."""

@@ -1,4 +1,4 @@
-"""A plug-in's named arrays. Each is its kind and rank (a byte each), its shape, and its values.
+"""Named arrays. Each is its kind and rank (a byte each), its shape, and its values.
 
 Vectors, which are floats with the features as their last axis, go through the run's codec.
 Whole numbers and other floats are exact, since the codec's step is in the data's units.
@@ -6,6 +6,8 @@ Whole numbers and other floats are exact, since the codec's step is in the data'
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,20 +29,43 @@ _MOST_AXES, _LARGEST_WHOLE = 8, 2**53
 _LEAST_LEVELS = 64  # steps up to the largest value, for vectors that are small beside the data
 
 
-def write_arrays(
-    codec: Codec, arrays: Mapping[str, ArrayLike], model: Model, spread: float
-) -> dict[str, bytes]:
-    """`spread`, the inertia of a row, says how coarsely vectors may be rounded."""
+@dataclass(frozen=True)
+class Exact:
+    """Marks an array that no codec may round, such as variances or other small positive values.
+
+    >>> sent = {"variances": Exact(numpy.full((3, 2), 1e-6))}
+    """
+
+    values: ArrayLike
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.values, dtype)
+
+
+def checked_arrays(arrays: Mapping[str, ArrayLike], shapes: Shapes) -> Arrays:
+    """What a strategy's code gave, if that is finite numbers, and has the `shapes`."""
     if not isinstance(arrays, Mapping):
         raise FedkrError(f"A strategy sends a dict of arrays, not a {type(arrays).__name__}.")
-    step, packed = min(model_steps(spread, model)), {}
-    for name, given in arrays.items():
-        values = np.asarray(given)
+    found = {name: np.asarray(given) for name, given in arrays.items()}
+    for name, values in found.items():
         if values.dtype.kind not in "buif" or values.ndim > _MOST_AXES:
             raise FedkrError(f"{name!r} is no array of numbers. A strategy can send only those.")
         if not np.isfinite(values).all():
             raise FedkrError(f"{name!r} holds NaN or infinity. Send finite values.")
-        kind, data = _encode(codec, values, model.features, step)
+    for name, shape in shapes.items():
+        if name not in found or found[name].shape != tuple(shape):
+            raise FedkrError(f"The reply needs {name!r} of shape {shape}, as reply_shapes says.")
+    return found
+
+
+def write_arrays(
+    codec: Codec, arrays: Mapping[str, ArrayLike], model: Model | None = None, spread: float = 0.0
+) -> dict[str, bytes]:
+    """`spread`, a row's inertia, says how coarsely vectors like the `model`'s may be rounded."""
+    step, packed = min(model_steps(spread, model)) if model else 0.0, {}
+    for name, values in checked_arrays(arrays, {}).items():
+        features = model.features if model and not isinstance(arrays[name], Exact) else 0
+        kind, data = _encode(codec, values, features, step)
         shape = np.array(values.shape, "<u4").tobytes()
         packed[f"{_PREFIX}{name}"] = bytes([kind, values.ndim]) + shape + data
     return packed

@@ -65,12 +65,12 @@ def body_of(records: RecordDict, name: str = MAIN_RECORD) -> Body:
     return body | {key: b"".join(own) for key, own in pieces.items()}
 
 
-def get(body: Mapping[str, Any], key: str, kind: type[T]) -> T:
-    """Numbers in messages are never negative."""
+def get(body: Mapping[str, Any], key: str, kind: type[T], least: float = 0) -> T:
+    """The value under `key`, which must be of that kind, and as a number at least `least`."""
     value = body.get(key)
     if type(value) is not kind:
         raise BadMessage(f"{key} is missing or of the wrong type")
-    if isinstance(value, int | float) and not 0 <= value <= LARGEST:
+    if isinstance(value, int | float) and not least <= value <= LARGEST:
         raise BadMessage(f"{key} is {value}")
     return value
 

@@ -7,32 +7,26 @@ from functools import cached_property
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.protocol.body import BadMessage, Body, get
+from fedkr.protocol.body import BadMessage
+from fedkr.protocol.codecs import BY_NAME
 from fedkr.protocol.codecs.base import Codec
+from fedkr.protocol.messages import Declared, sent_as
 from fedkr.protocol.tensors import Tensors, frame, unchanged, unpack
 
 
 @dataclass(frozen=True)
-class EncodedModel:
+class EncodedModel(Declared):
     """A broadcast as one client gets it."""
 
-    data: bytes
-    sets: int  # how many of its matrices, the last ones, hold protocentroids
+    data: bytes = sent_as("model")
+    sets: int = 1  # how many of its matrices, the last ones, hold protocentroids
     base: int | None = None  # the round of the model that it is a change to
 
-    def write(self) -> Body:
-        base = {} if self.base is None else {"base": self.base}
-        return {"sets": self.sets, "model": self.data} | base
-
-    @classmethod
-    def read(cls, body: Body) -> "EncodedModel":
-        base = get(body, "base", int) if "base" in body else None
-        return cls(get(body, "model", bytes), get(body, "sets", int), base)
-
-    def decode(self, codec: Codec, held_round: int, held: Sequence[Array]) -> Tensors:
-        if self.base not in (None, held_round):
+    def decode(self, codec: Codec, held: Sequence[Array]) -> Tensors:
+        """`held` is the model of the round `base`."""
+        if self.base is not None and not held:
             raise BadMessage("it builds on a model that this client does not hold")
-        return unpack(codec, self.data, held=() if self.base is None else held)
+        return unpack(codec, self.data, held=held)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +79,8 @@ class Broadcast:
             elif self.codec.uses_held:
                 frames[at] = frame(self.codec, self.source[at], self.steps[at], held)
         return EncodedModel(b"".join(frames), self.sets, old.round)
+
+
+def codec_of_round(round: int, usual: Codec) -> Codec:
+    """For the model. The start's points need not be exact, so they go compact under any codec."""
+    return usual if round else BY_NAME["compact"]

@@ -1,7 +1,9 @@
 """The additive statistics of the `exact` strategy."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +45,12 @@ class Residuals:
             sums = rows.residuals(model, codes, weights)[0] if sums is None else sums
             pairs = count_pairs(model.sizes, codes, weights)
         return cls(sums, counts, count_rows(model.sizes, codes, rows.weights) - counts, pairs)
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> "Residuals":
+        """From the values of the query `Sums`. Under noise no row sits out."""
+        idle = values["idle"] if "idle" in values else np.zeros(len(values["counts"]))
+        return cls(values["sums"], values["counts"], idle, values.get("pairs", np.zeros(0)))
 
     def __iadd__(self, other: "Residuals") -> "Residuals":
         self.sums += other.sums

@@ -1,10 +1,12 @@
 """What a site is told about the others, so that it can mask its replies."""
 
 from dataclasses import dataclass
+from typing import Self
 
 from fedkr.privacy.keys import KEY_BYTES, SIGNATURE_BYTES, PublicKeys
 from fedkr.privacy.ring import SITE_BITS
-from fedkr.protocol.body import BadMessage, Body, get, get_list
+from fedkr.protocol.body import BadMessage, Body, get_list
+from fedkr.protocol.messages import Declared, Form, sent_as
 
 
 def write_keys(keys: PublicKeys) -> bytes:
@@ -19,36 +21,36 @@ def read_keys(name: str, data: bytes) -> PublicKeys:
     )
 
 
+def _pairs(body: Body, names: str, values: str) -> list[tuple[str, bytes]]:
+    lists = get_list(body, names, str), get_list(body, values, bytes)
+    if len(lists[0]) != len(lists[1]):
+        raise BadMessage("its roster makes no sense")
+    return list(zip(*lists, strict=True))
+
+
+_NEIGHBOURS = Form(
+    lambda key, own: {key: [keys.name for keys in own], "keys": list(map(write_keys, own))},
+    lambda body, key: [read_keys(*pair) for pair in _pairs(body, key, "keys")],
+)
+_IDENTITIES = Form(
+    lambda key, own: {key: list(own), "identities": list(own.values())} if own else {},
+    lambda body, key: dict(_pairs(body, key, "identities")) if key in body else {},
+)
+
+
 @dataclass(frozen=True)
-class Roster:
+class Roster(Declared):
     """The sites stand in the order of their names. Each masks with its neighbours."""
 
-    size: int
-    place: int
-    neighbours: list[PublicKeys]
-    absent: list[str]  # the sites that the run goes on without
+    size: int = sent_as("roster")
+    place: int = sent_as("place")
+    neighbours: list[PublicKeys] = sent_as("neighbours", form=_NEIGHBOURS)
+    absent: list[str] = sent_as("absent")  # the sites that the run goes on without
     # Every site's identity key. Simulated sites go without: theirs are throwaway, and they can
     # be so many that the keys would outweigh the run.
-    identities: dict[str, bytes]
+    identities: dict[str, bytes] = sent_as("names", form=_IDENTITIES)
 
-    def write(self) -> Body:
-        everyone = {"names": list(self.identities), "identities": list(self.identities.values())}
-        return {
-            "roster": self.size,
-            "place": self.place,
-            "neighbours": [keys.name for keys in self.neighbours],
-            "keys": [write_keys(keys) for keys in self.neighbours],
-            "absent": self.absent,
-        } | (everyone if self.identities else {})
-
-    @classmethod
-    def read(cls, body: Body) -> "Roster":
-        size, place = get(body, "roster", int), get(body, "place", int)
-        names, keys = get_list(body, "neighbours", str), get_list(body, "keys", bytes)
-        if not place < size <= 2**SITE_BITS or len(names) != len(keys):
+    def checked(self) -> Self:
+        if not self.place < self.size <= 2**SITE_BITS:
             raise BadMessage("its roster makes no sense")
-        absent, identities = get_list(body, "absent", str), {}
-        if "names" in body:
-            everyone = get_list(body, "names", str), get_list(body, "identities", bytes)
-            identities = dict(zip(*everyone, strict=False))
-        return cls(size, place, list(map(read_keys, names, keys)), absent, identities)
+        return self

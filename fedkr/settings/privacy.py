@@ -1,6 +1,7 @@
 """The options for privacy: those of a run, and those that a site demands."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
 from fedkr.errors import FedkrError
@@ -15,8 +16,22 @@ ROWS_NOT_PERSONS = (
 _DELTA = 1e-6
 
 
+class Protection(StrEnum):
+    """How the sites' replies reach the server."""
+
+    OPEN = "open"
+    MASKED = "masked"
+    NOISY = "noisy"
+
+    @property
+    def flag(self) -> str:
+        return "--epsilon" if self is Protection.NOISY else "--secure"
+
+
 @dataclass(frozen=True, kw_only=True)
 class PrivacySettings(Options):
+    """The options of --secure and --epsilon."""
+
     secure: bool = option(False, "mask every reply, so that the server learns only totals")
     epsilon: float | None = option(
         None,
@@ -62,6 +77,12 @@ class PrivacySettings(Options):
             )
         if not self.secure and (self.allow_missing or self.colluding != 1):
             raise FedkrError("--allow-missing and --colluding are for --secure. Give it too.")
+
+    @property
+    def protection(self) -> Protection:
+        if self.epsilon:
+            return Protection.NOISY
+        return Protection.MASKED if self.secure else Protection.OPEN
 
 
 @dataclass(frozen=True, kw_only=True)

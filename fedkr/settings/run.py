@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from fedkr import registry
 from fedkr.errors import FedkrError, Unprotectable
@@ -14,6 +14,7 @@ from fedkr.settings.data import ModelSettings, PartitionSettings
 from fedkr.settings.deep import AUTOENCODER, RECIPES, DeepSettings
 from fedkr.settings.privacy import DEFAULT_FLOOR, LEAST_SITES, PrivacySettings
 
+Group = TypeVar("Group")
 CODECS = ("float32", "float16", "compact")
 AGGREGATORS = ("sum", "product")
 INITS = ("auto", "random", "k-means++", "farthest")
@@ -28,7 +29,7 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     """
 
     strategy: str = option(
-        "exact", f"{', '.join(registry.BUILT_IN)}, or your own as FILE.py:Class or module:Class"
+        "exact", f"{', '.join(registry.NAMES)}, or your own as FILE.py:Class or module:Class"
     )
     strategy_options: str | None = option(
         None, "your own strategy's options as JSON, in place of their flags", kind=str
@@ -111,7 +112,7 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             self._check_ray_address(self.ray_address)
         for refused, reason in self._unprotected() if self.secure else ():
             if refused:
-                raise Unprotectable(f"{'--epsilon' if self.epsilon else '--secure'} {reason}")
+                raise Unprotectable(f"{self.protection.flag} {reason}")
 
     def _check_ray_address(self, address: str) -> None:
         parts = re.fullmatch(r"(ray://)?[^/\s]+:([0-9]{1,5})", address)
@@ -124,16 +125,6 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
 
     def _unprotected(self) -> Iterator[tuple[object, str]]:
         """What would break the guarantee, if true, and why."""
-        yield (
-            self.deep and self.epsilon,
-            f"can't protect --strategy {self.strategy}: no noise is calibrated for a network's "
-            "training. Use --strategy exact, or --secure alone.",
-        )
-        yield (
-            self.strategy != "exact" and not self.deep,
-            f"can't protect --strategy {self.strategy_name}, whose server reads each site's own "
-            "reply. Use --strategy exact.",
-        )
         yield (
             self.fraction < 1,
             "can't protect --fraction: totals over changing sites reveal single sites by their "
@@ -193,6 +184,10 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             values["strategy_options"] = json.dumps(config)
         return super().make(**values)
 
+    def part(self, group: type[Group]) -> Group:
+        """The options that one part needs, as a group of `fedkr.settings.parts`."""
+        return group(*(getattr(self, name) for name in group.__annotations__))
+
     def options_for(self, declared: type[Options]) -> Options:
         """The strategy's own options."""
         return declared.make(**self._given_options())
@@ -210,6 +205,11 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     @property
     def strategy_name(self) -> str:
         return registry.short_name(self.strategy)
+
+    @property
+    def usual_query(self) -> str:
+        known = registry.BUILT_IN.get(self.strategy)
+        return known.usual_query if known else ""
 
     @property
     def needs_every_site(self) -> bool:

@@ -16,17 +16,21 @@ from fedkr.storage.archive import read_archive, write_archive
 from fedkr.storage.atomic import PathLike
 from fedkr.storage.schema import Schema
 
-_KIND, _VERSION = "fedkr model", 2  # 1 where there is nothing that version 1 lacks
+_KIND, _VERSION = "fedkr model", 3  # a file has the oldest version that reads it rightly
+_ARRAY = "array_"
 
 
 @dataclass(frozen=True)
 class SavedModel:
+    """A model, with all that it takes to apply it to a table."""
+
     model: Model
     scaling: Scaling
     schema: Schema
     network: list[Array] = field(default_factory=list)  # a deep model's weights
     details: dict[str, Any] = field(default_factory=dict)  # the estimator's kind and parameters
     reading: Config = field(default_factory=dict)  # the options with which its data was read
+    arrays: dict[str, Array] = field(default_factory=dict)  # a plug-in's own
 
     @property
     def features(self) -> int:
@@ -50,13 +54,9 @@ class SavedModel:
         newer = {"schema": schema | {"width": self.schema.width}, "reading": self.reading}
         header |= newer if schema or self.reading else {}
         old = "schema" not in header and self.details.get("method") != "neighbours"
-        write_archive(
-            path,
-            _KIND,
-            1 if old else _VERSION,
-            header,
-            arrays | self.scaling.arrays(),
-        )
+        version = 3 if "assignment" in self.details else 1 if old else 2
+        arrays |= {_ARRAY + name: values for name, values in self.arrays.items()}
+        write_archive(path, _KIND, version, header, arrays | self.scaling.arrays())
 
     @classmethod
     def load(cls, path: PathLike) -> "SavedModel":
@@ -75,11 +75,13 @@ class SavedModel:
                 [arrays[f"weight_{w}"] for w in range(header["weights"])],
                 dict(header["details"]),
                 reading,
+                {k.removeprefix(_ARRAY): v for k, v in arrays.items() if k.startswith(_ARRAY)},
             )
             sound = (
                 saved.model.sizes == sizes
                 and saved.model.aggregator in AGGREGATORS
                 and all(np.isfinite(values).all() for values in arrays.values())
+                and _is_assignment(saved.details.get("assignment"))
                 and saved.scaling.fits(saved.features)
                 and saved.schema.features == saved.features
                 and len(saved.schema.titles) == saved.schema.width
@@ -89,3 +91,7 @@ class SavedModel:
         if not sound:
             raise FedkrError(f"{path} is a damaged model. Copy it again, or fit it anew.")
         return saved
+
+
+def _is_assignment(about: Any) -> bool:
+    return about is None or (type(about["strategy"]), type(about["options"])) == (str, dict)

@@ -41,6 +41,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         how = "the same command" if argv[:1] in (["serve"], ["join"]) else "--resume"
         print(f"Stopped. A run with a folder goes on with {how}.", file=sys.stderr)
         return 130
+    except Exception as error:
+        if "in_plug_in" not in vars(error):
+            raise
+        print(
+            f"error: The strategy's own code failed: {vars(error)['in_plug_in']}", file=sys.stderr
+        )
+        return 1
     return 0
 
 

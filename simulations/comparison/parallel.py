@@ -20,7 +20,7 @@ from simulations import runner
 from simulations.engines.forking import quiet_fork, settle_child, survives_a_fork
 from strategies.server.loop import Row
 from strategies.server.run_writer import saving_seldom
-from strategies.server.summaries import sharing_starts
+from strategies.starts.summaries import sharing_starts
 
 _SMALL_DATA = 2**26  # bytes; up to here, a copy for each core costs nothing
 _RUNS_A_WORKER = 8  # fewer would not pay for its start
@@ -44,7 +44,7 @@ def _workers(runs: list[Settings], data: Table | list[Table]) -> int:
     """One where there is a plug-in, which another process may be unable to import."""
     small = sum(t.x.nbytes for t in ([data] if isinstance(data, Table) else data)) < _SMALL_DATA
     plain = all(
-        run.engine == "local" and run.device == "cpu" and run.strategy in registry.BUILT_IN
+        run.engine == "local" and run.device == "cpu" and run.strategy in registry.NAMES
         for run in runs
     )
     return max(1, min(effective_n_jobs(-1), len(runs) // _RUNS_A_WORKER)) if small and plain else 1

@@ -9,7 +9,7 @@ import time
 from collections.abc import Mapping
 from pathlib import Path
 
-from clients.secure.roster import changed_keys, describe_keys
+from clients.protection.roster import changed_keys, describe_keys
 from fedkr.errors import Refusal, listing, note
 from fedkr.privacy.pins import pin_line, read_pins
 from fedkr.privacy.site_state import SiteState

@@ -10,8 +10,8 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from clients.demands import check_run
-from clients.shard import allowed_copy_of
+from clients.site.demands import check_run
+from clients.site.shard import allowed_copy_of
 from fedkr import registry
 from fedkr.core.search.devices import find_device
 from fedkr.data.images import check_images
@@ -51,6 +51,7 @@ class JoiningSite:
         self.state = SiteState(invite.site, self.demands, data)
         # A server can start run after run, and this command has agreed to one.
         self.state.visit = Visit(invite.address, "", secrets.token_hex(8), _rho_of(self.invited))
+        self.plug_in: str | None = None  # the site's own copy of the run's
         self._check_demands(self.invited)
         if fault := self.state.log.read().fault:
             note(f"The chain of {self.state.log.path} is broken: {fault}. Restore it.")
@@ -97,7 +98,9 @@ class JoiningSite:
             if self.own.confirm_keys and not run.secure:
                 raise Refusal("has --confirm-keys, and so takes part only under --secure.")
             if run.strategy not in registry.BUILT_IN:
-                registry.task_class(allowed_copy_of(run.strategy, self.own.allow_strategies or ""))
+                allowed = self.own.allow_strategies or "", self.own.min_cluster_size
+                self.plug_in = allowed_copy_of(run.strategy, *allowed)
+                registry.task_class(self.plug_in)
         if run.epsilon:
             require_secure_noise()
         if run.deep:

@@ -22,7 +22,7 @@ _FREE = ("sets", "budget", "aggregator", "rounds", "codec", "moves", "start-clie
 def terms_of(settings: Settings) -> Config:
     """Those that differ from the defaults, without any path of the server's."""
     strategy = settings.strategy
-    if strategy not in registry.BUILT_IN:
+    if strategy not in registry.NAMES:
         strategy = f"plug-in:{settings.strategy_name}"
     told = replace(settings, strategy=strategy, bounds=settings.bounds and "given").to_config()
     # Some defaults depend on the strategy, which is therefore always told unless it is the default.

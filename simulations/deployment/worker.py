@@ -18,9 +18,9 @@ from typing import Any
 from flwr.app import Context, Error, Message, RecordDict
 
 from clients.app import make_app
-from clients.invitation import Invitation
-from clients.node import real_shard
-from clients.records import log_exchange
+from clients.site.invitation import Invitation
+from clients.site.log import log_exchange
+from clients.site.node import real_shard
 from fedkr.errors import FedkrError
 from fedkr.options import Config
 from fedkr.privacy.site_state import Visit

@@ -15,7 +15,7 @@ from fedkr.settings import Settings
 
 def survives_a_fork(settings: Settings) -> bool:
     """torch does not, a plug-in may not, and only on Linux does everything else."""
-    plain = settings.strategy in registry.BUILT_IN and not settings.deep
+    plain = settings.strategy in registry.NAMES and not settings.deep
     return plain and settings.device == "cpu" and sys.platform == "linux"
 
 

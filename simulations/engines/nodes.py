@@ -7,7 +7,7 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from clients.app import make_app
-from clients.shard import Shard
+from clients.site.shard import Shard
 from fedkr.data.table import Table
 from fedkr.options import Config
 from fedkr.protocol.flower_internals import ErrorCode, set_message_id

@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 
-from clients.node import SITES_VARIABLE
+from clients.site.node import SITES_VARIABLE
 from fedkr.core.search.devices import find_device
 from fedkr.data.site_files import write_site
 from fedkr.data.table import Table

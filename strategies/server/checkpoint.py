@@ -1,32 +1,27 @@
 """Saving a run's state, and bringing server and clients back to it."""
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
-
-from flwr.serverapp import Grid
 
 from fedkr.core.model import Array
 from fedkr.core.scaling import Scaling
-from fedkr.errors import FedkrError, listing
-from fedkr.protocol.body import SYNC
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.codecs.base import Codec
-from fedkr.protocol.request import Request
 from fedkr.protocol.tensors import Tensors
 from fedkr.storage.schema import Schema
 from strategies.base import ClusteringStrategy
-from strategies.server.messages import MessageBatch
-from strategies.server.sites import Site
+from strategies.server.sites import SITE_STATE
 from strategies.server.state import state_arrays, state_from
-from strategies.server.transport import exchange
 
-_STATE = "memory_"  # the prefix of its arrays
-_SITE_STATE = ("prepared", "answered", "in_step", "bytes_up", "inertia")
+# The prefixes of the strategy's state and the aggregator's. Up to version 2, both had the first.
+_STATE, _TOTALS = "memory_", "totals_"
 
 
 @dataclass
 class Progress:
+    """What the loop has of a run so far."""
+
     tensors: Tensors  # the next round's model
     rows: list[dict[str, Any]] = field(default_factory=list)  # of rounds.csv
     clusters: list[dict[str, int]] = field(default_factory=list)
@@ -38,8 +33,8 @@ class Progress:
 def snapshot(
     strategy: ClusteringStrategy[Any], progress: Progress
 ) -> tuple[dict[str, Any], dict[str, Array]]:
-    strategy.before_checkpoint()
-    federation = strategy.federation
+    """A checkpoint's header and arrays."""
+    federation, of_totals = strategy.federation, strategy.protection.aggregator.saved_state()
     header = {
         "sets": strategy.sizes,
         "rows": progress.rows,
@@ -54,7 +49,7 @@ def snapshot(
         "absent": federation.absent,
         "sites": {
             site.name: {"data": [site.rows, site.hello.digest]}
-            | {name: getattr(site, name) for name in _SITE_STATE}
+            | {name: getattr(site, name) for name in SITE_STATE}
             for site in federation.sites
         },
     }
@@ -62,16 +57,15 @@ def snapshot(
     for broadcast in progress.broadcasts:
         arrays |= {f"round_{broadcast.round}_{at}": v for at, v in enumerate(broadcast.source)}
     arrays |= state_arrays(strategy.state, _STATE)
+    arrays |= state_arrays(of_totals, _TOTALS) if of_totals else {}
     return header, arrays | federation.scaling.arrays()
 
 
 def restore(
-    strategy: ClusteringStrategy[Any], grid: Grid, header: dict[str, Any], arrays: dict[str, Array]
+    strategy: ClusteringStrategy[Any], header: dict[str, Any], arrays: dict[str, Array]
 ) -> Progress:
     """Call this after the handshake. Its bytes and these go to an account of their own."""
     federation, totals = strategy.federation, strategy.traffic.totals
-    if not strategy.masks:
-        _check_data(federation.sites, header)
     strategy.traffic.totals = Counter(header["bytes"]) + Counter(resume=totals.total())
     strategy.sizes = tuple(header["sets"])
     federation.scaling = Scaling.from_arrays(arrays)
@@ -80,7 +74,11 @@ def restore(
     strategy.state = state_from(strategy.State, arrays, _STATE)
     broadcasts = saved_broadcasts(strategy.codec, header, arrays)
     strategy.broadcast = broadcasts[-1] if broadcasts else None
-    (_bring_back_masked if strategy.masks else _bring_back)(strategy, grid, header, broadcasts)
+    if (aggregator := strategy.protection.aggregator).state:
+        prefix = _TOTALS if header["format_version"] > 2 else _STATE
+        aggregator.state = state_from(type(aggregator.state), arrays, prefix)
+    aggregator.resume(header, broadcasts, strategy.sizes)
+    strategy.is_prepared = True
     tensors = [arrays[f"next_{at}"] for at in range(header["tensors"])]
     return Progress(tensors, header["rows"], header["clusters"], broadcasts)
 
@@ -96,58 +94,3 @@ def saved_broadcasts(
         )
         for about in header["broadcasts"]
     ]
-
-
-def _bring_back_masked(
-    strategy: ClusteringStrategy[Any], grid: Grid, header: dict[str, Any], _: list[Broadcast]
-) -> None:
-    """The sites have new keys and no model, and get it in full in the next round."""
-    before = strategy.traffic.totals.copy()
-    strategy.resumed(grid)
-    spent = strategy.traffic.totals.total() - before.total()
-    strategy.traffic.totals = before + Counter(resume=spent)
-    for site in strategy.federation.sites:
-        saved = header["sites"].get(site.name, {"answered": [], "bytes_up": 0})
-        site.answered, site.bytes_up = saved["answered"], saved["bytes_up"]
-
-
-def _bring_back(
-    strategy: ClusteringStrategy[Any],
-    grid: Grid,
-    header: dict[str, Any],
-    broadcasts: list[Broadcast],
-) -> None:
-    federation = strategy.federation
-    known = [site for site in federation.sites if site.name in header["sites"]]
-    setups = {site.name: federation.setup_for(site) for site in known}
-    for site in known:
-        for name in _SITE_STATE:
-            setattr(site, name, header["sites"][site.name][name])
-    for request in [
-        Request(0),
-        *(Request(b.round, b.full, sizes=strategy.sizes) for b in broadcasts),
-    ]:
-        batch = MessageBatch(strategy.traffic, request.round, strategy.settings.timeout, "resume")
-        for site in known:
-            if request.round in site.answered if request.model else site.prepared or site.answered:
-                batch.add(site.node, SYNC, replace(request, setup=setups[site.name]).write())
-        list(batch.read(exchange(grid, batch.messages, batch.ttl), lambda reply: None))
-        for site in known:
-            if site.node in batch.problems:
-                site.prepared = site.in_step = False
-
-
-def _check_data(sites: list[Site], header: dict[str, Any]) -> None:
-    saved = header["sites"]
-    now = {site.name: [site.rows, site.hello.digest] for site in sites}
-    changed = [name for name in saved if name in now and saved[name]["data"] != now[name]]
-    gone, new = sorted(saved.keys() - now.keys()), sorted(now.keys() - saved.keys())
-    if changed:
-        problem = f"the data of {listing(changed)} has changed"
-    elif gone:
-        problem = f"the data has changed, or {listing(gone)} is not connected"
-    elif len(new) > header["absent"]:
-        problem = f"the data has changed: {listing(new)} was not in the run"
-    else:
-        return
-    raise FedkrError(f"Can't resume: {problem}. Use the run's own data, or start a new run.")

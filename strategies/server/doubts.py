@@ -9,7 +9,7 @@ from fedkr.core.pieces import Pieces
 from fedkr.core.scaling import Scaling, merge_moments, weighted_moments
 from fedkr.data.doubts import column_that_decides, sites_out_of_line, worth_checking
 from fedkr.errors import listing, note
-from fedkr.protocol.score import LeftOut
+from fedkr.queries.scores import LeftOut
 from fedkr.storage.schema import Schema
 
 _IMPROVING, _STILL, _IDLE_ROUNDS = 0.002, 0.001, 10

@@ -9,7 +9,6 @@ import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord
 from flwr.serverapp import Grid
 
-from fedkr.core.metrics import collapse, empty_cells
 from fedkr.errors import ConvergenceNote, FedkrError, note
 from fedkr.settings import Settings
 from strategies.base import ClusteringStrategy
@@ -23,20 +22,25 @@ OnRound = Callable[[Row], None]
 
 
 def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list[Row]:
-    """Returns the rows of rounds.csv. Without `settings.out` nothing is written."""
+    """Run the strategy that `settings` names on the `grid`, and return the rows of rounds.csv.
+
+    `on_round` gets each row as it comes. Without `settings.out` nothing is written.
+    """
     started, strategy = time.monotonic(), make_strategy(settings)
+    aggregator = strategy.protection.aggregator
     with RunWriter(strategy) as writer:
         strategy.connect(grid)
         if saved := writer.checkpoint():
-            progress = restore(strategy, grid, *saved)
+            progress = restore(strategy, *saved)
             if len(progress.rows) > strategy.rounds:
                 raise FedkrError(
                     f"The run already has {len(progress.rows)} rounds. Raise --rounds."
                 )
             started -= progress.rows[-1]["seconds"] if progress.rows else 0
         else:
-            if settings.epsilon:
+            if aggregator.spends:
                 writer.claim()  # the start spends, and a resume must find out how much
+            strategy.prepare()
             progress = Progress(strategy.begin(grid))
         if not strategy.exact_search:
             cells = math.prod(strategy.sizes)
@@ -45,25 +49,30 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
         while len(progress.rows) < strategy.rounds and not strategy.last_round:
             strategy.last_round = _converged(strategy, progress.rows)
             # Masked tables are large, so a run may have left them for its last round.
-            tables_due = strategy.masks and settings.score != "inertia" and not progress.clusters
+            tables_due = not (
+                aggregator.sees_sites or settings.score == "inertia" or progress.clusters
+            )
             if strategy.last_round and not tables_due:
                 break
-            row = _play(strategy, grid, progress, started)
+            row = _run_round(strategy, grid, progress, started)
             writer.save(progress)
             if on_round:
                 on_round(row)
-        if not settings.epsilon:  # its figures are noisy, and it can't take more rounds
-            _remark_on_empty_clusters(strategy, progress)
+        if not aggregator.spends:  # its figures are noisy, and it can't take more rounds
+            if progress.clusters and progress.rows[-1]["coverage"] == 1:
+                strategy.remark_on_sizes(np.array([own["rows"] for own in progress.clusters]))
             _remark_on_doubts(strategy, progress.rows)
         writer.finish()
     return progress.rows
 
 
-def _play(strategy: ClusteringStrategy[Any], grid: Grid, progress: Progress, started: float) -> Row:
+def _run_round(
+    strategy: ClusteringStrategy[Any], grid: Grid, progress: Progress, started: float
+) -> Row:
     number = len(progress.rows) + 1
     strategy.configure_train(number, ArrayRecord(progress.tensors), ConfigRecord(), grid)
     assert strategy.round is not None
-    arrays, metrics = strategy.aggregate_train(number, strategy.round.exchange(grid))
+    arrays, metrics = strategy.aggregate_train(number, strategy.round.exchange())
     assert arrays is not None and metrics is not None
     totals = strategy.traffic.totals
     absent = strategy.federation.absent
@@ -75,8 +84,7 @@ def _play(strategy: ClusteringStrategy[Any], grid: Grid, progress: Progress, sta
         "coverage": row.pop("coverage", row["rows"] / strategy.federation.rows),
         "missing": "; ".join(missing),
     }
-    if strategy.settings.deep:
-        row["phase"] = getattr(strategy, "phase", None)
+    row |= strategy.round_facts()
     progress.tensors = arrays.to_numpy_ndarrays()
     progress.rows.append(row)
     progress.clusters = strategy.round.scores.cluster_sizes()
@@ -95,9 +103,8 @@ def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> Non
     left_out = strategy.round.scores.left_out
     for remark in doubts.rows_left_out(left_out, rows[-1]["inertia"], rows[-1]["rows"]):
         note(remark)
-    settings = strategy.settings  # by default the length of pretraining follows --rounds
-    resume = "--resume" + f" --pretrain-rounds {settings.start_round}" * settings.deep
-    for remark in doubts.convergence(rows, _rounds_a_step(strategy), strategy.move_unsent, resume):
+    span, resume = _rounds_a_step(strategy), strategy.resume_flags
+    for remark in doubts.convergence(rows, span, strategy.move_unsent, resume):
         note(remark, ConvergenceNote)
 
 
@@ -109,22 +116,3 @@ def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
     whole = [row["inertia"] for row in rows if row["coverage"] == 1 and row["inertia"] is not None]
     recent, tol = whole[-span - 1 :], strategy.settings.tol
     return tol > 0 and len(recent) > span and max(recent) - min(recent) <= span * tol * recent[0]
-
-
-def _remark_on_empty_clusters(strategy: ClusteringStrategy[Any], progress: Progress) -> None:
-    sizes = np.array([cluster["rows"] for cluster in progress.clusters])
-    if not len(sizes) or progress.rows[-1]["coverage"] < 1:
-        return
-    if strategy.settings.deep:
-        if problem := collapse(sizes, strategy.sizes):
-            note(
-                f"The clusters have collapsed: {problem}. Take out any wild values, or raise "
-                "--pretrain-rounds. Where sites have few rows, use --strategy exact."
-            )
-        elif remark := empty_cells(len(sizes), strategy.sizes):
-            note(remark)
-    elif len(sizes) < max(strategy.sizes):
-        note(
-            f"Only {len(sizes)} clusters have rows. The data may have few distinct rows, "
-            "or the clients too few rows for min-cluster-size."
-        )

@@ -32,6 +32,7 @@ class RunWriter:
     def __init__(self, strategy: ClusteringStrategy[Any]) -> None:
         self.strategy, self.settings = strategy, strategy.settings
         self.folder = RunFolder(self.settings.out) if self.settings.out else None
+        self.aggregator = strategy.protection.aggregator
         self.notes: list[str] = []
         self._opened = False
         self._earlier_variance: float | None = None  # a resumed masked run does not ask again
@@ -78,7 +79,7 @@ class RunWriter:
     def save(self, progress: Progress) -> None:
         self._unsaved = progress
         # What a private round has spent is spent, so it can't be played again.
-        if self.settings.epsilon or time.monotonic() - self._saved_at >= _least_interval.get():
+        if self.aggregator.spends or time.monotonic() - self._saved_at >= _least_interval.get():
             self._write_progress()
 
     def _write_progress(self) -> None:
@@ -86,7 +87,9 @@ class RunWriter:
         progress, self._unsaved, self._saved_at = self._unsaved, None, time.monotonic()
         if self.folder is None or progress is None:
             return
-        self.folder.write_checkpoint(*snapshot(self.strategy, progress))
+        self.folder.write_checkpoint(
+            *snapshot(self.strategy, progress), bool(self.aggregator.state)
+        )
         self._write_notes()
         if not progress.rows:
             return
@@ -100,7 +103,7 @@ class RunWriter:
         sites = [
             {
                 "client": s.name,
-                "rows": None if self.strategy.masks else s.rows,
+                "rows": s.rows if self.aggregator.sees_sites else None,
                 "rounds": len(s.answered),
             }
             | {"inertia": s.inertia, "bytes_up": s.bytes_up}
@@ -128,12 +131,12 @@ class RunWriter:
             "features": federation.features,
             "bytes_resume": strategy.traffic.totals["resume"],
         }
-        if not self.settings.epsilon and (variance := federation.variance) is not None:
+        if (variance := federation.variance) is not None:
             facts["variance"] = variance
         elif self._earlier_variance is not None:
             facts["variance"] = self._earlier_variance
         if self.folder:
-            self.folder.write_config(self.settings, facts | strategy.facts() | dict(status))
+            self.folder.write_config(self.settings, facts | self.aggregator.facts() | dict(status))
 
     def _write_notes(self) -> None:
         if self.folder and self.notes:

@@ -20,17 +20,20 @@ from fedkr.protocol.body import HELLO, Body, get_list
 from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import Hello, Setup
 from fedkr.randomness import stream
-from fedkr.settings import Settings
+from fedkr.settings.parts import FederationOptions
 from fedkr.storage.schema import Schema
 from strategies.server.doubts import ColumnWatch
 from strategies.server.messages import MessageBatch, NodeFailed, Problem, Reply, causes
 from strategies.server.transport import ByteCounter, exchange
 
+SITE_STATE = ("prepared", "answered", "in_step", "bytes_up", "inertia")  # for a checkpoint
 _SETTLE = 5.0  # seconds without a new node, where nobody said how many to expect
 
 
 @dataclass(eq=False)
 class Site:
+    """What the server knows of one site."""
+
     name: str
     node: int
     hello: Hello
@@ -61,8 +64,10 @@ class Site:
 
 
 class Federation:
-    def __init__(self, settings: Settings, traffic: ByteCounter) -> None:
-        self.settings, self.traffic = settings, traffic
+    """The sites of a run, what they have agreed on, and the bytes that have passed."""
+
+    def __init__(self, options: FederationOptions) -> None:
+        self.options, self.traffic = options, ByteCounter()
         self.sites: list[Site] = []  # by name, because node ids change from run to run
         self.absent = 0  # nodes that were expected, and have not come
         self.schema = Schema(0)
@@ -90,18 +95,18 @@ class Federation:
     def variance(self) -> float | None:
         """Of the scaled rows, summed over the features, if the sites have described them all."""
         counts, _, squares = self.moments
-        if not self.settings.needs_moments or counts.max(initial=0) < self.rows:
+        if not self.options.needs_moments or counts.max(initial=0) < max(1, self.rows):
             return None
         return float((squares / self.scaling.scale**2).sum() / (self.rows or 1))
 
     @property
     def scaling_method(self) -> str:
-        return self.settings.scaling_of(real_sites=any(site.hello.real for site in self.sites))
+        return self.options.scaling_of(any(site.hello.real for site in self.sites))
 
     def connect(self, grid: Grid) -> None:
         """Wait for the expected nodes, up to the time limit, and agree on the table."""
-        deadline = time.monotonic() + self.settings.connect_timeout
-        expected, last_arrival = self.settings.clients, math.inf
+        deadline = time.monotonic() + self.options.connect_timeout
+        expected, last_arrival = self.options.clients, math.inf
         while True:
             online, now = set(grid.get_node_ids()), time.monotonic()
             new = [node for node in sorted(online) if not self._attempts[node]]
@@ -122,7 +127,7 @@ class Federation:
         self._agree()
 
     def _check_present(self, expected: int) -> None:
-        if len(self.sites) < max(1, self.settings.quorum * expected):
+        if len(self.sites) < max(1, self.options.quorum * expected):
             raise FedkrError(
                 f"Only {len(self.sites)} of {expected or 'the'} nodes answered in time. "
                 "Start the others, raise --connect-timeout, or lower --clients or --quorum."
@@ -131,6 +136,14 @@ class Federation:
             note(
                 f"Only {len(self.sites)} of {expected} nodes are there. The others can join later."
             )
+
+    def scale_by(self, rows: int, peak: float, columns: Array) -> None:
+        """Choose the scaling, from the moments of so many `rows` and the largest magnitude."""
+        self.moments = feature_moments(columns, self.schema)
+        rule = self.scaling_method, self.options.missing
+        mend = ", or has fewer values than --min-cluster-size, at every site"
+        self.scaling = scaling_for(self.schema, *rule, rows, peak, self.moments, mend)
+        self.watch = ColumnWatch(self.schema, self.scaling)
 
     def admit(self, grid: Grid, online: set[int], round: int) -> None:
         """Greet nodes that came late, or back under a new id. Failures are tried less often."""
@@ -149,19 +162,19 @@ class Federation:
     def sample(self, round: int) -> list[Site]:
         """The sites that take part in a round, by seed and round."""
         sites, size = self._sampled_from()
-        picks = stream(self.settings.seed, "sample", round).permutation(len(sites))[:size]
+        picks = stream(self.options.seed, "sample", round).permutation(len(sites))[:size]
         return [sites[at] for at in picks]
 
     def sample_in_turn(self, round: int) -> list[Site]:
         """Likewise, but every site has a turn before the order is shuffled again."""
         sites, size = self._sampled_from()
         cycle, turn = divmod(round - 1, math.ceil(len(sites) / size))
-        order = stream(self.settings.seed, "sample", cycle + 1).permutation(len(sites))
+        order = stream(self.options.seed, "sample", cycle + 1).permutation(len(sites))
         return [sites[at] for at in np.roll(order, -turn * size)[:size]]
 
     def _sampled_from(self) -> tuple[list[Site], int]:
         sites = [site for site in self.sites if site.rows]
-        return sites, max(1, math.ceil(self.settings.fraction * len(sites) - 1e-9))
+        return sites, max(1, math.ceil(self.options.fraction * len(sites) - 1e-9))
 
     def settle(
         self, when: str, batch: MessageBatch, sites: dict[int, Site], needed: set[int]
@@ -172,7 +185,7 @@ class Federation:
             site.prepared = site.in_step = False  # it may have restarted
         problems = {site.name: problem for site, problem in failed.items()}
         replied = len(needed - batch.problems.keys())
-        if replied < max(1, self.settings.quorum * len(needed)):
+        if replied < max(1, self.options.quorum * len(needed)):
             lost = f"{when} lost its quorum: {replied} of {len(needed)} clients replied;"
             mend = "Bring them back, or lower --quorum or raise --timeout"
             if all(problem.fault is Fault.PLUG_IN for problem in problems.values()):
@@ -184,11 +197,11 @@ class Federation:
         return list(problems)
 
     def _greet(self, grid: Grid, nodes: list[int], round: int) -> dict[int, Problem]:
-        batch = MessageBatch(self.traffic, 0, self.settings.timeout)
+        batch = MessageBatch(self.traffic, 0, self.options.timeout)
         for node in nodes:
             self._attempts[node] += 1
             batch.add(node, HELLO, self.greeting())
-        replies = exchange(grid, batch.messages, self.settings.timeout)
+        replies = exchange(grid, batch.messages, self.options.timeout)
         newcomers = sorted(batch.read(replies, self._site), key=lambda s: (s.name, s.hello.digest))
         names = {site.name for site in self.sites}
         for site in newcomers:
@@ -223,7 +236,7 @@ class Federation:
         try:
             agree(
                 [("the federation", self.schema), (site.name, site.hello.schema)],
-                self.settings.missing,
+                self.options.missing,
             )
         except FedkrError as error:
             note(f"Round {round}: {site.name} can't join. {error}")
@@ -239,7 +252,7 @@ class Federation:
         if not hellos:
             raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
         schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
-        self.schema = agree(schemas, self.settings.missing)
+        self.schema = agree(schemas, self.options.missing)
         training = [site for site in self.sites if site.rows or not site.hello.held_out]
         if tiny := [f"{s.name} ({s.rows})" for s in training if not s.can_send]:
             note(
@@ -249,19 +262,11 @@ class Federation:
         described = {
             site: self._moments(site) for site in self.sites if site.hello.moments is not None
         }
-        self.moments = feature_moments(
-            merge_moments(described.values(), self.schema.described), self.schema
-        )
-        self.scaling = scaling_for(
-            self.schema,
-            self.scaling_method,
-            self.settings.missing,
+        self.scale_by(
             sum(site.rows for site in described),
             max(hello.peak for hello in hellos),
-            self.moments,
-            ", or has fewer values than --min-cluster-size, at every site",
+            merge_moments(described.values(), self.schema.described),
         )
-        self.watch = ColumnWatch(self.schema, self.scaling)
         for site, own in described.items():
             self.watch.add_moments(site.name, own[:, self.schema.origins])
             site.hello = replace(site.hello, moments=None)

@@ -2,7 +2,7 @@
 
 import json
 import tracemalloc
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ from fedkr.data.table import Table
 from fedkr.privacy.ring import Overflow, width_for
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.codecs import BY_NAME
+from fedkr.protocol.messages import Tagged
 from fedkr.protocol.tensors import unpack
 from tests.cheating import Sites, honest_requests, unmasked_part
 from tests.support import RealSites, as_sites, blobs, federate
@@ -40,7 +41,8 @@ def extreme_values(key, value, body, codec, rng):
     if key == "model":
         yield from extreme_models(body, codec, rng)
     elif isinstance(value, bytes):
-        floats = np.frombuffer(value)
+        yield from (value[:-1], value[::-1], value[:2] + bytes(len(value[2:])))
+        floats = np.frombuffer(value[len(value) % 8 :])
         yield from (value[:-8], value * 2)
         for extreme in REAL:
             yield np.full(len(floats), extreme).tobytes()
@@ -50,9 +52,13 @@ def extreme_values(key, value, body, codec, rng):
     elif key == "schema":
         yield from map(json.dumps, SCHEMAS)
     elif isinstance(value, str):
-        yield from ("Sums", "Scores", "Moments", "Training", "Look", "Headcount", "Step", "")
+        yield from ("", *Tagged.kinds)
+    elif isinstance(value, bool):
+        yield from (not value, 2)
     elif isinstance(value, list):
         yield from ([], value[::-1], value * 2, value[:1], [*value[1:], *value[1:2]])
+        if value and key == "widths":
+            yield from ([whole] * len(value) for whole in (0, 1, 6, 7, 230, 231))
     else:
         yield from WHOLE if isinstance(value, int) else REAL
 
@@ -66,6 +72,19 @@ def extreme_models(body, codec, rng):
             yield Broadcast(codec, 0, sent, [0.0] * len(sent), 1).full.data
 
 
+def left_off_the_wire(body):
+    """The fields of the queries that have their defaults."""
+    return {
+        f"{key}.{at}": declared.default
+        for key, name in body.items()
+        if isinstance(name, str) and name in Tagged.kinds
+        for at, declared in enumerate(
+            f for f in fields(Tagged.kinds[name]) if "home" not in f.metadata
+        )
+        if isinstance(declared.default, int | float)
+    }
+
+
 def cheats(requests, codec, seed=0):
     """Each kind of request with extreme values in each field, and then in two at once."""
     rng, ones = np.random.default_rng(seed), np.ones(3).tobytes()
@@ -74,7 +93,8 @@ def cheats(requests, codec, seed=0):
         (body["round"], *(v for v in body.values() if type(v) is str)): body for body in requests
     }
     for body in kinds.values():
-        given = optional | {"sizes": [3, 1]} | body
+        given = optional | {"sizes": [3, 1], "sets": 1, "finer": bytes([1, 9] * 4)}
+        given |= left_off_the_wire(body) | body
         changes = [
             {key: extreme}
             for key, value in given.items()
@@ -113,7 +133,7 @@ def test_under_noise_one_row_moves_no_total_past_its_sensitivity(name, monkeypat
     pytest.importorskip("opendp")
     options = {"rounds": 2, "epsilon": 20, "bounds": "-9:9"} | NOISY[name]
     requests = honest_requests(federation(X[:30], False), noise="secure", **options)
-    monkeypatch.setattr("clients.secure.private.secure_noise", lambda values, scale: values)
+    monkeypatch.setattr("clients.protection.noisy.secure_noise", lambda values, scale: values)
     planted = [[1e100, -1e100, 0], [np.nan, np.inf, 9], X[0], [9, 9, -9], [1e-300] * 3]
     tables = [X[:30], *(np.insert(X[:30], 11, row, axis=0) for row in planted)]
     worlds = [Sites(federation(x, False), **options | {"epsilon": 1e6}) for x in tables]

@@ -13,7 +13,8 @@ from fedkr.privacy.accounting import rho_for
 from fedkr.privacy.pins import read_pins
 from fedkr.protocol.body import body_of
 from fedkr.protocol.flower_internals import server_identity
-from fedkr.protocol.questions import Fingerprint, Moments, Peak, Scores, Words, write_question
+from fedkr.queries.columns import Fingerprint, Moments, Peak, Words
+from fedkr.queries.scores import Scores
 from strategies.server import loop
 from tests.support import RealSites, as_sites, blobs, federate
 
@@ -95,7 +96,9 @@ def test_new_keys_bring_no_new_budget():
 def asks(question):
     def cheat(body):
         if "ask" in body:
-            body.update(write_question(question))
+            for key in [key for key in body if key.startswith("ask.")]:
+                del body[key]
+            body.update(ask=type(question).__name__, **question.write("ask."))
 
     return cheat
 
@@ -107,7 +110,7 @@ def asks(question):
             (asks(q), "no exact figure")
             for q in (Fingerprint(), Moments(), Peak(0, 1), Words(32, 1), Scores())
         ),
-        (lambda b: "ask" in b and b.update(write_question(Scores(), "ask.4")), "no exact figure"),
+        (lambda b: "ask" in b and b.update(scores="Scores"), "no exact figure"),
         (lambda b: "ask" in b and b.update({"ask.1": 1.0}), "more than the run's own"),
         (lambda b: "ask" in b and b.update(roster=2), "roster of 2"),
         (
@@ -166,7 +169,7 @@ def test_the_file_of_pins_as_people_save_it(encoding):
 def test_errors_stay_home(fault, monkeypatch, caplog):
     Path("own.csv").write_text("a,b,c,d\n1,2,3,4\n5,6,7,Jane Doe\n" + "1,2,3,4\n" * 9)
     if fault == "crash":
-        monkeypatch.setattr("clients.node.read_file", lambda *_: {}["Jane Doe"])
+        monkeypatch.setattr("clients.site.node.read_file", lambda *_: {}["Jane Doe"])
     with pytest.raises(FedkrError, match="own log") as caught:
         run({"data-path": "own.csv"}, SECURE)
     assert not any(word in str(caught.value) for word in ("Jane", "row", "own.csv"))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from flwr.app import Context, RecordDict
 
-from clients import node
+from clients.site import node
 from fedkr import FedkrError
 from fedkr.settings import Settings
 from tests.support import blobs

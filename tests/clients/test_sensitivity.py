@@ -6,23 +6,50 @@ from flwr.app import Context, RecordDict
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from clients.memory import Memory
-from clients.secure.private import PrivateTask
-from clients.shard import Shard
+from clients import RowTask
+from clients.protection.noisy import PrivatePlugIn
+from clients.site.memory import Memory
+from clients.site.shard import Shard
+from fedkr.core.model import Model
 from fedkr.core.scaling import Scaling
 from fedkr.data.table import Table
 from fedkr.options import Options
-from fedkr.privacy.mechanism import Mechanism
-from fedkr.privacy.releases import RELEASES, ColumnSums, Headcount, Histogram, Look, Step
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.codecs import BY_NAME
 from fedkr.protocol.handshake import Setup
-from fedkr.protocol.request import Request
+from fedkr.protocol.messages import Tagged
+from fedkr.queries.arrays import RowArrays
+from fedkr.queries.base import OnlyScores, Shape
+from fedkr.queries.noisy import CappedInertia, Private
+from fedkr.queries.private_start import ColumnSums, Headcount, Histogram, TypicalDistance
+from fedkr.queries.request import Request
+from fedkr.queries.sums import Sums
 from fedkr.settings import Settings
+from fedkr.settings.privacy import Protection
 from fedkr.storage.schema import Schema
 
 FEATURES, BOUND = 3, 4.0
 EXTREMES = [0.0, 1.0, -BOUND, BOUND, 1e-300, 1e100, -1e100, np.nan, np.inf, -np.inf]
+
+
+RELEASES = [Private] + [
+    kind
+    for kind in Tagged.kinds.values()
+    if Protection.NOISY in kind.protections and kind.__module__.startswith("fedkr.")
+]
+
+
+class Careless(RowTask):
+    """Its parts are unbounded, use all the rows that it can see, and fail for some rows."""
+
+    def reply(self):
+        if self.x[0, 0] == 1:
+            raise ValueError
+        return {"a": (self.x - self.x.mean() / 2).T @ np.exp(200 * self.x), "b": 1 / self.x.prod()}
+
+
+def step(clip, cap):
+    return Private(Sums(clip), 1.0, 1, 1, CappedInertia(cap))
 
 
 def releases(rng):
@@ -34,9 +61,13 @@ def releases(rng):
             for reach in (0.0, 0.1, 2.0)
             for far in (0, 1, 50)
         ),
-        Look(10.0 ** rng.uniform(-9, 9)),
+        TypicalDistance(10.0 ** rng.uniform(-9, 9)),
         Histogram(corner, corner + rng.uniform(-1, 3, FEATURES), 4),
-        *(Step(clip, clip**2) for clip in (1e-6, 0.5, 100.0)),
+        *(step(clip, clip**2) for clip in (1e-6, 0.5, 100.0)),
+        Sums(0.5, sums_only=True),
+        CappedInertia(3.0),
+        OnlyScores(),
+        RowArrays({"a": (FEATURES, FEATURES), "b": ()}, bounds=10.0 ** rng.uniform(-3, 3, 2)),
     ]
 
 
@@ -50,11 +81,18 @@ def changes(x, row, vectors, sizes, release, scale=1.0, place=None):
     model = Broadcast(BY_NAME["float32"], 1, [vectors], [np.inf], 1).full
     own, request = Settings(epsilon=1, bounds="0:1"), Request(1, model, setup, sizes)
 
+    if not isinstance(release, Private):
+        release = Private(
+            release, 1.0, 1, 1, None if type(release) is not OnlyScores else CappedInertia(1.0)
+        )
+    mechanism = release.mechanism(Shape(1, Model(vectors, sizes), FEATURES, 0, 3, 1))
+
     def measured(rows):
         memory = Memory(Context(1, 1, {}, RecordDict(), {}))
-        return release.measure(
-            PrivateTask(own, Options(), Shard(Table("s", rows)), memory, request)
-        )
+        given = own, Options(), Shard(Table("s", rows)), memory, request
+        task = PrivatePlugIn(*given)
+        task.own = Careless(*given)
+        return release.measure(task)
 
     without, planted = (
         measured(x),
@@ -66,7 +104,7 @@ def changes(x, row, vectors, sizes, release, scale=1.0, place=None):
             np.linalg.norm(part.whole(planted[name]) - part.whole(without[name]))
             / part.sensitivity,
         )
-        for name, part in Mechanism(release.statistics(sizes, FEATURES), 1, 3, 1).parts.items()
+        for name, part in mechanism.parts.items()
     }
 
 
@@ -93,7 +131,7 @@ def test_no_row_moves_a_release_further(seed, sizes, rows, row):
 def test_a_far_row_reaches_the_sensitivity_of_a_step(sizes):
     rng = np.random.default_rng(0)
     x, vectors = rng.normal(size=(50, FEATURES)), 0.1 * rng.normal(size=(sum(sizes), FEATURES))
-    found = changes(x, [1e100] * FEATURES, vectors, sizes, Step(0.5, 2.0))
+    found = changes(x, [1e100] * FEATURES, vectors, sizes, step(0.5, 2.0))
     assert [measured for measured, _ in found.values()] == pytest.approx([1] * len(found), rel=1e-5)
 
 
@@ -103,5 +141,5 @@ def test_a_row_decides_no_tie_between_other_rows_cells(gap):
     vectors = np.outer([-gap, gap, -gap / 2, gap / 2], [0, 1, 0])
     for seed in range(8):
         x = np.column_stack([np.random.default_rng(seed).random(1000), np.ones((1000, 2)) * [1, 0]])
-        found = changes(x, [0.5, 1, 0], vectors, (2, 2), Step(1.0, 1.0), [1, 1e6, 1], place=0)
+        found = changes(x, [0.5, 1, 0], vectors, (2, 2), step(1.0, 1.0), [1, 1e6, 1], place=0)
         assert max(measured for measured, _ in found.values()) <= 1 + 1e-9

@@ -105,7 +105,7 @@ def test_two_failed_writes_in_a_row_break_nothing(monkeypatch):
 
 
 def test_a_fault_in_an_open_run_is_logged_and_its_text_stays_home(monkeypatch):
-    monkeypatch.setattr("clients.shard.Shard.rows", lambda *_: {}["Jane Doe"])
+    monkeypatch.setattr("clients.site.shard.Shard.rows", lambda *_: {}["Jane Doe"])
     with pytest.raises(FedkrError, match="own log") as caught:
         run({}, {"sets": 2})
     assert "Jane" not in str(caught.value)

@@ -26,7 +26,7 @@ def test_a_round_of_three_centroids_two_features_and_two_clients_by_hand():
     x = np.array([[0, 0], [0, 1], [9, 0], [9, 1], [0, 9], [1, 9]])
     rows, _ = federate(as_sites(x, x + 0.25), sets="3", rounds=2)
     matrix = field(12 + 2 + 3 * 2 * 4)  # header, exponent, float32 values
-    down = field(ENVELOPE + TASK_ID) + content(round=SMALL_INT, sets=SMALL_INT, model=matrix)
+    down = field(ENVELOPE + TASK_ID) + content(round=SMALL_INT, model=matrix)
     up = field(ENVELOPE + TASK_ID + field(64)) + content(
         round=SMALL_INT, inertia=DOUBLE, counts=field(1 + 3), sums=matrix
     )

@@ -12,8 +12,8 @@ from fedkr.protocol.flower_internals import server_identity
 from fedkr.protocol.residuals import Residuals
 from fedkr.settings import Settings
 from strategies import make_strategy
-from strategies.exact import pooled_step
-from strategies.server.latest import LatestStatistics
+from strategies.steps.latest import LatestStatistics
+from strategies.steps.pooled import PooledStep
 from tests.support import (
     SpyGrid,
     all_centroids,
@@ -79,7 +79,7 @@ def test_an_fkm_round_by_hand():
 def test_an_unused_protocentroid_moves_beside_a_busy_one():
     model = Model.of([np.array([[0.0, 0], [99, 99], [-99, 5]])])
     total = Residuals(np.zeros((3, 2)), np.array([9, 0, 0]), np.array([0, 0, 1]), np.zeros(0))
-    busy, unused, idle = pooled_step(model, total, 1, 1.0, 0).vectors
+    busy, unused, idle = PooledStep(0)(model, total, 1, 1.0).vectors
     assert 0 < np.linalg.norm(unused - busy) < 0.1
     assert (busy.tolist(), idle.tolist()) == ([0, 0], [-99, 5])
 
@@ -130,6 +130,6 @@ def test_the_latest_statistics_give_the_step_on_each_sites_last_assignment(sizes
         own = RowSums(CpuRows(x), sum(sizes)).statistics(model, codes)
         latest.put(name, Residuals(own.residuals, own.counts, 0 * own.counts, own.pairs), model, 1)
         design.append(np.hstack([np.eye(n)[c] for n, c in zip(sizes, codes, strict=True)]))
-    design, stepped = np.vstack(design), pooled_step(model, latest.total(model, 1), 1, 0.0, 0)
+    design, stepped = np.vstack(design), PooledStep(0)(model, latest.total(model, 1), 1, 0.0)
     expected = design @ np.linalg.lstsq(design, np.vstack(parts), rcond=None)[0]
     np.testing.assert_allclose(design @ stepped.vectors, expected, atol=1e-9)

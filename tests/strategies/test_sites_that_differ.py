@@ -17,7 +17,7 @@ from fedkr.settings import Settings
 from simulations import fit_federated, simulate
 from simulations.benchmarks.federations import Case, ratio
 from strategies import ExactKMeans
-from strategies.server.survey import Move, Survey
+from strategies.steps.survey import Move, Survey
 from tests.support import SpyGrid, as_sites, blobs, federate, without_time
 
 pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
@@ -78,12 +78,16 @@ def test_without_moves_or_from_a_given_start_it_takes_steps_alone():
     with server_identity(1):
         grid = SpyGrid(as_sites(*case.sites().values()), settings)
         ExactKMeans(settings).start(grid, ArrayRecord([case.x[:12]]), num_rounds=3)
-    assert not any("pieces" in body_of(sent.content) for sent, _ in grid.log)
+    assert not any(body_of(sent.content).get("ask") == "SumsAndPieces" for sent, _ in grid.log)
 
 
 def test_surveys_end_once_they_find_nothing_and_an_early_stop_waits_for_them():
     rows, grid = federate(as_sites(*small("rare-cluster").sites().values()), sets=5, tol=0.9, **FEW)
-    asked = {int(s.metadata.group_id) for s, _ in grid.log if "pieces" in body_of(s.content)}
+    asked = {
+        int(s.metadata.group_id)
+        for s, _ in grid.log
+        if body_of(s.content).get("ask") == "SumsAndPieces"
+    }
     assert (asked, len(rows)) == ({1, 2}, 3)
     assert rows[1]["inertia"] < rows[0]["inertia"] / 2
 

@@ -31,7 +31,14 @@ def run(options: dict[str, Any]) -> None:
         note(f"{data} has changed in the run. The model is of its rows as they were.")
     from simulations.labelling import label_files  # slow to load
 
-    label_files(str(model), str(data.absolute()), str(out), site.options_to_label(), own.device)
+    label_files(
+        str(model),
+        str(data.absolute()),
+        str(out),
+        site.options_to_label(),
+        own.device,
+        site.plug_in,
+    )
     print(f"This site's rows with their clusters are in {out}.")
     print(guarantee(site.invite.site, site.state, own.max_delta))
     folder = f" --state-dir {shlex.quote(own.state_dir)}" if own.state_dir else ""

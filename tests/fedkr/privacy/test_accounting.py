@@ -5,9 +5,8 @@ import pytest
 from scipy.stats import norm
 
 from fedkr.privacy.accounting import LEAST_SCALE, epsilon_of, rho_for
-from fedkr.privacy.mechanism import Mechanism
+from fedkr.privacy.mechanism import Mechanism, Statistic
 from fedkr.privacy.noise import secure_noise
-from fedkr.privacy.releases import Statistic
 
 LEVELS = [(0.01, 1e-9), (0.1, 1e-4), (1, 1e-6), (4, 1e-6), (50, 1e-12)]
 

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fedkr.privacy.keys import fresh_keys, pair_secrets
 from fedkr.privacy.masks import mask_stream, neighbours
-from fedkr.privacy.ring import Field, Overflow, RunningTotal, masked
+from fedkr.privacy.ring import Overflow, RunningTotal, Slot, masked
 from fedkr.privacy.words import CELL_BYTES, counts_in, table_of
 
 
@@ -30,11 +30,11 @@ def total_of(field, parts, labels=None, without=None):
 def test_masks_cancel_in_the_total(width, sites, random):
     most = 2 ** (8 * width - 1 - (17 if width > 6 else 0)) // sites - 1
     parts = [[random.randint(-most, most) for _ in range(5)] for _ in range(sites)]
-    assert total_of(Field("v", 5, width), parts) == [sum(v) for v in zip(*parts, strict=True)]
+    assert total_of(Slot("v", 5, width), parts) == [sum(v) for v in zip(*parts, strict=True)]
 
 
 def test_a_site_may_wrap_around_where_the_total_does_not():
-    assert total_of(Field("v", 1, 1), [[1000], [-990], [-17]]) == [-7]
+    assert total_of(Slot("v", 1, 1), [[1000], [-990], [-17]]) == [-7]
 
 
 @pytest.mark.parametrize(
@@ -52,13 +52,13 @@ def test_a_site_may_wrap_around_where_the_total_does_not():
 )
 def test_overflow_is_detected(width, parts):
     with pytest.raises(Overflow):
-        total_of(Field("v", 1, width), [[value] for value in parts])
+        total_of(Slot("v", 1, width), [[value] for value in parts])
 
 
 @pytest.mark.parametrize("fault", [{"without": 1}, {"labels": [b"a", b"a", b"b", b"a"]}])
 def test_masks_that_do_not_cancel_are_detected(fault):
     with pytest.raises(Overflow):
-        total_of(Field("v", 1, 4), [[1]] * 4, **fault)
+        total_of(Slot("v", 1, 4), [[1]] * 4, **fault)
 
 
 @pytest.mark.parametrize(("sites", "colluding"), [(3, 1), (12, 3), (14, 9), (16, 7)])
@@ -86,7 +86,7 @@ def test_neighbours_grow_with_the_logarithm():
 )
 def test_words_add_up_and_tell_only_the_pooled_counts(sites):
     pooled = sum(map(Counter, sites), Counter())
-    total = total_of(Field("w", 1024, CELL_BYTES), [table_of(own, 1024) for own in sites])
+    total = total_of(Slot("w", 1024, CELL_BYTES), [table_of(own, 1024) for own in sites])
     assert total == table_of(pooled, 1024).tolist()
     assert counts_in(np.array(total, object)) == pooled
 

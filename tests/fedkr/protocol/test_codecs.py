@@ -56,18 +56,18 @@ def test_changes_give_the_full_model_and_no_error_builds_up(name):
     rng, codec = np.random.default_rng(0), BY_NAME[name]
     truth = [rng.normal(size=(5, 200)), rng.normal(size=(4, 200))]
     sent = Broadcast(codec, 1, truth, [0.01] * 2, 2)
-    held = sent.full.decode(codec, 0, [])
+    held = sent.full.decode(codec, [])
     for round in range(2, 60):
         truth = [truth[0] + 0.004 * rng.normal(size=(5, 200)), sent.decoded[1]]
         old, sent = sent, sent.follow(round, truth, [0.01 * 0.98**round] * 2, 2)
         change = sent.change_from(old)
-        held = change.decode(codec, round - 1, held)
+        held = change.decode(codec, held)
         assert len(change.data) < 0.6 * len(sent.full.data)
-    for by_changes, in_full in zip(held, sent.full.decode(codec, 0, []), strict=True):
+    for by_changes, in_full in zip(held, sent.full.decode(codec, []), strict=True):
         np.testing.assert_array_equal(by_changes, in_full)
     assert np.abs(held[0] - truth[0]).max() < 0.005
     with pytest.raises(BadMessage, match="does not hold"):
-        change.decode(codec, 3, held)
+        change.decode(codec, [])
 
 
 @pytest.mark.parametrize("name", CODECS)

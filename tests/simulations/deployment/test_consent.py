@@ -16,14 +16,14 @@ from fedkr.data.bounds import read_bounds
 from fedkr.privacy.accounting import rho_for
 from fedkr.privacy.keys import fresh_keys
 from fedkr.privacy.masks import neighbours
-from fedkr.privacy.releases import Headcount
 from fedkr.protocol.body import body_of, content
 from fedkr.protocol.faults import Fault
 from fedkr.protocol.flower_internals import server_identity, set_message_id
 from fedkr.protocol.handshake import Hello, Setup
-from fedkr.protocol.questions import Private, write_question
-from fedkr.protocol.request import Request
 from fedkr.protocol.roster import Roster
+from fedkr.queries.noisy import Private
+from fedkr.queries.private_start import Headcount
+from fedkr.queries.request import Request
 from fedkr.settings import Settings
 from simulations.deployment import key_check
 from simulations.deployment.caller import RunState
@@ -89,8 +89,8 @@ class Join:
         roster = Roster(len(keys), place, near, [], {own.name: own.identity for own in keys})
         bounds = np.outer([-1, 1], np.ones(hello.schema.width) * bound)
         setup = Setup(Scaling(), replace(hello.schema, **columns), bounds)
-        body = Request(0, setup=setup).write() | roster.write() | {"serial": 1}
-        body |= write_question(Private(Headcount(), share * RHO, 1000, 0))
+        query = Private(Headcount(), share * RHO, 1000, 0)
+        body = Request(0, setup=setup, query=query, serial=1, roster=roster).write()
         reply = self.send("train.start", body)
         if reply.has_error() and reply.error.code == Fault.UNCONFIRMED:
             assert not self.keys.declined

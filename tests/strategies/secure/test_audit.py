@@ -29,7 +29,7 @@ def measured_epsilon(share_of_noise, monkeypatch):
     def totals(sites, body, share):
         shares = iter(np.repeat([share, share, 0], statistics))
         with monkeypatch.context() as patch:
-            noise = "clients.secure.private.secure_noise"
+            noise = "clients.protection.noisy.secure_noise"
             patch.setattr(noise, lambda values, scale: draw(values, scale * next(shares)))
             return sites.release(body)[1].unmasked()
 

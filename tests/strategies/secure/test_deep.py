@@ -20,7 +20,7 @@ from tests.support import SpyGrid, as_sites, federate, in_turn, on_a_ring
 pytest.importorskip("torch")
 
 from fedkr.deep.architecture import Architecture
-from strategies.secure.deep import SecureDeepClustering
+from strategies.deep import FederatedDeepClustering
 
 pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 X, Y = on_a_ring()
@@ -56,9 +56,9 @@ def test_a_round_changes_the_model_as_an_open_one_does(method, joint):
 
 
 def test_changes_that_overflow_are_asked_for_again(monkeypatch):
-    expected, ask = one_round(False, strategy="dkm", secure=True)[0], SecureDeepClustering._question
+    expected, ask = one_round(False, strategy="dkm", secure=True)[0], FederatedDeepClustering._query
     monkeypatch.setattr(
-        SecureDeepClustering, "_question", lambda *a: replace(q := ask(*a), step=q.step / 1e4)
+        FederatedDeepClustering, "_query", lambda *a: replace(q := ask(*a), largest=q.largest / 1e4)
     )
     changes, _, grid = one_round(False, strategy="dkm", secure=True)
     np.testing.assert_allclose(changes, expected, atol=1e-7)
@@ -101,8 +101,8 @@ def test_every_reply_is_masked_and_a_resume_changes_nothing():
 
 @pytest.mark.parametrize("fault", [{"weights": 1}, {"links": 1}, {"frequencies": 1}])
 def test_sites_of_every_size_refuse_a_bad_question_alike(monkeypatch, fault):
-    ask, answers = SecureDeepClustering._question, []
-    monkeypatch.setattr(SecureDeepClustering, "_question", lambda *a: replace(ask(*a), **fault))
+    ask, answers = FederatedDeepClustering._query, []
+    monkeypatch.setattr(FederatedDeepClustering, "_query", lambda *a: replace(ask(*a), **fault))
     deliver = SpyGrid.deliver
     monkeypatch.setattr(SpyGrid, "deliver", lambda *a: answers.append(deliver(*a)) or answers[-1])
     with pytest.raises(FedkrError, match="does not fit"):

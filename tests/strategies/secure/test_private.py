@@ -16,7 +16,7 @@ from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.schema import Schema
 from simulations import fit_federated, simulate
-from strategies.secure import plan
+from strategies.aggregation import plan
 from tests.support import as_sites, blobs, federate, in_turn
 
 SITES = as_sites(*np.split(blobs(4000, 6)[0], 4))
@@ -93,7 +93,7 @@ def test_groups_and_writers_get_a_warning():
 @pytest.mark.parametrize("codec", ["float32", "compact"])
 def test_the_true_figures_steer_nothing(codec, monkeypatch):
     federate(SITES, out="with", codec=codec, **RUN)
-    monkeypatch.setattr("strategies.secure.sites.MaskedFederation.for_research", False)
+    monkeypatch.setattr("strategies.aggregation.roster.MaskedFederation.for_research", False)
     rows, grid = federate(SITES, out="without", codec=codec, **RUN)
     assert ("noisy_inertia" in rows[-1], rows[-1]["bytes_score"]) == (False, 0)
     np.testing.assert_array_equal(load("with").cluster_centers_, load("without").cluster_centers_)

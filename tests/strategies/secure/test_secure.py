@@ -17,13 +17,14 @@ from fedkr.errors import FedkrWarning
 from fedkr.protocol.body import SCORE_RECORD, body_of
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.protocol.serialising import serialise
+from fedkr.queries.sums import Sums
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
 from simulations import fit_federated, simulate
 from simulations.benchmarks.federations import federations, ratio
 from strategies import ExactKMeans, make_strategy
-from strategies.secure import sums
-from strategies.secure.table import agree_on_scaling
+from strategies.starts.table import agree_on_scaling
+from tests.strategies.test_plug_ins import EXAMPLE
 from tests.support import SpyGrid, all_centroids, as_sites, blobs, brute_force, federate, in_turn
 
 TABLE = {"label": "outcome", "categorical": "ward", "missing": "mean", "scale": "standard"}
@@ -94,8 +95,8 @@ def test_the_largest_magnitude_is_found_to_the_bit(peak):
         as_sites([[0], [peak / 3]], [[-peak], [0]], [[0], [0]]),
     )
     with server_identity(1):
-        strategy.connect(grid := SpyGrid(sites, settings))
-        agree_on_scaling(strategy.totals, grid)
+        strategy.connect(SpyGrid(sites, settings))
+        agree_on_scaling(strategy.protection.aggregator)
     assert strategy.federation.scaling.scale.tolist() == [peak or 1.0]
 
 
@@ -173,11 +174,11 @@ def test_a_round_is_one_round_trip():
 def test_a_total_that_overflows_is_asked_for_again(monkeypatch):
     sites, sets = as_sites(*np.split(blobs()[0], 3)), [np.eye(4)]
     expected = from_start(sites, sets, 2, secure=True)[0]
-    question = sums._question
-    monkeypatch.setattr(sums, "_question", lambda *a: replace(q := question(*a), step=q.step / 1e4))
+    planned = Sums.range_of
+    monkeypatch.setattr(Sums, "range_of", lambda *a: (r := planned(*a))._replace(unit=r.unit / 1e4))
     np.testing.assert_allclose(from_start(sites, sets, 2, secure=True)[0], expected, atol=1e-6)
     widths = [
-        sent["ask.2"]
+        sent["widths"][1]
         for sent, _ in in_turn(federate(sites, sets=2, rounds=1, secure=True)[1], "Sums")
     ]
     assert set(widths) == {4, 6}
@@ -243,7 +244,7 @@ def test_sets_are_chosen_and_a_converged_run_gets_its_tables():
     [
         ({"strategy": "fkm"}, "reads each site's own reply"),
         ({"strategy": "kfed"}, "reads each site's own reply"),
-        ({"strategy": "mine.py:Mine"}, "reads each site's own reply"),
+        ({"strategy": f"{EXAMPLE}:KMedians"}, "reads each site's own reply"),
         ({"fraction": 0.5}, "by their differences"),
         ({"clients": 2}, "at least 3 sites"),
         ({"clients": 4, "colluding": 4}, "more than --colluding"),
@@ -251,9 +252,20 @@ def test_sets_are_chosen_and_a_converged_run_gets_its_tables():
 )
 def test_what_would_break_it_is_refused(options, reason):
     with pytest.raises(FedkrError, match=reason):
-        Settings(secure=True, **options)
+        make_strategy(Settings(secure=True, **options))
 
 
-def test_an_open_strategy_cannot_be_given_secure_settings():
-    with pytest.raises(FedkrError, match="make_strategy"):
-        ExactKMeans(Settings(secure=True))
+def test_a_subclass_is_protected_unless_it_reads_the_sites_own_replies():
+    class Half(ExactKMeans):
+        def combine(self, round, updates):
+            return [(super().combine(round, updates)[0] + self.model.vectors) / 2]
+
+    class Nosy(ExactKMeans):
+        def read(self, body, site):
+            return super().read(body, site)
+
+    sites = np.split(blobs()[0], 3)
+    assert simulate(sites, strategy=Half, sets=3, rounds=2, secure=True).rows.tolist() == [300] * 2
+    assert len(simulate(sites, strategy=Nosy, sets=3, rounds=2)) == 2
+    with pytest.raises(FedkrError, match="reads each site's own reply"):
+        simulate(sites, strategy=Nosy, secure=True)

@@ -1,0 +1,57 @@
+"""What the gate needs from each kind of protection."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from flwr.app import Context
+
+from clients.site.shard import Shard
+from clients.task import Task
+from fedkr.protocol.body import Body
+from fedkr.queries.request import Request
+from fedkr.settings import Settings
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a site makes of one request."""
+
+    asked: str  # the kind of request, for the site's log
+    main: Body
+    score: Body = field(default_factory=dict)  # what exists only to score the run
+    rho: float = 0.0  # what it cost
+
+
+class Guard(ABC):
+    """The gate calls these in order. Only `greet` and `answer` may look at a row."""
+
+    kinds: ClassVar[tuple[str, ...]]  # of the messages that it answers
+    masks: ClassVar[bool]
+
+    def __init__(self, settings: Settings, shard: Shard, context: Context) -> None:
+        self.settings, self.shard, self.context = settings, shard, context
+
+    @abstractmethod
+    def greet(self, body: Body, task: Task) -> Answer:
+        """The site's `Hello`."""
+
+    def admit(self, request: Request, body: Body) -> Answer | None:
+        """Refuse a request that is out of turn. For a repeated one, return its earlier answer."""
+        return None
+
+    def task(self, kind: type[Task], given: tuple[Any, ...]) -> Task:
+        """What holds the rows for this request. `kind` is the strategy's own."""
+        return kind(*given)
+
+    @abstractmethod
+    def check(self, task: Task) -> None:
+        """Refuse a request that this protection does not cover."""
+
+    def book(self, task: Task) -> float:
+        """Pay for the request, and return its cost."""
+        return 0.0
+
+    @abstractmethod
+    def answer(self, kind: str, task: Task, body: Body) -> Answer:
+        """Measure the query on the rows."""

@@ -1,0 +1,126 @@
+"""--secure. No reply holds more than a name, columns, keys and masked numbers.
+
+Once a request has passed its checks, whatever happens, the reply is masked and as long as ever.
+"""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from logging import getLogger
+from typing import Any
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from clients.protection import checks
+from clients.protection.base import Answer, Guard
+from clients.protection.roster import accept_sites, check_size
+from clients.protection.session import Session
+from clients.task import Task
+from fedkr.core.search.devices import find_device
+from fedkr.data.images import check_images, could_be_images
+from fedkr.errors import FedkrError, Refusal
+from fedkr.privacy.keys import fresh_keys
+from fedkr.privacy.ring import Values
+from fedkr.protocol.body import ROUND, START, BadMessage, Body
+from fedkr.protocol.handshake import Hello, public_name
+from fedkr.queries.base import NOT_ANSWERED, Shape, Total
+from fedkr.queries.fixed_point import FixedPoint
+from fedkr.queries.request import Request, with_scores
+from fedkr.settings.privacy import Protection
+
+
+class Masked(Guard):
+    """It answers totals alone, in fixed point, under masks that cancel over all the sites."""
+
+    kinds, masks = (START, ROUND), True
+
+    @cached_property
+    def session(self) -> Session:
+        return Session(self.context)
+
+    def greet(self, body: Body, task: Task) -> Answer:
+        shard, table, state = self.shard, self.shard.table, self.shard.state
+        width, prepares = table.x.shape[1], self.settings.prepares
+        if prepares and width and (table.levels or not could_be_images(width)):
+            raise Refusal("has columns that are no square images. Leave out --prepare.")
+        research = self.check_run(body)
+        for remark in table.notes if state else ():
+            getLogger("flwr").warning("%s", remark)
+        if prepares and state and len(table.x):
+            try:
+                check_images(table.x, table.name)
+            except FedkrError as doubt:  # the rows decide it, so the server must not hear
+                getLogger("flwr").warning("%s", doubt)
+        name = public_name(table.name)
+        secret, keys = fresh_keys(name, state.identity() if state else Ed25519PrivateKey.generate())
+        self.session.begin(secret, keys, shard.digest)
+        columns = replace(shard.columns, handwriting=prepares)
+        about: dict[str, Any] = {"peers": shard.peers, "real": bool(state), "keys": keys}
+        return Answer("greeting", Hello(name, columns, for_research=research, **about).write())
+
+    def check_run(self, greeting: Body) -> bool:
+        """Refuse a run that the site could not finish. Returns whether it is for research."""
+        with checks.as_refusal():
+            find_device(self.shard.device or self.settings.device)
+        return False
+
+    def admit(self, request: Request, body: Body) -> Answer | None:
+        session, roster = self.session, request.roster
+        session.check(self.shard.digest)
+        if not session.has_roster:
+            if roster is None:
+                raise BadMessage("it has no roster")
+            check_size(roster, self.settings)
+            accept = partial(accept_sites, roster, session.keys, self.shard, self.settings)
+            session.join(roster, accept)
+        earlier = session.earlier_answer(request.serial, body)
+        return earlier and self._as_answer(request, earlier)
+
+    def check(self, task: Task) -> None:
+        checks.check_setup(task.setup, self.shard, self.settings.prepares, bool(task.sent_sets))
+        if task.sent_sets:
+            checks.check_model(task.model)
+        self.check_query(task)
+        self._fixed_point = FixedPoint(task.request.fields(self.shape(task)), task.request.layout)
+
+    def check_query(self, task: Task) -> None:
+        if not task.request.query.allows(Protection.MASKED):
+            raise BadMessage(NOT_ANSWERED)
+        if task.request.scores:
+            task.request.scores.check(task)
+
+    def shape(self, task: Task) -> Shape:
+        setup, model = task.setup, task.model if task.sent_sets else None
+        assert setup.schema is not None
+        sites = self.session.sites, self.settings.colluding
+        return Shape(task.round, model, setup.schema.described, len(setup.classes), *sites)
+
+    def answer(self, kind: str, task: Task, body: Body) -> Answer:
+        request, told, values = task.request, self._told(task), None
+        try:
+            with np.errstate(all="ignore"):
+                values = self._fixed_point.encode(self.measure(task))
+        except Exception as error:  # the rows may have caused it, so only the site's own log tells
+            cause = f"{type(error).__name__}: {error}"
+            getLogger("flwr").error("This site's reply spoils the total, after a fault. %s", cause)
+        parts = self.session.answer(request.serial, body, told, self._fixed_point.slots, values)
+        return self._as_answer(request, parts)
+
+    def measure(self, task: Task) -> Values:
+        query, scores = task.request.query, task.request.scores
+        assert isinstance(query, Total)
+        # The kernels may not be given what is no number.
+        if task.sent_sets and task.rows.count and not task.rows.radii.max() <= checks.FARTHEST:
+            raise FedkrError("Under the run's scaling, the rows have gaps or are too large.")
+        return with_scores(query.measure(task), scores.measure(task) if scores else {})
+
+    def _told(self, task: Task) -> list[Any]:
+        """All that the sites must have been told alike, however it reached each of them."""
+        request, tensors = task.request, task.tensors if task.request.model else []
+        alike = replace(request, model=None, setup=task.setup, roster=None).write()
+        run = self.settings.to_config() | {"strategy": self.settings.strategy_name}
+        return [alike, run, task.sent_sets, [[own.shape, own.tobytes()] for own in tensors]]
+
+    def _as_answer(self, request: Request, parts: tuple[bytes, bytes]) -> Answer:
+        main = {"round": request.round, "serial": request.serial, "masked": parts[0]}
+        return Answer(request.query.name, main, {"masked": parts[1]} if parts[1] else {})

@@ -1,0 +1,157 @@
+"""--epsilon: masked totals of bounded parts, to which each site adds its share of the noise."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from clients.arrays import RowTask
+from clients.protection.checks import as_refusal
+from clients.protection.masked import Masked
+from clients.task import Task
+from fedkr.core.search.clipped import ClippedRows
+from fedkr.core.search.rows import searched_exactly
+from fedkr.errors import Refusal
+from fedkr.limits import MAX_MAGNITUDE
+from fedkr.privacy.accounting import rho_for
+from fedkr.privacy.noise import Noise, require_secure_noise, secure_noise, seeded_noise
+from fedkr.privacy.ring import Values
+from fedkr.protocol.arrays import Arrays, Shapes
+from fedkr.protocol.body import BadMessage, Body, get
+from fedkr.queries.base import NOT_ANSWERED, Total
+from fedkr.queries.noisy import Private
+from fedkr.queries.request import with_scores
+from fedkr.randomness import stream
+from fedkr.settings.privacy import Protection
+
+
+class PrivateTask(Task):
+    """Nothing that it does to a row depends on the other rows, not even by a back end's choice."""
+
+    def check_request(self) -> None:
+        """Bounds and models within these limits keep every row's arithmetic finite."""
+        bounds, scaling = self.setup.bounds, self.setup.scaling
+        if bounds is None or (bounds[0] >= bounds[1]).any():
+            raise BadMessage("its bounds make no sense")
+        with np.errstate(all="ignore"):
+            unit = np.abs((bounds - scaling.shift) * (1 / scaling.scale)).max()
+        if not (
+            np.abs(bounds).max() <= MAX_MAGNITUDE and 1 / MAX_MAGNITUDE <= unit <= MAX_MAGNITUDE
+        ):
+            raise BadMessage("its bounds are too wide or too narrow")
+        if not self.sent_sets:
+            return
+        if not self.model.peak <= 1e12 * unit:
+            raise BadMessage("its model lies far outside the bounds")
+        if self.model.multiplies or not searched_exactly(self.model.sizes, "sum"):
+            raise BadMessage("--epsilon covers only sums whose search is exact")
+
+    @cached_property
+    def rows(self) -> ClippedRows:
+        """The site's `device` is passed over, as GPUs may round a row by its neighbours."""
+        assert self.setup.bounds is not None
+        return ClippedRows(self.shard.features(self.setup), self.setup.scaling, self.setup.bounds)
+
+    @property
+    def scored(self) -> Task:
+        """What gives a simulation its true scores."""
+        return self
+
+
+class PrivatePlugIn(PrivateTask):
+    """It runs a plug-in's task on one row at a time, so that no row can reach another's part."""
+
+    own: RowTask  # it is never given this site's rows, but in a simulation's scoring
+
+    def check_request(self) -> None:
+        super().check_request()
+        self.own.check_request()
+
+    def row_parts(self, shapes: Shapes) -> Iterator[Arrays]:
+        kind, rows = type(self.own), self.rows
+        broadcast = self.model, self.own.received, self.options, self.seed_key
+        for span in rows.spans():
+            for row, codes in zip(rows.take(span), self.codes[:, span].T, strict=True):
+                try:
+                    part = kind.on_rows(row[None], *broadcast, codes[:, None]).reply_arrays(shapes)
+                except (Exception, SystemExit):
+                    continue  # it counts as zero
+                yield part
+
+    @property
+    def scored(self) -> Task:
+        return self.own
+
+
+class Noisy(Masked):
+    """It answers releases alone, and books each. Only a simulated site tells exact figures."""
+
+    @property
+    def _most(self) -> float:
+        assert self.settings.epsilon is not None
+        return rho_for(self.settings.epsilon, self.settings.delta)
+
+    @property
+    def _for_research(self) -> bool:
+        """Whether its noise may follow from the seed. At a real site it never may."""
+        return self.shard.state is None and self.settings.noise == "auto"
+
+    def check_run(self, greeting: Body) -> bool:
+        rho = get(greeting, "rho", float)  # that the run means to spend
+        if self.shard.table.levels:
+            raise Refusal("has categorical columns, which --epsilon can't protect. Leave them out.")
+        if not self._for_research:
+            with as_refusal():
+                require_secure_noise()
+        if self.shard.state:
+            self.shard.state.check_room(rho, self._most)
+        return self._for_research
+
+    def task(self, kind: type[Task], given: tuple[Any, ...]) -> Task:
+        if not issubclass(kind, RowTask):
+            return PrivateTask(*given)
+        task = PrivatePlugIn(*given)
+        task.own = replace(kind(*given), training_task=task)
+        return task
+
+    def check_query(self, task: Task) -> None:
+        assert isinstance(task, PrivateTask) and task.setup.schema is not None
+        query, scores, invited = task.request.query, task.request.scores, self.shard.invitation
+        # Columns without names are taken in the site's own order, whatever their positions are.
+        agreed, own = task.setup.schema, self.shard.columns
+        titled = agreed if agreed.columns or agreed.handwriting or not own.width else own
+        if invited.bounds and not invited.bounds.equal(titled, task.setup.bounds):
+            raise Refusal("has other --bounds in its invite. For these it needs a new one.")
+        if not isinstance(query, Private):
+            if not (self._for_research and isinstance(query, Total) and query.for_research):
+                raise Refusal("tells no exact figure under --epsilon.")
+        elif not query.query.allows(Protection.NOISY):
+            raise BadMessage(NOT_ANSWERED)
+        if scores and not self._for_research:
+            raise Refusal("is a real site, and tells no exact figure under --epsilon.")
+        if scores:
+            scores.check(task.scored)
+
+    def book(self, task: Task) -> float:
+        if not isinstance(query := task.request.query, Private):
+            return 0.0
+        (self.shard.state or self.session).spend(query.rho, self._most)
+        return query.rho
+
+    def measure(self, task: Task) -> Values:
+        query, scores = task.request.query, task.request.scores
+        assert isinstance(task, PrivateTask) and isinstance(query, Total)
+        values = query.measure(task)
+        if isinstance(query, Private):
+            noise: Noise = secure_noise
+            if self._for_research:
+                noise = seeded_noise(
+                    stream(self.settings.seed, "noise", self.session.place, query.number)
+                )
+            values = query.mechanism(self.shape(task)).with_noise(values, noise)
+        if scores is None:
+            return values
+        task.scored.rows = task.rows
+        return with_scores(values, scores.measure(task.scored))

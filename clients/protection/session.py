@@ -1,0 +1,108 @@
+"""A site's masks from one greeting to the next. The secrets stay in the node's memory."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+from flwr.app import ConfigRecord, Context
+
+from fedkr.errors import Refusal
+from fedkr.privacy.keys import PublicKeys, pair_secrets
+from fedkr.privacy.masks import mask_stream
+from fedkr.privacy.ring import Slot, Values, masked, spoilt
+from fedkr.protocol.body import Body, body_of
+from fedkr.protocol.faults import CodedFault, Fault
+from fedkr.protocol.roster import Roster, read_keys, write_keys
+
+_RECORD = "session"
+
+
+class Session:
+    """The keys, the roster and the last answer of one site."""
+
+    def __init__(self, context: Context) -> None:
+        self._state = context.state
+        self._kept = body_of(self._state, _RECORD)
+
+    def begin(self, secret: bytes, keys: PublicKeys, digest: str) -> None:
+        spent, self._kept = self._kept.get("spent", 0.0), {}
+        self._state[_RECORD] = ConfigRecord()
+        self._keep(secret=secret, name=keys.name, keys=write_keys(keys), digest=digest, spent=spent)
+
+    def check(self, digest: str) -> None:
+        if not self._kept:
+            raise CodedFault(Fault.NO_KEYS, "it has restarted, and needs new keys")
+        if digest != self._kept["digest"]:  # the totals before and after would show the change
+            raise Refusal("has other data than when the run began. Put the file back.")
+
+    @property
+    def keys(self) -> PublicKeys:
+        return read_keys(self._kept["name"], self._kept["keys"])
+
+    @property
+    def has_roster(self) -> bool:
+        return "sites" in self._kept
+
+    @property
+    def sites(self) -> int:
+        return self._kept["sites"]
+
+    @property
+    def place(self) -> int:
+        return self._kept["place"]
+
+    def join(self, roster: Roster, accept: Callable[[], None]) -> None:
+        """A key serves one roster, and is then wiped. `accept` has the last word on a sound one."""
+        added, subtracted = pair_secrets(self._kept["secret"], roster.neighbours)
+        accept()
+        del self._kept["secret"], self._state.config_records[_RECORD]["secret"]
+        self._keep(added=added, subtracted=subtracted, sites=roster.size, place=roster.place)
+        told = [roster.size, sorted(roster.absent), roster.identities]
+        self._keep(history=hash_of(told), serial=-1)
+
+    def spend(self, rho: float, most: float) -> None:
+        if not self._kept["spent"] + rho <= most * (1 + 1e-10):
+            raise Refusal("was asked for more than the run's own --epsilon.")
+        self._keep(spent=self._kept["spent"] + rho)
+
+    def earlier_answer(self, serial: int, request: Body) -> tuple[bytes, bytes] | None:
+        """Two answers under one mask would show their difference, so each serial has one."""
+        if serial > self._kept["serial"]:
+            return None
+        if (serial, hash_of(request)) != (self._kept["serial"], self._kept["request"]):
+            raise Refusal("has answered that question already, and gives no second answer.")
+        return self._kept["main"], self._kept["score"]
+
+    def answer(
+        self, serial: int, request: Body, common: Any, slots: list[Slot], values: Values | None
+    ) -> tuple[bytes, bytes]:
+        """Mask the `values`; None stands for a fault.
+
+        `common` is all that the sites must have been told alike for their masks to cancel. So
+        must the earlier requests have been, since a site remembers things from those.
+        """
+        label = hash_of([serial, self._kept["history"], common])
+        added, subtracted = (
+            [mask_stream(secret, label) for secret in self._kept[side]]
+            for side in ("added", "subtracted")
+        )
+        main, score = spoilt(slots) if values is None else masked(slots, values, added, subtracted)
+        self._keep(history=label, serial=serial, request=hash_of(request), main=main, score=score)
+        return main, score
+
+    def _keep(self, **values: Any) -> None:
+        self._kept |= values
+        self._state.config_records[_RECORD].update(values)
+
+
+def hash_of(value: Any) -> bytes:
+    """Of scalars and bytes in lists and dicts. Different values are hashed from different texts."""
+    return hashlib.sha256(ascii(_shortened(value)).encode()).digest()
+
+
+def _shortened(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return hashlib.sha256(value).digest()
+    if isinstance(value, dict):
+        return {key: _shortened(value[key]) for key in sorted(value)}
+    return list(map(_shortened, value)) if isinstance(value, list | tuple) else value

@@ -1,1 +1,0 @@
-"""A site's half of --secure and --epsilon."""

@@ -1,0 +1,1 @@
+"""A site itself: its rows, its demands and invitation, its memory and its log."""

@@ -1,0 +1,113 @@
+"""Finding a node's rows on Flower's own engines."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
+from logging import getLogger
+from pathlib import Path
+from typing import Any
+
+from flwr.app import Context
+
+from clients.site.demands import check_reading, check_run, read_demands
+from clients.site.shard import Shard
+from fedkr import __version__
+from fedkr.cache import cache_folder
+from fedkr.data.holdout import hold_out
+from fedkr.data.readers import read_file, read_sites
+from fedkr.data.readers.unpack import bare_name
+from fedkr.data.site_files import write_site
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError, Refusal
+from fedkr.privacy.site_state import SiteState, Visit
+from fedkr.protocol.handshake import public_name
+from fedkr.settings import ReadSettings, Settings
+from fedkr.settings.privacy import PrivacySettings, SiteDemands
+
+SITES_VARIABLE = "FEDKR_SITES"  # a folder of 0.npz, 1.npz and so on, for simulated nodes
+_NOT_FROM_THE_SERVER = ("writers", "min-cluster-size", "device", *PrivacySettings().to_config())
+
+
+def find_shard(context: Context, settings: Settings) -> Shard:
+    """A node with a `data-path` is a real site. The run has no say in its path, floor or code."""
+    config = context.node_config
+    demands = read_demands(config)
+    if "data-path" in config:
+        check_reading(config, settings)
+        own = _own_settings(config, settings)
+        check_run(demands, own.min_cluster_size, settings)
+        path = Path(str(config["data-path"])).expanduser()
+        reading = ReadSettings.from_config(own.to_config())
+        shard = real_shard(_read_through_cache(path, reading), path, config, settings)
+        assert shard.state is not None
+        shard.state.visit = Visit("its SuperLink", f"flower {context.run_id}")
+        return replace(shard, short_lived=True)
+    if demands.needs_masks or not {"partition-id", "num-partitions"} <= config.keys():
+        raise Refusal("has no data. Start its SuperNode with --node-config 'data-path=\"FILE\"'.")
+    index, peers = int(config["partition-id"]), int(config["num-partitions"])
+    if settings.clients not in (None, peers):
+        raise Refusal(
+            f"clients is {settings.clients}, but num-supernodes is {peers}. Make them equal."
+        )
+    if folder := os.environ.get(SITES_VARIABLE):
+        table = read_file(Path(folder, f"{index}.npz"), ReadSettings(missing=settings.missing))
+        return Shard(replace(table, name=table.site or table.name), peers=peers)
+    return _partition(replace(settings, clients=peers))[index]
+
+
+def real_shard(table: Table, path: Path, config: Mapping[str, Any], settings: Settings) -> Shard:
+    """`config` is the site's own, and `settings` the run's."""
+    own = _own_settings(config, settings)
+    table = replace(table, name=str(config.get("name", table.site or bare_name(path))))
+    try:
+        [table] = hold_out([table], settings.holdout, settings.seed)
+    except FedkrError as error:
+        if not settings.secure:
+            raise
+        # Which shares fail would tell the server the number of rows.
+        getLogger("flwr").warning("This site holds no rows out. %s", error)
+    return Shard(
+        table,
+        own.min_cluster_size,
+        own.device if "device" in config else None,
+        allowed=str(config.get("allow-strategies", "")),
+        state=SiteState(public_name(table.name), SiteDemands.from_config(config), path),
+    )
+
+
+def _own_settings(config: Mapping[str, Any], settings: Settings) -> Settings:
+    offered = {k: v for k, v in settings.to_config().items() if k not in _NOT_FROM_THE_SERVER}
+    return Settings.from_config(offered | dict(config))
+
+
+@lru_cache(maxsize=1)
+def _partition(settings: Settings) -> list[Shard]:
+    """Ray's workers live through the run, so each splits the data once."""
+    from fedkr.data.sources import load_sites
+
+    return [Shard(table, peers=settings.clients or 0) for table in load_sites(settings)]
+
+
+def _read_through_cache(path: Path, reading: ReadSettings) -> Table:
+    """Every message is a new process, so a parsed copy is kept. Only this user can read it."""
+    if not path.is_file():
+        return read_file(path, reading)
+    stat, folder = path.stat(), cache_folder("sites")
+    facts = (stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, reading, __version__)
+    place, version = (
+        hashlib.sha256(repr(f).encode()).hexdigest()[:20] for f in (path.resolve(), facts)
+    )
+    copy = folder / f"{place}-{version}.npz"
+    with suppress(FedkrError, OSError):
+        return replace(read_file(copy, ReadSettings(missing=reading.missing)), site=None)
+    [table] = read_sites([(str(path), lambda: read_file(path, reading))])
+    if table.site is None and not table.mapped:
+        with suppress(OSError):  # without a cache it is only slower
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            for outdated in folder.glob(f"{place}-*"):
+                outdated.unlink()
+            write_site(copy, table)
+    return table

@@ -1,0 +1,144 @@
+"""A client's own rows."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from clients.site.invitation import Invitation
+from fedkr import registry
+from fedkr.core import handwriting
+from fedkr.core.model import Array
+from fedkr.core.search.devices import place
+from fedkr.core.search.portable import PortableRows
+from fedkr.core.search.rows import Rows
+from fedkr.data.agreement import order
+from fedkr.data.encoding import encoded
+from fedkr.data.images import prepared
+from fedkr.data.table import Table
+from fedkr.errors import Refusal
+from fedkr.privacy.site_state import SiteState
+from fedkr.protocol.body import BadMessage, Body
+from fedkr.protocol.handshake import Setup
+from fedkr.settings import Settings
+from fedkr.settings.privacy import DEFAULT_FLOOR
+from fedkr.storage.schema import Schema
+
+# Up to about this much work, NumPy is done before the compiled kernels would have loaded.
+_BRIEF_WORK = 2e7
+_MULTIPLICATIONS_A_UNIT, _COMPARISONS_A_UNIT = 500, 4  # a unit of work is reading one value
+
+
+@dataclass(eq=False)
+class Shard:
+    """A site's table and its own terms.
+
+    What it caches only saves time: under Flower's SuperNode each message starts a process.
+    """
+
+    table: Table
+    floor: int = 1
+    device: str | None = None
+    peers: int = 0
+    short_lived: bool = False
+    # The plug-ins that a real site may load. A simulated one loads what the run names.
+    allowed: str | None = None
+    state: SiteState | None = None  # a real site's demands, key and budget
+    invitation: Invitation = Invitation()
+    _prepared: tuple[Body, str, Rows] | None = field(default=None, init=False)
+
+    def own_copy_of(self, strategy: str) -> str:
+        """The name to load. At a real site, the server's only picks among the site's own."""
+        if strategy in registry.BUILT_IN or self.allowed is None:
+            return strategy
+        return allowed_copy_of(strategy, self.allowed, self.floor)
+
+    @cached_property
+    def held_out(self) -> "Shard | None":
+        """The rows that are only scored."""
+        x = self.table.held_out
+        if x is None or not len(x):
+            return None
+        return replace(self, table=replace(self.table, x=x, y=None, held_out=None))
+
+    @cached_property
+    def digest(self) -> str:
+        return self.table.digest()
+
+    def floor_for(self, settings: Settings) -> int:
+        """The server can raise a node's floor, never lower it."""
+        return max(self.floor, settings.min_cluster_size)
+
+    @cached_property
+    def columns(self) -> Schema:
+        """The columns, and which are categorical, without anything that the rows hold."""
+        table = self.table
+        levels = dict.fromkeys(table.levels, ())
+        return Schema(table.x.shape[1], table.columns, table.positions, table.blank, levels)
+
+    def categorical_among(self, agreed: Schema) -> set[int]:
+        """Where this site's categorical columns stand among the agreed ones."""
+        places = order(self.columns, agreed, self.table.name) if self.table.levels else []
+        return {at for at, index in enumerate(places) if index in self.table.levels}
+
+    @cached_property
+    def images(self) -> Table:
+        """The table of its features under --prepare."""
+        if not len(self.table.x):
+            return Table(self.table.name, np.zeros((0, handwriting.FEATURES)))
+        return Table(self.table.name, prepared(self.table.x))
+
+    @cached_property
+    def classes(self) -> tuple[list[str], Array] | None:
+        """The labels that occur, and each row's index among them."""
+        if self.table.y is None:
+            return None
+        names, index = np.unique(self.table.y, return_inverse=True)
+        return [str(name) for name in names.tolist()], index
+
+    def quicker_without_kernels(self, cells: int) -> bool:
+        """Whether one search of so many cells takes less time than loading the kernels."""
+        rows, features = self.table.x.shape
+        work = rows * features * (1 + cells / _MULTIPLICATIONS_A_UNIT)
+        return self.short_lived and work + rows * cells / _COMPARISONS_A_UNIT < _BRIEF_WORK
+
+    def features(self, setup: Setup) -> Array:
+        """In the federation's column order."""
+        if setup.schema is None:
+            return self.table.x
+        if setup.schema.handwriting:  # the sites have agreed on the pixels' order
+            return self.images.x
+        if not len(self.table.x):  # an empty file has no columns either
+            return np.zeros((0, setup.schema.features))
+        return encoded(self.table, setup.schema)
+
+    def rows(self, setup: Setup, device: str, portable: bool = False) -> Rows:
+        """In the federation's units too. `portable` does without the kernels."""
+        device, written = self.device or device, setup.write()
+        if self._prepared is None or self._prepared[:2] != (written, device):
+            x, scaling = self.features(setup), setup.scaling
+            if not scaling.fits(x.shape[1]):
+                raise BadMessage("the scaling does not fit this client's features")
+            given = scaling.filled(x), None, scaling.shift, scaling.scale
+            rows = PortableRows(*given) if portable and device == "cpu" else place(*given, device)
+            self._prepared = written, device, rows
+        return self._prepared[2]
+
+
+def allowed_copy_of(strategy: str, allowed: str, floor: int) -> str:
+    """The site's own copy of a plug-in, among those `allowed`, which is a list with commas."""
+    wanted = registry.short_name(strategy)
+    if strategy in registry.SHIPPED:
+        if floor <= DEFAULT_FLOOR or strategy in map(str.strip, allowed.split(",")):
+            return strategy
+        raise Refusal(
+            f"has a min-cluster-size of {floor}, which {strategy} can't keep for each cluster. To "
+            f"agree, add allow-strategies='{strategy}' to its node config, or that flag to join."
+        )
+    for own in map(str.strip, allowed.split(",")):
+        if registry.short_name(own) == wanted:
+            return own
+    raise Refusal(
+        f"does not allow the strategy {wanted}. If the site trusts it, it can install a copy "
+        f"and add allow-strategies='FILE.py:{wanted}' to its node config, or that flag to join."
+    )

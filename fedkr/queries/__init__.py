@@ -1,0 +1,14 @@
+"""All that a server can ask of a site's rows. A site knows a query once its file is listed here."""
+
+from fedkr.queries import arrays, columns, local_means, noisy, private_start, scores, sums, training
+
+__all__ = [
+    "arrays",
+    "columns",
+    "local_means",
+    "noisy",
+    "private_start",
+    "scores",
+    "sums",
+    "training",
+]

@@ -1,0 +1,138 @@
+"""A plug-in's own arrays: as each site's reply, as a total, or as a total of bounded parts."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, cast, runtime_checkable
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.privacy.ring import Values
+from fedkr.protocol.arrays import Arrays, Shapes, packed_arrays, read_arrays
+from fedkr.protocol.body import BadMessage, Body, get_list
+from fedkr.protocol.messages import Form, kept_home, sent_as
+from fedkr.queries.base import (
+    GRID,
+    NOT_ANSWERED,
+    Clipping,
+    Field,
+    Holdings,
+    Sender,
+    Shape,
+    Total,
+)
+from fedkr.settings.privacy import Protection
+
+PREFIX = "reply."  # keeps a plug-in's names apart from fedkr's own fields
+
+
+def _read_shapes(body: Body, key: str) -> Shapes:
+    found = [re.fullmatch(r"((?:\d{1,9},){0,8})=(.*)", own) for own in get_list(body, key, str)]
+    if not all(found):
+        raise BadMessage("its shapes make no sense")
+    return {own[2]: tuple(map(int, own[1].split(",")[:-1])) for own in found if own}
+
+
+def _write_shapes(key: str, shapes: Shapes) -> Body:
+    return {key: ["".join(f"{n}," for n in own) + f"={name}" for name, own in shapes.items()]}
+
+
+@runtime_checkable
+class Replier(Protocol):
+    """A site that runs a plug-in's task on all its rows at once."""
+
+    def reply_arrays(self, shapes: Shapes) -> Arrays: ...
+
+
+@runtime_checkable
+class RowReplier(Protocol):
+    """A site that runs it on each row alone, and leaves out the rows on which it fails."""
+
+    def row_parts(self, shapes: Shapes) -> Iterable[Arrays]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TotalArrays(Total):
+    """The sum of the replies of a `clients.ArrayTask`."""
+
+    limit = (
+        ", whose task does not give each row's part. Derive it from clients.RowTask, or use "
+        "--secure alone."
+    )
+    shapes: Shapes = sent_as("", form=Form(_write_shapes, _read_shapes))
+    # Runs the task at the server, on made-up rows up to so far from their centroids.
+    trial: Callable[[Clipping | None], list[Arrays]] | None = kept_home(None)
+
+    def check(self, site: Holdings) -> None:
+        if not isinstance(site, Replier):
+            raise BadMessage(NOT_ANSWERED)
+
+    def fields(self, shape: Shape) -> list[Field]:
+        shape.require_model()
+        return [Field(PREFIX + name, own) for name, own in self.shapes.items()]
+
+    def measure(self, site: Holdings) -> Values:
+        found = cast(Replier, site).reply_arrays(self.shapes)
+        return {PREFIX + name: values.astype(np.float64) for name, values in found.items()}
+
+    def reply(self, site: Holdings) -> Body:
+        return site.update()
+
+    def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
+        if not sender.can_send:
+            return {}
+        found = read_arrays(sender.codec, packed_arrays(body), self.shapes)
+        return {PREFIX + name: found[name].astype(np.float64) for name in self.shapes}
+
+    def explain_failure(self) -> None:
+        assert self.trial is not None
+        self.trial(None)
+
+
+@dataclass(frozen=True, eq=False)
+class RowArrays(TotalArrays):
+    """The same for a `clients.RowTask`. With `bounds`, the site clips each row's part to them."""
+
+    protections = tuple(Protection)
+    bounds: Array | None = None  # for each array
+    chosen: dict[str, float] | None = kept_home(None)  # the bounds that the plug-in states
+
+    def allows(self, protection: Protection) -> bool:
+        return (protection is Protection.NOISY) == (self.bounds is not None)
+
+    def clipped(self, clipping: Clipping, shape: Shape) -> "RowArrays":
+        assert self.trial is not None
+        parts = self.trial(clipping)
+        found = {n: max(np.linalg.norm(part[n]) for part in parts) or 1.0 for n in self.shapes}
+        found |= self.chosen or {}
+        return replace(self, bounds=np.array([found[name] for name in self.shapes], float))
+
+    def check(self, site: Holdings) -> None:
+        if self.bounds is None:
+            return super().check(site)
+        if not isinstance(site, RowReplier) or len(self.bounds) != len(self.shapes):
+            raise BadMessage(NOT_ANSWERED)
+
+    def fields(self, shape: Shape) -> list[Field]:
+        fields = super().fields(shape)
+        if self.bounds is None:
+            return fields
+        # Noise grows with the root of an array's size, so a larger one gets more of the budget.
+        largest = max([1, *(field.size for field in fields)])
+        pairs = zip(fields, self.bounds.tolist(), strict=True)
+        return [replace(f, bound=bound, weight=math.sqrt(f.size / largest)) for f, bound in pairs]
+
+    def measure(self, site: Holdings) -> Values:
+        if self.bounds is None:
+            return super().measure(site)
+        bounds = dict(zip(self.shapes, self.bounds, strict=True))
+        steps = {name: np.zeros(shape) for name, shape in self.shapes.items()}
+        for part in cast(RowReplier, site).row_parts(self.shapes):
+            scaled = {name: part[name] / bound for name, bound in bounds.items()}
+            # One factor for all the arrays keeps their ratios, such as a sum over its weight.
+            longest = np.max([np.linalg.norm(own) for own in scaled.values()]) * (1 + 1e-9)
+            for name, own in scaled.items() if np.isfinite(longest) else ():
+                steps[name] += np.trunc(own * (GRID / max(longest, 1)))
+        return {PREFIX + name: steps[name] / GRID * bound for name, bound in bounds.items()}

@@ -1,0 +1,154 @@
+"""What masked sites tell of their tables before round 1. Open sites put it in their `Hello`."""
+
+import secrets
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.data.agreement import order
+from fedkr.data.moments import describe
+from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Values, in_units
+from fedkr.privacy.words import CELL_BYTES, PARTS, table_of
+from fedkr.protocol.body import BadMessage
+from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
+from fedkr.queries.scores import class_hash
+from fedkr.settings.privacy import Protection
+
+THRESHOLDS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint(Total):
+    """The sum of hashes of the sites' data. It tells whether any has changed, but not whose."""
+
+    protections, for_research = (Protection.MASKED,), True
+
+    def fields(self, shape: Shape) -> list[Field]:
+        return [Field("hashes", width=8, wraps=True)]
+
+    def measure(self, site: Holdings) -> Values:
+        return {"hashes": np.array([int(site.own_table.digest(), 16)], object)}
+
+
+@dataclass(frozen=True, eq=False)
+class Words(Total):
+    """The levels of the categorical columns or, for scoring, hashes of the classes' names."""
+
+    protections, for_research = (Protection.MASKED,), True
+    cells: int
+    classes: bool
+
+    def fields(self, shape: Shape) -> list[Field]:
+        return [Field("words", (self._size,), width=CELL_BYTES, score=self.classes)]
+
+    def measure(self, site: Holdings) -> Values:
+        words = _class_counts(site) if self.classes else _level_counts(site)
+        return {"words": table_of(words, self._size)}
+
+    @property
+    def _size(self) -> int:
+        return max(1, self.cells // PARTS) * PARTS
+
+
+@dataclass(frozen=True, eq=False)
+class Peak(Total):
+    """Whether any site's largest magnitude reaches each of some thresholds.
+
+    A site puts a random number where its own does, so a total says yes or no, but not how many.
+    Positive floats are in the order of their bits, and thresholds are given as those.
+    """
+
+    protections = (Protection.MASKED,)
+    low: int
+    stride: int
+
+    def check(self, site: Holdings) -> None:
+        if "peak" not in site.tells:
+            raise BadMessage(NOT_ANSWERED)
+
+    def fields(self, shape: Shape) -> list[Field]:
+        return [Field("reached", (THRESHOLDS,), width=4, wraps=True)]
+
+    def measure(self, site: Holdings) -> Values:
+        bits = int(np.float64(own_peak(site) + 0.0).view(np.int64))
+        reached = [bits >= self.low + max(1, at * self.stride) for at in range(THRESHOLDS)]
+        return {"reached": np.frombuffer(secrets.token_bytes(4 * THRESHOLDS), "<u4") * reached}
+
+
+@dataclass(frozen=True, eq=False)
+class Moments(Total):
+    """Each column's count, sum and sum of squares. They are exact, so no offset costs digits."""
+
+    protections = (Protection.MASKED,)
+
+    def check(self, site: Holdings) -> None:
+        if "moments" not in site.tells:
+            raise BadMessage(NOT_ANSWERED)
+
+    def fields(self, shape: Shape) -> list[Field]:
+        widths = {"present": WIDEST, "sums": FULL_WIDTH // 2 + 5, "squares": FULL_WIDTH}
+        columns = [Field(name, (shape.width,), width=own) for name, own in widths.items()]
+        return [Field("rows", width=WIDEST), *columns]
+
+    def measure(self, site: Holdings) -> Values:
+        assert site.setup.schema is not None
+        rows, own = 0, np.zeros((3, site.setup.schema.described))
+        if (described := own_moments(site)) is not None:
+            rows = len(site.own_table.x)
+            own = np.pad(described, ((0, 0), (0, 1)))[:, _columns(site)]
+        counts, means = own[0].astype(np.int64), in_units(own[1].tolist(), -FINEST // 2)
+        sums = counts.astype(object) * means
+        squares = sums * means + in_units(own[2].tolist(), -FINEST)
+        return {"rows": np.array(rows), "present": counts, "sums": sums, "squares": squares}
+
+    @staticmethod
+    def pooled(totals: Values) -> Array:
+        """Each column's count, mean and squared deviations, as `own_moments` has a site's."""
+        columns, names = [], ("present", "sums", "squares")
+        for count, sums, squares in zip(*(totals[name].tolist() for name in names), strict=True):
+            mean = Fraction(sums, count or 1)
+            columns.append((count, mean / 2 ** (FINEST // 2), (squares - mean * sums) / 2**FINEST))
+        return np.array(columns, float).T
+
+
+def own_moments(site: Holdings) -> Array | None:
+    """Of the site's columns, but for those with fewer values than its floor."""
+    if "moments" not in site.tells or len(site.own_table.x) < site.floor:
+        return None
+    described = describe(site.described_table, True, False)[0]
+    assert described is not None
+    described[:, described[0] < site.floor] = 0
+    return described
+
+
+def own_peak(site: Holdings) -> float:
+    """The site's largest magnitude, or 0 if it has fewer rows than its floor."""
+    if "peak" not in site.tells or len(site.own_table.x) < site.floor:
+        return 0.0
+    return describe(site.described_table, False, True)[1]
+
+
+def _class_counts(site: Holdings) -> dict[str, int]:
+    if site.label_classes is None:
+        return {}
+    names, index = site.label_classes
+    return dict(zip(map(class_hash, names), np.bincount(index).tolist(), strict=True))
+
+
+def _columns(site: Holdings) -> list[int]:
+    assert site.setup.schema is not None
+    if site.setup.schema.handwriting:
+        return list(range(site.setup.schema.described))
+    return order(site.own_table.schema(), site.setup.schema, site.own_table.name)
+
+
+def _level_counts(site: Holdings) -> dict[str, int]:
+    """Each level is known by its column's place among the agreed ones."""
+    own = site.own_table.schema(site.floor)
+    return {
+        f"{at} {level}": rows
+        for at, index in enumerate(_columns(site) if own.levels else ())
+        for level, rows in zip(own.levels.get(index, ()), own.counts.get(index, ()), strict=True)
+    }

@@ -1,0 +1,98 @@
+"""A query's fields as the whole numbers that masks need."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.limits import MAX_LISTED_VALUES
+from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Slot, Values, in_units
+from fedkr.protocol.body import BadMessage, get_counts, pack_counts
+from fedkr.protocol.messages import Declared
+from fedkr.queries.base import Field, Range
+
+MOST_FINER = 200  # bits
+
+
+@dataclass(frozen=True, eq=False)
+class Layout(Declared):
+    """The server's choice of fixed point: a width for all counts, and each real field's range."""
+
+    count_width: int
+    widths: list[int]
+    units: Array
+    finer: bytes = b""  # packed, for the columns of one field after another
+
+    @classmethod
+    def of(cls, count_width: int, fields: Iterable[Field], ranges: Sequence[Range]) -> Self:
+        columns = (np.zeros(_columns(field), int) for field in fields)
+        finer = [
+            own if r.finer is None else r.finer for own, r in zip(columns, ranges, strict=True)
+        ]
+        packed = pack_counts(np.concatenate(finer)) if any(own.any() for own in finer) else b""
+        units = np.array([own.unit for own in ranges])
+        return cls(count_width, [own.width for own in ranges], units, packed)
+
+    def ranges(self, fields: Sequence[Field]) -> Iterator[Range]:
+        if not len(fields) == len(self.widths) == len(self.units) or (self.units < 0).any():
+            raise BadMessage("its layout does not fit its question")
+        ends, finer = np.cumsum([_columns(field) for field in fields], dtype=int), None
+        if self.finer and fields:
+            finer = np.split(get_counts(vars(self), "finer", ends[-1], MOST_FINER), ends)
+        for at, (unit, width) in enumerate(zip(self.units.tolist(), self.widths, strict=True)):
+            yield Range(unit, width, finer[at] if finer else None)
+
+
+class FixedPoint:
+    """Both sides make one from the same request, and so agree on every slot and unit."""
+
+    def __init__(self, fields: Sequence[Field], layout: Layout | None) -> None:
+        if sum(field.size for field in fields) > MAX_LISTED_VALUES:
+            raise BadMessage("it asks for too many values")
+        layout, real = layout or Layout(WIDEST, [], np.zeros(0)), [f for f in fields if f.real]
+        self.fields, self._ranges = fields, dict(zip(real, layout.ranges(real), strict=True))
+        widths = {field: own.width for field, own in self._ranges.items()}
+        self.slots = [
+            Slot(f.name, f.size, widths.get(f, f.width or layout.count_width), f.wraps, f.score)
+            for f in fields
+        ]
+        if any(not 1 <= slot.width <= FULL_WIDTH for slot in self.slots):
+            raise BadMessage("a field's width makes no sense")
+        if sum(slot.size * slot.width for slot in self.slots) > 8 * MAX_LISTED_VALUES:
+            raise BadMessage("it asks for too many values")
+
+    def encode(self, values: Values) -> Values:
+        """A site's values in steps. What does not fit its slot shows when it is masked."""
+        steps = {
+            f.name: values[f.name] if f.size and f.name in values else np.zeros(f.size)
+            for f in self.fields
+        }
+        for field, own in self._ranges.items():
+            scaled = np.ravel(np.reshape(steps[field.name], field.shape) / _scale(field, own))
+            steps[field.name] = (
+                scaled / own.unit if own.unit else in_units(scaled.tolist(), -FINEST)
+            )
+        return steps
+
+    def decode(self, totals: Values) -> Values:
+        values = {field.name: totals[field.name].reshape(field.shape) for field in self.fields}
+        for field, own in self._ranges.items():
+            steps = values[field.name]
+            scaled = steps * own.unit if own.unit else steps / 2**FINEST
+            values[field.name] = np.asarray(scaled, float) * _scale(field, own)
+        return values
+
+    def rounding(self, sites: int) -> Values:
+        """How far each real field's total can be off: by half a step for each site."""
+        return {f.name: sites / 2 * own.unit * _scale(f, own) for f, own in self._ranges.items()}
+
+
+def _columns(field: Field) -> int:
+    return field.shape[-1] if field.shape else 1
+
+
+def _scale(field: Field, own: Range) -> Array:
+    finer = 1.0 if own.finer is None else 2.0 ** -own.finer.reshape(field.shape[-1:])
+    return np.asarray(field.scale * finer)

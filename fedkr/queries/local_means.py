@@ -1,0 +1,98 @@
+"""Queries for a site's own means, none from fewer rows than its floor. They are no totals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fedkr.core.lloyd import Updater
+from fedkr.core.model import Codes, Model
+from fedkr.core.pieces import cut_into_pieces
+from fedkr.limits import Sizes
+from fedkr.protocol.body import BadMessage, Body
+from fedkr.protocol.messages import kept_home
+from fedkr.protocol.pieces import read_pieces, write_pieces
+from fedkr.protocol.residuals import Residuals, only_set
+from fedkr.protocol.summary import read_summary, write_summary
+from fedkr.queries.base import Holdings, Query, Sender, Shape
+from fedkr.queries.floor import rows_that_count
+from fedkr.queries.sums import Sums
+from fedkr.settings import AGGREGATORS
+
+_ITERATIONS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Means(Query):
+    """The site clusters its rows into sets of these `sizes`, and sends a `Summary`."""
+
+    sizes: Sizes
+    aggregator: str = "sum"
+    one_step: bool = False  # from a seeding, as federated k-Means starts
+    features: int = kept_home(0)
+
+    def check(self, site: Holdings) -> None:
+        if self.aggregator not in AGGREGATORS:
+            raise BadMessage("it names an unknown aggregator")
+
+    def reply(self, site: Holdings) -> Body:
+        # Later rounds do without the kernels that these load.
+        from fedkr.core.starts.deepening import rescue
+        from fedkr.core.starts.restarts import fit_model, start_model
+
+        rows, rng = site.rows, site.rng()
+        if rows.count < site.floor:
+            return {"used": 0}
+        sizes = tuple(min(size, rows.count // site.floor) for size in self.sizes)
+        if self.one_step:
+            model = rescue(rows, start_model(rows, sizes, self.aggregator, rng), 0.0, rng)
+            return _stepped(site, model, rows.assign(model))
+        fit = fit_model(rows, sizes, self.aggregator, rng, max_iter=_ITERATIONS)
+        return _stepped(site, fit.model, fit.codes)
+
+    def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
+        found = read_summary(sender.codec, body, sender.rows, self.features, self.aggregator)
+        return {"summary": found}
+
+
+@dataclass(frozen=True, eq=False)
+class LocalStep(Query):
+    """The site takes one Lloyd step from the broadcast, and sends a `Summary`."""
+
+    def reply(self, site: Holdings) -> Body:
+        return _stepped(site, site.model, site.codes, held=site.model)
+
+    def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
+        model, codec = shape.model, sender.codec
+        found = read_summary(codec, body, sender.rows, model.features, model.aggregator, model)
+        return {"summary": found}
+
+
+@dataclass(frozen=True, eq=False)
+class SumsAndPieces(Query):
+    """For a survey: `Sums`, and where the site's rows lie within their cells."""
+
+    most: int  # pieces whose means it sends
+
+    def reply(self, site: Holdings) -> Body:
+        model, codes, floor = site.model, site.codes, site.floor
+        pieces, described = cut_into_pieces(site.rows, model, codes, floor, self.most, site.rng())
+        # The server can subtract the described rows, so the others keep the floor alone.
+        others = rows_that_count(model, codes, floor, only_set(model, site.round), ~described)
+        part = Residuals.of(site.rows, model, codes, site.round, described + others)
+        return Sums.written(site, part) | write_pieces(site.codec, pieces, site.inertia)
+
+    def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
+        sums = Sums().read_reply(body, shape, sender)
+        pieces = read_pieces(sender.codec, shape.model, body, sender.rows, self.most)
+        return sums | {"pieces": pieces}
+
+
+def _stepped(site: Holdings, model: Model, codes: Codes, held: Model | None = None) -> Body:
+    """Update the model once. Protocentroids with too few rows, or none, are left out."""
+    rows, weights = site.rows, rows_that_count(model, codes, site.floor)
+    if not weights.any() and held is None and model.cells > 1:
+        model = Model.of([rows.origin[None]])  # one mean of all the rows is better than silence
+        return _stepped(site, model, rows.assign(model))
+    if weights.any():
+        model = Updater(rows, model, weights).update(model, codes)
+    inertia = float((rows.distances(model, codes) * weights).sum())
+    return write_summary(site.codec, model, codes[:, weights > 0], inertia, held)

@@ -1,0 +1,79 @@
+"""A release under --epsilon: a bounded query, with its price. A real site then answers no other."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedkr.limits import MAX_LISTED_VALUES
+from fedkr.privacy.mechanism import LEAST_RHO, Mechanism, Statistic
+from fedkr.privacy.ring import Values
+from fedkr.protocol.body import BadMessage
+from fedkr.queries.base import Field, Holdings, Shape, Total, on_grid
+from fedkr.settings.privacy import Protection
+
+
+@dataclass(frozen=True, eq=False)
+class CappedInertia(Total):
+    """The inertia, in which no row counts for more than `cap`."""
+
+    protections = (Protection.NOISY,)
+    cap: float
+
+    def fields(self, shape: Shape) -> list[Field]:
+        shape.require_model()
+        return [Field("inertia", bound=self.cap, weight=0.02)]
+
+    def measure(self, site: Holdings) -> Values:
+        return {"inertia": on_grid(site.distances / self.cap).sum() * self.cap}
+
+
+@dataclass(frozen=True, eq=False)
+class Private(Total):
+    """Its fields are those of `query` and `inertia`, in the whole units that get the noise."""
+
+    protections = ()  # the gate takes it apart, and no release can hold another
+    query: Total
+    rho: float  # what it costs
+    most_rows: int  # which sets the fields' widths
+    number: int  # among the run's releases; a simulation's noise follows from it
+    inertia: CappedInertia | None = None  # with a round's query
+
+    @property
+    def parts(self) -> list[Total]:
+        return [self.query, self.inertia] if self.inertia else [self.query]
+
+    @property
+    def name(self) -> str:
+        return self.query.name
+
+    def check(self, site: Holdings) -> None:
+        self.query.check(site)
+
+    def bounded_fields(self, shape: Shape) -> list[Field]:
+        """As the parts declare them."""
+        return [field for part in self.parts for field in part.fields(shape) if field.weight]
+
+    def mechanism(self, shape: Shape) -> Mechanism:
+        statistics = [
+            Statistic(f.name, f.size, f.bound, f.weight) for f in self.bounded_fields(shape)
+        ]
+        mechanism = Mechanism(statistics, self.rho, shape.sites, shape.colluding)
+        if not 0 < len(mechanism.parts) == len(statistics):
+            raise BadMessage("it asks for no field, or for one twice")
+        for part in mechanism.parts.values():
+            if part.rho < LEAST_RHO or not 1e-280 < part.statistic.sensitivity < math.inf:
+                raise BadMessage("its budget or its clip is too small")
+            if part.statistic.size > MAX_LISTED_VALUES:
+                raise BadMessage("it asks for too many values")
+        return mechanism
+
+    def fields(self, shape: Shape) -> list[Field]:
+        mechanism = self.mechanism(shape)
+        widths = mechanism.widths(self.most_rows)
+        return [Field(n, (p.statistic.size,), width=widths[n]) for n, p in mechanism.parts.items()]
+
+    def measure(self, site: Holdings) -> Values:
+        """Before the noise."""
+        with np.errstate(all="ignore"):
+            return {name: own for part in self.parts for name, own in part.measure(site).items()}

@@ -1,0 +1,112 @@
+"""What a run under --epsilon asks before round 1, of rows that are clipped to the bounds."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.privacy.ring import Values
+from fedkr.protocol.body import BadMessage
+from fedkr.queries.base import Field, Holdings, Shape, Total, on_grid
+from fedkr.settings.privacy import Protection
+
+OCTAVES = 12  # of the squared distance, that `TypicalDistance` tells apart
+CLOSE_OCTAVES = 1  # of those, how many lie above its guess
+
+
+@dataclass(frozen=True, eq=False)
+class Headcount(Total):
+    """How many rows there are, and how many of them lay outside the bounds."""
+
+    protections, purpose = (Protection.NOISY,), "row count"
+
+    def fields(self, shape: Shape) -> list[Field]:
+        return [Field("rows", bound=1.0, weight=3, row_lines=1), Field("clipped", bound=1.0)]
+
+    def measure(self, site: Holdings) -> Values:
+        rows, (low, high), clipped = site.rows, _bounds(site), 0
+        for x in (rows.raw[span] for span in rows.spans()):
+            clipped += int((((x < low) | (x > high)) & np.isfinite(x)).any(axis=1).sum())
+        return {"rows": np.array(rows.count), "clipped": np.array(clipped)}
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnSums(Total):
+    """For scaling and filling in: each column's sum about `centre`, in units of `reach`."""
+
+    protections, purpose = (Protection.NOISY,), "column scales"
+    centre: Array
+    reach: Array  # a value that lies farther out counts as if it lay here
+    squares: bool  # their sum too
+    gaps: bool  # count the missing values
+
+    def fields(self, shape: Shape) -> list[Field]:
+        _check_columns(shape, self.centre, self.reach)
+        weights = {"sums": 2, "squares": 4 if self.squares else 0, "gaps": 1 if self.gaps else 0}
+        return [Field(n, (shape.width,), math.sqrt(shape.width), w) for n, w in weights.items()]
+
+    def measure(self, site: Holdings) -> Values:
+        rows, (low, high) = site.rows, _bounds(site)
+        totals = np.zeros((3, rows.features))
+        for x in (rows.raw[span] for span in rows.spans()):
+            present = np.isfinite(x)
+            within = (np.clip(x, low, high) - low) / (high - low) * 2 - 1
+            terms = on_grid((within - self.centre) / self.reach) * present
+            totals += [part.sum(axis=0) for part in (terms, on_grid(terms**2), ~present)]
+        return dict(zip(("sums", "squares", "gaps"), totals, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class TypicalDistance(Total):
+    """The typical squared distance to the model, by its logarithm, since a guess can be far off."""
+
+    protections, purpose = (Protection.NOISY,), "typical distance"
+    guess: float
+
+    def fields(self, shape: Shape) -> list[Field]:
+        shape.require_model()
+        return [Field("octaves", bound=1.0)]
+
+    def measure(self, site: Holdings) -> Values:
+        octaves = np.log2(site.distances / self.guess) - CLOSE_OCTAVES
+        return {"octaves": on_grid(1 + 2 * octaves / OCTAVES).sum()}
+
+    def typical(self, mean: float) -> float:
+        """From the total over the number of rows."""
+        return self.guess * 2 ** ((np.clip(mean, -1, 1) - 1) * OCTAVES / 2 + CLOSE_OCTAVES)
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram(Total):
+    """The rows in each box of a grid with `side` boxes along every feature."""
+
+    protections, purpose = (Protection.NOISY,), "histogram"
+    low: Array
+    high: Array
+    side: int
+
+    def fields(self, shape: Shape) -> list[Field]:
+        _check_columns(shape, self.low, self.high)
+        if not (shape.width <= 8 and 0 < self.side**shape.width <= 2**16):
+            raise BadMessage("its grid makes no sense")
+        return [Field("boxes", (self.side**shape.width,), bound=1.0)]
+
+    def measure(self, site: Holdings) -> Values:
+        shape = (self.side,) * site.rows.features
+        boxes = np.zeros(math.prod(shape), np.int64)
+        for span in site.rows.spans():
+            shares = (site.rows.take(span) - self.low) / (self.high - self.low)
+            index = np.minimum(on_grid(shares).clip(0) * self.side, self.side - 1).astype(np.int64)
+            boxes += np.bincount(np.ravel_multi_index(index.T, shape), None, len(boxes))
+        return {"boxes": boxes}
+
+
+def _bounds(site: Holdings) -> Array:
+    assert site.setup.bounds is not None
+    return site.setup.bounds
+
+
+def _check_columns(shape: Shape, *arrays: Array) -> None:
+    if any(values.shape != (shape.width,) for values in arrays):
+        raise BadMessage("its columns do not fit this site's")

@@ -1,0 +1,168 @@
+"""How well a model fits: its losses, its clusters' rows by class, and the held-out inertia."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedkr.core.metrics import Contingency
+from fedkr.core.model import Array
+from fedkr.privacy.ring import Values
+from fedkr.protocol.body import LARGEST, BadMessage, Body, get, get_counts, pack_counts
+from fedkr.protocol.messages import Declared, sent_as
+from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
+from fedkr.queries.floor import rows_left_out
+from fedkr.settings.privacy import Protection
+
+NO_TABLE, BY_CELL, BY_CLASS = range(3)
+_MUCH = 0.2  # of a site's inertia
+
+
+@dataclass(frozen=True)
+class LeftOut(Declared):
+    """The rows that the floor keeps from a centroid, where they hold much of a site's inertia."""
+
+    rows: int = sent_as("left_out")
+    inertia: float = sent_as("left_out_inertia")
+
+
+@dataclass(frozen=True)
+class Score:
+    """One site's scores, or the total of all sites'."""
+
+    rows: int
+    losses: dict[str, float]  # each a total over the rows
+    table: Contingency | None = None  # of all the rows
+    labelled: Contingency | None = None  # of those that have a class
+    held_out: tuple[float, int] | None = None  # the inertia and the number of those rows
+    left_out: LeftOut | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scores(Total):
+    """The scores as a total. A site's own open ones list only the entries that have rows."""
+
+    protections, for_research = (Protection.MASKED,), True
+    losses: tuple[str, ...] = ("inertia",)
+    table: int = NO_TABLE
+    held_out: bool = False
+    apart: bool = False  # all its bytes count as scoring, since the run steers by none of them
+
+    def check(self, site: Holdings) -> None:
+        known = sorted(self.losses) == sorted({*self.losses} & {*site.loss_names})
+        if not known or self.table > BY_CLASS or (self.table and "tables" not in site.tells):
+            raise BadMessage(NOT_ANSWERED)
+        if self.held_out and "inertia" not in site.loss_names:
+            raise BadMessage("it holds no model")
+
+    def fields(self, shape: Shape) -> list[Field]:
+        fields = [Field("rows", counts=True, score=self.apart)]
+        fields += [Field(name, score=self.apart) for name in self.losses]
+        if self.table:
+            entries = shape.model.cells, self._columns(shape.classes)
+            fields.append(Field("table", entries, counts=True, score=True))
+        if self.held_out:
+            fields += [Field("held_out_rows", width=6, score=True), Field("held_out", score=True)]
+        return fields
+
+    def measure(self, site: Holdings) -> Values:
+        values = {name: np.array(site.total_loss(name)) for name in self.losses}
+        if self.table:
+            columns = self._columns(len(site.setup.classes))
+            entries = site.model.labels(site.codes) * columns + _class_columns(site, columns - 1)
+            values["table"] = np.bincount(entries, minlength=site.model.cells * columns)
+        if self.held_out:
+            held = site.held_out_task
+            values["held_out_rows"] = np.array(len(held.own_table.x) if held else 0)
+            values["held_out"] = np.array(held.total_loss("inertia") if held else 0.0)
+        return values | {"rows": np.array(len(site.own_table.x))}
+
+    def score(self, totals: Values) -> Score:
+        table, held_rows = totals.get("table", np.zeros((0, 1))), totals.get("held_out_rows", 0)
+        return Score(
+            int(totals["rows"]),
+            {name: float(totals[name]) for name in self.losses},
+            _listed(table),
+            _listed(table[:, :-1]),
+            (float(totals["held_out"]), int(held_rows)) if held_rows else None,
+        )
+
+    def _columns(self, classes: int) -> int:
+        """Of the table. The last is for rows without a label."""
+        return classes + 1 if self.table == BY_CLASS else 1
+
+
+def class_hash(name: str) -> str:
+    return hashlib.sha256(name.encode()).hexdigest()[:16]
+
+
+def write_score(site: Holdings) -> tuple[Body, Body]:
+    """A site's own scores: its losses, and what exists only to score the run."""
+    losses, more = {name: site.total_loss(name) for name in site.loss_names}, Body()
+    if "inertia" in losses and "tables" in site.tells:
+        more |= _write_table(site)
+    if "inertia" in losses and site.held_out_task:
+        more["held_out"] = site.held_out_task.total_loss("inertia")
+    if "left out" in site.tells and site.rows.count:
+        rows = rows_left_out(site.counted, site.distances, site.floor)
+        # Only where it matters, since most sites have a few such rows.
+        if (inertia := float(site.distances[rows].sum())) > _MUCH * site.inertia:
+            more |= LeftOut(int(rows.sum()), inertia).write()
+    return losses, more
+
+
+def read_score(
+    main: Body,
+    more: Body,
+    losses: tuple[str, ...],
+    cells: int,
+    rows: tuple[int, int],
+    classes: Array | None,
+) -> Score:
+    """`rows` are the site's to train on and held out, and `classes` the run's numbers for its."""
+    table = None
+    if "entries" in more and cells and rows[0]:
+        table = _read_table(more, rows[0], cells, np.zeros(1, int) if classes is None else classes)
+    return Score(
+        rows[0],
+        {name: get(main, name, float, -LARGEST if name == "objective" else 0) for name in losses},
+        table,
+        None if classes is None else table,
+        (get(more, "held_out", float), rows[1]) if rows[1] and cells else None,
+        LeftOut.read(more) if "left_out" in more else None,
+    )
+
+
+def _class_columns(site: Holdings, last: int) -> Array | int:
+    if not last or site.label_classes is None:
+        return last
+    places = {name: at for at, name in enumerate(site.setup.classes)}
+    names, index = site.label_classes
+    return np.array([places.get(class_hash(name), last) for name in names], np.int64)[index]
+
+
+def _listed(table: Array) -> Contingency | None:
+    cells, classes = np.nonzero(table)
+    return Contingency(cells, classes, table[cells, classes]) if len(cells) else None
+
+
+def _write_table(site: Holdings) -> Body:
+    """Without labels every row is of class 0, and the table gives the clusters' sizes."""
+    cells, classes = site.model.labels(site.codes), site.label_classes
+    table = Contingency.of(cells, classes[1] if classes else np.zeros_like(cells))
+    gaps = table.cells.copy()
+    gaps[1:] -= table.cells[:-1]
+    packed = {"cells": gaps, "classes": table.classes, "counts": table.counts}
+    return {"entries": len(gaps)} | {key: pack_counts(own) for key, own in packed.items()}
+
+
+def _read_table(body: Body, rows: int, cells: int, class_numbers: Array) -> Contingency:
+    if (entries := get(body, "entries", int)) > rows:
+        raise BadMessage("its label table is longer than its rows")
+    found = get_counts(body, "cells", entries, cells).cumsum()
+    counts = get_counts(body, "counts", entries, rows)
+    last = int(found.view(np.uint64).max(initial=0))
+    if counts.sum() != rows or not counts.all() or last >= cells:
+        raise BadMessage("its label table does not fit its rows")
+    classes = get_counts(body, "classes", entries, len(class_numbers) - 1)
+    return Contingency(found, class_numbers[classes], counts)

@@ -1,0 +1,200 @@
+"""The statistic of Lloyd's step: each protocentroid's rows, and the sum of their residuals."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from fedkr.core.search.rows import members
+from fedkr.core.statistics import count_rows, interactions, pair_count, pair_tables
+from fedkr.privacy.ring import FULL_WIDTH, SITE_BITS, WIDEST, Values, width_for
+from fedkr.protocol.body import Body, get
+from fedkr.protocol.messages import kept_home
+from fedkr.protocol.precision import residual_step
+from fedkr.protocol.residuals import (
+    Residuals,
+    lines_of_round,
+    only_set,
+    read_residuals,
+    set_of_round,
+    write_residuals,
+)
+from fedkr.queries.base import (
+    GRID,
+    Clipping,
+    Expected,
+    Field,
+    Holdings,
+    Range,
+    Sender,
+    Shape,
+    Total,
+)
+from fedkr.queries.floor import rows_that_count
+from fedkr.settings.privacy import Protection
+
+_CHUNK_VALUES = 2**17
+_INERTIA_BITS, _HEADROOM_BITS = 56, 16  # below the expected inertia, and above it
+_TOLERANCE = 0.06  # the error in a mean that rounding may cause, over a feature's deviation
+_ROUGHER_START = 3  # its means are averaged again, and its model is only a start
+
+
+@dataclass(frozen=True, eq=False)
+class Sums(Total):
+    """The fields of `Residuals`. Rows in too small a cluster sit out, or else each is clipped.
+
+    A row adds to one line in each set, and every set's lines have the same sum. So with a `clip`
+    only the first set tells that sum, and the others' lines go less their mean, which bounds a
+    row's part more tightly: a set of two then costs half.
+    """
+
+    protections, purpose = tuple(Protection), "mean"
+    clip: float = 0.0  # the longest residual, where a row's part must be bounded
+    sums_only: bool = False  # with a clip
+    by_line: bool = False  # each protocentroid's inertia too
+    coarse: bool | None = kept_home(None)  # under masks, in place of the codec's choice
+
+    def allows(self, protection: Protection) -> bool:
+        return (protection is Protection.NOISY) == (self.clip > 0)  # only noise replaces the floor
+
+    def clipped(self, clipping: Clipping, shape: Shape) -> "Sums":
+        return replace(self, clip=clipping.length)
+
+    def fields(self, shape: Shape) -> list[Field]:
+        model = shape.model
+        lines, pairs = (len(model.vectors),), (pair_count(model.sizes),)
+        block = model.vectors[lines_of_round(model, shape.round)].shape
+        if self.clip:
+            shares = [1 - 1 / size for size in model.sizes]
+            reach = math.sqrt(1 + sum(shares[1:]))
+            shared = math.sqrt(sum(a * b for a, b in combinations(shares, 2)))
+            light = 1 / (1 + 2 * math.sqrt(model.features))  # a count is one value, a sum many
+            fields = [
+                Field("sums", block, self.clip * reach),
+                Field("counts", lines, reach, light, row_lines=model.sizes[0]),
+                Field("pairs", pairs, shared, 0.03 if shared else 0),
+            ]
+            return fields[:1] if self.sums_only else fields
+        partners = _partner_sizes(model, shape.round) if model.multiplies else 1.0
+        denominators = Field("pairs", block, scale=partners**2)
+        return [
+            Field("sums", block, scale=partners),
+            Field("counts", lines, counts=True),
+            Field("idle", lines, counts=True),
+            Field("active_inertia"),
+            Field("line_inertia", lines if self.by_line else (0,)),
+            denominators if model.multiplies else Field("pairs", pairs, counts=True),
+        ]
+
+    def measure(self, site: Holdings) -> Values:
+        model, codes = site.model, site.codes
+        if self.clip:
+            tables = [interactions(table).ravel() for table in pair_tables(model.sizes, codes)]
+            return {
+                "sums": _as_contrasts(model, self._clipped_sums(site)) * self.clip,
+                "counts": _as_contrasts(model, count_rows(model.sizes, codes)[:, None]),
+                "pairs": np.concatenate([np.zeros(0), *tables]),
+            }
+        part, weights = self._residuals(site)
+        active = site.distances * weights
+        lines = count_rows(model.sizes, codes, active)
+        return vars(part) | {"active_inertia": active.sum(), "line_inertia": lines}
+
+    def reply(self, site: Holdings) -> Body:
+        return self.written(site, self._residuals(site)[0])
+
+    def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
+        found = read_residuals(sender.codec, shape.model, shape.round, body, sender.rows)
+        return vars(found) | {"inertia": get(body, "inertia", float)}
+
+    def range_of(self, field: Field, shape: Shape, expected: Expected) -> Range:
+        """Coarse sums are as short as will do for a cluster of average size."""
+        model, rows, most = shape.model, expected.rows, max(shape.model.sizes)
+        # By Cauchy and Schwarz, with room for float64's own error where the fit is perfect.
+        error = 0.0 if model.multiplies else 1e-13 * rows * model.peak
+        largest = math.sqrt(rows) * math.sqrt(expected.active) + error / 2
+        # A cluster's mean is off by the step, times the root of the sites, over its rows.
+        steps = 2 * math.sqrt(model.features * shape.sites) / _TOLERANCE
+        if not (expected.coarse if self.coarse is None else self.coarse):
+            width = max(4, width_for(steps * rows))
+        elif self.by_line:
+            # One feature of one line holds far less than all of them together.
+            slack = min(model.features, most) ** 0.5 / 2
+            width, largest = width_for(steps / _ROUGHER_START * most / slack), largest / slack
+        else:
+            width = width_for(steps * most)
+        if field.name == "sums":
+            return _range(largest, max(2, width))
+        if field.name in ("pairs", "line_inertia"):
+            return _range(rows if field.name == "pairs" else expected.active, max(4, width))
+        return _inertia_range(expected)
+
+    def corrected(self, totals: Values, rounding: Values, shape: Shape) -> Values:
+        totals = totals | {"idle_rows": totals["idle"][: shape.model.sizes[0]].sum()}
+        if not shape.model.multiplies:
+            return totals
+        # Rounding can take something off a product's denominator, and so lengthen the update.
+        pairs, error = totals["pairs"], rounding["pairs"]
+        return totals | {"pairs": np.where(pairs > 2.000001 * error, pairs + error, 0)}
+
+    def _residuals(self, site: Holdings) -> tuple[Residuals, Array]:
+        """And the rows' weights. The floor holds under masks too, as one site may fill a line."""
+        model, codes, sums = site.model, site.codes, None
+        if model.multiplies:
+            weights = rows_that_count(model, codes, site.floor, only_set(model, site.round))
+        else:
+            sums, weights = site.residual_sums(), site.counted
+        return Residuals.of(site.rows, model, codes, site.round, weights, sums), weights
+
+    @staticmethod
+    def written(site: Holdings, part: Residuals) -> Body:
+        step = residual_step(site.inertia, site.model)
+        return write_residuals(site.codec, site.model, site.round, part, step)
+
+    def _clipped_sums(self, site: Holdings) -> Array:
+        """In units of the clip."""
+        from scipy.sparse import csr_array  # slow to load, and only --epsilon needs it
+
+        model, rows = site.model, site.rows
+        sums, step = np.zeros_like(model.vectors), max(1, _CHUNK_VALUES // model.features)
+        for start in range(0, rows.count, step):
+            lines = members(model, site.codes[:, start : start + step]).T
+            starts = np.arange(len(lines) + 1) * len(model.sizes)
+            uses = csr_array((np.ones(lines.size), lines.ravel(), starts), (len(lines), len(sums)))
+            residuals = rows.take(slice(start, start + step)) - uses @ model.vectors
+            residuals /= self.clip
+            lengths = np.sqrt(np.einsum("ij,ij->i", residuals, residuals)) * (1 + 1e-9)
+            residuals[~np.isfinite(lengths)] = 0
+            residuals *= (GRID / np.fmax(lengths, 1))[:, None]
+            sums += uses.T @ np.trunc(residuals, out=residuals)
+        return sums / GRID
+
+
+def _as_contrasts(model: Model, values: Array) -> Array:
+    means = model.set_means(values)
+    means[0] = 0
+    return values - means.repeat(model.sizes, axis=0)
+
+
+def _partner_sizes(model: Model, round: int) -> Array:
+    """For a product: each feature's largest factor from the sets that rest in this round."""
+    largest = np.array([np.abs(vectors).max(axis=0) for vectors in model.sets])
+    product = np.delete(largest, set_of_round(model, round), axis=0).prod(axis=0)
+    return np.where(product > 1e-150, product, 1.0)
+
+
+def _range(expected: float, width: int) -> Range:
+    """Twice the expected value still fits."""
+    width = min(width, WIDEST)
+    return Range(max(expected / 2 ** min(8 * width - 2, 44), 1e-300), width)
+
+
+def _inertia_range(expected: Expected) -> Range:
+    low = math.frexp(expected.active)[1] - _INERTIA_BITS
+    bits = math.frexp(expected.inertia)[1] + _HEADROOM_BITS + SITE_BITS - low
+    if not expected.active or low < -1000 or bits > 800:  # past what a float can count in
+        return Range(0.0, FULL_WIDTH)
+    return Range(2.0**low, max(WIDEST, bits // 8) + 1)

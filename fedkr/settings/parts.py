@@ -1,0 +1,53 @@
+"""The small groups of options that the server's parts get. `Settings.part` fills one in."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from fedkr.limits import Sizes
+
+
+class FederationOptions(NamedTuple):
+    """Who takes part, how long they are waited for, and how their rows are prepared and scored."""
+
+    clients: int | None
+    timeout: float
+    connect_timeout: float
+    quorum: float
+    fraction: float
+    colluding: int
+    allow_missing: bool
+    seed: int
+    codec: str
+    missing: str
+    needs_moments: bool
+    scaling_of: Callable[[bool], str]
+    score: str
+    holdout: float
+    usual_query: str
+
+
+class SearchOptions(NamedTuple):
+    """How the server looks for a model among means."""
+
+    sizes: Sizes
+    auto_sets: bool
+    budget: str | None
+    aggregator: str
+    n_init: int
+    seed: int
+    codec: str
+
+
+class NoiseOptions(NamedTuple):
+    """The privacy budget, and how it is shared out and recorded."""
+
+    epsilon: float
+    delta: float
+    bounds: str
+    colluding: int
+    rounds: int
+    auto_rounds: bool
+    auto_sets: bool
+    group: str | None
+    out: str | None
+    resume: bool

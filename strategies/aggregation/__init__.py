@@ -1,0 +1,1 @@
+"""From a query to its total over the sites: open, masked or noisy."""

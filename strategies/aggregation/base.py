@@ -1,0 +1,149 @@
+"""What an algorithm is handed to get totals with. It never asks which aggregator it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from fedkr.core.model import Model
+from fedkr.limits import Sizes
+from fedkr.privacy.mechanism import Noisy
+from fedkr.protocol import codecs
+from fedkr.protocol.body import Body
+from fedkr.protocol.broadcast import Broadcast, EncodedModel, codec_of_round
+from fedkr.protocol.precision import centroid_step
+from fedkr.queries.base import Query, Total
+from fedkr.queries.request import Request
+from fedkr.queries.scores import Score
+from strategies.server.scores import RoundScores
+from strategies.server.sites import Federation, Site
+
+Update = TypeVar("Update", covariant=True)
+
+
+class Sending(NamedTuple):
+    """The model that goes with a query, if any."""
+
+    request: Request = Request(0)
+    model: Model | None = None  # as the sites decode it
+    change: EncodedModel | None = None  # for the sites that hold the one before
+
+
+NO_MODEL = Sending()
+
+
+@dataclass(frozen=True)
+class Part:
+    """A query's answer: one site's own, or the total of all sites'. Parts add up to the total."""
+
+    query: Query  # as it was asked
+    values: dict[str, Any]
+    site: Site | None = None
+    score: Score | None = None
+    noise: Mapping[str, float] = field(default_factory=dict)  # each field's standard deviation
+
+    def noisy(self, name: str) -> Noisy:
+        return Noisy(self.values[name], self.noise.get(name, 0.0))
+
+
+def add_up(parts: Iterable[Part]) -> dict[str, Any]:
+    """The total, which is empty if no site had the rows for its floor."""
+    total: dict[str, Any] = {}
+    for part in parts:
+        total |= {name: total.get(name, 0) + own for name, own in part.values.items()}
+    return total
+
+
+class Algorithm(Protocol[Update]):
+    """What a round needs of a strategy."""
+
+    def sample(self, round: int) -> list[Site]: ...
+    def request_for(self, site: Site, request: Request) -> Request: ...
+    def read(self, body: Body, site: Site) -> Update: ...
+    def update_from(self, part: Part) -> Update: ...
+
+
+class Plan(NamedTuple):
+    """What an algorithm wants of a round."""
+
+    sending: Sending  # its request holds the query
+    losses: tuple[str, ...]
+    last: bool
+    algorithm: Algorithm[Any]
+
+
+class Round(ABC):
+    """One broadcast with its query, and what came of it."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.sending, self.losses, self.last, self.algorithm = plan
+        self.number, self.scores = self.sending.request.round, RoundScores()
+        self.missing: list[str] = []  # the clients that it did without
+        self.figures: dict[str, float] = {}  # for rounds.csv, besides the scores
+        self.spread: float | None = None  # a row's inertia, once the updates are in
+
+    def messages(self, online: set[int]) -> list[Message]:
+        """For Flower's loop to send. There are none where the aggregator sends its own."""
+        return []
+
+    def exchange(self) -> Iterator[Message]:
+        """Send those, and yield the replies."""
+        yield from ()
+
+    def updates(self, replies: Iterable[Message]) -> Iterator[Any]:
+        """The algorithm's updates, in a fixed order. The scores are whole after the last."""
+        yield from self._updates(replies)
+        if self.spread is None and "inertia" in self.losses:
+            self.spread = self.scores.total("inertia") / self.scores.rows
+
+    @abstractmethod
+    def _updates(self, replies: Iterable[Message]) -> Iterator[Any]: ...
+
+
+class Aggregator(ABC):
+    """Turns a query into its total over the sites."""
+
+    sees_sites: ClassVar[bool] = False  # whether it gets each site's own reply
+    spends: ClassVar[bool] = False  # whether what it has asked is paid for, and so final
+    grid: Grid
+
+    def __init__(self, federation: Federation) -> None:
+        self.federation, self.codec = federation, codecs.BY_NAME[federation.options.codec]
+        self.state: Any = None  # a dataclass that goes into the checkpoint
+
+    def connect(self, grid: Grid, sizes: Sizes) -> None:
+        """Greet the sites. No total is asked for yet, since a resume must check them first."""
+        self.grid = grid
+        self.federation.connect(grid)
+
+    @abstractmethod
+    def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
+        """Ask outside a round. Where there is a privacy budget, that `share` of it is spent."""
+
+    @abstractmethod
+    def new_round(self, plan: Plan) -> Round: ...
+
+    @abstractmethod
+    def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
+        """Bring the sites back to a checkpoint with the header `saved`, after `state` is back."""
+
+    def saved_state(self) -> Any:
+        """`state`, brought up to date for a checkpoint."""
+        return self.state
+
+    def rounds(self, wanted: int) -> int:
+        """How many the run takes."""
+        return wanted
+
+    def facts(self) -> dict[str, Any]:
+        """What config.json should say besides. The model keeps what is under `privacy`."""
+        return {}
+
+    def sending(self, model: Model, spread: float = 0.0) -> Sending:
+        """For a plain model that is no round's. A `spread` of 0 keeps all its digits."""
+        step = centroid_step(spread, model)
+        sent = Broadcast(codec_of_round(0, self.codec), 0, model.sets, [step], sets=1)
+        return Sending(Request(0, sent.full, sizes=model.sizes), model.replace(sent.vectors))

@@ -1,0 +1,78 @@
+"""The run's privacy budget, as the server keeps it. Each site keeps its own account too."""
+
+from pathlib import Path
+from typing import Any
+
+from fedkr.errors import FedkrError
+from fedkr.privacy.accounting import epsilon_of, rho_for
+from fedkr.privacy.mechanism import Mechanism
+from fedkr.privacy.spending import read_spending, write_spending
+from fedkr.settings.parts import NoiseOptions
+
+_MOST_SHARE = 0.99  # of what is left, so that a retry always finds something
+
+
+class Budget:
+    """The releases so far. On a resume it reads what earlier tries at the run have spent."""
+
+    def __init__(self, options: NoiseOptions) -> None:
+        self.options, self.total = options, rho_for(options.epsilon, options.delta)
+        self.path = Path(options.out).expanduser() / "privacy.json" if options.out else None
+        self.releases: list[dict[str, Any]] = []
+        self.simulated, self.sites = False, 0
+        if options.resume and self.path and self.path.exists():
+            record = read_spending(self.path)
+            self.releases, self.simulated = record["releases"], record["simulated"]
+
+    @property
+    def spent(self) -> float:
+        return float(sum(release["rho"] for release in self.releases))
+
+    @property
+    def left(self) -> float:
+        return max(0.0, self.total - self.spent)
+
+    @property
+    def epsilon(self) -> float:
+        return epsilon_of(self.spent, self.options.delta)
+
+    def affordable(self, share: float) -> float:
+        """The ρ of that share of what is left."""
+        if (rho := min(share, _MOST_SHARE) * self.left) < 1e-7 * self.total:
+            raise FedkrError(
+                "Retries have used up the privacy budget. The run folder has the last model."
+            )
+        return float(rho)
+
+    def charge(self, purpose: str, rho: float, mechanism: Mechanism) -> None:
+        """Book a release. It is on disk before it is asked for, so a crash can't make it free."""
+        self.releases.append({"purpose": purpose, "rho": rho} | mechanism.description())
+        if self.path:
+            write_spending(self.path, self.statement(), self.releases)
+
+    def statement(self) -> dict[str, Any]:
+        """For the run folder and the model."""
+        options = self.options
+        assumptions = [
+            "Two tables are neighbours if one has one more row, as the reader hands it over. "
+            "So a row is protected, and not a person with several rows.",
+            f"The sites that side with the server number at most {options.colluding}.",
+            "The bounds, the columns, the sites' names and the settings are public.",
+            "The server passes on the sites' keys truly, or the sites pin them or have compared "
+            "their fingerprint.",
+        ]
+        if self.simulated:
+            assumptions.append(
+                "This is a simulation, and protects nothing: its noise follows from the seed, and "
+                "its run folder has the true inertia, rows and label scores."
+            )
+        return {
+            "epsilon": options.epsilon,
+            "delta": options.delta,
+            "epsilon_spent": self.epsilon,
+            "rho_spent": self.spent,
+            "sites": self.sites,
+            "colluding": options.colluding,
+            "simulated": self.simulated,
+            "assumptions": assumptions,
+        }

@@ -1,0 +1,143 @@
+"""Masked aggregation, for --secure: the server gets exact totals, and no site's own part."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from flwr.app import Message
+
+from fedkr.core.model import Array
+from fedkr.limits import Sizes
+from fedkr.protocol.broadcast import Broadcast
+from fedkr.queries.base import Expected, Total
+from fedkr.queries.fixed_point import Layout
+from fedkr.queries.request import scores_among
+from fedkr.queries.scores import BY_CELL, BY_CLASS, NO_TABLE, LeftOut, Scores
+from fedkr.settings.parts import FederationOptions
+from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending
+from strategies.aggregation.masked_sum import MaskedSum, Unmasked
+from strategies.aggregation.ranges import Ranges
+from strategies.aggregation.roster import MaskedFederation
+
+# A masked table has every entry, zeros too. Larger ones come in the last round alone, or never.
+_EVERY_ROUND, _LAST_ROUND = 2**14, 2**22
+
+
+@dataclass
+class MaskedState:
+    """What a resume needs. It agrees on new keys, so none are kept."""
+
+    rows: int = 0
+    roster: Array | None = None  # the sites' names
+    dropped: Array | None = None
+    classes: Array | None = None
+    fingerprint: str = ""
+    inertia: float = 0.0  # as the last totals had it
+    active: float = 0.0  # of that, the part of the rows that did not sit out
+    ranges: dict[str, Array] = field(default_factory=dict)
+
+
+class MaskedAggregator(Aggregator):
+    """Every site answers every query, in a fixed point that this chooses."""
+
+    federation: MaskedFederation
+    state: MaskedState
+
+    def __init__(self, options: FederationOptions) -> None:
+        super().__init__(MaskedFederation(options))
+        self.state, self.sum = MaskedState(), MaskedSum(self.federation)
+
+    def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
+        return self.scored_total(query, sending, None)
+
+    def scored_total(self, query: Total, sending: Sending, scores: Scores | None) -> Part:
+        state, request = self.state, replace(sending.request, query=query, scores=scores)
+        shape = self.sum.shape(sending)
+        expected = Expected(self.federation.rows, state.inertia, state.active, self.codec.coarse)
+
+        def ask(layout: Layout) -> Unmasked:
+            nonlocal sending
+            first, sending = sending, sending._replace(change=None)  # a retry goes in full
+            return self.sum.ask(self.grid, lambda: replace(request, layout=layout), first)
+
+        found = Ranges(query, request.fields(shape), shape, expected, state.ranges).total(ask)
+        own = {own.name: found.values[own.name] for own in query.fields(shape)}
+        values = query.corrected(own, found.rounding, found.shape)
+        score = scores.score(scores_among(found.values)) if scores else None
+        if score and "active_inertia" in values:
+            state.inertia, state.active = (
+                max(score.losses.values()),
+                float(values["active_inertia"]),
+            )
+            idle = LeftOut(int(values["idle_rows"]), max(state.inertia - state.active, 0.0))
+            score = replace(score, left_out=idle if idle.rows else None)
+        return Part(query, values, score=score)
+
+    def new_round(self, plan: Plan) -> Round:
+        return TotalRound(plan, self)
+
+    def round_total(self, round: Round) -> Part | None:
+        """Ask the round's query, and score its model. None where no step should follow."""
+        query = round.sending.request.query
+        assert isinstance(query, Total)
+        part = self.scored_total(query, round.sending, self.scores_for(round))
+        assert part.score is not None
+        round.scores.add(part.score)
+        return part
+
+    def scores_for(self, round: Round) -> Scores:
+        options, classes = self.federation.options, len(self.federation.classes)
+        if round.sending.model is None:
+            return Scores(round.losses)
+        cells, room = round.sending.model.cells, _LAST_ROUND if round.last else _EVERY_ROUND
+        table = BY_CELL if round.last or not classes else NO_TABLE
+        if options.score == "inertia" or cells > room:
+            table = NO_TABLE
+        elif classes and cells * (classes + 1) <= room:
+            table = BY_CLASS
+        return Scores(round.losses, table, held_out=bool(options.holdout))
+
+    @property
+    def knows_data(self) -> bool:
+        """Whether it may ask for the sites' fingerprint."""
+        return True
+
+    def saved_state(self) -> MaskedState:
+        state, federation = self.state, self.federation
+        state.rows, state.fingerprint = federation.rows, self.sum.fingerprint
+        state.roster = np.array([site.name for site in federation.sites])
+        state.dropped = np.array(federation.dropped, str)
+        state.classes = np.array(federation.classes, str)
+        return state
+
+    def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
+        """The sites have new keys and no model, and get it in full in the next round."""
+        state, federation, traffic = self.state, self.federation, self.federation.traffic
+        assert not (state.roster is None or state.dropped is None or state.classes is None)
+        federation.total_rows, federation.classes = state.rows, tuple(state.classes.tolist())
+        same_sites = federation.keep_roster(state.roster.tolist(), state.dropped.tolist())
+        if self.knows_data:
+            before = traffic.totals.copy()
+            self.sum.fingerprint = state.fingerprint if same_sites else ""
+            self.sum.check_data(self.grid)
+            traffic.totals = before + Counter(resume=traffic.totals.total() - before.total())
+        for site in federation.sites:
+            known = saved["sites"].get(site.name, {"answered": [], "bytes_up": 0})
+            site.answered, site.bytes_up = known["answered"], known["bytes_up"]
+
+
+class TotalRound(Round):
+    """It has a single update, the total. Its aggregator sends the messages itself."""
+
+    def __init__(self, plan: Plan, aggregator: MaskedAggregator) -> None:
+        super().__init__(plan)
+        self.aggregator = aggregator
+
+    def _updates(self, replies: Iterable[Message]) -> Iterator[Any]:
+        part, federation = self.aggregator.round_total(self), self.aggregator.federation
+        self.missing = list(federation.dropped)
+        self.figures = {"clients": len(federation.sites), "rows": self.scores.rows} | self.figures
+        if part:
+            yield self.algorithm.update_from(part)

@@ -1,0 +1,216 @@
+"""Noisy aggregation, for --epsilon: bounded parts, noise that the sites add, and a budget.
+
+Every choice follows from releases that were paid for. A simulation's true figures go to the log,
+and nowhere else.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from flwr.serverapp import Grid
+
+from fedkr.core.model import Array
+from fedkr.core.search.rows import searched_exactly
+from fedkr.data.bounds import read_bounds
+from fedkr.errors import FedkrError, note
+from fedkr.limits import MAX_ROWS, Sizes, check_model_fits
+from fedkr.privacy.ring import FULL_WIDTH
+from fedkr.protocol.broadcast import Broadcast
+from fedkr.queries.base import Clipping, OnlyScores, Range, Total
+from fedkr.queries.fixed_point import Layout
+from fedkr.queries.noisy import CappedInertia, Private
+from fedkr.queries.request import Request, scores_among
+from fedkr.queries.scores import Scores
+from fedkr.settings.parts import FederationOptions, NoiseOptions
+from fedkr.settings.privacy import ROWS_NOT_PERSONS
+from strategies.aggregation import plan
+from strategies.aggregation.base import NO_MODEL, Part, Round, Sending
+from strategies.aggregation.budget import Budget
+from strategies.aggregation.masked import MaskedAggregator, MaskedState
+from strategies.aggregation.row_count import RowCount
+
+_STARVED = 0.25  # of what the step before cost
+
+
+@dataclass
+class NoisyState(MaskedState):
+    """All its figures are noisy."""
+
+    bounds: Array | None = None
+    count: RowCount = field(default_factory=RowCount)
+    spread: float = 0.0  # a row's inertia
+    rounds: int = 0
+    releases: int = 0
+    step_rho: float = 0.0  # what the last step cost
+    inertia_deviation: float = 0.0  # of the noise in the last round's inertia
+    cluster_sizes: Array | None = None  # from the last step: lines of a cell and its rows
+
+
+class NoisyAggregator(MaskedAggregator):
+    """It shares the budget among the rounds, and keeps a count of the rows and their spread."""
+
+    spends = True
+    state: NoisyState
+
+    def __init__(self, options: FederationOptions, noise: NoiseOptions, sizes: Sizes) -> None:
+        if not searched_exactly(sizes, "sum"):
+            raise FedkrError(
+                f"--epsilon needs an exact search, in which no row sways another's cell, and "
+                f"{math.prod(sizes):,} cells are too many for that. Use fewer sets."
+            )
+        super().__init__(options)
+        self.options, self.state = noise, NoisyState()
+        self.bounds, self.budget = read_bounds(noise.bounds), Budget(noise)
+        self.earlier_spread = 0.0  # from which the last step's clip was chosen
+        self.federation.greeting = lambda: {"rho": self.budget.left}
+
+    @property
+    def rows(self) -> float:
+        return self.state.count.estimate
+
+    @property
+    def box(self) -> Array:
+        """The bounds, scaled."""
+        scaling, bounds = self.federation.scaling, self.federation.bounds
+        assert bounds is not None
+        return (bounds - scaling.shift) / scaling.scale
+
+    @property
+    def knows_data(self) -> bool:
+        return self.federation.for_research
+
+    def strength(self, rho: float) -> float:
+        return plan.strength(self.rows, rho, self.federation.features)
+
+    def rounds(self, wanted: int) -> int:
+        return self.state.rounds or wanted
+
+    def connect(self, grid: Grid, sizes: Sizes) -> None:
+        super().connect(grid, sizes)
+        federation = self.federation
+        federation.bounds = self.bounds.of(federation.schema)
+        check_model_fits(sizes, MAX_ROWS, federation.features)
+        self.budget.sites = len(federation.sites)
+        self.budget.simulated |= any(site.hello.for_research for site in federation.sites)
+        if self.options.group:
+            note(ROWS_NOT_PERSONS)
+        if self.budget.simulated:
+            note(
+                "This simulation draws its noise from the seed and logs the true inertia, so its "
+                "run folder is not private. --noise secure does as real sites do."
+            )
+
+    def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
+        share = min(0.9, share * self.budget.total / (self.budget.left or 1))
+        return self._release(query.purpose, query, sending, share)
+
+    def round_total(self, round: Round) -> Part | None:
+        """The last round only scores the model."""
+        rounds, federation, query = (
+            self.rounds(self.options.rounds),
+            self.federation,
+            round.sending.request.query,
+        )
+        if not len(shares := plan.round_shares(rounds)[round.number - 1 :]):
+            raise FedkrError(f"The privacy budget was shared among {rounds} rounds, no more.")
+        assert isinstance(query, Total)
+        truth = replace(self.scores_for(round), apart=True) if self.knows_data else None
+        query, share = query if len(shares) > 1 else OnlyScores(), shares[0] / shares.sum()
+        part = self.step_total(f"round {round.number}", query, round.sending, share, truth)
+        inertia, round.spread = max(0.0, float(part.values["inertia"])), self.state.spread
+        round.figures = {"inertia": inertia, "rows": federation.rows}
+        if part.score:
+            round.scores.add(part.score)
+            round.figures = {"noisy_inertia": inertia}
+        coverage = len(federation.sites) / (len(federation.sites) + len(federation.dropped))
+        round.figures |= {"epsilon_spent": self.budget.epsilon, "coverage": coverage}
+        # A retry late in the run gets little, and a step on that would add more noise than fit.
+        rho = self.budget.releases[-1]["rho"]
+        if len(shares) == 1 or rho < _STARVED * self.state.step_rho:
+            return None
+        self.state.step_rho = rho
+        return part
+
+    def step_total(
+        self,
+        purpose: str,
+        query: Total,
+        sending: Sending,
+        share: float,
+        truth: Scores | None = None,
+    ) -> Part:
+        """A query about a model, clipped to suit its fit, and the inertia, which tells that fit."""
+        state, shape, rho = self.state, self.sum.shape(sending), share * self.budget.left
+        spread, diameter = state.spread, float(np.linalg.norm(self.box[1] - self.box[0]))
+        clip = plan.choose_clip(shape.model.sizes, self.strength(rho)) * math.sqrt(spread)
+        query = query.clipped(Clipping(min(clip, diameter), self.box), shape)
+        # Far rows count in full once the noise is small beside the total.
+        room = self.rows * math.sqrt(2 * rho * (0.02 if query.fields(shape) else 1))
+        capped = CappedInertia(min(max(4, 0.02 * room) * spread, diameter**2))
+        part = self._release(purpose, query, sending, share, capped, truth)
+        state.inertia_deviation = float(part.noise["inertia"])
+        trust = 1 / (1 + (state.inertia_deviation / (0.3 * spread * self.rows)) ** 2)
+        estimate = spread + trust * (float(part.values["inertia"]) / self.rows - spread)
+        self.earlier_spread, state.spread = spread, max(estimate, spread / 8, 1e-30 * diameter**2)
+        return part
+
+    def _release(
+        self,
+        purpose: str,
+        query: Total,
+        sending: Sending,
+        share: float,
+        inertia: CappedInertia | None = None,
+        truth: Scores | None = None,
+    ) -> Part:
+        """`share` is of the budget that is left, at each attempt."""
+        budget, count = self.budget, self.state.count
+
+        def request() -> Request:
+            if sending.request.round and purpose == budget.releases[-1]["purpose"]:
+                note(f"The retry of {purpose} is paid for too, so the rounds from here get less.")
+            shape, rho = self.sum.shape(sending), budget.affordable(share)
+            private = Private(query, rho, count.at_most, len(budget.releases) + 1, inertia)
+            budget.charge(purpose, rho, private.mechanism(shape))
+            exact = [own for own in truth.fields(shape) if own.real] if truth else []
+            layout = Layout.of(4, exact, [Range(0.0, FULL_WIDTH)] * len(exact)) if truth else None
+            return replace(sending.request, query=private, scores=truth, layout=layout)
+
+        found = self.sum.ask(self.grid, request, sending)
+        assert isinstance(private := found.request.query, Private)
+        noisy, values = private.mechanism(found.shape).read(found.values), {}
+        for own in private.bounded_fields(found.shape):
+            values[own.name] = noisy[own.name].value.reshape(own.shape)
+            if own.row_lines:
+                count.add(noisy[own.name], own.row_lines, bool(self.federation.dropped))
+                self.federation.total_rows = round(self.rows)
+        score = truth.score(scores_among(found.values)) if truth else None
+        return Part(query, values, None, score, {n: own.deviation for n, own in noisy.items()})
+
+    def facts(self) -> dict[str, Any]:
+        sizes = self.state.cluster_sizes
+        found = {} if sizes is None else {"noisy_clusters": sizes.tolist()}
+        if self.state.inertia_deviation:
+            found["inertia_deviation"] = self.state.inertia_deviation
+        return {"privacy": self.budget.statement()} | found
+
+    def saved_state(self) -> MaskedState:
+        self.state.bounds, self.state.releases = self.federation.bounds, len(self.budget.releases)
+        return super().saved_state()
+
+    def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
+        state, options = self.state, self.options
+        if len(self.budget.releases) < state.releases:
+            raise FedkrError(
+                "Can't resume: privacy.json is lost or out of date, so the budget spent is unknown."
+            )
+        if not np.array_equal(np.asarray(state.bounds), np.asarray(self.federation.bounds)):
+            raise FedkrError("Can't resume: the --bounds have changed. Use the run's own.")
+        if not (options.auto_rounds or options.auto_sets) and options.rounds != state.rounds:
+            raise FedkrError(
+                f"Can't resume with --rounds {options.rounds}: the budget was shared among "
+                f"{state.rounds}. Leave it out."
+            )
+        super().resume(saved, sent, sizes)

@@ -1,0 +1,166 @@
+"""Open aggregation: the server reads each site's own reply, and can do without some sites."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from flwr.app import Message
+
+from fedkr.errors import FedkrError, listing
+from fedkr.limits import Sizes
+from fedkr.protocol.body import ROUND, SCORE, START, SYNC, Body
+from fedkr.protocol.broadcast import Broadcast
+from fedkr.queries.base import OWN_REPLY, Query, Sender, Shape, Total
+from fedkr.queries.request import Request
+from fedkr.queries.scores import read_score
+from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending, add_up
+from strategies.server.messages import OFFLINE, MessageBatch, Reply, is_unavailable
+from strategies.server.sites import SITE_STATE, Site
+from strategies.server.transport import exchange
+
+
+class OpenAggregator(Aggregator):
+    """Only this one can give each site's part apart."""
+
+    sees_sites = True
+
+    def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
+        return Part(query, add_up(self.each(query, self.federation.senders, sending)))
+
+    def each(self, query: Query, sites: list[Site], sending: Sending = NO_MODEL) -> list[Part]:
+        """Ask these sites outside a round."""
+        federation, by_node = self.federation, {site.node: site for site in sites}
+        batch = MessageBatch(federation.traffic, sending.request.round, federation.options.timeout)
+        for site in sites:
+            own = replace(sending.request, query=query, setup=federation.setup_for(site))
+            batch.add(site.node, START, own.write())
+
+        def parse(reply: Reply) -> Part:
+            part = self.part(query, reply.main, site := by_node[reply.node], sending)
+            site.prepared = True
+            site.bytes_up += reply.size
+            return part
+
+        parts = list(batch.read(exchange(self.grid, batch.messages, batch.ttl), parse))
+        if sites:
+            federation.settle("The start", batch, by_node, set(by_node))
+        return parts
+
+    def part(self, query: Query, body: Body, site: Site, sending: Sending) -> Part:
+        """Decode one site's reply."""
+        shape = Shape(sending.request.round, sending.model, self.federation.schema.described)
+        sender = Sender(self.codec, site.rows, site.can_send)
+        return Part(query, query.read_reply(body, shape, sender), site)
+
+    def new_round(self, plan: Plan) -> Round:
+        return OpenRound(plan, self)
+
+    def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
+        """Each site is sent the models that it had taken, and so comes to its old state."""
+        federation = self.federation
+        _check_data(federation.sites, saved)
+        known = [site for site in federation.sites if site.name in saved["sites"]]
+        setups = {site.name: federation.setup_for(site) for site in known}
+        for site in known:
+            for name in SITE_STATE:
+                setattr(site, name, saved["sites"][site.name][name])
+        for request in [Request(0), *(Request(b.round, b.full, sizes=sizes) for b in sent)]:
+            timeout = federation.options.timeout
+            batch = MessageBatch(federation.traffic, request.round, timeout, "resume")
+            for site in known:
+                began = site.prepared or site.answered
+                if request.round in site.answered if request.model else began:
+                    batch.add(site.node, SYNC, replace(request, setup=setups[site.name]).write())
+            list(batch.read(exchange(self.grid, batch.messages, timeout), lambda reply: None))
+            for site in (site for site in known if site.node in batch.problems):
+                site.prepared = site.in_step = False
+
+
+class OpenRound(Round):
+    """The sample takes part, and the other sites are only scored."""
+
+    def __init__(self, plan: Plan, aggregator: OpenAggregator) -> None:
+        super().__init__(plan)
+        self.aggregator = aggregator
+
+    def messages(self, online: set[int]) -> list[Message]:
+        """A client that holds the model on which the change builds gets that, not the whole."""
+        federation, (request, _, change) = self.aggregator.federation, self.sending
+        self._batch = MessageBatch(federation.traffic, self.number, federation.options.timeout)
+        self._sample = {site.node for site in self.algorithm.sample(self.number)}
+        self._asked = {
+            site.node: site
+            for site in federation.sites
+            if site.node in self._sample
+            or (federation.options.score == "all" if site.rows else site.hello.held_out)
+        }
+        self._queries: dict[int, Query] = {}
+        for node, site in self._asked.items():
+            own = replace(request, setup=federation.setup_for(site))
+            if node not in online:
+                self._batch.problems[node] = OFFLINE
+            elif node in self._sample:
+                own = self.algorithm.request_for(site, own)
+                own = replace(own, model=change) if change and site.holds(change.base) else own
+                self._queries[node] = own.query
+                self._batch.add(node, ROUND, own.write_but(federation.options.usual_query))
+            else:
+                self._batch.add(node, SCORE, replace(own, query=OWN_REPLY).write())
+        return self._batch.messages
+
+    def exchange(self) -> Iterator[Message]:
+        """If the quorum hangs on clients that dropped out, they are asked again."""
+        grid, batch, dropped = self.aggregator.grid, self._batch, list[Message]()
+        lacking = max(1, self.aggregator.federation.options.quorum * len(self._sample))
+        for reply in exchange(grid, batch.messages, batch.ttl):
+            sampled = reply.metadata.src_node_id in self._sample
+            lacking -= sampled and not reply.has_error()
+            if sampled and is_unavailable(reply):
+                dropped.append(reply)
+            else:
+                yield reply
+            while dropped and lacking <= 0:
+                yield dropped.pop()
+        yield from exchange(grid, list(map(batch.renew, dropped)), batch.ttl)
+
+    def part(self, body: Body, site: Site) -> Part:
+        return self.aggregator.part(self._queries[site.node], body, site, self.sending)
+
+    def _updates(self, replies: Iterable[Message]) -> Iterator[Any]:
+        for parsed in self._batch.read(replies, self._parse):
+            yield from parsed
+        federation, when = self.aggregator.federation, f"Round {self.number}"
+        self.missing = federation.settle(when, self._batch, self._asked, self._sample)
+        replied = len(self._sample - self._batch.problems.keys())
+        self.figures = {"clients": replied, "rows": self.scores.rows}
+
+    def _parse(self, reply: Reply) -> list[Any]:
+        """The site's update, if it is in the sample. A reply counts only if all of it is sound."""
+        site, sampled = self._asked[reply.node], reply.node in self._sample
+        cells = self.sending.model.cells if self.sending.model else 0
+        rows = site.rows, site.hello.held_out
+        score = read_score(reply.main, reply.score, self.losses, cells, rows, site.classes)
+        update = [self.algorithm.read(reply.main, site)] if sampled else []
+        self.scores.add(score, site.name)
+        site.inertia = score.losses.get("inertia")
+        if sampled:
+            site.prepared = site.in_step = True
+            site.answered.append(self.number)
+            site.bytes_up += reply.size
+        return update
+
+
+def _check_data(sites: list[Site], header: dict[str, Any]) -> None:
+    saved = header["sites"]
+    now = {site.name: [site.rows, site.hello.digest] for site in sites}
+    changed = [name for name in saved if name in now and saved[name]["data"] != now[name]]
+    gone, new = sorted(saved.keys() - now.keys()), sorted(now.keys() - saved.keys())
+    if changed:
+        problem = f"the data of {listing(changed)} has changed"
+    elif gone:
+        problem = f"the data has changed, or {listing(gone)} is not connected"
+    elif len(new) > header["absent"]:
+        problem = f"the data has changed: {listing(new)} was not in the run"
+    else:
+        return
+    raise FedkrError(f"Can't resume: {problem}. Use the run's own data, or start a new run.")

@@ -1,0 +1,46 @@
+"""The parts that differ between open, masked and noisy runs. No other file of the server asks."""
+
+from typing import NamedTuple
+
+from fedkr.errors import Unprotectable
+from fedkr.limits import Sizes
+from fedkr.queries.base import Query
+from fedkr.settings import Settings
+from fedkr.settings.parts import FederationOptions, NoiseOptions, SearchOptions
+from fedkr.settings.privacy import Protection
+from strategies.aggregation.base import Aggregator
+from strategies.aggregation.masked import MaskedAggregator
+from strategies.aggregation.noisy import NoisyAggregator
+from strategies.aggregation.open import OpenAggregator
+from strategies.server.sites import Federation
+from strategies.starts.base import Start
+from strategies.starts.grown import GrownSummary
+from strategies.starts.private import PrivateStart
+from strategies.starts.site_means import SiteMeans
+from strategies.steps.denoised import DenoisedStep
+from strategies.steps.pooled import PooledStep, Step
+
+
+class Parts(NamedTuple):
+    """What an algorithm is handed."""
+
+    aggregator: Aggregator
+    start: Start
+    step: Step  # Lloyd's, as the aggregator's totals allow it
+
+
+def parts_for(settings: Settings, asks: type[Query], sizes: Sizes) -> Parts:
+    """Raises Unprotectable if the kind of query that a strategy `asks` can't be so protected."""
+    protection, seed = settings.protection, settings.seed
+    if protection not in asks.protections:
+        name = settings.strategy_name
+        raise Unprotectable(f"{protection.flag} can't protect --strategy {name}{asks.limit}")
+    sites, search = settings.part(FederationOptions), settings.part(SearchOptions)
+    if protection is Protection.NOISY:
+        noisy = NoisyAggregator(sites, settings.part(NoiseOptions), sizes)
+        return Parts(noisy, PrivateStart(noisy, search), DenoisedStep(seed, noisy))
+    if protection is Protection.MASKED:
+        masked = MaskedAggregator(sites)
+        return Parts(masked, GrownSummary(masked, search), PooledStep(seed, masked.codec.coarse))
+    plain = OpenAggregator(Federation(sites))
+    return Parts(plain, SiteMeans(plain, search), PooledStep(seed, plain.codec.uses_held))

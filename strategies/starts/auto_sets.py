@@ -1,0 +1,74 @@
+"""--sets auto: choosing the sets from every site's summary."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedkr.core.bic import MOST_VECTORS, choose_sets
+from fedkr.core.lloyd import Fit
+from fedkr.core.model import Array
+from fedkr.core.search.rows import Rows
+from fedkr.core.starts.deepening import coarsen, swap
+from fedkr.core.starts.restarts import fit_model
+from fedkr.limits import Sizes, format_sets
+from fedkr.randomness import stream
+from fedkr.settings.parts import SearchOptions
+
+_MOST_MEANS, _LEAST_MEANS, _ALL_VALUES = 2 * MOST_VECTORS, 4, 2**22
+_MOST_POINTS = 8 * MOST_VECTORS
+
+
+@dataclass
+class TriedSets:
+    """The best first. The inertia is that of the summarised rows, and an upper bound."""
+
+    sets: Array
+    inertia: Array
+    bic: Array
+    rows: int
+
+    def table(self) -> list[dict[str, object]]:
+        shapes = [tuple(map(int, name.split("x"))) for name in self.sets.tolist()]
+        lines = [
+            {"sets": format_sets(sizes), "vectors": sum(sizes), "cells": math.prod(sizes)}
+            | {"inertia": float(self.inertia[at]), "rows": self.rows, "bic": float(self.bic[at])}
+            | {"chosen": int(at == 0)}
+            for at, sizes in enumerate(shapes)
+        ]
+        order = sorted(range(len(shapes)), key=lambda at: (len(shapes[at]), sum(shapes[at])))
+        return [lines[at] for at in order]
+
+
+def means_a_site(sites: int, features: int) -> int:
+    """Every site is heard, since any may hold clusters of its own. Many send fewer each."""
+    return int(np.clip(_ALL_VALUES // (sites * features), _LEAST_MEANS, _MOST_MEANS))
+
+
+def try_sets(
+    means: Rows, within: float, options: SearchOptions, indicators: int
+) -> tuple[Fit, TriedSets]:
+    """`within` is the inertia inside the sites' means."""
+    rng = stream(options.seed, "sets")
+    points, lost = coarsen(means, _MOST_POINTS, rng)
+
+    def fit_sizes(sizes: Sizes) -> Fit:
+        fit = fit_model(
+            points,
+            sizes,
+            options.aggregator,
+            rng,
+            n_init=options.n_init,
+            max_iter=30,
+            tol=1e-3,
+            moves=False,
+        )
+        return swap(points, fit, within + lost, 6, rng)
+
+    rows = int(means.weights.sum())
+    tried = choose_sets(
+        points, fit_sizes, min(MOST_VECTORS, rows // 2, points.count), within + lost, indicators
+    )
+    names = np.array([format_sets(candidate.fit.model.sizes) for candidate in tried])
+    inertia, bic = np.array([(candidate.inertia, candidate.bic) for candidate in tried]).T
+    return tried[0].fit, TriedSets(names, inertia, bic, rows)

@@ -1,0 +1,84 @@
+"""What an algorithm is handed to get its first model from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from fedkr.core.model import Model
+from fedkr.errors import FedkrError
+from fedkr.limits import Sizes, check_model_fits
+from fedkr.protocol.precision import for_broadcast
+from fedkr.protocol.summary import Summary
+from fedkr.queries.base import OnlyScores, Query
+from fedkr.queries.local_means import Means
+from fedkr.settings.parts import SearchOptions
+from strategies.aggregation.base import Aggregator, Part, Sending
+from strategies.starts.sizes import guess_sizes, in_bytes, shrink_to_budget
+from strategies.starts.summaries import Effort, SummaryFit, cluster_summaries
+
+Summaries = dict[str, Summary]  # by site
+
+
+class Wish(NamedTuple):
+    """What an algorithm wants of its start."""
+
+    sizes: Sizes
+    means: Means  # that each site sends, where the server may have them
+    most_clients: int | None
+    effort: Effort
+    fitted: bool  # it takes no Lloyd's steps itself, so the model must fit already
+
+
+class Space(NamedTuple):
+    """Where rows are summarised: as they are, or as a network embeds them."""
+
+    features: int
+    loss: str  # the name of the inertia there
+    sending: Callable[[Model, float], Sending]  # for points in it, with about that spread
+
+
+class Start(ABC):
+    """The loop calls `prepare`, and the algorithm then asks for a model or for summaries."""
+
+    def __init__(self, aggregator: Aggregator, options: SearchOptions) -> None:
+        self.aggregator, self.federation, self.options = aggregator, aggregator.federation, options
+
+    def prepare(self, sizes: Sizes) -> tuple[Sizes, float]:
+        """Learn the rows' number and scaling. Returns the sizes, and the spread if it is known."""
+        rows, features = self.federation.rows, self.federation.features
+        sizes = guess_sizes(self.options, rows, features) if in_bytes(self.options) else sizes
+        check_model_fits(sizes, rows, features)
+        return sizes, 0.0
+
+    @abstractmethod
+    def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
+        """And the sites' own summaries, if it was fitted to those."""
+
+    def means_query(self, means: Means) -> Query:
+        """For a start within a run: what the round before it asks."""
+        return OnlyScores()
+
+    def summaries_after(self, parts: list[Part], space: Space, sizes: Sizes) -> list[Summary]:
+        """The means to fit, given the answers to `means_query`."""
+        return [part.values["summary"] for part in parts]
+
+    def fit_within_budget(self, summaries: Summaries, wish: Wish) -> SummaryFit:
+        federation, options = self.federation, self.options
+        for name, summary in summaries.items():
+            federation.watch.add_means(name, summary.means, summary.counts)
+        federation.watch.remark()
+        sizes, indicators = (
+            None if options.auto_sets else wish.sizes,
+            int(federation.schema.indicators.sum()),
+        )
+        while fit := cluster_summaries(
+            summaries.values(), sizes, options, 0, wish.effort, indicators
+        ):
+            matrices, steps = for_broadcast(fit.spread, fit.model, self.aggregator.codec.uses_held)
+            if (sizes := shrink_to_budget(options, matrices, steps)) is None:
+                return fit
+        raise FedkrError(
+            f"None of the {len(federation.sites)} clients, with {federation.rows:,} rows in all, "
+            "has a cluster as large as its min-cluster-size. Use fewer clients, or lower that "
+            "option."
+        )

@@ -1,0 +1,180 @@
+"""A summary of the pooled rows from totals alone, for the start under --secure.
+
+It grows as the codebooks of Linde, Buzo and Gray (1980) do. Each trip tells the count, mean and
+inertia of the rows nearest to each of some points, and the worst of those are then split. So a
+small cluster at a single site gets a point too, and the server can move protocentroids to it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedkr.core.bic import MOST_VECTORS
+from fedkr.core.model import Array, Model
+from fedkr.core.search.devices import place
+from fedkr.core.starts.deepening import coarsen
+from fedkr.errors import FedkrError
+from fedkr.limits import Sizes
+from fedkr.protocol.summary import Summary
+from fedkr.queries.base import OnlyScores
+from fedkr.queries.scores import Scores
+from fedkr.queries.sums import Sums
+from fedkr.randomness import stream
+from strategies.aggregation.base import Part, Sending
+from strategies.aggregation.masked import MaskedAggregator
+from strategies.starts import table
+from strategies.starts.base import Space, Start, Summaries, Wish
+from strategies.starts.summaries import SummaryFit
+
+_GROWTH, _FIRST = 3, 8
+_OFFSET = 0.3  # of a split's points from the mean, over the rows' distance from it
+_CHEAP_VALUES, _MOST_POINTS = 2**13, 1024
+_POINTS_A_CELL, _LEAST_POINTS, _ROWS_A_POINT = 6, 160, 4
+_SETTLING_TRIPS, _MOST_REPEATS = 2, 8
+_FAR = 1e-3  # of the inertia about the points, that within the patches
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Groups of rows, each known by its mean, its count, and the inertia within it."""
+
+    means: Array
+    counts: Array
+    inertia: Array
+
+
+def points_wanted(cells: int, vectors: int, rows: int, features: int) -> int:
+    """Several for each cell where they are cheap, and else what an open start costs."""
+    wanted = min(_POINTS_A_CELL * cells + _FIRST, _MOST_POINTS)
+    if not is_cheap(wanted, features):
+        wanted = max(min(_LEAST_POINTS, 4 * cells), _CHEAP_VALUES // features // 2)
+    return max(min(wanted, rows // _ROWS_A_POINT), vectors)
+
+
+def is_cheap(points: int, features: int) -> bool:
+    return points * features <= _CHEAP_VALUES
+
+
+class GrownSummary(Start):
+    """The masked start. Protocentroids move to badly fitted rows here, and not in the rounds."""
+
+    aggregator: MaskedAggregator
+
+    @property
+    def _plain(self) -> Space:
+        return Space(self.federation.features, "inertia", self.aggregator.sending)
+
+    def prepare(self, sizes: Sizes) -> tuple[Sizes, float]:
+        aggregator, federation = self.aggregator, self.aggregator.federation
+        aggregator.sum.check_data(aggregator.grid)
+        table.agree_on_levels(aggregator)
+        table.agree_on_scaling(aggregator)
+        table.agree_on_classes(aggregator)
+        federation.total_rows = self._look_from_the_origin(self._plain)
+        if not federation.rows:
+            raise FedkrError(f"All {len(federation.sites)} clients have 0 rows. Give them data.")
+        return super().prepare(sizes)
+
+    def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
+        cells, vectors = math.prod(wish.sizes), sum(wish.sizes)
+        if self.options.auto_sets:
+            cells, vectors = 2 * MOST_VECTORS, 1
+        pooled, state = self._grow(self._plain, cells, vectors), self.aggregator.state
+        fit = self.fit_within_budget({"all": pooled} if pooled else {}, wish)
+        state.active = fit.spread * self.federation.rows
+        state.inertia = max(state.inertia, state.active)
+        return fit, {}
+
+    def summaries_after(self, parts: list[Part], space: Space, sizes: Sizes) -> list[Summary]:
+        self._look_from_the_origin(space)
+        pooled = self._grow(space, math.prod(sizes), sum(sizes))
+        return [pooled] if pooled else []
+
+    def _look_from_the_origin(self, space: Space) -> int:
+        """Tell the aggregator what inertia to expect, and return the number of rows."""
+        origin, state = (
+            space.sending(Model.of([np.zeros((1, space.features))]), 0.0),
+            self.aggregator.state,
+        )
+        score = self.aggregator.scored_total(OnlyScores(), origin, Scores((space.loss,))).score
+        assert score is not None
+        state.inertia = state.active = score.losses[space.loss]
+        return score.rows
+
+    def _grow(self, space: Space, cells: int, vectors: int) -> Summary | None:
+        """None if no site has the rows for its floor."""
+        rows, state, rng = (
+            self.federation.rows,
+            self.aggregator.state,
+            stream(self.options.seed, "summary"),
+        )
+        points, inertia = points_wanted(cells, vectors, rows, space.features), state.inertia
+        cheap = is_cheap(points, space.features)
+        sizes = [points] * (1 + _SETTLING_TRIPS if cheap else 1)
+        while sizes[0] > 1:
+            sizes.insert(0, -(-sizes[0] // _GROWTH) if sizes[0] > _FIRST else 1)
+        patches = Patches(np.zeros((1, space.features)), np.array([rows]), np.array([inertia]))
+        summary, repeats, again = None, 0, False
+        while sizes:
+            size, state.active = sizes[0], inertia
+            points_sent = Model.of([_split(_merged(patches, size // 2, rng), size, rng)])
+            query = Sums(by_line=True, coarse=not (cheap or again or size <= _FIRST))
+            finer = self._patches(query, space, space.sending(points_sent, inertia / rows))
+            # With few rows a site, finer patches leave more and more rows under the floor.
+            if finer.counts.sum() < (summary.counts.sum() if summary else 2) / 2:
+                break
+            patches, within = finer, float(finer.inertia.sum())
+            summary = Summary(patches.means, patches.counts, within)
+            inertia = max(within, 1e-8 * state.active)
+            # Points far from their rows, as an offset or an outlier puts them, resolve nothing.
+            again = within < _FAR * state.active and repeats < _MOST_REPEATS
+            repeats += again
+            sizes = sizes if again else sizes[1:]
+        return summary
+
+    def _patches(self, query: Sums, space: Space, sending: Sending) -> Patches:
+        found = self.aggregator.scored_total(query, sending, Scores((space.loss,))).values
+        used = found["counts"] > 0
+        counts = found["counts"][used].astype(np.float64)
+        shifts = found["sums"][used] / counts[:, None]
+        within = found["line_inertia"][used] - counts * (shifts**2).sum(axis=1)
+        assert sending.model is not None
+        return Patches(sending.model.vectors[used] + shifts, counts, np.maximum(within, 0))
+
+
+def _merged(patches: Patches, most: int, rng: np.random.Generator) -> Patches:
+    """Join the patches that differ least, to free their points for the worst."""
+    if len(patches.counts) <= max(1, most):
+        return patches
+    rows = place(patches.means, patches.counts)
+    model = Model.of([coarsen(rows, max(1, most), rng)[0].take(slice(None))])
+    codes = rows.assign(model)
+    inertia = patches.inertia + patches.counts * rows.distances(model, codes)
+    counts, inertia = (np.bincount(codes[0], own, model.cells) for own in (patches.counts, inertia))
+    return Patches(model.vectors[counts > 0], counts[counts > 0], inertia[counts > 0])
+
+
+def _split(patches: Patches, points: int, rng: np.random.Generator) -> Array:
+    """Each further point goes to the patch that has the most inertia for each of its points."""
+    shares = np.ones(len(patches.counts), int)
+    for _ in range(points - len(shares)):
+        shares[np.argmax(patches.inertia / shares**1.5 * (shares < patches.counts))] += 1
+    parts = []
+    for at, share in enumerate(shares):
+        directions = _directions(patches.means, share, rng)
+        radius = np.sqrt(patches.inertia[at] / patches.counts[at])
+        parts.append(patches.means[at] + _OFFSET * radius * directions * (share > 1))
+    return np.concatenate(parts)
+
+
+def _directions(means: Array, count: int, rng: np.random.Generator) -> Array:
+    """Wide rows vary most along the ways in which the known means differ, so those count too."""
+    known = rng.normal(size=(count, len(means))) @ (means - means.mean(axis=0))
+    directions = _unit(known) + _unit(rng.normal(size=known.shape))
+    return _unit(directions - directions.mean(axis=0))
+
+
+def _unit(vectors: Array) -> Array:
+    vectors = vectors / (np.abs(vectors).max() or 1)
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)

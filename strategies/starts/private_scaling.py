@@ -1,0 +1,73 @@
+"""Scaling and filling in under --epsilon."""
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.core.scaling import Scaling
+from fedkr.data.doubts import column_that_decides, worth_checking
+from fedkr.errors import listing, note
+from fedkr.queries.private_start import ColumnSums
+from strategies.aggregation.noisy import NoisyAggregator
+
+_SHARE, _MOST_PASSES = 0.06, 5
+_CLEAR = 3  # deviations of its noise, above which a variance is trusted
+
+
+def private_scaling(noisy: NoisyAggregator) -> Scaling:
+    """The largest magnitude is that of the bounds. Means and deviations are released."""
+    federation, method = noisy.federation, noisy.federation.scaling_method
+    schema, bounds, missing = federation.schema, federation.bounds, federation.options.missing
+    assert bounds is not None
+    half, scale = (bounds[1] - bounds[0]) / 2, np.abs(bounds).max() if method == "max" else 1.0
+    standard, fills = method == "standard", missing == "mean"
+    if not standard and worth_checking(schema):
+        widths = np.stack([np.ones_like(half), half, half**2])
+        for remark in column_that_decides(widths, schema.titles):
+            note(f"By the --bounds: {remark}")
+    if not (standard or fills):
+        return Scaling(scale=np.array([scale]))
+    centre, deviation, clear = _close_in(noisy, len(half), standard, fills)
+    mean = bounds[0] + (centre + 1) * half
+    if not standard:
+        return Scaling(scale=np.array([scale]), fill=mean)
+    if unclear := [repr(schema.feature_names[at]) for at in np.flatnonzero(~clear)]:
+        note(
+            f"The spread of {listing(unclear)} is lost in the noise, and such a column counts for "
+            "too little. That takes more rows, a larger --epsilon, or narrower --bounds."
+        )
+    return Scaling(mean, deviation * half, mean if fills else None)
+
+
+def _close_in(
+    noisy: NoisyAggregator, features: int, standard: bool, fills: bool
+) -> tuple[Array, Array, Array]:
+    """Each column's mean and deviation, with its bounds at ±1, and whether that is above the noise.
+
+    A column that fills little of its bounds is looked at again, within a shorter reach.
+    """
+    rows = noisy.rows
+    centre, reach, present = np.zeros(features), np.ones(features), np.full(features, rows)
+    deviation, clear = reach, np.zeros(features, bool)
+    for done in range(_MOST_PASSES):
+        part = noisy.total(ColumnSums(centre, reach, standard, fills and not done), share=_SHARE)
+        found = {name: part.noisy(name) for name in part.noise}
+        if "gaps" in found:
+            present = np.clip(rows - found["gaps"].value, 3 * found["sums"].deviation, None)
+        shift, error = found["sums"].value / present, found["sums"].deviation / present
+        centre = np.clip(centre + shift * reach, -1, 1)
+        if not standard:
+            break
+        # A filled-in value lies at the mean, and so adds no spread.
+        variance = (found["squares"].value - present * shift**2) / rows
+        noise = np.hypot(found["squares"].deviation / rows, 2 * shift * error)
+        settled = np.sqrt(np.clip(variance, noise, 1)) * reach
+        deviation, clear = np.where(clear, deviation, settled), clear | (variance > _CLEAR * noise)
+        # Far from the centre, the last pass may have cut values short.
+        narrower = 2.5 * np.sqrt((np.maximum(variance, 0) + noise) * rows / present) + 2 * error
+        narrower = (
+            np.where(np.abs(shift) > 0.7, np.maximum(narrower, 0.5), narrower) if done else narrower
+        )
+        if not (~clear & (narrower < 0.8)).any():
+            break
+        reach = np.where(clear, np.maximum(reach, 4 * deviation), reach * np.minimum(narrower, 1))
+    return centre, deviation, clear

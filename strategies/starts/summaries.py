@@ -1,0 +1,130 @@
+"""Clustering the means that stand for the sites' rows."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from fedkr.core.lloyd import lloyd
+from fedkr.core.model import Model
+from fedkr.core.search.devices import place
+from fedkr.core.search.rows import Rows, searched_exactly
+from fedkr.core.starts.deepening import deepen, rescue
+from fedkr.core.starts.restarts import fit_model
+from fedkr.limits import Sizes
+from fedkr.protocol.summary import Summary
+from fedkr.randomness import stream
+from fedkr.settings.parts import SearchOptions
+from strategies.starts.auto_sets import TriedSets, try_sets
+
+_LEAST_MEANS = 100
+
+
+class Effort(Enum):
+    """How hard the server searches on the means."""
+
+    RESTARTS = auto()
+    MOVES = auto()
+    DEEP = auto()
+
+
+@dataclass(frozen=True)
+class SummaryFit:
+    """A first model."""
+
+    model: Model
+    spread: float  # the inertia of a row, as far as the summaries tell
+    tried: TriedSets | None = None
+
+
+_starts = ContextVar[dict[object, SummaryFit] | None]("starts", default=None)
+
+
+@contextmanager
+def sharing_starts() -> Iterator[None]:
+    """For runs that differ in the codec alone: where their summaries are equal, one fit serves."""
+    token = _starts.set({})
+    try:
+        yield
+    finally:
+        _starts.reset(token)
+
+
+def summary_size(sizes: Sizes) -> int:
+    """More means than protocentroids give a better start, and they are sent only once."""
+    return max(sum(sizes), min(_LEAST_MEANS, 4 * int(np.prod(sizes, dtype=float))))
+
+
+def cluster_summaries(
+    summaries: Iterable[Summary],
+    sizes: Sizes | None,
+    options: SearchOptions,
+    round: int,
+    effort: Effort,
+    indicators: int = 0,
+) -> SummaryFit | None:
+    """Weighted (Khatri-Rao) k-means on all the means, of which it can choose the `sizes` too.
+
+    None if no mean came. `indicators` is how many features stand for levels.
+    """
+    parts = list(summaries)
+    counts = np.concatenate([part.counts for part in parts] or [np.zeros(0)])
+    if not len(counts):
+        return None
+    means, within = (
+        np.concatenate([part.means for part in parts]),
+        sum(part.inertia for part in parts),
+    )
+
+    def fit() -> SummaryFit:
+        return _fit(place(means, counts), within, sizes, options, round, effort, indicators)
+
+    known = _starts.get() if round == 0 else None  # later rounds depend on the codec
+    if known is None:
+        return fit()
+    key = means.tobytes(), counts.tobytes(), within, sizes, effort  # the settings are the same
+    if key not in known:
+        known[key] = fit()
+    return known[key]
+
+
+def _fit(
+    rows: Rows,
+    within: float,
+    sizes: Sizes | None,
+    options: SearchOptions,
+    round: int,
+    effort: Effort,
+    indicators: int,
+) -> SummaryFit:
+    # These are only means, so the last digits of convergence are not worth waiting for.
+    max_iter, tol, tried = 50, 1e-2, None
+    if sizes is None:
+        chosen, tried = try_sets(rows, within, options, indicators)
+        fit = lloyd(rows, chosen.model, max_iter, tol)
+    else:
+        if not searched_exactly(sizes, options.aggregator):
+            effort = Effort.RESTARTS  # with a beam, moves would take minutes
+        rng, moves = stream(options.seed, "server", round), effort is not Effort.RESTARTS
+        fit = fit_model(
+            rows,
+            sizes,
+            options.aggregator,
+            rng,
+            n_init=options.n_init,
+            max_iter=max_iter,
+            tol=tol,
+            moves=moves,
+        )
+    if effort is Effort.DEEP:
+        fit = deepen(rows, fit, within, stream(options.seed, "deepen", round))
+    elif (
+        better := rescue(rows, fit.model, within, stream(options.seed, "rescue", round))
+    ) is not fit.model:
+        fit = lloyd(rows, better, max_iter, tol)
+    return SummaryFit(
+        fit.model.balanced(), float((within + fit.inertia) / rows.weights.sum()), tried
+    )

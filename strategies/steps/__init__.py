@@ -1,0 +1,1 @@
+"""The parts of `exact`'s step: from exact totals or noisy ones, stand-ins, and surveys."""

@@ -1,0 +1,168 @@
+"""Lloyd's step from noisy totals. It sees only what has been released, so it costs nothing."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from fedkr.core.statistics import SumStatistics, interactions
+from fedkr.core.update import movement, update_sum
+from fedkr.privacy.mechanism import Noisy
+from fedkr.protocol.residuals import Residuals
+from fedkr.queries.sums import Sums
+from fedkr.randomness import stream
+from strategies.aggregation.base import Part
+from strategies.aggregation.noisy import NoisyAggregator
+
+_DAMPING = 0.3
+_LONGEST_STEP = 1.0  # that is plausible, over the clip, squared
+_MOST_SIZES = 1024
+_RARE = 0.25  # of a set's average count
+_SETTLED = 0.05  # of the spread: the squared shift of a centroid that keeps its rows
+
+
+@dataclass(frozen=True)
+class DenoisedStep:
+    """It takes the rows and their spread from the aggregator, and tells it the clusters' sizes."""
+
+    seed: int
+    aggregator: NoisyAggregator
+
+    def __call__(
+        self, model: Model, total: Residuals, round: int, spread: float, asked: Part | None
+    ) -> Model:
+        assert asked and isinstance(asked.query, Sums)
+        noisy, clip = self.aggregator, asked.query.clip
+        found, rows = {name: asked.noisy(name) for name in asked.noise}, noisy.rows
+        old, spread = model, noisy.earlier_spread
+        model = noisy_step(old, found, rows, clip, max(1.0, math.sqrt(spread) / clip))
+        # The counts are of the model before this step, and early steps move many rows.
+        settled = round > 2 or movement(old, model) < _SETTLED * spread * len(model.vectors)
+        noisy.state.cluster_sizes = cluster_sizes(old, found, rows) if settled else None
+        if len(model.sizes) == 1:
+            model = model.replace(np.clip(model.vectors, *noisy.box))
+        if round >= noisy.rounds(noisy.options.rounds) - 2:
+            return model
+        counts = replace(found["counts"], value=line_counts(model, found["counts"], rows))
+        # Each half must have rows enough for its mean to stand out of the noise.
+        least = max(2.0, 2 * found["sums"].deviation * math.sqrt(model.features) / clip)
+        rng = stream(self.seed, "split", round)
+        return revived(model, counts, least, math.sqrt(noisy.state.spread), rng)
+
+
+def noisy_step(
+    model: Model, found: dict[str, Noisy], rows: float, clip: float, gain: float
+) -> Model:
+    """`gain` makes up for how far the `clip` shortens a typical residual."""
+    counts = line_counts(model, found["counts"], rows)
+    counts = np.maximum(counts, max(2 * found["counts"].deviation, 1e-6 * rows))
+    counts *= (rows / np.add.reduceat(counts, model.offsets[:-1])).repeat(model.sizes)
+    sums = _shrunk_sums(model, found["sums"], counts, clip) * gain
+    pairs = _pairs(model, found.get("pairs"), counts, rows)
+    noise = found["counts"].deviation * len(counts) / rows
+    return update_sum(model, SumStatistics(sums, counts, pairs), min(_DAMPING, 10 * noise + 0.02))
+
+
+def line_counts(model: Model, counts: Noisy, rows: float) -> Array:
+    """Each set's add up to the rows."""
+    return counts.value + (rows / np.array(model.sizes) - model.set_means(counts.value)).repeat(
+        model.sizes
+    )
+
+
+def cluster_sizes(model: Model, found: dict[str, Noisy], rows: float) -> Array | None:
+    """Cells, with their rows, where those stand out of the noise. None if that leaves out much.
+
+    The counts of one set, or the pairs of two, are the cells'. More sets tell nothing of them.
+    """
+    if len(model.sizes) > 2 or model.cells > _MOST_SIZES:
+        return None
+    sizes, deviation = line_counts(model, found["counts"], rows), found["counts"].deviation
+    if len(model.sizes) == 2:
+        sizes = _pairs(model, found.get("pairs"), np.maximum(sizes, 0), rows)
+        deviation = max(deviation, found["pairs"].deviation if "pairs" in found else 0)
+    cells = np.flatnonzero(sizes > max(3 * deviation, 1))
+    known = sizes[cells].sum() >= 0.8 * rows
+    return np.column_stack([cells, np.rint(sizes[cells])]).astype(np.int64) if known else None
+
+
+def shrinkage(values: Array, deviation: float, free: float) -> float:
+    """James and Stein's factor, for values that have so many degrees of freedom."""
+    return max(0.0, 1 - free / max(float(((values / deviation) ** 2).sum()), 1e-300))
+
+
+def _shrunk_sums(model: Model, found: Noisy, counts: Array, clip: float) -> Array:
+    """A step that is mostly noise is shortened, which averages the noise over the rounds.
+
+    The signal's size is estimated for each line, and for each feature from all the lines. What
+    all the rows pull alike is better known than how the lines differ, and is shrunk apart.
+    """
+    sums, first = found.value.reshape(model.vectors.shape) / found.deviation, model.sizes[0]
+    common, shares = sums[:first].sum(axis=0), counts / counts[:first].sum()
+    own = _with_total(model, sums, common, 1 / np.repeat(model.sizes, model.sizes))
+    own = own - shares[:, None] * common
+    noise = np.maximum(1 - 2 * shares + shares**2 * np.repeat(model.sizes, model.sizes), 1e-9)
+    plausible = _LONGEST_STEP * (counts * clip / found.deviation) ** 2 / model.features
+    lines = np.minimum(np.maximum((own**2).mean(axis=1) - noise, 0) + 0.02, plausible)
+    signal = lines[:, None] * _feature_sizes(model, own, noise)
+    own *= signal / (signal + noise[:, None])
+    common = common * shrinkage(common, np.sqrt(first), model.features)
+    return _with_total(model, own, common, shares) * found.deviation
+
+
+def _with_total(model: Model, sums: Array, total: Array, shares: Array) -> Array:
+    """Give each set that total, and share out the difference."""
+    gaps = total - np.add.reduceat(sums, model.offsets[:-1])
+    return sums + shares[:, None] * gaps.repeat(model.sizes, axis=0)
+
+
+def _feature_sizes(model: Model, sums: Array, noise: Array) -> Array:
+    """How much of the signal each feature holds, by these sums and by the model. 1 is average."""
+    guesses = [
+        np.maximum((sums**2).sum(axis=0) - noise.sum(), 0),
+        (model.centred()[1] ** 2).sum(axis=0),
+    ]
+    sizes = np.mean(
+        [guess / guess.mean() if guess.any() else guess + 1 for guess in guesses], axis=0
+    )
+    free = len(sums) - len(model.sizes)
+    return (free * sizes + 2) / (free + 2)
+
+
+def _pairs(model: Model, found: Noisy | None, counts: Array, rows: float) -> Array:
+    """What independent sets would share, corrected as far as the noise lets one trust that."""
+    sets = [counts[model.span(which)] for which in range(len(model.sizes))]
+    apart = [np.outer(a, b) / rows for a, b in combinations(sets, 2)]
+    independent = np.concatenate([np.zeros(0), *(table.ravel() for table in apart)])
+    if found is None:
+        return independent
+    parts = np.split(found.value - independent, np.cumsum([table.size for table in apart])[:-1])
+    excess = np.concatenate(
+        [interactions(p.reshape(t.shape)).ravel() for p, t in zip(parts, apart, strict=True)]
+    )
+    free = sum((len(table) - 1) * (table.shape[1] - 1) for table in apart)
+    return independent + excess * shrinkage(excess, found.deviation, free)
+
+
+def revived(
+    model: Model, counts: Noisy, least: float, radius: float, rng: np.random.Generator
+) -> Model:
+    """Put each rarely used protocentroid beside the busiest, while that has `least` rows.
+
+    A small cluster that stands clear of the noise keeps its protocentroid.
+    """
+    model = model.replace(model.vectors.copy())
+    for which, vectors in enumerate(model.sets):
+        usage = counts.value[model.span(which)].copy()
+        rare = min(_RARE * usage.mean(), max(3 * counts.deviation, least / 2))
+        for line in np.argsort(usage, kind="stable"):
+            busy = int(usage.argmax())
+            if usage[line] > rare or usage[busy] < least:
+                break
+            nudge = 0.01 * radius * rng.normal(size=model.features) / np.sqrt(model.features)
+            vectors[line] = vectors[busy] + nudge
+            vectors[busy] -= nudge
+            usage[line] = usage[busy] = usage[busy] / 2
+    return model

@@ -1,0 +1,65 @@
+"""Lloyd's step on the pooled rows, from exact totals."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from fedkr.core.update import update_product, update_sum
+from fedkr.protocol.residuals import Residuals, set_of_round
+from fedkr.randomness import stream
+from strategies.aggregation.base import Part
+
+_DAMPING = 0.1
+
+
+class Step(Protocol):
+    def __call__(
+        self, model: Model, total: Residuals, round: int, spread: float, asked: Part | None
+    ) -> Model:
+        """The next model. `spread` is a row's inertia, or 0 if the total lacks some rows."""
+
+
+@dataclass(frozen=True)
+class PooledStep:
+    """With a `spread`, it also puts unused protocentroids back to work."""
+
+    seed: int
+    rounded: bool = False  # the totals are, and so coarsely that the step must be damped
+
+    def __call__(
+        self, model: Model, total: Residuals, round: int, spread: float, asked: Part | None = None
+    ) -> Model:
+        if model.multiplies:
+            changed = [set_of_round(model, round)]
+            model = update_product(model, changed[0], total.sums, total.pairs)
+        else:
+            changed = list(range(len(model.sizes)))
+            model = update_sum(model, total.for_sum(), _DAMPING if self.rounded else 0.0)
+        usage = (total.counts + total.idle).astype(np.float64)
+        if spread and not usage.all():
+            model = model.replace(model.vectors.copy())
+            for which in changed:
+                _split_busiest(
+                    model, which, usage, spread, stream(self.seed, "split", round, which)
+                )
+        return model
+
+
+def _split_busiest(
+    model: Model, which: int, usage: Array, spread: float, rng: np.random.Generator
+) -> None:
+    """The server has no rows to aim at, so an unused protocentroid goes beside a busy one.
+
+    The busy one stays where it is, so inertia cannot rise.
+    """
+    vectors, usage = model.sets[which], usage[model.span(which)]
+    varies = vectors.std(axis=0)
+    varies = varies if varies.any() else np.ones_like(varies)
+    for unused in np.flatnonzero(usage == 0):
+        busy = rng.choice(len(usage), p=usage**2 / (usage**2).sum())
+        direction = varies * rng.normal(size=model.features)
+        reach = np.linalg.norm(varies) if model.multiplies else np.sqrt(spread)
+        vectors[unused] = vectors[busy] + 0.05 * reach * direction / np.linalg.norm(direction)
+        usage[busy] /= 2
