@@ -46,7 +46,7 @@ def compare(data: Any = None, **options: Any) -> pd.DataFrame:
     >>> results.codec.tolist()
     ['float32', 'float32', 'compact', 'compact']
     """
-    from simulations import comparison  # it draws, and matplotlib is slow to load
+    from simulations.experiments import comparison  # it draws, and matplotlib is slow to load
 
     plan = comparison.parse(options | {"data": _named(data)})
     return comparison.run(plan, _loaded(data, plan.base))

@@ -94,7 +94,7 @@ class CompareOptions(WithLists):
     def __post_init__(self) -> None:
         super().__post_init__()
         for method in self.words("methods"):
-            registry.check_name(method, "One of --methods", list(METHODS))
+            registry.check_name(method, "One of --methods", [*METHODS, *registry.SHIPPED])
         self.words("codecs", CODECS)
         if self.budgets is not None:
             self.numbers("budgets", 1)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fedkr.errors import FedkrError, PlugInError
+from fedkr.errors import FedkrError, PlugInError, note
 from fedkr.protocol.arrays import Arrays, Shapes, packed_arrays, read_arrays, write_arrays
 from fedkr.protocol.body import Body
 from fedkr.protocol.tensors import Tensors
@@ -49,6 +49,14 @@ class PlugIn(ClusteringStrategy[Update]):
     def request(self, round: int) -> Request:
         arrays = write_arrays(self.codec, self._own_code(self.send), self.model, self.state.spread)
         self.state.model_arrays = read_arrays(self.codec, arrays, {})
+        by_cell = [
+            own for own in self.state.model_arrays.values() if own.shape[:1] == (self.model.cells,)
+        ]
+        if by_cell and round == 1 and not self.task.own_assignment:
+            note(
+                f"{type(self).__name__} has further arrays for its clusters, but its task has no "
+                "assign_rows, so the scores and predict go by the nearest centroid."
+            )
         return replace(super().request(round), arrays=arrays)
 
     def losses(self, round: int) -> tuple[str, ...]:

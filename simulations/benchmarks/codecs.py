@@ -9,8 +9,8 @@ from fedkr.data.table import Table
 from fedkr.limits import format_sets
 from fedkr.settings import Settings
 from simulations import runner
-from simulations.formatting import print_table
-from simulations.paper.datasets import SOURCES, Library
+from simulations.experiments.paper.datasets import SOURCES, Library
+from simulations.reporting.formatting import print_table
 
 
 def added_inertia(table: Table, seed: int, **model: str) -> float:

@@ -21,9 +21,9 @@ from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC, KhatriRaoNeighbours
 from fedkr.estimators.base import FittedClusterer
 from fedkr.limits import format_sets
 from simulations import fit_federated
-from simulations.formatting import print_table
-from simulations.paper.datasets import Library
-from simulations.paper.table3 import free_labels
+from simulations.experiments.paper.datasets import Library
+from simulations.experiments.paper.table3 import free_labels
+from simulations.reporting.formatting import print_table
 
 Found = Iterator[dict[str, Any]]
 ESTIMATORS = KhatriRaoKMeans, KhatriRaoNeighbours, KhatriRaoDKM, KhatriRaoIDEC

@@ -8,7 +8,7 @@ from fedkr.settings import Settings
 from simulations.engines.processes import start_node
 from simulations.engines.superlink import SuperLink
 from simulations.engines.workspace import Workspace
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 _ROUNDS = 9
 _EMPTY = {f"{side}app": f"simulations.benchmarks.empty_app:{side}" for side in ("server", "client")}

@@ -6,7 +6,7 @@ import tempfile
 import time
 
 from simulations import simulate
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 RUNS = [
     ("fkm", "20", "sum"),

@@ -14,7 +14,7 @@ from sklearn.cluster import KMeans
 from fedkr import KhatriRaoKMeans
 from fedkr.core.model import Array
 from simulations import fit_federated
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},

@@ -12,7 +12,7 @@ from sklearn.datasets import make_blobs
 from fedkr import KhatriRaoKMeans
 from fedkr.core.model import Array, Model
 from simulations.benchmarks.iteration import faiss_kmeans, seconds, start
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 _REPEATS, _SEEDS = 3, 3
 

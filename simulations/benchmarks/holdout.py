@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from simulations import simulate
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 # The README's models.
 RUNS = [

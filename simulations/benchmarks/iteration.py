@@ -15,7 +15,7 @@ from fedkr.core.model import Array, Model
 from fedkr.core.search.kernels.product import instruction_set
 from fedkr.core.search.threads import for_spans
 from fedkr.limits import Sizes, format_sets
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 CASES = [
     (20_000, 100, (100, 100), "sum"),

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from simulations.benchmarks.processes import measure
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 _ROWS, _FEATURES, _PART = 2**23, 256, 2**16
 

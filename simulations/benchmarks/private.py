@@ -10,7 +10,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from simulations import simulate
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 _KHATRI_RAO = {1.0: ("2^12", "3^11", "4^9"), 4.0: ("4^6", "22^4", "64^3")}
 _PLAIN = {1.0: (24, 48, 64, 96, 128), 4.0: (24, 128, 192, 256, 384)}

@@ -9,8 +9,8 @@ from sklearn.cluster import KMeans
 from fedkr import KhatriRaoKMeans
 from fedkr.core.design import balanced_sizes
 from fedkr.limits import format_sets
-from simulations.formatting import print_table
-from simulations.paper.datasets import SOURCES, Library
+from simulations.experiments.paper.datasets import SOURCES, Library
+from simulations.reporting.formatting import print_table
 
 
 def main(folder: str, *names: str) -> None:

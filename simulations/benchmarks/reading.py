@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from fedkr import KhatriRaoKMeans
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 # Each is timed in a process of its own, after its imports. The memory is the whole process's.
 _WORK = {

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from simulations import simulate
 from simulations.engines.grids import LocalGrid
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 _MODELS = (("10x10", "sum"), ("10x10", "product"), ("4x4x4x4x4x4", "sum"), ("100", "sum"))
 _SEEDS = 3

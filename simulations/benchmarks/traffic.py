@@ -5,8 +5,8 @@ import sys
 import pandas as pd
 
 from simulations import simulate
-from simulations.formatting import print_table, readable_bytes
-from simulations.frontier import bytes_to_reach, over_seeds
+from simulations.reporting.formatting import print_table, readable_bytes
+from simulations.reporting.frontier import bytes_to_reach, over_seeds
 
 TARGET = 7.63
 # Each kind of model gets a range of sizes about the target, so that neither is judged on one.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from simulations.formatting import print_table, readable_bytes
+from simulations.reporting.formatting import print_table, readable_bytes
 
 _SITES = [f"client-{at}" for at in range(3)]
 _RUNS = (

@@ -6,7 +6,7 @@ import tempfile
 import pandas as pd
 
 from simulations.benchmarks.processes import measure
-from simulations.formatting import print_table
+from simulations.reporting.formatting import print_table
 
 
 def main(data: str, *more: str) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from fedkr.settings import Settings
 from fedkr.storage.run_folder import RunFolder
-from simulations.formatting import (
+from simulations.reporting.formatting import (
     PREPARED,
     inertia_line,
     labels_line,
@@ -34,6 +34,10 @@ def print_outcome(settings: Settings, rows: list[dict[str, Any]], folder: str) -
         f"in {last['seconds']:.1f} s"
     )
     print(inertia_line(last["inertia"], last["rows"]) + ", with noise" * _is_noisy(last))
+    if "objective" in last:
+        print(
+            f"own      {readable_number(last['objective'])}, the objective of {settings.strategy_name}"
+        )
     if settings.prepares:
         print(f"         {PREPARED}")
     if "holdout_inertia" in last:

@@ -177,7 +177,7 @@ def _add_plug_in_options(
     named = scout.parse_known_args(argv)[0].named
     taken = {declared.name for options in command.options for declared in fields(options)}
     for name in named.split(",") if command.names_plug_ins == "--methods" else [named]:
-        if ":" in name:
+        if ":" in name or name.strip() in registry.SHIPPED:
             registry.check_name(name := name.strip())
             own = [option for option in fields(options_of(name)) if option.name not in taken]
             _add_options(parser, own)

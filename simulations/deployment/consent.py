@@ -13,8 +13,8 @@ from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
 from simulations.deployment.history import unprotected_runs
 from simulations.deployment.invites import MOST_SITES, Invite
-from simulations.disclosure import disclosures
 from simulations.options import JoinOptions
+from simulations.reporting.disclosure import disclosures
 
 _SAMPLED_ROWS, _MANY = 10_000, 0.1
 

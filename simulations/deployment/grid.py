@@ -10,7 +10,7 @@ from fedkr.protocol.body import HELLO, BadMessage, body_of
 from fedkr.protocol.flower_internals import ErrorCode, set_message_id
 from fedkr.protocol.serialising import message_size
 from fedkr.settings import Settings
-from simulations.base_grid import BaseGrid
+from simulations.deployment.flower.base_grid import BaseGrid
 from simulations.deployment.members import Member, Members
 from strategies.server.transport import exchange
 

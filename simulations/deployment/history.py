@@ -8,7 +8,7 @@ from fedkr.errors import listing
 from fedkr.privacy.accounting import epsilon_of
 from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.handshake import printable
-from simulations.formatting import readable_bytes
+from simulations.reporting.formatting import readable_bytes
 
 Line = dict[str, Any]
 _PROTECTIONS = {

@@ -27,6 +27,7 @@ from fedkr.settings.privacy import ROWS_NOT_PERSONS, SiteDemands
 from fedkr.storage.model_file import SavedModel
 from simulations.deployment import consent
 from simulations.deployment.caller import Caller, RunState
+from simulations.deployment.environment import child_environment
 from simulations.deployment.invites import Invite
 from simulations.deployment.key_check import KeyCheck
 from simulations.deployment.last_run import LastRun, keep_run, last_run
@@ -34,7 +35,6 @@ from simulations.deployment.offer import COLUMNS, own_reading, read_offer
 from simulations.deployment.result import unpack_model
 from simulations.deployment.terms import check_no_weaker
 from simulations.deployment.worker import FATAL, Orders
-from simulations.environment import child_environment
 from simulations.options import JoinOptions
 
 _MOST_QUICK_STOPS, _QUICK = 5, 20.0  # seconds

@@ -14,7 +14,7 @@ from fedkr.protocol.flower_internals import ErrorCode, Run, set_message_id
 from fedkr.protocol.serialising import parse, serialise
 from fedkr.randomness import stream
 from fedkr.settings import Settings
-from simulations.base_grid import BaseGrid
+from simulations.deployment.flower.base_grid import BaseGrid
 from simulations.engines.nodes import FIRST_NODE, RUN_ID, contexts, serialised_reply
 
 # Messages to a pull, or to a host, so that the server folds replies in before more are made.

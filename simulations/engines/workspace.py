@@ -16,7 +16,7 @@ from typing import Self
 from fedkr import registry
 from fedkr.cache import cache_folder
 from fedkr.errors import FedkrError, note
-from simulations.environment import child_environment
+from simulations.deployment.environment import child_environment
 
 # Ray adds /ray/session_DATE_TIME_MICROSECONDS_PID/sockets/plasma_store, and we a folder of 8.
 _LONGEST_RAY_PARENT = (107 if sys.platform == "linux" else 103) - 68 - 9

@@ -14,8 +14,8 @@ from fedkr.queries.fixed_point import MOST_FINER, Layout
 from strategies.aggregation.masked_sum import Unmasked
 
 _FULL, _BROAD = Range(0.0, FULL_WIDTH), Range(2.0**-96, 24)  # where nothing is known
-# So many values are few enough to start in full, to end in full, and to be broad.
-_FEW, _MOST_FULL, _MOST_BROAD = 2, 2**14, 2**20
+# The most values that start in full, are checked in full, can end in full, and can be broad.
+_FEW, _SMALL, _MOST_FULL, _MOST_BROAD = 2, 2**8, 2**14, 2**20
 # The bits below the largest total so far. Above it, six bytes leave 10, and twelve leave 24.
 _DIGITS = {WIDEST: 36, 2 * WIDEST: 54}
 _ENOUGH, _TOO_FEW = 2.0**24, 2.0**12  # steps in a column's largest value
@@ -64,7 +64,7 @@ class Ranges:
 
     def _remembered(self, field: Field) -> Range:
         known = self._memory.get(self._key(field))
-        if known is None or not 1e-200 < known[_PEAK].max() < 1e200:
+        if known is None or not 1e-200 < (known[_PEAK].max() or 1) < 1e200:
             return _FULL if field.size <= _FEW else _BROAD
         width, peaks = int(known[_WIDTH, 0]), known[_PEAK]
         top = np.frexp(peaks.max())[1]
@@ -78,19 +78,23 @@ class Ranges:
         units = own.unit if own.finer is None else own.unit * 2.0**-own.finer
         if known is not None and own.finer is not None:
             # A total that has shrunk slowly, as a step does, needs no more digits.
-            if not ((sizes < _TOO_FEW * units) & (known[_LAST] > _ENOUGH * units)).any():
+            fallen = (sizes < _TOO_FEW * units) & (known[_LAST] > _ENOUGH * units)
+            new = (known[_PEAK] == 0) & (sizes > 0) & (sizes < _ENOUGH * units)
+            if not (fallen | new).any():
                 return False
             del self._memory[self._key(field)]
             self._ranges[field] = self._remembered(field)
             return True
-        if sizes.max() >= _ENOUGH * own.unit or field.size > _MOST_FULL:
+        # In a large array, a column of zeros is likelier than one that is too small to show.
+        least = sizes.min() if field.size <= _SMALL else sizes[sizes > 0].min(initial=sizes.max())
+        if least >= _ENOUGH * own.unit or field.size > _MOST_FULL:
             return False
         self._ranges[field] = _FULL
         return True
 
     def _remember(self, field: Field, sizes: Array, overflowed: bool) -> None:
         usual = 2 * WIDEST if field.size <= _FEW else WIDEST
-        first = np.stack([sizes if sizes.any() else sizes + 1, sizes, np.full(len(sizes), usual)])
+        first = np.stack([sizes, sizes, np.full(len(sizes), usual)])
         peaks, _, width = self._memory.get(self._key(field), first)
         # If the total did not grow, then the sites' parts were large, and cancelled.
         if overflowed and (sizes <= 2**10 * peaks).all():

@@ -27,12 +27,14 @@ MASKED = {
     "sum": {"sets": "2x2", "scale": "standard", "missing": "mean"},
     "product": {"sets": "2x2", "aggregator": "product", "scale": "max", "codec": "compact"},
     "approximate": {"sets": (2,) * 15, "aggregator": "product", "score": "inertia"},
+    "fuzzy": {"strategy": "fuzzy", "sets": 3},
     "idec": DEEP | {"strategy": "idec", "sets": "2x2", "rounds": 3},
     "neighbours": DEEP | {"strategy": "neighbours", "sets": "2x2", "rounds": 3},
 }
 NOISY = {
     "grid": {"sets": "2x3", "scale": "standard", "missing": "mean"},
     "plain": {"sets": 3, "epsilon": 5000},  # with a histogram
+    "fuzzy": {"strategy": "fuzzy", "sets": 2},
 }
 
 
@@ -57,6 +59,8 @@ def extreme_values(key, value, body, codec, rng):
         yield from (not value, 2)
     elif isinstance(value, list):
         yield from ([], value[::-1], value * 2, value[:1], [*value[1:], *value[1:2]])
+        if value and "=" in str(value[0]):  # a plug-in's shapes
+            yield from ([f"{shape}=weights"] for shape in ("", "0,", "2,", "3,", "99999,99999,"))
         if value and key == "widths":
             yield from ([whole] * len(value) for whole in (0, 1, 6, 7, 230, 231))
     else:
@@ -113,7 +117,7 @@ def federation(x, labelled=True):
 @pytest.mark.parametrize("name", MASKED)
 def test_under_masks_sites_with_any_rows_answer_alike(name, caplog):
     options = {"rounds": 2, "secure": True} | MASKED[name]
-    if "strategy" in options:
+    if "hidden" in options:
         pytest.importorskip("torch")
     requests = honest_requests(federation(X[:30]), **options)
     others = [np.vstack([X[:30], [1e100, -1e100, 0]]), X[:1] * 1e-200, X[:0], X[:7] * np.nan]

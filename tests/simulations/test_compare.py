@@ -3,10 +3,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from simulations import compare, comparison, simulate
-from simulations.answers import Question, answer, short_table
-from simulations.comparison.entries import entries_of
-from simulations.frontier import bytes_to_reach, default_target, frontier, gains
+from simulations import compare, simulate
+from simulations.experiments import comparison
+from simulations.experiments.comparison.entries import entries_of
+from simulations.reporting.answers import Question, answer, short_table
+from simulations.reporting.frontier import bytes_to_reach, default_target, frontier, gains
 
 RESULTS = pd.DataFrame(
     [

@@ -13,8 +13,8 @@ from fedkr.core.handwriting import gradient_features, histograms, normalised
 from fedkr.core.metrics import label_scores
 from fedkr.storage.model_file import SavedModel
 from simulations import fit_federated, simulate
-from simulations.plots.protocentroids import protocentroid_figure
-from simulations.plots.sketches import sketches
+from simulations.reporting.plots.protocentroids import protocentroid_figure
+from simulations.reporting.plots.sketches import sketches
 
 LETTERS = {
     "L": [[(0, 0), (0, 1), (0.7, 1)]],

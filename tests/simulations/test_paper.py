@@ -7,7 +7,7 @@ from PIL import Image
 from sklearn.datasets import load_digits
 
 from fedkr import KhatriRaoKMeans, load
-from simulations.paper.datasets import Library, double_digits
+from simulations.experiments.paper.datasets import Library, double_digits
 from tests.support import blobs
 
 

@@ -11,7 +11,7 @@ import pytest
 from fedkr import FedkrError
 from fedkr.storage.run_folder import RunFolder
 from simulations import compare, simulate
-from simulations.comparison import parallel
+from simulations.experiments.comparison import parallel
 from tests.support import blobs
 
 SITES = np.split(blobs(400)[0], 4)

@@ -14,7 +14,7 @@ import fedkr
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
 from simulations import runner
-from simulations.report.cluster_map import principal_plane
+from simulations.reporting.report.cluster_map import principal_plane
 
 HOSTILE = "<script>alert(1)</script>"
 RNG = np.random.default_rng(0)

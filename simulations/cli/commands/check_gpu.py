@@ -5,8 +5,8 @@ from typing import Any
 
 from fedkr.core.search.devices import find_device
 from fedkr.errors import FedkrError, listing, require
-from simulations.formatting import print_table
 from simulations.options import CheckOptions
+from simulations.reporting.formatting import print_table
 
 
 def run(options: dict[str, Any]) -> None:

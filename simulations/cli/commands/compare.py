@@ -9,8 +9,9 @@ from fedkr.core.search.kernels.jit import any_compiled
 from fedkr.data.sources import load_data
 from fedkr.progress import progress_bar
 from fedkr.storage.run_folder import new_folder
-from simulations import answers, comparison
-from simulations.formatting import PREPARED, print_table
+from simulations.experiments import comparison
+from simulations.reporting import answers
+from simulations.reporting.formatting import PREPARED, print_table
 
 
 def run(options: dict[str, Any]) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from fedkr.errors import FedkrError, note
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.spreadsheets import write_csv
-from simulations.interpretation import in_data_units, typical
 from simulations.options import ExportOptions
+from simulations.reporting.interpretation import in_data_units, typical
 
 
 def run(options: dict[str, Any]) -> None:

@@ -16,8 +16,8 @@ from fedkr.data.table import Table
 from fedkr.errors import note, notes_kept_in
 from fedkr.limits import Sizes, format_sets, parse_sets
 from fedkr.storage.model_file import SavedModel
-from simulations.formatting import PREPARED, inertia_line, labels_line
 from simulations.options import FitOptions
+from simulations.reporting.formatting import PREPARED, inertia_line, labels_line
 
 
 def run(options: dict[str, Any]) -> None:

@@ -9,8 +9,8 @@ from fedkr.data.site_files import write_site
 from fedkr.data.sources import load_data
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, note
-from simulations.formatting import print_table
 from simulations.options import PartitionOptions
+from simulations.reporting.formatting import print_table
 
 
 def run(options: dict[str, Any]) -> None:

@@ -6,12 +6,12 @@ from typing import Any
 from fedkr.errors import FedkrError
 from fedkr.storage.model_file import SavedModel
 from simulations.options import DIRECTIONS, PlotOptions
-from simulations.plots.frontiers import frontier_figure
-from simulations.plots.inertia import inertia_figure
-from simulations.plots.privacy import epsilon_figure
-from simulations.plots.protocentroids import protocentroid_figure
-from simulations.plots.saving import save
-from simulations.saved_runs import cluster_sizes, is_comparison, read_runs
+from simulations.reporting.plots.frontiers import frontier_figure
+from simulations.reporting.plots.inertia import inertia_figure
+from simulations.reporting.plots.privacy import epsilon_figure
+from simulations.reporting.plots.protocentroids import protocentroid_figure
+from simulations.reporting.plots.saving import save
+from simulations.reporting.saved_runs import cluster_sizes, is_comparison, read_runs
 
 
 def run(options: dict[str, Any]) -> None:

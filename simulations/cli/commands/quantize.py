@@ -12,9 +12,9 @@ from fedkr.core.model import Array, Model
 from fedkr.core.search.devices import place
 from fedkr.limits import MAX_ROWS, format_sets, parse_sets
 from fedkr.storage.atomic import atomic
-from simulations.formatting import print_table
 from simulations.options import QuantizeOptions
-from simulations.plots.saving import save
+from simulations.reporting.formatting import print_table
+from simulations.reporting.plots.saving import save
 
 
 def run(options: dict[str, Any]) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 from fedkr.errors import FedkrError
 from fedkr.storage.atomic import write_text
 from simulations.options import ReportOptions
-from simulations.report.pages import report
+from simulations.reporting.report.pages import report
 
 
 def run(options: dict[str, Any]) -> None:

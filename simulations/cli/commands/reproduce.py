@@ -7,8 +7,8 @@ from typing import Any
 from fedkr.errors import FedkrError
 from fedkr.storage.atomic import write_text
 from fedkr.storage.run_folder import new_folder
+from simulations.experiments.paper.datasets import SOURCES, Library
 from simulations.options import EXPERIMENTS, ReproduceOptions
-from simulations.paper.datasets import SOURCES, Library
 
 _RUNS = {
     "table2": "table2:run",
@@ -27,7 +27,7 @@ def run(options: dict[str, Any]) -> None:
     library, folder = Library(own.data, wanted), Path(own.out or new_folder("reproduce"))
     for name in own.words("only", EXPERIMENTS):
         module, function = _RUNS[name].split(":")
-        table = getattr(import_module(f"simulations.paper.{module}"), function)(
+        table = getattr(import_module(f"simulations.experiments.paper.{module}"), function)(
             library, own, folder
         )
         if len(table):

@@ -16,8 +16,8 @@ from simulations import runner
 from simulations.cli.outcome import print_outcome, progress_remark
 from simulations.deployment.invites import HOST, MOST_SITES, SITE_NAME
 from simulations.deployment.server import serve
-from simulations.formatting import print_table, readable_bytes
 from simulations.options import SIMULATED_ONLY, SITES_OWN, ServeOptions, take
+from simulations.reporting.formatting import print_table, readable_bytes
 
 _CONVERGED, _MOST_ROUNDS = 1e-4, 200
 
@@ -29,7 +29,7 @@ def run(options: dict[str, Any]) -> None:
     members = serve(
         own, settings, _say, lambda row: _say(f"round {row['round']} {progress_remark(row)}")
     )
-    from simulations.report.pages import report  # slow to load, and the sites are waiting
+    from simulations.reporting.report.pages import report  # slow to load, and the sites are waiting
 
     folder = RunFolder(own.out)
     write_text(folder.path / "report.html", report([own.out]))

@@ -9,8 +9,8 @@ from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.handshake import printable, public_name
 from fedkr.settings.privacy import SiteDemands
 from simulations.deployment.history import guarantee, logged_runs
-from simulations.formatting import print_table
 from simulations.options import SiteOptions
+from simulations.reporting.formatting import print_table
 
 _COLUMNS = ("Time", "Request", "Round", "Bytes in", "Bytes out", "Cost ρ")
 

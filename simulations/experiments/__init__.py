@@ -1,0 +1,1 @@
+"""Many runs at once: `compare`, and the paper's tables and figures."""

@@ -1,0 +1,137 @@
+"""The runs of a comparison: what each method makes of each budget."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from fedkr import registry
+from fedkr.core.design import sets_for_budget, split_budget
+from fedkr.errors import FedkrError, note
+from fedkr.limits import MAX_DEEP_CELLS, MAX_ONE_SET, MAX_PROTOCENTROIDS, Sizes, format_sets
+from fedkr.settings import Settings
+from fedkr.settings.deep import RECIPES
+from simulations.experiments.comparison.plan import Plan
+from simulations.options import METHODS
+from simulations.reporting.frontier import PLAIN, folder_name
+
+_FEW_CELLS = 2**14  # whose search is exact, as noise needs it, and quick
+_Recipe = tuple[str, Sizes, str]  # the strategy, the sets (none for auto) and the aggregator
+
+
+@dataclass(frozen=True)
+class Entry:
+    method: str
+    budget: int
+    settings: Settings
+
+
+def entries_of(plan: Plan, rows: int) -> Iterator[Entry]:
+    options, base = plan.options, plan.base
+    seeds, budgets = options.numbers("seeds", 0), plan.budgets
+    if "," not in options.seeds:
+        seeds = list(range(base.seed, base.seed + seeds[0]))
+    if budgets[0] > rows:
+        raise FedkrError(
+            f"There are {rows} rows, fewer than {budgets[0]} vectors. Lower --budgets."
+        )
+    if budgets[-1] > rows:
+        note(f"Budgets above the {rows} rows are left out.")
+    levels: list[float | None] = [*options.privacy_levels] or [None]
+    unset: dict[str, Any] = dict.fromkeys(plan.by_method)
+    for seed, method in product(seeds, options.words("methods")):
+        own, name = plan.plug_ins.get(method, base), registry.short_name(method)
+        variants = _models_of(method, plan, rows), options.words("codecs")
+        for (budget, (strategy, sizes, aggregator)), codec, epsilon in product(*variants, levels):
+            sets = format_sets(sizes) or "auto"
+            folder = folder_name(name, sets, codec, seed, epsilon)
+            settings = replace(
+                base,
+                strategy=strategy,
+                strategy_options=own.strategy_options,
+                sets=sets,
+                aggregator=aggregator,
+                codec=codec,
+                seed=seed,
+                epsilon=epsilon,
+                rounds=base.rounds if epsilon else options.rounds,
+                out=options.out and str(Path(options.out, "runs", folder).absolute()),
+                **unset,
+            )
+            yield Entry(name, budget, settings)
+
+
+def _models_of(method: str, plan: Plan, rows: int) -> Iterator[tuple[int, _Recipe]]:
+    """Each budget, and what the method makes of it. All get the same, but under noise."""
+    base, budgets = plan.base, plan.budgets
+    noisy = bool(base.epsilon)
+    if method == "kr-auto":
+        yield 0, ("exact", (), base.aggregator)
+        return
+    # Noise can favour a small baseline, and against ε bytes are not on the axis.
+    smaller = [budgets[0] // 4, budgets[0] // 2] * (noisy and _is_plain(method))
+    for budget in [size for size in smaller if size > 1] + [b for b in budgets if b <= rows]:
+        yield budget, _recipe(method, budget, base.aggregator, noisy)
+    if noisy or _gets_room(method, plan):
+        for budget in (2 * budgets[-1], 4 * budgets[-1]):
+            if budget <= min(rows / 4, _most_vectors(method)):
+                yield budget, _recipe(method, budget, base.aggregator, True)
+
+
+def _most_vectors(method: str) -> int:
+    if not _is_plain(method):
+        return MAX_PROTOCENTROIDS
+    return MAX_DEEP_CELLS if method in RECIPES else MAX_ONE_SET
+
+
+def _gets_room(method: str, plan: Plan) -> bool:
+    """Whether it runs at two and four times the largest budget too.
+
+    A baseline must get the chance to reach what the user asks for, and the others keep up with it.
+    """
+    options, largest = plan.options, plan.budgets[-1]
+    asked = options.budgets is not None or options.target is not None
+    # In a comparison from 0.1.0 the plain methods alone have such runs, asked for or not.
+    had_room = _resumes(method, 2 * largest, plan)
+    if _is_plain(method):
+        return asked or had_room
+    if _resumes(method, largest, plan):
+        return had_room
+    if method.removeprefix("kr-") in RECIPES:
+        return False  # a network's bytes hardly grow with the budget
+    return asked and any(map(_is_plain, options.words("methods")))
+
+
+def _resumes(method: str, budget: int, plan: Plan) -> bool:
+    if not (plan.base.resume and plan.options.out) or budget > _most_vectors(method):
+        return False
+    larger = budget > plan.budgets[-1]
+    sets = format_sets(_recipe(method, budget, plan.base.aggregator, larger)[1])
+    return any(Path(plan.options.out, "runs").glob(f"{registry.short_name(method)}-{sets}-*"))
+
+
+def _is_plain(method: str) -> bool:
+    return method in PLAIN if method in METHODS else _compare_sets(method) == 1
+
+
+def _recipe(method: str, budget: int, aggregator: str, few_cells: bool) -> _Recipe:
+    if method not in METHODS:
+        sets = min(_compare_sets(method), budget)
+        return method, split_budget(budget, sets), aggregator if sets > 1 else "sum"
+    if method in PLAIN:
+        return method, (budget,), "sum"
+    if method == "kr-many":
+        sets = max(len(sets_for_budget(budget)), min(3, budget))
+        while few_cells and sets > 2 and math.prod(split_budget(budget, sets)) > _FEW_CELLS:
+            sets -= 1
+        return "exact", split_budget(budget, sets), aggregator
+    two = split_budget(budget, min(2, budget))
+    if method == "kr-fkm":
+        return "fkm", two, "product"  # as in the paper
+    return "exact" if method == "kr-two" else method.removeprefix("kr-"), two, aggregator
+
+
+def _compare_sets(plug_in: str) -> int:
+    return int(getattr(registry.strategy_class(plug_in), "compare_sets", 1))

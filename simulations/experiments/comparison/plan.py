@@ -1,0 +1,92 @@
+"""A comparison's options, checked before any data is read."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from fedkr import registry
+from fedkr.errors import FedkrError
+from fedkr.settings import Settings, options_of
+from fedkr.settings.deep import Recipe
+from simulations.options import (
+    DEFAULT_BUDGETS,
+    MASKED_METHODS,
+    METHODS,
+    NOT_FOR_COMPARE,
+    CompareOptions,
+    take,
+)
+from simulations.reporting.answers import Question
+from strategies import make_strategy
+
+
+@dataclass(frozen=True)
+class Plan:
+    options: CompareOptions
+    base: Settings  # what all the runs share
+    plug_ins: dict[str, Settings]  # for each of the user's own methods, its name and options
+    by_method: tuple[str, ...]  # the options not given, whose default depends on the method
+
+    @property
+    def budgets(self) -> list[int]:
+        options = replace(self.options, budgets=self.options.budgets or DEFAULT_BUDGETS)
+        return sorted(options.numbers("budgets", 1))
+
+    @property
+    def question(self) -> Question:
+        return Question(self.options.bytes, self.options.target)
+
+
+def parse(options: dict[str, Any]) -> Plan:
+    options = dict(options)
+    if "codec" in options:
+        options["codecs"] = options.pop("codec")
+    if isinstance(options.get("seeds"), list | tuple | range):  # a list of one is no count
+        options["seeds"] = "".join(f"{seed}," for seed in options["seeds"])
+    if isinstance(methods := options.get("methods"), type | list | tuple):
+        methods = [methods] if isinstance(methods, type) else methods
+        options["methods"] = [registry.name_for(m) if isinstance(m, type) else m for m in methods]
+    _adapt_to_privacy(options)
+    own = take(CompareOptions, options)
+    for name in options.keys() & NOT_FOR_COMPARE:
+        raise FedkrError(f"compare chooses {name} itself. Use methods and budgets, or simulate.")
+    compared = CompareOptions(**own)
+    plug_ins = _take_plug_ins(compared.words("methods"), options)
+    # Each run needs its folder before it can be told to resume.
+    options |= {"out": compared.out}
+    if levels := compared.privacy_levels:
+        options |= {"epsilon": levels[0], "rounds": own.get("rounds")}
+    base = Settings.make(**options)
+    folder = compared.out and Path(compared.out)
+    if folder and (folder / "results.csv").exists() and not (base.overwrite or base.resume):
+        raise FedkrError(f"{folder} already holds a comparison. Pass --overwrite or another --out.")
+    by_method = tuple(name for name in Recipe._fields if options.get(name) is None)
+    return Plan(compared, base, plug_ins, by_method)
+
+
+def _adapt_to_privacy(options: dict[str, Any]) -> None:
+    """The defaults keep to the methods that can be protected."""
+    if (epsilon := options.pop("epsilon", None)) is not None:
+        if options.get("epsilons"):
+            raise FedkrError("Give --epsilons or --epsilon, not both.")
+        options["epsilons"] = epsilon
+    if options.get("epsilons"):
+        options.setdefault("methods", MASKED_METHODS)
+        options.setdefault("codecs", "float32")
+    elif options.get("secure"):
+        options.setdefault("methods", MASKED_METHODS[:-1])
+
+
+def _take_plug_ins(methods: list[str], options: dict[str, Any]) -> dict[str, Settings]:
+    """Each gets the options that it declares, and those are taken out of `options`."""
+    given, plug_ins = dict(options), {}
+    for method in (method for method in methods if method not in METHODS):
+        name = registry.short_name(method)
+        if sum(registry.short_name(other) == name for other in methods) > 1:
+            raise FedkrError(f"Two of the methods are called {name}. Rename one of the classes.")
+        own = take(options_of(method), dict(given))
+        plug_ins[method] = Settings.make(strategy=method, sets=1, **own)
+        make_strategy(plug_ins[method])  # so that a fault shows before the first run
+        for key in own:
+            options.pop(key, None)
+    return plug_ins

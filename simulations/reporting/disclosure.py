@@ -1,0 +1,57 @@
+"""What a run tells its server, in words."""
+
+from collections.abc import Iterator
+
+from fedkr import registry
+from fedkr.settings import Settings
+
+
+def disclosures(
+    run: Settings, floor: int, labelled: bool, site: str = "this site"
+) -> Iterator[str]:
+    """As docs/privacy.md and docs/strategies.md have them at length."""
+    labelled &= run.score != "inertia"
+    if run.secure:
+        yield f"{site}'s name, its columns, its public keys, and how long it takes to answer"
+    if run.epsilon:
+        yield (
+            f"noisy totals over all the sites, with ε = {run.epsilon:g} and δ = {run.delta:g} for "
+            f"each row, if at most {run.colluding} of the sites side with the server and the "
+            "sites' keys are their own"
+        )
+        return
+    scope = "summed over all the sites" if run.secure else f"for {site} alone"
+    if run.secure:
+        yield f"the number of rows and their hashes, {scope}"
+    else:
+        yield f"{site}'s name, its columns, its number of rows, their hash, and the reader's notes"
+    if run.needs_moments:
+        yield f"each column's count, mean and variance, {scope}"
+    if run.scaling == "max":
+        yield "the largest magnitude" + (" of all the sites" if run.secure else "")
+    if run.categorical:
+        yield f"the levels that have {floor} or more rows at {site}, and their counts, {scope}"
+    if run.strategy == "fuzzy":
+        yield f"weighted means, in which a row far from all others can stand alone, {scope}"
+    elif run.deep or run.strategy not in registry.BUILT_IN:
+        yield f"whatever {run.strategy_name} learns from the rows each round, {scope}"
+    if run.strategy not in registry.BUILT_IN:
+        yield f"the method's own objective, if it has one, {scope}"
+    yield f"means of {floor} or more rows, their counts and their inertia, {scope}"
+    if run.score == "inertia":
+        yield f"how many rows use each protocentroid, or each two, even if just one, {scope}"
+    else:
+        yield f"how many rows each cluster has, even if just one, {scope}"
+    yield f"the inertia of all the rows, and of those in too small a cluster, {scope}"
+    if run.holdout:
+        yield f"the number and the inertia of the rows that are held out, {scope}"
+    if labelled:
+        yield f"the classes, and the rows of each class in each cluster, {scope}"
+    if run.secure:
+        yield (
+            f"those sums without the parts of any sites that side with it, and perhaps {site}'s "
+            f"own if more than {run.colluding} do (--colluding)"
+        )
+    if run.allow_missing:
+        yield f"all of that for {site} alone, whenever the server leaves it out (--allow-missing)"
+    yield "perhaps a single row, by differences between rounds: only --epsilon rules that out"

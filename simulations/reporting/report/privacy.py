@@ -1,0 +1,69 @@
+"""What was disclosed, and the privacy budget spent."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from fedkr.privacy.accounting import epsilon_of
+from fedkr.privacy.spending import read_spending
+from fedkr.settings import Settings
+from simulations.reporting.disclosure import disclosures
+from simulations.reporting.formatting import privacy_line
+from simulations.reporting.report.markup import Html, bullets, folded, share, table, tag
+from simulations.reporting.report.subject import Subject, budget_spent
+
+
+def protection(subject: Subject) -> str:
+    """Empty if there was none."""
+    return privacy_line(subject.config or {"settings": {}} | subject.saved.details)
+
+
+def spent_in_all(records: list[Path]) -> str:
+    """Of several runs on the same rows."""
+    spent = [budget_spent(path) for path in records]
+    delta = min(own["delta"] for own in spent)
+    epsilon = epsilon_of(sum(own["rho_spent"] for own in spent), delta)
+    return (
+        f"Runs on the same rows add up: these {len(spent):,} together spent ε = {epsilon:.3g} "
+        f"at δ = {delta:g}."
+    )
+
+
+def privacy(subject: Subject) -> Iterator[Html]:
+    statement = (subject.config or subject.saved.details).get("privacy")
+    yield tag("h3", "What was disclosed")
+    if protected := protection(subject):
+        yield tag("p", f"Privacy: {protected}.")
+    if subject.rounds is not None:
+        settings = Settings.from_config(subject.config["settings"])
+        floor, labelled = settings.min_cluster_size, "ari" in subject.rounds
+        told = list(disclosures(settings, floor, labelled, "each site"))
+        if statement and statement["simulated"]:
+            told.append("as this is a simulation, also the true rows, inertia, sizes and scores")
+        yield tag("p", "The rows stayed at their sites. The server learnt:")
+        yield bullets(told)
+    if statement:
+        yield tag("p", "The guarantee assumes:")
+        yield bullets(statement["assumptions"])
+    else:
+        sizes = " and sizes" * (subject.sizes is not None)
+        yield tag(
+            "p",
+            f"This page holds the clusters' centres{sizes}, with no privacy guarantee: the "
+            "centre of a very small cluster is close to its rows.",
+        )
+    if statement and subject.folder:
+        yield from _releases(subject.folder / "privacy.json")
+
+
+def _releases(path: Path) -> Iterator[Html]:
+    spent, count = Counter[str](), Counter[str]()
+    for release in read_spending(path)["releases"]:
+        purpose = re.sub(r"round \d+", "rounds", release["purpose"])
+        spent[purpose] += release["rho"]
+        count[purpose] += 1
+    if spent:
+        total, most = spent.total(), max(spent.values())
+        rows = ([name, count[name], share(rho, total, most)] for name, rho in spent.items())
+        yield folded("What the budget went on", table(["Step", "Releases", "Share"], rows))

@@ -1,0 +1,57 @@
+"""What the protocentroids of several sets stand for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fedkr.core.statistics import count_rows
+from simulations.reporting.formatting import readable_number
+from simulations.reporting.interpretation import image_side, leading_features
+from simulations.reporting.plots.protocentroids import protocentroid_figure
+from simulations.reporting.plots.saving import as_png
+from simulations.reporting.report.markup import Html, folded, join, picture, share, table, tag
+from simulations.reporting.report.subject import Subject
+
+_MOST_LINES = 200
+
+
+def protocentroids(subject: Subject) -> Iterator[Html]:
+    saved = subject.saved
+    if len(saved.model.sizes) == 1:
+        return
+    if image_side(saved):
+        figure = protocentroid_figure(saved, subject.sizes)
+        parts = [picture(as_png(figure), "The protocentroids and centroids as images")]
+    else:
+        parts = list(_tables(subject))
+    about = tag("p", f"Each cluster is the {saved.model.aggregator} of one from each set.")
+    yield folded("The protocentroids that make these clusters", about, *parts)
+
+
+def _tables(subject: Subject) -> Iterator[Html]:
+    model, sizes = subject.saved.model, subject.sizes
+    usage = np.zeros(len(model.vectors))
+    if sizes is not None:
+        codes = model.codes(sizes.cluster.to_numpy())
+        usage = count_rows(model.sizes, codes, sizes.rows.to_numpy())
+    for which, size in enumerate(model.sizes):
+        used = usage[model.span(which)]
+        leading = leading_features(subject.saved, which, min(size, _MOST_LINES), usage)
+        rows = (
+            [
+                index,
+                share(used[index], used.sum(), used.max()) if used.any() else "-",
+                join(_phrase(*feature) for feature in features),
+            ]
+            for index, features in enumerate(leading)
+        )
+        yield table(
+            [f"Set {which + 1}", "Rows", "Leading features (the average in brackets)"], rows
+        )
+
+
+def _phrase(name: str, value: float, usual: float) -> Html:
+    arrow = "▲" if value > usual else "▼"
+    return tag(
+        "div", tag("b", name), f" {arrow} {readable_number(value)} ({readable_number(usual)})"
+    )

@@ -1,0 +1,71 @@
+"""What runs cost, and how they were set up."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from fedkr.registry import short_name
+from fedkr.settings import Settings
+from simulations.reporting.formatting import readable_bytes, readable_number
+from simulations.reporting.plots.inertia import inertia_figure
+from simulations.reporting.plots.saving import as_png
+from simulations.reporting.report.markup import Html, folded, picture, share, table, tag
+from simulations.reporting.report.subject import Subject
+from simulations.reporting.saved_runs import read_runs, read_table
+
+_ALWAYS_SHOWN = ("data", "strategy", "sets", "aggregator", "codec", "scale", "rounds", "seed")
+_OVERVIEW = ("Run", "Model", "Clients", "Rounds", "Inertia a row", "Bytes down", "Bytes up")
+
+
+def traffic(runs: Sequence[Subject]) -> Iterator[Html]:
+    yield tag("h2", "Traffic and settings")
+    yield table(_OVERVIEW, map(_overview, runs))
+    figure = inertia_figure(read_runs([str(run.folder) for run in runs]), ["down", "up"])
+    yield picture(as_png(figure), "Inertia against bytes sent")
+    for run in runs:
+        assert run.folder is not None
+        clients = read_table(run.folder / "clients.csv", {"rows", "rounds", "bytes_up"})
+        yield folded(f"Each client's part in {run.name}", _clients(clients))
+        yield folded(f"The settings of {run.name}", *_settings(run.config))
+
+
+def _overview(run: Subject) -> list[object]:
+    assert run.rounds is not None
+    config, last = run.config, run.rounds.iloc[-1]
+    settings = config["settings"]
+    return [
+        run.name,
+        f"{short_name(settings['strategy'])} {config['sets']} {settings['aggregator']}",
+        f"{config['clients']:,}",
+        f"{last['round']:.0f}{'' if config['finished'] else ' (unfinished)'}",
+        readable_number(last.inertia / last.rows) + " (noisy)" * run.noisy,
+        *(readable_bytes(count) for count in (last.bytes_down, last.bytes_up)),
+    ]
+
+
+def _clients(clients: pd.DataFrame) -> Html:
+    if clients.rows.isna().all():  # masks hid their rows and inertia
+        lines = [[c.client, c.rounds, readable_bytes(c.bytes_up)] for c in clients.itertuples()]
+        return table(["Client", "Rounds answered", "Bytes up"], lines)
+    total, largest = clients.rows.sum(), clients.rows.max()
+    return table(
+        ["Client", "Rows", "Share", "Inertia a row", "Rounds answered", "Bytes up"],
+        (
+            [own.client, f"{own.rows:,}", share(own.rows, total, largest)]
+            + [
+                readable_number(own.inertia / (own.rows or 1)),
+                own.rounds,
+                readable_bytes(own.bytes_up),
+            ]
+            for own in clients.itertuples()
+        ),
+    )
+
+
+def _settings(config: dict[str, Any]) -> Iterator[Html]:
+    defaults, settings = Settings().to_config(), config["settings"] | {"sets": config["sets"]}
+    shown = [key for key in settings if key in _ALWAYS_SHOWN or settings[key] != defaults.get(key)]
+    yield table(["Option", "Value"], ([key, settings[key]] for key in shown))
+    others = table(["Option", "Value"], (item for item in settings.items() if item[0] not in shown))
+    yield folded("Options left at their defaults", others)
