@@ -35,9 +35,7 @@ def print_outcome(settings: Settings, rows: list[dict[str, Any]], folder: str) -
     )
     print(inertia_line(last["inertia"], last["rows"]) + ", with noise" * _is_noisy(last))
     if "objective" in last:
-        print(
-            f"own      {readable_number(last['objective'])}, the objective of {settings.strategy_name}"
-        )
+        print(f"own      {readable_number(last['objective'])}, the method's objective")
     if settings.prepares:
         print(f"         {PREPARED}")
     if "holdout_inertia" in last:

@@ -98,8 +98,8 @@ def _rounds_a_step(strategy: ClusteringStrategy[Any]) -> int:
 
 
 def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> None:
-    if strategy.round is None or rows[-1]["inertia"] is None:
-        return
+    if strategy.round is None or rows[-1]["inertia"] is None or "objective" in rows[-1]:
+        return  # which way a method's own objective improves is not known
     left_out = strategy.round.scores.left_out
     for remark in doubts.rows_left_out(left_out, rows[-1]["inertia"], rows[-1]["rows"]):
         note(remark)
@@ -109,10 +109,13 @@ def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> Non
 
 
 def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
-    """Only rounds that cover every row can be compared."""
+    """By the method's own objective, if it has one, in the rounds that cover every row."""
     if strategy.searching:
         return False
     span = _rounds_a_step(strategy)
-    whole = [row["inertia"] for row in rows if row["coverage"] == 1 and row["inertia"] is not None]
+    figures = (row.get("objective", row["inertia"]) for row in rows if row["coverage"] == 1)
+    whole = [figure for figure in figures if figure is not None]
     recent, tol = whole[-span - 1 :], strategy.settings.tol
-    return tol > 0 and len(recent) > span and max(recent) - min(recent) <= span * tol * recent[0]
+    return (
+        tol > 0 and len(recent) > span and max(recent) - min(recent) <= span * tol * abs(recent[0])
+    )
