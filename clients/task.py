@@ -72,6 +72,7 @@ class Task:
         return ("inertia",) if self.sent_sets else ()
 
     def total_loss(self, name: str) -> float:
+        """One of `loss_names`, summed over the rows."""
         return self.inertia
 
     @cached_property

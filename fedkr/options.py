@@ -24,8 +24,10 @@ def option(
     high: float = math.inf,
     many: bool = False,
 ) -> Any:
-    """A field of an `Options` class. A default of None means "not given", and needs `kind`.
+    """Declare a field of an `Options` class, with its `default` and its line of `help`.
 
+    A default of None means "not given", and needs the value's `kind`. Text can be held to
+    `choices`, and a number to the span from `low` to `high`.
     `many` marks a list with commas, whose flag adds to it when repeated.
 
     >>> @dataclass(frozen=True)
@@ -39,6 +41,7 @@ def option(
 
 
 def flag(name: str) -> str:
+    """An option's name on the command line."""
     return "--" + name.replace("_", "-")
 
 

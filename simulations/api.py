@@ -53,10 +53,10 @@ def compare(data: Any = None, **options: Any) -> pd.DataFrame:
 
 
 def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
-    """`simulate`, but it returns the fitted estimator, with the table of rounds in `rounds_`.
+    """Run `simulate` on `data` with these `options`, and return the fitted estimator.
 
-    Like a loaded model, it takes rows in the data's own units. `labels_` covers the rows that
-    were read, held out or not, in the order given.
+    The table of rounds is in `rounds_`. Like a loaded model, it takes rows in the data's own units.
+    `labels_` covers the rows that were read, held out or not, in the order given.
 
     >>> model = fit_federated([[[0], [1], [9], [10]], [[0], [1], [9], [10]]], sets=2, rounds=2)
     >>> sorted(model.cluster_centers_.ravel().tolist()), model.inertia_, len(model.rounds_)

@@ -45,7 +45,8 @@ Update = TypeVar("Update")
 class ClusteringStrategy(Strategy, Generic[Update]):
     """An algorithm. A subclass says what it `asks`, puts that in its `request`, and `combine`s.
 
-    Flower's own `start` can drive it: pass an empty ArrayRecord, or one array for each set.
+    `settings` must match the clients' run config. Flower's own `start` can drive it:
+    pass an empty ArrayRecord, or one array for each set.
     """
 
     Options: ClassVar[type[Options]] = Options
@@ -91,6 +92,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
 
     @property
     def rounds(self) -> int:
+        """How many the run takes."""
         return self.protection.aggregator.rounds(self.settings.rounds)
 
     def request_for(self, site: Site, request: Request) -> Request:
@@ -98,6 +100,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         return request
 
     def sample(self, round: int) -> list[Site]:
+        """The sites that take part in an open round."""
         return self.federation.sample(round)
 
     @property
@@ -144,10 +147,12 @@ class ClusteringStrategy(Strategy, Generic[Update]):
 
     @property
     def exact_search(self) -> bool:
+        """Whether each row gets its nearest cell for certain."""
         return searched_exactly(self.sizes, self.settings.aggregator)
 
     @property
     def sent(self) -> Broadcast:
+        """The last broadcast."""
         if self.broadcast is None:
             raise RuntimeError("No model has been broadcast yet.")
         return self.broadcast

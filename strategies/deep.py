@@ -42,6 +42,8 @@ _MOMENTUM = 0.5  # for neighbours; it made an autoencoder's pretraining unstable
 
 @dataclass
 class DeepState(State):
+    """What deep training keeps between rounds."""
+
     frequencies: Array | None = None  # for IDEC, each cell's soft count over all clients
     velocity: Array | None = None  # of all the weights, end to end
     trial_sizes: Array | None = None  # the rows of each cell, and of each plain cluster

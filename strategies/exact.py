@@ -32,6 +32,8 @@ _ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
 
 @dataclass
 class ExactState(State):
+    """What surveys and stand-ins keep between rounds."""
+
     known: Array | None = None  # the sites whose clusters the start or a survey has seen
     survey: Survey | None = None  # the one under way
     latest: LatestStatistics | None = None

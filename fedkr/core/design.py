@@ -19,7 +19,7 @@ def split_budget(budget: int, sets: int) -> Sizes:
 
 
 def sets_for_budget(budget: int) -> Sizes:
-    """Our choice for the lowest inertia: sets of about 4, and larger once cells pass the limit."""
+    """The sets for `budget` vectors: of about 4 each, and larger once cells pass the limit."""
     sets = max(1, min(round(budget / _GOOD_SIZE), 31))
     while sets > 1 and (budget / sets) ** sets > MAX_CELLS:
         sets = sets - 1
@@ -27,7 +27,7 @@ def sets_for_budget(budget: int) -> Sizes:
 
 
 def balanced_sizes(clusters: int, sets: int = 2) -> Sizes:
-    """The most even sizes whose product is `clusters`, largest first.
+    """The most even sizes of so many `sets` whose product is `clusters`, largest first.
 
     Where no sizes of 2 or more give it, as for a prime, it is the next number that has some.
 

@@ -42,6 +42,7 @@ class Contingency:
         return list(zip(merged.cells.tolist(), merged.counts.tolist(), strict=True))
 
     def scores(self) -> dict[str, float]:
+        """ARI, NMI, ACC and purity."""
         cell = np.unique(self.cells, return_inverse=True)[1]
         label = np.unique(self.classes, return_inverse=True)[1]
         counts = self.counts.astype(np.float64)
@@ -85,7 +86,7 @@ def _best_matching(cell: Array, label: Array, counts: Array) -> float:
 
 
 def label_scores(labels: Array, truth: Array) -> dict[str, float]:
-    """ARI, NMI, ACC and purity of a clustering against the true classes.
+    """ARI, NMI, ACC and purity of each row's cluster in `labels`, against its class in `truth`.
 
     >>> label_scores(np.array([0, 0, 1, 1]), np.array(["a", "a", "a", "b"]))["acc"]
     0.75

@@ -37,6 +37,9 @@ class AutoencodingClusterer(DeepClusterer):
         At most. By default 50, or what makes 500 steps; 1000 where the rank is searched for.
     epochs : int
         At most, for the joint training.
+    batch_size, pretrain_learning_rate, learning_rate : for Adam, in the two phases
+    reconstruction_weight : float
+        Of the autoencoder's loss, beside the clustering loss.
     protocentroid_rate : float
         The protocentroids learn at this times the weights' rate.
     tol : float
@@ -115,7 +118,7 @@ class AutoencodingClusterer(DeepClusterer):
         self.progress = progress
 
     def fit(self, X: Any, y: Any = None, pretrained: "AutoencodingClusterer | None" = None) -> Self:
-        """`pretrained` is an estimator fitted to the same rows, whose pretraining is reused."""
+        """Cluster the rows `X`. An estimator `pretrained` on them lends its pretraining."""
         self._check_numbers(epochs=0, tol=0.0, reconstruction_weight=0.0)
         self._check_unless("auto", rank_multiplier=1)
         self._check_unless(None, pretrain_epochs=0)

@@ -56,11 +56,13 @@ class FittedClusterer(
 
     @property
     def sets_(self) -> tuple[int, ...]:
+        """The size of each set."""
         check_is_fitted(self)
         return self._model.sizes
 
     @property
     def aggregator_(self) -> str:
+        """How protocentroids make a centroid: "sum" or "product"."""
         check_is_fitted(self)
         return self._model.aggregator
 

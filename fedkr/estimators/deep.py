@@ -63,6 +63,7 @@ class DeepClusterer(FittedClusterer):
 
     @property
     def decoded_centers_(self) -> Array:
+        """Every centroid, in the input space."""
         return self._network().decoded(self._model.centroids())
 
     @property
@@ -73,6 +74,7 @@ class DeepClusterer(FittedClusterer):
 
     @property
     def rank_multiplier_(self) -> int:
+        """The one that the fit ended with."""
         check_is_fitted(self)
         return self._architecture.multiplier
 

@@ -91,6 +91,7 @@ class KhatriRaoKMeans(FittedClusterer):
         self.progress = progress
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster the rows `X`, each with its `sample_weight`. `y` is ignored."""
         sizes = (
             None if isinstance(self.sets, str) and self.sets == "auto" else parse_sets(self.sets)
         )

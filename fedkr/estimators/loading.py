@@ -9,7 +9,7 @@ from fedkr.storage.model_file import SavedModel
 
 
 def load(path: PathLike, strategy: str | type | None = None) -> FittedClusterer:
-    """Open a model file, or a run folder's model, as a fitted estimator.
+    """Open the model file or the run folder at `path` as a fitted estimator.
 
     It takes rows as they stand in the data file, since the model carries its scaling.
     Its centroids and distances are in scaled units. `strategy` is your copy of the plug-in that

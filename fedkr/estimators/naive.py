@@ -21,7 +21,8 @@ class NaiveKhatriRaoKMeans(FittedClusterer):
     """Plain k-means first, and then the protocentroids that come closest to its centres.
 
     As in the paper, centre i is matched to cell i, so the second phase can undo much of the
-    first. `n_init` restarts the k-means. `max_iter` and `tol` bound the second phase.
+    first. `n_init` restarts the k-means. `max_iter` and `tol` bound the second phase. The
+    other parameters are as for `KhatriRaoKMeans`.
 
     >>> rows = numpy.random.default_rng(0).random((50, 3))
     >>> NaiveKhatriRaoKMeans(sets=(2, 3), random_state=0).fit(rows).cluster_centers_.shape
@@ -46,6 +47,7 @@ class NaiveKhatriRaoKMeans(FittedClusterer):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster the rows `X`, each with its `sample_weight`. `y` is ignored."""
         sizes, rng = parse_sets(self.sets), self._generator()
         self._check_choice("aggregator", AGGREGATORS)
         self._check_numbers(n_init=1, max_iter=1, tol=0.0)

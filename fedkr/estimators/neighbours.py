@@ -101,6 +101,7 @@ class KhatriRaoNeighbours(DeepClusterer):
         self.progress = progress
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Cluster the rows `X`. `y` is ignored."""
         self._check_numbers(steps=0, rank_multiplier=1)
         self._check_unless(None, pretrain_steps=0, n_neighbours=1)
         if (self.n_neighbours or 0) > MOST_NEIGHBOURS:

@@ -15,6 +15,8 @@ from fedkr.protocol.tensors import frame, unpack
 
 @dataclass(frozen=True)
 class Summary:
+    """Means that stand for rows, with the rows of each."""
+
     means: Array
     counts: Array
     inertia: float  # of the counted rows about these means

@@ -55,6 +55,8 @@ def causes(problems: Mapping[str, Problem], public: bool = False) -> str:
 
 @dataclass(frozen=True)
 class Reply:
+    """A node's reply, and its size without what is only for scoring."""
+
     node: int
     main: Body
     score: Body
@@ -72,6 +74,8 @@ def _problem_of(error: Error) -> Problem:
 
 
 class MessageBatch:
+    """One message for each of some nodes, and the problems of those that gave no sound reply."""
+
     def __init__(
         self, traffic: ByteCounter, round: int, ttl: float, account: str | None = None
     ) -> None:

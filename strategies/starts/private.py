@@ -32,6 +32,8 @@ _LEAST_SIDE, _MOST_BOXES, _MOST_FEATURES = 5, 4096, 4
 
 @dataclass(frozen=True)
 class Centre:
+    """Where the rows lie, as far as the noise tells."""
+
     mean: Array
     spread: float  # a row's typical squared distance from it
 

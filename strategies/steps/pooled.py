@@ -15,6 +15,8 @@ _DAMPING = 0.1
 
 
 class Step(Protocol):
+    """Lloyd's step, as an aggregator's totals allow it."""
+
     def __call__(
         self, model: Model, total: Residuals, round: int, spread: float, asked: Part | None
     ) -> Model:

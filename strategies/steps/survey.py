@@ -37,6 +37,8 @@ def sector_bits(model: Model) -> int:
 
 @dataclass(frozen=True)
 class Move:
+    """A better model that a survey has found."""
+
     model: Model
     spread: float  # the inertia of a row that it promises
 
