@@ -126,7 +126,7 @@ class ArrayTask(Task):
     def update(self) -> Body:
         if self.rows.count < self.floor:
             return {}
-        spread = self.inertia / self.rows.count
+        spread = self.steering_inertia / self.rows.count
         with self._own_code():
             return write_arrays(self.codec, self.reply(), self.model, spread)
 

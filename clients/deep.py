@@ -32,7 +32,7 @@ class DeepTask(Task):
     It keeps no optimiser state, so a client that missed a round is as good as any other.
     """
 
-    sits_rows_out = False
+    features_are_rows = sits_rows_out = False
 
     def check_request(self) -> None:
         if self.request.model is None:

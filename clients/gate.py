@@ -22,6 +22,7 @@ from fedkr.queries.base import NOT_ANSWERED
 from fedkr.queries.request import Request
 from fedkr.settings import Settings, options_of
 from fedkr.settings.privacy import Protection
+from fedkr.storage.atomic import is_disk_full
 
 _GUARDS: dict[Protection, type[Guard]] = {
     Protection.OPEN: Open,
@@ -100,6 +101,7 @@ def failure(message: Message, error: Exception, masked: bool, real: bool = False
     if not expected:  # its text may quote a row
         fault = Fault.FAILED
         reason = "has a fault in its data or its own files. The site's own log says which."
+        reason = "has a full disk. Make room there." if is_disk_full(error) else reason
     if reason != str(error):
         getLogger("flwr").error("%s", error, exc_info=not isinstance(error, FedkrError | OSError))
     return Message(Error(fault.value, reason), reply_to=message)

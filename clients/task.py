@@ -17,7 +17,7 @@ from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.broadcast import codec_of_round
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.tensors import Tensors
-from fedkr.queries.floor import rows_that_count
+from fedkr.queries.floor import rows_that_count, steering_inertia, tame_rows
 from fedkr.queries.request import Request
 from fedkr.randomness import stream
 from fedkr.settings import Settings
@@ -37,6 +37,7 @@ class Task:
     request: Request
     takes_part: bool = True  # false when the message is only for scoring
     training_task: "Task | None" = None  # the one that holds the model, where this only scores it
+    features_are_rows: ClassVar[bool] = True  # as opposed to a network's embedding of them
     sits_rows_out: ClassVar[bool] = True  # whether rows in too small a cluster count for nothing
 
     def __post_init__(self) -> None:
@@ -83,6 +84,7 @@ class Task:
             "moments": settings.needs_moments,
             "peak": settings.scaling_of(real_sites=self.shard.state is not None) == "max",
             "tables": settings.score != "inertia",
+            "counted": self.floor > 1 and self.features_are_rows,
             "left out": self.sits_rows_out and self.floor > 1,
         }
         return frozenset(name for name, told in wanted.items() if told)
@@ -177,9 +179,19 @@ class Task:
         return self.nearest_codes
 
     @cached_property
+    def tame(self) -> Array | None:
+        """Which rows are no lone, wild outliers; None if all."""
+        return tame_rows(self.model, self.codes, self.distances, self.floor)
+
+    @cached_property
     def counted(self) -> Array:
-        """1 for a row whose protocentroids all reach the floor, and 0 for one that sits out."""
-        return rows_that_count(self.model, self.codes, self.floor)
+        """1 for a tame row whose protocentroids all reach the floor; 0 for one that sits out."""
+        return rows_that_count(self.model, self.codes, self.floor, among=self.tame)
+
+    @cached_property
+    def steering_inertia(self) -> float:
+        """The inertia, or that of the rows that count where the others would swamp it."""
+        return steering_inertia(self.inertia, float(self.distances @ self.counted))
 
     @cached_property
     def distances(self) -> Array:
@@ -188,8 +200,12 @@ class Task:
 
     def residual_sums(self) -> Array:
         """Each protocentroid's, over the rows that count. The same pass gives the `distances`."""
-        sums, self.distances = self.rows.residuals(self.model, self.codes, self.counted)
-        return sums
+        usual = rows_that_count(self.model, self.codes, self.floor)
+        sums, self.distances = self.rows.residuals(self.model, self.codes, usual)
+        if self.tame is None:
+            self.counted = usual
+            return sums
+        return self.rows.residuals(self.model, self.codes, self.counted)[0]
 
     @cached_property
     def inertia(self) -> float:

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from logging import getLogger
-from pathlib import Path
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from fedkr.errors import notes_shown_by
 from fedkr.settings import Settings
-from fedkr.storage.run_folder import new_folder, run_name
+from fedkr.storage.claims import folder_for
+from fedkr.storage.run_folder import run_name
 from strategies.server.loop import Row, run
 
 app = ServerApp()
@@ -19,11 +19,10 @@ log = getLogger("flwr")
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     settings = Settings.from_config(context.run_config)
-    folder = Path(settings.out or new_folder(run_name(settings))).expanduser().absolute()
 
     def show(row: Row) -> None:
         log.info("Round %(round)s: inertia %(inertia)s from %(clients)s clients", row)
 
-    with notes_shown_by(log.warning):
-        run(grid, replace(settings, out=str(folder)), show)
+    with folder_for(settings.out, run_name(settings)) as folder, notes_shown_by(log.warning):
+        run(grid, replace(settings, out=str(folder := folder.expanduser().absolute())), show)
     log.info("Saved in %s", folder)

@@ -207,4 +207,4 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         """This round's, if it covers every row."""
         assert self.round is not None
         scores = self.round.scores
-        return scores.total("inertia") if scores.rows == self.federation.rows else None
+        return scores.steering_inertia() if scores.rows == self.federation.rows else None

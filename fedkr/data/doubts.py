@@ -18,19 +18,26 @@ def worth_checking(schema: Schema) -> bool:
     return schema.features <= _MOST_COLUMNS if schema.columns else schema.features < _PIXELS
 
 
-def column_that_decides(moments: Array, columns: Sequence[str]) -> Iterator[str]:
-    """`moments` are those of all the rows, as they are clustered."""
+def column_that_decides(
+    moments: Array, columns: Sequence[str], rounded: bool = False
+) -> Iterator[str]:
+    """`moments` are those of all the rows, as they are clustered.
+
+    If they are `rounded` to one step, a column without spread may only be too small to show.
+    """
     count, _, squares = moments
     spreads = np.sqrt(squares / np.maximum(count, 1))
     order = np.argsort(-spreads)[: np.count_nonzero(spreads)]
-    if len(order) < 2:
+    if not len(order) or len(spreads if rounded else order) < 2:
         return
     top, rest = spreads[order[0]], spreads[order[1:]]
-    if top > 10 * np.median(rest) and top > 3 * np.linalg.norm(rest):
+    if not len(rest) or top > max(10 * np.median(rest), 3 * np.linalg.norm(rest)):
+        others = (
+            f"no other's is above {rest[0]:.3g}" if len(rest) else "the others' is lost beside it"
+        )
         yield (
             f"Column {columns[order[0]]!r} decides the clusters almost alone: its spread is "
-            f"{top:.3g}, and no other's is above {rest[0]:.3g}. If the columns have different "
-            "units, pass --scale standard."
+            f"{top:.3g}, and {others}. If the columns have different units, pass --scale standard."
         )
 
 

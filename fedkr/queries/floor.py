@@ -7,6 +7,7 @@ from fedkr.core.search.rows import members
 from fedkr.core.statistics import count_rows
 
 _FAR = 100  # times the median squared distance
+_WILD, _LEAST_REST = 100, 100  # times the inertia of the other rows, as if they were so many
 
 
 def rows_that_count(
@@ -36,3 +37,27 @@ def rows_left_out(counted: Array, distances: Array, floor: int) -> Array:
         far = distances > _FAR * np.median(distances)
         left_out[np.flatnonzero(far)[np.argsort(-distances[far])[: floor - 1]]] = True
     return left_out
+
+
+def tame_rows(model: Model, codes: Codes, distances: Array, floor: int) -> Array | None:
+    """Which rows are not wild; None if all.
+
+    A wild row outweighs all the others together, and has too few like it in its cell to reach the
+    floor. It would drag that centroid away from the others, and show itself in the sum.
+    """
+    most, top = max(floor - 1, len(distances) // 100), distances.max(initial=0)
+    if floor == 1 or np.count_nonzero(distances > top / (_WILD * _LEAST_REST)) > most:
+        return None
+    order = np.argsort(distances)
+    ranked, count = distances[order], np.arange(1, len(order))
+    rest = np.cumsum(ranked)[:-1] * np.maximum(1, _LEAST_REST / count)
+    gaps = np.flatnonzero((ranked[1:] > _WILD * rest) & (rest > 0) & (len(order) - count <= most))
+    far = order[gaps[0] + 1 :] if len(gaps) else order[:0]
+    _, cell, alike = np.unique(model.labels(codes[:, far]), return_inverse=True, return_counts=True)
+    wild = far[alike[cell] < floor]
+    return ~np.isin(np.arange(len(order)), wild) if len(wild) else None
+
+
+def steering_inertia(whole: float, counted: float) -> float:
+    """What sets rounding steps and thresholds: the inertia, but not of rows that swamp it."""
+    return counted if 0 < 4 * counted < whole else whole

@@ -7,13 +7,13 @@ from fedkr.core.lloyd import Updater
 from fedkr.core.model import Codes, Model
 from fedkr.core.pieces import cut_into_pieces
 from fedkr.limits import Sizes
-from fedkr.protocol.body import BadMessage, Body
+from fedkr.protocol.body import BadMessage, Body, get
 from fedkr.protocol.messages import kept_home
 from fedkr.protocol.pieces import read_pieces, write_pieces
 from fedkr.protocol.residuals import Residuals, only_set
 from fedkr.protocol.summary import read_summary, write_summary
 from fedkr.queries.base import Holdings, Query, Sender, Shape
-from fedkr.queries.floor import rows_that_count
+from fedkr.queries.floor import rows_that_count, steering_inertia
 from fedkr.queries.sums import Sums
 from fedkr.settings import AGGREGATORS
 
@@ -76,19 +76,24 @@ class SumsAndPieces(Query):
         model, codes, floor = site.model, site.codes, site.floor
         pieces, described = cut_into_pieces(site.rows, model, codes, floor, self.most, site.rng())
         # The server can subtract the described rows, so the others keep the floor alone.
-        others = rows_that_count(model, codes, floor, only_set(model, site.round), ~described)
+        rest = ~described if site.tame is None else ~described & site.tame
+        others = rows_that_count(model, codes, floor, only_set(model, site.round), rest)
         part = Residuals.of(site.rows, model, codes, site.round, described + others)
-        return Sums.written(site, part) | write_pieces(site.codec, pieces, site.inertia)
+        # A row that sits out is only counted, as if it lay at its centroid.
+        inertia = steering_inertia(site.inertia, float(site.distances @ (described + others)))
+        body = Sums.written(site, part) | write_pieces(site.codec, pieces, inertia)
+        return body if inertia == site.inertia else body | {"surveyed": inertia}
 
     def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
         sums = Sums().read_reply(body, shape, sender)
         pieces = read_pieces(sender.codec, shape.model, body, sender.rows, self.most)
-        return sums | {"pieces": pieces}
+        inertia = get(body, "surveyed" if "surveyed" in body else "inertia", float)
+        return sums | {"pieces": pieces, "inertia": inertia}
 
 
 def _stepped(site: Holdings, model: Model, codes: Codes, held: Model | None = None) -> Body:
     """Update the model once. Protocentroids with too few rows, or none, are left out."""
-    rows, weights = site.rows, rows_that_count(model, codes, site.floor)
+    rows, weights = site.rows, site.counted if held else rows_that_count(model, codes, site.floor)
     if not weights.any() and held is None and model.cells > 1:
         model = Model.of([rows.origin[None]])  # one mean of all the rows is better than silence
         return _stepped(site, model, rows.assign(model))

@@ -36,6 +36,7 @@ class Score:
     labelled: Contingency | None = None  # of those that have a class
     held_out: tuple[float, int] | None = None  # the inertia and the number of those rows
     left_out: LeftOut | None = None
+    counted: float | None = None  # the inertia without the rows that sit out, where they swamp it
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +104,8 @@ def write_score(site: Holdings) -> tuple[Body, Body]:
         more |= _write_table(site)
     if "inertia" in losses and site.held_out_task:
         more["held_out"] = site.held_out_task.total_loss("inertia")
+    if "counted" in site.tells and site.steering_inertia < site.inertia:
+        more["counted"] = site.steering_inertia
     if "left out" in site.tells and site.rows.count:
         rows = rows_left_out(site.counted, site.distances, site.floor)
         # Only where it matters, since most sites have a few such rows.
@@ -130,6 +133,7 @@ def read_score(
         None if classes is None else table,
         (get(more, "held_out", float), rows[1]) if rows[1] and cells else None,
         LeftOut.read(more) if "left_out" in more else None,
+        get(more, "counted", float) if "counted" in more else None,
     )
 
 

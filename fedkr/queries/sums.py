@@ -144,14 +144,16 @@ class Sums(Total):
         """And the rows' weights. The floor holds under masks too, as one site may fill a line."""
         model, codes, sums = site.model, site.codes, None
         if model.multiplies:
-            weights = rows_that_count(model, codes, site.floor, only_set(model, site.round))
+            weights = rows_that_count(
+                model, codes, site.floor, only_set(model, site.round), site.tame
+            )
         else:
             sums, weights = site.residual_sums(), site.counted
         return Residuals.of(site.rows, model, codes, site.round, weights, sums), weights
 
     @staticmethod
     def written(site: Holdings, part: Residuals) -> Body:
-        step = residual_step(site.inertia, site.model)
+        step = residual_step(site.steering_inertia, site.model)
         return write_residuals(site.codec, site.model, site.round, part, step)
 
     def _clipped_sums(self, site: Holdings) -> Array:

@@ -4,7 +4,6 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from importlib.metadata import version
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -143,12 +142,6 @@ def _pinned(settings: Settings) -> Config:
         | fixed
         | {"strategy": settings.strategy_name, "scale": settings.scaling}
     )
-
-
-def new_folder(stem: str) -> Path:
-    """The first of runs/STEM, runs/STEM-2 and so on that is free."""
-    paths = (Path("runs", stem if n == 1 else f"{stem}-{n}") for n in count(1))
-    return next(path for path in paths if not path.exists())
 
 
 def run_name(settings: Settings) -> str:

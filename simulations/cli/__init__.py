@@ -3,13 +3,14 @@
 import atexit
 import gc
 import io
-import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 from fedkr.errors import FedkrError, notes_shown_by
+from fedkr.storage.atomic import DiskFull, is_disk_full
 from simulations.cli.parser import build_parser, with_joined_values
+from simulations.streams import outlive_readers
 
 __all__ = ["build_parser", "main"]
 
@@ -19,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     if argv is None:  # the process is ours
         _collect_less()
+        outlive_readers()
     argv = with_joined_values(sys.argv[1:] if argv is None else argv)
     try:
         with notes_shown_by(lambda message: print(f"note: {message}", file=sys.stderr)):
@@ -29,10 +31,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             else:
                 import_module(f"simulations.cli.commands.{name.replace('-', '_')}").run(options)
             sys.stdout.flush()
-    except BrokenPipeError:  # as in `fedkr predict ... | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (FedkrError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        unnamed = is_disk_full(error) and not isinstance(error, DiskFull)
+        place = getattr(error, "filename", None) or "the output"
+        cause = f"The disk of {place} is full. Make room there." if unnamed else error
+        print(f"error: {cause}", file=sys.stderr)
         return 1
     except MemoryError:
         print("error: Out of memory. Use fewer rows or smaller sets.", file=sys.stderr)

@@ -2,7 +2,6 @@
 
 import json
 import secrets
-import ssl
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,9 +13,10 @@ from fedkr.errors import FedkrError, note
 from fedkr.limits import MAX_BYTES
 from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
-from simulations.deployment.credentials import read_key
+from simulations.deployment.credentials import has_wrong_certificate, read_key
 from simulations.deployment.flower.signatures import signed_headers
 from simulations.deployment.invites import Invite
+from simulations.deployment.proxies import proxy_for
 from simulations.deployment.terms import DONE, JOIN, MODEL, versions
 
 _SMALL, _LONGEST_PAUSE, _TIMEOUT = 2**22, 5.0, 20.0
@@ -38,7 +38,9 @@ class RunState:
 class Caller:
     def __init__(self, invite: Invite, patience: float) -> None:
         self.invite, self.patience, self._session = invite, patience, secrets.token_hex(8)
-        self._client = httpx.Client(verify=invite.tls(), timeout=_TIMEOUT)
+        self._proxy = proxy_for(invite.address)
+        way: dict[str, Any] = {"proxy": self._proxy and self._proxy.url, "trust_env": False}
+        self._client = httpx.Client(verify=invite.tls(), timeout=_TIMEOUT, **way)
 
     def close(self) -> None:
         self._client.close()
@@ -70,19 +72,23 @@ class Caller:
                 return self._post(path, body, most)
             except httpx.HTTPError as error:
                 cause = printable(str(error), 200) or type(error).__name__
-                impostor = _has_wrong_certificate(error)
+                impostor = has_wrong_certificate(error)
+            way = f" through {self._proxy}" if self._proxy else ""
+            direct = " If that is the cause, add the server's host to NO_PROXY." if way else ""
             if impostor:
                 raise FedkrError(
-                    f"{address} is not the server that made this invite: its certificate does not "
-                    "match. Check the address with whoever runs it, and ask for a new invite."
+                    f"{address}{way} is not the server that made this invite: its certificate does "
+                    f"not match.{direct} Check the address with whoever runs it, and ask for a new "
+                    "invite."
                 )
             if time.monotonic() + pause > deadline:
                 raise FedkrError(
-                    f"The server at {address} can't be reached ({cause}). Check that `fedkr serve` "
-                    "runs and that its port is open, and join again; nothing is lost."
+                    f"The server at {address} can't be reached{way} ({cause}).{direct} Check that "
+                    "`fedkr serve` runs and that its port is open, and join again; nothing is lost."
                 )
             if pause == 0.25:
-                note(f"The server at {address} is not there ({cause}). Trying for {patience:g} s.")
+                absent = f"The server at {address} is not there{way} ({cause})."
+                note(f"{absent} Trying for {patience:g} s.")
             time.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
 
@@ -103,9 +109,3 @@ class Caller:
             text = printable(answer.decode(errors="replace"))
             raise FedkrError(text or f"The server answers with status {response.status_code}.")
         return bytes(answer)
-
-
-def _has_wrong_certificate(error: BaseException | None) -> bool:
-    while error and not isinstance(error, ssl.SSLCertVerificationError):
-        error = error.__cause__ or error.__context__
-    return error is not None

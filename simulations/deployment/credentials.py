@@ -1,5 +1,6 @@
 """Certificates and keys."""
 
+import ssl
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
@@ -104,3 +105,9 @@ def _certificate(subject: str, key: Key, signer: Key) -> x509.CertificateBuilder
     return x509.CertificateBuilder(
         issuer, own, key.public_key(), x509.random_serial_number(), now - span, now + span
     ).add_extension(signed_by, False)
+
+
+def has_wrong_certificate(error: BaseException | None) -> bool:
+    while error and not isinstance(error, ssl.SSLCertVerificationError):
+        error = error.__cause__ or error.__context__
+    return error is not None

@@ -2,17 +2,16 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from fedkr.data.bounds import read_bounds
 from fedkr.errors import FedkrError, RunStopped, listing, note
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
+from fedkr.storage.atomic import is_disk_full
+from fedkr.storage.claims import only_writer
 from fedkr.storage.run_folder import RunFolder
 from simulations.deployment.flower.link import Link
 from simulations.deployment.gate import Gate, Status
@@ -23,7 +22,7 @@ from simulations.deployment.port import serving
 from simulations.deployment.record import Record
 from simulations.deployment.result import pack_model
 from simulations.deployment.terms import terms_of
-from simulations.deployment.wire import listen
+from simulations.deployment.wire import listen, make_room_for
 from simulations.options import ServeOptions
 from strategies.server import loop
 from strategies.server.messages import NodeFailed
@@ -42,7 +41,8 @@ def serve(own: ServeOptions, settings: Settings, say: Say, on_round: loop.OnRoun
     for name in ("flwr", "asyncio"):  # they would log every request, and every cut connection
         logging.getLogger(name).setLevel(logging.CRITICAL)
     _check_sites(own, folder, settings)
-    with listen(own.host, own.port, own.listen) as listener, _only_server_of(folder):
+    make_room_for(len(own.names))
+    with listen(own.host, own.port, own.listen) as listener, only_writer(folder.path):
         terms = terms_of(settings)
         bounds = read_bounds(settings.bounds) if settings.bounds else None
         authority = register.invite(own.names, own.host, own.port, terms, bounds)
@@ -93,17 +93,6 @@ def _check_sites(own: ServeOptions, folder: RunFolder, settings: Settings) -> No
         )
 
 
-@contextmanager
-def _only_server_of(folder: RunFolder) -> Iterator[None]:
-    folder.path.mkdir(parents=True, exist_ok=True)
-    try:
-        held = FileLock(folder.path / ".lock").acquire(timeout=0)
-    except Timeout:
-        raise FedkrError(f"Another server is writing {folder.path}. Give another --out.") from None
-    with held:
-        yield
-
-
 def _run_or_tell_why(
     members: Members,
     settings: Settings,
@@ -132,16 +121,29 @@ def _run_or_tell_why(
             except SiteRestarted as restart:
                 note(str(restart))
                 settings = replace(settings, resume=not settings.overwrite)
-    except FedkrError as error:
-        # What one site has told the server is none of the others' business.
-        cause, status.failure = str(error), error.shared
-        if isinstance(error, RunStopped):
-            cause = error.worded("start the server again")
-        elif isinstance(error, NodeFailed):
-            site = grid.names.get(error.node, "A site")
-            cause, status.failure = f"{site} {error.problem}", f"{site} {error.problem.public}."
+    except Exception as error:
+        cause, status.failure = _causes(error, grid, settings)
         _wait(lambda: all(m.knows_end or m.silent for m in members.connected()), _TO_HEAR)
+        if cause is None:
+            raise
         raise FedkrError(cause) from None
+
+
+def _causes(error: Exception, grid: LinkGrid, settings: Settings) -> tuple[str | None, str]:
+    """For the server's user, if it needs other words, and for the sites.
+
+    What one site has told the server is none of the others' business, and nor are its paths.
+    """
+    if isinstance(error, NodeFailed):
+        site = grid.names.get(error.node, "A site")
+        return f"{site} {error.problem}", f"{site} {error.problem.public}."
+    if isinstance(error, RunStopped):
+        return error.worded("start the server again"), error.shared
+    if is_disk_full(error):
+        cause = f"The disk of {settings.out} is full. Make room, and start the server again."
+        return cause, "Its disk is full. Join again once it has been started again."
+    own_fault = "It has met a fault, which its own screen names."
+    return None, error.shared if isinstance(error, FedkrError) else own_fault
 
 
 def _wait_for_sites(members: Members, settings: Settings, say: Say) -> None:
@@ -171,9 +173,13 @@ def _hand_out(members: Members, seconds: float, say: Say) -> None:
     def lacking() -> list[str]:
         return [m.name for m in members.all if not (m.has_model or m.withdrawn)]
 
+    def awaited() -> bool:
+        """A site that has left in the run is not."""
+        return any(m.name in lacking() and not (m.sessions and m.silent) for m in members.all)
+
     if lacking():
         say(f"The run has ended. Handing the model to {listing(lacking())}.")
-    _wait(lambda: not lacking(), seconds)
+    _wait(lambda: not awaited(), seconds)
     if lacking():
         note(f"{listing(lacking())} did not fetch the model. The same command offers it again.")
 

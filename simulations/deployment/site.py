@@ -1,5 +1,6 @@
 """Taking part in a deployed run: check, agree, answer, and fetch the model."""
 
+import os
 import secrets
 import subprocess
 import sys
@@ -32,6 +33,7 @@ from simulations.deployment.invites import Invite
 from simulations.deployment.key_check import KeyCheck
 from simulations.deployment.last_run import LastRun, keep_run, last_run
 from simulations.deployment.offer import COLUMNS, own_reading, read_offer
+from simulations.deployment.proxies import proxy_for, with_only
 from simulations.deployment.result import unpack_model
 from simulations.deployment.terms import check_no_weaker
 from simulations.deployment.worker import FATAL, Orders
@@ -51,6 +53,7 @@ class JoiningSite:
         self.state = SiteState(invite.site, self.demands, data)
         # A server can start run after run, and this command has agreed to one.
         self.state.visit = Visit(invite.address, "", secrets.token_hex(8), _rho_of(self.invited))
+        self._proxy = proxy_for(invite.address)
         self.plug_in: str | None = None  # the site's own copy of the run's
         self._check_demands(self.invited)
         if fault := self.state.log.read().fault:
@@ -207,16 +210,20 @@ class JoiningSite:
             run,
             self.own.connect_timeout,
             scratch,
+            os.getpid(),
         )
 
     def _work(self, orders: Orders) -> int:
         """Run the node until it stops, and return its exit code."""
         command, keys = [sys.executable, "-P", "-m", Orders.__module__], KeyCheck(orders.scratch)
-        with subprocess.Popen(command, stdin=subprocess.PIPE, env=child_environment()) as worker:
+        environment = with_only(self._proxy, child_environment())
+        with (
+            subprocess.Popen(command, stdin=subprocess.PIPE, env=environment) as worker,
+            _ending(worker),
+        ):
             assert worker.stdin is not None
-            with suppress(BrokenPipeError):
+            with suppress(BrokenPipeError), worker.stdin:
                 worker.stdin.write(orders.line())
-                worker.stdin.flush()
             while worker.poll() is None:
                 keys.show(self.state, self.own.confirm_keys)
                 with suppress(subprocess.TimeoutExpired):
@@ -228,6 +235,14 @@ class JoiningSite:
                         "another invite. Otherwise join again."
                     )
             return worker.returncode
+
+
+@contextmanager
+def _ending(worker: subprocess.Popen[bytes]) -> Iterator[None]:
+    try:
+        yield
+    finally:
+        worker.kill()  # unless it has ended; all that it books and logs is on the disk at once
 
 
 def _rho_of(run: Settings) -> float:

@@ -2,6 +2,7 @@
 
 import errno
 import socket
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import ip_address
@@ -10,6 +11,8 @@ from typing import Any
 from fedkr.errors import FedkrError
 
 _MOST_STRANGERS, _BACKLOG = 64, 1024
+_SOCKETS_A_SITE, _OTHER_FILES = 3, 64
+_MOST_ON_WINDOWS = 512  # sockets that select can watch
 
 
 @dataclass
@@ -90,6 +93,28 @@ def listen(host: str, port: int, interface: str | None) -> Listener:
     listener = Listener(plain.family, plain.type, socket.IPPROTO_TCP, plain.detach())
     listener.connections = {}
     return listener
+
+
+def make_room_for(sites: int) -> None:
+    """Raise this process's limit of open files to what so many sites need, or refuse them."""
+    besides, limit = _MOST_STRANGERS + _OTHER_FILES, _MOST_ON_WINDOWS
+    needed = _SOCKETS_A_SITE * sites + besides
+    if sys.platform != "win32":
+        import resource
+
+        limit, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        # Twice that, where it may: a site that restarts leaves sockets that take time to close.
+        for wanted in (2 * needed, needed):
+            with suppress(ValueError, OSError):
+                if 0 <= limit < wanted:
+                    resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+                return
+        limit = hard
+    if needed > limit:
+        raise FedkrError(
+            f"{sites:,} sites need {needed:,} open files, and this machine allows {limit:,}. Raise "
+            f"that (ulimit -Hn), or invite at most {(limit - besides) // _SOCKETS_A_SITE:,}."
+        )
 
 
 def _is_loopback(host: str) -> bool:

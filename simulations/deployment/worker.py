@@ -1,7 +1,7 @@
 """The process in which a site's SuperNode and its ClientApp live, from one message to the next.
 
-`fedkr join` starts it, and gives it one line of JSON. It ends when that input closes, so it never
-outlives `join`, even after SIGKILL.
+`fedkr join` starts it, and gives it one line of JSON. It watches `join`, and so never outlives
+it, even after SIGKILL.
 """
 
 import json
@@ -9,12 +9,15 @@ import logging
 import os
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import psutil
 from flwr.app import Context, Error, Message, RecordDict
 
 from clients.app import make_app
@@ -32,8 +35,10 @@ from simulations.deployment.flower.node import run_supernode
 from simulations.deployment.invites import Invite
 from simulations.deployment.key_check import KeyCheck
 from simulations.deployment.offer import read_offer
+from simulations.streams import outlive_readers
 
 FATAL = 3  # the exit code after which another try would be of no use
+_GLANCE = 0.2  # seconds
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Orders:
     run: Config  # as `join` has checked it; the one in the server's bundle is never used
     patience: float
     scratch: str  # a folder that lasts as long as `join`
+    parent: int  # the process id of `join`
 
     def line(self) -> bytes:
         return json.dumps(asdict(self)).encode() + b"\n"
@@ -102,15 +108,25 @@ class _Notes(logging.Handler):
         self.last = text
 
 
-def _end_with_the_input() -> None:
-    while os.read(0, 1):
-        pass
+def _end_with(parent: int) -> None:
+    """By looking, since a thread that waits on stdin can hang a later DLL load on Windows."""
+    with suppress(psutil.Error):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_GLANCE)
     os._exit(0)
+
+
+def _quietly(fault: Any) -> None:
+    """Flower's heartbeat raises when a new server turns it away. `join` then starts a new node."""
+    logging.getLogger("flwr").debug("A thread of the node has stopped: %s", fault.exc_value)
 
 
 def main() -> int:
     orders = Orders(**json.loads(sys.stdin.buffer.readline()))
-    threading.Thread(target=_end_with_the_input, daemon=True).start()
+    threading.Thread(target=_end_with, args=[orders.parent], daemon=True).start()
+    threading.excepthook = _quietly
+    outlive_readers()
     warnings.simplefilter("ignore")  # `join` has shown the reader's notes
     log = logging.getLogger("flwr")
     log.handlers, log.propagate = [_Notes(logging.WARNING)], False
@@ -119,7 +135,10 @@ def main() -> int:
     except (FedkrError, OSError) as error:
         print(f"note: {error}", file=sys.stderr)
         return FATAL
-    run_supernode(Invite(**orders.invite), answer, orders.patience)
+    try:
+        run_supernode(Invite(**orders.invite), answer, orders.patience)
+    except (Exception, KeyboardInterrupt) as error:  # Flower stops a node by interrupting it
+        log.warning("The node has stopped (%s).", str(error) or type(error).__name__)
     return 0
 
 

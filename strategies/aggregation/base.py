@@ -97,7 +97,7 @@ class Round(ABC):
         """The algorithm's updates, in a fixed order. The scores are whole after the last."""
         yield from self._updates(replies)
         if self.spread is None and "inertia" in self.losses:
-            self.spread = self.scores.total("inertia") / self.scores.rows
+            self.spread = self.scores.steering_inertia() / self.scores.rows
 
     @abstractmethod
     def _updates(self, replies: Iterable[Message]) -> Iterator[Any]: ...

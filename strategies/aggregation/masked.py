@@ -23,6 +23,7 @@ from strategies.aggregation.roster import MaskedFederation
 
 # A masked table has every entry, zeros too. Larger ones come in the last round alone, or never.
 _EVERY_ROUND, _LAST_ROUND = 2**14, 2**22
+_SWAMPED = 1e-3  # of the expected inertia, that of the rows that count
 
 
 @dataclass
@@ -72,7 +73,9 @@ class MaskedAggregator(Aggregator):
                 float(values["active_inertia"]),
             )
             idle = LeftOut(int(values["idle_rows"]), max(state.inertia - state.active, 0.0))
-            score = replace(score, left_out=idle if idle.rows else None)
+            score = replace(score, left_out=idle if idle.rows else None, counted=state.active)
+            if idle.rows and state.active < _SWAMPED * expected.active:
+                return self.scored_total(query, sending, scores)  # with steps that suit the rest
         return Part(query, values, score=score)
 
     def new_round(self, plan: Plan) -> Round:

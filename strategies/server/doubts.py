@@ -23,6 +23,7 @@ class ColumnWatch:
         self.active = worth_checking(schema)
         self._moments: dict[str, Array] = {}  # by site, in the data's own units
         self._told: set[str] = set()
+        self._rounded = False  # some moments are from means, in which a small column may be lost
 
     def add_moments(self, site: str, moments: Array) -> None:
         if self.active:
@@ -30,6 +31,7 @@ class ColumnWatch:
 
     def add_means(self, site: str, means: Array, counts: Array) -> None:
         if self.active and len(means) > 1:
+            self._rounded |= site not in self._moments
             self.add_moments(site, weighted_moments(self.scaling.undo(means), counts))
 
     def add_pieces(self, site: str, pieces: Pieces, model: Model) -> None:
@@ -46,7 +48,7 @@ class ColumnWatch:
         if not self.scaling.shift.any():  # or they are standardised
             total = merge_moments(self._moments.values(), len(names))
             total[2] /= self.scaling.scale**2
-            remarks += column_that_decides(total, names)
+            remarks += column_that_decides(total, names, self._rounded)
         for remark in remarks:
             if (subject := remark.partition(":")[0]) not in self._told:
                 self._told.add(subject)
@@ -69,13 +71,18 @@ def rows_left_out(by_site: dict[str, LeftOut], inertia: float, rows: int) -> Ite
         )
 
 
+def inertia_of(row: dict[str, Any]) -> Any:
+    """A round's, without any rows that sit out and swamp it."""
+    return row.get("counted_inertia", row["inertia"])
+
+
 def convergence(rows: list[dict[str, Any]], span: int, moving: bool, resume: str) -> Iterator[str]:
     """`span` rounds make one step. `moving` says that a jump has been made and not yet sent.
 
     `resume` holds the options that it takes to go on.
     """
     whole = [row for row in rows if row["coverage"] == 1 and row["inertia"] is not None]
-    inertia, last = [row["inertia"] for row in whole], rows[-1]["round"]
+    inertia, last = list(map(inertia_of, whole)), rows[-1]["round"]
     before = min(inertia[: -min(span, max(1, len(inertia) - 1))], default=0.0)
     recent = bool(whole) and last - whole[-1]["round"] < span
     if moving or (recent and inertia[-1] < before * (1 - _IMPROVING)):
@@ -84,7 +91,7 @@ def convergence(rows: list[dict[str, Any]], span: int, moving: bool, resume: str
             f"Raise --rounds, and pass {resume} to go on from there."
         )
     elif whole:
-        reached = next(row for row in whole if row["inertia"] <= min(inertia) * (1 + _STILL))
+        reached = next(row for row in whole if inertia_of(row) <= min(inertia) * (1 + _STILL))
         idle = whole[-1]["round"] - reached["round"]
         if idle >= max(_IDLE_ROUNDS, last / 2):
             sent = [row["bytes_down"] + row["bytes_up"] for row in (reached, rows[-1])]

@@ -109,11 +109,15 @@ def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> Non
 
 
 def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
-    """By the method's own objective, if it has one, in the rounds that cover every row."""
+    """By the method's own objective, if it has one, in rounds that cover the same rows."""
     if strategy.searching:
         return False
     span = _rounds_a_step(strategy)
-    figures = (row.get("objective", row["inertia"]) for row in rows if row["coverage"] == 1)
+    # Rounds without the same sites compare too, or a site that has left would keep the run going.
+    gone = {row["missing"] for row in rows[-span - 1 :]}
+    alike = rows[-span - 1 :] if len(gone) == 1 and "" not in gone else []
+    alike = alike or [row for row in rows if row["coverage"] == 1]
+    figures = (row.get("objective", doubts.inertia_of(row)) for row in alike)
     whole = [figure for figure in figures if figure is not None]
     recent, tol = whole[-span - 1 :], strategy.settings.tol
     return (

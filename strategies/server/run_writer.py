@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, Self
 
 from fedkr.core.model import Array
 from fedkr.errors import notes_kept_in
 from fedkr.limits import format_sets
+from fedkr.storage.claims import only_writer
 from fedkr.storage.run_folder import SITE_CLUSTERS, RunFolder
 from strategies.base import ClusteringStrategy
 from strategies.server.checkpoint import Progress, snapshot
@@ -27,7 +28,7 @@ def saving_seldom() -> Iterator[None]:
 
 
 class RunWriter:
-    """While it is entered, it keeps a copy of every note for notes.txt."""
+    """While it is entered, it holds the folder, and keeps a copy of every note for notes.txt."""
 
     def __init__(self, strategy: ClusteringStrategy[Any]) -> None:
         self.strategy, self.settings = strategy, strategy.settings
@@ -38,19 +39,21 @@ class RunWriter:
         self._earlier_variance: float | None = None  # a resumed masked run does not ask again
         self._unsaved: Progress | None = None
         self._saved_at = time.monotonic()
-        if self.folder:
-            self.folder.check_usable(self.settings)
 
     def __enter__(self) -> Self:
-        self._keeping = notes_kept_in(self.notes)
-        self._keeping.__enter__()
+        with ExitStack() as stack:
+            if self.folder:
+                stack.enter_context(only_writer(self.folder.path))
+                self.folder.check_usable(self.settings)
+            stack.enter_context(notes_kept_in(self.notes))
+            self._entered = stack.pop_all()
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        self._keeping.__exit__(None, None, None)
-        if error is not None and self._opened:
-            self.notes.append(f"Stopped: {error or type(error).__name__}")
-            self._write_notes()
+        with self._entered, suppress(OSError):  # which would hide the error itself
+            if error is not None and self._opened:
+                self.notes.append(f"Stopped: {error or type(error).__name__}")
+                self._write_notes()
 
     def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
         return self.folder.checkpoint() if self.folder and self.settings.resume else None

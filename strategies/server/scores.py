@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from fedkr.core.metrics import Contingency
+from fedkr.queries.floor import steering_inertia
 from fedkr.queries.scores import LeftOut, Score
 
 
@@ -27,10 +28,17 @@ class RoundScores:
     def total(self, loss: str) -> float:
         return math.fsum(score.losses[loss] for score in self._by_site.values())
 
+    def steering_inertia(self) -> float:
+        """The inertia, without rows that sit out if they swamp it."""
+        counted = (own.counted or own.losses["inertia"] for own in self._by_site.values())
+        return steering_inertia(self.total("inertia"), math.fsum(counted))
+
     def metrics(self) -> dict[str, float]:
         """For rounds.csv."""
         scores = list(self._by_site.values())
         found = {name: self.total(name) for score in scores[:1] for name in score.losses}
+        if "inertia" in found and (counted := self.steering_inertia()) < found["inertia"]:
+            found["counted_inertia"] = counted
         if labelled := [score.labelled for score in scores if score.labelled]:
             found |= Contingency.total(labelled).scores()
         if held_out := [score.held_out for score in scores if score.held_out]:

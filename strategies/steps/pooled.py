@@ -60,8 +60,9 @@ def _split_busiest(
     varies = vectors.std(axis=0)
     varies = varies if varies.any() else np.ones_like(varies)
     for unused in np.flatnonzero(usage == 0):
-        busy = rng.choice(len(usage), p=usage**2 / (usage**2).sum())
+        squares = (usage / usage.max()) ** 2
+        busy = rng.choice(len(usage), p=squares / squares.sum())
         direction = varies * rng.normal(size=model.features)
         reach = np.linalg.norm(varies) if model.multiplies else np.sqrt(spread)
         vectors[unused] = vectors[busy] + 0.05 * reach * direction / np.linalg.norm(direction)
-        usage[busy] /= 2
+        usage[busy] = max(usage[busy] / 2, 1e-200)

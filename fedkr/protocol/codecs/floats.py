@@ -1,6 +1,7 @@
 """Plain floats: an exponent (int16), an optional centre row (float64), and the values.
 
 The centre is added to every row, unless a bit for each row follows it and says to which.
+A matrix whose rows differ too much in size for float16 goes as float32, with 4096 on its exponent.
 """
 
 import math
@@ -10,6 +11,8 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.protocol.body import BadMessage
+
+_WIDER, _HALF_RANGE = 4096, 2.0**-26  # below that share of the largest, float16 loses digits
 
 
 class Floats:
@@ -33,20 +36,25 @@ class Floats:
                     which = b"" if far.all() else np.packbits(far).tobytes()
                     values, largest, centre = moved, about, middle.astype("<f8").tobytes() + which
                     break
+        sizes = np.abs(values).max(axis=1, initial=0)
+        wider = self.coarse and bool(
+            ((sizes > (step if step < math.inf else 0)) & (sizes < largest * _HALF_RANGE)).any()
+        )
+        dtype = np.dtype("<f4") if wider else self.dtype
         # A shared power of two keeps any magnitude within the format's range.
-        exponent = max(math.frexp(largest)[1] - np.finfo(self.dtype).maxexp + 2, -1000)
-        scaled = (values * 2.0**-exponent).astype(self.dtype)
-        return struct.pack("<h", exponent) + centre + scaled.tobytes()
+        exponent = max(math.frexp(largest)[1] - np.finfo(dtype).maxexp + 2, -1000)
+        scaled = (values * 2.0**-exponent).astype(dtype)
+        return struct.pack("<h", exponent + (_WIDER if wider else 0)) + centre + scaled.tobytes()
 
     def decode(self, data: bytes, shape: tuple[int, int], held: Array | None) -> Array:
         rows, columns = shape
-        extra = len(data) - 2 - rows * columns * self.dtype.itemsize
-        if (
-            extra not in (0, 8 * columns, 8 * columns + (rows + 7) // 8)
-            or abs(exponent := struct.unpack("<h", data[:2])[0]) > 1000
-        ):
+        exponent, dtype = int.from_bytes(data[:2], "little", signed=True), self.dtype
+        if exponent > _WIDER // 2:
+            exponent, dtype = exponent - _WIDER, np.dtype("<f4")
+        extra = len(data) - 2 - rows * columns * dtype.itemsize
+        if extra not in (0, 8 * columns, 8 * columns + (rows + 7) // 8) or abs(exponent) > 1000:
             raise BadMessage("a matrix has the wrong length")
-        values = np.frombuffer(data, self.dtype, offset=2 + extra).reshape(shape).astype(np.float64)
+        values = np.frombuffer(data, dtype, offset=2 + extra).reshape(shape).astype(np.float64)
         values *= 2.0**exponent
         if extra:
             bits = np.frombuffer(data[2 + 8 * columns : 2 + extra], np.uint8)

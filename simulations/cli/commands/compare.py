@@ -8,16 +8,21 @@ from typing import Any
 from fedkr.core.search.kernels.jit import any_compiled
 from fedkr.data.sources import load_data
 from fedkr.progress import progress_bar
-from fedkr.storage.run_folder import new_folder
+from fedkr.storage.claims import folder_for
 from simulations.experiments import comparison
 from simulations.reporting import answers
 from simulations.reporting.formatting import PREPARED, print_table
 
 
 def run(options: dict[str, Any]) -> None:
-    if not options.get("resume"):
-        stem = Path(options.get("data", "digits")).stem
-        options.setdefault("out", str(new_folder(f"{stem}-compare")))
+    if options.get("resume"):
+        return _compare(options)
+    stem = Path(options.get("data", "digits")).stem
+    with folder_for(options.get("out"), f"{stem}-compare") as folder:
+        _compare(options | {"out": str(folder)})
+
+
+def _compare(options: dict[str, Any]) -> None:
     plan = comparison.parse(options)
     own, data = plan.options, load_data(plan.base)
     if not any_compiled():

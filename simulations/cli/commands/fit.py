@@ -15,6 +15,7 @@ from fedkr.data.sources import load_table
 from fedkr.data.table import Table
 from fedkr.errors import note, notes_kept_in
 from fedkr.limits import Sizes, format_sets, parse_sets
+from fedkr.storage.atomic import is_stream
 from fedkr.storage.model_file import SavedModel
 from simulations.options import FitOptions
 from simulations.reporting.formatting import PREPARED, inertia_line, labels_line
@@ -25,7 +26,7 @@ def run(options: dict[str, Any]) -> None:
     sets = own.sets if own.sets == "auto" else parse_sets(own.sets)
     if Path(own.out).is_dir():
         raise FedkrError(f"{own.out} is a folder. Give --out the name of a file.")
-    if Path(own.out).exists() and not own.overwrite:
+    if Path(own.out).exists() and not (own.overwrite or is_stream(own.out)):
         try:
             SavedModel.load(own.out)
         except FedkrError:  # it may well be the user's data

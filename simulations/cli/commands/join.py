@@ -7,6 +7,7 @@ from typing import Any
 
 from fedkr.errors import FedkrError, note
 from fedkr.settings import ReadSettings
+from fedkr.storage.atomic import is_stream
 from simulations.deployment.history import guarantee
 from simulations.deployment.invites import Invite
 from simulations.deployment.site import JoiningSite
@@ -19,7 +20,9 @@ def run(options: dict[str, Any]) -> None:
     given = given_config(ReadSettings(**options), options)
     out = Path(own.out).expanduser()
     model = Path(own.model).expanduser() if own.model else out.with_name(f"{out.stem}.model.npz")
-    _check_outputs([out, model], [invite, data])
+    if is_stream(model) or (is_stream(out) and not own.model):
+        raise FedkrError("The model needs a file of its own. Name one with --model.")
+    _check_outputs([path for path in (out, model) if not is_stream(path)], [invite, data])
     site = JoiningSite(Invite.load(invite), data, own, given)
     stamp = _stamp(data)
     print(site.summary, flush=True)

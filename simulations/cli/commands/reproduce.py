@@ -6,7 +6,7 @@ from typing import Any
 
 from fedkr.errors import FedkrError
 from fedkr.storage.atomic import write_text
-from fedkr.storage.run_folder import new_folder
+from fedkr.storage.claims import folder_for, only_writer
 from simulations.experiments.paper.datasets import SOURCES, Library
 from simulations.options import EXPERIMENTS, ReproduceOptions
 
@@ -24,7 +24,11 @@ def run(options: dict[str, Any]) -> None:
     if own.data and not Path(own.data).is_dir():
         raise FedkrError(f"There is no folder {own.data}. Give --data the folder of .npz files.")
     wanted = own.words("datasets", tuple(SOURCES)) if own.datasets else list(SOURCES)
-    library, folder = Library(own.data, wanted), Path(own.out or new_folder("reproduce"))
+    with folder_for(own.out, "reproduce") as folder, only_writer(folder):
+        _reproduce(own, Library(own.data, wanted), folder)
+
+
+def _reproduce(own: ReproduceOptions, library: Library, folder: Path) -> None:
     for name in own.words("only", EXPERIMENTS):
         module, function = _RUNS[name].split(":")
         table = getattr(import_module(f"simulations.experiments.paper.{module}"), function)(

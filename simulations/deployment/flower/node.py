@@ -21,7 +21,7 @@ from flwr.supernode.nodestate.in_memory_nodestate import InMemoryNodeState
 from flwr.supernode.start_client_internal import _insert_message, start_client_internal
 
 from fedkr.protocol.flower_internals import set_message_id
-from simulations.deployment.credentials import read_key
+from simulations.deployment.credentials import has_wrong_certificate, read_key
 from simulations.deployment.invites import Invite
 
 _KEEP_ALIVE = 60.0  # seconds; a new connection costs a TLS handshake
@@ -46,13 +46,25 @@ class _Answering(InMemoryNodeState):
         return super().get_messages_legacy(**wanted)
 
 
+class _Patient(httpx.Client):
+    """Flower gives up on any error with "ssl" in its text, though most are only a cut link."""
+
+    def send(self, *given: Any, **more: Any) -> httpx.Response:
+        try:
+            return super().send(*given, **more)
+        except httpx.TransportError as error:
+            if has_wrong_certificate(error):
+                raise
+            raise type(error)("the link is cut", request=error.request) from None
+
+
 class _Client(FleetHttpClient):
     def __init__(self, base_url: str, *, verify: Any, **more: Any) -> None:
         super().__init__(base_url, verify=verify, **more)
         # Flower's own follows redirects, by which a server could aim a site at its own network.
         limits, timeout = httpx.Limits(keepalive_expiry=_KEEP_ALIVE), self._client.timeout
         self._client.close()
-        self._client = httpx.Client(verify=verify, timeout=timeout, limits=limits)
+        self._client = _Patient(verify=verify, timeout=timeout, limits=limits)
         self._client.headers.clear()  # they would cost bytes in every request
 
     def ConfirmMessageReceived(self, request: Any) -> ConfirmMessageReceivedResponse:

@@ -1,6 +1,7 @@
 """Running a comparison, and writing its folder."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +10,7 @@ from fedkr.data.sources import to_sites
 from fedkr.data.table import Table
 from fedkr.errors import note
 from fedkr.storage.atomic import write_text
+from fedkr.storage.claims import only_writer
 from simulations.experiments.comparison.entries import Entry, entries_of
 from simulations.experiments.comparison.parallel import Outcome, run_all
 from simulations.experiments.comparison.plan import Plan
@@ -22,6 +24,14 @@ _RUN_COLUMNS = ("strategy", "sets", "aggregator", "codec", "seed")
 
 def run(
     plan: Plan, data: Table | list[Table], on_run: Callable[[int, int], None] | None = None
+) -> pd.DataFrame:
+    """Play every run of the `plan`, and return a row for each round of each."""
+    with only_writer(Path(plan.options.out)) if plan.options.out else nullcontext():
+        return _run(plan, data, on_run)
+
+
+def _run(
+    plan: Plan, data: Table | list[Table], on_run: Callable[[int, int], None] | None
 ) -> pd.DataFrame:
     sites = to_sites(data, plan.base)
     entries = list(entries_of(plan, sum(len(site.x) for site in sites)))

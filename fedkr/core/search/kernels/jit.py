@@ -1,7 +1,11 @@
 """Compiling a kernel once and finding it again."""
 
+import hashlib
+import shutil
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +29,12 @@ def kernel(
     options["fastmath"] = {"reassoc"} if reorder else False
 
     def decorate(function: Callable[..., Any]) -> Any:
-        # numba tries this folder, then the one beside the source, then the user's cache.
         config: Any = numba.config
         chosen = config.CACHE_DIR
         try:
-            config.CACHE_DIR = chosen or _folder()
+            config.CACHE_DIR = str(_folder(chosen))
             return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # nowhere to write
+        except (OSError, RuntimeError):  # nowhere to write
             return numba.njit(**options)(function)
         finally:
             config.CACHE_DIR = chosen
@@ -42,16 +45,31 @@ def kernel(
 def any_compiled() -> bool:
     """Whether an earlier process has left kernels in the cache."""
     config: Any = numba.config
-    folder = config.CACHE_DIR or _folder() or Path(__file__).parent / "__pycache__"
-    return any(Path(folder).rglob("*.nbi"))
-
-
-def _folder() -> str:
-    """Stay beside the source where that is writable, so that the cache goes with the install."""
     try:
-        beside = Path(__file__).parent / "__pycache__"
-        beside.mkdir(exist_ok=True)
-        tempfile.TemporaryFile(dir=beside).close()
+        return any(_folder(config.CACHE_DIR).rglob("*.nbi"))
     except OSError:
-        return str(cache_folder("kernels"))
-    return ""
+        return False
+
+
+@cache
+def _folder(chosen: str) -> Path:
+    """Named for all the kernels' sources, since numba checks only a kernel's own file.
+
+    It lies beside them where that is writable, so that the cache goes with the install.
+    """
+    here = Path(__file__).parent
+    sources = [*sorted(here.glob("*.py")), here.parents[1] / "model.py"]  # which has constants
+    name = f"kernels-{hashlib.sha256(b''.join(map(Path.read_bytes, sources))).hexdigest()[:16]}"
+    if not chosen:
+        with suppress(OSError):
+            folder = _writable(here / "__pycache__" / name)
+            for stale in (path for path in folder.parent.glob("kernels-*") if path != folder):
+                shutil.rmtree(stale, ignore_errors=True)
+            return folder
+    return _writable(Path(chosen or cache_folder("kernels"), name))
+
+
+def _writable(folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+    return folder
