@@ -61,10 +61,10 @@ class ArrayTask(Task):
         seed_key: tuple[int, str, int] = (0, "", 1),
         nearest: Codes | None = None,
     ) -> Self:
-        """A task that knows nothing but the rows `x` and the broadcast, which it can't change."""
+        """A task that knows nothing but the rows `x` and its own copy of the broadcast."""
         task = cls.__new__(cls)
-        task.x, task.model = np.array(x, np.float64), model.replace(_read_only(model.vectors))
-        task.received = {name: _read_only(values) for name, values in received.items()}
+        task.x, task.model = np.array(x, np.float64), model.replace(model.vectors.copy())
+        task.received = {name: values.copy() for name, values in received.items()}
         task.options, task.floor, task.seed_key, task.round = options, 1, seed_key, seed_key[-1]
         task.nearest_codes = PortableRows(x).assign(model) if nearest is None else nearest.copy()
         return task
@@ -95,13 +95,15 @@ class ArrayTask(Task):
         return ("inertia", "objective") if self.own_objective else ("inertia",)
 
     def total_loss(self, name: str) -> float:
-        if name == "inertia" or not len(self.x):
+        if name == "inertia":
             return self.inertia
+        if len(self.x) < self.floor:
+            return 0.0
         with self._own_code():
             return float(checked_arrays({name: self.total_objective()}, {name: ()})[name])
 
     def check_request(self) -> None:
-        if self.request.model is None:
+        if not self.sent_sets:
             raise BadMessage("it holds no model")
         self._mind(self.codec)
 
@@ -121,7 +123,8 @@ class ArrayTask(Task):
         if len(self.x) < self.floor:
             return {}
         with self._own_code():
-            return checked_arrays(self.reply(), shapes)
+            found = checked_arrays(self.reply(), shapes)
+            return {name: np.array(found[name], np.float64) for name in shapes}
 
     def update(self) -> Body:
         if self.rows.count < self.floor:
@@ -136,7 +139,7 @@ class ArrayTask(Task):
             yield
         except PlugInError:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise PlugInError.of(type(self), error, self._hint) from error
 
 
@@ -153,9 +156,3 @@ class RowTask(ArrayTask):
     """
 
     row_by_row: ClassVar[bool] = True
-
-
-def _read_only(values: Array) -> Array:
-    view = values.view()
-    view.flags.writeable = False
-    return view

@@ -76,13 +76,21 @@ class Gate:
 
     def _task(self, request: Request, kind: str) -> Task:
         """Only the site's own copy of a plug-in is loaded, whatever the server names."""
-        settings, strategy = self.settings, self.shard.own_copy_of(self.settings.strategy)
+        settings, strategy = self.settings, self.shard.own_copy_of(self.settings)
         if request.strategy is not None:
             if self.shard.invitation.accept_keys:
                 raise Refusal("runs only the strategy that its invite names.")
+            if self.guard.masks:
+                raise BadMessage(NOT_ANSWERED)
             if request.strategy not in registry.BUILT_IN:
                 raise BadMessage("it names a strategy that is not built in")
             strategy = request.strategy
+        if (
+            (only := request.query.open_for)
+            and not self.guard.masks
+            and only != registry.origin_of(strategy)
+        ):
+            raise BadMessage(NOT_ANSWERED)
         options = settings.options_for(options_of(strategy))
         given = settings, options, self.shard, Memory(self.context), request, kind != SCORE
         # The start is the same for every strategy.

@@ -54,7 +54,7 @@ class PlugInError(FedkrError):
     """A plug-in's own code has failed."""
 
     @classmethod
-    def of(cls, plug_in: type, error: Exception, hint: str = "") -> "PlugInError":
+    def of(cls, plug_in: type, error: BaseException, hint: str = "") -> "PlugInError":
         """Name the plug-in's line that raised `error`. Only its text may quote a row."""
         frames = traceback.walk_tb(error.__traceback__)
         own = [(f, line) for f, line in frames if f.f_globals.get("__name__") == plug_in.__module__]

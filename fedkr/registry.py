@@ -114,6 +114,11 @@ def built_in_task(strategy: type) -> str | None:
     return None
 
 
+def origin_of(strategy: str) -> str | None:
+    """The built-in that a strategy is, or whose clients it keeps."""
+    return strategy if strategy in BUILT_IN else built_in_task(strategy_class(strategy))
+
+
 def for_other_processes(strategy: str) -> str:
     """A name that finds the same class from any working folder."""
     if strategy in NAMES:

@@ -257,8 +257,13 @@ def _task_to_name(kind: type, settings: Settings) -> str | None:
     built_in = registry.built_in_task(kind)
     named = registry.BUILT_IN.get(settings.strategy)
     given = registry.SHIPPED.get(settings.strategy, settings.strategy)
-    same_task = built_in and named and registry.BUILT_IN[built_in].client == named.client
-    if same_task or registry.short_name(given) == kind.__name__:
+    same_task = built_in and registry.BUILT_IN[built_in] == named
+    # Under masks a site answers the totals of `exact` in any run, and takes no other name.
+    if (
+        same_task
+        or (settings.secure and built_in == "exact" and not settings.deep)
+        or registry.short_name(given) == kind.__name__
+    ):
         return None
     if built_in is None or built_in == "dkm":
         name = "dkm" if built_in else f"FILE.py:{kind.__name__}"

@@ -1,5 +1,6 @@
 """--epsilon: masked totals of bounded parts, to which each site adds its share of the noise."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -70,12 +71,16 @@ class PrivatePlugIn(PrivateTask):
         self.own.check_request()
 
     def row_parts(self, shapes: Shapes) -> Iterator[Arrays]:
-        kind, rows = type(self.own), self.rows
-        broadcast = self.model, self.own.received, self.options, self.seed_key
+        kind, rows, (seed, site, round) = type(self.own), self.rows, self.seed_key
+        broadcast = self.model, self.own.received, self.options
         for span in rows.spans():
             for row, codes in zip(rows.take(span), self.codes[:, span].T, strict=True):
+                # Its draws follow from its own values, since its place depends on the other rows.
+                key = seed, f"{site} {zlib.crc32(row.tobytes())}", round
                 try:
-                    part = kind.on_rows(row[None], *broadcast, codes[:, None]).reply_arrays(shapes)
+                    part = kind.on_rows(row[None], *broadcast, key, codes[:, None]).reply_arrays(
+                        shapes
+                    )
                 except (Exception, SystemExit):
                     continue  # it counts as zero
                 yield part

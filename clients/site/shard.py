@@ -47,11 +47,11 @@ class Shard:
     invitation: Invitation = Invitation()
     _prepared: tuple[Body, str, Rows] | None = field(default=None, init=False)
 
-    def own_copy_of(self, strategy: str) -> str:
+    def own_copy_of(self, settings: Settings) -> str:
         """The name to load. At a real site, the server's only picks among the site's own."""
-        if strategy in registry.BUILT_IN or self.allowed is None:
+        if (strategy := settings.strategy) in registry.BUILT_IN or self.allowed is None:
             return strategy
-        return allowed_copy_of(strategy, self.allowed, self.floor)
+        return allowed_copy_of(strategy, self.allowed, self.floor_for(settings))
 
     @cached_property
     def held_out(self) -> "Shard | None":

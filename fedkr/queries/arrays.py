@@ -75,7 +75,7 @@ class TotalArrays(Total):
 
     def measure(self, site: Holdings) -> Values:
         found = cast(Replier, site).reply_arrays(self.shapes)
-        return {PREFIX + name: values.astype(np.float64) for name, values in found.items()}
+        return {PREFIX + name: values for name, values in found.items()}
 
     def reply(self, site: Holdings) -> Body:
         return site.update()
@@ -112,7 +112,7 @@ class RowArrays(TotalArrays):
     def check(self, site: Holdings) -> None:
         if self.bounds is None:
             return super().check(site)
-        if not isinstance(site, RowReplier) or len(self.bounds) != len(self.shapes):
+        if not isinstance(site, RowReplier) or not 0 < len(self.bounds) == len(self.shapes):
             raise BadMessage(NOT_ANSWERED)
 
     def fields(self, shape: Shape) -> list[Field]:
@@ -132,7 +132,7 @@ class RowArrays(TotalArrays):
         for part in cast(RowReplier, site).row_parts(self.shapes):
             scaled = {name: part[name] / bound for name, bound in bounds.items()}
             # One factor for all the arrays keeps their ratios, such as a sum over its weight.
-            longest = np.max([np.linalg.norm(own) for own in scaled.values()]) * (1 + 1e-9)
+            longest = np.max([0, *map(np.linalg.norm, scaled.values())]) * (1 + 1e-9)
             for name, own in scaled.items() if np.isfinite(longest) else ():
                 steps[name] += np.trunc(own * (GRID / max(longest, 1)))
         return {PREFIX + name: steps[name] / GRID * bound for name, bound in bounds.items()}

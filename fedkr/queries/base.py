@@ -145,6 +145,7 @@ class Query(Tagged):
     """A question to a site. Unless it is a `Total`, it needs the site's own, open reply."""
 
     protections: ClassVar[tuple[Protection, ...]] = (Protection.OPEN,)
+    open_for: ClassVar[str] = ""  # the one built-in whose sites answer it without masks, if any
     # Why there are no others. It follows a strategy's name in a sentence.
     limit: ClassVar[str] = ", whose server reads each site's own reply. Use --strategy exact."
 

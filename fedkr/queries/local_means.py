@@ -57,6 +57,8 @@ class Means(Query):
 class LocalStep(Query):
     """The site takes one Lloyd step from the broadcast, and sends a `Summary`."""
 
+    open_for = "fkm"
+
     def reply(self, site: Holdings) -> Body:
         return _stepped(site, site.model, site.codes, held=site.model)
 
@@ -70,6 +72,7 @@ class LocalStep(Query):
 class SumsAndPieces(Query):
     """For a survey: `Sums`, and where the site's rows lie within their cells."""
 
+    open_for = "exact"
     most: int  # pieces whose means it sends
 
     def reply(self, site: Holdings) -> Body:

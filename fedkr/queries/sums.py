@@ -51,7 +51,7 @@ class Sums(Total):
     row's part more tightly: a set of two then costs half.
     """
 
-    protections, purpose = tuple(Protection), "mean"
+    protections, purpose, open_for = tuple(Protection), "mean", "exact"
     clip: float = 0.0  # the longest residual, where a row's part must be bounded
     sums_only: bool = False  # with a clip
     by_line: bool = False  # each protocentroid's inertia too

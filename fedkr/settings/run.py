@@ -47,7 +47,7 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     )
     codec: str = option("float32", "how vectors are written into messages", choices=CODECS)
     min_cluster_size: int = option(
-        DEFAULT_FLOOR, "no vector from fewer rows leaves a client", low=1
+        DEFAULT_FLOOR, "no mean of fewer rows leaves a client, but by fuzzy or a plug-in", low=1
     )
     n_init: int = option(4, "restarts whenever the server clusters the clients' means", low=1)
     start_clients: int = option(32, "the most clients that send exact's starting summary", low=1)

@@ -101,7 +101,10 @@ class JoiningSite:
             if self.own.confirm_keys and not run.secure:
                 raise Refusal("has --confirm-keys, and so takes part only under --secure.")
             if run.strategy not in registry.BUILT_IN:
-                allowed = self.own.allow_strategies or "", self.own.min_cluster_size
+                allowed = (
+                    self.own.allow_strategies or "",
+                    max(self.own.min_cluster_size, run.min_cluster_size),
+                )
                 self.plug_in = allowed_copy_of(run.strategy, *allowed)
                 registry.task_class(self.plug_in)
         if run.epsilon:

@@ -37,7 +37,8 @@ def disclosures(
         yield f"whatever {run.strategy_name} learns from the rows each round, {scope}"
     if run.strategy not in registry.BUILT_IN:
         yield f"the method's own objective, if it has one, {scope}"
-    yield f"means of {floor} or more rows, their counts and their inertia, {scope}"
+    when = "" if run.strategy in registry.BUILT_IN else "for the start, "
+    yield f"{when}means of {floor} or more rows, their counts and their inertia, {scope}"
     if run.score == "inertia":
         yield f"how many rows use each protocentroid, or each two, even if just one, {scope}"
     else:

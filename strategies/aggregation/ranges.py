@@ -19,6 +19,7 @@ _FEW, _SMALL, _MOST_FULL, _MOST_BROAD = 2, 2**8, 2**14, 2**20
 # The bits below the largest total so far. Above it, six bytes leave 10, and twelve leave 24.
 _DIGITS = {WIDEST: 36, 2 * WIDEST: 54}
 _ENOUGH, _TOO_FEW = 2.0**24, 2.0**12  # steps in a column's largest value
+_FOR_ZEROS = 96  # bits
 _PEAK, _LAST, _WIDTH = range(3)  # the lines of what is remembered for each column of a field
 
 
@@ -68,8 +69,9 @@ class Ranges:
             return _FULL if field.size <= _FEW else _BROAD
         width, peaks = int(known[_WIDTH, 0]), known[_PEAK]
         top = np.frexp(peaks.max())[1]
-        # In whole bytes, so that like columns share a unit. One that was all zero tells nothing.
-        finer = np.where(peaks > 0, (top - np.frexp(peaks)[1]) // 8 * 8, 0)
+        # In whole bytes, so that like columns share a unit. A column that has only been zero gets
+        # so fine a one that any value overflows, and is asked for again.
+        finer = np.where(peaks > 0, (top - np.frexp(peaks)[1]) // 8 * 8, _FOR_ZEROS)
         return Range(2.0 ** (top - _DIGITS[width]), width, np.minimum(finer, MOST_FINER))
 
     def _refined(self, field: Field, sizes: Array) -> bool:
@@ -78,7 +80,9 @@ class Ranges:
         units = own.unit if own.finer is None else own.unit * 2.0**-own.finer
         if known is not None and own.finer is not None:
             # A total that has shrunk slowly, as a step does, needs no more digits.
-            fallen = (sizes < _TOO_FEW * units) & (known[_LAST] > _ENOUGH * units)
+            fallen = (sizes < _TOO_FEW * units) & (
+                known[_LAST] > _TOO_FEW * np.maximum(sizes, units)
+            )
             new = (known[_PEAK] == 0) & (sizes > 0) & (sizes < _ENOUGH * units)
             if not (fallen | new).any():
                 return False

@@ -259,3 +259,21 @@ def test_a_site_cannot_be_primed_to_stand_out_in_a_total():
 
     assert rows(primed=range(3)) == 90
     assert len({rows(primed=[0]) for _ in range(6)}) > 1
+
+
+def test_under_noise_a_release_of_no_arrays_is_refused():
+    """With none to clip, a row whose part succeeds could make the site fail."""
+    pytest.importorskip("opendp")
+    options = {"strategy": "fuzzy", "sets": 2, "rounds": 2, "epsilon": 1, "bounds": "-9:9"}
+    step = honest_requests(federation(X[:30], False), noise="secure", **options)[-2]
+    [reply] = Sites(federation(X[:30], False), **options).ask(
+        step | {"ask.0.0": [], "ask.0.1": b""}
+    )
+    assert reply.error.reason == "it asks what this run does not answer"
+
+
+def test_a_site_answers_only_for_the_strategy_of_its_run():
+    sums = honest_requests(federation(X[:30]), sets=2, rounds=1, secure=True)[-1]
+    [masked] = Sites(federation(X[:30]), sets=2, secure=True).ask(sums | {"strategy": "dkm"})
+    one_shot = Sites(federation(X[:30]), sets=2, strategy="kfed")._send(0, "train", sums)
+    assert {masked.error.reason, one_shot.error.reason} == {"it asks what this run does not answer"}

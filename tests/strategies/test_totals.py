@@ -163,7 +163,7 @@ def test_compare_has_a_plug_ins_objective():
 class Powers(TotalStrategy):
     """Its totals have any size, cancel over the sites, and jump from round to round."""
 
-    gains = [1, 1e-3, 1e15, 1e15, 1e-20, 1e-20, 0, 1]
+    gains = [0, 1e-9, 1, 1e-3, 1e-13, 1e15, 1e15, 1e-20, 1e-20, 0, 1]
 
     class task(ArrayTask):
         def reply(self):
@@ -190,7 +190,7 @@ class Powers(TotalStrategy):
 
 
 def test_fedkr_finds_the_fixed_point_of_any_total():
-    assert len(federate(SITES, strategy=Powers, sets=2, rounds=8, secure=True)[0]) == 8
+    assert len(federate(SITES, strategy=Powers, sets=2, rounds=11, secure=True)[0]) == 11
 
 
 def test_a_settled_plug_in_takes_one_trip_a_round_and_six_bytes_a_value():
@@ -206,12 +206,18 @@ def test_under_noise_a_task_sees_one_row_and_can_change_nothing():
         class task(RowTask):
             def reply(self):
                 seen.add((len(self.x), self.x.base is None, hasattr(self, "shard")))
+                assert self.received["seen"] == 0 and self.model.vectors.any()
+                np.add.at(self.received["seen"], 0, 1)
+                self.model.vectors[:] = 0
                 if self.x[0, 0] > 0:
-                    self.model.vectors[:] = 0
+                    raise SystemExit
                 return {"rows": np.inf if self.x[0, 1] > 0 else 1}
 
         def reply_shapes(self):
             return {"rows": ()}
+
+        def send(self):
+            return {"seen": [0]}
 
         def row_bounds(self):
             return {"rows": 1}
