@@ -33,7 +33,7 @@ class ArrayTask(Task):
     sits_rows_out = False
     own_assignment: ClassVar[bool] = False
     own_objective: ClassVar[bool] = False
-    _hint = ""
+    _hint, _assigning = "", False
 
     def __init_subclass__(cls) -> None:
         cls.own_assignment = cls.assign_rows is not ArrayTask.assign_rows
@@ -84,7 +84,13 @@ class ArrayTask(Task):
         if not (self.own_assignment and len(self.x)):
             return self.nearest_codes
         with self._own_code():
-            cells, most = np.asarray(self.assign_rows()), self.model.cells
+            if self._assigning:
+                raise FedkrError("assign_rows can't read labels or codes, which follow from it.")
+            self._assigning = True
+            try:
+                cells, most = np.asarray(self.assign_rows()), self.model.cells
+            finally:
+                self._assigning = False
             whole = cells.shape == self.x.shape[:1] and cells.dtype.kind in "iu"
             if not (whole and 0 <= cells.min() <= cells.max() < most):
                 raise FedkrError(f"assign_rows must give each row a whole number under {most}.")
@@ -100,7 +106,10 @@ class ArrayTask(Task):
         if len(self.x) < self.floor:
             return 0.0
         with self._own_code():
-            return float(checked_arrays({name: self.total_objective()}, {name: ()})[name])
+            total = np.asarray(self.total_objective(), np.float64)
+            if total.shape or not np.isfinite(total):
+                raise FedkrError("total_objective must give one finite number, for all the rows.")
+            return float(total)
 
     def check_request(self) -> None:
         if not self.sent_sets:
@@ -110,6 +119,7 @@ class ArrayTask(Task):
     def trial_reply(self, shapes: Shapes, codec: Codec) -> Arrays:
         """For the server, which tries a task on made-up rows."""
         self._mind(codec)
+        self.labels  # noqa: B018 (this runs the plug-in's assignment)
         if self.own_objective:
             self.total_loss("objective")
         return self.reply_arrays(shapes)
@@ -127,11 +137,17 @@ class ArrayTask(Task):
             return {name: np.array(found[name], np.float64) for name in shapes}
 
     def update(self) -> Body:
+        return self.reply_body({})
+
+    def reply_body(self, shapes: Shapes) -> Body:
+        """The reply as an open run sends it."""
         if self.rows.count < self.floor:
             return {}
         spread = self.steering_inertia / self.rows.count
         with self._own_code():
-            return write_arrays(self.codec, self.reply(), self.model, spread)
+            checked_arrays(found := self.reply(), shapes)
+            told = {name: found[name] for name in shapes} or found
+            return write_arrays(self.codec, told, self.model, spread)
 
     @contextmanager
     def _own_code(self) -> Iterator[None]:

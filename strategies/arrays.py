@@ -47,7 +47,11 @@ class PlugIn(ClusteringStrategy[Update]):
         return {}
 
     def request(self, round: int) -> Request:
-        arrays = write_arrays(self.codec, self._own_code(self.send), self.model, self.state.spread)
+        try:
+            sent = self._own_code(self.send)
+            arrays = write_arrays(self.codec, sent, self.model, self.state.spread)
+        except FedkrError as error:
+            raise PlugInError(f"{type(self).__name__}.send: {error}") from None
         self.state.model_arrays = read_arrays(self.codec, arrays, {})
         by_cell = [
             own for own in self.state.model_arrays.values() if own.shape[:1] == (self.model.cells,)
@@ -56,6 +60,13 @@ class PlugIn(ClusteringStrategy[Update]):
             note(
                 f"{type(self).__name__} has further arrays for its clusters, but its task has no "
                 "assign_rows, so the scores and predict go by the nearest centroid."
+            )
+        units_count = self.codec.coarse and self.settings.scale != "standard"
+        if units_count and round == 1 and self.task.own_assignment:
+            note(
+                f"--codec {self.settings.codec} rounds all columns alike, which suits distances, "
+                f"but {type(self).__name__} assigns rows by a rule of its own. If the columns "
+                "differ much in scale, pass --scale standard or --codec float32."
             )
         return replace(super().request(round), arrays=arrays)
 
@@ -74,10 +85,13 @@ class PlugIn(ClusteringStrategy[Update]):
             sets = [np.asarray(vectors, np.float64) for vectors in found]
         except (TypeError, ValueError):
             sets = []
-        if [v.shape for v in sets] != wanted or not all(np.isfinite(v).all() for v in sets):
+        if (shapes := [v.shape for v in sets]) != wanted or not all(
+            np.isfinite(v).all() for v in sets
+        ):
             raise FedkrError(
                 f"{type(self).__name__}.step gave no model in round {self.sent.round}. It must "
-                f"return a list of finite arrays, one for each set, of shapes {wanted}."
+                f"return a list of finite arrays, one for each set, of shapes {wanted}, "
+                f"and gave {'NaN or infinity' if shapes == wanted else shapes or repr(found)[:40]}."
             )
         return sets
 
@@ -136,6 +150,7 @@ class TotalStrategy(PlugIn[Part]):
 
     asks: ClassVar[type[TotalArrays]] = TotalArrays
     noise: dict[str, float]
+    _told_of_failures = False
 
     def __init_subclass__(cls) -> None:
         by_row = getattr(getattr(cls, "task", None), "row_by_row", False)
@@ -166,6 +181,12 @@ class TotalStrategy(PlugIn[Part]):
         query = self.asks(shapes, lambda clipping: self._trial(shapes, clipping))
         if isinstance(query, RowArrays):
             query = replace(query, chosen=dict(self._own_code(self.row_bounds)))
+            for name, bound in (query.chosen or {}).items():
+                if name not in shapes or not 0 < bound < np.inf:
+                    raise FedkrError(
+                        f"{type(self).__name__}.row_bounds gives {bound} for {name!r}. "
+                        "It needs the names of reply_shapes, and lengths above 0."
+                    )
         return replace(request, query=query)
 
     def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
@@ -184,16 +205,23 @@ class TotalStrategy(PlugIn[Part]):
         length = clipping.length if clipping else np.sqrt(self.state.spread)
         x = model.compose(model.codes(rng.integers(model.cells, size=_TRIAL_ROWS)))
         x += directions * length * np.linspace(0.1, 2, _TRIAL_ROWS).clip(0, 1)[:, None]
-        parts, failure = [], None
+        parts, failures, key = [], [], (self.settings.seed, "trial", self.sent.round)
         for rows in np.clip(x, *clipping.box)[:, None] if clipping else [x]:
-            task = self.task.on_rows(rows, model, self.state.model_arrays, self.options)
+            task = self.task.on_rows(rows, model, self.state.model_arrays, self.options, key)
             try:
                 with np.errstate(all="ignore"):
                     parts.append(task.trial_reply(shapes, self.codec))
             except PlugInError as error:
-                failure = error
+                failures.append(error)
+        made_up = "made-up rows" + ", given one at a time" * bool(clipping)
         if not parts:
             raise PlugInError(
-                f"The strategy's own code fails on made-up rows: {failure} Correct it."
+                f"The strategy's own code fails on {made_up}: {failures[0]} Correct it."
+            )
+        if failures and not self._told_of_failures:
+            self._told_of_failures = True
+            note(
+                f"The strategy's own code fails on {len(failures)} of {_TRIAL_ROWS} {made_up}: "
+                f"{failures[0]} Each row on which it fails is left out of the run."
             )
         return parts

@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from logging import getLogger
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,7 @@ class PrivatePlugIn(PrivateTask):
 
     def row_parts(self, shapes: Shapes) -> Iterator[Arrays]:
         kind, rows, (seed, site, round) = type(self.own), self.rows, self.seed_key
-        broadcast = self.model, self.own.received, self.options
+        broadcast, failed, cause = (self.model, self.own.received, self.options), 0, None
         for span in rows.spans():
             for row, codes in zip(rows.take(span), self.codes[:, span].T, strict=True):
                 # Its draws follow from its own values, since its place depends on the other rows.
@@ -81,9 +82,12 @@ class PrivatePlugIn(PrivateTask):
                     part = kind.on_rows(row[None], *broadcast, key, codes[:, None]).reply_arrays(
                         shapes
                     )
-                except (Exception, SystemExit):
-                    continue  # it counts as zero
+                except (Exception, SystemExit) as error:  # the part counts as zero
+                    failed, cause = failed + 1, error
+                    continue
                 yield part
+        if failed:
+            getLogger("flwr").warning("%d rows are left out of round %d. %s", failed, round, cause)
 
     @property
     def scored(self) -> Task:

@@ -133,12 +133,12 @@ def allowed_copy_of(strategy: str, allowed: str, floor: int) -> str:
             return strategy
         raise Refusal(
             f"has a min-cluster-size of {floor}, which {strategy} can't keep for each cluster. To "
-            f"agree, add allow-strategies='{strategy}' to its node config, or that flag to join."
+            f"agree, pass --allow-strategies {strategy} to join, or add that to its node config."
         )
     for own in map(str.strip, allowed.split(",")):
         if registry.short_name(own) == wanted:
             return own
     raise Refusal(
         f"does not allow the strategy {wanted}. If the site trusts it, it can install a copy "
-        f"and add allow-strategies='FILE.py:{wanted}' to its node config, or that flag to join."
+        f"and pass --allow-strategies FILE.py:{wanted} to join, or add that key to its node config."
     )

@@ -45,6 +45,8 @@ class Replier(Protocol):
 
     def reply_arrays(self, shapes: Shapes) -> Arrays: ...
 
+    def reply_body(self, shapes: Shapes) -> Body: ...
+
 
 @runtime_checkable
 class RowReplier(Protocol):
@@ -78,7 +80,7 @@ class TotalArrays(Total):
         return {PREFIX + name: values for name, values in found.items()}
 
     def reply(self, site: Holdings) -> Body:
-        return site.update()
+        return cast(Replier, site).reply_body(self.shapes)
 
     def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
         if not sender.can_send:

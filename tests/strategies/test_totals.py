@@ -242,6 +242,9 @@ def test_a_task_that_is_no_sum_of_rows_is_refused_noise():
     [
         ("shares.T @ self.x,", "shares @ self.x,", "mixture.py, line 21): ValueError"),
         ('total["x"] /', 'total["y"] /', "mixture.py, line 37): KeyError"),
+        ("shares.sum(axis=0),", "shares.sum(axis=0) if self.round < 2 else 1 / 0,", "ZeroDivision"),
+        ("shares.sum(axis=0),", "shares.sum(),", "needs 'n' of shape (2,)"),
+        ("self.logs().argmax(axis=1)", "self.labels", "assign_rows can't read labels"),
     ],
 )
 def test_a_failure_in_a_plug_in_is_reported_as_that(cli, protection, old, new, said):
@@ -249,6 +252,20 @@ def test_a_failure_in_a_plug_in_is_reported_as_that(cli, protection, old, new, s
     flags = {"open": "", "masked": "--secure", "noisy": "--epsilon 99 --bounds 0:16"}[protection]
     last = cli(f"simulate --strategy mixture.py:Mixture --sets 2 --clients 3 {flags}", 1)
     assert said in last.err and "own code" in last.err and "quorum" not in last.err
+
+
+def test_a_task_that_fails_on_some_single_rows_gets_a_note(cli):
+    counts = "np.bincount(self.labels),"  # which is too short for a row of cell 0 alone
+    Path("mixture.py").write_text(MIXTURE.replace("shares.sum(axis=0),", counts))
+    said = cli("simulate --strategy mixture.py:Mixture --sets 2 --epsilon 99 --bounds 0:16").err
+    assert said.count("Each row on which it fails is left out") == 1
+
+
+def test_a_coarse_codec_gets_a_note_where_the_method_has_its_own_assignment(cli):
+    Path("mixture.py").write_text(MIXTURE)
+    command = "simulate --strategy mixture.py:Mixture --sets 2 --clients 3 --rounds 2 --codec"
+    assert "rounds all columns alike" in cli(f"{command} compact --out a").err
+    assert "rounds all columns alike" not in cli(f"{command} float32 --out b").err
 
 
 def test_an_array_that_the_codec_rounded_gets_a_hint(cli):
