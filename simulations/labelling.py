@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from fedkr import FedkrError, load
 from fedkr.core.model import Array
@@ -20,7 +19,7 @@ from fedkr.data.readers.checks import as_rows
 from fedkr.data.readers.roles import find_roles
 from fedkr.data.readers.tables import sheet_to_table
 from fedkr.data.reading import Reading
-from fedkr.data.sheet import Sheet
+from fedkr.data.sheet import Sheet, chosen
 from fedkr.data.sources import data_path, site_files
 from fedkr.data.table import Table
 from fedkr.errors import note
@@ -46,7 +45,9 @@ def label_files(
 ) -> None:
     """`source` is the model, and `given` the reader's options that replace the model's own."""
     saved, model = SavedModel.load(source), load(source, strategy).set_params(device=device)
-    reading = reading_for(saved, given)
+    # Without names, nothing in a file shows which way it lies.
+    blind = saved.reading.get("transpose") and not saved.schema.columns
+    reading = reading_for(saved, given | {"transpose": True} if blind else given)
     if data == "digits":
         parts = [_label(model, saved, *_read(named.digits(), reading), reading)]
     else:
@@ -85,6 +86,7 @@ def _read_file(file: Path, reading: Reading) -> tuple[Table, Columns]:
             delimiter=own.delimiter or hints.delimiter,
             skip_rows=own.skip_rows or hints.skip_rows,
             skip_footer=own.skip_footer or footer,
+            transpose=own.transpose or hints.transpose,
         )
         if as_fitted == own:
             raise
@@ -108,18 +110,21 @@ def _read(content: Table | Sheet, reading: Reading) -> tuple[Table, Columns]:
         return to_table(content, reading), columns
     roles = find_roles(content, reading)
     table, columns = sheet_to_table(content, reading, roles), {}
-    numbers = {at: table.x[:, n] for n, at in enumerate(roles.features) if n not in table.levels}
+    # Cells with more than a number in them, and those of a total, stay as they were written.
+    as_written = reading.settings.censored != "error" or reading.settings.leaves_out("totals")
+    worded = table.levels.keys() | table.units.keys()
+    numbers = {
+        at: table.x[:, n] for n, at in enumerate(roles.features) if not (as_written or n in worded)
+    }
     for at in range(len(content.columns)):
         has_name = content.names and content.names[at]
-        if not has_name and at not in numbers and content.is_blank(at):
+        if not has_name and at not in roles.features and content.is_blank(at):
             continue
         values = numbers.get(at)
         if values is None:
             values = content.text(at)
         elif reading.missing_words and np.isnan(values).any():  # a code stays as it was written
-            values = pc.if_else(
-                np.isnan(values), content.text(at), pa.array(values).cast(pa.string())
-            )
+            values = chosen(np.isnan(values), content.text(at), pa.array(values).cast(pa.string()))
         columns[_unused(content.title(at) if has_name else f"column_{at + 1}", columns)] = values
     return table, columns
 
@@ -140,10 +145,15 @@ def _label(
         note(f"{lacking} has no column names, so columns are matched by their position.")
     x, drops = to_features(table, saved), reading.settings.missing == "drop"
     complete = np.ones(len(x), bool) if is_complete(x) else np.isfinite(x).all(axis=1)
-    if not complete.all():
+    empty = np.zeros(len(x), bool)
+    if not complete.all() and not reading.settings.reads("empty"):
+        empty[:] = ~np.isfinite(x).any(axis=1)
+    if empty.any():
+        note(f"{table.name}: {empty.sum():,} rows have no value to go by, and get no cluster.")
+    if gappy := np.count_nonzero(~complete & ~empty):
         fate = "get no cluster" if drops else "are filled with the model's means"
-        note(f"{table.name}: {(~complete).sum():,} rows have missing values, and {fate}.")
-    usable = complete | (not drops)
+        note(f"{table.name}: {gappy:,} rows have missing values, and {fate}.")
+    usable = (complete | (not drops)) & ~empty
     results = np.full((len(x), 1 + len(model.sets_)), -1, np.int64)
     if usable.any():
         indices = model.predict_sets(Features(x if usable.all() else x[usable]))

@@ -122,7 +122,10 @@ SIMULATED_ONLY = (
     "dropout",
     "noise",
 )
-SITES_OWN = ("header", "skip_rows", "skip_footer", "delimiter", "encoding", "sheet", "drop_most")
+SITES_OWN = (
+    *("header", "skip_rows", "skip_footer", "delimiter", "encoding", "sheet", "drop_most"),
+    *("transpose", "also_read", "leave_out"),
+)
 # A comparison sets these for each of its runs.
 NOT_FOR_COMPARE = ("strategy", "strategy_options", "sets", "budget", "codec", "rounds", "out")
 
@@ -179,7 +182,7 @@ class JoinOptions(SiteDemands):
     confirm_keys: bool = option(
         False, "show the fingerprint of the sites' keys, and wait for a yes before answering"
     )
-    dry_run: bool = option(False, "check the file, say what the run would disclose, and stop")
+    dry_run: bool = option(False, "show how the file is read and what would be disclosed, and stop")
     min_cluster_size: int = option(
         DEFAULT_FLOOR, "no vector from fewer rows leaves this site", low=1
     )

@@ -72,9 +72,7 @@ class Shard:
     @cached_property
     def columns(self) -> Schema:
         """The columns, and which are categorical, without anything that the rows hold."""
-        table = self.table
-        levels = dict.fromkeys(table.levels, ())
-        return Schema(table.x.shape[1], table.columns, table.positions, table.blank, levels)
+        return replace(self.table.schema(), levels=dict.fromkeys(self.table.levels, ()), counts={})
 
     def categorical_among(self, agreed: Schema) -> set[int]:
         """Where this site's categorical columns stand among the agreed ones."""

@@ -8,6 +8,7 @@ import numpy as np
 from fedkr.core.model import Array
 
 _CHUNK_VALUES = 2**20
+_ROUNDING = 2.0**-47  # of a value; it covers a file that was written with 15 digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +93,17 @@ def merge_moments(parts: Iterable[Array], features: int) -> Array:
     return total
 
 
+def varies(total: Array) -> Array:
+    """Which columns differ by more than the rounding of their values, as 0.3 and 0.1 + 0.2 do."""
+    count, mean, squares = total
+    return np.sqrt(squares / np.maximum(count, 1)) > _ROUNDING * np.abs(mean)
+
+
 def choose_scaling(method: str, missing: str, rows: int, largest: float, total: Array) -> Scaling:
     """From the pooled row count, peak and moments. Filled-in values count as the mean."""
-    count, mean, squares = total
+    _, mean, squares = total
     fill = mean if missing == "mean" else None
     if method == "standard":
-        spread = np.sqrt(squares / rows)
+        spread = np.sqrt(squares / rows) * varies(total)
         return Scaling(mean, np.where(spread > 0, spread, 1.0), fill)
     return Scaling(scale=np.array([largest if method == "max" and largest else 1.0]), fill=fill)

@@ -4,9 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from fedkr.data.columns import column_key, column_order, level_key, usual_spelling
+from fedkr.data.columns import column_key, column_order, level_key, merged_spellings, usual_spelling
 from fedkr.data.table import natural_order
-from fedkr.errors import FedkrError, listing
+from fedkr.errors import FedkrError, listing, note
 from fedkr.limits import MAX_LEVELS
 from fedkr.storage.schema import Schema
 
@@ -90,14 +90,8 @@ def _with_levels(agreed: Schema, sites: Sites) -> Schema:
     """Every level that some site has disclosed, in the spelling that most rows use."""
     if not any(own.levels for _, own in sites):
         return agreed
-    spellings: dict[int, dict[str, Counter[str]]] = defaultdict(lambda: defaultdict(Counter))
-    orders = [order(own, agreed, name) for name, own in sites]
-    for (_, own), columns in zip(sites, orders, strict=True):
-        for at, index in enumerate(columns):
-            if index in own.levels:
-                found = spellings[at]
-                for level, rows in zip(own.levels[index], own.counts.get(index, ()), strict=False):
-                    found[level_key(level)][level] += rows
+    agreed = replace(agreed, exact_levels=any(own.exact_levels for _, own in sites))
+    orders, spellings = [order(own, agreed, name) for name, own in sites], _spellings(agreed, sites)
     levels, counts = {}, {}
     for at, found in sorted(spellings.items()):
         title = agreed.titles[at]
@@ -115,3 +109,41 @@ def _with_levels(agreed: Schema, sites: Sites) -> Schema:
         levels[at] = tuple(map(usual_spelling, ranked))
         counts[at] = tuple(each.total() for each in ranked)
     return replace(agreed, levels=levels, counts=counts)
+
+
+def _spellings(agreed: Schema, sites: Sites) -> dict[int, dict[str, Counter[str]]]:
+    """The rows of each spelling, by agreed column and level."""
+    spellings: dict[int, dict[str, Counter[str]]] = defaultdict(lambda: defaultdict(Counter))
+    for name, own in sites:
+        for at, index in enumerate(order(own, agreed, name) if own.levels else ()):
+            if index in own.levels:
+                found = spellings[at]
+                for level, rows in zip(own.levels[index], own.counts.get(index, ()), strict=False):
+                    found[level_key(level, agreed.exact_levels)][level] += rows
+    return spellings
+
+
+def remark_on_levels(agreed: Schema, sites: Sites) -> None:
+    """Say which spellings were merged between sites, and which sites seem to code otherwise."""
+    each = {name: _spellings(agreed, [(name, own)]) for name, own in sites}
+    for at, found in _spellings(agreed, sites).items():
+        title = agreed.titles[at]
+        for remark in merged_spellings(title, found.values()):
+            note(f"Between the sites, {remark}")
+        groups: list[tuple[list[str], set[str]]] = []  # sites that shared levels link, and those
+        for name, keys in ((name, set(own[at])) for name, own in each.items() if own[at]):
+            linked = [group for group in groups if group[1] & keys]
+            groups = [group for group in groups if not group[1] & keys]
+            names = [other for group in linked for other in group[0]]
+            groups.append(([*names, name], keys.union(*(group[1] for group in linked))))
+        coded, worded = (sum(map(kind, found)) for kind in (str.isdecimal, str.isalpha))
+        mend = "Check that the sites code it alike, or the clusters will follow the sites."
+        if len(groups) > 1:
+            spelt = [[usual_spelling(found[key]) for key in sorted(keys)] for _, keys in groups]
+            pairs = zip(groups, spelt, strict=True)
+            told = [f"{listing(names, 3)} ({listing(own, 4)})" for (names, _), own in pairs]
+            note(f"These sites share no level of {title!r}: {'; '.join(told[:4])}. {mend}")
+        elif [*each] == ["all"] and min(coded, worded) > 1:  # masks hide which site has which
+            note(
+                f"The levels of {title!r} mix codes and words: {listing(agreed.levels[at])}. {mend}"
+            )

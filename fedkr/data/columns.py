@@ -1,8 +1,9 @@
 """Matching columns and levels by name, whatever their order, case or spacing."""
 
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from fedkr.errors import FedkrError, listing
 
@@ -12,8 +13,29 @@ def column_key(name: str) -> str:
     return level_key(name).lstrip("#") or level_key(name)
 
 
-def level_key(name: str) -> str:
+def level_key(name: str, exact: bool = False) -> str:
+    """What the spellings of one level share. 0,5 is 0.5, but 1,234 may be no 1.234."""
+    if re.fullmatch(r"-?(\d+,\d\d?|0,\d+)", name):
+        return name.replace(",", ".")
+    if exact:
+        return " ".join(unicodedata.normalize("NFC", name).split())
     return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def level_numbers(levels: Iterable[str], known: Sequence[str], exact: bool) -> list[int]:
+    """Each level's place among those `known`, or -1. The same spelling comes first."""
+    by_key = {level_key(level, exact): at for at, level in enumerate(known)}
+    spelt = {level: at for at, level in enumerate(known)}
+    return [spelt.get(level, by_key.get(level_key(level, exact), -1)) for level in levels]
+
+
+def merged_spellings(title: str, levels: Iterable[Counter[str]]) -> list[str]:
+    """A remark, if some level has several spellings."""
+    groups = [" = ".join(map(repr, sorted(own))) for own in levels if len(own) > 1]
+    return [
+        f"in {title!r}, these spellings count as one level: {listing(groups, 5)}. "
+        "--exact-levels keeps case and spacing apart."
+    ] * bool(groups)
 
 
 def column_order(wanted: Sequence[str], present: Sequence[str], who: str) -> list[int]:

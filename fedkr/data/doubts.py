@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.core.scaling import varies
 from fedkr.errors import listing
 from fedkr.storage.schema import Schema
 
@@ -26,7 +27,7 @@ def column_that_decides(
     If they are `rounded` to one step, a column without spread may only be too small to show.
     """
     count, _, squares = moments
-    spreads = np.sqrt(squares / np.maximum(count, 1))
+    spreads = np.sqrt(squares / np.maximum(count, 1)) * varies(moments)
     order = np.argsort(-spreads)[: np.count_nonzero(spreads)]
     if not len(order) or len(spreads if rounded else order) < 2:
         return

@@ -4,7 +4,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.data.agreement import order
-from fedkr.data.columns import level_key
+from fedkr.data.columns import level_numbers
 from fedkr.data.images import check_images, prepared
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
@@ -26,8 +26,9 @@ def aligned(table: Table, agreed: Schema) -> Array:
                 f"{table.name} and the model disagree on which columns are --categorical."
             )
         elif at in agreed.levels:
-            numbers = {level_key(level): n for n, level in enumerate(agreed.levels[at])}
-            recoded = np.array([numbers.get(level_key(v), -1) for v in table.levels[index]], float)
+            recoded = np.array(
+                level_numbers(table.levels[index], agreed.levels[at], agreed.exact_levels), float
+            )
             present = np.isfinite(x[:, at])
             x[present, at] = recoded[x[present, at].astype(np.int64)]
     return x

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.data.columns import level_key
+from fedkr.data.columns import level_key, level_numbers
 from fedkr.data.encoding import encoded
 from fedkr.data.readers import read_memory
 from fedkr.data.reading import Reading
@@ -15,6 +15,8 @@ from fedkr.errors import FedkrError, listing, note
 from fedkr.options import Config
 from fedkr.settings import ReadSettings
 from fedkr.storage.model_file import SavedModel
+
+_CARRIED = ("missing", "censored", "also-read", "leave-out")  # whatever the new file shows
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ def reading_for(saved: SavedModel, given: Config | None = None) -> Reading:
     """`given` are the user's options now. What is missing stays as it was, unless they say."""
     can_fill = saved.scaling.fill is not None
     hints = ReadSettings.from_config(saved.reading | ({"missing": "mean"} if can_fill else {}))
-    settings = ReadSettings.from_config({"missing": hints.missing} | (given or {}))
+    carried = {key: value for key, value in hints.to_config().items() if key in _CARRIED}
+    settings = ReadSettings.from_config(carried | (given or {}))
     if settings.missing == "mean" and not can_fill:
         raise FedkrError(
             "This model holds no means. Fit it with --missing mean, or pass --missing drop."
@@ -39,7 +42,7 @@ def reading_for(saved: SavedModel, given: Config | None = None) -> Reading:
 
 def features_for(saved: SavedModel, data: Any) -> Array:
     """From an array or a table in memory. Gaps are left for the estimator to fill or refuse."""
-    reading = replace(reading_for(saved, {"missing": "drop"}), refuses_totals=False)
+    reading = replace(reading_for(saved, {"missing": "drop"}), minds_totals=False)
     if isinstance(data, np.ndarray | list) and np.ndim(data) < 2:
         raise FedkrError("The rows must be a table of rows × features. Reshape them.")
     return to_features(read_memory(data, "The table", reading), saved)
@@ -56,8 +59,8 @@ def to_features(table: Table, saved: SavedModel) -> Array:
     for at, levels in table.levels.items():
         title = (table.columns or schema.titles)[at]
         own = next((n for n, t in enumerate(schema.titles) if level_key(t) == level_key(title)), at)
-        known = set(map(level_key, schema.levels.get(own, ())))
-        if unseen := [n for n, level in enumerate(levels) if level_key(level) not in known]:
+        numbers = level_numbers(levels, schema.levels.get(own, ()), schema.exact_levels)
+        if unseen := [n for n, number in enumerate(numbers) if number < 0]:
             words, rows = [repr(levels[n]) for n in unseen], np.isin(table.x[:, at], unseen).sum()
             note(
                 f"{table.name}: the model has not seen {listing(words)} in {title!r}. "

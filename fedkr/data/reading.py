@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from fedkr.core.model import Array
+from fedkr.errors import FedkrError, listing
 from fedkr.settings import ReadSettings
 from fedkr.storage.schema import Schema
 
 MISSING = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "-", "?", ".")
+UNREAD = {".mtx": "a MatrixMarket file", ".h5ad": "an AnnData file (.h5ad)"}
 BOOLEANS = ("false", "true")
 SPACERS = " \u00a0\u202f\u2009'’"
 MARKS = {"point": (".", ","), "comma": (",", ".")}  # decimal, thousands
@@ -28,6 +31,20 @@ _NUMBER = re.compile("|".join([*map(grammar, MARKS), "true$", "false$"]), re.ASC
 
 def looks_numeric(cell: str) -> bool:
     return _NUMBER.match(cell) is not None
+
+
+def rows_called(numbers: Array) -> str:
+    """For a note: `row 4`, or `rows 4, 9`."""
+    shown = listing([str(number) for number in numbers[:6]] + [""] * (len(numbers) - 6), 6)
+    return f"row{'s' * (len(numbers) > 1)} {shown}"
+
+
+def unread_kind(name: str, suffix: str) -> FedkrError:
+    """For the sparse formats, which would pass for other tables."""
+    return FedkrError(
+        f"{name} is {UNREAD[suffix]}, which fedkr does not read. Save the matrix as a dense .npy "
+        "or .npz, with a row for each thing to cluster."
+    )
 
 
 def split_list(text: str | None) -> list[str]:
@@ -53,19 +70,13 @@ class Reading:
     hints: ReadSettings = field(default_factory=ReadSettings)
     # A run's choice of columns, which counts only among those that `settings` leave.
     wishes: ReadSettings | None = None
-    refuses_totals: bool = True  # a last row that is the sum of the others
+    minds_totals: bool = True  # rows that sum up the others
 
     @cached_property
     def missing_words(self) -> tuple[str, ...]:
-        """Those of --na, in lower case."""
-        return tuple(code.lower() for code in split_list(self.settings.na))
-
-    @cached_property
-    def missing_numbers(self) -> tuple[float, ...]:
-        codes = (code.replace("−", "-") for code in self.missing_words)
-        return tuple(
-            float(c) for c in codes if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", c)
-        )
+        """Those of --na, in lower case, whichever column they are for."""
+        codes = [code.lower() for code in split_list(self.settings.na)]
+        return (*codes, *(code.partition("=")[2].strip() for code in codes if "=" in code))
 
     @property
     def names_columns(self) -> bool:
@@ -73,6 +84,10 @@ class Reading:
         own = self.settings
         roles = own.label, own.site, own.group, own.features, own.exclude, own.categorical
         return bool(any(roles) or own.na or self.wishes)
+
+    @property
+    def exact_levels(self) -> bool:
+        return self.schema.exact_levels if self.schema else self.settings.exact_levels
 
     def is_missing(self, cell: str) -> bool:
         return cell.lower() in MISSING or cell.lower() in self.missing_words

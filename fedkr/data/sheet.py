@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice, zip_longest
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -36,6 +37,8 @@ class Sheet:
     quotes_first_cells: bool = False
     has_row_names: bool = False  # in the first column, as R writes them
     notes: list[str] = field(default_factory=list)
+    labels: dict[int, dict[float, str]] = field(default_factory=dict)  # of a column's codes
+    matched: set[str] = field(default_factory=set)  # the codes of --na that some cell holds
     y: Array | None = None  # where the file keeps them apart from its columns
     groups: Array | None = None
 
@@ -102,6 +105,18 @@ def is_text(column: pa.ChunkedArray) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
+def chosen(which: Array | pa.ChunkedArray, first: Any, second: Any) -> pa.ChunkedArray:
+    """Arrow's if_else, which before pyarrow 24 corrupts text that is a slice (GH-49410)."""
+
+    def whole(cells: Any) -> Any:
+        parts = getattr(cells, "chunks", [cells])
+        is_array = isinstance(cells, pa.Array | pa.ChunkedArray)
+        return pa.concat_arrays(parts) if is_array and len(parts) else cells
+
+    found = pc.if_else(*map(whole, (which, first, second)))
+    return found if isinstance(found, pa.ChunkedArray) else pa.chunked_array([found])
+
+
 def typed_numbers(values: Iterable[object]) -> Array:
     """Of cells of mixed kinds, those that are numbers; NaN for the others."""
     return np.array([v if isinstance(v, Real) else np.nan for v in values], float)
@@ -140,7 +155,7 @@ class SheetBuilder:
     """Gathers lines of text into columns, within the limits."""
 
     def __init__(self, source: str) -> None:
-        self.source, self.count = source, 0
+        self.source, self.count, self.notes = source, 0, list[str]()
         self._columns: list[list[pa.Array]] = []
         self._numbers: list[Array] = [np.zeros(0, np.int32)]
         self._widths: list[Array] = [np.zeros(0, np.int32)]
@@ -169,7 +184,7 @@ class SheetBuilder:
     def sheet(self) -> Sheet:
         columns = [pa.chunked_array(parts, pa.string()) for parts in self._columns]
         numbers, widths = np.concatenate(self._numbers), np.concatenate(self._widths)
-        return Sheet(self.source, columns, numbers, raw=True, widths=widths)
+        return Sheet(self.source, columns, numbers, raw=True, widths=widths, notes=self.notes)
 
     def _batches(self, lines: Iterator[Line]) -> Iterator[list[Line]]:
         for first in lines:

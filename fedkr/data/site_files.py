@@ -9,7 +9,7 @@ import numpy as np
 from fedkr.data.table import Table
 from fedkr.storage.atomic import PathLike, atomic
 
-SITE_VERSION = 2  # for categories and blank columns, which version 1's readers would misread
+SITE_VERSION = 3  # a file has the oldest version that reads it rightly
 
 
 def write_site(path: PathLike, table: Table) -> None:
@@ -27,5 +27,6 @@ def write_site(path: PathLike, table: Table) -> None:
     schema = replace(table.schema().without_counts(), levels=table.levels)
     arrays["schema"] = json.dumps(details) if (details := schema.details()) else None
     present: dict[str, Any] = {key: value for key, value in arrays.items() if value is not None}
+    version = 3 if table.exact_levels else 2 if table.levels or table.blank else 1
     with atomic(path) as file:
-        np.savez(file, **present, format_version=SITE_VERSION if table.levels or table.blank else 1)
+        np.savez(file, **present, format_version=version)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from fedkr.data import named
-from fedkr.data.agreement import agree
+from fedkr.data.agreement import agree, remark_on_levels
 from fedkr.data.encoding import aligned
+from fedkr.data.formats.records import is_leaf
 from fedkr.data.holdout import hold_out
 from fedkr.data.partition import split
 from fedkr.data.readers import SUFFIXES, read_file, read_sites, to_table
@@ -49,8 +50,8 @@ def load_data(settings: PartitionSettings) -> Table | list[Table]:
     if settings.data in NAMED_DATA or not path.is_dir() or _split_anew(settings):
         return load_table(settings)
     files = site_files(path)
-    if all(file.suffix.lower() == ".json" for file in files):
-        return load_table(settings)  # LEAF's files each hold many writers, and are no sites
+    if all(map(is_leaf, files)):
+        return load_table(settings)
     _check_site_count(settings, len(files), f"{path} has {len(files)} files")
     tables = read_files(files, settings)
     return [
@@ -111,7 +112,8 @@ def site_name(file: Path, files: list[Path]) -> str:
 
 def pool(tables: list[Table], name: str, missing: str) -> Table:
     tables = [table for table in tables if len(table.x)] or tables[:1]
-    schema = agree([(table.name, table.schema()) for table in tables], missing)
+    schema = agree(sites := [(table.name, table.schema()) for table in tables], missing)
+    remark_on_levels(schema, sites)
     itemsize = max(table.x.itemsize for table in tables)
     check_table_size(name, sum(len(t.x) for t in tables), schema.width, itemsize)
     labels = [table.y.astype(str) for table in tables if table.y is not None]
@@ -127,6 +129,7 @@ def pool(tables: list[Table], name: str, missing: str) -> Table:
         schema.columns,
         positions=schema.positions,
         levels=schema.levels,
+        exact_levels=schema.exact_levels,
         grouped_by_site=tables[0].grouped_by_site,
         writers=np.concatenate(writers) if len(writers) == len(tables) else None,
     )

@@ -29,6 +29,9 @@ class Table:
     blank: tuple[int, ...] = ()
     # By column of `x`, which then holds each row's index among these.
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+    exact_levels: bool = False
+    units: Mapping[int, str] = field(default_factory=dict)  # those that the cells gave
+    unmatched: Mapping[str, str] = field(default_factory=dict)  # the notes on idle codes of --na
     mapped: MappedFile | None = None  # where `x` lies in its file
 
     def schema(self, floor: int = 1) -> Schema:
@@ -39,7 +42,8 @@ class Table:
             rows = np.bincount(codes[np.isfinite(codes)].astype(np.int64), minlength=len(names))
             levels[at] = tuple(name for name, n in zip(names, rows, strict=True) if n >= floor)
             counts[at] = tuple(rows[rows >= floor].tolist())
-        return Schema(self.x.shape[1], self.columns, self.positions, self.blank, levels, counts)
+        columns = self.x.shape[1], self.columns, self.positions, self.blank
+        return Schema(*columns, levels, counts, exact_levels=self.exact_levels)
 
     def select(self, which: Array, name: str | None = None) -> "Table":
         """Some of the rows, given in rising order. A run of neighbours is not copied."""

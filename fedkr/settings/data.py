@@ -1,13 +1,16 @@
 """The options for reading, splitting and scaling data, and for the model's shape."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from fedkr.errors import FedkrError
 from fedkr.limits import Sizes, parse_device, parse_sets
-from fedkr.options import Config, Options, option
+from fedkr.options import Config, Options, flag, option
 
 DEFAULT_CLIENTS = 10
 NAMED_DATA = ("digits", "femnist")
+PARTS = {"also_read": ("index", "comments", "totals", "empty"), "leave_out": ("hidden", "totals")}
+_LIST: dict[str, Any] = {"kind": str, "many": True}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +30,23 @@ class ReadSettings(Options):
         None, "columns of words or codes, which become an indicator a level", kind=str, many=True
     )
     na: str | None = option(
-        None, "values that mean missing, with commas, such as -9,n.d.", kind=str, many=True
+        None,
+        "values that mean missing, with commas, such as -9,n.d.; COLUMN=CODE is for one column",
+        kind=str,
+        many=True,
+    )
+    censored: str = option(
+        "error",
+        "how to read <0.5 and >90: half gives 0.25 and 90, and limit gives 0.5 and 90",
+        choices=("error", "half", "limit"),
+    )
+    exact_levels: bool = option(False, "levels are as written: case counts, and NA is a level")
+    transpose: bool = option(False, "each column of the file is a row to cluster")
+    also_read: str | None = option(
+        None, f"what to read that is usually not: {', '.join(PARTS['also_read'])}", **_LIST
+    )
+    leave_out: str | None = option(
+        None, f"rows to leave out: {', '.join(PARTS['leave_out'])}", **_LIST
     )
     header: str = option(
         "auto", "whether the first line names the columns", choices=("auto", "yes", "no")
@@ -47,6 +66,23 @@ class ReadSettings(Options):
         choices=("error", "drop", "mean"),
     )
     drop_most: bool = option(False, "let --missing drop leave out over half of a file's rows")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, known in PARTS.items():
+            for part in sorted(self._parts(name) - set(known)):
+                raise FedkrError(f"{flag(name)} has {part!r}. Choose from {', '.join(known)}.")
+        if self.reads("totals") and self.leaves_out("totals"):
+            raise FedkrError("--also-read and --leave-out both have totals. Choose one.")
+
+    def reads(self, part: str) -> bool:
+        return part in self._parts("also_read")
+
+    def leaves_out(self, part: str) -> bool:
+        return part in self._parts("leave_out")
+
+    def _parts(self, name: str) -> set[str]:
+        return set((getattr(self, name) or "").replace(",", " ").split())
 
     def reading_options(self) -> Config:
         """Those that differ from the defaults, for a model to remember."""

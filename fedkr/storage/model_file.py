@@ -18,6 +18,7 @@ from fedkr.storage.schema import Schema
 
 _KIND, _VERSION = "fedkr model", 3  # a file has the oldest version that reads it rightly
 _ARRAY = "array_"
+_READING_3 = {"censored", "transpose", "also-read", "leave-out"}
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,9 @@ class SavedModel:
         newer = {"schema": schema | {"width": self.schema.width}, "reading": self.reading}
         header |= newer if schema or self.reading else {}
         old = "schema" not in header and self.details.get("method") != "neighbours"
-        version = 3 if "assignment" in self.details else 1 if old else 2
+        newest = self.reading.keys() & _READING_3 or "=" in str(self.reading.get("na"))
+        newest = newest or "assignment" in self.details or self.schema.exact_levels
+        version = 3 if newest else 1 if old else 2
         arrays |= {_ARRAY + name: values for name, values in self.arrays.items()}
         write_archive(path, _KIND, version, header, arrays | self.scaling.arrays())
 

@@ -22,6 +22,7 @@ class Schema:
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # by index among columns
     counts: Mapping[int, tuple[int, ...]] = field(default_factory=dict)  # each level's rows
     handwriting: bool = False  # the columns are pixels, and the features are made from them
+    exact_levels: bool = False  # levels that differ in case or spacing are two
 
     @property
     def places(self) -> tuple[int, ...]:
@@ -75,7 +76,7 @@ class Schema:
             "blank": self.blank,
             "levels": levels,
         }
-        details["handwriting"] = self.handwriting
+        details |= {"handwriting": self.handwriting, "exact_levels": self.exact_levels}
         return {key: value for key, value in details.items() if value}
 
     @classmethod
@@ -83,7 +84,7 @@ class Schema:
         """Raises ValueError for details that make no sense."""
         try:
             positions, blank = (tuple(details.get(key, ())) for key in ("positions", "blank"))
-            images = details.get("handwriting") is True
+            images, exact = (details.get(key) is True for key in ("handwriting", "exact_levels"))
             levels = {at: tuple(names) for at, names, _ in details.get("levels", ())}
             counts = {at: tuple(rows) for at, _, rows in details.get("levels", ()) if rows}
         except (TypeError, AttributeError) as error:
@@ -100,4 +101,4 @@ class Schema:
         )
         if not sound:
             raise ValueError("its columns make no sense")
-        return cls(width, columns, positions or None, blank, levels, counts, images)
+        return cls(width, columns, positions or None, blank, levels, counts, images, exact)

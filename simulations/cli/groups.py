@@ -19,7 +19,7 @@ GROUPS: dict[str, tuple[str, ...]] = {
         *("codec", "codecs", "rounds", "scale", "clients", "seed", "seeds", "out", "resume"),
         "overwrite",
     ),
-    "columns and missing values": (*_COLUMNS, "drop_most", "prepare"),
+    "columns and missing values": (*_COLUMNS, "drop_most", "censored", "exact_levels", "prepare"),
     "the model and its search": (
         *("aggregator", "budget", "init", "n_init", "max_iter", "tol", "moves", "start_clients"),
         "strategy_options",

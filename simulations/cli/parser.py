@@ -61,6 +61,12 @@ COMMANDS = {
         (),
         {"invite": "the site's invite as the server wrote it; the file itself may be gone"},
     ),
+    "inspect": Command(
+        "show how a file or a folder of sites is read, before anything is clustered",
+        "fedkr inspect digits",
+        (ReadSettings,),
+        {"data": "digits, femnist, a file or a folder"},
+    ),
     "fit": Command(
         "fit a model to pooled rows",
         "fedkr fit digits --sets 5x5 --out model.npz",
@@ -211,10 +217,15 @@ class _AddToList(argparse.Action):
 
 
 def with_joined_values(argv: Sequence[str]) -> list[str]:
-    """argparse would take the -9,-200 after --na, or the -1:1 after --bounds, for a flag."""
+    """argparse would take the -9,-200 after --na, or a column named -x, for a flag."""
+    kinds = (kind for command in COMMANDS.values() for kind in command.options)
+    declared = [own for kind in kinds for own in fields(kind)]
+    flags = {"-h", "--help", *(flag(own.name) for own in declared)}
+    take_text = {flag(own.name) for own in declared if own.metadata["kind"] is str}
     joined: list[str] = []
     for word in argv:
-        if joined[-1:] in (["--na"], ["--bounds"]) and word.startswith("-"):
+        is_value = word.startswith("-") and word.partition("=")[0] not in flags
+        if joined and joined[-1] in take_text and is_value:
             word = f"{joined.pop()}={word}"
         joined.append(word)
     return joined

@@ -11,7 +11,7 @@ from fedkr.options import Config
 from fedkr.settings import ReadSettings
 
 # With any other, such as --skip-rows, a run could turn a row into the names of the columns.
-_VALUES = ("missing", "na", "decimal")
+_VALUES = ("missing", "na", "decimal", "censored", "exact-levels")
 COLUMNS = ("features", "exclude", "categorical", "label", "group")
 _RARE = "(rare)"
 
@@ -22,9 +22,13 @@ def own_reading(given: Config, run: ReadSettings) -> ReadSettings:
     return ReadSettings.from_config({key: wished[key] for key in _VALUES if key in wished} | given)
 
 
-def read_offer(path: Path, own: ReadSettings, run: ReadSettings, floor: int) -> Table:
+def wishes_of(run: ReadSettings) -> ReadSettings | None:
     wished = {key: value for key, value in run.reading_options().items() if key in COLUMNS}
-    table = read_file(path, own, ReadSettings.from_config(wished) if wished else None)
+    return ReadSettings.from_config(wished) if wished else None
+
+
+def read_offer(path: Path, own: ReadSettings, run: ReadSettings, floor: int) -> Table:
+    table = read_file(path, own, wishes_of(run))
     if table.y is None or own.label or not run.label:
         return table
     # The run has picked the label, and may have picked a column of names.

@@ -48,7 +48,7 @@ class ColumnWatch:
         if not self.scaling.shift.any():  # or they are standardised
             total = merge_moments(self._moments.values(), len(names))
             total[2] /= self.scaling.scale**2
-            remarks += column_that_decides(total, names, self._rounded)
+            remarks += column_that_decides(total, names, self._rounded and numeric.sum() > 1)
         for remark in remarks:
             if (subject := remark.partition(":")[0]) not in self._told:
                 self._told.add(subject)

@@ -12,7 +12,7 @@ from flwr.serverapp import Grid
 
 from fedkr.core.model import Array
 from fedkr.core.scaling import Scaling, merge_moments
-from fedkr.data.agreement import agree, order
+from fedkr.data.agreement import agree, order, remark_on_levels
 from fedkr.data.moments import feature_moments, scaling_for
 from fedkr.data.table import natural_order
 from fedkr.errors import FedkrError, RunStopped, listing, note, of_site
@@ -253,6 +253,7 @@ class Federation:
             raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
         schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
         self.schema = agree(schemas, self.options.missing)
+        remark_on_levels(self.schema, schemas)
         training = [site for site in self.sites if site.rows or not site.hello.held_out]
         if tiny := [f"{s.name} ({s.rows})" for s in training if not s.can_send]:
             note(

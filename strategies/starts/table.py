@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedkr.data.agreement import agree, order
+from fedkr.data.agreement import agree, order, remark_on_levels
 from fedkr.errors import FedkrError, note
 from fedkr.limits import MAX_LEVELS
 from fedkr.privacy.words import counts_in
@@ -40,6 +40,7 @@ def agree_on_levels(totals: MaskedAggregator) -> None:
         counts={at: tuple(columns[at].values()) for at in marked},
     )
     federation.schema = agree([*federation.schemas, ("all", pooled)], federation.options.missing)
+    remark_on_levels(federation.schema, [("all", pooled)])
 
 
 def _categorical(totals: MaskedAggregator, own: Schema) -> list[int]:

@@ -112,4 +112,5 @@ def _site(table: Table, arrays: dict[str, Array]) -> Table:
         positions=schema.positions,
         blank=schema.blank,
         levels=schema.levels,
+        exact_levels=schema.exact_levels,
     )

@@ -6,9 +6,12 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from fedkr.data.reading import Reading, Source, looks_numeric
 from fedkr.data.sheet import Line
 from fedkr.errors import FedkrError
+from fedkr.limits import MAX_TEXT_BYTES
 
 WHITE_SPACE = " "  # as a delimiter, any run of it
 _MARKS = (
@@ -21,6 +24,10 @@ _MARKS = (
 _DELIMITERS = "\t;,|"
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|([^ \t\n]+)')
+
+
+class UnclosedQuote(FedkrError):
+    """A quoted cell runs on over other rows, or past the lines at hand."""
 
 
 def encodings(source: Source, reading: Reading) -> list[str]:
@@ -39,24 +46,73 @@ def encodings(source: Source, reading: Reading) -> list[str]:
     return ["utf-8", *([hint] if hint and "utf" not in hint.lower() else []), "cp1252", "latin-1"]
 
 
-def split_lines(name: str, lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Line]:
+def split_lines(
+    name: str, lines: Iterable[str], delimiter: str, first: int = 1, notes: list[str] | None = None
+) -> Iterator[Line]:
     if delimiter == WHITE_SPACE:
         for number, line in enumerate(lines, first):
             words = _WORD.findall(line)
             yield number, [bare or quoted.replace('""', '"') for quoted, bare in words]
         return
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    done = 0
+    own: list[str] = []  # the lines of the row at hand
+
+    def remembered() -> Iterator[str]:
+        for line in lines:
+            own.append(line)
+            yield line
+
+    for cells in _reader(remembered(), delimiter):
+        if len(own) > 1 and _swallows_rows(own, cells, delimiter):
+            raise UnclosedQuote(
+                f"{name}, row {first} is malformed (a quote is not closed). Check its quotes."
+            )
+        full = len(own) > 1 and all(line.count(delimiter) == len(cells) - 1 > 0 for line in own)
+        if full and notes is not None and len(notes) < 3:
+            notes.append(
+                f"the lines {first} to {first + len(own) - 1} are read as one row, as quotes join "
+                "them. If each is a row, remove those quotes."
+            )
+        yield first, cells
+        first += len(own)
+        own.clear()
+
+
+def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_TEXT_BYTES))
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _swallows_rows(lines: list[str], cells: list[str], delimiter: str) -> bool:
+    """Whether a row of several lines comes of a stray quote. Valid CSV is believed."""
     try:
-        for cells in reader:
-            # A quote that is never closed swallows the rows after it.
-            if reader.line_num - done > 1 and any(_holds_rows(cell, delimiter) for cell in cells):
-                raise csv.Error("a quote is not closed")
-            yield first + done, cells
-            done = reader.line_num
-    except csv.Error as error:
-        where = f"{name}, row {first + done}"
-        raise FedkrError(f"{where} is malformed ({error}). Check its quotes.") from None
+        next(_reader(lines, delimiter, strict=True))
+    except csv.Error:
+        never_closed = len(list(_reader([*lines, "\n"], delimiter))) == 1
+        return never_closed or any(_holds_rows(cell, delimiter) for cell in cells)
+    return False
+
+
+def _cuts_evenly(lines: list[str], delimiter: str) -> bool:
+    """Whether the lines are valid CSV with equal rows of two or more cells, header and all."""
+    rows: Iterator[list[str]] = (cells for _, cells in split_lines("", lines, WHITE_SPACE))
+    if delimiter != WHITE_SPACE:
+        rows = _reader(lines, delimiter, strict=True)
+    widths = set()
+    try:
+        for cells in filter(any, rows):
+            widths.add(len(cells))
+            if len(widths) > 1 or len(cells) < 2:
+                return False
+    except csv.Error:
+        return False
+    return bool(widths)
+
+
+def _whole_rows(lines: list[str]) -> list[str]:
+    """Without a last row whose quoted cell goes on past these lines."""
+    odd = np.cumsum([line.count('"') for line in lines]) % 2
+    closed = np.flatnonzero(odd == 0)
+    return lines[: closed[-1] + 1] if len(closed) and closed[-1] >= len(lines) / 2 else lines
 
 
 def _holds_rows(cell: str, delimiter: str) -> bool:
@@ -80,11 +136,15 @@ def named_delimiter(given: str) -> str:
 
 
 def find_delimiter(source: Source, head: list[str], reading: Reading) -> tuple[str, int]:
-    """The one that cuts the lines evenly, and into the most numbers; and the usual cell count."""
+    """The only one that cuts all lines evenly, or else the one that gives the most numbers.
+
+    The usual count of cells comes with it.
+    """
     given, hint = reading.settings.delimiter, reading.hints.delimiter
     stated = stated_delimiter(head[0]) if head else None
     head = head[reading.settings.skip_rows :]
-    head = [line for line in head if not line.startswith("#")][:100] or head[:100]
+    plain_lines = _whole_rows([line for line in head if not line.startswith("#")] or head)
+    head = _whole_rows(plain_lines[:100])
 
     def cut(delimiter: str) -> list[list[str]]:
         try:
@@ -109,9 +169,12 @@ def find_delimiter(source: Source, head: list[str], reading: Reading) -> tuple[s
 
     def detected() -> str:
         own = hint and named_delimiter(hint)
+        valid = [each for each in _DELIMITERS + WHITE_SPACE if _cuts_evenly(plain_lines, each)]
         best = max([*([own] if own else []), *_DELIMITERS], key=merit)
         if own and merit(own)[1] == 1:  # one column of decimal commas, for instance
             best = own
+        elif len(valid) == 1 and valid != [WHITE_SPACE]:
+            return valid[0]
         elif not merit(best)[0]:
             plain = "\t" if source.suffix == ".tsv" else ","
             return WHITE_SPACE if merit(WHITE_SPACE) > (True, merit(",")[1]) else plain

@@ -23,19 +23,22 @@ def read(source: Source, reading: Reading) -> Table | Sheet:
             schema, about = file.schema_arrow, file.metadata
             groups = (about.row_group(at) for at in range(about.num_row_groups))
             _check_size(source, sum(group.total_byte_size for group in groups))
-            if "image" in schema.names and pa.types.is_struct(schema.field("image").type):
+            images = (own.type for own in schema if own.name == "image")
+            if any(pa.types.is_struct(own) and own.get_field_index("bytes") >= 0 for own in images):
                 return _read_images(file, source.name, reading.settings)
-        return _read_table(source, schema, about)
+        return _read_table(source, schema, about, reading.settings.reads("index"))
     except (pa.ArrowException, OSError) as error:
         raise FedkrError(f"{source.name} is damaged or is no parquet file ({error}).") from None
 
 
-def _read_table(source: Source, schema: pa.Schema, about: pq.FileMetaData) -> Sheet:
+def _read_table(
+    source: Source, schema: pa.Schema, about: pq.FileMetaData, with_index: bool
+) -> Sheet:
     check_table_size(source.name, about.num_rows, len(schema))
     groups = [about.row_group(at) for at in range(about.num_row_groups)]
     chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
     _check_size(source, 8 * sum(chunk.num_values for chunk in chunks))  # a list has any length
-    index = (schema.pandas_metadata or {}).get("index_columns", ())
+    index = (schema.pandas_metadata or {}).get("index_columns", ()) if not with_index else ()
     index = [name for name in index if isinstance(name, str) and name.startswith("__index_level_")]
     names = [name for name in schema.names if name not in index]
     # Repeated text would unpack to any size, so it stays a dictionary where Arrow can do that.
@@ -48,7 +51,7 @@ def _read_table(source: Source, schema: pa.Schema, about: pq.FileMetaData) -> Sh
             _check_size(source, size := size + batch.nbytes)
         content = pa.Table.from_batches(batches) if batches else file.read(names)
     sheet = Sheet(source.name, content.columns, np.arange(about.num_rows) + 1, names)
-    sheet.notes.extend(["its pandas index is left out."] * bool(index))
+    sheet.notes.extend(["its pandas index is left out; see --also-read."] * bool(index))
     return sheet
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from fedkr.data.formats import dialect
-from fedkr.data.reading import Reading, Source
+from fedkr.data.reading import Reading, Source, unread_kind
 from fedkr.data.sheet import Line, Sheet, SheetBuilder, check_cells
 from fedkr.errors import FedkrError
 
@@ -83,6 +83,8 @@ def _lines(block: bytes) -> Iterator[str]:
 
 def _read(source: Source, text: Iterator[bytes], reading: Reading) -> Sheet:
     first = next(text, b"")
+    if first.lstrip().lower().startswith(b"%%matrixmarket"):
+        raise unread_kind(source.name, ".mtx")
     if first.count(b"\n", 0, 2**20) < _SAMPLE:  # the last line of a small file comes apart
         first += next(text, b"")
     head = list(islice(_lines(first), _SAMPLE + reading.settings.skip_rows))
@@ -171,10 +173,16 @@ class _Cutter:
         return True
 
     def _split(self, lines: Iterable[str]) -> Iterator[Line]:
-        return dialect.split_lines(self.builder.source, lines, self.delimiter, self.line)
+        return dialect.split_lines(
+            self.builder.source, lines, self.delimiter, self.line, self.builder.notes
+        )
 
     def _each_line_closes(self, block: bytes, count: int) -> bool:
         """Whether no cell runs on into the next line, the last one included."""
         if self.delimiter == dialect.WHITE_SPACE:
             return True
-        return sum(1 for _ in self._split(chain(_lines(block), ["\n"]))) == count + 1
+        rows = dialect.split_lines("", chain(_lines(block), ["\n"]), self.delimiter)
+        try:
+            return sum(1 for _ in rows) == count + 1
+        except dialect.UnclosedQuote:  # the next block may close it
+            return False

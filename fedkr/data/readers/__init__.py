@@ -6,16 +6,18 @@ To add a format, write its `read` in fedkr/data/formats and list it here.
 
 import sys
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fedkr.data.columns import column_key
 from fedkr.data.readers.checks import as_rows, checked
 from fedkr.data.readers.findings import Findings, TableError
 from fedkr.data.readers.unpack import PACKED, unpacked
-from fedkr.data.reading import Reading
+from fedkr.data.reading import UNREAD, Reading, unread_kind
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES
@@ -32,9 +34,12 @@ _FORMATS = {
     ".parquet": "parquet",
     **dict.fromkeys((".npz", ".npy"), "arrays"),
     **dict.fromkeys((".h5", ".hdf5"), "hdf5"),
-    ".json": "leaf",
+    **dict.fromkeys((".json", ".jsonl", ".ndjson"), "records"),
+    **dict.fromkeys((".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt"), "statistics"),
 }
-_LIMITS = dict.fromkeys(("text", "arff", "leaf"), MAX_TEXT_BYTES) | {"workbook": MAX_WORKBOOK_BYTES}
+_LIMITS = dict.fromkeys(("text", "arff", "records"), MAX_TEXT_BYTES) | {
+    "workbook": MAX_WORKBOOK_BYTES
+}
 SUFFIXES = (*_FORMATS, *PACKED)
 
 
@@ -59,7 +64,27 @@ def read_sites(readers: Iterable[tuple[str, Callable[[], Table]]]) -> list[Table
             findings += error.findings
     if findings:
         raise TableError(findings)
+    _check_units(tables)
+    # A code of --na that one site holds is no mistake at the others.
+    filled = [set(table.unmatched) for table in tables if len(table.x)]
+    idle = set.intersection(*filled) if filled else set()
+    for at, table in enumerate(tables):
+        if spared := [remark for code, remark in table.unmatched.items() if code not in idle]:
+            tables[at] = replace(table, notes=tuple(n for n in table.notes if n not in spared))
     return tables
+
+
+def _check_units(tables: list[Table]) -> None:
+    seen: dict[str, tuple[str, str]] = {}
+    for table in tables:
+        for at, unit in table.units.items():
+            title = table.schema().titles[at]
+            other, first = seen.setdefault(column_key(title), (unit, table.name))
+            if other != unit:
+                raise FedkrError(
+                    f"Column {title!r} is in {other} in {first}, but in {unit} in {table.name}. "
+                    "Convert it to one unit."
+                )
 
 
 def read_memory(data: Any, name: str, reading: Reading) -> Table:
@@ -70,14 +95,27 @@ def read_memory(data: Any, name: str, reading: Reading) -> Table:
     if not isinstance(content, Table):
         content = with_header(content, reading)
     elif memory.has_columns(data):  # its roles are settled
-        return checked(as_rows(content), reading)
+        return checked(as_rows(_turned(content, reading)), reading)
+    else:
+        content = _turned(content, reading)
     return to_table(content, reading)
+
+
+def _turned(table: Table, reading: Reading) -> Table:
+    """A site file has been read once, and lies as it should."""
+    if not reading.settings.transpose or table.site is not None:
+        return table
+    from fedkr.data.readers.transposing import transposed_table
+
+    return transposed_table(table)
 
 
 def open_file(path: Path, reading: Reading) -> "Table | Sheet":
     """Steps 1 to 3: rows of numbers, or a sheet whose columns have yet to be chosen."""
     if not path.is_file():
         raise FedkrError(f"There is no file {path}. Give a file, a folder, digits or femnist.")
+    for suffix in UNREAD.keys() & {own.lower() for own in path.suffixes[-2:]}:
+        raise unread_kind(str(path), suffix)
     if path.suffix.lower() not in SUFFIXES:
         raise FedkrError(
             f"{path} is of no kind that fedkr reads. Save it as {', '.join(SUFFIXES)}."
@@ -93,7 +131,7 @@ def open_file(path: Path, reading: Reading) -> "Table | Sheet":
         format = import_module(f"fedkr.data.formats.{_FORMATS[source.suffix]}")
         content: Table | Sheet = format.read(source, reading)
     if isinstance(content, Table):
-        return content
+        return _turned(content, reading)
     from fedkr.data.readers.header import with_header
 
     if not (sheet := with_header(content, reading)).columns:

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedkr.core.model import Array
-from fedkr.data.columns import level_key, usual_spelling
+from fedkr.data.columns import level_key, merged_spellings, usual_spelling
+from fedkr.data.readers.codes import Codes
 from fedkr.data.reading import MISSING, Reading
 from fedkr.data.sheet import Sheet, cells_as_text
 from fedkr.errors import FedkrError
@@ -43,24 +44,44 @@ def _shortened(word: str) -> str:
 
 def read_words(sheet: Sheet, at: int) -> Array:
     words, index = distinct_words(sheet, at)
-    return np.array(words, str)[index]
+    return np.array(_labelled(sheet, at, words), str)[index]
 
 
-def read_levels(sheet: Sheet, at: int, reading: Reading) -> tuple[Array, tuple[str, ...]]:
-    """Each row's index among the levels, or NaN. Case and spacing make no new level."""
-    words, index = distinct_words(sheet, at)
-    gaps = {*MISSING, *reading.missing_words} - (set(_ALSO_LEVELS) - set(reading.missing_words))
-    gaps |= {f"{number:.15g}" for number in reading.missing_numbers}
+def _labelled(sheet: Sheet, at: int, words: list[str]) -> list[str]:
+    """A statistics package keeps codes in the cells, and their labels apart."""
+    if not (labels := sheet.labels.get(at)):
+        return words
+    return [word and _shortened(labels.get(float(word), word).strip() or word) for word in words]
+
+
+def read_levels(
+    sheet: Sheet, at: int, codes: Codes, reading: Reading
+) -> tuple[Array, tuple[str, ...], str]:
+    """Each row's index among the levels, or NaN; the levels; and any word taken for a gap."""
+    cells, index = distinct_words(sheet, at)
+    words, exact, gap = _labelled(sheet, at, cells), reading.exact_levels, ""
     spellings: dict[str, Counter[str]] = defaultdict(Counter)
-    for word, rows in zip(words, np.bincount(index, minlength=len(words)).tolist(), strict=True):
-        if rows and word.lower().replace("−", "-") not in gaps:
-            spellings[level_key(word)][" ".join(word.split())] += rows
+    keys: list[str | None] = []
+    counts = np.bincount(index, minlength=len(words)).tolist()
+    for cell, word, rows in zip(cells, words, counts, strict=True):
+        entries = codes.entries_for(cell) | codes.entries_for(word) if rows else set()
+        sheet.matched.update(entries)
+        usual = not exact and word.lower() in MISSING and word.lower() not in _ALSO_LEVELS
+        gap = word if usual and rows and word and not entries else gap
+        keys.append(level_key(word, exact) if rows and word and not (usual or entries) else None)
+        if (key := keys[-1]) is not None:
+            spellings[key][" ".join(word.split())] += rows
     if len(spellings) > MAX_LEVELS and reading.schema is None:
         raise FedkrError(
             f"{sheet.source}, column {sheet.title(at)!r} has {len(spellings):,} levels, past the "
             f"limit of {MAX_LEVELS}. Merge some, or leave it out with --exclude."
         )
     numbers = {key: number for number, key in enumerate(sorted(spellings))}
-    codes = np.array([numbers.get(level_key(word), np.nan) for word in words], float)
-    levels = (usual_spelling(spellings[key]) for key in numbers)
-    return codes[index], tuple(levels)
+    found = np.array([np.nan if key is None else numbers[key] for key in keys], float)
+    sheet.notes.extend(merged_spellings(sheet.title(at), spellings.values()))
+    if gap:
+        sheet.notes.append(
+            f"{gap!r} in {sheet.title(at)!r} is taken for a gap. If it is a level, pass "
+            "--exact-levels."
+        )
+    return found[index], tuple(usual_spelling(spellings[key]) for key in numbers), gap

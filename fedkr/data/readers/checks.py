@@ -1,25 +1,21 @@
 """Step 6, checks: the rules that hold for every format, and notes on what looks amiss."""
 
-import re
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.core.search.rows import STORED_AS_GIVEN
-from fedkr.data.readers.findings import BadColumn, Findings, Gaps, TableError
-from fedkr.data.reading import Reading
+from fedkr.data.readers.findings import BadColumn, Findings, Gaps, TableError, quoted
+from fedkr.data.readers.summaries import find_summaries
+from fedkr.data.readers.suspects import missing_codes, running_ids
+from fedkr.data.reading import Reading, rows_called
 from fedkr.data.table import Table
 from fedkr.data.values import all_usable, check_values
 from fedkr.data.writers import keep_writers
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_BYTES, check_table_size
-
-_NINES = re.compile(r"-9+(\.9+)?|99+(\.9+)?")
-_ROUND_CODE = re.compile(r"-(1|[1-9]00+|7+|8+|32768|3276[57])|(9+[78]|77+|88+|255|32767|65535)")
-_FOLD = 64
-_MOST_COLUMNS = 500  # beyond this they are no table's, and are not looked through for codes
 
 
 def as_rows(table: Table) -> Table:
@@ -41,145 +37,118 @@ def as_rows(table: Table) -> Table:
     return table
 
 
-def checked(
-    table: Table, reading: Reading, row_numbers: Array | None = None, bad: Sequence[BadColumn] = ()
-) -> Table:
-    """For a model, rows with gaps are kept, since each row gets a line of output."""
-    settings, x = reading.settings, table.x
+@dataclass(frozen=True)
+class Cells:
+    """What the checks know of a table that was read from a sheet."""
+
+    row_numbers: Array
+    bad: Sequence[BadColumn] = ()
+    gap_words: Mapping[int, str] = field(default_factory=dict)  # as `Gaps.word`, by column
+    summary_words: Mapping[int, str] = field(default_factory=dict)  # such as Total, by row
+
+
+def checked(table: Table, reading: Reading, cells: Cells | None = None) -> Table:
+    """For a model every row stays, since each gets a line of output. One to leave out is blank."""
+    settings, x, remarks = reading.settings, table.x, list[str]()
     titles = list(table.columns or map(str, table.schema().places))
-    numbers = np.arange(len(x)) + 1 if row_numbers is None else row_numbers
-    gappy = _check_cells(table, titles, numbers, bad, reading)
-    if row_numbers is not None and reading.refuses_totals:
-        _refuse_totals(table, numbers)
+    own = cells or Cells(np.arange(len(x)) + 1)
+    numbers, out = own.row_numbers, np.zeros(len(x), bool)
+    if cells and reading.minds_totals and not (cells.bad or settings.reads("totals")):
+        rows, remarks = find_summaries(table, numbers, cells.summary_words, settings)
+        out[rows] = True
+    absent = _absent(table, titles, numbers)
+    # In one column, or in an array, a row without a value is as likely a mistake as any gap.
+    forgiven = settings.missing != "error" or (cells and x.shape[1] > 1)
+    if absent is not None and forgiven and not (settings.reads("empty") or absent.all()):
+        if (empty := absent.all(axis=1) & ~out).any() and reading.schema is None:
+            remarks.append(
+                f"{table.name}: {empty.sum():,} of {len(x):,} rows have no value at all, and are "
+                f"left out: {rows_called(numbers[empty])}. See --also-read."
+            )
+        out |= empty
+    if absent is not None:
+        absent[out] = False
+    _check_cells(table, titles, own, absent, out, reading)
     if reading.schema is not None:
-        return table
-    remarks = []
-    if gappy.any():
-        count = f"{table.name}: {gappy.sum():,} of {len(x):,} rows have missing values"
+        x = np.where(out[:, None], np.nan, x) if out.any() else x
+        return replace(table, x=x, notes=(*table.notes, *remarks))
+    if absent is not None and (gappy := absent.any(axis=1)).any():
+        rows_in = len(x) - int(out.sum())
+        count = f"{table.name}: {gappy.sum():,} of {rows_in:,} rows have missing values"
         fate = "were dropped" if settings.missing == "drop" else "get the mean there"
-        remarks = [f"{count}, and {fate}."]
-    if gappy.any() and settings.missing == "drop":
-        if 2 * gappy.sum() > len(x) and not settings.drop_most:
-            raise _too_many_dropped(count, x, titles)
-        table = table.select(np.flatnonzero(~gappy))
+        remarks.append(f"{count}, and {fate}. Most are in {_worst(absent, titles, rows_in)}.")
+        if settings.missing == "drop":
+            if 2 * gappy.sum() > rows_in and not settings.drop_most:
+                raise _too_many_dropped(count, absent, titles, rows_in)
+            out |= gappy
+    table = table.select(np.flatnonzero(~out)) if out.any() else table
     if table.site is None:  # a site file has its notes already
-        remarks += [*_running_ids(table, titles), *_missing_codes(table, titles)]
+        remarks += [*running_ids(table, titles), *missing_codes(table, titles)]
         table = replace(table, notes=(*table.notes, *remarks))
     return keep_writers(table, settings.writers)
 
 
+def _absent(table: Table, titles: list[str], numbers: Array) -> Array | None:
+    """Which cells are gaps, if any is. A value past the limit is refused."""
+    if all_usable(x := table.x):
+        return None
+    if x.nbytes > MAX_BYTES:
+        mend = f"Past {MAX_BYTES >> 30} GiB, fill or drop such rows in the file, or split it."
+        check_values(x, table.name, titles, mend)
+    check_values(x, table.name, titles, None, lambda row: int(numbers[row]))
+    return ~np.isfinite(x)
+
+
 def _check_cells(
-    table: Table, titles: list[str], numbers: Array, bad: Sequence[BadColumn], reading: Reading
-) -> Array:
-    """Raises all that is wrong at once. Returns which rows have gaps."""
-    x, missing = table.x, reading.settings.missing
-    gappy, blank, gaps = np.zeros(len(x), bool), [], None
-    if not all_usable(x):
-        if x.nbytes > MAX_BYTES:
-            mend = f"Past {MAX_BYTES >> 30} GiB, fill or drop such rows in the file, or split it."
-            check_values(x, table.name, titles, mend)
-        check_values(x, table.name, titles, None, lambda row: int(numbers[row]))
-        absent = ~np.isfinite(x)
-        gappy[:] = absent.any(axis=1)
+    table: Table,
+    titles: list[str],
+    cells: Cells,
+    absent: Array | None,
+    out: Array,
+    reading: Reading,
+) -> None:
+    """Raises all that is wrong at once. The rows that are `out` don't count."""
+    x, missing, rows = table.x, reading.settings.missing, int((~out).sum())
+    blank, gaps = [], None
+    if absent is not None:
         if missing != "mean" and reading.schema is None and len(x) > 1:
             empty = np.isnan(x).all(axis=0)  # under mean, other sites may have values there
             blank, absent = [titles[at] for at in np.flatnonzero(empty)], absent & ~empty
         if missing == "error" and absent.any():
             row, at = divmod(int(absent.argmax()), x.shape[1])
-            rows = int(absent.any(axis=1).sum())
-            gaps = Gaps(int(numbers[row]), titles[at], bool(np.isinf(x[row, at])), rows)
-    if bad or blank or gaps:
+            place = int(cells.row_numbers[row]), titles[at], bool(np.isinf(x[row, at]))
+            word, levels = cells.gap_words.get(at, ""), table.levels.get(at, ())
+            is_level = {(len(own), own.isupper()) for own in levels} == {(len(word), True)}
+            count, worst = int(absent.any(axis=1).sum()), _worst(absent, titles, rows)
+            gaps = Gaps(*place, count, worst, word, is_level and word.isalpha())
+    if cells.bad or blank or gaps:
         for_model = reading.schema is not None
         can_fill = not for_model or reading.hints.missing == "mean"
         about = table.columns is not None, missing != "error", for_model, can_fill
-        raise TableError([Findings(table.name, len(x), bad, blank, gaps, *about)])
-    return gappy
+        raise TableError([Findings(table.name, rows, cells.bad, blank, gaps, *about)])
 
 
-def _too_many_dropped(count: str, x: Array, titles: list[str]) -> FedkrError:
-    gaps = (~np.isfinite(x)).sum(axis=0)
-    worst = [titles[at] for at in np.flatnonzero(2 * gaps > len(x))] or [titles[gaps.argmax()]]
+def _worst(absent: Array, titles: list[str], rows: int) -> str:
+    gaps = absent.sum(axis=0)
+    order = np.argsort(-gaps, kind="stable")[: min(3, np.count_nonzero(gaps))]
+    return ", ".join(f"{titles[at]!r} ({share(gaps[at], rows)})" for at in order)
+
+
+def share(part: int, whole: int) -> str:
+    """In percent, and never rounded to none or all."""
+    if 0 < part < whole and not 0.01 <= part / whole <= 0.99:
+        return "under 1%" if 2 * part < whole else "over 99%"
+    return f"{part / max(1, whole):.0%}"
+
+
+def _too_many_dropped(count: str, absent: Array, titles: list[str], rows: int) -> FedkrError:
+    gaps = absent.sum(axis=0)
+    worst = [titles[at] for at in np.flatnonzero(2 * gaps > rows)] or [titles[gaps.argmax()]]
     return FedkrError(
-        f"{count}, so --missing drop would leave out most of them. Leave out the worst columns "
-        f"with --exclude {','.join(worst)!r}, pass --missing mean, or confirm with --drop-most."
+        f"{count}, so --missing drop would leave out most of them. Most gaps are in "
+        f"{_worst(absent, titles, rows)}. Leave out the worst columns with --exclude "
+        f"{quoted(worst)}, pass --missing mean, or confirm with --drop-most."
     )
-
-
-def _refuse_totals(table: Table, numbers: Array) -> None:
-    """Most columns must add up, since a total often leaves some blank or counts a code."""
-    x = table.x
-    if len(x) <= 5:
-        return
-    numeric = [at for at in range(x.shape[1]) if at not in table.levels]
-    above = np.abs(x[-1]) > np.fmax.reduce(np.abs(x[:-1][:1000]))
-    with np.errstate(invalid="ignore"):
-        totals = [
-            at
-            for at in numeric
-            if (above[at] or x[-1, at] == 0) and above.any()
-            if np.isclose(x[-1, at], np.nansum(x[:-1, at]), rtol=1e-4, atol=0)
-        ]
-    if above[totals].sum() < 2 or 2 * len(totals) <= np.isfinite(x[-1, numeric]).sum():
-        return
-    raise FedkrError(
-        f"{table.name}, row {numbers[-1]} is the total of the rows above it. "
-        "Leave it out with --skip-footer 1.",
-        advises=["--skip-footer"],
-    )
-
-
-def _running_ids(table: Table, titles: list[str]) -> Iterator[str]:
-    """A note for each column that counts the rows, or that is named an id and never repeats."""
-    if len(x := table.x) < 5:
-        return
-    counts = (x[1:5] == x[:4].astype(np.float64) + 1).all(axis=0)
-    named = [bool(re.search(r"(\b|_)(?i:id)$|[a-z]I[dD]$", name)) for name in titles]
-    for at in set(np.flatnonzero(counts | named).tolist()) - table.levels.keys():
-        if (x[:, at] == np.round(x[:, at])).all() and len(np.unique(x[:, at])) == len(x):
-            name = repr(titles[at]) if table.columns else titles[at]
-            yield (
-                f"{table.name}: column {name} looks like a running id, but is clustered. "
-                f"Leave it out with --exclude {name}."
-            )
-
-
-def _missing_codes(table: Table, titles: list[str]) -> Iterator[str]:
-    """A column's lowest or highest value, if it reads like a code and stands apart."""
-    x, found = table.x, dict[str, list[str]]()
-    if x.dtype == np.uint8 or len(x) < 3 or x.shape[1] > _MOST_COLUMNS:
-        return
-    for at, ends in enumerate(zip(_extreme(np.fmin, x), _extreme(np.fmax, x), strict=True)):
-        for end in ends if at not in table.levels else ():
-            code = f"{end:.7g}"
-            nines = bool(_NINES.fullmatch(code))
-            if (nines or _ROUND_CODE.fullmatch(code)) and _stands_apart(x[:, at], end, nines):
-                found.setdefault(code, []).append(repr(titles[at]))
-    for code, names in found.items():
-        yield (
-            f"{table.name}: {code} in column {', '.join(names[:8])} looks like a code for a "
-            f"missing value, but is clustered as a number. If it is one, pass --na {code}."
-        )
-
-
-def _extreme(pick: np.ufunc, x: Array) -> Array:
-    """Of each column. NumPy is slow along short rows, so many are laid end to end first."""
-    whole = len(x) // _FOLD * _FOLD
-    if whole and x.size:
-        folded = pick.reduce(x[:whole].reshape(-1, _FOLD * x.shape[1]))
-        x = np.vstack([folded.reshape(_FOLD, -1), x[whole:]])
-    return pick.reduce(x)
-
-
-def _stands_apart(values: Array, end: float, nines: bool) -> bool:
-    others = values[np.isfinite(values) & (values != end)]
-    repeats = np.count_nonzero(values == end)
-    if not len(others):
-        return nines and end < 0
-    gap, span = np.abs(others - end).min(), np.ptp(others)
-    if nines:
-        return bool(end < 0 <= others.min() or (gap > span and len(others) > 1))
-    alone_below_zero = end < 0 <= others.min() and len(np.unique(others[:1000])) > 4
-    return bool(repeats > 1 and (alone_below_zero or gap > 2 * span > 0))
 
 
 def _one_a_row(values: Array | None, table: Table, what: str) -> Array | None:

@@ -1,11 +1,13 @@
 """All that is wrong with a table, told in one error with the options that mend it."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from fedkr.errors import FedkrError, listing
 
-_FEW_LEVELS, _FEW_CODES, _FOOTER = 30, 3, 3
+_FEW_LEVELS, _FEW_CODES, _MOST_CODES, _FOOTER = 30, 3, 10, 3
+_TOO_LITTLE = re.compile(r"(?i)<|(bdl|blq|bql|lod|loq|trace)$|below")
 
 
 def where(source: str, row: int, title: str) -> str:
@@ -19,19 +21,28 @@ class BadColumn:
     title: str
     kind: str = ""  # the type, where the file has types
     row: int = 0  # of the first bad cell
-    words: tuple[str, ...] = ()  # the first few
+    cell: str = ""
+    words: tuple[str, ...] = ()  # the first few that are no quantities
     distinct: int = 0
     cells: int = 0
     mostly_numbers: bool = False
+    distinct_numbers: int = 0
+    has_limits: bool = False  # such as <0.5
+    units: tuple[str, ...] = ()  # if there are several
     from_end: int = 0  # all bad cells lie within so many rows of the end
     from_start: int = 0
     rows: int = 0  # of the table
 
     @property
+    def holds_numbers(self) -> bool:
+        """It has measurements, which no advice may throw away with the words among them."""
+        return self.mostly_numbers or self.distinct_numbers > max(_FEW_CODES, 2 * self.distinct)
+
+    @property
     def looks_categorical(self) -> bool:
         """It is mostly filled, with a few words that repeat."""
         few = self.distinct <= max(_FEW_CODES, min(_FEW_LEVELS, self.cells / 2))
-        return few and not self.mostly_numbers and self.distinct < self.cells >= self.rows / 2
+        return few and not self.holds_numbers and self.distinct < self.cells >= self.rows / 2
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,9 @@ class Gaps:
     title: str
     infinite: bool
     rows: int  # that have any
+    worst: str = ""  # the columns with most, and their shares
+    word: str = ""  # one among a column's levels, such as NA, that was taken for a gap
+    is_level: bool = False  # it looks like that column's levels
 
 
 @dataclass(frozen=True)
@@ -71,11 +85,13 @@ class _Mends:
             flag: [v for v in values if flag != "--categorical" or v not in excluded]
             for flag, values in self.lists.items()
         }
-        given = [f"{flag} {_quoted(values)}" for flag, values in lists.items() if values]
-        return " ".join([*given, *(f"{flag} {value}" for flag, value in self.others.items())])
+        given = [f"{flag} {quoted(values)}" for flag, values in lists.items() if values]
+        return " ".join(
+            [*given, *(f"{flag} {value}".strip() for flag, value in self.others.items())]
+        )
 
 
-def _quoted(values: Iterable[str]) -> str:
+def quoted(values: Iterable[str]) -> str:
     """For a POSIX shell."""
     cells = ('"' + v.replace('"', '""') + '"' if set(v) & set(',"') else v for v in values)
     return "'" + ",".join(cells).replace("'", "'\\''") + "'"
@@ -120,8 +136,12 @@ def _about_text(findings: Findings, columns: list[BadColumn], quote: bool) -> li
     if first.kind:
         told = [f"{findings.source}, column {first.title!r} holds {first.kind}, not numbers."]
     else:
-        cell = f": {first.words[0]!r}" if quote else ""
-        told = [f"{where(findings.source, first.row, first.title)}{cell} is text, not a number."]
+        cell = f": {first.cell!r}" if quote else ""
+        limit = first.has_limits and first.cell not in first.words
+        what = "is a limit" if limit else "is text"
+        told = [f"{where(findings.source, first.row, first.title)}{cell} {what}, not a number."]
+        if first.units and not (first.words or limit):
+            told = [f"{findings.source}, column {first.title!r} is not in one unit."]
     if others:
         told.append(f"The same goes for {listing(others, 50)}.")
     return told
@@ -136,16 +156,27 @@ def _about_gaps(findings: Findings, mends: _Mends, first: bool) -> list[str]:
             mends.add("--exclude", *findings.blank)
     if gaps:
         what = "is infinite (inf)" if gaps.infinite else "is blank or NaN"
-        count = f"{gaps.rows:,} of {findings.rows:,} rows have such gaps"
+        what = f"holds {gaps.word!r}, which is taken for a gap" if gaps.word else what
+        count = f"{gaps.rows:,} of {findings.rows:,} rows have such gaps, most in {gaps.worst}"
         told += [f"{where(findings.source, gaps.row, gaps.title)} {what}; {count}."] * first
+        if gaps.word and not findings.for_model:
+            told += ["--exact-levels reads it as a level."] * first
+            if gaps.is_level:
+                mends.others["--exact-levels"] = ""
+                return told
         if 2 * gaps.rows > findings.rows and not findings.for_model:
             mends.others["--missing"] = "mean"
+            told += ["A column that is mostly gaps is better left out, with --exclude."] * first
         mends.others.setdefault("--missing", "drop")
     return told
 
 
 def _could_be_footer(findings: Findings, column: BadColumn) -> bool:
-    return column.mostly_numbers and column.from_end <= _FOOTER < findings.rows - _FOOTER
+    return (
+        bool(column.words)
+        and column.mostly_numbers
+        and column.from_end <= _FOOTER < findings.rows - _FOOTER
+    )
 
 
 def _mend_column(findings: Findings, column: BadColumn, mends: _Mends, quote: bool) -> list[str]:
@@ -157,17 +188,35 @@ def _mend_column(findings: Findings, column: BadColumn, mends: _Mends, quote: bo
         lines = max(column.from_end, int(mends.others.get("--skip-footer", 0)))
         mends.others["--skip-footer"] = str(lines)
         return []
-    if column.mostly_numbers and column.distinct <= _FEW_CODES:
+    remarks = []
+    if column.holds_numbers and column.has_limits:
+        mends.others["--censored"] = "half"
+        remarks = [
+            "--censored half reads <0.5 as 0.25, and --censored limit as 0.5; both read >90 as 90. "
+            "Leaving such rows out would bias the column."
+        ]
+    if column.holds_numbers and column.units:
+        units = listing([unit or "none" for unit in column.units]) if quote else "several"
+        return [*remarks, f"{column.title!r} has the units {units}. Convert it to one."]
+    if column.holds_numbers and not column.words:
+        return remarks
+    if column.holds_numbers and column.distinct <= _MOST_CODES:
         mends.add("--na", *(column.words if quote else ["CODE"]))
+        if 2 * column.cells > findings.rows and not (findings.for_model or findings.allows_gaps):
+            mends.others["--missing"] = "mean"
         top = column.from_start == 1 and not findings.has_header
         cases = {
             "If that row is no data, pass --header yes or --skip-rows instead.": top,
+            "If a word means too little to measure, write the limit in its place, as <0.5: "
+            "leaving those rows out biases the column.": any(map(_TOO_LITTLE.match, column.words)),
             "For a footer, pass --skip-footer instead.": footer,
             "Correct the cells that stand for numbers.": any(
                 map(str.isdigit, "".join(column.words))
             ),
         }
-        return [remark for remark, holds in cases.items() if holds]
+        return remarks + [remark for remark, holds in cases.items() if holds]
+    if column.mostly_numbers and not findings.for_model:
+        return [f"Correct the cells of text in {column.title!r}, or leave it out with --exclude."]
     if findings.for_model:
         return ["The model needs numbers there, so correct the file."]
     if column.looks_categorical:

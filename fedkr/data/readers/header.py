@@ -8,7 +8,8 @@ import pyarrow.compute as pc
 
 from fedkr.core.model import Array
 from fedkr.data.readers.first_lines import FirstLines, is_comment
-from fedkr.data.reading import Reading, looks_numeric
+from fedkr.data.readers.transposing import names_rows, transposed
+from fedkr.data.reading import Reading, looks_numeric, rows_called
 from fedkr.data.sheet import Sheet, filled
 from fedkr.errors import FedkrError
 
@@ -18,19 +19,25 @@ _SAMPLE = 60
 def with_header(sheet: Sheet, reading: Reading) -> Sheet:
     """The rows of data alone, under their names if they have any."""
     settings = reading.settings
+    if settings.transpose:
+        as_it_lies = replace(settings, transpose=False, skip_rows=0, skip_footer=0)
+        turned = with_header(_turned(sheet, reading), replace(reading, settings=as_it_lies))
+        return replace(turned, has_row_names=names_rows(turned))
     if not sheet.raw:
         return (
             sheet.rows(slice(max(0, len(sheet) - settings.skip_footer)))
             if settings.skip_footer
             else sheet
         )
-    sheet = _keeping(sheet, _has_cells(sheet) & (sheet.row_numbers > settings.skip_rows))
+    whole, has_cells = sheet, _has_cells(sheet)
+    sheet = _keeping(sheet, has_cells & (sheet.row_numbers > settings.skip_rows))
     if not len(sheet):
         return replace(sheet, columns=[], raw=False)
-    comments = _comments(sheet)
+    comments = _comments(sheet, reading)
     # Of the comments at the top, only the last few can be the header.
     top = max(0, int(comments.argmin()) - 3) if not comments.all() else 0
-    first = FirstLines(sheet, sheet.lines(slice(top, top + _SAMPLE)), reading)
+    sample = slice(top, top + _SAMPLE)
+    first = FirstLines(sheet, sheet.lines(sample), comments[sample].tolist(), reading)
     names, title, start = first.find_table()
     if title + top:
         row = sheet.row_numbers[top + title]
@@ -38,10 +45,49 @@ def with_header(sheet: Sheet, reading: Reading) -> Sheet:
     sheet, comments = sheet.rows(slice(top + start, None)), comments[top + start :]
     footer = settings.skip_footer or _remembered_footer(sheet, first, reading.hints.skip_footer)
     kept = np.arange(len(sheet)) < len(sheet) - footer
-    if (comments & kept).any() and (0 in first.numeric or first.only_comments(sheet, comments)):
-        sheet.notes.append(f"{(comments & kept).sum():,} lines of comment are left out.")
+    if (marked := comments & kept).any() and first.only_comments(sheet, comments):
+        sheet.notes.append(
+            f"{marked.sum():,} lines of comment are left out: "
+            f"{rows_called(sheet.row_numbers[marked])}. --also-read comments reads them as data."
+        )
         kept &= ~comments
-    return _named(_keeping(sheet, kept), names)
+    sheet = _named(_keeping(sheet, kept), names)
+    return _with_empty_rows(sheet, whole, ~has_cells, reading)
+
+
+def _turned(sheet: Sheet, reading: Reading) -> Sheet:
+    """Lines are skipped before the turn, as the user counts them in the file."""
+    settings = reading.settings
+    if sheet.raw:
+        sheet = _keeping(sheet, _has_cells(sheet) & (sheet.row_numbers > settings.skip_rows))
+    sheet = sheet.rows(slice(max(0, len(sheet) - settings.skip_footer)))
+    if sheet.raw and len(sheet):
+        counts = np.sum([filled(column[:_SAMPLE]) for column in sheet.columns], axis=0)
+        above = _comments(sheet, reading)[:_SAMPLE] | (counts == 1)
+        if titles := int((above & (2 * counts < counts.max() + 1)).argmin()):
+            row = sheet.row_numbers[titles]
+            sheet.notes.append(f"the lines above row {row} are taken for a title, and left out.")
+            sheet = sheet.rows(slice(titles, None))
+    return transposed(sheet)
+
+
+def _with_empty_rows(sheet: Sheet, whole: Sheet, empty: Array, reading: Reading) -> Sheet:
+    """Rows of empty cells amid the data keep their places for a model. Blank lines are no rows."""
+    if not len(sheet) or not empty.any():
+        return sheet
+    numbers, (first, last) = whole.row_numbers, sheet.row_numbers[[0, -1]]
+    empty = empty & (numbers > first) & (numbers < last)
+    empty &= True if whole.widths is None else whole.widths > 1
+    if not empty.any():
+        return sheet
+    if reading.schema is None and not reading.settings.reads("empty"):
+        sheet.notes.append(f"empty rows are left out: {rows_called(numbers[empty])}.")
+        return sheet
+    rows = whole.rows(empty | np.isin(numbers, sheet.row_numbers))
+    columns = rows.columns[: len(sheet.columns)]
+    return replace(
+        sheet, columns=columns, row_numbers=rows.row_numbers, typed=rows.typed, widths=None
+    )
 
 
 def _keeping(sheet: Sheet, kept: Array) -> Sheet:
@@ -62,7 +108,9 @@ def _has_cells(sheet: Sheet) -> Array:
     return found
 
 
-def _comments(sheet: Sheet) -> Array:
+def _comments(sheet: Sheet, reading: Reading) -> Array:
+    if reading.settings.reads("comments"):
+        return np.zeros(len(sheet), bool)
     starts = pc.utf8_slice_codeunits(sheet.columns[0], 0, 1)
     marked = pc.is_in(starts, pa.array(list("#%/"))).to_numpy().copy()
     marked[marked] = list(map(is_comment, sheet.columns[0].filter(marked).to_pylist()))

@@ -1,7 +1,8 @@
 """Step 5, numbers. Where a value could be read two ways, nothing is guessed."""
 
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,11 +10,13 @@ import pyarrow.compute as pc
 
 from fedkr.core.model import Array
 from fedkr.data.readers.categories import read_levels
+from fedkr.data.readers.codes import Codes, find_codes
 from fedkr.data.readers.findings import BadColumn, where
 from fedkr.data.readers.roles import Roles
-from fedkr.data.reading import BOOLEANS, MARKS, MISSING, SPACERS, Reading, grammar, looks_numeric
-from fedkr.data.sheet import Sheet, is_text
-from fedkr.errors import FedkrError
+from fedkr.data.readers.units import Measures, take_apart
+from fedkr.data.reading import BOOLEANS, MARKS, MISSING, SPACERS, Reading, grammar
+from fedkr.data.sheet import Sheet, chosen, is_text
+from fedkr.errors import FedkrError, listing
 
 _SAMPLE, _STRIPE = 200, 2**14  # rows
 _LONGEST = 64  # characters
@@ -29,40 +32,62 @@ class Column:
     unsettled: pa.ChunkedArray | None = None  # its cells, if they may be read either way
     bad: BadColumn | None = None
     levels: tuple[str, ...] | None = None
-    remark: str = ""
+    remarks: Sequence[str] = ()
+    gap: str = ""  # a word among its levels that was taken for one
+    measures: Measures | None = None  # if its cells hold more than numbers
+
+    @property
+    def unit(self) -> str:
+        return self.measures.unit if self.measures else ""
 
 
-def read_numbers(
-    sheet: Sheet, roles: Roles, reading: Reading
-) -> tuple[Array, dict[int, tuple[str, ...]], list[BadColumn]]:
-    """The rows, the levels of their categorical columns, and the columns that hold no numbers.
+def read_numbers(sheet: Sheet, roles: Roles, reading: Reading) -> tuple[Array, list[Column]]:
+    """The rows, and what became of each of their columns.
 
     A column's own values settle its style if they can, and then the other columns'.
     """
+    codes, rule = find_codes(sheet, roles.features, reading), reading.settings.censored
     columns = read_columns(sheet, roles, reading)
     _settle(sheet, roles.features, columns, reading)
     x = _side_by_side(columns, len(sheet))
-    if reading.missing_numbers:
-        numeric = np.array([column.levels is None for column in columns], bool)
-        codes = np.array(reading.missing_numbers)
-        with np.errstate(over="ignore"):
-            x[np.isin(x, [*codes, *codes.astype(np.float32)]) & numeric] = np.nan
-    sheet.notes.extend(column.remark for column in columns if column.remark)
-    levels = {at: column.levels for at, column in enumerate(columns) if column.levels is not None}
-    return x, levels, [column.bad for column in columns if column.bad]
+    for values, at, column in zip(x.T, roles.features, columns, strict=True):
+        for code, entries in codes[at].numbers.items() if column.levels is None else ():
+            with np.errstate(over="ignore"):
+                gaps = (values == code) | (values == np.float32(code))
+            values[gaps] = np.nan
+            sheet.matched.update(entries if gaps.any() else ())
+        if column.measures:
+            values[:] = column.measures.values(values, rule)
+            sheet.notes.extend(column.measures.remarks(sheet.title(at), rule))
+        sheet.notes.extend(column.remarks)
+    sheet.notes.extend(_unused_labels(sheet, roles, x))
+    return x, columns
 
 
 def read_columns(sheet: Sheet, roles: Roles, reading: Reading) -> list[Column]:
     """Each by itself."""
+    codes = find_codes(sheet, roles.features, reading)
 
     def read(at: int) -> Column:
+        own = replace(sheet, notes=[])  # so that the notes come in the columns' order
         if at in roles.categorical:
-            codes, levels = read_levels(sheet, at, reading)
-            return Column(codes, levels=levels)
-        return _read_column(sheet, at, reading)
+            values, levels, gap = read_levels(own, at, codes[at], reading)
+            return Column(values, levels=levels, gap=gap, remarks=own.notes)
+        return _read_column(own, at, codes[at], reading)
 
     with _threads(len(sheet)) as pool:
         return list(pool.map(read, roles.features))
+
+
+def _unused_labels(sheet: Sheet, roles: Roles, x: Array) -> Iterator[str]:
+    """Labels show that a number is a code, for a category or for a missing answer."""
+    for values, at in zip(x.T, roles.features, strict=True):
+        labels = {} if at in roles.categorical else sheet.labels.get(at, {})
+        if used := [f"{code:g} = {label!r}" for code, label in labels.items() if code in values]:
+            yield (
+                f"{sheet.title(at)!r} has value labels ({listing(used, 4)}), but is clustered as "
+                "numbers. Name it with --categorical, or a code for a gap with --na COLUMN=CODE."
+            )
 
 
 def _threads(rows: int) -> ThreadPoolExecutor:
@@ -85,36 +110,40 @@ def _side_by_side(columns: list[Column], rows: int) -> Array:
     return x
 
 
-def _read_column(sheet: Sheet, at: int, reading: Reading) -> Column:
+def _read_column(sheet: Sheet, at: int, codes: Codes, reading: Reading) -> Column:
     column = sheet.columns[at]
     if pa.types.is_dictionary(column.type):
         column = _unpacked(column)
-    booleans = f"true and false in {sheet.title(at)!r} are read as 1 and 0."
+    booleans = [f"true and false in {sheet.title(at)!r} are read as 1 and 0."]
     if not is_text(column):
         if not any(is_kind(column.type) for is_kind in (*_NUMERIC_TYPES, pa.types.is_boolean)):
             return Column(
                 np.zeros(len(sheet)), bad=BadColumn(sheet.title(at), kind=str(column.type))
             )
-        remark = booleans if pa.types.is_boolean(column.type) else ""
-        return Column(column.cast(pa.float64(), safe=False), remark=remark)
+        remarks = booleans * pa.types.is_boolean(column.type)
+        return Column(column.cast(pa.float64(), safe=False), remarks=remarks)
     if at in sheet.typed:
-        column = pc.if_else(np.isnan(sheet.typed[at]), column, None)
+        column = chosen(np.isnan(sheet.typed[at]), column, None)
     decimal = sheet.decimal or reading.settings.decimal
-    if decimal != "comma" and (values := _plainly(column, "point")) is not None:
-        return _read_text(sheet, at, column, values, decimal)
-    words = [word for word in reading.missing_words if not looks_numeric(word)]
-    lower = pc.ascii_lower if "".join(words).isascii() else pc.utf8_lower
-    cells = lower(pc.utf8_trim_whitespace(column))
-    cells = pc.if_else(pc.is_in(cells, pa.array([*MISSING, *words], cells.type)), None, cells)
+    plain = decimal != "comma" and not codes.words
+    if plain and (values := _plainly(column, "point")) is not None:
+        return _read_text(sheet, at, column, values, decimal) or Column(values)
+    lower = pc.ascii_lower if "".join(codes.words).isascii() else pc.utf8_lower
+    cells = lower(trimmed := pc.utf8_trim_whitespace(column))
+    for word, entries in codes.words.items():
+        sheet.matched.update(entries if _first(pc.equal(cells, word)) >= 0 else ())
+    gaps = pc.is_in(cells, pa.array([*MISSING, *codes.words], cells.type))
+    cells = chosen(gaps, None, cells)
     if cells.null_count < len(cells) and _all_among(cells, BOOLEANS):
         values = pc.equal(cells, "true").cast(pa.float64()).to_numpy()
-        return Column(_with_typed(sheet, at, values), remark=booleans)
-    return _read_text(sheet, at, cells, None, decimal)
+        return Column(_with_typed(sheet, at, values), remarks=booleans)
+    found = _read_text(sheet, at, cells, None, decimal)
+    return found or _read_measures(sheet, at, chosen(gaps, None, trimmed), codes, reading)
 
 
 def _read_text(
     sheet: Sheet, at: int, cells: pa.ChunkedArray, values: Array | None, decimal: str
-) -> Column:
+) -> Column | None:
     """`values` are the cells as plain numbers with a point, if that is known to work."""
     styles = list(MARKS) if decimal == "auto" else [decimal]
     shown = [style for style in styles if _misfit(cells[:_SAMPLE], style) < 0] or styles
@@ -123,13 +152,32 @@ def _read_text(
     if values is None:
         misfits = {style: _misfit(cells, style) for style in styles}
         if not (shown := [style for style, row in misfits.items() if row < 0]):
-            bad = _bad(sheet, at, cells, max(misfits.values()))
-            # Its gaps will matter once it is --categorical, so the same error tells of them.
-            gaps = cells.is_null().to_numpy() & bad.looks_categorical
-            return Column(_with_typed(sheet, at, np.where(gaps, np.nan, 0)), bad=bad)
+            if pc.all(pc.match_substring_regex(cells, "|".join(map(grammar, MARKS)))).as_py():
+                problem = "has another decimal mark than the rest, or than --decimal says"
+                mend = "Use one style, and name it with --decimal."
+                raise _error(sheet, at, max(misfits.values()), problem, mend)
+            return None
         values = _convert(cells, shown[0])
     values = _with_typed(sheet, at, values)
     return Column(values, shown[0]) if len(shown) == 1 else Column(values, unsettled=cells)
+
+
+def _read_measures(
+    sheet: Sheet, at: int, cells: pa.ChunkedArray, codes: Codes, reading: Reading
+) -> Column:
+    """A column that holds more than plain numbers: units, limits, or words."""
+    measures = take_apart(cells, codes)
+    typed = np.isfinite(sheet.typed.get(at, np.zeros(0)))
+    units = measures.units + [""] * bool(typed.any() and measures.unit[:1].isalpha())
+    limits = (measures.sides != 0) & (reading.settings.censored == "error")
+    if not (measures.words.any() or limits.any() or len(units) > 1):
+        decimal = sheet.decimal or reading.settings.decimal
+        if found := _read_text(sheet, at, measures.numbers, None, decimal):
+            return replace(found, measures=measures)
+    bad = _bad(sheet, at, cells, measures, limits, list(dict.fromkeys(units)))
+    # Its gaps will matter once it is mended, so the same error tells of them.
+    gaps = cells.is_null().to_numpy() & (bad.looks_categorical or bad.holds_numbers)
+    return Column(_with_typed(sheet, at, np.where(gaps, np.nan, 0)), bad=bad)
 
 
 def _with_typed(sheet: Sheet, at: int, values: Array) -> Array:
@@ -201,28 +249,30 @@ def _settle(sheet: Sheet, features: list[int], columns: list[Column], reading: R
             columns[place].values = _with_typed(sheet, at, _convert(cells, style))
 
 
-def _bad(sheet: Sheet, at: int, cells: pa.ChunkedArray, row: int) -> BadColumn:
-    fits = pc.match_substring_regex(cells, "|".join(map(grammar, MARKS))).fill_null(True)
-    if pc.all(fits).as_py():
-        problem = "has another decimal mark than the rest, or than --decimal says"
-        raise _error(sheet, at, row, problem, "Use one style, and name it with --decimal.")
-    rows = np.flatnonzero(~fits.to_numpy())
-    words = pc.unique(
-        pc.utf8_trim_whitespace(
-            (sheet.columns[at] if is_text(sheet.columns[at]) else cells).take(rows)
-        )
-    )
-    typed = np.isfinite(sheet.typed[at]).sum() if at in sheet.typed else 0
-    present = len(cells) - cells.null_count + typed
+def _bad(
+    sheet: Sheet, at: int, cells: pa.ChunkedArray, own: Measures, limits: Array, units: list[str]
+) -> BadColumn:
+    rows = np.flatnonzero(own.words)
+    words, numbers = pc.unique(cells.take(rows)), pc.unique(own.numbers).drop_null()
+    typed = sheet.typed.get(at, np.zeros(0))
+    typed = typed[np.isfinite(typed)]
+    present = len(cells) - cells.null_count + len(typed)
+    first = int((own.words | limits).argmax())
+    if not (len(rows) or limits.any()):
+        first = _first(cells.is_valid())
     return BadColumn(
         sheet.title(at),
-        row=int(sheet.row_numbers[rows[0]]),
+        row=int(sheet.row_numbers[first]),
+        cell=(cells[first].as_py() or "")[:40],
         words=tuple(word[:40] for word in words[:10].to_pylist()),
         distinct=len(words),
         cells=len(rows),
         mostly_numbers=2 * len(rows) < present,
-        from_end=len(sheet) - int(rows[0]),
-        from_start=int(rows[-1]) + 1,
+        distinct_numbers=len(numbers) + len(np.unique(typed)),
+        has_limits=bool(limits.any()),
+        units=tuple(units) if len(units) > 1 else (),
+        from_end=len(sheet) - int(rows[0]) if len(rows) else len(sheet),
+        from_start=int(rows[-1]) + 1 if len(rows) else 0,
         rows=len(sheet),
     )
 
@@ -237,7 +287,8 @@ def _unpacked(column: pa.ChunkedArray) -> pa.ChunkedArray:
         return column
     if "string" in str(kind):
         parts = [
-            (pc.if_else(pc.greater(pc.utf8_length(v), _LONGEST), "…", v), at) for v, at in parts
+            (chosen(pc.greater(pc.utf8_length(v), _LONGEST), "…", v).chunk(0), at)
+            for v, at in parts
         ]
     return pa.chunked_array([values.take(at) for values, at in parts], kind)
 

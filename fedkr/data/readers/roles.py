@@ -1,6 +1,7 @@
 """Step 4, roles: which columns are clustered, and which are labels, sites and groups."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import pyarrow.compute as pc
@@ -42,10 +43,9 @@ def find_roles(sheet: Sheet, reading: Reading) -> Roles:
         roles = Roles(features, {features[at] for at in schema.levels})
     keys = [column_key(sheet.title(at)) for at in roles.features]
     titles = [column_key(sheet.title(at)) for at in range(len(sheet.columns))] if schema else keys
-    if len(set(titles)) < len(titles):
-        for at in (
-            at for at, key in zip(roles.features, keys, strict=True) if titles.count(key) > 1
-        ):
+    counts = Counter(titles)
+    for at, key in zip(roles.features, keys, strict=True):
+        if counts[key] > 1:
             raise FedkrError(
                 f"{sheet.source} has two columns named {sheet.title(at)!r}. Rename one of them."
             )
@@ -75,8 +75,11 @@ def _chosen(sheet: Sheet, settings: ReadSettings) -> Roles:
             at for at in chosen if not (sheet.names and sheet.names[at]) and sheet.is_blank(at)
         ]
         chosen = sorted(set(chosen) - set(blank))
-        if len(chosen) > 1 and chosen[0] not in categorical and _is_index(sheet, chosen[0], blank):
-            sheet.notes.append("the first column holds an index or row names, and is left out.")
+        may_go = len(chosen) > 1 and chosen[0] not in categorical and not settings.reads("index")
+        if may_go and _is_index(sheet, chosen[0], blank):
+            sheet.notes.append(
+                "the first column holds an index or row names, and is left out; see --also-read."
+            )
             left_out.add(chosen[0])
     features = [at for at in chosen if at not in left_out]
     return Roles(features, set(categorical) & set(features), blank, label, group, site)
@@ -143,9 +146,15 @@ def _names(sheet: Sheet, text: str | None) -> list[str]:
 
 def _is_index(sheet: Sheet, at: int, blank: list[int]) -> bool:
     """The first column, under a blank name or pandas' own, with row names or whole numbers."""
-    if not sheet.names or at > len([place for place in blank if place < at]):
+    if not (sheet.names or sheet.has_row_names) or at > len(
+        [place for place in blank if place < at]
+    ):
         return False
-    if sheet.has_row_names or not _INDEX_NAME.fullmatch(key := column_key(sheet.names[at])):
+    if (
+        sheet.has_row_names
+        or not sheet.names
+        or not _INDEX_NAME.fullmatch(key := column_key(sheet.names[at]))
+    ):
         return sheet.has_row_names
     values = pc.utf8_trim_whitespace(sheet.text(at))
     if pc.any(pc.match_substring_regex(values, r"^-?\d*[.,]\d*[1-9]\d*$")).as_py():

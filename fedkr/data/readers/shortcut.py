@@ -18,7 +18,7 @@ from fedkr.data.formats import dialect, text
 from fedkr.data.readers.header import with_header
 from fedkr.data.readers.numbers import Column, read_columns
 from fedkr.data.readers.roles import find_roles
-from fedkr.data.reading import MISSING, Reading, Source, looks_numeric, split_list
+from fedkr.data.reading import MISSING, Reading, Source, looks_numeric
 from fedkr.data.sheet import Sheet, check_cells, filled, is_text
 from fedkr.errors import FedkrError
 
@@ -28,7 +28,7 @@ _NO_MARK = "\x01"  # so that only whole numbers are read
 
 def read_regular(source: Source, reading: Reading) -> Sheet | None:
     footer = reading.settings.skip_footer or reading.hints.skip_footer
-    if footer or source.path.stat().st_size < LARGE:
+    if footer or reading.settings.transpose or source.path.stat().st_size < LARGE:
         return None
     try:
         head = with_header(text.sample(source, reading), reading)
@@ -39,7 +39,7 @@ def read_regular(source: Source, reading: Reading) -> Sheet | None:
         if any(column.bad for column in columns) or not (mark := _mark(head, columns, reading)):
             return None
         pairs = zip(roles.features, columns, strict=True)
-        numeric = {at for at, column in pairs if column.style or column.unsettled is not None}
+        numeric = {at for at, c in pairs if not c.measures and (c.style or c.unsettled is not None)}
         return _read_rest(source, reading, head, numeric, mark)
     except (FedkrError, UnicodeError, LookupError):
         return None  # the long way finds it again, and knows the whole story
@@ -60,7 +60,8 @@ def _read_rest(
     source: Source, reading: Reading, head: Sheet, numeric: set[int], mark: str
 ) -> Sheet | None:
     types = [pa.float64() if at in numeric else pa.string() for at in range(len(head.columns))]
-    words = [*MISSING, *(w for w in split_list(reading.settings.na) if not looks_numeric(w))]
+    # Any other code takes the long way, which can tell whether some cell holds it.
+    words = [*MISSING, *(w for w in head.matched if "=" not in w and not looks_numeric(w))]
     gaps = sorted({form for word in [*words, "NaN"] for form in (word, word.upper(), word.title())})
     cut = partial(
         text.by_arrow, delimiter=head.delimiter, types=types, null_values=gaps, decimal_point=mark

@@ -1,13 +1,20 @@
 """Steps 4 to 6 for a sheet: its roles, its numbers, and the checks."""
 
+from itertools import islice
+
+import numpy as np
+import pyarrow.compute as pc
+
 from fedkr.core.model import Array
 from fedkr.data.readers.categories import read_words
-from fedkr.data.readers.checks import checked
+from fedkr.data.readers.checks import Cells, checked
+from fedkr.data.readers.codes import unmatched_notes
 from fedkr.data.readers.findings import where
 from fedkr.data.readers.numbers import read_numbers
 from fedkr.data.readers.roles import Roles, find_roles
+from fedkr.data.readers.summaries import WORDS
 from fedkr.data.reading import Reading
-from fedkr.data.sheet import Sheet
+from fedkr.data.sheet import Sheet, is_text
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 
@@ -18,7 +25,9 @@ def sheet_to_table(sheet: Sheet, reading: Reading, roles: Roles | None = None) -
         raise FedkrError(
             f"{sheet.source} has no feature columns. Give at least one column of numbers."
         )
-    x, levels, bad = read_numbers(sheet, roles, reading)
+    x, columns = read_numbers(sheet, roles, reading)
+    levels = {at: own.levels for at, own in enumerate(columns) if own.levels is not None}
+    unmatched = unmatched_notes(sheet, reading)
     writers = sheet.groups if roles.group is None else _owners(sheet, roles.group)
     y = sheet.y if roles.label is None else read_words(sheet, roles.label)
     if roles.label is not None and y is not None and (y == "").any():
@@ -32,13 +41,35 @@ def sheet_to_table(sheet: Sheet, reading: Reading, roles: Roles | None = None) -
         groups=writers if roles.site is None else _owners(sheet, roles.site),
         columns=tuple(map(sheet.title, roles.features)) if sheet.names else None,
         grouped_by_site=roles.site is not None,
-        notes=tuple(f"{sheet.source}: {remark}" for remark in dict.fromkeys(sheet.notes)),
+        notes=(
+            *(f"{sheet.source}: {own}" for own in dict.fromkeys(sheet.notes)),
+            *unmatched.values(),
+        ),
         writers=writers,
         positions=places if numbered else None,
         blank=() if sheet.names else tuple(at + 1 for at in roles.blank),
         levels=levels,
+        exact_levels=bool(levels) and reading.exact_levels,
+        units={at: own.unit for at, own in enumerate(columns) if own.unit},
+        unmatched=unmatched,
     )
-    return checked(table, reading, sheet.row_numbers, bad)
+    bad = [own.bad for own in columns if own.bad]
+    gap_words = {at: own.gap for at, own in enumerate(columns) if own.gap}
+    return checked(
+        table, reading, Cells(sheet.row_numbers, bad, gap_words, _summary_words(sheet, roles))
+    )
+
+
+def _summary_words(sheet: Sheet, roles: Roles) -> dict[int, str]:
+    """By row, from the first few columns of words."""
+    numeric, found = set(roles.features) - roles.categorical, dict[int, str]()
+    wordy = (at for at, own in enumerate(sheet.columns) if at not in numeric and is_text(own))
+    for at in islice(wordy, 3):
+        marks = pc.match_substring_regex(sheet.columns[at], WORDS, ignore_case=True)
+        rows = np.flatnonzero(marks.fill_null(False).to_numpy())
+        words = sheet.columns[at].take(rows).to_pylist()
+        found = {int(row): word.strip()[:60] for row, word in zip(rows, words, strict=True)} | found
+    return found
 
 
 def _owners(sheet: Sheet, at: int) -> Array:

@@ -5,11 +5,14 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from fedkr.data.reading import Reading
 from fedkr.errors import FedkrError, note
-from fedkr.settings import ReadSettings
+from fedkr.options import Config
+from fedkr.settings import ReadSettings, Settings
 from fedkr.storage.atomic import is_stream
 from simulations.deployment.history import guarantee
 from simulations.deployment.invites import Invite
+from simulations.deployment.offer import own_reading, wishes_of
 from simulations.deployment.site import JoiningSite
 from simulations.options import JoinOptions, given_config, take
 
@@ -23,7 +26,10 @@ def run(options: dict[str, Any]) -> None:
     if is_stream(model) or (is_stream(out) and not own.model):
         raise FedkrError("The model needs a file of its own. Name one with --model.")
     _check_outputs([path for path in (out, model) if not is_stream(path)], [invite, data])
-    site = JoiningSite(Invite.load(invite), data, own, given)
+    invited = Invite.load(invite)
+    if own.dry_run:
+        _show_file(data, given, Settings.from_config(invited.run))
+    site = JoiningSite(invited, data, own, given)
     stamp = _stamp(data)
     print(site.summary, flush=True)
     if own.dry_run:
@@ -46,6 +52,15 @@ def run(options: dict[str, Any]) -> None:
     print(guarantee(site.invite.site, site.state, own.max_delta))
     folder = f" --state-dir {shlex.quote(own.state_dir)}" if own.state_dir else ""
     print(f"`fedkr site {site.invite.site}{folder} --log` lists all that it has sent.")
+
+
+def _show_file(data: Path, given: Config, run: Settings) -> None:
+    """As `inspect` does. The notes, and any fault, come with the site's own checks."""
+    from fedkr.data.overview import overview_of_file  # slow to load
+    from simulations.reporting.overview import one_file
+
+    reading = Reading(own_reading(given, run), wishes=wishes_of(run))
+    print("\n".join(one_file(str(data), overview_of_file(data, reading))), end="\n\n", flush=True)
 
 
 def _check_outputs(outputs: list[Path], inputs: list[Path]) -> None:

@@ -194,7 +194,7 @@ def test_missing_codes_match_by_value_in_every_format():
     np.savez("t.npz", x=np.nan_to_num(expected, nan=-9).astype(int))
     for name, own in {"t.csv": content, "t.npz": None}.items():
         np.testing.assert_array_equal(
-            read(own, name, na="-9,N.D.,-200", missing="mean").x, expected
+            read(own, name, na="-9,N.D.,-200", missing="mean", also_read="empty").x, expected
         )
 
 

@@ -1,0 +1,98 @@
+"""JSON: a list of records, a record on each line, or LEAF's layout."""
+
+import json
+import mmap
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fedkr.data.formats import leaf
+from fedkr.data.reading import Reading, Source
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError
+
+if TYPE_CHECKING:
+    from fedkr.data.sheet import Sheet
+
+_NOT_SPACE = re.compile(r"\S")
+_MEND = 'Give records such as {"age": 30, "mass": 70}, in one list or one on each line.'
+
+
+def is_leaf(path: Path) -> bool:
+    """A file of LEAF's holds many writers, and is no site."""
+    if path.suffix.lower() != ".json" or not path.stat().st_size:
+        return False
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        opens = data[:4096].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+        keys = (f'"{key}"' for key in ("user_data", "num_samples"))
+        return opens and any(
+            data.find(k.encode(e)) >= 0 for k in keys for e in ("utf-8", "utf-16-le")
+        )
+
+
+def read(source: Source, reading: Reading) -> "Table | Sheet":
+    if is_leaf(source.path):
+        return leaf.read(source, reading)
+    import pandas as pd
+
+    from fedkr.data.formats import dialect, memory, text
+    from fedkr.data.sheet import check_cells
+
+    try:
+        encoding = dialect.encodings(source, reading)[0]
+        values = list(_values(b"".join(text.blocks(source, encoding)).decode()))
+        rows = _rows(values)
+        records = [dict(_flat(row)) for row in rows]
+    except json.JSONDecodeError as error:
+        raise FedkrError(f"{source.name}, line {error.lineno} is no valid JSON. {_MEND}") from None
+    except (UnicodeError, LookupError):
+        raise FedkrError(
+            f"{source.name} is not UTF-8. Name its encoding with --encoding."
+        ) from None
+    except (TypeError, RecursionError):
+        raise FedkrError(
+            f"{source.name} holds no records, and is not in LEAF's layout. {_MEND}"
+        ) from None
+    names = list({name: None for record in records for name in record})
+    check_cells(source.name, len(records), len(names))
+    columns = {name: [record.get(name) for record in records] for name in names}
+    return memory.read(pd.DataFrame(columns, dtype=object), source.name, reading.settings)
+
+
+def _values(text: str) -> Iterator[Any]:
+    decoder, at = json.JSONDecoder(), 0
+    while start := _NOT_SPACE.search(text, at):
+        value, at = decoder.raw_decode(text, start.start())
+        yield value
+
+
+def _rows(values: list[Any]) -> list[Any]:
+    """A lone value holds the rows: as a list, as its one list of records, or column by column."""
+    if len(values) != 1 or not isinstance(whole := values[0], list | dict):
+        return values
+    if isinstance(whole, list):
+        return whole
+    if {"columns", "data"} <= whole.keys():  # pandas' orient="split"
+        return [dict(zip(whole["columns"], row, strict=False)) for row in whole["data"]]
+    lists = [own for own in whole.values() if isinstance(own, list)]
+    if len(found := [own for own in lists if own and isinstance(own[0], dict)]) == 1:
+        return found[0]
+    if lists and len(lists) == len(whole) and len(set(map(len, lists))) == 1:
+        return [dict(zip(whole, row, strict=True)) for row in zip(*lists, strict=True)]
+    if not whole or any(isinstance(own, list | dict) for own in whole.values()):
+        raise TypeError("rows and columns can't be told apart")
+    return values
+
+
+def _flat(record: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested records get names such as `vitals.pulse`."""
+    if isinstance(record, list):
+        record = dict(enumerate(record))
+    if not isinstance(record, dict):
+        raise TypeError("no record")
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

@@ -1,0 +1,53 @@
+"""Numbers with more in their cell: a limit, a percent sign, a currency or a unit."""
+
+import re
+from typing import NamedTuple
+
+from fedkr.data.reading import SPACERS, looks_numeric
+
+_MONEY = r"(?:[A-Z]{1,2})?[$€£¥₹₩₽₺₪₫฿₦₴]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr"
+# Without a space only a known unit counts, since 3A and 12b are names.
+_BASE = r"[kcdmµμunp]?(?:g|m|l|L|s|mol|M|Hz|Pa|V|W|Wh|J|cal|U|IU|Eq)|[kKMGT]B|[MG](?:Hz|Pa|W)"
+_OTHER = r"h|hrs?|min|yrs?|lbs?|oz|ft|in|mi|mph|bpm|rpm|ppm|ppb|mmHg|bar|psi|dB|mA|px|°[CF]?"
+_UNIT = rf"(?:{_BASE}|{_OTHER})[23²³]?"
+_ATTACHED = re.compile(rf"[%‰]|{_MONEY}|{_UNIT}(?:/{_UNIT})*")
+_WORD = re.compile(r"(?:[^\W\d]|[/°])[\w/^°·.%]{0,14}")
+_DATE = re.compile(r"(?i)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*|[ap]m|bce?|ad")
+_QUANTITY = re.compile(
+    rf"(?P<side>[<>]=?|[≤≥])?\s*(?P<sign>[+\-−])?(?:(?P<money>{_MONEY})\s*)?"
+    rf"(?P<number>[+\-−]?[.,]?\d(?:[\d.,{SPACERS}]*\d)?(?:[eE][+\-−]?\d+)?)"
+    r"(?P<plus>\+)?(?P<space>\s*)(?P<unit>\S*)"
+)
+SHARES = {"%": 100, "‰": 1000}
+
+
+class Quantity(NamedTuple):
+    """A cell taken apart. Its number is still text, whose decimal mark the column settles."""
+
+    number: str
+    unit: str
+    side: int  # -1 below a limit, 1 above one
+
+
+def quantity(cell: str) -> Quantity | None:
+    """None if the cell is neither a plain number nor one of these."""
+    if looks_numeric(cell):
+        return Quantity(cell, "", 0)
+    owed = cell.startswith("(") and cell.endswith(")")  # as accountants write a loss
+    if len(cell) > 64 or not (found := _QUANTITY.fullmatch(cell[1:-1] if owed else cell)):
+        return None
+    number, unit = ("-" if owed else "") + (found["sign"] or "") + found["number"], found["unit"]
+    is_word = found["space"] and _WORD.fullmatch(unit) and not _DATE.fullmatch(unit)
+    if not looks_numeric(number) or (unit and not (is_word or _ATTACHED.fullmatch(unit))):
+        return None
+    if (unit and found["money"]) or (owed and not re.fullmatch(_MONEY, found["money"] or unit)):
+        return None
+    side = (1 if found["side"][0] in ">≥" else -1) if found["side"] else int(bool(found["plus"]))
+    unit = found["money"] or unit.replace("μ", "µ")
+    return Quantity(
+        number, unit.removesuffix("s") if len(unit) > 2 and unit.isalpha() else unit, side
+    )
+
+
+def is_measured(cell: str) -> bool:
+    return quantity(cell) is not None

@@ -1,0 +1,94 @@
+"""Rows that sum up the others, such as a total or a mean. They are no measurements."""
+
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.data.reading import rows_called
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError
+from fedkr.settings import ReadSettings
+
+_TOTAL = "(?:grand |sub-?)?tota(?:ls?|le|al|ux)|sum|summe|somme|suma|(?:ins)?gesamt|итого|合計|合计"
+_STATISTICS: dict[str, list[Callable[..., Any]]] = {
+    f"{_TOTAL}|all|overall": [np.sum, np.mean],
+    "mean|average|avg|mittelwert|moyenne|media": [np.mean],
+    "median": [np.median],
+    "sd|std|stdev|standard deviation": [np.std, partial(np.std, ddof=1)],
+    "min|minimum": [np.min],
+    "max|maximum": [np.max],
+}
+# For Arrow's engine too. A row with such a cell is looked at more closely.
+WORDS = rf"^\s*(?:.* )?(?:{'|'.join(_STATISTICS)})(?:[ :.(].*)?$"
+_SURE = re.compile(rf"(?:.* )?(?:{_TOTAL}):?", re.IGNORECASE)
+_LEAST_ROWS, _MOST_CHECKED = 5, 20
+
+
+def find_summaries(
+    table: Table, numbers: Array, words: Mapping[int, str], settings: ReadSettings
+) -> tuple[list[int], list[str]]:
+    """The rows to leave out, and notes. One that the numbers bear out stops the reading."""
+    x = table.x
+    numeric = [at for at in range(x.shape[1]) if at not in table.levels]
+    named = {row for row, word in words.items() if _SURE.fullmatch(word)}
+    ends = [row for row in words if min(row, len(x) - 1 - row) < _MOST_CHECKED]
+    proven = {row for row in ends if _fits_its_word(x, numeric, row, words[row], [*named, *ends])}
+    proven |= {row for row in {0, len(x) - 1} if _is_the_sum(x, numeric, row)}
+    if not (rows := sorted(named | proven)):
+        return [], []
+    first = min(proven or named)
+    which = f"{table.name}, {rows_called(numbers[rows])}"
+    if settings.leaves_out("totals"):
+        return rows, [f"{which}: left out, as a summary of other rows."]
+    if not proven:
+        return [], [
+            f"{which}: {words[first]!r} reads like a summary of other rows, but is clustered. "
+            "--leave-out totals leaves it out, and --also-read totals ends this note."
+        ]
+    if rows == [len(x) - 1] and _is_the_sum(x, numeric, first):
+        raise FedkrError(
+            f"{which} is the total of the rows above it. If it is data, pass --also-read totals. "
+            "Leave it out with --skip-footer 1.",
+            advises=["--skip-footer"],
+        )
+    called = f" ({words[first]!r})" if first in words else ""
+    problem = (
+        "the total or another summary of the other rows. If it is data, pass --also-read totals"
+    )
+    told = f"{problem}. To go on, add: --leave-out totals"
+    raise FedkrError(f"{which}{called}: {told}", shared=f"{which}: {told}")
+
+
+def _fits_its_word(x: Array, numeric: list[int], row: int, word: str, marked: list[int]) -> bool:
+    """Half of its numbers must be what it is called, up to the rounding of a printed figure."""
+    columns = [at for at in numeric if np.isfinite(x[row, at])][:_MOST_CHECKED]
+    kinds = (key for key in _STATISTICS if re.search(rf"\b(?:{key})\b", word, re.IGNORECASE))
+    statistics, fitting = [own for key in kinds for own in _STATISTICS[key]], 0
+    for at in columns:
+        others = np.delete(x[:, at], marked)
+        others = others[np.isfinite(others)]
+        if len(others) > 2 and np.ptp(others):
+            near = 0.01 * np.std(others)
+            fitting += any(abs(own(others) - x[row, at]) <= near for own in statistics)
+    # One value may be the mean, or the largest, by chance.
+    return 2 * fitting >= len(columns) and fitting > (not _SURE.fullmatch(word))
+
+
+def _is_the_sum(x: Array, numeric: list[int], row: int) -> bool:
+    """Most columns must add up, since a total often leaves some blank or counts a code."""
+    if len(x) <= _LEAST_ROWS:
+        return False
+    own, others = x[row], x[1:] if row == 0 else x[:-1]
+    above = np.abs(own) > np.fmax.reduce(np.abs(others[:1000]))
+    with np.errstate(invalid="ignore"):
+        totals = [
+            at
+            for at in numeric
+            if (above[at] or own[at] == 0) and above.any()
+            if np.isclose(own[at], np.nansum(others[:, at]), rtol=1e-4, atol=0)
+        ]
+    return bool(above[totals].sum() > 1 and 2 * len(totals) > np.isfinite(own[numeric]).sum())

@@ -1,0 +1,71 @@
+"""fedkr inspect"""
+
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fedkr.data import named
+from fedkr.data.agreement import agree, remark_on_levels
+from fedkr.data.overview import Overview, overview_of, overview_of_file
+from fedkr.data.readers import read_sites
+from fedkr.data.reading import Reading
+from fedkr.data.sources import data_path, site_files, site_name
+from fedkr.data.table import Table
+from fedkr.errors import FedkrError, notes_shown_by
+from fedkr.protocol.handshake import printable
+from fedkr.settings import ReadSettings
+from simulations.reporting.overview import one_file, side_by_side
+
+
+def run(options: dict[str, Any]) -> None:
+    data = options.pop("data")
+    reading = Reading(ReadSettings(**options))
+    if data == "digits":
+        sites = {data: overview_of(named.digits(), reading)}
+    elif (path := data_path(data)).is_dir():
+        sites = _of_folder(path, reading)
+    else:
+        sites = {data: overview_of_file(path, reading)}
+    lines = side_by_side(sites) if len(sites) > 1 else one_file(*next(iter(sites.items())))
+    print("\n".join(lines))
+    with notes_shown_by(lambda remark: _tell([remark])):
+        try:
+            _as_a_run_would(sites, reading.settings)
+        except FedkrError as problem:
+            print(f"A run would stop here: {printable(str(problem), 10_000)}")
+
+
+def _of_folder(folder: Path, reading: Reading) -> dict[str, Overview]:
+    files, sites = site_files(folder), {}
+    for file in files:
+        try:
+            sites[site_name(file, files)] = overview_of_file(file, reading)
+        except FedkrError as error:  # the other sites are still worth seeing
+            sites[site_name(file, files)] = Overview(0, [], (), None, error)
+    return sites
+
+
+def _as_a_run_would(sites: dict[str, Overview], settings: ReadSettings) -> None:
+    """Tell the notes, and raise what would stop a run."""
+
+    def table_of(own: Overview) -> Table:
+        if own.table is None:
+            assert own.problem is not None
+            raise own.problem
+        return own.table
+
+    try:
+        tables = read_sites((name, partial(table_of, own)) for name, own in sites.items())
+    except FedkrError:
+        _tell(remark for own in sites.values() for remark in own.notes)
+        raise
+    _tell(remark for table in tables for remark in table.notes)
+    pairs = zip(sites, tables, strict=True)
+    if schemas := [(name, table.schema()) for name, table in pairs if len(table.x)]:
+        remark_on_levels(agree(schemas, settings.missing), schemas)
+
+
+def _tell(notes: Iterable[str]) -> None:
+    for remark in notes:
+        print(f"note: {printable(remark)}")
