@@ -59,6 +59,9 @@ class Gate:
         if kind == HELLO:
             task = self._task(Request(0), kind)  # which shows a fault in a plug-in before round 1
             task.memory.forget()
+            if self.shard.state and not self.shard.invitation.accept_keys:  # `join` shows its own
+                for remark in self.shard.table.notes:
+                    getLogger("flwr").warning("%s", remark)
             return guard.greet(body, task)
         if kind not in guard.kinds:
             raise BadMessage(NOT_ANSWERED)

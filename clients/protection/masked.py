@@ -44,8 +44,6 @@ class Masked(Guard):
         if prepares and width and (table.levels or not could_be_images(width)):
             raise Refusal("has columns that are no square images. Leave out --prepare.")
         research = self.check_run(body)
-        for remark in table.notes if state else ():
-            getLogger("flwr").warning("%s", remark)
         if prepares and state and len(table.x):
             try:
                 check_images(table.x, table.name)

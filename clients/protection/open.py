@@ -31,7 +31,7 @@ class Open(Guard):
             peers=shard.peers,
             peak=own_peak(task),
             moments=own_moments(task),
-            notes=tuple(table.notes),
+            notes=table.notes if shard.state is None else table.notes_for_server(),
             real=shard.state is not None,
             held_out=0 if table.held_out is None else len(table.held_out),
         )

@@ -56,6 +56,8 @@ def check_run(demands: SiteDemands, floor: int, settings: Settings) -> None:
 
 def check_reading(config: Mapping[str, Any], settings: Settings) -> None:
     """Reading is outside the masks: by skipping lines, a run could make a row the column names."""
+    if settings.transpose and "transpose" not in config:  # a column's mean would be one row's
+        raise Refusal("turns its table only if its own node config has transpose=true.")
     if settings.secure and (asked := sorted(settings.reading_options().keys() - config.keys())):
         raise Refusal(
             f"reads its file by its own options alone under --secure, and the run sets "

@@ -22,7 +22,7 @@ def write_site(path: PathLike, table: Table) -> None:
         "row_writers": table.writers,
         "held_out": table.held_out,
     }
-    arrays["notes"] = table.notes or None
+    arrays["notes"], arrays["shareable"] = table.notes or None, table.shareable or None
     # With every level, since the rows hold their indices.
     schema = replace(table.schema().without_counts(), levels=table.levels)
     arrays["schema"] = json.dumps(details) if (details := schema.details()) else None

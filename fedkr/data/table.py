@@ -23,6 +23,7 @@ class Table:
     site: str | None = None  # the client's name, in a file that fedkr wrote for it
     grouped_by_site: bool = False  # then each group is one client
     notes: tuple[str, ...] = ()  # what the user should know about how the file was read
+    shareable: tuple[str, ...] = ()  # those of the notes that quote no cell but a code like -999
     writers: Array | None = None  # each row's writer or --group; unlike `groups`, never a site
     held_out: Array | None = None  # further rows, which are scored and not trained on
     positions: tuple[int, ...] | None = None  # these two as in Schema
@@ -44,6 +45,13 @@ class Table:
             counts[at] = tuple(rows[rows >= floor].tolist())
         columns = self.x.shape[1], self.columns, self.positions, self.blank
         return Schema(*columns, levels, counts, exact_levels=self.exact_levels)
+
+    def notes_for_server(self) -> tuple[str, ...]:
+        """What a real site says of its reading. A note may quote a level that one row holds."""
+        told = tuple(own for own in self.notes if own in self.shareable)
+        if kept := len(self.notes) - len(told):
+            told += (f"{kept:,} of the notes on reading its file are shown only at the site.",)
+        return told
 
     def select(self, which: Array, name: str | None = None) -> "Table":
         """Some of the rows, given in rising order. A run of neighbours is not copied."""

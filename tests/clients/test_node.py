@@ -60,3 +60,13 @@ heavy = {{"torch", "sklearn", "matplotlib", "pandas", "numba", "scipy"}}
 print("counts" in reply.content["fedkr"], *heavy & sys.modules.keys())
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True\n"
+
+
+def test_a_run_cannot_turn_a_sites_rows_into_its_columns():
+    Path("own.csv").write_text("who,age,mass\nann,31,60\nbob,47,82\nced,52,75\n")
+    with pytest.raises(FedkrError, match="own node config has transpose"):
+        shard({"data-path": "own.csv"}, transpose=True)
+    assert shard({"data-path": "own.csv", "transpose": True}, transpose=True).table.x.shape == (
+        2,
+        3,
+    )

@@ -1,6 +1,7 @@
 """What Flower's own programs, and other machines, do to a run."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -73,3 +74,14 @@ def test_a_table_that_a_spreadsheet_has_open_stops_nothing(monkeypatch):
     assert len(pd.read_csv("run/rounds.new.csv")) == 3
     federate(SITES, sets=3, rounds=3, out="run", resume=True)
     assert (len(pd.read_csv("run/rounds.csv")), Path("run/rounds.new.csv").exists()) == (3, False)
+
+
+def test_a_note_that_quotes_a_cell_stays_in_the_sites_own_log(caplog):
+    for name in "ab":
+        Path(f"{name}.csv").write_text("g,x\nrare,1\nRARE,2\nusual,3\nusual,4\nusual,5\n")
+    configs = {f"site-{at}": {"data-path": f"{name}.csv"} for at, name in enumerate("ab")}
+    grid = partial(RealSites, configs=configs)
+    with pytest.warns(FedkrWarning, match="shown only at the site"):
+        _, spy = federate(SITES[:2], grid=grid, sets=1, categorical="g", min_cluster_size=3)
+    assert "RARE" in caplog.text
+    assert "rare" not in str([body_of(reply.content) for _, reply in spy.log]).lower()

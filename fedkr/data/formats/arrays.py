@@ -19,7 +19,7 @@ from fedkr.storage.archive import check_format, checked_header, read_npy, read_n
 from fedkr.storage.schema import Schema
 
 _CHUNK = 2**19  # bytes
-_SITE_ARRAYS = ("site", "notes", "row_writers", "held_out", "schema", "format_version")
+_SITE_ARRAYS = ("site", "notes", "shareable", "row_writers", "held_out", "schema", "format_version")
 
 
 def read(source: Source, reading: Reading) -> Table:
@@ -107,6 +107,7 @@ def _site(table: Table, arrays: dict[str, Array]) -> Table:
         table,
         site=str(arrays["site"]),
         notes=tuple(map(str, arrays.get("notes", ()))),
+        shareable=tuple(map(str, arrays.get("shareable", ()))),
         writers=writers,
         held_out=held_out,
         positions=schema.positions,

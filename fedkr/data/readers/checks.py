@@ -54,7 +54,8 @@ def checked(table: Table, reading: Reading, cells: Cells | None = None) -> Table
     own = cells or Cells(np.arange(len(x)) + 1)
     numbers, out = own.row_numbers, np.zeros(len(x), bool)
     if cells and reading.minds_totals and not (cells.bad or settings.reads("totals")):
-        rows, remarks = find_summaries(table, numbers, cells.summary_words, settings)
+        rows, summaries = find_summaries(table, numbers, cells.summary_words, settings)
+        table = replace(table, notes=(*table.notes, *summaries))
         out[rows] = True
     absent = _absent(table, titles, numbers)
     # In one column, or in an array, a row without a value is as likely a mistake as any gap.
@@ -84,7 +85,7 @@ def checked(table: Table, reading: Reading, cells: Cells | None = None) -> Table
     table = table.select(np.flatnonzero(~out)) if out.any() else table
     if table.site is None:  # a site file has its notes already
         remarks += [*running_ids(table, titles), *missing_codes(table, titles)]
-        table = replace(table, notes=(*table.notes, *remarks))
+        table = replace(table, notes=(*table.notes, *remarks), shareable=tuple(remarks))
     return keep_writers(table, settings.writers)
 
 
