@@ -138,6 +138,10 @@ class ClusteringStrategy(Strategy, Generic[Update]):
                 "or the clients too few rows for min-cluster-size."
             )
 
+    def doubts(self, spread: float) -> Iterator[str]:
+        """Why the last model, with that inertia a row, may be far from the best."""
+        yield from ()
+
     def saved_model(self) -> SavedModel | None:
         """The last broadcast, as clients decoded it."""
         federation, facts = self.federation, self.protection.aggregator.facts()
@@ -192,6 +196,9 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         wish = Wish(self.sizes, means, most_clients, effort, fitted)
         fit, summaries = self.protection.start.first_model(wish)
         self.sizes, self.state.spread, self.state.tried = fit.model.sizes, fit.spread, fit.tried
+        from_all = len(summaries) in (0, len(self.federation.senders))
+        if from_all and 0 < fit.rows < self.federation.rows:
+            self.state.promised = fit.spread
         self.started(fit.model, summaries)
         return fit.model
 

@@ -28,6 +28,8 @@ from strategies.steps.survey import Survey
 
 # Sites' latest statistics are in every checkpoint, so large ones are kept only once needed.
 _ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
+# Times the inertia that the start promised: worth a survey, and more than plain noise explains.
+_BELIED, _DOUBTFUL = 1.1, 1.4
 
 
 @dataclass
@@ -96,6 +98,20 @@ class ExactKMeans(ClusteringStrategy[Answer]):
     def move_unsent(self) -> bool:
         return self.state.moved == self.sent.round
 
+    def doubts(self, spread: float) -> Iterator[str]:
+        promised, federation = self.state.promised, self.federation
+        if promised and federation.is_thin(self.sizes):
+            each = federation.rows / len(federation.sites) / max(self.sizes)
+            cause = f"A site has only {each:.1f} rows of a cluster on average"
+        elif 0 < _DOUBTFUL * promised < spread:
+            cause = "Some rows lie far from all others at their sites"
+        else:
+            return
+        yield (
+            f"The result is doubtful. {cause}, and --min-cluster-size hides a cluster that has "
+            "too few at every site. Compare another --seed, or lower that option if sites allow it."
+        )
+
     def sample(self, round: int) -> list[Site]:
         return self.federation.sample_in_turn(round)
 
@@ -120,14 +136,22 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         if (unmoved := self._undone_move()) is not None:
             return unmoved.sets
         if state.survey is None:
-            if state.known is not None and not np.isin(names, state.known).all():
-                state.survey = Survey(opened=round + 1)  # a site has joined, or is back
+            if state.known is not None and (
+                not np.isin(names, state.known).all()  # a site has joined, or is back
+                or (round == 1 and self._start_missed_rows())
+            ):
+                state.survey = Survey(opened=round + 1)
             return stepped.sets
         if len(state.survey.heard) < len(self.federation.senders) and self._waits(
             state.survey.opened, round
         ):
             return stepped.sets
         return self._close_survey(state.survey, round, stepped).sets
+
+    def _start_missed_rows(self) -> bool:
+        """Whether the rows that the floor kept out of it fit much worse than the others."""
+        promised = self.state.promised
+        return survey.is_cheap(self.model) and 0 < _BELIED * promised < self.state.spread
 
     def _waits(self, since: int, round: int) -> bool:
         """Long enough for every site to be asked several times."""

@@ -14,6 +14,7 @@ class FederationOptions(NamedTuple):
     connect_timeout: float
     quorum: float
     fraction: float
+    min_cluster_size: int
     colluding: int
     allow_missing: bool
     seed: int

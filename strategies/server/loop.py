@@ -100,8 +100,9 @@ def _rounds_a_step(strategy: ClusteringStrategy[Any]) -> int:
 def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> None:
     if strategy.round is None or rows[-1]["inertia"] is None or "objective" in rows[-1]:
         return  # which way a method's own objective improves is not known
-    left_out = strategy.round.scores.left_out
-    for remark in doubts.rows_left_out(left_out, rows[-1]["inertia"], rows[-1]["rows"]):
+    left_out, inertia, count = strategy.round.scores.left_out, rows[-1]["inertia"], rows[-1]["rows"]
+    remarks = list(doubts.rows_left_out(left_out, inertia, count))
+    for remark in remarks or strategy.doubts(inertia / count):
         note(remark)
     span, resume = _rounds_a_step(strategy), strategy.resume_flags
     for remark in doubts.convergence(rows, span, strategy.move_unsent, resume):

@@ -16,6 +16,7 @@ from fedkr.data.agreement import agree, order, remark_on_levels
 from fedkr.data.moments import feature_moments, scaling_for
 from fedkr.data.table import natural_order
 from fedkr.errors import FedkrError, RunStopped, listing, note, of_site
+from fedkr.limits import Sizes
 from fedkr.protocol.body import HELLO, Body, get_list
 from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import Hello, Setup
@@ -28,6 +29,7 @@ from strategies.server.transport import ByteCounter, exchange
 
 SITE_STATE = ("prepared", "answered", "in_step", "bytes_up", "inertia")  # for a checkpoint
 _SETTLE = 5.0  # seconds without a new node, where nobody said how many to expect
+_SURELY_SEEN = 20  # times the floor: the rows of a cluster that some site has enough of
 
 
 @dataclass(eq=False)
@@ -86,6 +88,11 @@ class Federation:
     @property
     def senders(self) -> list[Site]:
         return [site for site in self.sites if site.can_send]
+
+    def is_thin(self, sizes: Sizes) -> bool:
+        """Whether a cluster of average size may well be under the floor at every site."""
+        floors = sum(max(site.hello.floor, self.options.min_cluster_size) for site in self.sites)
+        return self.rows / max(sizes) < min(1.5 * floors, _SURELY_SEEN * floors / len(self.sites))
 
     @property
     def features(self) -> int:

@@ -6,7 +6,7 @@ small cluster at a single site gets a point too, and the server can move protoce
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,13 +25,15 @@ from strategies.aggregation.base import Part, Sending
 from strategies.aggregation.masked import MaskedAggregator
 from strategies.starts import table
 from strategies.starts.base import Space, Start, Summaries, Wish
-from strategies.starts.summaries import SummaryFit
+from strategies.starts.summaries import Effort, SummaryFit, cluster_summaries
 
 _GROWTH, _FIRST = 3, 8
 _OFFSET = 0.3  # of a split's points from the mean, over the rows' distance from it
 _CHEAP_VALUES, _MOST_POINTS = 2**13, 1024
 _POINTS_A_CELL, _LEAST_POINTS, _ROWS_A_POINT = 6, 160, 4
 _SETTLING_TRIPS, _MOST_REPEATS = 2, 8
+_MOST_MENDS, _MOST_FAILURES, _GAIN = 8, 2, 0.99
+_UNSEEN = 0.15  # of the inertia, that of rows which sat out of the finest patches
 _FAR = 1e-3  # of the inertia about the points, that within the patches
 
 
@@ -82,6 +84,11 @@ class GrownSummary(Start):
             cells, vectors = 2 * MOST_VECTORS, 1
         pooled, state = self._grow(self._plain, cells, vectors), self.aggregator.state
         fit = self.fit_within_budget({"all": pooled} if pooled else {}, wish)
+        federation, cells = self.federation, fit.model.cells
+        unseen = state.inertia - state.active > _UNSEEN * fit.spread * federation.rows
+        lacking = fit.rows < federation.rows and (unseen or federation.is_thin(fit.model.sizes))
+        if lacking and cells > 1 and is_cheap(2 * cells, federation.features):
+            fit = self._mended(fit, wish.effort)
         state.active = fit.spread * self.federation.rows
         state.inertia = max(state.inertia, state.active)
         return fit, {}
@@ -90,6 +97,38 @@ class GrownSummary(Start):
         self._look_from_the_origin(space)
         pooled = self._grow(space, math.prod(sizes), sum(sizes))
         return [pooled] if pooled else []
+
+    def _mended(self, first: SummaryFit, effort: Effort) -> SummaryFit:
+        """Fine patches can lose a whole cluster to the floor, where a model's cells do not.
+
+        So split the worst cells and fit again, as long as the inertia of all the rows falls.
+        """
+        sizes, (cells, least) = first.model.sizes, self._cells_of(first.model)
+        rng, best, failures = stream(self.options.seed, "mend"), first.model, 0
+        for _ in range(_MOST_MENDS):
+            if failures == _MOST_FAILURES or not len(cells.counts):
+                break
+            points, finer = _split(cells, len(cells.counts) + max(2, best.cells // 3), rng), cells
+            for _ in range(1 + _SETTLING_TRIPS):
+                finer = self._around(points)
+                points = finer.means if len(finer.counts) else points
+            summary = Summary(finer.means, finer.counts, float(finer.inertia.sum()))
+            model = (cluster_summaries([summary], sizes, self.options, 0, effort) or first).model
+            found, inertia = self._cells_of(model)
+            failures = 0 if inertia < _GAIN * least else failures + 1
+            if inertia < least:
+                best, cells, least = model, found, inertia
+        return replace(first, model=best)
+
+    def _cells_of(self, model: Model) -> tuple[Patches, float]:
+        """And the inertia of all the rows, with those that sit out."""
+        cells = self._around(model.compose(model.codes(np.arange(model.cells))))
+        return cells, self.aggregator.state.inertia
+
+    def _around(self, points: Array) -> Patches:
+        state = self.aggregator.state
+        sending = self.aggregator.sending(Model.of([points]), state.active / self.federation.rows)
+        return self._patches(Sums(by_line=True, coarse=False), self._plain, sending)
 
     def _look_from_the_origin(self, space: Space) -> int:
         """Tell the aggregator what inertia to expect, and return the number of rows."""

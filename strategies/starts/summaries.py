@@ -38,6 +38,7 @@ class SummaryFit:
     model: Model
     spread: float  # the inertia of a row, as far as the summaries tell
     tried: TriedSets | None = None
+    rows: int = 0  # that the summaries stand for; the floor keeps others out of them
 
 
 _starts = ContextVar[dict[object, SummaryFit] | None]("starts", default=None)
@@ -125,6 +126,5 @@ def _fit(
         better := rescue(rows, fit.model, within, stream(options.seed, "rescue", round))
     ) is not fit.model:
         fit = lloyd(rows, better, max_iter, tol)
-    return SummaryFit(
-        fit.model.balanced(), float((within + fit.inertia) / rows.weights.sum()), tried
-    )
+    count = int(rows.weights.sum())
+    return SummaryFit(fit.model.balanced(), float(within + fit.inertia) / count, tried, count)

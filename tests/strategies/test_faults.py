@@ -10,6 +10,7 @@ import pytest
 
 from fedkr import FedkrError, load
 from fedkr.errors import FedkrWarning
+from fedkr.protocol.body import body_of
 from fedkr.settings import CODECS
 from tests.support import SpyGrid, as_sites, blobs, federate, without_time
 
@@ -197,3 +198,13 @@ def test_twenty_runs_leave_memory_and_open_files_flat():
     tracemalloc.stop()
     assert usage[1][0] - usage[0][0] < 200_000  # one run's rows alone are 480,000 bytes
     assert usage[1][1] == usage[0][1]
+
+
+def test_tol_stops_a_run_that_a_site_has_left():
+    def leaves(reply, site):
+        return None if site == 2 and body_of(reply.content).get("round", 0) > 1 else reply
+
+    sites = as_sites(*np.split(blobs()[0], 3))
+    with pytest.warns(FedkrWarning):
+        rows, _ = federate(sites, leaves, sets=6, rounds=60, tol=1e-4, quorum=0.5, timeout=0.01)
+    assert rows[-1]["clients"] == 2 and len(rows) < 20

@@ -153,6 +153,29 @@ def test_a_site_that_stays_frozen_is_named_everywhere_and_nothing_is_lost(comman
     assert_as_unbroken(site_files, rounds=12)
 
 
+WITH_A_FULL_DISK = """
+import errno, sys
+from fedkr.storage.run_folder import RunFolder
+from simulations.cli import main
+
+def write_table(self, *given):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+RunFolder.write_table = write_table
+sys.exit(main())
+"""
+
+
+def test_the_servers_full_disk_is_named_at_the_sites(commands, site_files):
+    line = f"serve --port {commands.port} --sites north,south --out run --no-secure {FLAGS}"
+    server = commands.start("server", line, program=("-c", WITH_A_FULL_DISK))
+    commands.wait_until(Path("invites/south.invite").exists)
+    sites = [commands.start(n, f"join invites/{n}.invite sites/{n}.csv") for n in site_files[:2]]
+    assert commands.exit_codes(server, *sites) == [1] * 3
+    assert "The disk of run is full" in commands.log("server")
+    assert "Its disk is full" in commands.log("north")
+
+
 class Relay:
     """Counts the bytes between a site and the server, and cuts the connection after so many."""
 
