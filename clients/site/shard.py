@@ -72,7 +72,8 @@ class Shard:
     @cached_property
     def columns(self) -> Schema:
         """The columns, and which are categorical, without anything that the rows hold."""
-        return replace(self.table.schema(), levels=dict.fromkeys(self.table.levels, ()), counts={})
+        levels = dict.fromkeys(self.table.levels, ())
+        return replace(self.table.schema(), levels=levels, counts={}, units={})
 
     def categorical_among(self, agreed: Schema) -> set[int]:
         """Where this site's categorical columns stand among the agreed ones."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fedkr.data.columns import column_key, column_order, level_key, merged_spellings, usual_spelling
+from fedkr.data.quantities import SHARES
 from fedkr.data.table import natural_order
 from fedkr.errors import FedkrError, listing, note
 from fedkr.limits import MAX_LEVELS
@@ -14,7 +15,32 @@ Sites = Sequence[tuple[str, Schema]]
 
 
 def agree(sites: Sites, missing: str) -> Schema:
-    return _with_levels(agree_on_columns(sites, missing), sites)
+    agreed, units = agree_on_columns(sites, missing), common_units(sites)
+    keys = enumerate(map(column_key, agreed.titles) if units else ())
+    agreed = replace(agreed, units={at: units[key] for at, key in keys if key in units})
+    return _with_levels(agreed, sites)
+
+
+def common_units(sites: Sites) -> dict[str, str]:
+    """By the column's key. Two units are an error, and a share beside bare numbers gets a note."""
+    seen: dict[str, tuple[str, str]] = {}
+    for name, own in sites:
+        for at, unit in own.units.items():
+            other, first = seen.setdefault(column_key(own.titles[at]), (unit, name))
+            if other != unit:
+                raise FedkrError(
+                    f"Column {own.titles[at]!r} is in {other} in {first}, but in {unit} in {name}. "
+                    "Convert it to one unit."
+                )
+    shares = {key: found for key, found in seen.items() if found[0] in SHARES}
+    for name, own in sites if shares else ():
+        for at, title in enumerate(own.titles):
+            if at not in own.units and (found := shares.pop(column_key(title), None)):
+                note(
+                    f"Column {title!r} is in {found[0]} in {found[1]}, but has bare numbers in "
+                    f"{name}. Those must be shares, such as 0.12 for 12%."
+                )
+    return {key: unit for key, (unit, _) in seen.items()}
 
 
 def agree_on_columns(sites: Sites, missing: str) -> Schema:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.data.agreement import common_units
 from fedkr.data.columns import level_key, level_numbers
 from fedkr.data.encoding import encoded
 from fedkr.data.readers import read_memory
@@ -56,6 +57,8 @@ def to_features(table: Table, saved: SavedModel) -> Array:
             f"{table.name} has {table.x.shape[1]} features, but the model has {schema.width}. "
             "Give the columns that it was fitted on."
         )
+    if schema.units:
+        common_units([("the model's data", schema), (table.name, table.schema())])
     for at, levels in table.levels.items():
         title = (table.columns or schema.titles)[at]
         own = next((n for n, t in enumerate(schema.titles) if level_key(t) == level_key(title)), at)

@@ -18,6 +18,10 @@ _QUANTITY = re.compile(
     rf"(?P<number>[+\-−]?[.,]?\d(?:[\d.,{SPACERS}]*\d)?(?:[eE][+\-−]?\d+)?)"
     r"(?P<plus>\+)?(?P<space>\s*)(?P<unit>\S*)"
 )
+TOO_LITTLE = re.compile(r"(?i)<.*|bdl|blq|bql|lod|loq|n\.?d\.?|trace|below.*")
+_NOTHING = re.compile(rf"({_MONEY})\s*-|-\s*({_MONEY})")
+_OWED = re.compile(rf"((?:{_MONEY})?)\s*\(([^()+\-−]+)\)|()([^()+\-−]+)-")
+_FORTRAN = re.compile(r"([+-]?\d*\.\d+)[dD]([+-]\d+)")
 SHARES = {"%": 100, "‰": 1000}
 
 
@@ -27,26 +31,34 @@ class Quantity(NamedTuple):
     number: str
     unit: str
     side: int  # -1 below a limit, 1 above one
+    owed: bool = False  # negative by its brackets, or by a minus behind it
 
 
 def quantity(cell: str) -> Quantity | None:
     """None if the cell is neither a plain number nor one of these."""
     if looks_numeric(cell):
         return Quantity(cell, "", 0)
-    owed = cell.startswith("(") and cell.endswith(")")  # as accountants write a loss
-    if len(cell) > 64 or not (found := _QUANTITY.fullmatch(cell[1:-1] if owed else cell)):
+    if len(cell) > 64:
+        return None
+    if power := _FORTRAN.fullmatch(cell):
+        return Quantity(f"{power[1]}e{power[2]}", "", 0)
+    if nothing := _NOTHING.fullmatch(cell):  # as accountants write zero, and below a loss
+        return Quantity("0", nothing[1] or nothing[2], 0)
+    owed = _OWED.fullmatch(cell)
+    if not (found := _QUANTITY.fullmatch("".join(owed.groups("")) if owed else cell)):
         return None
     number, unit = ("-" if owed else "") + (found["sign"] or "") + found["number"], found["unit"]
     is_word = found["space"] and _WORD.fullmatch(unit) and not _DATE.fullmatch(unit)
     if not looks_numeric(number) or (unit and not (is_word or _ATTACHED.fullmatch(unit))):
         return None
-    if (unit and found["money"]) or (owed and not re.fullmatch(_MONEY, found["money"] or unit)):
+    # Without a currency, (3) may be a footnote and 3- a grade.
+    amount = re.fullmatch(_MONEY, found["money"] or unit) or re.search(r"[.,]", number)
+    if (unit and found["money"]) or (owed and not amount):
         return None
     side = (1 if found["side"][0] in ">≥" else -1) if found["side"] else int(bool(found["plus"]))
     unit = found["money"] or unit.replace("μ", "µ")
-    return Quantity(
-        number, unit.removesuffix("s") if len(unit) > 2 and unit.isalpha() else unit, side
-    )
+    unit = unit.removesuffix("s") if len(unit) > 2 and unit.isalpha() else unit
+    return Quantity(number, unit, side, bool(owed))
 
 
 def is_measured(cell: str) -> bool:

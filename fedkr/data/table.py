@@ -44,7 +44,8 @@ class Table:
             levels[at] = tuple(name for name, n in zip(names, rows, strict=True) if n >= floor)
             counts[at] = tuple(rows[rows >= floor].tolist())
         columns = self.x.shape[1], self.columns, self.positions, self.blank
-        return Schema(*columns, levels, counts, exact_levels=self.exact_levels)
+        units = self.units if len(self.x) >= floor else {}
+        return Schema(*columns, levels, counts, exact_levels=self.exact_levels, units=units)
 
     def notes_for_server(self) -> tuple[str, ...]:
         """What a real site says of its reading. A note may quote a level that one row holds."""

@@ -23,6 +23,7 @@ class Schema:
     counts: Mapping[int, tuple[int, ...]] = field(default_factory=dict)  # each level's rows
     handwriting: bool = False  # the columns are pixels, and the features are made from them
     exact_levels: bool = False  # levels that differ in case or spacing are two
+    units: Mapping[int, str] = field(default_factory=dict)  # those that the cells gave
 
     @property
     def places(self) -> tuple[int, ...]:
@@ -75,6 +76,7 @@ class Schema:
             "positions": self.positions,
             "blank": self.blank,
             "levels": levels,
+            "units": list(self.units.items()),
         }
         details |= {"handwriting": self.handwriting, "exact_levels": self.exact_levels}
         return {key: value for key, value in details.items() if value}
@@ -87,13 +89,18 @@ class Schema:
             images, exact = (details.get(key) is True for key in ("handwriting", "exact_levels"))
             levels = {at: tuple(names) for at, names, _ in details.get("levels", ())}
             counts = {at: tuple(rows) for at, _, rows in details.get("levels", ()) if rows}
+            units = dict(details.get("units", ()))
         except (TypeError, AttributeError) as error:
             raise ValueError(error) from None
         sound = (
             len(set(positions)) == len(positions) in (0, width)
             and all(type(place) is int and 0 < place <= MAX_FEATURES for place in positions + blank)
             and not (images and levels)
-            and all(type(at) is int and 0 <= at < width for at in levels)
+            and all(type(at) is int and 0 <= at < width for at in (*levels, *units))
+            and all(
+                type(unit) is str and unit.isprintable() and len(unit) < 20
+                for unit in units.values()
+            )
             and all(len(names) <= MAX_LEVELS for names in levels.values())
             and all(type(name) is str for names in levels.values() for name in names)
             and all(len(rows) == len(levels[at]) for at, rows in counts.items())
@@ -101,4 +108,4 @@ class Schema:
         )
         if not sound:
             raise ValueError("its columns make no sense")
-        return cls(width, columns, positions or None, blank, levels, counts, images, exact)
+        return cls(width, columns, positions or None, blank, levels, counts, images, exact, units)

@@ -19,6 +19,10 @@ ADVISED = {
     "a name with a dash": ("-g,b\nx,1\ny,2\nx,6\nx,3\n", {"'-g=x": 0.75, "'-g=y": 0.25, "b": 3}),
     "a name with quotes": ('"it\'s, g",b\nx,1\ny,2\nx,6\nx,3\n', {"it's, g=x": 0.75, "b": 3}),
     "a word for a gap": ("a,b\n" + LINES + "n.d.,3\n", {"a": 4.5}),
+    "a word that is a level elsewhere": (
+        "g,x\n" + "A,1\nT,2\nT,3\nA,6\n" * 2 + "A,T\n" + "T,3\nA,3\n" * 2,
+        {"g=T": 0.5, "x": 3},
+    ),
     "a level called NA": ("g,b\n" + "NA,1\nEU,2\nAS,6\nNA,3\n" * 2, {"g=NA": 0.5, "b": 3}),
     "a total": ("who,a,b\n" + NAMED + "Total,27,29\n", {"a": 4.5, "b": 29 / 6}),
     "a total first": ("a,b\n27,29\n" + LINES, {"a": 4.5, "b": 29 / 6}),
@@ -91,6 +95,17 @@ def test_sites_that_share_no_level_get_a_note(cli):
     printed = cli("simulate --data sites --categorical sex,dose --sets 1 --out run")
     assert re.search("share no level of 'sex'", printed.err)
     assert len(table_of(cli("export run")).filter(like="dose=").columns) == 2
+
+
+@pytest.mark.parametrize("command", ["fit sites/a.csv", "simulate --data sites --out model"])
+def test_a_model_keeps_its_units(command, cli):
+    _sites(**dict.fromkeys("ab", "mass,fat\n50 kg,10%\n90 kg,30%\n70 kg,20%\n"))
+    cli(f"{command} --sets 1")
+    predict = f"predict {'model.npz' if 'fit' in command else 'model'} t.csv"
+    Path("t.csv").write_text("fat,mass\n10%,110 lb\n")
+    assert "in kg in the model's data, but in lb" in cli(predict, 1).err
+    Path("t.csv").write_text("fat,mass\n10,50\n")
+    assert "Those must be shares" in cli(predict).err
 
 
 def test_inspect_shows_roles_ranges_gaps_and_what_would_stop_a_run(cli):

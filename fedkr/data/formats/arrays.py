@@ -114,4 +114,5 @@ def _site(table: Table, arrays: dict[str, Array]) -> Table:
         blank=schema.blank,
         levels=schema.levels,
         exact_levels=schema.exact_levels,
+        units=schema.units,
     )

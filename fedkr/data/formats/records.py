@@ -42,8 +42,9 @@ def read(source: Source, reading: Reading) -> "Table | Sheet":
     try:
         encoding = dialect.encodings(source, reading)[0]
         values = list(_values(b"".join(text.blocks(source, encoding)).decode()))
-        rows = _rows(values)
-        records = [dict(_flat(row)) for row in rows]
+        by_line = source.suffix != ".json" and all(isinstance(own, dict) for own in values)
+        rows = values if by_line else _rows(values)
+        records = [_record(row, source.name) for row in rows]
     except json.JSONDecodeError as error:
         raise FedkrError(f"{source.name}, line {error.lineno} is no valid JSON. {_MEND}") from None
     except (UnicodeError, LookupError):
@@ -57,6 +58,9 @@ def read(source: Source, reading: Reading) -> "Table | Sheet":
     names = list({name: None for record in records for name in record})
     check_cells(source.name, len(records), len(names))
     columns = {name: [record.get(name) for record in records] for name in names}
+    for group in {name.rpartition(".")[0] for name in names} & columns.keys():
+        if all(value is None for value in columns[group]):  # a null in place of a nested record
+            del columns[group]
     return memory.read(pd.DataFrame(columns, dtype=object), source.name, reading.settings)
 
 
@@ -80,9 +84,24 @@ def _rows(values: list[Any]) -> list[Any]:
         return found[0]
     if lists and len(lists) == len(whole) and len(set(map(len, lists))) == 1:
         return [dict(zip(whole, row, strict=True)) for row in zip(*lists, strict=True)]
+    if whole and all(isinstance(own, dict) for own in whole.values()):
+        inner = list({key: None for own in whole.values() for key in own})
+        by_column, by_row = (all(map(str.isdecimal, keys)) for keys in (inner, whole))
+        if by_column != by_row:  # pandas' orient="columns" and "index", with its usual index
+            turned = ({name: own.get(key) for name, own in whole.items()} for key in inner)
+            return list(turned if by_column else whole.values())
     if not whole or any(isinstance(own, list | dict) for own in whole.values()):
         raise TypeError("rows and columns can't be told apart")
     return values
+
+
+def _record(row: Any, source: str) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    for name, value in _flat(row):
+        if name in record:
+            raise FedkrError(f"{source} has two values called {name!r} in a record. Rename one.")
+        record[name] = value
+    return record
 
 
 def _flat(record: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fedkr.data.columns import column_key
+from fedkr.data.agreement import common_units
 from fedkr.data.readers.checks import as_rows, checked
 from fedkr.data.readers.findings import Findings, TableError
 from fedkr.data.readers.unpack import PACKED, unpacked
@@ -64,7 +64,8 @@ def read_sites(readers: Iterable[tuple[str, Callable[[], Table]]]) -> list[Table
             findings += error.findings
     if findings:
         raise TableError(findings)
-    _check_units(tables)
+    if any(table.units for table in tables):
+        common_units([(table.name, table.schema()) for table in tables if len(table.x)])
     # A code of --na that one site holds is no mistake at the others.
     filled = [set(table.unmatched) for table in tables if len(table.x)]
     idle = set.intersection(*filled) if filled else set()
@@ -72,19 +73,6 @@ def read_sites(readers: Iterable[tuple[str, Callable[[], Table]]]) -> list[Table
         if spared := [remark for code, remark in table.unmatched.items() if code not in idle]:
             tables[at] = replace(table, notes=tuple(n for n in table.notes if n not in spared))
     return tables
-
-
-def _check_units(tables: list[Table]) -> None:
-    seen: dict[str, tuple[str, str]] = {}
-    for table in tables:
-        for at, unit in table.units.items():
-            title = table.schema().titles[at]
-            other, first = seen.setdefault(column_key(title), (unit, table.name))
-            if other != unit:
-                raise FedkrError(
-                    f"Column {title!r} is in {other} in {first}, but in {unit} in {table.name}. "
-                    "Convert it to one unit."
-                )
 
 
 def read_memory(data: Any, name: str, reading: Reading) -> Table:

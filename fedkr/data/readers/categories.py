@@ -51,7 +51,11 @@ def _labelled(sheet: Sheet, at: int, words: list[str]) -> list[str]:
     """A statistics package keeps codes in the cells, and their labels apart."""
     if not (labels := sheet.labels.get(at)):
         return words
-    return [word and _shortened(labels.get(float(word), word).strip() or word) for word in words]
+    uses = Counter(level_key(label) for label in labels.values())
+    apart = {
+        c: f"{v} ({c:g})" if uses[level_key(v)] > 1 and v.strip() else v for c, v in labels.items()
+    }
+    return [word and _shortened(apart.get(float(word), word).strip() or word) for word in words]
 
 
 def read_levels(

@@ -7,7 +7,14 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.core.search.rows import STORED_AS_GIVEN
-from fedkr.data.readers.findings import BadColumn, Findings, Gaps, TableError, quoted
+from fedkr.data.readers.findings import (
+    BadColumn,
+    Findings,
+    Gaps,
+    TableError,
+    looks_like_a_level,
+    quoted,
+)
 from fedkr.data.readers.summaries import find_summaries
 from fedkr.data.readers.suspects import missing_codes, running_ids
 from fedkr.data.reading import Reading, rows_called
@@ -119,13 +126,18 @@ def _check_cells(
             row, at = divmod(int(absent.argmax()), x.shape[1])
             place = int(cells.row_numbers[row]), titles[at], bool(np.isinf(x[row, at]))
             word, levels = cells.gap_words.get(at, ""), table.levels.get(at, ())
-            is_level = {(len(own), own.isupper()) for own in levels} == {(len(word), True)}
             count, worst = int(absent.any(axis=1).sum()), _worst(absent, titles, rows)
-            gaps = Gaps(*place, count, worst, word, is_level and word.isalpha())
+            gaps = Gaps(*place, count, worst, word, looks_like_a_level(word, levels))
     if cells.bad or blank or gaps:
         for_model = reading.schema is not None
         can_fill = not for_model or reading.hints.missing == "mean"
-        about = table.columns is not None, missing != "error", for_model, can_fill
+        about = (
+            table.columns is not None,
+            missing != "error",
+            for_model,
+            can_fill,
+            bool(table.levels),
+        )
         raise TableError([Findings(table.name, rows, cells.bad, blank, gaps, *about)])
 
 

@@ -1,13 +1,17 @@
 """All that is wrong with a table, told in one error with the options that mend it."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from fedkr.data.quantities import TOO_LITTLE
 from fedkr.errors import FedkrError, listing
 
 _FEW_LEVELS, _FEW_CODES, _MOST_CODES, _FOOTER = 30, 3, 10, 3
-_TOO_LITTLE = re.compile(r"(?i)<|(bdl|blq|bql|lod|loq|trace)$|below")
+
+
+def looks_like_a_level(word: str, levels: Iterable[str]) -> bool:
+    """Of a word for a gap: NA is North America among other codes of two capitals."""
+    return word.isalpha() and {(len(own), own.isupper()) for own in levels} == {(len(word), True)}
 
 
 def where(source: str, row: int, title: str) -> str:
@@ -32,6 +36,7 @@ class BadColumn:
     from_end: int = 0  # all bad cells lie within so many rows of the end
     from_start: int = 0
     rows: int = 0  # of the table
+    has_level_like_a_gap: bool = False  # such as NA beside EU
 
     @property
     def holds_numbers(self) -> bool:
@@ -69,6 +74,7 @@ class Findings:
     allows_gaps: bool = False
     for_model: bool = False  # then no column can be left out
     can_fill: bool = True
+    has_levels: bool = False
 
 
 @dataclass
@@ -179,6 +185,15 @@ def _could_be_footer(findings: Findings, column: BadColumn) -> bool:
     )
 
 
+def _starts_another_table(findings: Findings, column: BadColumn) -> bool:
+    """Amid numbers, one row has a different word in each of several columns."""
+    beside = [
+        own for own in findings.bad if own.mostly_numbers and own.from_start == column.from_start
+    ]
+    different = len({own.words[-1] for own in beside if own.words}) == len(beside) > 1
+    return different and column in beside and column.from_start > 1 and column.cells == 1
+
+
 def _mend_column(findings: Findings, column: BadColumn, mends: _Mends, quote: bool) -> list[str]:
     """Adds the likeliest mend, and returns what else might be meant."""
     footer = _could_be_footer(findings, column)
@@ -188,7 +203,9 @@ def _mend_column(findings: Findings, column: BadColumn, mends: _Mends, quote: bo
         lines = max(column.from_end, int(mends.others.get("--skip-footer", 0)))
         mends.others["--skip-footer"] = str(lines)
         return []
-    remarks = []
+    if _starts_another_table(findings, column):
+        return [f"Row {column.row} reads like another table's header. Put each in its own file."]
+    remarks, top = [], column.from_start == 1 and not findings.has_header
     if column.holds_numbers and column.has_limits:
         mends.others["--censored"] = "half"
         remarks = [
@@ -201,18 +218,24 @@ def _mend_column(findings: Findings, column: BadColumn, mends: _Mends, quote: bo
     if column.holds_numbers and not column.words:
         return remarks
     if column.holds_numbers and column.distinct <= _MOST_CODES:
-        mends.add("--na", *(column.words if quote else ["CODE"]))
+        if any(map(str.isdigit, "".join(column.words))) and not top:
+            return [
+                *remarks,
+                "Correct the cells that stand for numbers, or name any code with --na.",
+            ]
+        # A code for all columns could be a level of another.
+        scoped = findings.has_levels or any(other.looks_categorical for other in findings.bad)
+        prefix = f"{column.title}=" if scoped else ""
+        mends.add("--na", *(prefix + word for word in (column.words if quote else ["CODE"])))
         if 2 * column.cells > findings.rows and not (findings.for_model or findings.allows_gaps):
             mends.others["--missing"] = "mean"
-        top = column.from_start == 1 and not findings.has_header
         cases = {
             "If that row is no data, pass --header yes or --skip-rows instead.": top,
             "If a word means too little to measure, write the limit in its place, as <0.5: "
-            "leaving those rows out biases the column.": any(map(_TOO_LITTLE.match, column.words)),
-            "For a footer, pass --skip-footer instead.": footer,
-            "Correct the cells that stand for numbers.": any(
-                map(str.isdigit, "".join(column.words))
+            "leaving those rows out biases the column.": any(
+                map(TOO_LITTLE.fullmatch, column.words)
             ),
+            "For a footer, pass --skip-footer instead.": footer,
         }
         return remarks + [remark for remark, holds in cases.items() if holds]
     if column.mostly_numbers and not findings.for_model:
@@ -221,6 +244,7 @@ def _mend_column(findings: Findings, column: BadColumn, mends: _Mends, quote: bo
         return ["The model needs numbers there, so correct the file."]
     if column.looks_categorical:
         mends.add("--categorical", column.title)
+        mends.others |= {"--exact-levels": ""} if column.has_level_like_a_gap else {}
         return ["--categorical clusters on a column's levels; --exclude or --label leaves it out."]
     mends.add("--exclude", column.title)
     return ["If a column holds categories, name it with --categorical instead."] * (not column.kind)

@@ -7,13 +7,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedkr.core.model import Array
-from fedkr.data.readers.first_lines import FirstLines, is_comment
+from fedkr.data.readers.first_lines import FirstLines
+from fedkr.data.readers.lines import is_comment, trimmed
 from fedkr.data.readers.transposing import names_rows, transposed
 from fedkr.data.reading import Reading, looks_numeric, rows_called
 from fedkr.data.sheet import Sheet, filled
 from fedkr.errors import FedkrError
 
-_SAMPLE = 60
+_SAMPLE, _MOST_REPEATS = 60, 10_000
 
 
 def with_header(sheet: Sheet, reading: Reading) -> Sheet:
@@ -51,8 +52,46 @@ def with_header(sheet: Sheet, reading: Reading) -> Sheet:
             f"{rows_called(sheet.row_numbers[marked])}. --also-read comments reads them as data."
         )
         kept &= ~comments
-    sheet = _named(_keeping(sheet, kept), names)
+    sheet = _keeping(sheet, kept & ~_repeated_names(sheet, names))
+    _refuse_short_rows(sheet, reading)
+    sheet = _named(sheet, names)
     return _with_empty_rows(sheet, whole, ~has_cells, reading)
+
+
+def _repeated_names(sheet: Sheet, names: list[str] | None) -> Array:
+    """The rows in which files that were joined have their header again."""
+    found, own = np.zeros(len(sheet), bool), trimmed(names or [])
+    if len(own) < 2 or any(map(looks_numeric, own)):
+        return found
+    rows = np.flatnonzero(pc.is_in(sheet.columns[1], pa.array(list(filter(None, own)))).to_numpy())
+    for row in rows[:_MOST_REPEATS]:
+        [(number, cells)] = sheet.lines(slice(row, row + 1))
+        found[row] = trimmed(cells) == own
+        if not found[row] and sorted(trimmed(cells)) == sorted(own):
+            raise FedkrError(
+                f"{sheet.source}, row {number} has the names again, in another order. Put each "
+                "part in a file of its own."
+            )
+    if found.any():
+        sheet.notes.append(
+            f"the names come again, and are left out: {rows_called(sheet.row_numbers[found])}."
+        )
+    return found
+
+
+def _refuse_short_rows(sheet: Sheet, reading: Reading) -> None:
+    """Between runs of spaces a blank cell leaves no trace, and the later cells move left."""
+    if sheet.delimiter != " " or sheet.widths is None or reading.settings.delimiter:
+        return
+    usual = np.bincount(sheet.widths, minlength=1).argmax()
+    for row in np.flatnonzero(sheet.widths < usual)[:_SAMPLE]:
+        [(number, cells)] = sheet.lines(slice(row, row + 1))
+        if 2 * sum(map(looks_numeric, cells)) >= sheet.widths[row]:
+            raise FedkrError(
+                f"{sheet.source}, row {number} has fewer cells than the others, and spaces don't "
+                "show which is blank. Write NA there; or pass --delimiter space if it is always "
+                "the last, and --skip-rows or --skip-footer if that is no data."
+            )
 
 
 def _turned(sheet: Sheet, reading: Reading) -> Sheet:

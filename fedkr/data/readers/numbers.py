@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from fedkr.core.model import Array
 from fedkr.data.readers.categories import read_levels
 from fedkr.data.readers.codes import Codes, find_codes
-from fedkr.data.readers.findings import BadColumn, where
+from fedkr.data.readers.findings import BadColumn, looks_like_a_level, where
 from fedkr.data.readers.roles import Roles
 from fedkr.data.readers.units import Measures, take_apart
 from fedkr.data.reading import BOOLEANS, MARKS, MISSING, SPACERS, Reading, grammar
@@ -138,7 +138,7 @@ def _read_column(sheet: Sheet, at: int, codes: Codes, reading: Reading) -> Colum
         values = pc.equal(cells, "true").cast(pa.float64()).to_numpy()
         return Column(_with_typed(sheet, at, values), remarks=booleans)
     found = _read_text(sheet, at, cells, None, decimal)
-    return found or _read_measures(sheet, at, chosen(gaps, None, trimmed), codes, reading)
+    return found or _read_measures(sheet, at, trimmed, gaps, codes, reading)
 
 
 def _read_text(
@@ -163,9 +163,15 @@ def _read_text(
 
 
 def _read_measures(
-    sheet: Sheet, at: int, cells: pa.ChunkedArray, codes: Codes, reading: Reading
+    sheet: Sheet,
+    at: int,
+    written: pa.ChunkedArray,
+    gaps: pa.ChunkedArray,
+    codes: Codes,
+    reading: Reading,
 ) -> Column:
     """A column that holds more than plain numbers: units, limits, or words."""
+    cells = chosen(gaps, None, written)
     measures = take_apart(cells, codes)
     typed = np.isfinite(sheet.typed.get(at, np.zeros(0)))
     units = measures.units + [""] * bool(typed.any() and measures.unit[:1].isalpha())
@@ -175,9 +181,14 @@ def _read_measures(
         if found := _read_text(sheet, at, measures.numbers, None, decimal):
             return replace(found, measures=measures)
     bad = _bad(sheet, at, cells, measures, limits, list(dict.fromkeys(units)))
+    words = set(pc.unique(written.filter(gaps)).to_pylist()) if bad.looks_categorical else set()
+    if levels := [word for word in words if looks_like_a_level(word, bad.words)]:
+        bad = replace(bad, has_level_like_a_gap=True)
     # Its gaps will matter once it is mended, so the same error tells of them.
-    gaps = cells.is_null().to_numpy() & (bad.looks_categorical or bad.holds_numbers)
-    return Column(_with_typed(sheet, at, np.where(gaps, np.nan, 0)), bad=bad)
+    absent = cells.is_null().to_numpy() & (
+        bad.holds_numbers or (bad.looks_categorical and not levels)
+    )
+    return Column(_with_typed(sheet, at, np.where(absent, np.nan, 0)), bad=bad)
 
 
 def _with_typed(sheet: Sheet, at: int, values: Array) -> Array:

@@ -1,8 +1,10 @@
 """Rows that sum up the others, such as a total or a mean. They are no measurements."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -18,12 +20,16 @@ _STATISTICS: dict[str, list[Callable[..., Any]]] = {
     f"{_TOTAL}|all|overall": [np.sum, np.mean],
     "mean|average|avg|mittelwert|moyenne|media": [np.mean],
     "median": [np.median],
-    "sd|std|stdev|standard deviation": [np.std, partial(np.std, ddof=1)],
+    r"sd|s\.d|std|st\.? ?dev|standard deviation": [np.std, partial(np.std, ddof=1)],
     "min|minimum": [np.min],
     "max|maximum": [np.max],
 }
-# For Arrow's engine too. A row with such a cell is looked at more closely.
-WORDS = rf"^\s*(?:.* )?(?:{'|'.join(_STATISTICS)})(?:[ :.(].*)?$"
+_NAMED = re.compile(rf"(?:.* )?(?:{'|'.join(_STATISTICS)})(?:[ :.(].*)?", re.IGNORECASE)
+# These count only beside one of the others.
+_BESIDE = r"n|count|sem?|s\.e|standard error|var|variance|cv|range|mode|iqr|q[1-3]|[257][05] ?%"
+# For Arrow's engine. A row with such a cell is looked at more closely.
+WORDS = rf"^\s*(?:{_NAMED.pattern}|(?:{_BESIDE})(?:[ :.(].*)?)$"
+_MEAN = re.compile(r"(?i)(mean|average|median):?")
 _SURE = re.compile(rf"(?:.* )?(?:{_TOTAL}):?", re.IGNORECASE)
 _LEAST_ROWS, _MOST_CHECKED = 5, 20
 
@@ -35,8 +41,19 @@ def find_summaries(
     x = table.x
     numeric = [at for at in range(x.shape[1]) if at not in table.levels]
     named = {row for row, word in words.items() if _SURE.fullmatch(word)}
-    ends = [row for row in words if min(row, len(x) - 1 - row) < _MOST_CHECKED]
-    proven = {row for row in ends if _fits_its_word(x, numeric, row, words[row], [*named, *ends])}
+    once = Counter(words.values())
+    near = (row for row in sorted(words) if min(row, len(x) - 1 - row) < _MOST_CHECKED)
+    ends = [row for row in near if once[words[row]] == 1 or _NAMED.fullmatch(words[row])]
+    runs = (
+        [row for _, row in own] for _, own in groupby(enumerate(ends), lambda at: at[1] - at[0])
+    )
+    blocks = [rows for rows in runs if any(_NAMED.fullmatch(words[row]) for row in rows)]
+    marked, proven = [*named, *chain(*blocks)], set[int]()
+    for rows in blocks:  # one row that the numbers bear out speaks for its neighbours
+        if any(_fits_its_word(x, numeric, row, words[row], marked) for row in rows):
+            proven |= set(rows)
+        elif len(x) - rows[-1] < _LEAST_ROWS:
+            named |= {row for row in rows if _MEAN.fullmatch(words[row]) and once[words[row]] == 1}
     proven |= {row for row in {0, len(x) - 1} if _is_the_sum(x, numeric, row)}
     if not (rows := sorted(named | proven)):
         return [], []

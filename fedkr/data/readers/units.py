@@ -19,6 +19,7 @@ class Measures:
     units: list[str]  # "" stands for bare numbers
     sides: Array  # of each row's limit, as in Quantity
     marked: Array  # which rows have a unit
+    owed: bool
 
     @property
     def unit(self) -> str:
@@ -32,14 +33,18 @@ class Measures:
 
     def remarks(self, title: str, censored: str) -> list[str]:
         how = f"divided by {SHARES[self.unit]}" if self.unit in SHARES else "read without it"
-        remarks = [f"the numbers in {title!r} have the unit {self.unit}, and are {how}."]
+        remarks = {
+            f"the numbers in {title!r} have the unit {self.unit}, and are {how}.": self.unit,
+            f"in {title!r}, numbers in brackets or before a minus are negative.": self.owed,
+        }
         below, above = (np.count_nonzero(self.sides == side) for side in (-1, 1))
         limits = [
             f"{below:,} below a limit count as {'half of it' if censored == 'half' else 'it'}",
             f"{above:,} above a limit count as it",
         ]
         told = ", and ".join(own for own, rows in zip(limits, (below, above), strict=True) if rows)
-        return remarks * bool(self.unit) + [f"of the values in {title!r}, {told}."] * bool(told)
+        remarks[f"of the values in {title!r}, {told}."] = told
+        return [remark for remark, holds in remarks.items() if holds]
 
 
 def take_apart(cells: pa.ChunkedArray, codes: Codes) -> Measures:
@@ -62,6 +67,7 @@ def take_apart(cells: pa.ChunkedArray, codes: Codes) -> Measures:
         list(units) if unit else [],
         np.array([*(part.side if part else 0 for part in parts), 0])[index],
         np.array([*(unit and part is not None for part in parts), False])[index],
+        any(part.owed for part in parts if part),
     )
 
 

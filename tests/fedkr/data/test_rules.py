@@ -49,6 +49,30 @@ READINGS = {
         [[0.5, 1], [2, 90], [3, 4]],
         "1 above a limit",
     ),
+    "a ledger": (
+        'a,b\n"$(3,000.50)",(1.50)\n$-,2.25-\n$4,3\n',
+        {},
+        [[-3000.5, -1.5], [0, -2.25], [4, 3]],
+        "are negative",
+    ),
+    "Fortran's powers": ("a,b\n1.5D+02,1\n2.5D-01,2\n", {}, [[150, 1], [0.25, 2]], ""),
+    "times as names": ("24h,48h\n" + LINES, {}, SIX, ""),
+    "ages as names": ("<65,65+\n" + LINES, {"censored": "half"}, SIX, ""),
+    "numbers as names": ("id,0,6\n" + NAMED, {"exclude": "1"}, SIX, "read as the header"),
+    "units with digits": ("a,b\n10^9/L,1000 t\n" + LINES, {}, SIX, "'1000 t'"),
+    "joined files": ("a,b\n" + LINES + "a,b\n" + LINES, {}, SIX * 2, "names come again"),
+    "a block of summaries": (
+        "who,a,b\n" + NAMED + "Average,4.5,4.83\nStd. Dev.,2.7,3.1\nN,6,6\n",
+        {"exclude": "who", "leave_out": "totals"},
+        SIX,
+        "rows 8, 9, 10",
+    ),
+    "a mean of other rows": (
+        "who,a,b\n" + NAMED + "Mean,1,1\n",
+        {"exclude": "who"},
+        [*SIX, [1, 1]],
+        "reads like a summary",
+    ),
     "a row of units": ("mass,height\nkg,cm\n" + LINES, {}, SIX, "units or labels in row 2"),
     "two rows of labels": (
         'Q1,Q2\nHow old?,How tall?\n"{""id"":1}","{""id"":2}"\n' + LINES,
@@ -122,6 +146,16 @@ def test_the_right_rows_and_a_note(kind):
     ("content", "options", "words"),
     [
         ("a,b\n70 kg,1\n150 lb,2\n", {}, "kg.*lb"),
+        (
+            "x    y    z\n1.5  20   7\n2.5       3\n3.5  30   4\n",
+            {"missing": "mean"},
+            "row 3 has fewer",
+        ),
+        ("a,b\n" + LINES + "b,a\n" + LINES, {}, "another order"),
+        ("a,b\n" + LINES + "c,d\n" + LINES, {}, "own file.$"),
+        ("a,b\n" + LINES + "3.4*,1\n" + LINES, {}, "name any code with --na.$"),
+        ("who,a,b\np9,BDL,BDL\n" + NAMED, {"exclude": "who"}, "row 2"),
+        ("town,0,6\n" + NAMED, {"exclude": "1"}, "--header yes"),
         ("a,b\n#NV,1\n2,3\n4,5\n", {}, "row 2"),
         ("a,b\n27,29\n" + LINES, {}, "row 2: the total"),
         ("who,a,b\n" + NAMED + "Mean,4.5,4.83\n", {"exclude": "who"}, "row 8 .'Mean'"),
@@ -136,6 +170,12 @@ def test_two_tiers_of_names_are_joined():
     table = read("before,,after,\nmean,sd,mean,sd\n1,2,3,4\n5,6,7,9\n")
     assert table.columns == ("before mean", "before sd", "after mean", "after sd")
     assert table.x.tolist() == [[1, 2, 3, 4], [5, 6, 7, 9]]
+
+
+def test_years_may_be_the_lower_tier():
+    table = read("shop,Sales,,Cost,\n,2019,2020,2019,2020\nA,1,5,3,4\nB,2,6,1,1\n", exclude="shop")
+    assert table.columns == ("Sales 2019", "Sales 2020", "Cost 2019", "Cost 2020")
+    assert table.x.tolist() == [[1, 5, 3, 4], [2, 6, 1, 1]]
 
 
 def test_wavelengths_are_names():
@@ -205,6 +245,18 @@ def test_json_records(name, content):
     table = read(content, name, missing="mean")
     assert table.columns == ("age", "vitals.pulse")
     np.testing.assert_array_equal(table.x, [[40, 61.5], [50, 70], [6, NAN]])
+
+
+def test_json_as_pandas_writes_it_and_with_a_null_record():
+    for orient in ("columns", "index", "split"):
+        assert (
+            read(pd.DataFrame(SIX, columns=["a", "b"]).to_json(orient=orient), "t.json").x.tolist()
+            == SIX
+        )
+    table = read('{"a": 1, "v": null}\n{"a": 2, "v": {"p": 3}}', "t.jsonl", missing="mean")
+    assert table.columns == ("a", "v.p")
+    with pytest.raises(FedkrError, match="two values"):
+        read('{"a.b": 1, "a": {"b": 2}}', "t.jsonl")
 
 
 def test_stata_with_its_labels_and_gaps():
