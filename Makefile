@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 # Some tests start Ray and Flower's servers. This wrapper, if present, leaves them only loopback.
 ISOLATE ?= $(wildcard ../shared/loopback)
 
-.PHONY: demo test test-servers lint wheel
+.PHONY: demo test test-servers lint wheel oldest
 
 demo: .venv/.base
 	@echo "Comparing five methods on 1,797 digits at 10 simulated sites."
@@ -32,6 +32,19 @@ wheel: .venv/.dev
 		--constraint constraints.txt build/wheel/*.whl
 	test $$(ls build/env/lib/*/site-packages/*/py.typed | grep -cE '/(fedkr|strategies|clients|simulations)/') = 4
 	build/env/bin/python .ci/quickstart.py
+
+# The tests that lean most on libraries, on the lowest versions that pyproject.toml allows.
+oldest: .venv/.dev
+	rm -rf .venv/oldest && $(PYTHON) -m venv --without-pip .venv/oldest
+	$(BIN)/uv pip compile --quiet --resolution lowest-direct --extra private --extra stats \
+		--no-annotate pyproject.toml >.venv/oldest/pins.txt
+	$(BIN)/python -m pip --python .venv/oldest install --quiet --no-compile \
+		--requirement .venv/oldest/pins.txt --editable . \
+		hypothesis odfpy openpyxl polars pytest pytest-xdist xlwt
+	OMP_NUM_THREADS=1 $(ISOLATE) .venv/oldest/bin/python -m pytest --numprocesses 2 --dist worksteal \
+		tests/fedkr/data tests/fedkr/estimators tests/fedkr/privacy tests/fedkr/test_storage.py \
+		tests/simulations/test_advice.py tests/simulations/test_commands.py \
+		tests/simulations/test_outputs.py tests/simulations/test_report.py
 
 $(BIN)/python:
 	@echo "Making a virtual environment in .venv."

@@ -24,7 +24,8 @@ def disclosures(
     if run.secure:
         yield f"the number of rows and their hashes, {scope}"
     else:
-        yield f"{site}'s name, its columns, its number of rows, their hash, and the reader's notes"
+        yield f"{site}'s name, its columns and their units, its number of rows, and their hash"
+        yield "the reader's notes on gaps, ids and codes like -999, and how many others it has"
     if run.needs_moments:
         yield f"each column's count, mean and variance, {scope}"
     if run.scaling == "max":
