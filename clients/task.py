@@ -181,7 +181,7 @@ class Task:
     @cached_property
     def tame(self) -> Array | None:
         """Which rows are no lone, wild outliers; None if all."""
-        return tame_rows(self.model, self.codes, self.distances, self.floor)
+        return tame_rows(self.rows, self.distances, self.floor)
 
     @cached_property
     def counted(self) -> Array:

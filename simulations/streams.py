@@ -1,16 +1,25 @@
 """Standard output and error that outlive their reader."""
 
 import io
+import os
 import sys
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout, suppress
 from typing import Any
 
 
 class _Outliving(io.FileIO):
+    _failed = False
+
     def write(self, data: Any) -> int:
         try:
             return super().write(data) or 0
         except BrokenPipeError:
             return len(data)
+        except OSError:
+            if self._failed:  # the error has been told, and Python tries again at exit
+                return len(data)
+            self._failed = True
+            raise
 
 
 def outlive_readers() -> None:
@@ -23,3 +32,11 @@ def outlive_readers() -> None:
             setattr(
                 sys, name, io.TextIOWrapper(raw, old.encoding, old.errors, line_buffering=at_once)
             )
+
+
+def prose_apart_from(out: object) -> AbstractContextManager[object]:
+    """Where a command's `out` is its standard output, what it says goes to standard error."""
+    with suppress(OSError, TypeError, ValueError):
+        if os.path.samestat(os.stat(str(out)), os.fstat(sys.stdout.fileno())):
+            return redirect_stdout(sys.stderr)
+    return nullcontext()

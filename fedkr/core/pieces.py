@@ -38,14 +38,22 @@ class Pieces:
 
 
 def cut_into_pieces(
-    rows: Rows, model: Model, codes: Codes, floor: int, most: int, rng: np.random.Generator
+    rows: Rows,
+    model: Model,
+    codes: Codes,
+    floor: int,
+    most: int,
+    rng: np.random.Generator,
+    among: Array | None = None,
 ) -> tuple[Pieces, Array]:
     """Up to `most` pieces get a mean: those that fit worst, of at least `floor` rows each.
 
-    Also returns which rows are in those pieces.
+    Also returns which rows are in those pieces. Rows that are not `among` are only counted.
     """
     labels = model.labels(codes)
     piece = np.unique(labels, return_inverse=True)[1]
+    if among is not None:  # each of the others is a piece under the floor
+        piece[~among] = piece.max() + 1 + np.arange(np.count_nonzero(~among))
     wanted = _PIECES_A_CELL * (int(piece.max()) + 1) + _MORE_PIECES
     for level in range(_LEVELS):
         room = wanted - int(piece.max()) - 1

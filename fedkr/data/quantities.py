@@ -63,3 +63,8 @@ def quantity(cell: str) -> Quantity | None:
 
 def is_measured(cell: str) -> bool:
     return quantity(cell) is not None
+
+
+def is_known_unit(unit: str) -> bool:
+    """As opposed to any word that stands behind a number."""
+    return _ATTACHED.fullmatch(unit) is not None

@@ -9,6 +9,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.data.mapping import MappedFile
+from fedkr.data.quantities import is_known_unit
 from fedkr.limits import check_copy
 from fedkr.storage.schema import Schema
 
@@ -36,7 +37,7 @@ class Table:
     mapped: MappedFile | None = None  # where `x` lies in its file
 
     def schema(self, floor: int = 1) -> Schema:
-        """Without the levels that have fewer than `floor` rows."""
+        """Without the levels that have fewer than `floor` rows, or units that may be one row's."""
         levels, counts = {}, {}
         for at, names in self.levels.items():
             codes = self.x[:, at]
@@ -44,7 +45,7 @@ class Table:
             levels[at] = tuple(name for name, n in zip(names, rows, strict=True) if n >= floor)
             counts[at] = tuple(rows[rows >= floor].tolist())
         columns = self.x.shape[1], self.columns, self.positions, self.blank
-        units = self.units if len(self.x) >= floor else {}
+        units = {at: own for at, own in self.units.items() if floor == 1 or is_known_unit(own)}
         return Schema(*columns, levels, counts, exact_levels=self.exact_levels, units=units)
 
     def notes_for_server(self) -> tuple[str, ...]:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
-from fedkr.core.search.rows import members
+from fedkr.core.search.rows import Rows, members
 from fedkr.core.statistics import count_rows
 
 _FAR = 100  # times the median squared distance
 _WILD, _LEAST_REST = 100, 100  # times the inertia of the other rows, as if they were so many
+_FEW_WILD, _MOST_WILD = 12, 1000  # beyond a few, or 1% of the rows, they are the data
 
 
 def rows_that_count(
@@ -39,23 +40,28 @@ def rows_left_out(counted: Array, distances: Array, floor: int) -> Array:
     return left_out
 
 
-def tame_rows(model: Model, codes: Codes, distances: Array, floor: int) -> Array | None:
+def tame_rows(rows: Rows, distances: Array, floor: int) -> Array | None:
     """Which rows are not wild; None if all.
 
-    A wild row outweighs all the others together, and has too few like it in its cell to reach the
-    floor. It would drag that centroid away from the others, and show itself in the sum.
+    A wild row outweighs all the tame ones together, and has too few near it to reach the floor.
+    It would drag a centroid away from the others, and show itself in the sum.
     """
-    most, top = max(floor - 1, len(distances) // 100), distances.max(initial=0)
+    count, top = len(distances), distances.max(initial=0)
+    most = max(floor - 1, min(count // 4, max(_FEW_WILD, count // 100), _MOST_WILD))
     if floor == 1 or np.count_nonzero(distances > top / (_WILD * _LEAST_REST)) > most:
         return None
     order = np.argsort(distances)
-    ranked, count = distances[order], np.arange(1, len(order))
-    rest = np.cumsum(ranked)[:-1] * np.maximum(1, _LEAST_REST / count)
-    gaps = np.flatnonzero((ranked[1:] > _WILD * rest) & (rest > 0) & (len(order) - count <= most))
-    far = order[gaps[0] + 1 :] if len(gaps) else order[:0]
-    _, cell, alike = np.unique(model.labels(codes[:, far]), return_inverse=True, return_counts=True)
-    wild = far[alike[cell] < floor]
-    return ~np.isin(np.arange(len(order)), wild) if len(wild) else None
+    ranked, below = distances[order], np.arange(1, count)
+    limits = _WILD * np.cumsum(ranked)[:-1] * np.maximum(1, _LEAST_REST / below)
+    if not len(
+        gaps := np.flatnonzero((ranked[1:] > limits) & (limits > 0) & (count - below <= most))
+    ):
+        return None
+    x = rows.take(far := order[gaps[0] + 1 :])
+    near = np.array(
+        [np.count_nonzero(((x - own) ** 2).sum(axis=1) <= limits[gaps[0]]) for own in x]
+    )
+    return ~np.isin(np.arange(count), far[near < floor]) if (near < floor).any() else None
 
 
 def steering_inertia(whole: float, counted: float) -> float:

@@ -77,7 +77,8 @@ class SumsAndPieces(Query):
 
     def reply(self, site: Holdings) -> Body:
         model, codes, floor = site.model, site.codes, site.floor
-        pieces, described = cut_into_pieces(site.rows, model, codes, floor, self.most, site.rng())
+        given = site.rows, model, codes, floor, self.most, site.rng()
+        pieces, described = cut_into_pieces(*given, site.tame)
         # The server can subtract the described rows, so the others keep the floor alone.
         rest = ~described if site.tame is None else ~described & site.tame
         others = rows_that_count(model, codes, floor, only_set(model, site.round), rest)

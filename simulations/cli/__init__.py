@@ -10,7 +10,7 @@ from importlib import import_module
 from fedkr.errors import FedkrError, notes_shown_by
 from fedkr.storage.atomic import DiskFull, is_disk_full
 from simulations.cli.parser import build_parser, with_joined_values
-from simulations.streams import outlive_readers
+from simulations.streams import outlive_readers, prose_apart_from
 
 __all__ = ["build_parser", "main"]
 
@@ -29,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if (name := options.pop("command")) is None:
                 parser.print_help()
             else:
-                import_module(f"simulations.cli.commands.{name.replace('-', '_')}").run(options)
+                with prose_apart_from(options.get("out")):
+                    import_module(f"simulations.cli.commands.{name.replace('-', '_')}").run(options)
             sys.stdout.flush()
     except (FedkrError, OSError) as error:
         unnamed = is_disk_full(error) and not isinstance(error, DiskFull)

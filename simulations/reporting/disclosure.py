@@ -44,7 +44,10 @@ def disclosures(
         yield f"how many rows use each protocentroid, or each two, even if just one, {scope}"
     else:
         yield f"how many rows each cluster has, even if just one, {scope}"
-    yield f"the inertia of all the rows, and of those in too small a cluster, {scope}"
+    yield (
+        "the inertia of all the rows, and of those in too small a cluster or far from all others, "
+        f"even if just one, {scope}"
+    )
     if run.holdout:
         yield f"the number and the inertia of the rows that are held out, {scope}"
     if labelled:

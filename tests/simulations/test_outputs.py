@@ -79,3 +79,25 @@ def test_a_closed_pipe_does_not_stop_the_work(stream):
     command = [sys.executable, "-m", "simulations", *RUN.split(), "--out", "run"]
     assert subprocess.run(command, **{stream: writing}).returncode == 0
     assert Path("run/model.npz").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "start"),
+    [("report run", b"<!"), ("export run", b"cluster"), ("plot run", b"\x89PNG")],
+)
+def test_standard_output_gets_the_file_and_nothing_else(cli, command, start):
+    cli(f"{RUN} --out run")
+    line = [sys.executable, "-m", "simulations", *command.split(), "--out", "/dev/stdout"]
+    with open("written", "wb") as file:
+        subprocess.run(line, stdout=file, check=True)
+    written = Path("written").read_bytes()
+    assert written.removeprefix(b"\xef\xbb\xbf").startswith(start) and b"Saved" not in written
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_a_full_standard_output_is_one_line(cli):
+    cli(f"{RUN} --out run")
+    with open("/dev/full", "w") as full:
+        line = [sys.executable, "-m", "simulations", "export", "run"]
+        done = subprocess.run(line, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)

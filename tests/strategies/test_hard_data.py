@@ -40,6 +40,17 @@ def test_one_wild_value_leaves_the_other_rows_their_clusters(way, seed, wild):
     assert adjusted_rand_score(np.delete(labels, 7), np.delete(load("run").predict(x), 7)) > 0.99
 
 
+@pytest.mark.parametrize("way", ["compact", "masks"])
+@pytest.mark.parametrize(
+    ("sites", "wild"), [(3, 10.0 ** np.arange(6, 12)), (3, [1e9, 2e9]), (60, [-3e11])]
+)
+def test_so_do_several_and_one_at_a_small_site(way, sites, wild):
+    x, labels = clear_blobs(np.random.default_rng(0), sites, 900 // sites, 5)
+    x[: len(wild), 2] = wild
+    notes(as_sites(x, sites), sets=5, rounds=8, out="run", **WAYS[way])
+    assert adjusted_rand_score(labels[6:], load("run").predict(x[6:])) > 0.99
+
+
 def test_float16_keeps_small_rows_beside_a_huge_one():
     codec, values = BY_NAME["float16"], np.array([[1.25, -2.5], [3e11, 1], [0.5, 4]])
     decoded = codec.decode(codec.encode(values, 0.01, None), values.shape, None)

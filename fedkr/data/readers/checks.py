@@ -67,7 +67,9 @@ def checked(table: Table, reading: Reading, cells: Cells | None = None) -> Table
     absent = _absent(table, titles, numbers)
     # In one column, or in an array, a row without a value is as likely a mistake as any gap.
     forgiven = settings.missing != "error" or (cells and x.shape[1] > 1)
-    if absent is not None and forgiven and not (settings.reads("empty") or absent.all()):
+    # A file with no value at all is an error, except where other sites may fill it in.
+    forgiven = forgiven and absent is not None and (settings.missing == "mean" or not absent.all())
+    if absent is not None and forgiven and not settings.reads("empty"):
         if (empty := absent.all(axis=1) & ~out).any() and reading.schema is None:
             remarks.append(
                 f"{table.name}: {empty.sum():,} of {len(x):,} rows have no value at all, and are "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fedkr.errors import FedkrError, note
+from fedkr.storage.atomic import is_stream
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.spreadsheets import write_csv
 from simulations.options import ExportOptions
@@ -14,7 +15,7 @@ from simulations.reporting.interpretation import in_data_units, typical
 
 def run(options: dict[str, Any]) -> None:
     saved, own = SavedModel.load(options.pop("model")), ExportOptions(**options)
-    if own.out and not own.out.lower().endswith((".csv", ".txt")):
+    if own.out and not (own.out.lower().endswith((".csv", ".txt")) or is_stream(own.out)):
         raise FedkrError(f"--out is {own.out}, but the table is CSV. End its name in .csv.")
     model, names = saved.model, saved.schema.feature_names
     if own.protocentroids:

@@ -3,14 +3,14 @@
 from typing import Any
 
 from fedkr.errors import FedkrError
-from fedkr.storage.atomic import write_text
+from fedkr.storage.atomic import is_stream, write_text
 from simulations.options import ReportOptions
 from simulations.reporting.report.pages import report
 
 
 def run(options: dict[str, Any]) -> None:
     runs, own = options.pop("runs"), ReportOptions(**options)
-    if not own.out.lower().endswith((".html", ".htm")):
+    if not (own.out.lower().endswith((".html", ".htm")) or is_stream(own.out)):
         raise FedkrError(
             f"--out is {own.out}, but the report is a web page. End its name in .html."
         )

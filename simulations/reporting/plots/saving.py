@@ -7,7 +7,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from fedkr.errors import FedkrError
-from fedkr.storage.atomic import PathLike, atomic
+from fedkr.storage.atomic import PathLike, atomic, is_stream
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Markers differ as well.
 COLOURS = ("#000000", "#E69F00", "#CC79A7", "#56B4E9", "#0072B2", "#009E73", "#D55E00")
@@ -16,7 +16,7 @@ _DPI = 150
 
 
 def save(figure: Figure, path: PathLike) -> None:
-    kind = Path(path).suffix.lower()[1:]
+    kind = Path(path).suffix.lower()[1:] or ("png" if is_stream(path) else "")
     if kind not in ("png", "svg", "pdf"):
         raise FedkrError(f"Can't write a figure to {path}. End its name in .png, .svg or .pdf.")
     # Journals refuse the Type 3 fonts that matplotlib would embed.

@@ -318,3 +318,13 @@ def test_a_real_site_keeps_the_notes_that_quote_its_cells():
         gaps, others = own.notes_for_server()
         assert "1 of 4 rows have missing values" in gaps
         assert others.startswith("1 of the notes")
+
+
+def test_one_row_neither_names_a_unit_nor_makes_empty_rows_count():
+    table = read("dose,mass\n0,70 kg\n0,80 kg\n20 methadone,60 kg\n")
+    assert table.schema(floor=2).units == {1: "kg"}
+    options = {"exclude": "id", "missing": "mean"}
+    assert [len(read("id,a,b\n" + "x,,\n" * 5 + more, **options).x) for more in ("", "y,1,2")] == [
+        0,
+        1,
+    ]
