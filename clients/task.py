@@ -8,8 +8,13 @@ import numpy as np
 
 from clients.site.memory import Memory
 from clients.site.shard import Shard
+from fedkr.core.em.candidate import Candidate, Placed
+from fedkr.core.em.known_means import KnownMeans, known_distances
+from fedkr.core.em.sample import Sample
 from fedkr.core.model import Array, Codes, Model
+from fedkr.core.scaling import is_complete
 from fedkr.core.search.rows import Rows, searched_exactly
+from fedkr.core.wild import tame_rows
 from fedkr.data.table import Table
 from fedkr.protocol import codecs
 from fedkr.protocol.arrays import Arrays, read_arrays
@@ -17,10 +22,13 @@ from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.broadcast import codec_of_round
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.tensors import Tensors
-from fedkr.queries.floor import rows_that_count, steering_inertia, tame_rows
+from fedkr.queries.base import NOT_ANSWERED
+from fedkr.queries.candidates import COVARIANCES
+from fedkr.queries.floor import rows_that_count, steering_inertia
 from fedkr.queries.request import Request
 from fedkr.randomness import stream
 from fedkr.settings import Settings
+from fedkr.storage.schema import Schema
 
 
 @dataclass
@@ -86,7 +94,11 @@ class Task:
             "tables": settings.score != "inertia",
             "counted": self.floor > 1 and self.features_are_rows,
             "left out": self.sits_rows_out and self.floor > 1,
+            "known": settings.keeps_gaps or settings.site_effects or settings.is_mixture,
+            "offsets": settings.site_effects,
+            "mixture": settings.is_mixture,
         }
+        wanted |= {f"covariance {own}": settings.covariance in ("auto", own) for own in COVARIANCES}
         return frozenset(name for name, told in wanted.items() if told)
 
     @cached_property
@@ -119,6 +131,8 @@ class Task:
     def setup(self) -> Setup:
         """The one that came, or else an earlier one."""
         if sent := self.request.setup:
+            if sent.centred and "offsets" not in self.tells:
+                raise BadMessage(NOT_ANSWERED)
             self.memory.keep("setup", sent.write())
             return sent
         if not (kept := self.memory.recall("setup")):
@@ -156,6 +170,33 @@ class Task:
         portable = bool(self.sent_sets) and self.shard.quicker_without_kernels(self.model.cells)
         return self.shard.rows(self.setup, self.settings.device, portable)
 
+    @cached_property
+    def origins(self) -> Array:
+        """For each feature, the column whose level it is, or -1 for a number."""
+        return (self.setup.schema or Schema(self.data_features)).level_origins
+
+    @cached_property
+    def sample(self) -> Sample:
+        """Like `rows`, but with the gaps."""
+        x = self.setup.scaling.applied(self.shard.features(self.setup))
+        return Sample(x, "offsets" in self.tells, self.floor)
+
+    @cached_property
+    def candidate(self) -> Candidate:
+        """The model that came, for rows with gaps or an offset."""
+        return KnownMeans(self.model, self.origins)
+
+    @cached_property
+    def placement(self) -> tuple[Array, Placed] | None:
+        """The site's offset and its rows under `candidate`; None where the nearest cell will do."""
+        if not self.round or "known" not in self.tells or not self.sent_sets:
+            return None
+        plain = not self.tells & {"offsets", "mixture"}
+        if plain and is_complete(self.shard.features(self.setup)):
+            return None
+        offset = (self.training_task or self).sample.offset(self.candidate)
+        return offset, self.candidate.place(self.sample.x - offset)
+
     @property
     def _exact(self) -> bool:
         return searched_exactly(self.model.sizes, self.model.aggregator)
@@ -176,12 +217,12 @@ class Task:
     @cached_property
     def codes(self) -> Codes:
         """Each row's index in each set, as sets × rows."""
-        return self.nearest_codes
+        return self.placement[1].codes if self.placement else self.nearest_codes
 
     @cached_property
     def tame(self) -> Array | None:
         """Which rows are no lone, wild outliers; None if all."""
-        return tame_rows(self.rows, self.distances, self.floor)
+        return tame_rows(self.rows.take, self.distances, self.floor)
 
     @cached_property
     def counted(self) -> Array:
@@ -196,6 +237,9 @@ class Task:
     @cached_property
     def distances(self) -> Array:
         """Each row's squared distance to the centroid of its cell."""
+        if self.placement:
+            x = self.sample.x - self.placement[0]
+            return known_distances(x, self.model.compose(self.codes))
         return self.rows.distances(self.model, self.codes)
 
     def residual_sums(self) -> Array:

@@ -32,6 +32,7 @@ BUILT_IN = {
     "exact": BuiltIn("strategies.exact:ExactKMeans", _TASK, "Sums"),
     "fkm": BuiltIn("strategies.fkm:FederatedKMeans", _TASK, "LocalStep"),
     "kfed": BuiltIn("strategies.kfed:KFed", _TASK),
+    "mixture": BuiltIn("strategies.mixture:GaussianMixture", "clients.mixture:MixtureTask"),
     "dkm": _DEEP,
     "idec": _DEEP,
     "neighbours": _DEEP,

@@ -10,6 +10,7 @@ import pandas as pd
 from fedkr.data.encoding import encoded
 from fedkr.data.for_model import Features
 from fedkr.data.given import IN_MEMORY, is_path
+from fedkr.data.partition import split
 from fedkr.data.sources import load_data, load_given, to_sites
 from fedkr.data.table import Table
 from fedkr.settings import Settings
@@ -74,7 +75,12 @@ def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
     model.rounds_ = _table(rows)
     model.inertia_, model.n_iter_ = rows[-1]["inertia"], len(rows)
     parts = [tables] if isinstance(tables, Table) else tables
-    model.set_labels_ = np.concatenate([_assigned(model, part) for part in parts if len(part.x)])
+    places: Any = slice(None)
+    if settings.site_effects and isinstance(tables, Table):  # each site's rows have their offset
+        parts = split(replace(tables, writers=np.arange(len(tables.x))), settings)
+        places = np.argsort(np.concatenate([np.asarray(part.writers) for part in parts]))
+    codes = np.concatenate([_assigned(model, part) for part in parts if len(part.x)])
+    model.set_labels_ = codes[places]
     model.labels_ = np.ravel_multi_index(tuple(model.set_labels_.T), model.sets_)
     return model
 

@@ -24,12 +24,19 @@ from fedkr.data.sources import data_path, site_files
 from fedkr.data.table import Table
 from fedkr.errors import note
 from fedkr.estimators.base import FittedClusterer
+from fedkr.estimators.gaps import rows_by_site
+from fedkr.estimators.loading import restored
 from fedkr.options import Config
-from fedkr.storage.model_file import SavedModel
+from fedkr.storage.model_file import OFFSET, SavedModel
 from fedkr.storage.spreadsheets import write_columns
 
 Columns = dict[str, Any]  # by name: NumPy's or Arrow's
-_CHUNK_CELLS = 2**20
+_CHUNK_CELLS, _FEW_FOR_AN_OFFSET = 2**20, 20
+_FATES = {
+    "drop": "get no cluster",
+    "keep": "go by their others",
+    "mean": "are filled with the model's means",
+}
 
 
 @dataclass
@@ -151,14 +158,53 @@ def _label(
     if empty.any():
         note(f"{table.name}: {empty.sum():,} rows have no value to go by, and get no cluster.")
     if gappy := np.count_nonzero(~complete & ~empty):
-        fate = "get no cluster" if drops else "are filled with the model's means"
+        fate = _FATES[reading.settings.missing]
         note(f"{table.name}: {gappy:,} rows have missing values, and {fate}.")
     usable = (complete | (not drops)) & ~empty
     results = np.full((len(x), 1 + len(model.sets_)), -1, np.int64)
-    if usable.any():
-        indices = model.predict_sets(Features(x if usable.all() else x[usable]))
-        results[usable] = np.column_stack([saved.model.labels(indices.T), indices])
+    x = saved.scaling.filled(x) if reading.settings.missing == "mean" else x
+    for rows in _by_site(saved, table, columns, usable):
+        own = x if len(rows) == len(x) else x[rows]
+        indices = model.predict_sets(Features(own))
+        results[rows] = np.column_stack([saved.model.labels(indices.T), indices])
     return Labelled(columns, results)
+
+
+def _by_site(saved: SavedModel, table: Table, columns: Columns, usable: Array) -> list[Array]:
+    """The usable rows, apart for each site whose offset has to be estimated."""
+    rows = np.flatnonzero(usable)
+    if not saved.details.get("site_effects") or OFFSET in saved.arrays or not len(rows):
+        return [rows] if len(rows) else []
+    key = column_key(str(saved.reading.get("site", "")))
+    named = (
+        np.array(_arrow(own).to_pylist(), str)
+        for name, own in columns.items()
+        if key and column_key(name) == key
+    )
+    sites = next(named, table.groups)
+    groups = [rows] if sites is None else [rows[own] for own in rows_by_site(sites[rows])]
+    few = (
+        ", which is little to go by"
+        if (least := min(map(len, groups))) < _FEW_FOR_AN_OFFSET
+        else ""
+    )
+    whose = (
+        "its site's offset is"
+        if len(groups) == 1
+        else f"the offsets of {len(groups):,} sites are each"
+    )
+    note(f"{table.name}: {whose} estimated from {least:,} or more rows{few}.")
+    return groups
+
+
+def with_offset(saved: SavedModel, data: Path, given: Config) -> SavedModel:
+    """A site's own copy of a model with site effects, whose offset is that of its file."""
+    reading = reading_for(saved, given)
+    x = to_features(_read_file(data, reading)[0], saved)
+    x = saved.scaling.filled(x) if reading.settings.missing == "mean" else x
+    known = np.isfinite(x)
+    x = x[known.any(axis=1) if reading.settings.keeps_gaps else known.all(axis=1)]
+    return replace(saved, arrays=saved.arrays | {OFFSET: restored(saved)._offset(x)})
 
 
 def _unused(name: str, columns: Columns) -> str:

@@ -77,7 +77,7 @@ class PlugIn(ClusteringStrategy[Update]):
         if (saved := super().saved_model()) and self.task.own_assignment:
             about = {"strategy": type(self).__name__, "options": self.options.to_config()}
             saved = replace(saved, details=saved.details | {"assignment": about})
-        return saved and replace(saved, arrays=self.state.model_arrays)
+        return saved
 
     def _stepped(self, step: Callable[[Any], Sequence[ArrayLike]], given: Any) -> Tensors:
         found, wanted = self._own_code(step, given), [own.shape for own in self.model.sets]

@@ -146,8 +146,9 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """The last broadcast, as clients decoded it."""
         federation, facts = self.federation, self.protection.aggregator.facts()
         details = {"privacy": facts["privacy"]} if "privacy" in facts else {}
-        reading = self.settings.reading_options()
-        return SavedModel(self.model, federation.scaling, federation.schema, [], details, reading)
+        details |= {"site_effects": True} if self.settings.site_effects else {}
+        given = self.settings.reading_options(), self.state.model_arrays
+        return SavedModel(self.model, federation.scaling, federation.schema, [], details, *given)
 
     @property
     def exact_search(self) -> bool:

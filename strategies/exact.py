@@ -4,15 +4,18 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from operator import iadd
+from typing import Any
 
 import numpy as np
 from flwr.serverapp import Grid
 
+from fedkr.core.em.known_means import KnownMeans
 from fedkr.core.model import Array, Model
 from fedkr.core.pieces import Pieces, PieceTotals
 from fedkr.protocol.residuals import Residuals
 from fedkr.protocol.summary import Summary
 from fedkr.protocol.tensors import Tensors
+from fedkr.queries.candidates import KnownSums
 from fedkr.queries.local_means import SumsAndPieces
 from fedkr.queries.request import Request
 from fedkr.queries.sums import Sums
@@ -25,6 +28,7 @@ from strategies.starts.summaries import Effort, summary_size
 from strategies.steps import survey
 from strategies.steps.latest import LatestStatistics, values_needed
 from strategies.steps.survey import Survey
+from strategies.trials import Trials, next_candidate
 
 # Sites' latest statistics are in every checkpoint, so large ones are kept only once needed.
 _ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
@@ -36,6 +40,7 @@ _BELIED, _DOUBTFUL = 1.1, 1.4
 class ExactState(State):
     """What surveys and stand-ins keep between rounds."""
 
+    by_column: bool = False  # rows have gaps or sites have offsets, so it asks for `KnownSums`
     known: Array | None = None  # the sites whose clusters the start or a survey has seen
     survey: Survey | None = None  # the one under way
     latest: LatestStatistics | None = None
@@ -70,7 +75,18 @@ class ExactKMeans(ClusteringStrategy[Answer]):
     State, asks = ExactState, Sums
     state: ExactState
 
+    def prepare(self) -> None:
+        if not self.is_prepared:
+            super().prepare()
+            gaps = self.settings.keeps_gaps and self.federation.has_gaps
+            self.state.by_column = gaps or self.settings.site_effects
+
     def begin(self, grid: Grid) -> Tensors:
+        self.prepare()
+        if self.state.by_column:
+            best = (trials := Trials(self, grid)).k_means()
+            self.state.spread = float(best.total["loss"]) / self.federation.rows
+            return trials.adopt(best).sets
         means, moves = summary_size(self.sizes), self.settings.moves == "on"
         able, most = self.federation.senders, self.settings.start_clients
         # A hard search on some of the sites would be undone by the survey.
@@ -86,7 +102,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         return model.sets
 
     def started(self, model: Model, summaries: dict[str, Summary]) -> None:
-        if self.exact_search and (latest := self._latest(model)):
+        if self.exact_search and not self.state.by_column and (latest := self._latest(model)):
             for name, summary in summaries.items():
                 latest.put_summary(name, summary, model)
 
@@ -116,7 +132,12 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         return self.federation.sample_in_turn(round)
 
     def request(self, round: int) -> Request:
-        return replace(super().request(round), query=Sums())
+        return replace(
+            super().request(round), query=self._known_sums() if self.state.by_column else Sums()
+        )
+
+    def _known_sums(self) -> KnownSums:
+        return KnownSums(self.sizes, self.federation.features, 1, self.settings.site_effects)
 
     def request_for(self, site: Site, request: Request) -> Request:
         under_way = self.state.survey
@@ -124,11 +145,16 @@ class ExactKMeans(ClusteringStrategy[Answer]):
             return request
         return replace(request, query=SumsAndPieces(survey.most_pieces(self.model)))
 
-    def update_from(self, part: Part) -> Answer:
+    def update_from(self, part: Part) -> Any:
+        if self.state.by_column:
+            return part
         inertia, pieces = float(part.values.get("inertia", 0)), part.values.get("pieces")
         return Answer(part.site, inertia, Residuals.among(part.values), pieces, part)
 
-    def combine(self, round: int, updates: Iterator[Answer]) -> Tensors:
+    def combine(self, round: int, updates: Iterator[Any]) -> Tensors:
+        if self.state.by_column:
+            means = KnownMeans(self.model, self.federation.schema.level_origins)
+            return next_candidate(means, self._known_sums(), updates, self.state).model.sets
         total, names = self._add_up(round, updates)
         if total is None:  # the round has only scored the model
             return self.model.sets

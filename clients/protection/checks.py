@@ -25,11 +25,13 @@ def as_refusal() -> Iterator[None]:
         raise Refusal(f"can't take part. {error}") from None
 
 
-def check_setup(setup: Setup, shard: Shard, prepares: bool, has_model: bool) -> None:
-    """The agreed columns must be the site's own, in some order."""
+def check_setup(
+    setup: Setup, shard: Shard, prepares: bool, has_model: bool, gaps: bool = False
+) -> None:
+    """The agreed columns must be the site's own, in some order; with `gaps`, among others."""
     if (agreed := setup.schema) is None:
         raise BadMessage("it does not give the agreed columns")
-    if agreed.handwriting != prepares or agreed.features > MAX_FEATURES:
+    if agreed.handwriting != prepares or agreed.gaps != gaps or agreed.features > MAX_FEATURES:
         raise BadMessage("its columns do not fit the run's settings")
     if not setup.scaling.fits(agreed.features):
         raise BadMessage("its scaling does not fit its columns")

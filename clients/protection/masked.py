@@ -75,7 +75,8 @@ class Masked(Guard):
         return earlier and self._as_answer(request, earlier)
 
     def check(self, task: Task) -> None:
-        checks.check_setup(task.setup, self.shard, self.settings.prepares, bool(task.sent_sets))
+        run, has_model = self.settings, bool(task.sent_sets) or bool(task.request.arrays)
+        checks.check_setup(task.setup, self.shard, run.prepares, has_model, run.keeps_gaps)
         if task.sent_sets:
             checks.check_model(task.model)
         self.check_query(task)

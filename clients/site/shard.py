@@ -8,6 +8,7 @@ import numpy as np
 from clients.site.invitation import Invitation
 from fedkr import registry
 from fedkr.core import handwriting
+from fedkr.core.em.sample import Sample
 from fedkr.core.model import Array
 from fedkr.core.search.devices import place
 from fedkr.core.search.portable import PortableRows
@@ -77,8 +78,14 @@ class Shard:
 
     def categorical_among(self, agreed: Schema) -> set[int]:
         """Where this site's categorical columns stand among the agreed ones."""
-        places = order(self.columns, agreed, self.table.name) if self.table.levels else []
-        return {at for at, index in enumerate(places) if index in self.table.levels}
+        places = (
+            order(self.columns, agreed, self.table.name) if self.table.levels or agreed.gaps else []
+        )
+        return {
+            at
+            for at, index in enumerate(places)
+            if index in self.table.levels or (index < 0 and at in agreed.levels)
+        }
 
     @cached_property
     def images(self) -> Table:
@@ -119,6 +126,14 @@ class Shard:
             if not scaling.fits(x.shape[1]):
                 raise BadMessage("the scaling does not fit this client's features")
             given = scaling.filled(x), None, scaling.shift, scaling.scale
+            if setup.centred:
+                origins = (setup.schema or Schema(x.shape[1])).level_origins
+                given = (
+                    Sample(scaling.applied(x)).centred(origins < 0),
+                    None,
+                    np.zeros(1),
+                    np.ones(1),
+                )
             rows = PortableRows(*given) if portable and device == "cpu" else place(*given, device)
             self._prepared = written, device, rows
         return self._prepared[2]

@@ -22,6 +22,10 @@ class Scaling:
     def filled(self, x: Array) -> Array:
         return x if self.fill is None or is_complete(x) else np.where(np.isfinite(x), x, self.fill)
 
+    def applied(self, x: Array) -> Array:
+        """The scaled rows, with NaN for each gap."""
+        return np.where(np.isfinite(x), (x - self.shift) / self.scale, np.nan)
+
     def undo(self, scaled: Array) -> Array:
         return scaled * self.scale + self.shift
 
@@ -101,9 +105,11 @@ def varies(total: Array) -> Array:
 
 def choose_scaling(method: str, missing: str, rows: int, largest: float, total: Array) -> Scaling:
     """From the pooled row count, peak and moments. Filled-in values count as the mean."""
-    _, mean, squares = total
-    fill = mean if missing == "mean" else None
+    count, mean, squares = total
+    fill = mean if missing in ("mean", "keep") else None  # a start needs it even to keep gaps
     if method == "standard":
-        spread = np.sqrt(squares / rows) * varies(total)
+        spread = np.sqrt(squares / (np.maximum(count, 1) if missing == "keep" else rows)) * varies(
+            total
+        )
         return Scaling(mean, np.where(spread > 0, spread, 1.0), fill)
     return Scaling(scale=np.array([largest if method == "max" and largest else 1.0]), fill=fill)

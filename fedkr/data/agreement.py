@@ -48,10 +48,34 @@ def agree_on_columns(sites: Sites, missing: str) -> Schema:
     agreed = Schema(model.width, model.columns, model.positions)
     if model.columns is None and len({own.places for _, own in sites}) > 1:
         agreed = _by_position(sites, missing) or replace(agreed, positions=None)
-    agreed = replace(agreed, handwriting=model.handwriting)
+    if missing == "keep" and all(own.columns for _, own in sites):
+        agreed = _all_columns(sites, model)
+    agreed = replace(agreed, handwriting=model.handwriting, gaps=missing == "keep")
     for name, own in sites:
         check_columns(name, own, first, agreed)
     return agreed
+
+
+def _all_columns(sites: Sites, widest: Schema) -> Schema:
+    """Those that any site has, with a note on who lacks which."""
+    names: dict[str, str] = {}
+    for own in (widest, *(own for _, own in sites)):
+        names |= {
+            column_key(title): title for title in own.titles if column_key(title) not in names
+        }
+    keys = [set(map(column_key, own.titles)) for _, own in sites]
+    holders = Counter(key for own in keys for key in own)
+    for (name, _), held in zip(sites, keys, strict=True):
+        if len(sites) > 1 and all(holders[key] == 1 for key in held):
+            raise FedkrError(f"Site {name} shares no column with the others. Name them alike.")
+    lacking = [
+        f"{name} has no {listing([repr(names[key]) for key in names if key not in own], 12)}"
+        for (name, _), own in zip(sites, keys, strict=True)
+        if len(own) < len(names)
+    ]
+    if lacking and not any(own.gaps for _, own in sites):  # or it has been said
+        note(f"A column that a site lacks is a gap there: {'; '.join(lacking[:8])}.")
+    return Schema(len(names), tuple(names.values()))
 
 
 def check_columns(name: str, own: Schema, other: str, agreed: Schema) -> None:
@@ -66,10 +90,12 @@ def check_columns(name: str, own: Schema, other: str, agreed: Schema) -> None:
         )
     if agreed.columns is not None and own.columns is not None and own.columns != agreed.columns:
         keys = set(map(column_key, own.columns))
+        if agreed.gaps and keys <= set(map(column_key, agreed.columns)):
+            return
         if lacking := [repr(c) for c in agreed.columns if column_key(c) not in keys]:
             raise FedkrError(
                 f"Site {name} has no column {listing(lacking)}, which {other} has. Add or "
-                "rename it there, or leave it out everywhere with --exclude."
+                "rename it there, leave it out everywhere with --exclude, or pass --missing keep."
             )
     if own.width != agreed.width and not _lacks_only_blanks(own, agreed.places):
         raise FedkrError(
@@ -86,11 +112,12 @@ def _by_position(sites: Sites, missing: str) -> Schema | None:
     """Where files without names differ by their empty columns, those count as missing values."""
     places = sorted({place for _, own in sites for place in own.places})
     for name, own in sites:
-        if (gaps := sorted(set(places) & set(own.blank))) and missing != "mean":
+        if (gaps := sorted(set(places) & set(own.blank))) and missing not in ("keep", "mean"):
             listed = ",".join(map(str, gaps))
             raise FedkrError(
                 f"Column {listed} is wholly blank at site {name}, but not at every site. Pass "
-                f"--missing mean to fill it in, or --exclude {listed} to leave it out everywhere."
+                f"--missing keep, --missing mean to fill it in, or --exclude {listed} to leave it "
+                "out everywhere."
             )
     if not any(set(places) & set(own.blank) for _, own in sites):
         return None
@@ -103,8 +130,11 @@ def _by_position(sites: Sites, missing: str) -> Schema | None:
 
 
 def order(own: Schema, agreed: Schema, who: str) -> list[int]:
-    """Where each agreed column is among a site's own; -1 if it was blank there."""
+    """Where each agreed column is among a site's own; -1 if it is blank or lacking there."""
     if own.columns is not None and agreed.columns is not None:
+        if agreed.gaps:
+            places = {column_key(title): index for index, title in enumerate(own.columns)}
+            return [places.get(column_key(title), -1) for title in agreed.columns]
         return column_order(agreed.columns, own.columns, who)
     if own.width == agreed.width:
         return list(range(own.width))

@@ -30,13 +30,16 @@ class Features:
 def reading_for(saved: SavedModel, given: Config | None = None) -> Reading:
     """`given` are the user's options now. What is missing stays as it was, unless they say."""
     can_fill = saved.scaling.fill is not None
-    hints = ReadSettings.from_config(saved.reading | ({"missing": "mean"} if can_fill else {}))
+    rule = {"missing": "keep"} if saved.schema.gaps else {"missing": "mean"} if can_fill else {}
+    hints = ReadSettings.from_config(saved.reading | rule)
     carried = {key: value for key, value in hints.to_config().items() if key in _CARRIED}
     settings = ReadSettings.from_config(carried | (given or {}))
     if settings.missing == "mean" and not can_fill:
         raise FedkrError(
             "This model holds no means. Fit it with --missing mean, or pass --missing drop."
         )
+    if settings.keeps_gaps and not saved.schema.gaps:
+        raise FedkrError("This model keeps no gaps. Fit it with --missing keep, or drop them.")
     codes = ",".join(filter(None, [hints.na, settings.na]))
     return Reading(replace(settings, na=codes), saved.schema, hints)
 

@@ -44,7 +44,7 @@ def scaling_for(
     mend: str = "",
 ) -> Scaling:
     """`total` holds the features' moments. Indicators are never scaled."""
-    if (method == "standard" or missing == "mean") and not total[0].all():
+    if (method == "standard" or missing in ("keep", "mean")) and not total[0].all():
         empty = agreed.origins[total[0] == 0]
         names = ",".join(str((agreed.columns or agreed.places)[at]) for at in empty)
         raise FedkrError(
@@ -69,7 +69,7 @@ def pooled_features(table: Table, settings: ModelSettings) -> tuple[Array, Schem
     method, missing = settings.scaling, settings.missing
     source = as_prepared(table) if settings.prepares else table
     agreed = agree([(table.name, replace(table.schema(), handwriting=settings.prepares))], missing)
-    own, largest = describe(source, method == "standard" or missing == "mean", method == "max")
+    own, largest = describe(source, method == "standard" or settings.allows_gaps, method == "max")
     total = feature_moments(np.zeros((3, agreed.described)) if own is None else own, agreed)
     scaling = scaling_for(agreed, method, missing, len(table.x), largest, total)
     x = source.x if settings.prepares else encoded(table, agreed)

@@ -14,16 +14,19 @@ from sklearn.base import (
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from fedkr.core.em.candidate import Candidate, Placed
+from fedkr.core.em.known_means import KnownMeans, known_distances
+from fedkr.core.em.sample import Sample
 from fedkr.core.lloyd import Fit
 from fedkr.core.model import Array, Model
-from fedkr.core.scaling import Scaling
+from fedkr.core.scaling import Scaling, is_complete
 from fedkr.core.search.devices import place
 from fedkr.core.search.rows import Rows
 from fedkr.data.for_model import Features, features_for
 from fedkr.data.values import check_values
 from fedkr.errors import FedkrError
 from fedkr.storage.atomic import PathLike
-from fedkr.storage.model_file import SavedModel
+from fedkr.storage.model_file import OFFSET, SavedModel
 from fedkr.storage.schema import Schema
 
 _MOST_SIZES = 2**16  # of clusters, that a model file keeps for its report
@@ -38,6 +41,8 @@ class FittedClusterer(
     _scaling = Scaling()
     _given_scaling: Scaling | None = None  # `fedkr fit` sets it, so that no scaled copy is made
     _file: SavedModel | None = None  # where it was loaded from one
+    _arrays: dict[str, Array] = {}  # for the model file
+    _has_offsets = False  # each site's rows have one
     _dtype: Any = np.float64
     n_features_in_: int
     rounds_: Any  # from `fit_federated`, the table of rounds
@@ -73,7 +78,9 @@ class FittedClusterer(
 
     def predict_sets(self, X: Any) -> Array:
         """Each row's index in each set, as rows × sets."""
-        return self._rows(self._validated(X)).assign(self._model).T
+        if not self._is_plain(x := self._validated(X)):
+            return self._placed(x)[1].codes.T
+        return self._rows(x).assign(self._model).T
 
     def transform(self, X: Any) -> Array:
         """Each row's distance to each centroid."""
@@ -82,6 +89,9 @@ class FittedClusterer(
         x = self._validated(X)
         self._model.check_listable(len(x) // 8)
         centroids = self._model.centroids()
+        if not self._is_plain(x):
+            moved = self._placed(x)[0]
+            return np.sqrt([known_distances(moved, centroid) for centroid in centroids]).T
         centre = centroids.mean(axis=0)
         table = euclidean_distances(self._rows(x).take(slice(None)) - centre, centroids - centre)
         return np.asarray(table, np.float32 if x.dtype == np.float32 else np.float64)
@@ -89,7 +99,10 @@ class FittedClusterer(
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia, so that higher is better."""
         x = self._validated(X)
-        rows = self._rows(x, checked_weights(sample_weight, len(x)))
+        weights = checked_weights(sample_weight, len(x))
+        if not self._is_plain(x):
+            return -float((self._placed(x)[1].losses * (1 if weights is None else weights)).sum())
+        rows = self._rows(x, weights)
         return -rows.inertia(self._model, rows.assign(self._model))
 
     def save(self, path: PathLike) -> None:
@@ -106,6 +119,7 @@ class FittedClusterer(
         self.set_params(sets=saved.model.sizes, aggregator=saved.model.aggregator)
         self._model, self._scaling, self._file = saved.model, saved.scaling, saved
         self._dtype = np.float32 if saved.details.get("float32") else np.float64
+        self._has_offsets = bool(saved.details.get("site_effects"))
         self.n_features_in_ = saved.schema.width
         if saved.schema.columns is not None:
             self.feature_names_in_ = np.array(saved.schema.columns, dtype=object)
@@ -122,7 +136,13 @@ class FittedClusterer(
         details = {name: getattr(self, name, None) for name in ("inertia_", "n_iter_")}
         details |= {"params": params, "float32": self._dtype == np.float32}
         if self._file:
-            kept = self._file.details.keys() & {"privacy", "found", "assignment"}
+            kept = self._file.details.keys() & {
+                "privacy",
+                "found",
+                "assignment",
+                "site_effects",
+                "mixture",
+            }
             details |= {name: self._file.details[name] for name in sorted(kept)}
             return replace(self._file, model=self._model, network=[], details=details)
         details["found"] = found = dict(getattr(self, "_found", {}))
@@ -131,8 +151,10 @@ class FittedClusterer(
             listed = sizes.tolist() if len(sizes) <= _MOST_SIZES else []
             found |= {"rows": len(self.labels_), "clusters": listed}
         names = getattr(self, "feature_names_in_", None)
-        schema = Schema(self.n_features_in_, None if names is None else tuple(names))
-        return SavedModel(self._model, self._scaling, schema, [], details)
+        schema = Schema(
+            self.n_features_in_, None if names is None else tuple(names), gaps=self._keeps_gaps
+        )
+        return SavedModel(self._model, self._scaling, schema, [], details, {}, self._arrays)
 
     def _adopt(self, fit: Fit, x: Array, weighted: bool = False) -> None:
         self._weighted = weighted
@@ -144,6 +166,7 @@ class FittedClusterer(
     def _validated(self, X: Any, fitting: bool = False) -> Array:
         if fitting:
             self._scaling, self._file = self._given_scaling or Scaling(), None
+            self._arrays, self._has_offsets = {}, False
             for stale in ("privacy_", "rounds_"):  # of the federated run that this fit replaces
                 self.__dict__.pop(stale, None)
         else:
@@ -155,14 +178,37 @@ class FittedClusterer(
             )
         else:
             x = validate_data(self, X, reset=fitting, **accepted)
-        x = self._scaling.filled(x)
+        x = x if self._keeps_gaps else self._scaling.filled(x)
         names = (
             self._file.schema.feature_names
             if self._file
             else getattr(self, "feature_names_in_", None)
         )
-        check_values(x, "X", names, "Drop or fill such rows.")
+        check_values(x, "X", names, None if self._keeps_gaps else "Drop or fill such rows.")
         return x
+
+    @property
+    def _keeps_gaps(self) -> bool:
+        return self._file.schema.gaps if self._file else getattr(self, "missing", "") == "keep"
+
+    def _is_plain(self, x: Array) -> bool:
+        """Whether the nearest centroid is all that these rows need."""
+        return not self._has_offsets and (not self._keeps_gaps or is_complete(x))
+
+    def _candidate(self) -> Candidate:
+        schema = self._file.schema if self._file else Schema(self._model.features)
+        return KnownMeans(self._model, schema.level_origins)
+
+    def _offset(self, x: Array) -> Array:
+        """That of the site whose model this is, or else an estimate from these rows."""
+        if self._has_offsets and self._file and OFFSET in self._file.arrays:
+            return self._file.arrays[OFFSET]
+        return Sample(self._scaling.applied(x), self._has_offsets).offset(self._candidate())
+
+    def _placed(self, x: Array) -> tuple[Array, Placed]:
+        """The scaled rows less their site's offset, and their clusters."""
+        moved = self._scaling.applied(x) - self._offset(x)
+        return moved, self._candidate().place(moved)
 
     def _rows(self, x: Array, weights: Array | None = None) -> Rows:
         device = getattr(self, "device", "cpu")
@@ -195,6 +241,7 @@ class FittedClusterer(
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self._keeps_gaps
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

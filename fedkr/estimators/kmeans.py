@@ -12,14 +12,19 @@ from sklearn.exceptions import ConvergenceWarning
 from fedkr.core.bic import MOST_VECTORS, choose_sets
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
+from fedkr.core.scaling import moments
+from fedkr.core.search.devices import place
 from fedkr.core.search.rows import Rows, searched_exactly
 from fedkr.core.starts.restarts import Report, fit_model
 from fedkr.core.statistics import count_rows
 from fedkr.errors import FedkrError
 from fedkr.estimators.base import FittedClusterer, checked_weights
+from fedkr.estimators.gaps import fit_known
 from fedkr.limits import Sizes, check_model_fits, format_sets, parse_sets
 from fedkr.progress import progress_if_long
 from fedkr.settings import AGGREGATORS, INITS
+from fedkr.storage.model_file import SUPPORTED
+from fedkr.storage.schema import Schema
 
 
 class KhatriRaoKMeans(FittedClusterer):
@@ -43,6 +48,8 @@ class KhatriRaoKMeans(FittedClusterer):
     tol : float
         A run stops when its centroids move less than this, relative to the data's variance.
     random_state : int, RandomState, Generator or None
+    missing : "error" or "keep"
+        "keep" lets NaN in: distances go by a row's known values, and each mean has its own count.
     device : "cpu", "cuda", "mps" or "auto"
     progress : bool or None
         By default, a fit that takes over two seconds shows its progress on a terminal.
@@ -65,7 +72,9 @@ class KhatriRaoKMeans(FittedClusterer):
     True
     """
 
-    _indicators = 0  # how many features stand for levels, where `fedkr fit` has made such
+    # Where `fedkr fit` knows them: the columns, and under --site-effects each row's site.
+    _schema: Schema | None = None
+    _sites: Array | None = None
 
     def __init__(
         self,
@@ -79,6 +88,7 @@ class KhatriRaoKMeans(FittedClusterer):
         random_state: Any = None,
         device: str = "cpu",
         progress: bool | None = None,
+        missing: str = "error",
     ) -> None:
         self.sets = sets
         self.aggregator = aggregator
@@ -89,6 +99,7 @@ class KhatriRaoKMeans(FittedClusterer):
         self.random_state = random_state
         self.device = device
         self.progress = progress
+        self.missing = missing
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows `X`, each with its `sample_weight`. `y` is ignored."""
@@ -96,15 +107,19 @@ class KhatriRaoKMeans(FittedClusterer):
             None if isinstance(self.sets, str) and self.sets == "auto" else parse_sets(self.sets)
         )
         self._check_choice("aggregator", (*AGGREGATORS, "auto"))
+        self._check_choice("missing", ("error", "keep"))
         self._check_numbers(n_init=1, max_iter=1, tol=0.0)
         x = self._validated(X, fitting=True)
         weights = checked_weights(sample_weight, len(x))
         check_model_fits(sizes or (1,), *x.shape)
+        if self._sites is not None or not self._is_plain(x):
+            return self._fit_known(x, weights, sizes)
         rows = self._rows(x, weights)
+        indicators = int(self._schema.indicators.sum()) if self._schema else 0
         room = min(MOST_VECTORS, rows.count // 2)
         with progress_if_long("fit", self.progress) as advance:
             fit_sizes = partial(self._fit_sizes, rows, advance)
-            tried = [] if sizes else choose_sets(rows, fit_sizes, room, 0.0, self._indicators)
+            tried = [] if sizes else choose_sets(rows, fit_sizes, room, 0.0, indicators)
             best = fit_sizes(sizes) if sizes else tried[0].fit
             advance(1, 1, f"{best.iterations} iterations")
         if isinstance(self.init, str):
@@ -116,6 +131,35 @@ class KhatriRaoKMeans(FittedClusterer):
         }
         self.exact_search_ = searched_exactly(best.model.sizes, best.model.aggregator)
         _warn_of_duplicates(rows, best)
+        return self
+
+    def _fit_known(self, x: Array, weights: Array | None, sizes: Sizes | None) -> Self:
+        """With gaps or offsets."""
+        if self.aggregator == "product" and len(sizes or ()) > 1:
+            raise FedkrError("Gaps and site effects cover sums only. Use the aggregator sum.")
+
+        def usual(filled: Array) -> Model:
+            assert sizes is not None
+            return self._fit_with(place(filled, weights), sizes, "sum", lambda *_: None).model
+
+        scaled, schema = self._scaling.applied(x), self._schema or Schema(x.shape[1])
+        given = (
+            weights,
+            self._sites,
+            schema.level_origins,
+            usual if sizes else None,
+            sum(sizes or (6,)),
+        )
+        fit, tried = fit_known(scaled, *given, self._generator(), isinstance(self.init, str))
+        self._adopt(fit, x, weights is not None)
+        supported, self.exact_search_ = tried[0].total["known"] > 0, True
+        self._arrays = {} if supported.all() else {SUPPORTED: supported}
+        self._has_offsets = self._sites is not None
+        lines = [
+            [str(c.model.cells), float(total["loss"]), c.bic(total)]
+            for c, total in ([] if sizes else tried)
+        ]
+        self._found = {"total_inertia": float(moments(scaled)[2].sum()), "tried": lines}
         return self
 
     def _fit_sizes(self, rows: Rows, report: Report, sizes: Sizes) -> Fit:

@@ -3,6 +3,7 @@
 from fedkr.errors import FedkrError
 from fedkr.estimators.base import FittedClusterer
 from fedkr.estimators.kmeans import KhatriRaoKMeans
+from fedkr.estimators.mixture import MixtureModel
 from fedkr.estimators.plug_in import PlugInModel
 from fedkr.storage.atomic import PathLike
 from fedkr.storage.model_file import SavedModel
@@ -19,9 +20,17 @@ def load(path: PathLike, strategy: str | type | None = None) -> FittedClusterer:
     >>> load("model.npz").predict([[2], [7]]).tolist()
     [0, 1]
     """
-    saved = SavedModel.load(path)
+    return restored(SavedModel.load(path), strategy, path)
+
+
+def restored(
+    saved: SavedModel, strategy: str | type | None = None, path: PathLike = "The model"
+) -> FittedClusterer:
+    """The estimator of the right kind."""
     if "assignment" in saved.details:
         return PlugInModel.restore(saved).use(strategy)
+    if "mixture" in saved.details:
+        return MixtureModel.restore(saved)
     if not saved.network:
         return KhatriRaoKMeans.restore(saved)
     from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC, KhatriRaoNeighbours

@@ -99,6 +99,7 @@ class Setup(Declared):
     schema: Schema | None = sent_as("setup", None, _AGREED_COLUMNS, always=True)
     bounds: Array | None = None  # under --epsilon: the columns' lows, and their highs
     classes: tuple[str, ...] = ()  # under --secure: hashes of the names of every site's classes
+    centred: bool = False  # for a start under --site-effects: each site's rows about their mean
 
     def checked(self) -> Self:
         if self.bounds is None:

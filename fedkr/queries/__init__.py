@@ -1,9 +1,20 @@
 """All that a server can ask of a site's rows. A site knows a query once its file is listed here."""
 
-from fedkr.queries import arrays, columns, local_means, noisy, private_start, scores, sums, training
+from fedkr.queries import (
+    arrays,
+    candidates,
+    columns,
+    local_means,
+    noisy,
+    private_start,
+    scores,
+    sums,
+    training,
+)
 
 __all__ = [
     "arrays",
+    "candidates",
     "columns",
     "local_means",
     "noisy",

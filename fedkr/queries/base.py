@@ -6,11 +6,13 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from fedkr.core.em.candidate import Placed
+from fedkr.core.em.sample import Sample
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import Rows
 from fedkr.data.table import Table
 from fedkr.privacy.ring import Values
-from fedkr.protocol.arrays import packed_arrays, read_arrays, write_arrays
+from fedkr.protocol.arrays import Arrays, packed_arrays, read_arrays, write_arrays
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.codecs.base import Codec
 from fedkr.protocol.handshake import Setup
@@ -57,6 +59,14 @@ class Holdings(Protocol):
     def tame(self) -> Array | None: ...
     @property
     def counted(self) -> Array: ...
+    @property
+    def received(self) -> Arrays: ...
+    @property
+    def origins(self) -> Array: ...
+    @property
+    def sample(self) -> Sample: ...
+    @property
+    def placement(self) -> tuple[Array, Placed] | None: ...
     def total_loss(self, name: str) -> float: ...
     def residual_sums(self) -> Array: ...
     def rng(self) -> np.random.Generator: ...

@@ -3,12 +3,10 @@
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
-from fedkr.core.search.rows import Rows, members
+from fedkr.core.search.rows import members
 from fedkr.core.statistics import count_rows
 
 _FAR = 100  # times the median squared distance
-_WILD, _LEAST_REST = 100, 100  # times the inertia of the other rows, as if they were so many
-_FEW_WILD, _MOST_WILD = 12, 1000  # beyond a few, or 1% of the rows, they are the data
 
 
 def rows_that_count(
@@ -38,30 +36,6 @@ def rows_left_out(counted: Array, distances: Array, floor: int) -> Array:
         far = distances > _FAR * np.median(distances)
         left_out[np.flatnonzero(far)[np.argsort(-distances[far])[: floor - 1]]] = True
     return left_out
-
-
-def tame_rows(rows: Rows, distances: Array, floor: int) -> Array | None:
-    """Which rows are not wild; None if all.
-
-    A wild row outweighs all the tame ones together, and has too few near it to reach the floor.
-    It would drag a centroid away from the others, and show itself in the sum.
-    """
-    count, top = len(distances), distances.max(initial=0)
-    most = max(floor - 1, min(count // 4, max(_FEW_WILD, count // 100), _MOST_WILD))
-    if floor == 1 or np.count_nonzero(distances > top / (_WILD * _LEAST_REST)) > most:
-        return None
-    order = np.argsort(distances)
-    ranked, below = distances[order], np.arange(1, count)
-    limits = _WILD * np.cumsum(ranked)[:-1] * np.maximum(1, _LEAST_REST / below)
-    if not len(
-        gaps := np.flatnonzero((ranked[1:] > limits) & (limits > 0) & (count - below <= most))
-    ):
-        return None
-    x = rows.take(far := order[gaps[0] + 1 :])
-    near = np.array(
-        [np.count_nonzero(((x - own) ** 2).sum(axis=1) <= limits[gaps[0]]) for own in x]
-    )
-    return ~np.isin(np.arange(count), far[near < floor]) if (near < floor).any() else None
 
 
 def steering_inertia(whole: float, counted: float) -> float:

@@ -15,6 +15,7 @@ from fedkr.queries.floor import rows_left_out
 from fedkr.settings.privacy import Protection
 
 NO_TABLE, BY_CELL, BY_CLASS = range(3)
+OBJECTIVES = ("objective", "log_likelihood")  # losses that are a method's own, and of either sign
 _MUCH = 0.2  # of a site's inertia
 
 
@@ -128,7 +129,7 @@ def read_score(
         table = _read_table(more, rows[0], cells, np.zeros(1, int) if classes is None else classes)
     return Score(
         rows[0],
-        {name: get(main, name, float, -LARGEST if name == "objective" else 0) for name in losses},
+        {name: get(main, name, float, -LARGEST if name in OBJECTIVES else 0) for name in losses},
         table,
         None if classes is None else table,
         (get(more, "held_out", float), rows[1]) if rows[1] and cells else None,

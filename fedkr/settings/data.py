@@ -62,8 +62,9 @@ class ReadSettings(Options):
     )
     missing: str = option(
         "error",
-        "what to do about blank, NaN and infinite values: stop, drop the row, or fill in the mean",
-        choices=("error", "drop", "mean"),
+        "what to do about blank, NaN and infinite values: stop, keep the gap, drop the row, or "
+        "fill in the mean",
+        choices=("error", "keep", "drop", "mean"),
     )
     drop_most: bool = option(False, "let --missing drop leave out over half of a file's rows")
 
@@ -74,6 +75,15 @@ class ReadSettings(Options):
                 raise FedkrError(f"{flag(name)} has {part!r}. Choose from {', '.join(known)}.")
         if self.reads("totals") and self.leaves_out("totals"):
             raise FedkrError("--also-read and --leave-out both have totals. Choose one.")
+
+    @property
+    def keeps_gaps(self) -> bool:
+        return self.missing == "keep"
+
+    @property
+    def allows_gaps(self) -> bool:
+        """Whether a row with a gap is clustered."""
+        return self.missing in ("keep", "mean")
 
     def reads(self, part: str) -> bool:
         return part in self._parts("also_read")
@@ -139,12 +149,13 @@ class ModelSettings(DataSettings):
         "handwriting clusters square images by the shapes of their strokes, not by their pixels",
         choices=("none", "handwriting"),
     )
+    site_effects: bool = option(False, "give each site an offset of its own, which stays there")
     device: str = option("cpu", "cpu, cuda, mps or auto")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         parse_device(self.device, "--device")
-        if self.prepares and self.missing == "mean":
+        if self.prepares and self.allows_gaps:
             raise FedkrError("--prepare can't fill in pixels. Use --missing drop.")
 
     @property

@@ -56,6 +56,19 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         "whether exact moves protocentroids to badly fitted rows, or takes Lloyd's steps alone",
         choices=("on", "off"),
     )
+    covariance: str = option(
+        "auto",
+        "of a mixture's clusters; auto is full where the rows can bear it",
+        choices=("auto", "full", "tied", "diag"),
+    )
+    variance_floor: float | None = option(
+        None,
+        "the least variance in a mixture's cluster, as a share of its column's (default: 1e-6, "
+        "and 0.2 where a cluster would collapse onto one value)",
+        kind=float,
+        low=0,
+        high=1,
+    )
     fraction: float = option(1.0, "the share of clients sampled each round", low=1e-6, high=1)
     score: str = option(
         "all",
@@ -108,6 +121,9 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             raise FedkrError("--align-rounds trains the encoder. Give it or --freeze-encoder.")
         if self.dropout and self.engine != "local":
             raise FedkrError("Only the local engine injects dropouts. Leave out --dropout.")
+        for refused, reason in self._beyond_the_method():
+            if refused:
+                raise FedkrError(reason)
         if self.ray_address:
             self._check_ray_address(self.ray_address)
         for refused, reason in self._unprotected() if self.secure else ():
@@ -122,6 +138,24 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             raise FedkrError("--ray-address needs --engine ray.")
         if self.device.startswith("cuda:"):
             raise FedkrError("On a cluster, Ray picks each worker's GPU. Give --device cuda.")
+
+    def _beyond_the_method(self) -> Iterator[tuple[object, str]]:
+        """What the strategy can't do, if true, and why."""
+        asked = (
+            "--site-effects" if self.site_effects else "--missing keep" if self.keeps_gaps else ""
+        )
+        yield (
+            asked and self.strategy not in ("exact", "mixture"),
+            f"{asked} needs --strategy exact or mixture, not {self.strategy_name}.",
+        )
+        yield (
+            asked and self.aggregator == "product" and len(self.sizes) > 1,
+            f"{asked} covers sums only. Use --aggregator sum.",
+        )
+        yield (
+            not self.is_mixture and (self.covariance != "auto" or self.variance_floor is not None),
+            "--covariance and --variance-floor need --strategy mixture.",
+        )
 
     def _unprotected(self) -> Iterator[tuple[object, str]]:
         """What would break the guarantee, if true, and why."""
@@ -141,6 +175,16 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             self.aggregator == "product" and (self.auto_sets or len(self.sizes) > 1),
             "covers sums only: the noise is not calibrated for a product's denominators. "
             "Use --aggregator sum.",
+        )
+        yield (
+            self.site_effects,
+            "can't protect --site-effects: one row moves its site's offset, and so every other "
+            "row's part. Leave that out.",
+        )
+        yield (
+            self.keeps_gaps,
+            "can't protect --missing keep, whose search asks for each column's sums many times. "
+            "Use --missing mean.",
         )
         yield (
             self.categorical,
@@ -175,6 +219,8 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     def make(cls, **values: Any) -> Self:
         if values.get("sets") and values.get("budget"):
             raise FedkrError("--budget chooses the sets. Give it or --sets, not both.")
+        if values.get("strategy") == "mixture" and not (values.get("sets") or values.get("budget")):
+            values["sets"] = "auto"
         if values.get("epsilon") and values.get("rounds") is None:
             values["auto_rounds"] = True
         named = cls(**{k: values[k] for k in ("strategy", "strategy_options") if k in values})
@@ -222,7 +268,12 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     @property
     def needs_moments(self) -> bool:
         """Whether sites must describe their columns before round 1."""
-        return self.deep or self.scaling == "standard" or self.missing == "mean"
+        by_method = self.deep or self.is_mixture or self.site_effects
+        return by_method or self.scaling == "standard" or self.allows_gaps
+
+    @property
+    def is_mixture(self) -> bool:
+        return self.strategy == "mixture"
 
     @property
     def start_round(self) -> int:

@@ -24,6 +24,7 @@ class Schema:
     handwriting: bool = False  # the columns are pixels, and the features are made from them
     exact_levels: bool = False  # levels that differ in case or spacing are two
     units: Mapping[int, str] = field(default_factory=dict)  # those that the cells gave
+    gaps: bool = False  # they are kept, and a table may lack whole columns
 
     @property
     def places(self) -> tuple[int, ...]:
@@ -66,6 +67,11 @@ class Schema:
         """Which features stand for a level."""
         return np.isin(self.origins, list(self.levels))
 
+    @property
+    def level_origins(self) -> Array:
+        """For each feature, the column whose level it is, or -1 for a number."""
+        return np.where(self.indicators, self.origins, -1)
+
     def without_counts(self) -> "Schema":
         return replace(self, counts={})
 
@@ -78,7 +84,11 @@ class Schema:
             "levels": levels,
             "units": list(self.units.items()),
         }
-        details |= {"handwriting": self.handwriting, "exact_levels": self.exact_levels}
+        details |= {
+            "handwriting": self.handwriting,
+            "exact_levels": self.exact_levels,
+            "gaps": self.gaps,
+        }
         return {key: value for key, value in details.items() if value}
 
     @classmethod
@@ -86,7 +96,9 @@ class Schema:
         """Raises ValueError for details that make no sense."""
         try:
             positions, blank = (tuple(details.get(key, ())) for key in ("positions", "blank"))
-            images, exact = (details.get(key) is True for key in ("handwriting", "exact_levels"))
+            images, exact, gaps = (
+                details.get(key) is True for key in ("handwriting", "exact_levels", "gaps")
+            )
             levels = {at: tuple(names) for at, names, _ in details.get("levels", ())}
             counts = {at: tuple(rows) for at, _, rows in details.get("levels", ()) if rows}
             units = dict(details.get("units", ()))
@@ -108,4 +120,6 @@ class Schema:
         )
         if not sound:
             raise ValueError("its columns make no sense")
-        return cls(width, columns, positions or None, blank, levels, counts, images, exact, units)
+        return cls(
+            width, columns, positions or None, blank, levels, counts, images, exact, units, gaps
+        )

@@ -22,7 +22,7 @@ GROUPS: dict[str, tuple[str, ...]] = {
     "columns and missing values": (*_COLUMNS, "drop_most", "censored", "exact_levels", "prepare"),
     "the model and its search": (
         *("aggregator", "budget", "init", "n_init", "max_iter", "tol", "moves", "start_clients"),
-        "strategy_options",
+        *("site_effects", "covariance", "variance_floor", "strategy_options"),
     ),
     "splitting the rows, and scoring": ("partition", "alpha", "writers", "holdout", "score"),
     "privacy": ("epsilons", *_names(PrivacySettings), "auto_rounds", "min_cluster_size"),

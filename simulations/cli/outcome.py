@@ -36,6 +36,8 @@ def print_outcome(settings: Settings, rows: list[dict[str, Any]], folder: str) -
     print(inertia_line(last["inertia"], last["rows"]) + ", with noise" * _is_noisy(last))
     if "objective" in last:
         print(f"own      {readable_number(last['objective'])}, the method's objective")
+    if "log_likelihood" in last:
+        print(f"mixture  log-likelihood {last['log_likelihood'] / last['rows']:.4f} a row")
     if settings.prepares:
         print(f"         {PREPARED}")
     if "holdout_inertia" in last:

@@ -32,6 +32,21 @@ def disclosures(
         yield "the largest magnitude" + (" of all the sites" if run.secure else "")
     if run.categorical:
         yield f"the levels that have {floor} or more rows at {site}, and their counts, {scope}"
+    if run.keeps_gaps or run.site_effects or run.is_mixture:
+        yield (
+            "for many trial models too: how many rows of each cluster have a value in each column, "
+            f"their mean, and the fit, {scope}"
+        )
+    if run.keeps_gaps and run.secure:
+        yield f"{site}'s own sums in any column that no other site has"
+    if run.site_effects:
+        yield (
+            "the squared length of the offset, but not the offset, and the rows of each cluster "
+            f"unless it holds 90% of a site's, {scope}"
+        )
+    if run.is_mixture:
+        rule = f", unless one row has over 1/{max(floor, 3)} of that weight" if floor > 1 else ""
+        yield f"the log-likelihood, and each cluster's weight and covariances{rule}, {scope}"
     if run.strategy == "fuzzy":
         yield f"weighted means, in which a row far from all others can stand alone, {scope}"
     elif run.deep or run.strategy not in registry.BUILT_IN:

@@ -50,7 +50,9 @@ class MaskedFederation(Federation):
 
     @property
     def setup(self) -> Setup:
-        return Setup(self.scaling, self.schema.without_counts(), self.bounds, self.classes)
+        return Setup(
+            self.scaling, self.schema.without_counts(), self.bounds, self.classes, self.centred
+        )
 
     def admit(self, grid: Grid, online: set[int], round: int) -> None:
         """Nobody joins late: the totals before and after would differ by the newcomer's part."""

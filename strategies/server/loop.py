@@ -10,6 +10,7 @@ from flwr.app import ArrayRecord, ConfigRecord
 from flwr.serverapp import Grid
 
 from fedkr.errors import ConvergenceNote, FedkrError, note
+from fedkr.queries.scores import OBJECTIVES
 from fedkr.settings import Settings
 from strategies.base import ClusteringStrategy
 from strategies.choice import make_strategy
@@ -98,7 +99,7 @@ def _rounds_a_step(strategy: ClusteringStrategy[Any]) -> int:
 
 
 def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> None:
-    if strategy.round is None or rows[-1]["inertia"] is None or "objective" in rows[-1]:
+    if strategy.round is None or rows[-1]["inertia"] is None or rows[-1].keys() & set(OBJECTIVES):
         return  # which way a method's own objective improves is not known
     left_out, inertia, count = strategy.round.scores.left_out, rows[-1]["inertia"], rows[-1]["rows"]
     remarks = list(doubts.rows_left_out(left_out, inertia, count))
@@ -118,7 +119,9 @@ def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
     gone = {row["missing"] for row in rows[-span - 1 :]}
     alike = rows[-span - 1 :] if len(gone) == 1 and "" not in gone else []
     alike = alike or [row for row in rows if row["coverage"] == 1]
-    figures = (row.get("objective", doubts.inertia_of(row)) for row in alike)
+    figures = (
+        next((row[n] for n in OBJECTIVES if n in row), doubts.inertia_of(row)) for row in alike
+    )
     whole = [figure for figure in figures if figure is not None]
     recent, tol = whole[-span - 1 :], strategy.settings.tol
     return (

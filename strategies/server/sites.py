@@ -77,6 +77,8 @@ class Federation:
         self.moments: Array = np.zeros((3, 0))
         self.watch = ColumnWatch(self.schema, self.scaling)
         self.greeting: Callable[[], Body] = dict  # what a site is told with its hello
+        self.has_gaps = False  # as far as the moments tell
+        self.centred = False  # for a start, each site's rows are about their own mean
         self._classes: dict[str, int] = {}
         self._greeted: set[int] = set()
         self._attempts: Counter[int] = Counter()
@@ -147,10 +149,17 @@ class Federation:
     def scale_by(self, rows: int, peak: float, columns: Array) -> None:
         """Choose the scaling, from the moments of so many `rows` and the largest magnitude."""
         self.moments = feature_moments(columns, self.schema)
+        self.has_gaps = bool((self.moments[0] < rows).any())
         rule = self.scaling_method, self.options.missing
         mend = ", or has fewer values than --min-cluster-size, at every site"
         self.scaling = scaling_for(self.schema, *rule, rows, peak, self.moments, mend)
         self.watch = ColumnWatch(self.schema, self.scaling)
+
+    def centre(self, centred: bool) -> None:
+        """Have the sites centre their rows for the next queries, or stop that."""
+        self.centred = centred
+        for site in self.sites:
+            site.prepared = False
 
     def admit(self, grid: Grid, online: set[int], round: int) -> None:
         """Greet nodes that came late, or back under a new id. Failures are tried less often."""
@@ -164,7 +173,7 @@ class Federation:
         own, agreed = site.hello.schema, self.schema
         alike = (own.width, own.columns) == (agreed.width, agreed.columns)
         alike &= not (agreed.levels or agreed.handwriting)
-        return Setup(self.scaling, None if alike else agreed.without_counts())
+        return Setup(self.scaling, None if alike else agreed.without_counts(), centred=self.centred)
 
     def sample(self, round: int) -> list[Site]:
         """The sites that take part in a round, by seed and round."""
@@ -241,10 +250,9 @@ class Federation:
                 note(f"Round {round}: {known.name} is back.")
                 return False
         try:
-            agree(
-                [("the federation", self.schema), (site.name, site.hello.schema)],
-                self.options.missing,
-            )
+            both = [("the federation", self.schema), (site.name, site.hello.schema)]
+            if agree(both, self.options.missing).width > self.schema.width:
+                raise FedkrError("It has columns that the run lacks. Exclude them there.")
         except FedkrError as error:
             note(f"Round {round}: {site.name} can't join. {error}")
             return False

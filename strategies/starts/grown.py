@@ -82,6 +82,8 @@ class GrownSummary(Start):
         cells, vectors = math.prod(wish.sizes), sum(wish.sizes)
         if self.options.auto_sets:
             cells, vectors = 2 * MOST_VECTORS, 1
+        if self.federation.centred:
+            self._look_from_the_origin(self._plain)
         pooled, state = self._grow(self._plain, cells, vectors), self.aggregator.state
         fit = self.fit_within_budget({"all": pooled} if pooled else {}, wish)
         federation, cells = self.federation, fit.model.cells

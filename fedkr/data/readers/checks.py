@@ -24,6 +24,8 @@ from fedkr.data.writers import keep_writers
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_BYTES, check_table_size
 
+_FATES = {"drop": "were dropped", "mean": "get the mean there", "keep": "count by their others"}
+
 
 def as_rows(table: Table) -> Table:
     """An array of any shape and numeric type, as rows × features."""
@@ -68,7 +70,7 @@ def checked(table: Table, reading: Reading, cells: Cells | None = None) -> Table
     # In one column, or in an array, a row without a value is as likely a mistake as any gap.
     forgiven = settings.missing != "error" or (cells and x.shape[1] > 1)
     # A file with no value at all is an error, except where other sites may fill it in.
-    forgiven = forgiven and absent is not None and (settings.missing == "mean" or not absent.all())
+    forgiven = forgiven and absent is not None and (settings.allows_gaps or not absent.all())
     if absent is not None and forgiven and not settings.reads("empty"):
         if (empty := absent.all(axis=1) & ~out).any() and reading.schema is None:
             remarks.append(
@@ -85,7 +87,7 @@ def checked(table: Table, reading: Reading, cells: Cells | None = None) -> Table
     if absent is not None and (gappy := absent.any(axis=1)).any():
         rows_in = len(x) - int(out.sum())
         count = f"{table.name}: {gappy.sum():,} of {rows_in:,} rows have missing values"
-        fate = "were dropped" if settings.missing == "drop" else "get the mean there"
+        fate = _FATES[settings.missing]
         remarks.append(f"{count}, and {fate}. Most are in {_worst(absent, titles, rows_in)}.")
         if settings.missing == "drop":
             if 2 * gappy.sum() > rows_in and not settings.drop_most:
@@ -121,7 +123,7 @@ def _check_cells(
     x, missing, rows = table.x, reading.settings.missing, int((~out).sum())
     blank, gaps = [], None
     if absent is not None:
-        if missing != "mean" and reading.schema is None and len(x) > 1:
+        if not reading.settings.allows_gaps and reading.schema is None and len(x) > 1:
             empty = np.isnan(x).all(axis=0)  # under mean, other sites may have values there
             blank, absent = [titles[at] for at in np.flatnonzero(empty)], absent & ~empty
         if missing == "error" and absent.any():
@@ -132,7 +134,7 @@ def _check_cells(
             gaps = Gaps(*place, count, worst, word, looks_like_a_level(word, levels))
     if cells.bad or blank or gaps:
         for_model = reading.schema is not None
-        can_fill = not for_model or reading.hints.missing == "mean"
+        can_fill = not for_model or reading.hints.allows_gaps
         about = (
             table.columns is not None,
             missing != "error",
@@ -162,7 +164,7 @@ def _too_many_dropped(count: str, absent: Array, titles: list[str], rows: int) -
     return FedkrError(
         f"{count}, so --missing drop would leave out most of them. Most gaps are in "
         f"{_worst(absent, titles, rows)}. Leave out the worst columns with --exclude "
-        f"{quoted(worst)}, pass --missing mean, or confirm with --drop-most."
+        f"{quoted(worst)}, pass --missing keep or mean, or confirm with --drop-most."
     )
 
 

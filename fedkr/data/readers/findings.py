@@ -130,7 +130,10 @@ def _story(all_findings: Sequence[Findings], quote: bool) -> str:
     if "--na" in mends.lists and not all(findings.allows_gaps for findings in all_findings):
         mends.others.setdefault("--missing", "drop")
     if mends.others.get("--missing") == "drop" and all_findings[0].can_fill:
-        remarks["--missing mean fills the gaps, and --missing drop leaves their rows out."] = None
+        keep = "" if all_findings[0].for_model else "--missing keep goes by a row's known values, "
+        remarks[
+            f"{keep}--missing mean fills the gaps, and --missing drop leaves their rows out."
+        ] = None
     ending = [f"To go on, add: {mends}"] if str(mends) else []
     return " ".join([*told, *remarks, *ending])
 
@@ -171,8 +174,8 @@ def _about_gaps(findings: Findings, mends: _Mends, first: bool) -> list[str]:
                 mends.others["--exact-levels"] = ""
                 return told
         if 2 * gaps.rows > findings.rows and not findings.for_model:
-            mends.others["--missing"] = "mean"
-            told += ["A column that is mostly gaps is better left out, with --exclude."] * first
+            mends.others["--missing"] = "keep"
+            told += ["For a strategy that can't keep gaps, --missing mean fills them."] * first
         mends.others.setdefault("--missing", "drop")
     return told
 
@@ -228,7 +231,7 @@ def _mend_column(findings: Findings, column: BadColumn, mends: _Mends, quote: bo
         prefix = f"{column.title}=" if scoped else ""
         mends.add("--na", *(prefix + word for word in (column.words if quote else ["CODE"])))
         if 2 * column.cells > findings.rows and not (findings.for_model or findings.allows_gaps):
-            mends.others["--missing"] = "mean"
+            mends.others["--missing"] = "keep"
         cases = {
             "If that row is no data, pass --header yes or --skip-rows instead.": top,
             "If a word means too little to measure, write the limit in its place, as <0.5: "

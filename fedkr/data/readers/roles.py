@@ -32,7 +32,13 @@ def find_roles(sheet: Sheet, reading: Reading) -> Roles:
     settings, schema = reading.settings, reading.schema
     if schema is None:
         roles = _chosen(sheet, settings)
-        roles = _narrowed(sheet, roles, reading.wishes) if reading.wishes else roles
+        roles = (
+            _narrowed(sheet, roles, reading.wishes, settings.keeps_gaps)
+            if reading.wishes
+            else roles
+        )
+    elif schema.gaps and schema.columns and sheet.names:
+        roles = _those_present(sheet, schema)
     else:
         features = _models_columns(sheet, schema, reading)
         if len(features) != schema.width:
@@ -52,6 +58,30 @@ def find_roles(sheet: Sheet, reading: Reading) -> Roles:
     return roles
 
 
+def _those_present(sheet: Sheet, schema: Schema) -> Roles:
+    """For a model that takes a column which a file lacks for a gap."""
+    places = {column_key(sheet.title(at)): at for at in range(len(sheet.columns))}
+    found = [places.get(column_key(title), -1) for title in schema.titles]
+    if max(found) < 0:
+        column_order(schema.titles, list(places), sheet.source)  # which raises
+    if lacking := [repr(title) for title, at in zip(schema.titles, found, strict=True) if at < 0]:
+        sheet.notes.append(f"there is no column {listing(lacking)}, which counts as a gap.")
+    return Roles([at for at in found if at >= 0], {found[at] for at in schema.levels} - {-1})
+
+
+def _required(sheet: Sheet, settings: ReadSettings, option: str) -> list[int]:
+    """The columns that the option lists. Where gaps are kept, other sites may have one alone."""
+    names = _names(sheet, getattr(settings, option))
+    lacking = [name for name in names if settings.keeps_gaps and sheet.find(name) is None]
+    if option == "features" and lacking == names:
+        lacking = []
+    if lacking:
+        sheet.notes.append(
+            f"there is no column {listing(list(map(repr, lacking)))} for --{option}."
+        )
+    return [sheet.require(name, f"--{option}") for name in names if name not in lacking]
+
+
 def _chosen(sheet: Sheet, settings: ReadSettings) -> Roles:
     label, group, site = (
         sheet.require(name, f"--{role}") if (name := getattr(settings, role)) else None
@@ -62,12 +92,10 @@ def _chosen(sheet: Sheet, settings: ReadSettings) -> Roles:
         if (found := sheet.find(name)) is None:  # another site may have it
             sheet.notes.append(f"there is no column {name!r} to exclude.")
         left_out.add(found)
-    categorical = [
-        sheet.require(name, "--categorical") for name in _names(sheet, settings.categorical)
-    ]
+    categorical = _required(sheet, settings, "categorical")
     blank = []
     if settings.features:
-        named = [sheet.require(name, "--features") for name in _names(sheet, settings.features)]
+        named = _required(sheet, settings, "features")
         chosen = list(dict.fromkeys(named + categorical))
     else:
         chosen = [at for at in range(len(sheet.columns)) if at not in left_out]
@@ -85,7 +113,7 @@ def _chosen(sheet: Sheet, settings: ReadSettings) -> Roles:
     return Roles(features, set(categorical) & set(features), blank, label, group, site)
 
 
-def _narrowed(sheet: Sheet, own: Roles, wishes: ReadSettings) -> Roles:
+def _narrowed(sheet: Sheet, own: Roles, wishes: ReadSettings, may_lack: bool) -> Roles:
     """By the columns' places, since one column has many spellings."""
     offered, roles = set(own.features), {}
     left_out = {sheet.find(name) for name in _names(sheet, wishes.exclude)}
@@ -98,7 +126,10 @@ def _narrowed(sheet: Sheet, own: Roles, wishes: ReadSettings) -> Roles:
                 f"the run's --{role} {name!r} is not offered here, so it is not used."
             )
     named = {name: sheet.find(name) for name in _names(sheet, wishes.features)}
-    if beyond := [repr(name) for name, at in named.items() if at not in offered]:
+    beyond = [repr(name) for name, at in named.items() if at not in offered]
+    if beyond and may_lack and len(beyond) < len(named):
+        sheet.notes.append(f"the run's column {listing(beyond)} is not offered, and is a gap here.")
+    elif beyond:
         raise FedkrError(
             f"The run asks for the column {listing(beyond)}, which {sheet.source} does not offer. "
             "Offer it, or ask the server to leave it out."

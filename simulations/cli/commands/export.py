@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fedkr.core.model import Array
 from fedkr.errors import FedkrError, note
 from fedkr.storage.atomic import is_stream
 from fedkr.storage.model_file import SavedModel
@@ -26,14 +27,15 @@ def run(options: dict[str, Any]) -> None:
     schema = saved.schema
     shares = schema.indicators
     centroids[:, shares] = centroids[:, shares].round(12) + 0.0  # so that none reads as -2e-16
+    blank = saved.unsupported(codes.T)
     # Each categorical column gives its leading level; the levels' shares are among the features.
-    leading = {
-        schema.titles[at]: np.array(levels)[centroids[:, schema.origins == at].argmax(axis=1)]
-        for at, levels in schema.levels.items()
-    }
+    leading = {}
+    for at, levels in schema.levels.items():
+        words = np.array(levels)[centroids[:, schema.origins == at].argmax(axis=1)]
+        leading[schema.titles[at]] = np.where(blank[:, schema.origins == at].all(axis=1), "", words)
     rows = (
         [cell, *codes[cell].tolist(), *(words[cell] for words in leading.values())]
-        + centroids[cell].tolist()
+        + _blanked(centroids[cell], blank[cell])
         for cell in range(model.cells)
     )
     write_csv(own.out, ["cluster", *sets, *leading, *names], rows)
@@ -53,7 +55,14 @@ def _protocentroids(saved: SavedModel) -> Iterator[list[object]]:
         sets = [first * scaling.scale, *later]
     else:
         sets = [scaling.undo(first), *(vectors * scaling.scale for vectors in later)]
-    for which, vectors in enumerate(sets, 1):
-        yield from ([which, index, *vector.tolist()] for index, vector in enumerate(vectors))
+    blanks = model.replace(saved.unsupported_lines).sets
+    for which, (vectors, blank) in enumerate(zip(sets, blanks, strict=True), 1):
+        yield from (
+            [which, index, *_blanked(own, blank[index])] for index, own in enumerate(vectors)
+        )
     if offset:  # a product cannot take in a shift, so it is added afterwards
         yield ["offset", None, *np.broadcast_to(scaling.shift, model.features).tolist()]
+
+
+def _blanked(values: Array, blank: Array) -> list[object]:
+    return [None if gone else value for value, gone in zip(values.tolist(), blank, strict=True)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from fedkr import FedkrError, KhatriRaoKMeans
 from fedkr.core.metrics import label_scores
+from fedkr.core.model import Array
 from fedkr.core.scaling import moments
 from fedkr.data.doubts import column_that_decides, worth_checking
 from fedkr.data.moments import pooled_features
@@ -51,10 +52,22 @@ def _fit(own: FitOptions, sets: str | Sizes) -> tuple[Table, KhatriRaoKMeans, Sa
             note(remark)
     passed = {name: getattr(own, name) for name in ("init", "n_init", "max_iter", "tol", "device")}
     estimator = KhatriRaoKMeans(sets, own.aggregator, random_state=own.seed, **passed)
-    estimator._given_scaling, estimator._indicators = scaling, int(schema.indicators.sum())
+    estimator.set_params(missing="keep" if own.keeps_gaps else "error")
+    estimator._given_scaling, estimator._schema = scaling, schema
+    estimator._sites = _sites_of(table) if own.site_effects else None
     saved = estimator.fit(x)._saved()
+    saved.details.update({"site_effects": True} if own.site_effects else {})
     table.check_unchanged()
     return table, estimator, replace(saved, schema=schema, reading=own.reading_options())
+
+
+def _sites_of(table: Table) -> Array:
+    if table.groups is None:
+        raise FedkrError(
+            "--site-effects needs each row's site. Name its column with --site, or give a folder "
+            "with a file for each site."
+        )
+    return table.groups
 
 
 def _print_outcome(

@@ -10,6 +10,7 @@ from fedkr.errors import FedkrError, note
 from fedkr.options import Config
 from fedkr.settings import ReadSettings, Settings
 from fedkr.storage.atomic import is_stream
+from fedkr.storage.model_file import SavedModel
 from simulations.deployment.history import guarantee
 from simulations.deployment.invites import Invite
 from simulations.deployment.offer import own_reading, wishes_of
@@ -38,7 +39,10 @@ def run(options: dict[str, Any]) -> None:
     print(f"The run has ended. The model is in {model}.", flush=True)
     if _stamp(data) != stamp:
         note(f"{data} has changed in the run. The model is of its rows as they were.")
-    from simulations.labelling import label_files  # slow to load
+    from simulations.labelling import label_files, with_offset  # slow to load
+
+    if site.invited.site_effects:
+        with_offset(SavedModel.load(model), data, site.options_to_label()).save(model)
 
     label_files(
         str(model),

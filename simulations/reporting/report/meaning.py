@@ -55,26 +55,40 @@ def _heat_map(clusters: Clusters) -> Iterator[Html]:
     columns = np.argsort(-importance, kind="stable")[:_MOST_COLUMNS].tolist()
     reach = float(np.abs(clusters.gaps).max()) or 1.0
 
-    def line(values: Array) -> list[Shaded]:
-        return [_value(clusters, values, column, reach) for column in columns]
+    saved = clusters.saved
+    blank = saved.unsupported(saved.model.codes(clusters.cells[: clusters.shown]))
+
+    def line(values: Array, gone: Array) -> list[Shaded]:
+        return [
+            Shaded("", 0.0)
+            if gone[schema.origins == column].any()
+            else _value(clusters, values, column, reach)
+            for column in columns
+        ]
 
     rows = [
         [
             clusters.name(at),
             share(counts[at], counts.sum(), counts[0]) if clusters.counted else "-",
-            *line(clusters.values[at]),
-            in_words(schema, clusters.gaps[at], reach / 10) or "near the average",
+            *line(clusters.values[at], blank[at]),
+            in_words(schema, clusters.gaps[at] * ~blank[at], reach / 10) or "near the average",
         ]
         for at in clusters.order
     ]
     titles = [schema.titles[column] for column in columns]
-    average = ["Average" if clusters.counted else "Middle", "", *line(clusters.mean), ""]
+    average = [
+        "Average" if clusters.counted else "Middle",
+        "",
+        *line(clusters.mean, np.logical_and.reduce(blank)),
+        "",
+    ]
     yield table(["Cluster", "Rows", *titles, "Stands out by"], [*rows, average], "heat worded")
     some = f" They are {len(columns)} of {len(importance):,}; fedkr export gives all."
     yield aside(
         "Each cluster's centre in the data's own units: orange is above the average, and blue "
         "below. Like clusters lie side by side, and the columns that part them most come first."
         f"{some * (len(columns) < len(importance))} {clusters.selection()}"
+        + (" A blank is a value that no row supports." if blank.any() else "")
     )
 
 

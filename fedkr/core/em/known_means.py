@@ -1,0 +1,130 @@
+"""k-means over the known values (the objective of k-POD: Chi, Chi and Baraniuk 2016)."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+
+from fedkr.core.em.candidate import Candidate, Placed, Shapes, Sums, quotients
+from fedkr.core.model import Array, Model
+from fedkr.core.search.rows import members, middle
+from fedkr.core.statistics import SumStatistics, count_rows, pair_count
+from fedkr.core.update import update_sum
+from fedkr.limits import Sizes
+
+_CHUNK_VALUES = 2**20
+_SPLIT = 0.3  # the two halves' distance from the centroid, over its rows'
+
+
+@dataclass(frozen=True, eq=False)
+class KnownMeans(Candidate):
+    """A row's distance is over the values that it has, and each mean has its own count."""
+
+    whole = ("rows", "known", "pairs")
+
+    @staticmethod
+    def shapes(sizes: Sizes, features: int) -> Shapes:
+        lines, pairs = sum(sizes), (pair_count(sizes), features)
+        by_column = dict.fromkeys(("known", "sums"), (lines, features))
+        return by_column | {"rows": (lines,), "line_loss": (lines,), "pairs": pairs}
+
+    def place(self, x: Array) -> Placed:
+        centroids, labels = self.model.centroids(), np.zeros(len(x), np.int64)
+        about, step = centroids - (origin := middle(centroids)), _CHUNK_VALUES // len(centroids) + 1
+        for start in range(0, len(x), step):
+            known = ~np.isnan(own := x[start : start + step] - origin)
+            scores = known @ (about**2).T - 2 * np.where(known, own, 0) @ about.T
+            labels[start : start + step] = scores.argmin(axis=1)
+        expected = centroids[labels]
+        return Placed(self.model.codes(labels), known_distances(x, expected), expected)
+
+    def sums(self, x: Array, placed: Placed, weights: Array, floor: int) -> Sums:
+        model, codes = self.model, placed.codes
+        lines, sizes = members(model, codes), model.sizes
+        known = ~np.isnan(x) * weights[:, None]
+        while (
+            thin := ((counts := _by(lines, len(model.vectors), known)) > 0)
+            & (counts < floor)
+            & (floor > 1)
+        ).any():
+            known *= ~thin[lines].any(axis=0)  # which can take another set's count under the floor
+        pairs = [
+            _by(codes[[s]] * sizes[t] + codes[[t]], sizes[s] * sizes[t], known)
+            for s, t in combinations(range(len(sizes)), 2)
+        ]
+        return {
+            "known": counts,
+            "sums": _by(lines, len(counts), np.where(known > 0, x - placed.expected, 0) * known),
+            "rows": count_rows(sizes, codes, weights),
+            "line_loss": count_rows(sizes, codes, placed.losses * weights * known.any(axis=1)),
+            "pairs": np.concatenate([counts[:0], *pairs]),
+        }
+
+    def stepped(self, total: Sums) -> Self:
+        model, known, sums = self.model, total["known"].astype(np.float64), total["sums"]
+        if len(model.sizes) == 1:
+            return replace(self, model=model.replace(model.vectors + quotients(sums, known)))
+        vectors, counts = model.vectors.copy(), np.vstack([known, total["pairs"]])
+        patterns, which = np.unique(counts.T, axis=0, return_inverse=True)
+        for at, pattern in enumerate(patterns):  # columns with the same counts share a solve
+            own = which.ravel() == at
+            statistics = SumStatistics(sums[:, own], pattern[: len(known)], pattern[len(known) :])
+            vectors[:, own] = update_sum(model.replace(vectors[:, own]), statistics).vectors
+        return replace(self, model=model.replace(vectors))
+
+    def deviance(self, loss: float, values: float) -> float:
+        return values * math.log(max(loss / max(values, 1), 1e-300))
+
+    def bic(self, total: Sums) -> float:
+        """As `fedkr.core.bic` has it, for one set."""
+        rows, known = total["rows"][total["rows"] > 0], total["known"]
+        share = known[:, self.numeric if self.numeric.any() else slice(None)].sum()
+        misfit = self.deviance(float(total["loss"]), float(share))
+        parameters = np.count_nonzero(known) + len(rows)
+        return misfit - 2 * rows @ np.log(rows / rows.sum()) + parameters * math.log(rows.sum())
+
+    def split(self, total: Sums, line: int, rng: np.random.Generator) -> Self:
+        vectors, which = self.model.vectors.copy(), self.model.set_of(line)
+        spread = quotients(total["line_loss"], total["known"].sum(axis=1))[line]
+        step = _SPLIT * math.sqrt(max(spread, 0)) * rng.normal(size=self.model.features)
+        vectors[line] -= step
+        sets = list(self.model.replace(vectors).sets)
+        sets[which] = np.vstack([sets[which], vectors[line] + 2 * step])
+        return replace(self, model=Model.of(sets))
+
+    def merged(self, total: Sums, kept: int, freed: int) -> Self:
+        vectors, which = self.model.vectors.copy(), self.model.set_of(kept)
+        known = total["known"][[kept, freed]]
+        vectors[kept] += quotients(known[1], known.sum(axis=0)) * (vectors[freed] - vectors[kept])
+        sets = list(self.model.replace(vectors).sets)
+        sets[which] = np.delete(sets[which], freed - self.model.offsets[which], axis=0)
+        return replace(self, model=Model.of(sets))
+
+    def merge_costs(self, total: Sums) -> Array:
+        vectors, known = self.model.vectors, total["known"].astype(np.float64)
+        return np.array(
+            [
+                (quotients(known * own, known + own) * (vectors - vector) ** 2).sum(axis=1)
+                for vector, own in zip(vectors, known, strict=True)
+            ]
+        )
+
+    def split_gains(self, total: Sums) -> Array:
+        return total["line_loss"]
+
+
+def known_distances(x: Array, centres: Array) -> Array:
+    """Each row's squared distance to its centre, over the values that it has."""
+    residuals = np.where(np.isnan(x), 0, x - centres)
+    return np.einsum("ij,ij->i", residuals, residuals)
+
+
+def _by(lines: Array, count: int, values: Array) -> Array:
+    """The sums of the rows' `values`. `lines` is sets × rows, and a row adds to one in each."""
+    from scipy.sparse import csc_array  # slow to load
+
+    starts = np.arange(len(values) + 1) * len(lines)
+    uses = csc_array((np.ones(lines.size), lines.T.ravel(), starts), (count, len(values)))
+    return np.asarray(uses @ values)

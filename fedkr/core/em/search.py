@@ -1,0 +1,123 @@
+"""Looking for the best candidate, with several side by side in each trip to the sites.
+
+A move merges two clusters and splits another (Ueda, Nakano, Ghahramani and Hinton 2000).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fedkr.core.em.candidate import Candidate, Sums
+
+Ask = Callable[[Sequence[Candidate]], list[Sums]]  # each one's total; they have the same sizes
+_SHORT, _LONG = 15, 100  # trips to try candidates, and to finish one
+_ROUGH, _FINE, _WORTH = 2e-3, 1e-4, 4e-3  # of deviance a row
+_MOST_MOVES, _LARGER_IN_VAIN = 12, 2
+
+
+class Tried(NamedTuple):
+    """A candidate, and the total that was measured on it."""
+
+    candidate: Candidate
+    total: Sums
+
+    @property
+    def rows(self) -> float:
+        return float(self.total["rows"][self.candidate.model.span(0)].sum())
+
+
+@dataclass
+class Search:
+    """`width` candidates go side by side. The rows have so many known `values`."""
+
+    ask: Ask
+    width: int
+    rows: int
+    values: float
+    rng: np.random.Generator
+    trips: int = 0
+
+    def misfit(self, tried: Tried) -> float:
+        """The deviance a row."""
+        return tried.candidate.deviance(float(tried.total["loss"]), self.values) / self.rows
+
+    def settle(self, candidates: Sequence[Candidate], fine: bool = False) -> list[Tried]:
+        """Step each until it stands still."""
+        found = list(map(Tried, candidates, self.ask(candidates)))
+        moving = list(range(len(found)))
+        for trip in range(_LONG if fine else _SHORT):
+            stepped = [found[at].candidate.stepped(found[at].total) for at in moving]
+            self.trips += 1
+            before = [self.misfit(found[at]) for at in moving]
+            for at, candidate, total in zip(moving, stepped, self.ask(stepped), strict=True):
+                found[at] = Tried(candidate, total)
+            # The two halves of a split take some steps to part.
+            least = _FINE if fine else _ROUGH * (trip > 5) + 1e-12
+            pairs = zip(moving, before, strict=True)
+            moving = [at for at, old in pairs if abs(old - self.misfit(found[at])) > least]
+            if not moving:
+                break
+        return found
+
+    def best_of(self, candidates: Sequence[Candidate]) -> Tried:
+        return self.finished(min(self.settle(candidates), key=self._rank))
+
+    def finished(self, tried: Tried) -> Tried:
+        return self.settle([tried.candidate], fine=True)[0]
+
+    def improved(self, best: Tried, patience: int) -> Tried:
+        """Try moves until so many batches in a row have gained nothing."""
+        failures = 0
+        for _ in range(_MOST_MOVES):
+            if failures == patience or not (moves := list(self._moves(best))):
+                break
+            # The best goes along, so that it is measured under the same floor on variances.
+            best, *others = self.settle([best.candidate, *moves])
+            found = min(others, key=self._rank)
+            better = self._rank(found, _WORTH) < self._rank(best)
+            best, failures = (self.finished(found), 0) if better else (best, failures + 1)
+        return best
+
+    def sizes(self, first: Candidate, most: int) -> list[Tried]:
+        """From one cluster up, while the BIC falls. The best comes first."""
+        tried = [self.best_of([first])]
+        while (
+            len(tried) < most and len(tried) - np.argmin(list(map(_bic, tried))) <= _LARGER_IN_VAIN
+        ):
+            candidate, total = tried[-1]
+            order = np.argsort(-candidate.split_gains(total), kind="stable")
+            lines = np.resize(order, self.width).tolist()
+            found = self.best_of([candidate.split(total, line, self.rng) for line in lines])
+            tried.append(self.improved(found, 1))
+        # A floor that has been raised on the way holds for all of them.
+        return sorted(map(self.finished, tried), key=_bic)
+
+    def _rank(self, tried: Tried, handicap: float = 0.0) -> tuple[bool, float]:
+        return not tried.candidate.is_sound(tried.total), self.misfit(tried) + handicap
+
+    def _moves(self, tried: Tried) -> Iterator[Candidate]:
+        """The cheapest merges and the best splits are drawn most often."""
+        (candidate, total), sizes = tried, tried.candidate.model.sizes
+        sets = np.repeat(np.arange(len(sizes)), sizes)
+        pairs = np.argwhere(np.triu(np.equal.outer(sets, sets), 1))
+        pairs = pairs[np.argsort(candidate.merge_costs(total)[tuple(pairs.T)], kind="stable")]
+        lines = np.argsort(-candidate.split_gains(total), kind="stable")
+        for _ in range(self.width if len(pairs) else 0):
+            kept, freed = pairs[(self.rng.geometric(0.4) - 1) % len(pairs)]
+            own = lines[(sets[lines] == sets[kept]) & (lines != freed)]
+            line = own[(self.rng.geometric(0.3) - 1) % len(own)]
+            fewer = {
+                name: np.delete(v, freed, axis=0)
+                for name, v in total.items()
+                if name in ("line_loss", "known")
+            }
+            yield candidate.merged(total, kept, freed).split(fewer, line - (line > freed), self.rng)
+
+
+def _bic(tried: Tried) -> float:
+    candidate, total = tried
+    return (
+        candidate.bic(total) if candidate.is_sound(total) or candidate.model.cells == 1 else np.inf
+    )

@@ -1,0 +1,34 @@
+"""Finding the few rows, such as mistyped ones, that would outweigh all the others."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fedkr.core.model import Array
+
+_WILD, _LEAST_REST = 100, 100  # times the inertia of the other rows, as if they were so many
+_FEW_WILD, _MOST_WILD = 12, 1000  # beyond a few, or 1% of the rows, they are the data
+
+
+def tame_rows(take: Callable[[Array], Array], distances: Array, floor: int) -> Array | None:
+    """Which rows are not wild; None if all. `take` gives rows by their numbers.
+
+    A wild row outweighs all the tame ones together, and has too few near it to reach the floor.
+    It would drag a centroid away from the others, and show itself in the sum.
+    """
+    count, top = len(distances), distances.max(initial=0)
+    most = max(floor - 1, min(count // 4, max(_FEW_WILD, count // 100), _MOST_WILD))
+    if floor == 1 or np.count_nonzero(distances > top / (_WILD * _LEAST_REST)) > most:
+        return None
+    order = np.argsort(distances)
+    ranked, below = distances[order], np.arange(1, count)
+    limits = _WILD * np.cumsum(ranked)[:-1] * np.maximum(1, _LEAST_REST / below)
+    if not len(
+        gaps := np.flatnonzero((ranked[1:] > limits) & (limits > 0) & (count - below <= most))
+    ):
+        return None
+    x = take(far := order[gaps[0] + 1 :])
+    near = np.array(
+        [np.count_nonzero(((x - own) ** 2).sum(axis=1) <= limits[gaps[0]]) for own in x]
+    )
+    return ~np.isin(np.arange(count), far[near < floor]) if (near < floor).any() else None

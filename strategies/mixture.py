@@ -1,0 +1,170 @@
+"""A mixture of Gaussians and categories, by EM on totals."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from flwr.serverapp import Grid
+
+from fedkr.core.em.candidate import Candidate
+from fedkr.core.em.k_means import Columns, restarts
+from fedkr.core.em.mixture import Mixture
+from fedkr.core.em.search import Tried
+from fedkr.core.em.variance_floor import RAISED, VarianceFloor
+from fedkr.core.model import Array, Model
+from fedkr.errors import FedkrError, listing, note
+from fedkr.protocol.arrays import write_arrays
+from fedkr.protocol.precision import for_broadcast
+from fedkr.protocol.tensors import Tensors
+from fedkr.queries.candidates import MixtureSums, query_for
+from fedkr.queries.request import Request
+from fedkr.settings import Settings
+from fedkr.storage.model_file import SavedModel
+from strategies.aggregation.base import Part
+from strategies.base import ClusteringStrategy
+from strategies.server.state import State
+from strategies.trials import Trials, next_candidate
+
+_ROWS_A_NUMBER = 4  # that a covariance matrix needs
+_WIDEST_MATRIX, _MOST_VALUES = 200, 2**24  # by default, and at all
+_MOST_CLUSTERS, _PATIENCE = 24, 2
+_SHARE_VARIANCE = 1e-4  # so that a codec keeps small shares of a level
+
+
+@dataclass
+class MixtureState(State):
+    """The next round's mixture, but for its means."""
+
+    covariance: str = ""
+    weights: Array | None = None
+    covariances: Array | None = None
+    floor: VarianceFloor | None = None
+
+
+class GaussianMixture(ClusteringStrategy[Part]):
+    """Numbers are Gaussian and categories multinomial, so categories alone give latent classes.
+
+    Each round is the EM step that the pooled rows would give. Means that the caller gives start
+    with equal weights, and with each column's variance over all the rows.
+
+    >>> strategy = GaussianMixture(fedkr.settings.Settings(strategy="mixture", sets=3))
+    """
+
+    State, asks = MixtureState, MixtureSums
+    state: MixtureState
+
+    def __init__(self, settings: Settings) -> None:
+        if len(settings.sizes) > 1 or settings.budget:
+            raise FedkrError("A mixture has one set of clusters. Give --sets one number, or auto.")
+        super().__init__(settings)
+
+    def begin(self, grid: Grid) -> Tensors:
+        self.prepare()
+        trials = Trials(self, grid)
+        columns, first = trials.columns, self._first(trials, Model.of([trials.columns.means[None]]))
+        search = trials.search(2 * len(columns.means) + first.covariances[0].size // 2)
+        if self.settings.auto_sets:
+            tried = search.sizes(first, min(_MOST_CLUSTERS, search.rows // 2))
+            best = trials.chosen(tried, lambda own: np.nan)
+        else:
+            found = trials.k_means()
+            others = search.settle(restarts(search, columns, found.candidate.model))
+            seeds = [self._from_k_means(trials, own) for own in (found, *others[1:])]
+            best = search.improved(search.best_of(seeds), _PATIENCE)
+        self._keep(best.candidate)
+        return trials.adopt(best).sets
+
+    def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
+        """Means are rounded as finely as the narrowest cluster needs."""
+        model = Model.of(tensors)
+        if self.state.weights is None:
+            self._keep(self._first(Trials(self, self.protection.aggregator.grid), model))
+        mixture = self._mixture(model)
+        least = mixture.variances.min(initial=np.inf if mixture.numeric.all() else _SHARE_VARIANCE)
+        return *for_broadcast(least * model.features, model, False), 1
+
+    def request(self, round: int) -> Request:
+        mixture = self._mixture(self.model)
+        arrays = write_arrays(self.codec, mixture.arrays())
+        return replace(super().request(round), query=self._query(mixture), arrays=arrays)
+
+    def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
+        mixture = self._mixture(self.model)
+        self._keep(mixture := next_candidate(mixture, self._query(mixture), updates, self.state))
+        return mixture.model.sets
+
+    def losses(self, round: int) -> tuple[str, ...]:
+        return "inertia", "log_likelihood"
+
+    def saved_model(self) -> SavedModel | None:
+        saved = super().saved_model()
+        return saved and replace(saved, details=saved.details | {"mixture": self.state.covariance})
+
+    def remark_on_sizes(self, sizes: Array) -> None:
+        super().remark_on_sizes(sizes)
+        schema, floor = self.federation.schema, self.state.floor
+        if floor and floor.adapts and (raised := floor.shares == RAISED).any():
+            names = np.array(schema.feature_names)[~schema.indicators][raised].tolist()
+            note(
+                f"A cluster would collapse onto one value of {listing(list(map(repr, names)))}, so "
+                f"its variance there is at least {RAISED:g} of the column's. See --variance-floor."
+            )
+
+    def _query(self, mixture: Mixture) -> MixtureSums:
+        query = query_for(mixture, 1, self.settings.site_effects)
+        assert isinstance(query, MixtureSums)
+        return query
+
+    def _mixture(self, model: Model) -> Mixture:
+        state, origins = self.state, self.federation.schema.level_origins
+        assert state.weights is not None and state.covariances is not None
+        tied = state.covariance == "tied"
+        return Mixture(model, origins, state.weights, state.covariances, state.floor, tied)
+
+    def _keep(self, mixture: Candidate) -> None:
+        assert isinstance(mixture, Mixture)
+        self.state.weights, self.state.covariances = mixture.weights, mixture.covariances
+
+    def _first(self, trials: Trials, model: Model, most: float = np.inf) -> Mixture:
+        """With equal weights, and each column's own variance, or the `most`."""
+        state, columns, count = self.state, trials.columns, model.cells
+        if state.floor is None:
+            state.covariance = self._covariance(columns, trials.clusters)
+            variances = columns.variances[columns.origins < 0]
+            state.floor = VarianceFloor.of(variances, self.settings.variance_floor)
+        variances = np.minimum(state.floor.columns, most)
+        one = variances if state.covariance == "diag" else np.diag(variances)
+        tied = state.covariance == "tied"
+        covariances = state.floor.applied(np.array([one] * (1 if tied else count)))
+        return Mixture(
+            model, columns.origins, np.full(count, 1 / count), covariances, state.floor, tied
+        )
+
+    def _from_k_means(self, trials: Trials, found: Tried) -> Mixture:
+        """So narrow that the first memberships are nearly those of k-means."""
+        spread = float(found.total["loss"]) / max(found.total["known"].sum(), 1)
+        return self._first(trials, found.candidate.model, spread)
+
+    def _covariance(self, columns: Columns, clusters: int) -> str:
+        asked, numbers = self.settings.covariance, int((columns.origins < 0).sum())
+        if not numbers:
+            return "diag"
+        if (
+            asked in ("full", "tied")
+            and numbers**2 * (clusters if asked == "full" else 1) > _MOST_VALUES
+        ):
+            raise FedkrError(
+                f"{numbers:,} columns are too many for {asked}. Use --covariance diag."
+            )
+        if asked != "auto":
+            return asked
+        rows, needed = self.federation.rows, _ROWS_A_NUMBER * (numbers + 1)
+        clusters = 2 if self.settings.auto_sets else clusters
+        if rows >= needed * clusters and numbers <= _WIDEST_MATRIX:
+            return "full"
+        chosen = "tied" if rows >= needed and numbers <= _WIDEST_MATRIX else "diag"
+        note(
+            f"{rows:,} rows can't bear a full covariance of {numbers:,} columns for each cluster, "
+            f"so it is {chosen}. See --covariance."
+        )
+        return chosen
