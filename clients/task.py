@@ -184,7 +184,7 @@ class Task:
     @cached_property
     def candidate(self) -> Candidate:
         """The model that came, for rows with gaps or an offset."""
-        return KnownMeans(self.model, self.origins)
+        return KnownMeans(self.model, self.origins, offsets="offsets" in self.received)
 
     @cached_property
     def placement(self) -> tuple[Array, Placed] | None:

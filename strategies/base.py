@@ -146,9 +146,14 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """The last broadcast, as clients decoded it."""
         federation, facts = self.federation, self.protection.aggregator.facts()
         details = {"privacy": facts["privacy"]} if "privacy" in facts else {}
-        details |= {"site_effects": True} if self.settings.site_effects else {}
+        details |= {"site_effects": True} if self.has_offsets else {}
         given = self.settings.reading_options(), self.state.model_arrays
         return SavedModel(self.model, federation.scaling, federation.schema, [], details, *given)
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether each site adds one to its rows."""
+        return self.settings.site_effects and bool(self.state.offsets)
 
     @property
     def exact_search(self) -> bool:

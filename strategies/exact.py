@@ -15,7 +15,6 @@ from fedkr.core.pieces import Pieces, PieceTotals
 from fedkr.protocol.residuals import Residuals
 from fedkr.protocol.summary import Summary
 from fedkr.protocol.tensors import Tensors
-from fedkr.queries.candidates import KnownSums
 from fedkr.queries.local_means import SumsAndPieces
 from fedkr.queries.request import Request
 from fedkr.queries.sums import Sums
@@ -28,7 +27,7 @@ from strategies.starts.summaries import Effort, summary_size
 from strategies.steps import survey
 from strategies.steps.latest import LatestStatistics, values_needed
 from strategies.steps.survey import Survey
-from strategies.trials import Trials, next_candidate
+from strategies.trials import Trials, next_candidate, with_candidate
 
 # Sites' latest statistics are in every checkpoint, so large ones are kept only once needed.
 _ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
@@ -132,12 +131,13 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         return self.federation.sample_in_turn(round)
 
     def request(self, round: int) -> Request:
-        return replace(
-            super().request(round), query=self._known_sums() if self.state.by_column else Sums()
-        )
+        if not self.state.by_column:
+            return replace(super().request(round), query=Sums())
+        return with_candidate(super().request(round), self._candidate(), self)
 
-    def _known_sums(self) -> KnownSums:
-        return KnownSums(self.sizes, self.federation.features, 1, self.settings.site_effects)
+    def _candidate(self) -> KnownMeans:
+        origins = self.federation.schema.level_origins
+        return KnownMeans(self.model, origins, offsets=self.has_offsets)
 
     def request_for(self, site: Site, request: Request) -> Request:
         under_way = self.state.survey
@@ -153,8 +153,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
 
     def combine(self, round: int, updates: Iterator[Any]) -> Tensors:
         if self.state.by_column:
-            means = KnownMeans(self.model, self.federation.schema.level_origins)
-            return next_candidate(means, self._known_sums(), updates, self.state).model.sets
+            return next_candidate(self._candidate(), updates, self).model.sets
         total, names = self._add_up(round, updates)
         if total is None:  # the round has only scored the model
             return self.model.sets

@@ -7,27 +7,26 @@ import numpy as np
 from flwr.serverapp import Grid
 
 from fedkr.core.em.candidate import Candidate
-from fedkr.core.em.k_means import Columns, restarts
+from fedkr.core.em.k_means import Columns, by_bic, restarts
 from fedkr.core.em.mixture import Mixture
 from fedkr.core.em.search import Tried
 from fedkr.core.em.variance_floor import RAISED, VarianceFloor
 from fedkr.core.model import Array, Model
 from fedkr.errors import FedkrError, listing, note
-from fedkr.protocol.arrays import write_arrays
 from fedkr.protocol.precision import for_broadcast
 from fedkr.protocol.tensors import Tensors
-from fedkr.queries.candidates import MixtureSums, query_for
+from fedkr.queries.candidates import MixtureSums
 from fedkr.queries.request import Request
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
 from strategies.aggregation.base import Part
 from strategies.base import ClusteringStrategy
 from strategies.server.state import State
-from strategies.trials import Trials, next_candidate
+from strategies.trials import Trials, next_candidate, with_candidate
 
 _ROWS_A_NUMBER = 4  # that a covariance matrix needs
 _WIDEST_MATRIX, _MOST_VALUES = 200, 2**24  # by default, and at all
-_MOST_CLUSTERS, _PATIENCE = 24, 2
+_PATIENCE = 2
 _SHARE_VARIANCE = 1e-4  # so that a codec keeps small shares of a level
 
 
@@ -64,11 +63,11 @@ class GaussianMixture(ClusteringStrategy[Part]):
         columns, first = trials.columns, self._first(trials, Model.of([trials.columns.means[None]]))
         search = trials.search(2 * len(columns.means) + first.covariances[0].size // 2)
         if self.settings.auto_sets:
-            tried = search.sizes(first, min(_MOST_CLUSTERS, search.rows // 2))
+            tried = by_bic(search, first, self.settings.site_effects)
             best = trials.chosen(tried, lambda own: np.nan)
         else:
             found = trials.k_means()
-            others = search.settle(restarts(search, columns, found.candidate.model))
+            others = search.settle(restarts(search, columns, found.candidate))
             seeds = [self._from_k_means(trials, own) for own in (found, *others[1:])]
             best = search.improved(search.best_of(seeds), _PATIENCE)
         self._keep(best.candidate)
@@ -84,13 +83,10 @@ class GaussianMixture(ClusteringStrategy[Part]):
         return *for_broadcast(least * model.features, model, False), 1
 
     def request(self, round: int) -> Request:
-        mixture = self._mixture(self.model)
-        arrays = write_arrays(self.codec, mixture.arrays())
-        return replace(super().request(round), query=self._query(mixture), arrays=arrays)
+        return with_candidate(super().request(round), self._mixture(self.model), self)
 
     def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
-        mixture = self._mixture(self.model)
-        self._keep(mixture := next_candidate(mixture, self._query(mixture), updates, self.state))
+        self._keep(mixture := next_candidate(self._mixture(self.model), updates, self))
         return mixture.model.sets
 
     def losses(self, round: int) -> tuple[str, ...]:
@@ -110,16 +106,19 @@ class GaussianMixture(ClusteringStrategy[Part]):
                 f"its variance there is at least {RAISED:g} of the column's. See --variance-floor."
             )
 
-    def _query(self, mixture: Mixture) -> MixtureSums:
-        query = query_for(mixture, 1, self.settings.site_effects)
-        assert isinstance(query, MixtureSums)
-        return query
-
     def _mixture(self, model: Model) -> Mixture:
         state, origins = self.state, self.federation.schema.level_origins
         assert state.weights is not None and state.covariances is not None
         tied = state.covariance == "tied"
-        return Mixture(model, origins, state.weights, state.covariances, state.floor, tied)
+        return Mixture(
+            model,
+            origins,
+            state.weights,
+            state.covariances,
+            state.floor,
+            tied,
+            offsets=self.has_offsets,
+        )
 
     def _keep(self, mixture: Candidate) -> None:
         assert isinstance(mixture, Mixture)
@@ -143,7 +142,9 @@ class GaussianMixture(ClusteringStrategy[Part]):
     def _from_k_means(self, trials: Trials, found: Tried) -> Mixture:
         """So narrow that the first memberships are nearly those of k-means."""
         spread = float(found.total["loss"]) / max(found.total["known"].sum(), 1)
-        return self._first(trials, found.candidate.model, spread)
+        return replace(
+            self._first(trials, found.candidate.model, spread), offsets=found.candidate.offsets
+        )
 
     def _covariance(self, columns: Columns, clusters: int) -> str:
         asked, numbers = self.settings.covariance, int((columns.origins < 0).sum())

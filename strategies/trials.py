@@ -1,6 +1,7 @@
 """What `exact` with gaps or offsets shares with `mixture`: a search on totals, and the step."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,17 +10,17 @@ from flwr.serverapp import Grid
 from fedkr.core.em import k_means
 from fedkr.core.em.candidate import Candidate, Sums
 from fedkr.core.em.k_means import Columns, search_width
+from fedkr.core.em.known_means import KnownMeans
 from fedkr.core.em.search import Search, Tried
 from fedkr.core.model import Model
 from fedkr.core.statistics import pair_count
 from fedkr.protocol.arrays import write_arrays
-from fedkr.queries.candidates import KnownSums, query_for
+from fedkr.queries.candidates import query_for
 from fedkr.queries.request import Request
 from fedkr.randomness import stream
 from fedkr.storage.model_file import SUPPORTED
 from strategies.aggregation.base import Part, Sending, add_up
 from strategies.base import ClusteringStrategy
-from strategies.server.state import State
 from strategies.starts.auto_sets import TriedSets
 from strategies.starts.summaries import Effort, summary_size
 
@@ -50,7 +51,8 @@ class Trials:
         strategy, features = self.strategy, len(self.columns.means)
         search = self.search(features * (2 + pair_count(strategy.sizes) // self.clusters))
         if self.settings.auto_sets:
-            return self.chosen(k_means.by_bic(search, self.columns))
+            first = KnownMeans(Model.of([self.columns.means[None]]), self.columns.origins)
+            return self.chosen(k_means.by_bic(search, first, self.settings.site_effects))
         return k_means.first_model(search, self.columns, self._usual, self.settings.site_effects)
 
     def chosen(
@@ -69,7 +71,8 @@ class Trials:
     def adopt(self, best: Tried) -> Model:
         """Make it the model for round 1."""
         if self.settings.site_effects and len(self.strategy.federation.sites) > 1:
-            k_means.remark_on_confounding(best)
+            k_means.remark_on_sites(best)
+        self.strategy.state.offsets = best.candidate.offsets
         self.strategy.sizes, self.strategy.state.promised = best.candidate.model.sizes, 0.0
         return best.candidate.model
 
@@ -92,9 +95,22 @@ class Trials:
         return query.totals(aggregator.total(query, sending).values)
 
 
-def next_candidate(candidate: Kind, query: KnownSums, parts: Iterator[Part], state: State) -> Kind:
-    """The next model. The `state` keeps which values of this one have rows behind them."""
-    [total] = query.totals(add_up(parts))
+def with_candidate(
+    request: Request, candidate: Candidate, strategy: ClusteringStrategy[Any]
+) -> Request:
+    """A round's request for the sums of the model that it broadcasts."""
+    query = query_for(candidate, 1, strategy.settings.site_effects)
+    return replace(request, query=query, arrays=write_arrays(strategy.codec, candidate.arrays()))
+
+
+def next_candidate(
+    candidate: Kind, parts: Iterator[Part], strategy: ClusteringStrategy[Any]
+) -> Kind:
+    """The model after that round. The state keeps which of this one's values have rows."""
+    if not (found := add_up(parts)):
+        return candidate
+    [total] = query_for(candidate, 1, strategy.settings.site_effects).totals(found)
     supported = total["known"] > 0.5
-    state.model_arrays = candidate.arrays() | ({} if supported.all() else {SUPPORTED: supported})
+    blanks = {} if supported.all() or not strategy.settings.keeps_gaps else {SUPPORTED: supported}
+    strategy.state.model_arrays = candidate.arrays() | blanks
     return candidate.stepped(total)

@@ -13,10 +13,10 @@ from clients.arrays import RowTask
 from clients.protection.checks import as_refusal
 from clients.protection.masked import Masked
 from clients.task import Task
-from fedkr.core.search.clipped import ClippedRows
+from fedkr.core.search.clipped import ClippedRows, ClippedRowsWithGaps
 from fedkr.core.search.rows import searched_exactly
 from fedkr.errors import Refusal
-from fedkr.limits import MAX_MAGNITUDE
+from fedkr.limits import MAX_LISTED_VALUES, MAX_MAGNITUDE
 from fedkr.privacy.accounting import rho_for
 from fedkr.privacy.noise import Noise, require_secure_noise, secure_noise, seeded_noise
 from fedkr.privacy.ring import Values
@@ -49,12 +49,19 @@ class PrivateTask(Task):
             raise BadMessage("its model lies far outside the bounds")
         if self.model.multiplies or not searched_exactly(self.model.sizes, "sum"):
             raise BadMessage("--epsilon covers only sums whose search is exact")
+        if self.settings.keeps_gaps and self.model.cells * self.model.features > MAX_LISTED_VALUES:
+            raise BadMessage("its model has too many cells for rows with gaps")
+
+    @cached_property
+    def placement(self) -> None:
+        """Its `rows` know their gaps themselves."""
 
     @cached_property
     def rows(self) -> ClippedRows:
         """The site's `device` is passed over, as GPUs may round a row by its neighbours."""
         assert self.setup.bounds is not None
-        return ClippedRows(self.shard.features(self.setup), self.setup.scaling, self.setup.bounds)
+        kind = ClippedRowsWithGaps if self.settings.keeps_gaps else ClippedRows
+        return kind(self.shard.features(self.setup), self.setup.scaling, self.setup.bounds)
 
     @property
     def scored(self) -> Task:

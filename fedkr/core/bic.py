@@ -10,9 +10,14 @@ from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Model
 from fedkr.core.search.rows import Rows
 from fedkr.core.starts.deepening import can_list_losses, losses
+from fedkr.errors import note
 from fedkr.limits import Sizes
 
 MOST_VECTORS = 64
+BLIND_TO_LEVELS = (
+    "--sets auto can't judge categories under k-means, and may find too few clusters. "
+    "--strategy mixture can."
+)
 _STRIDES = 3  # a set's size is changed by up to this, since one step can land between good shapes
 _RUNG = 1.4
 # With a cell for nearly every row, the criterion takes noise for structure.
@@ -93,6 +98,8 @@ def choose_sets(
         if sets > 1 and score(found) >= score(best):
             break
         best = found
+    if indicators:
+        note(BLIND_TO_LEVELS)
     return sorted(tried.values(), key=lambda candidate: candidate.bic)
 
 

@@ -10,7 +10,7 @@ from fedkr.data.agreement import agree
 from fedkr.data.encoding import encoded
 from fedkr.data.images import check_images, prepared
 from fedkr.data.table import Table
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, note
 from fedkr.settings import ModelSettings
 from fedkr.storage.schema import Schema
 
@@ -44,9 +44,11 @@ def scaling_for(
     mend: str = "",
 ) -> Scaling:
     """`total` holds the features' moments. Indicators are never scaled."""
-    if (method == "standard" or missing in ("keep", "mean")) and not total[0].all():
-        empty = agreed.origins[total[0] == 0]
-        names = ",".join(str((agreed.columns or agreed.places)[at]) for at in empty)
+    empty = agreed.origins[total[0] == 0]
+    names = ",".join(str((agreed.columns or agreed.places)[at]) for at in empty)
+    if names and missing == "keep" and total[0].any():
+        note(f"Column {names[:200]!r} is wholly blank{mend}, so the centres have no value there.")
+    elif names and (method == "standard" or missing in ("keep", "mean")):
         raise FedkrError(
             f"Column {names!r} is wholly blank{mend}, so it has no mean. "
             f"Leave it out with --exclude {names!r}."

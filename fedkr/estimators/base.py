@@ -197,7 +197,7 @@ class FittedClusterer(
 
     def _candidate(self) -> Candidate:
         schema = self._file.schema if self._file else Schema(self._model.features)
-        return KnownMeans(self._model, schema.level_origins)
+        return KnownMeans(self._model, schema.level_origins, offsets=self._has_offsets)
 
     def _offset(self, x: Array) -> Array:
         """That of the site whose model this is, or else an estimate from these rows."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from fedkr.core.em import k_means
 from fedkr.core.em.candidate import Candidate, Sums
+from fedkr.core.em.known_means import KnownMeans
 from fedkr.core.em.sample import Sample
 from fedkr.core.em.search import Search, Tried
 from fedkr.core.lloyd import Fit
@@ -49,7 +50,9 @@ def fit_known(
 
     whole = _search(samples, width, rng)
     if usual is None:
-        tried = k_means.by_bic(whole, columns)
+        tried = k_means.by_bic(
+            whole, KnownMeans(Model.of([means[None]]), origins), sites is not None
+        )
     else:
         few = _search([_thinned(own, _SEARCHED_ROWS / len(x), rng) for own in samples], width, rng)
         found = k_means.first_model(
@@ -57,7 +60,7 @@ def fit_known(
         )
         tried = [whole.finished(found)]
     if len(groups) > 1:
-        k_means.remark_on_confounding(tried[0])
+        k_means.remark_on_sites(tried[0])
     best, codes = (
         tried[0].candidate,
         np.empty((len(tried[0].candidate.model.sizes), len(x)), np.int32),

@@ -154,7 +154,7 @@ class KhatriRaoKMeans(FittedClusterer):
         self._adopt(fit, x, weights is not None)
         supported, self.exact_search_ = tried[0].total["known"] > 0, True
         self._arrays = {} if supported.all() else {SUPPORTED: supported}
-        self._has_offsets = self._sites is not None
+        self._has_offsets = tried[0].candidate.offsets
         lines = [
             [str(c.model.cells), float(total["loss"]), c.bic(total)]
             for c, total in ([] if sizes else tried)

@@ -38,7 +38,7 @@ class KnownSums(Total):
         return KnownMeans.shapes(self.sizes, self.features)
 
     def candidate(self, model: Model, origins: Array, arrays: Arrays) -> Candidate:
-        return KnownMeans(model, origins)
+        return KnownMeans(model, origins, offsets="offsets" in arrays)
 
     def fields(self, shape: Shape) -> list[Field]:
         shapes = self.shapes() | Sample.shapes(sum(self.sizes), self.offsets)

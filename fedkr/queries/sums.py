@@ -167,6 +167,7 @@ class Sums(Total):
             starts = np.arange(len(lines) + 1) * len(model.sizes)
             uses = csr_array((np.ones(lines.size), lines.ravel(), starts), (len(lines), len(sums)))
             residuals = rows.take(slice(start, start + step)) - uses @ model.vectors
+            residuals *= rows.known(slice(start, start + step))
             residuals /= self.clip
             lengths = np.sqrt(np.einsum("ij,ij->i", residuals, residuals)) * (1 + 1e-9)
             residuals[~np.isfinite(lengths)] = 0

@@ -182,11 +182,6 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             "row's part. Leave that out.",
         )
         yield (
-            self.keeps_gaps,
-            "can't protect --missing keep, whose search asks for each column's sums many times. "
-            "Use --missing mean.",
-        )
-        yield (
             self.categorical,
             "can't protect --categorical, since a level's name may come from one row. Give each "
             "level a column of 0 and 1 at every site, or leave it out with --exclude.",

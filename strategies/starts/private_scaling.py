@@ -19,14 +19,14 @@ def private_scaling(noisy: NoisyAggregator) -> Scaling:
     schema, bounds, missing = federation.schema, federation.bounds, federation.options.missing
     assert bounds is not None
     half, scale = (bounds[1] - bounds[0]) / 2, np.abs(bounds).max() if method == "max" else 1.0
-    standard, fills = method == "standard", missing == "mean"
+    standard, fills = method == "standard", missing in ("keep", "mean")
     if not standard and worth_checking(schema):
         widths = np.stack([np.ones_like(half), half, half**2])
         for remark in column_that_decides(widths, schema.titles):
             note(f"By the --bounds: {remark}")
     if not (standard or fills):
         return Scaling(scale=np.array([scale]))
-    centre, deviation, clear = _close_in(noisy, len(half), standard, fills)
+    centre, deviation, clear = _close_in(noisy, len(half), standard, fills, missing == "keep")
     mean = bounds[0] + (centre + 1) * half
     if not standard:
         return Scaling(scale=np.array([scale]), fill=mean)
@@ -39,7 +39,7 @@ def private_scaling(noisy: NoisyAggregator) -> Scaling:
 
 
 def _close_in(
-    noisy: NoisyAggregator, features: int, standard: bool, fills: bool
+    noisy: NoisyAggregator, features: int, standard: bool, fills: bool, keeps: bool
 ) -> tuple[Array, Array, Array]:
     """Each column's mean and deviation, with its bounds at ±1, and whether that is above the noise.
 
@@ -58,12 +58,13 @@ def _close_in(
         if not standard:
             break
         # A filled-in value lies at the mean, and so adds no spread.
-        variance = (found["squares"].value - present * shift**2) / rows
-        noise = np.hypot(found["squares"].deviation / rows, 2 * shift * error)
+        values = present if keeps else rows
+        variance = (found["squares"].value - present * shift**2) / values
+        noise = np.hypot(found["squares"].deviation / values, 2 * shift * error)
         settled = np.sqrt(np.clip(variance, noise, 1)) * reach
         deviation, clear = np.where(clear, deviation, settled), clear | (variance > _CLEAR * noise)
         # Far from the centre, the last pass may have cut values short.
-        narrower = 2.5 * np.sqrt((np.maximum(variance, 0) + noise) * rows / present) + 2 * error
+        narrower = 2.5 * np.sqrt((np.maximum(variance, 0) + noise) * values / present) + 2 * error
         narrower = (
             np.where(np.abs(shift) > 0.7, np.maximum(narrower, 0.5), narrower) if done else narrower
         )

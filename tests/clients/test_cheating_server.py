@@ -28,12 +28,15 @@ MASKED = {
     "product": {"sets": "2x2", "aggregator": "product", "scale": "max", "codec": "compact"},
     "approximate": {"sets": (2,) * 15, "aggregator": "product", "score": "inertia"},
     "fuzzy": {"strategy": "fuzzy", "sets": 3},
+    "offsets": {"sets": "2x2", "missing": "keep", "site_effects": True},
+    "mixture": {"strategy": "mixture", "sets": 2, "missing": "keep"},
     "idec": DEEP | {"strategy": "idec", "sets": "2x2", "rounds": 3},
     "neighbours": DEEP | {"strategy": "neighbours", "sets": "2x2", "rounds": 3},
 }
 NOISY = {
     "grid": {"sets": "2x3", "scale": "standard", "missing": "mean"},
     "plain": {"sets": 3, "epsilon": 5000},  # with a histogram
+    "gaps": {"sets": "2x3", "missing": "keep"},
     "fuzzy": {"strategy": "fuzzy", "sets": 2},
 }
 

@@ -1,7 +1,7 @@
 """What the search needs of a model: to place rows, to sum them up, and to step from the total."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -31,6 +31,7 @@ class Candidate(ABC):
 
     model: Model
     origins: Array  # for each feature, the column whose level it is, or -1 for a number
+    offsets: bool = field(default=False, kw_only=True)  # whether each site may have one
     whole: ClassVar[tuple[str, ...]] = ()  # the sums that count rows
 
     @property
@@ -39,7 +40,11 @@ class Candidate(ABC):
 
     def arrays(self) -> dict[str, Array]:
         """What it has besides its protocentroids."""
-        return {}
+        return {"offsets": np.ones(1, int)} if self.offsets else {}
+
+    def share_cost(self, rows: Array) -> float:
+        """The part of the deviance that the model's own shares put on clusters of these sizes."""
+        return 0.0
 
     def is_sound(self, total: Sums) -> bool:
         """False if its loss is low for a bad reason."""

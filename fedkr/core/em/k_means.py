@@ -1,10 +1,13 @@
 """The first k-means model for rows with gaps, or at sites with offsets."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from fedkr.core.bic import BLIND_TO_LEVELS
+from fedkr.core.em.candidate import Candidate
 from fedkr.core.em.known_means import KnownMeans
 from fedkr.core.em.search import Search, Tried
 from fedkr.core.model import Array, Model
@@ -12,7 +15,8 @@ from fedkr.errors import listing, note
 
 _CHEAP_VALUES, _WIDEST = 2**14, 12
 _PATIENCE, _MOST_CLUSTERS = 3, 24
-_NEAR_TIE, _FEW_MIXED = 0.02, 0.05
+_NEAR_TIE, _SLIGHT, _CLEAR = 0.3, 0.02, 0.1  # of deviance: for a row, and for a value
+_FEW_MIXED = 0.05
 
 
 class Columns(NamedTuple):
@@ -33,47 +37,68 @@ def first_model(
     search: Search, columns: Columns, usual: Callable[[bool], Model], has_offsets: bool
 ) -> Tried:
     """`usual` fits rows whose gaps hold the mean: as they are, or centred at each site."""
-    plain = _from(search, columns, usual(False))
+    plain = _from(search, columns, KnownMeans(usual(False), columns.origins))
     if not has_offsets:
         return plain
-    centred = usual(True)
-    vectors = centred.vectors.copy()
-    vectors[centred.span(0)] += columns.means * (columns.origins < 0)
-    return _chosen(plain, _from(search, columns, centred.replace(vectors)))
+    model = usual(True)
+    vectors = model.vectors.copy()
+    vectors[model.span(0)] += columns.means * (columns.origins < 0)
+    centred = _from(
+        search, columns, KnownMeans(model.replace(vectors), columns.origins, offsets=True)
+    )
+    return with_offsets_or_not(search, plain, search.improved(centred, 1))
 
 
-def by_bic(search: Search, columns: Columns) -> list[Tried]:
-    """Each number of clusters that was tried, the best first."""
-    first = KnownMeans(Model.of([columns.means[None]]), columns.origins)
-    return search.sizes(first, min(_MOST_CLUSTERS, search.rows // 2))
+def by_bic(search: Search, first: Candidate, has_offsets: bool) -> list[Tried]:
+    """Each number of clusters that was tried, the best first. `first` has one cluster."""
+    if isinstance(first, KnownMeans) and not first.numeric.all():
+        note(BLIND_TO_LEVELS)
+    most = min(_MOST_CLUSTERS, search.rows // 2)
+    plain = search.sizes(first, most)
+    if not has_offsets:
+        return plain
+    centred = search.sizes(replace(first, offsets=True), most)
+    # Without offsets, more clusters can stand in for them, so like is compared with like.
+    cells = centred[0].candidate.model.cells
+    alike = [own for own in plain if own.candidate.model.cells == cells > 1]
+    rival = alike[0] if alike else plain[0]
+    best = with_offsets_or_not(search, rival, centred[0])
+    if best is rival:
+        return plain
+    return [best, *centred[1:]]
 
 
-def restarts(search: Search, columns: Columns, model: Model) -> list[KnownMeans]:
-    """That model, and others that begin near the mean, from where the rows pull them apart."""
-    models = [model]
+def restarts(search: Search, columns: Columns, first: Candidate) -> list[Candidate]:
+    """That one, and others that begin near the mean, from where the rows pull them apart."""
+    found, model = [first], first.model
     for _ in range(search.width - 1):
         vectors = 0.1 * np.sqrt(columns.variances) * search.rng.normal(size=model.vectors.shape)
         vectors[model.span(0)] += columns.means
-        models.append(model.replace(vectors))
-    return [KnownMeans(own, columns.origins) for own in models]
+        found.append(replace(first, model=model.replace(vectors)))
+    return found
 
 
-def _from(search: Search, columns: Columns, model: Model) -> Tried:
+def _from(search: Search, columns: Columns, first: Candidate) -> Tried:
     """Filled-in means pull a site's rows together, so with many gaps that start is not trusted."""
     if columns.counts.min() > 0.95 * search.rows or search.width == 1:
-        return search.settle([KnownMeans(model, columns.origins)], fine=True)[0]
-    return search.improved(search.best_of(restarts(search, columns, model)), _PATIENCE)
+        return search.settle([first], fine=True)[0]
+    return search.improved(search.best_of(restarts(search, columns, first)), _PATIENCE)
 
 
-def _chosen(plain: Tried, centred: Tried) -> Tried:
-    """The lower inertia wins, and a near tie goes to the smaller offsets."""
-    first, second = sorted((plain, centred), key=lambda own: float(own.total["offset"]))
-    margin, model = _NEAR_TIE, plain.candidate.model
-    if len(lone_clusters(plain)) and model.cells > 1:
-        # Centred sites can always be cut up. That gains so much if they hold nothing but noise.
-        by_noise = max(1 - model.cells ** (-2 / model.features), 2 * model.cells / plain.rows)
-        first, second, margin = plain, centred, max(margin, min(by_noise, 0.7))
-    best = second if second.total["loss"] < (1 - margin) * first.total["loss"] else first
+def with_offsets_or_not(search: Search, plain: Tried, centred: Tried) -> Tried:
+    """No offsets, unless they gain clearly. Else those from that fit, or from `centred` sites."""
+    deviance = search.misfit
+    shifted = search.settle([replace(plain.candidate, offsets=True)], fine=True)[0]
+    # Where sites only differ in their clusters, offsets still gain a little on each value.
+    are_sites = plain.total["rows"][lone_clusters(plain)].sum() > plain.total["rows"].sum() / 2
+    values = search.values / search.rows
+    needed = deviance(plain) - _NEAR_TIE - values * (_SLIGHT if are_sites else _CLEAR)
+    gaining = [own for own in (shifted, centred) if deviance(own) < needed]
+    if not gaining:
+        return plain
+    smaller, *larger = sorted(gaining, key=lambda own: float(own.total["offset"]))
+    tie = _NEAR_TIE + _SLIGHT * values
+    best = next((own for own in larger if deviance(own) < deviance(smaller) - tie), smaller)
     if best is centred and len(lone_clusters(plain)) and not len(lone_clusters(centred)):
         note(
             "Without offsets, some clusters would be whole sites. If those sites truly hold "
@@ -90,7 +115,9 @@ def lone_clusters(tried: Tried) -> Array:
     )
 
 
-def remark_on_confounding(tried: Tried) -> None:
+def remark_on_sites(tried: Tried) -> None:
+    if not tried.candidate.offsets:
+        note("Offsets would gain too little, so the model has no site effects.")
     if len(lone := lone_clusters(tried)):
         kind = "cluster" if len(tried.candidate.model.sizes) == 1 else "protocentroid"
         note(

@@ -43,7 +43,14 @@ class Mixture(Candidate):
         spreads = covariances if covariances.ndim == 2 else np.linalg.cholesky(covariances)[:0]
         if (weights <= 0).any() or (spreads <= 0).any():
             raise ValueError("its weights or variances are not positive")
-        return cls(model, origins, weights, covariances, tied=len(covariances) < count)
+        return cls(
+            model,
+            origins,
+            weights,
+            covariances,
+            tied=len(covariances) < count,
+            offsets="offsets" in arrays,
+        )
 
     @staticmethod
     def shapes(count: int, features: int, width: int, covariance: str) -> Shapes:
@@ -58,7 +65,10 @@ class Mixture(Candidate):
         return "diag" if self.covariances.ndim == 2 else "tied" if self.tied else "full"
 
     def arrays(self) -> dict[str, Array]:
-        return {"weights": self.weights, "covariances": self.covariances}
+        return super().arrays() | {"weights": self.weights, "covariances": self.covariances}
+
+    def share_cost(self, rows: Array) -> float:
+        return float(-2 * rows @ np.log(self.weights))
 
     @cached_property
     def matrices(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fedkr.core.em.candidate import Candidate, Placed, Shapes, Sums
 from fedkr.core.em.known_means import known_distances
-from fedkr.core.em.offsets import column_means, fit_offset
+from fedkr.core.em.offsets import column_means, fit_offset, label_cost
 from fedkr.core.model import Array
 from fedkr.core.statistics import count_rows
 from fedkr.core.wild import tame_rows
@@ -20,14 +20,14 @@ class Sample:
     """`x` is scaled, with NaN for a gap."""
 
     x: Array
-    has_offset: bool = False
+    is_site: bool = False  # of a run with site effects
     floor: int = 1
     weights: Array | None = None
 
     @staticmethod
-    def shapes(lines: int, has_offset: bool) -> Shapes:
+    def shapes(lines: int, is_site: bool) -> Shapes:
         """Of what it adds to a candidate's own sums."""
-        return {"loss": ()} | ({"offset": (), "mixed": (lines,)} if has_offset else {})
+        return {"loss": ()} | ({"offset": (), "labels": (), "mixed": (lines,)} if is_site else {})
 
     @cached_property
     def tame(self) -> Array:
@@ -53,7 +53,7 @@ class Sample:
         return np.where(np.isnan(self.x), means, self.x) - means * numeric
 
     def offset(self, candidate: Candidate) -> Array:
-        if not self.has_offset:
+        if not (self.is_site and candidate.offsets):
             return np.zeros(self.x.shape[1])
         return fit_offset(candidate, self.x[self.tame])
 
@@ -66,8 +66,9 @@ class Sample:
         weights = weights * self.tame if self.floor > 1 else weights
         found = candidate.sums(x, placed, weights, self.floor)
         found["loss"] = np.array(placed.losses[weights > 0] @ weights[weights > 0])
-        if self.has_offset:
+        if self.is_site:
             rows = count_rows(candidate.model.sizes, placed.codes)
             found["offset"] = np.array(len(x) * offset @ offset)
+            found["labels"] = np.array(label_cost(rows, len(x)))
             found["mixed"] = rows * (rows < _NEARLY_ALL * len(x))  # beside other clusters
         return found

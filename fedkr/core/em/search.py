@@ -40,8 +40,12 @@ class Search:
     trips: int = 0
 
     def misfit(self, tried: Tried) -> float:
-        """The deviance a row."""
-        return tried.candidate.deviance(float(tried.total["loss"]), self.values) / self.rows
+        """The deviance a row. With site effects, each site has its own shares of the clusters."""
+        candidate, total = tried
+        own = (
+            float(total["labels"]) - candidate.share_cost(total["rows"]) if "labels" in total else 0
+        )
+        return (candidate.deviance(float(total["loss"]), self.values) + own) / self.rows
 
     def settle(self, candidates: Sequence[Candidate], fine: bool = False) -> list[Tried]:
         """Step each until it stands still."""

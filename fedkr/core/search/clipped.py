@@ -48,3 +48,24 @@ class ClippedRows(PortableRows):
         if self._fill is None:
             return np.clip(np.where(np.isnan(x), (low + high) / 2, x), low, high)
         return np.clip(np.where(np.isfinite(x), x, self._fill), low, high)
+
+
+class ClippedRowsWithGaps(ClippedRows):
+    """Distances go by a row's known values. No matrix product mixes one row's with another's."""
+
+    def known(self, which: slice) -> Array:
+        return np.isfinite(self.raw[which])
+
+    def search(self, model: Model) -> Codes:
+        centroids, labels = model.centroids(), np.zeros(self.count, np.int64)
+        for span in self.spans(centroids.size):
+            squares = (self.take(span)[:, None] - centroids) ** 2 * self.known(span)[:, None]
+            labels[span] = squares.sum(axis=2).argmin(axis=1)
+        return model.codes(labels)
+
+    def distances(self, model: Model, codes: Codes) -> Array:
+        parts = [
+            ((self.take(span) - model.compose(codes[:, span])) ** 2 * self.known(span)).sum(axis=1)
+            for span in self.spans()
+        ]
+        return np.concatenate([np.zeros(0), *parts])

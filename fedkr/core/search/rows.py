@@ -116,6 +116,10 @@ class Rows(ABC):
         """Some of the rows, scaled, in float64."""
         return (self.raw[which] - self.shift) * self.gain
 
+    def known(self, which: slice) -> Array | bool:
+        """Which values of those rows count, where some only stand in for gaps."""
+        return True
+
     def spans(self, width: int | None = None, count: int | None = None) -> Iterator[slice]:
         """Chunks of the rows, or of `count` items, for work that needs `width` values for each."""
         step = max(1, self.chunk_values // (width or self.features))

@@ -56,7 +56,7 @@ def _fit(own: FitOptions, sets: str | Sizes) -> tuple[Table, KhatriRaoKMeans, Sa
     estimator._given_scaling, estimator._schema = scaling, schema
     estimator._sites = _sites_of(table) if own.site_effects else None
     saved = estimator.fit(x)._saved()
-    saved.details.update({"site_effects": True} if own.site_effects else {})
+    saved.details.update({"site_effects": True} if estimator._has_offsets else {})
     table.check_unchanged()
     return table, estimator, replace(saved, schema=schema, reading=own.reading_options())
 

@@ -41,8 +41,8 @@ def run(options: dict[str, Any]) -> None:
         note(f"{data} has changed in the run. The model is of its rows as they were.")
     from simulations.labelling import label_files, with_offset  # slow to load
 
-    if site.invited.site_effects:
-        with_offset(SavedModel.load(model), data, site.options_to_label()).save(model)
+    if (saved := SavedModel.load(model)).details.get("site_effects"):
+        with_offset(saved, data, site.options_to_label()).save(model)
 
     label_files(
         str(model),

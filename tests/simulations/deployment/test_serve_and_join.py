@@ -17,6 +17,7 @@ import psutil
 import pytest
 
 from fedkr import load
+from fedkr.storage.model_file import SavedModel
 from simulations import simulate
 
 pytestmark = [pytest.mark.servers, pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")]
@@ -151,6 +152,25 @@ def test_a_site_that_stays_frozen_is_named_everywhere_and_nothing_is_lost(comman
     os.killpg(west.pid, signal.SIGKILL)
     assert commands.exit_codes(*start_all(600)) == [0] * 4, commands.logs()
     assert_as_unbroken(site_files, rounds=12)
+
+
+def test_a_masked_mixture_with_gaps_leaves_each_site_its_offset(commands, site_files):
+    for at, name in enumerate(site_files):
+        frame = pd.read_csv(f"sites/{name}.csv")
+        frame[list("abcdef")] += 25 * at
+        frame.drop(columns="abc"[at]).to_csv(f"sites/{name}.csv", index=False)
+    flags = "--strategy mixture --covariance diag --sets 2 --missing keep --site-effects"
+    line = f"serve --port {commands.port} --sites north,south,west --out run {flags}"
+    server = commands.start("server", f"{line} --exclude patient --label kind")
+    commands.wait_until(Path("invites/west.invite").exists)
+    lines = {n: f"join invites/{n}.invite sites/{n}.csv --out {n}.csv" for n in site_files}
+    sites = [commands.start(name, line) for name, line in lines.items()]
+    assert commands.exit_codes(server, *sites) == [0] * 4, commands.logs()
+    assert "offset" not in SavedModel.load("run").arrays
+    offsets = [SavedModel.load(f"{name}.model.npz").arrays["offset"].max() for name in site_files]
+    assert offsets[2] - offsets[0] > 20
+    sizes = pd.concat(pd.read_csv(f"{name}.csv") for name in site_files).cluster.value_counts()
+    assert sizes.sort_index().tolist() == pd.read_csv("run/clusters.csv").rows.tolist()
 
 
 WITH_A_FULL_DISK = """
