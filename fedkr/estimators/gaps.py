@@ -61,10 +61,8 @@ def fit_known(
         tried = [whole.finished(found)]
     if len(groups) > 1:
         k_means.remark_on_sites(tried[0])
-    best, codes = (
-        tried[0].candidate,
-        np.empty((len(tried[0].candidate.model.sizes), len(x)), np.int32),
-    )
+    best = tried[0].candidate
+    codes = np.empty((len(best.model.sizes), len(x)), np.int32)
     for own, sample in zip(groups, samples, strict=True):
         codes[:, own] = best.place(sample.x - sample.offset(best)).codes
     return Fit(best.model, codes, float(tried[0].total["loss"]), whole.trips), tried

@@ -1,4 +1,4 @@
-"""The first k-means model for rows with gaps, or at sites with offsets."""
+"""The first model for rows with gaps or sites with offsets, and its size."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -40,8 +40,9 @@ class Mixture(Candidate):
         kinds = (count, width, width), (1, width, width), (count, width)
         if len(model.sizes) > 1 or weights.shape != (count,) or covariances.shape not in kinds:
             raise ValueError("its arrays do not fit its clusters")
-        spreads = covariances if covariances.ndim == 2 else np.linalg.cholesky(covariances)[:0]
-        if (weights <= 0).any() or (spreads <= 0).any():
+        if covariances.ndim == 3:
+            np.linalg.cholesky(covariances)  # whose error is a ValueError
+        if (weights <= 0).any() or (covariances.ndim == 2 and (covariances <= 0).any()):
             raise ValueError("its weights or variances are not positive")
         return cls(
             model,
@@ -135,8 +136,8 @@ class Mixture(Candidate):
         covariances = self._covariances(total["squares"], shifts[:, numeric], counts[:, numeric])
         weights = np.maximum(rows / (rows.sum() or 1), _LEAST_WEIGHT)
         self.floor.watch(replace(self, covariances=covariances).variances, known[:, numeric])
-        stepped = self.model.replace(centres), weights, self.floor.applied(covariances)
-        return replace(self, model=stepped[0], weights=stepped[1], covariances=stepped[2])
+        model, covariances = self.model.replace(centres), self.floor.applied(covariances)
+        return replace(self, model=model, weights=weights, covariances=covariances)
 
     def _covariances(self, squares: Array, shifts: Array, counts: Array) -> Array:
         """About the new means, from the `squares` about the old ones."""

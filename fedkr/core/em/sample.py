@@ -35,11 +35,8 @@ class Sample:
         if not len(x := self.x):
             return np.ones(0, bool)
         probe = np.sort(x[:: len(x) // 64 + 1], axis=0)  # gaps come last
-        centre = np.nan_to_num(
-            probe[
-                np.count_nonzero(~np.isnan(probe), axis=0) // 2 % len(probe), np.arange(x.shape[1])
-            ]
-        )
+        middles = np.count_nonzero(~np.isnan(probe), axis=0) // 2
+        centre = np.nan_to_num(np.take_along_axis(probe, middles[None], axis=0)[0])
         found = tame_rows(
             lambda rows: np.where(np.isnan(x[rows]), centre, x[rows]),
             known_distances(x, centre),

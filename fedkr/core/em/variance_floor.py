@@ -36,7 +36,7 @@ class VarianceFloor:
         if covariances.ndim == 2:
             return np.maximum(covariances, least)
         units = np.sqrt(np.outer(least, least))
-        # Where floors differ much, these matrices have too wide a range to be put together again.
+        # Only what lacks is added, so that a matrix above the floor keeps every digit.
         values, axes = np.linalg.eigh(covariances / units)
         lacking = axes * np.maximum(1 - values, 0)[:, None, :] @ axes.transpose(0, 2, 1)
         return covariances + lacking * units
