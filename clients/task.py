@@ -168,7 +168,12 @@ class Task:
     def rows(self) -> Rows:
         """In the federation's columns and units."""
         portable = bool(self.sent_sets) and self.shard.quicker_without_kernels(self.model.cells)
-        return self.shard.rows(self.setup, self.settings.device, portable)
+        return self.shard.rows(self.setup, self.settings.device, portable, self._least_values)
+
+    @property
+    def _least_values(self) -> int:
+        """That a column with kept gaps needs at this site. Fewer would show in the losses."""
+        return self.floor if self.settings.keeps_gaps and not self.training_task else 1
 
     @cached_property
     def origins(self) -> Array:
@@ -178,7 +183,7 @@ class Task:
     @cached_property
     def sample(self) -> Sample:
         """Like `rows`, but with the gaps."""
-        x = self.setup.scaling.applied(self.shard.features(self.setup))
+        x = self.setup.scaling.applied(self.shard.features(self.setup, self._least_values))
         return Sample(x, "offsets" in self.tells, self.floor)
 
     @cached_property

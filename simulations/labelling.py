@@ -188,12 +188,9 @@ def _by_site(saved: SavedModel, table: Table, columns: Columns, usable: Array) -
         if (least := min(map(len, groups))) < _FEW_FOR_AN_OFFSET
         else ""
     )
-    whose = (
-        "its site's offset is"
-        if len(groups) == 1
-        else f"the offsets of {len(groups):,} sites are each"
-    )
-    note(f"{table.name}: {whose} estimated from {least:,} or more rows{few}.")
+    whose = f"each of {len(groups):,} sites' offsets is" if len(groups) > 1 else "its offset is"
+    count = f"{least:,}{' or more' if len(groups) > 1 else ''} row{'' if len(rows) == 1 else 's'}"
+    note(f"{table.name}: {whose} estimated from {count}{few}.")
     return groups
 
 

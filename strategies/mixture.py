@@ -9,7 +9,7 @@ from flwr.serverapp import Grid
 from fedkr.core.em.candidate import Candidate
 from fedkr.core.em.k_means import Columns, by_bic, restarts
 from fedkr.core.em.mixture import Mixture
-from fedkr.core.em.search import Tried
+from fedkr.core.em.search import Search, Tried
 from fedkr.core.em.variance_floor import RAISED, VarianceFloor
 from fedkr.core.model import Array, Model
 from fedkr.errors import FedkrError, listing, note
@@ -62,14 +62,19 @@ class GaussianMixture(ClusteringStrategy[Part]):
         trials = Trials(self, grid)
         columns, first = trials.columns, self._first(trials, Model.of([trials.columns.means[None]]))
         search = trials.search(2 * len(columns.means) + first.covariances[0].size // 2)
+        first = self._without_wild_rows(search, first)
         if self.settings.auto_sets:
             tried = by_bic(search, first, self.settings.site_effects)
             best = trials.chosen(tried, lambda own: np.nan)
         else:
             found = trials.k_means()
-            others = search.settle(restarts(search, columns, found.candidate))
-            seeds = [self._from_k_means(trials, own) for own in (found, *others[1:])]
+            others = search.settle(restarts(search, found) or [found.candidate])
+            seeds = [self._from_k_means(trials, own) for own in (found, *others)[: search.width]]
             best = search.improved(search.best_of(seeds), _PATIENCE)
+        if isinstance(best.candidate, Mixture) and best.candidate.collapsed.any():
+            assert self.state.floor is not None
+            self.state.floor.lift(best.candidate.collapsed)
+            best = search.finished(best)
         self._keep(best.candidate)
         return trials.adopt(best).sets
 
@@ -137,6 +142,22 @@ class GaussianMixture(ClusteringStrategy[Part]):
         covariances = state.floor.applied(np.array([one] * (1 if tied else count)))
         return Mixture(
             model, columns.origins, np.full(count, 1 / count), covariances, state.floor, tied
+        )
+
+    def _without_wild_rows(self, search: Search, one: Mixture) -> Mixture:
+        """Fit one cluster, and take the columns' variances from that, for the floor."""
+        floor = VarianceFloor.of(one.variances[0], 0.0)
+        one = replace(one, floor=floor)
+        for _ in range(2):  # the first step finds the mean, about which the second keeps its digits
+            one = one.stepped(search.ask([one])[0])
+        assert self.state.floor is not None
+        # With gaps or in fixed point these are rough, so they count only where they differ much.
+        swamped = one.variances[0] < self.state.floor.columns / 4
+        self.state.floor.columns = np.where(
+            swamped & self.state.floor.varies, one.variances[0], self.state.floor.columns
+        )
+        return replace(
+            one, floor=self.state.floor, covariances=self.state.floor.applied(one.covariances)
         )
 
     def _from_k_means(self, trials: Trials, found: Tried) -> Mixture:

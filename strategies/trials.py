@@ -14,6 +14,7 @@ from fedkr.core.em.known_means import KnownMeans
 from fedkr.core.em.search import Search, Tried
 from fedkr.core.model import Model
 from fedkr.core.statistics import pair_count
+from fedkr.errors import note
 from fedkr.protocol.arrays import write_arrays
 from fedkr.queries.candidates import query_for
 from fedkr.queries.request import Request
@@ -72,6 +73,8 @@ class Trials:
         """Make it the model for round 1."""
         if self.settings.site_effects and len(self.strategy.federation.sites) > 1:
             k_means.remark_on_sites(best)
+        if wild := int(best.total["wild"]):
+            note(f"Rows that lie far from all others at their sites sit out: {wild:,}. Check them.")
         self.strategy.state.offsets = best.candidate.offsets
         self.strategy.sizes, self.strategy.state.promised = best.candidate.model.sizes, 0.0
         return best.candidate.model

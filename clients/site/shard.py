@@ -10,6 +10,7 @@ from fedkr import registry
 from fedkr.core import handwriting
 from fedkr.core.em.sample import Sample
 from fedkr.core.model import Array
+from fedkr.core.scaling import is_complete
 from fedkr.core.search.devices import place
 from fedkr.core.search.portable import PortableRows
 from fedkr.core.search.rows import Rows
@@ -108,8 +109,14 @@ class Shard:
         work = rows * features * (1 + cells / _MULTIPLICATIONS_A_UNIT)
         return self.short_lived and work + rows * cells / _COMPARISONS_A_UNIT < _BRIEF_WORK
 
-    def features(self, setup: Setup) -> Array:
-        """In the federation's column order."""
+    def features(self, setup: Setup, least: int = 1) -> Array:
+        """In the federation's column order. A column with under `least` values is all gaps."""
+        x = self._in_order(setup)
+        if least == 1 or len(x) < least or is_complete(x):
+            return x
+        return np.where(np.isfinite(x).sum(axis=0) < least, np.nan, x)
+
+    def _in_order(self, setup: Setup) -> Array:
         if setup.schema is None:
             return self.table.x
         if setup.schema.handwriting:  # the sites have agreed on the pixels' order
@@ -118,11 +125,11 @@ class Shard:
             return np.zeros((0, setup.schema.features))
         return encoded(self.table, setup.schema)
 
-    def rows(self, setup: Setup, device: str, portable: bool = False) -> Rows:
+    def rows(self, setup: Setup, device: str, portable: bool = False, least: int = 1) -> Rows:
         """In the federation's units too. `portable` does without the kernels."""
         device, written = self.device or device, setup.write()
         if self._prepared is None or self._prepared[:2] != (written, device):
-            x, scaling = self.features(setup), setup.scaling
+            x, scaling = self.features(setup, least), setup.scaling
             if not scaling.fits(x.shape[1]):
                 raise BadMessage("the scaling does not fit this client's features")
             given = scaling.filled(x), None, scaling.shift, scaling.scale

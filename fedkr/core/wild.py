@@ -10,19 +10,21 @@ _WILD, _LEAST_REST = 100, 100  # times the inertia of the other rows, as if they
 _FEW_WILD, _MOST_WILD = 12, 1000  # beyond a few, or 1% of the rows, they are the data
 
 
-def tame_rows(take: Callable[[Array], Array], distances: Array, floor: int) -> Array | None:
+def tame_rows(
+    take: Callable[[Array], Array], distances: Array, floor: int, times: float = _WILD
+) -> Array | None:
     """Which rows are not wild; None if all. `take` gives rows by their numbers.
 
-    A wild row outweighs all the tame ones together, and has too few near it to reach the floor.
-    It would drag a centroid away from the others, and show itself in the sum.
+    A wild row outweighs all the tame ones so many `times`, and has too few near it to reach the
+    floor. It would drag a centroid away from the others, and show itself in the sum.
     """
     count, top = len(distances), distances.max(initial=0)
     most = max(floor - 1, min(count // 4, max(_FEW_WILD, count // 100), _MOST_WILD))
-    if floor == 1 or np.count_nonzero(distances > top / (_WILD * _LEAST_REST)) > most:
+    if floor == 1 or np.count_nonzero(distances > top / (times * _LEAST_REST)) > most:
         return None
     order = np.argsort(distances)
     ranked, below = distances[order], np.arange(1, count)
-    limits = _WILD * np.cumsum(ranked)[:-1] * np.maximum(1, _LEAST_REST / below)
+    limits = times * np.cumsum(ranked)[:-1] * np.maximum(1, _LEAST_REST / below)
     if not len(
         gaps := np.flatnonzero((ranked[1:] > limits) & (limits > 0) & (count - below <= most))
     ):

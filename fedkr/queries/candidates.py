@@ -28,7 +28,7 @@ class KnownSums(Total):
     """
 
     needs: ClassVar[str] = "known"  # what the run's settings must call for
-    whole: ClassVar[tuple[str, ...]] = (*KnownMeans.whole, "mixed")
+    whole: ClassVar[tuple[str, ...]] = (*KnownMeans.whole, "mixed", "wild")
     sizes: Sizes
     features: int
     count: int = 1
@@ -117,7 +117,7 @@ class KnownSums(Total):
 class MixtureSums(KnownSums):
     """No codec rounds them, since a variance is a small difference of large sums."""
 
-    needs, whole = "mixture", ("mixed",)
+    needs, whole = "mixture", ("mixed", "wild")
     limit = ": a row's part of a covariance has no simple bound. Use --secure alone, or exact."
     numbers: int = 0  # of the features; the others are levels
     covariance: str = "full"

@@ -146,7 +146,7 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         )
         yield (
             asked and self.strategy not in ("exact", "mixture"),
-            f"{asked} needs --strategy exact or mixture, not {self.strategy_name}.",
+            f"{asked} needs the strategy exact or mixture, not {self.strategy_name}.",
         )
         yield (
             asked and self.aggregator == "product" and len(self.sizes) > 1,

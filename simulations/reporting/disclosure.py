@@ -35,14 +35,15 @@ def disclosures(
     if run.keeps_gaps or run.site_effects or run.is_mixture:
         yield (
             "for many trial models too: how many rows of each cluster have a value in each column, "
-            f"their mean, and the fit, {scope}"
+            "also for each two protocentroids, their mean, the fit, and the number of wild rows, "
+            + scope
         )
     if run.keeps_gaps and run.secure:
         yield f"{site}'s own sums in any column that no other site has"
     if run.site_effects:
         yield (
-            "the squared length of the offset, but not the offset, and the rows of each cluster "
-            f"unless it holds 90% of a site's, {scope}"
+            "the squared length of the offset, but not the offset; the clusters' entropy, and "
+            f"their rows unless one holds 90% of a site's; and means of centred rows, {scope}"
         )
     if run.is_mixture:
         rule = f", unless one row has over 1/{max(floor, 3)} of that weight" if floor > 1 else ""
@@ -74,4 +75,4 @@ def disclosures(
         )
     if run.allow_missing:
         yield f"all of that for {site} alone, whenever the server leaves it out (--allow-missing)"
-    yield "perhaps a single row, by differences between rounds: only --epsilon rules that out"
+    yield "perhaps a single row, by differences between sums: only --epsilon rules that out"

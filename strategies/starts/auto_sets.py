@@ -30,9 +30,10 @@ class TriedSets:
 
     def table(self) -> list[dict[str, object]]:
         shapes = [tuple(map(int, name.split("x"))) for name in self.sets.tolist()]
+        inertia = [None if math.isnan(own) else own for own in self.inertia.tolist()]
         lines = [
             {"sets": format_sets(sizes), "vectors": sum(sizes), "cells": math.prod(sizes)}
-            | {"inertia": float(self.inertia[at]), "rows": self.rows, "bic": float(self.bic[at])}
+            | {"inertia": inertia[at], "rows": self.rows, "bic": float(self.bic[at])}
             | {"chosen": int(at == 0)}
             for at, sizes in enumerate(shapes)
         ]

@@ -12,8 +12,9 @@ from fedkr import FedkrError, KhatriRaoKMeans, load
 from fedkr.core.em.known_means import KnownMeans
 from fedkr.core.em.sample import Sample
 from fedkr.core.model import Model
+from fedkr.protocol.body import body_of
 from simulations import fit_federated, simulate
-from tests.support import all_centroids, blobs
+from tests.support import all_centroids, as_sites, blobs, federate
 
 pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 
@@ -123,7 +124,7 @@ def test_a_run_with_everything_resumes_as_an_unbroken_one(secure, options):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"strategy": "fkm"}, "needs --strategy exact or mixture"),
+        ({"strategy": "fkm"}, "needs the strategy exact or mixture"),
         ({"sets": "2x2", "aggregator": "product"}, "sums only"),
     ],
 )
@@ -139,3 +140,14 @@ def test_under_noise_kept_gaps_beat_filled_ones():
     found = {way: fit_federated(x, missing=way, **options).labels_ for way in ("keep", "mean")}
     kept, filled = (adjusted_rand_score(labels, own) for own in found.values())
     assert kept > filled + 0.05, (kept, filled)
+
+
+def test_a_sites_only_value_in_a_column_reaches_no_reply():
+    def replies(value):
+        x = blobs(90)[0]
+        x[:30, 1] = np.nan
+        x[3, 1] = value
+        grid = federate(as_sites(*np.split(x, 3)), sets=2, rounds=2, missing="keep")[1]
+        return [body_of(reply.content) for _, reply in grid.log[3:]]  # the greeting has a hash
+
+    assert replies(1.25) == replies(-3.5)

@@ -1,5 +1,7 @@
 """--strategy mixture, against scikit-learn and SciPy."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +20,7 @@ from simulations import fit_federated
 from strategies import make_strategy
 from tests.strategies.test_doubts import notes
 from tests.strategies.test_gaps import with_gaps
+from tests.strategies.test_site_effects import sites_of
 from tests.support import SpyGrid, as_sites, blobs
 
 pytestmark = pytest.mark.filterwarnings(
@@ -126,3 +129,32 @@ def test_a_cluster_that_one_row_would_dominate_gets_nothing_from_the_site():
     sums = Sample(x, floor=2).sums(mixture)
     assert sums["rows"][0] == pytest.approx(4)
     assert not any(sums[name][1].any() for name in ("rows", "known", "sums", "squares"))
+
+
+def test_no_product_of_two_columns_comes_from_one_row():
+    x = np.random.default_rng(0).normal(size=(41, 2))
+    x[:20, 0] = x[21:, 1] = np.nan
+    mixture = Mixture(Model.of([np.zeros((1, 2))]), np.full(2, -1), np.ones(1), np.eye(2)[None])
+    crossed = [Sample(x, floor=floor).sums(mixture)["squares"][0, 1] for floor in (1, 2)]
+    assert crossed == pytest.approx([x[20].prod(), 0])
+
+
+def test_a_run_that_chose_its_size_has_a_report(cli):
+    pd.DataFrame(blobs(90, 2)[0]).add_prefix("c").to_csv("t.csv", index=False)
+    cli("simulate --data t.csv --clients 2 --strategy mixture --covariance tied --out run")
+    cli("report run")
+    assert "BIC" in Path("report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("wild", [200, 1e6])
+@pytest.mark.parametrize(("strategy", "shift"), [("mixture", 0), ("mixture", 5), ("exact", 5)])
+def test_a_wild_value_sits_out_with_a_note(strategy, shift, wild):
+    sites, labels = sites_of([[0, 1, 2]] * 3, shift)
+    sites[0][0, 0] = wild
+    options = {"sets": 3, "strategy": strategy, "site_effects": bool(shift), "rounds": 2}
+    with pytest.warns(UserWarning, match="sit out: 1"):
+        model = fit_federated(
+            sites, **options | ({"covariance": "diag"} if strategy == "mixture" else {})
+        )
+    assert adjusted_rand_score(labels[1:], model.labels_[1:]) > 0.97
+    assert np.abs(model.cluster_centers_).max() < 30

@@ -38,11 +38,11 @@ def first_model(
 ) -> Tried:
     """`usual` fits rows whose gaps hold the mean: as they are, or centred at each site."""
     plain = _from(search, columns, KnownMeans(usual(False), columns.origins))
-    if not has_offsets:
+    if not (has_offsets and plain.candidate.numeric.any()):
         return plain
     model = usual(True)
     vectors = model.vectors.copy()
-    vectors[model.span(0)] += columns.means * (columns.origins < 0)
+    vectors[model.span(0)] += _middle(plain) * plain.candidate.numeric
     centred = _from(
         search, columns, KnownMeans(model.replace(vectors), columns.origins, offsets=True)
     )
@@ -55,7 +55,7 @@ def by_bic(search: Search, first: Candidate, has_offsets: bool) -> list[Tried]:
         note(BLIND_TO_LEVELS)
     most = min(_MOST_CLUSTERS, search.rows // 2)
     plain = search.sizes(first, most)
-    if not has_offsets:
+    if not (has_offsets and first.numeric.any()):
         return plain
     centred = search.sizes(replace(first, offsets=True), most)
     # Without offsets, more clusters can stand in for them, so like is compared with like.
@@ -68,21 +68,27 @@ def by_bic(search: Search, first: Candidate, has_offsets: bool) -> list[Tried]:
     return [best, *centred[1:]]
 
 
-def restarts(search: Search, columns: Columns, first: Candidate) -> list[Candidate]:
-    """That one, and others that begin near the mean, from where the rows pull them apart."""
-    found, model = [first], first.model
+def restarts(search: Search, first: Tried) -> list[Candidate]:
+    """Candidates that begin near the mean, from where the rows pull them apart."""
+    found, model = [], first.candidate.model
     for _ in range(search.width - 1):
-        vectors = 0.1 * np.sqrt(columns.variances) * search.rng.normal(size=model.vectors.shape)
-        vectors[model.span(0)] += columns.means
-        found.append(replace(first, model=model.replace(vectors)))
+        vectors = 0.1 * model.vectors.std(axis=0) * search.rng.normal(size=model.vectors.shape)
+        vectors[model.span(0)] += _middle(first)
+        found.append(replace(first.candidate, model=model.replace(vectors)))
     return found
+
+
+def _middle(tried: Tried) -> Array:
+    """The rows' mean, by the model. Unlike the columns' own, no wild row has moved it."""
+    return tried.total["rows"] @ tried.candidate.model.vectors / (tried.rows or 1)
 
 
 def _from(search: Search, columns: Columns, first: Candidate) -> Tried:
     """Filled-in means pull a site's rows together, so with many gaps that start is not trusted."""
+    [found] = search.settle([first], fine=True)
     if columns.counts.min() > 0.95 * search.rows or search.width == 1:
-        return search.settle([first], fine=True)[0]
-    return search.improved(search.best_of(restarts(search, columns, first)), _PATIENCE)
+        return found
+    return search.improved(search.best_of([found.candidate, *restarts(search, found)]), _PATIENCE)
 
 
 def with_offsets_or_not(search: Search, plain: Tried, centred: Tried) -> Tried:

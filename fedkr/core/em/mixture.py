@@ -5,7 +5,7 @@ EM is by Dempster, Laird and Rubin (1977). Gaps are treated as by Ghahramani and
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -29,6 +29,7 @@ class Mixture(Candidate):
     covariances: Array  # of the numbers: clusters × d × d, or 1 × d × d if tied, or clusters × d
     floor: VarianceFloor | None = None  # only a step needs one
     tied: bool = False
+    collapsed: Array = field(default_factory=lambda: np.zeros(0, bool))  # by number, in its step
 
     @classmethod
     def of(cls, model: Model, origins: Array, arrays: Mapping[str, Array]) -> Self:
@@ -105,9 +106,8 @@ class Mixture(Candidate):
             self.model.vectors, self.matrices, placed.memberships.T * weights, strict=True
         ):
             own = own * (own.sum() >= least * own.max(initial=0))
-            known = has * own[:, None]
-            enough = known.sum(axis=0) >= least * known.max(axis=0, initial=0)
-            residuals = np.where(enough, x - centre, np.nan)
+            told = has if has.all() or not least else self._told(has, own, least)
+            residuals = np.where(told, x - centre, np.nan)
             numbers, residuals = residuals[:, numeric], np.where(np.isnan(residuals), 0, residuals)
             if spread.ndim == 1 or not spread.size:
                 squares = own @ residuals[:, numeric] ** 2
@@ -115,10 +115,25 @@ class Mixture(Candidate):
                 _, residuals[:, numeric], uncertainty = conditioned(numbers, spread, own)
                 scatter = residuals[:, numeric].T * own @ residuals[:, numeric] + uncertainty
                 squares = scatter[np.triu_indices(len(spread))]
-            parts.append((own.sum(), known.sum(axis=0) * enough, own @ residuals, squares))
+            parts.append((own.sum(), own @ told, own @ residuals, squares))
         rows, known, sums, squares = map(np.array, zip(*parts, strict=True))
         squares = squares.sum(axis=0, keepdims=True) if self.tied else squares
         return {"rows": rows, "known": known, "sums": sums, "squares": squares}
+
+    def _told(self, has: Array, weights: Array, least: float) -> Array:
+        """The values that count: no row may dominate a column's sums, or a product of two."""
+        told, numeric = has.copy(), np.flatnonzero(self.numeric)
+        while True:
+            known, before = told * weights[:, None], told.sum()
+            largest = known.max(axis=0, initial=0)
+            told &= known.sum(axis=0) >= least * largest
+            if self.covariance != "diag":
+                shared = known[:, numeric].T @ told[:, numeric]
+                most = np.minimum.outer(largest[numeric], largest[numeric])
+                thin = np.triu((shared > 0) & (shared < least * most), 1)
+                told[:, numeric] &= ~(told[:, numeric] @ thin)
+            if told.sum() == before:
+                return told
 
     def stepped(self, total: Sums) -> Self:
         assert self.floor is not None
@@ -135,9 +150,13 @@ class Mixture(Candidate):
         centres[:, ~numeric] = self._shares(in_levels)
         covariances = self._covariances(total["squares"], shifts[:, numeric], counts[:, numeric])
         weights = np.maximum(rows / (rows.sum() or 1), _LEAST_WEIGHT)
-        self.floor.watch(replace(self, covariances=covariances).variances, known[:, numeric])
+        collapsed = self.floor.watch(
+            replace(self, covariances=covariances).variances, known[:, numeric]
+        )
         model, covariances = self.model.replace(centres), self.floor.applied(covariances)
-        return replace(self, model=model, weights=weights, covariances=covariances)
+        return replace(
+            self, model=model, weights=weights, covariances=covariances, collapsed=collapsed
+        )
 
     def _covariances(self, squares: Array, shifts: Array, counts: Array) -> Array:
         """About the new means, from the `squares` about the old ones."""
@@ -170,7 +189,7 @@ class Mixture(Candidate):
     def is_sound(self, total: Sums) -> bool:
         """A cluster of hardly more rows than numbers is flat by chance, and fits them too well."""
         needed = 1.5 * (self.numeric.sum() + 1) if self.covariance == "full" else _LEAST_FLOOR
-        return bool(total["rows"].min() >= needed)
+        return bool(total["rows"].min() >= needed and not self.collapsed.any())
 
     def split(self, total: Sums, line: int, rng: np.random.Generator) -> Self:
         """Along a direction that the cluster's own spread makes likely."""

@@ -13,6 +13,7 @@ from fedkr.core.statistics import count_rows
 from fedkr.core.wild import tame_rows
 
 _NEARLY_ALL = 0.9
+_WILD = 2  # times the inertia about the middle, which holds that between the clusters too
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,9 @@ class Sample:
     @staticmethod
     def shapes(lines: int, is_site: bool) -> Shapes:
         """Of what it adds to a candidate's own sums."""
-        return {"loss": ()} | ({"offset": (), "labels": (), "mixed": (lines,)} if is_site else {})
+        return {"loss": (), "wild": ()} | (
+            {"offset": (), "labels": (), "mixed": (lines,)} if is_site else {}
+        )
 
     @cached_property
     def tame(self) -> Array:
@@ -41,6 +44,7 @@ class Sample:
             lambda rows: np.where(np.isnan(x[rows]), centre, x[rows]),
             known_distances(x, centre),
             max(self.floor, 2),
+            _WILD,
         )
         return np.ones(len(x), bool) if found is None else found
 
@@ -63,6 +67,7 @@ class Sample:
         weights = weights * self.tame if self.floor > 1 else weights
         found = candidate.sums(x, placed, weights, self.floor)
         found["loss"] = np.array(placed.losses[weights > 0] @ weights[weights > 0])
+        found["wild"] = np.array(np.count_nonzero(~self.tame) if self.floor > 1 else 0)
         if self.is_site:
             rows = count_rows(candidate.model.sizes, placed.codes)
             found["offset"] = np.array(len(x) * offset @ offset)

@@ -9,7 +9,7 @@ from fedkr.core.model import Array
 # Each is a share of a column's variance.
 USUAL, RAISED = 1e-6, 0.2
 _COLLAPSED, _LEAST = 1e-7, 1e-14
-_LEAST_ROWS = 4
+_LEAST_ROWS, _MANY = 4, 0.25
 
 
 @dataclass
@@ -18,17 +18,25 @@ class VarianceFloor:
 
     columns: Array  # each number's variance over all the rows
     shares: Array  # of that
+    varies: Array  # which numbers are no constants
     adapts: bool  # the user has set none, so a column's is raised where a cluster collapses
 
     @classmethod
     def of(cls, variances: Array, share: float | None) -> "VarianceFloor":
         shares = np.full(len(variances), USUAL if share is None else max(share, _LEAST))
-        return cls(np.where(variances > 0, variances, 1.0), shares, share is None)
+        return cls(np.where(variances > 0, variances, 1.0), shares, variances > 0, share is None)
 
-    def watch(self, variances: Array, rows: Array) -> None:
-        """Both are clusters × numbers, before the floor."""
-        collapsed = (variances < _COLLAPSED * self.columns) & (rows >= _LEAST_ROWS)
-        self.shares = np.where(self.adapts & collapsed.any(axis=0), RAISED, self.shares)
+    def watch(self, variances: Array, rows: Array) -> Array:
+        """The numbers in which some cluster has collapsed. Both are clusters × numbers.
+
+        Where many rows share the value, every start would find it, so the floor is raised at once.
+        """
+        flat = (variances < _COLLAPSED * self.columns) & (rows >= _LEAST_ROWS) & self.varies
+        self.lift((flat & (rows > _MANY * rows.sum(axis=0))).any(axis=0))
+        return np.logical_and(flat.any(axis=0), self.adapts & (self.shares < RAISED))
+
+    def lift(self, which: Array) -> None:
+        self.shares = np.where(which & self.adapts, RAISED, self.shares)
 
     def applied(self, covariances: Array) -> Array:
         """The likeliest covariances that have at least the floor, in every direction."""

@@ -113,7 +113,9 @@ def _tried(tried: pd.DataFrame, subject: Subject) -> Iterator[Html]:
             own.sets + " (chosen)" * (own.sets == chosen),
             sum(sizes := parse_sets(own.sets)),
             f"{math.prod(sizes):,}",
-            readable_number(own.inertia / (getattr(own, "rows", subject.rows) or 1)),
+            "-"  # for a mixture
+            if math.isnan(own.inertia)
+            else readable_number(own.inertia / (getattr(own, "rows", subject.rows) or 1)),
             f"{own.bic - tried.bic.min():+,.0f}",
         ]
         for own in tried.itertuples()
