@@ -14,7 +14,7 @@ from fedkr.core.model import Array, Model
 from fedkr.errors import listing, note
 
 _CHEAP_VALUES, _WIDEST = 2**14, 12
-_PATIENCE, _MOST_CLUSTERS = 3, 24
+_PATIENCE, _MOST_CLUSTERS = 4, 24
 _NEAR_TIE, _SLIGHT, _CLEAR = 0.3, 0.02, 0.1  # of deviance: for a row, and for a value
 _FEW_MIXED = 0.05
 
