@@ -44,15 +44,15 @@ def scaling_for(
     mend: str = "",
 ) -> Scaling:
     """`total` holds the features' moments. Indicators are never scaled."""
-    empty = agreed.origins[total[0] == 0]
-    names = ",".join(str((agreed.columns or agreed.places)[at]) for at in empty)
-    if names and missing == "keep" and total[0].any():
+    if (method == "standard" or missing in ("keep", "mean")) and not total[0].all():
+        empty = agreed.origins[total[0] == 0]
+        names = ",".join(str((agreed.columns or agreed.places)[at]) for at in empty)
+        if missing != "keep" or not total[0].any():
+            raise FedkrError(
+                f"Column {names!r} is wholly blank{mend}, so it has no mean. "
+                f"Leave it out with --exclude {names!r}."
+            )
         note(f"Column {names[:200]!r} is wholly blank{mend}, so the centres have no value there.")
-    elif names and (method == "standard" or missing in ("keep", "mean")):
-        raise FedkrError(
-            f"Column {names!r} is wholly blank{mend}, so it has no mean. "
-            f"Leave it out with --exclude {names!r}."
-        )
     scaling = choose_scaling(method, missing, rows, largest, total)
     if not agreed.levels:
         return scaling
