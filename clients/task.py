@@ -23,11 +23,11 @@ from fedkr.protocol.broadcast import codec_of_round
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.tensors import Tensors
 from fedkr.queries.base import NOT_ANSWERED
-from fedkr.queries.candidates import COVARIANCES
 from fedkr.queries.floor import rows_that_count, steering_inertia
 from fedkr.queries.request import Request
 from fedkr.randomness import stream
 from fedkr.settings import Settings
+from fedkr.settings.run import COVARIANCES
 from fedkr.storage.schema import Schema
 
 

@@ -201,7 +201,8 @@ def with_offset(saved: SavedModel, data: Path, given: Config) -> SavedModel:
     x = saved.scaling.filled(x) if reading.settings.missing == "mean" else x
     known = np.isfinite(x)
     x = x[known.any(axis=1) if reading.settings.keeps_gaps else known.all(axis=1)]
-    return replace(saved, arrays=saved.arrays | {OFFSET: restored(saved)._offset(x)})
+    offset = restored(saved)._offset(saved.scaling.applied(x))
+    return replace(saved, arrays=saved.arrays | {OFFSET: offset})
 
 
 def _unused(name: str, columns: Columns) -> str:

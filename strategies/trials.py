@@ -26,7 +26,6 @@ from strategies.starts.auto_sets import TriedSets
 from strategies.starts.summaries import Effort, summary_size
 
 Kind = TypeVar("Kind", bound=Candidate)
-_AUTO_CLUSTERS = 6  # for which to plan the width of a search that has yet to find their number
 
 
 class Trials:
@@ -39,7 +38,7 @@ class Trials:
         variances = squares / np.maximum(counts, 1) / scaling.scale**2
         origins = federation.schema.level_origins
         self.columns = Columns(origins, scaling.applied(means), variances, counts)
-        self.clusters = _AUTO_CLUSTERS if self.settings.auto_sets else sum(strategy.sizes)
+        self.clusters = k_means.AUTO_CLUSTERS if self.settings.auto_sets else sum(strategy.sizes)
 
     def search(self, values_a_cluster: int) -> Search:
         """As wide as is cheap, where a cluster's sums have so many values."""

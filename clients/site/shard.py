@@ -74,8 +74,9 @@ class Shard:
     @cached_property
     def columns(self) -> Schema:
         """The columns, and which are categorical, without anything that the rows hold."""
-        levels = dict.fromkeys(self.table.levels, ())
-        return replace(self.table.schema(), levels=levels, counts={}, units={})
+        table = self.table
+        columns = table.x.shape[1], table.columns, table.positions, table.blank
+        return Schema(*columns, dict.fromkeys(table.levels, ()), exact_levels=table.exact_levels)
 
     def categorical_among(self, agreed: Schema) -> set[int]:
         """Where this site's categorical columns stand among the agreed ones."""

@@ -4,7 +4,14 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from fedkr.data.columns import column_key, column_order, level_key, merged_spellings, usual_spelling
+from fedkr.data.columns import (
+    column_key,
+    column_order,
+    column_places,
+    level_key,
+    merged_spellings,
+    usual_spelling,
+)
 from fedkr.data.quantities import SHARES
 from fedkr.data.table import natural_order
 from fedkr.errors import FedkrError, listing, note
@@ -133,8 +140,7 @@ def order(own: Schema, agreed: Schema, who: str) -> list[int]:
     """Where each agreed column is among a site's own; -1 if it is blank or lacking there."""
     if own.columns is not None and agreed.columns is not None:
         if agreed.gaps:
-            places = {column_key(title): index for index, title in enumerate(own.columns)}
-            return [places.get(column_key(title), -1) for title in agreed.columns]
+            return column_places(agreed.columns, own.columns)
         return column_order(agreed.columns, own.columns, who)
     if own.width == agreed.width:
         return list(range(own.width))

@@ -38,15 +38,21 @@ def merged_spellings(title: str, levels: Iterable[Counter[str]]) -> list[str]:
     ] * bool(groups)
 
 
-def column_order(wanted: Sequence[str], present: Sequence[str], who: str) -> list[int]:
-    """Where each wanted column stands among those present."""
+def column_places(wanted: Sequence[str], present: Sequence[str]) -> list[int]:
+    """Where each wanted column stands among those present, or -1."""
     at = {column_key(name): index for index, name in enumerate(present)}
-    if lacking := [repr(name) for name in wanted if column_key(name) not in at]:
+    return [at.get(column_key(name), -1) for name in wanted]
+
+
+def column_order(wanted: Sequence[str], present: Sequence[str], who: str) -> list[int]:
+    """`column_places`, where every wanted column must be there."""
+    places = column_places(wanted, present)
+    if lacking := [repr(name) for name, at in zip(wanted, places, strict=True) if at < 0]:
         raise FedkrError(
             f"{who} has no column {listing(lacking)}. Its columns are "
             f"{listing([repr(name) for name in present], 20)}. Add or rename the column."
         )
-    return [at[column_key(name)] for name in wanted]
+    return places
 
 
 def usual_spelling(rows: Counter[str]) -> str:

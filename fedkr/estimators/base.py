@@ -199,15 +199,16 @@ class FittedClusterer(
         schema = self._file.schema if self._file else Schema(self._model.features)
         return KnownMeans(self._model, schema.level_origins, offsets=self._has_offsets)
 
-    def _offset(self, x: Array) -> Array:
+    def _offset(self, scaled: Array) -> Array:
         """That of the site whose model this is, or else an estimate from these rows."""
         if self._has_offsets and self._file and OFFSET in self._file.arrays:
             return self._file.arrays[OFFSET]
-        return Sample(self._scaling.applied(x), self._has_offsets).offset(self._candidate())
+        return Sample(scaled, self._has_offsets).offset(self._candidate())
 
     def _placed(self, x: Array) -> tuple[Array, Placed]:
         """The scaled rows less their site's offset, and their clusters."""
-        moved = self._scaling.applied(x) - self._offset(x)
+        scaled = self._scaling.applied(x)
+        moved = scaled - self._offset(scaled)
         return moved, self._candidate().place(moved)
 
     def _rows(self, x: Array, weights: Array | None = None) -> Rows:

@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from fedkr.core.bic import MOST_VECTORS, choose_sets
+from fedkr.core.em.k_means import AUTO_CLUSTERS
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
 from fedkr.core.scaling import moments
@@ -148,7 +149,7 @@ class KhatriRaoKMeans(FittedClusterer):
             self._sites,
             schema.level_origins,
             usual if sizes else None,
-            sum(sizes or (6,)),
+            sum(sizes or (AUTO_CLUSTERS,)),
         )
         fit, tried = fit_known(scaled, *given, self._generator(), isinstance(self.init, str))
         self._adopt(fit, x, weights is not None)

@@ -15,9 +15,9 @@ from fedkr.privacy.ring import Values
 from fedkr.protocol.arrays import Arrays, write_arrays
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Sender, Shape, Total
+from fedkr.settings.run import COVARIANCES
 
 MOST_CANDIDATES = 32
-COVARIANCES = ("full", "tied", "diag")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class KnownSums(Total):
         return KnownMeans(model, origins, offsets="offsets" in arrays)
 
     def fields(self, shape: Shape) -> list[Field]:
-        shapes = self.shapes() | Sample.shapes(sum(self.sizes), self.offsets)
+        shapes = self._all_shapes()
         # A last axis of 1 lets fixed point treat the candidates' single numbers alike.
         return [
             Field(name, (self.count, *(own or (1,))), counts=name in self.whole)
@@ -50,7 +50,7 @@ class KnownSums(Total):
 
     def totals(self, values: Values) -> list[Sums]:
         """Each candidate's."""
-        shapes = self.shapes() | Sample.shapes(sum(self.sizes), self.offsets)
+        shapes = self._all_shapes()
         return [
             {name: values[name][at].reshape(own) for name, own in shapes.items()}
             for at in range(self.count)
@@ -89,6 +89,9 @@ class KnownSums(Total):
         ):
             raise BadMessage("its counts do not fit its rows")
         return {field.name: found[field.name] for field in self.fields(shape)}
+
+    def _all_shapes(self) -> Shapes:
+        return self.shapes() | Sample.shapes(sum(self.sizes), self.offsets)
 
     def _candidates(self, site: Holdings) -> list[Candidate]:
         arrays, wanted = site.received, (self.count, sum(self.sizes), len(site.origins))
@@ -129,11 +132,9 @@ class MixtureSums(KnownSums):
 
     def candidate(self, model: Model, origins: Array, arrays: Arrays) -> Candidate:
         found = read_mixture(model, origins, arrays)
-        kinds = {
-            found.covariance,
-            "tied" if model.cells == 1 and found.covariance == "full" else "",
-        }
-        if self.covariance not in kinds - {""} or self.numbers != found.numeric.sum():
+        one_matrix = model.cells == 1 and found.covariance == "full"  # which is a tied one too
+        fits = self.covariance == found.covariance or (self.covariance == "tied" and one_matrix)
+        if not fits or self.numbers != found.numeric.sum():
             raise BadMessage("its candidates do not fit its question")
         return found
 

@@ -17,6 +17,7 @@ from fedkr.settings.privacy import DEFAULT_FLOOR, LEAST_SITES, PrivacySettings
 Group = TypeVar("Group")
 CODECS = ("float32", "float16", "compact")
 AGGREGATORS = ("sum", "product")
+COVARIANCES = ("full", "tied", "diag")
 INITS = ("auto", "random", "k-means++", "farthest")
 
 
@@ -59,7 +60,7 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     covariance: str = option(
         "auto",
         "of a mixture's clusters; auto is full where the rows can bear it",
-        choices=("auto", "full", "tied", "diag"),
+        choices=("auto", *COVARIANCES),
     )
     variance_floor: float | None = option(
         None,

@@ -124,7 +124,7 @@ class GrownSummary(Start):
 
     def _cells_of(self, model: Model) -> tuple[Patches, float]:
         """And the inertia of all the rows, with those that sit out."""
-        cells = self._around(model.compose(model.codes(np.arange(model.cells))))
+        cells = self._around(model.centroids())
         return cells, self.aggregator.state.inertia
 
     def _around(self, points: Array) -> Patches:

@@ -13,6 +13,7 @@ from fedkr.core.em.search import Search, Tried
 from fedkr.core.model import Array, Model
 from fedkr.errors import listing, note
 
+AUTO_CLUSTERS = 6  # for which to plan the width of a search that has yet to find their number
 _CHEAP_VALUES, _WIDEST = 2**14, 12
 _PATIENCE, _MOST_CLUSTERS = 4, 24
 _NEAR_TIE, _SLIGHT, _CLEAR = 0.3, 0.02, 0.1  # of deviance: for a row, and for a value

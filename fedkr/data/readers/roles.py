@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import pyarrow.compute as pc
 
-from fedkr.data.columns import column_key, column_order
+from fedkr.data.columns import column_key, column_order, column_places
 from fedkr.data.reading import Reading, split_list
 from fedkr.data.sheet import Sheet
 from fedkr.errors import FedkrError, listing
@@ -60,10 +60,10 @@ def find_roles(sheet: Sheet, reading: Reading) -> Roles:
 
 def _those_present(sheet: Sheet, schema: Schema) -> Roles:
     """For a model that takes a column which a file lacks for a gap."""
-    places = {column_key(sheet.title(at)): at for at in range(len(sheet.columns))}
-    found = [places.get(column_key(title), -1) for title in schema.titles]
+    titles = list(map(sheet.title, range(len(sheet.columns))))
+    found = column_places(schema.titles, titles)
     if max(found) < 0:
-        column_order(schema.titles, list(places), sheet.source)  # which raises
+        column_order(schema.titles, titles, sheet.source)  # which raises
     if lacking := [repr(title) for title, at in zip(schema.titles, found, strict=True) if at < 0]:
         sheet.notes.append(f"there is no column {listing(lacking)}, which counts as a gap.")
     return Roles([at for at in found if at >= 0], {found[at] for at in schema.levels} - {-1})
