@@ -4,7 +4,7 @@ from functools import cached_property
 
 from clients.task import Task
 from fedkr.core.em.candidate import Candidate
-from fedkr.queries.candidates import read_mixture
+from fedkr.queries.models import read_mixture
 
 
 class MixtureTask(Task):

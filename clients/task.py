@@ -1,7 +1,9 @@
 """One message's worth of work: a site's rows, and the model that came."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from logging import getLogger
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +18,8 @@ from fedkr.core.scaling import is_complete
 from fedkr.core.search.rows import Rows, searched_exactly
 from fedkr.core.wild import tame_rows
 from fedkr.data.table import Table
+from fedkr.data.variables import Variable, clustered_variables, described_names, further_variables
+from fedkr.privacy.resamples import resampler
 from fedkr.protocol import codecs
 from fedkr.protocol.arrays import Arrays, read_arrays
 from fedkr.protocol.body import BadMessage, Body
@@ -97,8 +101,13 @@ class Task:
             "known": settings.keeps_gaps or settings.site_effects or settings.is_mixture,
             "offsets": settings.site_effects,
             "mixture": settings.is_mixture,
+            "trials": settings.tries_models,
+            "clustered columns": settings.profiles_clustered(bool(self.own_table.columns)),
+            "kind sum": True,
+            "kind product": settings.aggregator == "product",
         }
-        wanted |= {f"covariance {own}": settings.covariance in ("auto", own) for own in COVARIANCES}
+        for own in COVARIANCES:
+            wanted[f"kind {own}"] = settings.is_mixture and settings.covariance in ("auto", own)
         return frozenset(name for name, told in wanted.items() if told)
 
     @cached_property
@@ -178,13 +187,56 @@ class Task:
     @cached_property
     def origins(self) -> Array:
         """For each feature, the column whose level it is, or -1 for a number."""
-        return (self.setup.schema or Schema(self.data_features)).level_origins
+        return self.schema.level_origins
+
+    @cached_property
+    def schema(self) -> Schema:
+        """The federation's columns."""
+        return self.setup.schema or self.shard.columns
+
+    @cached_property
+    def observed(self) -> Array:
+        """The scaled rows, with NaN for each gap."""
+        return self.setup.scaling.applied(self.shard.features(self.setup, self._least_values))
 
     @cached_property
     def sample(self) -> Sample:
-        """Like `rows`, but with the gaps."""
-        x = self.setup.scaling.applied(self.shard.features(self.setup, self._least_values))
+        """Like `rows`, but with the gaps where the run keeps them."""
+        x, scaling = self.observed, self.setup.scaling
+        if scaling.fill is not None and not self.settings.keeps_gaps and not is_complete(x):
+            x = np.where(np.isnan(x), scaling.applied(scaling.fill), x)
         return Sample(x, "offsets" in self.tells, self.floor)
+
+    @property
+    def resamples(self) -> int:
+        """How many the site has agreed to."""
+        return self.settings.stability
+
+    def resample(self, number: int) -> Sample:
+        """Number 0 is the `sample` itself."""
+        return self._resampler(number) if number else self.sample
+
+    @cached_property
+    def _resampler(self) -> Callable[[int], Sample]:
+        return resampler(self.sample, self.shard.resample_secret(self.settings.seed))
+
+    @property
+    def most_profiled(self) -> int:
+        """The clusters of a model whose profile the site gives; 0 if it has agreed to none."""
+        return self.settings.most_profiled if self.shard.allows_profile else 0
+
+    @cached_property
+    def clustered_variables(self) -> list[Variable]:
+        return clustered_variables(self.own_table, self.schema)
+
+    @cached_property
+    def further_variables(self) -> list[Variable]:
+        names = described_names(self.settings)
+        return further_variables(self.own_table, names, "tables" in self.tells)
+
+    def tell_user(self, remark: str) -> None:
+        """In the site's own log, which the server never sees."""
+        getLogger("flwr").warning("%s: %s", self.own_table.name, remark)
 
     @cached_property
     def candidate(self) -> Candidate:

@@ -3,6 +3,8 @@
 import math
 import re
 from collections.abc import Sequence
+from functools import lru_cache
+from itertools import product
 from numbers import Integral
 
 from fedkr.errors import FedkrError
@@ -25,6 +27,9 @@ MAX_CELLS = 2**62  # a cell's number fits an int64
 MAX_RANK_MULTIPLIER = 10
 MAX_DEEP_CELLS = 4096  # the losses weigh every row against every cell
 MAX_LISTED_VALUES = 2**27  # in a model, or in a table of all its centroids
+
+MAX_SHAPES, MAX_RESAMPLES = 32, 200  # of a range of --sets, and of --stability
+MAX_STUDIED_CELLS = 256  # a study measures every row against every cell
 
 Sizes = tuple[int, ...]
 
@@ -55,6 +60,36 @@ def parse_sets(sets: str | int | Sequence[int]) -> Sizes:
             f"sets {name} is past the limit of {MAX_SETS} sets and 2^62 cells. Use fewer sets."
         )
     return sizes
+
+
+@lru_cache(maxsize=8)
+def parse_shapes(sets: str) -> tuple[Sizes, ...]:
+    """Every shape of "2..8", "2..4x2" or "4,6,3x2", by their cells. 2x3 and 3x2 are one."""
+    if ".." not in sets and "," not in sets:
+        return (parse_sets(sets),)
+    shapes: dict[Sizes, Sizes] = {}
+    for entry in sets.split(","):
+        spans = [_span(part, sets) for part in re.split(r"[xX×]", entry)]
+        if len(shapes) + math.prod(map(len, spans)) > MAX_SHAPES:
+            raise FedkrError(f"sets {sets} is past the limit of {MAX_SHAPES} sizes. Give fewer.")
+        for sizes in map(parse_sets, product(*spans)):
+            shapes.setdefault(tuple(sorted(sizes)), sizes)
+    return tuple(sorted(shapes.values(), key=lambda sizes: (math.prod(sizes), sum(sizes))))
+
+
+def _span(part: str, sets: str) -> range:
+    ends = re.fullmatch(r"\s*([0-9]{1,9})\s*(?:\.\.\s*([0-9]{1,9})\s*)?", part)
+    if not ends or int(ends[1]) > int(ends[2] or ends[1]):
+        raise FedkrError(f"sets is {sets!r}. Give a rising range, such as 2..8 or 2..4x2.")
+    return range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+
+
+def check_studied(sizes: Sizes) -> None:
+    if math.prod(sizes) > MAX_STUDIED_CELLS:
+        raise FedkrError(
+            f"A range of --sets, --stability and --profile on take up to {MAX_STUDIED_CELLS} "
+            f"clusters, and {format_sets(sizes)} has {math.prod(sizes):,}. Use smaller sets."
+        )
 
 
 def parse_budget(text: str) -> tuple[int, bool]:

@@ -24,7 +24,7 @@ def progress_bar(title: str, shown: bool | None = True) -> Iterator[Callable[...
 
         def print_line(done: int, total: int, remark: str = "") -> None:
             due = done == total or done % max(1, total // 5) == 0
-            if shown and due and printed != [(done, total)]:
+            if shown and due and done and printed != [(done, total)]:
                 printed[0] = done, total
                 print(f"{title} {done}/{total} {remark}".rstrip(), file=sys.stderr, flush=True)
 

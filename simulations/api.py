@@ -15,6 +15,7 @@ from fedkr.data.sources import load_data, load_given, to_sites
 from fedkr.data.table import Table
 from fedkr.settings import Settings
 from simulations import runner
+from simulations.study_options import run_settings
 from strategies.server.loop import Row
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def simulate(data: Any = None, **options: Any) -> pd.DataFrame:
     >>> simulate({"north": north, "south": south}, sets="3x2", rounds=2).rows.tolist()
     [100, 100]
     """
-    settings = Settings.make(data=_named(data), **options)
+    settings = run_settings(data=_named(data), **options)
     runner.check_runnable(settings)
     return _table(runner.run(settings, sites=to_sites(_loaded(data, settings), settings)))
 
@@ -65,7 +66,7 @@ def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
     """
     from fedkr import load
 
-    settings = Settings.make(data=_named(data), **options)
+    settings = run_settings(data=_named(data), **options)
     runner.check_runnable(settings)
     tables = _loaded(data, settings)
     with tempfile.TemporaryDirectory(prefix="fedkr-") as scratch:

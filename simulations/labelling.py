@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from fedkr import FedkrError, load
+from fedkr import FedkrError
 from fedkr.core.model import Array
 from fedkr.core.scaling import is_complete
 from fedkr.data import named
 from fedkr.data.columns import column_key
+from fedkr.data.drift import far_columns
 from fedkr.data.for_model import Features, reading_for, to_features
 from fedkr.data.readers import EmptyFile, open_file, to_table
 from fedkr.data.readers.checks import as_rows
@@ -29,6 +30,7 @@ from fedkr.estimators.loading import restored
 from fedkr.options import Config
 from fedkr.storage.model_file import OFFSET, SavedModel
 from fedkr.storage.spreadsheets import write_columns
+from simulations.options import PredictOptions
 
 Columns = dict[str, Any]  # by name: NumPy's or Arrow's
 _CHUNK_CELLS, _FEW_FOR_AN_OFFSET = 2**20, 20
@@ -45,18 +47,18 @@ class Labelled:
 
     columns: Columns
     results: Array
+    details: Columns  # further ones, for --details
 
 
-def label_files(
-    source: str, data: str, out: str | None, given: Config, device: str, strategy: str | None
-) -> None:
+def label_files(source: str, data: str, own: PredictOptions, given: Config) -> None:
     """`source` is the model, and `given` the reader's options that replace the model's own."""
-    saved, model = SavedModel.load(source), load(source, strategy).set_params(device=device)
+    saved, out = SavedModel.load(source, own.sets), own.out
+    model = restored(saved, own.strategy, source).set_params(device=own.device)
     # Without names, nothing in a file shows which way it lies.
     blind = saved.reading.get("transpose") and not saved.schema.columns
     reading = reading_for(saved, given | {"transpose": True} if blind else given)
     if data == "digits":
-        parts = [_label(model, saved, *_read(named.digits(), reading), reading)]
+        parts = [_label(model, saved, *_read(named.digits(), reading), reading, own.details)]
     else:
         files = site_files(path) if (path := data_path(data)).is_dir() else [path]
         if out and Path(out).resolve() in [p.resolve() for p in (*files, Path(source))]:
@@ -64,7 +66,7 @@ def label_files(
         parts = []
         for file in files:
             try:
-                part = _label(model, saved, *_read_file(file, reading), reading)
+                part = _label(model, saved, *_read_file(file, reading), reading, own.details)
             except EmptyFile as error:
                 if not path.is_dir():
                     raise
@@ -73,6 +75,7 @@ def label_files(
             origin = {_unused("file", part.columns): pa.repeat(file.name, len(part.results))}
             parts.append(replace(part, columns=(origin if path.is_dir() else {}) | part.columns))
     added = ["cluster", *(f"set_{which + 1}" for which in range(len(model.sets_)))]
+    added += parts[0].details if parts else ()
     names = {column_key(name): name for part in parts[::-1] for name in part.columns}
     keys = list({column_key(name): None for part in parts for name in part.columns})
     header = [f"input_{names[key]}" if key in added else names[key] for key in keys]
@@ -143,7 +146,12 @@ def _words(table: Table, at: int) -> pa.Array:
 
 
 def _label(
-    model: FittedClusterer, saved: SavedModel, table: Table, columns: Columns, reading: Reading
+    model: FittedClusterer,
+    saved: SavedModel,
+    table: Table,
+    columns: Columns,
+    reading: Reading,
+    detailed: bool,
 ) -> Labelled:
     for remark in table.notes if table.site is None else ():
         note(remark)
@@ -162,12 +170,18 @@ def _label(
         note(f"{table.name}: {gappy:,} rows have missing values, and {fate}.")
     usable = (complete | (not drops)) & ~empty
     results = np.full((len(x), 1 + len(model.sets_)), -1, np.int64)
+    for remark in far_columns(saved, x):
+        note(f"{table.name}: {remark}")
     x = saved.scaling.filled(x) if reading.settings.missing == "mean" else x
+    names = ["distance", "probability"] if "mixture" in saved.details else ["distance"]
+    details = {name: np.full(len(x), np.nan) for name in (names if detailed else ())}
     for rows in _by_site(saved, table, columns, usable):
         own = x if len(rows) == len(x) else x[rows]
         indices = model.predict_sets(Features(own))
         results[rows] = np.column_stack([saved.model.labels(indices.T), indices])
-    return Labelled(columns, results)
+        for name, values in (model._details(Features(own), indices.T) if detailed else {}).items():
+            details[name][rows] = values
+    return Labelled(columns, results, details)
 
 
 def _by_site(saved: SavedModel, table: Table, columns: Columns, usable: Array) -> list[Array]:
@@ -221,7 +235,8 @@ def _chunks(part: Labelled, keys: list[str]) -> Iterator[list[pa.Array]]:
             _arrow(by_key[key][start : start + step]) if key in by_key else pa.nulls(len(results))
             for key in keys
         ]
-        yield [*cells, *(pa.array(column, mask=column < 0) for column in results.T)]
+        cells += [pa.array(column, mask=column < 0) for column in results.T]
+        yield [*cells, *(_arrow(own[start : start + step]) for own in part.details.values())]
 
 
 def _arrow(values: Any) -> pa.Array:

@@ -128,6 +128,7 @@ SITES_OWN = (
 )
 # A comparison sets these for each of its runs.
 NOT_FOR_COMPARE = ("strategy", "strategy_options", "sets", "budget", "codec", "rounds", "out")
+OF_A_STUDY = ("stability", "profile", "describe", "init", "public_init")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,7 +142,10 @@ class PlotOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(ModelSettings):
     aggregator: str = option("sum", "auto keeps the better one", choices=(*AGGREGATORS, "auto"))
-    init: str = option("auto", "how each restart begins", choices=INITS)
+    init: str = option(
+        "auto", f"how each restart begins: {', '.join(INITS)}; or a model to go on from"
+    )
+    min_cluster_size: int = option(1, "the profile and the report show no smaller count", low=1)
     n_init: int = option(10, "restarts", low=1)
     max_iter: int = option(300, "the most iterations of a restart", low=1)
     tol: float = option(1e-4, "stop once centroids move less, relative to the variance", low=0)
@@ -186,6 +190,7 @@ class JoinOptions(SiteDemands):
     min_cluster_size: int = option(
         DEFAULT_FLOOR, "no vector from fewer rows leaves this site", low=1
     )
+    refuse_profile: bool = option(False, "give no profile of the clusters; the run then has none")
     device: str = option("cpu", "cpu, cuda, mps or auto")
     allow_strategies: str | None = option(
         None, "plug-ins installed here that a run may use, as FILE.py:Class", kind=str, many=True
@@ -201,18 +206,34 @@ class SiteOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ExportOptions(Options):
+class OneSize(Options):
+    sets: str | None = option(
+        None, "of a run with a range of --sets, another size than the chosen one", kind=str
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportOptions(OneSize):
+    table: str = option(
+        "centroids",
+        "what to write; the others are a study's",
+        choices=("centroids", "profile", "sets", "clusters"),
+    )
     protocentroids: bool = option(False, "write the protocentroids instead of the centroids")
     out: str | None = option(None, "a CSV file (default: standard output)", kind=str)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReportOptions(Options):
+class ReportOptions(OneSize):
+    title: str | None = option(None, "the page's heading", kind=str)
     out: str = option("report.html", "the page to write")
 
 
 @dataclass(frozen=True, kw_only=True)
-class PredictOptions(ReadSettings):
+class PredictOptions(ReadSettings, OneSize):
+    details: bool = option(
+        False, "add each row's distance from its centre, and for a mixture its probability"
+    )
     out: str | None = option(None, "a CSV file (default: standard output)", kind=str)
     device: str = option("cpu", "cpu, cuda, mps or auto")
     strategy: str | None = option(

@@ -12,6 +12,8 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
 from fedkr import registry
+from fedkr.core.em.candidate import Candidate
+from fedkr.core.em.known_means import k_means_of
 from fedkr.core.model import Array, Model
 from fedkr.core.search.rows import searched_exactly
 from fedkr.core.search.threads import own_threads
@@ -29,7 +31,7 @@ from fedkr.queries.request import Request
 from fedkr.queries.sums import Sums
 from fedkr.settings import Settings
 from fedkr.settings.parts import SearchOptions
-from fedkr.storage.model_file import SavedModel
+from fedkr.storage.model_file import SavedModel, size_arrays
 from strategies.aggregation.base import Part, Plan, Round, Sending
 from strategies.aggregation.open import OpenRound
 from strategies.protection import parts_for
@@ -59,6 +61,8 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         reads_sites = type(self).read is not ClusteringStrategy.read
         self.protection = parts_for(settings, Query if reads_sites else self.asks, self.sizes)
         self.federation = self.protection.aggregator.federation
+        if first := self.federation.first:
+            self.sizes = _sizes_of(first.model, settings)
         self.traffic, self.codec = self.federation.traffic, self.protection.aggregator.codec
         self.options: Any = settings.options_for(self.Options)
         self.state: Any = self.State()
@@ -73,6 +77,20 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """The model for round 1."""
         means = (summary_size(self.sizes),)
         return self.fit_to_summaries(grid, means, self.settings.start_clients).sets
+
+    def go_on_from(self, first: SavedModel) -> Tensors:
+        """The same under --init."""
+        self.state.spread = self.protection.start.go_on_from(first.model)
+        self.state.first_vectors = first.model.vectors
+        return first.model.sets
+
+    def first_tensors(self, grid: Grid) -> Tensors:
+        self.prepare()
+        return self.go_on_from(first) if (first := self.federation.first) else self.begin(grid)
+
+    def able_to_step(self, candidate: Candidate) -> Candidate:
+        """A saved model, with what it needs to be fitted to a resample."""
+        return candidate
 
     def request(self, round: int) -> Request:
         """What clients get this round besides the model: the query, and any further arrays."""
@@ -147,7 +165,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         federation, facts = self.federation, self.protection.aggregator.facts()
         details = {"privacy": facts["privacy"]} if "privacy" in facts else {}
         details |= {"site_effects": True} if self.has_offsets else {}
-        given = self.settings.reading_options(), self.state.model_arrays
+        given = self.settings.reading_options(), self.state.model_arrays, self.state.other_sizes
         return SavedModel(self.model, federation.scaling, federation.schema, [], details, *given)
 
     @property
@@ -189,6 +207,10 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """What each site sends for the start, where the server may have its own means."""
         return Means(local_sizes, features=self.federation.features)
 
+    def wish(self, local_sizes: Sizes, most_clients: int | None, effort: Effort) -> Wish:
+        means, fitted = self.start_query(local_sizes), self.asks is not Sums
+        return Wish(self.sizes, means, most_clients, effort, fitted)
+
     def fit_to_summaries(
         self,
         grid: Grid,
@@ -198,9 +220,13 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     ) -> Model:
         """A first k-means model within the budget, from means that stand for the sites' rows."""
         self.prepare()
-        means, fitted = self.start_query(local_sizes), self.asks is not Sums
-        wish = Wish(self.sizes, means, most_clients, effort, fitted)
-        fit, summaries = self.protection.start.first_model(wish)
+        fit, summaries = self.protection.start.first_model(
+            self.wish(local_sizes, most_clients, effort)
+        )
+        for other in fit.others:
+            self.state.other_sizes |= size_arrays(
+                k_means_of(other, self.federation.schema.level_origins)
+            )
         self.sizes, self.state.spread, self.state.tried = fit.model.sizes, fit.spread, fit.tried
         from_all = len(summaries) in (0, len(self.federation.senders))
         if from_all and 0 < fit.rows < self.federation.rows:
@@ -221,7 +247,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         online = set(grid.get_node_ids())
         self.federation.admit(grid, online, server_round)
         tensors = [np.atleast_2d(a).astype(np.float64) for a in arrays.to_numpy_ndarrays()]
-        old, layout = self.broadcast, self.layout(tensors or self.begin(grid))
+        old, layout = self.broadcast, self.layout(tensors or self.first_tensors(grid))
         if old is None:
             self.broadcast = Broadcast(self.codec, server_round, *layout)
         else:
@@ -263,6 +289,12 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     def summary(self) -> None:
         about = self.settings
         getLogger("flwr").info("\t%s, %s, codec %s", about.sets, about.aggregator, about.codec)
+
+
+def _sizes_of(first: Model, settings: Settings) -> Sizes:
+    if first.multiplies != (settings.aggregator == "product" and len(first.sizes) > 1):
+        raise FedkrError(f"The model of --init has --aggregator {first.aggregator}. Give that.")
+    return first.sizes
 
 
 def _task_to_name(kind: type, settings: Settings) -> str | None:

@@ -82,10 +82,13 @@ class ExactKMeans(ClusteringStrategy[Answer]):
 
     def begin(self, grid: Grid) -> Tensors:
         self.prepare()
-        if self.state.by_column:
-            best = (trials := Trials(self, grid)).k_means()
+        several = len(self.settings.shapes) > 1 and not self.protection.aggregator.spends
+        if self.state.by_column or several:
+            best = (trials := Trials(self)).best_separated(each := trials.k_means())
             self.state.spread = float(best.total["loss"]) / self.federation.rows
-            return trials.adopt(best).sets
+            if not self.state.by_column:
+                self.protection.start.go_on_from(best.candidate.model)
+            return trials.adopt(best, each).sets
         means, moves = summary_size(self.sizes), self.settings.moves == "on"
         able, most = self.federation.senders, self.settings.start_clients
         # A hard search on some of the sites would be undone by the survey.

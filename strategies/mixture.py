@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
 
 import numpy as np
 from flwr.serverapp import Grid
 
 from fedkr.core.em.candidate import Candidate
 from fedkr.core.em.k_means import Columns, by_bic, restarts
+from fedkr.core.em.known_means import KnownMeans
 from fedkr.core.em.mixture import Mixture
-from fedkr.core.em.search import Search, Tried
+from fedkr.core.em.search import Search, Tried, bic_of
 from fedkr.core.em.variance_floor import RAISED, VarianceFloor
 from fedkr.core.model import Array, Model
 from fedkr.errors import FedkrError, listing, note
@@ -53,36 +56,76 @@ class GaussianMixture(ClusteringStrategy[Part]):
     state: MixtureState
 
     def __init__(self, settings: Settings) -> None:
-        if len(settings.sizes) > 1 or settings.budget:
-            raise FedkrError("A mixture has one set of clusters. Give --sets one number, or auto.")
+        if max(map(len, settings.shapes)) > 1 or settings.budget:
+            raise FedkrError(
+                "A mixture has one set of clusters. Give --sets one number, a range or auto."
+            )
         super().__init__(settings)
 
     def begin(self, grid: Grid) -> Tensors:
         self.prepare()
-        trials = Trials(self, grid)
+        trials = Trials(self)
         columns, first = trials.columns, self._first(trials, Model.of([trials.columns.means[None]]))
         search = trials.search(2 * len(columns.means) + first.covariances[0].size // 2)
         first = self._without_wild_rows(search, first)
         if self.settings.auto_sets:
             tried = by_bic(search, first, self.settings.site_effects)
-            best = trials.chosen(tried, lambda own: np.nan)
+            each = [trials.chosen(tried, lambda own: np.nan)]
         else:
-            found = trials.k_means()
-            others = search.settle(restarts(search, found) or [found.candidate])
-            seeds = [self._from_k_means(trials, own) for own in (found, *others)[: search.width]]
-            best = search.improved(search.best_of(seeds), _PATIENCE)
+            each = search.improved(
+                search.best_of(self._seeds(search, first, trials.k_means())), _PATIENCE
+            )
+        best = min(each, key=bic_of)
         if isinstance(best.candidate, Mixture) and best.candidate.collapsed.any():
             assert self.state.floor is not None
             self.state.floor.lift(best.candidate.collapsed)
-            best = search.finished(best)
+            best = min(each := search.finished(each), key=bic_of)
+        if (
+            len(each) > 1
+            and best.candidate.model.cells > 1
+            and bic_of(search.best_of([[first]])[0]) <= bic_of(best)
+        ):
+            note("The measures find no clusters: a single one has a lower BIC than these sizes.")
         self._keep(best.candidate)
-        return trials.adopt(best).sets
+        return trials.adopt(best, each).sets
+
+    def go_on_from(self, first: SavedModel) -> Tensors:
+        """A model of k-means gives only its means."""
+        if len(first.model.sizes) > 1:
+            raise FedkrError("A mixture has one set of clusters, and the model of --init several.")
+        if isinstance(mixture := first.candidate(), Mixture):
+            if self.settings.covariance not in ("auto", mixture.covariance):
+                raise FedkrError(
+                    f"The model of --init has --covariance {mixture.covariance}. Leave that out."
+                )
+            self.state.covariance = mixture.covariance
+            self._first(Trials(self), first.model)
+            assert self.state.floor is not None
+            self.state.floor.lift(
+                np.isin(range(mixture.numeric.sum()), first.details.get("raised", []))
+            )
+            self._keep(mixture)
+        return super().go_on_from(first)
+
+    def able_to_step(self, candidate: Candidate) -> Candidate:
+        assert isinstance(candidate, Mixture) and self.state.floor is not None
+        return replace(candidate, floor=replace(self.state.floor, adapts=False))
+
+    @staticmethod
+    def _seeds(search: Search, like: Mixture, k_means: list[Tried]) -> list[list[Mixture]]:
+        """For each size: from its best k-means fit, and from some others."""
+        count = search.width - 1
+        starts = [start for own in k_means for start in restarts(search, own, count)]
+        others = iter(search.settle(starts) if starts else ())
+        return [
+            [like.restarted(*own) for own in (found, *islice(others, count))] for found in k_means
+        ]
 
     def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
         """Means are rounded as finely as the narrowest cluster needs."""
         model = Model.of(tensors)
         if self.state.weights is None:
-            self._keep(self._first(Trials(self, self.protection.aggregator.grid), model))
+            self._keep(self._first(Trials(self), model))
         mixture = self._mixture(model)
         least = mixture.variances.min(initial=np.inf if mixture.numeric.all() else _SHARE_VARIANCE)
         return *for_broadcast(least * model.features, model, False), 1
@@ -98,8 +141,11 @@ class GaussianMixture(ClusteringStrategy[Part]):
         return "inertia", "log_likelihood"
 
     def saved_model(self) -> SavedModel | None:
-        saved = super().saved_model()
-        return saved and replace(saved, details=saved.details | {"mixture": self.state.covariance})
+        saved, floor = super().saved_model(), self.state.floor
+        details: dict[str, Any] = {"mixture": self.state.covariance}
+        if floor and floor.adapts and (floor.shares == RAISED).any():
+            details["raised"] = np.flatnonzero(floor.shares == RAISED).tolist()
+        return saved and replace(saved, details=saved.details | details)
 
     def remark_on_sizes(self, sizes: Array) -> None:
         super().remark_on_sizes(sizes)
@@ -129,20 +175,14 @@ class GaussianMixture(ClusteringStrategy[Part]):
         assert isinstance(mixture, Mixture)
         self.state.weights, self.state.covariances = mixture.weights, mixture.covariances
 
-    def _first(self, trials: Trials, model: Model, most: float = np.inf) -> Mixture:
-        """With equal weights, and each column's own variance, or the `most`."""
-        state, columns, count = self.state, trials.columns, model.cells
+    def _first(self, trials: Trials, model: Model) -> Mixture:
+        """With equal weights, and each column's own variance."""
+        state, columns = self.state, trials.columns
         if state.floor is None:
-            state.covariance = self._covariance(columns, trials.clusters)
+            state.covariance = state.covariance or self._covariance(columns, trials.clusters)
             variances = columns.variances[columns.origins < 0]
             state.floor = VarianceFloor.of(variances, self.settings.variance_floor)
-        variances = np.minimum(state.floor.columns, most)
-        one = variances if state.covariance == "diag" else np.diag(variances)
-        tied = state.covariance == "tied"
-        covariances = state.floor.applied(np.array([one] * (1 if tied else count)))
-        return Mixture(
-            model, columns.origins, np.full(count, 1 / count), covariances, state.floor, tied
-        )
+        return Mixture.around(KnownMeans(model, columns.origins), state.floor, state.covariance)
 
     def _without_wild_rows(self, search: Search, one: Mixture) -> Mixture:
         """Fit one cluster, and take the columns' variances from that, for the floor."""
@@ -158,13 +198,6 @@ class GaussianMixture(ClusteringStrategy[Part]):
         )
         return replace(
             one, floor=self.state.floor, covariances=self.state.floor.applied(one.covariances)
-        )
-
-    def _from_k_means(self, trials: Trials, found: Tried) -> Mixture:
-        """So narrow that the first memberships are nearly those of k-means."""
-        spread = float(found.total["loss"]) / max(found.total["known"].sum(), 1)
-        return replace(
-            self._first(trials, found.candidate.model, spread), offsets=found.candidate.offsets
         )
 
     def _covariance(self, columns: Columns, clusters: int) -> str:

@@ -36,11 +36,14 @@ def parts_for(settings: Settings, asks: type[Query], sizes: Sizes) -> Parts:
         name = settings.strategy_name
         raise Unprotectable(f"{protection.flag} can't protect --strategy {name}{asks.limit}")
     sites, search = settings.part(FederationOptions), settings.part(SearchOptions)
+    revives = not settings.init  # a cluster that has no rows now keeps its place, and its meaning
     if protection is Protection.NOISY:
         noisy = NoisyAggregator(sites, settings.part(NoiseOptions), sizes)
-        return Parts(noisy, PrivateStart(noisy, search), DenoisedStep(seed, noisy))
+        return Parts(noisy, PrivateStart(noisy, search), DenoisedStep(seed, noisy, revives))
     if protection is Protection.MASKED:
         masked = MaskedAggregator(sites)
-        return Parts(masked, GrownSummary(masked, search), PooledStep(seed, masked.codec.coarse))
+        return Parts(
+            masked, GrownSummary(masked, search), PooledStep(seed, masked.codec.coarse, revives)
+        )
     plain = OpenAggregator(Federation(sites))
-    return Parts(plain, SiteMeans(plain, search), PooledStep(seed, plain.codec.uses_held))
+    return Parts(plain, SiteMeans(plain, search), PooledStep(seed, plain.codec.uses_held, revives))

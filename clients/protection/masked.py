@@ -54,6 +54,7 @@ class Masked(Guard):
         self.session.begin(secret, keys, shard.digest)
         columns = replace(shard.columns, handwriting=prepares)
         about: dict[str, Any] = {"peers": shard.peers, "real": bool(state), "keys": keys}
+        about["no_profile"] = self.settings.profiles and not shard.allows_profile
         return Answer("greeting", Hello(name, columns, for_research=research, **about).write())
 
     def check_run(self, greeting: Body) -> bool:

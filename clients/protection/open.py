@@ -7,7 +7,7 @@ from clients.task import Task
 from fedkr.data.images import check_images
 from fedkr.protocol.body import ROUND, SCORE, START, SYNC, BadMessage, Body
 from fedkr.protocol.handshake import Hello
-from fedkr.queries.base import NOT_ANSWERED
+from fedkr.queries.base import NOT_ANSWERED, Total
 from fedkr.queries.columns import own_moments, own_peak
 from fedkr.queries.scores import write_score
 from fedkr.settings.privacy import Protection
@@ -33,6 +33,7 @@ class Open(Guard):
             moments=own_moments(task),
             notes=table.notes if shard.state is None else table.notes_for_server(),
             real=shard.state is not None,
+            no_profile=self.settings.profiles and not shard.allows_profile,
             held_out=0 if table.held_out is None else len(table.held_out),
         )
         classes = task.label_classes
@@ -50,6 +51,8 @@ class Open(Guard):
         if kind != SCORE:
             reply |= task.request.query.reply(task)
         if kind == START:
-            return Answer("start", reply)
+            return Answer(
+                query.name if isinstance(query := task.request.query, Total) else "start", reply
+            )
         losses, score = write_score(task)
         return Answer("round" if kind == ROUND else "scores", reply | losses, score)

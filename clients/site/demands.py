@@ -9,7 +9,10 @@ from fedkr.errors import FedkrError, Refusal
 from fedkr.settings import ReadSettings, Settings
 from fedkr.settings.privacy import DEFAULT_FLOOR, SiteDemands
 
-_OTHER_KEYS = ("data-path", "name", "allow-strategies", "partition-id", "num-partitions")
+_OTHER_KEYS = (
+    *("data-path", "name", "allow-strategies", "allow-profile"),
+    *("partition-id", "num-partitions"),
+)
 _OF_PRIVACY = re.compile(r"eps|delta|secure|pin(s|n|\b)|priva|collu|budget|floor|missing|ledger")
 _MEANT = {"secure": "require-secure", "epsilon": "max-epsilon", "delta": "max-delta"}
 

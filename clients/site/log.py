@@ -56,6 +56,7 @@ def _terms(shard: Shard, settings: Settings) -> dict[str, object]:
         "site": public_name(table.name),
         "columns": table.columns or len(shard.columns.places),
         "labels": table.y is not None and settings.score != "inertia" and not settings.epsilon,
+        "described": list(table.described) if settings.profiles and shard.allows_profile else [],
         "rows": len(table.x),
         "strategy": settings.strategy_name,
         "protection": settings.protection.value,

@@ -28,7 +28,13 @@ from fedkr.settings import ReadSettings, Settings
 from fedkr.settings.privacy import PrivacySettings, SiteDemands
 
 SITES_VARIABLE = "FEDKR_SITES"  # a folder of 0.npz, 1.npz and so on, for simulated nodes
-_NOT_FROM_THE_SERVER = ("writers", "min-cluster-size", "device", *PrivacySettings().to_config())
+_NOT_FROM_THE_SERVER = (
+    "writers",
+    "min-cluster-size",
+    "device",
+    "init",
+    *PrivacySettings().to_config(),
+)
 
 
 def find_shard(context: Context, settings: Settings) -> Shard:
@@ -74,6 +80,7 @@ def real_shard(table: Table, path: Path, config: Mapping[str, Any], settings: Se
         own.min_cluster_size,
         own.device if "device" in config else None,
         allowed=str(config.get("allow-strategies", "")),
+        allows_profile=config.get("allow-profile") is True,
         state=SiteState(public_name(table.name), SiteDemands.from_config(config), path),
     )
 

@@ -19,9 +19,11 @@ from fedkr.data.encoding import encoded
 from fedkr.data.images import prepared
 from fedkr.data.table import Table
 from fedkr.errors import Refusal
+from fedkr.privacy.keys import KEY_BYTES
 from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.handshake import Setup
+from fedkr.randomness import stream
 from fedkr.settings import Settings
 from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.schema import Schema
@@ -47,6 +49,7 @@ class Shard:
     allowed: str | None = None
     state: SiteState | None = None  # a real site's demands, key and budget
     invitation: Invitation = Invitation()
+    allows_profile: bool = True  # a real site must have agreed to that
     _prepared: tuple[Body, str, Rows] | None = field(default=None, init=False)
 
     def own_copy_of(self, settings: Settings) -> str:
@@ -61,7 +64,7 @@ class Shard:
         x = self.table.held_out
         if x is None or not len(x):
             return None
-        return replace(self, table=replace(self.table, x=x, y=None, held_out=None))
+        return replace(self, table=replace(self.table, x=x, y=None, held_out=None, described={}))
 
     @cached_property
     def digest(self) -> str:
@@ -103,6 +106,12 @@ class Shard:
             return None
         names, index = np.unique(self.table.y, return_inverse=True)
         return [str(name) for name in names.tolist()], index
+
+    def resample_secret(self, seed: int) -> bytes:
+        """A real site's is its own, so the server can't tell which rows a resample holds."""
+        if self.state:
+            return self.state.resample_secret()
+        return stream(seed, "resamples", self.table.name).bytes(KEY_BYTES)
 
     def quicker_without_kernels(self, cells: int) -> bool:
         """Whether one search of so many cells takes less time than loading the kernels."""

@@ -36,6 +36,15 @@ class Contingency:
         parts = zip(*((t.cells, t.classes, t.counts) for t in tables), strict=True)
         return cls.of(*map(np.concatenate, parts))
 
+    def without(self, label: int) -> "Contingency | None":
+        """Without that class; None if it has all the rows."""
+        kept = self.classes != label
+        return (
+            Contingency(self.cells[kept], self.classes[kept], self.counts[kept])
+            if kept.any()
+            else None
+        )
+
     def sizes(self) -> list[tuple[int, int]]:
         """Each cell that has rows, and how many."""
         merged = Contingency.of(self.cells, np.zeros_like(self.cells), self.counts)
@@ -88,10 +97,14 @@ def _best_matching(cell: Array, label: Array, counts: Array) -> float:
 def label_scores(labels: Array, truth: Array) -> dict[str, float]:
     """ARI, NMI, ACC and purity of each row's cluster in `labels`, against its class in `truth`.
 
+    A row whose class is empty text has none, and is not scored.
+
     >>> label_scores(np.array([0, 0, 1, 1]), np.array(["a", "a", "a", "b"]))["acc"]
     0.75
     """
-    return Contingency.of(labels, np.unique(truth, return_inverse=True)[1]).scores()
+    names, classes = np.unique(truth, return_inverse=True)
+    scored = (names.astype(str) != "")[classes]
+    return Contingency.of(labels[scored], classes[scored]).scores()
 
 
 def collapse(cluster_sizes: Array, sizes: tuple[int, ...]) -> str:

@@ -68,7 +68,9 @@ def read_bounds(text: str) -> Bounds:
     from fedkr.data.readers import read_file  # a server needs the readers for nothing else
 
     try:
-        table = read_file(path, ReadSettings(label="column", features="low,high"))
+        # With exact levels, since a column may well be called Na.
+        roles = ReadSettings(label="column", features="low,high", exact_levels=True)
+        table = read_file(path, roles)
     except FedkrError as error:
         raise FedkrError(
             f"--bounds can't be read. {error} Such options are for the data, so correct the file. "

@@ -5,7 +5,12 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from fedkr.core.model import Array
 from fedkr.errors import FedkrError, listing
+
+RARE = "(rare)"  # stands for the levels that are too rare to be named
 
 
 def column_key(name: str) -> str:
@@ -27,6 +32,14 @@ def level_numbers(levels: Iterable[str], known: Sequence[str], exact: bool) -> l
     by_key = {level_key(level, exact): at for at, level in enumerate(known)}
     spelt = {level: at for at, level in enumerate(known)}
     return [spelt.get(level, by_key.get(level_key(level, exact), -1)) for level in levels]
+
+
+def as_words(column: Array) -> Array:
+    """Numbers as the levels that a file would show, with empty text for a gap."""
+    if column.dtype.kind != "f":
+        return column.astype(str)
+    numbers, index = np.unique(column, return_inverse=True)
+    return np.array(["" if np.isnan(own) else f"{own:.15g}" for own in numbers], str)[index]
 
 
 def merged_spellings(title: str, levels: Iterable[Counter[str]]) -> list[str]:

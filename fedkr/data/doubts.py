@@ -5,12 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.core.scaling import varies
+from fedkr.core.scaling import Scaling, merge_moments, varies
 from fedkr.errors import listing
 from fedkr.storage.schema import Schema
 
 _PIXELS = 64  # from here on, unnamed columns are taken to share one unit
 _MOST_COLUMNS, _LEAST_ROWS = 1000, 5
+_MANY = 0.2  # of a site's rows
+_IF_A_GAP = "If that stands for a gap, name it with --na COLUMN=CODE."
+_BY_CHANCE = 1e-6  # so likely at most is a column that is called constant at one site
 
 
 def worth_checking(schema: Schema) -> bool:
@@ -67,6 +70,74 @@ def sites_out_of_line(moments: Mapping[str, Array], columns: Sequence[str]) -> I
             f"{listing([names[at] for at in sites])}: about {own}, against {usual} at "
             f"{listing([names[at] for at in others], 3)}. Check that the sites use the same units."
         )
+
+
+def constant_at_a_site(moments: Mapping[str, Array], columns: Sequence[str]) -> Iterator[str]:
+    """Such a column was likely not measured there, and holds a code for a gap."""
+    pooled = merge_moments(moments.values(), len(columns))
+    for name, own in moments.items():
+        rest = _others(own, pooled)
+        for at in np.flatnonzero(_is_constant(own, rest)).tolist():
+            yield (
+                f"Column {columns[at]!r} is {own[1, at]:.4g} in all {own[0, at]:,.0f} rows of site "
+                f"{name}, against about {_spread(rest, at)} elsewhere. {_IF_A_GAP}"
+            )
+
+
+def site_against_pooled(
+    own: Array, pooled: Array, schema: Schema, scaling: Scaling
+) -> Iterator[str]:
+    """For a site's own user. Both are the scaled features' moments, and `pooled` include `own`."""
+    own, rest = (
+        np.stack([part[0], scaling.undo(part[1]), part[2] * scaling.scale**2])
+        for part in (own, _others(own, pooled))
+    )
+    names, numeric = schema.feature_names, ~schema.indicators
+    count, means, squares = np.stack([own, rest], axis=1)
+    known = (count >= _LEAST_ROWS) & numeric
+    constant = _is_constant(own, rest) & numeric
+    odd = _odd(means, np.sqrt(squares / np.maximum(count, 1)), known).any(axis=0) & known.all(
+        axis=0
+    )
+    for at in np.flatnonzero(constant).tolist():
+        yield (
+            f"Column {names[at]!r} is {own[1, at]:.4g} in all {own[0, at]:,.0f} rows here, against "
+            f"about {_spread(rest, at)} at the other sites. {_IF_A_GAP}"
+        )
+    for at in np.flatnonzero(odd & ~constant)[:5]:
+        yield (
+            f"Column {names[at]!r} is about {_spread(own, at)} here, against {_spread(rest, at)} "
+            "at the other sites. Check that the sites use the same units."
+        )
+    for column, levels in schema.levels.items():
+        here, there = (part[1, schema.origins == column] for part in (own, rest))
+        alone = (here > 1e-9) & (there < 1e-9)
+        if count[:, schema.origins == column].min() >= _LEAST_ROWS and here[alone].sum() >= _MANY:
+            yield (
+                f"In {schema.titles[column]!r}, {here[alone].sum():.0%} of the rows here have "
+                f"{listing([repr(levels[at]) for at in np.flatnonzero(alone)])}, which no other "
+                "site has. Check that the sites code it alike."
+            )
+
+
+def _others(own: Array, pooled: Array) -> Array:
+    """The moments of the pooled values without a site's own."""
+    count = np.maximum(pooled[0] - own[0], 0)
+    mean = pooled[1] + (pooled[1] - own[1]) * own[0] / np.maximum(count, 1)
+    between = (own[1] - mean) ** 2 * own[0] * count / np.maximum(pooled[0], 1)
+    return np.stack([count, mean, np.maximum(pooled[2] - own[2] - between, 0)])
+
+
+def _is_constant(own: Array, rest: Array) -> Array:
+    """By Cantelli's inequality, so a rare flag that one site happens to lack is no finding."""
+    variance, apart = rest[2] / np.maximum(rest[0], 1), (own[1] - rest[1]) ** 2
+    chance = (variance / np.maximum(variance + apart, 1e-300)) ** own[0]
+    enough = np.minimum(own[0], rest[0]) >= _LEAST_ROWS
+    return enough & ~varies(own) & (variance > 1e-9 * apart) & (apart > 0) & (chance < _BY_CHANCE)
+
+
+def _spread(moments: Array, at: int) -> str:
+    return f"{moments[1, at]:.4g} ± {np.sqrt(moments[2, at] / moments[0, at]):.3g}"
 
 
 def _odd(means: Array, spreads: Array, known: Array) -> Array:

@@ -1,17 +1,20 @@
 """The moments of a table's features, and the scaling that follows from all sites'."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.core.scaling import Scaling, choose_scaling, moments, peak
-from fedkr.data.agreement import agree
+from fedkr.data.agreement import agree, order
 from fedkr.data.encoding import encoded
+from fedkr.data.going_on import conformed, kept_scaling
 from fedkr.data.images import check_images, prepared
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, note
 from fedkr.settings import ModelSettings
+from fedkr.storage.model_file import SavedModel
 from fedkr.storage.schema import Schema
 
 
@@ -29,7 +32,7 @@ def feature_moments(columns: Array, agreed: Schema) -> Array:
     """From the moments of the agreed columns. Those of indicators follow from the counts."""
     described, origins = columns[:, agreed.origins], agreed.origins
     for at, counts in agreed.counts.items():
-        rows, shares = sum(counts), np.array(counts) / sum(counts)
+        rows, shares = sum(counts), np.array(counts) / max(sum(counts), 1)
         described[:, origins == at] = np.full(len(counts), rows), shares, counts * (1 - shares)
     return described
 
@@ -66,13 +69,21 @@ def as_prepared(table: Table) -> Table:
     return Table(table.name, prepared(table.x))
 
 
-def pooled_features(table: Table, settings: ModelSettings) -> tuple[Array, Schema, Scaling]:
-    """What a federation of this one site would cluster."""
+def pooled_features(
+    table: Table, settings: ModelSettings, first: SavedModel | None = None
+) -> tuple[Array, Schema, Scaling]:
+    """What a federation of this one site would cluster, going on from the model `first` if any."""
     method, missing = settings.scaling, settings.missing
     source = as_prepared(table) if settings.prepares else table
     agreed = agree([(table.name, replace(table.schema(), handwriting=settings.prepares))], missing)
     own, largest = describe(source, method == "standard" or settings.allows_gaps, method == "max")
+    if first:
+        found, agreed = agreed, conformed(agreed, first.schema, True)
+        if own is not None and not settings.prepares:
+            own = np.pad(own, ((0, 0), (0, 1)))[:, order(found, agreed, table.name)]
     total = feature_moments(np.zeros((3, agreed.described)) if own is None else own, agreed)
-    scaling = scaling_for(agreed, method, missing, len(table.x), largest, total)
+    scaling = kept_scaling(
+        first, partial(scaling_for, agreed, method, missing, len(table.x), largest, total)
+    )
     x = source.x if settings.prepares else encoded(table, agreed)
     return x, agreed.without_counts(), scaling

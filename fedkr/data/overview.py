@@ -79,9 +79,10 @@ def _of_sheet(sheet: Sheet, reading: Reading) -> list[ColumnView]:
     named = {roles.label: "label", roles.site: "site", roles.group: "group"}
     read = _read(sheet, roles, reading)
     for at in others:
-        read |= {} if at in named else _read(sheet, Roles([at]), reading)
+        read |= {} if at in named else _read(sheet, Roles([at], roles.categorical), reading)
     for at in sorted([*roles.features, *others]):
-        title, role = sheet.title(at), named.get(at, "left out" if at in others else "feature")
+        usual = "described" if at in roles.described else "left out" if at in others else "feature"
+        title, role = sheet.title(at), named.get(at, usual)
         if at in read and not read[at][0].bad:
             views.append(replace(_of_feature(title, *read[at]), role=role))
         else:

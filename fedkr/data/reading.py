@@ -33,6 +33,11 @@ def looks_numeric(cell: str) -> bool:
     return _NUMBER.match(cell) is not None
 
 
+def is_usual_gap(word: str) -> bool:
+    """Among words, where "none" and a dash are answers."""
+    return word.lower() in MISSING and word.lower() not in ("none", "-")
+
+
 def rows_called(numbers: Array) -> str:
     """For a note: `row 4`, or `rows 4, 9`."""
     shown = listing([str(number) for number in numbers[:6]] + [""] * (len(numbers) - 6), 6)
@@ -83,7 +88,7 @@ class Reading:
         """Whether an option needs an array's columns one by one."""
         own = self.settings
         roles = own.label, own.site, own.group, own.features, own.exclude, own.categorical
-        return bool(any(roles) or own.na or self.wishes)
+        return bool(any(roles) or own.describe or own.na or self.wishes)
 
     @property
     def exact_levels(self) -> bool:
@@ -98,6 +103,6 @@ class Reading:
         if self.schema is not None:
             return list(self.schema.columns or ())
         own = self.settings
-        lists = (own.features, own.exclude, own.categorical)
+        lists = (own.features, own.exclude, own.categorical, own.describe)
         names = [own.label, own.site, own.group, *(n for text in lists for n in split_list(text))]
         return [name for name in names if name and not name.isdecimal()]

@@ -23,10 +23,16 @@ def write_site(path: PathLike, table: Table) -> None:
         "held_out": table.held_out,
     }
     arrays["notes"], arrays["shareable"] = table.notes or None, table.shareable or None
+    if table.described:
+        kinds = [(str(at), own.dtype) for at, own in enumerate(table.described.values())]
+        arrays["described"] = np.rec.fromarrays(list(table.described.values()), kinds)
+        arrays["described_titles"] = list(table.described)
     # With every level, since the rows hold their indices.
     schema = replace(table.schema().without_counts(), levels=table.levels)
     arrays["schema"] = json.dumps(details) if (details := schema.details()) else None
     present: dict[str, Any] = {key: value for key, value in arrays.items() if value is not None}
-    version = 3 if table.exact_levels else 2 if table.levels or table.blank else 1
+    version = (
+        3 if table.exact_levels or table.described else 2 if table.levels or table.blank else 1
+    )
     with atomic(path) as file:
         np.savez(file, **present, format_version=version)

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fedkr.core.model import Array
 from fedkr.data import named
 from fedkr.data.agreement import agree, remark_on_levels
+from fedkr.data.columns import as_words, column_key
 from fedkr.data.encoding import aligned
 from fedkr.data.formats.records import is_leaf
 from fedkr.data.holdout import hold_out
@@ -132,7 +134,21 @@ def pool(tables: list[Table], name: str, missing: str) -> Table:
         exact_levels=schema.exact_levels,
         grouped_by_site=tables[0].grouped_by_site,
         writers=np.concatenate(writers) if len(writers) == len(tables) else None,
+        described=_pooled_described(tables),
     )
+
+
+def _pooled_described(tables: list[Table]) -> dict[str, Array]:
+    """A column that is words in one table is words in all. Where it is lacking, it is gaps."""
+    titles = {column_key(title): title for table in tables[::-1] for title in table.described}
+    by_key = [{column_key(title): own for title, own in t.described.items()} for t in tables]
+    pooled = {}
+    for key, title in titles.items():
+        pairs = zip(by_key, tables, strict=True)
+        parts = [own.get(key, np.full(len(table.x), np.nan)) for own, table in pairs]
+        worded = any(part.dtype.kind == "U" for part in parts)
+        pooled[title] = np.concatenate(list(map(as_words, parts)) if worded else parts)
+    return pooled
 
 
 def _noted(table: Table) -> Table:

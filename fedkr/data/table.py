@@ -18,7 +18,7 @@ from fedkr.storage.schema import Schema
 class Table:
     name: str
     x: Array  # rows × features, unscaled
-    y: Array | None = None  # labels, used for scoring alone
+    y: Array | None = None  # labels, which are not clustered; empty text for a row without one
     groups: Array | None = None  # each row's writer or site
     columns: tuple[str, ...] | None = None
     site: str | None = None  # the client's name, in a file that fedkr wrote for it
@@ -35,6 +35,8 @@ class Table:
     units: Mapping[int, str] = field(default_factory=dict)  # those that the cells gave
     unmatched: Mapping[str, str] = field(default_factory=dict)  # the notes on idle codes of --na
     mapped: MappedFile | None = None  # where `x` lies in its file
+    # The columns of --describe, by title: numbers with NaN for a gap, or words with empty text.
+    described: Mapping[str, Array] = field(default_factory=dict)
 
     def schema(self, floor: int = 1) -> Schema:
         """Without the levels that have fewer than `floor` rows, or units that may be one row's."""
@@ -64,6 +66,7 @@ class Table:
             check_copy(self.mapped.path.name, self.x.nbytes, "Splitting the rows", mend)
         parts = {key: getattr(self, key) for key in ("x", "y", "groups", "writers")}
         chosen = {key: part[index] for key, part in parts.items() if part is not None}
+        chosen["described"] = {title: own[index] for title, own in self.described.items()}
         return replace(self, name=name or self.name, mapped=self.mapped if run else None, **chosen)
 
     def check_unchanged(self) -> None:
@@ -78,8 +81,8 @@ class Table:
             digest.update(repr(sorted(self.levels.items())).encode())
         if self.held_out is not None:
             digest.update(self.held_out.tobytes())
-        if self.y is not None:
-            digest.update("\0".join(map(str, self.y.tolist())).encode())
+        for column in (own for own in (self.y, *self.described.values()) if own is not None):
+            digest.update("\0".join(map(str, column.tolist())).encode())
         return digest.hexdigest()[:16]
 
 

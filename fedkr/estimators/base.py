@@ -18,7 +18,7 @@ from fedkr.core.em.candidate import Candidate, Placed
 from fedkr.core.em.known_means import KnownMeans, known_distances
 from fedkr.core.em.sample import Sample
 from fedkr.core.lloyd import Fit
-from fedkr.core.model import Array, Model
+from fedkr.core.model import Array, Codes, Model
 from fedkr.core.scaling import Scaling, is_complete
 from fedkr.core.search.devices import place
 from fedkr.core.search.rows import Rows
@@ -142,6 +142,8 @@ class FittedClusterer(
                 "assignment",
                 "site_effects",
                 "mixture",
+                "raised",
+                "study",
             }
             details |= {name: self._file.details[name] for name in sorted(kept)}
             return replace(self._file, model=self._model, network=[], details=details)
@@ -196,8 +198,10 @@ class FittedClusterer(
         return not self._has_offsets and (not self._keeps_gaps or is_complete(x))
 
     def _candidate(self) -> Candidate:
-        schema = self._file.schema if self._file else Schema(self._model.features)
-        return KnownMeans(self._model, schema.level_origins, offsets=self._has_offsets)
+        if self._file:
+            return self._file.candidate()
+        origins = Schema(self._model.features).level_origins
+        return KnownMeans(self._model, origins, offsets=self._has_offsets)
 
     def _offset(self, scaled: Array) -> Array:
         """That of the site whose model this is, or else an estimate from these rows."""
@@ -210,6 +214,16 @@ class FittedClusterer(
         scaled = self._scaling.applied(x)
         moved = scaled - self._offset(scaled)
         return moved, self._candidate().place(moved)
+
+    def _details(self, X: Any, codes: Codes) -> dict[str, Array]:
+        """For `predict --details`: each row's distance from the centre of its cell in `codes`."""
+        codes = np.ascontiguousarray(codes, np.int32)
+        if self._is_plain(x := self._validated(X)):
+            return {"distance": np.sqrt(self._rows(x).distances(self._model, codes))}
+        moved, placed = self._placed(x)
+        found = {"distance": np.sqrt(known_distances(moved, self._model.compose(codes)))}
+        soft = placed.memberships
+        return found if soft is None else found | {"probability": soft.max(axis=1)}
 
     def _rows(self, x: Array, weights: Array | None = None) -> Rows:
         device = getattr(self, "device", "cpu")

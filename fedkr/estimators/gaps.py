@@ -41,12 +41,12 @@ def fit_known(
     columns = k_means.Columns(origins, means, squares / np.maximum(counts, 1), counts)
     width = k_means.search_width(2 * vectors * x.shape[1]) if searches else 1
 
-    def start(centred: bool) -> Model:
+    def start(centred: bool) -> list[Model]:
         assert usual is not None
         filled = np.where(np.isnan(x), means, x)
         for own, sample in zip(groups, samples, strict=True) if centred else ():
             filled[own] = sample.centred(origins < 0)
-        return usual(filled)
+        return [usual(filled)]
 
     whole = _search(samples, width, rng)
     if usual is None:
@@ -55,16 +55,16 @@ def fit_known(
         )
     else:
         few = _search([_thinned(own, _SEARCHED_ROWS / len(x), rng) for own in samples], width, rng)
-        found = k_means.first_model(
+        found = k_means.first_models(
             few, columns._replace(counts=counts * few.rows / len(x)), start, sites is not None
         )
-        tried = [whole.finished(found)]
+        tried = whole.finished(found)
     if len(groups) > 1:
         k_means.remark_on_sites(tried[0])
     best = tried[0].candidate
     codes = np.empty((len(best.model.sizes), len(x)), np.int32)
     for own, sample in zip(groups, samples, strict=True):
-        codes[:, own] = best.place(sample.x - sample.offset(best)).codes
+        codes[:, own] = sample.placed(best)[1].codes
     return Fit(best.model, codes, float(tried[0].total["loss"]), whole.trips), tried
 
 

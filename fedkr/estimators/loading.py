@@ -9,18 +9,21 @@ from fedkr.storage.atomic import PathLike
 from fedkr.storage.model_file import SavedModel
 
 
-def load(path: PathLike, strategy: str | type | None = None) -> FittedClusterer:
+def load(
+    path: PathLike, strategy: str | type | None = None, *, sets: int | str | None = None
+) -> FittedClusterer:
     """Open the model file or the run folder at `path` as a fitted estimator.
 
     It takes rows as they stand in the data file, since the model carries its scaling.
     Its centroids and distances are in scaled units. `strategy` is your copy of the plug-in that
-    fitted it, which `predict` needs only if that assigns rows in its own way.
+    fitted it, which `predict` needs only if that assigns rows in its own way. `sets` picks
+    another size than the chosen one, of a run that has fitted a range.
 
     >>> KhatriRaoKMeans(sets=2, init=[[0], [9]]).fit([[0], [1], [8], [9]]).save("model.npz")
     >>> load("model.npz").predict([[2], [7]]).tolist()
     [0, 1]
     """
-    return restored(SavedModel.load(path), strategy, path)
+    return restored(SavedModel.load(path, sets), strategy, path)
 
 
 def restored(

@@ -57,8 +57,9 @@ class MixtureModel(KhatriRaoKMeans):
         return float(np.average(scores, weights=checked_weights(sample_weight, len(scores))))
 
     def _candidate(self) -> Mixture:
-        assert self._file is not None
-        return Mixture.of(self._model, self._file.schema.level_origins, self._file.arrays)
+        mixture = super()._candidate()
+        assert isinstance(mixture, Mixture)
+        return mixture
 
     def _is_plain(self, x: Array) -> bool:
         return False

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+import secrets
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -61,14 +62,22 @@ class SiteState:
 
     def identity(self) -> Ed25519PrivateKey:
         """The site's lasting key, which is made on first use."""
-        path = self.folder / "identity.key"
+        mend = "delete it and pin the new key"
+        return Ed25519PrivateKey.from_private_bytes(self._secret("identity.key", mend))
+
+    def resample_secret(self) -> bytes:
+        """From which the site draws its resamples, the same ones in every run."""
+        return self._secret("resamples.key", "delete it")
+
+    def _secret(self, name: str, mend: str) -> bytes:
+        path = self.folder / name
         with self.lock():
             if not path.exists():
                 with atomic(path, private=True, durable=True) as file:
-                    file.write(Ed25519PrivateKey.generate().private_bytes_raw())
+                    file.write(secrets.token_bytes(KEY_BYTES))
         if len(secret := path.read_bytes()) != KEY_BYTES:
-            raise FedkrError(f"{path} is damaged. Restore it, or delete it and pin the new key.")
-        return Ed25519PrivateKey.from_private_bytes(secret)
+            raise FedkrError(f"{path} is damaged. Restore it, or {mend}.")
+        return secret
 
     def known_keys(self) -> dict[str, bytes]:
         """The identity key that each other site last had, by its name."""

@@ -14,7 +14,7 @@ from fedkr.protocol.flower_internals import config_records
 Body = dict[str, Any]
 T = TypeVar("T")
 
-VERSION = 3
+VERSION = 4
 HELLO, SYNC, START, ROUND, SCORE = "query", "query.sync", "train.start", "train", "evaluate"
 # What exists only to score a run has a record of its own, so that its bytes are counted apart.
 MAIN_RECORD, SCORE_RECORD = "fedkr", "score"

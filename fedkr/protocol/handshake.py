@@ -75,6 +75,7 @@ class Hello(Declared):
     keys: PublicKeys | None = sent_as("keys", None, _KEYS)
     real: bool = False  # it reads a file of its own, not the run's `data`
     for_research: bool = sent_as("research", False)  # simulated, with noise from the seed
+    no_profile: bool = False  # the run has one, and the site has not agreed to it
     version: int = sent_as("version", VERSION, always=True)
 
     def checked(self) -> Self:

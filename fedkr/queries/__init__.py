@@ -7,9 +7,12 @@ from fedkr.queries import (
     local_means,
     noisy,
     private_start,
+    profile,
     scores,
+    site_checks,
     sums,
     training,
+    validity,
 )
 
 __all__ = [
@@ -19,7 +22,10 @@ __all__ = [
     "local_means",
     "noisy",
     "private_start",
+    "profile",
     "scores",
+    "site_checks",
     "sums",
     "training",
+    "validity",
 ]

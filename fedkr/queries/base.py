@@ -11,6 +11,7 @@ from fedkr.core.em.sample import Sample
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import Rows
 from fedkr.data.table import Table
+from fedkr.data.variables import Variable
 from fedkr.privacy.ring import Values
 from fedkr.protocol.arrays import Arrays, packed_arrays, read_arrays, write_arrays
 from fedkr.protocol.body import BadMessage, Body
@@ -18,6 +19,7 @@ from fedkr.protocol.codecs.base import Codec
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.messages import Tagged
 from fedkr.settings.privacy import Protection
+from fedkr.storage.schema import Schema
 
 NOT_ANSWERED = "it asks what this run does not answer"
 GRID = 2.0**24  # steps in a bounded part's length; a site has under 2^26 rows
@@ -67,6 +69,20 @@ class Holdings(Protocol):
     def sample(self) -> Sample: ...
     @property
     def placement(self) -> tuple[Array, Placed] | None: ...
+    @property
+    def resamples(self) -> int: ...
+    @property
+    def most_profiled(self) -> int: ...
+    @property
+    def schema(self) -> Schema: ...
+    @property
+    def observed(self) -> Array: ...
+    @property
+    def clustered_variables(self) -> list[Variable]: ...
+    @property
+    def further_variables(self) -> list[Variable]: ...
+    def resample(self, number: int) -> Sample: ...
+    def tell_user(self, remark: str) -> None: ...
     def total_loss(self, name: str) -> float: ...
     def residual_sums(self) -> Array: ...
     def rng(self) -> np.random.Generator: ...
@@ -110,7 +126,7 @@ class Field:
     shape: tuple[int, ...] = ()
     bound: float = 0.0  # the length of one row's part at most; noise needs one
     weight: float = 1.0  # its share of a release's budget, relative to the other fields'
-    counts: bool = False  # whole numbers, to which a row adds at most 1
+    counts: bool = False  # whole numbers, to which a row adds at most its weight
     width: int = 0  # the bytes of other whole numbers
     wraps: bool = False  # their total means something only modulo those bytes
     scale: Array | float = 1.0  # how the entries' sizes differ, where the model tells that
@@ -194,6 +210,12 @@ class Total(Query):
     protections: ClassVar[tuple[Protection, ...]] = (Protection.OPEN, Protection.MASKED)
     purpose: ClassVar[str] = "a total"  # what privacy.json calls it
     for_research: ClassVar[bool] = False  # a simulated site tells it exactly under --epsilon too
+    repeats: ClassVar[bool] = True  # its totals are like the last ones, which set their fixed point
+
+    @property
+    def row_weight(self) -> int:
+        """How much one row can add to a field of `counts`."""
+        return 1
 
     def fields(self, shape: Shape) -> list[Field]:
         return []
@@ -207,7 +229,8 @@ class Total(Query):
 
     def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
         shapes = {field.name: field.shape for field in self.fields(shape)}
-        return read_arrays(sender.codec, packed_arrays(body), shapes)
+        found = read_arrays(sender.codec, packed_arrays(body), shapes)
+        return {name: found[name] for name in shapes}
 
     def range_of(self, field: Field, shape: Shape, expected: Expected) -> Range | None:
         """Optional: a short fixed point for a real field. Otherwise earlier totals decide it."""

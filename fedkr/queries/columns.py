@@ -1,8 +1,10 @@
 """What masked sites tell of their tables before round 1. Open sites put it in their `Hello`."""
 
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +12,14 @@ from fedkr.core.model import Array
 from fedkr.data.agreement import order
 from fedkr.data.moments import describe
 from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Values, in_units
-from fedkr.privacy.words import CELL_BYTES, PARTS, table_of
+from fedkr.privacy.words import CELL_BYTES, PARTS, counts_in, table_of
 from fedkr.protocol.body import BadMessage
 from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
 from fedkr.queries.scores import class_hash
 from fedkr.settings.privacy import Protection
 
 THRESHOLDS = 512
+_FIRST_CELLS, MOST_LEVEL_CELLS = 32, 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,23 +36,47 @@ class Fingerprint(Total):
 
 
 @dataclass(frozen=True, eq=False)
-class Words(Total):
+class WordTable(Total):
+    """Counts of words, in a table of about so many `cells` that does not tell who has which."""
+
+    cells: int
+
+    @classmethod
+    def pooled(
+        cls, ask: Callable[[Total], Values], most: int, **more: Any
+    ) -> dict[str, int] | None:
+        """Ask for larger and larger tables. None if the `most` cells are too few."""
+        cells = _FIRST_CELLS
+        while cells <= most:
+            if (counts := counts_in(ask(cls(cells, **more))["words"])) is not None:
+                return counts
+            cells *= 4
+        return None
+
+    @property
+    def size(self) -> int:
+        return max(1, self.cells // PARTS) * PARTS
+
+    def words(self, site: Holdings) -> dict[str, int]:
+        return {}
+
+    def measure(self, site: Holdings) -> Values:
+        return {"words": table_of(self.words(site), self.size)}
+
+
+@dataclass(frozen=True, eq=False)
+class Words(WordTable):
     """The levels of the categorical columns or, for scoring, hashes of the classes' names."""
 
     protections, for_research = (Protection.MASKED,), True
-    cells: int
+
     classes: bool
 
     def fields(self, shape: Shape) -> list[Field]:
-        return [Field("words", (self._size,), width=CELL_BYTES, score=self.classes)]
+        return [Field("words", (self.size,), width=CELL_BYTES, score=self.classes)]
 
-    def measure(self, site: Holdings) -> Values:
-        words = _class_counts(site) if self.classes else _level_counts(site)
-        return {"words": table_of(words, self._size)}
-
-    @property
-    def _size(self) -> int:
-        return max(1, self.cells // PARTS) * PARTS
+    def words(self, site: Holdings) -> dict[str, int]:
+        return _class_counts(site) if self.classes else _level_counts(site)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +161,8 @@ def _class_counts(site: Holdings) -> dict[str, int]:
     if site.label_classes is None:
         return {}
     names, index = site.label_classes
-    return dict(zip(map(class_hash, names), np.bincount(index).tolist(), strict=True))
+    pairs = zip(names, np.bincount(index).tolist(), strict=True)
+    return {class_hash(name): rows for name, rows in pairs if name}
 
 
 def _columns(site: Holdings) -> list[int]:

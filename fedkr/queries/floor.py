@@ -29,6 +29,11 @@ def rows_that_count(
         weights[leaving] = 0
 
 
+def floor_for_spreads(floor: int) -> int:
+    """For a mean that comes with a variance, since those of two values give both."""
+    return 1 if floor == 1 else max(floor, 3)
+
+
 def rows_left_out(counted: Array, distances: Array, floor: int) -> Array:
     """The rows that the floor keeps from a centroid: those not `counted`, and lone far ones."""
     left_out = counted == 0

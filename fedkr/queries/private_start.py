@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.core.validity import distances_to_means, silhouettes
+from fedkr.limits import MAX_ROWS, MAX_SHAPES, MAX_STUDIED_CELLS
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import BadMessage
 from fedkr.queries.base import Field, Holdings, Shape, Total, on_grid
@@ -100,6 +102,38 @@ class Histogram(Total):
             index = np.minimum(on_grid(shares).clip(0) * self.side, self.side - 1).astype(np.int64)
             boxes += np.bincount(np.ravel_multi_index(index.T, shape), None, len(boxes))
         return {"boxes": boxes}
+
+
+@dataclass(frozen=True, eq=False)
+class BoundedSilhouettes(Total):
+    """For each of several models: the rows' silhouettes, each of which lies between -1 and 1."""
+
+    protections, purpose = (Protection.NOISY,), "silhouettes"
+
+    cells: list[int]  # of each model
+    means: Array  # of all their cells, end to end
+    variances: Array
+
+    def fields(self, shape: Shape) -> list[Field]:
+        count = sum(self.cells)
+        listed = (
+            0 < len(self.cells) <= MAX_SHAPES
+            and 0 < min(self.cells) <= max(self.cells) <= MAX_STUDIED_CELLS
+        )
+        if not listed or (len(self.means), len(self.variances)) != (count * shape.width, count):
+            raise BadMessage("its models do not fit this site's columns")
+        return [Field("silhouettes", (len(self.cells),), math.sqrt(len(self.cells)))]
+
+    def measure(self, site: Holdings) -> Values:
+        rows, ends, totals = site.rows, np.cumsum(self.cells)[:-1], np.zeros(len(self.cells))
+        means = np.split(self.means.reshape(len(self.variances), -1), ends)
+        for span in rows.spans(rows.features + max(self.cells)):
+            x = np.where(rows.known(span), rows.take(span), np.nan)
+            for at, variances in enumerate(np.split(self.variances, ends)):
+                labels = distances_to_means(x, means[at]).argmin(axis=1)
+                many = np.full(len(variances), MAX_ROWS)  # so that no count of the site's matters
+                totals[at] += on_grid(silhouettes(x, labels, means[at], variances, many)).sum()
+        return {"silhouettes": totals}
 
 
 def _bounds(site: Holdings) -> Array:

@@ -15,6 +15,7 @@ from fedkr.queries.floor import rows_left_out
 from fedkr.settings.privacy import Protection
 
 NO_TABLE, BY_CELL, BY_CLASS = range(3)
+NO_LABEL = 0  # the run's number for the class of the rows that have none
 OBJECTIVES = ("objective", "log_likelihood")  # losses that are a method's own, and of either sign
 _MUCH = 0.2  # of a site's inertia
 
@@ -131,7 +132,7 @@ def read_score(
         rows[0],
         {name: get(main, name, float, -LARGEST if name in OBJECTIVES else 0) for name in losses},
         table,
-        None if classes is None else table,
+        None if classes is None or table is None else table.without(NO_LABEL),
         (get(more, "held_out", float), rows[1]) if rows[1] and cells else None,
         LeftOut.read(more) if "left_out" in more else None,
         get(more, "counted", float) if "counted" in more else None,

@@ -1,15 +1,24 @@
 """The options for reading, splitting and scaling data, and for the model's shape."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from fedkr.errors import FedkrError
-from fedkr.limits import Sizes, parse_device, parse_sets
+from fedkr.limits import (
+    MAX_RESAMPLES,
+    MAX_STUDIED_CELLS,
+    Sizes,
+    check_studied,
+    parse_device,
+    parse_shapes,
+)
 from fedkr.options import Config, Options, flag, option
 
 DEFAULT_CLIENTS = 10
 NAMED_DATA = ("digits", "femnist")
 PARTS = {"also_read": ("index", "comments", "totals", "empty"), "leave_out": ("hidden", "totals")}
+_MOST_PROFILED = 50
 _LIST: dict[str, Any] = {"kind": str, "many": True}
 
 
@@ -26,6 +35,9 @@ class ReadSettings(Options):
         None, "the columns to cluster, with commas (default: all others)", kind=str, many=True
     )
     exclude: str | None = option(None, "columns to leave out, with commas", kind=str, many=True)
+    describe: str | None = option(
+        None, "columns that are not clustered, but shown for each cluster in the profile", **_LIST
+    )
     categorical: str | None = option(
         None, "columns of words or codes, which become an indicator a level", kind=str, many=True
     )
@@ -136,7 +148,21 @@ class ModelSettings(DataSettings):
 
     sets: str = option(
         "10x10",
-        "the sizes of the protocentroid sets; one number is plain k-means, and auto chooses by BIC",
+        "the sizes of the protocentroid sets; one number is plain k-means, a range such as 2..8 or "
+        "2..4x2 fits each size and compares them, and auto chooses by BIC",
+    )
+    stability: int = option(
+        0,
+        "refit on so many resamples, such as 20, to see which clusters come back",
+        low=0,
+        high=MAX_RESAMPLES,
+    )
+    profile: str | None = option(
+        None,
+        "describe each cluster, column by column, and check the clusters against the sites "
+        "(default: auto, for up to 50 clusters)",
+        kind=str,
+        choices=("auto", "on", "off"),
     )
     scale: str = option(
         "auto",
@@ -155,6 +181,8 @@ class ModelSettings(DataSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         parse_device(self.device, "--device")
+        if len(self.shapes) > 1 or self.stability or self.profile == "on":
+            check_studied(max(self.shapes, key=math.prod))
         if self.prepares and self.allows_gaps:
             raise FedkrError("--prepare can't fill in pixels. Use --missing drop.")
 
@@ -167,8 +195,34 @@ class ModelSettings(DataSettings):
         return self.sets == "auto"
 
     @property
+    def shapes(self) -> list[Sizes]:
+        """Each model that --sets names, the smallest first. auto sets out from one cluster."""
+        return [(1,)] if self.auto_sets else list(parse_shapes(self.sets))
+
+    @property
     def sizes(self) -> Sizes:
-        return (1,) if self.auto_sets else parse_sets(self.sets)  # auto sets out from one
+        """Of the model; with a range, of the largest."""
+        return self.shapes[-1]
+
+    @property
+    def profiles(self) -> bool:
+        return self.profile in ("auto", "on") or bool(self.describe)
+
+    @property
+    def most_profiled(self) -> int:
+        """The clusters of a model that gets a profile."""
+        if not self.profiles:
+            return 0
+        return MAX_STUDIED_CELLS if self.profile == "on" else _MOST_PROFILED
+
+    def profiles_clustered(self, named: bool) -> bool:
+        """Whether a profile has the clustered columns, if they are `named` or not."""
+        return self.profiles and not self.prepares and (named or self.profile == "on")
+
+    @property
+    def tries_models(self) -> bool:
+        """Whether a study fits several models side by side."""
+        return bool(self.stability) or len(self.shapes) > 1
 
     @property
     def scaling(self) -> str:

@@ -25,12 +25,14 @@ class FederationOptions(NamedTuple):
     score: str
     holdout: float
     usual_query: str
+    init: str | None
 
 
 class SearchOptions(NamedTuple):
     """How the server looks for a model among means."""
 
     sizes: Sizes
+    shapes: list[Sizes]
     auto_sets: bool
     budget: str | None
     aggregator: str
@@ -50,5 +52,7 @@ class NoiseOptions(NamedTuple):
     auto_rounds: bool
     auto_sets: bool
     group: str | None
+    init: str | None
+    public_init: bool
     out: str | None
     resume: bool

@@ -59,6 +59,10 @@ class PrivacySettings(Options):
         choices=("auto", "secure"),
     )
 
+    public_init: bool = option(
+        False, "with --epsilon, declare that the model of --init is made from no private row"
+    )
+
     def __post_init__(self) -> None:
         bounds: Any = self.bounds
         if isinstance(bounds, tuple | list):

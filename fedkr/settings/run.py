@@ -18,6 +18,11 @@ Group = TypeVar("Group")
 CODECS = ("float32", "float16", "compact")
 AGGREGATORS = ("sum", "product")
 COVARIANCES = ("full", "tied", "diag")
+# A plug-in that was written before these options may have one of their names, and keeps it.
+SINCE_PLUG_INS = {
+    *("censored", "exact_levels", "transpose", "also_read", "leave_out", "site_effects"),
+    *("covariance", "variance_floor", "describe", "stability", "profile", "init", "public_init"),
+}
 INITS = ("auto", "random", "k-means++", "farthest")
 
 
@@ -49,6 +54,9 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     codec: str = option("float32", "how vectors are written into messages", choices=CODECS)
     min_cluster_size: int = option(
         DEFAULT_FLOOR, "no mean of fewer rows leaves a client, but by fuzzy or a plug-in", low=1
+    )
+    init: str | None = option(
+        None, "a model or run folder to go on from, with its scaling and cluster numbers", kind=str
     )
     n_init: int = option(4, "restarts whenever the server clusters the clients' means", low=1)
     start_clients: int = option(32, "the most clients that send exact's starting summary", low=1)
@@ -106,9 +114,9 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         super().__post_init__()
         registry.check_name(self.strategy)
         self._follow(RECIPES.get(self.strategy, AUTOENCODER))
-        if not self.auto_sets:
+        if len(self.shapes) == 1 and not self.auto_sets:
             object.__setattr__(self, "sets", format_sets(self.sizes))
-        elif self.deep or self.budget:
+        elif self.auto_sets and (self.deep or self.budget):
             raise FedkrError("--sets auto is not for deep strategies or --budget. Give the sizes.")
         if self.budget and parse_budget(self.budget)[1] and self.deep:
             raise FedkrError("A deep model's bytes are mostly weights. Give --budget in vectors.")
@@ -145,12 +153,25 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         asked = (
             "--site-effects" if self.site_effects else "--missing keep" if self.keeps_gaps else ""
         )
+        tried = "A range of --sets" if len(self.shapes) > 1 else "--stability" * self.tries_models
         yield (
-            asked and self.strategy not in ("exact", "mixture"),
-            f"{asked} needs the strategy exact or mixture, not {self.strategy_name}.",
+            (asked or tried) and self.strategy not in ("exact", "mixture"),
+            f"{asked or tried} needs the strategy exact or mixture, not {self.strategy_name}.",
         )
         yield (
-            asked and self.aggregator == "product" and len(self.sizes) > 1,
+            self.deep and (self.describe or self.profile == "on"),
+            "A deep strategy has no profile. Leave out --describe and --profile.",
+        )
+        yield (
+            self.init and (self.deep or self.strategy in ("fkm", "kfed")),
+            f"{self.strategy} can't keep the cluster numbers of --init. Use --strategy exact.",
+        )
+        yield (
+            self.init and (self.auto_sets or self.budget or len(self.shapes) > 1),
+            "--init keeps its model's clusters. Leave out --sets and --budget.",
+        )
+        yield (
+            asked and self.multiplies,
             f"{asked} covers sums only. Use --aggregator sum.",
         )
         yield (
@@ -173,7 +194,7 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         if not self.epsilon:
             return
         yield (
-            self.aggregator == "product" and (self.auto_sets or len(self.sizes) > 1),
+            self.multiplies or (self.aggregator == "product" and self.auto_sets),
             "covers sums only: the noise is not calibrated for a product's denominators. "
             "Use --aggregator sum.",
         )
@@ -264,8 +285,21 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     @property
     def needs_moments(self) -> bool:
         """Whether sites must describe their columns before round 1."""
-        by_method = self.deep or self.is_mixture or self.site_effects
+        by_method = self.deep or self.is_mixture or self.site_effects or self.tries_models
         return by_method or self.scaling == "standard" or self.allows_gaps
+
+    @property
+    def profiles(self) -> bool:
+        """Whether the sites are asked to describe the clusters, after the last round."""
+        if self.deep or self.epsilon:
+            return False
+        return super().profiles and bool(
+            self.score != "inertia" or self.profile == "on" or self.describe
+        )
+
+    @property
+    def multiplies(self) -> bool:
+        return self.aggregator == "product" and max(map(len, self.shapes)) > 1
 
     @property
     def is_mixture(self) -> bool:
@@ -290,4 +324,6 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
 
 def options_of(strategy: str) -> type[Options]:
     """The options that a plug-in declares. This loads it, so a site calls it only if allowed."""
-    return registry.declared_options(strategy, Settings.__dataclass_fields__)
+    return registry.declared_options(
+        strategy, Settings.__dataclass_fields__.keys() - SINCE_PLUG_INS
+    )

@@ -20,8 +20,8 @@ _RUN, _VERSION = "fedkr run", 2  # 1 without --secure; version 1 would resume su
 # Version 2 has more of a strategy's state, and what version 1 lacks takes its default. Version 3,
 # which only masked runs need, has the aggregator's state apart from the strategy's.
 _CHECKPOINT, _CHECKPOINT_VERSION = "fedkr checkpoint", 3
-SITE_CLUSTERS = "site_clusters.csv"
-_TABLES = ("rounds.csv", "clients.csv", "clusters.csv", SITE_CLUSTERS, "sets.csv")
+SITE_CLUSTERS, PROFILE, SIZES = "site_clusters.csv", "profile.csv", "sizes"
+_TABLES = ("rounds.csv", "clients.csv", "clusters.csv", SITE_CLUSTERS, "sets.csv", PROFILE)
 # config.json marks the others as ours, so it is written first and removed last.
 _RECORDS = ("privacy.json", "serve.json", "config.json")
 _FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", *_RECORDS)
@@ -29,6 +29,7 @@ _FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", *_RECORDS)
 _FREE_ON_RESUME = {
     *("data", "out", "resume", "overwrite", "engine", "ray-address", "device"),
     *("clients", "rounds", "tol", "timeout", "connect-timeout", "quorum"),
+    *("profile", "stability"),  # which follow the last round
     *("allow-missing", "auto-rounds", "bounds"),  # the bounds are compared by their values
 }
 
@@ -69,7 +70,19 @@ class RunFolder:
                 mend = f"Pass --pretrain-rounds {old[changed[0]]}."
             raise FedkrError(f"Can't resume {self.path}: {details}. {mend}")
 
+    def remove_study(self) -> None:
+        """It is of an earlier model. Of the sizes' folders, only a study's own files go."""
+        self.remove(PROFILE)
+        self.remove("sets.csv")
+        for folder in self.path.glob(f"{SIZES}/[0-9]*/"):
+            for name in ("model.npz", PROFILE, "clusters.csv"):
+                self.remove(f"{SIZES}/{folder.name}/{name}")
+            with suppress(OSError):
+                folder.rmdir()
+                folder.parent.rmdir()
+
     def clear(self) -> None:
+        self.remove_study()
         for name in _FILES:
             (self.path / name).unlink(missing_ok=True)
             (self.path / name.replace(".", ".new.")).unlink(missing_ok=True)

@@ -1,16 +1,24 @@
 """What `simulate` and `serve` print of a run."""
 
+import math
+from pathlib import Path
 from typing import Any
 
+from fedkr.errors import listing
 from fedkr.settings import Settings
-from fedkr.storage.run_folder import RunFolder
+from fedkr.storage.findings import Study
+from fedkr.storage.model_file import SavedModel
+from fedkr.storage.run_folder import PROFILE, RunFolder
+from fedkr.study.verdicts import disagreement, rule
 from simulations.reporting.formatting import (
     PREPARED,
     inertia_line,
     labels_line,
+    print_table,
     privacy_line,
     readable_bytes,
     readable_number,
+    sizes_in_words,
 )
 
 
@@ -22,6 +30,33 @@ def progress_remark(row: dict[str, Any]) -> str:
 
 def _is_noisy(row: dict[str, Any]) -> bool:
     return "epsilon_spent" in row and "noisy_inertia" not in row
+
+
+def print_study(study: Study | None, profile: str) -> None:
+    """`profile` says where that is, if there is one."""
+    if study is None:
+        return
+    size = study.size()
+    for which, scores in enumerate(size.label_scores[1:4], 1):
+        print(labels_line(scores, f"  set {which}"))
+    if size.site_association:
+        whole, *by_set = (f"{own:.2f}" for own in size.site_association)
+        each = f", and of each set {listing(by_set)}" if by_set else ""
+        print(f"sites    Cramér's V of site and cluster {whole}{each}")
+    if size.moved:
+        each = listing([f"{at}: {own:.3g}" for at, own in enumerate(size.moved)], 12)
+        usual = (
+            f"; a row lies {math.sqrt(size.inertia / study.rows):.3g} from its centre"
+            if size.inertia
+            else ""
+        )
+        print(f"moved    {each}{usual}")
+    if len(study.sizes) > 1 or study.resamples:
+        print()
+        print_table(*sizes_in_words(study))
+        print(f"{rule(study)} {disagreement(study)}\n" if study.criterion else "")
+    if size.profile:
+        print(f"profile  {profile}")
 
 
 def print_outcome(settings: Settings, rows: list[dict[str, Any]], folder: str) -> None:
@@ -48,6 +83,7 @@ def print_outcome(settings: Settings, rows: list[dict[str, Any]], folder: str) -
     )
     if "ari" in last:
         print(labels_line(last))
+    print_study(SavedModel.load(folder).study, str(Path(folder, PROFILE)))
     if protected := privacy_line(config):
         print(f"privacy  {protected}")
     if partial := sum(row["coverage"] < 1 or bool(row["missing"]) for row in rows):

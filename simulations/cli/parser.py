@@ -10,6 +10,7 @@ from typing import Any
 from fedkr import __version__, registry
 from fedkr.options import Options, flag
 from fedkr.settings import ReadSettings, Settings, options_of
+from fedkr.settings.run import SINCE_PLUG_INS
 from simulations import options as declared
 from simulations.cli.groups import GROUPS, place_of
 
@@ -32,7 +33,7 @@ COMMANDS = {
         "run several methods and budgets; print the answer, and write a report",
         "fedkr compare --data digits",
         (declared.CompareOptions, Settings),
-        without=declared.NOT_FOR_COMPARE,
+        without=(*declared.NOT_FOR_COMPARE, *declared.OF_A_STUDY),
         names_plug_ins="--methods",
     ),
     "simulate": Command(
@@ -148,6 +149,7 @@ def build_parser(argv: Sequence[str] = ()) -> argparse.ArgumentParser:
             description=command.help,
             epilog=f"example:\n  {command.example}",
             argument_default=argparse.SUPPRESS,
+            conflict_handler="resolve",  # for a plug-in's flag that fedkr has gained since
             allow_abbrev=False,  # an abbreviation would break once another option shares it
             **style,
         )
@@ -182,6 +184,7 @@ def _add_plug_in_options(
     scout.add_argument(str(command.names_plug_ins), dest="named", nargs="?", default="", const="")
     named = scout.parse_known_args(argv)[0].named
     taken = {declared.name for options in command.options for declared in fields(options)}
+    taken -= SINCE_PLUG_INS
     for name in named.split(",") if command.names_plug_ins == "--methods" else [named]:
         if ":" in name or name.strip() in registry.SHIPPED:
             registry.check_name(name := name.strip())

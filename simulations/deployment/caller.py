@@ -13,11 +13,12 @@ from fedkr.errors import FedkrError, note
 from fedkr.limits import MAX_BYTES
 from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
+from fedkr.stages import TITLES, Stage
 from simulations.deployment.credentials import has_wrong_certificate, read_key
 from simulations.deployment.flower.signatures import signed_headers
 from simulations.deployment.invites import Invite
 from simulations.deployment.proxies import proxy_for
-from simulations.deployment.terms import DONE, JOIN, MODEL, versions
+from simulations.deployment.terms import DONE, JOIN, MODEL, STAGE, versions
 
 _SMALL, _LONGEST_PAUSE, _TIMEOUT = 2**22, 5.0, 20.0
 
@@ -56,6 +57,15 @@ class Caller:
             )
         except (ValueError, KeyError, TypeError, RecursionError):
             raise FedkrError(f"{self.invite.address} is no fedkr server of this version.") from None
+
+    def stage(self, known: Stage | None) -> Stage | None:
+        """It waits a while for another than the `known`. None until the server counts this site."""
+        answer = self._call(STAGE, json.dumps(known).encode(), _SMALL, 0)
+        with suppress(ValueError, TypeError, OverflowError, RecursionError):
+            name, done, total = json.loads(answer)
+            if name in TITLES and 0 <= done <= total < 2**31:
+                return Stage(name, int(done), int(total))
+        return None
 
     def model(self) -> bytes:
         return self._call(MODEL, b"", MAX_BYTES, self.patience)

@@ -19,11 +19,16 @@ from simulations.reporting.disclosure import disclosures
 _SAMPLED_ROWS, _MANY = 10_000, 0.1
 
 
-def what_is_disclosed(invite: Invite, table: Table, floor: int, label: str | None) -> Iterator[str]:
+def what_is_disclosed(
+    invite: Invite, table: Table, floor: int, label: str | None, profiled: bool = True
+) -> Iterator[str]:
     run = replace(Settings.from_config(invite.run), categorical="some" if table.levels else None)
     columns = listing(table.columns, 40) if table.columns else f"{table.x.shape[1]:,} columns"
     if table.y is not None:
-        columns += f", with {len(np.unique(table.y)):,} classes in the label {label or 'y'!r}"
+        classes = set(np.unique(table.y).tolist()) - {""}
+        columns += f", with {len(classes):,} classes in the label {label or 'y'!r}"
+    if table.described and profiled and run.profiles:
+        columns += f", and for the profile alone {listing(list(table.described), 40)}"
     yield f"{invite.site} offers {len(table.x):,} rows of {printable(columns)}."
     if invite.sites:
         some = ", of which some may be left out (--allow-missing)" if run.allow_missing else ""
@@ -35,7 +40,13 @@ def what_is_disclosed(invite: Invite, table: Table, floor: int, label: str | Non
         clipped = ranges[0] if len(set(ranges)) == 1 else listing(each, 40)
         yield f"Values are clipped to the bounds: {printable(clipped)}."
     yield f"The server at {invite.address} will learn:"
-    yield from (f"- {line}" for line in disclosures(run, floor, table.y is not None))
+    given = floor, table.y is not None, "this site", profiled, bool(table.columns)
+    yield from (f"- {line}" for line in disclosures(run, *given))
+    if profiled and run.profiles:
+        yield (
+            "Every site gets the profile, with no count under the run's --min-cluster-size. To "
+            "take part without one, pass --refuse-profile."
+        )
 
 
 def what_is_clipped(invite: Invite, table: Table) -> Iterator[str]:

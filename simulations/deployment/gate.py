@@ -9,21 +9,23 @@ from dataclasses import dataclass
 from typing import Any
 
 from fedkr.options import Config
+from fedkr.stages import Stage
 from simulations.deployment.flower.link import is_own_reply
 from simulations.deployment.flower.signatures import claimed_key, clock_fault, seconds_ahead
 from simulations.deployment.members import Member, Members
-from simulations.deployment.terms import DONE, JOIN, MODEL, version_clash
+from simulations.deployment.terms import DONE, JOIN, MODEL, STAGE, version_clash
 from simulations.deployment.wire import Listener
 
 MOST_REQUEST, _MOST_REPLY = 2**24, 2**31  # bytes
 _SMALL_REQUEST = 2**12  # all but a reply's
 _HOLD, _GLANCE = 25.0, 0.01  # seconds that a poll is held open; a node waits 30 for an answer
+_HOLD_STAGE = 15.0  # the same for `join`, which waits 20
 _FLEET = "/v1/fleet/"
 _PASSED_ON = ("send-node-heartbeat", "get-run", "get-fab", "pull-object")
 _OF_A_NODE = ("activate-node", "pull-messages", "push-messages", "push-object", *_PASSED_ON)
 # A message is kept until it is answered, and a node until another takes its place.
 _ONLY_NODDED_AT = ("confirm-message-received", "deactivate-node")
-_PATHS = {JOIN, MODEL, DONE, *(_FLEET + name for name in (*_OF_A_NODE, *_ONLY_NODDED_AT))}
+_PATHS = {JOIN, STAGE, MODEL, DONE, *(_FLEET + name for name in (*_OF_A_NODE, *_ONLY_NODDED_AT))}
 _NOT_INVITED = (
     "This server does not know that invite: it is withdrawn, or its site is not in --sites."
 )
@@ -39,6 +41,7 @@ class Status:
     begun: bool = False
     failure: str = ""
     model: bytes = b""
+    stage: Stage = Stage("sites")  # noqa: RUF009
 
     @property
     def ended(self) -> bool:
@@ -77,12 +80,24 @@ class Gate:
         most = MOST_REQUEST if path.startswith(_FLEET + "push") else _SMALL_REQUEST
         if (body := await _read(receive, headers.get("content-length", "0"), most)) is None:
             return 413, b"The request is past the limit of %d bytes." % most
+        if path == STAGE:  # `join` asks that, so it is no sign of life of the node
+            return 200, await self._news(member, body)
         member.seen = time.monotonic()
         if not path.startswith(_FLEET):
             return self._about_the_run(path, member, body)
         return await self._for_a_node(path.removeprefix(_FLEET), member, body) or await _passed_on(
             self.members.link.app, scope, body
         )
+
+    async def _news(self, member: Member, known: bytes) -> bytes:
+        """The run's stage, once it differs from the `known`, for a site whose node is there."""
+        deadline = time.monotonic() + _HOLD_STAGE
+        while True:
+            there = member in self.members.connected()
+            told = json.dumps(self.status.stage if there else None).encode()
+            if told != known or self.status.ended or time.monotonic() > deadline:
+                return told
+            await asyncio.sleep(20 * _GLANCE)
 
     def _about_the_run(self, path: str, member: Member, body: bytes) -> Answer:
         status = self.status

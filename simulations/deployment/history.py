@@ -41,6 +41,8 @@ class LoggedRun:
         columns = terms["columns"]
         names = listing(columns, 40) if isinstance(columns, list) else f"{columns:,} without names"
         labels = ", and the label" if terms["labels"] else ""
+        if described := terms.get("described"):
+            labels += f", and for the profile {listing(described, 40)}"
         yield f"  columns     {names}{labels}; {terms['rows']:,} rows"
         if self.unprotected:
             protection = f"{_PROTECTIONS[terms['protection']]}; no privacy guarantee"

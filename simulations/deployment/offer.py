@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fedkr.data.columns import RARE
 from fedkr.data.readers import read_file
 from fedkr.data.table import Table
 from fedkr.options import Config
@@ -12,8 +13,7 @@ from fedkr.settings import ReadSettings
 
 # With any other, such as --skip-rows, a run could turn a row into the names of the columns.
 _VALUES = ("missing", "na", "decimal", "censored", "exact-levels")
-COLUMNS = ("features", "exclude", "categorical", "label", "group")
-_RARE = "(rare)"
+COLUMNS = ("features", "exclude", "categorical", "label", "group", "describe")
 
 
 def own_reading(given: Config, run: ReadSettings) -> ReadSettings:
@@ -33,4 +33,5 @@ def read_offer(path: Path, own: ReadSettings, run: ReadSettings, floor: int) -> 
         return table
     # The run has picked the label, and may have picked a column of names.
     _, index, counts = np.unique(table.y, return_inverse=True, return_counts=True)
-    return replace(table, y=np.where(counts[index] < floor, _RARE, table.y.astype(str)))
+    labels = table.y.astype(str)
+    return replace(table, y=np.where((counts[index] < floor) & (labels != ""), RARE, labels))

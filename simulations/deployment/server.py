@@ -2,7 +2,8 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from fedkr.data.bounds import read_bounds
 from fedkr.errors import FedkrError, RunStopped, listing, note
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
+from fedkr.stages import Stage, reach, stage_bar, stages_told_to
 from fedkr.storage.atomic import is_disk_full
 from fedkr.storage.claims import only_writer
 from fedkr.storage.run_folder import RunFolder
@@ -56,7 +58,7 @@ def serve(own: ServeOptions, settings: Settings, say: Say, on_round: loop.OnRoun
                 "any site that lacks it. For a new run, pass --overwrite or another --out."
             )
         tls = authority.write_server_files(own.host, register.folder)
-        with serving(Gate(members, listener, status, say), *tls):
+        with serving(Gate(members, listener, status, say), *tls), _shown(status, settings):
             if not status.model:
                 say(
                     f"Waiting on port {own.port} for {listing(own.names)}. Send each its own file "
@@ -67,6 +69,19 @@ def serve(own: ServeOptions, settings: Settings, say: Say, on_round: loop.OnRoun
             _hand_out(members, min(settings.timeout, _TO_FETCH), say)
         record.save()
     return members.all
+
+
+@contextmanager
+def _shown(status: Status, settings: Settings) -> Iterator[None]:
+    """The run's steps go to this screen, and to the sites."""
+    with stage_bar(settings) as show:
+
+        def tell(stage: Stage) -> None:
+            status.stage = stage
+            show(stage)
+
+        with stages_told_to(tell):
+            yield
 
 
 def _is_finished(own: ServeOptions, folder: RunFolder, settings: Settings) -> bool:
@@ -149,6 +164,7 @@ def _causes(error: Exception, grid: LinkGrid, settings: Settings) -> tuple[str |
 def _wait_for_sites(members: Members, settings: Settings, say: Say) -> None:
     def lacking() -> list[str]:
         there = members.connected()
+        reach("sites", len(there), len(members.all))
         return [m.name for m in members.all if m not in there and not m.withdrawn]
 
     _wait(lambda: not lacking(), min(_A_WHILE, settings.connect_timeout))
@@ -177,6 +193,7 @@ def _hand_out(members: Members, seconds: float, say: Say) -> None:
         """A site that has left in the run is not."""
         return any(m.name in lacking() and not (m.sessions and m.silent) for m in members.all)
 
+    reach("model")
     if lacking():
         say(f"The run has ended. Handing the model to {listing(lacking())}.")
     _wait(lambda: not awaited(), seconds)

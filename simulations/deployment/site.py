@@ -35,7 +35,8 @@ from simulations.deployment.last_run import LastRun, keep_run, last_run
 from simulations.deployment.offer import COLUMNS, own_reading, read_offer
 from simulations.deployment.proxies import proxy_for, with_only
 from simulations.deployment.result import unpack_model
-from simulations.deployment.terms import check_no_weaker
+from simulations.deployment.terms import allows_profile, check_no_weaker
+from simulations.deployment.watching import showing_the_run
 from simulations.deployment.worker import FATAL, Orders
 from simulations.options import JoinOptions
 
@@ -85,9 +86,12 @@ class JoiningSite:
             while not (run := self._agreed(caller.state())).finished:
                 if stops >= _MOST_QUICK_STOPS:
                     raise FedkrError("This site's node keeps stopping. The notes above say why.")
-                print("Connected. The run goes on once every site is there.", file=sys.stderr)
+                print("The server is there. Starting this site's node.", file=sys.stderr)
                 started = time.monotonic()
-                if self._work(self.orders(run.config, scratch)) == FATAL:
+                # A bar would draw over the question whether the keys are right.
+                with showing_the_run(self.invite, run.settings, live=not self.own.confirm_keys):
+                    code = self._work(self.orders(run.config, scratch))
+                if code == FATAL:
                     raise FedkrError("This site can't go on. The note above says why.")
                 stops = (stops + 1) * (time.monotonic() - started < _QUICK)
             saved = unpack_model(caller.model(), run.settings.codec)
@@ -158,7 +162,9 @@ class JoiningSite:
         for remark in consent.what_is_clipped(self.invite, table):
             note(remark)
         label = self.reading.label or run.label
-        yield from consent.what_is_disclosed(self.invite, table, self.floor, label)
+        yield from consent.what_is_disclosed(
+            self.invite, table, self.floor, label, not self.own.refuse_profile
+        )
         if run.secure:
             yield consent.what_is_trusted(self.own)
         if run.epsilon:
@@ -202,6 +208,8 @@ class JoiningSite:
             note(f"The run's end is not in the site's log: {error}")
 
     def orders(self, run: Config, scratch: str = ".") -> Orders:
+        covered = allows_profile(self.invited, Settings.from_config(run))
+        profiled = covered and not self.own.refuse_profile
         return Orders(
             asdict(self.invite),
             str(self.data),
@@ -209,7 +217,7 @@ class JoiningSite:
             self.reading.to_config(),
             self.floor,
             self.state.visit._asdict(),
-            self.own.to_config() | {"name": self.invite.site},
+            self.own.to_config() | {"name": self.invite.site, "allow-profile": profiled},
             run,
             self.own.connect_timeout,
             scratch,

@@ -11,12 +11,16 @@ from fedkr.protocol.body import VERSION
 from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
 
-JOIN, MODEL, DONE = (f"/v1/fedkr/{name}" for name in ("join", "model", "done"))
+JOIN, STAGE, MODEL, DONE = (f"/v1/fedkr/{name}" for name in ("join", "stage", "model", "done"))
 _SERVERS_OWN = (
     *("out", "resume", "overwrite", "clients", "auto-rounds", "tol", "n-init"),
     *("timeout", "connect-timeout", "quorum"),
 )
-_FREE = ("sets", "budget", "aggregator", "rounds", "codec", "moves", "start-clients", "device")
+# Of the profile, a site gives what its invite has, and no more: see `allows_profile`.
+_FREE = (
+    *("budget", "aggregator", "rounds", "codec", "moves", "start-clients", "device"),
+    *("init", "public-init", "profile"),
+)
 
 
 def terms_of(settings: Settings) -> Config:
@@ -24,7 +28,8 @@ def terms_of(settings: Settings) -> Config:
     strategy = settings.strategy
     if strategy not in registry.NAMES:
         strategy = f"plug-in:{settings.strategy_name}"
-    told = replace(settings, strategy=strategy, bounds=settings.bounds and "given").to_config()
+    paths = {"bounds": settings.bounds and "given", "init": settings.init and "given"}
+    told = replace(settings, strategy=strategy).to_config() | {k: v or "" for k, v in paths.items()}
     # Some defaults depend on the strategy, which is therefore always told unless it is the default.
     usual = Settings(strategy=strategy).to_config() | {"strategy": Settings.strategy}
     return {k: v for k, v in told.items() if v != usual[k] and k not in _SERVERS_OWN}
@@ -49,6 +54,11 @@ def version_clash(site: Any) -> str:
     return ""
 
 
+def allows_profile(invited: Settings, run: Settings) -> bool:
+    """Whether the invite covers the run's profile. Otherwise the site takes part without one."""
+    return run.most_profiled <= invited.most_profiled
+
+
 def check_no_weaker(invited: Settings, run: Settings) -> None:
     """A site has agreed to what its invite says, and to no more."""
     stronger = {
@@ -62,6 +72,8 @@ def check_no_weaker(invited: Settings, run: Settings) -> None:
         "score": run.score == "inertia",
         "scale": run.scale == "none",
         "seed": not run.holdout,
+        "sets": invited.tries_models or not run.tries_models or run.epsilon,
+        "stability": run.stability < invited.stability,
     }
     agreed, allowed = invited.to_config(), {*_FREE, *(key for key in stronger if stronger[key])}
     if changed := [

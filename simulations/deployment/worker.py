@@ -87,11 +87,14 @@ def answerer(orders: Orders) -> Callable[[Message], Message]:
             if isinstance(told := last[about.message_id], Error):
                 if told.code == Fault.FAILED:
                     logging.getLogger("flwr").warning("The server is told: %s", told.reason)
-            elif about.message_type == ROUND:
+            elif about.message_type == ROUND and not sys.stderr.isatty():  # there `join` has a bar
                 print(f"round {printable(about.group_id, 10)}", file=sys.stderr, flush=True)
         return Message(last[about.message_id], reply_to=message)
 
     return answer
+
+
+_BAR = 79  # columns of the line on which `join` draws its progress
 
 
 class _Notes(logging.Handler):
@@ -104,7 +107,8 @@ class _Notes(logging.Handler):
         if text.startswith("Connection attempt failed"):
             text = "The link to the server is down. Trying again."
         if text != self.last:
-            print(f"note: {text}", file=sys.stderr, flush=True)
+            over_the_bar = f"\r{' ' * _BAR}\r" if sys.stderr.isatty() else ""
+            print(f"{over_the_bar}note: {text}", file=sys.stderr, flush=True)
         self.last = text
 
 

@@ -27,6 +27,7 @@ def run(settings: Settings, sites: list[Table], on_round: OnRound | None) -> lis
         space.make_importable(settings.strategy)
         link = SuperLink(space, simulation=False)
         own = settings.reading_options() | {"allow-strategies": settings.strategy}
+        own["allow-profile"] = True
         for index, site in enumerate(sites):
             start_node(link, f"node-{index}", site, settings.min_cluster_size, own)
         # Its nodes are real sites, for which --scale auto would mean none.

@@ -3,13 +3,19 @@
 from collections.abc import Iterator
 
 from fedkr import registry
+from fedkr.errors import listing
+from fedkr.protocol.handshake import printable
+from fedkr.queries.floor import floor_for_spreads
 from fedkr.settings import Settings
 
 
 def disclosures(
-    run: Settings, floor: int, labelled: bool, site: str = "this site"
+    run: Settings, floor: int, labelled: bool, site: str, profiled: bool, named: bool
 ) -> Iterator[str]:
-    """As docs/privacy.md and docs/strategies.md have them at length."""
+    """As docs/privacy.md and docs/strategies.md have them at length.
+
+    `profiled` says whether the sites agree to a profile, and `named` whether columns have names.
+    """
     labelled &= run.score != "inertia"
     if run.secure:
         yield f"{site}'s name, its columns, its public keys, and how long it takes to answer"
@@ -32,7 +38,7 @@ def disclosures(
         yield "the largest magnitude" + (" of all the sites" if run.secure else "")
     if run.categorical:
         yield f"the levels that have {floor} or more rows at {site}, and their counts, {scope}"
-    if run.keeps_gaps or run.site_effects or run.is_mixture:
+    if run.keeps_gaps or run.site_effects or run.is_mixture or run.tries_models:
         yield (
             "for many trial models too: how many rows of each cluster have a value in each column, "
             "also for each two protocentroids, their mean, the fit, and the number of wild rows, "
@@ -68,6 +74,7 @@ def disclosures(
         yield f"the number and the inertia of the rows that are held out, {scope}"
     if labelled:
         yield f"the classes, and the rows of each class in each cluster, {scope}"
+    yield from (f"{line}, {scope}" for line in _of_a_study(run, floor, labelled, profiled, named))
     if run.secure:
         yield (
             f"those sums without the parts of any sites that side with it, and perhaps {site}'s "
@@ -76,3 +83,38 @@ def disclosures(
     if run.allow_missing:
         yield f"all of that for {site} alone, whenever the server leaves it out (--allow-missing)"
     yield "perhaps a single row, by differences between sums: only --epsilon rules that out"
+
+
+def _of_a_study(
+    run: Settings, floor: int, labelled: bool, profiled: bool, named: bool
+) -> Iterator[str]:
+    profiled, least = profiled and run.profiles, floor_for_spreads(floor)
+    if run.tries_models or profiled:
+        yield (
+            f"for each size: each cluster's rows, and of {floor} or more their mean, inertia and "
+            "mean distance; each column's inertia; and the rows' silhouettes"
+        )
+    if run.stability:
+        yield (
+            f"trial models' sums on {run.stability} resamples, which a real site draws in secret, "
+            "and how many rows each two clusters share in them, even if just one"
+        )
+    if not profiled:
+        return
+    yield (
+        "how far each cluster is of single sites; each cluster's spread on a map; and each "
+        "column's gaps, mean and variance, within the sites and between them"
+    )
+    kinds = {
+        "the clustered columns": run.profiles_clustered(named),
+        "the label": labelled,
+        f"the described columns ({printable(run.describe or '', 200)})": run.describe,
+    }
+    if columns := listing([kind for kind, told in kinds.items() if told]):
+        yield (
+            f"for a profile of {columns}, in each of up to {run.most_profiled} clusters that has "
+            f"{floor} or more rows at a site: the gaps and each level's rows, even if just one; "
+            f"and of {least} or more numbers their mean, their variance and, for the quartiles, "
+            "how many lie under values that the server picks, which can show single values. "
+            f"Levels and classes with {floor} or more rows go by their names"
+        )

@@ -1,10 +1,11 @@
 """Numbers and tables as people read them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from fedkr.core.metrics import METRICS
+from fedkr.storage.findings import Study
 
 
 def readable_bytes(count: float) -> str:
@@ -23,6 +24,13 @@ def readable_number(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
+def to_the_spread(value: float, spread: float) -> str:
+    """With the digits that tell values so far apart, however far from zero they lie."""
+    if not max(1e-6, 1e-12 * abs(value)) < spread < 1e12:
+        return readable_number(value)
+    return f"{value:z,.{max(0, 1 - math.floor(math.log10(spread)))}f}"
+
+
 def inertia_line(inertia: float, rows: int, title: str = "inertia") -> str:
     return f"{title:8} {readable_number(inertia)} ({readable_number(inertia / rows)} a row)"
 
@@ -30,8 +38,30 @@ def inertia_line(inertia: float, rows: int, title: str = "inertia") -> str:
 PREPARED = "measured on the strokes' features, of length 1 for each image, and not on the pixels"
 
 
-def labels_line(scores: Mapping[str, float]) -> str:
-    return "labels   " + ", ".join(f"{name} {scores[name]:.3f}" for name in METRICS)
+def labels_line(scores: Mapping[str, float], title: str = "labels") -> str:
+    return f"{title:8} " + ", ".join(f"{name} {scores[name]:.3f}" for name in METRICS)
+
+
+def sizes_in_words(study: Study) -> tuple[list[str], list[list[str]]]:
+    """A header, and a line for each size, with the measures that the study has."""
+    least = min((own.bic for own in study.sizes if own.bic is not None), default=0.0)
+    columns: dict[str, tuple[str, Callable[[float], str]]] = {
+        "inertia": ("Inertia a row", lambda value: readable_number(value / study.rows)),
+        "bic": ("BIC over the best", lambda value: f"{value - least:+,.0f}"),
+        "silhouette": ("Silhouette (squared)", "{:.3f}".format),
+        "noise_silhouette": ("On noise", "{:.3f}".format),
+        "calinski_harabasz": ("Calinski-Harabasz", readable_number),
+        "davies_bouldin": ("Davies-Bouldin", "{:.3f}".format),
+        "stability": ("Stability", "{:.2f}".format),
+    }
+    known = [n for n in columns if any(getattr(own, n) is not None for own in study.sizes)]
+    known = [name for name in known if name != "bic" or study.criterion == "bic"]
+    lines = [
+        [own.sets + (" (chosen)" if study.criterion and own.sets == study.chosen else "")]
+        + ["-" if (value := getattr(own, n)) is None else columns[n][1](value) for n in known]
+        for own in study.sizes
+    ]
+    return ["Sets", *(columns[name][0] for name in known)], lines
 
 
 def privacy_line(config: Mapping[str, Any]) -> str:

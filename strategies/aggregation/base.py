@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
@@ -122,6 +123,19 @@ class Aggregator(ABC):
     @abstractmethod
     def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
         """Ask outside a round. Where there is a privacy budget, that `share` of it is spent."""
+
+    @contextmanager
+    def scoring(self) -> Iterator[None]:
+        """For totals that only describe the finished model, and whose bytes are counted apart."""
+        self.federation.traffic.scoring = True
+        try:
+            yield
+        finally:
+            self.federation.traffic.scoring = False
+
+    def heard(self) -> list[str]:
+        """The sites that a total is now over."""
+        return [site.name for site in self.federation.sites]
 
     @abstractmethod
     def new_round(self, plan: Plan) -> Round: ...

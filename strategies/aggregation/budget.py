@@ -61,6 +61,13 @@ class Budget:
             "The server passes on the sites' keys truly, or the sites pin them or have compared "
             "their fingerprint.",
         ]
+        if options.init:
+            assumptions.append(
+                "The model of --init is declared public."
+                if options.public_init
+                else "The model of --init has a guarantee of its own. For a row in both runs, the "
+                "two add up."
+            )
         if self.simulated:
             assumptions.append(
                 "This is a simulation, and protects nothing: its noise follows from the seed, and "

@@ -56,6 +56,7 @@ class MaskedAggregator(Aggregator):
     def scored_total(self, query: Total, sending: Sending, scores: Scores | None) -> Part:
         state, request = self.state, replace(sending.request, query=query, scores=scores)
         shape = self.sum.shape(sending)
+        memory = state.ranges if query.repeats else {}
         expected = Expected(self.federation.rows, state.inertia, state.active, self.codec.coarse)
 
         def ask(layout: Layout) -> Unmasked:
@@ -63,7 +64,7 @@ class MaskedAggregator(Aggregator):
             first, sending = sending, sending._replace(change=None)  # a retry goes in full
             return self.sum.ask(self.grid, lambda: replace(request, layout=layout), first)
 
-        found = Ranges(query, request.fields(shape), shape, expected, state.ranges).total(ask)
+        found = Ranges(query, request.fields(shape), shape, expected, memory).total(ask)
         own = {own.name: found.values[own.name] for own in query.fields(shape)}
         values = query.corrected(own, found.rounding, found.shape)
         score = scores.score(scores_among(found.values)) if scores else None

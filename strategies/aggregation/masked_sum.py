@@ -51,7 +51,7 @@ class MaskedSum:
 
         Raises Overflow where the total does not fit its fields.
         """
-        when = f"Round {sending.request.round}" if sending.request.round else "The start"
+        when = f"Round {sending.request.round}" if sending.request.round else self.federation.phase
         for _ in range(_MOST_RESTARTS):
             total, lacking = self._attempt(grid, request(), sending)
             if total:

@@ -62,6 +62,7 @@ class NoisyAggregator(MaskedAggregator):
             )
         super().__init__(options)
         self.options, self.state = noise, NoisyState()
+        self._check_first(simulated=True)
         self.bounds, self.budget = read_bounds(noise.bounds), Budget(noise)
         self.earlier_spread = 0.0  # from which the last step's clip was chosen
         self.federation.greeting = lambda: {"rho": self.budget.left}
@@ -94,12 +95,25 @@ class NoisyAggregator(MaskedAggregator):
         check_model_fits(sizes, MAX_ROWS, federation.features)
         self.budget.sites = len(federation.sites)
         self.budget.simulated |= any(site.hello.for_research for site in federation.sites)
+        self._check_first(self.budget.simulated)
         if self.options.group:
             note(ROWS_NOT_PERSONS)
         if self.budget.simulated:
             note(
                 "This simulation draws its noise from the seed and logs the true inertia, so its "
                 "run folder is not private. --noise secure does as real sites do."
+            )
+
+    def _check_first(self, simulated: bool) -> None:
+        """The model of --init shows in this run's. A `simulated` run may go on from another."""
+        if (first := self.federation.first) is None or self.options.public_init:
+            return
+        privacy = first.details.get("privacy")
+        if not isinstance(privacy, dict) or (privacy.get("simulated") and not simulated):
+            raise FedkrError(
+                "--epsilon can't protect the rows behind the model of --init, which has no "
+                "guarantee. Start from a real run under --epsilon. Or, if that model is made from "
+                "public rows or is published anyway, pass --public-init."
             )
 
     def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:

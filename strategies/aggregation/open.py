@@ -1,6 +1,7 @@
 """Open aggregation: the server reads each site's own reply, and can do without some sites."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from fedkr.queries.request import Request
 from fedkr.queries.scores import read_score
 from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending, add_up
 from strategies.server.messages import OFFLINE, MessageBatch, Reply, is_unavailable
-from strategies.server.sites import SITE_STATE, Site
+from strategies.server.sites import SITE_STATE, Federation, Site
 from strategies.server.transport import exchange
 
 
@@ -24,8 +25,26 @@ class OpenAggregator(Aggregator):
 
     sees_sites = True
 
+    def __init__(self, federation: Federation) -> None:
+        super().__init__(federation)
+        self._gone: set[str] = set()  # from the scoring, whose totals must be over the same sites
+
     def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
-        return Part(query, add_up(self.each(query, self.federation.senders, sending)))
+        sites = [site for site in self.federation.senders if site.name not in self._gone]
+        parts = self.each(query, sites, sending)
+        if self.federation.traffic.scoring:
+            self._gone |= {site.name for site in sites} - {p.site.name for p in parts if p.site}
+        return Part(query, add_up(parts))
+
+    @contextmanager
+    def scoring(self) -> Iterator[None]:
+        online = set(self.grid.get_node_ids())
+        self._gone = {site.name for site in self.federation.sites if site.node not in online}
+        with super().scoring():
+            yield
+
+    def heard(self) -> list[str]:
+        return [site.name for site in self.federation.senders if site.name not in self._gone]
 
     def each(self, query: Query, sites: list[Site], sending: Sending = NO_MODEL) -> list[Part]:
         """Ask these sites outside a round."""
@@ -43,7 +62,7 @@ class OpenAggregator(Aggregator):
 
         parts = list(batch.read(exchange(self.grid, batch.messages, batch.ttl), parse))
         if sites:
-            federation.settle("The start", batch, by_node, set(by_node))
+            federation.settle(federation.phase, batch, by_node, set(by_node))
         return parts
 
     def part(self, query: Query, body: Body, site: Site, sending: Sending) -> Part:

@@ -35,7 +35,7 @@ class Ranges:
         memory: dict[str, Array],
     ) -> None:
         self._query, self._memory = query, memory
-        self._count_width = width_for(expected.rows) if expected.rows else WIDEST
+        self._count_width = width_for(expected.rows * query.row_weight) if expected.rows else WIDEST
         planned = {f: query.range_of(f, shape, expected) for f in fields if f.real}
         self._unplanned = [field for field, own in planned.items() if own is None]
         self._ranges = {field: own or self._remembered(field) for field, own in planned.items()}

@@ -185,7 +185,8 @@ class MaskedFederation(Federation):
                 "a key. Give each its own name in its node config."
             )
         self._seen = set(self._attempts)
-        self.schema = agree_on_columns(schemas, self.options.missing)
+        has_levels = not any(own.levels for _, own in schemas)  # then there are none to wait for
+        self.adopt(agree_on_columns(schemas, self.options.missing), has_levels)
 
 
 def _keys_of(site: Site) -> PublicKeys:

@@ -28,6 +28,7 @@ class Progress:
     # What clients' state follows from: the last broadcast, or every one if the search is
     # approximate, since a row's cell then depends on its cell in the round before.
     broadcasts: list[Broadcast] = field(default_factory=list)
+    set_scores: list[dict[str, float]] = field(default_factory=list)  # against the labels
 
 
 def snapshot(
@@ -39,6 +40,7 @@ def snapshot(
         "sets": strategy.sizes,
         "rows": progress.rows,
         "clusters": progress.clusters,
+        "set_scores": progress.set_scores,
         "tensors": len(progress.tensors),
         "broadcasts": [
             {"round": b.round, "steps": b.steps, "sets": b.sets} for b in progress.broadcasts
@@ -80,7 +82,9 @@ def restore(
     aggregator.resume(header, broadcasts, strategy.sizes)
     strategy.is_prepared = True
     tensors = [arrays[f"next_{at}"] for at in range(header["tensors"])]
-    return Progress(tensors, header["rows"], header["clusters"], broadcasts)
+    return Progress(
+        tensors, header["rows"], header["clusters"], broadcasts, header.get("set_scores", [])
+    )
 
 
 def saved_broadcasts(

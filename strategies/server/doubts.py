@@ -2,12 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from fedkr.core.model import Array, Model
 from fedkr.core.pieces import Pieces
 from fedkr.core.scaling import Scaling, merge_moments, weighted_moments
-from fedkr.data.doubts import column_that_decides, sites_out_of_line, worth_checking
+from fedkr.data.doubts import (
+    column_that_decides,
+    constant_at_a_site,
+    sites_out_of_line,
+    worth_checking,
+)
 from fedkr.errors import listing, note
 from fedkr.queries.scores import LeftOut
 from fedkr.storage.schema import Schema
@@ -45,6 +51,7 @@ class ColumnWatch:
         names, numeric = self.schema.feature_names, ~self.schema.indicators
         by_site = {site: moments * numeric for site, moments in self._moments.items()}
         remarks = list(sites_out_of_line(by_site, names))[:5]
+        remarks += [] if self._rounded else islice(constant_at_a_site(by_site, names), 5)
         if not self.scaling.shift.any():  # or they are standardised
             total = merge_moments(self._moments.values(), len(names))
             total[2] /= self.scaling.scale**2

@@ -12,11 +12,14 @@ from flwr.serverapp import Grid
 from fedkr.errors import ConvergenceNote, FedkrError, note
 from fedkr.queries.scores import OBJECTIVES
 from fedkr.settings import Settings
+from fedkr.stages import reach
+from fedkr.study.conduct import label_scores_by_set
 from strategies.base import ClusteringStrategy
 from strategies.choice import make_strategy
 from strategies.server import doubts
 from strategies.server.checkpoint import Progress, restore
 from strategies.server.run_writer import RunWriter
+from strategies.server.study import study_of
 
 Row = dict[str, Any]
 OnRound = Callable[[Row], None]
@@ -30,6 +33,7 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
     started, strategy = time.monotonic(), make_strategy(settings)
     aggregator = strategy.protection.aggregator
     with RunWriter(strategy) as writer:
+        reach("start")
         strategy.connect(grid)
         if saved := writer.checkpoint():
             progress = restore(strategy, *saved)
@@ -41,8 +45,7 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
         else:
             if aggregator.spends:
                 writer.claim()  # the start spends, and a resume must find out how much
-            strategy.prepare()
-            progress = Progress(strategy.begin(grid))
+            progress = Progress(strategy.first_tensors(grid))
         if not strategy.exact_search:
             cells = math.prod(strategy.sizes)
             note(f"{cells:,} cells are too many to list, so the search is approximate.")
@@ -55,6 +58,7 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
             )
             if strategy.last_round and not tables_due:
                 break
+            reach("rounds", len(progress.rows), strategy.rounds)
             row = _run_round(strategy, grid, progress, started)
             writer.save(progress)
             if on_round:
@@ -63,7 +67,10 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
             if progress.clusters and progress.rows[-1]["coverage"] == 1:
                 strategy.remark_on_sizes(np.array([own["rows"] for own in progress.clusters]))
             _remark_on_doubts(strategy, progress.rows)
-        writer.finish()
+        writer.flush()  # without the study's bytes, so that a resume goes on as an unbroken run
+        if study := study_of(strategy, progress):
+            progress.rows[-1]["bytes_score"] = strategy.traffic.totals["score"]
+        writer.finish(progress, study)
     return progress.rows
 
 
@@ -89,6 +96,9 @@ def _run_round(
     progress.tensors = arrays.to_numpy_ndarrays()
     progress.rows.append(row)
     progress.clusters = strategy.round.scores.cluster_sizes()
+    if strategy.settings.profiles and len(strategy.sizes) > 1:
+        labelled = strategy.round.scores.labelled()
+        progress.set_scores = label_scores_by_set(strategy.model, labelled) if labelled else []
     progress.broadcasts = [*([] if strategy.exact_search else progress.broadcasts), strategy.sent]
     return row
 

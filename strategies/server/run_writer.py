@@ -10,7 +10,9 @@ from fedkr.core.model import Array
 from fedkr.errors import notes_kept_in
 from fedkr.limits import format_sets
 from fedkr.storage.claims import only_writer
-from fedkr.storage.run_folder import SITE_CLUSTERS, RunFolder
+from fedkr.storage.findings import Study
+from fedkr.storage.run_folder import PROFILE, SITE_CLUSTERS, SIZES, RunFolder
+from fedkr.study.tables import Rows, clusters_table, profile_table, sets_table
 from strategies.base import ClusteringStrategy
 from strategies.server.checkpoint import Progress, snapshot
 
@@ -35,7 +37,7 @@ class RunWriter:
         self.folder = RunFolder(self.settings.out) if self.settings.out else None
         self.aggregator = strategy.protection.aggregator
         self.notes: list[str] = []
-        self._opened = False
+        self._opened, self._has_old_study = False, self.settings.resume
         self._earlier_variance: float | None = None  # a resumed masked run does not ask again
         self._unsaved: Progress | None = None
         self._saved_at = time.monotonic()
@@ -83,9 +85,9 @@ class RunWriter:
         self._unsaved = progress
         # What a private round has spent is spent, so it can't be played again.
         if self.aggregator.spends or time.monotonic() - self._saved_at >= _least_interval.get():
-            self._write_progress()
+            self.flush()
 
-    def _write_progress(self) -> None:
+    def flush(self) -> None:
         """The checkpoint goes first: a resume remakes the other files from it."""
         progress, self._unsaved, self._saved_at = self._unsaved, None, time.monotonic()
         if self.folder is None or progress is None:
@@ -96,8 +98,11 @@ class RunWriter:
         self._write_notes()
         if not progress.rows:
             return
-        if tried := self.strategy.state.tried:
-            self.folder.write_table("sets.csv", tried.table())
+        if self._has_old_study:
+            self.folder.remove_study()
+            self._has_old_study = False
+        if self._tried:
+            self.folder.write_table("sets.csv", self._tried)
         if saved := self.strategy.saved_model():
             saved.save(self.folder.path / "model.npz")
         if self.strategy.round:  # it is of an earlier model, and too large to write each round
@@ -116,8 +121,34 @@ class RunWriter:
         if progress.clusters:
             self.folder.write_table("clusters.csv", progress.clusters)
 
-    def finish(self) -> None:
-        self._write_progress()
+    @property
+    def _tried(self) -> Rows:
+        """The sizes that --sets auto has tried."""
+        tried = self.strategy.state.tried
+        return tried.table() if tried and self.settings.auto_sets else []
+
+    def _write_study(self, folder: RunFolder, progress: Progress, study: Study) -> None:
+        saved = self.strategy.saved_model()
+        assert saved is not None
+        saved, size = saved.with_study(study), study.size()
+        saved.save(folder.path / "model.npz")
+        folder.write_table("rounds.csv", progress.rows)
+        tables = {
+            "clusters.csv": clusters_table(size, progress.clusters),
+            PROFILE: profile_table(size),
+        }
+        if size.silhouette is not None or self.settings.tries_models or self._tried:
+            tables["sets.csv"] = sets_table(study, self._tried)
+        for own in study.sizes if len(study.sizes) > 1 else ():
+            saved.of_size(own.sizes).save(folder.path / SIZES / own.sets / "model.npz")
+            tables[f"{SIZES}/{own.sets}/{PROFILE}"] = profile_table(own)
+            tables[f"{SIZES}/{own.sets}/clusters.csv"] = clusters_table(own)
+        for name in (name for name in tables if tables[name]):
+            folder.write_table(name, tables[name])
+
+    def finish(self, progress: Progress, study: Study | None) -> None:
+        if self.folder and study:
+            self._write_study(self.folder, progress, study)
         round = self.strategy.round
         if self.folder and round and (by_site := list(round.scores.sizes_by_site())):
             self.folder.write_lines(SITE_CLUSTERS, ("client", "cluster", "rows"), by_site)

@@ -39,12 +39,17 @@ class RoundScores:
         found = {name: self.total(name) for score in scores[:1] for name in score.losses}
         if "inertia" in found and (counted := self.steering_inertia()) < found["inertia"]:
             found["counted_inertia"] = counted
-        if labelled := [score.labelled for score in scores if score.labelled]:
-            found |= Contingency.total(labelled).scores()
+        if labelled := self.labelled():
+            found |= labelled.scores()
         if held_out := [score.held_out for score in scores if score.held_out]:
             found["holdout_inertia"] = math.fsum(inertia for inertia, _ in held_out)
             found["holdout_rows"] = sum(rows for _, rows in held_out)
         return found
+
+    def labelled(self) -> Contingency | None:
+        """The rows of each class in each cell."""
+        tables = [score.labelled for score in self._by_site.values() if score.labelled]
+        return Contingency.total(tables) if tables else None
 
     def cluster_sizes(self) -> list[dict[str, int]]:
         tables = [score.table for score in self._by_site.values() if score.table]

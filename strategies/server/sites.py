@@ -13,6 +13,7 @@ from flwr.serverapp import Grid
 from fedkr.core.model import Array
 from fedkr.core.scaling import Scaling, merge_moments
 from fedkr.data.agreement import agree, order, remark_on_levels
+from fedkr.data.going_on import conformed, first_model, kept_scaling
 from fedkr.data.moments import feature_moments, scaling_for
 from fedkr.data.table import natural_order
 from fedkr.errors import FedkrError, RunStopped, listing, note, of_site
@@ -20,6 +21,7 @@ from fedkr.limits import Sizes
 from fedkr.protocol.body import HELLO, Body, get_list
 from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import Hello, Setup
+from fedkr.queries.scores import NO_LABEL
 from fedkr.randomness import stream
 from fedkr.settings.parts import FederationOptions
 from fedkr.storage.schema import Schema
@@ -72,6 +74,7 @@ class Federation:
         self.options, self.traffic = options, ByteCounter()
         self.sites: list[Site] = []  # by name, because node ids change from run to run
         self.absent = 0  # nodes that were expected, and have not come
+        self.first = first_model(options.init) if options.init else None
         self.schema = Schema(0)
         self.scaling = Scaling()
         self.moments: Array = np.zeros((3, 0))
@@ -79,13 +82,18 @@ class Federation:
         self.greeting: Callable[[], Body] = dict  # what a site is told with its hello
         self.has_gaps = False  # as far as the moments tell
         self.centred = False  # for a start, each site's rows are about their own mean
-        self._classes: dict[str, int] = {}
+        self._classes = {"": NO_LABEL}
         self._greeted: set[int] = set()
         self._attempts: Counter[int] = Counter()
 
     @property
     def rows(self) -> int:
         return sum(site.rows for site in self.sites)
+
+    @property
+    def phase(self) -> str:
+        """What a message calls the trips outside the rounds."""
+        return "The study" if self.traffic.scoring else "The start"
 
     @property
     def senders(self) -> list[Site]:
@@ -146,13 +154,18 @@ class Federation:
                 f"Only {len(self.sites)} of {expected} nodes are there. The others can join later."
             )
 
+    def adopt(self, agreed: Schema, has_levels: bool = True) -> None:
+        """Take the sites' columns, or under --init the model's, which they must fit."""
+        self.schema = conformed(agreed, self.first.schema, has_levels) if self.first else agreed
+
     def scale_by(self, rows: int, peak: float, columns: Array) -> None:
         """Choose the scaling, from the moments of so many `rows` and the largest magnitude."""
         self.moments = feature_moments(columns, self.schema)
         self.has_gaps = bool((self.moments[0] < rows).any())
         rule = self.scaling_method, self.options.missing
         mend = ", or has fewer values than --min-cluster-size, at every site"
-        self.scaling = scaling_for(self.schema, *rule, rows, peak, self.moments, mend)
+        given = self.schema, *rule, rows, peak, self.moments, mend
+        self.scaling = kept_scaling(self.first, lambda: scaling_for(*given))
         self.watch = ColumnWatch(self.schema, self.scaling)
 
     def centre(self, centred: bool) -> None:
@@ -267,7 +280,7 @@ class Federation:
         if not hellos:
             raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
         schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
-        self.schema = agree(schemas, self.options.missing)
+        self.adopt(agree(schemas, self.options.missing))
         remark_on_levels(self.schema, schemas)
         training = [site for site in self.sites if site.rows or not site.hello.held_out]
         if tiny := [f"{s.name} ({s.rows})" for s in training if not s.can_send]:

@@ -29,6 +29,8 @@ class State:
     offsets: bool = True  # under --site-effects, unless the start has found none
     tried: TriedSets | None = None  # by --sets auto
     model_arrays: dict[str, Array] = field(default_factory=dict)  # that went with the last model
+    other_sizes: dict[str, Array] = field(default_factory=dict)  # of a range, as `size_arrays`
+    first_vectors: Array | None = None  # of --init
 
 
 def state_arrays(state: Any, prefix: str) -> dict[str, Array]:

@@ -40,14 +40,18 @@ class ByteCounter:
 
     def __init__(self) -> None:
         self.totals: Counter[str] = Counter()
+        self.scoring = False  # all that passes now is for that
 
     def sent(self, messages: Iterable[Message], account: str = "down") -> None:
+        account = "score" if self.scoring else account
         self.totals[account] += sum(message_size(message)[0] for message in messages)
 
     def received(self, reply: Message, account: str = "up") -> int:
         total, scoring = message_size(reply)
         if account != "up":
             scoring = 0
+        if self.scoring:
+            scoring = total
         self.totals[account] += total - scoring
         self.totals["score"] += scoring
         return total - scoring

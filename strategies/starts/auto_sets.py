@@ -27,6 +27,9 @@ class TriedSets:
     inertia: Array
     bic: Array
     rows: int
+    # Of a range of sizes under --epsilon, which are in their own order and have only these.
+    silhouettes: Array | None = None
+    silhouette_error: float = 0.0
 
     def table(self) -> list[dict[str, object]]:
         shapes = [tuple(map(int, name.split("x"))) for name in self.sets.tolist()]

@@ -1,7 +1,6 @@
 """What an algorithm is handed to get its first model from."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fedkr.core.model import Model
@@ -37,7 +36,7 @@ class Space(NamedTuple):
     sending: Callable[[Model, float], Sending]  # for points in it, with about that spread
 
 
-class Start(ABC):
+class Start:
     """The loop calls `prepare`, and the algorithm then asks for a model or for summaries."""
 
     def __init__(self, aggregator: Aggregator, options: SearchOptions) -> None:
@@ -50,9 +49,23 @@ class Start(ABC):
         check_model_fits(sizes, rows, features)
         return sizes, 0.0
 
-    @abstractmethod
+    def summaries(self, wish: Wish) -> Summaries:
+        """Means that stand for the rows."""
+        raise NotImplementedError
+
     def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
         """And the sites' own summaries, if it was fitted to those."""
+        summaries = self.summaries(wish)
+        return self.fit_within_budget(summaries, wish), summaries
+
+    def models_for(self, wish: Wish, shapes: Sequence[Sizes]) -> list[Model]:
+        """One of each shape, from the same means."""
+        summaries = self.summaries(wish)
+        return [self.fit_within_budget(summaries, wish._replace(sizes=own)).model for own in shapes]
+
+    def go_on_from(self, model: Model) -> float:
+        """For a first model from elsewhere. Returns a row's inertia, or 0 if that is not known."""
+        return 0.0
 
     def means_query(self, means: Means) -> Query:
         """For a start within a run: what the round before it asks."""

@@ -78,14 +78,21 @@ class GrownSummary(Start):
             raise FedkrError(f"All {len(federation.sites)} clients have 0 rows. Give them data.")
         return super().prepare(sizes)
 
-    def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
+    def summaries(self, wish: Wish) -> Summaries:
         cells, vectors = math.prod(wish.sizes), sum(wish.sizes)
         if self.options.auto_sets:
             cells, vectors = 2 * MOST_VECTORS, 1
         if self.federation.centred:
             self._look_from_the_origin(self._plain)
-        pooled, state = self._grow(self._plain, cells, vectors), self.aggregator.state
-        fit = self.fit_within_budget({"all": pooled} if pooled else {}, wish)
+        pooled = self._grow(self._plain, cells, vectors)
+        return {"all": pooled} if pooled else {}
+
+    def go_on_from(self, model: Model) -> float:
+        self._look_from(self._plain, model.compose(model.codes(np.zeros(1, np.int64))))
+        return 0.0
+
+    def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
+        fit, state = super().first_model(wish)[0], self.aggregator.state
         federation, cells = self.federation, fit.model.cells
         unseen = state.inertia - state.active > _UNSEEN * fit.spread * federation.rows
         lacking = fit.rows < federation.rows and (unseen or federation.is_thin(fit.model.sizes))
@@ -133,12 +140,12 @@ class GrownSummary(Start):
         return self._patches(Sums(by_line=True, coarse=False), self._plain, sending)
 
     def _look_from_the_origin(self, space: Space) -> int:
+        return self._look_from(space, np.zeros((1, space.features)))
+
+    def _look_from(self, space: Space, point: Array) -> int:
         """Tell the aggregator what inertia to expect, and return the number of rows."""
-        origin, state = (
-            space.sending(Model.of([np.zeros((1, space.features))]), 0.0),
-            self.aggregator.state,
-        )
-        score = self.aggregator.scored_total(OnlyScores(), origin, Scores((space.loss,))).score
+        sending, state = space.sending(Model.of([point]), 0.0), self.aggregator.state
+        score = self.aggregator.scored_total(OnlyScores(), sending, Scores((space.loss,))).score
         assert score is not None
         state.inertia = state.active = score.losses[space.loss]
         return score.rows

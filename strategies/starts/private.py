@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from fedkr.core.model import Array, Model
 from fedkr.core.search.devices import place
 from fedkr.core.starts.deepening import swap
 from fedkr.core.starts.restarts import fit_model
+from fedkr.data.going_on import kept_scaling
 from fedkr.errors import note
 from fedkr.limits import Sizes, format_sets
 from fedkr.privacy.mechanism import Noisy
@@ -21,6 +23,7 @@ from strategies.aggregation.noisy import NoisyAggregator
 from strategies.starts import table
 from strategies.starts.base import Start, Summaries, Wish
 from strategies.starts.private_scaling import private_scaling
+from strategies.starts.private_sizes import chosen_under_noise, summary_sizes
 from strategies.starts.summaries import SummaryFit
 from strategies.steps.denoised import DenoisedStep, shrinkage
 
@@ -52,7 +55,9 @@ class PrivateStart(Start):
         strength = noisy.strength(noisy.budget.total)
         for doubt in noisy.state.count.doubts(clipped, strength, noisy.options.delta):
             note(doubt)
-        self.federation.scaling = private_scaling(noisy)
+        self.federation.scaling = kept_scaling(
+            self.federation.first, partial(private_scaling, noisy)
+        )
         self._centre = find_centre(noisy, strength)
         noisy.state.spread = self._centre.spread
         return sizes, self._centre.spread
@@ -65,22 +70,35 @@ class PrivateStart(Start):
                 f"--sets auto chose {format_sets(sizes)} for the lowest inertia at this "
                 "--epsilon. That is no count of the data's clusters."
             )
-        rng, fit = stream(self.options.seed, "private start"), None
+        rng, fit, shapes = stream(self.options.seed, "private start"), None, self.options.shapes
+        sizes = summary_sizes(shapes) if len(shapes) > 1 else sizes
         if side := histogram_side(noisy.rows, noisy.budget.left, features):
             fit = from_histogram(noisy, self._centre, side, sizes, rng)
         model, noisy.state.spread = fit or (
             from_the_mean(self._centre, sizes, rng),
             self._centre.spread,
         )
-        if wish.fitted and not fit:
+        fitted = wish.fitted or len(shapes) > 1
+        if fitted and not fit:
             model = self._after_lloyds_steps(model)
+        found = SummaryFit(model, noisy.state.spread)
+        if len(shapes) > 1:
+            found = chosen_under_noise(noisy, model, shapes, rng)
+        self._plan_rounds(found.model.sizes, fitted or bool(fit))
+        return found, {}
+
+    def go_on_from(self, model: Model) -> float:
+        state, between = self.aggregator.state, model.set_means(model.centred()[1] ** 2).sum()
+        state.spread = max(state.spread - between, state.spread / 8)
+        self._plan_rounds(model.sizes, True)
+        return state.spread
+
+    def _plan_rounds(self, sizes: Sizes, fits_already: bool) -> None:
+        noisy = self.aggregator
         noisy.state.rounds = noisy.options.rounds
         if noisy.options.auto_rounds or noisy.options.auto_sets:
-            wanted = plan.choose_rounds(
-                sizes, noisy.strength(noisy.budget.left), wish.fitted or bool(fit)
-            )
+            wanted = plan.choose_rounds(sizes, noisy.strength(noisy.budget.left), fits_already)
             noisy.state.rounds = min(noisy.state.rounds, wanted)
-        return SummaryFit(model, noisy.state.spread), {}
 
     def _after_lloyds_steps(self, model: Model) -> Model:
         noisy, step = self.aggregator, DenoisedStep(self.options.seed, self.aggregator)

@@ -8,7 +8,6 @@ from fedkr.randomness import stream
 from strategies.aggregation.open import OpenAggregator
 from strategies.starts.auto_sets import means_a_site
 from strategies.starts.base import Start, Summaries, Wish
-from strategies.starts.summaries import SummaryFit
 
 
 class SiteMeans(Start):
@@ -16,7 +15,7 @@ class SiteMeans(Start):
 
     aggregator: OpenAggregator
 
-    def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
+    def summaries(self, wish: Wish) -> Summaries:
         federation, means, most = self.federation, wish.means, wish.most_clients
         if self.options.auto_sets:
             count = means_a_site(len(federation.sites), federation.features)
@@ -24,8 +23,7 @@ class SiteMeans(Start):
         able = federation.senders
         picks = stream(self.options.seed, "start").permutation(len(able))[:most]
         parts = self.aggregator.each(means, [able[at] for at in sorted(picks)])
-        summaries = {part.site.name: part.values["summary"] for part in parts if part.site}
-        return self.fit_within_budget(summaries, wish), summaries
+        return {part.site.name: part.values["summary"] for part in parts if part.site}
 
     def means_query(self, means: Means) -> Query:
         return means

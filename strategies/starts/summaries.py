@@ -1,6 +1,6 @@
 """Clustering the means that stand for the sites' rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -39,6 +39,7 @@ class SummaryFit:
     spread: float  # the inertia of a row, as far as the summaries tell
     tried: TriedSets | None = None
     rows: int = 0  # that the summaries stand for; the floor keeps others out of them
+    others: Sequence[Model] = ()  # the sizes of a range that were not chosen
 
 
 _starts = ContextVar[dict[object, SummaryFit] | None]("starts", default=None)

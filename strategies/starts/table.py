@@ -8,14 +8,13 @@ import numpy as np
 from fedkr.data.agreement import agree, order, remark_on_levels
 from fedkr.errors import FedkrError, note
 from fedkr.limits import MAX_LEVELS
-from fedkr.privacy.words import counts_in
 from fedkr.protocol.handshake import printable
-from fedkr.queries.columns import THRESHOLDS, Moments, Peak, Words
+from fedkr.queries.columns import MOST_LEVEL_CELLS, THRESHOLDS, Moments, Peak, Words
 from fedkr.storage.schema import Schema
 from strategies.aggregation.base import NO_MODEL
 from strategies.aggregation.masked import MaskedAggregator
 
-_FIRST_CELLS, _MOST_LEVEL_CELLS, _MOST_CLASS_CELLS = 32, 2**17, 2**13
+_MOST_CLASS_CELLS = 2**13
 
 
 def agree_on_levels(totals: MaskedAggregator) -> None:
@@ -39,7 +38,7 @@ def agree_on_levels(totals: MaskedAggregator) -> None:
         levels={at: tuple(columns[at]) for at in sorted(marked)},
         counts={at: tuple(columns[at].values()) for at in marked},
     )
-    federation.schema = agree([*federation.schemas, ("all", pooled)], federation.options.missing)
+    federation.adopt(agree([*federation.schemas, ("all", pooled)], federation.options.missing))
     remark_on_levels(federation.schema, [("all", pooled)])
 
 
@@ -69,13 +68,10 @@ def agree_on_scaling(totals: MaskedAggregator) -> None:
 
 
 def _pooled_words(totals: MaskedAggregator, classes: bool) -> dict[str, int] | None:
-    cells = _FIRST_CELLS
-    while cells <= (_MOST_CLASS_CELLS if classes else _MOST_LEVEL_CELLS):
-        exact = totals.scored_total(Words(cells, classes), NO_MODEL, None)
-        if (counts := counts_in(exact.values["words"])) is not None:
-            return counts
-        cells *= 4
-    return None
+    most = _MOST_CLASS_CELLS if classes else MOST_LEVEL_CELLS
+    return Words.pooled(
+        lambda query: totals.scored_total(query, NO_MODEL, None).values, most, classes=classes
+    )
 
 
 def _peak(totals: MaskedAggregator) -> float:

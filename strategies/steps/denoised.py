@@ -29,6 +29,7 @@ class DenoisedStep:
 
     seed: int
     aggregator: NoisyAggregator
+    revives: bool = True  # rarely used protocentroids
 
     def __call__(
         self, model: Model, total: Residuals, round: int, spread: float, asked: Part | None
@@ -43,7 +44,7 @@ class DenoisedStep:
         noisy.state.cluster_sizes = cluster_sizes(old, found, rows) if settled else None
         if len(model.sizes) == 1:
             model = model.replace(np.clip(model.vectors, *noisy.box))
-        if round >= noisy.rounds(noisy.options.rounds) - 2:
+        if round >= noisy.rounds(noisy.options.rounds) - 2 or not self.revives:
             return model
         counts = replace(found["counts"], value=line_counts(model, found["counts"], rows))
         # Each half must have rows enough for its mean to stand out of the noise.

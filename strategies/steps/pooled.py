@@ -29,6 +29,7 @@ class PooledStep:
 
     seed: int
     rounded: bool = False  # the totals are, and so coarsely that the step must be damped
+    revives: bool = True
 
     def __call__(
         self, model: Model, total: Residuals, round: int, spread: float, asked: Part | None = None
@@ -40,7 +41,7 @@ class PooledStep:
             changed = list(range(len(model.sizes)))
             model = update_sum(model, total.for_sum(), _DAMPING if self.rounded else 0.0)
         usage = (total.counts + total.idle).astype(np.float64)
-        if spread and not usage.all():
+        if spread and self.revives and not usage.all():
             model = model.replace(model.vectors.copy())
             for which in changed:
                 _split_busiest(

@@ -13,8 +13,8 @@ from sklearn.decomposition import PCA
 import fedkr
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
+from fedkr.study.plane import principal_plane
 from simulations import runner
-from simulations.reporting.report.cluster_map import principal_plane
 
 HOSTILE = "<script>alert(1)</script>"
 RNG = np.random.default_rng(0)

@@ -32,11 +32,17 @@ class Candidate(ABC):
     model: Model
     origins: Array  # for each feature, the column whose level it is, or -1 for a number
     offsets: bool = field(default=False, kw_only=True)  # whether each site may have one
+    resample: int = field(default=0, kw_only=True)  # of the rows; 0 for the rows as they are
     whole: ClassVar[tuple[str, ...]] = ()  # the sums that count rows
 
     @property
     def numeric(self) -> Array:
         return self.origins < 0
+
+    @property
+    def kind(self) -> str:
+        """Candidates of one kind have the same sums, and so can go to the sites together."""
+        return "product" if self.model.multiplies else "sum"
 
     def arrays(self) -> dict[str, Array]:
         """What it has besides its protocentroids."""

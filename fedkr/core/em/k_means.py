@@ -1,6 +1,6 @@
-"""The first model for rows with gaps or sites with offsets, and its size."""
+"""First models from totals: for rows with gaps, sites with offsets, or several sizes at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from fedkr.core.bic import BLIND_TO_LEVELS
 from fedkr.core.em.candidate import Candidate
-from fedkr.core.em.known_means import KnownMeans
+from fedkr.core.em.known_means import KnownMeans, k_means_of
 from fedkr.core.em.search import Search, Tried
 from fedkr.core.model import Array, Model
 from fedkr.errors import listing, note
@@ -34,20 +34,20 @@ def search_width(values: int) -> int:
     return int(np.clip(_CHEAP_VALUES // values, 1, _WIDEST))
 
 
-def first_model(
-    search: Search, columns: Columns, usual: Callable[[bool], Model], has_offsets: bool
-) -> Tried:
-    """`usual` fits rows whose gaps hold the mean: as they are, or centred at each site."""
-    plain = _from(search, columns, KnownMeans(usual(False), columns.origins))
-    if not (has_offsets and plain.candidate.numeric.any()):
+def first_models(
+    search: Search, columns: Columns, usual: Callable[[bool], list[Model]], has_offsets: bool
+) -> list[Tried]:
+    """`usual` fits each size to rows whose gaps hold the mean: as they are, or centred by site."""
+    plain = _from(search, columns, [k_means_of(own, columns.origins) for own in usual(False)])
+    if not (has_offsets and (numeric := columns.origins < 0).any()):
         return plain
-    model = usual(True)
-    vectors = model.vectors.copy()
-    vectors[model.span(0)] += _middle(plain) * plain.candidate.numeric
-    centred = _from(
-        search, columns, KnownMeans(model.replace(vectors), columns.origins, offsets=True)
-    )
-    return with_offsets_or_not(search, plain, search.improved(centred, 1))
+    shifted = []
+    for model, own in zip(usual(True), plain, strict=True):
+        vectors = model.vectors.copy()
+        vectors[model.span(0)] += _middle(own) * numeric
+        shifted.append(KnownMeans(model.replace(vectors), columns.origins, offsets=True))
+    centred = search.improved(_from(search, columns, shifted), 1)
+    return [with_offsets_or_not(search, *pair) for pair in zip(plain, centred, strict=True)]
 
 
 def by_bic(search: Search, first: Candidate, has_offsets: bool) -> list[Tried]:
@@ -69,11 +69,16 @@ def by_bic(search: Search, first: Candidate, has_offsets: bool) -> list[Tried]:
     return [best, *centred[1:]]
 
 
-def restarts(search: Search, first: Tried) -> list[Candidate]:
+def restarts(search: Search, first: Tried, count: int) -> list[Candidate]:
     """Candidates that begin near the mean, from where the rows pull them apart."""
     found, model = [], first.candidate.model
-    for _ in range(search.width - 1):
-        vectors = 0.1 * model.vectors.std(axis=0) * search.rng.normal(size=model.vectors.shape)
+    for _ in range(count):
+        noise = 0.1 * search.rng.normal(size=model.vectors.shape)
+        if model.multiplies:  # whose first set has the data's units, and the others none
+            vectors = 1 + noise
+            vectors[model.span(0)] = model.centroids().std(axis=0) * noise[model.span(0)]
+        else:
+            vectors = model.vectors.std(axis=0) * noise
         vectors[model.span(0)] += _middle(first)
         found.append(replace(first.candidate, model=model.replace(vectors)))
     return found
@@ -81,15 +86,22 @@ def restarts(search: Search, first: Tried) -> list[Candidate]:
 
 def _middle(tried: Tried) -> Array:
     """The rows' mean, by the model. Unlike the columns' own, no wild row has moved it."""
-    return tried.total["rows"] @ tried.candidate.model.vectors / (tried.rows or 1)
+    model, shares = tried.candidate.model, tried.total["rows"] / (tried.rows or 1)
+    if not model.multiplies:
+        return shares @ model.vectors
+    return np.prod([shares[model.span(at)] @ own for at, own in enumerate(model.sets)], axis=0)
 
 
-def _from(search: Search, columns: Columns, first: Candidate) -> Tried:
-    """Filled-in means pull a site's rows together, so with many gaps that start is not trusted."""
-    [found] = search.settle([first], fine=True)
-    if columns.counts.min() > 0.95 * search.rows or search.width == 1:
+def _from(search: Search, columns: Columns, firsts: Sequence[Candidate]) -> list[Tried]:
+    """The usual start is not trusted with many gaps, whose filled-in means pull a site's rows
+    together. Nor is it among several sizes, where a poor minimum would decide the choice.
+    """
+    found = search.settle(firsts, fine=True)
+    trusted = len(firsts) == 1 and columns.counts.min() > 0.95 * search.rows
+    if trusted or search.width == 1:
         return found
-    return search.improved(search.best_of([found.candidate, *restarts(search, found)]), _PATIENCE)
+    groups = [[own.candidate, *restarts(search, own, search.width - 1)] for own in found]
+    return search.improved(search.best_of(groups), _PATIENCE)
 
 
 def with_offsets_or_not(search: Search, plain: Tried, centred: Tried) -> Tried:

@@ -8,13 +8,14 @@ from typing import Self
 import numpy as np
 
 from fedkr.core.em.candidate import Candidate, Placed, Shapes, Sums, quotients
-from fedkr.core.model import Array, Model
+from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import members, middle
 from fedkr.core.statistics import SumStatistics, count_rows, pair_count
-from fedkr.core.update import update_sum
+from fedkr.core.update import update_product, update_sum
 from fedkr.limits import Sizes
 
 _CHUNK_VALUES = 2**20
+_DENSE_USES = 2**13  # up to here, making a sparse matrix takes longer than a dense product
 _SPLIT = 0.3  # the two halves' distance from the centroid, over its rows'
 
 
@@ -43,24 +44,33 @@ class KnownMeans(Candidate):
     def sums(self, x: Array, placed: Placed, weights: Array, floor: int) -> Sums:
         model, codes = self.model, placed.codes
         lines, sizes = members(model, codes), model.sizes
-        known = ~np.isnan(x) * weights[:, None]
-        while (
-            thin := ((counts := _by(lines, len(model.vectors), known)) > 0)
-            & (counts < floor)
-            & (floor > 1)
-        ).any():
-            known *= ~thin[lines].any(axis=0)  # which can take another set's count under the floor
-        pairs = [
-            _by(codes[[s]] * sizes[t] + codes[[t]], sizes[s] * sizes[t], known)
-            for s, t in combinations(range(len(sizes)), 2)
-        ]
+        known = self._known(x, lines, weights, floor)
+        counts = by_line(lines, len(model.vectors), known)
+        residuals = np.where(known > 0, x - placed.expected, 0) * known
         return {
             "known": counts,
-            "sums": _by(lines, len(counts), np.where(known > 0, x - placed.expected, 0) * known),
             "rows": count_rows(sizes, codes, weights),
             "line_loss": count_rows(sizes, codes, placed.losses * weights * known.any(axis=1)),
-            "pairs": np.concatenate([counts[:0], *pairs]),
-        }
+        } | self._for_the_step(codes, residuals, known)
+
+    def _known(self, x: Array, lines: Array, weights: Array, floor: int) -> Array:
+        """Each value's weight. The floor counts distinct rows, however much each weighs."""
+        has = ~np.isnan(x) & (weights > 0)[:, None]
+        while floor > 1:
+            counts = by_line(lines, len(self.model.vectors), has)
+            if not (thin := (counts > 0) & (counts < floor)).any():
+                break
+            has &= ~thin[lines].any(axis=0)  # which can take another set's count under the floor
+        return has * weights[:, None]
+
+    def _for_the_step(self, codes: Codes, residuals: Array, known: Array) -> Sums:
+        sizes = self.model.sizes
+        pairs = [
+            by_line(codes[[s]] * sizes[t] + codes[[t]], sizes[s] * sizes[t], known)
+            for s, t in combinations(range(len(sizes)), 2)
+        ]
+        sums = by_line(members(self.model, codes), sum(sizes), residuals)
+        return {"sums": sums, "pairs": np.concatenate([sums[:0], *pairs])}
 
     def stepped(self, total: Sums) -> Self:
         model, known, sums = self.model, total["known"].astype(np.float64), total["sums"]
@@ -92,7 +102,7 @@ class KnownMeans(Candidate):
         vectors[line] -= step
         sets = list(self.model.replace(vectors).sets)
         sets[which] = np.vstack([sets[which], vectors[line] + 2 * step])
-        return replace(self, model=Model.of(sets))
+        return replace(self, model=Model.of(sets, self.model.aggregator))
 
     def merged(self, total: Sums, kept: int, freed: int) -> Self:
         vectors, which = self.model.vectors.copy(), self.model.set_of(kept)
@@ -100,7 +110,7 @@ class KnownMeans(Candidate):
         vectors[kept] += quotients(known[1], known.sum(axis=0)) * (vectors[freed] - vectors[kept])
         sets = list(self.model.replace(vectors).sets)
         sets[which] = np.delete(sets[which], freed - self.model.offsets[which], axis=0)
-        return replace(self, model=Model.of(sets))
+        return replace(self, model=Model.of(sets, self.model.aggregator))
 
     def merge_costs(self, total: Sums) -> Array:
         vectors, known = self.model.vectors, total["known"].astype(np.float64)
@@ -115,14 +125,46 @@ class KnownMeans(Candidate):
         return total["line_loss"]
 
 
+@dataclass(frozen=True, eq=False)
+class KnownProducts(KnownMeans):
+    """The same for a product, whose sets take turns to step."""
+
+    turn: int = 0
+
+    @staticmethod
+    def shapes(sizes: Sizes, features: int) -> Shapes:
+        by_column = dict.fromkeys(("known", "sums", "squares"), (sum(sizes), features))
+        return by_column | dict.fromkeys(("rows", "line_loss"), (sum(sizes),))
+
+    def _for_the_step(self, codes: Codes, residuals: Array, known: Array) -> Sums:
+        sums, squares = [], []
+        for which, size in enumerate(self.model.sizes):
+            rest = self.model.compose(codes, skip=which)
+            sums.append(by_line(codes[[which]], size, residuals * rest))
+            squares.append(by_line(codes[[which]], size, known * rest**2))
+        return {"sums": np.concatenate(sums), "squares": np.concatenate(squares)}
+
+    def stepped(self, total: Sums) -> Self:
+        span = self.model.span(which := self.turn % len(self.model.sizes))
+        model = update_product(self.model, which, total["sums"][span], total["squares"][span])
+        return replace(self, model=model, turn=self.turn + 1)
+
+
+def k_means_of(model: Model, origins: Array, offsets: bool = False) -> KnownMeans:
+    """The candidate for a sum or a product."""
+    return (KnownProducts if model.multiplies else KnownMeans)(model, origins, offsets=offsets)
+
+
 def known_distances(x: Array, centres: Array) -> Array:
     """Each row's squared distance to its centre, over the values that it has."""
     residuals = np.where(np.isnan(x), 0, x - centres)
     return np.einsum("ij,ij->i", residuals, residuals)
 
 
-def _by(lines: Array, count: int, values: Array) -> Array:
+def by_line(lines: Array, count: int, values: Array) -> Array:
     """The sums of the rows' `values`. `lines` is sets × rows, and a row adds to one in each."""
+    if count * len(values) <= _DENSE_USES and np.isfinite(values).all():
+        return (lines[:, None] == np.arange(count)[:, None]).sum(axis=0, dtype=float) @ values
     from scipy.sparse import csc_array  # slow to load
 
     starts = np.arange(len(values) + 1) * len(lines)

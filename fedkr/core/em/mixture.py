@@ -66,6 +66,31 @@ class Mixture(Candidate):
     def covariance(self) -> str:
         return "diag" if self.covariances.ndim == 2 else "tied" if self.tied else "full"
 
+    @property
+    def kind(self) -> str:
+        return self.covariance
+
+    @classmethod
+    def around(
+        cls, first: Candidate, floor: VarianceFloor, covariance: str, most: float = np.inf
+    ) -> Self:
+        """At those centroids, with equal weights, and each column's own variance or the `most`."""
+        count, variances, tied = (
+            first.model.cells,
+            np.minimum(floor.columns, most),
+            covariance == "tied",
+        )
+        one = variances if covariance == "diag" else np.diag(variances)
+        covariances = floor.applied(np.array([one] * (1 if tied else count)))
+        given = first.model, first.origins, np.full(count, 1 / count), covariances, floor, tied
+        return cls(*given, offsets=first.offsets, resample=first.resample)
+
+    def restarted(self, k_means: Candidate, total: Sums) -> Self:
+        """One like this, so narrow that its first memberships are nearly those of `k_means`."""
+        assert self.floor is not None
+        spread = float(total["loss"]) / max(total["known"].sum(), 1)
+        return self.around(k_means, self.floor, self.covariance, spread)
+
     def arrays(self) -> dict[str, Array]:
         return super().arrays() | {"weights": self.weights, "covariances": self.covariances}
 

@@ -1,6 +1,6 @@
 """One site's rows, and their part of a candidate's total."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +57,17 @@ class Sample:
         if not (self.is_site and candidate.offsets):
             return np.zeros(self.x.shape[1])
         return fit_offset(candidate, self.x[self.tame])
+
+    def resampled(self, weights: Array) -> "Sample":
+        """The rows that were drawn, each with how often it was."""
+        drawn = weights > 0
+        return replace(self, x=self.x[drawn], weights=weights[drawn].astype(np.float64))
+
+    def placed(self, candidate: Candidate) -> tuple[Array, Placed]:
+        """The rows less the site's offset, and their clusters."""
+        offset = self.offset(candidate)
+        x = self.x - offset if offset.any() else self.x
+        return x, candidate.place(x)
 
     def sums(self, candidate: Candidate, fit: tuple[Array, Placed] | None = None) -> Sums:
         """`fit` is the offset and the placed rows, where they are known."""

@@ -5,13 +5,14 @@ A move merges two clusters and splits another (Ueda, Nakano, Ghahramani and Hint
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from fedkr.core.em.candidate import Candidate, Sums
 
-Ask = Callable[[Sequence[Candidate]], list[Sums]]  # each one's total; they have the same sizes
+Ask = Callable[[Sequence[Candidate]], list[Sums]]  # each one's total
 _SHORT, _LONG = 15, 100  # trips to try candidates, and to finish one
 _ROUGH, _FINE, _WORTH = 2e-3, 1e-4, 4e-3  # of deviance a row
 _MOST_MOVES, _LARGER_IN_VAIN = 12, 2
@@ -30,7 +31,7 @@ class Tried(NamedTuple):
 
 @dataclass
 class Search:
-    """`width` candidates go side by side. The rows have so many known `values`."""
+    """`width` candidates go side by side for each model. The rows have so many known `values`."""
 
     ask: Ask
     width: int
@@ -65,40 +66,54 @@ class Search:
                 break
         return found
 
-    def best_of(self, candidates: Sequence[Candidate]) -> Tried:
-        return self.finished(min(self.settle(candidates), key=self._rank))
+    def best_of(self, groups: Sequence[Sequence[Candidate]]) -> list[Tried]:
+        """The best of each group, finished."""
+        return self.finished([min(own, key=self.rank) for own in self._settle_each(groups)])
 
-    def finished(self, tried: Tried) -> Tried:
-        return self.settle([tried.candidate], fine=True)[0]
+    def finished(self, tried: Sequence[Tried]) -> list[Tried]:
+        return self.settle([own.candidate for own in tried], fine=True) if tried else []
 
-    def improved(self, best: Tried, patience: int) -> Tried:
-        """Try moves until so many batches in a row have gained nothing."""
-        failures = 0
+    def improved(self, first: Sequence[Tried], patience: int) -> list[Tried]:
+        """Try moves on each, until so many batches in a row have gained it nothing."""
+        best, failures = list(first), [0] * len(first)
         for _ in range(_MOST_MOVES):
-            if failures == patience or not (moves := list(self._moves(best))):
+            hopeful = (at for at, count in enumerate(failures) if count < patience)
+            moves = {at: own for at in hopeful if (own := list(self._moves(best[at])))}
+            if not moves:
                 break
             # The best goes along, so that it is measured under the same floor on variances.
-            best, *others = self.settle([best.candidate, *moves])
-            found = min(others, key=self._rank)
-            better = self._rank(found, _WORTH) < self._rank(best)
-            best, failures = (self.finished(found), 0) if better else (best, failures + 1)
+            settled = self._settle_each([[best[at].candidate, *own] for at, own in moves.items()])
+            better = {}
+            for at, (again, *others) in zip(moves, settled, strict=True):
+                best[at], found = again, min(others, key=self.rank)
+                failures[at] += 1
+                if self.rank(found, _WORTH) < self.rank(again):
+                    better[at], failures[at] = found, 0
+            for at, found in zip(better, self.finished(list(better.values())), strict=True):
+                best[at] = found
         return best
+
+    def _settle_each(self, groups: Sequence[Sequence[Candidate]]) -> list[list[Tried]]:
+        found = iter(self.settle([own for group in groups for own in group]))
+        return [list(islice(found, len(group))) for group in groups]
 
     def sizes(self, first: Candidate, most: int) -> list[Tried]:
         """From one cluster up, while the BIC falls. The best comes first."""
-        tried = [self.best_of([first])]
+        tried = self.best_of([[first]])
         while (
-            len(tried) < most and len(tried) - np.argmin(list(map(_bic, tried))) <= _LARGER_IN_VAIN
+            len(tried) < most
+            and len(tried) - np.argmin(list(map(bic_of, tried))) <= _LARGER_IN_VAIN
         ):
             candidate, total = tried[-1]
             order = np.argsort(-candidate.split_gains(total), kind="stable")
             lines = np.resize(order, self.width).tolist()
-            found = self.best_of([candidate.split(total, line, self.rng) for line in lines])
-            tried.append(self.improved(found, 1))
+            found = self.best_of([[candidate.split(total, line, self.rng) for line in lines]])
+            tried += self.improved(found, 1)
         # A floor that has been raised on the way holds for all of them.
-        return sorted(map(self.finished, tried), key=_bic)
+        return sorted(self.finished(tried), key=bic_of)
 
-    def _rank(self, tried: Tried, handicap: float = 0.0) -> tuple[bool, float]:
+    def rank(self, tried: Tried, handicap: float = 0.0) -> tuple[bool, float]:
+        """Lower is better."""
         return not tried.candidate.is_sound(tried.total), self.misfit(tried) + handicap
 
     def _moves(self, tried: Tried) -> Iterator[Candidate]:
@@ -120,7 +135,8 @@ class Search:
             yield candidate.merged(total, kept, freed).split(fewer, line - (line > freed), self.rng)
 
 
-def _bic(tried: Tried) -> float:
+def bic_of(tried: Tried) -> float:
+    """Infinite for a model whose loss is low for a bad reason."""
     candidate, total = tried
     return (
         candidate.bic(total) if candidate.is_sound(total) or candidate.model.cells == 1 else np.inf

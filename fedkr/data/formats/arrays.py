@@ -19,7 +19,10 @@ from fedkr.storage.archive import check_format, checked_header, read_npy, read_n
 from fedkr.storage.schema import Schema
 
 _CHUNK = 2**19  # bytes
-_SITE_ARRAYS = ("site", "notes", "shareable", "row_writers", "held_out", "schema", "format_version")
+_SITE_ARRAYS = (
+    *("site", "notes", "shareable", "row_writers", "held_out", "schema", "format_version"),
+    *("described", "described_titles"),
+)
 
 
 def read(source: Source, reading: Reading) -> Table:
@@ -101,6 +104,10 @@ def _site(table: Table, arrays: dict[str, Array]) -> Table:
     sound &= held_out is None or (held_out.shape[1:], held_out.dtype) == (x.shape[1:], x.dtype)
     for at, levels in schema.levels.items():
         sound &= bool((np.isin(x[:, at], range(len(levels))) | np.isnan(x[:, at])).all())
+    titles = map(str, arrays.get("described_titles", ()))
+    record = arrays.get("described", np.zeros(0))
+    columns = [record[name] for name in record.dtype.names or ()]
+    sound &= all(own.shape == x.shape[:1] and own.dtype.kind in "fU" for own in columns)
     if not sound:
         raise ValueError("its arrays do not fit each other")
     return replace(
@@ -115,4 +122,5 @@ def _site(table: Table, arrays: dict[str, Array]) -> Table:
         levels=schema.levels,
         exact_levels=schema.exact_levels,
         units=schema.units,
+        described=dict(zip(titles, columns, strict=True)),
     )

@@ -154,6 +154,11 @@ def _with_roles(x: Array, sheet: Sheet, settings: ReadSettings, classes: list[st
             None if name is None else np.array(sheet.text(sheet.require(name, purpose)).to_pylist())
         )
 
+    if settings.describe:
+        raise FedkrError(
+            f"{sheet.source} has its rows in one column, beside which --describe reads none. "
+            "Give each feature a column, or name the other column with --label."
+        )
     y = column(settings.label, "--label", (*LABEL_NAMES, *classes))
     writers, sites = (
         column(settings.group, "--group", WRITER_NAMES),

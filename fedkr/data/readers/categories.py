@@ -10,12 +10,11 @@ import pyarrow.compute as pc
 from fedkr.core.model import Array
 from fedkr.data.columns import level_key, merged_spellings, usual_spelling
 from fedkr.data.readers.codes import Codes
-from fedkr.data.reading import MISSING, Reading
+from fedkr.data.reading import Reading, is_usual_gap
 from fedkr.data.sheet import Sheet, cells_as_text
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_LEVELS
 
-_ALSO_LEVELS = ("none", "-")  # gaps among numbers, but answers among words
 _LONGEST = 200
 
 
@@ -70,7 +69,7 @@ def read_levels(
     for cell, word, rows in zip(cells, words, counts, strict=True):
         entries = codes.entries_for(cell) | codes.entries_for(word) if rows else set()
         sheet.matched.update(entries)
-        usual = not exact and word.lower() in MISSING and word.lower() not in _ALSO_LEVELS
+        usual = not exact and is_usual_gap(word)
         gap = word if usual and rows and word and not entries else gap
         keys.append(level_key(word, exact) if rows and word and not (usual or entries) else None)
         if (key := keys[-1]) is not None:

@@ -180,6 +180,11 @@ def _one_a_row(values: Array | None, table: Table, what: str) -> Array | None:
     if values.dtype.kind == "S":
         return np.char.decode(values, "utf-8", "replace")
     if values.dtype.kind == "f":  # so that 3.0 at one site is the 3 of another
-        whole = np.isfinite(values).all() and (values == np.round(values)).all()
-        return values.astype(np.int64 if whole else str)
+        known = np.nan_to_num(values)
+        known = known.astype(
+            np.int64 if (np.abs(known) < 2**53).all() and not (known % 1).any() else str
+        )
+        return (
+            np.where(np.isnan(values), "", known.astype(str)) if np.isnan(values).any() else known
+        )
     return values

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import pyarrow.compute as pc
 
@@ -21,11 +21,12 @@ class Roles:
     """Each is a column's index in the sheet."""
 
     features: list[int]
-    categorical: set[int] = field(default_factory=set)  # among the features
+    categorical: set[int] = field(default_factory=set)  # among the features and the described
     blank: list[int] = field(default_factory=list)  # unnamed and empty, and so left out
     label: int | None = None
     group: int | None = None
     site: int | None = None
+    described: dict[int, str] = field(default_factory=dict)  # with the name that --describe gives
 
 
 def find_roles(sheet: Sheet, reading: Reading) -> Roles:
@@ -87,7 +88,10 @@ def _chosen(sheet: Sheet, settings: ReadSettings) -> Roles:
         sheet.require(name, f"--{role}") if (name := getattr(settings, role)) else None
         for role in ("label", "group", "site")
     )
-    left_out = {label, group, site}
+    _required(sheet, settings, "describe")
+    places = {sheet.find(name): name for name in _names(sheet, settings.describe)}
+    described = {at: name for at, name in places.items() if at is not None and at != label}
+    left_out = {label, group, site, *described}
     for name in _names(sheet, settings.exclude):
         if (found := sheet.find(name)) is None:  # another site may have it
             sheet.notes.append(f"there is no column {name!r} to exclude.")
@@ -110,7 +114,8 @@ def _chosen(sheet: Sheet, settings: ReadSettings) -> Roles:
             )
             left_out.add(chosen[0])
     features = [at for at in chosen if at not in left_out]
-    return Roles(features, set(categorical) & set(features), blank, label, group, site)
+    levelled = set(categorical) & {*features, *described}
+    return Roles(features, levelled, blank, label, group, site, described)
 
 
 def _narrowed(sheet: Sheet, own: Roles, wishes: ReadSettings, may_lack: bool) -> Roles:
@@ -125,6 +130,13 @@ def _narrowed(sheet: Sheet, own: Roles, wishes: ReadSettings, may_lack: bool) ->
             sheet.notes.append(
                 f"the run's --{role} {name!r} is not offered here, so it is not used."
             )
+    described = {}
+    for name in _names(sheet, wishes.describe):
+        left_out.add(wished := sheet.find(name))
+        if wished is None or wished not in {*offered, *own.described, roles["label"]}:
+            sheet.notes.append(f"the run's --describe {name!r} is not offered, and is a gap here.")
+        elif wished != roles["label"]:
+            described[wished] = name
     named = {name: sheet.find(name) for name in _names(sheet, wishes.features)}
     beyond = [repr(name) for name, at in named.items() if at not in offered]
     if beyond and may_lack and len(beyond) < len(named):
@@ -137,10 +149,9 @@ def _narrowed(sheet: Sheet, own: Roles, wishes: ReadSettings, may_lack: bool) ->
     words = [sheet.find(name) for name in _names(sheet, wishes.categorical)]
     wanted = dict.fromkeys([*named.values(), *words] if named else own.features)
     features = [at for at in wanted if at is not None and at in offered - left_out]
-    categorical = {at for at in features if at in own.categorical or at in words}
-    return replace(
-        own, features=features, categorical=categorical, label=roles["label"], group=roles["group"]
-    )
+    categorical = {at for at in (*features, *described) if at in own.categorical or at in words}
+    label, group = roles["label"], roles["group"]
+    return Roles(features, categorical, own.blank, label, group, own.site, described)
 
 
 def _models_columns(sheet: Sheet, schema: Schema, reading: Reading) -> list[int]:
@@ -148,10 +159,8 @@ def _models_columns(sheet: Sheet, schema: Schema, reading: Reading) -> list[int]
     settings, hints, width = reading.settings, reading.hints, len(sheet.columns)
     if schema.columns is not None and sheet.names:
         return column_order(schema.columns, list(map(sheet.title, range(width))), sheet.source)
-    chose = hints.features or hints.exclude or hints.label or hints.site or hints.group
-    told = (
-        settings.features or settings.exclude or settings.label or settings.site or settings.group
-    )
+    choices = ("features", "exclude", "label", "site", "group", "describe")
+    chose, told = (any(getattr(own, name) for name in choices) for own in (hints, settings))
     as_fitted = schema.columns is None and not told and max(schema.places) <= width
     found = _chosen(sheet, settings)
     if as_fitted and (

@@ -9,6 +9,7 @@ from fedkr.core.model import Array
 from fedkr.data.readers.categories import read_words
 from fedkr.data.readers.checks import Cells, checked
 from fedkr.data.readers.codes import unmatched_notes
+from fedkr.data.readers.described import read_described, read_labels
 from fedkr.data.readers.findings import where
 from fedkr.data.readers.numbers import read_numbers
 from fedkr.data.readers.roles import Roles, find_roles
@@ -27,11 +28,10 @@ def sheet_to_table(sheet: Sheet, reading: Reading, roles: Roles | None = None) -
         )
     x, columns = read_numbers(sheet, roles, reading)
     levels = {at: own.levels for at, own in enumerate(columns) if own.levels is not None}
-    unmatched = unmatched_notes(sheet, reading)
+    described, bad_described = read_described(sheet, roles, reading)
     writers = sheet.groups if roles.group is None else _owners(sheet, roles.group)
-    y = sheet.y if roles.label is None else read_words(sheet, roles.label)
-    if roles.label is not None and y is not None and (y == "").any():
-        sheet.notes.append(f"{(y == '').sum():,} rows have no label, and are scored as one class.")
+    y = sheet.y if roles.label is None else read_labels(sheet, roles.label, reading)
+    unmatched = unmatched_notes(sheet, reading)
     places = tuple(at + 1 for at in roles.features)
     numbered = not sheet.names and places != tuple(range(1, len(places) + 1))
     table = Table(
@@ -52,8 +52,9 @@ def sheet_to_table(sheet: Sheet, reading: Reading, roles: Roles | None = None) -
         exact_levels=bool(levels) and reading.exact_levels,
         units={at: own.unit for at, own in enumerate(columns) if own.unit},
         unmatched=unmatched,
+        described=described,
     )
-    bad = [own.bad for own in columns if own.bad]
+    bad = [own.bad for own in columns if own.bad] + bad_described
     gap_words = {at: own.gap for at, own in enumerate(columns) if own.gap}
     return checked(
         table, reading, Cells(sheet.row_numbers, bad, gap_words, _summary_words(sheet, roles))

@@ -10,15 +10,23 @@ from fedkr.errors import FedkrError, note
 from fedkr.storage.atomic import is_stream
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.spreadsheets import write_csv
+from fedkr.study.tables import Rows, clusters_table, profile_table, sets_table
+from fedkr.study.verdicts import unseen
 from simulations.options import ExportOptions
 from simulations.reporting.interpretation import in_data_units, typical
 
 
 def run(options: dict[str, Any]) -> None:
-    saved, own = SavedModel.load(options.pop("model")), ExportOptions(**options)
+    source, own = options.pop("model"), ExportOptions(**options)
+    saved = SavedModel.load(source, own.sets)
     if own.out and not (own.out.lower().endswith((".csv", ".txt")) or is_stream(own.out)):
         raise FedkrError(f"--out is {own.out}, but the table is CSV. End its name in .csv.")
     model, names = saved.model, saved.schema.feature_names
+    if own.table != "centroids":
+        lines = _of_the_study(saved, own.table)
+        return write_csv(own.out, list(lines[0]), (line.values() for line in lines))
+    if saved.study and (remark := unseen(saved.study.size(model.sizes))):
+        note(remark)
     if own.protocentroids:
         return write_csv(own.out, ["set", "index", *names], _protocentroids(saved))
     centroids = in_data_units(saved, model.centroids())
@@ -39,6 +47,15 @@ def run(options: dict[str, Any]) -> None:
         for cell in range(model.cells)
     )
     write_csv(own.out, ["cluster", *sets, *leading, *names], rows)
+
+
+def _of_the_study(saved: SavedModel, table: str) -> Rows:
+    if study := saved.study:
+        size = study.size(saved.model.sizes)
+        tables = {"profile": profile_table(size), "clusters": clusters_table(size)}
+        if lines := tables.get(table, sets_table(study)):
+            return lines
+    raise FedkrError(f"The model has no {table} table. Fit it again, with --profile on.")
 
 
 def _protocentroids(saved: SavedModel) -> Iterator[list[object]]:

@@ -6,16 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from fedkr.data.reading import Reading
-from fedkr.errors import FedkrError, note
+from fedkr.errors import FedkrError, listing, note
+from fedkr.limits import format_sets
 from fedkr.options import Config
 from fedkr.settings import ReadSettings, Settings
-from fedkr.storage.atomic import is_stream
+from fedkr.storage.atomic import is_stream, write_text
 from fedkr.storage.model_file import SavedModel
 from simulations.deployment.history import guarantee
 from simulations.deployment.invites import Invite
 from simulations.deployment.offer import own_reading, wishes_of
 from simulations.deployment.site import JoiningSite
-from simulations.options import JoinOptions, given_config, take
+from simulations.options import JoinOptions, PredictOptions, given_config, take
 
 
 def run(options: dict[str, Any]) -> None:
@@ -26,7 +27,8 @@ def run(options: dict[str, Any]) -> None:
     model = Path(own.model).expanduser() if own.model else out.with_name(f"{out.stem}.model.npz")
     if is_stream(model) or (is_stream(out) and not own.model):
         raise FedkrError("The model needs a file of its own. Name one with --model.")
-    _check_outputs([path for path in (out, model) if not is_stream(path)], [invite, data])
+    page = model.with_name(f"{model.stem.removesuffix('.model')}.report.html")
+    _check_outputs([path for path in (out, model, page) if not is_stream(path)], [invite, data])
     invited = Invite.load(invite)
     if own.dry_run:
         _show_file(data, given, Settings.from_config(invited.run))
@@ -44,18 +46,28 @@ def run(options: dict[str, Any]) -> None:
     if (saved := SavedModel.load(model)).details.get("site_effects"):
         with_offset(saved, data, site.options_to_label()).save(model)
 
-    label_files(
-        str(model),
-        str(data.absolute()),
-        str(out),
-        site.options_to_label(),
-        own.device,
-        site.plug_in,
-    )
+    how = PredictOptions(out=str(out), device=own.device, strategy=site.plug_in)
+    label_files(str(model), str(data.absolute()), how, site.options_to_label())
     print(f"This site's rows with their clusters are in {out}.")
+    if len(saved.shapes) > 1:
+        sizes = listing(list(map(format_sets, saved.shapes)), 32)
+        print(f"The model holds the sizes {sizes}. Give `fedkr predict` one as --sets.")
+    _draw_report(model, page, invited.site)
     print(guarantee(site.invite.site, site.state, own.max_delta))
     folder = f" --state-dir {shlex.quote(own.state_dir)}" if own.state_dir else ""
     print(f"`fedkr site {site.invite.site}{folder} --log` lists all that it has sent.")
+
+
+def _draw_report(model: Path, page: Path, site: str) -> None:
+    """From the model's pooled figures. The site runs no page of the server's."""
+    from simulations.reporting.report.pages import report  # slow to load
+
+    try:
+        write_text(page, report([str(model)], f"Clustering report: the copy of {site}"))
+    except (FedkrError, OSError) as error:
+        note(f"There is no report, though the rows are labelled. {error}")
+    else:
+        print(f"The report, from the pooled figures, is in {page}.")
 
 
 def _show_file(data: Path, given: Config, run: Settings) -> None:

@@ -8,4 +8,4 @@ from simulations.options import PredictOptions, given_config
 
 def run(options: dict[str, Any]) -> None:
     source, data, own = options.pop("model"), options.pop("data"), PredictOptions(**options)
-    label_files(source, data, own.out, given_config(own, options), own.device, own.strategy)
+    label_files(source, data, own, given_config(own, options))

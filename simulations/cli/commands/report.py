@@ -14,5 +14,5 @@ def run(options: dict[str, Any]) -> None:
         raise FedkrError(
             f"--out is {own.out}, but the report is a web page. End its name in .html."
         )
-    write_text(own.out, report(runs))
+    write_text(own.out, report(runs, own.title, own.sets))
     print(f"Saved {own.out}")

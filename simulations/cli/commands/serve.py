@@ -18,6 +18,7 @@ from simulations.deployment.invites import HOST, MOST_SITES, SITE_NAME
 from simulations.deployment.server import serve
 from simulations.options import SIMULATED_ONLY, SITES_OWN, ServeOptions, take
 from simulations.reporting.formatting import print_table, readable_bytes
+from simulations.study_options import run_settings
 
 _CONVERGED, _MOST_ROUNDS = 1e-4, 200
 
@@ -90,7 +91,7 @@ def _settings(own: ServeOptions, secure: bool | None, options: dict[str, Any]) -
     # Under masks, --allow-missing is the consent, and the usual quorum then applies.
     options["quorum"] = None if options.get("allow_missing") and own.quorum == 1 else own.quorum
     try:
-        settings = Settings.make(**options)
+        settings = run_settings(**options)
         runner.check_runnable(replace(settings, device="cpu"))  # it is for the sites
     except Unprotectable as error:
         by_default = secure is None and not options.get("epsilon")

@@ -13,6 +13,7 @@ from simulations.options import (
     MASKED_METHODS,
     METHODS,
     NOT_FOR_COMPARE,
+    OF_A_STUDY,
     CompareOptions,
     take,
 )
@@ -52,6 +53,8 @@ def parse(options: dict[str, Any]) -> Plan:
         raise FedkrError(f"compare chooses {name} itself. Use methods and budgets, or simulate.")
     compared = CompareOptions(**own)
     plug_ins = _take_plug_ins(compared.words("methods"), options)
+    for name in options.keys() & {*OF_A_STUDY}:
+        raise FedkrError(f"compare makes no study, and so takes no {name}. Use simulate.")
     # Each run needs its folder before it can be told to resume.
     options |= {"out": compared.out}
     if levels := compared.privacy_levels:

@@ -5,53 +5,87 @@ from collections.abc import Iterator
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.study.plane import principal_plane, unit_directions
+from simulations.reporting.plots.saving import COLOURS
 from simulations.reporting.report.clusters import Clusters
 from simulations.reporting.report.markup import Html, aside, join, tag
 from simulations.reporting.report.meaning import in_words
+from simulations.reporting.report.subject import Subject
 
-_WIDTH, _MOST_HEIGHT, _MARGIN = 480, 380, 34
+_WIDTH, _MOST_HEIGHT, _MARGIN = 480, 380, 20
 _PICTURE, _LABEL = 24, 14  # the room that each takes
+_REACH = 2  # deviations, within which a normal cluster has 86% of its rows on a plane
+_MOST_OUTLINES = 100
 
 
-def cluster_map(clusters: Clusters) -> Iterator[Html]:
-    counts = clusters.counts[: len(clusters.centres)]
+def cluster_map(subject: Subject, clusters: Clusters) -> Iterator[Html]:
+    counts, size = clusters.counts[: len(clusters.centres)], clusters.size
     places, directions, shares = principal_plane(clusters.centres, counts)
     if not shares.any():
         return
-    extent = np.ptp(places, axis=0)
-    room = np.array([_WIDTH, _MOST_HEIGHT]) - 2 * _MARGIN
-    zoom = 1 / (extent / room).max()
-    height = round(extent[1] * zoom + 2 * _MARGIN)
-    middle = (places.min(axis=0) + places.max(axis=0)) / 2
-    places = (places - middle) * zoom * [1, -1] + [_WIDTH / 2, height / 2]
+    if size and size.plane:  # the same but for rounding, and the one on which the spreads lie
+        directions = unit_directions(np.array(size.plane))
+        places = (clusters.centres - clusters.centres[0]) @ directions.T
+    spreads, outlines = _spreads(subject, clusters)
+    reach = _REACH * np.sqrt(np.maximum(spreads[:, [0, 2]], 0))
+    low, high = (places - reach).min(axis=0), (places + reach).max(axis=0)
+    zoom = 1 / ((high - low) / (np.array([_WIDTH, _MOST_HEIGHT]) - 2 * _MARGIN)).max()
+    height = round((high - low)[1] * zoom + 2 * _MARGIN)
+    places = (places - (low + high) / 2) * zoom * [1, -1] + [_WIDTH / 2, height / 2]
     radii = np.sqrt(counts / counts.sum()) * 70
-    radii = np.maximum(radii * min(1.0, (_MARGIN - 6) / radii.max()), 1.0)
-    discs = [
+    radii = np.maximum(radii * min(1.0, (8 if outlines else _MARGIN - 4) / radii.max()), 1.0)
+    shapes = [
+        _outline(at, places[at], spreads[at] * zoom**2) for at in np.flatnonzero(reach.any(1))
+    ]
+    shapes += (
         tag("circle", _hint(clusters, at), cx=f"{x:.1f}", cy=f"{y:.1f}", r=f"{radii[at]:.1f}")
         for at, (x, y) in enumerate(places)
-    ]
-    yield tag("h3", "A map of the clusters")
-    about = tag("title", "The clusters' centres in two dimensions")
+    )
+    yield tag("h2", "A map of the clusters")
+    about = tag("title", "The clusters in two dimensions")
     labels = _labels(clusters, places)
-    yield tag("svg", about, *discs, *labels, viewBox=f"0 0 {_WIDTH} {height}", role="img")
-    yield aside(_caption(clusters, directions, shares))
+    yield tag("svg", about, *shapes, *labels, viewBox=f"0 0 {_WIDTH} {height}", role="img")
+    no_outlines = "The discs do not show how far the rows spread: the clusters may overlap much."
+    yield aside(_caption(clusters, directions, shares), " ", outlines or no_outlines)
 
 
-def principal_plane(centres: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """The centres' places, the two directions, and the share of the spread along each."""
-    centred = centres - centres[0]
-    centred -= np.average(centred, axis=0, weights=counts)
-    centred /= np.abs(centred).max() or 1.0
-    _, sizes, directions = np.linalg.svd(centred * np.sqrt(counts)[:, None], full_matrices=False)
-    shares = np.append(sizes**2 / ((sizes**2).sum() or 1.0), 0)[:2]
-    directions = np.vstack([directions[:2], np.zeros(centres.shape[1])])[:2]
-    # A direction's sign is arbitrary, so its leading feature is made to rise.
-    directions *= np.sign(directions[[0, 1], np.abs(directions).argmax(axis=1)])[:, None]
-    return centred @ directions.T, directions, shares
+def _spreads(subject: Subject, clusters: Clusters) -> tuple[Array, str]:
+    """Each drawn cluster's variances and covariance on the plane, and what is known of them."""
+    count, size = len(clusters.centres), clusters.size
+    if size and size.spreads:
+        spreads = np.array(size.spreads)[clusters.cells[:count]]
+        lacking = "" if spreads.any(axis=1).all() else " A cluster of too few rows has none."
+        return spreads, (
+            f"An ellipse is the spread of a cluster's rows on this plane, to {_REACH} standard "
+            f"deviations: about 86% of them lie within it.{lacking}"
+        )
+    if (
+        subject.inertia is None
+        or not subject.rows
+        or subject.saved.network
+        or count > _MOST_OUTLINES
+    ):
+        return np.zeros((count, 3)), ""
+    variance = max(subject.inertia, 0) / subject.rows / clusters.centres.shape[1]
+    return np.tile([variance, 0, variance], (count, 1)), (
+        f"Each cluster's own spread was not measured. A ring shows {_REACH} standard deviations "
+        "if the inertia were shared evenly by all clusters and directions; on this plane the rows "
+        "often spread further."
+    )
+
+
+def _outline(at: np.intp | int, place: Array, spread: Array) -> Html:
+    (x, y), (across, both, up) = place, spread
+    variances, axes = np.linalg.eigh([[across, -both], [-both, up]])  # a page's y runs down
+    short, long = np.maximum(_REACH * np.sqrt(np.maximum(variances, 0)), 0.5)
+    angle, colour = np.degrees(np.arctan2(axes[1, 1], axes[0, 1])), COLOURS[1:][at % 6]
+    turned = f"translate({x:.1f} {y:.1f}) rotate({angle:.1f})"
+    lengths = {"rx": f"{long:.1f}", "ry": f"{short:.1f}"}
+    return tag("ellipse", transform=turned, fill=colour, stroke=colour, **lengths)
 
 
 def _hint(clusters: Clusters, at: int) -> Html:
-    rows = f": {clusters.counts[at]:,.0f} rows" * clusters.counted
+    rows = f": {clusters.rows_in_words(at)} rows" if clusters.counted else ""
     return tag("title", f"Cluster {clusters.cells[at]}{rows}")
 
 
@@ -91,7 +125,7 @@ def _caption(clusters: Clusters, directions: Array, shares: Array) -> Html:
     return join(
         [
             *ways,
-            f"Each disc is a cluster{sizes}.{some} The map shows {shares.sum():.0%} of the spread "
-            f"between their centres{space}. It is made from the model, and from no row.",
+            f"Each disc is a cluster's centre{sizes}.{some} The map shows {shares.sum():.0%} of "
+            f"the spread between the centres{space}.",
         ]
     )

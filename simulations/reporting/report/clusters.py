@@ -11,7 +11,7 @@ from fedkr.core.scaling import merge_moments, weighted_moments
 from fedkr.randomness import stream
 from simulations.reporting.interpretation import image_side, in_data_units
 from simulations.reporting.plots.sketches import sketches
-from simulations.reporting.report.markup import Html, join, png_address, tag
+from simulations.reporting.report.markup import HIDDEN, Html, join, png_address, tag
 from simulations.reporting.report.subject import Subject
 
 _MOST_DRAWN, _MOST_VALUES = 1000, 2**22
@@ -23,7 +23,7 @@ class Clusters:
 
     def __init__(self, subject: Subject) -> None:
         self.saved, model = subject.saved, subject.saved.model
-        self.noisy = subject.noisy_sizes
+        self.noisy, self.size, self._hidden = subject.noisy_sizes, subject.size, subject.hidden
         self.counted, self.side = subject.sizes is not None, image_side(subject.saved)
         self._step = max(_MOST_LINES, _MOST_VALUES // self.saved.features)
         most = min(_MOST_DRAWN, self._step)
@@ -80,14 +80,9 @@ class Clusters:
         return (self.values - self.mean) / self.saved.scaling.scale
 
     @cached_property
-    def order(self) -> list[int]:
-        """The shown clusters, with like ones side by side. Pictures speak for themselves."""
-        if self.side or self.shown < 3 or not self.gaps.any():
-            return list(range(self.shown))
-        from scipy.cluster.hierarchy import leaves_list, linkage
-
-        tree = linkage(self.gaps / np.abs(self.gaps).max(), "average", optimal_ordering=True)
-        return [int(at) for at in leaves_list(tree)]
+    def blank(self) -> Array:
+        """Which values of the shown clusters have no row behind them."""
+        return self.saved.unsupported(self.saved.model.codes(self.cells[: self.shown]))
 
     @cached_property
     def pictures(self) -> list[str]:
@@ -102,6 +97,16 @@ class Clusters:
             Image.fromarray(image).save(buffer := io.BytesIO(), "PNG")
             addresses.append(png_address(buffer.getvalue()))
         return addresses
+
+    def place(self, cell: int) -> int:
+        return int(np.flatnonzero(self.cells == cell)[0])
+
+    def rows_in_words(self, at: int, share_only: bool = False) -> str:
+        """Its rows and their share, unless they are unknown or suppressed."""
+        if not self.counted or self.cells[at] in self._hidden:
+            return HIDDEN
+        part = f"{self.counts[at] / self.counts.sum():.1%}"
+        return part if share_only else f"{self.counts[at]:,.0f} ({part})"
 
     def name(self, at: int) -> Html:
         """Its number, which is the one that `predict` gives, and its picture if it has one."""

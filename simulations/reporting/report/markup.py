@@ -2,43 +2,53 @@
 
 import base64
 from collections.abc import Iterable, Sequence
+from datetime import date
 from html import escape
 from typing import NamedTuple
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 64rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere; }
-h1 { font-size: 1.6rem; }
-h2 { margin-top: 2.2rem; border-bottom: 2px solid #0072b2; }
-h3 { margin: 1.8rem 0 .3rem; }
+h1 { font-size: 1.7rem; margin: 2.5rem 0 0; }
+h2 { font-size: 1.2rem; margin: 2rem 0 .5rem; border-bottom: 2px solid #0072b2; }
 .lead { font-size: 1.1rem; background: #eef5fa; padding: .7rem 1rem; border-radius: .3rem; }
-.aside { color: #55606e; font-size: .9rem; }
+.aside { color: #55606e; font-size: .9rem; margin: .4rem 0; }
+.minor { color: #3d4756; font-size: .85em; font-weight: normal; line-height: 1.25; }
+.item { display: inline-block; margin-right: .9em; }
 summary { cursor: pointer; color: #0072b2; margin: .4rem 0; }
 .scroll { overflow: auto; margin: .6rem 0; }
-.scroll > img { width: 100%; min-width: 46rem; max-width: 58rem; }
-details .scroll { max-height: 32rem; }
+.scroll > img { max-width: 100%; max-height: 36rem; }
+details > .scroll:has(.plain) { max-height: 32rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: break-word; }
 th, td { padding: .25rem .5rem; text-align: left; border-bottom: 1px solid #dde3ea; }
 th { position: sticky; top: 0; background: white; vertical-align: bottom; max-width: 12rem; }
-td img { width: 1.8rem; vertical-align: middle; margin-left: .3rem; }
-.heat { font-size: .88rem; }
-.heat td { white-space: nowrap; }
-.worded td:last-child { white-space: normal; min-width: 13rem; line-height: 1.2; }
-.heat td[style] { text-align: right; }
-.heat tr > :first-child { position: sticky; left: 0; background: white; z-index: 1; }
+td[colspan] { font-weight: bold; background: #f3f5f8; }
+td img, th img { width: 1.8rem; vertical-align: middle; margin-left: .3rem; }
+.profile, .sites { font-size: .88rem; }
+.profile td { padding: .15rem .5rem; line-height: 1.3; }
+:is(.profile, .sites, .figures) tr > :not(:first-child) { text-align: right; }
+.profile td:first-child, .sites th, .finding th, .finding td:last-child { overflow-wrap: anywhere; }
+.profile td:first-child { min-width: 8rem; max-width: 18rem; }
+.finding th { min-width: 4.5em; }
+.finding td:not(:last-child) { white-space: nowrap; }
 .bar { display: inline-block; height: .7em; margin-right: .4em; background: #56b4e9; }
 .gallery { display: grid; grid-template-columns: repeat(auto-fill, minmax(4.9rem, 1fr));
   gap: .5rem; }
 figure { margin: 0; text-align: center; font-size: .8rem; }
 figure img { width: 100%; border: 1px solid #dde3ea; image-rendering: pixelated; }
-svg { width: 100%; max-width: 44rem; border: 1px solid #dde3ea; font-size: 11px; }
+svg { width: 100%; max-width: 40rem; border: 1px solid #dde3ea; font-size: 11px; }
 circle { fill: #56b4e9; fill-opacity: .45; stroke: #0072b2; stroke-width: .5; }
+ellipse { fill-opacity: .13; stroke-width: 1; }
 text { text-anchor: middle; dominant-baseline: central; paint-order: stroke; stroke: white;
   stroke-width: 2.5px; }
-@media (max-width: 40rem) { .bar { display: none; } svg { font-size: 14px; }
-  .plain td { white-space: nowrap; } }
-@media print { details .scroll { max-height: none; } * { print-color-adjust: exact; } }
+@media (max-width: 40rem) { .bar { display: none; } svg { font-size: 14px; } }
+@page { size: A4; margin: 15mm; }
+@media print { html { font-size: 12px; } body { font-size: 12px; margin: 0; padding: 0; }
+  * { print-color-adjust: exact; } .scroll { overflow: visible; max-height: none !important; }
+  th { position: static; } h1, h2 { break-after: avoid; } tr, svg, figure { break-inside: avoid; }
+  svg { max-width: 34rem; } }
 """
+HIDDEN = "–"  # in place of a figure that is suppressed, or not known
 _ABOVE, _BELOW = "230,120,20", "0,114,178"  # orange and blue, which colour-blind readers tell apart
 
 
@@ -75,9 +85,13 @@ class Shaded(NamedTuple):
     strength: float  # from -1 to 1
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]], kind: str = "plain") -> Html:
-    lines = [tag("tr", *map(_cell, row)) for row in rows]
-    top = tag("tr", *(tag("th", name) for name in header))
+def table(header: Sequence[object], rows: Iterable[Sequence[object]], kind: str = "plain") -> Html:
+    """A row of one cell is a heading."""
+    lines = [
+        tag("tr", *map(_cell, row) if row[1:] else [tag("td", row[0], colspan=len(header))])
+        for row in rows
+    ]
+    top = tag("thead", tag("tr", *(tag("th", name) for name in header)))
     return tag("div", tag("table", top, *lines, class_=kind), "\n", class_="scroll")
 
 
@@ -98,16 +112,17 @@ def png_address(data: bytes) -> str:
 
 
 def picture(png: bytes, description: str) -> Html:
-    """On a narrow screen it scrolls, so that its words stay legible."""
     return tag("div", tag("img", alt=description, src=png_address(png)), "\n", class_="scroll")
 
 
 def page(title: str, body: Iterable[object]) -> str:
+    today = date.today()
+    dated = aside(tag("time", f"{today.day} {today:%B %Y}", datetime=today), ", drawn by fedkr")
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
         f"{tag('title', title)}<style>{_STYLE}</style></head>\n"
-        f"{tag('body', tag('h1', title), *body)}</html>\n"
+        f"{tag('body', tag('h1', title), dated, *body)}</html>\n"
     )

@@ -7,18 +7,39 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.storage.schema import Schema
-from simulations.reporting.formatting import readable_number
+from simulations.reporting.formatting import to_the_spread
 from simulations.reporting.report.clusters import Clusters
-from simulations.reporting.report.markup import Html, Shaded, aside, folded, join, share, table, tag
+from simulations.reporting.report.markup import HIDDEN, Html, Shaded, aside, folded, table, tag
+from simulations.reporting.report.profile import profile, traits_of
+from simulations.reporting.report.side_by_side import Row, side_by_side
 
-_MOST_COLUMNS, _MOST_SIZES = 12, 200
+_MOST_COLUMNS, _MOST_LEVELS, _MOST_SIZES = 30, 6, 200
 
 
 def meaning(clusters: Clusters) -> Iterator[Html]:
-    yield tag("h3", "What each cluster stands for")
-    yield from _gallery(clusters) if clusters.side else _heat_map(clusters)
-    if clusters.counted:
+    """The profile. Where that lacks the clustered columns, the centres stand in."""
+    further, clustered = traits_of(clusters)
+    yield tag(
+        "h2",
+        "Profile: what each cluster stands for"
+        if further or clustered
+        else "What each cluster stands for",
+    )
+    if clusters.side:
+        yield from _gallery(clusters)
+    yield from profile(clusters)
+    if not clusters.side and not clustered:
+        yield from _centres(clusters)
+    if clusters.counted and (
+        clusters.shown < len(clusters.cells) or clusters.side or len(clusters.saved.model.sizes) > 1
+    ):
         yield _sizes(clusters)
+
+
+def centre_in_words(clusters: Clusters, at: int) -> str:
+    gaps = np.where(clusters.blank[at], 0, clusters.gaps[at])
+    least = math.sqrt(clusters.between.max()) / 4
+    return in_words(clusters.saved.schema, gaps, least) or "near the average"
 
 
 def in_words(schema: Schema, gaps: Array, least: float = 0.0) -> str:
@@ -35,93 +56,67 @@ def in_words(schema: Schema, gaps: Array, least: float = 0.0) -> str:
 
 def _gallery(clusters: Clusters) -> Iterator[Html]:
     def figure(at: int) -> Html:
-        cell, part = clusters.cells[at], clusters.counts[at] / clusters.counts.sum()
+        cell = clusters.cells[at]
+        part = f" {clusters.rows_in_words(at, share_only=True)}" if clusters.counted else ""
         image = tag("img", alt=f"The centre of cluster {cell}", src=clusters.pictures[at])
         return tag(
             "figure",
             image,
-            tag("figcaption", tag("b", f"#{cell}"), f" {part:.1%}" * clusters.counted),
+            tag("figcaption", tag("b", f"#{cell}"), part),
         )
 
-    yield tag("div", *map(figure, clusters.order), class_="gallery")
+    yield tag("div", *map(figure, range(clusters.shown)), class_="gallery")
     drawn = " They are drawn from the strokes' features." * clusters.saved.schema.handwriting
     about = " and its share of the rows" * clusters.counted
     yield aside(f"Each cluster's centre, with its number{about}.{drawn} {clusters.selection()}")
 
 
-def _heat_map(clusters: Clusters) -> Iterator[Html]:
-    schema, counts = clusters.saved.schema, clusters.counts
+def _centres(clusters: Clusters) -> Iterator[Html]:
+    schema = clusters.saved.schema
     importance = np.bincount(schema.origins, clusters.between)
     columns = np.argsort(-importance, kind="stable")[:_MOST_COLUMNS].tolist()
-    reach = float(np.abs(clusters.gaps).max()) or 1.0
-
-    saved = clusters.saved
-    blank = saved.unsupported(saved.model.codes(clusters.cells[: clusters.shown]))
-
-    def line(values: Array, gone: Array) -> list[Shaded]:
-        return [
-            Shaded("", 0.0)
-            if gone[schema.origins == column].any()
-            else _value(clusters, values, column, reach)
-            for column in columns
-        ]
-
-    rows = [
-        [
-            clusters.name(at),
-            share(counts[at], counts.sum(), counts[0]) if clusters.counted else "-",
-            *line(clusters.values[at], blank[at]),
-            in_words(schema, clusters.gaps[at] * ~blank[at], reach / 10) or "near the average",
-        ]
-        for at in clusters.order
-    ]
-    titles = [schema.titles[column] for column in columns]
-    average = [
-        "Average" if clusters.counted else "Middle",
-        "",
-        *line(clusters.mean, np.logical_and.reduce(blank)),
-        "",
-    ]
-    yield table(["Cluster", "Rows", *titles, "Stands out by"], [*rows, average], "heat worded")
+    places = np.argsort(clusters.cells[: clusters.shown])
+    rows = []
+    for column in columns:
+        features = np.flatnonzero(schema.origins == column)
+        parting = features[np.argsort(-clusters.between[features], kind="stable")[:_MOST_LEVELS]]
+        rows += [_row(clusters, feature, places) for feature in np.sort(parting)]
+    yield from side_by_side(clusters, clusters.cells[places].tolist(), rows)
     some = f" They are {len(columns)} of {len(importance):,}; fedkr export gives all."
+    filled = " A centre counts each gap as the column's mean, which draws it towards that."
     yield aside(
         "Each cluster's centre in the data's own units: orange is above the average, and blue "
-        "below. Like clusters lie side by side, and the columns that part them most come first."
-        f"{some * (len(columns) < len(importance))} {clusters.selection()}"
-        + (" A blank is a value that no row supports." if blank.any() else "")
+        "below. The columns that part the clusters most come first.",
+        some if len(columns) < len(importance) else "",
+        f" {HIDDEN} is a value that no row supports." if clusters.blank.any() else "",
+        filled if clusters.saved.reading.get("missing") == "mean" else "",
     )
 
 
-def _value(clusters: Clusters, values: Array, column: int, reach: float) -> Shaded:
-    """A number, or a category's leading level."""
-    schema = clusters.saved.schema
-    features = np.flatnonzero(schema.origins == column)
-    if not len(features):  # every level was too rare to be named
-        return Shaded("-", 0.0)
-    at = int(features[leading := int(values[features].argmax())])
-    gap = ((values - clusters.mean) / clusters.saved.scaling.scale)[at]
-    strength = math.copysign(min(1.0, abs(gap) / reach) ** 0.8, gap)
-    if column in schema.levels:
-        part = f" {max(values[at], 0):.0%}" if values[at] < 0.995 else ""
-        return Shaded(schema.levels[column][leading] + part, strength)
-    return Shaded(_to_the_spread(values[at], clusters.spread[at]), strength)
+def _row(clusters: Clusters, feature: int, places: Array) -> Row:
+    """A number, or a level's share."""
+    schema, blank = clusters.saved.schema, clusters.blank[:, feature]
 
+    def text(value: float) -> str:
+        if schema.indicators[feature]:
+            return f"{min(max(value, 0), 1):.0%}"
+        return to_the_spread(value, clusters.spread[feature])
 
-def _to_the_spread(value: float, spread: float) -> str:
-    """With the digits that tell the clusters apart, however far from zero they lie."""
-    if not max(1e-6, 1e-12 * abs(value)) < spread < 1e12:
-        return readable_number(value)
-    return f"{value:z,.{max(0, 1 - math.floor(math.log10(spread)))}f}"
+    strengths = np.clip(clusters.gaps[:, feature] / (2 * clusters.between.max() ** 0.5 or 1), -1, 1)
+    cells = [
+        HIDDEN if blank[at] else Shaded(text(clusters.values[at, feature]), strengths[at])
+        for at in places
+    ]
+    whole = HIDDEN if blank.all() else text(clusters.mean[feature])
+    return Row(schema.feature_names[feature], whole, cells)
 
 
 def _sizes(clusters: Clusters) -> Html:
-    largest = np.lexsort((clusters.cells, -clusters.counts))
-    cells, counts = clusters.cells[largest[:_MOST_SIZES]], clusters.counts[largest]
+    largest = np.lexsort((clusters.cells, -clusters.counts))[:_MOST_SIZES]
+    codes = clusters.saved.model.codes(clusters.cells[largest]).T
     rows = (
-        [cell, ", ".join(map(str, code)), f"{count:,.0f}", share(count, counts.sum(), counts[0])]
-        for cell, count, code in zip(
-            cells, counts, clusters.saved.model.codes(cells).T, strict=False
-        )
+        [clusters.cells[at], ", ".join(map(str, code)), clusters.rows_in_words(at)]
+        for at, code in zip(largest, codes, strict=True)
     )
-    title = join(["Cluster sizes", f", the largest {len(cells)}" * (len(cells) < len(counts))])
-    return folded(title, table(["Cluster", "Index in each set", "Rows", "Share"], rows))
+    some = f", the largest {len(largest)}" if len(largest) < len(clusters.cells) else ""
+    return folded(f"Cluster sizes{some}", table(["Cluster", "Index in each set", "Rows"], rows))

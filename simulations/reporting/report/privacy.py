@@ -32,22 +32,26 @@ def spent_in_all(records: list[Path]) -> str:
 
 def privacy(subject: Subject) -> Iterator[Html]:
     statement = (subject.config or subject.saved.details).get("privacy")
-    yield tag("h3", "What was disclosed")
+    yield tag("h2", "What was disclosed")
     if protected := protection(subject):
         yield tag("p", f"Privacy: {protected}.")
     if subject.rounds is not None:
         settings = Settings.from_config(subject.config["settings"])
         floor, labelled = settings.min_cluster_size, "ari" in subject.rounds
-        told = list(disclosures(settings, floor, labelled, "each site"))
+        study, named = subject.saved.study, bool(subject.saved.schema.columns)
+        profiled = study is not None and any(own.plane for own in study.sizes)
+        told = list(disclosures(settings, floor, labelled, "each site", profiled, named))
         if statement and statement["simulated"]:
             told.append("as this is a simulation, also the true rows, inertia, sizes and scores")
-        yield tag("p", "The rows stayed at their sites. The server learnt:")
-        yield bullets(told)
+        whose = "totals over the sites" if settings.secure else "each site's own totals"
+        yield tag("p", f"The rows stayed at their sites. The server saw {whose}.")
+        yield folded("All that the server learnt", bullets(told))
     if statement:
         yield tag("p", "The guarantee assumes:")
         yield bullets(statement["assumptions"])
     else:
-        sizes = " and sizes" * (subject.sizes is not None)
+        sizes = " and sizes" if subject.sizes is not None else ""
+        sizes = ", sizes and profile" if subject.size and subject.size.profile else sizes
         yield tag(
             "p",
             f"This page holds the clusters' centres{sizes}, with no privacy guarantee: the "

@@ -1,4 +1,4 @@
-"""How far the clusters can be trusted: the variance explained, the sets tried, and the doubts."""
+"""How far the clusters can be trusted: the variance explained, the labels, and the doubts."""
 
 import math
 from collections.abc import Iterator
@@ -6,13 +6,15 @@ from collections.abc import Iterator
 import pandas as pd
 
 from fedkr.core.metrics import METRICS
-from fedkr.limits import format_sets, parse_sets
+from fedkr.errors import listing
+from fedkr.study.verdicts import FEW_ROWS
 from simulations.reporting.formatting import PREPARED, floor_percent, readable_number
 from simulations.reporting.report.clusters import Clusters
-from simulations.reporting.report.markup import Html, aside, bullets, folded, table, tag
-from simulations.reporting.report.subject import FEW_ROWS, Subject
+from simulations.reporting.report.markup import Html, bullets, tag
+from simulations.reporting.report.sites import associations
+from simulations.reporting.report.subject import Subject
 
-_BEST_TRIED, _MOST_NOTES = 6, 200
+_MOST_NOTES = 200
 
 
 def explained(subject: Subject, clusters: Clusters) -> str | None:
@@ -31,19 +33,38 @@ def explained(subject: Subject, clusters: Clusters) -> str | None:
 
 
 def quality(subject: Subject, clusters: Clusters) -> Iterator[Html]:
-    yield tag("h3", "How well they fit")
+    yield tag("h2", "How well they fit")
     yield bullets(_figures(subject, clusters))
-    if subject.tried is not None:
-        yield from _tried(subject.tried, subject)
-    yield tag("h3", "Doubts and notes")
+    yield tag("h2", "Doubts and notes")
+    unchecked = list(_unchecked(subject))
     if notes := doubts(subject):
-        more = len(notes) - _MOST_NOTES
-        yield bullets(notes[:_MOST_NOTES] + [f"And {more:,} more, in notes.txt."] * (more > 0))
-    elif subject.private:
-        yield tag("p", "None was raised, but most checks would cost privacy, and are not made.")
+        more = (
+            [f"And {len(notes) - _MOST_NOTES:,} more, in notes.txt."] if notes[_MOST_NOTES:] else []
+        )
+        yield bullets(notes[:_MOST_NOTES] + more)
+    elif subject.config or "notes" in subject.saved.details.get("found", ()):
+        yield tag("p", "The checks that ran raised none." if unchecked else "None was raised.")
     else:
-        kept = subject.config or "notes" in subject.saved.details.get("found", ())
-        yield tag("p", "None was raised." if kept else "This model file keeps none.")
+        yield tag("p", "The study raised none." if subject.size else "This model file keeps none.")
+    if unchecked:
+        yield tag("p", "Not measured or checked:")
+        yield bullets(unchecked)
+
+
+def _unchecked(subject: Subject) -> Iterator[str]:
+    study, masked = subject.saved.study, subject.config.get("settings", {}).get("secure")
+    yield from study.left_out if study else ()
+    if subject.private or "privacy" in subject.saved.details:
+        yield "Most doubts about the rows and the fit, since the checks would cost privacy."
+        return
+    if not (study and study.resamples):
+        yield "Whether the clusters are stable. See --stability."
+    if subject.sites > 1 and not associations(subject):
+        yield "Whether the clusters are just the sites."
+    if (masked or not subject.config) and subject.sites > 1 and not (study and study.between_sites):
+        yield "Whether the sites' columns have the same units and codes."
+    elif masked:
+        yield "The notes on each site's own file and units: under masks, only that site sees them."
 
 
 def doubts(subject: Subject) -> list[str]:
@@ -81,17 +102,25 @@ def _figures(subject: Subject, clusters: Clusters) -> Iterator[str]:
             f"The inertia is {readable_number(subject.inertia / subject.rows)} a row: the squared "
             f"distance from a row to its cluster's centre.{prepared}{_noise_in_inertia(subject)}"
         )
-    if subject.rounds is None:
-        return
-    last = subject.rounds.iloc[-1]
-    if pd.notna(last.get("holdout_inertia")):
+    if (size := subject.size) and size.silhouette is not None:
+        noise = size.noise_silhouette
+        against = "" if noise is None else f" Rows without clusters would reach {noise:.2f}."
+        yield f"The silhouette, of squared distances, is {size.silhouette:.2f}.{against}"
+    if size and size.moved:
+        each = listing([f"cluster {at} by {own:.3g}" for at, own in enumerate(size.moved)], 30)
+        yield f"From the model of --init, in its scaled units, they have moved: {each}."
+    last = None if subject.rounds is None or subject.other_size else subject.rounds.iloc[-1]
+    if last is not None and pd.notna(last.get("holdout_inertia")):
         held = readable_number(last.holdout_inertia / last.holdout_rows)
-        yield f"On {last.holdout_rows:,.0f} rows that were kept out of training it is {held}."
-    if pd.notna(last.get("ari")):
+        yield f"On {last.holdout_rows:,.0f} rows kept out of training, the inertia is {held}."
+    for which, own in enumerate(subject.label_scores):
         scores = ", ".join(
-            f"{name.upper() if len(name) == 3 else name} {last[name]:.3f}" for name in METRICS
+            f"{name.upper() if len(name) == 3 else name} {own[name]:.3f}"
+            for name in METRICS
+            if name in own
         )
-        yield f"Against the true classes, where 1 is a perfect match: {scores}."
+        whose = f"Set {which} alone" if which else "Against the labels, where 1 is a perfect match"
+        yield f"{whose}: {scores}."
 
 
 def _noise_in_inertia(subject: Subject) -> str:
@@ -103,28 +132,4 @@ def _noise_in_inertia(subject: Subject) -> str:
     return (
         f" Noise can move that figure by {readable_number(2 * deviation / subject.rows)} either "
         "way, and far rows count for less than they are."
-    )
-
-
-def _tried(tried: pd.DataFrame, subject: Subject) -> Iterator[Html]:
-    tried, chosen = tried.sort_values("bic", kind="stable"), format_sets(subject.saved.model.sizes)
-    rows = [
-        [
-            own.sets + " (chosen)" * (own.sets == chosen),
-            sum(sizes := parse_sets(own.sets)),
-            f"{math.prod(sizes):,}",
-            "-"  # for a mixture
-            if math.isnan(own.inertia)
-            else readable_number(own.inertia / (getattr(own, "rows", subject.rows) or 1)),
-            f"{own.bic - tried.bic.min():+,.0f}",
-        ]
-        for own in tried.itertuples()
-    ]
-    header = ["Sets", "Vectors", "Clusters", "Inertia a row", "BIC over the best"]
-    yield tag("h3", "The sizes that --sets auto tried")
-    yield table(header, rows[:_BEST_TRIED])
-    if len(rows) > _BEST_TRIED:
-        yield folded(f"The other {len(rows) - _BEST_TRIED}", table(header, rows[_BEST_TRIED:]))
-    yield aside(
-        "The Bayesian information criterion weighs the fit against the size; lower is better."
     )

@@ -5,27 +5,34 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from fedkr.core.metrics import METRICS
 from fedkr.errors import FedkrError
 from fedkr.privacy.spending import read_spending
+from fedkr.storage.findings import Size, Study
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.run_folder import SITE_CLUSTERS, RunFolder
+from fedkr.study import verdicts
+from fedkr.study.suppression import hidden_in_list
 from simulations.reporting.saved_runs import cluster_sizes, read_table
-
-FEW_ROWS = 5  # a cluster of fewer describes rows, and no group
 
 
 @dataclass(frozen=True)
 class Subject:
     name: str
     saved: SavedModel
-    sizes: pd.DataFrame | None = None  # cluster, rows
+    sizes: pd.DataFrame | None = None  # cluster, rows; those that are `hidden` have their mean
     rows: float | None = None
     inertia: float | None = None
     total_inertia: float | None = None  # about the rows' mean
     tried: pd.DataFrame | None = None  # by --sets auto: sets, inertia, bic
     notes: list[str] = field(default_factory=list)
+    sites: int = 1
+    floor: int = 1  # under which no count is shown
+    hidden: frozenset[int] = frozenset()  # the cells whose sizes are not
+    label_scores: list[dict[str, float]] = field(default_factory=list)  # as a study's
     # The others are a run's.
     folder: Path | None = None
     config: dict[str, Any] = field(default_factory=dict)
@@ -33,6 +40,16 @@ class Subject:
     by_site: pd.DataFrame | None = None  # client, cluster, rows
     coverage: float = 1.0  # the share of the rows that the last round scored
     noisy_sizes: bool = False
+
+    @property
+    def size(self) -> Size | None:
+        """What the study has found of this model."""
+        return self.saved.study.size(self.saved.model.sizes) if self.saved.study else None
+
+    @property
+    def other_size(self) -> bool:
+        """Whether it is not the model that the study has chosen, and the rounds were about."""
+        return bool(self.saved.study and self.size is not self.saved.study.size())
 
     @property
     def partial(self) -> bool:
@@ -49,7 +66,8 @@ class Subject:
         return self.private and not self.config["privacy"]["simulated"]
 
 
-def read_subject(path: str | Path) -> Subject:
+def read_subject(path: str | Path, sets: str | None = None) -> Subject:
+    """`sets` picks another size of its study."""
     path = Path(path).expanduser()
     if not path.exists():
         raise FedkrError(
@@ -64,7 +82,47 @@ def read_subject(path: str | Path) -> Subject:
         sizes.cluster.between(0, subject.saved.model.cells - 1).all() and (sizes.rows > 0).all()
     ):
         raise FedkrError(f"The cluster sizes in {path} do not fit its model. Copy it again.")
-    return subject
+    subject = replace(subject, saved=subject.saved.of_size(sets))
+    return _suppressed(_studied(subject, subject.saved.study) if subject.saved.study else subject)
+
+
+def _studied(subject: Subject, study: Study) -> Subject:
+    """With what only the study knows: all there is of another size, and in a site's copy."""
+    size = study.size(subject.saved.model.sizes)
+    if subject.other_size:
+        chosen = set(verdicts.doubts(study, study.size()))
+        notes = [own for own in subject.notes if own not in chosen]
+        unknown: dict[str, Any] = dict.fromkeys(("sizes", "inertia", "by_site"))
+        subject = replace(subject, notes=notes, label_scores=[], noisy_sizes=False, **unknown)
+    if size.rows and (subject.sizes is None or subject.partial):
+        counts = np.array(size.rows, float)
+        hidden = np.isnan(counts)
+        counts[hidden] = max(study.rows - np.nansum(counts), 1) / max(hidden.sum(), 1)
+        sizes = pd.DataFrame({"cluster": np.flatnonzero(counts), "rows": counts[counts > 0]})
+        subject = replace(subject, sizes=sizes, hidden=frozenset(np.flatnonzero(hidden).tolist()))
+        subject = replace(subject, rows=study.rows, inertia=size.inertia, coverage=1.0)
+        subject = replace(subject, by_site=None)
+    if subject.total_inertia is None and subject.rows == study.rows:
+        subject = replace(subject, total_inertia=study.total_inertia)
+    return replace(
+        subject,
+        rows=subject.rows or study.rows,
+        notes=list(dict.fromkeys([*verdicts.doubts(study, size), *subject.notes])),
+        sites=study.sites,
+        floor=study.floor,
+        label_scores=size.label_scores or subject.label_scores,
+    )
+
+
+def _suppressed(subject: Subject) -> Subject:
+    """No part of the page gets a size under the floor, or one that would give such a size away."""
+    if subject.sizes is None or subject.hidden or subject.noisy_sizes:
+        return subject
+    rows = subject.sizes.rows.to_numpy(float, copy=True)
+    if (hidden := hidden_in_list(rows, subject.floor)).any():
+        rows[hidden] = rows[hidden].mean()
+    cells = frozenset(subject.sizes.cluster[hidden].tolist())
+    return replace(subject, sizes=subject.sizes.assign(rows=rows), hidden=cells)
 
 
 def _run(path: Path) -> Subject:
@@ -87,6 +145,10 @@ def _run(path: Path) -> Subject:
         config["variance"] * float(last.rows) if "variance" in config else None,
         read_table(tried, {"inertia", "bic"}) if tried.exists() else None,
         notes.read_text("utf-8", "replace").splitlines() if notes.exists() else [],
+        config["clients"],
+        1 if "privacy" in config else config["settings"].get("min-cluster-size", 1),
+        frozenset(),
+        [{name: last[name] for name in METRICS}] if pd.notna(last.get("ari")) else [],
         path,
         config,
         rounds,

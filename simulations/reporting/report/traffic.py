@@ -10,7 +10,7 @@ from fedkr.settings import Settings
 from simulations.reporting.formatting import readable_bytes, readable_number
 from simulations.reporting.plots.inertia import inertia_figure
 from simulations.reporting.plots.saving import as_png
-from simulations.reporting.report.markup import Html, folded, picture, share, table, tag
+from simulations.reporting.report.markup import Html, folded, picture, share, table
 from simulations.reporting.report.subject import Subject
 from simulations.reporting.saved_runs import read_runs, read_table
 
@@ -19,7 +19,6 @@ _OVERVIEW = ("Run", "Model", "Clients", "Rounds", "Inertia a row", "Bytes down",
 
 
 def traffic(runs: Sequence[Subject]) -> Iterator[Html]:
-    yield tag("h2", "Traffic and settings")
     yield table(_OVERVIEW, map(_overview, runs))
     figure = inertia_figure(read_runs([str(run.folder) for run in runs]), ["down", "up"])
     yield picture(as_png(figure), "Inertia against bytes sent")

@@ -1,0 +1,66 @@
+"""How well clusters stand apart, from what adds up over sites.
+
+The silhouette is by Rousseeuw (1987), here with squared distances: a row's mean distance to a
+cluster then follows from that cluster's mean and variance. The other two indices are by Caliński
+and Harabasz (1974), and by Davies and Bouldin (1979).
+"""
+
+import numpy as np
+
+from fedkr.core.model import Array
+
+
+def distances_to_means(x: Array, means: Array) -> Array:
+    """Rows × clusters: the squared distance, over the values that a row has."""
+    known, table = ~np.isnan(x), np.empty((len(x), len(means)))
+    for at, mean in enumerate(means):  # a matrix product would lose the digits of a tight cluster
+        apart = np.where(known, x - mean, 0)
+        table[:, at] = (apart * apart).sum(axis=1)
+    return table
+
+
+def silhouettes(x: Array, labels: Array, means: Array, variances: Array, rows: Array) -> Array:
+    """Each row's. `variances` are each cluster's, averaged over its columns."""
+    table = distances_to_means(x, means) + np.outer((~np.isnan(x)).sum(axis=1), variances)
+    table[:, rows <= 0] = np.inf
+    index, size = (np.arange(len(x)), labels), rows[labels]
+    own = table[index] * size / np.maximum(size - 1, 1)  # without the row itself
+    table[index] = np.inf
+    nearest = table.min(axis=1, initial=np.inf)
+    with np.errstate(invalid="ignore"):
+        found = (nearest - own) / np.maximum(nearest, own)
+    return np.where((size > 1) & np.isfinite(found), found, 0)
+
+
+def calinski_harabasz(means: Array, values: Array, rows: Array, within: float) -> float:
+    """Of the clusters that have rows. `values` counts each one's in each column."""
+    centre = (values * means).sum(axis=0) / np.maximum(values.sum(axis=0), 1)
+    between = float((values * (means - centre) ** 2).sum())
+    return between * (rows.sum() - len(rows)) / (within * (len(rows) - 1)) if within > 0 else 1.0
+
+
+def davies_bouldin(means: Array, radii: Array) -> float:
+    """`radii` are each cluster's mean distance from its mean, which is not squared."""
+    apart = np.sqrt(distances_to_means(means, means))
+    ratios = np.divide(np.add.outer(radii, radii), apart, np.zeros_like(apart), where=apart > 0)
+    return float(ratios.max(axis=1).mean())
+
+
+def best_jaccards(overlap: Array) -> Array:
+    """For each line of a table of two clusterings: its best match (Hennig 2007). NaN if empty."""
+    own, others = overlap.sum(axis=1), overlap.sum(axis=0)
+    unions = np.maximum(np.add.outer(own, others) - overlap, 1)
+    return np.where(own > 0, (overlap / unions).max(axis=1), np.nan)
+
+
+def concentration(counts: Array) -> Array:
+    """One site's part of `cramers_v`, from its rows in each cluster."""
+    return counts.astype(np.float64) ** 2 / max(counts.sum(), 1)
+
+
+def cramers_v(rows: Array, concentrations: Array, sites: int) -> float:
+    """The association of site and cluster, from 0 to 1. Both arrays are totals over the sites."""
+    used = rows > 0
+    if (freedom := min(int(used.sum()), sites) - 1) < 1:
+        return 0.0
+    return float(np.sqrt(np.clip(((concentrations[used] / rows[used]).sum() - 1) / freedom, 0, 1)))

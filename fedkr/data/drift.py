@@ -1,0 +1,58 @@
+"""Signs that new rows are unlike those that a model was fitted to."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from fedkr.data.doubts import worth_checking
+from fedkr.storage.model_file import SavedModel
+
+_FAR, _OFF, _RESCALED = 4, 1.5, 10  # deviations, deviations, and times the spread
+_SAMPLED_ROWS, _ENOUGH_ROWS, _MOST_TOLD = 10_000, 10, 5
+
+
+def far_columns(saved: SavedModel, x: Array) -> Iterator[str]:
+    """`x` has the model's features, in the data's own units. Rows of one cluster raise nothing."""
+    if saved.network or not worth_checking(saved.schema) or (seen := _seen(saved)) is None:
+        return
+    lows, highs = saved.scaling.undo(_span(saved.model))
+    sample, names, told = x[:: len(x) // _SAMPLED_ROWS + 1], saved.schema.feature_names, 0
+    for at in np.flatnonzero(~saved.schema.indicators).tolist():
+        values, (mean, deviation) = sample[np.isfinite(sample[:, at]), at], seen[at]
+        if not len(values) or not deviation:
+            continue
+        middle, spread = float(np.median(values)), float(values.std(dtype=np.float64))
+        beyond = max(lows[at] - middle, middle - highs[at])  # the outermost centres
+        rescaled = len(values) >= _ENOUGH_ROWS and 0 < _RESCALED * spread < deviation
+        far = abs(middle - mean) > (_OFF if rescaled else _FAR) * deviation
+        if far and beyond > deviation and (told := told + 1) <= _MOST_TOLD:
+            yield (
+                f"column {names[at]!r} (about {middle:.4g}) lies far from what the model saw "
+                f"({mean:.4g} ± {deviation:.3g}). Check its units, since every row gets a cluster."
+            )
+
+
+def _seen(saved: SavedModel) -> Array | None:
+    """Each feature's mean and deviation, as far as the model tells them."""
+    study, scaling = saved.study, saved.scaling
+    if study and study.columns:
+        return np.array(study.columns)
+    if scaling.shift.any():
+        return np.column_stack(np.broadcast_arrays(scaling.shift, scaling.scale))
+    if not study or (inertia := study.size().inertia) is None:
+        return None
+    # No column varies more within the clusters than all of them together.
+    low, high = _span(saved.model)
+    deviation = np.hypot(np.sqrt(inertia / max(study.rows, 1)), (high - low) / 4)
+    return np.column_stack([scaling.undo((low + high) / 2), deviation * scaling.scale])
+
+
+def _span(model: Model) -> Array:
+    """Each feature's lowest and highest value among the centroids, which are not listed."""
+    combine = np.multiply if model.multiplies else np.add
+    span = np.full((2, model.features), float(model.multiplies))
+    for vectors in model.sets:
+        ends = combine(span[:, None], [vectors.min(axis=0), vectors.max(axis=0)])
+        span = np.stack([ends.min(axis=(0, 1)), ends.max(axis=(0, 1))])
+    return span

@@ -1,0 +1,57 @@
+"""A table's columns as a profile sees them: the observed values, in the data's own units."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.data.agreement import order
+from fedkr.data.columns import column_key
+from fedkr.data.reading import split_list
+from fedkr.data.table import Table
+from fedkr.settings import ReadSettings
+from fedkr.storage.schema import Schema
+
+
+class Variable(NamedTuple):
+    """One column at one site."""
+
+    values: Array  # numbers, or indices among the levels; a gap is not finite
+    levels: tuple[str, ...] | None = None
+
+    @classmethod
+    def of(cls, column: Array | None, rows: int, as_levels: bool = False) -> "Variable":
+        """From numbers or words. A column that the site lacks is all gaps."""
+        if column is None:
+            return cls(np.full(rows, np.nan))
+        if column.dtype.kind == "f" and not as_levels:
+            return cls(column)
+        words, index = np.unique(column, return_inverse=True)
+        levels = tuple(map(str, words.tolist()))
+        if levels[:1] != ("",):
+            return cls(index.astype(np.float64), levels)
+        return cls(np.where(index > 0, index - 1.0, np.nan), levels[1:])
+
+
+def described_names(settings: ReadSettings) -> list[str]:
+    """The columns of --describe, each once, and without the label."""
+    names = {column_key(name): name for name in split_list(settings.describe)}
+    return [name for key, name in names.items() if key != column_key(settings.label or "")]
+
+
+def clustered_variables(table: Table, agreed: Schema) -> list[Variable]:
+    places = order(table.schema(), agreed, table.name) if len(table.x) else [-1] * agreed.width
+    return [
+        Variable(table.x[:, at], table.levels.get(at))
+        if at >= 0
+        else Variable.of(None, len(table.x))
+        for at in places
+    ]
+
+
+def further_variables(table: Table, names: Sequence[str], labelled: bool) -> list[Variable]:
+    """The label, which is all gaps unless `labelled`, and then the described columns."""
+    by_key, rows = {column_key(name): own for name, own in table.described.items()}, len(table.x)
+    label = Variable.of(table.y if labelled else None, rows, as_levels=True)
+    return [label, *(Variable.of(by_key.get(column_key(name)), rows) for name in names)]

@@ -1,0 +1,203 @@
+"""Who is in each cluster: each column's gaps, levels, mean, deviation and ranks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+
+from fedkr.core.em.candidate import Candidate, Shapes, Sums
+from fedkr.core.model import Array
+from fedkr.data.columns import RARE, level_numbers
+from fedkr.data.variables import Variable
+from fedkr.limits import MAX_LEVELS
+from fedkr.privacy.words import CELL_BYTES, table_of
+from fedkr.protocol.arrays import Arrays
+from fedkr.protocol.body import BadMessage, Body, get_counts, get_list, pack_counts
+from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Sender, Shape
+from fedkr.queries.columns import WordTable
+from fedkr.queries.floor import floor_for_spreads
+from fedkr.queries.validity import OfAStudy
+
+_PARTS = 8  # into which a trip cuts an interval
+THRESHOLDS = _PARTS + 1  # those between the parts, and two around the interval's roundest number
+
+
+@dataclass(frozen=True, eq=False)
+class FurtherLevels(WordTable):
+    """The levels of the label and the described columns that reach the floor at a site."""
+
+    def check(self, site: Holdings) -> None:
+        if not site.most_profiled:
+            raise BadMessage(NOT_ANSWERED)
+
+    def words(self, site: Holdings) -> dict[str, int]:
+        """Each level is known by its column's place."""
+        found: dict[str, int] = {}
+        for at, (values, levels) in enumerate(site.further_variables):
+            counts = np.bincount(values[np.isfinite(values)].astype(int)).tolist() if levels else []
+            pairs = zip(levels or (), counts, strict=False)
+            named = {f"{at} {level}": n for level, n in pairs if n >= site.floor and level != RARE}
+            found |= named if len(named) <= MAX_LEVELS else {}
+        return found
+
+    def fields(self, shape: Shape) -> list[Field]:
+        return [Field("words", (self.size,), width=CELL_BYTES)]
+
+    def reply(self, site: Holdings) -> Body:
+        found = self.words(site)
+        return {"words": list(found), "counts": pack_counts(np.array([*found.values()]))}
+
+    def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
+        words = get_list(body, "words", str)
+        counts = get_counts(body, "counts", len(words), sender.rows).tolist()
+        if max(map(len, words), default=0) > 1000:
+            raise BadMessage("a level's name is too long")
+        return {"words": table_of(dict(zip(words, counts, strict=True)), self.size)}
+
+
+@dataclass(frozen=True, eq=False)
+class OfAProfile(OfAStudy):
+    """Its variables are the clustered columns if it has them, the label, and the described ones.
+
+    A cluster with fewer rows than the floor at a site counts in none of them but the label, whose
+    table the scores hold anyway.
+    """
+
+    clustered: bool = False
+
+    def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
+        covered = candidate.model.cells <= site.most_profiled
+        covered &= "clustered columns" in site.tells or not self.clustered
+        return covered and super().is_allowed(site, candidate)
+
+    def variables(self, site: Holdings) -> list[Variable]:
+        return [*(site.clustered_variables if self.clustered else ()), *site.further_variables]
+
+    @staticmethod
+    def labels(site: Holdings, candidate: Candidate) -> Array:
+        return candidate.model.labels(site.sample.placed(candidate)[1].codes)
+
+    @staticmethod
+    def counted(variable: Variable, labels: Array, cells: int, floor: int) -> Array:
+        """Which rows' numbers may be told of."""
+        known = np.isfinite(variable.values) & (variable.levels is None)
+        return known & (np.bincount(labels, known, cells) >= floor_for_spreads(floor))[labels]
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileSums(OfAProfile):
+    """Counts, and the numbers' sums and squares about the `means` that are given."""
+
+    whole = ("rows", "missing", "known", "levels")
+
+    level_counts: list[int] = field(
+        default_factory=list
+    )  # for each variable; a last place is for all other levels
+    levels: tuple[str, ...] = ()
+    exact: bool = False  # as --exact-levels, which a label's classes always are
+
+    def given_shapes(self, at: int) -> Shapes:
+        return {"means": (self.cells(at), len(self.level_counts))}
+
+    def shapes(self, at: int) -> Shapes:
+        cells, variables = self.cells(at), len(self.level_counts)
+        by_variable = dict.fromkeys(("missing", "known", "sums", "squares"), (cells, variables))
+        return by_variable | {"rows": (cells,), "levels": (cells, len(self.levels) + variables)}
+
+    def check(self, site: Holdings) -> None:
+        counts = self.level_counts
+        fits = all(0 <= own <= MAX_LEVELS for own in counts) and sum(counts) == len(self.levels)
+        if not (counts and fits):
+            raise BadMessage("its levels do not fit its columns")
+        super().check(site)
+
+    def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
+        labels, cells, variables = (
+            self.labels(site, candidate),
+            candidate.model.cells,
+            self.variables(site),
+        )
+        rows, names, columns = np.bincount(labels, minlength=cells), iter(self.levels), []
+        label, tables = len(variables) - len(site.further_variables), []
+        for at, (own, count) in enumerate(zip(variables, self.level_counts, strict=True)):
+            told = ((rows >= site.floor) | (at == label))[labels]
+            present, counted = np.isfinite(own.values), self.counted(own, labels, cells, site.floor)
+            apart = np.where(counted, own.values - given["means"][labels, at], 0)
+            terms = told & ~present, counted, apart, apart**2
+            columns.append([np.bincount(labels, term, cells) for term in terms])
+            named = list(islice(names, count))
+            tables.append(
+                _level_table(own, named, self.exact or at == label, labels, told & present, cells)
+            )
+        missing, known, sums, squares = np.array(columns).transpose(1, 2, 0)
+        found = {"missing": missing, "known": known, "sums": sums, "squares": squares}
+        return found | {"rows": rows, "levels": np.hstack(tables)}
+
+
+@dataclass(frozen=True, eq=False)
+class Ranks(OfAProfile):
+    """How many of a cluster's values in a column lie at or under each of an interval's thresholds.
+
+    `places` has each interval's cell and variable. The cell past the last stands for all.
+    """
+
+    whole = ("under",)
+
+    intervals: list[int] = field(default_factory=list)  # how many each model has
+
+    @classmethod
+    def about(cls, candidates: Sequence[Candidate], given: Sequence[Arrays], **more: Any) -> Self:
+        counts = [len(own["places"]) for own in given]
+        return super().about(candidates, given, intervals=counts, **more)
+
+    def given_shapes(self, at: int) -> Shapes:
+        return {"places": (self.intervals[at], 2), "ends": (self.intervals[at], 3)}
+
+    def shapes(self, at: int) -> Shapes:
+        return {"under": (self.intervals[at], THRESHOLDS)}
+
+    def check(self, site: Holdings) -> None:
+        if len(self.intervals) != len(self.sets) or min(self.intervals, default=0) < 0:
+            raise BadMessage("its intervals do not fit its models")
+        super().check(site)
+
+    def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
+        labels, cells, variables = (
+            self.labels(site, candidate),
+            candidate.model.cells,
+            self.variables(site),
+        )
+        by_cell, (asked_cells, asked) = (
+            np.argsort(labels, kind="stable"),
+            given["places"].astype(int).T,
+        )
+        limits, under = thresholds(given["ends"]), np.zeros((len(asked), THRESHOLDS), np.int64)
+        for at in np.unique(asked):
+            rows = by_cell[self.counted(variables[at], labels, cells, site.floor)[by_cell]]
+            values = variables[at].values[rows].astype(np.float64)
+            groups = [*np.split(values, np.searchsorted(labels[rows], range(1, cells))), values]
+            lines = np.flatnonzero(asked == at)
+            for cell in np.unique(asked_cells[lines]):
+                own = lines[asked_cells[lines] == cell]
+                under[own] = np.searchsorted(np.sort(groups[cell]), limits[own], "right")
+        return {"under": under}
+
+
+def thresholds(ends: Array) -> Array:
+    """For each low, high and number between. The last two tell whether a value is that number."""
+    low, high, guess = ends.T[:, :, None]
+    between = low + (high - low) * (np.arange(1, _PARTS) / _PARTS)
+    return np.hstack([between, np.nextafter(guess, -np.inf), guess])
+
+
+def _level_table(
+    own: Variable, named: list[str], exact: bool, labels: Array, told: Array, cells: int
+) -> Array:
+    width = len(named) + 1
+    if own.levels is None:
+        return np.zeros((cells, width))
+    places = np.array(level_numbers(own.levels, named, exact), int) % width  # any other is last
+    entries = labels[told] * width + places[own.values[told].astype(int)]
+    return np.bincount(entries, minlength=cells * width).reshape(cells, width)

@@ -1,0 +1,125 @@
+"""What a study has found, as a model file keeps it. All its figures are pooled."""
+
+import math
+from dataclasses import asdict, dataclass, field, is_dataclass
+from types import UnionType
+from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
+
+from fedkr.errors import NewerFormat
+from fedkr.limits import Sizes, format_sets, parse_sets
+
+_VERSION = 1
+MEASURES = ("silhouette", "calinski_harabasz", "davies_bouldin")
+
+
+class Line(NamedTuple):
+    """One line of a profile. A count that is None is suppressed."""
+
+    cluster: int | None  # None for all the rows
+    column: str
+    level: str | None
+    n: int | None
+    missing: int | None
+    mean: float | None = None
+    sd: float | None = None
+    q25: float | None = None
+    median: float | None = None
+    q75: float | None = None
+    share: float | None = None
+    partial: bool = False  # some site's floor has kept rows out of it
+
+
+@dataclass
+class Size:
+    """One model of a study. What was not measured is None, or empty. Lists go by cell."""
+
+    sets: str
+    rows: list[int | None] = field(default_factory=list)  # None where it is suppressed
+    inertia: float | None = None
+    bic: float | None = None
+    silhouette: float | None = None  # with squared distances
+    calinski_harabasz: float | None = None
+    davies_bouldin: float | None = None
+    noise_silhouette: float | None = None  # of made-up rows without clusters
+    stability: float | None = None
+    cluster_stability: list[float | None] = field(default_factory=list)
+    profile: list[Line] = field(default_factory=list)
+    unseen: list[int] = field(default_factory=list)  # cells most of whose rows the floors hide
+    # These two are for the cells, and then for each of several sets.
+    label_scores: list[dict[str, float]] = field(default_factory=list)
+    site_association: list[float] = field(default_factory=list)  # Cramér's V
+    whole_sites: list[int] = field(default_factory=list)  # cells whose sites hold little else
+    plane: list[list[int]] = field(default_factory=list)  # two directions, of any length
+    spreads: list[list[float]] = field(default_factory=list)  # on it, as xx, xy and yy
+    moved: list[float] = field(default_factory=list)  # from the model of --init, in scaled units
+
+    @property
+    def sizes(self) -> Sizes:
+        return parse_sets(self.sets)
+
+
+@dataclass
+class Study:
+    """The models that a run has fitted, and what holds for all of them."""
+
+    chosen: str
+    sizes: list[Size]
+    rows: int
+    sites: int
+    floor: int  # under which counts are suppressed
+    criterion: str = ""  # the measure that has chosen among several sizes
+    server_saw: str = ""  # totals, or each of the sites; nothing where the rows were pooled
+    resamples: int = 0
+    silhouette_error: float = 0.0  # the deviation of its noise, under --epsilon
+    total_inertia: float | None = None  # about the rows' mean
+    between_sites: dict[str, float] | None = None  # that share of each column's variance
+    # Each feature's mean and deviation, in the data's own units.
+    columns: list[list[float]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)  # what was not measured, and why
+
+    def size(self, sizes: Sizes | None = None) -> Size:
+        """By default the chosen one."""
+        wanted = self.chosen if sizes is None else format_sets(sizes)
+        return next(own for own in self.sizes if own.sets == wanted)
+
+    def details(self) -> dict[str, Any]:
+        """For JSON."""
+        return {"version": _VERSION} | asdict(self)
+
+    @classmethod
+    def of(cls, details: Any) -> "Study":
+        """Raises TypeError or ValueError for details that make no sense."""
+        if details["version"] > _VERSION:
+            raise NewerFormat("Its study is from a later fedkr. Upgrade fedkr.")
+        study: Study = _typed(cls, {k: v for k, v in details.items() if k != "version"})
+        for own in study.sizes:
+            cells = math.prod(own.sizes)
+            by_cell: tuple[list[Any], ...] = own.rows, own.cluster_stability, own.spreads, own.moved
+            named = [*own.unseen, *own.whole_sites, *(line.cluster or 0 for line in own.profile)]
+            if {*map(len, by_cell)} - {0, cells} or not all(0 <= at < cells for at in named):
+                raise ValueError("its lists do not fit its clusters")
+        if study.chosen not in (own.sets for own in study.sizes):
+            raise ValueError("it lacks the size that it has chosen")
+        return study
+
+
+def _typed(kind: Any, value: Any) -> Any:
+    """What JSON gave, as that type. A site gets it from a server, so nothing is trusted."""
+    origin, inner = get_origin(kind), get_args(kind)
+    if origin is UnionType:
+        return None if value is None else _typed(inner[0], value)
+    if origin is list and isinstance(value, list):
+        return [_typed(inner[0], own) for own in value]
+    if origin is dict:
+        return {key: _typed(inner[1], own) for key, own in value.items()}
+    if is_dataclass(kind) and isinstance(kind, type):
+        hints = get_type_hints(kind)
+        return kind(**{name: _typed(hints[name], own) for name, own in value.items()})
+    if kind is Line:
+        return Line(*map(_typed, Line.__annotations__.values(), value))
+    if kind is float and type(value) in (int, float) and math.isfinite(value):
+        return float(value)
+    if kind is float or type(value) is not kind:
+        raise TypeError(f"{value!r:.40} is no {kind}")
+    return value

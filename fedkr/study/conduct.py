@@ -1,0 +1,153 @@
+"""A whole study of some fitted models, as far as the settings and the sites allow it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedkr.core.em.candidate import Candidate
+from fedkr.core.metrics import Contingency
+from fedkr.core.model import Array, Model
+from fedkr.core.scaling import Scaling
+from fedkr.core.validity import distances_to_means
+from fedkr.data.doubts import worth_checking
+from fedkr.errors import listing
+from fedkr.limits import format_sets
+from fedkr.queries.models import Ask
+from fedkr.queries.site_checks import SiteShares
+from fedkr.settings import ModelSettings
+from fedkr.stages import reach
+from fedkr.storage.findings import Size, Study
+from fedkr.storage.model_file import SavedModel
+from fedkr.storage.schema import Schema
+from fedkr.study.plane import add_spreads
+from fedkr.study.profile import Profiler
+from fedkr.study.separation import Cells, cells_of, measured
+from fedkr.study.sites import SiteColumns, add_association
+from fedkr.study.stability import mean_jaccards
+from fedkr.study.suppression import hidden_in_list
+
+# A study holds the rows in float64. Unasked, it does so for no more values than these.
+_MOST_NAMED, _MOST_UNNAMED = 2**27, 2**25
+_MOST_MOVES = 4096
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    """What is to be studied, and how the sites are asked."""
+
+    ask: Ask
+    settings: ModelSettings
+    schema: Schema
+    scaling: Scaling
+    may_profile: bool = True  # every site has agreed to that
+
+    def conduct(self, study: Study, candidates: Sequence[Candidate]) -> None:
+        """Fill in the `study`, whose sizes are these `candidates`."""
+        profiled = [self._profiles(own, study.rows) for own in candidates]
+        if self.settings.tries_models or (any(profiled) and self._has_clustered):
+            self._measure(study, candidates)
+        if pairs := [
+            pair for *pair, wanted in zip(study.sizes, candidates, profiled, strict=True) if wanted
+        ]:
+            self._describe(study, *zip(*pairs, strict=True))
+        if self.settings.profiles and self.may_profile and not all(profiled):
+            study.left_out.append(
+                f"The profile and the checks on the sites of a model with over "
+                f"{self.settings.most_profiled} clusters, or of very many rows. See --profile."
+            )
+
+    @property
+    def _has_clustered(self) -> bool:
+        """Whether the profile has the clustered columns."""
+        wanted = self.settings.profiles_clustered(bool(self.schema.columns))
+        return wanted and (worth_checking(self.schema) or self.settings.profile == "on")
+
+    def _profiles(self, candidate: Candidate, rows: int) -> bool:
+        settings, most = self.settings, _MOST_NAMED if self.schema.columns else _MOST_UNNAMED
+        asked = settings.profile == "on" or settings.describe or settings.tries_models
+        fits = bool(asked) or rows * self.schema.features <= most
+        return self.may_profile and fits and candidate.model.cells <= settings.most_profiled
+
+    def _measure(self, study: Study, candidates: Sequence[Candidate]) -> None:
+        settings, each = self.settings, cells_of(self.ask, candidates)
+        for size, found, cells in zip(
+            study.sizes, measured(self.ask, each, settings.seed), each, strict=True
+        ):
+            vars(size).update({k: v for k, v in vars(found).items() if isinstance(v, float)})
+            size.rows, size.unseen = shown_rows(cells.rows, study.floor), _unseen(cells)
+        study.rows = int(each[0].rows.sum())
+        if not settings.site_effects:
+            study.total_inertia = float(each[0].columns[1] @ each[0].values.sum(axis=0))
+        if settings.stability:
+            reach("stability")
+            given = settings.stability, settings.site_effects, settings.seed
+            for size, own in zip(study.sizes, mean_jaccards(self.ask, each, *given), strict=True):
+                size.cluster_stability = [None if np.isnan(v) else v for v in own.tolist()]
+                size.stability = None if np.isnan(own).all() else float(np.nanmean(own))
+            study.resamples = settings.stability
+
+    def _describe(
+        self, study: Study, sizes: Sequence[Size], candidates: Sequence[Candidate]
+    ) -> None:
+        reach("profile")
+        shares = SiteShares.asked(self.ask, candidates)
+        if not shares[0]["rows"].any():  # no site has the rows for its floor
+            return
+        for size, candidate, total in zip(sizes, candidates, shares, strict=True):
+            size.rows = shown_rows(total["rows"], study.floor)
+            add_association(size, candidate, total)
+        study.rows = int(shares[0]["rows"].sum())
+        add_spreads(self.ask, sizes, candidates, [own["rows"] for own in shares])
+        if worth_checking(self.schema):
+            middle = np.average(candidates[0].model.centroids(), 0, shares[0]["rows"])
+            self._compare_columns(study, middle)
+        if self._has_clustered or self.settings.describe:
+            schema = self.schema if self._has_clustered else None
+            profiler = Profiler(self.ask, self.settings, schema, study.floor)
+            for size, lines in zip(sizes, profiler.profiles(candidates), strict=True):
+                size.profile = lines
+            study.notes += profiler.notes
+
+    def _compare_columns(self, study: Study, middle: Array) -> None:
+        columns = SiteColumns.asked(self.ask, self.schema, middle)
+        study.between_sites = columns.shares_between() if study.sites > 1 else None
+        counts, means, squares = columns.moments
+        deviations = np.sqrt(squares / np.maximum(counts, 1)) * self.scaling.scale
+        study.columns = np.column_stack([self.scaling.undo(means), deviations]).tolist()
+        if self.settings.missing == "mean":
+            study.notes += columns.filled_in(study.rows)
+
+
+def blank_study(saved: SavedModel, rows: int, sites: int, floor: int) -> Study:
+    sizes = [Size(format_sets(own)) for own in saved.shapes]
+    return Study(format_sets(saved.model.sizes), sizes, rows, sites, floor)
+
+
+def add_moves(study: Study, first: Model, last: Model) -> None:
+    """How far each cluster has moved from the model of --init."""
+    if last.cells > _MOST_MOVES:
+        return study.left_out.append(f"How far each of over {_MOST_MOVES:,} clusters has moved.")
+    old, new = first.centroids(), last.centroids()
+    study.size().moved = np.linalg.norm(new - old, axis=1).tolist()
+    apart = distances_to_means(new, old)
+    if len(strayed := np.flatnonzero(apart.diagonal() > apart.min(axis=1))):
+        study.notes.append(
+            f"Cluster {listing(list(map(str, strayed)))} now lies nearer to another cluster of the "
+            "model of --init than to its own, so its number may have changed its meaning."
+        )
+
+
+def shown_rows(rows: Array, floor: int) -> list[int | None]:
+    pairs = zip(rows.tolist(), hidden_in_list(rows, floor), strict=True)
+    return [None if hidden else int(count) for count, hidden in pairs]
+
+
+def label_scores_by_set(model: Model, table: Contingency) -> list[dict[str, float]]:
+    """Of each of several sets."""
+    codes = model.codes(table.cells).astype(np.int64) if len(model.sizes) > 1 else ()
+    return [Contingency.of(own, table.classes, table.counts).scores() for own in codes]
+
+
+def _unseen(cells: Cells) -> list[int]:
+    return np.flatnonzero(2 * cells.total["counted"] < cells.rows).tolist()

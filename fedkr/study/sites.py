@@ -1,0 +1,86 @@
+"""Whether the clusters are just the sites, and which columns differ between the sites."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedkr.core.em.candidate import Candidate, Sums, quotients
+from fedkr.core.model import Array
+from fedkr.core.statistics import count_rows
+from fedkr.core.validity import cramers_v
+from fedkr.errors import listing
+from fedkr.queries.models import Ask
+from fedkr.queries.site_checks import ColumnSpread, PooledColumns
+from fedkr.storage.findings import Size
+from fedkr.storage.schema import Schema
+
+_NEARLY_ALL, _MOST = 0.9, 0.75  # of a site's rows, and of all the rows
+_ROWS_A_SITE = 5  # sites of fewer fall into one cluster by chance
+_MANY_GAPS = 0.2
+
+
+def add_association(size: Size, candidate: Candidate, total: Sums) -> None:
+    """From the total of `SiteShares`."""
+    model, rows, sites = candidate.model, total["rows"], int(total["sites"])
+    if sites < 2:
+        return
+    size.site_association = [cramers_v(rows, total["cells"], sites)]
+    lines = count_rows(model.sizes, model.codes(np.arange(model.cells)), rows)
+    for span in map(model.span, range(len(model.sizes)) if len(model.sizes) > 1 else ()):
+        size.site_association.append(cramers_v(lines[span], total["lines"][span], sites))
+    whole = (total["cells"] > _NEARLY_ALL * rows) & (rows > 0) & (rows < _MOST * rows.sum())
+    size.whole_sites = np.flatnonzero(whole).tolist() if rows.sum() >= _ROWS_A_SITE * sites else []
+
+
+@dataclass(frozen=True)
+class SiteColumns:
+    """The features' observed values, within the sites and between them."""
+
+    schema: Schema
+    about: Array
+    total: Sums  # of `ColumnSpread`
+
+    @classmethod
+    def asked(cls, ask: Ask, schema: Schema, about: Array) -> "SiteColumns":
+        """`about` is a point among the rows. Each site then gets the figures to check itself by."""
+        found = cls(schema, about, ask(ColumnSpread(about), {}))
+        if found.total["sites"].max() > 1:
+            counts, means, squares = found.moments
+            ask(PooledColumns(means, counts, squares), {})
+        return found
+
+    @property
+    def between(self) -> Array:
+        total = self.total
+        return np.maximum(total["between"] - quotients(total["sums"] ** 2, total["known"]), 0)
+
+    @property
+    def moments(self) -> Array:
+        known, means = self.total["known"], quotients(self.total["sums"], self.total["known"])
+        return np.stack([known, self.about + means, self.total["within"] + self.between])
+
+    def shares_between(self) -> dict[str, float]:
+        """Of each column's variance, less what chance would put between the sites (ω²)."""
+        total = self.total
+        usual = quotients(total["within"], total["known"] - total["sites"])
+        excess = self.between - np.maximum(total["sites"] - 1, 0) * usual
+        # A constant differs between the sites by its rounding alone.
+        rounding = 1e-20 * total["known"] * self.moments[1] ** 2 + 1e-10 * total["between"]
+        parts = excess, self.moments[2] + usual + rounding
+        between, whole = (np.bincount(self.schema.origins, own) for own in parts)
+        shares = np.divide(between, whole, out=np.zeros(len(whole)), where=whole > 0).clip(0, 1)
+        return dict(zip(self.schema.titles, shares.tolist(), strict=False))
+
+    def filled_in(self, rows: int) -> Iterator[str]:
+        """For a run that puts the mean in a gap's place."""
+        gaps = dict(zip(self.schema.origins.tolist(), self.total["gaps"].tolist(), strict=True))
+        many: Sequence[int] = sorted(
+            (at for at in gaps if gaps[at] > _MANY_GAPS * rows), key=lambda at: -gaps[at]
+        )
+        if many:
+            each = [f"{gaps[at]:,} of {rows:,} values of {self.schema.titles[at]!r}" for at in many]
+            yield (
+                f"The clustering has the mean in place of {listing(each, 4)}. The profile has only "
+                "observed values. See --missing keep."
+            )

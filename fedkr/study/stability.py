@@ -1,0 +1,73 @@
+"""Which clusters come back when a model is fitted anew to resamples (Hennig 2007)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fedkr.core.em.candidate import Candidate
+from fedkr.core.em.k_means import restarts, search_width
+from fedkr.core.em.known_means import k_means_of
+from fedkr.core.em.mixture import Mixture
+from fedkr.core.em.search import Search, Tried
+from fedkr.core.model import Array
+from fedkr.core.validity import best_jaccards
+from fedkr.queries.candidates import sums_of
+from fedkr.queries.models import Ask
+from fedkr.queries.validity import Overlap
+from fedkr.randomness import stream
+from fedkr.study.separation import Cells
+
+_MOST_STARTS = 3
+# The deviance a row by which two fits of a resample differ by chance: this over the root of the
+# rows, which is about three standard errors, and a little for fits that have not quite settled.
+_BY_CHANCE, _UNSETTLED = 6.0, 0.01
+
+
+def mean_jaccards(
+    ask: Ask, each: Sequence[Cells], resamples: int, site_effects: bool, seed: int
+) -> list[Array]:
+    """For each model's cells; NaN for one without rows. All are refitted side by side."""
+    models, rows = [own.candidate for own in each], int(each[0].rows.sum())
+    starts = min(_MOST_STARTS, search_width(2 * max(own.model.vectors.size for own in models)))
+    values, rng = float(each[0].values.sum()), stream(seed, "resamples' starts")
+    search = Search(partial(sums_of, ask, site_effects), starts, rows, values, rng)
+    fits = _refitted(search, models, resamples)
+    tables = Overlap.asked(ask, fits, [Overlap.against(own) for own in models] * resamples)
+    found = []
+    for at, model in enumerate(models):
+        own = (
+            table["overlap"].reshape(model.model.cells, -1) for table in tables[at :: len(models)]
+        )
+        jaccards = np.ma.masked_invalid(list(map(best_jaccards, own)))
+        found.append(jaccards.mean(axis=0).filled(np.nan))
+    return found
+
+
+def _refitted(search: Search, models: Sequence[Candidate], resamples: int) -> list[Candidate]:
+    """Resample by resample, each from starts of its own.
+
+    From the model's centres even noise would come back. But a poor minimum says nothing of the
+    rows, so the model's own start stands in where it fits clearly better.
+    """
+    numbers = range(1, resamples + 1)
+    plain = [k_means_of(own.model, own.origins, own.offsets) for own in models]
+    firsts = list(zip(plain, search.ask(plain), strict=True))
+    fresh = search.best_of(
+        [
+            restarts(search, Tried(replace(first, resample=number), total), search.width)
+            for number in numbers
+            for first, total in firsts
+        ]
+    )
+    if mixtures := [own for own in models if isinstance(own, Mixture)]:
+        pairs = zip(mixtures * resamples, fresh, strict=True)
+        fresh = search.settle([mixture.restarted(*own) for mixture, own in pairs], fine=True)
+    kept = search.settle([replace(own, resample=n) for n in numbers for own in models], fine=True)
+    margin = _BY_CHANCE / math.sqrt(search.rows) + _UNSETTLED
+    return [
+        (old if search.rank(old, margin) < search.rank(new) else new).candidate
+        for old, new in zip(kept, fresh, strict=True)
+    ]

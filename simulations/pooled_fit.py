@@ -1,0 +1,130 @@
+"""What `fedkr fit` does with one table: a model for each size, and the study of them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fedkr import FedkrError, KhatriRaoKMeans
+from fedkr.core.metrics import Contingency
+from fedkr.core.model import Array
+from fedkr.core.scaling import Scaling, moments
+from fedkr.data.doubts import column_that_decides, worth_checking
+from fedkr.data.going_on import first_model
+from fedkr.data.moments import pooled_features
+from fedkr.data.table import Table
+from fedkr.data.variables import Variable
+from fedkr.errors import note
+from fedkr.estimators.gaps import rows_by_site
+from fedkr.limits import Sizes
+from fedkr.settings import INITS
+from fedkr.storage.findings import Study
+from fedkr.storage.model_file import SUPPORTED, SavedModel, size_arrays
+from fedkr.storage.schema import Schema
+from fedkr.study import verdicts
+from fedkr.study.conduct import Inquiry, add_moves, blank_study, label_scores_by_set
+from fedkr.study.pooled import OwnRows, asking
+from fedkr.study.separation import cells_of, chosen_among, measured
+from simulations.options import FitOptions
+
+_MOST_SITES = 200  # more groups are writers or persons
+
+
+class Fitted(NamedTuple):
+    """One size's."""
+
+    estimator: KhatriRaoKMeans
+    saved: SavedModel
+
+
+def fit_table(table: Table, own: FitOptions) -> Fitted:
+    """The chosen size. Its model holds the study, and the other sizes."""
+    if not len(table.x):
+        raise FedkrError(f"{table.name} has 0 rows. Give it data.")
+    if own.aggregator == "auto" and len(own.shapes) > 1:
+        raise FedkrError("A range of --sets has one aggregator. Give --aggregator sum or product.")
+    first = None if own.init in INITS else first_model(own.init)
+    x, schema, scaling = pooled_features(table, own, first)
+    if own.scaling != "standard" and worth_checking(schema) and not first:
+        scaled = moments(x) / np.broadcast_to(scaling.scale, x.shape[1]) ** [[0], [1], [2]]
+        for remark in column_that_decides(scaled, schema.feature_names):
+            note(remark)
+    each = [_fitted(table, x, schema, scaling, own, sizes, first) for sizes in own.shapes]
+    sites = _sites(table, own)
+    ask = asking(
+        lambda: [OwnRows(_part(table, rows), x[rows], schema, scaling, own) for rows in sites]
+    )
+    best = each[0]
+    if len(each) > 1:
+        cells = cells_of(ask, [fitted.saved.candidate() for fitted in each])
+        best = each[chosen_among(measured(ask, cells, own.seed), len(x))]
+    saved = best.saved
+    for other in (fitted.saved for fitted in each if fitted is not best):
+        saved.others.update(size_arrays(other.candidate(), other.arrays.get(SUPPORTED)))
+    if own.profiles or own.tries_models or first:
+        study = blank_study(saved, len(x), len(sites), own.min_cluster_size)
+        models = [saved.of_size(sizes).candidate() for sizes in saved.shapes]
+        Inquiry(ask, own, schema, scaling).conduct(study, models)
+        _finish(study, best, table, first)
+        saved = saved.with_study(study)
+    table.check_unchanged()
+    return Fitted(best.estimator, saved)
+
+
+def _fitted(
+    table: Table,
+    x: Array,
+    schema: Schema,
+    scaling: Scaling,
+    own: FitOptions,
+    sizes: Sizes,
+    first: SavedModel | None,
+) -> Fitted:
+    passed = {name: getattr(own, name) for name in ("n_init", "max_iter", "tol", "device")}
+    estimator = KhatriRaoKMeans(
+        "auto" if own.auto_sets else sizes, own.aggregator, random_state=own.seed, **passed
+    )
+    estimator.set_params(init=first.model.sets if first else own.init)
+    estimator.set_params(missing="keep" if own.keeps_gaps else "error")
+    estimator._given_scaling, estimator._schema = scaling, schema
+    if own.site_effects and table.groups is None:
+        raise FedkrError(
+            "--site-effects needs each row's site. Name its column with --site, or give a folder "
+            "with a file for each site."
+        )
+    estimator._sites = table.groups if own.site_effects else None
+    saved = estimator.fit(x)._saved()
+    saved.details.update({"site_effects": True} if estimator._has_offsets else {})
+    return Fitted(
+        estimator, replace(saved, schema=schema, reading=own.reading_options(), others={})
+    )
+
+
+def _sites(table: Table, own: FitOptions) -> list[Array]:
+    """The numbers of each site's rows. A --group is no site, unless it has an offset."""
+    if table.groups is not None and (own.site_effects or not own.group or own.site):
+        sites = rows_by_site(table.groups)
+        if own.site_effects or len(sites) <= _MOST_SITES:
+            return sites
+    return [np.arange(len(table.x))]
+
+
+def _part(table: Table, rows: Array) -> Table:
+    name = None if table.groups is None else str(table.groups[rows[0]])
+    return replace(table, mapped=None).select(rows, name)
+
+
+def _finish(study: Study, best: Fitted, table: Table, first: SavedModel | None) -> None:
+    size, model = study.size(), best.saved.model
+    study.criterion, size.inertia = (
+        "silhouette" if len(study.sizes) > 1 else "",
+        best.estimator.inertia_,
+    )
+    classes = Variable.of(table.y, len(table.x), as_levels=True).values
+    if (scored := np.isfinite(classes)).any():
+        labelled = Contingency.of(best.estimator.labels_[scored], classes[scored].astype(np.int64))
+        size.label_scores = [labelled.scores(), *label_scores_by_set(model, labelled)]
+    if first:
+        add_moves(study, first.model, model)
+    for remark in verdicts.doubts(study, size):
+        note(remark)

@@ -1,0 +1,90 @@
+"""The finding: what a reader should know who reads nothing else."""
+
+from collections.abc import Iterator
+
+from fedkr.errors import listing
+from fedkr.limits import format_sets
+from fedkr.storage.findings import Size, Study
+from fedkr.study import verdicts
+from simulations.reporting.report.clusters import Clusters
+from simulations.reporting.report.markup import HIDDEN, Html, aside, table, tag
+from simulations.reporting.report.meaning import centre_in_words
+from simulations.reporting.report.privacy import protection
+from simulations.reporting.report.profile import by_column, stands_out_by, traits_of
+from simulations.reporting.report.quality import doubts, explained
+from simulations.reporting.report.subject import Subject
+
+_MOST_OUTCOMES = 3
+
+
+def finding(subject: Subject, clusters: Clusters) -> Iterator[Html]:
+    yield tag("h2", "The finding")
+    yield tag("p", " ".join(_sentences(subject, clusters)), class_="lead")
+    if not clusters.side and subject.saved.model.cells > 1:
+        yield from _each_cluster(clusters)
+
+
+def _sentences(subject: Subject, clusters: Clusters) -> Iterator[str]:
+    model, sites = subject.saved.model, subject.sites
+    about = "About " if subject.noisy else ""
+    rows = f"{about}{subject.rows:,.0f} rows" if subject.rows else "The rows"
+    count = f"{len(clusters.cells):,}" if clusters.counted else f"at most {model.cells:,}"
+    made = f", made from {format_sets(model.sizes)} protocentroids" if len(model.sizes) > 1 else ""
+    where = f" at {sites:,} sites" if sites > 1 else ""
+    if subject.partial:
+        where = f", which the last round reached{where.replace(' at', ' among')},"
+    yield f"{rows}{where} fall into {count} {'cluster' if count == '1' else 'clusters'}{made}."
+    if not subject.private and (part := explained(subject, clusters)):
+        yield f"That explains {part} of the variance."
+    if subject.saved.study and clusters.size:
+        yield from _how_sure(subject.saved.study, clusters.size)
+    if protected := protection(subject):
+        yield f"Privacy: {protected}."
+    if notes := len(doubts(subject)):
+        yield f"See {notes:,} doubts and notes below." if notes > 1 else "See one note below."
+
+
+def _how_sure(study: Study, size: Size) -> Iterator[str]:
+    if len(study.sizes) > 1:
+        first, last = study.sizes[0].sets, study.sizes[-1].sets
+        chosen = "this one is chosen" if size.sets == study.chosen else f"{study.chosen} is chosen"
+        yield f"Of {len(study.sizes)} sizes from {first} to {last}, {chosen}."
+    if verdicts.has_no_clusters(study):
+        yield "But the measures find no clusters: noise is parted about as well."
+    elif size.silhouette is not None and size.silhouette < verdicts.WEAK:
+        yield f"They overlap much: the silhouette, of squared distances, is {size.silhouette:.2f}."
+    if size.stability is not None and size.sets != "1":
+        shaky = verdicts.unstable(size)
+        which = (
+            f"Not stable: cluster {listing(list(map(str, shaky)))}" if shaky else "All are stable"
+        )
+        yield f"{which} (mean Jaccard {size.stability:.2f})."
+    if verdicts.follows_the_sites(study, size):
+        yield "They largely follow the sites."
+
+
+def _each_cluster(clusters: Clusters) -> Iterator[Html]:
+    further, clustered = traits_of(clusters)
+    # Of two levels that part the clusters alike, the later is more often the event: 1, yes.
+    outcomes = [
+        max(own[::-1], key=lambda trait: round(trait.parting, 6))
+        for own in by_column(further).values()
+    ][:_MOST_OUTCOMES]
+    jaccards = clusters.size.cluster_stability if clusters.size else []
+    header = ["Cluster", "Rows", *(own.name for own in outcomes)]
+    header += ["Stability", "Stands out by"] if jaccards else ["Stands out by"]
+    rows = []
+    for at in sorted(range(clusters.shown), key=lambda at: clusters.cells[at]):
+        cell = int(clusters.cells[at])
+        row = [cell, clusters.rows_in_words(at), *(own.briefly(cell) for own in outcomes)]
+        row += [HIDDEN if jaccards[cell] is None else f"{jaccards[cell]:.2f}"] if jaccards else []
+        rows.append(
+            [*row, stands_out_by(clustered, cell) if clustered else centre_in_words(clusters, at)]
+        )
+    yield table(header, rows, "finding")
+    names = listing([own.whole.column for own in outcomes])
+    unused = (
+        f"Not used to cluster: {names}. Each shows a level's share, or its mean. " if names else ""
+    )
+    if remark := (unused + clusters.selection()).strip():
+        yield aside(remark)

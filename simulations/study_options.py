@@ -1,0 +1,67 @@
+"""The defaults that `simulate`, `serve` and `fit` add for a study, and those that --init brings."""
+
+import csv
+import io
+from collections.abc import Iterable
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from fedkr.data.going_on import first_model
+from fedkr.errors import FedkrError
+from fedkr.limits import format_sets
+from fedkr.options import flag
+from fedkr.settings import Settings, options_of
+
+_OF_THE_VALUES = ("missing", "na", "censored", "exact-levels")  # the reader's, in any layout
+_SETTLED = 1e-5  # the --tol of a run whose start leaves its rounds little to do
+
+
+def run_settings(**options: Any) -> Settings:
+    """Unlike a run config, a command profiles by default."""
+    named = Settings(strategy=options.get("strategy") or Settings.strategy).strategy
+    plug_ins = {own.name for own in fields(options_of(named))}
+    if options.get("init") and "init" not in plug_ins:
+        options = with_model(options)
+        if "mixture" in first_model(options["init"]).details:
+            options["strategy"] = options.get("strategy") or "mixture"
+    settings = Settings.make(**options)
+    check_profile(settings.profile, settings.describe)
+    settles = settings.init or len(settings.shapes) > 1
+    if settles and not (settings.epsilon or options.get("rounds") or "tol" in options):
+        settings = replace(settings, tol=_SETTLED)
+    return replace(settings, profile=settings.profile or "auto")
+
+
+def check_profile(profile: str | None, describe: str | None) -> None:
+    if profile == "off" and describe:
+        raise FedkrError("--describe is for the profile, which is off. Use --exclude instead.")
+
+
+def with_model(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, and where they are silent, those that the model of `init` calls for."""
+    given = {name: value for name, value in options.items() if value is not None}
+    saved = first_model(path := str(Path(given["init"]).expanduser().absolute()))
+    model, schema = saved.model, saved.schema
+    fixed = {"sets": format_sets(model.sizes), "aggregator": model.aggregator}
+    asked = Settings(**{name: given.get(name, value) for name, value in fixed.items()})
+    for name in (name for name in fixed if getattr(asked, name) != fixed[name]):
+        raise FedkrError(f"The model of --init has {flag(name)} {fixed[name]}. Leave that out.")
+    usual = {key.replace("-", "_"): v for key, v in saved.reading.items() if key in _OF_THE_VALUES}
+    usual |= {"missing": "keep"} if schema.gaps else {}
+    usual |= {"prepare": "handwriting"} if schema.handwriting else {}
+    usual |= {"site_effects": True} if saved.details.get("site_effects") else {}
+    names = schema.columns or tuple(map(str, schema.places))
+    if schema.columns or schema.positions:
+        usual["features"] = _listed(names)
+    if schema.levels:
+        words = _listed(names[at] for at in schema.levels)
+        more = Settings(categorical=given.get("categorical")).categorical
+        given["categorical"] = f"{words},{more}" if more else words
+    # The model's scaling holds, so the sites need not tell theirs.
+    return usual | given | fixed | {"init": path, "scale": "none"}
+
+
+def _listed(names: Iterable[str]) -> str:
+    csv.writer(line := io.StringIO(), lineterminator="").writerow(names)
+    return line.getvalue()

@@ -1,0 +1,153 @@
+"""The study that follows a run's last round. Its traffic counts as scoring."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fedkr.core.metrics import METRICS
+from fedkr.errors import listing, note
+from fedkr.privacy.ring import Values
+from fedkr.protocol.arrays import Arrays, write_arrays
+from fedkr.protocol.broadcast import codec_of_round
+from fedkr.queries.base import Total
+from fedkr.queries.request import Request
+from fedkr.storage.findings import Study
+from fedkr.storage.model_file import SavedModel
+from fedkr.study import verdicts
+from fedkr.study.conduct import Inquiry, add_moves, blank_study
+from strategies.aggregation.base import Sending
+from strategies.base import ClusteringStrategy
+from strategies.server.checkpoint import Progress
+
+_UNDER_NOISE = (
+    "The profile, the checks on the sites and the clusters' spread: they are exact figures, for "
+    "which --epsilon has no budget."
+)
+
+
+class _SiteLeft(Exception):
+    """A study's trips build on each other, so it starts again with the sites that are left."""
+
+
+def study_of(strategy: ClusteringStrategy[Any], progress: Progress) -> Study | None:
+    """None if the settings ask for no part of one."""
+    settings, saved = strategy.settings, strategy.saved_model()
+    wanted = settings.profiles or settings.tries_models or settings.init
+    if saved is None or not (
+        wanted or (settings.epsilon and settings.profile != "off" and settings.profile)
+    ):
+        return None
+    if strategy.protection.aggregator.spends:
+        study = _from_the_start(strategy, saved)
+    else:
+        study = _asked(strategy, saved)
+        _add_last_round(study, strategy, progress)
+    study.criterion = (
+        "" if len(study.sizes) == 1 else "bic" if settings.is_mixture else "silhouette"
+    )
+    if strategy.state.first_vectors is not None:
+        add_moves(study, saved.model.replace(strategy.state.first_vectors), saved.model)
+    for remark in verdicts.doubts(study, study.size()):
+        note(remark)
+    return study
+
+
+def _blank(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
+    federation = strategy.federation
+    floor = max(
+        strategy.settings.min_cluster_size, *(site.hello.floor for site in federation.sites)
+    )
+    study = blank_study(saved, federation.rows, len(federation.sites), floor)
+    return replace(
+        study, server_saw="sites" if strategy.protection.aggregator.sees_sites else "totals"
+    )
+
+
+def _asked(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
+    settings, aggregator = strategy.settings, strategy.protection.aggregator
+    declining = [site.name for site in strategy.federation.sites if site.hello.no_profile]
+    if declining:
+        note(f"There is no profile, since {listing(declining)} has not agreed to one.")
+
+    def ask(query: Total, arrays: Arrays) -> Values:
+        found = aggregator.total(query, _sending(strategy, arrays)).values
+        if aggregator.heard() != heard:
+            raise _SiteLeft
+        return found
+
+    with aggregator.scoring():
+        while True:
+            study, heard = _blank(strategy, saved), aggregator.heard()
+            if "assignment" in saved.details:
+                study.left_out.append(
+                    "The profile and the checks on the sites: a plug-in assigns the rows."
+                )
+                return study
+            study.left_out += (
+                ["The profile and the checks on the sites: a site has not agreed to them."]
+                if declining
+                else []
+            )
+            models = [strategy.able_to_step(saved.of_size(own).candidate()) for own in saved.shapes]
+            try:
+                Inquiry(ask, settings, saved.schema, saved.scaling, not declining).conduct(
+                    study, models
+                )
+            except _SiteLeft:
+                continue
+            if lacking := strategy.federation.rows - study.rows:
+                study.notes.append(
+                    f"The study's figures lack {lacking:,} rows, of sites that did not answer or "
+                    "that have fewer rows than --min-cluster-size."
+                )
+            return study
+
+
+def _sending(strategy: ClusteringStrategy[Any], arrays: Arrays) -> Sending:
+    """The last broadcast goes as in its round, if that codec serves outside the rounds too."""
+    codec, model = strategy.codec, strategy.model
+    if codec is not codec_of_round(0, codec) or not np.array_equal(
+        arrays.get("centres", ()), model.vectors
+    ):
+        return Sending(Request(0, arrays=write_arrays(codec, arrays)))
+    others = write_arrays(codec, {name: own for name, own in arrays.items() if name != "centres"})
+    return Sending(Request(0, strategy.sent.full, sizes=model.sizes, arrays=others), model)
+
+
+def _add_last_round(study: Study, strategy: ClusteringStrategy[Any], progress: Progress) -> None:
+    last, size, variance = progress.rows[-1], study.size(), strategy.federation.variance
+    if last["rows"] == study.rows:
+        size.inertia = last["inertia"] if size.inertia is None else size.inertia
+        study.total_inertia = study.total_inertia if variance is None else variance * study.rows
+    if "ari" in last:
+        size.label_scores = [{name: last[name] for name in METRICS}, *progress.set_scores]
+
+
+def _from_the_start(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
+    """Under noise: only what the start has paid for."""
+    study, settings, tried = (
+        replace(_blank(strategy, saved), floor=1),
+        strategy.settings,
+        strategy.state.tried,
+    )
+    if tried and tried.silhouettes is not None:
+        found = dict(zip(tried.sets.tolist(), tried.silhouettes.tolist(), strict=True))
+        for size in (own for own in study.sizes if own.sets != "1"):
+            size.silhouette = found[size.sets]
+        study.silhouette_error = tried.silhouette_error
+    study.left_out = [_UNDER_NOISE, *_asked_in_vain(settings.stability, len(study.sizes))]
+    if settings.tries_models or settings.describe or settings.profile == "on":
+        note(f"Left out under --epsilon. {' '.join(study.left_out)}")
+    return study
+
+
+def _asked_in_vain(resamples: int, sizes: int) -> Iterator[str]:
+    if resamples:
+        yield "Stability: each refit would take a share of the budget, and measure only the noise."
+    if sizes > 1:
+        yield (
+            "Calinski-Harabasz, Davies-Bouldin and the comparison with noise. The sizes are fitted "
+            "to one noisy summary, and only the chosen one gets the rounds."
+        )
