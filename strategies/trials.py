@@ -18,8 +18,9 @@ from fedkr.errors import note
 from fedkr.privacy.ring import Values
 from fedkr.protocol.arrays import Arrays, write_arrays
 from fedkr.queries.base import Total
-from fedkr.queries.candidates import KnownSums, query_for, sums_of
+from fedkr.queries.candidates import KnownSums, query_for
 from fedkr.queries.request import Request
+from fedkr.queries.rough_sums import sums_of
 from fedkr.randomness import stream
 from fedkr.storage.model_file import SUPPORTED, size_arrays
 from fedkr.study.separation import cells_of, chosen_among, measured
@@ -46,11 +47,10 @@ class Trials:
     def search(self, values_a_cluster: int) -> Search:
         """As wide as is cheap, where a cluster's sums have so many values."""
         width, rows = search_width(self.clusters * values_a_cluster), self.strategy.federation.rows
-        rng, ask = (
-            stream(self.settings.seed, "candidates"),
-            partial(sums_of, self._ask, self.settings.site_effects),
-        )
-        return Search(ask, width, rows, self.columns.counts.sum(), rng)
+        settings, rng = self.settings, stream(self.settings.seed, "candidates")
+        ask = partial(sums_of, self._ask, settings.site_effects, settings.keeps_gaps)
+        thrifty = len(settings.shapes) > 1
+        return Search(ask, width, rows, self.columns.counts.sum(), rng, thrifty=thrifty)
 
     def k_means(self) -> list[Tried]:
         """The best k-means model for each of the sizes, or the one by BIC."""
@@ -59,7 +59,8 @@ class Trials:
         if self.settings.auto_sets:
             first = KnownMeans(Model.of([self.columns.means[None]]), self.columns.origins)
             return [self.chosen(k_means.by_bic(search, first, self.settings.site_effects))]
-        return k_means.first_models(search, self.columns, self._usual, self.settings.site_effects)
+        offsets = self.settings.site_effects
+        return search.exact(k_means.first_models(search, self.columns, self._usual, offsets))
 
     def chosen(
         self,

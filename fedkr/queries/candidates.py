@@ -1,6 +1,5 @@
 """The sums from which candidates step: k-means with gaps, offsets or resamples, and mixtures."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,7 +12,7 @@ from fedkr.core.em.sample import Sample
 from fedkr.protocol.arrays import Arrays, write_arrays
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.queries.base import Holdings, Sender, Shape
-from fedkr.queries.models import AboutModels, Ask
+from fedkr.queries.models import AboutModels
 
 _HEAVIEST = 12  # the weight of a row in a resample
 
@@ -80,9 +79,3 @@ class MixtureSums(KnownSums):
 
 def query_for(candidate: Candidate) -> type[KnownSums]:
     return MixtureSums if isinstance(candidate, Mixture) else KnownSums
-
-
-def sums_of(ask: Ask, offsets: bool, candidates: Sequence[Candidate]) -> list[Sums]:
-    """What a `Search` asks. `offsets` says whether the run has site effects."""
-    resampled = any(own.resample for own in candidates)
-    return query_for(candidates[0]).asked(ask, candidates, offsets=offsets, resampled=resampled)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate, Shapes, Sums
+from fedkr.core.em.candidate import GRAINS, Candidate, Shapes, Sums
 from fedkr.core.em.known_means import k_means_of
 from fedkr.core.em.mixture import Mixture
 from fedkr.core.model import Array, Model
@@ -24,6 +24,7 @@ Ask = Callable[[Total, Arrays], Values]  # the total over the sites, with these 
 
 MOST_MODELS = 1024
 _VALUES_A_TRIP = 2**20
+_FLAGS = ("offsets", "resample", "grain")  # the last is the power of 2 that centres are steps of
 _MISFIT = "its models do not fit its question"
 
 
@@ -125,7 +126,7 @@ class AboutModels(Total):
     def model_shapes(self, at: int) -> Shapes:
         """Of the arrays that make that model."""
         lines, width = sum(self.sizes[at]), self.numbers
-        shapes: Shapes = {"centres": (lines, self.features), "offsets": (), "resample": ()}
+        shapes: Shapes = {"centres": (lines, self.features), **dict.fromkeys(_FLAGS, ())}
         if self.kind in AGGREGATORS:
             return shapes
         matrices = (1 if self.kind == "tied" else lines, width, width)
@@ -137,6 +138,8 @@ class AboutModels(Total):
     def candidate(self, sizes: Sizes, origins: Array, arrays: Arrays) -> Candidate:
         """From arrays of the `model_shapes`."""
         floats = {name: own.astype(np.float64) for name, own in arrays.items()}
+        grain = 2.0 ** float(np.clip(floats["grain"], *GRAINS))
+        floats["centres"] *= grain
         found: Candidate
         if self.kind in AGGREGATORS:
             found = k_means_of(Model(floats["centres"], sizes, self.kind), origins)
@@ -145,7 +148,8 @@ class AboutModels(Total):
             found = replace(found, tied=self.kind == "tied")  # one cluster's matrix can be either
         if found.kind != self.kind or found.model.cells * self.features > MAX_LISTED_VALUES:
             raise BadMessage(_MISFIT)
-        return replace(found, offsets=bool(floats["offsets"]), resample=int(floats["resample"]))
+        offsets, resample = bool(floats["offsets"]), int(floats["resample"])
+        return replace(found, offsets=offsets, resample=resample, grain=grain)
 
     @cached_property
     def _all_shapes(self) -> list[Shapes]:
@@ -167,7 +171,7 @@ class AboutModels(Total):
             arrays = arrays | {"centres": site.model.vectors}
         elif site.round:
             raise BadMessage(_MISFIT)
-        arrays = dict.fromkeys(("offsets", "resample"), np.zeros(count)) | arrays
+        arrays = dict.fromkeys(_FLAGS, np.zeros(count)) | arrays
         each = [self.model_shapes(at) | self.given_shapes(at) for at in range(count)]
         if any(np.shape(arrays.get(name, 0)) != own for name, own in _joined_shapes(each).items()):
             raise BadMessage(_MISFIT)
@@ -184,8 +188,14 @@ def read_mixture(model: Model, origins: Array, arrays: Arrays) -> Mixture:
 
 def arrays_of(candidate: Candidate) -> Arrays:
     """As `AboutModels.model_shapes` has them."""
-    flags = {"offsets": np.array(int(candidate.offsets)), "resample": np.array(candidate.resample)}
-    return candidate.arrays() | flags | {"centres": candidate.model.vectors}
+    vectors, grain = candidate.model.vectors, candidate.grain
+    flags = int(candidate.offsets), candidate.resample, round(math.log2(grain or 1))
+    centres = np.rint(vectors / grain).astype(np.int64) if grain else vectors
+    return (
+        candidate.arrays()
+        | dict(zip(_FLAGS, map(np.array, flags), strict=True))
+        | {"centres": centres}
+    )
 
 
 def _joined(parts: Sequence[Arrays]) -> Arrays:

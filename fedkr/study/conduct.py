@@ -81,8 +81,7 @@ class Inquiry:
             study.total_inertia = float(each[0].columns[1] @ each[0].values.sum(axis=0))
         if settings.stability:
             reach("stability")
-            given = settings.stability, settings.site_effects, settings.seed
-            for size, own in zip(study.sizes, mean_jaccards(self.ask, each, *given), strict=True):
+            for size, own in zip(study.sizes, mean_jaccards(self.ask, each, settings), strict=True):
                 size.cluster_stability = [None if np.isnan(v) else v for v in own.tolist()]
                 size.stability = None if np.isnan(own).all() else float(np.nanmean(own))
             study.resamples = settings.stability

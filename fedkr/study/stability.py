@@ -14,10 +14,11 @@ from fedkr.core.em.mixture import Mixture
 from fedkr.core.em.search import Search, Tried
 from fedkr.core.model import Array
 from fedkr.core.validity import best_jaccards
-from fedkr.queries.candidates import sums_of
 from fedkr.queries.models import Ask
+from fedkr.queries.rough_sums import sums_of
 from fedkr.queries.validity import Overlap
 from fedkr.randomness import stream
+from fedkr.settings import ModelSettings
 from fedkr.study.separation import Cells
 
 _MOST_STARTS = 3
@@ -26,15 +27,16 @@ _MOST_STARTS = 3
 _BY_CHANCE, _UNSETTLED = 6.0, 0.01
 
 
-def mean_jaccards(
-    ask: Ask, each: Sequence[Cells], resamples: int, site_effects: bool, seed: int
-) -> list[Array]:
+def mean_jaccards(ask: Ask, each: Sequence[Cells], settings: ModelSettings) -> list[Array]:
     """For each model's cells; NaN for one without rows. All are refitted side by side."""
     models, rows = [own.candidate for own in each], int(each[0].rows.sum())
     starts = min(_MOST_STARTS, search_width(2 * max(own.model.vectors.size for own in models)))
-    values, rng = float(each[0].values.sum()), stream(seed, "resamples' starts")
-    search = Search(partial(sums_of, ask, site_effects), starts, rows, values, rng)
-    fits = _refitted(search, models, resamples)
+    values, rng = float(each[0].values.sum()), stream(settings.seed, "resamples' starts")
+    sums, resamples = (
+        partial(sums_of, ask, settings.site_effects, settings.keeps_gaps),
+        settings.stability,
+    )
+    fits = _refitted(Search(sums, starts, rows, values, rng, thrifty=True), models, resamples)
     tables = Overlap.asked(ask, fits, [Overlap.against(own) for own in models] * resamples)
     found = []
     for at, model in enumerate(models):
@@ -54,7 +56,7 @@ def _refitted(search: Search, models: Sequence[Candidate], resamples: int) -> li
     """
     numbers = range(1, resamples + 1)
     plain = [k_means_of(own.model, own.origins, own.offsets) for own in models]
-    firsts = list(zip(plain, search.ask(plain), strict=True))
+    firsts = list(map(search.rounded, plain, search.ask(plain)))
     fresh = search.best_of(
         [
             restarts(search, Tried(replace(first, resample=number), total), search.width)
@@ -65,7 +67,10 @@ def _refitted(search: Search, models: Sequence[Candidate], resamples: int) -> li
     if mixtures := [own for own in models if isinstance(own, Mixture)]:
         pairs = zip(mixtures * resamples, fresh, strict=True)
         fresh = search.settle([mixture.restarted(*own) for mixture, own in pairs], fine=True)
-    kept = search.settle([replace(own, resample=n) for n in numbers for own in models], fine=True)
+    own_starts = models if mixtures else [own.candidate for own in firsts]
+    kept = search.settle(
+        [replace(own, resample=n) for n in numbers for own in own_starts], fine=True
+    )
     margin = _BY_CHANCE / math.sqrt(search.rows) + _UNSETTLED
     return [
         (old if search.rank(old, margin) < search.rank(new) else new).candidate

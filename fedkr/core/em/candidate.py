@@ -10,6 +10,7 @@ from fedkr.core.model import Array, Codes, Model
 
 Sums = dict[str, Array]
 Shapes = dict[str, tuple[int, ...]]
+GRAINS = -200, 200  # the powers of 2 that a grain can be
 
 
 class Placed(NamedTuple):
@@ -33,6 +34,7 @@ class Candidate(ABC):
     origins: Array  # for each feature, the column whose level it is, or -1 for a number
     offsets: bool = field(default=False, kw_only=True)  # whether each site may have one
     resample: int = field(default=0, kw_only=True)  # of the rows; 0 for the rows as they are
+    grain: float = field(default=0.0, kw_only=True)  # the step that its centres are rounded to
     whole: ClassVar[tuple[str, ...]] = ()  # the sums that count rows
 
     @property
@@ -47,6 +49,10 @@ class Candidate(ABC):
     def arrays(self) -> dict[str, Array]:
         """What it has besides its protocentroids."""
         return {"offsets": np.ones(1, int)} if self.offsets else {}
+
+    def rounded(self, grain: float) -> Self:
+        """To steps of at most `grain`, which take fewer bytes, where that does it no harm."""
+        return self
 
     def share_cost(self, rows: Array) -> float:
         """The part of the deviance that the model's own shares put on clusters of these sizes."""

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate, Placed, Shapes, Sums, quotients
+from fedkr.core.em.candidate import GRAINS, Candidate, Placed, Shapes, Sums, quotients
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import members, middle
 from fedkr.core.statistics import SumStatistics, count_rows, pair_count
@@ -30,6 +30,14 @@ class KnownMeans(Candidate):
         lines, pairs = sum(sizes), (pair_count(sizes), features)
         by_column = dict.fromkeys(("known", "sums"), (lines, features))
         return by_column | {"rows": (lines,), "line_loss": (lines,), "pairs": pairs}
+
+    def rounded(self, grain: float) -> Self:
+        power, vectors = math.frexp(grain)[1] - 1, self.model.vectors
+        fits = GRAINS[0] < power < GRAINS[1] and np.abs(vectors).max() < 2**40 * grain
+        if self.model.multiplies or not fits:  # a product's sets have no common unit
+            return replace(self, grain=0.0) if self.grain else self
+        step = 2.0**power
+        return replace(self, model=self.model.replace(np.rint(vectors / step) * step), grain=step)
 
     def place(self, x: Array) -> Placed:
         centroids, labels = self.model.centroids(), np.zeros(len(x), np.int64)

@@ -3,8 +3,9 @@
 A move merges two clusters and splits another (Ueda, Nakano, Ghahramani and Hinton 2000).
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ Ask = Callable[[Sequence[Candidate]], list[Sums]]  # each one's total
 _SHORT, _LONG = 15, 100  # trips to try candidates, and to finish one
 _ROUGH, _FINE, _WORTH = 2e-3, 1e-4, 4e-3  # of deviance a row
 _MOST_MOVES, _LARGER_IN_VAIN = 12, 2
+_GRAIN = 1 / 128  # of a value's deviation; rounding to it adds under 1e-5 of the inertia
+_HEAD_START, _HOPE = 3, 4  # the trips that every candidate gets, and its last gains still to come
 
 
 class Tried(NamedTuple):
@@ -39,6 +42,7 @@ class Search:
     values: float
     rng: np.random.Generator
     trips: int = 0
+    thrifty: bool = False  # it rounds its candidates, and gives up on those that fall behind
 
     def misfit(self, tried: Tried) -> float:
         """The deviance a row. With site effects, each site has its own shares of the clusters."""
@@ -48,23 +52,46 @@ class Search:
         )
         return (candidate.deviance(float(total["loss"]), self.values) + own) / self.rows
 
-    def settle(self, candidates: Sequence[Candidate], fine: bool = False) -> list[Tried]:
-        """Step each until it stands still."""
-        found = list(map(Tried, candidates, self.ask(candidates)))
-        moving = list(range(len(found)))
+    def settle(
+        self, candidates: Sequence[Candidate], fine: bool = False, rivals: Sequence[int] = ()
+    ) -> list[Tried]:
+        """Step each until it stands still. `rivals` has the same number for those that compete."""
+        first = [own.rounded(own.grain if self.thrifty else 0) for own in candidates]
+        found = list(map(Tried, first, self.ask(first)))
+        moving, misfits = np.arange(len(found)), np.array(list(map(self.misfit, found)))
         for trip in range(_LONG if fine else _SHORT):
-            stepped = [found[at].candidate.stepped(found[at].total) for at in moving]
+            stepped, before = [self._stepped(found[at]) for at in moving], misfits.copy()
             self.trips += 1
-            before = [self.misfit(found[at]) for at in moving]
             for at, candidate, total in zip(moving, stepped, self.ask(stepped), strict=True):
                 found[at] = Tried(candidate, total)
+                misfits[at] = self.misfit(found[at])
             # The two halves of a split take some steps to part.
             least = _FINE if fine else _ROUGH * (trip > 5) + 1e-12
-            pairs = zip(moving, before, strict=True)
-            moving = [at for at, old in pairs if abs(old - self.misfit(found[at])) > least]
-            if not moving:
+            goes_on = (gains := np.abs(before - misfits)) > least
+            if self.thrifty and fine:  # rounding, or a floor, can make one swing to and fro
+                goes_on &= (misfits < before) | [not own.candidate.grain for own in found]
+            if self.thrifty and rivals and trip + 1 >= _HEAD_START:
+                sound = [own.candidate.is_sound(own.total) for own in found]
+                np.minimum.at(
+                    best := np.full(len(found), np.inf), rivals, np.where(sound, misfits, np.inf)
+                )
+                goes_on &= misfits - _HOPE * gains < best[rivals]
+            if not len(moving := np.flatnonzero(goes_on)):
                 break
         return found
+
+    def exact(self, tried: Sequence[Tried]) -> list[Tried]:
+        """What a thrifty search has found, with all its digits."""
+        return replace(self, thrifty=False).finished(tried) if self.thrifty else list(tried)
+
+    def rounded(self, candidate: Candidate, total: Sums) -> Tried:
+        """If the search is thrifty, to steps that are small beside the spread in that total."""
+        variance = max(float(total["loss"]), 0) / max(self.values, 1)
+        grain = _GRAIN * math.sqrt(variance) if self.thrifty else 0
+        return Tried(candidate.rounded(grain), total)
+
+    def _stepped(self, tried: Tried) -> Candidate:
+        return self.rounded(tried.candidate.stepped(tried.total), tried.total).candidate
 
     def best_of(self, groups: Sequence[Sequence[Candidate]]) -> list[Tried]:
         """The best of each group, finished."""
@@ -94,7 +121,8 @@ class Search:
         return best
 
     def _settle_each(self, groups: Sequence[Sequence[Candidate]]) -> list[list[Tried]]:
-        found = iter(self.settle([own for group in groups for own in group]))
+        rivals = [at for at, group in enumerate(groups) for _ in group]
+        found = iter(self.settle([own for group in groups for own in group], rivals=rivals))
         return [list(islice(found, len(group))) for group in groups]
 
     def sizes(self, first: Candidate, most: int) -> list[Tried]:

@@ -1,0 +1,83 @@
+"""The sums of k-means in few bytes, for the thousands of candidates that a study tries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fedkr.core.em.candidate import Candidate, Shapes, Sums
+from fedkr.privacy.ring import WIDEST, width_for
+from fedkr.protocol.arrays import Arrays
+from fedkr.protocol.body import BadMessage
+from fedkr.queries.base import Expected, Field, Holdings, Range, Shape
+from fedkr.queries.candidates import KnownSums, query_for
+from fedkr.queries.models import Ask
+
+_BY_COLUMN = ("known", "pairs")
+# The most steps that a total usually has for each row. One that has more is asked for again.
+_STEPS_A_ROW = 32
+
+
+@dataclass(frozen=True, eq=False)
+class RoughSums(KnownSums):
+    """Each site rounds them to steps of the candidate's grain, so masks change no digit.
+
+    Features that have the same gaps share one count: `firsts` has the first of each such run.
+    """
+
+    firsts: list[int] = field(default_factory=list)
+
+    def shapes(self, at: int) -> Shapes:
+        shapes = super().shapes(at)
+        return shapes | {name: (shapes[name][0], len(self.firsts)) for name in _BY_COLUMN}
+
+    def check(self, site: Holdings) -> None:
+        if (
+            self.kind != "sum"
+            or site.round
+            or not all(0 <= at < self.features for at in self.firsts)
+        ):
+            raise BadMessage("its counts do not fit its columns")
+        super().check(site)
+
+    def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
+        found = super().part(site, candidate, given)
+        found |= {name: found[name][:, self.firsts] for name in _BY_COLUMN}
+        return found | {name: np.rint(found[name] / own) for name, own in _steps(candidate).items()}
+
+    def measure(self, site: Holdings) -> Sums:
+        """Whole numbers take fewer bytes without masks too."""
+        found = super().measure(site)
+        fitting = (n for n in ("sums", "line_loss") if np.abs(found[n]).max() < 2**53)
+        return found | {name: found[name].astype(np.int64) for name in fitting}
+
+    def range_of(self, field: Field, shape: Shape, expected: Expected) -> Range | None:
+        most = _STEPS_A_ROW * expected.rows
+        widths = {"sums": width_for(most), "line_loss": width_for(8 * most * self.features)}
+        width = (widths | {"loss": WIDEST}).get(field.name)
+        return Range(1.0, min(width, WIDEST)) if width else None
+
+
+def _steps(candidate: Candidate) -> dict[str, float]:
+    grain = candidate.grain
+    return {"sums": 16 * grain, "line_loss": (32 * grain) ** 2, "loss": grain**2}
+
+
+def sums_of(ask: Ask, offsets: bool, gaps: bool, candidates: Sequence[Candidate]) -> list[Sums]:
+    """What a `Search` asks. The run may have site effects (`offsets`), and keep its `gaps`."""
+    about: dict[str, Any] = {
+        "offsets": offsets,
+        "resampled": any(own.resample for own in candidates),
+    }
+    if not all(own.grain for own in candidates):
+        return query_for(candidates[0]).asked(ask, candidates, **about)
+    origins = candidates[0].origins
+    is_first = (origins < 0) | (np.diff(origins, prepend=-1) != 0)
+    firsts = np.flatnonzero(is_first).tolist() if gaps else [0]
+    totals = RoughSums.asked(ask, candidates, firsts=firsts, **about)
+    lengths = np.diff([*firsts, len(origins)])
+    for candidate, total in zip(candidates, totals, strict=True):
+        total |= {name: np.repeat(total[name], lengths, axis=1) for name in _BY_COLUMN}
+        total |= {name: total[name] * own for name, own in _steps(candidate).items()}
+    return totals
