@@ -111,12 +111,13 @@ def _labels(clusters: Clusters, places: Array) -> Iterator[Html]:
 
 
 def _caption(clusters: Clusters, directions: Array, shares: Array) -> Html:
+    has_height = bool(clusters.size and clusters.size.spreads)
     saved, drawn, ways = clusters.saved, len(clusters.centres), []
     if not (saved.network or clusters.side):
         for way, direction, part in zip(
             ("To the right", "Upwards"), directions, shares, strict=True
         ):
-            if part > 0.01 and (words := in_words(saved.schema, direction)):
+            if (part > 0.01 or has_height) and (words := in_words(saved.schema, direction)):
                 ways.append(f"{way}: {words}. ")
     space = " in the network's latent space" * bool(saved.network)
     sizes = ", and its area follows its rows" * clusters.counted

@@ -1,6 +1,7 @@
 """HTML in which all text is escaped, unless it was made here."""
 
 import base64
+import re
 from collections.abc import Iterable, Sequence
 from datetime import date
 from html import escape
@@ -27,9 +28,10 @@ td img, th img { width: 1.8rem; vertical-align: middle; margin-left: .3rem; }
 .profile, .sites { font-size: .88rem; }
 .profile td { padding: .15rem .5rem; line-height: 1.3; }
 :is(.profile, .sites, .figures) tr > :not(:first-child) { text-align: right; }
-.profile td:first-child, .sites th, .finding th, .finding td:last-child { overflow-wrap: anywhere; }
-.profile td:first-child { min-width: 8rem; max-width: 18rem; }
-.finding th { min-width: 4.5em; }
+.long { overflow-wrap: anywhere; min-width: 6rem; }
+.profile td { width: 6.5rem; }
+.profile td:first-child { width: auto; max-width: 18rem; }
+.profile td:not(:first-child) { white-space: nowrap; }
 .finding td:not(:last-child) { white-space: nowrap; }
 .bar { display: inline-block; height: .7em; margin-right: .4em; background: #56b4e9; }
 .gallery { display: grid; grid-template-columns: repeat(auto-fill, minmax(4.9rem, 1fr));
@@ -48,6 +50,7 @@ text { text-anchor: middle; dominant-baseline: central; paint-order: stroke; str
   th { position: static; } h1, h2 { break-after: avoid; } tr, svg, figure { break-inside: avoid; }
   svg { max-width: 34rem; } }
 """
+_LONG_WORD = 14
 HIDDEN = "–"  # in place of a figure that is suppressed, or not known
 _ABOVE, _BELOW = "230,120,20", "0,114,178"  # orange and blue, which colour-blind readers tell apart
 
@@ -91,13 +94,19 @@ def table(header: Sequence[object], rows: Iterable[Sequence[object]], kind: str 
         tag("tr", *map(_cell, row) if row[1:] else [tag("td", row[0], colspan=len(header))])
         for row in rows
     ]
-    top = tag("thead", tag("tr", *(tag("th", name) for name in header)))
+    top = tag("thead", tag("tr", *(tag("th", name, **_wrapping(name)) for name in header)))
     return tag("div", tag("table", top, *lines, class_=kind), "\n", class_="scroll")
+
+
+def _wrapping(text: object) -> dict[str, str]:
+    """A long word may break anywhere, or it would push the table off the page."""
+    words = re.sub("<[^>]*>", " ", str(text)).split()
+    return {"class_": "long"} if any(len(word) > _LONG_WORD for word in words) else {}
 
 
 def _cell(cell: object) -> Html:
     if not isinstance(cell, Shaded):
-        return tag("td", cell)
+        return tag("td", cell, **_wrapping(cell))
     colour = f"{_ABOVE if cell.strength > 0 else _BELOW},{0.65 * abs(cell.strength):.2f}"
     return tag("td", cell.content, style=f"background:rgba({colour})")
 

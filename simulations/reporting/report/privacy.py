@@ -33,8 +33,8 @@ def spent_in_all(records: list[Path]) -> str:
 def privacy(subject: Subject) -> Iterator[Html]:
     statement = (subject.config or subject.saved.details).get("privacy")
     yield tag("h2", "What was disclosed")
-    if protected := protection(subject):
-        yield tag("p", f"Privacy: {protected}.")
+    if statement:
+        yield tag("p", f"Privacy: {protection(subject)}.")
     if subject.rounds is not None:
         settings = Settings.from_config(subject.config["settings"])
         floor, labelled = settings.min_cluster_size, "ari" in subject.rounds
