@@ -1,5 +1,6 @@
 """One message's worth of work: a site's rows, and the model that came."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -236,7 +237,10 @@ class Task:
 
     def tell_user(self, remark: str) -> None:
         """In the site's own log, which the server never sees."""
-        getLogger("flwr").warning("%s: %s", self.own_table.name, remark)
+        if self.shard.state:
+            getLogger("flwr").warning("%s: %s", self.own_table.name, remark)
+        elif self.settings.secure:  # in an open simulation, the server says the same
+            print(f"note: {self.own_table.name}: {remark}", file=sys.stderr)
 
     @cached_property
     def candidate(self) -> Candidate:

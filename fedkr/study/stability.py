@@ -57,7 +57,7 @@ def _refitted(search: Search, models: Sequence[Candidate], resamples: int) -> li
     numbers = range(1, resamples + 1)
     plain = [k_means_of(own.model, own.origins, own.offsets) for own in models]
     firsts = list(map(search.rounded, plain, search.ask(plain)))
-    fresh = search.best_of(
+    fresh = search.leaders(
         [
             restarts(search, Tried(replace(first, resample=number), total), search.width)
             for number in numbers
@@ -68,11 +68,11 @@ def _refitted(search: Search, models: Sequence[Candidate], resamples: int) -> li
         pairs = zip(mixtures * resamples, fresh, strict=True)
         fresh = search.settle([mixture.restarted(*own) for mixture, own in pairs], fine=True)
     own_starts = models if mixtures else [own.candidate for own in firsts]
-    kept = search.settle(
-        [replace(own, resample=n) for n in numbers for own in own_starts], fine=True
-    )
+    # Those have little way to go on a resample, so they are measured as they are.
+    kept = [replace(own, resample=number) for number in numbers for own in own_starts]
     margin = _BY_CHANCE / math.sqrt(search.rows) + _UNSETTLED
-    return [
-        (old if search.rank(old, margin) < search.rank(new) else new).candidate
-        for old, new in zip(kept, fresh, strict=True)
+    better = [
+        old if search.rank(old, margin) < search.rank(new) else new
+        for old, new in zip(map(Tried, kept, search.ask(kept)), fresh, strict=True)
     ]
+    return [own.candidate for own in search.finished(better)]

@@ -6,14 +6,17 @@ import json
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from fedkr.options import Config
+from fedkr.protocol.body import BadMessage
 from fedkr.stages import Stage
+from simulations.deployment.flower import parcels
 from simulations.deployment.flower.link import is_own_reply
 from simulations.deployment.flower.signatures import claimed_key, clock_fault, seconds_ahead
 from simulations.deployment.members import Member, Members
-from simulations.deployment.terms import DONE, JOIN, MODEL, STAGE, version_clash
+from simulations.deployment.terms import DONE, JOIN, MODEL, STAGE, TRIP, version_clash
 from simulations.deployment.wire import Listener
 
 MOST_REQUEST, _MOST_REPLY = 2**24, 2**31  # bytes
@@ -25,7 +28,14 @@ _PASSED_ON = ("send-node-heartbeat", "get-run", "get-fab", "pull-object")
 _OF_A_NODE = ("activate-node", "pull-messages", "push-messages", "push-object", *_PASSED_ON)
 # A message is kept until it is answered, and a node until another takes its place.
 _ONLY_NODDED_AT = ("confirm-message-received", "deactivate-node")
-_PATHS = {JOIN, STAGE, MODEL, DONE, *(_FLEET + name for name in (*_OF_A_NODE, *_ONLY_NODDED_AT))}
+_PATHS = {
+    JOIN,
+    STAGE,
+    TRIP,
+    MODEL,
+    DONE,
+    *(_FLEET + name for name in (*_OF_A_NODE, *_ONLY_NODDED_AT)),
+}
 _NOT_INVITED = (
     "This server does not know that invite: it is withdrawn, or its site is not in --sites."
 )
@@ -78,16 +88,41 @@ class Gate:
             self.say(f"{member.name} is turned away: its clock is off by {ahead:+,.0f} s.")
             return 401, fault.encode()
         most = MOST_REQUEST if path.startswith(_FLEET + "push") else _SMALL_REQUEST
+        most = parcels.MOST_PARCEL if path == TRIP else most
         if (body := await _read(receive, headers.get("content-length", "0"), most)) is None:
             return 413, b"The request is past the limit of %d bytes." % most
         if path == STAGE:  # `join` asks that, so it is no sign of life of the node
             return 200, await self._news(member, body)
         member.seen = time.monotonic()
+        if path == TRIP:
+            return await self._trip(member, scope, body)
         if not path.startswith(_FLEET):
             return self._about_the_run(path, member, body)
-        return await self._for_a_node(path.removeprefix(_FLEET), member, body) or await _passed_on(
-            self.members.link.app, scope, body
-        )
+        return await self._call(member, scope, path.removeprefix(_FLEET), body)
+
+    async def _call(self, member: Member, scope: dict[str, Any], call: str, body: bytes) -> Answer:
+        """One call of the Fleet API."""
+        scope = scope | {"path": _FLEET + call, "raw_path": (_FLEET + call).encode()}
+        own = await self._for_a_node(call, member, body)
+        return own or await _passed_on(self.members.link.app, scope, body)
+
+    async def _trip(self, member: Member, scope: dict[str, Any], parcel: bytes) -> Answer:
+        """The calls in a parcel. A reply that is refused is dropped, as a repeated one must be."""
+        call = partial(self._call, member, scope)
+        try:
+            poll, *reply = parcels.unpack(parcel)
+        except BadMessage:
+            return 400, b"That is no request of a node."
+        if reply and (taken := await call("push-messages", reply[0]))[0] == 200:
+            for push in parcels.object_pushes(reply[0], taken[1], reply[1:]):
+                await call("push-object", push)
+        code, answer = await call("pull-messages", poll)
+        if code != 200:
+            return code, answer
+        objects = list((answer and self.members.link.objects(member.asked) or {}).values())
+        return 200, parcels.pack(
+            [answer, *(objects if parcels.fits(objects) else ())]
+        ).SerializeToString()
 
     async def _news(self, member: Member, known: bytes) -> bytes:
         """The run's stage, once it differs from the `known`, for a site whose node is there."""

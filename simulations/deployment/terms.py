@@ -11,7 +11,9 @@ from fedkr.protocol.body import VERSION
 from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
 
-JOIN, STAGE, MODEL, DONE = (f"/v1/fedkr/{name}" for name in ("join", "stage", "model", "done"))
+JOIN, STAGE, TRIP, MODEL, DONE = (
+    f"/v1/fedkr/{name}" for name in ("join", "stage", "trip", "model", "done")
+)
 _SERVERS_OWN = (
     *("out", "resume", "overwrite", "clients", "auto-rounds", "tol", "n-init"),
     *("timeout", "connect-timeout", "quorum"),

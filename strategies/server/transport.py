@@ -32,7 +32,7 @@ def exchange(grid: Grid, messages: list[Message], timeout: float) -> Iterator[Me
             if now - checked > _LOOK_FOR_DEAD_NODES:
                 online, checked = set(grid.get_node_ids()), now
                 waiting = {id: node for id, node in waiting.items() if node in online}
-            time.sleep(_POLL)
+            time.sleep(min(_POLL, 0.002 + (now - started) / 8))  # a study has many brief trips
 
 
 class ByteCounter:

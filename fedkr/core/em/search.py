@@ -95,7 +95,11 @@ class Search:
 
     def best_of(self, groups: Sequence[Sequence[Candidate]]) -> list[Tried]:
         """The best of each group, finished."""
-        return self.finished([min(own, key=self.rank) for own in self._settle_each(groups)])
+        return self.finished(self.leaders(groups))
+
+    def leaders(self, groups: Sequence[Sequence[Candidate]]) -> list[Tried]:
+        """The best of each group, after a few steps."""
+        return [min(own, key=self.rank) for own in self._settle_each(groups)]
 
     def finished(self, tried: Sequence[Tried]) -> list[Tried]:
         return self.settle([own.candidate for own in tried], fine=True) if tried else []

@@ -133,10 +133,15 @@ class Link:
 
     def _reply_objects(self, id: str) -> dict[str, bytes] | None:
         reply = self._state.message_ins_id_to_message_res_id.get(id)
-        if reply is None or reply not in self._store:
-            return None
-        parts = iterate_object_tree(self._store.get_object_tree(reply))
-        contents = {part.object_id: self._store.get(part.object_id) for part in parts}
+        return None if reply is None else self.objects(reply)
+
+    def objects(self, id: str) -> dict[str, bytes] | None:
+        """A message's, once they are all there."""
+        with self._state.lock:
+            if id not in self._store:
+                return None
+            parts = iterate_object_tree(self._store.get_object_tree(id))
+            contents = {part.object_id: self._store.get(part.object_id) for part in parts}
         return contents if all(contents.values()) else None
 
 

@@ -10,19 +10,23 @@ from typing import Any
 import httpx
 from flwr.app import Message
 from flwr.common.constant import ISOLATION_MODE_PROCESS
-from flwr.proto.message_pb2 import ConfirmMessageReceivedResponse
-from flwr.supercore.inflatable.inflatable_object import iterate_object_tree
+from flwr.proto.fleet_pb2 import PullMessagesResponse, PushMessagesResponse
+from flwr.proto.message_pb2 import ConfirmMessageReceivedResponse, PullObjectResponse
+from flwr.supercore.inflatable.inflatable_object import get_object_id, iterate_object_tree
 from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_contents
-from flwr.supercore.object_store import ObjectStoreFactory
+from flwr.supercore.object_store import ObjectStore, ObjectStoreFactory
 from flwr.supernode import fleet_http_connection
 from flwr.supernode.fleet_http_client import FleetHttpClient
 from flwr.supernode.nodestate import NodeStateFactory
 from flwr.supernode.nodestate.in_memory_nodestate import InMemoryNodeState
 from flwr.supernode.start_client_internal import _insert_message, start_client_internal
+from google.protobuf.wrappers_pb2 import BytesValue
 
 from fedkr.protocol.flower_internals import set_message_id
 from simulations.deployment.credentials import has_wrong_certificate, read_key
+from simulations.deployment.flower import parcels
 from simulations.deployment.invites import Invite
+from simulations.deployment.terms import TRIP
 
 _KEEP_ALIVE = 60.0  # seconds; a new connection costs a TLS handshake
 
@@ -59,6 +63,8 @@ class _Patient(httpx.Client):
 
 
 class _Client(FleetHttpClient):
+    store: ObjectStore  # the node's
+
     def __init__(self, base_url: str, *, verify: Any, **more: Any) -> None:
         super().__init__(base_url, verify=verify, **more)
         # Flower's own follows redirects, by which a server could aim a site at its own network.
@@ -66,6 +72,31 @@ class _Client(FleetHttpClient):
         self._client.close()
         self._client = _Patient(verify=verify, timeout=timeout, limits=limits)
         self._client.headers.clear()  # they would cost bytes in every request
+        self._reply, self._objects = list[bytes](), dict[str, bytes]()
+
+    def PushMessages(self, request: Any) -> PushMessagesResponse:
+        """A small reply waits for the poll that follows at once."""
+        parts = iterate_object_tree(request.message_object_trees[0])
+        if not parcels.fits(objects := [self.store.get(own.object_id) or b"" for own in parts]):
+            return super().PushMessages(request)
+        self._reply = [request.SerializeToString(), *objects]
+        return PushMessagesResponse()
+
+    def PullMessages(self, request: Any) -> PullMessagesResponse:
+        parcel = self._unary_unary(
+            path=TRIP,
+            rpc_method="/flwr.proto.Fleet/PullMessages",
+            request=parcels.pack([request.SerializeToString(), *self._reply]),
+            response_type=BytesValue,
+        )
+        answer, *objects = parcels.unpack(parcel)
+        self._reply, self._objects = [], {get_object_id(own): own for own in objects}
+        return PullMessagesResponse.FromString(answer)
+
+    def PullObject(self, request: Any) -> PullObjectResponse:
+        if (content := self._objects.get(request.object_id)) is None:
+            return super().PullObject(request)
+        return PullObjectResponse(object_found=True, object_available=True, object_content=content)
 
     def ConfirmMessageReceived(self, request: Any) -> ConfirmMessageReceivedResponse:
         """The server keeps a message until it is answered, so this call can stay home."""
@@ -79,7 +110,7 @@ def run_supernode(invite: Invite, answer: Callable[[Message], Message], patience
     """
     factory, key = NodeStateFactory(objects := ObjectStoreFactory()), read_key(invite.key)
     factory.state_instance = state = _Answering(objects.store())
-    state.answer = answer
+    state.answer, _Client.store = answer, objects.store()
     vars(fleet_http_connection)["FleetHttpClient"] = _Client
     start_client_internal(
         state_factory=factory,

@@ -61,7 +61,9 @@ def _how_sure(study: Study, size: Size) -> Iterator[str]:
         yield f"{which} (mean Jaccard {size.stability:.2f})."
         others = listing([own for own in verdicts.stable_sizes(study) if own != size.sets])
         if len(study.sizes) > 1:
-            yield f"Other sizes that are stable: {others}." if others else "No other size is stable."
+            yield (
+                f"Other sizes that are stable: {others}." if others else "No other size is stable."
+            )
     if verdicts.follows_the_sites(study, size):
         yield "They largely follow the sites."
 
