@@ -92,7 +92,8 @@ class Task:
     @cached_property
     def tells(self) -> frozenset[str]:
         """What the run's settings, to which the site has agreed, call for besides sums."""
-        settings = self.settings
+        settings, table = self.settings, self.own_table
+        named = bool(table.columns) or not table.x.shape[1]  # an empty file takes any columns
         wanted = {
             "moments": settings.needs_moments,
             "peak": settings.scaling_of(real_sites=self.shard.state is not None) == "max",
@@ -103,7 +104,7 @@ class Task:
             "offsets": settings.site_effects,
             "mixture": settings.is_mixture,
             "trials": settings.tries_models,
-            "clustered columns": settings.profiles_clustered(bool(self.own_table.columns)),
+            "clustered columns": settings.profiles_clustered(named),
             "kind sum": True,
             "kind product": settings.aggregator == "product",
         }

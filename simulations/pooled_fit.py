@@ -126,5 +126,5 @@ def _finish(study: Study, best: Fitted, table: Table, first: SavedModel | None) 
         size.label_scores = [labelled.scores(), *label_scores_by_set(model, labelled)]
     if first:
         add_moves(study, first.model, model)
-    for remark in verdicts.doubts(study, size):
+    for remark in verdicts.doubts(study, size, judging=len(study.sizes) > 1 or study.resamples > 0):
         note(remark)

@@ -12,6 +12,7 @@ from fedkr.errors import FedkrError
 from fedkr.limits import format_sets
 from fedkr.options import flag
 from fedkr.settings import Settings, options_of
+from fedkr.storage.run_folder import RunFolder
 
 _OF_THE_VALUES = ("missing", "na", "censored", "exact-levels")  # the reader's, in any layout
 _SETTLED = 1e-5  # the --tol of a run whose start leaves its rounds little to do
@@ -30,7 +31,20 @@ def run_settings(**options: Any) -> Settings:
     settles = settings.init or len(settings.shapes) > 1
     if settles and not (settings.epsilon or options.get("rounds") or "tol" in options):
         settings = replace(settings, tol=_SETTLED)
-    return replace(settings, profile=settings.profile or "auto")
+    return (
+        settings
+        if _goes_on_without(settings)
+        else replace(settings, profile=settings.profile or "auto")
+    )
+
+
+def _goes_on_without(settings: Settings) -> bool:
+    """Whether it resumes a run that had no --profile, to which its sites may never have agreed."""
+    if not (
+        settings.resume and settings.out and Path(settings.out, "config.json").expanduser().exists()
+    ):
+        return False
+    return not RunFolder(settings.out).config()["settings"].get("profile")
 
 
 def check_profile(profile: str | None, describe: str | None) -> None:

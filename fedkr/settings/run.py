@@ -293,9 +293,9 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         """Whether the sites are asked to describe the clusters, after the last round."""
         if self.deep or self.epsilon:
             return False
-        return super().profiles and bool(
-            self.score != "inertia" or self.profile == "on" or self.describe
-        )
+        # The other scores are chosen so that sites tell less, or are asked less often.
+        asked = self.profile == "on" or bool(self.describe)
+        return super().profiles and (asked or self.score not in ("inertia", "sample"))
 
     @property
     def multiplies(self) -> bool:

@@ -28,7 +28,7 @@ from fedkr.study.stability import mean_jaccards
 from fedkr.study.suppression import hidden_in_list
 
 # A study holds the rows in float64. Unasked, it does so for no more values than these.
-_MOST_NAMED, _MOST_UNNAMED = 2**27, 2**25
+_MOST_NAMED, _MOST_UNNAMED = 2**27, 2**22
 _MOST_MOVES = 4096
 
 

@@ -85,9 +85,12 @@ def unseen(size: Size) -> str:
     )
 
 
-def doubts(study: Study, size: Size) -> Iterator[str]:
-    """Why that size's clusters may not be the groups that they seem."""
-    if has_no_clusters(study):
+def doubts(study: Study, size: Size, judging: bool = True) -> Iterator[str]:
+    """Why that size's clusters may not be the groups that they seem.
+
+    A model may be meant only to compress, so it is for `judging` to say that there are no groups.
+    """
+    if judging and has_no_clusters(study):
         yield (
             "The measures find no clusters: made-up rows without any are parted about as well. "
             "These clusters divide the rows, but are no distinct groups."

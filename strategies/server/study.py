@@ -49,7 +49,7 @@ def study_of(strategy: ClusteringStrategy[Any], progress: Progress) -> Study | N
     )
     if strategy.state.first_vectors is not None:
         add_moves(study, saved.model.replace(strategy.state.first_vectors), saved.model)
-    for remark in verdicts.doubts(study, study.size()):
+    for remark in verdicts.doubts(study, study.size(), judging=settings.tries_models):
         note(remark)
     return study
 

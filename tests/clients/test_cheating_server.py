@@ -30,6 +30,7 @@ MASKED = {
     "fuzzy": {"strategy": "fuzzy", "sets": 3},
     "offsets": {"sets": "2x2", "missing": "keep", "site_effects": True},
     "mixture": {"strategy": "mixture", "sets": 2, "missing": "keep"},
+    "study": {"sets": "2..3", "stability": 2, "profile": "on", "missing": "keep"},
     "idec": DEEP | {"strategy": "idec", "sets": "2x2", "rounds": 3},
     "neighbours": DEEP | {"strategy": "neighbours", "sets": "2x2", "rounds": 3},
 }
@@ -37,6 +38,7 @@ NOISY = {
     "grid": {"sets": "2x3", "scale": "standard", "missing": "mean"},
     "plain": {"sets": 3, "epsilon": 5000},  # with a histogram
     "gaps": {"sets": "2x3", "missing": "keep"},
+    "range": {"sets": "2..3"},
     "fuzzy": {"strategy": "fuzzy", "sets": 2},
 }
 

@@ -21,7 +21,13 @@ from fedkr.protocol.messages import Tagged
 from fedkr.queries.arrays import RowArrays
 from fedkr.queries.base import OnlyScores, Shape
 from fedkr.queries.noisy import CappedInertia, Private
-from fedkr.queries.private_start import ColumnSums, Headcount, Histogram, TypicalDistance
+from fedkr.queries.private_start import (
+    BoundedSilhouettes,
+    ColumnSums,
+    Headcount,
+    Histogram,
+    TypicalDistance,
+)
 from fedkr.queries.request import Request
 from fedkr.queries.sums import Sums
 from fedkr.settings import Settings
@@ -65,6 +71,7 @@ def releases(rng):
         Histogram(corner, corner + rng.uniform(-1, 3, FEATURES), 4),
         *(step(clip, clip**2) for clip in (1e-6, 0.5, 100.0)),
         Sums(0.5, sums_only=True),
+        BoundedSilhouettes([2, 3], rng.normal(size=5 * FEATURES), 10.0 ** rng.uniform(-9, 2, 5)),
         CappedInertia(3.0),
         OnlyScores(),
         RowArrays({"a": (FEATURES, FEATURES), "b": ()}, bounds=10.0 ** rng.uniform(-3, 3, 2)),

@@ -1,6 +1,7 @@
 import json
 import re
 from dataclasses import replace
+from datetime import date
 from html import unescape
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist
+from scipy.stats.contingency import association
 from sklearn.decomposition import PCA
 
 import fedkr
@@ -52,25 +54,41 @@ def first_table(page, heading):
 
 def test_it_opens_with_the_clusters_in_the_datas_own_units_and_words(report):
     page = report(f"{RUN} --sets 3 --scale standard --categorical ward")
-    assert re.findall("<h[23]>(.*?)</h", page) == [
-        *("run", "What each cluster stands for", "A map of the clusters", "Where the clusters lie"),
-        *("How well they fit", "Doubts and notes", "What was disclosed", "Traffic and settings"),
+    assert re.findall("<h[123]>(.*?)</h", page) == [
+        *("Clustering report: run", "The finding", "Profile: what each cluster stands for"),
+        *("A map of the clusters", "Are the clusters just the sites?", "How well they fit"),
+        *("Doubts and notes", "What was disclosed"),
     ]
-    heat = first_table(page, "What each cluster stands for").set_index("Rows")
-    for group, part in enumerate(["50.0%", "33.3%", "16.7%"]):
-        own, shown = FRAME[group == GROUPS], heat.loc[part]
-        assert (shown.age, shown.stamp) == (f"{own.age.mean():.0f}", f"{own.stamp.mean():,.0f}")
-        assert shown.ward == own.ward.iloc[0]
-        assert set(fedkr.load("run").predict(own)) == {int(shown.Cluster)}
-    assert heat.loc["33.3%", "Stands out by"].startswith("high age, ward=West")
+    assert f'datetime="{date.today()}"' in page and "<summary>Traffic and settings" in page
+    found, profile = first_table(page, "The finding"), first_table(page, "Profile:").set_index("")
+    for group, part in enumerate(["300 (50.0%)", "200 (33.3%)", "100 (16.7%)"]):
+        own = FRAME[group == GROUPS]
+        [cell] = set(fedkr.load("run").predict(own))
+        shown = profile[f"Cluster {cell}n = {part}"]
+        assert shown.age.startswith(f"{own.age.mean():.0f} ({own.age.std():.0f})")
+        assert shown.stamp.startswith(f"{own.stamp.mean():,.0f} (")
+        assert shown[f"ward={own.ward.iloc[0]}"] == f"{len(own)} (100%)"
+        assert found.Rows[cell] == part
+    words = found.set_index("Rows").loc["200 (33.3%)", "Stands out by"]
+    assert "high age" in words and "ward=West: 100%" in words
 
 
-def test_the_spread_over_sites_is_what_predict_gives(report, cli):
-    page = report(f"{RUN} --sets 3 --exclude ward")
+def test_without_a_profile_the_centres_stand_in(report):
+    page = report(f"{RUN} --sets 3 --scale standard --categorical ward --profile off")
+    centres = first_table(page, "What each cluster stands for").set_index("")
+    [old] = [name for name in centres if "33.3%" in name]
+    assert centres[old].age == f"{FRAME.age[GROUPS == 1].mean():.0f}"
+    assert centres[old]["ward=West"] == "100%" and "spread was not measured" in page
+
+
+@pytest.mark.parametrize("profile", ["auto", "off"])
+def test_the_spread_over_sites_is_what_predict_gives(report, profile):
+    page = report(f"{RUN} --sets 3 --exclude ward --profile {profile}")
     expected = pd.crosstab(fedkr.load("run").predict(FRAME), FRAME.site)
-    shown = first_table(page, "Where the clusters lie").astype(int).set_index("Cluster")
-    assert shown[expected.columns].sort_index().to_numpy().tolist() == expected.to_numpy().tolist()
+    shown = first_table(page, "just the sites?").map(lambda cell: int(cell.split()[0]))
+    assert shown[expected.columns].to_numpy().tolist() == expected.to_numpy().tolist()
     assert f"{expected.south.idxmax()} (south)" in page
+    assert f"site and cluster is {association(expected):.2f}" in page
     Path("run/site_clusters.csv").write_text("client,cluster,rows\nnorth,0,5\n")
     assert "does not say" in report()
 
@@ -78,7 +96,8 @@ def test_the_spread_over_sites_is_what_predict_gives(report, cli):
 @pytest.mark.parametrize(
     ("command", "of", "words"),
     [
-        (f"{RUN} --sets 2 --exclude ward", "run", "about "),
+        (f"{RUN} --sets 2 --exclude ward --profile off", "run", "about "),
+        (f"{RUN} --sets 2 --exclude ward", "run", ""),
         (f"{RUN} --sets 2 --exclude ward --missing mean", "run", ""),
         (f"{RUN} --sets 2 --exclude ward --missing mean --secure", "run", ""),
         ("fit t.csv --sets 2 --exclude ward,site", "model.npz", ""),
@@ -132,8 +151,8 @@ def test_odd_runs_have_a_report_without_nan(report, options):
 def test_a_large_cluster_does_not_crowd_out_a_small_group(report):
     rows = np.r_[RNG.normal(size=(5000, 2)), RNG.normal(size=(10, 2)) + 500]
     fedkr.KhatriRaoKMeans(60, n_init=1, random_state=0).fit(rows).save("m.npz")
-    heat = first_table(report(of="m.npz"), "What each cluster stands for")
-    assert len(heat) == 31 and heat.column_1.astype(float).max() > 490
+    found = first_table(report(of="m.npz"), "The finding")
+    assert len(found) == 30 and found["Stands out by"].str.contains("high column_1").any()
 
 
 def test_the_map_is_the_pca_of_the_centres_weighted_by_their_rows():

@@ -20,10 +20,10 @@ _BEST_TRIED, _MOST_JACCARDS = 6, 30
 def choice_of_size(subject: Subject) -> Iterator[Html]:
     study = subject.saved.study
     if study and len(study.sizes) > 1:
-        yield tag("h2", "How many clusters")
+        yield tag("h3", "How many clusters")
         yield from _compared(study)
     elif subject.tried is not None:
-        yield tag("h2", "The sizes that --sets auto tried")
+        yield tag("h3", "The sizes that --sets auto tried")
         yield from _tried(subject.tried, subject)
 
 
@@ -75,7 +75,7 @@ def stability(subject: Subject) -> Iterator[Html]:
     study = subject.saved.study
     if not study or not study.resamples:
         return
-    yield tag("h2", "How stable they are")
+    yield tag("h3", "How stable they are")
     yield tag(
         "p",
         f"Each size was fitted anew to {study.resamples} resamples of the rows. A cluster's score "

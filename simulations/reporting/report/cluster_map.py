@@ -41,7 +41,7 @@ def cluster_map(subject: Subject, clusters: Clusters) -> Iterator[Html]:
         tag("circle", _hint(clusters, at), cx=f"{x:.1f}", cy=f"{y:.1f}", r=f"{radii[at]:.1f}")
         for at, (x, y) in enumerate(places)
     )
-    yield tag("h2", "A map of the clusters")
+    yield tag("h3", "A map of the clusters")
     about = tag("title", "The clusters in two dimensions")
     labels = _labels(clusters, places)
     yield tag("svg", about, *shapes, *labels, viewBox=f"0 0 {_WIDTH} {height}", role="img")

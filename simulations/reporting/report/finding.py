@@ -18,7 +18,7 @@ _MOST_OUTCOMES = 3
 
 
 def finding(subject: Subject, clusters: Clusters) -> Iterator[Html]:
-    yield tag("h2", "The finding")
+    yield tag("h3", "The finding")
     yield tag("p", " ".join(_sentences(subject, clusters)), class_="lead")
     if not clusters.side and subject.saved.model.cells > 1:
         yield from _each_cluster(clusters)

@@ -11,7 +11,8 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.7rem; margin: 2.5rem 0 0; }
-h2 { font-size: 1.2rem; margin: 2rem 0 .5rem; border-bottom: 2px solid #0072b2; }
+h2 { font-size: 1.5rem; margin: 3rem 0 0; }
+h3 { font-size: 1.2rem; margin: 2rem 0 .5rem; border-bottom: 2px solid #0072b2; }
 .lead { font-size: 1.1rem; background: #eef5fa; padding: .7rem 1rem; border-radius: .3rem; }
 .aside { color: #55606e; font-size: .9rem; margin: .4rem 0; }
 .minor { color: #3d4756; font-size: .85em; font-weight: normal; line-height: 1.25; }
@@ -47,7 +48,7 @@ text { text-anchor: middle; dominant-baseline: central; paint-order: stroke; str
 @page { size: A4; margin: 15mm; }
 @media print { html { font-size: 12px; } body { font-size: 12px; margin: 0; padding: 0; }
   * { print-color-adjust: exact; } .scroll { overflow: visible; max-height: none !important; }
-  th { position: static; } h1, h2 { break-after: avoid; } tr, svg, figure { break-inside: avoid; }
+  th { position: static; } h2, h3 { break-after: avoid; } tr, svg, figure { break-inside: avoid; }
   svg { max-width: 34rem; } }
 """
 _LONG_WORD = 14

@@ -9,7 +9,7 @@ from fedkr.core.model import Array
 from fedkr.storage.schema import Schema
 from simulations.reporting.formatting import to_the_spread
 from simulations.reporting.report.clusters import Clusters
-from simulations.reporting.report.markup import HIDDEN, Html, Shaded, aside, folded, table, tag
+from simulations.reporting.report.markup import Html, Shaded, aside, folded, table, tag
 from simulations.reporting.report.profile import profile, traits_of
 from simulations.reporting.report.side_by_side import Row, side_by_side
 
@@ -20,7 +20,7 @@ def meaning(clusters: Clusters) -> Iterator[Html]:
     """The profile. Where that lacks the clustered columns, the centres stand in."""
     further, clustered = traits_of(clusters)
     yield tag(
-        "h2",
+        "h3",
         "Profile: what each cluster stands for"
         if further or clustered
         else "What each cluster stands for",
@@ -88,7 +88,7 @@ def _centres(clusters: Clusters) -> Iterator[Html]:
         "Each cluster's centre in the data's own units: orange is above the average, and blue "
         "below. The columns that part the clusters most come first.",
         some if len(columns) < len(importance) else "",
-        f" {HIDDEN} is a value that no row supports." if clusters.blank.any() else "",
+        " A blank is a value that no row supports." if clusters.blank.any() else "",
         filled if clusters.saved.reading.get("missing") == "mean" else "",
     )
 
@@ -104,10 +104,10 @@ def _row(clusters: Clusters, feature: int, places: Array) -> Row:
 
     strengths = np.clip(clusters.gaps[:, feature] / (2 * clusters.between.max() ** 0.5 or 1), -1, 1)
     cells = [
-        HIDDEN if blank[at] else Shaded(text(clusters.values[at, feature]), strengths[at])
+        "" if blank[at] else Shaded(text(clusters.values[at, feature]), strengths[at])
         for at in places
     ]
-    whole = HIDDEN if blank.all() else text(clusters.mean[feature])
+    whole = "" if blank.all() else text(clusters.mean[feature])
     return Row(schema.feature_names[feature], whole, cells)
 
 

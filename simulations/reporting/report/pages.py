@@ -32,7 +32,7 @@ def report(paths: Sequence[str], title: str | None = None, sets: str | None = No
     """Of run folders, model files and comparisons, in any mix. `sets` picks a study's size."""
     body, runs = list[Html](), []
     for path in paths:
-        body += [tag("h1", Path(path).resolve().name)] if len(paths) > 1 else []
+        body += [tag("h2", Path(path).resolve().name)] if len(paths) > 1 else []
         if is_comparison(path):
             body += _comparison(Path(path), read_runs([path]), answers.Question.load(Path(path)))
         else:
@@ -40,7 +40,7 @@ def report(paths: Sequence[str], title: str | None = None, sets: str | None = No
             body += _findings(subject)
             runs += [subject] if subject.folder else []
     if len(runs) > 1:  # then it is a comparison too
-        body += [tag("h1", _TRAFFIC), *traffic(runs)]
+        body += [tag("h2", _TRAFFIC), *traffic(runs)]
     elif runs:
         body.append(folded(_TRAFFIC, *traffic(runs)))
     return page(title or _title(paths), body)

@@ -32,7 +32,7 @@ def spent_in_all(records: list[Path]) -> str:
 
 def privacy(subject: Subject) -> Iterator[Html]:
     statement = (subject.config or subject.saved.details).get("privacy")
-    yield tag("h2", "What was disclosed")
+    yield tag("h3", "What was disclosed")
     if statement:
         yield tag("p", f"Privacy: {protection(subject)}.")
     if subject.rounds is not None:

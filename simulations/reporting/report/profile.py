@@ -131,6 +131,8 @@ def _limits(clusters: Clusters) -> Iterator[Html]:
             "count away, or for a figure of too few rows.",
             _SERVER_SAW.get(study.server_saw, ""),
         )
+    if any(own.level is None and own.n == 0 and not own.partial for own in size.profile):
+        yield aside("A blank is a value that no row supports: that cluster has only gaps there.")
     if any(own.partial for own in size.profile):
         yield aside(
             "† lacks some rows: a site tells nothing of a cluster or a column in which it has too "
@@ -164,7 +166,7 @@ def _cell(trait: Trait, cell: int | None) -> Html:
     if own.level is not None:
         return join([_count(own.n), "" if own.share is None else f" ({_percent(own.share)})", mark])
     if own.mean is None:
-        return join(["no value" if own.n == 0 and not own.partial else HIDDEN, mark])
+        return join(["" if own.n == 0 and not own.partial else HIDDEN, mark])
     mean, deviation, low, median, high = map(
         trait.number, (own.mean, own.sd, own.q25, own.median, own.q75)
     )

@@ -33,9 +33,9 @@ def explained(subject: Subject, clusters: Clusters) -> str | None:
 
 
 def quality(subject: Subject, clusters: Clusters) -> Iterator[Html]:
-    yield tag("h2", "How well they fit")
+    yield tag("h3", "How well they fit")
     yield bullets(_figures(subject, clusters))
-    yield tag("h2", "Doubts and notes")
+    yield tag("h3", "Doubts and notes")
     unchecked = list(_unchecked(subject))
     if notes := doubts(subject):
         more = (

@@ -22,7 +22,7 @@ _MOST_ENTRIES = 2**24
 def spread_over_sites(subject: Subject, clusters: Clusters) -> Iterator[Html]:
     if subject.sites < 2:
         return
-    yield tag("h2", "Are the clusters just the sites?")
+    yield tag("h3", "Are the clusters just the sites?")
     if association := associations(subject):
         whole, *by_set = (f"{own:.2f}" for own in association)
         each = listing([f"set {which}: {own}" for which, own in enumerate(by_set, 1)], 16)

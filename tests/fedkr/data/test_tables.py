@@ -140,7 +140,7 @@ def test_columns_are_chosen_by_name_or_number():
     content = 'Site,"a,1",b,kind,note\nN,1,1e39,3.0,x\nS,3,4,NA,y\n'
     table = read(content, site="site", label="4", features='"a,1",B')
     assert (table.x.tolist(), table.columns) == ([[1, 1e39], [3, 4]], ("a,1", "b"))
-    assert (table.y.tolist(), table.groups.tolist()) == (["3", "NA"], ["N", "S"])
+    assert (table.y.tolist(), table.groups.tolist()) == (["3", ""], ["N", "S"])
     np.savez("t.npz", x=VALUES)
     assert read(None, "t.npz", exclude="1").x.ravel().tolist() == [1200.25, 30, 4e6]
     with pytest.raises(FedkrError, match="no column 'class' for --label"):
