@@ -132,7 +132,7 @@ def _run(path: Path) -> Subject:
         raise FedkrError(f"{path} has no clusters yet. Let it finish pretraining, with --resume.")
     if "privacy" in config and not config["finished"]:
         config["privacy"] |= budget_spent(path / "privacy.json")
-    tried = path / "sets.csv"
+    tried, by_bic = path / "sets.csv", config["settings"].get("sets") == "auto"
     noisy_sizes = sizes is None and config["finished"] and bool(config.get("noisy_clusters"))
     if noisy_sizes:
         sizes = pd.DataFrame(config["noisy_clusters"], columns=["cluster", "rows"])
@@ -143,7 +143,7 @@ def _run(path: Path) -> Subject:
         float(last.rows),
         float(last.inertia),
         config["variance"] * float(last.rows) if "variance" in config else None,
-        read_table(tried, {"inertia", "bic"}) if tried.exists() else None,
+        read_table(tried, {"inertia", "bic"}) if by_bic and tried.exists() else None,
         notes.read_text("utf-8", "replace").splitlines() if notes.exists() else [],
         config["clients"],
         1 if "privacy" in config else config["settings"].get("min-cluster-size", 1),
