@@ -33,11 +33,10 @@ class RoughSums(KnownSums):
         return shapes | {name: (shapes[name][0], len(self.firsts)) for name in _BY_COLUMN}
 
     def check(self, site: Holdings) -> None:
-        if (
-            self.kind != "sum"
-            or site.round
-            or not all(0 <= at < self.features for at in self.firsts)
-        ):
+        fits = self.firsts == sorted(
+            set(self.firsts) & set(range(min(self.features, len(site.origins))))
+        )
+        if self.kind != "sum" or site.round or not (self.firsts and fits):
             raise BadMessage("its counts do not fit its columns")
         super().check(site)
 

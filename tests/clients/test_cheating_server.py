@@ -41,6 +41,24 @@ NOISY = {
     "range": {"sets": "2..3"},
     "fuzzy": {"strategy": "fuzzy", "sets": 2},
 }
+# The other runs have the rest of these runs' questions.
+ONLY = {
+    "study": {
+        *("RoughSums", "CellSums", "Separation", "Overlap", "SiteShares", "MapSpread"),
+        *("ColumnSpread", "PooledColumns", "FurtherLevels", "ProfileSums", "Ranks"),
+    },
+    "range": {"BoundedSilhouettes"},
+}
+
+
+def new_in(run, requests):
+    def kinds(body):
+        return ONLY[run] & {value for value in body.values() if isinstance(value, str)}
+
+    if run not in ONLY:
+        return requests
+    assert set().union(*map(kinds, requests)) == ONLY[run]
+    return list(filter(kinds, requests))
 
 
 def extreme_values(key, value, body, codec, rng):
@@ -124,7 +142,7 @@ def test_under_masks_sites_with_any_rows_answer_alike(name, caplog):
     options = {"rounds": 2, "secure": True} | MASKED[name]
     if "hidden" in options:
         pytest.importorskip("torch")
-    requests = honest_requests(federation(X[:30]), **options)
+    requests = new_in(name, honest_requests(federation(X[:30]), **options))
     others = [np.vstack([X[:30], [1e100, -1e100, 0]]), X[:1] * 1e-200, X[:0], X[:7] * np.nan]
     worlds = [Sites(federation(x), **options) for x in (X[:30], *others)]
     assert len({str(unmasked_part(world.greetings[0])) for world in worlds}) == 1
@@ -141,7 +159,7 @@ def test_under_masks_sites_with_any_rows_answer_alike(name, caplog):
 def test_under_noise_one_row_moves_no_total_past_its_sensitivity(name, monkeypatch, caplog):
     pytest.importorskip("opendp")
     options = {"rounds": 2, "epsilon": 20, "bounds": "-9:9"} | NOISY[name]
-    requests = honest_requests(federation(X[:30], False), noise="secure", **options)
+    requests = new_in(name, honest_requests(federation(X[:30], False), noise="secure", **options))
     monkeypatch.setattr("clients.protection.noisy.secure_noise", lambda values, scale: values)
     planted = [[1e100, -1e100, 0], [np.nan, np.inf, 9], X[0], [9, 9, -9], [1e-300] * 3]
     tables = [X[:30], *(np.insert(X[:30], 11, row, axis=0) for row in planted)]
@@ -165,7 +183,7 @@ def test_under_noise_one_row_moves_no_total_past_its_sensitivity(name, monkeypat
         for name, part in parts.items():
             assert np.linalg.norm(totals[1][name] - totals[0][name]) <= part.sensitivity, body
         compared += 1
-    assert compared > 300
+    assert compared > (100 if name in ONLY else 300)
     assert "spoils the total" not in caplog.text
 
 
