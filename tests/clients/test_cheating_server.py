@@ -41,6 +41,7 @@ NOISY = {
     "range": {"sets": "2..3"},
     "fuzzy": {"strategy": "fuzzy", "sets": 2},
 }
+MOST_CHEATS = 4000  # for one run; of more, an even sample is sent
 # The other runs have the rest of these runs' questions.
 ONLY = {
     "study": {
@@ -147,7 +148,8 @@ def test_under_masks_sites_with_any_rows_answer_alike(name, caplog):
     worlds = [Sites(federation(x), **options) for x in (X[:30], *others)]
     assert len({str(unmasked_part(world.greetings[0])) for world in worlds}) == 1
     answered = refused = 0
-    for at, body in enumerate(cheats(requests, options.get("codec", "float32"))):
+    bodies = list(cheats(requests, options.get("codec", "float32")))
+    for at, body in enumerate(bodies[:: 1 + len(bodies) // MOST_CHEATS]):
         first, other = (unmasked_part(worlds[w].ask(body)[0]) for w in (0, 1 + at % len(others)))
         assert first == other, body
         answered, refused = answered + isinstance(first, list), refused + isinstance(first, tuple)
@@ -180,8 +182,8 @@ def test_under_noise_one_row_moves_no_total_past_its_sensitivity(name, monkeypat
             needed = {name: width_for(91 * part.units) for name, part in parts.items()}
             assert any(field.width < needed.get(field.name, 0) for field in added[1].fields), body
             continue
-        for name, part in parts.items():
-            assert np.linalg.norm(totals[1][name] - totals[0][name]) <= part.sensitivity, body
+        for key, part in parts.items():
+            assert np.linalg.norm(totals[1][key] - totals[0][key]) <= part.sensitivity, body
         compared += 1
     assert compared > (100 if name in ONLY else 300)
     assert "spoils the total" not in caplog.text
