@@ -61,6 +61,8 @@ def check_reading(config: Mapping[str, Any], settings: Settings) -> None:
     """Reading is outside the masks: by skipping lines, a run could make a row the column names."""
     if settings.transpose and "transpose" not in config:  # a column's mean would be one row's
         raise Refusal("turns its table only if its own node config has transpose=true.")
+    if settings.describe and "describe" not in config and config.keys() & {"features", "exclude"}:
+        raise Refusal("chooses its own columns, so its node config must name those to describe.")
     if settings.secure and (asked := sorted(settings.reading_options().keys() - config.keys())):
         raise Refusal(
             f"reads its file by its own options alone under --secure, and the run sets "

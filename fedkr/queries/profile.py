@@ -18,7 +18,7 @@ from fedkr.protocol.body import BadMessage, Body, get_counts, get_list, pack_cou
 from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Sender, Shape
 from fedkr.queries.columns import WordTable
 from fedkr.queries.floor import floor_for_spreads
-from fedkr.queries.validity import OfAStudy
+from fedkr.queries.validity import WithConsent
 
 _PARTS = 8  # into which a trip cuts an interval
 THRESHOLDS = _PARTS + 1  # those between the parts, and two around the interval's roundest number
@@ -58,7 +58,7 @@ class FurtherLevels(WordTable):
 
 
 @dataclass(frozen=True, eq=False)
-class OfAProfile(OfAStudy):
+class OfAProfile(WithConsent):
     """Its variables are the clustered columns if it has them, the label, and the described ones.
 
     A cluster with fewer rows than the floor at a site counts in none of them but the label, whose
@@ -68,8 +68,7 @@ class OfAProfile(OfAStudy):
     clustered: bool = False
 
     def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
-        covered = candidate.model.cells <= site.most_profiled
-        covered &= "clustered columns" in site.tells or not self.clustered
+        covered = "clustered columns" in site.tells or not self.clustered
         return covered and super().is_allowed(site, candidate)
 
     def variables(self, site: Holdings) -> list[Variable]:

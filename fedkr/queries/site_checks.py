@@ -16,11 +16,11 @@ from fedkr.protocol.arrays import Arrays
 from fedkr.protocol.body import BadMessage
 from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
 from fedkr.queries.floor import floor_for_spreads
-from fedkr.queries.validity import OfAStudy
+from fedkr.queries.validity import WithConsent
 
 
 @dataclass(frozen=True, eq=False)
-class SiteShares(OfAStudy):
+class SiteShares(WithConsent):
     """Each cell's rows, and the `concentration` of each cell and protocentroid at the sites."""
 
     whole = ("rows", "sites")
@@ -38,7 +38,7 @@ class SiteShares(OfAStudy):
 
 
 @dataclass(frozen=True, eq=False)
-class MapSpread(OfAStudy):
+class MapSpread(WithConsent):
     """Each cell's residuals along the two directions of a `plane`: their sums and products."""
 
     whole = ("counted",)
@@ -52,12 +52,13 @@ class MapSpread(OfAStudy):
     def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
         (x, placed), model = site.sample.placed(candidate), candidate.model
         labels, residuals = model.labels(placed.codes), x - model.compose(placed.codes)
-        across, up = given["plane"] @ np.where(np.isnan(residuals), 0, residuals).T
+        has, least = ~np.isnan(residuals), floor_for_spreads(site.floor)
+        has &= (by_line(labels[None], model.cells, has) >= least)[labels]
+        across, up = given["plane"] @ np.where(has, residuals, 0).T
         terms = np.column_stack([across, up, across**2, across * up, up**2])
         rows = np.bincount(labels, minlength=model.cells)
-        told = rows >= floor_for_spreads(site.floor)
-        sums = np.where(told[:, None], by_line(labels[None], model.cells, terms), 0)
-        return {"counted": np.where(told, rows, 0), "terms": sums}
+        sums = by_line(labels[None], model.cells, terms)
+        return {"counted": np.where(rows >= least, rows, 0), "terms": sums}
 
 
 @dataclass(frozen=True, eq=False)

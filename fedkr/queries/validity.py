@@ -29,6 +29,14 @@ class OfAStudy(AboutModels):
 
 
 @dataclass(frozen=True, eq=False)
+class WithConsent(OfAStudy):
+    """A site answers it only if it has agreed to a profile of so many clusters."""
+
+    def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
+        return candidate.model.cells <= site.most_profiled and super().is_allowed(site, candidate)
+
+
+@dataclass(frozen=True, eq=False)
 class CellSums(OfAStudy):
     """Each cell's rows, and under the floor's rule their residuals and inertia."""
 

@@ -1,5 +1,6 @@
 """The profile, a study's "Table 1": each column's figures in each cluster, and in all."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -179,30 +180,54 @@ class Profiler:
         has_numbers = counts[-1, 1] or not (
             column.levels or column.role == "label" or counts[-1, 2:].any()
         )
-        hidden, there = np.zeros(counts.shape, bool) | unsized[:, None], counts[-1] > 0
-        if there.any():
-            hidden[:, there] = hidden_in_table(counts[:, there], self.floor, hidden[:, there])
-        partial = (groups.told(at) < groups.rows)[used].tolist()
+        untold = (groups.rows - groups.told(at))[used]
+        hidden, partial = self._hidden(counts, untold, unsized), (untold > 0).tolist()
+        telling = self._telling_means(groups, at)
         for group, own, gone, short in zip(used.tolist(), counts, hidden, partial, strict=True):
             shown = [
                 None if hide else count for count, hide in zip(own.tolist(), gone, strict=True)
             ]
             first = None if group == len(groups.rows) - 1 else group, column.title
             if has_numbers:
-                figures = self._figures(groups, group, at)
+                figures = [] if telling[group] else self._figures(groups, group, at, gone[1])
                 lines.append(
                     Line(*first, None, shown[1], shown[0], *figures)._replace(partial=short)
                 )
+            # A share tells its denominator, which the rest of the line must not be hiding.
+            has_shares = own[2:].any() and not (gone[2:].any() and (gone[0] or short))
             for place, name in levels:
-                # A share would tell its denominator, and so the gaps.
-                known = not (gone[place] or gone[0]) and own[2:].any()
+                known = has_shares and not gone[place]
                 share = float(own[place] / own[2:].sum()) if known else None
                 lines.append(Line(*first, name, shown[place], shown[0], share=share, partial=short))
         return lines
 
-    def _figures(self, groups: Groups, group: int, at: int) -> list[Any]:
-        """The mean, the deviation and the quartiles."""
+    def _hidden(self, counts: Array, untold: Array, unsized: Array) -> Array:
+        """The rows that the sites' floors kept out are a count too, which a subtraction gives."""
+        table = np.column_stack([counts, untold])
+        hidden = np.column_stack([np.tile(unsized[:, None], counts.shape[1]), untold > 0])
+        if (there := table[-1] > 0).any():
+            hidden[:, there] = hidden_in_table(table[:, there], self.floor, hidden[:, there])
+        return hidden[:, :-1]
+
+    def _telling_means(self, groups: Groups, at: int) -> Array:
+        """In a column of 0 and 1 a mean is a count. Which groups' must be hidden as one."""
+        known, ones = groups.known[:, at], groups.known[:, at] * groups.means[:, at]
+        if not np.allclose(groups.squares[:, at], ones * (1 - groups.means[:, at]), 1e-9, 1e-9):
+            return np.zeros(len(known), bool)
+        table = np.rint(np.column_stack([ones, known - ones])).astype(np.int64)
+        return np.count_nonzero(hidden_in_table(table, self.floor), axis=1) > 0
+
+    def _figures(self, groups: Groups, group: int, at: int, rough: bool) -> list[Any]:
+        """The mean, the deviation and the quartiles.
+
+        They are `rough` where the count is hidden, since exact means could be solved for it.
+        """
         if (count := groups.known[group, at]) < self.floor:
             return []
-        deviation = float(np.sqrt(groups.squares[group, at] / (count - 1))) if count > 1 else None
-        return [float(groups.means[group, at]), deviation, *groups.quartiles[group, at].tolist()]
+        mean, deviation = float(groups.means[group, at]), None
+        if count > 1:
+            deviation = float(np.sqrt(groups.squares[group, at] / (count - 1)))
+        if rough and deviation:
+            digits = 1 - math.floor(math.log10(deviation))
+            mean, deviation = round(mean, digits), round(deviation, digits)
+        return [mean, deviation, *groups.quartiles[group, at].tolist()]

@@ -90,7 +90,12 @@ def doubts(study: Study, size: Size, judging: bool = True) -> Iterator[str]:
 
     A model may be meant only to compress, so it is for `judging` to say that there are no groups.
     """
-    if judging and has_no_clusters(study):
+    if judging and has_no_clusters(study) and len(study.sizes) == 1:
+        yield (
+            "This size parts made-up rows without clusters about as well, so these may be no "
+            "distinct groups. To see whether another size finds some, give --sets a range."
+        )
+    elif judging and has_no_clusters(study):
         yield (
             "The measures find no clusters: made-up rows without any are parted about as well. "
             "These clusters divide the rows, but are no distinct groups."

@@ -44,8 +44,8 @@ def what_is_disclosed(
     yield from (f"- {line}" for line in disclosures(run, *given))
     if profiled and run.profiles:
         yield (
-            "Every site gets the profile, with no count under the run's --min-cluster-size. To "
-            "take part without one, pass --refuse-profile."
+            "Every site gets the profile, in which counts under the run's --min-cluster-size are "
+            "blank. To take part without one, pass --refuse-profile."
         )
 
 

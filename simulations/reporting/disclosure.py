@@ -116,5 +116,6 @@ def _of_a_study(
             f"{floor} or more rows at a site: the gaps and each level's rows, even if just one; "
             f"and of {least} or more numbers their mean, their variance and, for the quartiles, "
             "how many lie under values that the server picks, which can show single values. "
-            f"Levels and classes with {floor} or more rows go by their names"
+            f"Levels and classes with {floor} or more rows go by their names, and a rarer one is "
+            "counted if the server knows or guesses its name"
         )

@@ -1,6 +1,7 @@
 """The profile against pandas on the pooled rows, and what it suppresses."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,11 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import fedkr
+from fedkr.core.em.known_means import KnownMeans
+from fedkr.core.em.sample import Sample
+from fedkr.core.model import Model
 from fedkr.queries.profile import thresholds
+from fedkr.queries.site_checks import MapSpread
 from fedkr.storage.model_file import SavedModel
 from fedkr.study.quartiles import quartiles
 from fedkr.study.suppression import hidden_in_list, hidden_in_table
@@ -97,7 +102,9 @@ def test_rows_that_a_sites_floor_keeps_out_are_marked(cli, ward):
     [old] = [
         own for own in lines if own.column == "dose" and own.partial and own.cluster is not None
     ]
-    assert old.n == (fedkr.load("run").predict(ward) == old.cluster).sum()
+    assert old.n is None  # it would tell the 3 rows that it lacks
+    told = ward.dose[fedkr.load("run").predict(ward) == old.cluster]
+    assert old.median == pytest.approx(told.median(), abs=0.03, rel=0)
     cli("report run")
     assert "† lacks some rows" in Path("report.html").read_text("utf-8")
 
@@ -146,3 +153,19 @@ def test_a_list_hides_the_smallest_other_count_too():
     assert hidden_in_list(np.array([40, 2, 0, 9]), 5).tolist() == [False, True, False, True]
     assert hidden_in_list(np.array([40, 1, 1, 9]), 5).tolist() == [False, True, True, True]
     assert not hidden_in_list(np.array([40, 5, 0]), 5).any()
+
+
+def test_no_subtraction_or_mean_gives_a_small_count_back(cli):
+    rng, group = np.random.default_rng(0), np.repeat([0, 1, 2], [90, 120, 3])
+    frame = pd.DataFrame({"x": 50 * group + rng.normal(size=213), "died": np.arange(213) % 99 == 0})
+    frame.astype(float).to_csv("t.csv", index=False)
+    cli("simulate --data t.csv --clients 1 --sets 3 --describe died --min-cluster-size 5 --out run")
+    profile = read("run/profile.csv").set_index(["column", "cluster"])
+    assert pd.isna(profile.n["x", "all"]) and profile.loc["died", "mean"].isna().all()
+
+
+def test_the_maps_sums_keep_the_floor_in_each_column():
+    x = np.column_stack([np.arange(20.0), [1.2345, *[np.nan] * 19]])
+    site, model = SimpleNamespace(sample=Sample(x), floor=5), Model.of([np.zeros((1, 2))])
+    given = site, KnownMeans(model, np.array([-1, -1])), {"plane": np.eye(2)}
+    assert MapSpread(("1",), 2).part(*given)["terms"][0, :2].tolist() == [190, 0]

@@ -49,7 +49,9 @@ def _how_sure(study: Study, size: Size) -> Iterator[str]:
         first, last = study.sizes[0].sets, study.sizes[-1].sets
         chosen = "this one is chosen" if size.sets == study.chosen else f"{study.chosen} is chosen"
         yield f"Of {len(study.sizes)} sizes from {first} to {last}, {chosen}."
-    if verdicts.has_no_clusters(study):
+    if verdicts.has_no_clusters(study) and len(study.sizes) == 1:
+        yield "But this size parts rows without any clusters about as well."
+    elif verdicts.has_no_clusters(study):
         yield "But the measures find no clusters: noise is parted about as well."
     elif size.silhouette is not None and size.silhouette < verdicts.WEAK:
         yield f"They overlap much: the silhouette, of squared distances, is {size.silhouette:.2f}."

@@ -6,12 +6,14 @@ import pandas as pd
 import pytest
 
 import fedkr
+from clients.site.demands import check_reading
 from fedkr import FedkrError
 from fedkr.protocol.body import BadMessage
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
 from simulations.deployment.flower import parcels
 from simulations.deployment.terms import allows_profile, check_no_weaker
+from tests.cheating import Sites, honest_requests
 from tests.support import RealSites, as_sites, blobs, federate
 
 pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
@@ -67,3 +69,20 @@ def test_a_parcel_comes_back_whole_or_is_refused():
     for damaged in (b"", packed[:-2], b"\xff" * 9, *too_much):
         with pytest.raises(BadMessage):
             parcels.unpack(damaged)
+
+
+def test_without_consent_a_site_answers_no_question_of_the_profile():
+    x, options = blobs(90)[0], {"sets": "2..3", "rounds": 2, "secure": True}
+    tables = as_sites(x[:30], x[30:60], x[60:])
+    declining, answered = Sites(tables, **options), {}
+    for body in honest_requests(tables, profile="on", **options):
+        answered[body["ask"]] = not declining.ask(body)[0].has_error()
+    assert {kind for kind in answered if not answered[kind]} == {
+        *("SiteShares", "MapSpread", "ColumnSpread", "PooledColumns"),
+        *("FurtherLevels", "ProfileSums", "Ranks"),
+    }
+
+
+def test_a_node_that_chooses_its_columns_describes_no_other():
+    with pytest.raises(FedkrError, match="name those to describe"):
+        check_reading({"exclude": "hiv"}, Settings(describe="hiv"))
