@@ -44,7 +44,9 @@ def parse_sets(sets: str | int | Sequence[int]) -> Sizes:
         parts = list(sets) if hasattr(sets, "__iter__") else [sets]
     sizes = tuple(int(p) for p in parts if isinstance(p, Integral) and not isinstance(p, bool))
     if not sizes or len(sizes) < len(parts):
-        raise FedkrError(f"sets is {sets!r}. Give whole numbers, such as 20 or 10x10.")
+        raise FedkrError(
+            f"sets is {sets!r}. Give whole numbers, such as 20 or 10x10; a range is 2..8."
+        )
     name = format_sets(sizes)
     if min(sizes) < 1:
         raise FedkrError(f"sets is {name}, but each set needs at least 1 protocentroid.")

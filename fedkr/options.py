@@ -96,8 +96,6 @@ def _checked(declared: Field[Any], value: Any) -> Any:
     if kind is str:
         if isinstance(value, os.PathLike | Integral) or (about["many"] and isinstance(value, Real)):
             value = str(value)
-        elif isinstance(value, range) and declared.name == "sets":
-            value = ",".join(map(str, value[:1000]))
         elif isinstance(value, list | tuple):
             value = ("x" if declared.name == "sets" else ",").join(map(str, value))
     allowed = {int: Integral, float: Real}.get(kind, kind)

@@ -1,7 +1,10 @@
 """What `fedkr fit` does with one table: a model for each size, and the study of them."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -35,6 +38,7 @@ class Fitted(NamedTuple):
 
     estimator: KhatriRaoKMeans
     saved: SavedModel
+    notes: Sequence[Warning] = ()  # held back, until it is known which size is chosen
 
 
 def fit_table(table: Table, own: FitOptions) -> Fitted:
@@ -49,7 +53,10 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
         scaled = moments(x) / np.broadcast_to(scaling.scale, x.shape[1]) ** [[0], [1], [2]]
         for remark in column_that_decides(scaled, schema.feature_names):
             note(remark)
-    each = [_fitted(table, x, schema, scaling, own, sizes, first) for sizes in own.shapes]
+    fit = partial(_fitted, table, x, schema, scaling, own, first)
+    each = list(map(fit, own.shapes))
+    if any(fitted.estimator._has_offsets for fitted in each):  # sizes must be compared alike
+        each = [f if f.estimator._has_offsets else fit(f.saved.model.sizes, True) for f in each]
     sites = _sites(table, own)
     ask = asking(
         lambda: [OwnRows(_part(table, rows), x[rows], schema, scaling, own) for rows in sites]
@@ -59,6 +66,8 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
         cells = cells_of(ask, [fitted.saved.candidate() for fitted in each])
         best = each[chosen_among(measured(ask, cells, own.seed), len(x))]
     saved = best.saved
+    for held in best.notes:
+        warnings.warn(held, stacklevel=1)
     for other in (fitted.saved for fitted in each if fitted is not best):
         saved.others.update(size_arrays(other.candidate(), other.arrays.get(SUPPORTED)))
     if own.profiles or own.tries_models or first:
@@ -77,8 +86,9 @@ def _fitted(
     schema: Schema,
     scaling: Scaling,
     own: FitOptions,
-    sizes: Sizes,
     first: SavedModel | None,
+    sizes: Sizes,
+    insists: bool = False,
 ) -> Fitted:
     passed = {name: getattr(own, name) for name in ("n_init", "max_iter", "tol", "device")}
     estimator = KhatriRaoKMeans(
@@ -93,11 +103,12 @@ def _fitted(
             "with a file for each site."
         )
     estimator._sites = table.groups if own.site_effects else None
-    saved = estimator.fit(x)._saved()
+    estimator._insists_on_offsets = insists
+    with warnings.catch_warnings(record=True) as caught:
+        saved = estimator.fit(x)._saved()
     saved.details.update({"site_effects": True} if estimator._has_offsets else {})
-    return Fitted(
-        estimator, replace(saved, schema=schema, reading=own.reading_options(), others={})
-    )
+    saved = replace(saved, schema=schema, reading=own.reading_options(), others={})
+    return Fitted(estimator, saved, [cast(Warning, warning.message) for warning in caught])
 
 
 def _sites(table: Table, own: FitOptions) -> list[Array]:
@@ -125,6 +136,6 @@ def _finish(study: Study, best: Fitted, table: Table, first: SavedModel | None) 
         labelled = Contingency.of(best.estimator.labels_[scored], classes[scored].astype(np.int64))
         size.label_scores = [labelled.scores(), *label_scores_by_set(model, labelled)]
     if first:
-        add_moves(study, first.model, model)
+        add_moves(study, first, model)
     for remark in verdicts.doubts(study, size, judging=len(study.sizes) > 1 or study.resamples > 0):
         note(remark)

@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Iterable
 from dataclasses import fields, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -55,12 +56,17 @@ def check_profile(profile: str | None, describe: str | None) -> None:
 def with_model(options: dict[str, Any]) -> dict[str, Any]:
     """The options, and where they are silent, those that the model of `init` calls for."""
     given = {name: value for name, value in options.items() if value is not None}
+    if not isinstance(given["init"], str | PathLike):
+        raise FedkrError("init is the path of a model or a run folder. Save the model first.")
     saved = first_model(path := str(Path(given["init"]).expanduser().absolute()))
     model, schema = saved.model, saved.schema
     fixed = {"sets": format_sets(model.sizes), "aggregator": model.aggregator}
     asked = Settings(**{name: given.get(name, value) for name, value in fixed.items()})
     for name in (name for name in fixed if getattr(asked, name) != fixed[name]):
-        raise FedkrError(f"The model of --init has {flag(name)} {fixed[name]}. Leave that out.")
+        other = " For another of its sizes, give that folder under sizes/." if saved.others else ""
+        raise FedkrError(
+            f"The model of --init has {flag(name)} {fixed[name]}. Leave that out.{other}"
+        )
     usual = {key.replace("-", "_"): v for key, v in saved.reading.items() if key in _OF_THE_VALUES}
     usual |= {"missing": "keep"} if schema.gaps else {}
     usual |= {"prepare": "handwriting"} if schema.handwriting else {}

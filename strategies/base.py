@@ -152,8 +152,8 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """Tell the user if the rows of the clusters that have any look wrong."""
         if len(sizes) < max(self.sizes):
             note(
-                f"Only {len(sizes)} clusters have rows. The data may have few distinct rows, "
-                "or the clients too few rows for min-cluster-size."
+                f"Only {len(sizes)} of the clusters have rows. The data may have few distinct "
+                "rows, or the clients too few rows for min-cluster-size."
             )
 
     def doubts(self, spread: float) -> Iterator[str]:

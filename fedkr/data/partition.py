@@ -24,7 +24,7 @@ def split(table: Table, settings: PartitionSettings) -> list[Table]:
                 "or use --partition iid."
             )
         groups, owners = distinct(table.groups)
-        if table.grouped_by_site and not settings.clients:
+        if not settings.clients and (table.grouped_by_site or len(groups) < count):
             count = len(groups)
         _check_count(count, len(table.x), "rows")
         _check_count(count, len(groups), "groups (--partition iid would split them)")

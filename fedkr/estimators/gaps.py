@@ -26,6 +26,7 @@ def fit_known(
     vectors: int,
     rng: np.random.Generator,
     searches: bool = True,
+    insists: bool = False,
 ) -> tuple[Fit, list[Tried]]:
     """`usual` fits complete rows, for a start. Without it, the BIC chooses one set's size.
 
@@ -56,7 +57,11 @@ def fit_known(
     else:
         few = _search([_thinned(own, _SEARCHED_ROWS / len(x), rng) for own in samples], width, rng)
         found = k_means.first_models(
-            few, columns._replace(counts=counts * few.rows / len(x)), start, sites is not None
+            few,
+            columns._replace(counts=counts * few.rows / len(x)),
+            start,
+            sites is not None,
+            insists,
         )
         tried = whole.finished(found)
     if len(groups) > 1:

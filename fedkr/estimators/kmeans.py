@@ -76,6 +76,7 @@ class KhatriRaoKMeans(FittedClusterer):
     # Where `fedkr fit` knows them: the columns, and under --site-effects each row's site.
     _schema: Schema | None = None
     _sites: Array | None = None
+    _insists_on_offsets = False
 
     def __init__(
         self,
@@ -151,7 +152,8 @@ class KhatriRaoKMeans(FittedClusterer):
             usual if sizes else None,
             sum(sizes or (AUTO_CLUSTERS,)),
         )
-        fit, tried = fit_known(scaled, *given, self._generator(), isinstance(self.init, str))
+        how = self._generator(), isinstance(self.init, str), self._insists_on_offsets
+        fit, tried = fit_known(scaled, *given, *how)
         self._adopt(fit, x, weights is not None)
         supported, self.exact_search_ = tried[0].total["known"] > 0, True
         self._arrays = {} if supported.all() else {SUPPORTED: supported}

@@ -27,6 +27,7 @@ class Line(NamedTuple):
     q75: float | None = None
     share: float | None = None
     partial: bool = False  # some site's floor has kept rows out of it
+    thin: bool = False  # and so many that it may be far off
 
 
 @dataclass
@@ -69,6 +70,7 @@ class Study:
     floor: int  # under which counts are suppressed
     criterion: str = ""  # the measure that has chosen among several sizes
     server_saw: str = ""  # totals, or each of the sites; nothing where the rows were pooled
+    site_effects: bool = False  # the run could give the sites offsets
     resamples: int = 0
     silhouette_error: float = 0.0  # the deviation of its noise, under --epsilon
     total_inertia: float | None = None  # about the rows' mean

@@ -1,6 +1,6 @@
 """A whole study of some fitted models, as far as the settings and the sites allow it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from fedkr.core.model import Array, Model
 from fedkr.core.scaling import Scaling
 from fedkr.core.validity import distances_to_means
 from fedkr.data.doubts import worth_checking
+from fedkr.data.drift import far_means
 from fedkr.errors import listing
 from fedkr.limits import format_sets
 from fedkr.queries.models import Ask
@@ -44,6 +45,7 @@ class Inquiry:
 
     def conduct(self, study: Study, candidates: Sequence[Candidate]) -> None:
         """Fill in the `study`, whose sizes are these `candidates`."""
+        study.site_effects = self.settings.site_effects
         profiled = [self._profiles(own, study.rows) for own in candidates]
         if self.settings.tries_models or (any(profiled) and self._has_clustered):
             self._measure(study, candidates)
@@ -114,6 +116,8 @@ class Inquiry:
         counts, means, squares = columns.moments
         deviations = np.sqrt(squares / np.maximum(counts, 1)) * self.scaling.scale
         study.columns = np.column_stack([self.scaling.undo(means), deviations]).tolist()
+        if self.settings.tries_models:
+            study.notes += _two_valued(self.schema, np.array(study.columns))
         if self.settings.missing == "mean":
             study.notes += columns.filled_in(study.rows)
 
@@ -123,17 +127,19 @@ def blank_study(saved: SavedModel, rows: int, sites: int, floor: int) -> Study:
     return Study(format_sets(saved.model.sizes), sizes, rows, sites, floor)
 
 
-def add_moves(study: Study, first: Model, last: Model) -> None:
+def add_moves(study: Study, first: SavedModel, last: Model) -> None:
     """How far each cluster has moved from the model of --init."""
+    if study.columns:
+        study.notes += far_means(first, np.array(study.columns)[:, 0])
     if last.cells > _MOST_MOVES:
         return study.left_out.append(f"How far each of over {_MOST_MOVES:,} clusters has moved.")
-    old, new = first.centroids(), last.centroids()
+    old, new = first.model.centroids(), last.centroids()
     study.size().moved = np.linalg.norm(new - old, axis=1).tolist()
     apart = distances_to_means(new, old)
     if len(strayed := np.flatnonzero(apart.diagonal() > apart.min(axis=1))):
         study.notes.append(
-            f"Cluster {listing(list(map(str, strayed)))} now lies nearer to another cluster of the "
-            "model of --init than to its own, so its number may have changed its meaning."
+            "These clusters now lie nearer to another cluster of the model of --init than to their "
+            f"own, so their numbers may have changed meaning: {listing(list(map(str, strayed)))}."
         )
 
 
@@ -146,6 +152,19 @@ def label_scores_by_set(model: Model, table: Contingency) -> list[dict[str, floa
     """Of each of several sets."""
     codes = model.codes(table.cells).astype(np.int64) if len(model.sizes) > 1 else ()
     return [Contingency.of(own, table.classes, table.counts).scores() for own in codes]
+
+
+def _two_valued(schema: Schema, columns: Array) -> Iterator[str]:
+    """Codes such as 0 and 1 show in a variance that follows from the mean."""
+    share, variances = columns[:, 0] % 1, columns[:, 1] ** 2
+    coded = np.isclose(variances, share * (1 - share), 1e-6, 0) & (variances > 1e-9)
+    if names := [
+        repr(schema.feature_names[at]) for at in np.flatnonzero(coded & ~schema.indicators)
+    ]:
+        yield (
+            f"{listing(names)}: only two values, but clustered as numbers. Such a column can make "
+            "clusters by itself, which the comparison with noise takes for real. See --categorical."
+        )
 
 
 def _unseen(cells: Cells) -> list[int]:

@@ -25,6 +25,8 @@ from fedkr.storage.schema import Schema
 from fedkr.study.quartiles import quartiles
 from fedkr.study.suppression import hidden_in_list, hidden_in_table
 
+_ENOUGH = 0.9  # of a cluster's rows
+
 
 class Column(NamedTuple):
     """One variable of a profile, as all the sites have it."""
@@ -188,17 +190,24 @@ class Profiler:
                 None if hide else count for count, hide in zip(own.tolist(), gone, strict=True)
             ]
             first = None if group == len(groups.rows) - 1 else group, column.title
+            thin = bool(groups.told(at)[group] < _ENOUGH * groups.rows[group])
             if has_numbers:
                 figures = [] if telling[group] else self._figures(groups, group, at, gone[1])
                 lines.append(
-                    Line(*first, None, shown[1], shown[0], *figures)._replace(partial=short)
+                    Line(*first, None, shown[1], shown[0], *figures)._replace(
+                        partial=short, thin=thin
+                    )
                 )
             # A share tells its denominator, which the rest of the line must not be hiding.
             has_shares = own[2:].any() and not (gone[2:].any() and (gone[0] or short))
             for place, name in levels:
                 known = has_shares and not gone[place]
                 share = float(own[place] / own[2:].sum()) if known else None
-                lines.append(Line(*first, name, shown[place], shown[0], share=share, partial=short))
+                lines.append(
+                    Line(
+                        *first, name, shown[place], shown[0], share=share, partial=short, thin=thin
+                    )
+                )
         return lines
 
     def _hidden(self, counts: Array, untold: Array, unsized: Array) -> Array:

@@ -9,7 +9,7 @@ Rows = list[dict[str, Any]]
 
 
 def profile_table(size: Size) -> Rows:
-    names = Line._fields[:-1]
+    names = Line._fields[: Line._fields.index("partial")]
     return [
         dict(zip(names, line, strict=False)) | ({"cluster": "all"} if line.cluster is None else {})
         for line in size.profile

@@ -26,7 +26,12 @@ def rule(study: Study) -> str:
     best = "lowest BIC" if study.criterion == "bic" else "highest silhouette"
     if study.chosen == "1" and study.criterion != "bic":
         return "1 is chosen, since no other size parts the rows better than it would part noise."
-    return f"{study.chosen} is chosen, since it has the {best}."
+    doubt = ""
+    if error := study.silhouette_error:
+        figures = sorted(own.silhouette for own in study.sizes if own.silhouette is not None)
+        close = len(figures) > 1 and figures[-1] - figures[-2] < 3 * error
+        doubt = " The noise could well have made another win." if close else ""
+    return f"{study.chosen} is chosen, since it has the {best}.{doubt}"
 
 
 def favourites(study: Study) -> dict[str, str]:
@@ -101,7 +106,7 @@ def doubts(study: Study, size: Size, judging: bool = True) -> Iterator[str]:
             "These clusters divide the rows, but are no distinct groups."
         )
     if shaky := unstable(size):
-        others = f" Sizes whose clusters all are: {listing(stable_sizes(study)) or 'none'}."
+        others = f" Sizes with only stable clusters: {listing(stable_sizes(study)) or 'none'}."
         yield (
             f"{_clusters(shaky, 'is', 'are')} not stable: in resamples, the mean Jaccard is "
             f"at most {STABLE}.{others if len(study.sizes) > 1 else ''}"
@@ -109,6 +114,7 @@ def doubts(study: Study, size: Size, judging: bool = True) -> Iterator[str]:
     yield from _of_sites(study, size)
     if size.unseen:
         yield unseen(size)
+    yield from _thin(size)
     tiny = [at for at, rows in enumerate(size.rows) if rows and rows < FEW_ROWS]
     if tiny and study.rows >= 4 * FEW_ROWS * len(size.rows):
         yield (
@@ -116,6 +122,17 @@ def doubts(study: Study, size: Size, judging: bool = True) -> Iterator[str]:
             "outliers, or for a column that few rows have."
         )
     yield from study.notes
+
+
+def _thin(size: Size) -> Iterator[str]:
+    lines = [own for own in size.profile if own.thin and own.cluster is not None]
+    if cells := sorted({own.cluster or 0 for own in lines}):
+        columns = listing(list(dict.fromkeys(repr(own.column) for own in lines)), 4)
+        yield (
+            f"{_clusters(cells, 'lacks', 'lack')} over a tenth of the rows in the profile of "
+            f"{columns}: some sites have too few there for their floor. Those figures, and the "
+            "ones for all rows, can be far off. See --min-cluster-size."
+        )
 
 
 def follows_the_sites(study: Study, size: Size) -> bool:
@@ -126,6 +143,7 @@ def follows_the_sites(study: Study, size: Size) -> bool:
 
 def _of_sites(study: Study, size: Size) -> Iterator[str]:
     mend = "If sites measure differently, pass --site-effects."
+    mend = "Site and cluster can't be told apart there." if study.site_effects else mend
     association = size.site_association[0] if size.site_association else 0
     if size.whole_sites:
         yield (

@@ -45,10 +45,11 @@ def labels_line(scores: Mapping[str, float], title: str = "labels") -> str:
 def sizes_in_words(study: Study) -> tuple[list[str], list[list[str]]]:
     """A header, and a line for each size, with the measures that the study has."""
     least = min((own.bic for own in study.sizes if own.bic is not None), default=0.0)
+    error = f" ± {2 * study.silhouette_error:.2g}" if study.silhouette_error else ""
     columns: dict[str, tuple[str, Callable[[float], str]]] = {
         "inertia": ("Inertia a row", lambda value: readable_number(value / study.rows)),
         "bic": ("BIC over the best", lambda value: f"{value - least:+,.0f}"),
-        "silhouette": ("Silhouette (squared)", "{:.3f}".format),
+        "silhouette": ("Silhouette (squared)", lambda value: f"{value:.3f}{error}"),
         "noise_silhouette": ("On noise", "{:.3f}".format),
         "calinski_harabasz": ("Calinski-Harabasz", readable_number),
         "davies_bouldin": ("Davies-Bouldin", "{:.3f}".format),

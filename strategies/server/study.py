@@ -48,7 +48,8 @@ def study_of(strategy: ClusteringStrategy[Any], progress: Progress) -> Study | N
         "" if len(study.sizes) == 1 else "bic" if settings.is_mixture else "silhouette"
     )
     if strategy.state.first_vectors is not None:
-        add_moves(study, saved.model.replace(strategy.state.first_vectors), saved.model)
+        first = saved.model.replace(strategy.state.first_vectors)
+        add_moves(study, replace(strategy.federation.first or saved, model=first), saved.model)
     for remark in verdicts.doubts(study, study.size(), judging=settings.tries_models):
         note(remark)
     return study
@@ -98,6 +99,8 @@ def _asked(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
             except _SiteLeft:
                 continue
             if lacking := strategy.federation.rows - study.rows:
+                for size in study.sizes:
+                    size.profile = [line._replace(partial=True) for line in size.profile]
                 study.notes.append(
                     f"The study's figures lack {lacking:,} rows, of sites that did not answer or "
                     "that have fewer rows than --min-cluster-size."
@@ -149,5 +152,6 @@ def _asked_in_vain(resamples: int, sizes: int) -> Iterator[str]:
     if sizes > 1:
         yield (
             "Calinski-Harabasz, Davies-Bouldin and the comparison with noise. The sizes are fitted "
-            "to one noisy summary, and only the chosen one gets the rounds."
+            "to one noisy summary, and only the chosen one gets the rounds. A size of 1 is never "
+            "chosen."
         )

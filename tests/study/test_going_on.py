@@ -62,3 +62,9 @@ def test_predict_notes_a_column_in_other_units(cli, ward):
     assert "lies far" not in cli("predict run sites/n.csv").err
     ward.assign(age=ward.age * 12).to_csv("months.csv", index=False)
     assert "'age'" in cli("predict run months.csv").err.partition("lies far")[0].splitlines()[-1]
+
+
+def test_going_on_notes_a_column_in_other_units(cli, ward):
+    cli(f"simulate --data sites {FIRST} --out run")
+    ward.assign(age=ward.age * 12).to_csv("months.csv", index=False)
+    assert "'age' (about" in cli("simulate --data months.csv --init run --clients 3").err

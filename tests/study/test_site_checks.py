@@ -76,3 +76,25 @@ def test_ecoli_is_lab_by_medium(cli, outside_data):
     cli(f"simulate --data {outside_data}/ecoli.npz --sets 5x2 --missing keep --clients 5 --out run")
     size = SavedModel.load("run").study.size()
     assert size.site_association[1] == pytest.approx(1) and size.label_scores[2]["ari"] == 1
+
+
+@pytest.mark.parametrize("command", [f"{RUN} --secure", "fit t.csv --site site --out run"])
+def test_with_site_effects_all_sizes_have_offsets_or_none(cli, command):
+    frame = two_groups({"n": 60, "s": 60, "w": 60}).drop(columns=["chol", "group"])
+    frame.loc[frame.site == "w", "a"] += 6
+    frame.to_csv("t.csv", index=False)
+    said, saved = cli(f"{command} --sets 2..5 --site-effects").err, SavedModel.load("run")
+    assert all(saved.of_size(own).details.get("site_effects") for own in saved.shapes)
+    assert saved.study.chosen == "2" and "no site effects" not in said
+
+
+def test_a_profile_that_the_floors_thin_out_is_doubted_in_the_finding(cli):
+    frame = two_groups(dict.fromkeys("nsw", 80))
+    frame = frame[(frame.group == 0) | (frame.site == "w") | (frame.index % 80 < 4)]
+    said, page = page_of(cli, frame[:110], "--sets 2 --describe chol")
+    assert "over a tenth of the rows" in said and "†" in page.split("Profile:")[0]
+
+
+def test_codes_that_are_clustered_as_numbers_are_named(cli):
+    frame = two_groups(dict.fromkeys("nsw", 40)).assign(sex=RNG.integers(1, 3, 120))
+    assert "'sex': only two values" in page_of(cli, frame, "--sets 2..3")[0]

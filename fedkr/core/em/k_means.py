@@ -35,9 +35,16 @@ def search_width(values: int) -> int:
 
 
 def first_models(
-    search: Search, columns: Columns, usual: Callable[[bool], list[Model]], has_offsets: bool
+    search: Search,
+    columns: Columns,
+    usual: Callable[[bool], list[Model]],
+    has_offsets: bool,
+    insists: bool = False,
 ) -> list[Tried]:
-    """`usual` fits each size to rows whose gaps hold the mean: as they are, or centred by site."""
+    """`usual` fits each size to rows whose gaps hold the mean: as they are, or centred by site.
+
+    Sizes must be compared alike, so all get offsets if one gains by them, or the caller `insists`.
+    """
     plain = _from(search, columns, [k_means_of(own, columns.origins) for own in usual(False)])
     if not (has_offsets and (numeric := columns.origins < 0).any()):
         return plain
@@ -47,7 +54,14 @@ def first_models(
         vectors[model.span(0)] += _middle(own) * numeric
         shifted.append(KnownMeans(model.replace(vectors), columns.origins, offsets=True))
     centred = search.improved(_from(search, columns, shifted), 1)
-    return [with_offsets_or_not(search, *pair) for pair in zip(plain, centred, strict=True)]
+    pairs = list(zip(plain, centred, strict=True))
+    found = [with_offsets_or_not(search, *pair, insists) for pair in pairs]
+    if not any(own.candidate.offsets for own in found):
+        return found
+    return [
+        own if own.candidate.offsets else with_offsets_or_not(search, *pair, insists=True)
+        for own, pair in zip(found, pairs, strict=True)
+    ]
 
 
 def by_bic(search: Search, first: Candidate, has_offsets: bool) -> list[Tried]:
@@ -104,7 +118,9 @@ def _from(search: Search, columns: Columns, firsts: Sequence[Candidate]) -> list
     return search.improved(search.best_of(groups), _PATIENCE)
 
 
-def with_offsets_or_not(search: Search, plain: Tried, centred: Tried) -> Tried:
+def with_offsets_or_not(
+    search: Search, plain: Tried, centred: Tried, insists: bool = False
+) -> Tried:
     """No offsets, unless they gain clearly. Else those from that fit, or from `centred` sites."""
     deviance = search.misfit
     shifted = search.settle([replace(plain.candidate, offsets=True)], fine=True)[0]
@@ -112,7 +128,7 @@ def with_offsets_or_not(search: Search, plain: Tried, centred: Tried) -> Tried:
     are_sites = plain.total["rows"][lone_clusters(plain)].sum() > plain.total["rows"].sum() / 2
     values = search.values / search.rows
     needed = deviance(plain) - _NEAR_TIE - values * (_SLIGHT if are_sites else _CLEAR)
-    gaining = [own for own in (shifted, centred) if deviance(own) < needed]
+    gaining = [own for own in (shifted, centred) if insists or deviance(own) < needed]
     if not gaining:
         return plain
     smaller, *larger = sorted(gaining, key=lambda own: float(own.total["offset"]))

@@ -55,7 +55,9 @@ def _of_the_study(saved: SavedModel, table: str) -> Rows:
         tables = {"profile": profile_table(size), "clusters": clusters_table(size)}
         if lines := tables.get(table, sets_table(study)):
             return lines
-    raise FedkrError(f"The model has no {table} table. Fit it again, with --profile on.")
+    why = " ".join(study.left_out) if study else ""
+    mend = f"Its study left out: {why}" if why else "Fit it again, with --profile on."
+    raise FedkrError(f"The model has no {table} table. {mend}")
 
 
 def _protocentroids(saved: SavedModel) -> Iterator[list[object]]:

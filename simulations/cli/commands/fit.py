@@ -45,7 +45,7 @@ def run(options: dict[str, Any]) -> None:
 
 
 def _print_outcome(own: FitOptions, table: Table, fitted: Fitted) -> None:
-    (estimator, saved), rows = fitted, len(table.x)
+    (estimator, saved, _), rows = fitted, len(table.x)
     search = "exact" if estimator.exact_search_ else "approximate"
     print(
         f"{format_sets(estimator.sets_)} {estimator.aggregator_}, {search} search: "

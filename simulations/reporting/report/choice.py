@@ -39,7 +39,7 @@ def _compared(study: Study) -> Iterator[Html]:
         " “On noise” is what the same size reaches on made-up rows that have these columns' means "
         "and variances, but no clusters."
     )
-    error = f" Noise can move a silhouette by {2 * study.silhouette_error:.2g} either way."
+    error = " Under --epsilon each is of a rough model, and ± is how far the noise can move it."
     yield aside(
         "The band marks the chosen size, and a ring the size that a measure prefers. The "
         "silhouette is of squared distances, so it is higher than the usual one: 0.44 here is "

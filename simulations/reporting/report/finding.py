@@ -10,11 +10,11 @@ from simulations.reporting.report.clusters import Clusters
 from simulations.reporting.report.markup import HIDDEN, Html, aside, table, tag
 from simulations.reporting.report.meaning import centre_in_words
 from simulations.reporting.report.privacy import protection
-from simulations.reporting.report.profile import by_column, stands_out_by, traits_of
+from simulations.reporting.report.profile import Trait, by_column, stands_out_by, traits_of
 from simulations.reporting.report.quality import doubts, explained
 from simulations.reporting.report.subject import Subject
 
-_MOST_OUTCOMES = 3
+_MOST_OUTCOMES = 4
 
 
 def finding(subject: Subject, clusters: Clusters) -> Iterator[Html]:
@@ -46,9 +46,8 @@ def _sentences(subject: Subject, clusters: Clusters) -> Iterator[str]:
 
 def _how_sure(study: Study, size: Size) -> Iterator[str]:
     if len(study.sizes) > 1:
-        first, last = study.sizes[0].sets, study.sizes[-1].sets
-        chosen = "this one is chosen" if size.sets == study.chosen else f"{study.chosen} is chosen"
-        yield f"Of {len(study.sizes)} sizes from {first} to {last}, {chosen}."
+        chosen = "this one" if size.sets == study.chosen else f"not this one but {study.chosen}"
+        yield f"Of the {len(study.sizes)} sizes that were tried, {chosen} is chosen."
     if verdicts.has_no_clusters(study) and len(study.sizes) == 1:
         yield "But this size parts rows without any clusters about as well."
     elif verdicts.has_no_clusters(study):
@@ -56,11 +55,9 @@ def _how_sure(study: Study, size: Size) -> Iterator[str]:
     elif size.silhouette is not None and size.silhouette < verdicts.WEAK:
         yield f"They overlap much: the silhouette, of squared distances, is {size.silhouette:.2f}."
     if size.stability is not None and size.sets != "1":
-        shaky = verdicts.unstable(size)
-        which = (
-            f"Not stable: cluster {listing(list(map(str, shaky)))}" if shaky else "All are stable"
-        )
-        yield f"{which} (mean Jaccard {size.stability:.2f})."
+        shaky = listing(list(map(str, verdicts.unstable(size))))
+        which = f"these clusters are not stable: {shaky}" if shaky else "all clusters are stable"
+        yield f"In resamples the mean Jaccard is {size.stability:.2f}, and {which}."
         others = listing([own for own in verdicts.stable_sizes(study) if own != size.sets])
         if len(study.sizes) > 1:
             yield (
@@ -70,13 +67,19 @@ def _how_sure(study: Study, size: Size) -> Iterator[str]:
         yield "They largely follow the sites."
 
 
+def _telling(traits: list[Trait], has_room: bool) -> list[Trait]:
+    """Of one column: all three levels where there is room, or else the one that differs most."""
+    if has_room and len(traits) == 3:
+        return traits
+    # Of two levels that part the clusters alike, the later is more often the event: 1, yes.
+    return [max(traits[::-1], key=lambda own: round(own.parting, 6))]
+
+
 def _each_cluster(clusters: Clusters) -> Iterator[Html]:
     further, clustered = traits_of(clusters)
-    # Of two levels that part the clusters alike, the later is more often the event: 1, yes.
-    outcomes = [
-        max(own[::-1], key=lambda trait: round(trait.parting, 6))
-        for own in by_column(further).values()
-    ][:_MOST_OUTCOMES]
+    columns = list(by_column(further).values())
+    outcomes = [own for traits in columns for own in _telling(traits, len(columns) < 3)]
+    outcomes = outcomes[:_MOST_OUTCOMES]
     jaccards = clusters.size.cluster_stability if clusters.size else []
     header = ["Cluster", "Rows", *(own.name for own in outcomes)]
     header += ["Stability", "Stands out by"] if jaccards else ["Stands out by"]
@@ -89,9 +92,11 @@ def _each_cluster(clusters: Clusters) -> Iterator[Html]:
             [*row, stands_out_by(clustered, cell) if clustered else centre_in_words(clusters, at)]
         )
     yield table(header, rows, "finding")
-    names = listing([own.whole.column for own in outcomes])
+    names = listing(list(dict.fromkeys(own.whole.column for own in outcomes)))
     unused = (
         f"Not used to cluster: {names}. Each shows a level's share, or its mean. " if names else ""
     )
+    if any("†" in str(cell) for row in rows for cell in row):
+        unused += "† lacks rows that the sites' floors kept out, and can be far off. "
     if remark := (unused + clusters.selection()).strip():
         yield aside(remark)

@@ -30,9 +30,8 @@ td img, th img { width: 1.8rem; vertical-align: middle; margin-left: .3rem; }
 .profile td { padding: .15rem .5rem; line-height: 1.3; }
 :is(.profile, .sites, .figures) tr > :not(:first-child) { text-align: right; }
 .long { overflow-wrap: anywhere; min-width: 6rem; }
-.profile td { width: 6.5rem; }
-.profile td:first-child { width: auto; max-width: 18rem; }
-.profile td:not(:first-child) { white-space: nowrap; }
+.profile { min-width: 60%; }
+.profile td:first-child { max-width: 18rem; }
 .finding td:not(:last-child) { white-space: nowrap; }
 .bar { display: inline-block; height: .7em; margin-right: .4em; background: #56b4e9; }
 .gallery { display: grid; grid-template-columns: repeat(auto-fill, minmax(4.9rem, 1fr));

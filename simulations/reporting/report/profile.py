@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from fedkr.data.columns import RARE
 from fedkr.storage.findings import Line
 from simulations.reporting.formatting import to_the_spread
 from simulations.reporting.report.clusters import Clusters
@@ -56,7 +57,8 @@ class Trait:
         """The mean, or the share."""
         if (own := self.lines.get(cell)) is None:
             return HIDDEN
-        return self.number(own.mean) if own.share is None else _percent(own.share)
+        text = self.number(own.mean) if own.share is None else _percent(own.share)
+        return f"{text}†" if own.partial and text != HIDDEN else text
 
 
 def traits_of(clusters: Clusters) -> tuple[list[Trait], list[Trait]]:
@@ -133,6 +135,8 @@ def _limits(clusters: Clusters) -> Iterator[Html]:
         )
     if any(own.level is None and own.n == 0 and not own.partial for own in size.profile):
         yield aside("A blank is a value that no row supports: that cluster has only gaps there.")
+    if any(own.level == RARE for own in size.profile):
+        yield aside(f"{RARE} stands for the levels that no site has {study.floor} rows of.")
     if any(own.partial for own in size.profile):
         yield aside(
             "† lacks some rows: a site tells nothing of a cluster or a column in which it has too "
