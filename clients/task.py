@@ -1,7 +1,7 @@
 """One message's worth of work: a site's rows, and the model that came."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from logging import getLogger
@@ -75,6 +75,10 @@ class Task:
         if has_model and self.sent_sets and not self._exact and self.rows.count:
             self.memory.keep_matrices("codes", self.model.sizes, [self.nearest_codes])
 
+    def persons(self) -> Iterator["Task"]:
+        """The same task for each person's rows alone. Only --epsilon has a use for that."""
+        raise BadMessage(NOT_ANSWERED)
+
     def rng(self) -> np.random.Generator:
         """A generator that is fixed by the seed, the site and the round."""
         seed, site, round = self.seed_key
@@ -104,6 +108,7 @@ class Task:
             "offsets": settings.site_effects,
             "mixture": settings.is_mixture,
             "trials": settings.tries_models,
+            "persons": bool(settings.person),
             "clustered columns": settings.profiles_clustered(named),
             "kind sum": True,
             "kind product": settings.aggregator == "product",

@@ -1,7 +1,9 @@
 """One simulated run, on any engine."""
 
+from collections import Counter
 from dataclasses import replace
 from importlib import import_module
+from itertools import chain
 from pathlib import Path
 
 from fedkr import registry
@@ -45,7 +47,9 @@ def run(
             note(of_site(site.name, remark))
         if settings.prepares and len(site.x):
             check_images(site.x, site.name, bool(site.levels))
-    if settings.epsilon and not settings.group and any(s.writers is not None for s in sites):
+    if settings.person:
+        _remark_on_persons(sites)
+    elif settings.epsilon and not settings.group and any(s.writers is not None for s in sites):
         note(ROWS_NOT_PERSONS)
     if settings.engine != "local":
         settings = replace(settings, strategy=registry.for_other_processes(settings.strategy))
@@ -54,3 +58,12 @@ def run(
     engine = import_module(f"simulations.engines.{settings.engine}")
     rows: list[Row] = engine.run(settings, sites, on_round)
     return rows
+
+
+def _remark_on_persons(sites: list[Table]) -> None:
+    each = (set(site.persons.tolist()) for site in sites if site.persons is not None)
+    if shared := sum(count > 1 for count in Counter(chain.from_iterable(each)).values()):
+        note(
+            f"{shared:,} ids of --person occur at several sites. If those are the same people, one "
+            "who is at k sites has only about k times the ε."
+        )

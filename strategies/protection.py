@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from fedkr.errors import Unprotectable
+from fedkr.errors import FedkrError, Unprotectable
 from fedkr.limits import Sizes
 from fedkr.queries.base import Query
 from fedkr.settings import Settings
@@ -35,6 +35,10 @@ def parts_for(settings: Settings, asks: type[Query], sizes: Sizes) -> Parts:
     if protection not in asks.protections:
         name = settings.strategy_name
         raise Unprotectable(f"{protection.flag} can't protect --strategy {name}{asks.limit}")
+    if settings.person and protection is not Protection.NOISY:
+        raise FedkrError(
+            "--person protects nothing without --epsilon. Give it too, or use --group."
+        )
     sites, search = settings.part(FederationOptions), settings.part(SearchOptions)
     revives = not settings.init  # a cluster that has no rows now keeps its place, and its meaning
     if protection is Protection.NOISY:

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from logging import getLogger
@@ -13,6 +14,7 @@ from clients.arrays import RowTask
 from clients.protection.checks import as_refusal
 from clients.protection.masked import Masked
 from clients.task import Task
+from fedkr.core.model import Array
 from fedkr.core.search.clipped import ClippedRows, ClippedRowsWithGaps
 from fedkr.core.search.rows import searched_exactly
 from fedkr.errors import Refusal
@@ -31,6 +33,8 @@ from fedkr.settings.privacy import Protection
 
 class PrivateTask(Task):
     """Nothing that it does to a row depends on the other rows, not even by a back end's choice."""
+
+    which: Array | slice = slice(None)  # the site's rows that it is about
 
     def check_request(self) -> None:
         """Bounds and models within these limits keep every row's arithmetic finite."""
@@ -62,6 +66,16 @@ class PrivateTask(Task):
         assert self.setup.bounds is not None
         kind = ClippedRowsWithGaps if self.settings.keeps_gaps else ClippedRows
         return kind(self.shard.features(self.setup), self.setup.scaling, self.setup.bounds)
+
+    def persons(self) -> Iterator[Task]:
+        """Each row's cell is found once for all, since no row has a say in another's."""
+        rows, has_model = self.rows, bool(self.sent_sets)
+        for numbers in self.shard.persons:
+            person = copy(self)
+            person.rows, person.which = rows.of(numbers), numbers
+            if has_model:
+                person.codes, person.distances = self.codes[:, numbers], self.distances[numbers]
+            yield person
 
     @property
     def scored(self) -> Task:
@@ -114,15 +128,22 @@ class Noisy(Masked):
         """Whether its noise may follow from the seed. At a real site it never may."""
         return self.shard.state is None and self.settings.noise == "auto"
 
+    @property
+    def _unit(self) -> str:
+        """The site's own name for the column of persons, or nothing for rows."""
+        return (self.shard.person or self.settings.person or "") if self.settings.person else ""
+
     def check_run(self, greeting: Body) -> bool:
         rho = get(greeting, "rho", float)  # that the run means to spend
         if self.shard.table.levels:
             raise Refusal("has categorical columns, which --epsilon can't protect. Leave them out.")
+        if self.settings.person and self.shard.table.persons is None and self.shard.columns.width:
+            raise Refusal("has no column of persons. It must name one, as its own --person.")
         if not self._for_research:
             with as_refusal():
                 require_secure_noise()
         if self.shard.state:
-            self.shard.state.check_room(rho, self._most)
+            self.shard.state.check_room(rho, self._most, self._unit)
         return self._for_research
 
     def task(self, kind: type[Task], given: tuple[Any, ...]) -> Task:
@@ -153,14 +174,19 @@ class Noisy(Masked):
     def book(self, task: Task) -> float:
         if not isinstance(query := task.request.query, Private):
             return 0.0
-        (self.shard.state or self.session).spend(query.rho, self._most)
+        if self.shard.state:
+            self.shard.state.spend(query.rho, self._most, self._unit)
+        else:
+            self.session.spend(query.rho, self._most)
         return query.rho
 
     def measure(self, task: Task) -> Values:
         query, scores = task.request.query, task.request.scores
         assert isinstance(task, PrivateTask) and isinstance(query, Total)
-        values = query.measure(task)
-        if isinstance(query, Private):
+        if not isinstance(query, Private):
+            values = query.measure(task)
+        else:
+            values = query.before_noise(task, self.shape(task))
             noise: Noise = secure_noise
             if self._for_research:
                 noise = seeded_noise(

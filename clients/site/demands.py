@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from fedkr.errors import FedkrError, Refusal
+from fedkr.protocol.handshake import printable
 from fedkr.settings import ReadSettings, Settings
 from fedkr.settings.privacy import DEFAULT_FLOOR, SiteDemands
 
@@ -30,7 +31,9 @@ def read_demands(config: Mapping[str, Any]) -> SiteDemands:
         if meant or _OF_PRIVACY.search(key.lower()):
             mend = f"Write {meant[0]}." if meant else f"The demands are {', '.join(known)}."
             raise Refusal(f"has {key} in its node config, which is no key. {mend}")
-    if "max-delta" in config and not config.get("max-epsilon"):
+    if "max-delta" in config and not (
+        config.get("max-epsilon") or config.get("max-person-epsilon")
+    ):
         raise Refusal("has max-delta in its node config, which needs max-epsilon.")
     try:
         return SiteDemands.from_config(config)
@@ -50,10 +53,24 @@ def check_run(demands: SiteDemands, floor: int, settings: Settings) -> None:
     exposed = settings.allow_missing and not settings.epsilon
     if exposed and demands.needs_masks and not demands.accept_missing:
         raise Refusal("refuses --allow-missing, unless its node config has accept-missing=true.")
-    if settings.epsilon and floor > DEFAULT_FLOOR and not demands.max_epsilon:
+    if settings.epsilon and floor > DEFAULT_FLOOR and not demands.has_cap:
         raise Refusal(
             f"has a min-cluster-size of {floor}, for which --epsilon would put noise. "
             "It can agree to that with max-epsilon in its node config."
+        )
+
+
+def check_unit(demands: SiteDemands, person: str | None, settings: Settings) -> None:
+    """`person` is the column that the site itself names. The server could pick a row's number."""
+    if settings.person and not person:
+        raise Refusal(
+            f"must name its own column of persons, since the run protects persons. Give it "
+            f"--person COLUMN; the server calls it {printable(settings.person, 60)!r}."
+        )
+    if (person or demands.max_person_epsilon) and not (settings.person and settings.epsilon):
+        raise Refusal(
+            "demands that whole persons are protected, and the run has no --epsilon with --person. "
+            "To take part all the same, it can --exclude that column instead."
         )
 
 

@@ -61,6 +61,8 @@ def _terms(shard: Shard, settings: Settings) -> dict[str, object]:
         "strategy": settings.strategy_name,
         "protection": settings.protection.value,
         "epsilon": settings.epsilon,
+        "unit": settings.epsilon and ("person" if settings.person else "row"),
+        "person": settings.person and shard.person,
         "delta": settings.epsilon and settings.delta,
         "floor": shard.floor_for(settings),
     }

@@ -12,7 +12,7 @@ from typing import Any
 
 from flwr.app import Context
 
-from clients.site.demands import check_reading, check_run, read_demands
+from clients.site.demands import check_reading, check_run, check_unit, read_demands
 from clients.site.shard import Shard
 from fedkr import __version__
 from fedkr.cache import cache_folder
@@ -45,6 +45,7 @@ def find_shard(context: Context, settings: Settings) -> Shard:
         check_reading(config, settings)
         own = _own_settings(config, settings)
         check_run(demands, own.min_cluster_size, settings)
+        check_unit(demands, own.person if "person" in config else None, settings)
         path = Path(str(config["data-path"])).expanduser()
         reading = ReadSettings.from_config(own.to_config())
         shard = real_shard(_read_through_cache(path, reading), path, config, settings)
@@ -81,6 +82,7 @@ def real_shard(table: Table, path: Path, config: Mapping[str, Any], settings: Se
         own.device if "device" in config else None,
         allowed=str(config.get("allow-strategies", "")),
         allows_profile=config.get("allow-profile") is True,
+        person=str(config["person"]) if config.get("person") else None,
         state=SiteState(public_name(table.name), SiteDemands.from_config(config), path),
     )
 

@@ -17,6 +17,7 @@ from fedkr.core.search.rows import Rows
 from fedkr.data.agreement import order
 from fedkr.data.encoding import encoded
 from fedkr.data.images import prepared
+from fedkr.data.persons import rows_by_person
 from fedkr.data.table import Table
 from fedkr.errors import Refusal
 from fedkr.privacy.keys import KEY_BYTES
@@ -50,6 +51,7 @@ class Shard:
     state: SiteState | None = None  # a real site's demands, key and budget
     invitation: Invitation = Invitation()
     allows_profile: bool = True  # a real site must have agreed to that
+    person: str | None = None  # the column of persons, as a real site has named it
     _prepared: tuple[Body, str, Rows] | None = field(default=None, init=False)
 
     def own_copy_of(self, settings: Settings) -> str:
@@ -64,7 +66,14 @@ class Shard:
         x = self.table.held_out
         if x is None or not len(x):
             return None
-        return replace(self, table=replace(self.table, x=x, y=None, held_out=None, described={}))
+        return replace(
+            self, table=replace(self.table, x=x, y=None, held_out=None, described={}, persons=None)
+        )
+
+    @cached_property
+    def persons(self) -> list[Array]:
+        """The numbers of each person's rows."""
+        return [] if self.table.persons is None else rows_by_person(self.table.persons)
 
     @cached_property
     def digest(self) -> str:

@@ -1,7 +1,7 @@
 """What an update needs to know about assigned rows. All of it adds up over clients."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from fedkr.core.model import Array, Codes, Model, set_offsets
 from fedkr.core.search.rows import Rows, members, middle
 from fedkr.limits import Sizes
+
+_FEW_USES = 2**15  # up to here, one product of small matrices is quicker than a table for each pair
 
 
 @dataclass
@@ -48,6 +50,25 @@ def count_pairs(sizes: Sizes, codes: Codes, weights: Array) -> Array:
 def interactions(table: Array) -> Array:
     """A table less what its margins explain."""
     return table - table.mean(axis=0) - table.mean(axis=1)[:, None] + table.mean()
+
+
+def pair_interactions(sizes: Sizes, codes: Codes) -> Array:
+    """Those of the co-occurrence table of each two sets, end to end."""
+    if len(sizes) < 2 or codes.shape[1] * sum(sizes) > _FEW_USES:
+        tables = [interactions(table).ravel() for table in pair_tables(sizes, codes)]
+        return np.concatenate([np.zeros(0), *tables])
+    sets, index, places = _lines(sizes)
+    centred = (codes[sets] == index[:, None]) - 1 / np.array(sizes)[sets, None]
+    return (centred @ centred.T).ravel()[places]
+
+
+@lru_cache(maxsize=4)
+def _lines(sizes: Sizes) -> tuple[Array, Array, Array]:
+    """Each protocentroid's set and index, and where the pairs lie in the table of all of them."""
+    sets, lines = np.repeat(np.arange(len(sizes)), sizes), sum(sizes)
+    table = np.arange(lines**2).reshape(lines, lines)
+    blocks = [table[sets == s][:, sets == t].ravel() for s, t in combinations(range(len(sizes)), 2)]
+    return sets, np.concatenate(list(map(np.arange, sizes))), np.concatenate(blocks)
 
 
 def pair_count(sizes: Sizes) -> int:

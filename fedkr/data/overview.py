@@ -76,7 +76,7 @@ def _of_array(table: Table, reading: Reading) -> list[ColumnView]:
 def _of_sheet(sheet: Sheet, reading: Reading) -> list[ColumnView]:
     roles, views = find_roles(sheet, reading), []
     others = [at for at in range(len(sheet.columns)) if at not in {*roles.features, *roles.blank}]
-    named = {roles.label: "label", roles.site: "site", roles.group: "group"}
+    named = {roles.label: "label", roles.site: "site", roles.group: "group", roles.person: "person"}
     read = _read(sheet, roles, reading)
     for at in others:
         read |= {} if at in named else _read(sheet, Roles([at], roles.categorical), reading)

@@ -88,7 +88,7 @@ class Reading:
         """Whether an option needs an array's columns one by one."""
         own = self.settings
         roles = own.label, own.site, own.group, own.features, own.exclude, own.categorical
-        return bool(any(roles) or own.describe or own.na or self.wishes)
+        return bool(any(roles) or own.describe or own.person or own.na or self.wishes)
 
     @property
     def exact_levels(self) -> bool:
@@ -104,5 +104,11 @@ class Reading:
             return list(self.schema.columns or ())
         own = self.settings
         lists = (own.features, own.exclude, own.categorical, own.describe)
-        names = [own.label, own.site, own.group, *(n for text in lists for n in split_list(text))]
+        names = [
+            own.label,
+            own.site,
+            own.group,
+            own.person,
+            *(n for text in lists for n in split_list(text)),
+        ]
         return [name for name in names if name and not name.isdecimal()]

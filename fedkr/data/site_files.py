@@ -20,6 +20,7 @@ def write_site(path: PathLike, table: Table) -> None:
         "columns": table.columns,
         "site": table.name,
         "row_writers": table.writers,
+        "row_persons": table.persons,
         "held_out": table.held_out,
     }
     arrays["notes"], arrays["shareable"] = table.notes or None, table.shareable or None
@@ -31,8 +32,7 @@ def write_site(path: PathLike, table: Table) -> None:
     schema = replace(table.schema().without_counts(), levels=table.levels)
     arrays["schema"] = json.dumps(details) if (details := schema.details()) else None
     present: dict[str, Any] = {key: value for key, value in arrays.items() if value is not None}
-    version = (
-        3 if table.exact_levels or table.described else 2 if table.levels or table.blank else 1
-    )
+    newest = table.exact_levels or table.described or table.persons is not None
+    version = 3 if newest else 2 if table.levels or table.blank else 1
     with atomic(path) as file:
         np.savez(file, **present, format_version=version)

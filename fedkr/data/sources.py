@@ -123,6 +123,7 @@ def pool(tables: list[Table], name: str, missing: str) -> Table:
         np.full(len(t.x), Path(t.name).name) if t.groups is None else t.groups for t in tables
     ]
     writers = [table.writers.astype(str) for table in tables if table.writers is not None]
+    persons = [table.persons for table in tables if table.persons is not None]
     return Table(
         name,
         np.concatenate([aligned(table, schema) for table in tables]),
@@ -134,6 +135,7 @@ def pool(tables: list[Table], name: str, missing: str) -> Table:
         exact_levels=schema.exact_levels,
         grouped_by_site=tables[0].grouped_by_site,
         writers=np.concatenate(writers) if len(writers) == len(tables) else None,
+        persons=np.concatenate(persons) if len(persons) == len(tables) else None,
         described=_pooled_described(tables),
     )
 

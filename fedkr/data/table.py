@@ -26,6 +26,7 @@ class Table:
     notes: tuple[str, ...] = ()  # what the user should know about how the file was read
     shareable: tuple[str, ...] = ()  # those of the notes that quote no cell but a code like -999
     writers: Array | None = None  # each row's writer or --group; unlike `groups`, never a site
+    persons: Array | None = None  # each row's, under --person
     held_out: Array | None = None  # further rows, which are scored and not trained on
     positions: tuple[int, ...] | None = None  # these two as in Schema
     blank: tuple[int, ...] = ()
@@ -64,7 +65,7 @@ class Table:
         if self.mapped and not run:
             mend = "Give each site a file of its own, or pass --clients 1, and no --holdout."
             check_copy(self.mapped.path.name, self.x.nbytes, "Splitting the rows", mend)
-        parts = {key: getattr(self, key) for key in ("x", "y", "groups", "writers")}
+        parts = {key: getattr(self, key) for key in ("x", "y", "groups", "writers", "persons")}
         chosen = {key: part[index] for key, part in parts.items() if part is not None}
         chosen["described"] = {title: own[index] for title, own in self.described.items()}
         return replace(self, name=name or self.name, mapped=self.mapped if run else None, **chosen)
@@ -81,7 +82,9 @@ class Table:
             digest.update(repr(sorted(self.levels.items())).encode())
         if self.held_out is not None:
             digest.update(self.held_out.tobytes())
-        for column in (own for own in (self.y, *self.described.values()) if own is not None):
+        for column in (
+            own for own in (self.y, self.persons, *self.described.values()) if own is not None
+        ):
             digest.update("\0".join(map(str, column.tolist())).encode())
         return digest.hexdigest()[:16]
 

@@ -18,9 +18,15 @@ _FILE, _FORMAT, _VERSION = "ledger.json", "fedkr ledger", 2
 
 
 class Booking(NamedTuple):
-    rho: float
+    rho: float  # for its own unit
     run: str = ""
     join: str = ""  # the `fedkr join` that made it
+    person: str = ""  # the column of the persons that it protects, if it does
+
+    @property
+    def row_rho(self) -> float:
+        """One more row can turn a person's clipped part round, and so move it by twice the clip."""
+        return 4 * self.rho if self.person else self.rho
 
 
 class Ledger:
@@ -37,7 +43,7 @@ class Ledger:
         bookings, linked = self._read()
         bookings[secrets.token_hex(8)] = booking
         content = {
-            "rho": math.fsum(own.rho for own in bookings.values()),
+            "rho": math.fsum(own.row_rho for own in bookings.values()),
             "linked": sorted(linked),
             "bookings": {id: own._asdict() for id, own in bookings.items()},
         }
@@ -70,7 +76,7 @@ def _read_one(path: Path) -> tuple[dict[str, Booking], set[str]]:
         else:
             bookings = {id: Booking(**own) for id, own in ledger["bookings"].items()}
             linked = {path.parent.with_name(name).name for name in ledger["linked"]}
-        amounts = [own.rho for own in bookings.values()]
+        amounts = [own.row_rho for own in bookings.values()]
         if all(0 <= rho < math.inf for rho in amounts) and math.fsum(amounts) == ledger["rho"]:
             return bookings, linked
     except NewerFormat:

@@ -104,21 +104,31 @@ class SiteState:
             self.log.append({"event": event, "run": visit.run, "join": visit.join, **facts})
 
     def spent(self, run: str | None = None) -> float:
-        """The ρ of one run, or of all."""
-        return math.fsum(own.rho for own in self.ledger.bookings() if run in (None, own.run))
+        """The ρ of one run, for its own unit; or of all runs, for a row."""
+        bookings = self.ledger.bookings()
+        if run is None:
+            return math.fsum(own.row_rho for own in bookings)
+        return math.fsum(own.rho for own in bookings if own.run == run)
 
-    def check_room(self, rho: float, run_rho: float = math.inf) -> None:
-        """Refuse to pass the site's cap, the run's budget `run_rho`, or what `join` agreed to."""
-        bookings, visit = self.ledger.bookings(), self.visit
-        cap, delta = self.demands.max_epsilon, self.demands.max_delta
-        spent = math.fsum(own.rho for own in bookings)
-        if cap and not spent + rho <= rho_for(cap, delta) * _ROUNDING:
-            earlier = f"It has spent {epsilon_of(spent, delta):.3g}, and this" if spent else "This"
-            raise Refusal(
-                f"caps ε at {cap:g} for δ = {delta:g} over all runs. {earlier} would take it to "
-                f"{epsilon_of(spent + rho, delta):.4g}. The run needs a lower --epsilon or "
-                "--delta."
-            )
+    def spent_for_persons(self, further: Booking | None = None) -> float:
+        """The ρ of all runs. It is infinite once one was for rows, or for another column's."""
+        bookings = [*self.ledger.bookings(), *([further] if further else [])]
+        units = {own.person.strip().casefold() for own in bookings}
+        return math.inf if len(units) > 1 or "" in units else math.fsum(own.rho for own in bookings)
+
+    def check_room(self, rho: float, run_rho: float = math.inf, person: str = "") -> None:
+        """Refuse to pass the site's caps, the run's budget `run_rho`, or what `join` agreed to."""
+        bookings, visit, new = self.ledger.bookings(), self.visit, Booking(rho, person=person)
+        spent = math.fsum(own.row_rho for own in bookings)
+        twice = " A release for persons costs a row about twice its ε." if person else ""
+        self._check_cap(self.demands.max_epsilon, "", spent, spent + new.row_rho, twice)
+        if cap := self.demands.max_person_epsilon:
+            if math.isinf(after := self.spent_for_persons(new)):
+                raise Refusal(
+                    "caps ε for a person, but a release for rows, or for another column of "
+                    "persons, has voided that guarantee or would. It can give up that cap."
+                )
+            self._check_cap(cap, " for a person", after - rho, after)
         by_join = math.fsum(own.rho for own in bookings if own.join == visit.join)
         if by_join + rho > visit.join_rho * _ROUNDING:
             raise Refusal("has agreed to one run's --epsilon. To agree to more, it can join again.")
@@ -126,8 +136,20 @@ class SiteState:
         if in_run + rho > run_rho * _ROUNDING:
             raise Refusal("was asked for more than the run's own --epsilon.")
 
-    def spend(self, rho: float, run_rho: float = math.inf) -> None:
+    def _check_cap(
+        self, cap: float | None, unit: str, spent: float, after: float, why: str = ""
+    ) -> None:
+        delta = self.demands.max_delta
+        if cap and not after <= rho_for(cap, delta) * _ROUNDING:
+            earlier = f"It has spent {epsilon_of(spent, delta):.3g}, and this" if spent else "This"
+            raise Refusal(
+                f"caps ε{unit} at {cap:g} for δ = {delta:g} over all runs. {earlier} would take it "
+                f"to {epsilon_of(after, delta):.4g}.{why} The run needs a lower --epsilon or "
+                "--delta."
+            )
+
+    def spend(self, rho: float, run_rho: float = math.inf, person: str = "") -> None:
         """Book one draw of noise. It is on disk before the rows are looked at."""
         with self.lock():
-            self.check_room(rho, run_rho)
-            self.ledger.book(Booking(rho, self.visit.run, self.visit.join))
+            self.check_room(rho, run_rho, person)
+            self.ledger.book(Booking(rho, self.visit.run, self.visit.join, person))

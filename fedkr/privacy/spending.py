@@ -7,11 +7,12 @@ from typing import Any
 from fedkr.errors import FedkrError, NewerFormat
 from fedkr.storage.archive import read_record, write_record
 
-_FORMAT, _VERSION = "fedkr privacy", 1
+_FORMAT, _VERSION = "fedkr privacy", 2
 
 
 def write_spending(path: Path, statement: dict[str, Any], releases: list[dict[str, Any]]) -> None:
-    write_record(path, _FORMAT, _VERSION, statement | {"releases": releases})
+    version = 2 if statement.get("unit") == "person" else 1  # older releases know only rows
+    write_record(path, _FORMAT, version, statement | {"releases": releases})
 
 
 def read_spending(path: Path) -> dict[str, Any]:

@@ -97,7 +97,7 @@ class TotalArrays(Total):
 class RowArrays(TotalArrays):
     """The same for a `clients.RowTask`. With `bounds`, the site clips each row's part to them."""
 
-    protections = tuple(Protection)
+    protections, cancels = tuple(Protection), True
     bounds: Array | None = None  # for each array
     chosen: dict[str, float] | None = kept_home(None)  # the bounds that the plug-in states
 

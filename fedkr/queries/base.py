@@ -1,6 +1,7 @@
 """What a query is. It names its fields and measures them, and knows nothing of masks or noise."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -32,6 +33,8 @@ class Holdings(Protocol):
     floor: int
     codec: Codec
     own_table: Table  # which, like all that is of the rows, `Query.check` may not look at
+
+    def persons(self) -> Iterator["Holdings"]: ...
 
     @property
     def setup(self) -> Setup: ...
@@ -210,6 +213,8 @@ class Total(Query):
     protections: ClassVar[tuple[Protection, ...]] = (Protection.OPEN, Protection.MASKED)
     purpose: ClassVar[str] = "a total"  # what privacy.json calls it
     for_research: ClassVar[bool] = False  # a simulated site tells it exactly under --epsilon too
+    # The rows' parts point many ways, so a person's is far shorter than the sum of their lengths.
+    cancels: ClassVar[bool] = False
     repeats: ClassVar[bool] = True  # its totals are like the last ones, which set their fixed point
 
     @property

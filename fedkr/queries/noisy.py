@@ -10,6 +10,7 @@ from fedkr.privacy.mechanism import LEAST_RHO, Mechanism, Statistic
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import BadMessage
 from fedkr.queries.base import Field, Holdings, Shape, Total, on_grid
+from fedkr.queries.persons import PersonClips
 from fedkr.settings.privacy import Protection
 
 
@@ -38,6 +39,7 @@ class Private(Total):
     most_rows: int  # which sets the fields' widths
     number: int  # among the run's releases; a simulation's noise follows from it
     inertia: CappedInertia | None = None  # with a round's query
+    person: PersonClips | None = None  # under --person
 
     @property
     def parts(self) -> list[Total]:
@@ -48,11 +50,14 @@ class Private(Total):
         return self.query.name
 
     def check(self, site: Holdings) -> None:
+        if (self.person is not None) != ("persons" in site.tells):
+            raise BadMessage("it does not protect the unit that the run names")
         self.query.check(site)
 
     def bounded_fields(self, shape: Shape) -> list[Field]:
-        """As the parts declare them."""
-        return [field for part in self.parts for field in part.fields(shape) if field.weight]
+        """As the parts declare them, with the bounds of a row or of a person."""
+        by_row = [field for part in self.parts for field in released(part, shape)]
+        return self.person.fields(by_row, self.query.cancels) if self.person else by_row
 
     def mechanism(self, shape: Shape) -> Mechanism:
         statistics = [
@@ -73,7 +78,20 @@ class Private(Total):
         widths = mechanism.widths(self.most_rows)
         return [Field(n, (p.statistic.size,), width=widths[n]) for n, p in mechanism.parts.items()]
 
+    def before_noise(self, site: Holdings, shape: Shape) -> Values:
+        with np.errstate(all="ignore"):
+            if self.person is None:
+                return self.measure(site)
+            fields = iter(self.bounded_fields(shape))
+            parts = [(own, [next(fields) for _ in released(own, shape)]) for own in self.parts]
+            return self.person.measure(site, parts)
+
     def measure(self, site: Holdings) -> Values:
-        """Before the noise."""
+        """Row by row."""
         with np.errstate(all="ignore"):
             return {name: own for part in self.parts for name, own in part.measure(site).items()}
+
+
+def released(query: Total, shape: Shape) -> list[Field]:
+    """Its fields that get a share of the budget."""
+    return [field for field in query.fields(shape) if field.weight]

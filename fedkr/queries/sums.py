@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fedkr.core.em.known_means import by_line
 from fedkr.core.model import Array, Model
 from fedkr.core.search.rows import members
-from fedkr.core.statistics import count_rows, interactions, pair_count, pair_tables
+from fedkr.core.statistics import count_rows, pair_count, pair_interactions
 from fedkr.privacy.ring import FULL_WIDTH, SITE_BITS, WIDEST, Values, width_for
 from fedkr.protocol.body import Body, get
 from fedkr.protocol.messages import kept_home
@@ -52,6 +53,7 @@ class Sums(Total):
     """
 
     protections, purpose, open_for = tuple(Protection), "mean", "exact"
+    cancels = True
     clip: float = 0.0  # the longest residual, where a row's part must be bounded
     sums_only: bool = False  # with a clip
     by_line: bool = False  # each protocentroid's inertia too
@@ -92,11 +94,10 @@ class Sums(Total):
     def measure(self, site: Holdings) -> Values:
         model, codes = site.model, site.codes
         if self.clip:
-            tables = [interactions(table).ravel() for table in pair_tables(model.sizes, codes)]
             return {
                 "sums": _as_contrasts(model, self._clipped_sums(site)) * self.clip,
                 "counts": _as_contrasts(model, count_rows(model.sizes, codes)[:, None]),
-                "pairs": np.concatenate([np.zeros(0), *tables]),
+                "pairs": pair_interactions(model.sizes, codes),
             }
         part, weights = self._residuals(site)
         active = site.distances * weights
@@ -158,21 +159,17 @@ class Sums(Total):
 
     def _clipped_sums(self, site: Holdings) -> Array:
         """In units of the clip."""
-        from scipy.sparse import csr_array  # slow to load, and only --epsilon needs it
-
         model, rows = site.model, site.rows
         sums, step = np.zeros_like(model.vectors), max(1, _CHUNK_VALUES // model.features)
         for start in range(0, rows.count, step):
-            lines = members(model, site.codes[:, start : start + step]).T
-            starts = np.arange(len(lines) + 1) * len(model.sizes)
-            uses = csr_array((np.ones(lines.size), lines.ravel(), starts), (len(lines), len(sums)))
-            residuals = rows.take(slice(start, start + step)) - uses @ model.vectors
+            codes = site.codes[:, start : start + step]
+            residuals = rows.take(slice(start, start + step)) - model.compose(codes)
             residuals *= rows.known(slice(start, start + step))
             residuals /= self.clip
             lengths = np.sqrt(np.einsum("ij,ij->i", residuals, residuals)) * (1 + 1e-9)
             residuals[~np.isfinite(lengths)] = 0
             residuals *= (GRID / np.fmax(lengths, 1))[:, None]
-            sums += uses.T @ np.trunc(residuals, out=residuals)
+            sums += by_line(members(model, codes), len(sums), np.trunc(residuals, out=residuals))
         return sums / GRID
 
 

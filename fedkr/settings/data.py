@@ -31,6 +31,9 @@ class ReadSettings(Options):
     group: str | None = option(
         None, "the column of groups, each kept whole at one client", kind=str
     )
+    person: str | None = option(
+        None, "the column of persons, all of whose rows --epsilon then protects as one", kind=str
+    )
     features: str | None = option(
         None, "the columns to cluster, with commas (default: all others)", kind=str, many=True
     )

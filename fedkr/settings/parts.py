@@ -52,6 +52,7 @@ class NoiseOptions(NamedTuple):
     auto_rounds: bool
     auto_sets: bool
     group: str | None
+    person: str | None
     init: str | None
     public_init: bool
     out: str | None

@@ -11,7 +11,7 @@ DEFAULT_FLOOR = 2
 LEAST_SITES = 3  # of two, each could subtract its own part from the total
 ROWS_NOT_PERSONS = (
     "--epsilon protects each row, and not a person: a writer or group with k rows has only about "
-    "k times the ε, and a far larger δ. To protect persons, keep one row of each."
+    "k times the ε, and a far larger δ. To protect persons, pass --person COLUMN."
 )
 _DELTA = 1e-6
 
@@ -35,7 +35,7 @@ class PrivacySettings(Options):
     secure: bool = option(False, "mask every reply, so that the server learns only totals")
     epsilon: float | None = option(
         None,
-        "differential privacy for each row, at this ε; implies --secure",
+        "differential privacy for each row, or each --person, at this ε; implies --secure",
         kind=float,
         low=0.001,
         high=1_000_000,
@@ -95,9 +95,15 @@ class SiteDemands(Options):
 
     require_secure: bool = option(False, "refuse a run that is not --secure")
     max_epsilon: float | None = option(
-        None, "refuse to pass this ε, over all runs together", kind=float, low=0.001
+        None, "refuse to pass this ε for a row, over all runs together", kind=float, low=0.001
     )
-    max_delta: float = option(_DELTA, "the δ at which that cap holds", low=1e-30, high=0.1)
+    max_person_epsilon: float | None = option(
+        None,
+        "the same for a person; any run that protects only rows is refused",
+        kind=float,
+        low=0.001,
+    )
+    max_delta: float = option(_DELTA, "the δ at which those caps hold", low=1e-30, high=0.1)
     min_colluding: int = option(0, "refuse a run with a lower --colluding", low=0)
     pinned_keys: str | None = option(
         None, "a file with every site's name and key; any other roster is refused", kind=str
@@ -106,7 +112,9 @@ class SiteDemands(Options):
     state_dir: str | None = option(None, "the folder of this site's key and spent budget", kind=str)
 
     @property
+    def has_cap(self) -> bool:
+        return bool(self.max_epsilon or self.max_person_epsilon)
+
+    @property
     def needs_masks(self) -> bool:
-        return bool(
-            self.require_secure or self.max_epsilon or self.pinned_keys or self.min_colluding
-        )
+        return bool(self.require_secure or self.has_cap or self.pinned_keys or self.min_colluding)

@@ -27,7 +27,7 @@ _ARRAY, _SIZE = "array_", "size_"
 _OF_ONE_SIZE = ("site_effects", "found", "inertia_", "n_iter_")  # among the details
 SUPPORTED, OFFSET = "supported", "offset"  # among the arrays
 _DETAILS_3 = {"assignment", "site_effects", "mixture"}
-_READING_3 = {"censored", "transpose", "also-read", "leave-out"}
+_READING_3 = {"censored", "transpose", "also-read", "leave-out", "person", "describe"}
 
 
 @dataclass(frozen=True)

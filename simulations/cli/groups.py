@@ -26,7 +26,7 @@ GROUPS: dict[str, tuple[str, ...]] = {
         *("site_effects", "covariance", "variance_floor", "strategy_options"),
     ),
     "splitting the rows, and scoring": ("partition", "alpha", "writers", "holdout", "score"),
-    "privacy": ("epsilons", *_names(PrivacySettings), "auto_rounds", "min_cluster_size"),
+    "privacy": ("epsilons", *_names(PrivacySettings), "person", "auto_rounds", "min_cluster_size"),
     "this site's demands": (*_names(SiteDemands), "confirm_keys"),
     "sampling and faults": ("fraction", "dropout", "quorum", "timeout", "connect_timeout"),
     "where it runs": ("engine", "ray_address", "device", "listen"),

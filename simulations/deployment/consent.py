@@ -1,5 +1,6 @@
 """What `join` tells a site's user before it connects."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from fedkr.data.table import Table
 from fedkr.errors import listing
 from fedkr.privacy.accounting import epsilon_of, rho_for
+from fedkr.privacy.ledger import Booking
 from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
@@ -30,6 +32,12 @@ def what_is_disclosed(
     if table.described and profiled and run.profiles:
         columns += f", and for the profile alone {listing(list(table.described), 40)}"
     yield f"{invite.site} offers {len(table.x):,} rows of {printable(columns)}."
+    if table.persons is not None:
+        rows = np.unique(table.persons, return_counts=True)[1]
+        yield (
+            f"They are of {len(rows):,} persons, with up to {rows.max():,} rows each. The ids stay "
+            "here. A person who is at k sites has about k times the ε."
+        )
     if invite.sites:
         some = ", of which some may be left out (--allow-missing)" if run.allow_missing else ""
         yield f"The sites are {listing(invite.sites, MOST_SITES)}{some}."
@@ -88,10 +96,23 @@ def what_an_old_invite_lacks(run: Settings) -> str:
     )
 
 
-def what_will_be_spent(state: SiteState, run: Settings, already: float) -> str:
+def what_will_be_spent(state: SiteState, run: Settings, already: float, person: str = "") -> str:
     """`already` is the ρ that the site has spent on this run, if the run goes on."""
     assert run.epsilon is not None
-    spent, rho, delta = state.spent(), rho_for(run.epsilon, run.delta), state.demands.max_delta
+    new, delta = Booking(rho_for(run.epsilon, run.delta), person=person), state.demands.max_delta
+    for_rows = _spent_on_rows(state, new.row_rho, new._replace(rho=already).row_rho)
+    after = state.spent_for_persons(new._replace(rho=max(0.0, new.rho - already)))
+    if math.isfinite(after):
+        epsilon = epsilon_of(after, delta)
+        return f"For a person, all runs will then make ε = {epsilon:.4g}. For a row: {for_rows}"
+    if person:
+        return f"Earlier runs have voided the guarantee for these persons. For a row: {for_rows}"
+    voided = 0 < state.spent_for_persons() < math.inf
+    return f"This run voids the guarantee for persons. {for_rows}" if voided else for_rows
+
+
+def _spent_on_rows(state: SiteState, rho: float, already: float) -> str:
+    spent, delta = state.spent(), state.demands.max_delta
     before, further, resumed = (
         f"ε = {epsilon_of(total, delta):.4g}"
         for total in (spent, spent + rho, spent + max(0.0, rho - already))

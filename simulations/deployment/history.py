@@ -1,5 +1,6 @@
 """A site's log and ledger, as its user reads them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -52,7 +53,7 @@ class LoggedRun:
             spent = epsilon_of(state.spent(terms["run"]), terms["delta"])
             protection = (
                 f"masks and noise; ε = {spent:.3g} of {terms['epsilon']:g} spent at "
-                f"δ = {terms['delta']:g}"
+                f"δ = {terms['delta']:g}, for each {terms.get('unit') or 'row'}"
             )
         yield f"  protection  {protection}"
         sent = readable_bytes(sum(own["bytes_out"] for own in answers))
@@ -101,6 +102,10 @@ def guarantee(name: str, state: SiteState, delta: float) -> str:
     """What holds for the site's rows after all its runs."""
     spent = state.spent()
     budget = f"has spent ε = {epsilon_of(spent, delta):.3g} at δ = {delta:g}"
+    if 0 < (for_persons := state.spent_for_persons()) < math.inf:
+        budget += f" for a row, and ε = {epsilon_of(for_persons, delta):.3g} for a person"
+    elif any(own.person for own in state.ledger.bookings()):
+        budget += " for a row, and has no guarantee left for a person"
     if which := unprotected_runs(state):
         bare = f"{name} has taken part in {which} with no privacy guarantee under this name"
         return f"{bare}. On those under --epsilon alone, it {budget}." if spent else f"{bare}."

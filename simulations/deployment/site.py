@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from clients.site.demands import check_run
+from clients.site.demands import check_run, check_unit
 from clients.site.shard import allowed_copy_of
 from fedkr import registry
 from fedkr.core.search.devices import find_device
@@ -55,6 +55,7 @@ class JoiningSite:
         # A server can start run after run, and this command has agreed to one.
         self.state.visit = Visit(invite.address, "", secrets.token_hex(8), _rho_of(self.invited))
         self._proxy = proxy_for(invite.address)
+        self.person = str(reading.get("person") or "")
         self.plug_in: str | None = None  # the site's own copy of the run's
         self._check_demands(self.invited)
         if fault := self.state.log.read().fault:
@@ -102,6 +103,7 @@ class JoiningSite:
     def _check_demands(self, run: Settings) -> None:
         with _in_own_words():
             check_run(self.demands, self.own.min_cluster_size, run)
+            check_unit(self.demands, self.person, run)
             if self.own.confirm_keys and not run.secure:
                 raise Refusal("has --confirm-keys, and so takes part only under --secure.")
             if run.strategy not in registry.BUILT_IN:
@@ -141,7 +143,7 @@ class JoiningSite:
         """`already` is what the site has spent on that run."""
         if run.epsilon:
             with _in_own_words():
-                self.state.check_room(max(0.0, _rho_of(run) - already))
+                self.state.check_room(max(0.0, _rho_of(run) - already), person=self.person)
 
     def _check_table(self, table: Table) -> None:
         if not len(table.x):
@@ -157,7 +159,7 @@ class JoiningSite:
         run = self.invited
         if self.invite.sites is None:
             note(consent.what_an_old_invite_lacks(run))
-        if run.epsilon and table.writers is not None:
+        if run.epsilon and table.writers is not None and not run.person:
             note(ROWS_NOT_PERSONS)
         for remark in consent.what_is_clipped(self.invite, table):
             note(remark)
@@ -168,7 +170,7 @@ class JoiningSite:
         if run.secure:
             yield consent.what_is_trusted(self.own)
         if run.epsilon:
-            yield consent.what_will_be_spent(self.state, run, already)
+            yield consent.what_will_be_spent(self.state, run, already, self.person)
 
     def _run_id(self, token: str) -> str:
         return f"{self.invite.server} {token}"
@@ -195,7 +197,8 @@ class JoiningSite:
                 "Put it back and join again, or ask for a new run."
             )
         if settings.epsilon and last.token != own.token and not last.ended and self.state.spent():
-            note(f"This is a further run. {consent.what_will_be_spent(self.state, settings, 0)}")
+            total = consent.what_will_be_spent(self.state, settings, 0, self.person)
+            note(f"This is a further run. {total}")
         keep_run(self.state, self.invite.server, own)
         return run
 
@@ -217,7 +220,8 @@ class JoiningSite:
             self.reading.to_config(),
             self.floor,
             self.state.visit._asdict(),
-            self.own.to_config() | {"name": self.invite.site, "allow-profile": profiled},
+            self.own.to_config()
+            | {"name": self.invite.site, "allow-profile": profiled, "person": self.person},
             run,
             self.own.connect_timeout,
             scratch,

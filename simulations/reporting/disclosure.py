@@ -22,8 +22,8 @@ def disclosures(
     if run.epsilon:
         yield (
             f"noisy totals over all the sites, with ε = {run.epsilon:g} and δ = {run.delta:g} for "
-            f"each row, if at most {run.colluding} of the sites side with the server and the "
-            "sites' keys are their own"
+            f"each {'person' if run.person else 'row'}, if at most {run.colluding} of the sites "
+            "side with the server and the sites' keys are their own"
         )
         return
     scope = "summed over all the sites" if run.secure else f"for {site} alone"

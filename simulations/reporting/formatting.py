@@ -71,7 +71,8 @@ def privacy_line(config: Mapping[str, Any]) -> str:
         noise = "simulated noise, so no guarantee" if privacy["simulated"] else "figures are noisy"
         return (
             f"ε = {privacy['epsilon_spent']:.3g} of {privacy['epsilon']:g} spent at "
-            f"δ = {privacy['delta']:g}, with up to {privacy['colluding']} colluding; {noise}"
+            f"δ = {privacy['delta']:g} for each {privacy.get('unit', 'row')}, with up to "
+            f"{privacy['colluding']} colluding; {noise}"
         )
     return "the server saw only totals over the sites" if config["settings"].get("secure") else ""
 

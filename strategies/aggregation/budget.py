@@ -10,6 +10,15 @@ from fedkr.privacy.spending import read_spending, write_spending
 from fedkr.settings.parts import NoiseOptions
 
 _MOST_SHARE = 0.99  # of what is left, so that a retry always finds something
+_FOR_ROWS = (
+    "Two tables are neighbours if one has one more row, as the reader hands it over. "
+    "So a row is protected, and not a person with several rows."
+)
+_FOR_PERSONS = (
+    "Two tables are neighbours if one has all the rows of one more person at one site, however "
+    "many they are. Each site's column of persons is true.",
+    "A person who is at k sites counts as k persons, and has about k times the ε.",
+)
 
 
 class Budget:
@@ -54,8 +63,7 @@ class Budget:
         """For the run folder and the model."""
         options = self.options
         assumptions = [
-            "Two tables are neighbours if one has one more row, as the reader hands it over. "
-            "So a row is protected, and not a person with several rows.",
+            *(_FOR_PERSONS if options.person else [_FOR_ROWS]),
             f"The sites that side with the server number at most {options.colluding}.",
             "The bounds, the columns, the sites' names and the settings are public.",
             "The server passes on the sites' keys truly, or the sites pin them or have compared "
@@ -74,6 +82,7 @@ class Budget:
                 "its run folder has the true inertia, rows and label scores."
             )
         return {
+            "unit": "person" if options.person else "row",
             "epsilon": options.epsilon,
             "delta": options.delta,
             "epsilon_spent": self.epsilon,

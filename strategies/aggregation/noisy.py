@@ -16,11 +16,13 @@ from fedkr.core.search.rows import searched_exactly
 from fedkr.data.bounds import read_bounds
 from fedkr.errors import FedkrError, note
 from fedkr.limits import MAX_ROWS, Sizes, check_model_fits
+from fedkr.privacy.mechanism import Noisy
 from fedkr.privacy.ring import FULL_WIDTH
 from fedkr.protocol.broadcast import Broadcast
-from fedkr.queries.base import Clipping, OnlyScores, Range, Total
+from fedkr.queries.base import Clipping, Field, OnlyScores, Range, Shape, Total
 from fedkr.queries.fixed_point import Layout
-from fedkr.queries.noisy import CappedInertia, Private
+from fedkr.queries.noisy import CappedInertia, Private, released
+from fedkr.queries.persons import LENGTHS, PersonClips, PersonSizes
 from fedkr.queries.request import Request, scores_among
 from fedkr.queries.scores import Scores
 from fedkr.settings.parts import FederationOptions, NoiseOptions
@@ -29,9 +31,11 @@ from strategies.aggregation import plan
 from strategies.aggregation.base import NO_MODEL, Part, Round, Sending
 from strategies.aggregation.budget import Budget
 from strategies.aggregation.masked import MaskedAggregator, MaskedState
+from strategies.aggregation.persons import Persons
 from strategies.aggregation.row_count import RowCount
 
 _STARVED = 0.25  # of what the step before cost
+_LEAST_KEPT = 0.5
 
 
 @dataclass
@@ -40,6 +44,7 @@ class NoisyState(MaskedState):
 
     bounds: Array | None = None
     count: RowCount = field(default_factory=RowCount)
+    persons: Persons = field(default_factory=Persons)
     spread: float = 0.0  # a row's inertia
     rounds: int = 0
     releases: int = 0
@@ -83,7 +88,13 @@ class NoisyAggregator(MaskedAggregator):
         return self.federation.for_research
 
     def strength(self, rho: float) -> float:
-        return plan.strength(self.rows, rho, self.federation.features)
+        rows = self.rows / self.state.persons.dilution
+        return plan.strength(rows, rho, self.federation.features)
+
+    @property
+    def units(self) -> float:
+        """The rows, in multiples of the most that one row or person can add to a count."""
+        return self.rows / self.state.persons.most_rows
 
     def rounds(self, wanted: int) -> int:
         return self.state.rounds or wanted
@@ -96,7 +107,7 @@ class NoisyAggregator(MaskedAggregator):
         self.budget.sites = len(federation.sites)
         self.budget.simulated |= any(site.hello.for_research for site in federation.sites)
         self._check_first(self.budget.simulated)
-        if self.options.group:
+        if self.options.group and not self.options.person:
             note(ROWS_NOT_PERSONS)
         if self.budget.simulated:
             note(
@@ -161,7 +172,7 @@ class NoisyAggregator(MaskedAggregator):
         clip = plan.choose_clip(shape.model.sizes, self.strength(rho)) * math.sqrt(spread)
         query = query.clipped(Clipping(min(clip, diameter), self.box), shape)
         # Far rows count in full once the noise is small beside the total.
-        room = self.rows * math.sqrt(2 * rho * (0.02 if query.fields(shape) else 1))
+        room = self.units * math.sqrt(2 * rho * (0.02 if query.fields(shape) else 1))
         capped = CappedInertia(min(max(4, 0.02 * room) * spread, diameter**2))
         part = self._release(purpose, query, sending, share, capped, truth)
         state.inertia_deviation = float(part.noise["inertia"])
@@ -186,7 +197,8 @@ class NoisyAggregator(MaskedAggregator):
             if sending.request.round and purpose == budget.releases[-1]["purpose"]:
                 note(f"The retry of {purpose} is paid for too, so the rounds from here get less.")
             shape, rho = self.sum.shape(sending), budget.affordable(share)
-            private = Private(query, rho, count.at_most, len(budget.releases) + 1, inertia)
+            number, clips = len(budget.releases) + 1, self._clips(query, shape, inertia)
+            private = Private(query, rho, count.at_most, number, inertia, clips)
             budget.charge(purpose, rho, private.mechanism(shape))
             exact = [own for own in truth.fields(shape) if own.real] if truth else []
             layout = Layout.of(4, exact, [Range(0.0, FULL_WIDTH)] * len(exact)) if truth else None
@@ -194,14 +206,39 @@ class NoisyAggregator(MaskedAggregator):
 
         found = self.sum.ask(self.grid, request, sending)
         assert isinstance(private := found.request.query, Private)
-        noisy, values = private.mechanism(found.shape).read(found.values), {}
-        for own in private.bounded_fields(found.shape):
-            values[own.name] = noisy[own.name].value.reshape(own.shape)
-            if own.row_lines:
-                count.add(noisy[own.name], own.row_lines, bool(self.federation.dropped))
-                self.federation.total_rows = round(self.rows)
+        noisy, fields = (
+            private.mechanism(found.shape).read(found.values),
+            released(query, found.shape),
+        )
+        if private.person and query.cancels:
+            self.state.persons.learn(query, fields, private.person, noisy.pop(LENGTHS))
+            noisy |= self._unclipped(noisy, fields)
+        for own in (
+            own for own in fields if own.row_lines and not (private.person and query.cancels)
+        ):
+            count.add(noisy[own.name], own.row_lines, bool(self.federation.dropped))
+            self.federation.total_rows = round(self.rows)
+        shapes = {own.name: own.shape for own in private.bounded_fields(found.shape)}
+        values = {name: own.value.reshape(shapes[name]) for name, own in noisy.items()}
         score = truth.score(scores_among(found.values)) if truth else None
         return Part(query, values, None, score, {n: own.deviation for n, own in noisy.items()})
+
+    def _clips(self, query: Total, shape: Shape, inertia: Total | None) -> PersonClips | None:
+        if not self.options.person:
+            return None
+        fields = released(query, shape)
+        if isinstance(query, PersonSizes):  # which counts persons, and not their rows
+            return PersonClips(MAX_ROWS, np.ones(len(fields)))
+        return self.state.persons.clips(query, fields, int(inertia is not None))
+
+    def _unclipped(self, noisy: dict[str, Noisy], fields: list[Field]) -> dict[str, Noisy]:
+        """Made up for what the persons' clips took off, where a count of the rows tells that."""
+        counted = [noisy[f.name].value[: f.row_lines].sum() for f in fields if f.row_lines]
+        kept = float(np.clip(counted[0] / self.rows, _LEAST_KEPT, 1)) if counted else 1.0
+        return {
+            f.name: Noisy(noisy[f.name].value / kept, noisy[f.name].deviation / kept)
+            for f in fields
+        }
 
     def facts(self) -> dict[str, Any]:
         sizes = self.state.cluster_sizes

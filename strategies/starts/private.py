@@ -51,9 +51,12 @@ class PrivateStart(Start):
         if noisy.knows_data:
             noisy.sum.check_data(noisy.grid)
             table.agree_on_classes(noisy)
+        if noisy.options.person:
+            noisy.state.persons.find_sizes(partial(noisy.total, share=_HEADCOUNT_SHARE))
         clipped = noisy.total(Headcount(), share=_HEADCOUNT_SHARE).noisy("clipped")
         strength = noisy.strength(noisy.budget.total)
-        for doubt in noisy.state.count.doubts(clipped, strength, noisy.options.delta):
+        delta = noisy.options.delta / noisy.state.persons.most_rows  # to set against the rows
+        for doubt in noisy.state.count.doubts(clipped, strength, delta):
             note(doubt)
         self.federation.scaling = kept_scaling(
             self.federation.first, partial(private_scaling, noisy)
@@ -72,7 +75,7 @@ class PrivateStart(Start):
             )
         rng, fit, shapes = stream(self.options.seed, "private start"), None, self.options.shapes
         sizes = summary_sizes(shapes) if len(shapes) > 1 else sizes
-        if side := histogram_side(noisy.rows, noisy.budget.left, features):
+        if side := histogram_side(noisy.units, noisy.budget.left, features):
             fit = from_histogram(noisy, self._centre, side, sizes, rng)
         model, noisy.state.spread = fit or (
             from_the_mean(self._centre, sizes, rng),
@@ -117,7 +120,8 @@ def find_centre(noisy: NoisyAggregator, strength: float) -> Centre:
     box, rows = noisy.box, noisy.rows
     mean, features = box.mean(axis=0), box.shape[1]
     widest = float((((box[1] - box[0]) / 2) ** 2).sum())
-    look_share = float(np.clip((12 / strength) ** 2 / features, 0.002, 0.04))
+    counting = plan.strength(noisy.units, noisy.budget.total, features)
+    look_share = float(np.clip((12 / counting) ** 2 / features, 0.002, 0.04))
     step_share = float(np.clip((5 / strength) ** 2, 0.005, 0.15))
 
     def typical(guess: float) -> float:

@@ -1,6 +1,8 @@
 """Rows held to stated bounds, for differential privacy."""
 
 from collections.abc import Iterator
+from copy import copy
+from typing import Self
 
 import numpy as np
 
@@ -23,6 +25,12 @@ class ClippedRows(PortableRows):
         super().__init__(raw, None, scaling.shift, scaling.scale)
         self.bounds, self._fill = bounds, scaling.fill
         self._unit = float(np.abs((bounds - self.shift) * self.gain).max())
+
+    def of(self, which: Array) -> Self:
+        """Some of the rows."""
+        some = copy(self)
+        some.raw, some.weights, some.count = self.raw[which], self.weights[which], len(which)
+        return some
 
     def take(self, which: Array | slice) -> Array:
         return (self._clipped(which) - self.shift) * self.gain

@@ -21,7 +21,7 @@ from fedkr.storage.schema import Schema
 _CHUNK = 2**19  # bytes
 _SITE_ARRAYS = (
     *("site", "notes", "shareable", "row_writers", "held_out", "schema", "format_version"),
-    *("described", "described_titles"),
+    *("described", "described_titles", "row_persons"),
 )
 
 
@@ -100,7 +100,8 @@ def _read_kept(kept: Array, file: IO[bytes], source: str) -> Array:
 def _site(table: Table, arrays: dict[str, Array]) -> Table:
     x, writers, held_out = table.x, arrays.get("row_writers"), arrays.get("held_out")
     schema = Schema.of(x.shape[1], table.columns, json.loads(str(arrays.get("schema", "{}"))))
-    sound = writers is None or writers.shape == x.shape[:1]
+    persons = arrays.get("row_persons")
+    sound = all(own is None or own.shape == x.shape[:1] for own in (writers, persons))
     sound &= held_out is None or (held_out.shape[1:], held_out.dtype) == (x.shape[1:], x.dtype)
     for at, levels in schema.levels.items():
         sound &= bool((np.isin(x[:, at], range(len(levels))) | np.isnan(x[:, at])).all())
@@ -116,6 +117,7 @@ def _site(table: Table, arrays: dict[str, Array]) -> Table:
         notes=tuple(map(str, arrays.get("notes", ()))),
         shareable=tuple(map(str, arrays.get("shareable", ()))),
         writers=writers,
+        persons=persons,
         held_out=held_out,
         positions=schema.positions,
         blank=schema.blank,

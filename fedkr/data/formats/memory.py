@@ -9,6 +9,7 @@ import pyarrow as pa
 from fedkr.core.model import Array
 from fedkr.data.columns import column_key
 from fedkr.data.formats.images import LABEL_NAMES, WRITER_NAMES, stack_images
+from fedkr.data.persons import person_keys
 from fedkr.data.sheet import Sheet, is_text, typed_numbers
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
@@ -113,7 +114,13 @@ def _whole_rows(
     columns: Columns, sheet: Sheet, settings: ReadSettings, classes: list[str]
 ) -> Array | None:
     """The rows, where one column holds a whole image or vector for each."""
-    roles = [settings.label, settings.site, settings.group, *(settings.exclude or "").split(",")]
+    roles = [
+        settings.label,
+        settings.site,
+        settings.group,
+        settings.person,
+        *(settings.exclude or "").split(","),
+    ]
     left_out = {column_key(name) for name in roles if name}
     left = [(name, values) for name, values in columns if column_key(name) not in left_out]
     if settings.features:
@@ -166,4 +173,9 @@ def _with_roles(x: Array, sheet: Sheet, settings: ReadSettings, classes: list[st
     )
     by_site = sites is not None
     groups = sites if by_site else writers
-    return Table(sheet.source, x, y, groups, grouped_by_site=by_site, writers=writers)
+    if (persons := column(settings.person, "--person")) is not None:
+        persons = person_keys(persons, sheet.source, str(settings.person), sheet.row_numbers)
+    groups = persons if groups is None else groups
+    return Table(
+        sheet.source, x, y, groups, grouped_by_site=by_site, writers=writers, persons=persons
+    )

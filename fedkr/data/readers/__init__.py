@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fedkr.data.agreement import common_units
+from fedkr.data.persons import with_own_persons
 from fedkr.data.readers.checks import as_rows, checked
 from fedkr.data.readers.findings import Findings, TableError
 from fedkr.data.readers.unpack import PACKED, unpacked
@@ -131,13 +132,15 @@ def open_file(path: Path, reading: Reading) -> "Table | Sheet":
 def to_table(content: "Table | Sheet", reading: Reading) -> Table:
     """Steps 4 to 6."""
     if isinstance(content, Table):
-        content = as_rows(content)
+        content, reading = with_own_persons(as_rows(content), reading)
         if content.site is not None or not _chooses_columns(content, reading):
             return checked(content, reading)
     from fedkr.data.readers.tables import sheet_to_table
     from fedkr.data.sheet import as_sheet
 
-    return sheet_to_table(as_sheet(content) if isinstance(content, Table) else content, reading)
+    if isinstance(content, Table):
+        return sheet_to_table(as_sheet(content), reading, persons=content.persons)
+    return sheet_to_table(content, reading)
 
 
 def _chooses_columns(table: Table, reading: Reading) -> bool:

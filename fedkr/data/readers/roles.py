@@ -27,6 +27,7 @@ class Roles:
     group: int | None = None
     site: int | None = None
     described: dict[int, str] = field(default_factory=dict)  # with the name that --describe gives
+    person: int | None = None
 
 
 def find_roles(sheet: Sheet, reading: Reading) -> Roles:
@@ -84,14 +85,14 @@ def _required(sheet: Sheet, settings: ReadSettings, option: str) -> list[int]:
 
 
 def _chosen(sheet: Sheet, settings: ReadSettings) -> Roles:
-    label, group, site = (
+    label, group, site, person = (
         sheet.require(name, f"--{role}") if (name := getattr(settings, role)) else None
-        for role in ("label", "group", "site")
+        for role in ("label", "group", "site", "person")
     )
     _required(sheet, settings, "describe")
     places = {sheet.find(name): name for name in _names(sheet, settings.describe)}
     described = {at: name for at, name in places.items() if at is not None and at != label}
-    left_out = {label, group, site, *described}
+    left_out = {label, group, site, person, *described}
     for name in _names(sheet, settings.exclude):
         if (found := sheet.find(name)) is None:  # another site may have it
             sheet.notes.append(f"there is no column {name!r} to exclude.")
@@ -115,7 +116,7 @@ def _chosen(sheet: Sheet, settings: ReadSettings) -> Roles:
             left_out.add(chosen[0])
     features = [at for at in chosen if at not in left_out]
     levelled = set(categorical) & {*features, *described}
-    return Roles(features, levelled, blank, label, group, site, described)
+    return Roles(features, levelled, blank, label, group, site, described, person)
 
 
 def _narrowed(sheet: Sheet, own: Roles, wishes: ReadSettings, may_lack: bool) -> Roles:
@@ -151,7 +152,7 @@ def _narrowed(sheet: Sheet, own: Roles, wishes: ReadSettings, may_lack: bool) ->
     features = [at for at in wanted if at is not None and at in offered - left_out]
     categorical = {at for at in (*features, *described) if at in own.categorical or at in words}
     label, group = roles["label"], roles["group"]
-    return Roles(features, categorical, own.blank, label, group, own.site, described)
+    return Roles(features, categorical, own.blank, label, group, own.site, described, own.person)
 
 
 def _models_columns(sheet: Sheet, schema: Schema, reading: Reading) -> list[int]:
@@ -159,7 +160,7 @@ def _models_columns(sheet: Sheet, schema: Schema, reading: Reading) -> list[int]
     settings, hints, width = reading.settings, reading.hints, len(sheet.columns)
     if schema.columns is not None and sheet.names:
         return column_order(schema.columns, list(map(sheet.title, range(width))), sheet.source)
-    choices = ("features", "exclude", "label", "site", "group", "describe")
+    choices = ("features", "exclude", "label", "site", "group", "describe", "person")
     chose, told = (any(getattr(own, name) for name in choices) for own in (hints, settings))
     as_fitted = schema.columns is None and not told and max(schema.places) <= width
     found = _chosen(sheet, settings)

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from fedkr.core.model import Array
+from fedkr.data.persons import person_keys
 from fedkr.data.readers.categories import read_words
 from fedkr.data.readers.checks import Cells, checked
 from fedkr.data.readers.codes import unmatched_notes
@@ -20,7 +21,10 @@ from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 
 
-def sheet_to_table(sheet: Sheet, reading: Reading, roles: Roles | None = None) -> Table:
+def sheet_to_table(
+    sheet: Sheet, reading: Reading, roles: Roles | None = None, persons: Array | None = None
+) -> Table:
+    """`persons` are those that the file keeps beside its columns."""
     roles = roles or find_roles(sheet, reading)
     if len(sheet) and not roles.features:
         raise FedkrError(
@@ -30,6 +34,10 @@ def sheet_to_table(sheet: Sheet, reading: Reading, roles: Roles | None = None) -
     levels = {at: own.levels for at, own in enumerate(columns) if own.levels is not None}
     described, bad_described = read_described(sheet, roles, reading)
     writers = sheet.groups if roles.group is None else _owners(sheet, roles.group)
+    if roles.person is not None:
+        ids, title = read_words(sheet, roles.person), sheet.title(roles.person)
+        persons = person_keys(ids, sheet.source, title, sheet.row_numbers)
+    whole = persons if writers is None else writers  # what a split keeps together
     y = sheet.y if roles.label is None else read_labels(sheet, roles.label, reading)
     unmatched = unmatched_notes(sheet, reading)
     places = tuple(at + 1 for at in roles.features)
@@ -38,7 +46,7 @@ def sheet_to_table(sheet: Sheet, reading: Reading, roles: Roles | None = None) -
         sheet.source,
         x,
         y,
-        groups=writers if roles.site is None else _owners(sheet, roles.site),
+        groups=whole if roles.site is None else _owners(sheet, roles.site),
         columns=tuple(map(sheet.title, roles.features)) if sheet.names else None,
         grouped_by_site=roles.site is not None,
         notes=(
@@ -46,6 +54,7 @@ def sheet_to_table(sheet: Sheet, reading: Reading, roles: Roles | None = None) -
             *unmatched.values(),
         ),
         writers=writers,
+        persons=persons,
         positions=places if numbered else None,
         blank=() if sheet.names else tuple(at + 1 for at in roles.blank),
         levels=levels,

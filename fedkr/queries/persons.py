@@ -1,0 +1,83 @@
+"""--person: any bounded query, summed over a person's rows and then clipped as one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.limits import MAX_ROWS
+from fedkr.privacy.ring import Values
+from fedkr.protocol.body import BadMessage
+from fedkr.protocol.messages import Tagged
+from fedkr.queries.base import GRID, NOT_ANSWERED, Field, Holdings, Shape, Total, on_grid
+from fedkr.settings.privacy import Protection
+
+LENGTHS = "persons' lengths"
+OCTAVES = 2  # to either side of its clip, within which a part's length is told
+_LENGTHS_SHARE = 0.04
+
+
+@dataclass(frozen=True, eq=False)
+class PersonClips(Tagged):
+    """How much one person can add to a release, whatever their rows are and however many."""
+
+    most_rows: float  # a person with more counts as if they had so many
+    multiples: Array  # for each field: a person's bound over a row's
+
+    def checked(self) -> Self:
+        within = (self.multiples >= 1 / MAX_ROWS) & (self.multiples <= MAX_ROWS)
+        if not (within.all() and 1 <= self.most_rows <= MAX_ROWS):
+            raise BadMessage("its clips for a person make no sense")
+        return self
+
+    def fields(self, by_row: Sequence[Field], tells_lengths: bool) -> list[Field]:
+        """With a person's bounds. Their lengths can go along, to set the next release's."""
+        if len(self.multiples) != len(by_row):
+            raise BadMessage("its clips for a person do not fit its question")
+        pairs = zip(by_row, self.multiples.tolist(), strict=True)
+        fields = [replace(own, bound=own.bound * multiple) for own, multiple in pairs]
+        weight = _LENGTHS_SHARE * sum(own.weight for own in fields)
+        lengths = Field(LENGTHS, (len(fields),), math.sqrt(len(fields)), weight)
+        return [*fields, lengths] if tells_lengths else fields
+
+    def measure(self, site: Holdings, parts: Sequence[tuple[Total, list[Field]]]) -> Values:
+        """`parts` are queries, each with its `fields`. One factor keeps their ratios for each."""
+        steps = {own.name: np.zeros(own.size) for _, fields in parts for own in fields}
+        octaves = np.zeros(len(steps))
+        for person in site.persons():
+            weight, found = min(1.0, self.most_rows / person.rows.count), list[float]()
+            for query, fields in (own for own in parts if own[1]):
+                values = query.measure(person)
+                scaled = [np.ravel(values[own.name]) * (weight / own.bound) for own in fields]
+                lengths = [math.sqrt(own @ own) for own in scaled]
+                found += lengths
+                if math.isfinite(sum(lengths)):
+                    factor = GRID / max(1.0, max(lengths) * (1 + 1e-9))
+                    for field, own in zip(fields, scaled, strict=True):
+                        steps[field.name] += np.trunc(own * factor)
+            octaves += on_grid(np.log2(found) / OCTAVES)
+        bounds = {own.name: own.bound for _, fields in parts for own in fields}
+        return {name: steps[name] / GRID * bounds[name] for name in steps} | {LENGTHS: octaves}
+
+
+@dataclass(frozen=True, eq=False)
+class PersonSizes(Total):
+    """Of one person's rows: 1, and how many octaves their number lies from a guess."""
+
+    protections, purpose = (Protection.NOISY,), "rows of a person"
+    guess: float
+    reach: float  # in octaves
+
+    def check(self, site: Holdings) -> None:
+        if "persons" not in site.tells:
+            raise BadMessage(NOT_ANSWERED)
+
+    def fields(self, shape: Shape) -> list[Field]:
+        return [Field(name, bound=1.0) for name in ("persons", "octaves", "distances")]
+
+    def measure(self, site: Holdings) -> Values:
+        octaves = on_grid(np.log2(site.rows.count / np.array(self.guess)) / self.reach)
+        return {"persons": np.ones(1), "octaves": octaves, "distances": np.abs(octaves)}
