@@ -73,6 +73,12 @@ class Gate:
         guard.check(task)
         if kind != SYNC:  # which only brings a model back
             task.check_request()
+        if (
+            self.guard.masks
+            and task.setup.projection
+            and (request.round or not request.query.projects)
+        ):
+            raise BadMessage(NOT_ANSWERED)
         request.query.check(task)
         rho = guard.book(task)
         return replace(guard.answer(kind, task, body), rho=rho)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from logging import getLogger
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.broadcast import codec_of_round
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.tensors import Tensors
-from fedkr.queries.base import NOT_ANSWERED
+from fedkr.queries.base import NOT_ANSWERED, T
 from fedkr.queries.floor import rows_that_count, steering_inertia
 from fedkr.queries.request import Request
 from fedkr.randomness import stream
@@ -59,6 +59,8 @@ class Task:
         self.floor = self.shard.floor_for(settings)
         self.seed_key = settings.seed, self.shard.table.name, self.round
         self.own_table = self.shard.table
+        self.which: Array | slice = slice(None)  # of its rows, where it is about one person's
+        self._made: dict[object, Any] = {}
         # How many of the matrices that came hold protocentroids.
         self.sent_sets = self.request.model.sets if self.request.model else 0
 
@@ -78,6 +80,16 @@ class Task:
     def persons(self) -> Iterator["Task"]:
         """The same task for each person's rows alone. Only --epsilon has a use for that."""
         raise BadMessage(NOT_ANSWERED)
+
+    def once(self, key: object, make: Callable[[Any], T]) -> T:
+        """What `make` gives for all the rows, which the persons' tasks then share."""
+        if key not in self._made:
+            self._made[key] = make(self)
+        return cast(T, self._made[key])
+
+    @property
+    def described_count(self) -> int:
+        return len(described_names(self.settings))
 
     def rng(self) -> np.random.Generator:
         """A generator that is fixed by the seed, the site and the round."""
@@ -120,6 +132,8 @@ class Task:
     @cached_property
     def described_table(self) -> Table:
         """What the site's moments and its largest magnitude are those of."""
+        if self.settings.prepare == "unit":
+            return self.shard.of_unit_length
         return self.shard.images if self.settings.prepares else self.own_table
 
     @cached_property
@@ -136,7 +150,7 @@ class Task:
     @property
     def features(self) -> int:
         """Of the space that the protocentroids live in."""
-        return self.data_features
+        return len(self.setup.projection.steps) if self.setup.projection else self.data_features
 
     @property
     def data_features(self) -> int:
@@ -148,6 +162,8 @@ class Task:
         """The one that came, or else an earlier one."""
         if sent := self.request.setup:
             if sent.centred and "offsets" not in self.tells:
+                raise BadMessage(NOT_ANSWERED)
+            if sent.projection and not self.settings.secure:
                 raise BadMessage(NOT_ANSWERED)
             self.memory.keep("setup", sent.write())
             return sent

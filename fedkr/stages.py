@@ -50,8 +50,11 @@ def stages_told_to(listener: Listener) -> Iterator[None]:
 @contextmanager
 def stage_bar(settings: Settings, live: bool = True) -> Iterator[Listener]:
     """Shows a run's steps: as a bar on a terminal if it may be `live`, and else a line for each."""
-    wanted = {"stability": settings.stability, "profile": settings.profiles}
-    names = [own for own in TITLES if own not in wanted or (wanted[own] and not settings.epsilon)]
+    wanted = {
+        "stability": settings.stability and not settings.epsilon,
+        "profile": settings.profiles,
+    }
+    names = [own for own in TITLES if wanted.get(own, True)]
     console = Console(stderr=True)
     columns = SpinnerColumn(), BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}")
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)

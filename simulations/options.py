@@ -206,6 +206,13 @@ class SiteOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
+class InspectOptions(ReadSettings):
+    write_bounds: str | None = option(
+        None, "write a table for --bounds to fill in, with the columns' names alone", kind=str
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class OneSize(Options):
     sets: str | None = option(
         None, "of a run with a range of --sets, another size than the chosen one", kind=str

@@ -8,7 +8,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from fedkr.data.bounds import read_bounds
+from fedkr.data.columns import column_key
 from fedkr.data.going_on import first_model
+from fedkr.data.reading import split_list
 from fedkr.errors import FedkrError
 from fedkr.limits import format_sets
 from fedkr.options import flag
@@ -29,6 +32,7 @@ def run_settings(**options: Any) -> Settings:
             options["strategy"] = options.get("strategy") or "mixture"
     settings = Settings.make(**options)
     check_profile(settings.profile, settings.describe)
+    settings = with_declared_levels(settings)
     settles = settings.init or len(settings.shapes) > 1
     if settles and not (settings.epsilon or options.get("rounds") or "tol" in options):
         settings = replace(settings, tol=_SETTLED)
@@ -36,6 +40,22 @@ def run_settings(**options: Any) -> Settings:
         settings
         if _goes_on_without(settings)
         else replace(settings, profile=settings.profile or "auto")
+    )
+
+
+def with_declared_levels(settings: Settings) -> Settings:
+    """A column whose levels the table of --bounds declares is --categorical, if it is used."""
+    if not settings.bounds or not (declared := read_bounds(settings.bounds).levels):
+        return settings
+    features, described, excluded, known = (
+        set(map(column_key, split_list(own)))
+        for own in (settings.features, settings.describe, settings.exclude, settings.categorical)
+    )
+    roles = settings.label, settings.site, settings.group, settings.person
+    known |= excluded | {column_key(name) for name in roles if name}
+    more = [k for k in declared if k not in known and (not features or k in features | described)]
+    return replace(
+        settings, categorical=_listed([*split_list(settings.categorical), *more]) or None
     )
 
 
@@ -69,7 +89,7 @@ def with_model(options: dict[str, Any]) -> dict[str, Any]:
         )
     usual = {key.replace("-", "_"): v for key, v in saved.reading.items() if key in _OF_THE_VALUES}
     usual |= {"missing": "keep"} if schema.gaps else {}
-    usual |= {"prepare": "handwriting"} if schema.handwriting else {}
+    usual |= {"prepare": schema.preparation}
     usual |= {"site_effects": True} if saved.details.get("site_effects") else {}
     names = schema.columns or tuple(map(str, schema.places))
     if schema.columns or schema.positions:

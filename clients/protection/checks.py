@@ -26,12 +26,12 @@ def as_refusal() -> Iterator[None]:
 
 
 def check_setup(
-    setup: Setup, shard: Shard, prepares: bool, has_model: bool, gaps: bool = False
+    setup: Setup, shard: Shard, prepare: str, has_model: bool, gaps: bool = False
 ) -> None:
     """The agreed columns must be the site's own, in some order; with `gaps`, among others."""
     if (agreed := setup.schema) is None:
         raise BadMessage("it does not give the agreed columns")
-    if agreed.handwriting != prepares or agreed.gaps != gaps or agreed.features > MAX_FEATURES:
+    if agreed.preparation != prepare or agreed.gaps != gaps or agreed.features > MAX_FEATURES:
         raise BadMessage("its columns do not fit the run's settings")
     if not setup.scaling.fits(agreed.features):
         raise BadMessage("its scaling does not fit its columns")

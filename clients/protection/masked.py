@@ -52,7 +52,7 @@ class Masked(Guard):
         name = public_name(table.name)
         secret, keys = fresh_keys(name, state.identity() if state else Ed25519PrivateKey.generate())
         self.session.begin(secret, keys, shard.digest)
-        columns = replace(shard.columns, handwriting=prepares)
+        columns = shard.columns.prepared_by(self.settings.prepare)
         about: dict[str, Any] = {"peers": shard.peers, "real": bool(state), "keys": keys}
         about["no_profile"] = self.settings.profiles and not shard.allows_profile
         return Answer("greeting", Hello(name, columns, for_research=research, **about).write())
@@ -77,7 +77,7 @@ class Masked(Guard):
 
     def check(self, task: Task) -> None:
         run, has_model = self.settings, bool(task.sent_sets) or bool(task.request.arrays)
-        checks.check_setup(task.setup, self.shard, run.prepares, has_model, run.keeps_gaps)
+        checks.check_setup(task.setup, self.shard, run.prepare, has_model, run.keeps_gaps)
         if task.sent_sets:
             checks.check_model(task.model)
         self.check_query(task)
@@ -91,9 +91,8 @@ class Masked(Guard):
 
     def shape(self, task: Task) -> Shape:
         setup, model = task.setup, task.model if task.sent_sets else None
-        assert setup.schema is not None
         sites = self.session.sites, self.settings.colluding
-        return Shape(task.round, model, setup.schema.described, len(setup.classes), *sites)
+        return Shape(task.round, model, setup.width, len(setup.classes), *sites)
 
     def answer(self, kind: str, task: Task, body: Body) -> Answer:
         request, told, values = task.request, self._told(task), None

@@ -14,9 +14,9 @@ from clients.arrays import RowTask
 from clients.protection.checks import as_refusal
 from clients.protection.masked import Masked
 from clients.task import Task
-from fedkr.core.model import Array
 from fedkr.core.search.clipped import ClippedRows, ClippedRowsWithGaps
 from fedkr.core.search.rows import searched_exactly
+from fedkr.data.columns import are_distinct_levels
 from fedkr.errors import Refusal
 from fedkr.limits import MAX_LISTED_VALUES, MAX_MAGNITUDE
 from fedkr.privacy.accounting import rho_for
@@ -33,8 +33,6 @@ from fedkr.settings.privacy import Protection
 
 class PrivateTask(Task):
     """Nothing that it does to a row depends on the other rows, not even by a back end's choice."""
-
-    which: Array | slice = slice(None)  # the site's rows that it is about
 
     def check_request(self) -> None:
         """Bounds and models within these limits keep every row's arithmetic finite."""
@@ -65,7 +63,8 @@ class PrivateTask(Task):
         """The site's `device` is passed over, as GPUs may round a row by its neighbours."""
         assert self.setup.bounds is not None
         kind = ClippedRowsWithGaps if self.settings.keeps_gaps else ClippedRows
-        return kind(self.shard.features(self.setup), self.setup.scaling, self.setup.bounds)
+        rows = kind(self.shard.features(self.setup), self.setup.scaling, self.setup.bounds)
+        return rows.projected(self.setup.projection) if self.setup.projection else rows
 
     def persons(self) -> Iterator[Task]:
         """Each row's cell is found once for all, since no row has a say in another's."""
@@ -135,8 +134,6 @@ class Noisy(Masked):
 
     def check_run(self, greeting: Body) -> bool:
         rho = get(greeting, "rho", float)  # that the run means to spend
-        if self.shard.table.levels:
-            raise Refusal("has categorical columns, which --epsilon can't protect. Leave them out.")
         if self.settings.person and self.shard.table.persons is None and self.shard.columns.width:
             raise Refusal("has no column of persons. It must name one, as its own --person.")
         if not self._for_research:
@@ -159,6 +156,16 @@ class Noisy(Masked):
         # Columns without names are taken in the site's own order, whatever their positions are.
         agreed, own = task.setup.schema, self.shard.columns
         titled = agreed if agreed.columns or agreed.handwriting or not own.width else own
+        sound = all(
+            are_distinct_levels(names, own.exact_levels) for names in agreed.levels.values()
+        )
+        if own.width and not (
+            sound
+            and agreed.levels.keys() == self.shard.categorical_among(agreed)
+            and (agreed.exact_levels == own.exact_levels or not own.levels)
+        ):
+            raise Refusal("has other categorical columns than those that it is asked about.")
+        titled = replace(titled.prepared_by(agreed.preparation), levels=agreed.levels)
         if invited.bounds and not invited.bounds.equal(titled, task.setup.bounds):
             raise Refusal("has other --bounds in its invite. For these it needs a new one.")
         if not isinstance(query, Private):

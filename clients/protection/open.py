@@ -1,7 +1,5 @@
 """No protection but the floor: the server gets the site's own statistics."""
 
-from dataclasses import replace
-
 from clients.protection.base import Answer, Guard
 from clients.task import Task
 from fedkr.data.images import check_images
@@ -24,7 +22,7 @@ class Open(Guard):
             check_images(table.x, table.name, bool(table.levels))
         hello = Hello(
             table.name,
-            replace(table.schema(task.floor), handwriting=prepares),
+            table.schema(task.floor).prepared_by(self.settings.prepare),
             rows=len(table.x),
             floor=task.floor,
             digest=shard.digest if len(table.x) >= task.floor else "",

@@ -15,7 +15,7 @@ from fedkr.core.search.devices import place
 from fedkr.core.search.portable import PortableRows
 from fedkr.core.search.rows import Rows
 from fedkr.data.agreement import order
-from fedkr.data.encoding import encoded
+from fedkr.data.encoding import aligned, encoded, to_unit_length
 from fedkr.data.images import prepared
 from fedkr.data.persons import rows_by_person
 from fedkr.data.table import Table
@@ -109,6 +109,10 @@ class Shard:
         return Table(self.table.name, prepared(self.table.x))
 
     @cached_property
+    def of_unit_length(self) -> Table:
+        return replace(self.table, x=to_unit_length(self.table.x), mapped=None)
+
+    @cached_property
     def classes(self) -> tuple[list[str], Array] | None:
         """The labels that occur, and each row's index among them."""
         if self.table.y is None:
@@ -142,6 +146,8 @@ class Shard:
             return self.images.x
         if not len(self.table.x):  # an empty file has no columns either
             return np.zeros((0, setup.schema.features))
+        if setup.schema.unit:
+            return aligned(self.of_unit_length, setup.schema)
         return encoded(self.table, setup.schema)
 
     def rows(self, setup: Setup, device: str, portable: bool = False, least: int = 1) -> Rows:
@@ -152,6 +158,10 @@ class Shard:
             if not scaling.fits(x.shape[1]):
                 raise BadMessage("the scaling does not fit this client's features")
             given = scaling.filled(x), None, scaling.shift, scaling.scale
+            if setup.projection:
+                whole, of = PortableRows(*given), setup.projection.of
+                parts = [of(whole.take(span)) for span in whole.spans()]
+                given = np.vstack([of(x[:0]), *parts]), None, np.zeros(1), np.ones(1)
             if setup.centred:
                 origins = (setup.schema or Schema(x.shape[1])).level_origins
                 given = (

@@ -57,7 +57,7 @@ def agree_on_columns(sites: Sites, missing: str) -> Schema:
         agreed = _by_position(sites, missing) or replace(agreed, positions=None)
     if missing == "keep" and all(own.columns for _, own in sites):
         agreed = _all_columns(sites, model)
-    agreed = replace(agreed, handwriting=model.handwriting, gaps=missing == "keep")
+    agreed = replace(agreed.prepared_by(model.preparation), gaps=missing == "keep")
     for name, own in sites:
         check_columns(name, own, first, agreed)
     return agreed

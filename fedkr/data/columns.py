@@ -34,6 +34,11 @@ def level_numbers(levels: Iterable[str], known: Sequence[str], exact: bool) -> l
     return [spelt.get(level, by_key.get(level_key(level, exact), -1)) for level in levels]
 
 
+def are_distinct_levels(levels: Sequence[str], exact: bool) -> bool:
+    """Of two spellings of one level, a site would match the one that most of its rows use."""
+    return len({level_key(level, exact) for level in levels}) == len(levels)
+
+
 def as_words(column: Array) -> Array:
     """Numbers as the levels that a file would show, with empty text for a gap."""
     if column.dtype.kind != "f":

@@ -11,6 +11,8 @@ from fedkr.errors import FedkrError
 from fedkr.limits import check_table_size
 from fedkr.storage.schema import Schema
 
+_CHUNK_VALUES = 2**20
+
 
 def aligned(table: Table, agreed: Schema) -> Array:
     """The rows with the agreed columns, and the agreed numbers for levels; -1 for any other."""
@@ -34,6 +36,18 @@ def aligned(table: Table, agreed: Schema) -> Array:
     return x
 
 
+def to_unit_length(x: Array) -> Array:
+    """A row of zeros stays as it is."""
+    found = np.empty(x.shape, np.float64 if x.dtype == np.float64 else np.float32)
+    step = _CHUNK_VALUES // max(x.shape[1], 1) + 1
+    for start in range(0, len(x), step):
+        own = x[start : start + step].astype(np.float64)
+        peaks = np.abs(own).max(axis=1, keepdims=True)  # or the squares could overflow
+        own /= np.where(peaks > 0, peaks, 1)
+        found[start : start + step] = own / np.maximum(np.sqrt((own * own).sum(axis=1)), 1)[:, None]
+    return found
+
+
 def encoded(table: Table, agreed: Schema) -> Array:
     """The rows as they are clustered, with an indicator for each level."""
     x = aligned(table, agreed)
@@ -41,7 +55,7 @@ def encoded(table: Table, agreed: Schema) -> Array:
         check_images(x, table.name)
         return prepared(x)
     if not agreed.levels:
-        return x
+        return to_unit_length(x) if agreed.unit else x
     check_table_size(f"{table.name}, with its categories,", len(x), agreed.features)
     features, origins = x[:, agreed.origins], agreed.origins
     for at, levels in agreed.levels.items():

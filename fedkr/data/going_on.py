@@ -23,7 +23,7 @@ def conformed(found: Schema, wanted: Schema, has_levels: bool) -> Schema:
 
     Under masks the columns are known before the levels, and then it `has_levels` only later.
     """
-    if found.handwriting != wanted.handwriting:
+    if found.preparation != wanted.preparation:
         raise FedkrError("The model of --init was fitted with another --prepare. Give the same.")
     columns = replace(wanted, levels={}, counts={}, gaps=found.gaps)
     if found.width > wanted.width or (found.columns is None) != (wanted.columns is None):

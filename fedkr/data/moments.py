@@ -8,7 +8,7 @@ import numpy as np
 from fedkr.core.model import Array
 from fedkr.core.scaling import Scaling, choose_scaling, moments, peak
 from fedkr.data.agreement import agree, order
-from fedkr.data.encoding import encoded
+from fedkr.data.encoding import encoded, to_unit_length
 from fedkr.data.going_on import conformed, kept_scaling
 from fedkr.data.images import check_images, prepared
 from fedkr.data.table import Table
@@ -75,7 +75,8 @@ def pooled_features(
     """What a federation of this one site would cluster, going on from the model `first` if any."""
     method, missing = settings.scaling, settings.missing
     source = as_prepared(table) if settings.prepares else table
-    agreed = agree([(table.name, replace(table.schema(), handwriting=settings.prepares))], missing)
+    source = replace(table, x=to_unit_length(table.x)) if settings.prepare == "unit" else source
+    agreed = agree([(table.name, table.schema().prepared_by(settings.prepare))], missing)
     own, largest = describe(source, method == "standard" or settings.allows_gaps, method == "max")
     if first:
         found, agreed = agreed, conformed(agreed, first.schema, True)

@@ -1,5 +1,6 @@
 """A table's columns as a profile sees them: the observed values, in the data's own units."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.data.agreement import order
-from fedkr.data.columns import column_key
+from fedkr.data.columns import as_words, column_key, level_numbers
 from fedkr.data.reading import split_list
 from fedkr.data.table import Table
 from fedkr.settings import ReadSettings
@@ -32,6 +33,21 @@ class Variable(NamedTuple):
         if levels[:1] != ("",):
             return cls(index.astype(np.float64), levels)
         return cls(np.where(index > 0, index - 1.0, np.nan), levels[1:])
+
+    def among(self, levels: Sequence[str], exact: bool) -> Array:
+        """Each row's place among those `levels`: -1 for any other, and NaN for a gap."""
+        own = self if self.levels is not None else self.of(as_words(self.values), 0)
+        return own._looked_up(level_numbers(own.levels or (), levels, exact))
+
+    def as_numbers(self) -> Array:
+        """NaN for a gap, and for a level that is no number."""
+        if self.levels is None:
+            return np.where(np.isfinite(self.values), self.values.astype(np.float64), np.nan)
+        plain = (re.fullmatch(r"-?[0-9]{1,30}(\.[0-9]{1,30})?", own) for own in self.levels)
+        return self._looked_up([float(own[0]) if own else np.nan for own in plain])
+
+    def _looked_up(self, by_level: Sequence[float]) -> Array:
+        return np.array([*by_level, np.nan])[np.nan_to_num(self.values, nan=-1).astype(int)]
 
 
 def described_names(settings: ReadSettings) -> list[str]:

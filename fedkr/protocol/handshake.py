@@ -5,11 +5,15 @@ import unicodedata
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from fedkr.core.model import Array
+from fedkr.core.projection import MOST_DIRECTIONS, MOST_STEPS, Projection
 from fedkr.core.scaling import Scaling
 from fedkr.limits import MAX_FEATURES, MAX_ROWS
 from fedkr.privacy.keys import PublicKeys
 from fedkr.protocol.body import VERSION, BadMessage, Body, get, get_floats, get_list, pack_floats
+from fedkr.protocol.codecs.entropy import pack_integers, unpack_integers
 from fedkr.protocol.messages import Declared, Form, sent_as
 from fedkr.protocol.roster import read_keys, write_keys
 from fedkr.storage.schema import Schema
@@ -38,6 +42,23 @@ def _read_agreed(body: Body, key: str) -> Schema | None:
     return schema if schema.width else None
 
 
+def _write_projection(key: str, projection: Projection) -> Body:
+    return {key: pack_integers(projection.steps), "directions": list(projection.steps.shape)}
+
+
+def _read_projection(body: Body, key: str) -> Projection:
+    shape = get_list(body, "directions", int)
+    if (
+        len(shape) == 2
+        and 0 < shape[0] <= min(shape[1], MOST_DIRECTIONS)
+        and shape[1] <= MAX_FEATURES
+    ):
+        steps = unpack_integers(get(body, key, bytes), (shape[0], shape[1]))[0]
+        if np.abs(steps).max() <= MOST_STEPS:
+            return Projection(steps)
+    raise BadMessage("its directions make no sense")
+
+
 _OWN_COLUMNS = Form(
     lambda key, schema: _write_schema(schema, key, "columns"),
     lambda body, key: _read_schema(body, key, "columns"),
@@ -52,6 +73,7 @@ _SCALING = Form(
         {name: get_floats(body, name) for name in body.keys() & {"shift", "scale", "fill"}}
     ),
 )
+_PROJECTION = Form(_write_projection, _read_projection)
 _KEYS = Form(
     lambda key, keys: {key: write_keys(keys)},
     lambda body, key: read_keys(printable(get(body, "name", str), 200), get(body, key, bytes)),
@@ -84,7 +106,7 @@ class Hello(Declared):
         if self.rows > MAX_ROWS:
             raise BadMessage("its table's size makes no sense")
         if (moments := self.moments) is not None:
-            moments = _in_lines(moments, 3, self.schema)
+            moments = _in_lines(moments, 3, self.schema.described)
             if (moments[::2] < 0).any() or (moments[0] > self.rows).any():
                 raise BadMessage("its column statistics make no sense")
         notes = tuple(map(printable, self.notes[:20]))
@@ -98,20 +120,34 @@ class Setup(Declared):
     scaling: Scaling = sent_as("", form=_SCALING)
     # Only for a client whose own differs, or that masks.
     schema: Schema | None = sent_as("setup", None, _AGREED_COLUMNS, always=True)
-    bounds: Array | None = None  # under --epsilon: the columns' lows, and their highs
+    bounds: Array | None = None  # under --epsilon: the features' lows, and their highs
     classes: tuple[str, ...] = ()  # under --secure: hashes of the names of every site's classes
     centred: bool = False  # for a start under --site-effects: each site's rows about their mean
+    projection: Projection | None = sent_as("projection", None, _PROJECTION)  # for a start too
+
+    @property
+    def width(self) -> int:
+        """Of a row, as queries see it: under --epsilon its levels are known from the start."""
+        assert self.schema is not None
+        return self.schema.described if self.bounds is None else self.schema.features
 
     def checked(self) -> Self:
-        if self.bounds is None:
-            return self
-        return replace(self, bounds=_in_lines(self.bounds, 2, self.schema))
+        if self.schema is None and (self.projection or self.bounds is not None):
+            raise BadMessage("its figures do not fit its columns")
+        features = self.schema.features if self.schema else 0
+        if self.projection and (self.projection.steps.shape[1] != features or self.centred):
+            raise BadMessage("its directions do not fit its columns")
+        return (
+            self
+            if self.bounds is None
+            else replace(self, bounds=_in_lines(self.bounds, 2, features))
+        )
 
 
-def _in_lines(values: Array, lines: int, schema: Schema | None) -> Array:
-    if schema is None or len(values) != lines * schema.described:
+def _in_lines(values: Array, lines: int, width: int) -> Array:
+    if len(values) != lines * width:
         raise BadMessage("its figures do not fit its columns")
-    return values.reshape(lines, -1)
+    return values.reshape(lines, width)
 
 
 def public_name(name: str) -> str:

@@ -1,9 +1,9 @@
 """What a query is. It names its fields and measures them, and knows nothing of masks or noise."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from fedkr.protocol.messages import Tagged
 from fedkr.settings.privacy import Protection
 from fedkr.storage.schema import Schema
 
+T = TypeVar("T")
 NOT_ANSWERED = "it asks what this run does not answer"
 GRID = 2.0**24  # steps in a bounded part's length; a site has under 2^26 rows
 
@@ -34,8 +35,13 @@ class Holdings(Protocol):
     codec: Codec
     own_table: Table  # which, like all that is of the rows, `Query.check` may not look at
 
-    def persons(self) -> Iterator["Holdings"]: ...
+    which: Array | slice
 
+    def persons(self) -> Iterator["Holdings"]: ...
+    def once(self, key: object, make: Callable[[Any], T]) -> T: ...
+
+    @property
+    def described_count(self) -> int: ...
     @property
     def setup(self) -> Setup: ...
     @property
@@ -98,7 +104,7 @@ class Shape:
 
     round: int
     sent: Model | None  # the model that went with the query
-    width: int = 0  # of a row, as `Schema.described`
+    width: int = 0  # of a row, as `Setup.width`
     classes: int = 0
     sites: int = 1
     colluding: int = 0
@@ -160,6 +166,7 @@ class Expected(NamedTuple):
     inertia: float
     active: float  # the inertia of the rows that do not sit out
     coarse: bool  # the run's codec prefers few bytes to many digits
+    last_sums: float = 0.0  # the largest entry of the last round's, if there was one
 
 
 class Clipping(NamedTuple):
@@ -182,6 +189,11 @@ class Query(Tagged):
     def name(self) -> str:
         """What a site's log calls it."""
         return type(self).__name__
+
+    @property
+    def projects(self) -> bool:
+        """Whether it makes sense of rows in a `Projection` too."""
+        return False
 
     def allows(self, protection: Protection) -> bool:
         return protection in self.protections
@@ -257,7 +269,7 @@ class Total(Query):
 class OnlyScores(Total):
     """For a model that is only to be scored."""
 
-    protections = tuple(Protection)
+    protections, projects = tuple(Protection), True
 
 
 def on_grid(terms: Array) -> Array:

@@ -49,6 +49,10 @@ class Private(Total):
     def name(self) -> str:
         return self.query.name
 
+    @property
+    def projects(self) -> bool:
+        return self.query.projects
+
     def check(self, site: Holdings) -> None:
         if (self.person is not None) != ("persons" in site.tells):
             raise BadMessage("it does not protect the unit that the run names")

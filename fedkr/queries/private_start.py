@@ -64,6 +64,7 @@ class TypicalDistance(Total):
     """The typical squared distance to the model, by its logarithm, since a guess can be far off."""
 
     protections, purpose = (Protection.NOISY,), "typical distance"
+    projects = True
     guess: float
 
     def fields(self, shape: Shape) -> list[Field]:

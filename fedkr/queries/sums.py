@@ -40,6 +40,7 @@ from fedkr.settings.privacy import Protection
 _CHUNK_VALUES = 2**17
 _INERTIA_BITS, _HEADROOM_BITS = 56, 16  # below the expected inertia, and above it
 _TOLERANCE = 0.06  # the error in a mean that rounding may cause, over a feature's deviation
+_MOST_SITES_A_BYTE = 48  # with more sites, their roundings would fill the byte
 _ROUGHER_START = 3  # its means are averaged again, and its model is only a start
 
 
@@ -53,7 +54,7 @@ class Sums(Total):
     """
 
     protections, purpose, open_for = tuple(Protection), "mean", "exact"
-    cancels = True
+    cancels = projects = True
     clip: float = 0.0  # the longest residual, where a row's part must be bounded
     sums_only: bool = False  # with a clip
     by_line: bool = False  # each protocentroid's inertia too
@@ -82,8 +83,9 @@ class Sums(Total):
             return fields[:1] if self.sums_only else fields
         partners = _partner_sizes(model, shape.round) if model.multiplies else 1.0
         denominators = Field("pairs", block, scale=partners**2)
+        told = block if model.multiplies else (int(_told_lines(model).sum()), model.features)
         return [
-            Field("sums", block, scale=partners),
+            Field("sums", told, scale=partners),
             Field("counts", lines, counts=True),
             Field("idle", lines, counts=True),
             Field("active_inertia"),
@@ -102,7 +104,8 @@ class Sums(Total):
         part, weights = self._residuals(site)
         active = site.distances * weights
         lines = count_rows(model.sizes, codes, active)
-        return vars(part) | {"active_inertia": active.sum(), "line_inertia": lines}
+        sums = part.sums if model.multiplies else part.sums[_told_lines(model)]
+        return vars(part) | {"sums": sums, "active_inertia": active.sum(), "line_inertia": lines}
 
     def reply(self, site: Holdings) -> Body:
         return self.written(site, self._residuals(site)[0])
@@ -127,6 +130,11 @@ class Sums(Total):
             width, largest = width_for(steps / _ROUGHER_START * most / slack), largest / slack
         else:
             width = width_for(steps * most)
+        if field.name == "sums" and expected.coarse and shape.round and not model.multiplies:
+            # Steps shrink from round to round, and the next one takes up what rounding leaves.
+            likely, least = expected.last_sums, 1 if shape.sites <= _MOST_SITES_A_BYTE else 2
+            if 0 < likely < largest:
+                return _range(likely, max(least, width_for(steps * most * likely / largest)))
         if field.name == "sums":
             return _range(largest, max(2, width))
         if field.name in ("pairs", "line_inertia"):
@@ -136,7 +144,7 @@ class Sums(Total):
     def corrected(self, totals: Values, rounding: Values, shape: Shape) -> Values:
         totals = totals | {"idle_rows": totals["idle"][: shape.model.sizes[0]].sum()}
         if not shape.model.multiplies:
-            return totals
+            return totals | {"sums": _with_all_lines(shape.model, totals["sums"])}
         # Rounding can take something off a product's denominator, and so lengthen the update.
         pairs, error = totals["pairs"], rounding["pairs"]
         return totals | {"pairs": np.where(pairs > 2.000001 * error, pairs + error, 0)}
@@ -171,6 +179,21 @@ class Sums(Total):
             residuals *= (GRID / np.fmax(lengths, 1))[:, None]
             sums += by_line(members(model, codes), len(sums), np.trunc(residuals, out=residuals))
         return sums / GRID
+
+
+def _told_lines(model: Model) -> Array:
+    """Every set's sums have the same total, so each but the first can leave a line out."""
+    told = np.ones(len(model.vectors), bool)
+    told[model.offsets[2:] - 1] = False
+    return told
+
+
+def _with_all_lines(model: Model, told: Array) -> Array:
+    sums, lines = np.zeros(model.vectors.shape), _told_lines(model)
+    sums[lines] = told
+    totals = np.add.reduceat(sums, model.offsets[:-1])
+    sums[~lines] = totals[0] - totals[1:]
+    return sums
 
 
 def _as_contrasts(model: Model, values: Array) -> Array:

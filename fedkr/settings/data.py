@@ -175,8 +175,9 @@ class ModelSettings(DataSettings):
     )
     prepare: str = option(
         "none",
-        "handwriting clusters square images by the shapes of their strokes, not by their pixels",
-        choices=("none", "handwriting"),
+        "handwriting clusters square images by the shapes of their strokes, not by their pixels; "
+        "unit brings each row to a length of 1, as for embeddings",
+        choices=("none", "handwriting", "unit"),
     )
     site_effects: bool = option(False, "give each site an offset of its own, which stays there")
     device: str = option("cpu", "cpu, cuda, mps or auto")
@@ -186,12 +187,15 @@ class ModelSettings(DataSettings):
         parse_device(self.device, "--device")
         if len(self.shapes) > 1 or self.stability or self.profile == "on":
             check_studied(max(self.shapes, key=math.prod))
-        if self.prepares and self.allows_gaps:
-            raise FedkrError("--prepare can't fill in pixels. Use --missing drop.")
+        if self.prepare != "none" and self.allows_gaps:
+            raise FedkrError("--prepare needs whole rows. Use --missing drop.")
+        if self.prepare == "unit" and self.categorical:
+            raise FedkrError("--prepare unit is for numbers. Leave out it, or the --categorical.")
 
     @property
     def prepares(self) -> bool:
-        return self.prepare != "none"
+        """Whether the features are made from images."""
+        return self.prepare == "handwriting"
 
     @property
     def auto_sets(self) -> bool:
@@ -235,4 +239,8 @@ class ModelSettings(DataSettings):
         """Real sites read their own files, whatever `data` says."""
         if self.scale != "auto":
             return self.scale
-        return "max" if self.data in NAMED_DATA and not (real_sites or self.prepares) else "none"
+        return (
+            "max"
+            if self.data in NAMED_DATA and self.prepare == "none" and not real_sites
+            else "none"
+        )

@@ -43,7 +43,7 @@ class PrivacySettings(Options):
     delta: float = option(_DELTA, "the δ of --epsilon", low=1e-30, high=0.1)
     bounds: str | None = option(
         None,
-        "for --epsilon: LOW:HIGH for every column, or a table of column, low and high",
+        "for --epsilon: LOW:HIGH for every column, or a table of column, low, high and levels",
         kind=str,
     )
     colluding: int = option(1, "how many sites may side with the server", low=0, high=100_000)
@@ -73,7 +73,8 @@ class PrivacySettings(Options):
         if self.epsilon and not self.bounds:
             raise FedkrError(
                 "--epsilon needs --bounds, since reading them from the data would leak. Give "
-                "LOW:HIGH, such as 0:255, or a table with the columns column, low and high."
+                "LOW:HIGH, such as 0:255, or a table with the columns column, low and high. "
+                "`fedkr inspect --write-bounds` writes one to fill in."
             )
         if not self.epsilon and (self.bounds or self.delta != _DELTA or self.noise != "auto"):
             raise FedkrError(

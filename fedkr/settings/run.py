@@ -112,6 +112,8 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             object.__setattr__(self, "strategy", registry.name_for(self.strategy))
         if isinstance(self.strategy_options, dict):
             object.__setattr__(self, "strategy_options", json.dumps(self.strategy_options))
+        if self.epsilon and self.prepare == "unit" and not self.bounds:
+            object.__setattr__(self, "bounds", "-1:1")
         super().__post_init__()
         registry.check_name(self.strategy)
         self._follow(RECIPES.get(self.strategy, AUTOENCODER))
@@ -205,11 +207,6 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             "row's part. Leave that out.",
         )
         yield (
-            self.categorical,
-            "can't protect --categorical, since a level's name may come from one row. Give each "
-            "level a column of 0 and 1 at every site, or leave it out with --exclude.",
-        )
-        yield (
             self.holdout,
             "can't protect --holdout, since one row changes which others are held out. Score the "
             "model on other rows with fedkr predict.",
@@ -292,7 +289,7 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     @property
     def profiles(self) -> bool:
         """Whether the sites are asked to describe the clusters, after the last round."""
-        if self.deep or self.epsilon:
+        if self.deep:
             return False
         # The other scores are chosen so that sites tell less, or are asked less often.
         asked = self.profile == "on" or bool(self.describe)

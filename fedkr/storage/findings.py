@@ -28,6 +28,9 @@ class Line(NamedTuple):
     share: float | None = None
     partial: bool = False  # some site's floor has kept rows out of it
     thin: bool = False  # and so many that it may be far off
+    # Under --epsilon: the standard deviation of the noise in its counts, and in its mean or share.
+    n_error: float | None = None
+    error: float | None = None
 
 
 @dataclass

@@ -117,6 +117,7 @@ class SavedModel:
             or self.details.keys() & _DETAILS_3
             or self.schema.exact_levels
             or self.schema.gaps
+            or self.schema.unit
         )
         version = 3 if newest else 1 if old else 2
         arrays |= {_ARRAY + name: values for name, values in self.arrays.items()}

@@ -25,6 +25,7 @@ class Schema:
     exact_levels: bool = False  # levels that differ in case or spacing are two
     units: Mapping[int, str] = field(default_factory=dict)  # those that the cells gave
     gaps: bool = False  # they are kept, and a table may lack whole columns
+    unit: bool = False  # each row is brought to a length of 1
 
     @property
     def places(self) -> tuple[int, ...]:
@@ -72,6 +73,14 @@ class Schema:
         """For each feature, the column whose level it is, or -1 for a number."""
         return np.where(self.indicators, self.origins, -1)
 
+    @property
+    def preparation(self) -> str:
+        """As --prepare names it."""
+        return "handwriting" if self.handwriting else "unit" if self.unit else "none"
+
+    def prepared_by(self, prepare: str) -> "Schema":
+        return replace(self, handwriting=prepare == "handwriting", unit=prepare == "unit")
+
     def without_counts(self) -> "Schema":
         return replace(self, counts={})
 
@@ -88,6 +97,7 @@ class Schema:
             "handwriting": self.handwriting,
             "exact_levels": self.exact_levels,
             "gaps": self.gaps,
+            "unit": self.unit,
         }
         return {key: value for key, value in details.items() if value}
 
@@ -96,8 +106,8 @@ class Schema:
         """Raises ValueError for details that make no sense."""
         try:
             positions, blank = (tuple(details.get(key, ())) for key in ("positions", "blank"))
-            images, exact, gaps = (
-                details.get(key) is True for key in ("handwriting", "exact_levels", "gaps")
+            images, exact, gaps, unit = (
+                details.get(key) is True for key in ("handwriting", "exact_levels", "gaps", "unit")
             )
             levels = {at: tuple(names) for at, names, _ in details.get("levels", ())}
             counts = {at: tuple(rows) for at, _, rows in details.get("levels", ()) if rows}
@@ -107,11 +117,10 @@ class Schema:
         sound = (
             len(set(positions)) == len(positions) in (0, width)
             and all(type(place) is int and 0 < place <= MAX_FEATURES for place in positions + blank)
-            and not (images and levels)
+            and not ((images or unit) and levels)
             and all(type(at) is int and 0 <= at < width for at in (*levels, *units))
             and all(
-                type(unit) is str and unit.isprintable() and len(unit) < 20
-                for unit in units.values()
+                type(own) is str and own.isprintable() and len(own) < 20 for own in units.values()
             )
             and all(len(names) <= MAX_LEVELS for names in levels.values())
             and all(type(name) is str for names in levels.values() for name in names)
@@ -121,5 +130,15 @@ class Schema:
         if not sound:
             raise ValueError("its columns make no sense")
         return cls(
-            width, columns, positions or None, blank, levels, counts, images, exact, units, gaps
+            width,
+            columns,
+            positions or None,
+            blank,
+            levels,
+            counts,
+            images,
+            exact,
+            units,
+            gaps,
+            unit,
         )

@@ -10,8 +10,10 @@ Rows = list[dict[str, Any]]
 
 def profile_table(size: Size) -> Rows:
     names = Line._fields[: Line._fields.index("partial")]
+    names += ("n_error", "error") if any(line.n_error for line in size.profile) else ()
     return [
-        dict(zip(names, line, strict=False)) | ({"cluster": "all"} if line.cluster is None else {})
+        {name: getattr(line, name) for name in names}
+        | ({"cluster": "all"} if line.cluster is None else {})
         for line in size.profile
     ]
 

@@ -18,6 +18,8 @@ _RUNS = (
     "--sets 100 --codec compact --no-secure --strategy fkm",
     "--sets 100 --codec float32 --no-secure --strategy fkm",
     "--sets 4x4x4x4x4x4 --codec compact",
+    "--sets 4x4x4x4x4x4 --codec compact --score inertia",
+    "--sets 110 --codec compact --score inertia",
 )
 _FEDKR = [sys.executable, "-m", "simulations"]
 

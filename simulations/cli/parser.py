@@ -65,7 +65,7 @@ COMMANDS = {
     "inspect": Command(
         "show how a file or a folder of sites is read, before anything is clustered",
         "fedkr inspect digits",
-        (ReadSettings,),
+        (declared.InspectOptions,),
         {"data": "digits, femnist, a file or a folder"},
     ),
     "fit": Command(

@@ -9,7 +9,7 @@ from fedkr.data.columns import RARE
 from fedkr.data.readers import read_file
 from fedkr.data.table import Table
 from fedkr.options import Config
-from fedkr.settings import ReadSettings
+from fedkr.settings import ReadSettings, Settings
 
 # With any other, such as --skip-rows, a run could turn a row into the names of the columns.
 _VALUES = ("missing", "na", "decimal", "censored", "exact-levels")
@@ -27,9 +27,10 @@ def wishes_of(run: ReadSettings) -> ReadSettings | None:
     return ReadSettings.from_config(wished) if wished else None
 
 
-def read_offer(path: Path, own: ReadSettings, run: ReadSettings, floor: int) -> Table:
+def read_offer(path: Path, own: ReadSettings, run: Settings, floor: int) -> Table:
     table = read_file(path, own, wishes_of(run))
-    if table.y is None or own.label or not run.label:
+    # Under --epsilon no class leaves by name, and no row may change another's.
+    if table.y is None or own.label or not run.label or run.epsilon:
         return table
     # The run has picked the label, and may have picked a column of names.
     _, index, counts = np.unique(table.y, return_inverse=True, return_counts=True)

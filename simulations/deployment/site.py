@@ -150,10 +150,6 @@ class JoiningSite:
             raise FedkrError(f"{self.data} has no rows. Give a file with rows.")
         if self.invited.prepares:
             check_images(table.x, str(self.data), bool(table.levels))
-        if table.levels and self.invited.epsilon:
-            raise FedkrError(
-                "The run's --epsilon can't protect categories. Leave those columns out."
-            )
 
     def _terms(self, table: Table, already: float) -> Iterator[str]:
         run = self.invited
@@ -170,6 +166,7 @@ class JoiningSite:
         if run.secure:
             yield consent.what_is_trusted(self.own)
         if run.epsilon:
+            yield consent.what_noise_to_expect(self.invite, table)
             yield consent.what_will_be_spent(self.state, run, already, self.person)
 
     def _run_id(self, token: str) -> str:

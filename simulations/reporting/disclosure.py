@@ -25,6 +25,12 @@ def disclosures(
             f"each {'person' if run.person else 'row'}, if at most {run.colluding} of the sites "
             "side with the server and the sites' keys are their own"
         )
+        if profiled and run.profiles:
+            yield (
+                "among those, perhaps a profile: each cluster's gaps, levels, means and variances "
+                "in the clustered columns, and in the label and the described columns where the "
+                "bounds declare them. Every site gets it; --refuse-profile declines it"
+            )
         return
     scope = "summed over all the sites" if run.secure else f"for {site} alone"
     if run.secure:

@@ -159,5 +159,5 @@ class Aggregator(ABC):
     def sending(self, model: Model, spread: float = 0.0) -> Sending:
         """For a plain model that is no round's. A `spread` of 0 keeps all its digits."""
         step = centroid_step(spread, model)
-        sent = Broadcast(codec_of_round(0, self.codec), 0, model.sets, [step], sets=1)
+        sent = Broadcast(codec_of_round(0, self.codec), 0, [model.vectors], [step], sets=1)
         return Sending(Request(0, sent.full, sizes=model.sizes), model.replace(sent.vectors))

@@ -29,6 +29,7 @@ class Budget:
         self.path = Path(options.out).expanduser() / "privacy.json" if options.out else None
         self.releases: list[dict[str, Any]] = []
         self.simulated, self.sites = False, 0
+        self.reserved = 0.0  # the ρ that is kept back for after the rounds
         if options.resume and self.path and self.path.exists():
             record = read_spending(self.path)
             self.releases, self.simulated = record["releases"], record["simulated"]
@@ -39,7 +40,7 @@ class Budget:
 
     @property
     def left(self) -> float:
-        return max(0.0, self.total - self.spent)
+        return max(0.0, self.total - self.spent - self.reserved)
 
     @property
     def epsilon(self) -> float:

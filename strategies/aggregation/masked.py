@@ -23,6 +23,7 @@ from strategies.aggregation.roster import MaskedFederation
 
 # A masked table has every entry, zeros too. Larger ones come in the last round alone, or never.
 _EVERY_ROUND, _LAST_ROUND = 2**14, 2**22
+_FEW_CELLS = 2**9  # without labels, only the last round's sizes are used; so many cost nothing
 _SWAMPED = 1e-3  # of the expected inertia, that of the rows that count
 
 
@@ -37,6 +38,7 @@ class MaskedState:
     fingerprint: str = ""
     inertia: float = 0.0  # as the last totals had it
     active: float = 0.0  # of that, the part of the rows that did not sit out
+    last_sums: float = 0.0  # the largest entry of the last round's
     ranges: dict[str, Array] = field(default_factory=dict)
 
 
@@ -57,7 +59,9 @@ class MaskedAggregator(Aggregator):
         state, request = self.state, replace(sending.request, query=query, scores=scores)
         shape = self.sum.shape(sending)
         memory = state.ranges if query.repeats else {}
-        expected = Expected(self.federation.rows, state.inertia, state.active, self.codec.coarse)
+        expected = Expected(
+            self.federation.rows, state.inertia, state.active, self.codec.coarse, state.last_sums
+        )
 
         def ask(layout: Layout) -> Unmasked:
             nonlocal sending
@@ -89,6 +93,7 @@ class MaskedAggregator(Aggregator):
         part = self.scored_total(query, round.sending, self.scores_for(round))
         assert part.score is not None
         round.scores.add(part.score)
+        self.state.last_sums = float(np.abs(part.values.get("sums", 0)).max(initial=0))
         return part
 
     def scores_for(self, round: Round) -> Scores:
@@ -96,7 +101,7 @@ class MaskedAggregator(Aggregator):
         if round.sending.model is None:
             return Scores(round.losses)
         cells, room = round.sending.model.cells, _LAST_ROUND if round.last else _EVERY_ROUND
-        table = BY_CELL if round.last or not classes else NO_TABLE
+        table = BY_CELL if round.last or (not classes and cells <= _FEW_CELLS) else NO_TABLE
         if options.score == "inertia" or cells > room:
             table = NO_TABLE
         elif classes and cells * (classes + 1) <= room:

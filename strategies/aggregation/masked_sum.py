@@ -66,7 +66,7 @@ class MaskedSum:
 
     def shape(self, sending: Sending) -> Shape:
         federation = self.federation
-        table = federation.schema.described, len(federation.classes)
+        table = federation.setup.width, len(federation.classes)
         sites = len(federation.sites), self.options.colluding
         return Shape(sending.request.round, sending.model, *table, *sites)
 

@@ -36,6 +36,7 @@ from strategies.aggregation.row_count import RowCount
 
 _STARVED = 0.25  # of what the step before cost
 _LEAST_KEPT = 0.5
+_PROFILE_SHARE = 0.15
 
 
 @dataclass
@@ -46,6 +47,8 @@ class NoisyState(MaskedState):
     count: RowCount = field(default_factory=RowCount)
     persons: Persons = field(default_factory=Persons)
     spread: float = 0.0  # a row's inertia
+    reserved: float = 0.0  # as the budget's
+    profile: dict[str, Array] = field(default_factory=dict)  # its totals, once they are paid for
     rounds: int = 0
     releases: int = 0
     step_rho: float = 0.0  # what the last step cost
@@ -70,7 +73,7 @@ class NoisyAggregator(MaskedAggregator):
         self._check_first(simulated=True)
         self.bounds, self.budget = read_bounds(noise.bounds), Budget(noise)
         self.earlier_spread = 0.0  # from which the last step's clip was chosen
-        self.federation.greeting = lambda: {"rho": self.budget.left}
+        self.federation.greeting = lambda: {"rho": self.budget.left + self.budget.reserved}
 
     @property
     def rows(self) -> float:
@@ -81,7 +84,8 @@ class NoisyAggregator(MaskedAggregator):
         """The bounds, scaled."""
         scaling, bounds = self.federation.scaling, self.federation.bounds
         assert bounds is not None
-        return (bounds - scaling.shift) / scaling.scale
+        box, projection = (bounds - scaling.shift) / scaling.scale, self.federation.projection
+        return projection.box(np.abs(box).max()) if projection else box
 
     @property
     def knows_data(self) -> bool:
@@ -102,6 +106,10 @@ class NoisyAggregator(MaskedAggregator):
     def connect(self, grid: Grid, sizes: Sizes) -> None:
         super().connect(grid, sizes)
         federation = self.federation
+        if categorical := federation.categorical:
+            exact = any(own.exact_levels for _, own in federation.schemas)
+            columns = replace(federation.schema, exact_levels=exact)
+            federation.adopt(self.bounds.with_levels(columns, categorical))
         federation.bounds = self.bounds.of(federation.schema)
         check_model_fits(sizes, MAX_ROWS, federation.features)
         self.budget.sites = len(federation.sites)
@@ -130,6 +138,19 @@ class NoisyAggregator(MaskedAggregator):
     def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
         share = min(0.9, share * self.budget.total / (self.budget.left or 1))
         return self._release(query.purpose, query, sending, share)
+
+    def forecast(self, sizes: Sizes) -> str:
+        sites, options = len(self.federation.sites), self.options
+        rho = self.budget.left * (sites - options.colluding) / sites
+        return plan.forecast(sizes, rho, self.federation.features, bool(options.person))
+
+    def reserve(self) -> None:
+        """Keep a part of the budget back for a profile."""
+        self.state.reserved = self.budget.reserved = _PROFILE_SHARE * self.budget.total
+
+    def reserved_total(self, query: Total, sending: Sending) -> Part:
+        self.state.reserved = self.budget.reserved = 0.0
+        return self._release(query.purpose, query, sending, 1.0)
 
     def round_total(self, round: Round) -> Part | None:
         """The last round only scores the model."""
@@ -264,4 +285,5 @@ class NoisyAggregator(MaskedAggregator):
                 f"Can't resume with --rounds {options.rounds}: the budget was shared among "
                 f"{state.rounds}. Leave it out."
             )
+        self.budget.reserved = state.reserved
         super().resume(saved, sent, sizes)

@@ -10,11 +10,14 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.core.search.rows import EXACT_CELLS
-from fedkr.limits import Sizes
+from fedkr.limits import Sizes, format_sets
+from fedkr.queries.directions import MOST_FEATURES
 
 _MOST_ROUNDS, _GROWTH = 16, 5.0  # the last step gets so many times the first one's budget
 _SCORING = 0.01  # the share of the last round, which only scores
 _MOST_PLAIN, _MOST_WORK, _ROWS_A_VECTOR = 256, 2e10, 20
+_LAST_STEP = 0.25  # about that step's share of the budget
+_WIDE, _NOISY, _VISIBLE = 128, 0.05, 25  # the least features, noise share and strength to project
 _NOISE_COST = 0.3  # under 1, since steps are shrunk and averaged over the rounds
 
 
@@ -26,6 +29,30 @@ def noise_share(sizes: Sizes, strength: float) -> float:
     """What noise would add to the inertia in that one step, as a share of it."""
     reach = 1 + sum(1 - 1 / size for size in sizes[1:])
     return reach * (sizes[0] + sum(size * (size - 1) for size in sizes)) / strength**2
+
+
+def forecast(sizes: Sizes, rho: float, features: int, persons: bool) -> str:
+    """The noise to expect, before a row has been counted. The last step gets a part of `rho`."""
+    sizes, unit = sizes if max(sizes) > 1 else (2,), "one-row person" if persons else "row"
+    a_row = math.sqrt(noise_share(sizes, strength(1, _LAST_STEP * rho, features)))
+    each = [f"{min(a_row / rows, 9.99):.0%} with {rows:,}" for rows in (10**3, 10**4, 10**5)]
+    return (
+        f"Expect noise to move a centre by about this much of a row's distance from it: "
+        f"{', '.join(each)} {unit}s in all. Under 30%, which takes {a_row / 0.3:,.0f} {unit}s, it "
+        f"does little harm. That is for --sets {format_sets(sizes)} and {features:,} features."
+    )
+
+
+def projected_shares(sizes: Sizes, strength: float, features: int) -> tuple[float, float] | None:
+    """For a start in few directions: the budget's share to find them, and the rest's to fit there.
+
+    None where steps in all the features have little noise, or no direction would stand out of it.
+    """
+    noise = noise_share(sizes, strength)
+    if not _WIDE <= features <= MOST_FEATURES or noise < _NOISY or strength < _VISIBLE:
+        return None
+    finding = float(np.clip(60 / strength, 0.1, 0.3))
+    return finding, float(np.interp(noise, (0.3, 0.8), (0.6, 0.98)))
 
 
 def choose_sizes(strength: float, rows: float, features: int) -> Sizes:

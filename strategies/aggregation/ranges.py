@@ -116,5 +116,5 @@ def _wider(field: Field, own: Range) -> Range:
     if field.size <= _FEW or own.width >= _BROAD.width:
         return _FULL if field.size <= _MOST_FULL else own
     if own.width < WIDEST:
-        return own._replace(width=WIDEST)
+        return own._replace(width=own.width + 1 if own.width <= 2 else WIDEST)
     return own._replace(width=_BROAD.width) if field.size <= _MOST_BROAD else own

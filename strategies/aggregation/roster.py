@@ -1,9 +1,13 @@
 """Who takes part under masks. The roster is fixed, and each site is known by its name and keys."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from flwr.serverapp import Grid
 
 from fedkr.core.model import Array
-from fedkr.data.agreement import agree_on_columns
+from fedkr.core.projection import Projection
+from fedkr.data.agreement import agree_on_columns, order
 from fedkr.errors import FedkrError, RunStopped, listing, note
 from fedkr.privacy.keys import PublicKeys
 from fedkr.privacy.masks import neighbours
@@ -34,7 +38,31 @@ class MaskedFederation(Federation):
         self.dropped: list[str] = []
         self.bounds: Array | None = None
         self.classes: tuple[str, ...] = ()
+        self.projection: Projection | None = None  # within which a start looks at the rows
         self._seen: set[int] = set()  # the nodes that have been asked who they are
+
+    @property
+    def features(self) -> int:
+        return len(self.projection.steps) if self.projection else self.schema.features
+
+    @contextmanager
+    def projected(self, projection: Projection) -> Iterator[None]:
+        """Meanwhile the sites' rows have these directions for their features."""
+        self.projection = projection
+        try:
+            yield
+        finally:
+            self.projection = None
+
+    @property
+    def categorical(self) -> set[int]:
+        """The agreed columns that some site reads as levels."""
+        return {
+            at
+            for name, own in self.schemas
+            for at, index in enumerate(order(own, self.schema, name) if own.levels else ())
+            if index in own.levels
+        }
 
     @property
     def rows(self) -> int:
@@ -51,7 +79,12 @@ class MaskedFederation(Federation):
     @property
     def setup(self) -> Setup:
         return Setup(
-            self.scaling, self.schema.without_counts(), self.bounds, self.classes, self.centred
+            self.scaling,
+            self.schema.without_counts(),
+            self.bounds,
+            self.classes,
+            self.centred,
+            self.projection,
         )
 
     def admit(self, grid: Grid, online: set[int], round: int) -> None:

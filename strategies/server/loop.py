@@ -19,7 +19,7 @@ from strategies.choice import make_strategy
 from strategies.server import doubts
 from strategies.server.checkpoint import Progress, restore
 from strategies.server.run_writer import RunWriter
-from strategies.server.study import study_of
+from strategies.server.study import plan_study, study_of
 
 Row = dict[str, Any]
 OnRound = Callable[[Row], None]
@@ -43,6 +43,7 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
                 )
             started -= progress.rows[-1]["seconds"] if progress.rows else 0
         else:
+            plan_study(strategy)
             if aggregator.spends:
                 writer.claim()  # the start spends, and a resume must find out how much
             progress = Progress(strategy.first_tensors(grid))
@@ -70,6 +71,8 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
         writer.flush()  # without the study's bytes, so that a resume goes on as an unbroken run
         if study := study_of(strategy, progress):
             progress.rows[-1]["bytes_score"] = strategy.traffic.totals["score"]
+        if aggregator.spends:  # what the study has paid for goes into the checkpoint
+            writer.save(progress)
         writer.finish(progress, study)
     return progress.rows
 

@@ -185,7 +185,7 @@ class Federation:
             return None
         own, agreed = site.hello.schema, self.schema
         alike = (own.width, own.columns) == (agreed.width, agreed.columns)
-        alike &= not (agreed.levels or agreed.handwriting)
+        alike &= not (agreed.levels or agreed.handwriting or agreed.unit)
         return Setup(self.scaling, None if alike else agreed.without_counts(), centred=self.centred)
 
     def sample(self, round: int) -> list[Site]:

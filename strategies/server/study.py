@@ -1,6 +1,5 @@
 """The study that follows a run's last round. Its traffic counts as scoring."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -18,29 +17,31 @@ from fedkr.storage.model_file import SavedModel
 from fedkr.study import verdicts
 from fedkr.study.conduct import Inquiry, add_moves, blank_study
 from strategies.aggregation.base import Sending
+from strategies.aggregation.noisy import NoisyAggregator
 from strategies.base import ClusteringStrategy
+from strategies.server import private_study
 from strategies.server.checkpoint import Progress
-
-_UNDER_NOISE = (
-    "The profile, the checks on the sites and the clusters' spread: they are exact figures, for "
-    "which --epsilon has no budget."
-)
 
 
 class _SiteLeft(Exception):
     """A study's trips build on each other, so it starts again with the sites that are left."""
 
 
+def plan_study(strategy: ClusteringStrategy[Any]) -> None:
+    """Once the sites' columns are known, and before a new run asks anything of their rows."""
+    if isinstance(noisy := strategy.protection.aggregator, NoisyAggregator):
+        private_study.plan_profile(strategy, noisy)
+        note(noisy.forecast(strategy.sizes))
+
+
 def study_of(strategy: ClusteringStrategy[Any], progress: Progress) -> Study | None:
     """None if the settings ask for no part of one."""
     settings, saved = strategy.settings, strategy.saved_model()
     wanted = settings.profiles or settings.tries_models or settings.init
-    if saved is None or not (
-        wanted or (settings.epsilon and settings.profile != "off" and settings.profile)
-    ):
+    if saved is None or not wanted:
         return None
-    if strategy.protection.aggregator.spends:
-        study = _from_the_start(strategy, saved)
+    if isinstance(noisy := strategy.protection.aggregator, NoisyAggregator):
+        private_study.fill_in(study := _blank(strategy, saved), strategy, noisy)
     else:
         study = _asked(strategy, saved)
         _add_last_round(study, strategy, progress)
@@ -126,32 +127,3 @@ def _add_last_round(study: Study, strategy: ClusteringStrategy[Any], progress: P
         study.total_inertia = study.total_inertia if variance is None else variance * study.rows
     if "ari" in last:
         size.label_scores = [{name: last[name] for name in METRICS}, *progress.set_scores]
-
-
-def _from_the_start(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
-    """Under noise: only what the start has paid for."""
-    study, settings, tried = (
-        replace(_blank(strategy, saved), floor=1),
-        strategy.settings,
-        strategy.state.tried,
-    )
-    if tried and tried.silhouettes is not None:
-        found = dict(zip(tried.sets.tolist(), tried.silhouettes.tolist(), strict=True))
-        for size in (own for own in study.sizes if own.sets != "1"):
-            size.silhouette = found[size.sets]
-        study.silhouette_error = tried.silhouette_error
-    study.left_out = [_UNDER_NOISE, *_asked_in_vain(settings.stability, len(study.sizes))]
-    if settings.tries_models or settings.describe or settings.profile == "on":
-        note(f"Left out under --epsilon. {' '.join(study.left_out)}")
-    return study
-
-
-def _asked_in_vain(resamples: int, sizes: int) -> Iterator[str]:
-    if resamples:
-        yield "Stability: each refit would take a share of the budget, and measure only the noise."
-    if sizes > 1:
-        yield (
-            "Calinski-Harabasz, Davies-Bouldin and the comparison with noise. The sizes are fitted "
-            "to one noisy summary, and only the chosen one gets the rounds. A size of 1 is never "
-            "chosen."
-        )

@@ -12,6 +12,7 @@ import numpy as np
 
 from fedkr.core.bic import MOST_VECTORS
 from fedkr.core.model import Array, Model
+from fedkr.core.projection import Projection
 from fedkr.core.search.devices import place
 from fedkr.core.starts.deepening import coarsen
 from fedkr.errors import FedkrError
@@ -33,6 +34,8 @@ _CHEAP_VALUES, _MOST_POINTS = 2**13, 1024
 _POINTS_A_CELL, _LEAST_POINTS, _ROWS_A_POINT = 6, 160, 4
 _SETTLING_TRIPS, _MOST_REPEATS = 2, 8
 _MOST_MENDS, _MOST_FAILURES, _GAIN = 8, 2, 0.99
+_DIRECTIONS, _WORTH_PROJECTING = 23, 4  # it pays with so many times the points and the features
+_FINENESS = 1.5  # steps to a direction's usual entry
 _UNSEEN = 0.15  # of the inertia, that of rows which sat out of the finest patches
 _FAR = 1e-3  # of the inertia about the points, that within the patches
 
@@ -84,8 +87,32 @@ class GrownSummary(Start):
             cells, vectors = 2 * MOST_VECTORS, 1
         if self.federation.centred:
             self._look_from_the_origin(self._plain)
-        pooled = self._grow(self._plain, cells, vectors)
+        federation = self.federation
+        points = points_wanted(cells, vectors, federation.rows, federation.features)
+        wide = min(points, federation.features) > _WORTH_PROJECTING * _DIRECTIONS
+        if wide and self.aggregator.codec.coarse and not federation.centred:
+            pooled = self._grown_in_few_directions(points)
+        else:
+            pooled = self._grow(self._plain, points)
         return {"all": pooled} if pooled else {}
+
+    def _grown_in_few_directions(self, points: int) -> Summary | None:
+        """A few means in all the features show the directions, and many points are cheap there."""
+        few, state = self._grow(self._plain, _DIRECTIONS + 1), self.aggregator.state
+        if few is None or len(few.counts) <= _DIRECTIONS // 2:
+            return few
+        mean = np.average(few.means, 0, few.counts)
+        centred = (few.means - mean) * np.sqrt(few.counts)[:, None]
+        directions = np.linalg.svd(centred, full_matrices=False)[2][: len(centred) - 1]
+        projection, whole = Projection.onto(directions, _FINENESS), few.inertia + (centred**2).sum()
+        with self.aggregator.federation.projected(projection):
+            rows = self._look_from(self._plain, projection.of(mean[None]))
+            outside = max(whole / few.counts.sum() - state.inertia / rows, 0)
+            many = self._grow(self._plain, points, settles=False)
+        if many is None:
+            return few
+        means = projection.lifted(Model.of([many.means]), mean).vectors
+        return Summary(means, many.counts, many.inertia + outside * many.counts.sum())
 
     def go_on_from(self, model: Model) -> float:
         self._look_from(self._plain, model.compose(model.codes(np.zeros(1, np.int64))))
@@ -104,7 +131,8 @@ class GrownSummary(Start):
 
     def summaries_after(self, parts: list[Part], space: Space, sizes: Sizes) -> list[Summary]:
         self._look_from_the_origin(space)
-        pooled = self._grow(space, math.prod(sizes), sum(sizes))
+        points = points_wanted(math.prod(sizes), sum(sizes), self.federation.rows, space.features)
+        pooled = self._grow(space, points)
         return [pooled] if pooled else []
 
     def _mended(self, first: SummaryFit, effort: Effort) -> SummaryFit:
@@ -150,24 +178,24 @@ class GrownSummary(Start):
         state.inertia = state.active = score.losses[space.loss]
         return score.rows
 
-    def _grow(self, space: Space, cells: int, vectors: int) -> Summary | None:
+    def _grow(self, space: Space, points: int, settles: bool = True) -> Summary | None:
         """None if no site has the rows for its floor."""
         rows, state, rng = (
             self.federation.rows,
             self.aggregator.state,
             stream(self.options.seed, "summary"),
         )
-        points, inertia = points_wanted(cells, vectors, rows, space.features), state.inertia
-        cheap = is_cheap(points, space.features)
+        inertia, cheap = state.inertia, settles and is_cheap(points, space.features)
         sizes = [points] * (1 + _SETTLING_TRIPS if cheap else 1)
         while sizes[0] > 1:
             sizes.insert(0, -(-sizes[0] // _GROWTH) if sizes[0] > _FIRST else 1)
         patches = Patches(np.zeros((1, space.features)), np.array([rows]), np.array([inertia]))
         summary, repeats, again = None, 0, False
+        exact = 1 if self.aggregator.codec.coarse else _FIRST
         while sizes:
             size, state.active = sizes[0], inertia
             points_sent = Model.of([_split(_merged(patches, size // 2, rng), size, rng)])
-            query = Sums(by_line=True, coarse=not (cheap or again or size <= _FIRST))
+            query = Sums(by_line=True, coarse=not (cheap or again or size <= exact))
             finer = self._patches(query, space, space.sending(points_sent, inertia / rows))
             # With few rows a site, finer patches leave more and more rows under the floor.
             if finer.counts.sum() < (summary.counts.sum() if summary else 2) / 2:

@@ -1,7 +1,6 @@
 """What --epsilon learns before round 1, and pays for: rows, scaling, the mean and a first model."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,7 +13,6 @@ from fedkr.data.going_on import kept_scaling
 from fedkr.errors import note
 from fedkr.limits import Sizes, format_sets
 from fedkr.privacy.mechanism import Noisy
-from fedkr.protocol.residuals import Residuals
 from fedkr.queries.private_start import Headcount, Histogram, TypicalDistance
 from fedkr.queries.sums import Sums
 from fedkr.randomness import stream
@@ -22,23 +20,21 @@ from strategies.aggregation import plan
 from strategies.aggregation.noisy import NoisyAggregator
 from strategies.starts import table
 from strategies.starts.base import Start, Summaries, Wish
+from strategies.starts.private_fits import (
+    Centre,
+    after_lloyds_steps,
+    from_the_mean,
+    in_few_directions,
+)
 from strategies.starts.private_scaling import private_scaling
 from strategies.starts.private_sizes import chosen_under_noise, summary_sizes
 from strategies.starts.summaries import SummaryFit
-from strategies.steps.denoised import DenoisedStep, shrinkage
+from strategies.steps.denoised import shrinkage
 
 _HEADCOUNT_SHARE, _FITTING_SHARE = 0.012, 0.5
 _HISTOGRAM_SHARE = 0.5
 _MOST_CENTRINGS, _CENTRING_SHARE = 5, 0.35
 _LEAST_SIDE, _MOST_BOXES, _MOST_FEATURES = 5, 4096, 4
-
-
-@dataclass(frozen=True)
-class Centre:
-    """Where the rows lie, as far as the noise tells."""
-
-    mean: Array
-    spread: float  # a row's typical squared distance from it
 
 
 class PrivateStart(Start):
@@ -77,13 +73,15 @@ class PrivateStart(Start):
         sizes = summary_sizes(shapes) if len(shapes) > 1 else sizes
         if side := histogram_side(noisy.units, noisy.budget.left, features):
             fit = from_histogram(noisy, self._centre, side, sizes, rng)
+        elif shares := plan.projected_shares(sizes, noisy.strength(noisy.budget.left), features):
+            fit = in_few_directions(noisy, self._centre, sizes, shares, self.options.seed)
         model, noisy.state.spread = fit or (
             from_the_mean(self._centre, sizes, rng),
             self._centre.spread,
         )
         fitted = wish.fitted or len(shapes) > 1
         if fitted and not fit:
-            model = self._after_lloyds_steps(model)
+            model = after_lloyds_steps(noisy, model, _FITTING_SHARE, self.options.seed)
         found = SummaryFit(model, noisy.state.spread)
         if len(shapes) > 1:
             found = chosen_under_noise(noisy, model, shapes, rng)
@@ -102,17 +100,6 @@ class PrivateStart(Start):
         if noisy.options.auto_rounds or noisy.options.auto_sets:
             wanted = plan.choose_rounds(sizes, noisy.strength(noisy.budget.left), fits_already)
             noisy.state.rounds = min(noisy.state.rounds, wanted)
-
-    def _after_lloyds_steps(self, model: Model) -> Model:
-        noisy, step = self.aggregator, DenoisedStep(self.options.seed, self.aggregator)
-        rho = _FITTING_SHARE * noisy.budget.left
-        noisy.state.rounds = plan.choose_rounds(model.sizes, noisy.strength(rho), False)
-        for number, share in enumerate(plan.round_shares(noisy.state.rounds)[:-1], 1):
-            sending = noisy.sending(model, noisy.state.spread)
-            part = noisy.step_total("first model", Sums(), sending, share * rho / noisy.budget.left)
-            model = step(sending.model or model, Residuals.among(part.values), number, 0.0, part)
-        noisy.state.cluster_sizes = None  # they are not those of the method that follows
-        return model
 
 
 def find_centre(noisy: NoisyAggregator, strength: float) -> Centre:
@@ -175,11 +162,3 @@ def from_histogram(
     fit = fit_model(rows, sizes, "sum", rng, n_init=2, max_iter=30, moves=len(sizes) > 1)
     fit = swap(rows, fit, 0.0, 8, rng)
     return fit.model.balanced(), max(fit.inertia / rows.weights.sum(), 1e-6 * centre.spread)
-
-
-def from_the_mean(centre: Centre, sizes: Sizes, rng: np.random.Generator) -> Model:
-    """Tiny random vectors cut the rows at their mean, and the first rounds turn the cuts."""
-    features = len(centre.mean)
-    vectors = 0.05 * math.sqrt(centre.spread / features) * rng.normal(size=(sum(sizes), features))
-    vectors[: sizes[0]] += centre.mean
-    return Model(vectors, sizes)

@@ -18,36 +18,40 @@ def private_scaling(noisy: NoisyAggregator) -> Scaling:
     federation, method = noisy.federation, noisy.federation.scaling_method
     schema, bounds, missing = federation.schema, federation.bounds, federation.options.missing
     assert bounds is not None
-    half, scale = (bounds[1] - bounds[0]) / 2, np.abs(bounds).max() if method == "max" else 1.0
+    half, levels = (bounds[1] - bounds[0]) / 2, schema.indicators  # which are never scaled
+    largest = np.abs(bounds[:, ~levels]).max(initial=0) or 1.0 if method == "max" else 1.0
+    scale = np.where(levels, 1.0, largest) if levels.any() else np.array([largest])
     standard, fills = method == "standard", missing in ("keep", "mean")
     if not standard and worth_checking(schema):
         widths = np.stack([np.ones_like(half), half, half**2])
-        for remark in column_that_decides(widths, schema.titles):
+        for remark in column_that_decides(widths, schema.feature_names):
             note(f"By the --bounds: {remark}")
     if not (standard or fills):
-        return Scaling(scale=np.array([scale]))
-    centre, deviation, clear = _close_in(noisy, len(half), standard, fills, missing == "keep")
+        return Scaling(scale=scale)
+    centre, deviation, clear = _close_in(noisy, levels, standard, fills, missing == "keep")
     mean = bounds[0] + (centre + 1) * half
     if not standard:
-        return Scaling(scale=np.array([scale]), fill=mean)
+        return Scaling(scale=scale, fill=mean)
     if unclear := [repr(schema.feature_names[at]) for at in np.flatnonzero(~clear)]:
         note(
             f"The spread of {listing(unclear)} is lost in the noise, and such a column counts for "
             "too little. That takes more rows, a larger --epsilon, or narrower --bounds."
         )
-    return Scaling(mean, deviation * half, mean if fills else None)
+    return Scaling(
+        np.where(levels, 0, mean), np.where(levels, 1, deviation * half), mean if fills else None
+    )
 
 
 def _close_in(
-    noisy: NoisyAggregator, features: int, standard: bool, fills: bool, keeps: bool
+    noisy: NoisyAggregator, levels: Array, standard: bool, fills: bool, keeps: bool
 ) -> tuple[Array, Array, Array]:
     """Each column's mean and deviation, with its bounds at ±1, and whether that is above the noise.
 
     A column that fills little of its bounds is looked at again, within a shorter reach.
     """
-    rows = noisy.rows
+    rows, features = noisy.rows, len(levels)
     centre, reach, present = np.zeros(features), np.ones(features), np.full(features, rows)
-    deviation, clear = reach, np.zeros(features, bool)
+    deviation, clear = reach, levels.copy()
     for done in range(_MOST_PASSES):
         part = noisy.total(ColumnSums(centre, reach, standard, fills and not done), share=_SHARE)
         found = {name: part.noisy(name) for name in part.noise}

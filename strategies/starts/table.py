@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedkr.data.agreement import agree, order, remark_on_levels
+from fedkr.data.agreement import agree, remark_on_levels
 from fedkr.errors import FedkrError, note
 from fedkr.limits import MAX_LEVELS
 from fedkr.protocol.handshake import printable
 from fedkr.queries.columns import MOST_LEVEL_CELLS, THRESHOLDS, Moments, Peak, Words
-from fedkr.storage.schema import Schema
 from strategies.aggregation.base import NO_MODEL
 from strategies.aggregation.masked import MaskedAggregator
 
@@ -32,7 +31,7 @@ def agree_on_levels(totals: MaskedAggregator) -> None:
         if at.isdecimal() and int(at) < federation.schema.width:
             columns[int(at)][printable(level)] = rows
     # As if from one more site, which lets the usual checks and spellings apply.
-    marked = {at for _, own in federation.schemas for at in _categorical(totals, own)}
+    marked = federation.categorical
     pooled = replace(
         federation.schema,
         levels={at: tuple(columns[at]) for at in sorted(marked)},
@@ -40,14 +39,6 @@ def agree_on_levels(totals: MaskedAggregator) -> None:
     )
     federation.adopt(agree([*federation.schemas, ("all", pooled)], federation.options.missing))
     remark_on_levels(federation.schema, [("all", pooled)])
-
-
-def _categorical(totals: MaskedAggregator, own: Schema) -> list[int]:
-    return [
-        at
-        for at, index in enumerate(order(own, totals.federation.schema, ""))
-        if index in own.levels
-    ]
 
 
 def agree_on_classes(totals: MaskedAggregator) -> None:

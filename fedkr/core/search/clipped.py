@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
+from fedkr.core.projection import Projection
 from fedkr.core.scaling import Scaling
 from fedkr.core.search.portable import PortableRows
 from fedkr.core.search.rows import Rows
@@ -31,6 +32,12 @@ class ClippedRows(PortableRows):
         some = copy(self)
         some.raw, some.weights, some.count = self.raw[which], self.weights[which], len(which)
         return some
+
+    def projected(self, projection: Projection) -> "ClippedRows":
+        """A gap counts as what fills it."""
+        parts = [projection.exactly_of(self.take(span), self._unit) for span in self.spans()]
+        x = np.vstack([np.zeros((0, len(projection.steps))), *parts])
+        return ClippedRows(x, Scaling(), projection.box(self._unit))
 
     def take(self, which: Array | slice) -> Array:
         return (self._clipped(which) - self.shift) * self.gain

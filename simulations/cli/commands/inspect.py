@@ -7,6 +7,8 @@ from typing import Any
 
 from fedkr.data import named
 from fedkr.data.agreement import agree, remark_on_levels
+from fedkr.data.bounds_table import write_template
+from fedkr.data.columns import column_key
 from fedkr.data.overview import Overview, overview_of, overview_of_file
 from fedkr.data.readers import read_sites
 from fedkr.data.reading import Reading
@@ -15,12 +17,13 @@ from fedkr.data.table import Table
 from fedkr.errors import FedkrError, notes_shown_by
 from fedkr.protocol.handshake import printable
 from fedkr.settings import ReadSettings
+from simulations.options import InspectOptions
 from simulations.reporting.overview import one_file, side_by_side
 
 
 def run(options: dict[str, Any]) -> None:
     data = options.pop("data")
-    reading = Reading(ReadSettings(**options))
+    reading = Reading(own := InspectOptions(**options))
     if data == "digits":
         sites = {data: overview_of(named.digits(), reading)}
     elif (path := data_path(data)).is_dir():
@@ -34,6 +37,19 @@ def run(options: dict[str, Any]) -> None:
             _as_a_run_would(sites, reading.settings)
         except FedkrError as problem:
             print(f"A run would stop here: {printable(str(problem), 10_000)}")
+    if own.write_bounds:
+        write_template(own.write_bounds, _titles(sites, own))
+        print(
+            f"Saved {own.write_bounds}. Give each number a low and a high, and each category its "
+            "levels, as East|West. Take them from what is known beforehand, not from the above."
+        )
+
+
+def _titles(sites: dict[str, Overview], settings: ReadSettings) -> list[str]:
+    """Of the columns that a run would cluster or profile."""
+    roles = ("feature", "described", "label" if settings.label else "")
+    views = (view for own in sites.values() for view in own.columns if view.role in roles)
+    return list({column_key(view.title): view.title for view in views}.values())
 
 
 def _of_folder(folder: Path, reading: Reading) -> dict[str, Overview]:

@@ -125,8 +125,8 @@ class Clusters:
             f"other, and hold {part:.0%} of the rows. "
         )
         noise = (
-            "The sizes are noisy, and were counted before the last step. A cluster that is lost in "
-            "the noise is left out."
+            "The sizes are noisy, and may have been counted before the last step. A cluster that "
+            "is lost in the noise is left out."
         )
         return (some * (self.shown < len(self.cells)) + noise * self.noisy).strip()
 

@@ -39,7 +39,7 @@ def privacy(subject: Subject) -> Iterator[Html]:
         settings = Settings.from_config(subject.config["settings"])
         floor, labelled = settings.min_cluster_size, "ari" in subject.rounds
         study, named = subject.saved.study, bool(subject.saved.schema.columns)
-        profiled = study is not None and any(own.plane for own in study.sizes)
+        profiled = study is not None and any(own.plane or own.profile for own in study.sizes)
         told = list(disclosures(settings, floor, labelled, "each site", profiled, named))
         if statement and statement["simulated"]:
             told.append("as this is a simulation, also the true rows, inertia, sizes and scores")

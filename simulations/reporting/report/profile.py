@@ -14,6 +14,7 @@ from simulations.reporting.report.side_by_side import Row, side_by_side
 
 _MOST_VARIABLES, _MOST_LEVELS = 60, 12
 _NOTABLE, _FULL_SHADE = 0.25, 1.5  # deviations of all the rows
+_HIDDEN_SPREAD = 10  # times the noise in the mean
 _SERVER_SAW = {
     "totals": " The server still saw those counts, summed over the sites.",
     "sites": " The server still saw those counts, and each site's own.",
@@ -35,11 +36,20 @@ class Trait:
         column, level = self.whole.column, self.whole.level
         return column if level is None else f"{column}={level}"
 
+    @property
+    def spread(self) -> float:
+        """The deviation of all the rows. Where the noise hides it, it is less than this."""
+        return self.whole.sd or _HIDDEN_SPREAD * (self.whole.error or 0.0)
+
     def effect(self, cell: int) -> float:
         """How far that cluster lies from all the rows, in their deviations. 0 if unknown."""
         own, whole = self.lines.get(cell), self.whole
-        if own and own.mean is not None and whole.mean is not None and whole.sd:
-            return (own.mean - whole.mean) / whole.sd
+        if own and own.error:
+            figures = (own.mean, whole.mean) if own.level is None else (own.share, whole.share)
+            if abs((figures[0] or 0) - (figures[1] or 0)) < 2 * own.error:  # it may be noise
+                return 0.0
+        if own and own.mean is not None and whole.mean is not None and self.spread:
+            return (own.mean - whole.mean) / self.spread
         if own and own.share is not None and whole.share is not None and 0 < whole.share < 1:
             return (own.share - whole.share) / math.sqrt(whole.share * (1 - whole.share))
         return 0.0
@@ -51,14 +61,20 @@ class Trait:
         return sum((n or 0) * self.effect(cell) ** 2 for cell, n in known)
 
     def number(self, value: float | None) -> str:
-        return HIDDEN if value is None else to_the_spread(value, self.whole.sd or 0.0)
+        return HIDDEN if value is None else to_the_spread(value, self.spread)
 
-    def briefly(self, cell: int) -> str:
+    def briefly(self, cell: int | None) -> str:
         """The mean, or the share."""
         if (own := self.lines.get(cell)) is None:
             return HIDDEN
         text = self.number(own.mean) if own.share is None else _percent(own.share)
-        return f"{text}†" if own.partial and text != HIDDEN else text
+        return text if text == HIDDEN else text + self.margin(own) + ("†" if own.partial else "")
+
+    def margin(self, own: Line) -> str:
+        """Two deviations of its noise, if it has any."""
+        if own.error is None:
+            return ""
+        return f" ± {self.number(2 * own.error) if own.level is None else _percent(2 * own.error)}"
 
 
 def traits_of(clusters: Clusters) -> tuple[list[Trait], list[Trait]]:
@@ -115,10 +131,19 @@ def profile(clusters: Clusters) -> Iterator[Html]:
         rows += (row for own in columns.values() for row in _rows(own, cells))
     yield from side_by_side(clusters, cells, rows)
     some = f" These are the {len(shown)} of {len(clustered):,} columns that part the clusters most."
-    yield aside(
+    exact = (
         "A number has its mean (SD), and under it its median [quartiles]. A level has its rows "
-        "(and their share of those with a value). All are of observed values only, in the data's "
-        "own units. Orange is above all the rows, and blue below.",
+        "(and their share of those with a value)."
+    )
+    noisy = (
+        "A number has its mean, and a level its share of the rows with a value. ± is how far the "
+        "noise of --epsilon moves a figure at most, 19 times in 20; it is not the error of "
+        f"sampling. {HIDDEN} is lost in the noise. Values are clipped to the bounds."
+    )
+    yield aside(
+        noisy if clusters.noisy else exact,
+        " All are of observed values only, in the data's own units. Orange is above all the rows, "
+        "and blue below.",
         some if len(shown) < len(clustered) else "",
     )
     yield from _limits(clusters)
@@ -133,7 +158,9 @@ def _limits(clusters: Clusters) -> Iterator[Html]:
             "count away, or for a figure of too few rows.",
             _SERVER_SAW.get(study.server_saw, ""),
         )
-    if any(own.level is None and own.n == 0 and not own.partial for own in size.profile):
+    if not clusters.noisy and any(
+        own.level is None and own.n == 0 and not own.partial for own in size.profile
+    ):
         yield aside("A blank is a value that no row supports: that cluster has only gaps there.")
     if any(own.level == RARE for own in size.profile):
         yield aside(f"{RARE} stands for the levels that no site has {study.floor} rows of.")
@@ -167,6 +194,9 @@ def _cell(trait: Trait, cell: int | None) -> Html:
     if (own := trait.lines.get(cell)) is None:
         return Html(HIDDEN)
     mark = "†" if own.partial else ""
+    if own.n_error is not None:
+        rest = f"SD {trait.number(own.sd)}" if own.level is None else f"n = {_count(own.n)}"
+        return join([trait.briefly(cell), _minor(rest)])
     if own.level is not None:
         return join([_count(own.n), "" if own.share is None else f" ({_percent(own.share)})", mark])
     if own.mean is None:

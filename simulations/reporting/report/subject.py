@@ -94,14 +94,17 @@ def _studied(subject: Subject, study: Study) -> Subject:
         notes = [own for own in subject.notes if own not in chosen]
         unknown: dict[str, Any] = dict.fromkeys(("sizes", "inertia", "by_site"))
         subject = replace(subject, notes=notes, label_scores=[], noisy_sizes=False, **unknown)
-    if size.rows and (subject.sizes is None or subject.partial):
+    if size.rows and (
+        subject.sizes is None or subject.partial or "privacy" in subject.saved.details
+    ):
         counts = np.array(size.rows, float)
         hidden = np.isnan(counts)
         counts[hidden] = max(study.rows - np.nansum(counts), 1) / max(hidden.sum(), 1)
         sizes = pd.DataFrame({"cluster": np.flatnonzero(counts), "rows": counts[counts > 0]})
         subject = replace(subject, sizes=sizes, hidden=frozenset(np.flatnonzero(hidden).tolist()))
-        subject = replace(subject, rows=study.rows, inertia=size.inertia, coverage=1.0)
-        subject = replace(subject, by_site=None)
+        noisy = "privacy" in subject.saved.details
+        subject = replace(subject, by_site=None, noisy_sizes=noisy, coverage=1.0)
+        subject = subject if noisy else replace(subject, rows=study.rows, inertia=size.inertia)
     if subject.total_inertia is None and subject.rows == study.rows:
         subject = replace(subject, total_inertia=study.total_inertia)
     return replace(

@@ -1,0 +1,52 @@
+"""The table of --bounds as a file: reading one, and writing one to fill in."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from fedkr.data.readers import open_file
+from fedkr.data.readers.tables import sheet_to_table
+from fedkr.data.reading import Reading
+from fedkr.data.sheet import Sheet
+from fedkr.errors import FedkrError
+from fedkr.settings import ReadSettings
+from fedkr.storage.spreadsheets import as_text, write_csv
+
+_HEADER = ("column", "low", "high", "levels")
+
+
+def read_table(path: Path, form: str) -> Iterator[tuple[str, float, float, str]]:
+    """Each line, with NaN or empty text for a blank. `form` says how it should look."""
+    # With exact levels, since a column may well be called Na.
+    columns = ReadSettings(label="column", features="low,high", exact_levels=True)
+    reading = Reading(replace(columns, missing="keep", also_read="empty,totals"))
+    try:
+        if not isinstance(sheet := open_file(path, reading), Sheet):
+            raise FedkrError(f"{path} names no columns.")
+        names, at = (
+            sheet.text(sheet.require("column", "--bounds")).to_pylist(),
+            sheet.find("levels"),
+        )
+        levels = [""] * len(names) if at is None else sheet.text(at).to_pylist()
+        ends = np.full((len(names), 2), np.nan)
+        if at is None or sheet.find("low") is not None or sheet.find("high") is not None:
+            for end in ("low", "high"):
+                sheet.require(end, "--bounds")
+            ends = sheet_to_table(sheet, reading).x
+    except FedkrError as error:
+        raise FedkrError(
+            f"--bounds can't be read. {error} Such options are for the data, so correct the file. "
+            f"{form}"
+        ) from None
+    for name, (low, high), own in zip(names, ends.tolist(), levels, strict=True):
+        if name := (name or "").strip():
+            yield name[1:] if as_text(name[1:]) == name else name, low, high, (own or "").strip()
+
+
+def write_template(path: str, titles: Iterable[str]) -> None:
+    """It has the columns' names, and nothing of the rows."""
+    if Path(path).expanduser().is_file():
+        raise FedkrError(f"{path} is there already, and may be filled in. Give another name.")
+    write_csv(path, _HEADER, ([title, "", "", ""] for title in titles))

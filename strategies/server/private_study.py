@@ -1,0 +1,91 @@
+"""The study of a run under --epsilon: what the start has paid for, and a noisy profile."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fedkr.core.model import Model
+from fedkr.errors import listing, note
+from fedkr.privacy.mechanism import Noisy
+from fedkr.stages import reach
+from fedkr.storage.findings import Study
+from fedkr.study import noisy_profile
+from strategies.aggregation.noisy import NoisyAggregator
+from strategies.base import ClusteringStrategy
+
+_NO_CHECKS = (
+    "The checks on the sites, the clusters' spread and the quartiles: --epsilon has no budget "
+    "for them."
+)
+
+
+def plan_profile(strategy: ClusteringStrategy[Any], noisy: NoisyAggregator) -> None:
+    """Before anything is spent: keep a part of the budget back, if there is to be a profile."""
+    settings, sites = strategy.settings, strategy.federation.sites
+    fewest = min(np.prod(own) for own in settings.shapes)
+    wanted = fewest <= settings.most_profiled and (not settings.auto_sets or settings.describe)
+    agreed = not any(site.hello.no_profile for site in sites)
+    if wanted and agreed and _variables(strategy, noisy)[0]:
+        noisy.reserve()
+
+
+def fill_in(study: Study, strategy: ClusteringStrategy[Any], noisy: NoisyAggregator) -> None:
+    settings, tried, study.floor = strategy.settings, strategy.state.tried, 1
+    if tried and tried.silhouettes is not None:
+        found = dict(zip(tried.sets.tolist(), tried.silhouettes.tolist(), strict=True))
+        for size in (own for own in study.sizes if own.sets != "1"):
+            size.silhouette = found[size.sets]
+        study.silhouette_error = tried.silhouette_error
+    study.left_out = [*_profile(study, strategy, noisy), _NO_CHECKS]
+    study.left_out += _asked_in_vain(settings.stability, len(study.sizes))
+    if settings.tries_models or settings.describe or settings.profile == "on":
+        note(f"Left out under --epsilon. {' '.join(study.left_out)}")
+
+
+def _variables(
+    strategy: ClusteringStrategy[Any], noisy: NoisyAggregator
+) -> tuple[list[noisy_profile.Declared], list[str]]:
+    return noisy_profile.declared(strategy.settings, strategy.federation.schema, noisy.bounds)
+
+
+def _profile(
+    study: Study, strategy: ClusteringStrategy[Any], noisy: NoisyAggregator
+) -> Iterator[str]:
+    """Yields what it leaves out. The totals are kept, so that a resume need not pay again."""
+    (variables, lacking), kept, model = (
+        _variables(strategy, noisy),
+        noisy.state.profile,
+        strategy.model,
+    )
+    saved = strategy.saved_model()
+    fits = (
+        model.cells <= strategy.settings.most_profiled
+        and saved
+        and "assignment" not in saved.details
+    )
+    if noisy.state.reserved and fits:
+        reach("profile")
+        sending = noisy.sending(Model.of([model.centroids()]))
+        part = noisy.reserved_total(noisy_profile.query_of(variables), sending)
+        kept |= part.values | {f"noise in {n}": np.array(own) for n, own in part.noise.items()}
+    if not kept:
+        yield "The profile. It needs declared columns, the sites' consent, and few clusters."
+        return
+    found = {n: Noisy(v, float(kept[f"noise in {n}"])) for n, v in kept.items() if " " not in n}
+    size, rows = study.size(), noisy_profile.rows_of(variables, kept["counts"])
+    size.profile = list(noisy_profile.lines_of(variables, found))
+    size.rows = [round(own) for own in rows.tolist()]
+    if lacking:
+        yield f"The profile of {listing(list(map(repr, lacking)))}, which --bounds lacks."
+
+
+def _asked_in_vain(resamples: int, sizes: int) -> Iterator[str]:
+    if resamples:
+        yield "Stability: each refit would take a share of the budget, and measure only the noise."
+    if sizes > 1:
+        yield (
+            "Calinski-Harabasz, Davies-Bouldin, the comparison with noise, and the other sizes' "
+            "profiles. The sizes are fitted to one noisy summary, and only the chosen one gets the "
+            "rounds. A size of 1 is never chosen."
+        )

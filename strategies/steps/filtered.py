@@ -1,0 +1,42 @@
+"""Lloyd's step for plain k-means where noise is as large as the steps: a Kalman filter."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from strategies.aggregation.base import Part
+from strategies.aggregation.noisy import NoisyAggregator
+from strategies.steps.denoised import line_counts
+
+_DRIFT = 0.15  # of the rows' variance: how far a step's new rows may move a cluster's mean
+_UNEVEN, _RARE, _LEAST = 0.6, 0.3, 0.1  # of the average size: its usual deviation, and two limits
+
+
+@dataclass
+class FilteredStep:
+    """It keeps how uncertain each centroid is, and moves it by as much as a noisy sum deserves."""
+
+    aggregator: NoisyAggregator
+    rng: np.random.Generator
+    variances: Array  # of each centroid's error, in one feature
+
+    def __call__(self, model: Model, part: Part, clip: float, revives: bool) -> Model:
+        rows, spread = self.aggregator.rows, self.aggregator.earlier_spread
+        usual, counted = rows / model.cells, part.noisy("counts")
+        trust = 1 / (1 + (counted.deviation / (_UNEVEN * usual)) ** 2)
+        counts = np.maximum(
+            usual + trust * (line_counts(model, counted, rows) - usual), _LEAST * usual
+        )
+        scale = max(1.0, math.sqrt(spread) / clip) / counts  # the clip has shortened the residuals
+        variances = self.variances + _DRIFT * spread / model.features
+        gains = variances / (variances + (part.noise["sums"] * scale) ** 2)
+        vectors = model.vectors + (gains * scale)[:, None] * part.values["sums"]
+        self.variances = variances * (1 - gains)
+        for line in np.flatnonzero(counts < _RARE * usual) if revives else ():
+            busy = int(counts.argmax())
+            nudge = 0.01 * math.sqrt(spread / model.features) * self.rng.normal(size=model.features)
+            vectors[line], vectors[busy] = vectors[busy] + nudge, vectors[busy] - nudge
+            counts[[int(line), busy]], self.variances[line] = counts[busy] / 2, self.variances[busy]
+        return model.replace(vectors)
