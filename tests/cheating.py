@@ -23,7 +23,18 @@ from strategies.server.sites import Site
 from tests.support import federate
 
 OF_THE_SESSION = {"roster", "place", "neighbours", "keys", "absent", "serial"}
-OF_THE_SETUP = {"setup", "width", "schema", "bounds", "classes", "shift", "scale", "fill"}
+OF_THE_SETUP = {
+    "projection",
+    "directions",
+    "setup",
+    "width",
+    "schema",
+    "bounds",
+    "classes",
+    "shift",
+    "scale",
+    "fill",
+}
 _SERIALS = count(1)
 
 

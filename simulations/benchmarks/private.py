@@ -1,19 +1,22 @@
-"""Inertia under --epsilon. Give the data folder, then `femnist`, `fastlloyd` or both."""
+"""Inertia under --epsilon. Give the data folder, and then any of the parts that `main` lists."""
 
 import math
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fedkr.core.model import Array
 from simulations import simulate
 from simulations.reporting.formatting import print_table
 
 _KHATRI_RAO = {1.0: ("2^12", "3^11", "4^9"), 4.0: ("4^6", "22^4", "64^3")}
-_PLAIN = {1.0: (24, 48, 64, 96, 128), 4.0: (24, 128, 192, 256, 384)}
+_PLAIN = {1.0: (48, 128, 192, 256, 384), 4.0: (256, 512, 768, 1024)}
+_FOR_PERSONS = {30: ("auto", 64, 128, 256), None: ("auto", 256)}  # by the most rows of a writer
 # Mean and standard error over 20 seeds at each ε, from the code of Diaa, Humphries and Kerschbaum.
 _EPSILONS = (0.1, 0.5, 1.0)
 _FASTLLOYD = {
@@ -43,6 +46,38 @@ def femnist(folder: Path) -> None:
     print_table(["ε", "Sets", "Inertia a row", "± half the range"], lines, left=2)
 
 
+def persons(folder: Path) -> None:
+    """Each of FEMNIST's writers is a person."""
+    with np.load(folder / "femnist.npz") as file:
+        x, writers = file["x"], file["writer"]
+    shuffled, lines = pd.Series(writers).sample(frac=1, random_state=0), []
+    options = {"epsilon": 1, "person": "writer", "scale": "max", "bounds": "0:255"}
+    for most, shapes in _FOR_PERSONS.items():
+        kept = np.sort(shuffled.groupby(shuffled).head(most or len(x)).index)
+        with tempfile.TemporaryDirectory() as scratch:
+            np.savez(path := Path(scratch, "rows.npz"), x=x[kept], writer=writers[kept])
+            for sets in shapes:
+                lines.append(
+                    [
+                        most or "all",
+                        sets,
+                        f"{inertias(path, range(1), sets=sets, **options)[0]:.2f}",
+                    ]
+                )
+                print(*lines[-1], file=sys.stderr, flush=True)
+    print_table(["Rows a writer", "Sets", "Inertia a row"], lines, left=2)
+
+
+def embeddings(folder: Path) -> None:
+    """CLINC's queries, at ε = 1."""
+    lines, data = [], folder / "clinc.npz"
+    for k in (100, 150, 200):
+        runs = (simulate(data, sets=k, epsilon=1, prepare="unit", seed=seed) for seed in range(5))
+        found = np.array([rounds.nmi.iloc[-1] for rounds in runs])
+        lines.append([k, f"{found.mean():.3f}", f"{np.ptp(found) / 2:.3f}"])
+    print_table(["k", "NMI", "± half the range"], lines)
+
+
 def fastlloyd(folder: Path, seeds: range = range(20)) -> None:
     lines, ratios = [], []
     for name, theirs in _FASTLLOYD.items():
@@ -63,8 +98,8 @@ def fastlloyd(folder: Path, seeds: range = range(20)) -> None:
 
 def main(folder: str, *parts: str) -> None:
     warnings.simplefilter("ignore")
-    for name, part in (("femnist", femnist), ("fastlloyd", fastlloyd)):
-        if name in parts or not parts:
+    for part in (femnist, persons, embeddings, fastlloyd):
+        if part.__name__ in parts or not parts:
             part(Path(folder))
 
 

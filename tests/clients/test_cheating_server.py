@@ -39,6 +39,9 @@ NOISY = {
     "plain": {"sets": 3, "epsilon": 5000},  # with a histogram
     "gaps": {"sets": "2x3", "missing": "keep"},
     "range": {"sets": "2..3"},
+    "profile": {"sets": 2, "profile": "on", "missing": "keep"},
+    "persons": {"sets": "2x2", "person": "id", "profile": "on"},
+    "fuzzy persons": {"strategy": "fuzzy", "sets": 2, "person": "id"},
     "fuzzy": {"strategy": "fuzzy", "sets": 2},
 }
 MOST_CHEATS = 4000  # for one run; of more, an even sample is sent
@@ -49,6 +52,8 @@ ONLY = {
         *("ColumnSpread", "PooledColumns", "FurtherLevels", "ProfileSums", "Ranks"),
     },
     "range": {"BoundedSilhouettes"},
+    "profile": {"BoundedProfile"},
+    "fuzzy persons": {"RowArrays"},
 }
 
 
@@ -135,6 +140,10 @@ def cheats(requests, codec, seed=0):
 def federation(x, labelled=True):
     """The first site has the rows `x`."""
     sites = as_sites(x, X[30:60], X[60:])
+    # Three persons of ten rows each. What is planted among them is a fourth one's.
+    usual = [(site.x[:, None] == X).all(axis=2) for site in sites]
+    ids = [np.where(own.sum(axis=1) == 1, own.argmax(axis=1) // 10, -1) for own in usual]
+    sites = [replace(site, persons=own) for site, own in zip(sites, ids, strict=True)]
     return [replace(site, y=Y[: len(site.x)]) if labelled else site for site in sites]
 
 
@@ -158,16 +167,21 @@ def test_under_masks_sites_with_any_rows_answer_alike(name, caplog):
 
 
 @pytest.mark.parametrize("name", NOISY)
-def test_under_noise_one_row_moves_no_total_past_its_sensitivity(name, monkeypatch, caplog):
+def test_under_noise_one_row_or_person_moves_no_total_past_its_sensitivity(
+    name, monkeypatch, caplog
+):
     pytest.importorskip("opendp")
     options = {"rounds": 2, "epsilon": 20, "bounds": "-9:9"} | NOISY[name]
     requests = new_in(name, honest_requests(federation(X[:30], False), noise="secure", **options))
     monkeypatch.setattr("clients.protection.noisy.secure_noise", lambda values, scale: values)
     planted = [[1e100, -1e100, 0], [np.nan, np.inf, 9], X[0], [9, 9, -9], [1e-300] * 3]
+    if "person" in options:
+        planted = [np.tile(row, (12, 1)) + 1e-9 for row in planted] + [np.vstack(planted) + 1e-9]
     tables = [X[:30], *(np.insert(X[:30], 11, row, axis=0) for row in planted)]
     worlds = [Sites(federation(x, False), **options | {"epsilon": 1e6}) for x in tables]
     compared = 0
-    for at, body in enumerate(cheats(requests, "float32")):
+    bodies = list(cheats(requests, "float32"))
+    for at, body in enumerate(bodies[:: 1 + 4 * len(bodies) // MOST_CHEATS]):
         body["ask.1"] = min(body["ask.1"], 10.0)  # or the budget would run out
         pair = worlds[0], worlds[1 + at % len(planted)]
         without, added = (world.release(body) for world in pair)

@@ -20,7 +20,10 @@ from fedkr.protocol.handshake import Setup
 from fedkr.protocol.messages import Tagged
 from fedkr.queries.arrays import RowArrays
 from fedkr.queries.base import OnlyScores, Shape
+from fedkr.queries.directions import Scatter
 from fedkr.queries.noisy import CappedInertia, Private
+from fedkr.queries.persons import PersonSizes
+from fedkr.queries.private_profile import BoundedProfile
 from fedkr.queries.private_start import (
     BoundedSilhouettes,
     ColumnSums,
@@ -38,10 +41,13 @@ FEATURES, BOUND = 3, 4.0
 EXTREMES = [0.0, 1.0, -BOUND, BOUND, 1e-300, 1e100, -1e100, np.nan, np.inf, -np.inf]
 
 
+# Two need a site's whole table, and are in the cheating server's runs.
 RELEASES = [Private] + [
     kind
     for kind in Tagged.kinds.values()
-    if Protection.NOISY in kind.protections and kind.__module__.startswith("fedkr.")
+    if Protection.NOISY in kind.protections
+    and kind.__module__.startswith("fedkr.")
+    and kind not in (PersonSizes, BoundedProfile)
 ]
 
 
@@ -72,6 +78,7 @@ def releases(rng):
         *(step(clip, clip**2) for clip in (1e-6, 0.5, 100.0)),
         Sums(0.5, sums_only=True),
         BoundedSilhouettes([2, 3], rng.normal(size=5 * FEATURES), 10.0 ** rng.uniform(-9, 2, 5)),
+        Scatter(),
         CappedInertia(3.0),
         OnlyScores(),
         RowArrays({"a": (FEATURES, FEATURES), "b": ()}, bounds=10.0 ** rng.uniform(-3, 3, 2)),

@@ -5,6 +5,8 @@ The auditor trusts no stated scale. It measures how far the worst row moves each
 noise in it, and from those the ρ that the run really has.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import chi2
@@ -20,10 +22,17 @@ ROWS = np.random.default_rng(0).uniform(-0.9, -0.7, (3, 200, FEATURES))
 PLANTED = [np.vstack([ROWS[0], np.full(FEATURES, 1e9)]), *ROWS[1:]]
 
 
-def measured_epsilon(share_of_noise, monkeypatch):
+def with_persons(rows):
+    """Of five rows each. Any further rows are one person's."""
+    sites = as_sites(*rows)
+    return [replace(own, persons=np.minimum(np.arange(len(own.x)) // 5, 40)) for own in sites]
+
+
+def measured_epsilon(share_of_noise, monkeypatch, planted=PLANTED, **unit):
     """A lower bound, at 99% for each total. The third site colludes, and so adds no noise."""
-    requests = honest_requests(as_sites(*ROWS), noise="secure", epsilon=EPSILON, **RUN)
-    without, planted = (Sites(as_sites(*rows), epsilon=1e6, **RUN) for rows in (ROWS, PLANTED))
+    run = RUN | unit
+    requests = honest_requests(with_persons(ROWS), noise="secure", epsilon=EPSILON, **run)
+    without, planted = (Sites(with_persons(rows), epsilon=1e6, **run) for rows in (ROWS, planted))
     draw, rho = seeded_noise(np.random.default_rng(0)), 0.0
 
     def totals(sites, body, share):
@@ -54,3 +63,13 @@ def test_the_audit_finds_the_claim_broken_with_a_fifth_less_noise(
     at_least = measured_epsilon(share_of_noise, monkeypatch)
     assert (at_least <= EPSILON) == holds, at_least
     assert at_least > 0.8 * EPSILON  # or the planted row would be too weak a probe
+
+
+@pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+@pytest.mark.parametrize(("unit", "low", "high"), [({"person": "id"}, 0.7, 1), ({}, 100, np.inf)])
+def test_only_person_hides_a_planted_person_of_3000_far_rows(unit, low, high, monkeypatch):
+    pytest.importorskip("opendp")
+    planted = [np.vstack([ROWS[0], np.full((3000, FEATURES), 1e9)]), *ROWS[1:]]
+    at_least = measured_epsilon(1, monkeypatch, planted, **unit)
+    print(at_least)
+    assert low < at_least <= high
