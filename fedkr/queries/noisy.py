@@ -1,10 +1,12 @@
 """A release under --epsilon: a bounded query, with its price. A real site then answers no other."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from fedkr.core.model import Array
 from fedkr.limits import MAX_LISTED_VALUES
 from fedkr.privacy.mechanism import LEAST_RHO, Mechanism, Statistic
 from fedkr.privacy.ring import Values
@@ -39,7 +41,22 @@ class Private(Total):
     most_rows: int  # which sets the fields' widths
     number: int  # among the run's releases; a simulation's noise follows from it
     inertia: CappedInertia | None = None  # with a round's query
-    person: PersonClips | None = None  # under --person
+    person_rows: float = 1.0  # under --person, these two are as `PersonClips` has them
+    multiples: Array | None = None
+
+    @property
+    def person(self) -> PersonClips | None:
+        return None if self.multiples is None else PersonClips(self.person_rows, self.multiples)
+
+    def checked(self) -> Self:
+        if self.person:
+            self.person.check()
+        return self
+
+    def for_persons(self, clips: PersonClips | None) -> Self:
+        return (
+            replace(self, person_rows=clips.most_rows, multiples=clips.multiples) if clips else self
+        )
 
     @property
     def parts(self) -> list[Total]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from fedkr.core.model import Array
 from fedkr.limits import MAX_ROWS
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import BadMessage
-from fedkr.protocol.messages import Tagged
 from fedkr.queries.base import GRID, NOT_ANSWERED, Field, Holdings, Shape, Total, on_grid
 from fedkr.settings.privacy import Protection
 
@@ -21,17 +19,16 @@ _LENGTHS_SHARE = 0.04
 
 
 @dataclass(frozen=True, eq=False)
-class PersonClips(Tagged):
+class PersonClips:
     """How much one person can add to a release, whatever their rows are and however many."""
 
     most_rows: float  # a person with more counts as if they had so many
     multiples: Array  # for each field: a person's bound over a row's
 
-    def checked(self) -> Self:
+    def check(self) -> None:
         within = (self.multiples >= 1 / MAX_ROWS) & (self.multiples <= MAX_ROWS)
         if not (within.all() and 1 <= self.most_rows <= MAX_ROWS):
             raise BadMessage("its clips for a person make no sense")
-        return self
 
     def fields(self, by_row: Sequence[Field], tells_lengths: bool) -> list[Field]:
         """With a person's bounds. Their lengths can go along, to set the next release's."""

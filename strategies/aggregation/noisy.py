@@ -219,7 +219,7 @@ class NoisyAggregator(MaskedAggregator):
                 note(f"The retry of {purpose} is paid for too, so the rounds from here get less.")
             shape, rho = self.sum.shape(sending), budget.affordable(share)
             number, clips = len(budget.releases) + 1, self._clips(query, shape, inertia)
-            private = Private(query, rho, count.at_most, number, inertia, clips)
+            private = Private(query, rho, count.at_most, number, inertia).for_persons(clips)
             budget.charge(purpose, rho, private.mechanism(shape))
             exact = [own for own in truth.fields(shape) if own.real] if truth else []
             layout = Layout.of(4, exact, [Range(0.0, FULL_WIDTH)] * len(exact)) if truth else None

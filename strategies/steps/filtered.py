@@ -34,7 +34,9 @@ class FilteredStep:
         gains = variances / (variances + (part.noise["sums"] * scale) ** 2)
         vectors = model.vectors + (gains * scale)[:, None] * part.values["sums"]
         self.variances = variances * (1 - gains)
-        for line in np.flatnonzero(counts < _RARE * usual) if revives else ():
+        # A small cluster that stands clear of the noise keeps its centroid.
+        rare = (counts < _RARE * usual) & (counted.value < 3 * counted.deviation)
+        for line in np.flatnonzero(rare) if revives else ():
             busy = int(counts.argmax())
             nudge = 0.01 * math.sqrt(spread / model.features) * self.rng.normal(size=model.features)
             vectors[line], vectors[busy] = vectors[busy] + nudge, vectors[busy] - nudge

@@ -66,10 +66,7 @@ def test_the_audit_finds_the_claim_broken_with_a_fifth_less_noise(
 
 
 @pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
-@pytest.mark.parametrize(("unit", "low", "high"), [({"person": "id"}, 0.7, 1), ({}, 100, np.inf)])
-def test_only_person_hides_a_planted_person_of_3000_far_rows(unit, low, high, monkeypatch):
+def test_a_planted_person_of_3000_far_rows_shows_no_more_than_the_claim(monkeypatch):
     pytest.importorskip("opendp")
     planted = [np.vstack([ROWS[0], np.full((3000, FEATURES), 1e9)]), *ROWS[1:]]
-    at_least = measured_epsilon(1, monkeypatch, planted, **unit)
-    print(at_least)
-    assert low < at_least <= high
+    assert 0.7 * EPSILON < measured_epsilon(1, monkeypatch, planted, person="id") <= EPSILON

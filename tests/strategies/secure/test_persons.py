@@ -13,7 +13,7 @@ import fedkr
 from fedkr import FedkrError
 from fedkr.data.bounds import read_bounds
 from fedkr.data.readers import read_file
-from fedkr.privacy.accounting import rho_for
+from fedkr.privacy.accounting import epsilon_of, rho_for
 from fedkr.privacy.site_state import SiteState
 from fedkr.settings import ReadSettings, Settings
 from fedkr.settings.privacy import SiteDemands
@@ -113,7 +113,11 @@ def test_real_sites_book_and_log_the_unit(cli):
     options = RUN | {"rounds": 2, "epsilon": 1}
     federate(sites, grid=lambda *given: RealSites(*given, configs=own), **options)
     said = cli("site site-0").err
-    assert "for each person" in said and "ε = 2.0" in said and "ε = 1 for a person" in said
+    assert (
+        "for each person" in said
+        and f"ε = {epsilon_of(4 * RHO, 1e-6):.3g}" in said
+        and "ε = 1 for a person" in said
+    )
 
 
 @pytest.mark.parametrize(

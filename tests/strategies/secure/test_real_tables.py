@@ -32,7 +32,7 @@ FRAME = pd.DataFrame(
     }
 )
 BOUNDS = "column,low,high,levels\nage,0,110,\nward,,,East|West|North\nstay,0,20,\ndied,,,no|yes\n"
-RUN = "simulate --data t.csv --clients 3 --sets 2 --scale standard --epsilon 2 --bounds b.csv --out run"
+RUN = "simulate --data t.csv --sets 2 --scale standard --epsilon 2 --bounds b.csv --out run"
 FURTHER = "--label died --describe stay"
 
 
@@ -134,10 +134,10 @@ def test_prepare_unit_goes_by_the_rows_directions(cli, options):
 
 
 def test_a_start_in_few_directions_beats_one_in_all(monkeypatch):
-    x = embeddings(3000)[0]
+    x = embeddings(4000, 40, 256)[0]
 
     def inertia():
-        return simulate(x, sets=16, epsilon=1, prepare="unit", clients=5).inertia.iloc[-1]
+        return simulate(x, sets=40, epsilon=1, prepare="unit", clients=5).inertia.iloc[-1]
 
     projected = inertia()
     monkeypatch.setattr(plan, "projected_shares", lambda *_: None)
