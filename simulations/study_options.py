@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from fedkr.data.bounds import read_bounds
+from fedkr.data.bounds import read_bounds, undeclared
 from fedkr.data.columns import column_key
 from fedkr.data.going_on import first_model
 from fedkr.data.reading import split_list
@@ -45,7 +45,11 @@ def run_settings(**options: Any) -> Settings:
 
 def with_declared_levels(settings: Settings) -> Settings:
     """A column whose levels the table of --bounds declares is --categorical, if it is used."""
-    if not settings.bounds or not (declared := read_bounds(settings.bounds).levels):
+    if not settings.bounds:
+        return settings
+    if not (declared := read_bounds(settings.bounds).levels):
+        if settings.categorical:
+            raise undeclared("--categorical")
         return settings
     features, described, excluded, known = (
         set(map(column_key, split_list(own)))

@@ -28,11 +28,7 @@ class Bounds:
         """The columns, with the declared levels for those that are `categorical`."""
         levels = {at: self.levels.get(self._key(schema, at), ()) for at in sorted(categorical)}
         if lacking := [repr(schema.titles[at]) for at in levels if not levels[at]]:
-            raise FedkrError(
-                f"Under --epsilon the levels of {listing(lacking)} must be declared, since a name "
-                "may come from one row. Give --bounds a table with a column levels, such as "
-                "East|West. `fedkr inspect --write-bounds` writes one to fill in."
-            )
+            raise undeclared(listing(lacking))
         for at in (
             at for at, own in levels.items() if not are_distinct_levels(own, schema.exact_levels)
         ):
@@ -86,6 +82,14 @@ class Bounds:
         )
 
 
+def undeclared(columns: str) -> FedkrError:
+    return FedkrError(
+        f"Under --epsilon the levels of {columns} must be declared, since a level's name may come "
+        "from one row. Give --bounds a table with a column levels, such as East|West. "
+        "`fedkr inspect --write-bounds` writes one to fill in."
+    )
+
+
 def is_range(text: str) -> bool:
     return bool(re.fullmatch(f"{_NUMBER}:{_NUMBER}", text.replace("−", "-")))
 
@@ -123,8 +127,8 @@ def read_bounds(text: str) -> Bounds:
             raise FedkrError(f"{path} has the column {name!r} twice. Keep one row for it.")
         if names:
             levels[key] = checked_levels(where, names.split("|"))
-        elif not (
-            math.isnan(low) and math.isnan(high)
-        ):  # a row that is left blank declares nothing
+        elif math.isnan(low) != math.isnan(high):
+            raise FedkrError(f"{where} can't be read: it has a low or a high alone. Give both.")
+        elif not math.isnan(low):  # a row that is left blank declares nothing
             ranges[key] = checked_range(where, low, high)
     return Bounds(str(path), ranges, levels)

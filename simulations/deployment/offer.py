@@ -27,12 +27,16 @@ def wishes_of(run: ReadSettings) -> ReadSettings | None:
     return ReadSettings.from_config(wished) if wished else None
 
 
-def read_offer(path: Path, own: ReadSettings, run: Settings, floor: int) -> Table:
+def read_offer(path: Path, own: ReadSettings, run: ReadSettings, floor: int) -> Table:
     table = read_file(path, own, wishes_of(run))
-    # Under --epsilon no class leaves by name, and no row may change another's.
-    if table.y is None or own.label or not run.label or run.epsilon:
+    if table.y is None or own.label or not run.label:
         return table
     # The run has picked the label, and may have picked a column of names.
     _, index, counts = np.unique(table.y, return_inverse=True, return_counts=True)
     labels = table.y.astype(str)
     return replace(table, y=np.where((counts[index] < floor) & (labels != ""), RARE, labels))
+
+
+def floor_of_labels(run: Settings, floor: int) -> int:
+    """Under --epsilon no class leaves by name, and no row may change another's class."""
+    return 1 if run.epsilon else floor

@@ -32,7 +32,7 @@ from simulations.deployment.environment import child_environment
 from simulations.deployment.invites import Invite
 from simulations.deployment.key_check import KeyCheck
 from simulations.deployment.last_run import LastRun, keep_run, last_run
-from simulations.deployment.offer import COLUMNS, own_reading, read_offer
+from simulations.deployment.offer import COLUMNS, floor_of_labels, own_reading, read_offer
 from simulations.deployment.proxies import proxy_for, with_only
 from simulations.deployment.result import unpack_model
 from simulations.deployment.terms import allows_profile, check_no_weaker
@@ -65,7 +65,9 @@ class JoiningSite:
         self._check_budget(self.invited, already)
         self.reading = own_reading(reading, self.invited)
         self.floor = max(own.min_cluster_size, self.invited.min_cluster_size)
-        table = read_offer(data, self.reading, self.invited, self.floor)
+        table = read_offer(
+            data, self.reading, self.invited, floor_of_labels(self.invited, self.floor)
+        )
         for remark in table.notes:
             note(remark)
         self._check_table(table)

@@ -34,7 +34,7 @@ from fedkr.settings import ReadSettings, Settings
 from simulations.deployment.flower.node import run_supernode
 from simulations.deployment.invites import Invite
 from simulations.deployment.key_check import KeyCheck
-from simulations.deployment.offer import read_offer
+from simulations.deployment.offer import floor_of_labels, read_offer
 from simulations.streams import outlive_readers
 
 FATAL = 3  # the exit code after which another try would be of no use
@@ -62,7 +62,8 @@ class Orders:
 def answerer(orders: Orders) -> Callable[[Message], Message]:
     path, reading = Path(orders.data), ReadSettings.from_config(orders.reading)
     run = Settings.from_config(orders.run)
-    if (table := read_offer(path, reading, run, orders.floor)).digest() != orders.digest:
+    table = read_offer(path, reading, run, floor_of_labels(run, orders.floor))
+    if table.digest() != orders.digest:
         raise FedkrError(f"{path} has changed since the run began. Put it back, and join again.")
     shard = real_shard(table, path, orders.node_config, run)
     assert shard.state is not None

@@ -68,17 +68,12 @@ class Lines:
 
     def texts_like_those_below(self, at: int) -> dict[str, bool]:
         """For its cells above texts of one pattern, such as S1 and S2: whether they have it too."""
-        found = {}
+        found, data = {}, [cells for cells in self.rows[at + 1 :] if self.values(cells)]
         for n, cell in enumerate(self.rows[at]):
-            below = Counter(
-                _pattern(cells[n]) for cells in self.rows[at + 1 :] if self.values(cells)
-            )
-            if (
-                cell
-                and n not in self.numeric
-                and max(below.values(), default=0) > 0.9 * below.total()
-            ):
-                found[cell] = _pattern(cell) in below
+            if cell and n not in self.numeric:
+                below = Counter(_pattern(cells[n]) for cells in data)
+                if max(below.values(), default=0) > 0.9 * below.total():
+                    found[cell] = _pattern(cell) in below
         return found
 
     def _is_value(self, cell: str) -> bool:

@@ -75,7 +75,7 @@ def test_an_outsider_can_redo_the_sum_and_a_newer_record_is_refused(cli):
     rho = sum(part["sensitivity"] ** 2 / (2 * part["variance"]) for part in parts)
     assert rho == pytest.approx(record["rho_spent"])
     assert all(part["variance"] == pytest.approx(3 * part["variance_a_site"]) for part in parts)
-    for change, cause in (({"format_version": 2}, "Upgrade fedkr"), ({"releases": []}, "damaged")):
+    for change, cause in (({"format_version": 3}, "Upgrade fedkr"), ({"releases": []}, "damaged")):
         Path("run/privacy.json").write_text(json.dumps(record | change))
         assert cause in cli("report run", 1).err
         with pytest.raises(FedkrError, match=cause):
