@@ -6,19 +6,24 @@ from importlib import import_module
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
+
 from fedkr import registry
 from fedkr.core.search.devices import find_device
-from fedkr.data.bounds import is_range
+from fedkr.data.bounds import is_range, read_bounds
 from fedkr.data.images import check_images
-from fedkr.data.sources import load_sites
+from fedkr.data.sources import load_sites, pool
 from fedkr.data.table import Table
-from fedkr.errors import note, of_site, require
+from fedkr.errors import FedkrError, note, notes_shown_by, of_site, require
 from fedkr.privacy.noise import require_secure_noise
 from fedkr.settings import Settings
 from fedkr.settings.privacy import ROWS_NOT_PERSONS
 from fedkr.storage.run_folder import RunFolder
+from simulations.reporting.declared import declarations, misfits
 from strategies import make_strategy
 from strategies.server.loop import OnRound, Row
+
+_CHECKED_ROWS = 10_000
 
 
 def check_runnable(settings: Settings) -> None:
@@ -47,6 +52,8 @@ def run(
             note(of_site(site.name, remark))
         if settings.prepares and len(site.x):
             check_images(site.x, site.name, bool(site.levels))
+    if settings.bounds:
+        _remark_on_bounds(sites, settings)
     if settings.person:
         _remark_on_persons(sites)
     elif settings.epsilon and not settings.group and any(s.writers is not None for s in sites):
@@ -60,10 +67,25 @@ def run(
     return rows
 
 
+def _remark_on_bounds(sites: list[Table], settings: Settings) -> None:
+    """What real sites would each tell their own user."""
+    step = sum(len(site.x) for site in sites) // _CHECKED_ROWS + 1
+    some = [replace(site, mapped=None).select(np.arange(0, len(site.x), step)) for site in sites]
+    try:
+        with notes_shown_by(lambda _: None):
+            table = pool(some, "The data", settings.missing)
+        bounds, clustered = read_bounds(str(settings.bounds)), settings.prepare == "none"
+        declared = list(declarations(bounds, table, settings.label, clustered))
+    except FedkrError:  # the run itself tells of those faults, and gives those notes
+        return
+    for remark in misfits(declared, table.exact_levels):
+        note(remark)
+
+
 def _remark_on_persons(sites: list[Table]) -> None:
     each = (set(site.persons.tolist()) for site in sites if site.persons is not None)
     if shared := sum(count > 1 for count in Counter(chain.from_iterable(each)).values()):
         note(
             f"{shared:,} ids of --person occur at several sites. If those are the same people, one "
-            "who is at k sites has only about k times the ε."
+            "who is at k sites has about k times the ε, and so less protection."
         )

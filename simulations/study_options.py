@@ -8,11 +8,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from fedkr.data.bounds import read_bounds, undeclared
+from fedkr.data.bounds import is_range, read_bounds, undeclared
 from fedkr.data.columns import column_key
 from fedkr.data.going_on import first_model
 from fedkr.data.reading import split_list
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, note
 from fedkr.limits import format_sets
 from fedkr.options import flag
 from fedkr.settings import Settings, options_of
@@ -47,6 +47,8 @@ def with_declared_levels(settings: Settings) -> Settings:
     """A column whose levels the table of --bounds declares is --categorical, if it is used."""
     if not settings.bounds:
         return settings
+    if settings.prepare == "unit" and is_range(settings.bounds) and settings.bounds != "-1:1":
+        note("Rows of length 1 lie within -1:1, so --prepare unit passes over these --bounds.")
     if not (declared := read_bounds(settings.bounds).levels):
         if settings.categorical:
             raise undeclared("--categorical")

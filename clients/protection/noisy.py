@@ -13,10 +13,12 @@ import numpy as np
 from clients.arrays import RowTask
 from clients.protection.checks import as_refusal
 from clients.protection.masked import Masked
+from clients.site.demands import check_described
 from clients.task import Task
 from fedkr.core.search.clipped import ClippedRows, ClippedRowsWithGaps
 from fedkr.core.search.rows import searched_exactly
 from fedkr.data.columns import are_distinct_levels
+from fedkr.data.variables import described_names
 from fedkr.errors import Refusal
 from fedkr.limits import MAX_LISTED_VALUES, MAX_MAGNITUDE
 from fedkr.privacy.accounting import rho_for
@@ -26,6 +28,7 @@ from fedkr.protocol.arrays import Arrays, Shapes
 from fedkr.protocol.body import BadMessage, Body, get
 from fedkr.queries.base import NOT_ANSWERED, Total
 from fedkr.queries.noisy import Private
+from fedkr.queries.private_profile import BoundedProfile
 from fedkr.queries.request import with_scores
 from fedkr.randomness import stream
 from fedkr.settings.privacy import Protection
@@ -63,7 +66,9 @@ class PrivateTask(Task):
         """The site's `device` is passed over, as GPUs may round a row by its neighbours."""
         assert self.setup.bounds is not None
         kind = ClippedRowsWithGaps if self.settings.keeps_gaps else ClippedRows
-        rows = kind(self.shard.features(self.setup), self.setup.scaling, self.setup.bounds)
+        rows = kind(
+            self.shard.features_on_demand(self.setup), self.setup.scaling, self.setup.bounds
+        )
         return rows.projected(self.setup.projection) if self.setup.projection else rows
 
     def persons(self) -> Iterator[Task]:
@@ -136,6 +141,7 @@ class Noisy(Masked):
         rho = get(greeting, "rho", float)  # that the run means to spend
         if self.settings.person and self.shard.table.persons is None and self.shard.columns.width:
             raise Refusal("has no column of persons. It must name one, as its own --person.")
+        check_described(self.shard.table, self.settings)
         if not self._for_research:
             with as_refusal():
                 require_secure_noise()
@@ -173,6 +179,13 @@ class Noisy(Masked):
                 raise Refusal("tells no exact figure under --epsilon.")
         elif not query.query.allows(Protection.NOISY):
             raise BadMessage(NOT_ANSWERED)
+        elif invited.bounds and isinstance(query.query, BoundedProfile):
+            further = [self.settings.label or "", *described_names(self.settings)]
+            declared = dict(enumerate(map(invited.bounds.declared, further), agreed.width))
+            if not query.query.keeps_to(declared):
+                raise Refusal(
+                    "profiles its label and described columns only as its invite has them."
+                )
         if scores and not self._for_research:
             raise Refusal("is a real site, and tells no exact figure under --epsilon.")
         if scores:

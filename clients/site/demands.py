@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any
 
+from fedkr.data.table import Table
 from fedkr.errors import FedkrError, Refusal
 from fedkr.protocol.handshake import printable
 from fedkr.settings import ReadSettings, Settings
@@ -14,7 +15,9 @@ _OTHER_KEYS = (
     *("data-path", "name", "allow-strategies", "allow-profile"),
     *("partition-id", "num-partitions"),
 )
-_OF_PRIVACY = re.compile(r"eps|delta|secure|pin(s|n|\b)|priva|collu|budget|floor|missing|ledger")
+_OF_PRIVACY = re.compile(
+    r"eps|delta|secure|pin(s|n|\b)|priva|collu|budget|floor|missing|ledger|pers"
+)
 _MEANT = {"secure": "require-secure", "epsilon": "max-epsilon", "delta": "max-delta"}
 
 
@@ -23,7 +26,7 @@ def read_demands(config: Mapping[str, Any]) -> SiteDemands:
 
     Other keys may be meant for another app on the same node.
     """
-    known = [*SiteDemands().to_config(), "min-cluster-size"]
+    known = [*SiteDemands().to_config(), "min-cluster-size", "person"]
     for key in sorted(
         config.keys() - {*known, *_OTHER_KEYS, "device", *ReadSettings().to_config()}
     ):
@@ -68,9 +71,19 @@ def check_unit(demands: SiteDemands, person: str | None, settings: Settings) -> 
             f"--person COLUMN; the server calls it {printable(settings.person, 60)!r}."
         )
     if (person or demands.max_person_epsilon) and not (settings.person and settings.epsilon):
+        mend = "--exclude that column instead" if person else "give up its max-person-epsilon"
         raise Refusal(
             "demands that whole persons are protected, and the run has no --epsilon with --person. "
-            "To take part all the same, it can --exclude that column instead."
+            f"To take part all the same, it can {mend}."
+        )
+
+
+def check_described(table: Table, settings: Settings) -> None:
+    """Whether a column is words or numbers must not hang on one row, or on one person's."""
+    if settings.epsilon and table.taken_for_words:
+        raise Refusal(
+            f"has words in the described column {printable(table.taken_for_words[0], 60)!r}. Under "
+            "--epsilon, declare its levels in the table of --bounds, correct it, or leave it out."
         )
 
 

@@ -51,12 +51,13 @@ def log_exchange(
 
 
 def _terms(shard: Shard, settings: Settings) -> dict[str, object]:
-    table = shard.table
+    table, profiled = shard.table, settings.profiles and shard.allows_profile
+    tells_labels = settings.score != "inertia" and (profiled or not settings.epsilon)
     return {
         "site": public_name(table.name),
         "columns": table.columns or len(shard.columns.places),
-        "labels": table.y is not None and settings.score != "inertia" and not settings.epsilon,
-        "described": list(table.described) if settings.profiles and shard.allows_profile else [],
+        "labels": table.y is not None and tells_labels,
+        "described": list(table.described) if profiled else [],
         "rows": len(table.x),
         "strategy": settings.strategy_name,
         "protection": settings.protection.value,

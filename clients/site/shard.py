@@ -9,13 +9,14 @@ from clients.site.invitation import Invitation
 from fedkr import registry
 from fedkr.core import handwriting
 from fedkr.core.em.sample import Sample
+from fedkr.core.indicators import ExpandedRows
 from fedkr.core.model import Array
 from fedkr.core.scaling import is_complete
 from fedkr.core.search.devices import place
 from fedkr.core.search.portable import PortableRows
 from fedkr.core.search.rows import Rows
 from fedkr.data.agreement import order
-from fedkr.data.encoding import aligned, encoded, to_unit_length
+from fedkr.data.encoding import aligned, encoded, expanded, to_unit_length
 from fedkr.data.images import prepared
 from fedkr.data.persons import rows_by_person
 from fedkr.data.table import Table
@@ -138,6 +139,12 @@ class Shard:
         if least == 1 or len(x) < least or is_complete(x):
             return x
         return np.where(np.isfinite(x).sum(axis=0) < least, np.nan, x)
+
+    def features_on_demand(self, setup: Setup) -> Array | ExpandedRows:
+        """A server can add levels and columns, and must not learn at how many the rows fill up."""
+        if setup.schema and (setup.schema.levels or setup.schema.gaps) and len(self.table.x):
+            return expanded(self.table, setup.schema)
+        return self._in_order(setup)
 
     def _in_order(self, setup: Setup) -> Array:
         if setup.schema is None:

@@ -131,4 +131,6 @@ def read_bounds(text: str) -> Bounds:
             raise FedkrError(f"{where} can't be read: it has a low or a high alone. Give both.")
         elif not math.isnan(low):  # a row that is left blank declares nothing
             ranges[key] = checked_range(where, low, high)
+    if not (ranges or levels):
+        raise FedkrError(f"{path} is not filled in. Give each column a low and a high, or levels.")
     return Bounds(str(path), ranges, levels)

@@ -1,5 +1,6 @@
 """The table of --bounds as a file: reading one, and writing one to fill in."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from fedkr.data.reading import Reading
 from fedkr.data.sheet import Sheet
 from fedkr.errors import FedkrError
 from fedkr.settings import ReadSettings
+from fedkr.storage.atomic import is_stream
 from fedkr.storage.spreadsheets import as_text, write_csv
 
 _HEADER = ("column", "low", "high", "levels")
@@ -36,9 +38,11 @@ def read_table(path: Path, form: str) -> Iterator[tuple[str, float, float, str]]
                 sheet.require(end, "--bounds")
             ends = sheet_to_table(sheet, reading).x
     except FedkrError as error:
+        # The reader's options are for the data, so those that it offers are of no use here.
+        sentences = re.split(r"(?<=[.:])\s+(?=[A-Z-])", str(error))
+        cause = " ".join([sentences[0], *(own for own in sentences[1:] if "--" not in own)])
         raise FedkrError(
-            f"--bounds can't be read. {error} Such options are for the data, so correct the file. "
-            f"{form}"
+            f"--bounds can't be read. {cause} Correct the file, with plain numbers. {form}"
         ) from None
     for name, (low, high), own in zip(names, ends.tolist(), levels, strict=True):
         if name := (name or "").strip():
@@ -47,6 +51,8 @@ def read_table(path: Path, form: str) -> Iterator[tuple[str, float, float, str]]
 
 def write_template(path: str, titles: Iterable[str]) -> None:
     """It has the columns' names, and nothing of the rows."""
+    if Path(path).suffix.lower() != ".csv" and not is_stream(path):
+        raise FedkrError(f"--write-bounds writes CSV, so end {path} in .csv. Spreadsheets open it.")
     if Path(path).expanduser().is_file():
         raise FedkrError(f"{path} is there already, and may be filled in. Give another name.")
     write_csv(path, _HEADER, ([title, "", "", ""] for title in titles))

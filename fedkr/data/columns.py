@@ -43,7 +43,7 @@ def as_words(column: Array) -> Array:
     """Numbers as the levels that a file would show, with empty text for a gap."""
     if column.dtype.kind != "f":
         return column.astype(str)
-    numbers, index = np.unique(column, return_inverse=True)
+    numbers, index = np.unique(column + 0.0, return_inverse=True)  # -0 is 0
     return np.array(["" if np.isnan(own) else f"{own:.15g}" for own in numbers], str)[index]
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fedkr.core.indicators import ExpandedRows
 from fedkr.core.model import Array
 from fedkr.data.agreement import order
 from fedkr.data.columns import level_numbers
@@ -19,26 +20,31 @@ def aligned(table: Table, agreed: Schema) -> Array:
     x, columns = table.x, order(table.schema(), agreed, table.name)
     if columns == list(range(x.shape[1])) and not table.levels and not agreed.levels:
         return x
-    x = x[:, columns] if min(columns) >= 0 and not agreed.levels else x[:, columns].astype(float)
+    x = _recoded(table, agreed, columns)[:, columns]
+    if min(columns) < 0:
+        x = x.astype(float, copy=False)
+        x[:, np.array(columns) < 0] = np.nan
+    return x
+
+
+def _recoded(table: Table, agreed: Schema, columns: list[int]) -> Array:
+    """The table's own columns, whose places among the agreed ones are `columns`."""
+    x = table.x.astype(float) if agreed.levels else table.x
     for at, index in enumerate(columns):
-        if index < 0:
-            x[:, at] = np.nan
-        elif (index in table.levels) != (at in agreed.levels):
+        if index >= 0 and (index in table.levels) != (at in agreed.levels):
             raise FedkrError(
                 f"{table.name} and the model disagree on which columns are --categorical."
             )
-        elif at in agreed.levels:
-            recoded = np.array(
-                level_numbers(table.levels[index], agreed.levels[at], agreed.exact_levels), float
-            )
-            present = np.isfinite(x[:, at])
-            x[present, at] = recoded[x[present, at].astype(np.int64)]
+        if index in table.levels:
+            numbers = level_numbers(table.levels[index], agreed.levels[at], agreed.exact_levels)
+            present = np.isfinite(x[:, index])
+            x[present, index] = np.array(numbers, float)[x[present, index].astype(np.int64)]
     return x
 
 
 def to_unit_length(x: Array) -> Array:
     """A row of zeros stays as it is."""
-    found = np.empty(x.shape, np.float64 if x.dtype == np.float64 else np.float32)
+    found = np.empty(x.shape, np.float32 if x.dtype == np.float32 else np.float64)
     step = _CHUNK_VALUES // max(x.shape[1], 1) + 1
     for start in range(0, len(x), step):
         own = x[start : start + step].astype(np.float64)
@@ -50,15 +56,22 @@ def to_unit_length(x: Array) -> Array:
 
 def encoded(table: Table, agreed: Schema) -> Array:
     """The rows as they are clustered, with an indicator for each level."""
+    if agreed.levels:
+        check_table_size(f"{table.name}, with its categories,", len(table.x), agreed.features)
+        return expanded(table, agreed)[:]
     x = aligned(table, agreed)
     if agreed.handwriting:
         check_images(x, table.name)
         return prepared(x)
-    if not agreed.levels:
-        return to_unit_length(x) if agreed.unit else x
-    check_table_size(f"{table.name}, with its categories,", len(x), agreed.features)
-    features, origins = x[:, agreed.origins], agreed.origins
-    for at, levels in agreed.levels.items():
-        codes = x[:, [at]]
-        features[:, origins == at] = np.where(np.isnan(codes), np.nan, codes == range(len(levels)))
-    return features
+    return to_unit_length(x) if agreed.unit else x
+
+
+def expanded(table: Table, agreed: Schema) -> ExpandedRows:
+    """The same for rows that need no preparing, with the indicators yet to be made."""
+    columns, origins = order(table.schema(), agreed, table.name), agreed.origins
+    levels = np.arange(len(origins)) - np.searchsorted(origins, origins)
+    return ExpandedRows(
+        _recoded(table, agreed, columns),
+        np.array(columns)[origins],
+        np.where(agreed.indicators, levels, -1),
+    )

@@ -22,8 +22,8 @@ def person_keys(ids: Array, source: str, column: str, numbers: Array) -> Array:
     blank = np.array([is_usual_gap(own.strip()) for own in names.tolist()], bool)[index]
     if blank.any():
         raise FedkrError(
-            f"{source}, row {numbers[blank.argmax()]}: {column!r} has no value, in {blank.sum():,} "
-            "rows in all. Under --person every row needs its person. Fill them in, or drop them."
+            f"{source}, row {numbers[blank.argmax()]}: {column!r} has no value ({blank.sum():,} "
+            "in all). Under --person every row needs its person. Fill it in, or drop the row."
         )
     keys = [level_key(own).removesuffix(".0").lstrip("0") or "0" for own in names.tolist()]
     return np.array(keys, str)[index]

@@ -38,6 +38,7 @@ class Table:
     mapped: MappedFile | None = None  # where `x` lies in its file
     # The columns of --describe, by title: numbers with NaN for a gap, or words with empty text.
     described: Mapping[str, Array] = field(default_factory=dict)
+    taken_for_words: tuple[str, ...] = ()  # those that are words by their cells, and by no option
 
     def schema(self, floor: int = 1) -> Schema:
         """Without the levels that have fewer than `floor` rows, or units that may be one row's."""

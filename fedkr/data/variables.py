@@ -8,7 +8,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.data.agreement import order
-from fedkr.data.columns import as_words, column_key, level_numbers
+from fedkr.data.columns import as_words, column_key, level_key, level_numbers
 from fedkr.data.reading import split_list
 from fedkr.data.table import Table
 from fedkr.settings import ReadSettings
@@ -25,7 +25,7 @@ class Variable(NamedTuple):
     def of(cls, column: Array | None, rows: int, as_levels: bool = False) -> "Variable":
         """From numbers or words. A column that the site lacks is all gaps."""
         if column is None:
-            return cls(np.full(rows, np.nan))
+            return cls(np.broadcast_to(np.nan, rows))
         if column.dtype.kind == "f" and not as_levels:
             return cls(column)
         words, index = np.unique(column, return_inverse=True)
@@ -43,7 +43,8 @@ class Variable(NamedTuple):
         """NaN for a gap, and for a level that is no number."""
         if self.levels is None:
             return np.where(np.isfinite(self.values), self.values.astype(np.float64), np.nan)
-        plain = (re.fullmatch(r"-?[0-9]{1,30}(\.[0-9]{1,30})?", own) for own in self.levels)
+        keys = map(level_key, self.levels)  # whichever spelling most rows have
+        plain = (re.fullmatch(r"-?[0-9]{1,30}(\.[0-9]{1,30})?", own) for own in keys)
         return self._looked_up([float(own[0]) if own else np.nan for own in plain])
 
     def _looked_up(self, by_level: Sequence[float]) -> Array:

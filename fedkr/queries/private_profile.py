@@ -1,6 +1,7 @@
 """A profile under --epsilon: counts and moments of columns whose levels and bounds are declared."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import islice
 
@@ -40,6 +41,15 @@ class BoundedProfile(Total):
         """Where each variable's counts begin, and where the last one's end."""
         return np.cumsum([0, *(FIRST_LEVEL + count for count in self.level_counts)])
 
+    def keeps_to(self, declared: Mapping[int, tuple[tuple[str, ...], tuple[float, ...]]]) -> bool:
+        """Whether the variables at those places have those levels, or else that range."""
+        ends = iter(self.bounds.tolist())
+        for place, levels in zip(self.places, self.named, strict=False):
+            asked = tuple(levels), () if levels else tuple(islice(ends, 2))
+            if asked != declared.get(place, asked):
+                return False
+        return True
+
     def check(self, site: Holdings) -> None:
         counts, clustered = self.level_counts, site.schema.width
         first = 0 if "clustered columns" in site.tells else clustered
@@ -50,7 +60,7 @@ class BoundedProfile(Total):
         ):
             raise BadMessage(NOT_ANSWERED)
         fits = (
-            0 < len(self.places) == len(counts)
+            0 < len(self.places) == len(set(self.places)) == len(counts)
             and max(self.places) <= clustered + site.described_count
             and all(0 <= own <= MAX_LEVELS for own in counts)
             and sum(counts) == len(self.levels)

@@ -75,7 +75,9 @@ def lines_of(variables: Sequence[Declared], found: Mapping[str, Noisy]) -> Itera
         ):
             missing = counts[GAP] if counts[GAP] > _CLEAR * error else 0.0
             known = max(float(rows[which].sum() - missing), 0.0)
-            line = Line(cluster, variable.title, None, round(known), round(missing), n_error=error)
+            line = Line(
+                cluster, variable.title, None, round(known), round(missing) or None, n_error=error
+            )
             if variable.levels:
                 yield from _levels(line, variable, counts, known)
             else:

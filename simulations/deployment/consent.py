@@ -6,9 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedkr.core.model import Array
-from fedkr.data.bounds import Bounds
-from fedkr.data.columns import level_numbers
 from fedkr.data.table import Table
 from fedkr.errors import listing
 from fedkr.privacy.accounting import epsilon_of, rho_for
@@ -16,14 +13,12 @@ from fedkr.privacy.ledger import Booking
 from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
-from fedkr.storage.schema import Schema
 from simulations.deployment.history import unprotected_runs
 from simulations.deployment.invites import MOST_SITES, Invite
 from simulations.options import JoinOptions
+from simulations.reporting.declared import Declaration, declarations, in_words, misfits
 from simulations.reporting.disclosure import disclosures
 from strategies.aggregation.plan import forecast
-
-_SAMPLED_ROWS, _MANY = 10_000, 0.1
 
 
 def what_is_disclosed(
@@ -46,15 +41,8 @@ def what_is_disclosed(
     if invite.sites:
         some = ", of which some may be left out (--allow-missing)" if run.allow_missing else ""
         yield f"The sites are {listing(invite.sites, MOST_SITES)}{some}."
-    if (bounds := invite.agreed_bounds()) and run.prepare == "none":
-        schema, ends = _declared(bounds, table)
-        ranges = [
-            "|".join(schema.levels.get(at, ())) or f"{low:g} to {high:g}"
-            for at, (low, high) in enumerate(ends.T)
-        ]
-        each = [f"{title} {own}" for title, own in zip(schema.titles, ranges, strict=True)]
-        clipped = ranges[0] if len(set(ranges)) == 1 else listing(each, 40)
-        yield f"Values are clipped to the bounds: {printable(clipped)}."
+    if declared := _declared(invite, table):
+        yield f"Values are clipped to the bounds: {in_words(declared)}."
     yield f"The server at {invite.address} will learn:"
     given = floor, table.y is not None, "this site", profiled, bool(table.columns)
     yield from (f"- {line}" for line in disclosures(run, *given))
@@ -66,32 +54,12 @@ def what_is_disclosed(
 
 
 def what_is_clipped(invite: Invite, table: Table) -> Iterator[str]:
-    """For the site's user alone: columns that seem to be in other units than their bounds."""
-    if not (bounds := invite.agreed_bounds()) or Settings.from_config(invite.run).prepare != "none":
-        return
-    (schema, (low, high)), sample = (
-        _declared(bounds, table),
-        table.x[:: len(table.x) // _SAMPLED_ROWS + 1],
-    )
-    shares = ((sample < low) | (sample > high)).mean(axis=0)
-    for at, own in table.levels.items():
-        shares[at], numbers = 0, level_numbers(own, schema.levels[at], schema.exact_levels)
-        if others := [repr(level) for level, n in zip(own, numbers, strict=True) if n < 0]:
-            yield (
-                f"The invite does not declare {printable(listing(others))} in "
-                f"{schema.titles[at]!r}. Those rows count as none of its levels."
-            )
-    if far := [f"{schema.titles[at]} ({shares[at]:.0%})" for at in np.flatnonzero(shares > _MANY)]:
-        yield (
-            f"Many values lie outside the bounds, and are clipped: {printable(listing(far))}. "
-            "Check that the file has the units of the bounds."
-        )
+    return misfits(_declared(invite, table), table.exact_levels)
 
 
-def _declared(bounds: Bounds, table: Table) -> tuple[Schema, Array]:
-    """The table's columns with their declared levels, and each column's low and high."""
-    schema = bounds.with_levels(table.schema(), set(table.levels))
-    return schema, bounds.of(schema)[:, np.searchsorted(schema.origins, range(schema.width))]
+def _declared(invite: Invite, table: Table) -> list[Declaration]:
+    bounds, run = invite.agreed_bounds(), Settings.from_config(invite.run)
+    return list(declarations(bounds, table, run.label, run.prepare == "none")) if bounds else []
 
 
 def what_noise_to_expect(invite: Invite, table: Table) -> str:
@@ -103,7 +71,8 @@ def what_noise_to_expect(invite: Invite, table: Table) -> str:
     assert run.epsilon is not None
     schema = bounds.with_levels(table.schema(), set(table.levels)) if bounds else table.schema()
     rho = rho_for(run.epsilon, run.delta) * (max(sites - run.colluding, 1) / sites if sites else 1)
-    return forecast(run.sizes, rho, schema.prepared_by(run.prepare).features, bool(run.person))
+    features = schema.prepared_by(run.prepare).features
+    return forecast(run.sizes, rho, features, bool(run.person), run.scale == "standard")
 
 
 def what_is_trusted(own: JoinOptions) -> str:
@@ -139,7 +108,8 @@ def what_will_be_spent(state: SiteState, run: Settings, already: float, person: 
     after = state.spent_for_persons(new._replace(rho=max(0.0, new.rho - already)))
     if math.isfinite(after):
         epsilon = epsilon_of(after, delta)
-        return f"For a person, all runs will then make ε = {epsilon:.4g}. For a row: {for_rows}"
+        which = "runs with noise" if unprotected_runs(state) else "runs"
+        return f"For a person, all {which} will then make ε = {epsilon:.4g}. For a row: {for_rows}"
     if person:
         return f"Earlier runs have voided the guarantee for these persons. For a row: {for_rows}"
     voided = 0 < state.spent_for_persons() < math.inf

@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from clients.site.demands import check_run, check_unit
+from clients.site.demands import check_described, check_run, check_unit
 from clients.site.shard import allowed_copy_of
 from fedkr import registry
 from fedkr.core.search.devices import find_device
@@ -152,6 +152,8 @@ class JoiningSite:
             raise FedkrError(f"{self.data} has no rows. Give a file with rows.")
         if self.invited.prepares:
             check_images(table.x, str(self.data), bool(table.levels))
+        with _in_own_words():
+            check_described(table, self.invited)
 
     def _terms(self, table: Table, already: float) -> Iterator[str]:
         run = self.invited

@@ -139,10 +139,10 @@ class NoisyAggregator(MaskedAggregator):
         share = min(0.9, share * self.budget.total / (self.budget.left or 1))
         return self._release(query.purpose, query, sending, share)
 
-    def forecast(self, sizes: Sizes) -> str:
+    def forecast(self, sizes: Sizes, standard: bool) -> str:
         sites, options = len(self.federation.sites), self.options
         rho = self.budget.left * (sites - options.colluding) / sites
-        return plan.forecast(sizes, rho, self.federation.features, bool(options.person))
+        return plan.forecast(sizes, rho, self.federation.features, bool(options.person), standard)
 
     def reserve(self) -> None:
         """Keep a part of the budget back for a profile."""

@@ -40,6 +40,12 @@ class Persons:
             query = PersonSizes(max(usual, 1.0), reach)
         self.most_rows = float(max(1, round(query.guess * 2 ** min(spread, 1.0))))
 
+    def in_words(self) -> str:
+        return (
+            f"There are about {self.count:,.0f} persons. One with over {self.most_rows:,.0f} rows "
+            "weighs only as much as that many, in the clusters and in every noisy count and mean."
+        )
+
     @property
     def dilution(self) -> float:
         """How many times a row's noise the sums of residuals will get, as far as that is known."""

@@ -18,6 +18,8 @@ _SCORING = 0.01  # the share of the last round, which only scores
 _MOST_PLAIN, _MOST_WORK, _ROWS_A_VECTOR = 256, 2e10, 20
 _LAST_STEP = 0.25  # about that step's share of the budget
 _WIDE, _NOISY, _VISIBLE = 128, 0.05, 25  # the least features, noise share and strength to project
+_HARMLESS = 0.3  # of a row's distance, the noise in a centre
+_TO_SCALE = 170  # the strength at which a twentieth of the budget tells such a variance to a third
 _NOISE_COST = 0.3  # under 1, since steps are shrunk and averaged over the rounds
 
 
@@ -31,16 +33,26 @@ def noise_share(sizes: Sizes, strength: float) -> float:
     return reach * (sizes[0] + sum(size * (size - 1) for size in sizes)) / strength**2
 
 
-def forecast(sizes: Sizes, rho: float, features: int, persons: bool) -> str:
+def forecast(sizes: Sizes, rho: float, features: int, persons: bool, standard: bool) -> str:
     """The noise to expect, before a row has been counted. The last step gets a part of `rho`."""
-    sizes, unit = sizes if max(sizes) > 1 else (2,), "one-row person" if persons else "row"
+    sizes, units = sizes if max(sizes) > 1 else (2,), "persons" if persons else "rows"
     a_row = math.sqrt(noise_share(sizes, strength(1, _LAST_STEP * rho, features)))
-    each = [f"{min(a_row / rows, 9.99):.0%} with {rows:,}" for rows in (10**3, 10**4, 10**5)]
-    return (
-        f"Expect noise to move a centre by about this much of a row's distance from it: "
-        f"{', '.join(each)} {unit}s in all. Under 30%, which takes {a_row / 0.3:,.0f} {unit}s, it "
-        f"does little harm. That is for --sets {format_sets(sizes)} and {features:,} features."
+    shares = [(rows, min(a_row / rows, 9.99)) for rows in (10**3, 10**4, 10**5)]
+    each = [f"{f'{own:.0%}' if own > 0.01 else 'under 1%'} with {n:,}" for n, own in shares]
+    scaling = (
+        f" --scale standard needs about {_rounded(_TO_SCALE / strength(1, rho, features))} for "
+        "a column whose SD is a tenth of its bounds."
     )
+    return (
+        f"Expect noise to move a centre by this much of a row's distance from it: "
+        f"{', '.join(each)} {units} in all. It does little harm from about "
+        f"{_rounded(a_row / _HARMLESS)} {units} on.{scaling if standard else ''} That is for "
+        f"--sets {format_sets(sizes)} and {features:,} features."
+    )
+
+
+def _rounded(count: float) -> str:
+    return f"{float(f'{count:.2g}'):,.0f}"
 
 
 def projected_shares(sizes: Sizes, strength: float, features: int) -> tuple[float, float] | None:

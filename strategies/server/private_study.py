@@ -37,6 +37,7 @@ def fill_in(study: Study, strategy: ClusteringStrategy[Any], noisy: NoisyAggrega
         for size in (own for own in study.sizes if own.sets != "1"):
             size.silhouette = found[size.sets]
         study.silhouette_error = tried.silhouette_error
+    study.notes += [noisy.state.persons.in_words()] if settings.person else []
     study.left_out = [*_profile(study, strategy, noisy), _NO_CHECKS]
     study.left_out += _asked_in_vain(settings.stability, len(study.sizes))
     if settings.tries_models or settings.describe or settings.profile == "on":

@@ -31,7 +31,7 @@ def plan_study(strategy: ClusteringStrategy[Any]) -> None:
     """Once the sites' columns are known, and before a new run asks anything of their rows."""
     if isinstance(noisy := strategy.protection.aggregator, NoisyAggregator):
         private_study.plan_profile(strategy, noisy)
-        note(noisy.forecast(strategy.sizes))
+        note(noisy.forecast(strategy.sizes, strategy.settings.scale == "standard"))
 
 
 def study_of(strategy: ClusteringStrategy[Any], progress: Progress) -> Study | None:

@@ -49,6 +49,7 @@ class PrivateStart(Start):
             table.agree_on_classes(noisy)
         if noisy.options.person:
             noisy.state.persons.find_sizes(partial(noisy.total, share=_HEADCOUNT_SHARE))
+            note(noisy.state.persons.in_words())
         clipped = noisy.total(Headcount(), share=_HEADCOUNT_SHARE).noisy("clipped")
         strength = noisy.strength(noisy.budget.total)
         delta = noisy.options.delta / noisy.state.persons.most_rows  # to set against the rows

@@ -51,6 +51,7 @@ def run(config, options, cheat=None, sites=SITES):
         ({"require-secure": True}, SECURE | {"allow_missing": True}, "refuses --allow-missing"),
         ({"min-cluster-size": 5}, PRIVATE, "min-cluster-size of 5"),
         ({"max_epsilon": 1}, SECURE, "Write max-epsilon"),
+        ({"Person": "id"}, SECURE, "Write person"),
         ({"eps": 1}, SECURE, "The demands are"),
         ({"min-cluster-sise": 9}, SECURE, "Write min-cluster-size"),
         ({"max-delta": 1e-9}, PRIVATE, "needs max-epsilon"),

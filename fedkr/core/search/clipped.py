@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from copy import copy
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
+from fedkr.core.indicators import ExpandedRows
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.projection import Projection
 from fedkr.core.scaling import Scaling
@@ -22,15 +23,20 @@ class ClippedRows(PortableRows):
     that this takes tells of no row, and a mapped file is never copied.
     """
 
-    def __init__(self, raw: Array, scaling: Scaling, bounds: Array) -> None:
-        super().__init__(raw, None, scaling.shift, scaling.scale)
+    def __init__(self, raw: Array | ExpandedRows, scaling: Scaling, bounds: Array) -> None:
+        super().__init__(
+            raw[:0] if isinstance(raw, ExpandedRows) else raw, None, scaling.shift, scaling.scale
+        )
+        if isinstance(raw, ExpandedRows):  # only ever indexed
+            self.raw, self.count, self.weights = cast(Array, raw), len(raw.x), np.ones(len(raw.x))
         self.bounds, self._fill = bounds, scaling.fill
         self._unit = float(np.abs((bounds - self.shift) * self.gain).max())
 
     def of(self, which: Array) -> Self:
         """Some of the rows."""
         some = copy(self)
-        some.raw, some.weights, some.count = self.raw[which], self.weights[which], len(which)
+        some.raw = getattr(self.raw, "of", self.raw.__getitem__)(which)
+        some.weights, some.count = self.weights[which], len(which)
         return some
 
     def projected(self, projection: Projection) -> "ClippedRows":

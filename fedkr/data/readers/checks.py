@@ -181,10 +181,10 @@ def _one_a_row(values: Array | None, table: Table, what: str) -> Array | None:
         return np.char.decode(values, "utf-8", "replace")
     if values.dtype.kind == "f":  # so that 3.0 at one site is the 3 of another
         known = np.nan_to_num(values)
-        known = known.astype(
-            np.int64 if (np.abs(known) < 2**53).all() and not (known % 1).any() else str
-        )
-        return (
-            np.where(np.isnan(values), "", known.astype(str)) if np.isnan(values).any() else known
-        )
+        is_whole = (np.abs(known) < 2**53) & (known % 1 == 0)
+        whole = np.where(is_whole, known, 0).astype(np.int64)
+        if is_whole.all() and not np.isnan(values).any():
+            return whole
+        words = np.where(is_whole, whole.astype(str), known.astype(str))
+        return np.where(np.isnan(values), "", words)
     return values

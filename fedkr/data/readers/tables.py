@@ -62,6 +62,11 @@ def sheet_to_table(
         units={at: own.unit for at, own in enumerate(columns) if own.unit},
         unmatched=unmatched,
         described=described,
+        taken_for_words=tuple(
+            title
+            for at, title in roles.described.items()
+            if described[title].dtype.kind == "U" and at not in roles.categorical
+        ),
     )
     bad = [own.bad for own in columns if own.bad] + bad_described
     gap_words = {at: own.gap for at, own in enumerate(columns) if own.gap}

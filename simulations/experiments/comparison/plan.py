@@ -18,6 +18,7 @@ from simulations.options import (
     take,
 )
 from simulations.reporting.answers import Question
+from simulations.study_options import with_declared_levels
 from strategies import make_strategy
 
 
@@ -59,7 +60,7 @@ def parse(options: dict[str, Any]) -> Plan:
     options |= {"out": compared.out}
     if levels := compared.privacy_levels:
         options |= {"epsilon": levels[0], "rounds": own.get("rounds")}
-    base = Settings.make(**options)
+    base = with_declared_levels(Settings.make(**options))
     folder = compared.out and Path(compared.out)
     if folder and (folder / "results.csv").exists() and not (base.overwrite or base.resume):
         raise FedkrError(f"{folder} already holds a comparison. Pass --overwrite or another --out.")

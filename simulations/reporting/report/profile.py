@@ -61,7 +61,8 @@ class Trait:
         return sum((n or 0) * self.effect(cell) ** 2 for cell, n in known)
 
     def number(self, value: float | None) -> str:
-        return HIDDEN if value is None else to_the_spread(value, self.spread)
+        finest = min(self.spread, _HIDDEN_SPREAD * (self.whole.error or math.inf))
+        return HIDDEN if value is None else to_the_spread(value, finest)
 
     def briefly(self, cell: int | None) -> str:
         """The mean, or the share."""
@@ -131,6 +132,7 @@ def profile(clusters: Clusters) -> Iterator[Html]:
         rows += (row for own in columns.values() for row in _rows(own, cells))
     yield from side_by_side(clusters, cells, rows)
     some = f" These are the {len(shown)} of {len(clustered):,} columns that part the clusters most."
+    traits = [own[0] for own in (further | clustered).values()]
     exact = (
         "A number has its mean (SD), and under it its median [quartiles]. A level has its rows "
         "(and their share of those with a value)."
@@ -140,6 +142,12 @@ def profile(clusters: Clusters) -> Iterator[Html]:
         "noise of --epsilon moves a figure at most, 19 times in 20; it is not the error of "
         f"sampling. {HIDDEN} is lost in the noise. Values are clipped to the bounds."
     )
+    if error := next(
+        (own.lines[cells[0]].n_error for own in traits if cells[0] in own.lines), None
+    ):
+        noisy += f" A cluster's counts are ± {2 * error:,.0f}."
+    if clusters.saved.details.get("privacy", {}).get("unit") == "person":
+        noisy += " A person with many rows is weighted down, in the counts and in the means."
     yield aside(
         noisy if clusters.noisy else exact,
         " All are of observed values only, in the data's own units. Orange is above all the rows, "
@@ -152,7 +160,7 @@ def profile(clusters: Clusters) -> Iterator[Html]:
 def _limits(clusters: Clusters) -> Iterator[Html]:
     study, size = clusters.saved.study, clusters.size
     assert study and size
-    if any(None in (own.n, own.missing) for own in size.profile):
+    if not clusters.noisy and any(None in (own.n, own.missing) for own in size.profile):
         yield aside(
             f"{HIDDEN} stands for a count under {study.floor}, for one that would give such a "
             "count away, or for a figure of too few rows.",
@@ -183,7 +191,7 @@ def _rows(traits: list[Trait], cells: list[int]) -> Iterator[Row]:
     first = traits[0]
     if len(traits) > len(commonest):
         yield Row(_minor(f"and {len(traits) - len(commonest)} rarer levels"), "", [""] * len(cells))
-    if first.whole.missing != 0:
+    if first.whole.missing or (first.whole.missing is None and first.whole.n_error is None):
         gaps = [
             _minor(_count(getattr(first.lines.get(c), "missing", None))) for c in (None, *cells)
         ]

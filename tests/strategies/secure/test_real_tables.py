@@ -11,11 +11,21 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import fedkr
+from clients.site.shard import Shard
 from fedkr import FedkrError
 from fedkr.core.model import Model
 from fedkr.core.projection import Projection
+from fedkr.core.scaling import Scaling
 from fedkr.data.bounds import Bounds, read_bounds
-from simulations import fit_federated, simulate
+from fedkr.data.columns import as_words
+from fedkr.data.encoding import to_unit_length
+from fedkr.data.readers.checks import as_rows
+from fedkr.data.table import Table
+from fedkr.data.variables import Variable
+from fedkr.protocol.handshake import Setup
+from fedkr.queries.private_profile import BoundedProfile
+from fedkr.storage.schema import Schema
+from simulations import compare, fit_federated, simulate
 from strategies.aggregation import plan
 from tests.cheating import Sites, honest_requests, unmasked_part
 from tests.support import as_sites
@@ -53,7 +63,7 @@ def test_declared_levels_are_clustered_and_profiled_within_their_error_bars(cli)
         own = FRAME[line.column][(labels.astype(str) == line.cluster) | (line.cluster == "all")]
         true = own.mean() if pd.isna(line.level) else (own.str.lower() == line.level.lower()).mean()
         errors.append(((line.mean if pd.isna(line.level) else line.share) - true) / line.error)
-        assert abs(line.missing - own.isna().sum()) < 4 * line.n_error
+        assert abs(np.nan_to_num(line.missing) - own.isna().sum()) < 4 * line.n_error
     assert len(errors) == 21 and np.abs(errors).max() < 4 and np.std(errors) > 0.3
     assert json.loads(Path("run/privacy.json").read_text())["epsilon_spent"] <= 2
     cli("report run")
@@ -183,3 +193,60 @@ def test_unit_is_for_whole_rows_of_numbers():
     for more in ({"categorical": "ward"}, {"missing": "mean"}):
         with pytest.raises(FedkrError, match="--prepare"):
             simulate(FRAME, prepare="unit", **more)
+
+
+def test_a_simulation_names_what_does_not_fit_the_table(cli):
+    Path("b.csv").write_text(BOUNDS.replace("no|yes", "N|Y").replace("stay,0,20", "stay,0,5"))
+    said = cli(f"{RUN} {FURTHER}").err
+    assert "declare 'no', 'yes' in 'died'" in said and "'Secret' in 'ward'" in said
+    assert "are clipped: stay (" in said
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [("age,,,\n", "not filled in"), ('age,0,"250,000",\n', "plain numbers")],
+)
+def test_a_faulty_table_is_named_as_the_cause(cli, table, cause):
+    Path("b.csv").write_text(f"column,low,high,levels\n{table}")
+    said = cli(RUN, 1).err
+    assert cause in said and "--decimal" not in said
+    assert ".csv" in cli("inspect t.csv --write-bounds new.xlsx", 1).err
+
+
+def test_no_row_has_a_say_in_how_the_others_are_read(cli):
+    for more in ([], [0.5]):
+        y = np.array([1.0, *more])
+        assert str(as_rows(Table("t", np.ones((len(y), 1)), y)).y[0]) == "1"
+    assert as_words(np.array([-0.0, 0.0])).tolist() == ["0", "0"]
+    assert Variable(np.zeros(1), ("1,5",)).as_numbers() == 1.5
+    small, large = (as_rows(Table("t", np.array([[3, 4], [top, 1]]))).x for top in (255, 256))
+    assert to_unit_length(small)[0].tolist() == to_unit_length(large)[0].tolist()
+    Path("b.csv").write_text(BOUNDS.replace("died,,,no|yes\n", ""))
+    assert "words in the described column 'died'" in cli(f"{RUN} --describe died,stay", 1).err
+
+
+def test_under_noise_no_limit_on_a_tables_size_tells_its_rows():
+    levels = {at: tuple(map(str, range(200))) for at in range(1, 400)}
+    schema = Schema(400, tuple(f"c{at}" for at in range(400)), levels=levels, gaps=True)
+    shard = Shard(Table("t", np.ones((10**5, 1)), columns=("c0",)))  # 64 GB, if it were expanded
+    found = shard.features_on_demand(Setup(Scaling(), schema))[:2]
+    assert found.shape == (2, 79801) and np.isfinite(found).sum() == found[:, 0].sum() == 2
+
+
+@pytest.mark.parametrize(
+    ("levels", "ends", "kept"),
+    [
+        (("no", "yes"), [0, 20], True),
+        (("no", "hiv"), [0, 20], False),
+        (("no", "yes"), [0, 9], False),
+    ],
+)
+def test_a_profile_keeps_to_what_is_declared(levels, ends, kept):
+    query = BoundedProfile([0, 1, 2], [0, 2, 0], levels, np.array([-5.0, 5, *ends]))
+    assert query.keeps_to({1: (("no", "yes"), ()), 2: ((), (0.0, 20.0))}) == kept
+
+
+def test_a_comparison_takes_declared_levels_and_persons():
+    options = {"methods": "exact", "budgets": 2, "seeds": 1, "epsilons": 9, "bounds": "b.csv"}
+    frame = FRAME.drop(columns="stay")[:300].assign(patient=np.arange(300) // 3)
+    assert compare(frame, person="patient", clients=3, **options).epsilon_spent.max() > 8.9
