@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from fedkr.settings.privacy import Protection
 
 LENGTHS = "persons' lengths"
 OCTAVES = 2  # to either side of its clip, within which a part's length is told
-_LENGTHS_SHARE = 0.04
+_LENGTHS_SHARE, _MOST_GAIN = 0.04, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,13 @@ class PersonClips:
         if len(self.multiples) != len(by_row):
             raise BadMessage("its clips for a person do not fit its question")
         pairs = zip(by_row, self.multiples.tolist(), strict=True)
-        fields = [replace(own, bound=own.bound * multiple) for own, multiple in pairs]
+        # Counts cancel less than sums do, and get more of the budget to make up for it.
+        main = self.multiples[np.argmax([own.weight for own in by_row])] if by_row else 1.0
+        gains = np.clip(self.multiples / main, 1, _MOST_GAIN) if tells_lengths else repeat(1.0)
+        fields = [
+            replace(own, bound=own.bound * multiple, weight=own.weight * float(gain))
+            for (own, multiple), gain in zip(pairs, gains, strict=False)
+        ]
         weight = _LENGTHS_SHARE * sum(own.weight for own in fields)
         lengths = Field(LENGTHS, (len(fields),), math.sqrt(len(fields)), weight)
         return [*fields, lengths] if tells_lengths else fields

@@ -16,7 +16,7 @@ from simulations.reporting.formatting import print_table
 
 _KHATRI_RAO = {1.0: ("2^12", "3^11", "4^9"), 4.0: ("4^6", "22^4", "64^3")}
 _PLAIN = {1.0: (48, 128, 192, 256, 384), 4.0: (256, 512, 768, 1024)}
-_FOR_PERSONS = {30: ("auto", 64, 128, 256), None: ("auto", 256)}  # by the most rows of a writer
+_FOR_PERSONS = {30: ("auto", 32, 64, 128), None: ("auto", 64, 128)}  # by the most rows of a writer
 # Mean and standard error over 20 seeds at each ε, from the code of Diaa, Humphries and Kerschbaum.
 _EPSILONS = (0.1, 0.5, 1.0)
 _FASTLLOYD = {
@@ -57,13 +57,8 @@ def persons(folder: Path) -> None:
         with tempfile.TemporaryDirectory() as scratch:
             np.savez(path := Path(scratch, "rows.npz"), x=x[kept], writer=writers[kept])
             for sets in shapes:
-                lines.append(
-                    [
-                        most or "all",
-                        sets,
-                        f"{inertias(path, range(1), sets=sets, **options)[0]:.2f}",
-                    ]
-                )
+                inertia = inertias(path, range(1), sets=sets, **options)[0]
+                lines.append([most or "all", sets, f"{inertia:.2f}"])
                 print(*lines[-1], file=sys.stderr, flush=True)
     print_table(["Rows a writer", "Sets", "Inertia a row"], lines, left=2)
 

@@ -15,6 +15,9 @@ from strategies.aggregation.base import Part
 _FIRST_GUESS, _FIRST_REACH, _REACH = 32.0, 6.0, 2.0
 # Over the typical length. The field with the most weight sets the factor, and the others seldom.
 _SLACK, _SLACK_OF_OTHERS = 1.0, 1.4
+# A person's n residuals add up to n to this power times one: at first, and once a model fits.
+_CANCELLING, _SETTLED = 0.75, 0.6
+_SUMS = "Sums sums"
 _SURE = 0.3  # octaves of noise, at which a length counts half
 
 
@@ -49,12 +52,23 @@ class Persons:
     @property
     def dilution(self) -> float:
         """How many times a row's noise the sums of residuals will get, as far as that is known."""
-        root = math.sqrt(self.most_rows)
-        return math.sqrt(root * float(self.multiples.get("Sums sums", [root])[0]))
+        return float(self.multiples.get(_SUMS, [self.most_rows**_SETTLED])[0])
+
+    @property
+    def caution(self) -> float:
+        """For choosing the sets. Many small clusters need their counts, which cancel less."""
+        return float(self.most_rows ** (_SETTLED - _CANCELLING))
+
+    def expect_alike(self, alike: bool) -> None:
+        """From far away a person's residuals all point one way, and nothing of them cancels."""
+        if alike:
+            self.multiples[_SUMS] = np.array([self.most_rows])
+        elif self.multiples.get(_SUMS, [0])[0] > self.most_rows**_CANCELLING:
+            del self.multiples[_SUMS]
 
     def clips(self, query: Total, fields: Sequence[Field], further: int) -> PersonClips:
         """The `further` fields, which follow the query's own, get the bound that always holds."""
-        worst, first = self.most_rows, np.array([self.most_rows**0.75])
+        worst, first = self.most_rows, np.array([self.most_rows**_CANCELLING])
         known = [self.multiples.get(f"{query.name} {own.name}", first)[0] for own in fields]
         multiples = known if query.cancels else [worst] * len(fields)
         return PersonClips(worst, np.array([*multiples, *[worst] * further]))

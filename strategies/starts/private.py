@@ -58,14 +58,15 @@ class PrivateStart(Start):
         self.federation.scaling = kept_scaling(
             self.federation.first, partial(private_scaling, noisy)
         )
-        self._centre = find_centre(noisy, strength)
+        self._centre = find_centre(noisy)
         noisy.state.spread = self._centre.spread
         return sizes, self._centre.spread
 
     def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
         noisy, sizes, features = self.aggregator, wish.sizes, self.federation.features
         if self.options.auto_sets:
-            sizes = plan.choose_sizes(noisy.strength(noisy.budget.left), noisy.rows, features)
+            strength = noisy.strength(noisy.budget.left) * noisy.state.persons.caution
+            sizes = plan.choose_sizes(strength, noisy.rows, features)
             note(
                 f"--sets auto chose {format_sets(sizes)} for the lowest inertia at this "
                 "--epsilon. That is no count of the data's clusters."
@@ -103,14 +104,14 @@ class PrivateStart(Start):
             noisy.state.rounds = min(noisy.state.rounds, wanted)
 
 
-def find_centre(noisy: NoisyAggregator, strength: float) -> Centre:
+def find_centre(noisy: NoisyAggregator) -> Centre:
     """Close in on the rows, as CoinPress does (Biswas et al. 2020): the bounds may be too wide."""
     box, rows = noisy.box, noisy.rows
     mean, features = box.mean(axis=0), box.shape[1]
     widest = float((((box[1] - box[0]) / 2) ** 2).sum())
     counting = plan.strength(noisy.units, noisy.budget.total, features)
     look_share = float(np.clip((12 / counting) ** 2 / features, 0.002, 0.04))
-    step_share = float(np.clip((5 / strength) ** 2, 0.005, 0.15))
+    step_share = float(np.clip((5 / counting) ** 2, 0.005, 0.15))
 
     def typical(guess: float) -> float:
         look = TypicalDistance(guess)
@@ -118,8 +119,9 @@ def find_centre(noisy: NoisyAggregator, strength: float) -> Centre:
         return min(look.typical(found["octaves"] / rows), 4 * widest)
 
     spread = typical(widest)
-    for _ in range(min(_MOST_CENTRINGS, max(1, int(_CENTRING_SHARE / (step_share + look_share))))):
-        clip = min(math.sqrt(widest), max(1.2, 0.02 * strength) * math.sqrt(spread))
+    for at in range(min(_MOST_CENTRINGS, max(1, int(_CENTRING_SHARE / (step_share + look_share))))):
+        clip = min(math.sqrt(widest), max(1.2, 0.02 * counting) * math.sqrt(spread))
+        noisy.state.persons.expect_alike(at == 0)
         query, sending = Sums(clip, sums_only=True), noisy.sending(Model.of([mean[None]]))
         sums = noisy.total(query, sending, step_share).noisy("sums")
         step = _shrunk(sums) / rows
@@ -127,6 +129,7 @@ def find_centre(noisy: NoisyAggregator, strength: float) -> Centre:
         spread = max(typical(before), 1e-24 * widest)
         if spread > before / 2 and features * (sums.deviation / rows) ** 2 < 0.15 * spread:
             break
+    noisy.state.persons.expect_alike(False)
     return Centre(mean, spread)
 
 
