@@ -96,7 +96,9 @@ def _checked(declared: Field[Any], value: Any) -> Any:
     if kind is str:
         if isinstance(value, os.PathLike | Integral) or (about["many"] and isinstance(value, Real)):
             value = str(value)
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, list | tuple | range) or (
+            about["many"] and hasattr(value, "tolist")
+        ):
             value = ("x" if declared.name == "sets" else ",").join(map(str, value))
     allowed = {int: Integral, float: Real}.get(kind, kind)
     if not isinstance(value, allowed) or (isinstance(value, bool) and kind is not bool):

@@ -9,10 +9,11 @@ import pandas as pd
 
 from fedkr.data.encoding import encoded
 from fedkr.data.for_model import Features
-from fedkr.data.given import IN_MEMORY, is_path
+from fedkr.data.given import IN_MEMORY, is_path, name_in_memory
 from fedkr.data.partition import split
 from fedkr.data.sources import load_data, load_given, to_sites
 from fedkr.data.table import Table
+from fedkr.progress import progress_if_long
 from fedkr.settings import Settings
 from simulations import runner
 from simulations.study_options import run_settings
@@ -26,16 +27,16 @@ def simulate(data: Any = None, **options: Any) -> pd.DataFrame:
     """Run `fedkr simulate`, with its options as keywords, and return the table of rounds.
 
     `data` is a name or a path; an array or a pandas, Arrow or polars table, to be split; a list
-    or dict of them with one for each site; or a partitioner of flwr-datasets. Without `out`,
+    or dict of them with one for each site; or a partitioner of flwr-datasets. `(x, y)` in
+    place of a table gives its rows' labels. Without `out`,
     nothing is written.
 
     >>> north, south = numpy.random.default_rng(0).normal(size=(2, 50, 3))
     >>> simulate({"north": north, "south": south}, sets="3x2", rounds=2).rows.tolist()
     [100, 100]
     """
-    settings = run_settings(data=_named(data), **options)
-    runner.check_runnable(settings)
-    return _table(runner.run(settings, sites=to_sites(_loaded(data, settings), settings)))
+    settings, tables = _loaded(data, run_settings(data=_named(data), **options))
+    return _table(runner.run(settings, sites=to_sites(tables, settings)))
 
 
 def compare(data: Any = None, **options: Any) -> pd.DataFrame:
@@ -51,7 +52,9 @@ def compare(data: Any = None, **options: Any) -> pd.DataFrame:
     from simulations.experiments import comparison  # it draws, and matplotlib is slow to load
 
     plan = comparison.parse(options | {"data": _named(data)})
-    return comparison.run(plan, _loaded(data, plan.base))
+    base, tables = _loaded(data, plan.base, check=False)
+    with progress_if_long("run", time_left=True) as advance:
+        return comparison.run(replace(plan, base=base), tables, advance)
 
 
 def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
@@ -66,9 +69,7 @@ def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
     """
     from fedkr import load
 
-    settings = run_settings(data=_named(data), **options)
-    runner.check_runnable(settings)
-    tables = _loaded(data, settings)
+    settings, tables = _loaded(data, run_settings(data=_named(data), **options))
     with tempfile.TemporaryDirectory(prefix="fedkr-") as scratch:
         folder = settings.out or scratch
         rows = runner.run(replace(settings, out=folder), sites=to_sites(tables, settings))
@@ -95,8 +96,16 @@ def _named(data: Any) -> Any:
     return data if data is None or is_path(data) else IN_MEMORY
 
 
-def _loaded(data: Any, settings: Settings) -> Table | list[Table]:
-    return load_data(settings) if data is None or is_path(data) else load_given(data, settings)
+def _loaded(
+    data: Any, settings: Settings, check: bool = True
+) -> tuple[Settings, Table | list[Table]]:
+    """Tables in memory have no path, so the settings get a name that tells them apart."""
+    if check:
+        runner.check_runnable(settings)
+    if data is None or is_path(data):
+        return settings, load_data(settings)
+    tables = load_given(data, settings)
+    return replace(settings, data=name_in_memory(tables)) if settings.out else settings, tables
 
 
 def _table(rows: list[Row]) -> pd.DataFrame:

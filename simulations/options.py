@@ -32,7 +32,17 @@ METHODS = {
     "kr-idec": "Khatri-Rao IDEC",
     "neighbours": "Neighbours",
     "kr-neighbours": "Khatri-Rao neighbours",
+    "mixture": "Gaussian mixture",
+    "pooled": "Pooled k-means",
+    "kr-pooled": "Pooled Khatri-Rao",
+    "alone": "Each site alone",
 }
+_TITLES = METHODS | {"fuzzy": "Fuzzy c-means"}  # which runs as a plug-in
+ALONE = "alone"
+REFERENCES = ("pooled", "kr-pooled", ALONE)  # the methods that are no federation
+# The settings of which a comparison takes several values.
+CONDITIONS = {"alpha": float, "fraction": float, "dropout": float, "clients": int}
+Y_AXES = ("inertia", "holdout_inertia", "nmi", "ari", "acc", "purity", "silhouette", "objective")
 DEFAULT_BUDGETS = "8,16,24"
 MASKED_METHODS = ("exact", "kr-two", "kr-many", "kr-auto")  # the default under --secure
 DIRECTIONS = {"down": "server to clients", "up": "clients to server", "total": "both ways"}
@@ -61,7 +71,7 @@ class WithLists(Options):
 class CompareOptions(WithLists):
     methods: str = option(
         "fkm,exact,kr-fkm,kr-two,kr-many",
-        f"any of {', '.join(METHODS)}, or your own as FILE.py:Class or module:Class",
+        f"any of {', '.join(_TITLES)}, or your own as FILE.py:Class or module:Class",
         many=True,
     )
     budgets: str = option(
@@ -71,6 +81,20 @@ class CompareOptions(WithLists):
         kind=str,
         many=True,
     )
+    only_budgets: bool = option(False, "run just those budgets, and no larger or smaller ones")
+    alpha: str | None = option(
+        None,
+        "skews of the labels over the clients, such as 0.1,10; lower is more skewed",
+        kind=str,
+        many=True,
+    )
+    fraction: str | None = option(
+        None, "shares of the clients that take part in a round, such as 0.2,1", kind=str, many=True
+    )
+    dropout: str | None = option(
+        None, "chances that a client misses a round, such as 0,0.2", kind=str, many=True
+    )
+    clients: str | None = option(None, "numbers of clients, such as 10,100", kind=str, many=True)
     seeds: str = option(
         "2", "how many seeds, counted from --seed; or a list such as 0,5,9", many=True
     )
@@ -99,6 +123,20 @@ class CompareOptions(WithLists):
         if self.budgets is not None:
             self.numbers("budgets", 1)
         self.numbers("seeds", 0 if "," in self.seeds else 1)
+
+    def values_of(self, condition: str) -> list[Any]:
+        """In the order given; none if it was not."""
+        words, kind = (
+            self.words(condition) if getattr(self, condition) else [],
+            CONDITIONS[condition],
+        )
+        try:
+            return list(dict.fromkeys(map(kind, words)))
+        except ValueError:
+            what = "whole numbers" if kind is int else "numbers"
+            raise FedkrError(
+                f"{flag(condition)} is {getattr(self, condition)!r}. Give {what}, with commas."
+            ) from None
 
     @property
     def privacy_levels(self) -> list[float]:
@@ -134,9 +172,19 @@ OF_A_STUDY = ("stability", "profile", "describe", "init", "public_init")
 @dataclass(frozen=True, kw_only=True)
 class PlotOptions(Options):
     out: str = option("figure.png", "a .png, .svg or .pdf file")
+    y: str = option("inertia", "the score; objective is a method's own", choices=Y_AXES)
+    x: str | None = option(
+        None,
+        "what it is drawn against (default: bytes, or ε)",
+        kind=str,
+        choices=("bytes", "rounds"),
+    )
     bytes: str = option("down", "the traffic on the axis", choices=(*DIRECTIONS, "all"))
+    every_round: bool = option(
+        False, "draw a comparison's rounds as they were, and not each method's best so far"
+    )
     protocentroids: bool = option(False, "draw one run's protocentroids and centroids as images")
-    holdout: bool = option(False, "draw the inertia of the rows that --holdout kept out")
+    holdout: bool = option(False, "the same as --y holdout_inertia")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -292,8 +340,14 @@ class ReproduceOptions(WithLists):
     out: str | None = option(None, "the folder to write (default: a new one under runs/)", kind=str)
 
 
+def family_of(method: str) -> str:
+    """Without the settings, after a comma, that set it apart from another of its kind."""
+    return method.partition(", ")[0]
+
+
 def method_title(method: str) -> str:
-    return METHODS.get(method, method)
+    family = family_of(method)
+    return _TITLES.get(family, family) + method.removeprefix(family)
 
 
 def take(kind: type[Options], options: dict[str, Any]) -> dict[str, Any]:

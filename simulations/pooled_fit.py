@@ -53,7 +53,7 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
         scaled = moments(x) / np.broadcast_to(scaling.scale, x.shape[1]) ** [[0], [1], [2]]
         for remark in column_that_decides(scaled, schema.feature_names):
             note(remark)
-    fit = partial(_fitted, table, x, schema, scaling, own, first)
+    fit = partial(fit_size, table, x, schema, scaling, own, first)
     each = list(map(fit, own.shapes))
     if any(fitted.estimator._has_offsets for fitted in each):  # sizes must be compared alike
         each = [f if f.estimator._has_offsets else fit(f.saved.model.sizes, True) for f in each]
@@ -80,7 +80,7 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
     return Fitted(best.estimator, saved)
 
 
-def _fitted(
+def fit_size(
     table: Table,
     x: Array,
     schema: Schema,

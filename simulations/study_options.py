@@ -32,6 +32,8 @@ def run_settings(**options: Any) -> Settings:
             options["strategy"] = options.get("strategy") or "mixture"
     settings = Settings.make(**options)
     check_profile(settings.profile, settings.describe)
+    if options.get("alpha") and settings.partition != "dirichlet":
+        note("--alpha has no effect here. For skewed labels, add --partition dirichlet.")
     settings = with_declared_levels(settings)
     settles = settings.init or len(settings.shapes) > 1
     if settles and not (settings.epsilon or options.get("rounds") or "tol" in options):

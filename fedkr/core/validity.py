@@ -9,6 +9,8 @@ import numpy as np
 
 from fedkr.core.model import Array
 
+_BLOCK, _MOST_PRODUCTS = 1024, 2**33
+
 
 def distances_to_means(x: Array, means: Array) -> Array:
     """Rows × clusters: the squared distance, over the values that a row has."""
@@ -21,9 +23,36 @@ def distances_to_means(x: Array, means: Array) -> Array:
 
 def silhouettes(x: Array, labels: Array, means: Array, variances: Array, rows: Array) -> Array:
     """Each row's. `variances` are each cluster's, averaged over its columns."""
-    table = distances_to_means(x, means) + np.outer((~np.isnan(x)).sum(axis=1), variances)
+    spreads = np.outer((~np.isnan(x)).sum(axis=1), variances)
+    return _silhouettes(distances_to_means(x, means) + spreads, labels, rows)
+
+
+def mean_silhouette(x: Array, labels: Array, rng: np.random.Generator) -> float:
+    """Of rows that are all at hand, in any number of clusters. NaN for a single one.
+
+    Where rows times clusters are very many, it is the mean of some of the rows.
+    """
+    _, labels, rows = np.unique(labels, return_inverse=True, return_counts=True)
+    known = ~np.isnan(x)
+    x = np.where(known, x - np.nansum(x, axis=0) / np.maximum(known.sum(axis=0), 1), 0)
+    order, starts = np.argsort(labels), np.cumsum(rows) - rows
+    values = np.add.reduceat(known[order], starts, dtype=np.int64)
+    means = np.add.reduceat(x[order], starts) / np.maximum(values, 1)
+    within = np.bincount(labels, (((x - means[labels]) * known) ** 2).sum(axis=1))
+    squares = means**2 + (within / np.maximum(values.sum(axis=1), 1))[:, None]
+    some = rng.permutation(len(x))[: max(_BLOCK, _MOST_PRODUCTS // means.size)]
+    found = []
+    for at in np.array_split(some, len(some) // _BLOCK + 1):
+        table = (x[at] ** 2).sum(axis=1)[:, None] - 2 * x[at] @ means.T
+        table += squares.sum(axis=1) if known[at].all() else known[at] @ squares.T
+        found.append(_silhouettes(np.maximum(table, 0), labels[at], rows))
+    return float(np.concatenate(found).mean()) if len(rows) > 1 else np.nan
+
+
+def _silhouettes(table: Array, labels: Array, rows: Array) -> Array:
+    """From each row's mean distance to each cluster's rows."""
     table[:, rows <= 0] = np.inf
-    index, size = (np.arange(len(x)), labels), rows[labels]
+    index, size = (np.arange(len(table)), labels), rows[labels]
     own = table[index] * size / np.maximum(size - 1, 1)  # without the row itself
     table[index] = np.inf
     nearest = table.min(axis=1, initial=np.inf)

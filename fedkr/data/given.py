@@ -1,6 +1,8 @@
 """The data that a Python call is given: one table, or one for each site."""
 
+import math
 import os
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -13,7 +15,7 @@ from fedkr.data.formats.memory import has_columns
 from fedkr.data.readers import read_file, read_memory, read_sites
 from fedkr.data.reading import Reading
 from fedkr.data.table import Table
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, note
 from fedkr.settings import ReadSettings
 
 IN_MEMORY = "in memory"  # what such a run's settings have as their data
@@ -25,20 +27,44 @@ def is_path(data: Any) -> bool:
 
 def read_given(data: Any, settings: ReadSettings) -> Table | list[Table]:
     """A list holds the sites, in the order given."""
-    parts = _sites(data)
-    if parts is None:
-        return read_memory(data, "The data", Reading(settings))
+    if (labelled := _labelled(data)) or (parts := _sites(data)) is None:
+        x, y = labelled or (data, None)
+        return read_memory(x, "The data", Reading(settings), y)
     whole = replace(settings, writers=None)
 
     def read(name: str, part: Any) -> Table:
         if is_path(part):
             return replace(read_file(Path(part).expanduser(), whole), name=name)
-        return read_memory(part, name, Reading(whole))
+        x, y = _labelled(part, is_site=True) or (part, None)
+        return read_memory(x, name, Reading(whole), y)
 
     sites = read_sites((name, partial(read, name, part)) for name, part in parts)
     if not sites:
         raise FedkrError(f"The data is an empty {type(data).__name__}. Give a table for each site.")
     return sites
+
+
+def name_in_memory(data: Table | list[Table]) -> str:
+    digests = (table.digest() for table in ([data] if isinstance(data, Table) else data))
+    return f"{IN_MEMORY} {zlib.crc32(''.join(digests).encode()):08x}"
+
+
+def _labelled(data: Any, is_site: bool = False) -> tuple[Any, Any] | None:
+    """The rows and their labels, if `data` is such a pair, and not two sites or two rows."""
+    if not (isinstance(data, list | tuple) and len(data) == 2):
+        return None
+    x, y = data
+    if is_path(x) or not _is_table(x) or _is_table(y) or not hasattr(y, "__len__"):
+        return None
+    shape = x.shape if hasattr(x, "shape") else np.shape(x[:1])
+    if is_site or math.prod(shape[1:]) > 1 or np.asarray(y).dtype.kind not in "iuf":
+        return x, y
+    # A site with one feature can be given as a vector too.
+    if len(y) == len(x) and np.asarray(y).dtype.kind != "f" and np.asarray(x).dtype.kind == "f":
+        return x, y
+    if len(y) == len(x):
+        note("The pair is read as two sites with one feature. For labels, give y as text.")
+    return None
 
 
 def _sites(data: Any) -> Iterator[tuple[str, Any]] | None:
@@ -60,7 +86,7 @@ def _sites(data: Any) -> Iterator[tuple[str, Any]] | None:
 
 def _is_table(part: Any) -> bool:
     """As opposed to one row."""
-    if is_path(part) or hasattr(part, "column_names"):
+    if is_path(part) or hasattr(part, "column_names") or _labelled(part, is_site=True):
         return True
     if isinstance(part, list | tuple):
         return bool(part) and isinstance(part[0], list | tuple | np.ndarray)

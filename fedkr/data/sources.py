@@ -54,7 +54,7 @@ def load_data(settings: PartitionSettings) -> Table | list[Table]:
     files = site_files(path)
     if all(map(is_leaf, files)):
         return load_table(settings)
-    _check_site_count(settings, len(files), f"{path} has {len(files)} files")
+    check_site_count(settings, len(files), f"{path} has {len(files)} files")
     tables = read_files(files, settings)
     return [
         replace(t, name=t.site or site_name(f, files)) for t, f in zip(tables, files, strict=True)
@@ -72,7 +72,7 @@ def load_given(data: Any, settings: PartitionSettings) -> Table | list[Table]:
         return keep_writers(
             pool(list(map(_noted, given)), "The data", settings.missing), settings.writers
         )
-    _check_site_count(settings, len(given), f"there are {len(given)} tables")
+    check_site_count(settings, len(given), f"there are {len(given)} tables")
     return [keep_writers(table, settings.writers) for table in given]
 
 
@@ -85,7 +85,7 @@ def _split_anew(settings: PartitionSettings) -> bool:
     return settings.partition != "auto" or bool(settings.site)
 
 
-def _check_site_count(settings: PartitionSettings, count: int, fact: str) -> None:
+def check_site_count(settings: PartitionSettings, count: int, fact: str) -> None:
     if settings.clients not in (None, count):
         raise FedkrError(
             f"--clients is {settings.clients}, but {fact}, one a client. "

@@ -53,6 +53,7 @@ class NoiseOptions(NamedTuple):
     auto_sets: bool
     group: str | None
     person: str | None
+    label: str | None
     init: str | None
     public_init: bool
     out: str | None

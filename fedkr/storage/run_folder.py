@@ -57,12 +57,12 @@ class RunFolder:
                 f"{self.path} already holds a run. Pass --resume to go on with it, --overwrite "
                 "to replace it, or another --out."
             )
-        old, new = map(_pinned, (Settings.from_config(config["settings"]), settings))
+        old, new = map(what_it_computes, (Settings.from_config(config["settings"]), settings))
         if "rounds.csv" in present and "checkpoint.npz" not in present:
             raise FedkrError(
                 f"{self.path} has lost its checkpoint.npz. Start anew with --overwrite."
             )
-        changed = [key for key in new if key not in _FREE_ON_RESUME and old[key] != new[key]]
+        changed = [key for key in new if old[key] != new[key]]
         if changed:
             details = ", ".join(f"--{key} was {old[key]!r} and is {new[key]!r}" for key in changed)
             mend = "Use the run's own settings."
@@ -147,14 +147,14 @@ class RunFolder:
         return read_archive(path, _CHECKPOINT, _CHECKPOINT_VERSION) if path.exists() else None
 
 
-def _pinned(settings: Settings) -> Config:
-    """More rounds must not move the end of pretraining, and a plug-in's file may move."""
-    fixed = {"pretrain-rounds": settings.start_round} if settings.deep else {}
-    return (
-        settings.to_config()
-        | fixed
-        | {"strategy": settings.strategy_name, "scale": settings.scaling}
-    )
+def what_it_computes(settings: Settings) -> Config:
+    """The settings that a resume must keep.
+
+    More rounds must not move the end of pretraining, and a plug-in's file may move.
+    """
+    fixed: Config = {"strategy": settings.strategy_name, "scale": settings.scaling}
+    fixed |= {"pretrain-rounds": settings.start_round} if settings.deep else {}
+    return {k: v for k, v in (settings.to_config() | fixed).items() if k not in _FREE_ON_RESUME}
 
 
 def run_name(settings: Settings) -> str:

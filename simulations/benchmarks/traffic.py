@@ -59,7 +59,7 @@ def main(data: str) -> None:
         )
     print()
     lines = [
-        [*row[:3], f"{row[3]:.3f}"] for row in last[["method", "codec", "sets", "per_row"]].values
+        [*row[:3], f"{row[3]:.3f}"] for row in last[["method", "codec", "sets", "value"]].values
     ]
     print_table(["Model", "Codec", "Sets", "Inertia a row"], lines, left=3)
     many = simulate(data, sets=(4,) * 16, scale="max", rounds=10)

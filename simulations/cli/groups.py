@@ -15,7 +15,8 @@ def _names(options: type[Options]) -> tuple[str, ...]:
 _COLUMNS = ("features", "exclude", "categorical", "label", "site", "group", "missing", "na")
 GROUPS: dict[str, tuple[str, ...]] = {
     "common options": (
-        *("host", "port", "sites", "invites", "data", "methods", "budgets", "sets", "strategy"),
+        *("host", "port", "sites", "invites", "data", "methods", "budgets", "only_budgets"),
+        *("sets", "strategy"),
         *("codec", "codecs", "rounds", "scale", "clients", "seed", "seeds", "out", "resume"),
         "overwrite",
     ),

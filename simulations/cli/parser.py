@@ -33,7 +33,7 @@ COMMANDS = {
         "run several methods and budgets; print the answer, and write a report",
         "fedkr compare --data digits",
         (declared.CompareOptions, Settings),
-        without=(*declared.NOT_FOR_COMPARE, *declared.OF_A_STUDY),
+        without=(*declared.NOT_FOR_COMPARE, *declared.OF_A_STUDY, *declared.CONDITIONS),
         names_plug_ins="--methods",
     ),
     "simulate": Command(

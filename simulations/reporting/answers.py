@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -13,14 +13,14 @@ from fedkr.errors import FedkrError
 from fedkr.limits import parse_sets
 from fedkr.storage.archive import read_record
 from fedkr.storage.atomic import write_text
-from simulations.options import DIRECTIONS, method_title
+from simulations.options import DIRECTIONS, REFERENCES, method_title
 from simulations.reporting import frontier
-from simulations.reporting.formatting import floor_percent, readable_bytes, readable_number
+from simulations.reporting.formatting import Table, floor_percent, readable_bytes, readable_number
 from simulations.reporting.frontier import KHATRI_RAO, PLAIN_KIND, kinds
 
 _WAYS = {"down": "to the clients", "up": "to the server", "total": "both ways"}
 _SCORES = {"holdout_per_row": "Held out", "nmi": "NMI", "acc": "ACC"}
-_FORMAT, _VERSION = "fedkr question", 1
+_FORMAT, _VERSION = "fedkr question", 2
 _ALIKE = 1.05  # bytes within this ratio count as the same
 
 
@@ -33,8 +33,10 @@ class Question:
     def column(self) -> str:
         return f"bytes_{self.direction}"
 
-    def save(self, folder: Path) -> None:
-        record = {"format": _FORMAT, "format_version": _VERSION} | asdict(self)
+    def save(self, folder: Path, results: pd.DataFrame) -> None:
+        """Version 1 would average the conditions of these `results`, or rank their references."""
+        version = 2 if "condition" in results or results.method.isin(REFERENCES).any() else 1
+        record = {"format": _FORMAT, "format_version": version} | asdict(self)
         write_text(folder / "question.json", json.dumps(record, indent=2) + "\n")
 
     @classmethod
@@ -48,14 +50,10 @@ class Question:
         return cls(direction, target)
 
 
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    left: int = 1  # how many columns are text
-
-
 def answer(results: pd.DataFrame, question: Question) -> str:
+    """For one condition, as are the tables."""
+    if (results := frontier.federated(results)).empty:
+        return "No federated method has run, only the references."
     last = frontier.last_rounds(results)
     if "coverage" not in last or (least := last.coverage.min()) >= 1:
         return _verdict(results, question)
@@ -133,8 +131,8 @@ def _cheapest(points: pd.DataFrame, target: float, question: Question) -> str:
     )
 
 
-def best_run(results: pd.DataFrame, rows_a_cell: int) -> dict[str, Any]:
-    """What names its folder. Under noise it is one at the lowest ε.
+def best_run(results: pd.DataFrame, rows_a_cell: int) -> pd.Series:
+    """Its last round. Under noise it is one at the lowest ε.
 
     With fewer `rows_a_cell` the centres would be little more than a list of the rows.
     """
@@ -143,8 +141,7 @@ def best_run(results: pd.DataFrame, rows_a_cell: int) -> dict[str, Any]:
         last = last[last.epsilon == last.epsilon.min()]
     cells = last.sets.map(lambda sets: 1 if sets == "auto" else math.prod(parse_sets(sets)))
     roomy = last.rows / cells
-    best = last.loc[last.per_row[roomy >= min(rows_a_cell, roomy.max())].idxmin()]
-    return {key: best.get(key) for key in ("method", "sets", "codec", "seed", "epsilon")}
+    return last[roomy >= min(rows_a_cell, roomy.max())].nsmallest(1, "per_row").iloc[0]
 
 
 def short_table(results: pd.DataFrame, question: Question) -> Table:
@@ -164,7 +161,7 @@ def short_table(results: pd.DataFrame, question: Question) -> Table:
     rows = [
         [method_title(row["method"]), row["sets"], readable_number(row["inertia_per_row"])]
         + [_score(row, name) for name in scores]
-        + [_or_never(cost.get((row["method"], codec))) for codec in codecs]
+        + [_cost(row["method"], cost.get((row["method"], codec))) for codec in codecs]
         for row in best.to_dict("records")
     ]
     title = f"Each method's best model, and under each codec the bytes {way} that {which}."
@@ -174,7 +171,7 @@ def short_table(results: pd.DataFrame, question: Question) -> Table:
 
 def full_tables(results: pd.DataFrame, question: Question) -> Iterator[Table]:
     yield _every_model(results)
-    if "epsilon" in results:
+    if "epsilon" in results or (results := frontier.federated(results)).empty:
         return
     points = frontier.over_seeds(results)
     target = frontier.default_target(points) if question.target is None else question.target
@@ -230,10 +227,13 @@ def _every_model(results: pd.DataFrame) -> Table:
 
 
 def _score(row: dict[Any, Any], name: str) -> str:
-    return readable_number(row[name]) if name == "holdout_per_row" else f"{row[name]:.3f}"
+    plain = name == "holdout_per_row" or pd.isna(row[name])
+    return readable_number(row[name]) if plain else f"{row[name]:.3f}"
 
 
-def _or_never(count: float | None) -> str:
+def _cost(method: str, count: float | None) -> str:
+    if method in REFERENCES:
+        return "-"
     return "never" if count is None or pd.isna(count) else readable_bytes(count)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from fedkr.core.metrics import METRICS
 from fedkr.storage.findings import Study
@@ -77,16 +77,41 @@ def privacy_line(config: Mapping[str, Any]) -> str:
     return "the server saw only totals over the sites" if config["settings"].get("secure") else ""
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> None:
-    """As Markdown, so that it can be pasted. The first `left` columns are text."""
-    cells = [list(map(str, row)) for row in (header, *rows)]
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    left: int = 1  # how many columns are text
+
+
+def markdown(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> str:
+    """A table whose first `left` columns are text."""
+    cells = [[str(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     rule = ["-" * w if at < left else "-" * (w - 1) + ":" for at, w in enumerate(widths)]
-    for row in (cells[0], rule, *cells[1:]):
-        padded = (
-            c.ljust(widths[at]) if at < left else c.rjust(widths[at]) for at, c in enumerate(row)
-        )
-        print(f"| {' | '.join(padded)} |")
+    padded = (
+        [c.ljust(widths[at]) if at < left else c.rjust(widths[at]) for at, c in enumerate(row)]
+        for row in (cells[0], rule, *cells[1:])
+    )
+    return "\n".join(f"| {' | '.join(row)} |" for row in padded)
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> None:
+    """As Markdown, so that it can be pasted."""
+    print(markdown(header, rows, left))
+
+
+def condition_title(condition: str) -> str:
+    """As `alpha 0.1, fraction 0.2` is put in a figure."""
+    words: dict[str, Callable[[str], str]] = {
+        "alpha": "α = {}".format,
+        "fraction": lambda value: f"{100 * float(value):g}% take part",
+        "dropout": lambda value: f"{100 * float(value):g}% drop out",
+        "clients": "{} clients".format,
+        "ε": "ε = {}".format,
+    }
+    pairs = [part.partition(" ")[::2] for part in condition.split(", ")]
+    return ", ".join(words[key](v) if key in words else f"{key} {v}".strip() for key, v in pairs)
 
 
 def floor_percent(part: float) -> str:

@@ -1,12 +1,14 @@
 """From a tidy table of rounds to curves, frontiers, and the bytes needed for a given inertia."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
-from fedkr.errors import FedkrError
-from simulations.options import DIRECTIONS, METHODS
+from simulations.options import CONDITIONS, DIRECTIONS, METHODS, REFERENCES
+from simulations.reporting.scores import SCORES, with_totals
 
-PLAIN = ("fkm", "exact", "kfed", "dkm", "idec", "neighbours")
+PLAIN = ("fkm", "exact", "kfed", "dkm", "idec", "neighbours", "mixture")
 PLAIN_KIND, KHATRI_RAO = "plain k-means", "Khatri-Rao"
 _MODEL = ["method", "codec", "sets"]
 _BYTES = [f"bytes_{direction}" for direction in DIRECTIONS]
@@ -15,7 +17,7 @@ _BYTES = [f"bytes_{direction}" for direction in DIRECTIONS]
 def kinds(methods: pd.Series) -> pd.Series:
     """A plug-in, and --sets auto, can be of either kind, and keep their names."""
     known = {method: PLAIN_KIND if method in PLAIN else KHATRI_RAO for method in METHODS}
-    del known["kr-auto"]
+    known = {name: own for name, own in known.items() if name not in ("kr-auto", *REFERENCES)}
     return methods.map(lambda method: known.get(method, method))
 
 
@@ -24,35 +26,32 @@ def folder_name(method: str, sets: str, codec: str, seed: int, epsilon: float | 
     return f"{method}-{sets}-{codec}-seed{seed}" + (f"-epsilon{epsilon}" if epsilon else "")
 
 
-def with_totals(results: pd.DataFrame) -> pd.DataFrame:
-    scored = results.dropna(subset="inertia")
-    if "holdout_inertia" in scored:
-        scored = scored.assign(holdout_per_row=scored.holdout_inertia / scored.holdout_rows)
-    return scored.assign(
-        bytes_total=scored.bytes_down + scored.bytes_up, per_row=scored.inertia / scored.rows
-    )
+def by_condition(results: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each condition's words and rounds. Nothing is ever averaged over conditions."""
+    if "condition" not in results:
+        yield "", results
+        return
+    yield from ((str(name), own) for name, own in results.groupby("condition", sort=False))
 
 
-def on_held_out_rows(results: pd.DataFrame) -> pd.DataFrame:
-    """The same table, with the held-out rows in the place of the training rows."""
-    scored = results.dropna(subset="inertia").reindex(columns=["method", "holdout_inertia"])
-    for method, count in scored.groupby("method").holdout_inertia.count().items():
-        if not count:
-            raise FedkrError(f"The run {method} has no held-out rows. Run it with --holdout 0.2.")
-    return results.assign(inertia=results.holdout_inertia, rows=results.holdout_rows)
+def federated(results: pd.DataFrame) -> pd.DataFrame:
+    """Without the references, which send nothing."""
+    return results[~results.method.isin(REFERENCES)]
 
 
-def over_seeds(results: pd.DataFrame) -> pd.DataFrame:
-    """A point for each model and round: the mean over seeds, and the lowest and highest."""
-    groups = with_totals(results).groupby([*_MODEL, "round"], sort=False)
-    points = groups[["per_row", *_BYTES]].mean()
-    return points.assign(low=groups.per_row.min(), high=groups.per_row.max()).reset_index()
+def over_seeds(results: pd.DataFrame, score: str = "inertia") -> pd.DataFrame:
+    """A point for each model and round: that score's mean `value`, its `low` and its `high`."""
+    scored = with_totals(results).reset_index(drop=True)
+    scored = scored.assign(value=scored[SCORES[score].column]).dropna(subset="value")
+    groups = scored.groupby([*_model_of(results), "round"], sort=False)
+    points = groups[["value", *_BYTES]].mean()
+    return points.assign(low=groups.value.min(), high=groups.value.max()).reset_index()
 
 
-def frontier(points: pd.DataFrame, direction: str) -> pd.DataFrame:
-    """The points that no other beats in both bytes and inertia."""
-    points = points.sort_values([f"bytes_{direction}", "per_row"])
-    return points[points.per_row < points.per_row.cummin().shift(fill_value=np.inf)]
+def frontier(points: pd.DataFrame, cost: str) -> pd.DataFrame:
+    """The points that no other beats in both that column and their value."""
+    points = points.sort_values([cost, "value"])
+    return points[points.value < points.value.cummin().shift(fill_value=np.inf)]
 
 
 def last_rounds(results: pd.DataFrame) -> pd.DataFrame:
@@ -60,17 +59,20 @@ def last_rounds(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _model_of(results: pd.DataFrame) -> list[str]:
-    return [*_MODEL, "epsilon"] if "epsilon" in results else _MODEL
+    return [*_MODEL, *(name for name in ("epsilon", "condition") if name in results)]
 
 
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
-    """Each model's last round, over seeds."""
-    last = last_rounds(results)
+    """Each model's last round: the mean over the seeds, and as NAME_sd the standard deviation."""
+    last = last_rounds(results).rename(columns={"per_row": "inertia_per_row"})
     groups = last.groupby(_model_of(results), sort=False)
-    table = groups.per_row.agg(inertia_per_row="mean", lowest="min", highest="max")
-    others = ["holdout_per_row", "bytes_down", "bytes_up", "nmi", "acc", "objective"]
-    others = [name for name in others if name in last]
-    return table.join(groups[others].mean()).reset_index()
+    table = groups.inertia_per_row.agg(inertia_per_row="mean", lowest="min", highest="max")
+    others = ["holdout_per_row", "bytes_down", "bytes_up", "nmi", "acc", "objective", "ari"]
+    others = [name for name in (*others, "purity", "log_likelihood", "silhouette") if name in last]
+    spreads = groups[["inertia_per_row", *others]].std().add_suffix("_sd")
+    conditions = groups[[name for name in CONDITIONS if name in last]].max()
+    parts = [groups[others].mean(), spreads, conditions, groups.size().rename("seeds")]
+    return pd.concat([table, *parts], axis=1).reset_index()
 
 
 def best_by_epsilon(results: pd.DataFrame) -> pd.DataFrame:
@@ -87,8 +89,8 @@ def default_target(points: pd.DataFrame) -> float:
     if points.method.isin(list(METHODS)).any():  # a poor plug-in must not set the mark
         points = points[points.method.isin(list(METHODS))]
     plain = points.method.isin(PLAIN)
-    at_once = points[plain].groupby(_MODEL).per_row.first().min()
-    return 1.01 * float(np.fmax(at_once, points.groupby(plain).per_row.min().max()))
+    at_once = points[plain].groupby(_MODEL).value.first().min()
+    return 1.01 * float(np.fmax(at_once, points.groupby(plain).value.min().max()))
 
 
 def bytes_to_reach(points: pd.DataFrame, target: float) -> pd.DataFrame:
@@ -97,7 +99,7 @@ def bytes_to_reach(points: pd.DataFrame, target: float) -> pd.DataFrame:
     `sets` and `round` say where the fewest bytes down are found.
     """
     keys = ["method", "codec"]
-    reached = points[points.per_row <= target].sort_values("bytes_down").groupby(keys)
+    reached = points[points.value <= target].sort_values("bytes_down").groupby(keys)
     table = reached[["sets", "round"]].first().join(reached[_BYTES].min())
     return points[keys].drop_duplicates().join(table, on=keys).reset_index(drop=True)
 

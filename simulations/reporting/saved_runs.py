@@ -1,21 +1,26 @@
 """Reading saved runs back as one tidy table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from fedkr.errors import FedkrError
 from fedkr.options import Config
 from fedkr.settings import Settings
+from fedkr.settings.deep import Recipe
 from fedkr.storage.run_folder import RunFolder
 from fedkr.storage.spreadsheets import as_text
+from simulations.reporting.frontier import by_condition, folder_name
 
 _NEEDED = {"round", "inertia", "bytes_down", "bytes_up", "rows"}
-# Runs that differ only in these share a line, and its band.
-_SAME_LINE = {"seed", "out", "resume", "overwrite", "rounds", "codec", "timeout", "connect-timeout"}
-_SAME_LINE |= {"auto-rounds", "bounds"}
+# These change no figure but by the seed, or else have a column or a part in a method's name.
+_NO_DIFFERENCE = {"seed", "out", "resume", "overwrite", "timeout", "connect-timeout", "codec"}
+_NO_DIFFERENCE |= {"strategy", "sets", "aggregator", "budget"}
+# These differ from method to method in one experiment.
+_OF_A_METHOD = {"strategy-options", "covariance", "variance-floor", "aggregator"}
+_OF_A_METHOD |= {name.replace("_", "-") for name in Recipe._fields}
 
 
 def read_table(path: Path, needed: set[str] = _NEEDED) -> pd.DataFrame:
@@ -50,35 +55,98 @@ def is_comparison(path: str) -> bool:
     return (Path(path) / "results.csv").is_file()
 
 
-def _as_run(config: dict[str, Any]) -> Config:
-    settings = Settings.from_config(config["settings"])
-    return settings.to_config() | {"sets": config["sets"], "strategy": settings.strategy_name}
+def run_folder(comparison: Path, row: pd.Series) -> Path:
+    """Of the run with that row of results.csv, which older releases wrote without `run`."""
+    named = (row.get(key) for key in ("method", "sets", "codec", "seed", "epsilon"))
+    return comparison / "runs" / Path(row.get("run") or folder_name(*named)).name
+
+
+class _Part(NamedTuple):
+    """Rounds with the same settings, but for the seeds, sizes, codecs and ε of a comparison."""
+
+    path: str
+    rounds: pd.DataFrame
+    settings: Config  # empty if they are lost
+
+    @property
+    def method(self) -> str:
+        return str(self.rounds.method.iloc[0])
 
 
 def read_runs(paths: Sequence[str]) -> pd.DataFrame:
-    """Run folders or comparisons. A run's `method` names what sets it apart from the others."""
-    tables = [read_table(Path(path) / "results.csv") for path in paths if is_comparison(path)]
-    folders = [RunFolder(path) for path in paths if not is_comparison(path)]
-    configs = [folder.config() for folder in folders]
-    settings = [_as_run(config) for config in configs]
-    named = _SAME_LINE | {"strategy", "sets", "aggregator", "budget"}
-    differing = [
-        key
-        for key in Settings().to_config()
-        if key not in named and len({s[key] for s in settings}) > 1
+    """Run folders or comparisons. A run's `method` names what sets it apart from the others.
+
+    So rows with the same method, condition, sets, codec and ε differ in their seed alone.
+    """
+    distinct = {Path(path).resolve(): path for path in paths}.values()
+    parts = [
+        part for path in distinct for part in (_compared if is_comparison(path) else _single)(path)
     ]
-    for folder, own in zip(folders, settings, strict=True):
-        words = [
-            own["strategy"],
-            own["sets"],
-            *([own["aggregator"]] if "x" in str(own["sets"]) else []),
-        ]
-        method = " ".join(map(str, words)) + "".join(
-            f", {key} {own[key]}" for key in differing if own[key] != ""
-        )
-        about = {"method": method} | {key: own[key] for key in ("sets", "codec", "seed")}
-        tables.append(read_table(folder.path / "rounds.csv").assign(**about))
+    names = [part.method + _differences(part, parts) for part in parts]
+    tables = [
+        part.rounds.assign(method=f"{name}, in {part.path}" if unsure else name)
+        for part, name, unsure in zip(parts, names, _may_differ(parts, names), strict=True)
+    ]
     results = pd.concat(tables, ignore_index=True)
     if results.inertia.isna().all():
         raise FedkrError("These runs have no inertia yet. Let them finish pretraining.")
-    return results
+    return results.fillna({"condition": ""})
+
+
+def _single(path: str) -> Iterator[_Part]:
+    folder = RunFolder(path)
+    own = _settings(config := folder.config()) | {"sets": config["sets"]}
+    words = [
+        own["strategy"],
+        own["sets"],
+        *([own["aggregator"]] if "x" in str(own["sets"]) else []),
+    ]
+    about = {"method": " ".join(map(str, words))} | {k: own[k] for k in ("sets", "codec", "seed")}
+    yield _Part(path, read_table(folder.path / "rounds.csv").assign(**about), own)
+
+
+def _compared(path: str) -> Iterator[_Part]:
+    for condition, part in by_condition(read_table(Path(path) / "results.csv")):
+        varied = {words.partition(" ")[0] for words in condition.split(", ")} | {"epsilon"}
+        for _, rounds in part.groupby("method", sort=False):
+            try:
+                own = _settings(RunFolder(run_folder(Path(path), rounds.iloc[0])).config())
+            except FedkrError:  # the runs' folders are large, and people delete them
+                own = {}
+            yield _Part(path, rounds, {key: v for key, v in own.items() if key not in varied})
+
+
+def _settings(config: dict[str, Any]) -> Config:
+    settings = Settings.from_config(config["settings"])
+    own = settings.to_config() | {"strategy": settings.strategy_name}
+    # A file may have changed under its name. Noise and --holdout make the rows vary by seed.
+    facts = ["clients", "features", *([] if settings.epsilon or settings.holdout else ["rows"])]
+    own |= {name: config[name] for name in facts if name in config}
+    return own | ({} if settings.partition == "dirichlet" else {"alpha": ""})
+
+
+def _differences(part: _Part, parts: list[_Part]) -> str:
+    """The settings in which any two of the folders differ, with this part's values."""
+    words = ""
+    for key, value in part.settings.items():
+        rivals = [own for own in parts if own.path != part.path and key in own.settings]
+        rivals = [own for own in rivals if key not in _OF_A_METHOD or own.method == part.method]
+        differs = any(own.settings[key] != value for own in rivals)
+        if differs and value != "" and (key not in _NO_DIFFERENCE or key in _OF_A_METHOD):
+            words += f", {key} {value:g}" if isinstance(value, float) else f", {key} {value}"
+    return words
+
+
+def _may_differ(parts: list[_Part], names: list[str]) -> Iterator[bool]:
+    """Whether a part shares its name with another that is not known to be just further seeds."""
+    runs = [
+        set(part.rounds.filter(["condition", "sets", "codec", "seed", "epsilon"]).itertuples(False))
+        for part in parts
+    ]
+    for part, name, own in zip(parts, names, runs, strict=True):
+        yield any(
+            other.path != part.path
+            and name == its_name
+            and bool(own & its_runs or not (part.settings and other.settings))
+            for other, its_name, its_runs in zip(parts, names, runs, strict=True)
+        )

@@ -9,6 +9,7 @@ import numpy as np
 from flwr.app import Message
 
 from fedkr.core.model import Array
+from fedkr.errors import note
 from fedkr.limits import Sizes
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.queries.base import Expected, Total
@@ -24,6 +25,7 @@ from strategies.aggregation.roster import MaskedFederation
 # A masked table has every entry, zeros too. Larger ones come in the last round alone, or never.
 _EVERY_ROUND, _LAST_ROUND = 2**14, 2**22
 _FEW_CELLS = 2**9  # without labels, only the last round's sizes are used; so many cost nothing
+_SPARSE = 2**16  # with more cells than this and than the rows, their sizes are nearly all 0
 _SWAMPED = 1e-3  # of the expected inertia, that of the rows that count
 
 
@@ -102,10 +104,14 @@ class MaskedAggregator(Aggregator):
             return Scores(round.losses)
         cells, room = round.sending.model.cells, _LAST_ROUND if round.last else _EVERY_ROUND
         table = BY_CELL if round.last or (not classes and cells <= _FEW_CELLS) else NO_TABLE
-        if options.score == "inertia" or cells > room:
+        if cells > min(room, max(_SPARSE, self.federation.rows)):
             table = NO_TABLE
-        elif classes and cells * (classes + 1) <= room:
+        if classes and cells * (classes + 1) <= room:
             table = BY_CLASS
+        if options.score == "inertia":
+            table = NO_TABLE
+        elif round.last:
+            _remark_on_tables(table, cells, classes)
         return Scores(round.losses, table, held_out=bool(options.holdout))
 
     @property
@@ -135,6 +141,15 @@ class MaskedAggregator(Aggregator):
         for site in federation.sites:
             known = saved["sites"].get(site.name, {"answered": [], "bytes_up": 0})
             site.answered, site.bytes_up = known["answered"], known["bytes_up"]
+
+
+def _remark_on_tables(table: int, cells: int, classes: int) -> None:
+    lacking = ["NMI, ARI, ACC and purity"] if classes and table != BY_CLASS else []
+    if lacking := lacking + (["the clusters' sizes"] if table == NO_TABLE else []):
+        note(
+            f"Left out: {', and '.join(lacking)}. A masked table has an entry for every cell, and "
+            f"{cells:,} cells are too many for that. `fedkr predict` gives each row's cluster."
+        )
 
 
 class TotalRound(Round):

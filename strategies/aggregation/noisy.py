@@ -117,6 +117,8 @@ class NoisyAggregator(MaskedAggregator):
         self._check_first(self.budget.simulated)
         if self.options.group and not self.options.person:
             note(ROWS_NOT_PERSONS)
+        if not self.budget.simulated and self.options.label:
+            note("Left out: NMI, ARI, ACC and purity, since the sites tell no exact figure.")
         if self.budget.simulated:
             note(
                 "This simulation draws its noise from the seed and logs the true inertia, so its "

@@ -66,7 +66,8 @@ def test_a_comparison_plots_and_resumes(cli):
     before = pd.read_csv("comparison/results.csv")
     cli(f"compare {COMPARE} --rounds 3 --out comparison --resume")
     after = pd.read_csv("comparison/results.csv")
-    pd.testing.assert_frame_equal(after[after["round"] < 3].reset_index(drop=True), before)
+    kept = after.loc[after["round"] < 3, before.columns].reset_index(drop=True)
+    pd.testing.assert_frame_equal(kept, before)
     assert after["round"].max() == 3
 
 

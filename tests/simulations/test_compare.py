@@ -21,7 +21,7 @@ RESULTS = pd.DataFrame(
     ],
     columns=["method", "codec", "sets", "round", "inertia", "bytes_down", "bytes_up"],
 ).assign(rows=1, seed=0)
-POINTS = RESULTS.eval("per_row = inertia").eval("bytes_total = bytes_down + bytes_up")
+POINTS = RESULTS.eval("value = inertia").eval("bytes_total = bytes_down + bytes_up")
 FLOATS = RESULTS[RESULTS.codec == "float32"]
 
 
@@ -33,7 +33,7 @@ def test_compare_leads_with_the_answer_and_writes_a_report(cli):
     most = pd.read_csv("c/results.csv").groupby("method").bytes_down.max()
     assert len(most) == 5 and most.max() < 1.3 * most.min()
     assert {path.name for path in Path("c").glob("*.png")} == {
-        *("inertia.png", "frontiers.png", "protocentroids.png")
+        *("inertia.png", "frontiers.png", "rounds.png", "protocentroids.png")
     }
     cli("report c")
     for page in ("c/report.html", "report.html"):
@@ -77,7 +77,7 @@ def test_a_run_of_a_comparison_is_the_one_that_simulate_gives(codec):
 
 
 def test_frontier_and_gains_by_hand():
-    assert frontier(POINTS[:4], "down").per_row.tolist() == [9, 8, 6]
+    assert frontier(POINTS[:4], "bytes_down").value.tolist() == [9, 8, 6]
     needed = bytes_to_reach(POINTS, 7)
     assert needed.bytes_down.fillna(0).tolist() == [400, 40, 100, 0]
     assert gains(needed)[["bytes_down", "bytes_up"]].T.to_dict("list") == {

@@ -38,7 +38,7 @@ def test_a_workers_fault_is_told_and_no_worker_is_left(monkeypatch, killed):
 
     before = set(psutil.Process().children())
     monkeypatch.setattr(parallel, "_workers", lambda *_: 2)
-    monkeypatch.setattr(parallel.runner, "run", fail)
+    monkeypatch.setattr(parallel, "outcome_of", fail)
     with pytest.raises(FedkrError, match="worker has stopped" if killed else "its own words"):
         compare(SITES, **OPTIONS)
     assert set(psutil.Process().children()) <= before

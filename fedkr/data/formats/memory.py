@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from fedkr.core.model import Array
-from fedkr.data.columns import column_key
+from fedkr.data.columns import as_words, column_key
 from fedkr.data.formats.images import LABEL_NAMES, WRITER_NAMES, stack_images
 from fedkr.data.persons import person_keys
-from fedkr.data.sheet import Sheet, is_text, typed_numbers
+from fedkr.data.sheet import Sheet, cells_as_text, is_text, typed_numbers
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.limits import check_table_size
@@ -53,6 +53,24 @@ def read(data: Any, source: str, settings: ReadSettings) -> Table | Sheet:
     if names == [str(at) for at in range(len(names))]:  # pandas' stand-ins for names
         return replace(sheet, names=None)
     return sheet
+
+
+def with_labels(
+    content: Table | Sheet, y: Any, source: str, settings: ReadSettings
+) -> Table | Sheet:
+    """`y` has a label for each row. A NaN or a null stands for none."""
+    rows = len(content.x) if isinstance(content, Table) else len(content)
+    if settings.label:
+        raise FedkrError(f"{source} has labels beside it, and --label too. Give one of them.")
+    if len(y) != rows:
+        raise FedkrError(
+            f"{source} is a pair (x, y), with {rows:,} rows in x and {len(y):,} labels in y. Give "
+            "one for each row. If they are two sites, give each as rows × features."
+        )
+    if (labels := np.asarray(y)).dtype.kind not in "biufUS":
+        words = cells_as_text(_arrow(list(y)).combine_chunks())
+        labels = np.array(words.fill_null("").to_pylist(), str)
+    return replace(content, y=labels if labels.dtype.kind != "f" else as_words(labels))
 
 
 def _array(data: Any, source: str) -> Array:

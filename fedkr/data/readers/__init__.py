@@ -76,11 +76,13 @@ def read_sites(readers: Iterable[tuple[str, Callable[[], Table]]]) -> list[Table
     return tables
 
 
-def read_memory(data: Any, name: str, reading: Reading) -> Table:
+def read_memory(data: Any, name: str, reading: Reading, labels: Any = None) -> Table:
     from fedkr.data.formats import memory
     from fedkr.data.readers.header import with_header
 
     content = memory.read(data, name, reading.settings)
+    if labels is not None:
+        content = memory.with_labels(content, labels, name, reading.settings)
     if not isinstance(content, Table):
         content = with_header(content, reading)
     elif memory.has_columns(data):  # its roles are settled

@@ -3,15 +3,18 @@
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from fedkr.errors import FedkrError
 from fedkr.storage.model_file import SavedModel
 from simulations.options import DIRECTIONS, PlotOptions
-from simulations.reporting.plots.frontiers import frontier_figure
-from simulations.reporting.plots.inertia import inertia_figure
-from simulations.reporting.plots.privacy import epsilon_figure
+from simulations.reporting.curves import View
+from simulations.reporting.plots.methods import methods_figure
 from simulations.reporting.plots.protocentroids import protocentroid_figure
+from simulations.reporting.plots.runs import runs_figure
 from simulations.reporting.plots.saving import save
 from simulations.reporting.saved_runs import cluster_sizes, is_comparison, read_runs
+from simulations.reporting.scores import having
 
 
 def run(options: dict[str, Any]) -> None:
@@ -20,16 +23,26 @@ def run(options: dict[str, Any]) -> None:
         if len(runs) > 1:
             raise FedkrError("--protocentroids draws one model. Give one run folder or model file.")
         figure = protocentroid_figure(SavedModel.load(runs[0]), cluster_sizes(Path(runs[0])))
-    elif "epsilon" in (results := read_runs(runs)):
-        if own.holdout or results.epsilon.isna().any():
-            raise FedkrError(
-                "A comparison with --epsilons is drawn against ε, and has no held-out rows. "
-                "Plot it without --holdout, and apart from other runs."
-            )
-        figure = epsilon_figure(results)
     else:
-        directions = list(DIRECTIONS) if own.bytes == "all" else [own.bytes]
-        draw = frontier_figure if any(map(is_comparison, runs)) else inertia_figure
-        figure = draw(results, directions, held_out=own.holdout)
+        view = _view(own, results := read_runs(runs))
+        draw = methods_figure if any(map(is_comparison, runs)) else runs_figure
+        figure = draw(having(results, view.y), view)
     save(figure, own.out)
     print(f"Saved {own.out}")
+
+
+def _view(own: PlotOptions, results: pd.DataFrame) -> View:
+    if own.holdout and own.y not in ("inertia", "holdout_inertia"):
+        raise FedkrError("--holdout is --y holdout_inertia. Give one of them.")
+    if "epsilon" in results and (own.holdout or results.epsilon.isna().any()):
+        raise FedkrError(
+            "A comparison with --epsilons is drawn against ε, and has no held-out rows. "
+            "Plot it without --holdout, and apart from other runs."
+        )
+    if own.x == "rounds":
+        xs = ["round"]
+    elif "epsilon" in results and own.x is None and not own.every_round:
+        xs = ["epsilon"]
+    else:
+        xs = [f"bytes_{way}" for way in (DIRECTIONS if own.bytes == "all" else [own.bytes])]
+    return View(tuple(xs), "holdout_inertia" if own.holdout else own.y, own.every_round)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from fedkr.limits import MAX_DEEP_CELLS, MAX_ONE_SET, MAX_PROTOCENTROIDS, Sizes,
 from fedkr.settings import Settings
 from fedkr.settings.deep import RECIPES
 from simulations.experiments.comparison.plan import Plan
-from simulations.options import METHODS
+from simulations.options import ALONE, METHODS, REFERENCES
 from simulations.reporting.frontier import PLAIN, folder_name
 
 _FEW_CELLS = 2**14  # whose search is exact, as noise needs it, and quick
@@ -26,6 +26,18 @@ class Entry:
     method: str
     budget: int
     settings: Settings
+    name: str  # of its folder
+    condition: str = ""
+    # A reference runs once for all the values of these settings, and is listed under each.
+    stands_for: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def partition(self) -> tuple[int, float, int]:
+        """Runs that agree in this have the same sites."""
+        return self.settings.seed, self.settings.alpha, self.settings.clients or 0
+
+    def with_settings(self, **changed: Any) -> "Entry":
+        return replace(self, settings=replace(self.settings, **changed))
 
 
 def entries_of(plan: Plan, rows: int) -> Iterator[Entry]:
@@ -41,26 +53,37 @@ def entries_of(plan: Plan, rows: int) -> Iterator[Entry]:
         note(f"Budgets above the {rows} rows are left out.")
     levels: list[float | None] = [*options.privacy_levels] or [None]
     unset: dict[str, Any] = dict.fromkeys(plan.by_method)
-    for seed, method in product(seeds, options.words("methods")):
-        own, name = plan.plug_ins.get(method, base), registry.short_name(method)
+    for condition, seed, method in product(plan.conditions, seeds, options.words("methods")):
+        shared = unset | condition | (plan.of_mixture if method == "mixture" else {})
         variants = _models_of(method, plan, rows), options.words("codecs")
         for (budget, (strategy, sizes, aggregator)), codec, epsilon in product(*variants, levels):
-            sets = format_sets(sizes) or "auto"
-            folder = folder_name(name, sets, codec, seed, epsilon)
             settings = replace(
                 base,
                 strategy=strategy,
-                strategy_options=own.strategy_options,
-                sets=sets,
+                strategy_options=plan.plug_ins.get(method, base).strategy_options,
+                sets=format_sets(sizes) or "auto",
                 aggregator=aggregator,
                 codec=codec,
                 seed=seed,
                 epsilon=epsilon,
                 rounds=base.rounds if epsilon else options.rounds,
-                out=options.out and str(Path(options.out, "runs", folder).absolute()),
-                **unset,
+                **shared,
             )
-            yield Entry(name, budget, settings)
+            yield _entry(plan, registry.short_name(method), budget, settings)
+
+
+def _entry(plan: Plan, method: str, budget: int, settings: Settings) -> Entry:
+    idle = ["codec", "epsilon", "fraction", "dropout"] if method in REFERENCES else []
+    if idle and method != ALONE and not (settings.holdout or settings.site_effects):
+        idle += ["alpha", "clients"]
+    values = {name: getattr(settings, name) for name in (*plan.varied, *idle)}
+    own = replace(settings, **{name: getattr(plan.base, name) for name in idle})
+    name = folder_name(method, own.sets, own.codec, own.seed, own.epsilon)
+    name += "".join(f"-{key}{values[key]}" for key in plan.varied if key not in idle)
+    out = plan.options.out and str(Path(plan.options.out, "runs", name).absolute())
+    condition = ", ".join(f"{key} {values[key]:.15g}" for key in plan.varied)
+    stands_for = {key: values[key] for key in idle}
+    return Entry(method, budget, replace(own, out=out), name, condition, stands_for)
 
 
 def _models_of(method: str, plan: Plan, rows: int) -> Iterator[tuple[int, _Recipe]]:
@@ -71,10 +94,11 @@ def _models_of(method: str, plan: Plan, rows: int) -> Iterator[tuple[int, _Recip
         yield 0, ("exact", (), base.aggregator)
         return
     # Noise can favour a small baseline, and against ε bytes are not on the axis.
-    smaller = [budgets[0] // 4, budgets[0] // 2] * (noisy and _is_plain(method))
+    further = not plan.options.only_budgets
+    smaller = [budgets[0] // 4, budgets[0] // 2] if further and noisy and _is_plain(method) else []
     for budget in [size for size in smaller if size > 1] + [b for b in budgets if b <= rows]:
         yield budget, _recipe(method, budget, base.aggregator, noisy)
-    if noisy or _gets_room(method, plan):
+    if further and (noisy or _gets_room(method, plan)):
         for budget in (2 * budgets[-1], 4 * budgets[-1]):
             if budget <= min(rows / 4, _most_vectors(method)):
                 yield budget, _recipe(method, budget, base.aggregator, True)
@@ -113,15 +137,15 @@ def _resumes(method: str, budget: int, plan: Plan) -> bool:
 
 
 def _is_plain(method: str) -> bool:
-    return method in PLAIN if method in METHODS else _compare_sets(method) == 1
+    return method in (*PLAIN, "pooled", ALONE) if method in METHODS else _compare_sets(method) == 1
 
 
 def _recipe(method: str, budget: int, aggregator: str, few_cells: bool) -> _Recipe:
     if method not in METHODS:
         sets = min(_compare_sets(method), budget)
         return method, split_budget(budget, sets), aggregator if sets > 1 else "sum"
-    if method in PLAIN:
-        return method, (budget,), "sum"
+    if _is_plain(method):
+        return "exact" if method in REFERENCES else method, (budget,), "sum"
     if method == "kr-many":
         sets = max(len(sets_for_budget(budget)), min(3, budget))
         while few_cells and sets > 2 and math.prod(split_budget(budget, sets)) > _FEW_CELLS:
@@ -130,7 +154,11 @@ def _recipe(method: str, budget: int, aggregator: str, few_cells: bool) -> _Reci
     two = split_budget(budget, min(2, budget))
     if method == "kr-fkm":
         return "fkm", two, "product"  # as in the paper
-    return "exact" if method == "kr-two" else method.removeprefix("kr-"), two, aggregator
+    return (
+        "exact" if method in ("kr-two", "kr-pooled") else method.removeprefix("kr-"),
+        two,
+        aggregator,
+    )
 
 
 def _compare_sets(plug_in: str) -> int:

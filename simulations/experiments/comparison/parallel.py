@@ -2,10 +2,10 @@
 
 import os
 import threading
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from itertools import chain, groupby
 from multiprocessing import get_context
 
@@ -14,30 +14,33 @@ from joblib import Parallel, delayed, effective_n_jobs
 from fedkr import registry
 from fedkr.data.sources import to_sites
 from fedkr.data.table import Table
-from fedkr.errors import ConvergenceNote, FedkrError, notes_shown_by
+from fedkr.errors import FedkrError
 from fedkr.settings import Settings
-from simulations import runner
 from simulations.engines.forking import quiet_fork, settle_child, survives_a_fork
-from strategies.server.loop import Row
+from simulations.experiments.comparison.entries import Entry
+from simulations.experiments.comparison.outcomes import Outcome, outcome_of
 from strategies.server.run_writer import saving_seldom
 from strategies.starts.summaries import sharing_starts
 
 _SMALL_DATA = 2**26  # bytes; up to here, a copy for each core costs nothing
 _RUNS_A_WORKER = 8  # fewer would not pay for its start
-Outcome = tuple[list[Row], list[str]]  # a run's rounds, and its notes
 
 
-def run_all(runs: list[Settings], data: Table | list[Table]) -> Iterator[Outcome]:
-    """In the order given."""
-    alike = groupby(runs, lambda run: replace(run, codec="float32", out=None, resume=False))
-    batches = [list(batch) for _, batch in alike]
+def run_all(entries: list[Entry], data: Table | list[Table], digest: str) -> Iterator[Outcome]:
+    """In the order given. `digest` stands for the data."""
+
+    def kind(entry: Entry) -> tuple[str, Settings]:
+        return entry.method, replace(entry.settings, codec="float32", out=None, resume=False)
+
+    batches, runs = [list(own) for _, own in groupby(entries, kind)], [e.settings for e in entries]
     workers, sites = _workers(runs, data), _sites_of([batch[0] for batch in batches], data)
+    play = partial(_run, digest)
     if workers == 1:
-        return chain.from_iterable(map(_run, batches, sites))
+        return chain.from_iterable(map(play, batches, sites))
     if all(map(survives_a_fork, runs)):
-        return chain.from_iterable(_forked(workers, batches, sites))
+        return chain.from_iterable(_forked(workers, play, batches, sites))
     work = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
-    return chain.from_iterable(work(map(delayed(_run), batches, sites)))
+    return chain.from_iterable(work(map(delayed(play), batches, sites)))
 
 
 def _workers(runs: list[Settings], data: Table | list[Table]) -> int:
@@ -50,35 +53,31 @@ def _workers(runs: list[Settings], data: Table | list[Table]) -> int:
     return max(1, min(effective_n_jobs(-1), len(runs) // _RUNS_A_WORKER)) if small and plain else 1
 
 
-def _sites_of(runs: list[Settings], data: Table | list[Table]) -> Iterator[list[Table]]:
+def _sites_of(entries: list[Entry], data: Table | list[Table]) -> Iterator[list[Table]]:
     """Each seed has its own partition, so that a run is the one that `simulate` would give."""
-    seed, sites = None, []
-    for run in runs:
-        if run.seed != seed:
-            seed, sites = run.seed, to_sites(data, run)
-        yield sites
+    for _, alike in groupby(entries, lambda entry: entry.partition):
+        first, *others = alike
+        yield from [to_sites(data, first.settings)] * (1 + len(others))
 
 
-def _run(batch: list[Settings], sites: list[Table]) -> list[Outcome]:
+def _run(digest: str, batch: list[Entry], sites: list[Table]) -> list[Outcome]:
     """They differ in the codec alone."""
-    outcomes = []
     with saving_seldom(), sharing_starts():
-        for settings in batch:
-            with notes_shown_by((notes := list[str]()).append):
-                warnings.simplefilter("ignore", ConvergenceNote)  # a comparison draws every round
-                outcomes.append((runner.run(settings, sites=sites), notes))
-    return outcomes
+        return [outcome_of(entry, sites, digest) for entry in batch]
 
 
 def _forked(
-    workers: int, batches: list[list[Settings]], sites: Iterable[list[Table]]
+    workers: int,
+    play: Callable[[list[Entry], list[Table]], list[Outcome]],
+    batches: list[list[Entry]],
+    sites: Iterable[list[Table]],
 ) -> Iterator[list[Outcome]]:
     """A forked worker has nothing to import, which takes longer than many a run."""
     watched, held = os.pipe()
     pool = ProcessPoolExecutor(workers, get_context("fork"), _start_worker, (watched, held))
     try:
         with quiet_fork():
-            futures = [pool.submit(_run, *job) for job in zip(batches, sites, strict=True)]
+            futures = [pool.submit(play, *job) for job in zip(batches, sites, strict=True)]
         yield from (future.result() for future in futures)
     except BrokenExecutor:
         raise FedkrError(

@@ -1,6 +1,8 @@
 """A comparison's options, checked before any data is read."""
 
+import math
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ from fedkr.errors import FedkrError
 from fedkr.settings import Settings, options_of
 from fedkr.settings.deep import Recipe
 from simulations.options import (
+    CONDITIONS,
     DEFAULT_BUDGETS,
     MASKED_METHODS,
     METHODS,
@@ -21,6 +24,9 @@ from simulations.reporting.answers import Question
 from simulations.study_options import with_declared_levels
 from strategies import make_strategy
 
+_MOST_CONDITIONS = 36  # each is a panel
+_OF_MIXTURE = ("covariance", "variance_floor")
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -28,6 +34,18 @@ class Plan:
     base: Settings  # what all the runs share
     plug_ins: dict[str, Settings]  # for each of the user's own methods, its name and options
     by_method: tuple[str, ...]  # the options not given, whose default depends on the method
+    of_mixture: dict[str, Any]  # the options that only that method takes
+
+    @property
+    def varied(self) -> list[str]:
+        """The conditions that have several values."""
+        return [name for name in CONDITIONS if len(self.options.values_of(name)) > 1]
+
+    @property
+    def conditions(self) -> list[dict[str, Any]]:
+        """Every combination of those."""
+        each = product(*map(self.options.values_of, self.varied))
+        return [dict(zip(self.varied, values, strict=True)) for values in each]
 
     @property
     def budgets(self) -> list[int]:
@@ -60,12 +78,29 @@ def parse(options: dict[str, Any]) -> Plan:
     options |= {"out": compared.out}
     if levels := compared.privacy_levels:
         options |= {"epsilon": levels[0], "rounds": own.get("rounds")}
-    base = with_declared_levels(Settings.make(**options))
+    mixes = "mixture" in compared.words("methods")
+    of_mixture = {name: options.pop(name) for name in _OF_MIXTURE if mixes and name in options}
+    base = with_declared_levels(Settings.make(**options | _first_condition(compared, options)))
     folder = compared.out and Path(compared.out)
     if folder and (folder / "results.csv").exists() and not (base.overwrite or base.resume):
         raise FedkrError(f"{folder} already holds a comparison. Pass --overwrite or another --out.")
     by_method = tuple(name for name in Recipe._fields if options.get(name) is None)
-    return Plan(compared, base, plug_ins, by_method)
+    return Plan(compared, base, plug_ins, by_method, of_mixture)
+
+
+def _first_condition(compared: CompareOptions, options: dict[str, Any]) -> dict[str, Any]:
+    values = {name: own for name in CONDITIONS if (own := compared.values_of(name))}
+    if (count := math.prod(map(len, values.values()))) > _MOST_CONDITIONS:
+        raise FedkrError(
+            f"The lists make {count:,} conditions, past the limit of {_MOST_CONDITIONS}. Give "
+            "fewer values, or make several comparisons."
+        )
+    first = {name: own[0] for name, own in values.items()}
+    if "alpha" in values and not options.get("partition"):
+        first["partition"] = "dirichlet"
+    elif len(values.get("alpha", ())) > 1 and options["partition"] != "dirichlet":
+        raise FedkrError("--alpha is for --partition dirichlet. Leave out one of them.")
+    return first
 
 
 def _adapt_to_privacy(options: dict[str, Any]) -> None:

@@ -1,68 +1,158 @@
 """Running a comparison, and writing its folder."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from fedkr.data.sources import to_sites
+from fedkr.data.bounds import read_bounds
+from fedkr.data.sources import check_site_count, to_sites
 from fedkr.data.table import Table
-from fedkr.errors import note
+from fedkr.errors import listing, note
 from fedkr.storage.atomic import write_text
 from fedkr.storage.claims import only_writer
 from simulations.experiments.comparison.entries import Entry, entries_of
-from simulations.experiments.comparison.parallel import Outcome, run_all
+from simulations.experiments.comparison.outcomes import Outcome, kept_outcome
+from simulations.experiments.comparison.parallel import run_all
 from simulations.experiments.comparison.plan import Plan
 from simulations.reporting.frontier import summarise
+from simulations.reporting.paper_table import as_latex, as_markdown, paper_table
 from simulations.reporting.plots.comparison import draw_comparison
 from simulations.reporting.report.pages import comparison_report
 from strategies.server.loop import Row
 
 _RUN_COLUMNS = ("strategy", "sets", "aggregator", "codec", "seed")
+_OVERWRITING = ".overwriting"  # marks when a comparison began to replace an earlier one
+OnRun = Callable[[int, int], None]  # gets how many of the missing runs are done, and of how many
 
 
-def run(
-    plan: Plan, data: Table | list[Table], on_run: Callable[[int, int], None] | None = None
-) -> pd.DataFrame:
+def run(plan: Plan, data: Table | list[Table], on_run: OnRun | None = None) -> pd.DataFrame:
     """Play every run of the `plan`, and return a row for each round of each."""
-    with only_writer(Path(plan.options.out)) if plan.options.out else nullcontext():
-        return _run(plan, data, on_run)
-
-
-def _run(
-    plan: Plan, data: Table | list[Table], on_run: Callable[[int, int], None] | None
-) -> pd.DataFrame:
-    sites = to_sites(data, plan.base)
-    entries = list(entries_of(plan, sum(len(site.x) for site in sites)))
-    outcomes: dict[int, Outcome] = {}
-    # The largest go first, so that no worker is left alone with one at the end.
-    order = sorted(
-        range(len(entries)), key=lambda at: (entries[at].settings.seed, -entries[at].budget)
-    )
-    for at, outcome in zip(
-        order, run_all([entries[at].settings for at in order], data), strict=True
-    ):
-        outcomes[at] = outcome
-        if on_run:
-            on_run(len(outcomes), len(entries))
-    for remark in dict.fromkeys(remark for at in sorted(outcomes) for remark in outcomes[at][1]):
-        note(remark)
-    lines = [_about(entry) | row for at, entry in enumerate(entries) for row in outcomes[at][0]]
-    results = pd.DataFrame(lines).astype({"inertia": float}).drop(columns="missing")
-    if plan.options.out:
-        folder = Path(plan.options.out)
-        write_text(folder / "results.csv", results.to_csv(index=False))
-        write_text(folder / "summary.csv", summarise(results).to_csv(index=False))
-        plan.question.save(folder)
-        figure = draw_comparison(results, folder, plan.question, [e.settings for e in entries])
-        write_text(
-            folder / "report.html", comparison_report(folder, results, plan.question, figure)
-        )
+    folder = Path(plan.options.out) if plan.options.out else None
+    with only_writer(folder) if folder else nullcontext():
+        entries = list(entries_of(plan, _fewest_rows(plan, data)))
+        with _replacing(folder, plan.base.overwrite) as is_stale:
+            outcomes = _outcomes(entries, data, _digest(plan, data), is_stale, on_run)
+        _give_notes({entry.name: own for entry, own in zip(entries, outcomes, strict=True)})
+        pairs = list(zip(entries, outcomes, strict=True))
+        lines = [_line(plan, entry, row) for entry, own in pairs for row in own.rows]
+        results = pd.DataFrame(lines).astype({"inertia": float}).drop(columns="missing")
+        if folder:
+            sites = [own.sites for own in outcomes for _ in own.rows]
+            _write(folder, plan, entries, results, summarise(results.assign(clients=sites)))
     return results
 
 
-def _about(entry: Entry) -> Row:
-    about = {"method": entry.method, "budget": entry.budget}
-    about |= {"epsilon": entry.settings.epsilon} if entry.settings.epsilon else {}
-    return about | {name: getattr(entry.settings, name) for name in _RUN_COLUMNS}
+def _fewest_rows(plan: Plan, data: Table | list[Table]) -> int:
+    """To train on. A condition that the data can't have is refused here, before any run."""
+    each = [replace(plan.base, **own) for own in plan.conditions]
+    counts = []
+    for settings in {(own.alpha, own.clients): own for own in each}.values():
+        if isinstance(data, list):
+            check_site_count(settings, len(data), f"there are {len(data)} tables")
+        counts.append(sum(len(site.x) for site in to_sites(data, settings)))
+    return min(counts)
+
+
+def _digest(plan: Plan, data: Table | list[Table]) -> str:
+    """Of all that the runs read."""
+    if not plan.options.out:
+        return ""
+    digest = hashlib.sha256()
+    for table in [data] if isinstance(data, Table) else data:
+        groups = [] if table.groups is None else table.groups.tolist()
+        digest.update(repr((table.digest(), table.columns, groups)).encode())
+    digest.update(repr(plan.base.bounds and read_bounds(plan.base.bounds).listed()).encode())
+    return digest.hexdigest()[:16]
+
+
+@contextmanager
+def _replacing(folder: Path | None, overwrite: bool) -> Iterator[Callable[[Entry], bool]]:
+    """Yields a test for the runs that a stopped --overwrite has yet to replace."""
+    mark = folder and folder / _OVERWRITING
+    if mark and overwrite:
+        mark.touch()
+    began = mark.stat().st_mtime_ns if mark and mark.exists() else 0
+
+    def is_stale(entry: Entry) -> bool:
+        config = Path(str(entry.settings.out), "config.json")
+        return bool(began) and config.exists() and config.stat().st_mtime_ns < began
+
+    try:
+        yield is_stale
+    except BaseException:
+        if mark and overwrite and not _has_newer_run(mark.parent, began):
+            mark.unlink()  # the earlier comparison is whole, and a resume must keep it
+        raise
+    if mark:
+        mark.unlink(missing_ok=True)
+
+
+def _has_newer_run(folder: Path, time: int) -> bool:
+    return any(path.stat().st_mtime_ns >= time for path in folder.glob("runs/*/config.json"))
+
+
+def _outcomes(
+    entries: list[Entry],
+    data: Table | list[Table],
+    digest: str,
+    is_stale: Callable[[Entry], bool],
+    on_run: OnRun | None,
+) -> list[Outcome]:
+    """For each entry. Those with one name are one run."""
+    done, missing = dict[str, Outcome](), list[Entry]()
+    for entry in {entry.name: entry for entry in entries}.values():
+        if is_stale(entry):
+            missing.append(entry.with_settings(resume=False, overwrite=True))
+        elif entry.settings.resume and (kept := kept_outcome(entry.settings, digest)):
+            done[entry.name] = kept
+        else:
+            missing.append(entry)
+    # The largest go first, so that no worker is left alone with one at the end.
+    missing.sort(key=lambda entry: (entry.partition, -entry.budget))
+    tell = on_run or (lambda *_: None)
+    tell(0, len(missing))
+    for count, (entry, outcome) in enumerate(
+        zip(missing, run_all(missing, data, digest), strict=True), 1
+    ):
+        done[entry.name] = outcome
+        tell(count, len(missing))
+    return [done[entry.name] for entry in entries]
+
+
+def _give_notes(outcomes: dict[str, Outcome]) -> None:
+    """Each once, with its runs if only a few have it."""
+    runs = defaultdict(list)
+    for name, own in outcomes.items():
+        for remark in dict.fromkeys(own.notes):
+            runs[remark].append(name)
+    for remark, names in runs.items():
+        note(f"In {listing(names, 2)}: {remark}" if 3 * len(names) < len(outcomes) else remark)
+
+
+def _line(plan: Plan, entry: Entry, row: Row) -> Row:
+    settings = replace(entry.settings, **entry.stands_for) if entry.stands_for else entry.settings
+    line = {"method": entry.method, "budget": entry.budget}
+    line |= {"epsilon": settings.epsilon} if settings.epsilon else {}
+    line |= {name: getattr(settings, name) for name in _RUN_COLUMNS} | row
+    line |= {"alpha": settings.alpha if settings.partition == "dirichlet" else float("nan")}
+    line |= {"fraction": settings.fraction, "dropout": settings.dropout}
+    if "clients" in plan.varied:
+        line |= {"replied": row["clients"], "clients": settings.clients}
+    return line | ({"condition": entry.condition} if plan.varied else {}) | {"run": entry.name}
+
+
+def _write(
+    folder: Path, plan: Plan, entries: list[Entry], results: pd.DataFrame, summary: pd.DataFrame
+) -> None:
+    plan.question.save(folder, results)
+    write_text(folder / "results.csv", results.to_csv(index=False))
+    write_text(folder / "summary.csv", summary.to_csv(index=False))
+    write_text(folder / "summary.md", as_markdown(table := paper_table(summary)))
+    write_text(folder / "summary.tex", as_latex(table))
+    figure = draw_comparison(results, folder, plan.question, [e.settings for e in entries])
+    write_text(folder / "report.html", comparison_report(folder, results, plan.question, figure))

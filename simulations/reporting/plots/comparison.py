@@ -10,17 +10,17 @@ from fedkr.storage.atomic import atomic
 from fedkr.storage.model_file import SavedModel
 from simulations.options import DIRECTIONS
 from simulations.reporting.answers import Question
+from simulations.reporting.curves import View
 from simulations.reporting.interpretation import image_side
-from simulations.reporting.plots.frontiers import frontier_figure
-from simulations.reporting.plots.privacy import epsilon_figure
+from simulations.reporting.plots.methods import methods_figure
 from simulations.reporting.plots.protocentroids import protocentroid_figure
 from simulations.reporting.plots.saving import as_png, save
 
 
 def main_figure(results: pd.DataFrame, question: Question, data: str = "") -> Figure:
     if "epsilon" in results:
-        return epsilon_figure(results, data)
-    return frontier_figure(results, [question.direction], data, question.target)
+        return methods_figure(results, View(("epsilon",)), data)
+    return methods_figure(results, View((question.column,), target=question.target), data)
 
 
 def draw_comparison(
@@ -32,11 +32,15 @@ def draw_comparison(
         file.write(main := as_png(main_figure(results, question, data)))
     if private:
         return main
-    save(frontier_figure(results, list(DIRECTIONS), data), folder / "frontiers.png")
+    views = {"rounds.png": View((question.column,), as_run=True)}
+    if "condition" not in results:  # with those it would be too long to be of use
+        views["frontiers.png"] = View(tuple(f"bytes_{way}" for way in DIRECTIONS))
     if "holdout_inertia" in results:
-        figure = frontier_figure(results, [question.direction], data, held_out=True)
-        save(figure, folder / "holdout.png")
+        views["holdout.png"] = View((question.column,), "holdout_inertia")
+    for name, view in views.items():
+        save(methods_figure(results, view, data), folder / name)
     two_sets = [run for run in runs if len(run.sizes) == 2 and run.strategy == "exact"]
+    two_sets = [run for run in two_sets if Path(str(run.out), "model.npz").exists()]
     if two_sets:
         saved = SavedModel.load(str(max(two_sets, key=lambda run: sum(run.sizes)).out))
         if image_side(saved):

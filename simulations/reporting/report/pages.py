@@ -8,7 +8,8 @@ import pandas as pd
 from fedkr.errors import listing
 from fedkr.study.verdicts import FEW_ROWS
 from simulations.reporting import answers
-from simulations.reporting.frontier import folder_name
+from simulations.reporting.formatting import condition_title
+from simulations.reporting.frontier import by_condition, federated
 from simulations.reporting.plots.comparison import main_figure
 from simulations.reporting.plots.saving import as_png
 from simulations.reporting.report.choice import choice_of_size, stability
@@ -23,7 +24,7 @@ from simulations.reporting.report.quality import quality
 from simulations.reporting.report.sites import spread_over_sites
 from simulations.reporting.report.subject import Subject, read_subject
 from simulations.reporting.report.traffic import traffic
-from simulations.reporting.saved_runs import is_comparison, read_runs
+from simulations.reporting.saved_runs import is_comparison, read_runs, run_folder
 
 _TRAFFIC = "Traffic and settings"
 
@@ -76,15 +77,23 @@ def _comparison(
     question: answers.Question,
     figure: bytes | None = None,
 ) -> Iterator[Html]:
-    yield tag("p", answers.answer(results, question), class_="lead")
+    parts = list(by_condition(results))
+    if len(parts) == 1:
+        yield tag("p", answers.answer(results, question), class_="lead")
     yield picture(figure or as_png(main_figure(results, question)), "Each method's lowest inertia")
-    short = answers.short_table(results, question)
-    yield table(short.header, short.rows)
-    yield aside(short.title)
-    for whole in answers.full_tables(results, question):
-        yield folded(whole.title, table(whole.header, whole.rows))
-    best = folder / "runs" / folder_name(**answers.best_run(results, FEW_ROWS))
-    if (best / "config.json").exists():
+    for condition, part in parts:
+        if len(parts) > 1:
+            yield tag("h3", condition_title(condition))
+            yield tag("p", answers.answer(part, question))
+        short = answers.short_table(part, question)
+        yield table(short.header, short.rows)
+        yield aside(short.title)
+        for whole in answers.full_tables(part, question):
+            yield folded(whole.title, table(whole.header, whole.rows))
+    if (runs := federated(results)).empty:
+        return
+    last = answers.best_run(runs, FEW_ROWS)
+    if ((best := run_folder(folder, last)) / "config.json").exists():
         private = "epsilon" in results
         if private and (records := sorted(best.parent.glob("*/privacy.json"))):
             yield tag("p", spent_in_all(records))
@@ -92,5 +101,6 @@ def _comparison(
             "p",
             f"The rest of this page is about the best run{' at the lowest ε' * private} that has "
             f"{FEW_ROWS} rows or more for each cell, or comes closest to that.",
+            f" It is under {condition_title(last.condition)}." if "condition" in last else "",
         )
         yield from _findings(read_subject(best))

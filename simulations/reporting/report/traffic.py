@@ -7,8 +7,9 @@ import pandas as pd
 
 from fedkr.registry import short_name
 from fedkr.settings import Settings
+from simulations.reporting.curves import View
 from simulations.reporting.formatting import readable_bytes, readable_number
-from simulations.reporting.plots.inertia import inertia_figure
+from simulations.reporting.plots.runs import runs_figure
 from simulations.reporting.plots.saving import as_png
 from simulations.reporting.report.markup import Html, folded, picture, share, table
 from simulations.reporting.report.subject import Subject
@@ -20,7 +21,8 @@ _OVERVIEW = ("Run", "Model", "Clients", "Rounds", "Inertia a row", "Bytes down",
 
 def traffic(runs: Sequence[Subject]) -> Iterator[Html]:
     yield table(_OVERVIEW, map(_overview, runs))
-    figure = inertia_figure(read_runs([str(run.folder) for run in runs]), ["down", "up"])
+    results = read_runs([str(run.folder) for run in runs])
+    figure = runs_figure(results, View(("bytes_down", "bytes_up")))
     yield picture(as_png(figure), "Inertia against bytes sent")
     for run in runs:
         assert run.folder is not None

@@ -1,0 +1,59 @@
+"""Scoring a model on all the sites' rows at once, as only a simulation can."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fedkr.core.metrics import label_scores
+from fedkr.core.model import Array
+from fedkr.core.validity import mean_silhouette
+from fedkr.data.encoding import encoded
+from fedkr.data.for_model import Features
+from fedkr.data.table import Table
+from fedkr.estimators.loading import restored
+from fedkr.randomness import stream
+from fedkr.storage.model_file import SavedModel
+from fedkr.storage.schema import Schema
+
+_SILHOUETTE_VALUES = 2**25  # of the rows; beyond that it is of a sample
+
+
+class Scorer:
+    """For models with the same columns. Only where each site has an `offset` are they apart."""
+
+    def __init__(self, sites: Sequence[Table], schema: Schema, offsets: bool, seed: int) -> None:
+        self._sites = [site for site in sites if len(site.x)]
+        self._schema, self._offsets, self._seed = schema, offsets, seed
+
+    def silhouette(self, saved: SavedModel, strategy: str | None = None) -> float:
+        """Of squared distances, in the scaled features."""
+        step = sum(site.x.size for site in self._sites) // _SILHOUETTE_VALUES + 1
+        rng, model = stream(self._seed, "silhouette"), restored(saved, strategy)
+        parts = self._features([own.x[rng.integers(step) :: step] for own in self._sites])
+        labels = np.concatenate([model.predict(Features(x)) for x in parts])
+        x = np.concatenate(parts)
+        x = saved.scaling.applied(x if saved.schema.gaps else saved.scaling.filled(x))
+        return mean_silhouette(x, labels, rng)
+
+    def figures(self, saved: SavedModel) -> dict[str, float]:
+        """Those that a federated run has in its rounds."""
+        model, found = restored(saved), dict[str, float]()
+        trained = self._features([site.x for site in self._sites])
+        held_out = self._features([site.held_out for site in self._sites])
+        for prefix, parts in (("", trained), ("holdout_", held_out)):
+            if parts:
+                found[f"{prefix}inertia"] = -sum(model.score(Features(x)) for x in parts)
+                found[f"{prefix}rows"] = sum(map(len, parts))
+        labels = np.concatenate([model.predict(Features(x)) for x in trained])
+        truth = np.concatenate(
+            [np.full(len(s.x), "") if s.y is None else s.y.astype(str) for s in self._sites]
+        )
+        return found | (label_scores(labels, truth) if (truth != "").any() else {})
+
+    def _features(self, rows: Sequence[Array | None]) -> list[Array]:
+        """From some rows of each site."""
+        pairs = zip(self._sites, rows, strict=True)
+        tables = [replace(site, x=x) for site, x in pairs if x is not None and len(x)]
+        parts = [encoded(table, self._schema) for table in tables]
+        return parts if self._offsets or not parts else [np.concatenate(parts)]

@@ -1,0 +1,48 @@
+"""Single runs, round by round."""
+
+import textwrap
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from simulations.options import method_title
+from simulations.reporting.curves import View
+from simulations.reporting.frontier import over_seeds
+from simulations.reporting.plots.axes import dress_x, dress_y
+from simulations.reporting.plots.saving import COLOURS, MARKERS, literal
+
+_DASHES: dict[str, Any] = {"float32": "-", "float16": "-.", "compact": "--"}
+
+
+def runs_figure(results: pd.DataFrame, view: View) -> Figure:
+    """A line for each method and codec, with a band from the lowest seed to the highest."""
+    points = over_seeds(results, view.y)
+    figure = Figure((max(7.2, 4.4 * len(view.xs)), 4.9), layout="constrained")
+    panels = figure.subplots(1, len(view.xs), sharey=True, squeeze=False)[0]
+    methods, codecs = list(points.method.unique()), list(points.codec.unique())
+    looks: dict[str, dict[str, Any]] = {
+        method: {"color": COLOURS[at % len(COLOURS)], "marker": MARKERS[at % len(MARKERS)]}
+        for at, method in enumerate(methods)
+    }
+    for axes, x in zip(panels, view.xs, strict=True):
+        for (method, codec), line in points.groupby(["method", "codec"], sort=False):
+            look, dashes = looks[method], _DASHES[str(codec)] if len(codecs) > 1 else "-"
+            axes.plot(line[x], line.value, linestyle=dashes, linewidth=1.3, markersize=3.5, **look)
+            axes.fill_between(line[x], line.low, line.high, color=look["color"], alpha=0.15, lw=0)
+        dress_x(axes, x, points[x])
+    dress_y(panels[:1], points.value, view.y)
+    names = {method: literal(textwrap.fill(method_title(method), 48)) for method in methods}
+    keys = [Line2D([], [], label=names[method], **looks[method]) for method in methods]
+    if len(codecs) > 1:
+        keys += [Line2D([], [], color="grey", linestyle=_DASHES[c], label=c) for c in codecs]
+    columns = 2 if max(len(str(key.get_label())) for key in keys) > 30 else 3
+    figure.legend(
+        handles=keys,
+        loc="outside lower center",
+        ncols=columns + len(view.xs) - 1,
+        frameon=False,
+        fontsize=9,
+    )
+    return figure
