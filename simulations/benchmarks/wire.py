@@ -7,6 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from simulations.reporting.formatting import print_table, readable_bytes
@@ -61,7 +62,9 @@ def deployed(flags: str, sites: Path, folder: Path) -> list[str]:
 def main(data: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         sites = Path(scratch, "sites")
-        split = [*_FEDKR, "partition", data, "--clients", "3", "--out", str(sites)]
+        with np.load(data) as file:
+            np.savez(unlabelled := Path(scratch, "rows.npz"), x=file["x"], writer=file["writer"])
+        split = [*_FEDKR, "partition", str(unlabelled), "--clients", "3", "--out", str(sites)]
         subprocess.run(split, check=True, stdout=subprocess.DEVNULL)
         lines = [deployed(flags, sites, Path(scratch, str(at))) for at, flags in enumerate(_RUNS)]
     header = ["Inertia a row", "Messages down", "Wire down", "Messages up", "Wire up", "s a round"]
