@@ -308,4 +308,4 @@ def test_the_run_waits_while_the_sites_compare_their_keys(commands, site_files):
     assert commands.exit_codes(server, north, *others) == [0] * 4, commands.logs()
     shown = {re.search("the fingerprint ([0-9a-f ]{79})", commands.log(n))[1] for n in site_files}
     assert len(shown) == 1
-    assert "north has spent ε = 9" in commands.log("north")
+    assert "north has spent ε = 8.99" in commands.log("north")
