@@ -57,5 +57,5 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing fedkr with all its extras, torch among them. That takes a few minutes, once."
-	@$(INSTALL) '.[dev,deep,private,ray,stats]'
+	@$(INSTALL) '.[dev,deep,faiss,h5ad,private,ray,stats]'
 	@touch $@ .venv/.base

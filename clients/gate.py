@@ -6,6 +6,7 @@ from logging import getLogger
 from flwr.app import Context, Error, Message
 
 from clients.protection.base import Answer, Guard
+from clients.protection.checks import as_refusal
 from clients.protection.masked import Masked
 from clients.protection.noisy import Noisy
 from clients.protection.open import Open
@@ -15,6 +16,8 @@ from clients.site.shard import Shard
 from clients.task import Task
 from fedkr import registry
 from fedkr.core.search.threads import own_threads
+from fedkr.core.sparse import is_sparse
+from fedkr.data.readers.sparse import check_sparse
 from fedkr.errors import FedkrError, PlugInError, Refusal
 from fedkr.protocol.body import HELLO, ROUND, SCORE, SYNC, BadMessage, Body, body_of, content
 from fedkr.protocol.faults import CodedFault, Fault
@@ -56,6 +59,9 @@ class Gate:
     @own_threads()
     def _answer(self, kind: str, body: Body) -> Answer:
         guard = self.guard
+        if is_sparse((table := self.shard.table).x):
+            with as_refusal():
+                check_sparse(replace(table, name="Its file"), self.settings)
         if kind == HELLO:
             task = self._task(Request(0), kind)  # which shows a fault in a plug-in before round 1
             task.memory.forget()

@@ -17,13 +17,14 @@ MAX_MAPPED_BYTES = 256 * 2**30  # of an .npy file that is worked on where it lie
 MAX_TEXT_BYTES = 2**30  # of a CSV or JSON file
 MAX_WORKBOOK_BYTES = 2**28  # unpacked
 MAX_TEXT_CELLS = 100_000_000
+MAX_STORED_VALUES = 2**28  # of a sparse matrix
 MAX_LEVELS = 200  # of one categorical column
 MAX_MAGNITUDE = 1e100  # squares must add up in float64
 
 MAX_ONE_SET = 65_536
 MAX_PROTOCENTROIDS = 2_048  # with several sets, tables grow as the square of this
-MAX_SETS = 62
-MAX_CELLS = 2**62  # a cell's number fits an int64
+MAX_SETS = 64
+MAX_CELLS = 2**62  # that have a number, which fits an int64
 MAX_RANK_MULTIPLIER = 10
 MAX_DEEP_CELLS = 4096  # the losses weigh every row against every cell
 MAX_LISTED_VALUES = 2**27  # in a model, or in a table of all its centroids
@@ -57,10 +58,8 @@ def parse_sets(sets: str | int | Sequence[int]) -> Sizes:
             f"{MAX_PROTOCENTROIDS:,} over several sets and {MAX_ONE_SET:,} in one. "
             "Use smaller sets."
         )
-    if len(sizes) > MAX_SETS or math.prod(sizes) > MAX_CELLS:
-        raise FedkrError(
-            f"sets {name} is past the limit of {MAX_SETS} sets and 2^62 cells. Use fewer sets."
-        )
+    if len(sizes) > MAX_SETS:
+        raise FedkrError(f"sets {name} is past the limit of {MAX_SETS} sets. Use fewer sets.")
     return sizes
 
 

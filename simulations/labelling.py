@@ -11,6 +11,7 @@ import pyarrow as pa
 from fedkr import FedkrError
 from fedkr.core.model import Array
 from fedkr.core.scaling import is_complete
+from fedkr.core.sparse import is_sparse
 from fedkr.data import named
 from fedkr.data.columns import column_key
 from fedkr.data.drift import far_columns
@@ -74,7 +75,8 @@ def label_files(source: str, data: str, own: PredictOptions, given: Config) -> N
                 continue
             origin = {_unused("file", part.columns): pa.repeat(file.name, len(part.results))}
             parts.append(replace(part, columns=(origin if path.is_dir() else {}) | part.columns))
-    added = ["cluster", *(f"set_{which + 1}" for which in range(len(model.sets_)))]
+    added = ["cluster"] if saved.model.is_numbered else []
+    added += [f"set_{which + 1}" for which in range(len(model.sets_))]
     added += parts[0].details if parts else ()
     names = {column_key(name): name for part in parts[::-1] for name in part.columns}
     keys = list({column_key(name): None for part in parts for name in part.columns})
@@ -113,9 +115,12 @@ def _read(content: Table | Sheet, reading: Reading) -> tuple[Table, Columns]:
     """The model's columns as rows, and every column as it will be written."""
     if isinstance(content, Table):
         content = as_rows(content)
-        extras = {"writer": content.groups, "y": content.y}
+        names = content.row_names
+        if names is None and is_sparse(content.x):  # its values are not written out again
+            names = np.arange(len(content.x)) + 1
+        extras = {"row": names, "writer": content.groups, "y": content.y}
         columns: Columns = {name: values for name, values in extras.items() if values is not None}
-        for at, title in enumerate(content.schema().titles):
+        for at, title in enumerate(() if is_sparse(content.x) else content.schema().titles):
             columns[title] = _words(content, at) if at in content.levels else content.x[:, at]
         return to_table(content, reading), columns
     roles = find_roles(content, reading)
@@ -178,10 +183,12 @@ def _label(
     for rows in _by_site(saved, table, columns, usable):
         own = x if len(rows) == len(x) else x[rows]
         indices = model.predict_sets(Features(own))
-        results[rows] = np.column_stack([saved.model.labels(indices.T), indices])
+        results[rows, 1:] = indices
+        if saved.model.is_numbered:
+            results[rows, 0] = saved.model.labels(indices.T)
         for name, values in (model._details(Features(own), indices.T) if detailed else {}).items():
             details[name][rows] = values
-    return Labelled(columns, results, details)
+    return Labelled(columns, results if saved.model.is_numbered else results[:, 1:], details)
 
 
 def _by_site(saved: SavedModel, table: Table, columns: Columns, usable: Array) -> list[Array]:

@@ -12,9 +12,11 @@ from fedkr import FedkrError, KhatriRaoKMeans
 from fedkr.core.metrics import Contingency
 from fedkr.core.model import Array
 from fedkr.core.scaling import Scaling, moments
+from fedkr.core.sparse import is_sparse
 from fedkr.data.doubts import column_that_decides, worth_checking
 from fedkr.data.going_on import first_model
 from fedkr.data.moments import pooled_features
+from fedkr.data.readers.sparse import check_sparse
 from fedkr.data.table import Table
 from fedkr.data.variables import Variable
 from fedkr.errors import note
@@ -40,6 +42,12 @@ class Fitted(NamedTuple):
     saved: SavedModel
     notes: Sequence[Warning] = ()  # held back, until it is known which size is chosen
 
+    @property
+    def labels(self) -> Array:
+        """A number for each row's cluster, even where the cells have none."""
+        model, estimator = self.saved.model, self.estimator
+        return estimator.labels_ if model.is_numbered else model.groups(estimator.labels_.T)[1]
+
 
 def fit_table(table: Table, own: FitOptions) -> Fitted:
     """The chosen size. Its model holds the study, and the other sizes."""
@@ -47,6 +55,8 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
         raise FedkrError(f"{table.name} has 0 rows. Give it data.")
     if own.aggregator == "auto" and len(own.shapes) > 1:
         raise FedkrError("A range of --sets has one aggregator. Give --aggregator sum or product.")
+    check_sparse(table, own)
+    own = replace(own, profile="off") if is_sparse(table.x) else own
     first = None if own.init in INITS else first_model(own.init)
     x, schema, scaling = pooled_features(table, own, first)
     if own.scaling != "standard" and worth_checking(schema) and not first:
@@ -133,8 +143,9 @@ def _finish(study: Study, best: Fitted, table: Table, first: SavedModel | None) 
     )
     classes = Variable.of(table.y, len(table.x), as_levels=True).values
     if (scored := np.isfinite(classes)).any():
-        labelled = Contingency.of(best.estimator.labels_[scored], classes[scored].astype(np.int64))
-        size.label_scores = [labelled.scores(), *label_scores_by_set(model, labelled)]
+        labelled = Contingency.of(best.labels[scored], classes[scored].astype(np.int64))
+        by_set = label_scores_by_set(model, labelled) if model.is_numbered else []
+        size.label_scores = [labelled.scores(), *by_set]
     if first:
         add_moves(study, first, model)
     for remark in verdicts.doubts(study, size, judging=len(study.sizes) > 1 or study.resamples > 0):

@@ -10,8 +10,10 @@ import numpy as np
 
 from fedkr import registry
 from fedkr.core.search.devices import find_device
+from fedkr.core.sparse import is_sparse
 from fedkr.data.bounds import is_range, read_bounds
 from fedkr.data.images import check_images
+from fedkr.data.readers.sparse import check_sparse
 from fedkr.data.sources import load_sites, pool
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, note, notes_shown_by, of_site, require
@@ -47,6 +49,9 @@ def run(
     check_runnable(settings)
     sites = sites or load_sites(settings)
     settings = replace(settings, clients=len(sites))
+    if sparse := next((site for site in sites if is_sparse(site.x)), None):
+        check_sparse(sparse, settings)
+        settings = replace(settings, profile="off")
     for site in sites if settings.secure else ():  # these reach neither server nor run folder
         for remark in site.notes:
             note(of_site(site.name, remark))

@@ -15,6 +15,7 @@ from fedkr.core.scaling import is_complete
 from fedkr.core.search.devices import place
 from fedkr.core.search.portable import PortableRows
 from fedkr.core.search.rows import Rows
+from fedkr.core.sparse import is_sparse
 from fedkr.data.agreement import order
 from fedkr.data.encoding import aligned, encoded, expanded, to_unit_length
 from fedkr.data.images import prepared
@@ -54,6 +55,9 @@ class Shard:
     allows_profile: bool = True  # a real site must have agreed to that
     person: str | None = None  # the column of persons, as a real site has named it
     _prepared: tuple[Body, str, Rows] | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        self.allows_profile &= not is_sparse(self.table.x)  # which goes column by column
 
     def own_copy_of(self, settings: Settings) -> str:
         """The name to load. At a real site, the server's only picks among the site's own."""
@@ -165,10 +169,12 @@ class Shard:
             if not scaling.fits(x.shape[1]):
                 raise BadMessage("the scaling does not fit this client's features")
             given = scaling.filled(x), None, scaling.shift, scaling.scale
+            portable &= device == "cpu" and not is_sparse(x)
             if setup.projection:
-                whole, of = PortableRows(*given), setup.projection.of
-                parts = [of(whole.take(span)) for span in whole.spans()]
-                given = np.vstack([of(x[:0]), *parts]), None, np.zeros(1), np.ones(1)
+                whole = place(*given) if is_sparse(x) else PortableRows(*given)
+                spans = [slice(0), *whole.spans()]
+                short = np.vstack([setup.projection.of(whole.take(span)) for span in spans])
+                given = short, None, np.zeros(1), np.ones(1)
             if setup.centred:
                 origins = (setup.schema or Schema(x.shape[1])).level_origins
                 given = (
@@ -177,7 +183,7 @@ class Shard:
                     np.zeros(1),
                     np.ones(1),
                 )
-            rows = PortableRows(*given) if portable and device == "cpu" else place(*given, device)
+            rows = PortableRows(*given) if portable else place(*given, device)
             self._prepared = written, device, rows
         return self._prepared[2]
 

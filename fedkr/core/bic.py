@@ -40,8 +40,7 @@ def bic(rows: Rows, fit: Fit, within: float, indicators: int) -> float:
     """
     dimensions = rows.features - indicators or rows.features
     total = rows.weights.sum()
-    cells = np.unique(fit.model.labels(fit.codes), return_inverse=True)[1]
-    sizes = np.bincount(cells, rows.weights)
+    sizes = np.bincount(fit.model.groups(fit.codes)[1], rows.weights)
     sizes = sizes[sizes > 0]
     variance = max((fit.inertia + within) / total, 1e-12 * rows.variance, 1e-300) / dimensions
     misfit = total * dimensions * (math.log(2 * math.pi * variance) + 1)

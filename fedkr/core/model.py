@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedkr.errors import FedkrError
-from fedkr.limits import MAX_LISTED_VALUES, Sizes
+from fedkr.limits import MAX_CELLS, MAX_LISTED_VALUES, Sizes
 
 Array = NDArray[Any]
 # Codes are an int32 array of sets × rows: each row's index in each set.
@@ -94,8 +94,29 @@ class Model:
                 f"{MAX_LISTED_VALUES:,} values. Work with the protocentroids, or fewer at once."
             )
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether its cells have numbers. Otherwise they are known by their codes alone."""
+        return self.cells <= MAX_CELLS
+
+    def check_numbered(self) -> None:
+        if not self.is_numbered:
+            raise FedkrError(
+                "This model has over 2^62 cells, so they have no numbers. Work with each row's "
+                "index in each set, and with the protocentroids."
+            )
+
+    def groups(self, codes: Codes) -> tuple[Codes, Array]:
+        """The cells that are in use, in order, and each row's place among them."""
+        if self.is_numbered:
+            cells, index = np.unique(self.labels(codes), return_inverse=True)
+            return self.codes(cells), index
+        used, index = np.unique(codes, axis=1, return_inverse=True)
+        return np.ascontiguousarray(used), index.ravel()
+
     def labels(self, codes: Codes) -> Array:
         """Cell numbers, in row-major order."""
+        self.check_numbered()
         labels = codes[0].astype(np.int64)
         for size, index in zip(self.sizes[1:], codes[1:], strict=True):
             labels = labels * size + index

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.core.sparse import is_sparse
 
 _CHUNK_VALUES = 2**20
 _ROUNDING = 2.0**-47  # of a value; it covers a file that was written with 15 digits
@@ -76,6 +77,12 @@ def moments(x: Array) -> Array:
         mean = gaps.sum(axis=0) / np.maximum(count, 1)
         return np.stack([count, mean + pivot, (np.where(present, gaps - mean, 0) ** 2).sum(axis=0)])
 
+    if is_sparse(x):
+        values, columns, (rows, width) = x.csr.data, x.csr.indices, x.shape
+        mean = np.bincount(columns, values, width) / max(rows, 1)
+        squares = (rows - np.bincount(columns, None, width)) * mean**2
+        squares += np.bincount(columns, (values - mean[columns]) ** 2, width)
+        return np.stack([np.full(width, rows), mean, squares])
     step = max(1, _CHUNK_VALUES // max(1, x.shape[1]))
     return merge_moments((of_chunk(x[at : at + step]) for at in range(0, len(x), step)), x.shape[1])
 

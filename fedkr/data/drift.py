@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fedkr.core.model import Array, Model
+from fedkr.core.sparse import is_sparse
 from fedkr.data.doubts import worth_checking
 from fedkr.storage.model_file import SavedModel
 
@@ -14,7 +15,8 @@ _SAMPLED_ROWS, _ENOUGH_ROWS, _MOST_TOLD = 10_000, 10, 5
 
 def far_columns(saved: SavedModel, x: Array) -> Iterator[str]:
     """`x` has the model's features, in the data's own units. Rows of one cluster raise nothing."""
-    if saved.network or not worth_checking(saved.schema) or (seen := _seen(saved)) is None:
+    unchecked = saved.network or is_sparse(x) or not worth_checking(saved.schema)
+    if unchecked or (seen := _seen(saved)) is None:
         return
     lows, highs = saved.scaling.undo(_span(saved.model))
     sample, names, told = x[:: len(x) // _SAMPLED_ROWS + 1], saved.schema.feature_names, 0

@@ -4,6 +4,7 @@ import numpy as np
 
 from fedkr.core.indicators import ExpandedRows
 from fedkr.core.model import Array
+from fedkr.core.sparse import is_sparse
 from fedkr.data.agreement import order
 from fedkr.data.columns import level_numbers
 from fedkr.data.images import check_images, prepared
@@ -20,6 +21,10 @@ def aligned(table: Table, agreed: Schema) -> Array:
     x, columns = table.x, order(table.schema(), agreed, table.name)
     if columns == list(range(x.shape[1])) and not table.levels and not agreed.levels:
         return x
+    if is_sparse(x) and (agreed.levels or min(columns) < 0):
+        raise FedkrError(
+            f"{table.name} is sparse, so it can have no categories, and lack no column."
+        )
     x = _recoded(table, agreed, columns)[:, columns]
     if min(columns) < 0:
         x = x.astype(float, copy=False)
@@ -44,6 +49,11 @@ def _recoded(table: Table, agreed: Schema, columns: list[int]) -> Array:
 
 def to_unit_length(x: Array) -> Array:
     """A row of zeros stays as it is."""
+    if is_sparse(x):
+        rows, values, peaks = x.row_of_each(), x.csr.data, np.full(len(x), 1e-300)
+        np.maximum.at(peaks, rows, np.abs(values))
+        lengths = np.sqrt(np.bincount(rows, (values := values / peaks[rows]) ** 2, len(x)))
+        return x.with_values(values / np.maximum(lengths, 1)[rows])
     found = np.empty(x.shape, np.float32 if x.dtype == np.float32 else np.float64)
     step = _CHUNK_VALUES // max(x.shape[1], 1) + 1
     for start in range(0, len(x), step):

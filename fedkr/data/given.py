@@ -60,6 +60,8 @@ def _labelled(data: Any, is_site: bool = False) -> tuple[Any, Any] | None:
     if is_site or math.prod(shape[1:]) > 1 or np.asarray(y).dtype.kind not in "iuf":
         return x, y
     # A site with one feature can be given as a vector too.
+    if hasattr(x, "toarray"):
+        return x, y
     if len(y) == len(x) and np.asarray(y).dtype.kind != "f" and np.asarray(x).dtype.kind == "f":
         return x, y
     if len(y) == len(x):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.core.sparse import is_sparse
 from fedkr.data.readers import open_file, to_table
 from fedkr.data.readers.categories import read_words
 from fedkr.data.readers.checks import as_rows
@@ -65,6 +66,9 @@ def overview_of(content: Table | Sheet, reading: Reading) -> Overview:
 
 def _of_array(table: Table, reading: Reading) -> list[ColumnView]:
     x, titles = table.x, table.schema().titles
+    if is_sparse(x):
+        kind = f"sparse, {x.csr.nnz:,} values"
+        return [_of_numbers(f"1 to {x.shape[1]:,}", "feature", kind, x.csr.data)]
     if table.columns is None and x.shape[1] > _MOST_UNNAMED:
         return [_of_numbers(f"1 to {x.shape[1]:,}", "feature", "number", x)]
     if table.site is None:

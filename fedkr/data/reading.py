@@ -7,12 +7,11 @@ from functools import cached_property
 from pathlib import Path
 
 from fedkr.core.model import Array
-from fedkr.errors import FedkrError, listing
+from fedkr.errors import listing
 from fedkr.settings import ReadSettings
 from fedkr.storage.schema import Schema
 
 MISSING = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "-", "?", ".")
-UNREAD = {".mtx": "a MatrixMarket file", ".h5ad": "an AnnData file (.h5ad)"}
 BOOLEANS = ("false", "true")
 SPACERS = " \u00a0\u202f\u2009'’"
 MARKS = {"point": (".", ","), "comma": (",", ".")}  # decimal, thousands
@@ -42,14 +41,6 @@ def rows_called(numbers: Array) -> str:
     """For a note: `row 4`, or `rows 4, 9`."""
     shown = listing([str(number) for number in numbers[:6]] + [""] * (len(numbers) - 6), 6)
     return f"row{'s' * (len(numbers) > 1)} {shown}"
-
-
-def unread_kind(name: str, suffix: str) -> FedkrError:
-    """For the sparse formats, which would pass for other tables."""
-    return FedkrError(
-        f"{name} is {UNREAD[suffix]}, which fedkr does not read. Save the matrix as a dense .npy "
-        "or .npz, with a row for each thing to cluster."
-    )
 
 
 def split_list(text: str | None) -> list[str]:

@@ -2,10 +2,11 @@
 
 import json
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from fedkr.core.sparse import SparseMatrix, is_sparse, stacked
 from fedkr.data.table import Table
 from fedkr.storage.atomic import PathLike, atomic
 
@@ -31,8 +32,17 @@ def write_site(path: PathLike, table: Table) -> None:
     # With every level, since the rows hold their indices.
     schema = replace(table.schema().without_counts(), levels=table.levels)
     arrays["schema"] = json.dumps(details) if (details := schema.details()) else None
+    if sparse := is_sparse(table.x):
+        arrays |= {"x": None, "held_out": None} | _as_scipy_saves(table)
     present: dict[str, Any] = {key: value for key, value in arrays.items() if value is not None}
-    newest = table.exact_levels or table.described or table.persons is not None
+    newest = sparse or table.exact_levels or table.described or table.persons is not None
     version = 3 if newest else 2 if table.levels or table.blank else 1
     with atomic(path) as file:
         np.savez(file, **present, format_version=version)
+
+
+def _as_scipy_saves(table: Table) -> dict[str, Any]:
+    held_out = [] if table.held_out is None else [table.held_out]
+    csr = cast(SparseMatrix, stacked([table.x, *held_out])).csr
+    arrays = {name: getattr(csr, name) for name in ("format", "shape", "data", "indices", "indptr")}
+    return arrays | {"held_out_rows": len(held_out[0]) if held_out else None}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.core.sparse import is_sparse, stacked
 from fedkr.data import named
 from fedkr.data.agreement import agree, remark_on_levels
 from fedkr.data.columns import as_words, column_key
@@ -116,7 +117,7 @@ def pool(tables: list[Table], name: str, missing: str) -> Table:
     tables = [table for table in tables if len(table.x)] or tables[:1]
     schema = agree(sites := [(table.name, table.schema()) for table in tables], missing)
     remark_on_levels(schema, sites)
-    itemsize = max(table.x.itemsize for table in tables)
+    itemsize = 0 if any(is_sparse(t.x) for t in tables) else max(t.x.itemsize for t in tables)
     check_table_size(name, sum(len(t.x) for t in tables), schema.width, itemsize)
     labels = [table.y.astype(str) for table in tables if table.y is not None]
     groups = [
@@ -126,7 +127,7 @@ def pool(tables: list[Table], name: str, missing: str) -> Table:
     persons = [table.persons for table in tables if table.persons is not None]
     return Table(
         name,
-        np.concatenate([aligned(table, schema) for table in tables]),
+        stacked([aligned(table, schema) for table in tables]),
         np.concatenate(labels) if len(labels) == len(tables) else None,
         np.concatenate([part.astype(str) for part in groups]),
         schema.columns,

@@ -8,16 +8,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.core.sparse import is_sparse
 from fedkr.data.mapping import MappedFile
 from fedkr.data.quantities import is_known_unit
 from fedkr.limits import check_copy
 from fedkr.storage.schema import Schema
 
+_BY_ROW = ("x", "y", "groups", "writers", "persons", "row_names")
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
     name: str
-    x: Array  # rows × features, unscaled
+    x: Array  # rows × features, unscaled; or a `SparseMatrix`
     y: Array | None = None  # labels, which are not clustered; empty text for a row without one
     groups: Array | None = None  # each row's writer or site
     columns: tuple[str, ...] | None = None
@@ -27,6 +30,7 @@ class Table:
     shareable: tuple[str, ...] = ()  # those of the notes that quote no cell but a code like -999
     writers: Array | None = None  # each row's writer or --group; unlike `groups`, never a site
     persons: Array | None = None  # each row's, under --person
+    row_names: Array | None = None  # where the file keeps them, and its roles, beside the rows
     held_out: Array | None = None  # further rows, which are scored and not trained on
     positions: tuple[int, ...] | None = None  # these two as in Schema
     blank: tuple[int, ...] = ()
@@ -66,7 +70,7 @@ class Table:
         if self.mapped and not run:
             mend = "Give each site a file of its own, or pass --clients 1, and no --holdout."
             check_copy(self.mapped.path.name, self.x.nbytes, "Splitting the rows", mend)
-        parts = {key: getattr(self, key) for key in ("x", "y", "groups", "writers", "persons")}
+        parts = {key: getattr(self, key) for key in _BY_ROW}
         chosen = {key: part[index] for key, part in parts.items() if part is not None}
         chosen["described"] = {title: own[index] for title, own in self.described.items()}
         return replace(self, name=name or self.name, mapped=self.mapped if run else None, **chosen)
@@ -78,7 +82,8 @@ class Table:
     def digest(self) -> str:
         """Tells whether the rows have changed."""
         digest = hashlib.sha256(repr((self.x.shape, self.x.dtype.str)).encode())
-        digest.update(np.ascontiguousarray(self.x).reshape(-1).view(np.uint8).data)
+        x = np.frombuffer(self.x.tobytes(), np.uint8) if is_sparse(self.x) else self.x
+        digest.update(np.ascontiguousarray(x).reshape(-1).view(np.uint8).data)
         if self.levels:
             digest.update(repr(sorted(self.levels.items())).encode())
         if self.held_out is not None:

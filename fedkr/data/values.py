@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.core.sparse import is_sparse
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_MAGNITUDE
 
@@ -25,6 +26,11 @@ def check_values(
     row_number: Callable[[int], int] = lambda row: row + 1,
 ) -> None:
     """Name the first value that is missing (unless `mend` is None) or too large."""
+    if is_sparse(x):
+        for place in np.flatnonzero(~(np.abs(x.csr.data) <= MAX_MAGNITUDE))[:1]:
+            row, cure = int(x.row_of_each()[place]), "Sparse rows can have no gaps; correct it."
+            check_values(x.csr[[row]].toarray(), source, columns, cure, lambda _: row_number(row))  # noqa: B023
+        return
     step = max(1, _CHUNK_VALUES // max(1, x.shape[1]))
     for start in range(0, len(x), step):
         if all_usable(chunk := x[start : start + step]):

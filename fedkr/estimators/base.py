@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.base import (
@@ -22,7 +22,9 @@ from fedkr.core.model import Array, Codes, Model
 from fedkr.core.scaling import Scaling, is_complete
 from fedkr.core.search.devices import place
 from fedkr.core.search.rows import Rows
+from fedkr.core.sparse import is_scipys, is_sparse
 from fedkr.data.for_model import Features, features_for
+from fedkr.data.formats.sparse import checked_matrix
 from fedkr.data.values import check_values
 from fedkr.errors import FedkrError
 from fedkr.storage.atomic import PathLike
@@ -72,9 +74,14 @@ class FittedClusterer(
         return self._model.aggregator
 
     def predict(self, X: Any) -> Array:
-        """Each row's cell, numbered as `np.ravel_multi_index` does."""
-        codes = self.predict_sets(X).T
-        return self._model.labels(codes)
+        """Each row's cell, numbered as `np.ravel_multi_index` does.
+
+        Beyond 2^62 cells there are no numbers, and this is `predict_sets`.
+        """
+        return self._labels(self.predict_sets(X).T)
+
+    def _labels(self, codes: Codes) -> Array:
+        return self._model.labels(codes) if self._model.is_numbered else codes.T
 
     def predict_sets(self, X: Any) -> Array:
         """Each row's index in each set, as rows × sets."""
@@ -92,8 +99,11 @@ class FittedClusterer(
         if not self._is_plain(x):
             moved = self._placed(x)[0]
             return np.sqrt([known_distances(moved, centroid) for centroid in centroids]).T
+        if (rows := self._rows(x)).is_sparse:
+            stored = cast(Any, x).csr.multiply(rows.gain).tocsr()
+            return np.asarray(euclidean_distances(stored, centroids - rows.origin))
         centre = centroids.mean(axis=0)
-        table = euclidean_distances(self._rows(x).take(slice(None)) - centre, centroids - centre)
+        table = euclidean_distances(rows.take(slice(None)) - centre, centroids - centre)
         return np.asarray(table, np.float32 if x.dtype == np.float32 else np.float64)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -149,7 +159,8 @@ class FittedClusterer(
             return replace(self._file, model=self._model, network=[], details=details)
         details["found"] = found = dict(getattr(self, "_found", {}))
         if not getattr(self, "_weighted", False):  # counts would not go with a weighted inertia
-            sizes = np.column_stack(np.unique(self.labels_, return_counts=True))
+            numbers = self.labels_ if self._model.is_numbered else np.zeros(0)
+            sizes = np.column_stack(np.unique(numbers, return_counts=True))
             listed = sizes.tolist() if len(sizes) <= _MOST_SIZES else []
             found |= {"rows": len(self.labels_), "clusters": listed}
         names = getattr(self, "feature_names_in_", None)
@@ -161,7 +172,7 @@ class FittedClusterer(
     def _adopt(self, fit: Fit, x: Array, weighted: bool = False) -> None:
         self._weighted = weighted
         self._model, self._dtype = fit.model, np.float32 if x.dtype == np.float32 else np.float64
-        self.labels_ = fit.model.labels(fit.codes)
+        self.labels_ = self._labels(fit.codes)
         self.set_labels_ = fit.codes.T
         self.inertia_, self.n_iter_ = fit.inertia, fit.iterations
 
@@ -173,14 +184,20 @@ class FittedClusterer(
                 self.__dict__.pop(stale, None)
         else:
             check_is_fitted(self)
-        accepted = {"dtype": [np.float64, np.float32, np.uint8], "ensure_all_finite": False}
+        accepted: dict[str, Any] = {
+            "dtype": [np.float64, np.float32, np.uint8],
+            "ensure_all_finite": False,
+        }
+        accepted |= {"accept_sparse": "csr" if self._takes_sparse else False}
         if self._file:  # a saved model meets other people's tables, so it matches by name
-            x = check_array(
-                X.x if isinstance(X, Features) else features_for(self._file, X), **accepted
-            )
+            x: Any = X.x if isinstance(X, Features) else features_for(self._file, X)
+            x = x if is_sparse(x) and self._takes_sparse else check_array(x, **accepted)
+        elif is_sparse(X):
+            x = validate_data(self, X.csr, reset=fitting, **accepted)
         else:
             x = validate_data(self, X, reset=fitting, **accepted)
-        x = x if self._keeps_gaps else self._scaling.filled(x)
+        x = checked_matrix(x, "X") if is_scipys(x) else x
+        x = x if is_sparse(x) or self._keeps_gaps else self._scaling.filled(x)
         names = (
             self._file.schema.feature_names
             if self._file
@@ -188,6 +205,10 @@ class FittedClusterer(
         )
         check_values(x, "X", names, None if self._keeps_gaps else "Drop or fill such rows.")
         return x
+
+    @property
+    def _takes_sparse(self) -> bool:
+        return False
 
     @property
     def _keeps_gaps(self) -> bool:
@@ -256,7 +277,7 @@ class FittedClusterer(
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self._keeps_gaps
+        tags.input_tags.allow_nan, tags.input_tags.sparse = self._keeps_gaps, self._takes_sparse
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
 
 from fedkr.core.bic import MOST_VECTORS, choose_sets
 from fedkr.core.em.k_means import AUTO_CLUSTERS
@@ -16,16 +17,20 @@ from fedkr.core.model import Array, Model
 from fedkr.core.scaling import moments
 from fedkr.core.search.devices import place
 from fedkr.core.search.rows import Rows, searched_exactly
+from fedkr.core.starts.annealing import anneal, suits_annealing
 from fedkr.core.starts.restarts import Report, fit_model
 from fedkr.core.statistics import count_rows
 from fedkr.errors import FedkrError
 from fedkr.estimators.base import FittedClusterer, checked_weights
 from fedkr.estimators.gaps import fit_known
+from fedkr.estimators.quantising import faiss_index
 from fedkr.limits import Sizes, check_model_fits, format_sets, parse_sets
 from fedkr.progress import progress_if_long
 from fedkr.settings import AGGREGATORS, INITS
 from fedkr.storage.model_file import SUPPORTED
 from fedkr.storage.schema import Schema
+
+_ANNEALING_STEPS = 15  # and one for each of `n_init`
 
 
 class KhatriRaoKMeans(FittedClusterer):
@@ -43,7 +48,7 @@ class KhatriRaoKMeans(FittedClusterer):
     init : "auto", "random", "k-means++", "farthest", or one array for each set
         "auto" mixes several kinds of start, then tries to improve the best few.
     n_init : int
-        Restarts. Arrays as `init` are run once.
+        Restarts. Arrays as `init` are run once. A large sum gets one longer run instead.
     max_iter : int
         The most iterations of one run.
     tol : float
@@ -104,7 +109,7 @@ class KhatriRaoKMeans(FittedClusterer):
         self.missing = missing
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Cluster the rows `X`, each with its `sample_weight`. `y` is ignored."""
+        """Cluster the rows `X`, dense or sparse, each with its `sample_weight`. `y` is ignored."""
         sizes = (
             None if isinstance(self.sets, str) and self.sets == "auto" else parse_sets(self.sets)
         )
@@ -134,6 +139,28 @@ class KhatriRaoKMeans(FittedClusterer):
         self.exact_search_ = searched_exactly(best.model.sizes, best.model.aggregator)
         _warn_of_duplicates(rows, best)
         return self
+
+    def encode(self, X: Any) -> Array:
+        """Each row's codes, as `predict_sets` gives them."""
+        return self.predict_sets(X)
+
+    def decode(self, codes: Any) -> Array:
+        """The centroid for each line of `codes`, in the units of the rows that `encode` takes."""
+        codes, sizes = np.asarray(codes), self.sets_
+        if codes.dtype.kind not in "iu" or codes.shape[1:] != (len(sizes),):
+            raise FedkrError(f"codes must be whole numbers, as rows × {len(sizes)} sets.")
+        if ((codes < 0) | (codes >= sizes)).any():
+            raise FedkrError(f"codes must be from 0, and under {format_sets(sizes)}.")
+        return self._scaling.undo(self._model.compose(codes.T)).astype(self._dtype)
+
+    def to_faiss(self) -> Any:
+        """An empty `faiss.IndexResidualQuantizer`, which decodes codes as `decode` does."""
+        check_is_fitted(self)
+        return faiss_index(self._model, self._scaling)
+
+    @property
+    def _takes_sparse(self) -> bool:
+        return not (self._keeps_gaps or self._has_offsets)
 
     def _fit_known(self, x: Array, weights: Array | None, sizes: Sizes | None) -> Self:
         """With gaps or offsets."""
@@ -179,6 +206,9 @@ class KhatriRaoKMeans(FittedClusterer):
                 rows, start, self.max_iter, self.tol, lambda n: report(n - 1, self.max_iter, "")
             )
         self._check_choice("init", INITS)
+        if self.init == "auto" and suits_annealing(rows, sizes, aggregator):
+            steps = min(self.max_iter, _ANNEALING_STEPS + self.n_init)
+            return anneal(rows, sizes, self._generator(), steps, lambda n: report(n, steps, ""))
         options = {name: getattr(self, name) for name in ("init", "n_init", "max_iter", "tol")}
         return fit_model(rows, sizes, aggregator, self._generator(), report=report, **options)
 
@@ -199,12 +229,11 @@ def _warn_of_duplicates(rows: Rows, fit: Fit) -> None:
     needed = len(fit.model.vectors)
     unused = not count_rows(fit.model.sizes, fit.codes, rows.weights).all()
     if unused or fit.inertia <= 1e-12 * rows.variance * rows.weights.sum():
-        distinct = rows.raw[:0]
+        distinct = np.zeros((0, rows.features))
         for span in rows.spans():
             if len(distinct) < needed:
-                distinct = np.unique(
-                    np.r_[distinct, rows.raw[span][rows.weights[span] > 0]], axis=0
-                )
+                own = rows.take(span)[rows.weights[span] > 0]
+                distinct = np.unique(np.r_[distinct, own], axis=0)
         if len(distinct) < needed:
             warnings.warn(
                 f"There are only {len(distinct)} distinct rows for {needed} protocentroids, so "

@@ -1,6 +1,7 @@
 """The options of one federated run."""
 
 import json
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -8,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 from fedkr import registry
 from fedkr.errors import FedkrError, Unprotectable
-from fedkr.limits import format_sets, parse_budget
+from fedkr.limits import MAX_CELLS, format_sets, parse_budget
 from fedkr.options import Options, option
 from fedkr.settings.data import ModelSettings, PartitionSettings
 from fedkr.settings.deep import AUTOENCODER, RECIPES, DeepSettings
@@ -121,6 +122,11 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             object.__setattr__(self, "sets", format_sets(self.sizes))
         elif self.auto_sets and (self.deep or self.budget):
             raise FedkrError("--sets auto is not for deep strategies or --budget. Give the sizes.")
+        if not self.auto_sets and math.prod(self.sizes) > MAX_CELLS:
+            raise FedkrError(
+                f"sets {self.sets} is past the limit of 2^62 cells, which a federated run must "
+                "number. Use fewer sets, or `fedkr fit`."
+            )
         if self.budget and parse_budget(self.budget)[1] and self.deep:
             raise FedkrError("A deep model's bytes are mostly weights. Give --budget in vectors.")
         if self.resume and (self.overwrite or not self.out):

@@ -15,7 +15,9 @@ from clients.site.demands import check_described, check_run, check_unit
 from clients.site.shard import allowed_copy_of
 from fedkr import registry
 from fedkr.core.search.devices import find_device
+from fedkr.core.sparse import is_sparse
 from fedkr.data.images import check_images
+from fedkr.data.readers.sparse import check_sparse
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, Refusal, listing, note, require
 from fedkr.options import Config
@@ -150,6 +152,7 @@ class JoiningSite:
     def _check_table(self, table: Table) -> None:
         if not len(table.x):
             raise FedkrError(f"{self.data} has no rows. Give a file with rows.")
+        check_sparse(table, self.invited)
         if self.invited.prepares:
             check_images(table.x, str(self.data), bool(table.levels))
         with _in_own_words():
@@ -165,7 +168,11 @@ class JoiningSite:
             note(remark)
         label = self.reading.label or run.label
         yield from consent.what_is_disclosed(
-            self.invite, table, self.floor, label, not self.own.refuse_profile
+            self.invite,
+            table,
+            self.floor,
+            label,
+            not (self.own.refuse_profile or is_sparse(table.x)),
         )
         if run.secure:
             yield consent.what_is_trusted(self.own)

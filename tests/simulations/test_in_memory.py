@@ -148,7 +148,7 @@ def test_a_column_of_vectors_is_the_rows():
         ([X, None], {}, "site-1 is a NoneType"),
         (object(), {}, "is a object, not a table"),
         ([[1, 2], [3]], {}, "differ in length"),
-        (csr_array(X), {}, "sparse"),
+        (csr_array(X), {"missing": "keep"}, "sparse"),
         (np.ma.masked_greater(X, 3), {}, "blank or NaN"),
         (FRAME.assign(kind="x"), {}, "--exclude"),
     ],

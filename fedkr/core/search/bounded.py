@@ -1,70 +1,75 @@
 """One search after another for a model that moves, with bounds that spare most of the work."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.blocks import as_one_sum, halves
 from fedkr.core.search.compiled import NO_BOUNDS, CompiledRows
-from fedkr.core.search.kernels import exact
-from fedkr.core.search.kernels.bounds import sift_by_cell, sift_by_lead
+from fedkr.core.search.kernels import exact, rivals
+from fedkr.core.search.kernels.bounds import sift_by_lead
 from fedkr.core.search.kernels.lanes import WIDTH
 from fedkr.core.search.kernels.layout import EPSILON
-from fedkr.core.search.kernels.records import Bounds, Extent
+from fedkr.core.search.kernels.marks import HIGHEST
+from fedkr.core.search.kernels.records import Bounds, Extent, Tables
 from fedkr.core.search.rows import searched_exactly
+from fedkr.core.search.sketch import NO_SKETCH, Sketcher
 from fedkr.core.search.small_data import is_small
 
 _LEAST_WORK = 5e5  # of a search; under it, the drift takes longer than the bounds save
-_MOST_TABLE_VALUES, _LONG_ROWS = 2**26, 96
+_MOST_TABLE_VALUES, _LONG_ROWS = 2**27, 96
 _FARTHEST = 1e12  # units; the squares of bounds must fit float32
+_SPAN = 4  # of the table's bounds, in mean radii
+Task = Callable[[int, int], None]
 
 
-def is_worth_bounds(rows: CompiledRows, model: Model) -> bool:
-    work = rows.count * rows.search_work(model)
+def bounded_search(
+    rows: CompiledRows, model: Model, sketcher: Sketcher | None
+) -> "BoundedSearch | None":
+    """None where bounds would not pay."""
+    work, single = rows.count * rows.search_work(model), len(model.sizes) == 1
     large = work > _LEAST_WORK and rows.count > 8 * len(model.vectors) and not is_small(rows, model)
-    return large and searched_exactly(model.sizes, model.aggregator) and bool(as_one_sum(model))
+    at_once = (single and sketcher) or as_one_sum(model)
+    if not (large and searched_exactly(model.sizes, model.aggregator) and at_once):
+        return None
+    # A bound for each cell pays where it stands for a whole long product.
+    long = (model.multiplies or single) and rows.features >= max(_LONG_ROWS, model.cells / 4)
+    if sketcher or (long and _table_fits(rows, model)):
+        return SearchByCell(rows, model, sketcher)
+    return SearchByLead(rows, model)
 
 
-class BoundedSearch:
-    def __init__(self, rows: CompiledRows, model: Model) -> None:
-        self.rows, self.cells = rows, np.empty(rows.count, np.int32)
-        self.radius = float(rows.source.radii.mean())
-        width = model.cells + -model.cells % WIDTH
-        # A bound for each cell pays where it stands for a whole long product.
-        self.by_cell = (
-            (model.multiplies or len(model.sizes) == 1)
-            and rows.features >= max(_LONG_ROWS, model.cells / 4)
-            and rows.count * width <= _MOST_TABLE_VALUES
-        )
-        if self.by_cell:
-            lower = np.full((rows.count, width), np.inf, np.float32)
-            self.bounds = NO_BOUNDS._replace(upper=np.empty(rows.count, np.float32), lower=lower)
-        else:
-            leads = np.empty(rows.count, np.float32)
-            self.bounds = NO_BOUNDS._replace(leads=leads, spent=np.zeros(model.cells))
+def _table_fits(rows: CompiledRows, model: Model) -> bool:
+    return rows.count * _padded(model) <= _MOST_TABLE_VALUES
+
+
+def _padded(model: Model) -> int:
+    return model.cells + -model.cells % WIDTH
+
+
+class BoundedSearch(ABC):
+    def __init__(self, rows: CompiledRows) -> None:
+        self.rows, self.cells = rows, np.full(rows.count, -1, np.int32)
+        self.radius, self.bounds = float(rows.source.radii.mean()), NO_BOUNDS
         self.last: Model | None = None  # the model for which the bounds hold
 
+    @abstractmethod
+    def task(self, model: Model, tables: Tables, bounds: Bounds, drift: Array | None) -> Task:
+        """What searches a span of the rows. Without a `drift` no bound holds yet."""
+
     def assign(self, given: Model, previous: Codes | None = None) -> Codes:
-        rows, cells, model = self.rows, self.cells, as_one_sum(given)
+        rows, model = self.rows, given if len(given.sizes) == 1 else as_one_sum(given)
         assert model is not None
         plan, last = rows.plan(model, about_origin=True), self.last
         if (bounds := self._bounds_for(plan.extent, model)) is None:
             self.last = None
             return rows.assign(given)
-        source, tables, self.last = rows.source, rows.tables(plan, model), model
-        drift = None if last is None else self._drift(last, model)
-        if drift is not None and not self.by_cell:
-            bounds.spent[:] += drift[: model.cells] + np.float64(drift.max())
-
-        def task(start: int, stop: int) -> None:
-            which = np.arange(start, stop) if drift is None else np.empty(stop - start, np.intp)
-            if drift is not None and self.by_cell:
-                which = which[: sift_by_cell(source, tables, bounds, drift, cells, start, which)]
-            elif drift is not None:
-                which = which[: sift_by_lead(bounds, cells, start, which)]
-            exact.search(source, tables, bounds, which, cells)
-
+        drift, self.last = None if last is None else self._drift(last, model), model
+        task = self.task(model, rows.tables(plan, model), bounds, drift)
         rows.in_spans(task, rows.count, rows.search_work(model))
-        return given.codes(cells)
+        return given.codes(self.cells)
 
     def _bounds_for(self, extent: Extent, model: Model) -> Bounds | None:
         """With this model's rounding errors; None where float32 can't bound anything.
@@ -78,8 +83,13 @@ class BoundedSearch:
         error, near = self.rows.slack(wider, model) / extent.shrink, 2 * radii + wider.nearest
         if not (margin := 4 * float((error / near**2).max())) < 0.1:
             return None
-        error += 8 * EPSILON * radii**2 + 1e-30
-        return self.bounds._replace(error=error, stretch=1 / extent.shrink, margin=margin)
+        of_dots, more = self.rows.slack(wider, model, True), 8 * EPSILON * radii**2 + 1e-30
+        return self.bounds._replace(
+            error=error + more,
+            dots_error=of_dots / extent.shrink + more,
+            stretch=1 / extent.shrink,
+            margin=margin,
+        )
 
     def _drift(self, old: Model, new: Model) -> Array:
         """A little more than each centroid has moved, in units."""
@@ -90,6 +100,60 @@ class BoundedSearch:
             heads, tails = (change[half].sum(axis=0) for half in halves(new.sizes))
             lengths = (heads**2).sum(axis=1)[:, None] + (tails**2).sum(axis=1)
             squares = ((1 + 1e-9) * lengths + 2 * heads @ tails.T).ravel()
-        drift = np.zeros(new.cells + -new.cells % WIDTH, np.float32)
-        drift[: new.cells] = np.sqrt(squares) * ((1 + 4 * EPSILON) / self.rows.frame.unit)
-        return drift
+        return np.sqrt(squares) * ((1 + 4 * EPSILON) / self.rows.frame.unit)
+
+
+class SearchByLead(BoundedSearch):
+    """With one bound for each row."""
+
+    def __init__(self, rows: CompiledRows, model: Model) -> None:
+        super().__init__(rows)
+        leads = np.empty(rows.count, np.float32)
+        self.bounds = NO_BOUNDS._replace(leads=leads, spent=np.zeros(model.cells))
+
+    def task(self, model: Model, tables: Tables, bounds: Bounds, drift: Array | None) -> Task:
+        source, cells = self.rows.source, self.cells
+        if drift is not None:
+            bounds.spent[:] += drift + drift.max()
+
+        def search(start: int, stop: int) -> None:
+            which = np.arange(start, stop) if drift is None else np.empty(stop - start, np.intp)
+            if drift is not None:
+                which = which[: sift_by_lead(bounds, cells, start, which)]
+            exact.search(source, tables, bounds, which, cells)
+
+        return search
+
+
+class SearchByCell(BoundedSearch):
+    """With a bound for each row and cell. If those don't fit, the sketches give them each time."""
+
+    def __init__(self, rows: CompiledRows, model: Model, sketcher: Sketcher | None) -> None:
+        super().__init__(rows)
+        self.sketcher, self.keeps = sketcher, _table_fits(rows, model)
+        lower = np.empty((rows.count if self.keeps else 0, _padded(model)), np.uint16)
+        if not sketcher:  # a full search leaves the padding alone
+            lower[:, model.cells :] = HIGHEST
+        steps, upper = HIGHEST / (_SPAN * self.radius or 1), np.empty(rows.count, np.float32)
+        self.bounds = NO_BOUNDS._replace(upper=upper, lower=lower, steps=steps)
+
+    def task(self, model: Model, tables: Tables, bounds: Bounds, drift: Array | None) -> Task:
+        source, cells, width = self.rows.source, self.cells, _padded(model)
+        moves = np.zeros(width if drift is not None and self.keeps else 0, np.uint16)
+        if drift is not None and self.keeps:
+            moves[: model.cells] = np.minimum(np.ceil(drift * bounds.steps), HIGHEST)
+        sketch, order = NO_SKETCH, np.arange(len(cells))
+        if self.sketcher:  # rows of one cell have much the same rivals, which stay in the cache
+            sketch = self.sketcher.sketch(model, bounds.steps)
+            order = np.argsort(cells.astype(np.uint16), kind="stable")  # a radix sort
+
+        def search(start: int, stop: int) -> None:
+            which, own = order[start:stop], bounds
+            if not self.keeps:
+                own = bounds._replace(lower=np.empty((rivals.ROWS, width), np.uint16))
+            if self.sketcher or drift is not None:
+                given, which = (source, tables, own, sketch, moves, cells, which), which.copy()
+                which = which[: rivals.sift_by_cell(*given, which)]
+            exact.search(source, tables, bounds if self.keeps else NO_BOUNDS, which, cells)
+
+        return search

@@ -19,7 +19,9 @@ from fedkr.core.search.threads import for_spans, own_threads
 _SPAN_WORK = 2**22  # few enough spans that threads seldom wait for Python
 _PARTS = 16  # of the rows, where each needs sums of its own
 _NONE, _NO_SUMS = np.empty(0, np.float32), np.empty((0, 0))
-NO_BOUNDS = Bounds(_NONE, np.empty(0), _NONE, np.empty((0, 1), np.float32), np.empty(0), 0.0, 0.0)
+NO_BOUNDS = Bounds(
+    _NONE, np.empty(0), _NONE, np.empty((0, 1), np.uint16), np.empty(0), np.empty(0), 0.0, 0.0, 0.0
+)
 
 
 class Frame(NamedTuple):
@@ -142,9 +144,9 @@ class CompiledRows(Rows):
         along = product.suits_along(*model.vectors.shape)
         return Tables(np.ascontiguousarray(model.vectors), *parts, along)
 
-    def slack(self, extent: Extent, model: Model) -> Array:
-        """For each band of rows."""
-        chain = product.additions(*model.vectors.shape)
+    def slack(self, extent: Extent, model: Model, along: bool = False) -> Array:
+        """For each band of rows. The product is made `along` them, or else as suits the model."""
+        chain = product.additions(self.features, along or product.suits_along(*model.vectors.shape))
         return layout.slack(extent, self.band_radii, self._offset, chain, len(model.sizes))
 
     @cached_property

@@ -1,21 +1,30 @@
 """The CPU back ends."""
 
+from functools import cached_property
+
 import numpy as np
 
 from fedkr.core.model import Array, Model
 from fedkr.core.search import small_data
-from fedkr.core.search.bounded import BoundedSearch, is_worth_bounds
+from fedkr.core.search.bounded import bounded_search
 from fedkr.core.search.compiled import CompiledRows, Frame
 from fedkr.core.search.kernels.layout import EPSILON
 from fedkr.core.search.kernels.records import Extent
 from fedkr.core.search.rows import Assign, Rows
+from fedkr.core.search.sketch import Sketcher, suits_a_sketch
 
 
 class CpuRows(CompiledRows):
     iterate = small_data.iterate
 
     def assigner(self, model: Model) -> Assign:
-        return BoundedSearch(self, model).assign if is_worth_bounds(self, model) else self.assign
+        sketcher = self._sketcher if suits_a_sketch(self, model) else None
+        search = bounded_search(self, model, sketcher)
+        return search.assign if search else self.assign
+
+    @cached_property
+    def _sketcher(self) -> Sketcher | None:
+        return Sketcher.of(self)
 
 
 class IndependentRows(CompiledRows):
@@ -29,7 +38,7 @@ class IndependentRows(CompiledRows):
         super().__init__(raw, None, scaled_as.shift)
         self.gain, self.origin, self.frame = scaled_as.gain, origin, Frame(True, unit)
 
-    def slack(self, extent: Extent, model: Model) -> Array:
+    def slack(self, extent: Extent, model: Model, along: bool = False) -> Array:
         radii, unit, sets = self.band_radii, self.frame.unit, len(model.sizes)
         double = float(np.finfo(np.float64).eps)
         # A dot product of n terms is out by at most n/2 epsilons; a score has it twice.

@@ -4,6 +4,7 @@ from importlib.util import find_spec
 
 from fedkr.core.model import Array
 from fedkr.core.search.rows import Rows
+from fedkr.core.sparse import is_sparse
 from fedkr.errors import FedkrError, require
 from fedkr.limits import parse_device
 
@@ -17,6 +18,10 @@ def place(
 ) -> Rows:
     """The device "torch" is the GPU code on torch's CPU device, to test it without a GPU."""
     found = find_device(device)
+    if is_sparse(raw):  # on the CPU, whatever the device
+        from fedkr.core.search.sparse import SparseRows
+
+        return SparseRows(raw, weights, shift, scale)
     if found == "cpu" and device != "torch":
         from fedkr.core.search.cpu import CpuRows
 

@@ -4,11 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
+from fedkr.core.sparse import is_sparse
 from fedkr.limits import Sizes
 
 # The most cells of three or more sets that are searched exactly. A cell costs the sum one
@@ -77,7 +78,7 @@ class Rows(ABC):
             return self.search(model)
         from fedkr.core.search.approximate import search_approximately  # loads numba
 
-        codes = search_approximately(self.take, self.count, model)
+        codes = search_approximately(self, model)
         if previous is None:
             return codes
         better = self.distances(model, codes) < self.distances(model, previous)
@@ -116,9 +117,34 @@ class Rows(ABC):
         """Some of the rows, scaled, in float64."""
         return (self.raw[which] - self.shift) * self.gain
 
+    def centred(self, which: Array | slice) -> Any:
+        """Those rows less the mean and over the `reach`, in float32, for products with matrices."""
+        return ((self.take(which) - self.mean) / self.reach).astype(np.float32)
+
+    def multiplier(self, centre: Array, vectors: Array, factor: float) -> Callable[[slice], Array]:
+        """For a span of rows less the `centre`: `factor` times their products with the `vectors`.
+
+        Those are float32, as is the result.
+        """
+        return lambda span: ((self.take(span) - centre) * factor).astype(np.float32) @ vectors.T
+
+    @property
+    def is_sparse(self) -> bool:
+        return is_sparse(self.raw)
+
+    @property
+    def values_a_row(self) -> int:
+        """That are stored."""
+        return int(self.features)
+
     def known(self, which: slice) -> Array | bool:
         """Which values of those rows count, where some only stand in for gaps."""
         return True
+
+    @property
+    def rows_at_once(self) -> int:
+        """For `centred`."""
+        return max(1, self.chunk_values // self.features)
 
     def spans(self, width: int | None = None, count: int | None = None) -> Iterator[slice]:
         """Chunks of the rows, or of `count` items, for work that needs `width` values for each."""
@@ -137,6 +163,11 @@ class Rows(ABC):
         """Each row's distance from the origin."""
         at_origin = Model.of([self.origin[None]])
         return np.sqrt(self.distances(at_origin, np.zeros((1, self.count), np.int32)))
+
+    @cached_property
+    def reach(self) -> float:
+        """The largest radius, or 1."""
+        return float(self.radii.max(initial=0)) or 1.0
 
     @cached_property
     def mean(self) -> Array:

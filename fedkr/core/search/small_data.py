@@ -44,7 +44,7 @@ def iterate(
         searched=set_offsets(searched),
         halves=halves(searched),
         along=product.suits_along(*shape),
-        chain=product.additions(*shape),
+        chain=product.additions(shape[1], product.suits_along(*shape)),
     )
     cells = np.full(rows.count, -1) if codes is None else model.labels(codes)
     lines = np.empty((len(model.sizes), rows.count), np.int32)

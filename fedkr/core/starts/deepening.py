@@ -103,7 +103,7 @@ def _step_cost(rows: Rows, model: Model) -> float:
 
 
 def can_list_losses(rows: Rows, model: Model) -> bool:
-    return 1 < model.cells <= _TABLE_VALUES // max(rows.count, rows.features)
+    return not rows.is_sparse and 1 < model.cells <= _TABLE_VALUES // max(rows.count, rows.features)
 
 
 def losses(rows: Rows, fit: Fit) -> Array:

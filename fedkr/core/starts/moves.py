@@ -63,9 +63,9 @@ def reshuffle(rows: Rows, fit: Fit, rng: np.random.Generator) -> Model:
 
 def _clusters(rows: Rows, fit: Fit) -> tuple[Array, Codes, Array]:
     """The mean, codes and weight of each cell in use."""
-    cells, index = np.unique(fit.model.labels(fit.codes), return_inverse=True)
-    means, weights = RowSums(rows, len(cells)).means(index)
-    return means[weights > 0], fit.model.codes(cells[weights > 0]), weights[weights > 0]
+    cells, index = fit.model.groups(fit.codes)
+    means, weights = RowSums(rows, cells.shape[1]).means(index)
+    return means[weights > 0], np.ascontiguousarray(cells[:, weights > 0]), weights[weights > 0]
 
 
 def moves_for(

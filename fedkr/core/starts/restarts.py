@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import cycle, islice
 
 import numpy as np
@@ -13,6 +14,7 @@ from fedkr.core.search.threads import own_threads
 from fedkr.core.starts import seedings
 from fedkr.core.starts.mixed import MixedStarts
 from fedkr.core.starts.moves import moves_for
+from fedkr.core.starts.projected import projected_start
 from fedkr.core.starts.sampling import sample_of
 from fedkr.limits import Sizes
 
@@ -26,6 +28,8 @@ _FINALISTS = 4
 _TRIAL_ITERATIONS = 8
 _MOVES_A_RESTART = 8
 _RESTARTS_A_FULL_RUN = 10
+# A large model is far more than its sparse rows, so it gets one restart for so many of `n_init`.
+_LARGE_MODEL, _TO_ONE_SPARSE, _SHORT_FIT = 2**16, 5, 16
 Report = Callable[[int, int, str], None]  # runs done, runs in all, and what is going on
 
 
@@ -70,6 +74,8 @@ def fit_model(
     report: Report | None = None,
 ) -> Fit:
     """Keep the best of `n_init` restarts. With "auto", `moves` then work on the best few."""
+    if rows.is_sparse and init == "auto" and sum(sizes) * rows.features > _LARGE_MODEL:
+        n_init, moves = -(-n_init // _TO_ONE_SPARSE), False
     sample, complete = sample_of(rows, sizes, rng)
     starts = islice(_starts(sample, sizes, aggregator, init, rng), n_init)
     budget = _MOVES_A_RESTART * (n_init - 1) if moves and init == "auto" else 0
@@ -147,7 +153,10 @@ def _improve(rows: Rows, best: Fit, moves: int, runs: _Runs) -> Fit:
 def _starts(
     sample: Rows, sizes: Sizes, aggregator: str, init: str, rng: np.random.Generator
 ) -> Iterator[Model]:
-    if init != "auto" or len(sizes) == 1:
+    while init == "auto" and sample.is_sparse and aggregator == "sum" and len(sizes) > 1:
+        fit = partial(fit_model, sizes=sizes, aggregator="sum", rng=rng, max_iter=_SHORT_FIT)
+        yield projected_start(sample, sizes, fit)
+    if init != "auto" or len(sizes) == 1 or sample.is_sparse:
         while True:
             yield PAPER_STARTS.get(init, seedings.plus_plus)(sample, sizes, aggregator, rng)
     yield from MixedStarts(sample, sizes, aggregator, rng).in_turn()

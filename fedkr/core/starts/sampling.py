@@ -4,6 +4,7 @@ import numpy as np
 
 from fedkr.core.model import Array, Model
 from fedkr.core.search.rows import Rows, members
+from fedkr.core.sparse import is_sparse
 from fedkr.core.statistics import count_rows
 from fedkr.limits import Sizes
 
@@ -17,7 +18,7 @@ def sample_of(
 
     They are sorted and equal ones merged, so that a weight acts exactly like a repeat.
     """
-    limit = max(10 * sum(sizes), min(_SAMPLE_VALUES // rows.features, _MOST_ROWS))
+    limit = max(10 * sum(sizes), min(_SAMPLE_VALUES // rows.values_a_row, _MOST_ROWS))
     which = np.flatnonzero(rows.weights)
     if complete := len(which) <= limit:
         weights = rows.weights[which]
@@ -25,8 +26,11 @@ def sample_of(
         chances = np.minimum(limit * _importance(rows, model), 1)
         which = np.flatnonzero(rng.random(rows.count) < chances)
         weights = rows.weights[which] / chances[which]
-    raw = rows.raw[which].astype(np.float64, copy=False)  # the order must not depend on the type
-    keys = raw.view(np.dtype((np.void, raw.itemsize * rows.features))).ravel()
+    if is_sparse(raw := rows.raw[which]):
+        keys = raw.row_hashes()
+    else:
+        raw = raw.astype(np.float64, copy=False)  # the order must not depend on the type
+        keys = raw.view(np.dtype((np.void, raw.itemsize * rows.features))).ravel()
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     return rows.subset(which[first], np.bincount(group, weights)), complete
 

@@ -4,11 +4,14 @@ import numpy as np
 
 from fedkr.core.lloyd import aim
 from fedkr.core.model import Array, Model
+from fedkr.core.search.directions import coordinates, leading_directions
 from fedkr.core.search.kernels.plus_plus import best_pick, next_picks, pick_from_table
 from fedkr.core.search.rows import Rows
+from fedkr.core.sparse import is_sparse
 from fedkr.limits import Sizes
 
 _MOST_TABLED = 2048  # rows
+_MANY_PICKS, _SHORT = 256, 64
 
 
 def draw(weights: Array, count: int, rng: np.random.Generator) -> Array:
@@ -24,11 +27,18 @@ def spread_out(
 
     scikit-learn has this too, but importing it takes a client longer than its whole round.
     """
-    x = x - x[len(x) // 2]
-    x /= np.abs(x).max() or 1.0
-    if x.shape[1] >= 128:  # wide rows make this memory-bound
-        x = x.astype(np.float32)
-    squares = np.einsum("ij,ij->i", x, x)
+    if is_sparse(x):
+        csr = x.csr * (1 / (max(-x.min(), x.max()) or 1.0))
+        squares, turned = (csr * csr).sum(axis=1), csr.T.tocsr()
+    else:
+        x = x - x[len(x) // 2]
+        x /= np.abs(x).max() or 1.0
+        if x.shape[1] >= 128:  # wide rows make this memory-bound
+            x = x.astype(np.float32)
+        squares = np.einsum("ij,ij->i", x, x)
+
+    def products(which: Array | slice) -> Array:
+        return x[which] @ x.T if isinstance(x, np.ndarray) else (csr[which] @ turned).toarray()
 
     picks, trials = draw(weights, 1, rng), 2 + int(np.log(count))
     chances = np.zeros((count, 1 if farthest else trials))
@@ -37,10 +47,12 @@ def spread_out(
     chosen, nearest = np.empty(count, np.intp), np.full(len(x), np.inf, x.dtype)
     # Where most rows will be tried, one table of all products is quicker.
     if len(x) <= min(8 * count, _MOST_TABLED):
-        pick_from_table(x @ x.T, squares, weights, picks, nearest, chances, farthest, chosen)
+        pick_from_table(
+            products(slice(None)), squares, weights, picks, nearest, chances, farthest, chosen
+        )
         return chosen
     for step in range(count):
-        chosen[step] = best_pick(x[picks] @ x.T, squares, weights, picks, nearest)
+        chosen[step] = best_pick(products(picks), squares, weights, picks, nearest)
         picks = next_picks(weights, nearest, chances[step], farthest)
     return chosen
 
@@ -60,8 +72,8 @@ def plus_plus(
     The first set takes rows as they are. Each later set has one neutral protocentroid, and
     others that carry a random protocentroid of the first set to one more row.
     """
-    x = rows.take(slice(None))
-    targets = x[spread_out(x, rows.weights, sum(sizes) - len(sizes) + 1, rng, farthest)]
+    count = sum(sizes) - len(sizes) + 1
+    targets = rows.take(spread_out(_for_seeding(rows, count), rows.weights, count, rng, farthest))
     vectors = np.full((sum(sizes), rows.features), float(aggregator == "product"))
     vectors[: sizes[0]] = targets[: sizes[0]]
     model, remaining = Model(vectors, sizes, aggregator), iter(targets[sizes[0] :])
@@ -71,6 +83,15 @@ def plus_plus(
             cell[0] = rng.integers(sizes[0])
             model = aim(model, line, which, cell, next(remaining))
     return model
+
+
+def _for_seeding(rows: Rows, count: int) -> Array:
+    """Each pick takes a pass over the rows, so for many picks long rows are shortened first."""
+    if is_sparse(raw := rows.raw):
+        return raw.with_values(raw.csr.data * rows.gain[raw.csr.indices])
+    if count < _MANY_PICKS or rows.features < 4 * _SHORT or rows.count <= _MOST_TABLED:
+        return rows.take(slice(None))
+    return coordinates(rows, leading_directions(rows, _SHORT)[0]).astype(np.float64)
 
 
 def farthest_point(rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> Model:

@@ -9,6 +9,7 @@ from typing import IO
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.data.formats.sparse import read_scipys
 from fedkr.data.mapping import map_npy
 from fedkr.data.reading import Reading, Source
 from fedkr.data.site_files import SITE_VERSION
@@ -21,7 +22,7 @@ from fedkr.storage.schema import Schema
 _CHUNK = 2**19  # bytes
 _SITE_ARRAYS = (
     *("site", "notes", "shareable", "row_writers", "held_out", "schema", "format_version"),
-    *("described", "described_titles", "row_persons"),
+    *("described", "described_titles", "row_persons", "held_out_rows"),
 )
 
 
@@ -39,13 +40,18 @@ def read(source: Source, reading: Reading) -> Table:
             raise FedkrError(f"{source.name} is damaged or is no .npy file ({error}).") from None
     arrays = read_npz(source.path, ("y", "writer", "columns", *_SITE_ARRAYS))
     rows = next((name for name in ("x", "X") if name in arrays), None)
-    if rows is None and list(arrays) != ["arr_0"]:
+    is_scipys = rows is None and {"format", "shape", "data"} <= arrays.keys()
+    if rows is None and not is_scipys and list(arrays) != ["arr_0"]:
         raise FedkrError(
             f"{source.name} has no array named x; it has {listing(list(arrays)) or 'none'}. "
             "Save the rows with np.savez(path, x=rows)."
         )
     key, names, kept = rows or "arr_0", arrays.get("columns"), _kept(arrays, source, reading)
-    x = read_npz(source.path, (key,), read_npy if kept is None else partial(_read_kept, kept))[key]
+    if is_scipys:
+        x = read_scipys(source)
+    else:
+        reader = read_npy if kept is None else partial(_read_kept, kept)
+        x = read_npz(source.path, (key,), reader)[key]
     if kept is not None and len(x) < len(kept):
         arrays |= {name: arrays[name][kept] for name in ("y", "writer") if name in arrays}
     if names is not None and names.shape != x.shape[1:]:
@@ -98,6 +104,9 @@ def _read_kept(kept: Array, file: IO[bytes], source: str) -> Array:
 
 
 def _site(table: Table, arrays: dict[str, Array]) -> Table:
+    if "held_out_rows" in arrays:  # they are the last of its sparse rows
+        kept = len(table.x) - int(arrays["held_out_rows"])
+        table, arrays = replace(table, x=table.x[:kept]), arrays | {"held_out": table.x[kept:]}
     x, writers, held_out = table.x, arrays.get("row_writers"), arrays.get("held_out")
     schema = Schema.of(x.shape[1], table.columns, json.loads(str(arrays.get("schema", "{}"))))
     persons = arrays.get("row_persons")

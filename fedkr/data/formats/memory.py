@@ -9,6 +9,7 @@ import pyarrow as pa
 from fedkr.core.model import Array
 from fedkr.data.columns import as_words, column_key
 from fedkr.data.formats.images import LABEL_NAMES, WRITER_NAMES, stack_images
+from fedkr.data.formats.sparse import checked_matrix
 from fedkr.data.persons import person_keys
 from fedkr.data.sheet import Sheet, cells_as_text, is_text, typed_numbers
 from fedkr.data.table import Table
@@ -75,7 +76,7 @@ def with_labels(
 
 def _array(data: Any, source: str) -> Array:
     if hasattr(data, "toarray"):
-        raise FedkrError(f"{source} is sparse. Make it dense with .toarray().")
+        return checked_matrix(data, source)
     try:
         x = np.asarray(data)
         x = x.astype(np.float64) if x.dtype == object and x.ndim else x

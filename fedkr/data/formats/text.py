@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from fedkr.data.formats import dialect
-from fedkr.data.reading import Reading, Source, unread_kind
+from fedkr.data.reading import Reading, Source
 from fedkr.data.sheet import Line, Sheet, SheetBuilder, check_cells
 from fedkr.errors import FedkrError
 
@@ -84,7 +84,7 @@ def _lines(block: bytes) -> Iterator[str]:
 def _read(source: Source, text: Iterator[bytes], reading: Reading) -> Sheet:
     first = next(text, b"")
     if first.lstrip().lower().startswith(b"%%matrixmarket"):
-        raise unread_kind(source.name, ".mtx")
+        raise FedkrError(f"{source.name} is a MatrixMarket file. End its name in .mtx, or .mtx.gz.")
     if first.count(b"\n", 0, 2**20) < _SAMPLE:  # the last line of a small file comes apart
         first += next(text, b"")
     head = list(islice(_lines(first), _SAMPLE + reading.settings.skip_rows))

@@ -13,12 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fedkr.core.sparse import is_sparse
 from fedkr.data.agreement import common_units
 from fedkr.data.persons import with_own_persons
 from fedkr.data.readers.checks import as_rows, checked
 from fedkr.data.readers.findings import Findings, TableError
+from fedkr.data.readers.sparse import with_chosen_columns
 from fedkr.data.readers.unpack import PACKED, unpacked
-from fedkr.data.reading import UNREAD, Reading, unread_kind
+from fedkr.data.reading import Reading
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES
@@ -32,6 +34,8 @@ _FORMATS = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".data", ".dat", ".tab"), "text"),
     **dict.fromkeys((".xlsx", ".xlsm", ".xls", ".ods"), "workbook"),
     ".arff": "arff",
+    ".mtx": "sparse",
+    ".h5ad": "anndata",
     ".parquet": "parquet",
     **dict.fromkeys((".npz", ".npy"), "arrays"),
     **dict.fromkeys((".h5", ".hdf5"), "hdf5"),
@@ -105,8 +109,6 @@ def open_file(path: Path, reading: Reading) -> "Table | Sheet":
     """Steps 1 to 3: rows of numbers, or a sheet whose columns have yet to be chosen."""
     if not path.is_file():
         raise FedkrError(f"There is no file {path}. Give a file, a folder, digits or femnist.")
-    for suffix in UNREAD.keys() & {own.lower() for own in path.suffixes[-2:]}:
-        raise unread_kind(str(path), suffix)
     if path.suffix.lower() not in SUFFIXES:
         raise FedkrError(
             f"{path} is of no kind that fedkr reads. Save it as {', '.join(SUFFIXES)}."
@@ -134,14 +136,22 @@ def open_file(path: Path, reading: Reading) -> "Table | Sheet":
 def to_table(content: "Table | Sheet", reading: Reading) -> Table:
     """Steps 4 to 6."""
     if isinstance(content, Table):
+        if content.row_names is not None:  # its reader has found those columns
+            roles: dict[str, Any] = dict.fromkeys(("label", "site", "group", "person"))
+            reading = replace(reading, settings=replace(reading.settings, **roles))
         content, reading = with_own_persons(as_rows(content), reading)
+        if is_sparse(content.x) and content.site is None:
+            return checked(with_chosen_columns(content, reading), reading)
         if content.site is not None or not _chooses_columns(content, reading):
             return checked(content, reading)
     from fedkr.data.readers.tables import sheet_to_table
     from fedkr.data.sheet import as_sheet
 
     if isinstance(content, Table):
-        return sheet_to_table(as_sheet(content), reading, persons=content.persons)
+        table = sheet_to_table(as_sheet(content), reading, persons=content.persons)
+        return (
+            replace(table, grouped_by_site=True, writers=None) if content.grouped_by_site else table
+        )
     return sheet_to_table(content, reading)
 
 

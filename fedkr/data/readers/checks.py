@@ -7,6 +7,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.core.search.rows import STORED_AS_GIVEN
+from fedkr.core.sparse import is_sparse
 from fedkr.data.readers.findings import (
     BadColumn,
     Findings,
@@ -40,7 +41,9 @@ def as_rows(table: Table) -> Table:
         check_table_size(name, len(x), features, 1 if small else 8)
         x = x.astype(np.uint8 if small else np.float64)
     y, groups = _one_a_row(table.y, table, "labels"), _one_a_row(table.groups, table, "writers")
-    table = replace(table, x=x.reshape(len(x), features), y=y, groups=groups)
+    if is_sparse(x):
+        check_table_size(name, len(x), features, 0)
+    table = replace(table, x=x if x.ndim == 2 else x.reshape(len(x), features), y=y, groups=groups)
     if groups is not None and not table.grouped_by_site:
         table = replace(table, writers=groups)
     return table
@@ -94,7 +97,7 @@ def checked(table: Table, reading: Reading, cells: Cells | None = None) -> Table
                 raise _too_many_dropped(count, absent, titles, rows_in)
             out |= gappy
     table = table.select(np.flatnonzero(~out)) if out.any() else table
-    if table.site is None:  # a site file has its notes already
+    if table.site is None and not is_sparse(x):  # a site file has its notes already
         remarks += [*running_ids(table, titles), *missing_codes(table, titles)]
         table = replace(table, notes=(*table.notes, *remarks), shareable=tuple(remarks))
     return keep_writers(table, settings.writers)

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fedkr.core.sparse import as_sparse, is_sparse
 from fedkr.data.reading import looks_numeric
 from fedkr.data.sheet import Sheet, check_cells
 from fedkr.data.table import Table
@@ -46,7 +47,10 @@ def transposed_table(table: Table) -> Table:
         raise FedkrError(
             f"{table.name} is no matrix, so it can't be turned. Leave out --transpose."
         )
-    return replace(table, x=np.ascontiguousarray(table.x.T), columns=None, mapped=None)
+    x = as_sparse(table.x.csr.T) if is_sparse(table.x) else np.ascontiguousarray(table.x.T)
+    named = table.row_names is not None and table.columns
+    row_names = np.array(table.columns) if named else None
+    return replace(table, x=x, columns=None, mapped=None, row_names=row_names)
 
 
 def names_rows(sheet: Sheet) -> bool:

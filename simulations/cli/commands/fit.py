@@ -55,6 +55,6 @@ def _print_outcome(own: FitOptions, table: Table, fitted: Fitted) -> None:
     if own.prepares:
         print(f"         {PREPARED}")
     if table.y is not None and (table.y.astype(str) != "").any():
-        print(labels_line(label_scores(estimator.labels_, table.y)))
+        print(labels_line(label_scores(fitted.labels, table.y)))
     print_study(saved.study, f"fedkr export {own.out} --table profile")
     print(f"saved    {own.out}")

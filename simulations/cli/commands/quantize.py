@@ -34,8 +34,8 @@ def run(options: dict[str, Any]) -> None:
     rows, panels, table = place(pixels, scale=255.0), {"Original": image}, []
     for name, model in models.items():
         codes = rows.assign(model)
-        cells, index = np.unique(model.labels(codes), return_inverse=True)
-        palette = np.rint(255 * model.compose(model.codes(cells)).clip(0, 1)).astype(np.uint8)
+        cells, index = model.groups(codes)
+        palette = np.rint(255 * model.compose(cells).clip(0, 1)).astype(np.uint8)
         table.append([name, f"{rows.inertia(model, codes):,.0f}"])
         panels[f"{name}: inertia {table[-1][1]}"] = picture = palette[index].reshape(image.shape)
     save(_side_by_side(panels), own.out)

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
 from fedkr.core.metrics import label_scores
 from fedkr.core.model import Array
+from fedkr.core.sparse import is_sparse, stacked
 from fedkr.core.validity import mean_silhouette
 from fedkr.data.encoding import encoded
 from fedkr.data.for_model import Features
@@ -32,7 +34,7 @@ class Scorer:
         rng, model = stream(self._seed, "silhouette"), restored(saved, strategy)
         parts = self._features([own.x[rng.integers(step) :: step] for own in self._sites])
         labels = np.concatenate([model.predict(Features(x)) for x in parts])
-        x = np.concatenate(parts)
+        x = cast(Any, x).csr.toarray() if is_sparse(x := stacked(parts)) else x  # a sample's
         x = saved.scaling.applied(x if saved.schema.gaps else saved.scaling.filled(x))
         return mean_silhouette(x, labels, rng)
 
@@ -56,4 +58,4 @@ class Scorer:
         pairs = zip(self._sites, rows, strict=True)
         tables = [replace(site, x=x) for site, x in pairs if x is not None and len(x)]
         parts = [encoded(table, self._schema) for table in tables]
-        return parts if self._offsets or not parts else [np.concatenate(parts)]
+        return parts if self._offsets or not parts else [stacked(parts)]

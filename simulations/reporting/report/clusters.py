@@ -23,6 +23,7 @@ class Clusters:
 
     def __init__(self, subject: Subject) -> None:
         self.saved, model = subject.saved, subject.saved.model
+        model.check_numbered()
         self.noisy, self.size, self._hidden = subject.noisy_sizes, subject.size, subject.hidden
         self.counted, self.side = subject.sizes is not None, image_side(subject.saved)
         self._step = max(_MOST_LINES, _MOST_VALUES // self.saved.features)

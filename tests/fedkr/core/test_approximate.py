@@ -14,7 +14,7 @@ def test_close_to_brute_force(aggregator, loss):
     x, model = rng.normal(size=(200, 12)), random_model(rng, (4,) * 5, 12, aggregator)
     x, model = 1 + 0.4 * x, model.replace(1 + 0.2 * model.vectors)
     model = lloyd(CpuRows(x), model, 3, 0).model
-    found = CpuRows(x).inertia(model, search_approximately(CpuRows(x).take, len(x), model))
+    found = CpuRows(x).inertia(model, search_approximately(CpuRows(x), model))
     assert 1 - 1e-9 <= found / brute_force(x, model.centroids())[1] < loss
 
 

@@ -285,11 +285,6 @@ def test_spss_with_its_declared_codes_and_sas():
     ("name", "content", "words"),
     [
         (
-            "m.mtx",
-            "%%MatrixMarket matrix coordinate integer general\n2 2 1\n1 1 3\n",
-            "MatrixMarket",
-        ),
-        (
             "m.txt",
             "%%MatrixMarket matrix coordinate integer general\n2 2 1\n1 1 3\n",
             "MatrixMarket",

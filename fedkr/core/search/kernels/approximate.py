@@ -9,31 +9,52 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.core.search.kernels.jit import kernel
+from fedkr.core.search.kernels.lanes import WIDTH, if_less, load, lowest_lane
 
 _MOST_SWEEPS = 20
 
 
-@kernel()
+@kernel(allocates=False)
+def _least(field: Array, start: int, stop: int) -> np.float32:
+    least, lines = field[start], (stop - start) // WIDTH
+    if lines:
+        own = field[start:stop]
+        low = load(own, 0)
+        for line in range(1, lines):
+            low = if_less(low, load(own, line), low, load(own, line))
+        least = lowest_lane(low)
+    for h in range(start + lines * WIDTH, stop):
+        least = min(least, field[h])
+    return least
+
+
+@kernel(allocates=False)
+def _swap(field: Array, chosen: Array, pairs: Array, s: int, new: int) -> float:
+    """Choose protocentroid `new` in set `s`, and return the change in score."""
+    change, gained, lost = field[new] - field[chosen[s]], pairs[new], pairs[chosen[s]]
+    for h in range(len(field)):
+        field[h] += gained[h] - lost[h]
+    chosen[s] = new
+    return change
+
+
+@kernel(allocates=False)
 def _descend(field: Array, chosen: Array, pairs: Array, offsets: Array) -> float:
     """Change one set's choice at a time while that helps. Returns the change in score.
 
     `field` (protocentroids) and `chosen` (sets) are changed in place.
     """
-    change = 0.0
-    for _ in range(_MOST_SWEEPS):
-        before = change
-        for s in range(len(chosen)):
-            old = new = chosen[s]
-            for h in range(offsets[s], offsets[s + 1]):
-                if field[h] < field[new]:
-                    new = h
-            if new != old:
-                change += field[new] - field[old]
-                chosen[s] = new
-                for h in range(len(field)):
-                    field[h] += pairs[new, h] - pairs[old, h]
-        if change == before:
+    change, steady, s = 0.0, 0, 0
+    for _ in range(_MOST_SWEEPS * len(chosen)):
+        least, steady = _least(field, offsets[s], offsets[s + 1]), steady + 1
+        if least < field[chosen[s]]:
+            new = offsets[s]
+            while field[new] != least:
+                new += 1
+            change, steady = change + _swap(field, chosen, pairs, s, new), 1
+        if steady == len(chosen):
             break
+        s = s + 1 if s + 1 < len(chosen) else 0
     return change
 
 

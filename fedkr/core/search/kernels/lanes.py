@@ -22,7 +22,7 @@ class _LanesType(types.Type):
 
 
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
-_LANES = _LanesType()
+LANES = _LanesType()
 
 
 def broadcast(builder: Any, value: Any, vector: Any) -> Any:
@@ -30,9 +30,14 @@ def broadcast(builder: Any, value: Any, vector: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
+def address(context: Any, builder: Any, kind: Any, array: Any, line: Any, vector: Any) -> Any:
+    """Of that line, in an `array` of that `kind` whose lines are each one `vector`."""
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [line])
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(builder.bitcast(data, VECTOR.as_pointer()), [args[1]])
+    return address(context, builder, signature.args[0], args[0], args[1], VECTOR)
 
 
 @typed
@@ -42,7 +47,7 @@ def load(typing: Any, array: Any, line: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4)
 
-    return _LANES(array, types.intp), emit
+    return LANES(array, types.intp), emit
 
 
 @typed
@@ -51,7 +56,7 @@ def store(typing: Any, array: Any, line: Any, lanes: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, _LANES), emit
+    return types.none(array, types.intp, LANES), emit
 
 
 @typed
@@ -59,12 +64,12 @@ def splat(typing: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return broadcast(builder, args[0], VECTOR)
 
-    return _LANES(types.float32), emit
+    return LANES(types.float32), emit
 
 
 @typed
 def add(typing: Any, a: Any, b: Any) -> Any:
-    return _LANES(_LANES, _LANES), lambda context, builder, signature, args: builder.fadd(*args)
+    return LANES(LANES, LANES), lambda context, builder, signature, args: builder.fadd(*args)
 
 
 @typed
@@ -72,20 +77,17 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
 
-    return _LANES(_LANES, _LANES, _LANES, _LANES), emit
+    return LANES(LANES, LANES, LANES, LANES), emit
 
 
 @typed
-def multiply(typing: Any, a: Any, b: Any) -> Any:
-    return _LANES(_LANES, _LANES), lambda context, builder, signature, args: builder.fmul(*args)
-
-
-@typed
-def count_up_to(typing: Any, lanes: Any, limits: Any) -> Any:
-    """How many lanes are at most their limits."""
-
+def lowest_lane(typing: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(WIDTH))
-        return builder.zext(builder.ctpop(bits), context.get_value_type(types.intp))
+        low, word = args[0], ir.IntType(32)
+        while (half := low.type.count // 2) > 0:
+            sides = (ir.VectorType(word, half)(list(range(at, at + half))) for at in (0, half))
+            a, b = (builder.shuffle_vector(low, low, side) for side in sides)
+            low = builder.select(builder.fcmp_ordered("<", a, b), a, b)
+        return builder.extract_element(low, word(0))
 
-    return types.intp(_LANES, _LANES), emit
+    return types.float32(LANES), emit

@@ -25,6 +25,12 @@ def convert(row: Array, shift: Array, gain: Array, out: Array) -> None:
         out[f] = (row[f] - shift[f]) * gain[f]
 
 
+@kernel(allocates=False)
+def convert_all(raw: Array, shift: Array, gain: Array, out: Array) -> None:
+    for r in range(len(raw)):
+        convert(raw[r], shift, gain, out[r])
+
+
 @kernel(reorder=True, allocates=False)
 def dot(a: Array, b: Array) -> float:
     total = 0.0

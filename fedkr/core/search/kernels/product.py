@@ -45,9 +45,9 @@ def suits_along(vectors: int, features: int) -> bool:
     return features >= max(LEAST_FEATURES, vectors) and in_cache
 
 
-def additions(vectors: int, features: int) -> int:
-    """The most that a term of a product passes through."""
-    return features // _LANES + _LANES.bit_length() if suits_along(vectors, features) else features
+def additions(features: int, along: bool) -> int:
+    """The most that a term of a product passes through. `dots` goes along."""
+    return features // _LANES + _LANES.bit_length() if along else features
 
 
 class _Emitter:

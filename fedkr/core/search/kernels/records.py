@@ -41,7 +41,7 @@ class Tables(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """Either `leads`, or `upper` and `lower`, have rows; or none has. They are float32.
+    """Either `leads`, or `upper` and `lower`, have rows; or none has.
 
     A squared distance is score * stretch + radius², give or take the error.
     """
@@ -49,7 +49,19 @@ class Bounds(NamedTuple):
     leads: Array  # rows: by how much the row's cell was the nearest, plus its `spent` then
     spent: Array  # cells, float64: by how much any lead there can have shrunk, since the start
     upper: Array  # rows: on the distance to the row's own cell
-    lower: Array  # rows × padded cells: on the distance to each other cell, and inf elsewhere
+    lower: Array  # rows × padded cells, in whole steps: on the distance to each other cell
     error: Array  # bands
+    dots_error: Array  # the same where a row is multiplied with a few cells alone
     stretch: float
     margin: float  # a further share of each distance, for cells that lie far out
+    steps: float  # to a unit
+
+
+class Sketch(NamedTuple):
+    """A squared distance in steps is at least a row's square, a cell's, and their product."""
+
+    rows: Array  # rows × sketched features, float32 as the others
+    row_squares: Array
+    cells: Array  # lines of cells × sketched features × WIDTH
+    cell_squares: Array  # padded cells
+    worth: int  # a row with more rivals than this is worth its sketch
