@@ -3,7 +3,7 @@
 from dataclasses import replace
 from logging import getLogger
 
-from flwr.app import Context, Error, Message
+from flwr.app import Context, Error, Message, RecordDict
 
 from clients.protection.base import Answer, Guard
 from clients.protection.checks import as_refusal
@@ -15,11 +15,12 @@ from clients.site.memory import Memory
 from clients.site.shard import Shard
 from clients.task import Task
 from fedkr import registry
+from fedkr.cache import remembering_last
 from fedkr.core.search.threads import own_threads
 from fedkr.core.sparse import is_sparse
 from fedkr.data.readers.sparse import check_sparse
 from fedkr.errors import FedkrError, PlugInError, Refusal
-from fedkr.protocol.body import HELLO, ROUND, SCORE, SYNC, BadMessage, Body, body_of, content
+from fedkr.protocol.body import HELLO, ROUND, SCORE, SYNC, BadMessage, body_of, content
 from fedkr.protocol.faults import CodedFault, Fault
 from fedkr.queries.base import NOT_ANSWERED
 from fedkr.queries.request import Request
@@ -34,6 +35,12 @@ _GUARDS: dict[Protection, type[Guard]] = {
 }
 
 
+@remembering_last
+def _request(records: RecordDict, usual_query: str) -> Request:
+    body = body_of(records)
+    return Request.read({"ask": usual_query} | body if usual_query else body)
+
+
 class Gate:
     """A request is checked against the site's own terms, and paid for, before a row is touched."""
 
@@ -46,7 +53,7 @@ class Gate:
         shard, logged = self.shard, None
         try:
             shard.table.check_unchanged()
-            answer = self._answer(message.metadata.message_type, body_of(message.content))
+            answer = self._answer(message.metadata.message_type, message.content)
             shard.table.check_unchanged()
         except Exception as error:
             reply = failure(message, error, self.guard.masks, real=shard.state is not None)
@@ -57,8 +64,8 @@ class Gate:
         return reply
 
     @own_threads()
-    def _answer(self, kind: str, body: Body) -> Answer:
-        guard = self.guard
+    def _answer(self, kind: str, records: RecordDict) -> Answer:
+        guard, body = self.guard, body_of(records)
         if is_sparse((table := self.shard.table).x):
             with as_refusal():
                 check_sparse(replace(table, name="Its file"), self.settings)
@@ -72,7 +79,7 @@ class Gate:
         if kind not in guard.kinds:
             raise BadMessage(NOT_ANSWERED)
         usual = self.settings.usual_query if kind == ROUND else ""
-        request = Request.read({"ask": usual} | body if usual else body)
+        request = _request(records, usual)
         if earlier := guard.admit(request, body):
             return earlier
         task = self._task(request, kind)

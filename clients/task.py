@@ -1,5 +1,6 @@
 """One message's worth of work: a site's rows, and the model that came."""
 
+import operator
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ import numpy as np
 
 from clients.site.memory import Memory
 from clients.site.shard import Shard
+from fedkr.cache import remembering_last
 from fedkr.core.em.candidate import Candidate, Placed
 from fedkr.core.em.known_means import KnownMeans, known_distances
 from fedkr.core.em.sample import Sample
@@ -24,7 +26,7 @@ from fedkr.privacy.resamples import resampler
 from fedkr.protocol import codecs
 from fedkr.protocol.arrays import Arrays, read_arrays
 from fedkr.protocol.body import BadMessage, Body
-from fedkr.protocol.broadcast import codec_of_round
+from fedkr.protocol.broadcast import EncodedModel, codec_of_round
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.tensors import Tensors
 from fedkr.queries.base import NOT_ANSWERED, T
@@ -34,6 +36,9 @@ from fedkr.randomness import stream
 from fedkr.settings import Settings
 from fedkr.settings.run import COVARIANCES
 from fedkr.storage.schema import Schema
+
+_kept_setup = remembering_last(Setup.read, operator.eq)
+_decoded, _model = remembering_last(EncodedModel.decode), remembering_last(Model)
 
 
 @dataclass
@@ -169,7 +174,7 @@ class Task:
             return sent
         if not (kept := self.memory.recall("setup")):
             raise BadMessage("this client has restarted, and waits for the setup")
-        return Setup.read(kept)
+        return _kept_setup(kept)
 
     @cached_property
     def tensors(self) -> Tensors:
@@ -179,7 +184,9 @@ class Task:
         if (sent := self.request.model) is None:
             raise BadMessage("it holds no model")
         held = [] if sent.base is None else self.memory.matrices("model", [sent.base], np.float64)
-        tensors = sent.decode(codec_of_round(self.round, self.codec), held)
+        # A subclass may change its own.
+        decode = _decoded if type(self) is Task and not held else EncodedModel.decode
+        tensors = decode(sent, codec_of_round(self.round, self.codec), held or ())
         if self.takes_part and self.settings.clients_keep_model:
             self.memory.keep_matrices("model", [self.round], tensors)
         return tensors
@@ -194,7 +201,8 @@ class Task:
         sets, sizes = self.tensors[-self.sent_sets :], self.request.sizes or self.settings.sizes
         if {v.shape[1] for v in sets} != {self.features} or sum(map(len, sets)) != sum(sizes):
             raise BadMessage("the model does not fit this client's sets and features")
-        return Model(np.concatenate(sets), sizes, self.settings.aggregator)
+        vectors = sets[0] if len(sets) == 1 and type(self) is Task else np.concatenate(sets)
+        return _model(vectors, sizes, self.settings.aggregator)
 
     @cached_property
     def rows(self) -> Rows:

@@ -7,6 +7,7 @@ import numpy as np
 
 from clients.site.invitation import Invitation
 from fedkr import registry
+from fedkr.cache import remembering_last
 from fedkr.core import handwriting
 from fedkr.core.em.sample import Sample
 from fedkr.core.indicators import ExpandedRows
@@ -34,6 +35,7 @@ from fedkr.storage.schema import Schema
 # Up to about this much work, NumPy is done before the compiled kernels would have loaded.
 _BRIEF_WORK = 2e7
 _MULTIPLICATIONS_A_UNIT, _COMPARISONS_A_UNIT = 500, 4  # a unit of work is reading one value
+_written = remembering_last(Setup.write)
 
 
 @dataclass(eq=False)
@@ -163,7 +165,7 @@ class Shard:
 
     def rows(self, setup: Setup, device: str, portable: bool = False, least: int = 1) -> Rows:
         """In the federation's units too. `portable` does without the kernels."""
-        device, written = self.device or device, setup.write()
+        device, written = self.device or device, _written(setup)
         if self._prepared is None or self._prepared[:2] != (written, device):
             x, scaling = self.features(setup, least), setup.scaling
             if not scaling.fits(x.shape[1]):

@@ -9,7 +9,7 @@ import numpy as np
 from flwr.app import ConfigRecord, RecordDict
 
 from fedkr.core.model import Array
-from fedkr.protocol.flower_internals import config_records
+from fedkr.protocol.flower_internals import config_records, records_of, values_of
 
 Body = dict[str, Any]
 T = TypeVar("T")
@@ -20,6 +20,8 @@ HELLO, SYNC, START, ROUND, SCORE = "query", "query.sync", "train.start", "train"
 MAIN_RECORD, SCORE_RECORD = "fedkr", "score"
 LARGEST = 1e220  # above any sum of squares of values within the limits, and safe to add up
 _DEFLATED = 0x80
+_KINDS = {width: np.dtype(f"<u{width}") for width in (1, 2, 4, 8)}
+_WIDTHS = (1, 1, 2, 4, 4, 8, 8, 8, 8)  # by the bytes that the largest value needs
 # Flower sends each record as one object, and drops one that takes over 180 s to upload.
 _MOST_RECORD_BYTES = 2**18
 
@@ -44,6 +46,9 @@ def _in_parts(body: Body) -> list[Body]:
     parts, room = [dict(body)], _MOST_RECORD_BYTES
     for key, value in body.items():
         if isinstance(value, bytes):
+            if len(value) <= room:
+                room -= len(value)
+                continue
             parts[0][key] = value[:room]
             starts = range(room, len(value), _MOST_RECORD_BYTES)
             # The place keeps equal stretches apart, which Flower would take for one object.
@@ -53,11 +58,11 @@ def _in_parts(body: Body) -> list[Body]:
 
 
 def body_of(records: RecordDict, name: str = MAIN_RECORD) -> Body:
-    record = records.get(name)
-    body: Body = dict(record.items()) if isinstance(record, ConfigRecord) else {}
+    found = records_of(records)
+    body: Body = dict(values_of(found.get(name)))
     pieces: dict[str, list[bytes]] = {}
     for at in count(1):
-        if not isinstance(more := records.get(f"{name}.{at}"), ConfigRecord):
+        if not isinstance(more := found.get(f"{name}.{at}"), ConfigRecord):
             break
         for key, value in more.items():
             if isinstance(value, bytes) and isinstance(body.get(key), bytes):
@@ -85,8 +90,8 @@ def get_list(body: Mapping[str, Any], key: str, kind: type[T]) -> list[T]:
 def pack_counts(counts: Array) -> bytes:
     """Exact whole numbers: a byte for their width, then the values, deflated if that is shorter."""
     counts = np.asarray(counts, np.int64).view(np.uint64)
-    width = np.min_scalar_type(counts.max(initial=0)).itemsize
-    packed = plain = counts.astype(f"<u{width}").tobytes()
+    width = _WIDTHS[(int(np.maximum.reduce(counts, None, initial=0)).bit_length() + 7) // 8]
+    packed = plain = counts.astype(_KINDS[width]).tobytes()
     if len(plain) > 64:
         # For a short text, clearing zlib's full tables would take most of the time.
         window, memory = (11, 5) if len(plain) <= 1024 else (15, 8)
@@ -106,10 +111,10 @@ def get_counts(body: Mapping[str, Any], key: str, size: int, most: int) -> Array
     plain = inflate(data[1:], size * width) if data[0] & _DEFLATED else data[1:]
     if len(plain) != size * width:
         raise BadMessage(f"{key} has the wrong length")
-    counts = np.frombuffer(plain, f"<u{width}").astype(np.int64)
-    if size and int(counts.view(np.uint64).max()) > most:
+    counts = np.frombuffer(plain, _KINDS[width])
+    if size and most < 256**width - 1 and int(np.maximum.reduce(counts)) > most:
         raise BadMessage(f"{key} is negative or too large")
-    return counts
+    return counts.astype(np.int64)
 
 
 def inflate(data: bytes, most: int) -> bytes:

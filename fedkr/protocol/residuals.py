@@ -107,7 +107,8 @@ def read_residuals(codec: Codec, model: Model, round: int, body: Body, rows: int
     idle = get_counts(body, "idle", total, rows) if "idle" in body else np.zeros_like(counts)
     if (np.add.reduceat(counts + idle, model.offsets[:-1]) != rows).any():
         raise BadMessage("its counts do not add up to its rows")
-    sums, used = np.zeros(model.vectors[lines].shape), counts[lines] > 0
+    used = counts[lines] > 0
+    sums = np.zeros(model.vectors[lines].shape if model.multiplies or not used.all() else 0)
     pairs = np.zeros(sums.shape) if model.multiplies else _read_pairs(model, body, counts, rows)
     if used.any():
         shape, weights = [(int(used.sum()), model.features)], counts[lines][used, None]
@@ -118,12 +119,15 @@ def read_residuals(codec: Codec, model: Model, round: int, body: Body, rows: int
             pairs[used] = weights = np.exp2(weights) if codec.coarse else weights
         values = unpack(codec, get(body, "sums", bytes), shape)[0]
         root = np.sqrt(weights)
-        sums[used] = values = values * root if codec.coarse else values
+        values = values * root if codec.coarse else values
+        if sums.size:
+            sums[used] = values
         # By Cauchy and Schwarz, a sum is at most the root of its weight times the inertia.
         bound = 4 * math.sqrt(get(body, "inertia", float)) + 1e-6 * math.sqrt(rows) * model.peak
         sizes = np.abs(values) if model.multiplies else np.abs(values).max(axis=1, keepdims=True)
         if (sizes > bound * (root + 1e-30 * root.max())).any():
             raise BadMessage("its residuals are larger than its inertia allows")
+        sums = sums if sums.size else values
     return Residuals(sums, counts, idle, pairs)
 
 

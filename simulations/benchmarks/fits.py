@@ -1,4 +1,4 @@
-"""Whole fits beside scikit-learn and faiss, taken in turns. Give femnist100.npz."""
+"""Whole fits beside scikit-learn, Intel's version of it, and faiss, taken in turns. Give femnist100.npz."""
 
 import sys
 from collections.abc import Callable
@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from sklearn.cluster import KMeans, kmeans_plusplus
 from sklearn.datasets import make_blobs
+from sklearnex.cluster import KMeans as IntelKMeans
 
 from fedkr import KhatriRaoKMeans
 from fedkr.core.model import Array, Model
-from simulations.benchmarks.iteration import faiss_kmeans, seconds, start
+from simulations.benchmarks.iteration import faiss_kmeans, print_kernels, seconds, start
 from simulations.reporting.formatting import print_table
 
 _REPEATS, _SEEDS = 3, 3
@@ -22,12 +23,13 @@ def best_times(fits: list[Callable[[], object]]) -> list[float]:
 
 
 def to_convergence(name: str, x: Array, centres: Array, model: Model | None = None) -> list[str]:
-    """faiss never stops early, so it gets as many iterations as scikit-learn took."""
+    """The other peers get as many iterations as scikit-learn took."""
     model = model or Model.of([centres])
     ours = KhatriRaoKMeans(model.sizes, model.aggregator, init=model.sets).fit(x)
     theirs = KMeans(len(centres), init=centres, n_init=1).fit(x)
     faiss = partial(faiss_kmeans, x, centres, theirs.n_iter_)
-    times = best_times([partial(ours.fit, x), partial(theirs.fit, x), faiss])
+    intels = IntelKMeans(len(centres), init=centres, n_init=1, max_iter=theirs.n_iter_, tol=0)
+    times = best_times([*(partial(own.fit, x) for own in (ours, theirs, intels)), faiss])
     gain = min(times[1:]) / times[0] * (ours.n_iter_ / theirs.n_iter_ if model.multiplies else 1)
     figures = *(f"{t:.2f}" for t in times), f"{gain:.1f}", f"{ours.inertia_ / theirs.inertia_:.4f}"
     return [name, f"{ours.n_iter_}, {theirs.n_iter_}", *figures]
@@ -60,7 +62,15 @@ def main(path: str) -> None:
         to_convergence("blobs, 64 random rows", blobs, blobs[:64].copy()),
         to_convergence("blobs, k-means++", blobs, kmeans_plusplus(blobs, 64, random_state=0)[0]),
     ]
-    titles = "fedkr", "scikit-learn", "faiss", "Times faster", "Inertia over scikit-learn's"
+    titles = (
+        "fedkr",
+        "scikit-learn",
+        "intelex",
+        "faiss",
+        "Times faster",
+        "Inertia over scikit-learn's",
+    )
+    print_kernels()
     print_table(["Case", "Iterations", *titles], lines)
     print()
     with_defaults(x)

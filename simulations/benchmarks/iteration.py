@@ -9,6 +9,7 @@ from functools import partial
 import faiss
 import numpy as np
 from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_info
 
 from fedkr import KhatriRaoKMeans
 from fedkr.core.model import Array, Model
@@ -33,6 +34,12 @@ def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
+
+
+def print_kernels() -> None:
+    libraries = (own for own in threadpool_info() if own["user_api"] == "blas")
+    used = sorted({f"{own['internal_api']} for {own.get('architecture')}" for own in libraries})
+    print(f"Our kernels are for {instruction_set()}. BLAS is {', '.join(used)}.\n")
 
 
 def per_iteration(fits: list[Callable[[int], int]], long: int) -> list[float]:
@@ -104,7 +111,7 @@ def main() -> None:
         limit = bare_product(x, x[: cells if model.multiplies else sum(sizes)].copy())
         name = f"{count:,} × {features}, {format_sets(sizes)} {aggregator}"
         lines.append([name, *(f"{t:.1f}" for t in (*times, limit, min(times[1:]) / times[0]))])
-    print(f"Kernels for {instruction_set()}:\n")
+    print_kernels()
     print_table(["Case", "fedkr", "scikit-learn", "faiss", "Bare product", "Times faster"], lines)
     lines = []
     for count in (100_000, 1_000_000):

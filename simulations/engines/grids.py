@@ -73,7 +73,7 @@ class LocalGrid(SimulatedGrid):
         return [self.deliver(self._waiting.pop(id)) for id in ready]
 
     def deliver(self, sent: Message) -> Message:
-        message = parse(serialise(sent))
+        message = parse(serialise(sent), shared=True)
         context = self._contexts[message.metadata.dst_node_id]
         return parse(serialised_reply(self._dropout(message) or self._app(message, context)))
 

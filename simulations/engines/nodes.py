@@ -45,7 +45,7 @@ class HostedNodes:
 
     def answer(self, batch: list[bytes]) -> list[bytes]:
         """Step by step over the batch, which keeps each step's code in the cache."""
-        replies = [self._reply_to(message) for message in [*map(parse, batch)]]
+        replies = [*map(self._reply_to, [parse(data, shared=True) for data in batch])]
         return [*map(serialised_reply, replies)]
 
     def _reply_to(self, message: Message) -> Message:

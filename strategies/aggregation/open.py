@@ -1,12 +1,13 @@
 """Open aggregation: the server reads each site's own reply, and can do without some sites."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from flwr.app import Message
 
+from fedkr.cache import remembering_last
 from fedkr.errors import FedkrError, listing
 from fedkr.limits import Sizes
 from fedkr.protocol.body import ROUND, SCORE, START, SYNC, Body
@@ -114,17 +115,21 @@ class OpenRound(Round):
             or (federation.options.score == "all" if site.rows else site.hello.held_out)
         }
         self._queries: dict[int, Query] = {}
+        usual, write = federation.options.usual_query, remembering_last(Request.write_but)
+        changed, scored = (remembering_last(_with(name)) for name in ("model", "query"))
         for node, site in self._asked.items():
-            own = replace(request, setup=federation.setup_for(site))
+            own = (
+                replace(request, setup=setup) if (setup := federation.setup_for(site)) else request
+            )
             if node not in online:
                 self._batch.problems[node] = OFFLINE
             elif node in self._sample:
                 own = self.algorithm.request_for(site, own)
-                own = replace(own, model=change) if change and site.holds(change.base) else own
+                own = changed(own, change) if change and site.holds(change.base) else own
                 self._queries[node] = own.query
-                self._batch.add(node, ROUND, own.write_but(federation.options.usual_query))
+                self._batch.add(node, ROUND, write(own, usual))
             else:
-                self._batch.add(node, SCORE, replace(own, query=OWN_REPLY).write())
+                self._batch.add(node, SCORE, write(scored(own, OWN_REPLY), ""))
         return self._batch.messages
 
     def exchange(self) -> Iterator[Message]:
@@ -167,6 +172,10 @@ class OpenRound(Round):
             site.answered.append(self.number)
             site.bytes_up += reply.size
         return update
+
+
+def _with(field: str) -> Callable[[Request, Any], Request]:
+    return lambda request, value: replace(request, **{field: value})
 
 
 def _check_data(sites: list[Site], header: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from flwr.app import Error, Message
 
+from fedkr.cache import remembering_last
 from fedkr.errors import FedkrError, listing
 from fedkr.protocol.body import SCORE, SCORE_RECORD, BadMessage, Body, body_of, content
 from fedkr.protocol.faults import Fault
@@ -83,10 +84,13 @@ class MessageBatch:
         self.traffic, self.round, self.ttl, self.account = traffic, round, ttl, account
         self.sent: dict[int, Message] = {}
         self.problems: dict[int, Problem] = {}
+        self._content = remembering_last(content)
 
     def add(self, node: int, kind: str, body: Body) -> None:
         # The time to live spares a node that comes back a queue of stale work.
-        self.sent[node] = Message(content(body), node, kind, ttl=self.ttl, group_id=str(self.round))
+        self.sent[node] = Message(
+            self._content(body), node, kind, ttl=self.ttl, group_id=str(self.round)
+        )
 
     def renew(self, failure: Message) -> Message:
         """The message that `failure` answers, made anew. Both count as traffic."""

@@ -61,8 +61,8 @@ def test_a_killed_host_is_named_and_none_is_left(monkeypatch):
 
 
 def test_each_message_becomes_protobuf_once_and_has_that_size(monkeypatch):
-    made, convert = [], serialising.to_proto
-    monkeypatch.setattr(serialising, "to_proto", lambda m: made.append(m) or convert(m))
+    made, convert = [], serialising.envelope_to_proto
+    monkeypatch.setattr(serialising, "envelope_to_proto", lambda m: made.append(m) or convert(m))
     rows, grid = federate(as_sites(*SITES[:3]), sets="3x2", rounds=2)
     assert len(made) == 2 * len(grid.log)
     counted = sum(rows[-1][f"bytes_{account}"] for account in ("down", "up", "score"))
@@ -94,7 +94,9 @@ def test_our_serialisation_is_flowers_byte_for_byte(more):
         message = Message(RecordDict({"fedkr": record} | more), 5, "train")
     data = serialising.serialise(message)
     assert data == message_to_proto(message).SerializeToString()
-    assert message_to_proto(serialising.parse(data)).SerializeToString() == data
+    for shared in (False, True):
+        assert message_to_proto(serialising.parse(data, shared)).SerializeToString() == data
+    assert serialising.parse(data, True).content is serialising.parse(data, True).content
 
 
 @pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
