@@ -1,4 +1,4 @@
-"""Whole fits beside scikit-learn, Intel's version of it, and faiss, taken in turns. Give femnist100.npz."""
+"""Whole fits beside scikit-learn, Intel's version of it, and faiss. Give femnist100.npz."""
 
 import sys
 from collections.abc import Callable
