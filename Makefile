@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 # Some tests start Ray and Flower's servers. This wrapper, if present, leaves them only loopback.
 ISOLATE ?= $(wildcard ../shared/loopback)
 
-.PHONY: demo test test-servers lint wheel oldest
+.PHONY: demo test test-servers lint docs wheel oldest
 
 demo: .venv/.base
 	@echo "Comparing five methods on 1,797 digits at 10 simulated sites."
@@ -23,6 +23,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Builds the manual in site/, and fails on a broken link.
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 # Builds the wheel, installs it without extras, and runs the README's quick starts with it.
 wheel: .venv/.dev
@@ -57,5 +61,5 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing fedkr with all its extras, torch among them. That takes a few minutes, once."
-	@$(INSTALL) '.[dev,deep,faiss,h5ad,private,ray,stats]'
+	@$(INSTALL) '.[dev,deep,docs,faiss,h5ad,private,ray,stats]'
 	@touch $@ .venv/.base

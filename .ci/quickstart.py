@@ -10,6 +10,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+# The count of a file's gaps is no complaint.
+COMPLAINT = re.compile(rb"^note: (?!.*rows have missing values)|Warning: ", re.MULTILINE)
 
 
 def main() -> None:
@@ -27,7 +29,11 @@ def main() -> None:
         for language, code in blocks:
             print(code, flush=True)
             runner = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
-            subprocess.run([*runner, code], cwd=folder, env=os.environ | {"PATH": path}, check=True)
+            env = os.environ | {"PATH": path}
+            done = subprocess.run([*runner, code], cwd=folder, env=env, stderr=subprocess.PIPE)
+            sys.stderr.buffer.write(done.stderr)
+            if done.returncode or COMPLAINT.search(done.stderr):
+                sys.exit("That quick start failed, or ended in a complaint.")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
 """Declaring an option once, for the command line, Python calls and Flower's run config."""
 
+import csv
+import io
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -43,6 +45,12 @@ def option(
 def flag(name: str) -> str:
     """An option's name on the command line."""
     return "--" + name.replace("_", "-")
+
+
+def joined_list(names: Iterable[str]) -> str:
+    """The value of a list option, in which a name with a comma is quoted."""
+    csv.writer(line := io.StringIO(), lineterminator="").writerow(names)
+    return line.getvalue()
 
 
 @dataclass(frozen=True, kw_only=True)

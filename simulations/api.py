@@ -28,8 +28,7 @@ def simulate(data: Any = None, **options: Any) -> pd.DataFrame:
 
     `data` is a name or a path; an array or a pandas, Arrow or polars table, to be split; a list
     or dict of them with one for each site; or a partitioner of flwr-datasets. `(x, y)` in
-    place of a table gives its rows' labels. Without `out`,
-    nothing is written.
+    place of a table gives its rows' labels. Without `out`, no file is kept.
 
     >>> north, south = numpy.random.default_rng(0).normal(size=(2, 50, 3))
     >>> simulate({"north": north, "south": south}, sets="3x2", rounds=2).rows.tolist()
@@ -42,7 +41,7 @@ def simulate(data: Any = None, **options: Any) -> pd.DataFrame:
 def compare(data: Any = None, **options: Any) -> pd.DataFrame:
     """Run `fedkr compare`, with its options as keywords. Returns a row for each round of each run.
 
-    `data` is as for `simulate`. Without `out`, nothing is written.
+    `data` is as for `simulate`. Without `out`, it works in a temporary folder and keeps no file.
 
     >>> x = numpy.random.default_rng(0).normal(size=(200, 3))
     >>> results = compare(x, clients=2, methods="kr-two", budgets=[6], seeds=1, rounds=2)
@@ -61,7 +60,8 @@ def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
     """Run `simulate` on `data` with these `options`, and return the fitted estimator.
 
     The table of rounds is in `rounds_`. Like a loaded model, it takes rows in the data's own units.
-    `labels_` covers the rows that were read, held out or not, in the order given.
+    `labels_` covers the rows that were read, held out or not, in the order given. Without `out`,
+    it works in a temporary folder and keeps no file.
 
     >>> model = fit_federated([[[0], [1], [9], [10]], [[0], [1], [9], [10]]], sets=2, rounds=2)
     >>> sorted(model.cluster_centers_.ravel().tolist()), model.inertia_, len(model.rounds_)

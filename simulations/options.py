@@ -154,6 +154,7 @@ SIMULATED_ONLY = (
     "partition",
     "alpha",
     "writers",
+    "benchmark_writers",
     "site",
     "engine",
     "ray_address",

@@ -1,8 +1,5 @@
 """The defaults that `simulate`, `serve` and `fit` add for a study, and those that --init brings."""
 
-import csv
-import io
-from collections.abc import Iterable
 from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
@@ -14,7 +11,7 @@ from fedkr.data.going_on import first_model
 from fedkr.data.reading import split_list
 from fedkr.errors import FedkrError, note
 from fedkr.limits import format_sets
-from fedkr.options import flag
+from fedkr.options import flag, joined_list
 from fedkr.settings import Settings, options_of
 from fedkr.storage.run_folder import RunFolder
 
@@ -63,7 +60,7 @@ def with_declared_levels(settings: Settings) -> Settings:
     known |= excluded | {column_key(name) for name in roles if name}
     more = [k for k in declared if k not in known and (not features or k in features | described)]
     return replace(
-        settings, categorical=_listed([*split_list(settings.categorical), *more]) or None
+        settings, categorical=joined_list([*split_list(settings.categorical), *more]) or None
     )
 
 
@@ -101,15 +98,10 @@ def with_model(options: dict[str, Any]) -> dict[str, Any]:
     usual |= {"site_effects": True} if saved.details.get("site_effects") else {}
     names = schema.columns or tuple(map(str, schema.places))
     if schema.columns or schema.positions:
-        usual["features"] = _listed(names)
+        usual["features"] = joined_list(names)
     if schema.levels:
-        words = _listed(names[at] for at in schema.levels)
+        words = joined_list(names[at] for at in schema.levels)
         more = Settings(categorical=given.get("categorical")).categorical
         given["categorical"] = f"{words},{more}" if more else words
     # The model's scaling holds, so the sites need not tell theirs.
     return usual | given | fixed | {"init": path, "scale": "none"}
-
-
-def _listed(names: Iterable[str]) -> str:
-    csv.writer(line := io.StringIO(), lineterminator="").writerow(names)
-    return line.getvalue()

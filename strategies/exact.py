@@ -126,7 +126,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         else:
             return
         yield (
-            f"The result is doubtful. {cause}, and --min-cluster-size hides a cluster that has "
+            f"The result may be poor. {cause}, and --min-cluster-size hides a cluster that has "
             "too few at every site. Compare another --seed, or lower that option if sites allow it."
         )
 

@@ -89,7 +89,7 @@ class Trials:
         if self.settings.site_effects and len(self.strategy.federation.sites) > 1:
             k_means.remark_on_sites(best)
         if wild := int(best.total["wild"]):
-            note(f"Rows that lie far from all others at their sites sit out: {wild:,}. Check them.")
+            note(f"Outliers at their sites are left out of the fit: {wild:,}. Check those rows.")
         for candidate, total in (own for own in each if own is not best):
             supported = total["known"] > 0.5 if self.settings.keeps_gaps else None
             state.other_sizes |= size_arrays(candidate, supported)

@@ -30,6 +30,7 @@ from fedkr.settings.privacy import PrivacySettings, SiteDemands
 SITES_VARIABLE = "FEDKR_SITES"  # a folder of 0.npz, 1.npz and so on, for simulated nodes
 _NOT_FROM_THE_SERVER = (
     "writers",
+    "benchmark-writers",
     "min-cluster-size",
     "device",
     "init",

@@ -30,7 +30,7 @@ def read_given(data: Any, settings: ReadSettings) -> Table | list[Table]:
     if (labelled := _labelled(data)) or (parts := _sites(data)) is None:
         x, y = labelled or (data, None)
         return read_memory(x, "The data", Reading(settings), y)
-    whole = replace(settings, writers=None)
+    whole = settings.with_all_writers()
 
     def read(name: str, part: Any) -> Table:
         if is_path(part):

@@ -33,9 +33,9 @@ def load_table(settings: DataSettings) -> Table:
     path = data_path(settings.data)
     if not path.is_dir():
         return _noted(read_file(path, settings))
-    whole = replace(settings, writers=None)
+    whole = settings.with_all_writers()
     tables = list(map(_noted, read_files(site_files(path), whole)))
-    return keep_writers(pool(tables, str(path), settings.missing), settings.writers)
+    return keep_writers(pool(tables, str(path), settings.missing), settings)
 
 
 def data_path(data: str) -> Path:
@@ -70,11 +70,9 @@ def load_given(data: Any, settings: PartitionSettings) -> Table | list[Table]:
     if isinstance(given, Table):
         return _noted(given)
     if _split_anew(settings):
-        return keep_writers(
-            pool(list(map(_noted, given)), "The data", settings.missing), settings.writers
-        )
+        return keep_writers(pool(list(map(_noted, given)), "The data", settings.missing), settings)
     check_site_count(settings, len(given), f"there are {len(given)} tables")
-    return [keep_writers(table, settings.writers) for table in given]
+    return [keep_writers(table, settings) for table in given]
 
 
 def to_sites(data: Table | list[Table], settings: Settings) -> list[Table]:

@@ -57,9 +57,12 @@ class AutoencodingClusterer(DeepClusterer):
     Attributes
     ----------
     protocentroids_, cluster_centers_ : in the latent space
-    decoded_centers_ : the centroids in the input space
-    inertia_ : in the input space, against `decoded_centers_`
-    latent_distance_ : the sum of the rows' unsquared distances to their centroids
+    decoded_centers_
+        The centroids in the input space.
+    inertia_
+        In the input space, against `decoded_centers_`.
+    latent_distance_
+        The sum of the rows' unsquared distances to their centroids.
     labels_, set_labels_, latent_inertia_, n_parameters_, rank_multiplier_
 
     Examples

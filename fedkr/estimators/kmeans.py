@@ -30,7 +30,7 @@ from fedkr.settings import AGGREGATORS, INITS
 from fedkr.storage.model_file import SUPPORTED
 from fedkr.storage.schema import Schema
 
-_ANNEALING_STEPS = 15  # and one for each of `n_init`
+_ANNEALING_STEPS = 40  # and one for each of `n_init`
 
 
 class KhatriRaoKMeans(FittedClusterer):

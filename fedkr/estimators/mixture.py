@@ -17,7 +17,8 @@ class MixtureModel(KhatriRaoKMeans):
     Attributes
     ----------
     weights_, means_ : in scaled units; a category has its levels' shares among the means
-    covariances_ : of the numbers, in the shape that `covariance_type_` has in scikit-learn
+    covariances_
+        Of the numbers, in the shape that `covariance_type_` has in scikit-learn.
     """
 
     @property

@@ -21,6 +21,9 @@ _LEAST_STEPS, _LEAST_EPOCHS = 1000, 15
 class KhatriRaoNeighbours(DeepClusterer):
     """Clusters in a latent space where each row lies near its nearest neighbours.
 
+    It has the parameters and attributes of `KhatriRaoDKM`, and those below. The decoder only
+    serves to show the clusters.
+
     Parameters
     ----------
     n_neighbours : int or None
@@ -35,14 +38,12 @@ class KhatriRaoNeighbours(DeepClusterer):
     steps : int
         Of the joint training, which draws each row to its neighbours' cells.
 
-    The others are as for `KhatriRaoDKM`.
-
     Attributes
     ----------
-    aligned_ : whether the clusters were aligned
-    links_cut_ : the share of a cluster's links that leave it, averaged over the cells
-
-    The others are as for `KhatriRaoDKM`. The decoder only serves to show the clusters.
+    aligned_
+        Whether the clusters were aligned.
+    links_cut_
+        The share of a cluster's links that leave it, averaged over the cells.
 
     Examples
     --------

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -172,3 +173,8 @@ def _read_table(body: Body, rows: int, cells: int, class_numbers: Array) -> Cont
         raise BadMessage("its label table does not fit its rows")
     classes = get_counts(body, "classes", entries, len(class_numbers) - 1)
     return Contingency(found, class_numbers[classes], counts)
+
+
+def inertia_of(row: dict[str, Any]) -> Any:
+    """A logged round's inertia, without any rows that are left out and swamp it."""
+    return row.get("counted_inertia", row["inertia"])

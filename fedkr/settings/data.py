@@ -1,8 +1,8 @@
 """The options for reading, splitting and scaling data, and for the model's shape."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from fedkr.errors import FedkrError
 from fedkr.limits import (
@@ -75,6 +75,9 @@ class ReadSettings(Options):
     writers: int | None = option(
         None, "keep only this many writers (groups), a fixed random choice", kind=int, low=1
     )
+    benchmark_writers: bool = option(
+        False, "keep only the 100 FEMNIST writers on whom the manual's figures were measured"
+    )
     missing: str = option(
         "error",
         "what to do about blank, NaN and infinite values: stop, keep the gap, drop the row, or "
@@ -90,6 +93,15 @@ class ReadSettings(Options):
                 raise FedkrError(f"{flag(name)} has {part!r}. Choose from {', '.join(known)}.")
         if self.reads("totals") and self.leaves_out("totals"):
             raise FedkrError("--also-read and --leave-out both have totals. Choose one.")
+        if self.writers and self.benchmark_writers:
+            raise FedkrError("--writers and --benchmark-writers both choose writers. Give one.")
+
+    @property
+    def chooses_writers(self) -> bool:
+        return bool(self.writers or self.benchmark_writers)
+
+    def with_all_writers(self) -> Self:
+        return replace(self, writers=None, benchmark_writers=False)
 
     @property
     def keeps_gaps(self) -> bool:
@@ -112,12 +124,10 @@ class ReadSettings(Options):
     def reading_options(self) -> Config:
         """Those that differ from the defaults, for a model to remember."""
         own, usual = (
-            ReadSettings.from_config(self.to_config()).to_config(),
+            ReadSettings.from_config(self.to_config()).with_all_writers().to_config(),
             ReadSettings().to_config(),
         )
-        return {
-            key: value for key, value in own.items() if value != usual[key] and key != "writers"
-        }
+        return {key: value for key, value in own.items() if value != usual[key]}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,7 +23,7 @@ COVARIANCES = ("full", "tied", "diag")
 SINCE_PLUG_INS = {
     *("censored", "exact_levels", "transpose", "also_read", "leave_out", "site_effects"),
     *("covariance", "variance_floor", "describe", "stability", "profile", "init", "public_init"),
-    "person",
+    *("person", "benchmark_writers"),
 }
 INITS = ("auto", "random", "k-means++", "farthest")
 

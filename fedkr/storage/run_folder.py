@@ -14,6 +14,7 @@ from fedkr.options import Config
 from fedkr.settings import Settings
 from fedkr.storage.archive import read_archive, read_record, write_archive
 from fedkr.storage.atomic import PathLike, write_text
+from fedkr.storage.options_file import remove_options
 from fedkr.storage.spreadsheets import write_csv
 
 _RUN, _VERSION = "fedkr run", 2  # 1 without --secure; version 1 would resume such a run in the open
@@ -83,6 +84,7 @@ class RunFolder:
 
     def clear(self) -> None:
         self.remove_study()
+        remove_options(self.path)
         for name in _FILES:
             (self.path / name).unlink(missing_ok=True)
             (self.path / name.replace(".", ".new.")).unlink(missing_ok=True)

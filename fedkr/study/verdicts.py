@@ -130,8 +130,8 @@ def _thin(size: Size) -> Iterator[str]:
         columns = listing(list(dict.fromkeys(repr(own.column) for own in lines)), 4)
         yield (
             f"{_clusters(cells, 'lacks', 'lack')} over a tenth of the rows in the profile of "
-            f"{columns}: some sites have too few there for their floor. Those figures, and the "
-            "ones for all rows, can be far off. See --min-cluster-size."
+            f"{columns}: some sites have fewer rows there than --min-cluster-size. Those figures, "
+            "and the ones for all rows, can be far off."
         )
 
 

@@ -1,4 +1,4 @@
-"""The deep methods beside plain k-means and their dense twins.
+"""The deep methods beside plain k-means and their dense baselines.
 
 Give the data folder, and any of the cases to run only those.
 """

@@ -9,6 +9,7 @@ from importlib import import_module
 
 from fedkr.errors import FedkrError, notes_shown_by
 from fedkr.storage.atomic import DiskFull, is_disk_full
+from simulations.cli.config import parse
 from simulations.cli.parser import build_parser, with_joined_values
 from simulations.streams import outlive_readers, prose_apart_from
 
@@ -24,8 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = with_joined_values(sys.argv[1:] if argv is None else argv)
     try:
         with notes_shown_by(lambda message: print(f"note: {message}", file=sys.stderr)):
-            parser = build_parser(argv)
-            options = vars(parser.parse_args(argv))
+            parser, options = parse(argv)
             if (name := options.pop("command")) is None:
                 parser.print_help()
             else:

@@ -1,4 +1,4 @@
-"""The order of the options in --help, with the common ones first."""
+"""The order of the options in --help-all, and the few that --help shows."""
 
 from dataclasses import fields
 
@@ -13,6 +13,11 @@ def _names(options: type[Options]) -> tuple[str, ...]:
 
 
 _COLUMNS = ("features", "exclude", "categorical", "label", "site", "group", "missing", "na")
+COMMON_READING = ("features", "exclude", "categorical", "label", "missing", "na")
+COMMON_OF_A_RUN = (
+    *("sets", "strategy", "codec", "rounds", "scale", "out", "stability", "secure", "epsilon"),
+    *("bounds", "exclude", "categorical", "label", "missing"),
+)
 GROUPS: dict[str, tuple[str, ...]] = {
     "common options": (
         *("host", "port", "sites", "invites", "data", "methods", "budgets", "only_budgets"),
@@ -26,7 +31,9 @@ GROUPS: dict[str, tuple[str, ...]] = {
         *("aggregator", "budget", "init", "n_init", "max_iter", "tol", "moves", "start_clients"),
         *("site_effects", "covariance", "variance_floor", "strategy_options"),
     ),
-    "splitting the rows, and scoring": ("partition", "alpha", "writers", "holdout", "score"),
+    "splitting the rows, and scoring": (
+        *("partition", "alpha", "writers", "benchmark_writers", "holdout", "score"),
+    ),
     "privacy": ("epsilons", *_names(PrivacySettings), "person", "auto_rounds", "min_cluster_size"),
     "this site's demands": (*_names(SiteDemands), "confirm_keys"),
     "sampling and faults": ("fraction", "dropout", "quorum", "timeout", "connect_timeout"),

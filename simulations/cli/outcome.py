@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fedkr.errors import listing
+from fedkr.queries.scores import OBJECTIVES, inertia_of
 from fedkr.settings import Settings
 from fedkr.storage.findings import Study
 from fedkr.storage.model_file import SavedModel
@@ -21,6 +22,8 @@ from simulations.reporting.formatting import (
     sizes_in_words,
 )
 
+_STILL, _IDLE_ROUNDS = 0.001, 10
+
 
 def progress_remark(row: dict[str, Any]) -> str:
     if row["inertia"] is None:
@@ -30,6 +33,17 @@ def progress_remark(row: dict[str, Any]) -> str:
 
 def _is_noisy(row: dict[str, Any]) -> bool:
     return "epsilon_spent" in row and "noisy_inertia" not in row
+
+
+def _settled(rows: list[dict[str, Any]]) -> dict[str, Any] | None:
+    """The round after which inertia gained next to nothing, if that was most of the run."""
+    whole = [row for row in rows if row["coverage"] == 1 and row["inertia"] is not None]
+    if not whole or rows[-1].keys() & set(OBJECTIVES):
+        return None
+    least = min(map(inertia_of, whole))
+    reached = next(row for row in whole if inertia_of(row) <= least * (1 + _STILL))
+    idle = whole[-1]["round"] - reached["round"]
+    return reached if idle >= max(_IDLE_ROUNDS, rows[-1]["round"] / 2) else None
 
 
 def print_study(study: Study | None, profile: str) -> None:
@@ -81,6 +95,9 @@ def print_outcome(settings: Settings, rows: list[dict[str, Any]], folder: str) -
     print(
         f"bytes    {readable_bytes(last['bytes_down'])} down, {readable_bytes(last['bytes_up'])} up"
     )
+    if (settled := _settled(rows)) and not settings.epsilon:
+        sent = readable_bytes(settled["bytes_down"] + settled["bytes_up"])
+        print(f"settled  at round {settled['round']}, after {sent}; --tol 1e-4 ends a settled run")
     if "ari" in last:
         print(labels_line(last))
     print_study(SavedModel.load(folder).study, str(Path(folder, PROFILE)))

@@ -12,9 +12,7 @@ from fedkr.options import Options, flag
 from fedkr.settings import ReadSettings, Settings, options_of
 from fedkr.settings.run import SINCE_PLUG_INS
 from simulations import options as declared
-from simulations.cli.groups import GROUPS, place_of
-
-_MANY_OPTIONS = 18  # from here on they are grouped
+from simulations.cli.groups import COMMON_OF_A_RUN, COMMON_READING, GROUPS, place_of
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,13 @@ class Command:
     without: tuple[str, ...] = ()  # options of the last class that it does not take
     hidden: tuple[str, ...] = ()  # those that it takes only to say why it can't use them
     names_plug_ins: str | None = None  # the flag that can name a user's own strategy
+    common: tuple[str, ...] = ()  # what --help shows of many options, beside --config
+
+    def declared(self) -> list[Field[Any]]:
+        *firsts, last = self.options or (Options,)
+        own = [option for options in firsts for option in fields(options)]
+        own += [option for option in fields(last) if option.name not in self.without]
+        return [option for option in own if option.name not in self.arguments]
 
 
 COMMANDS = {
@@ -35,12 +40,17 @@ COMMANDS = {
         (declared.CompareOptions, Settings),
         without=(*declared.NOT_FOR_COMPARE, *declared.OF_A_STUDY, *declared.CONDITIONS),
         names_plug_ins="--methods",
+        common=(
+            *("data", "methods", "budgets", "only_budgets", "codecs", "rounds", "seeds", "target"),
+            *("alpha", "fraction", "scale", "out", "resume"),
+        ),
     ),
     "simulate": Command(
         "run one federated clustering",
         "fedkr simulate --data digits --sets 5x5 --out runs/first",
         (Settings,),
         names_plug_ins="--strategy",
+        common=("data", "clients", "seed", *COMMON_OF_A_RUN),
     ),
     "serve": Command(
         "invite real sites, and run one federated clustering with them",
@@ -49,12 +59,17 @@ COMMANDS = {
         without=tuple(own.name for own in fields(declared.ServeOptions)),
         hidden=(*declared.SIMULATED_ONLY, *declared.SITES_OWN, "clients", "resume"),
         names_plug_ins="--strategy",
+        common=("host", "port", "sites", *COMMON_OF_A_RUN),
     ),
     "join": Command(
         "take part in a server's run, and get this site's rows with their clusters",
         "fedkr join north.invite patients.csv --exclude name --out labelled.csv",
         (declared.JoinOptions, ReadSettings),
         {"invite": "this site's invite", "data": "this site's file"},
+        common=(
+            *("out", "dry_run", "features", "exclude", "person", "min_cluster_size"),
+            *("refuse_profile", "require_secure", "max_epsilon", "pinned_keys", "confirm_keys"),
+        ),
     ),
     "withdraw": Command(
         "shut a site out, at once if the server is running",
@@ -67,19 +82,22 @@ COMMANDS = {
         "fedkr inspect digits",
         (declared.InspectOptions,),
         {"data": "digits, femnist, a file or a folder"},
+        common=(*COMMON_READING, "write_bounds", "header", "skip_rows", "decimal", "sheet"),
     ),
     "fit": Command(
         "fit a model to pooled rows",
         "fedkr fit digits --sets 5x5 --out model.npz",
         (declared.FitOptions,),
         {"data": "digits, femnist, a file or a folder"},
+        common=(*COMMON_READING, "sets", "scale", "aggregator", "stability", "seed", "out"),
     ),
     "predict": Command(
         "write each row with its cluster, as CSV on standard output",
         "fedkr predict model.npz digits > labelled.csv",
         (declared.PredictOptions,),
         {"model": "a model file or a run folder", "data": "digits, femnist, a file or a folder"},
-        without=("writers",),
+        without=("writers", "benchmark_writers"),
+        common=("out", "sets", "details", "missing", "na", "sheet"),
     ),
     "export": Command(
         "write a model's centroids as CSV, in the data's own units",
@@ -98,6 +116,7 @@ COMMANDS = {
         "fedkr partition digits --clients 3 --out sites",
         (declared.PartitionOptions,),
         {"data": "digits, femnist, a file or a folder"},
+        common=(*COMMON_READING, "clients", "partition", "alpha", "site", "seed", "out"),
     ),
     "site": Command(
         "print a site's line for the file of pinned keys, its runs, and the budget it has spent",
@@ -157,40 +176,44 @@ def build_parser(argv: Sequence[str] = ()) -> argparse.ArgumentParser:
             repeats: dict[str, Any] = {"nargs": "+"} if argument.endswith("...") else {}
             argument = argument.rstrip(".")
             own.add_argument(argument, metavar=argument.upper(), help=help, **repeats)
-        _add_grouped(own, command)
-        if command.names_plug_ins and argv and argv[0] == name:
-            _add_plug_in_options(own, command, argv)
+        if command.common:
+            _add_grouped(own, command, in_full="--help-all" in argv)
+        else:
+            _add_options(own, command.declared())
+        if argv and argv[0] == name:
+            _add_options(own, plug_in_options(command, argv))
     return parser
 
 
-def _add_grouped(parser: argparse.ArgumentParser, command: Command) -> None:
-    *firsts, last = command.options or (Options,)
-    own = [option for options in firsts for option in fields(options)]
-    own += [option for option in fields(last) if option.name not in command.without]
-    own = [option for option in own if option.name not in command.arguments]
-    if len(own) < _MANY_OPTIONS:
-        return _add_options(parser, own)
+def _add_grouped(parser: argparse.ArgumentParser, command: Command, in_full: bool) -> None:
     arguments = (argument.upper() for argument in command.arguments)
     parser.usage = " ".join(["%(prog)s", *arguments, "[options]"])
-    own.sort(key=lambda option: place_of(option.name))
+    own = sorted(command.declared(), key=lambda option: place_of(option.name))
+    parser.add_argument("--help-all", action="help", help="show every option, and exit")
+    parser.add_argument(
+        "--config", metavar="FILE", help="a TOML file of options; flags override it"
+    )
+    rare = [] if in_full else [option.name for option in own if option.name not in command.common]
     for at, group in groupby(own, lambda option: place_of(option.name)[0]):
-        _add_options(parser.add_argument_group(list(GROUPS)[at]), group, command.hidden)
+        _add_options(parser.add_argument_group(list(GROUPS)[at]), group, (*command.hidden, *rare))
 
 
-def _add_plug_in_options(
-    parser: argparse.ArgumentParser, command: Command, argv: Sequence[str]
-) -> None:
-    scout = argparse.ArgumentParser(parser.prog, add_help=False, allow_abbrev=False)
-    scout.add_argument(str(command.names_plug_ins), dest="named", nargs="?", default="", const="")
+def plug_in_options(command: Command, argv: Sequence[str]) -> list[Field[Any]]:
+    """Those that the plug-ins in `argv` declare."""
+    if not command.names_plug_ins:
+        return []
+    scout = argparse.ArgumentParser(f"fedkr {argv[0]}", add_help=False, allow_abbrev=False)
+    scout.add_argument(command.names_plug_ins, dest="named", nargs="?", default="", const="")
     named = scout.parse_known_args(argv)[0].named
     taken = {declared.name for options in command.options for declared in fields(options)}
     taken -= SINCE_PLUG_INS
+    found: list[Field[Any]] = []
     for name in named.split(",") if command.names_plug_ins == "--methods" else [named]:
         if ":" in name or name.strip() in registry.SHIPPED:
             registry.check_name(name := name.strip())
-            own = [option for option in fields(options_of(name)) if option.name not in taken]
-            _add_options(parser, own)
-            taken |= {option.name for option in own}
+            found += [option for option in fields(options_of(name)) if option.name not in taken]
+            taken |= {option.name for option in found}
+    return found
 
 
 def _add_options(
@@ -198,19 +221,30 @@ def _add_options(
 ) -> None:
     for option in options:
         about, names = option.metadata, [flag(option.name)]
-        help = about["help"].replace("%", "%%")
-        if option.default is not None and about["kind"] is not bool:
-            help += f" (default: {option.default})"
-        help = argparse.SUPPRESS if option.name in hidden else help
+        help = argparse.SUPPRESS if option.name in hidden else help_of(option).replace("%", "%%")
         if about["kind"] is bool:
             action: Any = argparse.BooleanOptionalAction if option.default else "store_true"
             parser.add_argument(*names, action=action, help=help)
+            if not option.default:  # to override a --config file
+                off = flag(f"no_{option.name}")
+                unseen = argparse.SUPPRESS
+                parser.add_argument(off, dest=option.name, action="store_false", help=unseen)
             continue
         if option.name == "codecs":
             names.append("--codec")
-        shape = "|".join(about["choices"]) or {int: "N", float: "X"}.get(about["kind"], "TEXT")
-        action = _AddToList if about["many"] else "store"
+        action, shape = _AddToList if about["many"] else "store", shape_of(option)
         parser.add_argument(*names, type=about["kind"], metavar=shape, help=help, action=action)
+
+
+def help_of(option: Field[Any]) -> str:
+    silent = option.default is None or option.metadata["kind"] is bool
+    return option.metadata["help"] + ("" if silent else f" (default: {option.default})")
+
+
+def shape_of(option: Field[Any]) -> str:
+    """What stands for its value."""
+    shapes = {int: "N", float: "X", str: "TEXT", bool: ""}
+    return "|".join(option.metadata["choices"]) or shapes[option.metadata["kind"]]
 
 
 class _AddToList(argparse.Action):
@@ -223,7 +257,7 @@ def with_joined_values(argv: Sequence[str]) -> list[str]:
     """argparse would take the -9,-200 after --na, or a column named -x, for a flag."""
     kinds = (kind for command in COMMANDS.values() for kind in command.options)
     declared = [own for kind in kinds for own in fields(kind)]
-    flags = {"-h", "--help", *(flag(own.name) for own in declared)}
+    flags = {"-h", "--help", "--help-all", "--config", *(flag(own.name) for own in declared)}
     take_text = {flag(own.name) for own in declared if own.metadata["kind"] is str}
     joined: list[str] = []
     for word in argv:

@@ -73,6 +73,7 @@ def answerer(orders: Orders) -> Callable[[Message], Message]:
     shard.invitation = Invitation(sites, invite.agreed_bounds(), keys.accept)
     app, context = make_app(lambda *_: shard), Context(0, 0, {}, RecordDict(), orders.run)
     last: dict[str, RecordDict | Error] = {}
+    shown: set[str] = set()  # a round can have several messages
 
     def answer(message: Message) -> Message:
         """A message comes twice where its reply was lost, and must not be worked on twice."""
@@ -89,7 +90,9 @@ def answerer(orders: Orders) -> Callable[[Message], Message]:
                 if told.code == Fault.FAILED:
                     logging.getLogger("flwr").warning("The server is told: %s", told.reason)
             elif about.message_type == ROUND and not sys.stderr.isatty():  # there `join` has a bar
-                print(f"round {printable(about.group_id, 10)}", file=sys.stderr, flush=True)
+                if about.group_id not in shown:
+                    print(f"round {printable(about.group_id, 10)}", file=sys.stderr, flush=True)
+                shown.add(about.group_id)
         return Message(last[about.message_id], reply_to=message)
 
     return answer

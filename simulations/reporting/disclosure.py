@@ -47,7 +47,7 @@ def disclosures(
     if run.keeps_gaps or run.site_effects or run.is_mixture or run.tries_models:
         yield (
             "for many trial models too: how many rows of each cluster have a value in each column, "
-            "also for each two protocentroids, their mean, the fit, and the number of wild rows, "
+            "also for each two protocentroids, their mean, the fit, and the number of outliers, "
             + scope
         )
     if run.keeps_gaps and run.secure:

@@ -62,7 +62,7 @@ class MaskedSum:
                 self._drop(lacking, when)
             if self._knows_data:
                 self.check_data(grid)
-        raise RunStopped(f"{when}: sites keep restarting.", "Mend them")
+        raise RunStopped(f"{when}: sites keep restarting.", "Find out why")
 
     def shape(self, sending: Sending) -> Shape:
         federation = self.federation

@@ -15,10 +15,10 @@ from fedkr.data.doubts import (
     worth_checking,
 )
 from fedkr.errors import listing, note
-from fedkr.queries.scores import LeftOut
+from fedkr.queries.scores import LeftOut, inertia_of
 from fedkr.storage.schema import Schema
 
-_IMPROVING, _STILL, _IDLE_ROUNDS = 0.002, 0.001, 10
+_IMPROVING = 0.002
 
 
 class ColumnWatch:
@@ -72,15 +72,10 @@ def rows_left_out(by_site: dict[str, LeftOut], inertia: float, rows: int) -> Ite
         sites = f"the sites {listing(each, 5)}" if len(worst) > 1 else f"site {worst[0]}"
         where, one = f", at {sites}," if worst[0] else "", count == 1  # masks hide the sites
         yield (
-            f"{count:,} row{'' if one else 's'} sat out under --min-cluster-size{where} and "
-            f"{'holds' if one else 'hold'} {min(share, 1):.0%} of the inertia. Check for outliers, "
-            "use smaller sets, or lower --min-cluster-size if the sites allow it."
+            f"{count:,} {'row was' if one else 'rows were'} left out under --min-cluster-size"
+            f"{where} and {'holds' if one else 'hold'} {min(share, 1):.0%} of the inertia. Check "
+            "for outliers, use smaller sets, or lower --min-cluster-size if the sites allow it."
         )
-
-
-def inertia_of(row: dict[str, Any]) -> Any:
-    """A round's, without any rows that sit out and swamp it."""
-    return row.get("counted_inertia", row["inertia"])
 
 
 def convergence(rows: list[dict[str, Any]], span: int, moving: bool, resume: str) -> Iterator[str]:
@@ -97,13 +92,3 @@ def convergence(rows: list[dict[str, Any]], span: int, moving: bool, resume: str
             f"The model was still improving at round {last}, the last. "
             f"Raise --rounds, and pass {resume} to go on from there."
         )
-    elif whole:
-        reached = next(row for row in whole if inertia_of(row) <= min(inertia) * (1 + _STILL))
-        idle = whole[-1]["round"] - reached["round"]
-        if idle >= max(_IDLE_ROUNDS, last / 2):
-            sent = [row["bytes_down"] + row["bytes_up"] for row in (reached, rows[-1])]
-            yield (
-                f"The model stopped improving at round {reached['round']} of {last}, and the "
-                f"rest took {1 - sent[0] / sent[1]:.0%} of the bytes. Lower --rounds, or pass "
-                "--tol 1e-4 to stop once it has converged."
-            )

@@ -10,7 +10,7 @@ from flwr.app import ArrayRecord, ConfigRecord
 from flwr.serverapp import Grid
 
 from fedkr.errors import ConvergenceNote, FedkrError, note
-from fedkr.queries.scores import OBJECTIVES
+from fedkr.queries.scores import OBJECTIVES, inertia_of
 from fedkr.settings import Settings
 from fedkr.stages import reach
 from fedkr.study.conduct import label_scores_by_set
@@ -132,9 +132,7 @@ def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
     gone = {row["missing"] for row in rows[-span - 1 :]}
     alike = rows[-span - 1 :] if len(gone) == 1 and "" not in gone else []
     alike = alike or [row for row in rows if row["coverage"] == 1]
-    figures = (
-        next((row[n] for n in OBJECTIVES if n in row), doubts.inertia_of(row)) for row in alike
-    )
+    figures = (next((row[n] for n in OBJECTIVES if n in row), inertia_of(row)) for row in alike)
     whole = [figure for figure in figures if figure is not None]
     recent, tol = whole[-span - 1 :], strategy.settings.tol
     return (

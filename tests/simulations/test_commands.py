@@ -72,7 +72,7 @@ def test_help_groups_every_option_of_a_run_and_begins_with_the_common_ones(capsy
     grouped = {name for names in GROUPS.values() for name in names}
     assert {declared.name for declared in fields(Settings)} <= grouped
     with pytest.raises(SystemExit):
-        main(["simulate", "--help"])
-    flags = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)
+        main(["simulate", "--help-all"])
+    flags = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)[2:]
     assert flags[:3] == ["--data", "--sets", "--strategy"]
     assert sorted(flags) == sorted(flag(declared.name) for declared in fields(Settings))

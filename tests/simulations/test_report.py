@@ -57,7 +57,7 @@ def test_it_opens_with_the_clusters_in_the_datas_own_units_and_words(report):
     assert re.findall("<h[123]>(.*?)</h", page) == [
         *("Clustering report: run", "The finding", "Profile: what each cluster stands for"),
         *("A map of the clusters", "Are the clusters just the sites?", "How well they fit"),
-        *("Doubts and notes", "What was disclosed"),
+        *("Warnings and notes", "What was disclosed"),
     ]
     assert f'datetime="{date.today()}"' in page and "<summary>Traffic and settings" in page
     found, profile = first_table(page, "The finding"), first_table(page, "Profile:").set_index("")
@@ -118,7 +118,7 @@ def test_tried_sets_and_doubts_are_shown(report, command, of):
     page = report(f"{command} --sets auto --n-init 1", of=of)
     chosen = "x".join(map(str, fedkr.load(of).sets_))
     assert first_table(page, "--sets auto tried").Sets[0] == f"{chosen} (chosen)"
-    assert "--scale standard" in page.split("Doubts and notes")[1].split("<h3>")[0]
+    assert "--scale standard" in page.split("Warnings and notes")[1].split("<h3>")[0]
 
 
 def test_a_masked_run_says_what_it_can_not_know(report):

@@ -33,12 +33,12 @@ def patients(sites=3, seed=0):
 def test_a_row_that_sits_out_with_most_of_the_inertia_is_named(strategy, size):
     sites = dict(zip("abc", np.split(blobs(3 * size)[0], 3), strict=True))
     options = {"sets": 7, "rounds": 5, "strategy": strategy}
-    assert "sat out" not in notes(sites, **options | {"sets": 3})
+    assert "left out" not in notes(sites, **options | {"sets": 3})
     sites["b"][3] += 2000
     said = notes(sites, **options)
-    assert "sat out under --min-cluster-size, at site b" in said
+    assert "left out under --min-cluster-size, at site b" in said
     assert "100% of the inertia" in said
-    assert "sat out" not in notes(sites, min_cluster_size=1, **options)
+    assert "left out" not in notes(sites, min_cluster_size=1, **options)
 
 
 @pytest.mark.parametrize(
@@ -80,10 +80,9 @@ def test_a_column_that_decides_alone_is_named(cli):
     assert "Column 'mass' decides" in cli("fit t.csv --sets 3").err
 
 
-def test_too_few_rounds_and_too_many():
+def test_too_few_rounds_get_a_note_and_too_many_none():
     rough = np.split(np.random.default_rng(0).random((3000, 20)), 2)
     assert "still improving at round 2" in notes(rough, sets="3x3", rounds=2)
     assert notes(rough, compare, methods="kr-two", budgets=6, seeds=1, rounds=2) == ""
     easy = np.split(blobs()[0], 2)
-    assert "of 30, and the rest took" in notes(easy, sets=6, rounds=30)
-    assert notes(easy, sets=6, rounds=30, tol=1e-4) == ""
+    assert notes(easy, sets=6, rounds=30) == ""

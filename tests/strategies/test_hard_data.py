@@ -28,7 +28,7 @@ def over_pooled(x, sites, sets, **options):
     """The inertia as a multiple of scikit-learn's, and whether a note doubts it."""
     said = notes(as_sites(x, sites), sets=sets, out="run", overwrite=True, **options)
     pooled = KMeans(sets, n_init=10, random_state=0).fit(x).inertia_
-    return -load("run").score(x) / pooled, "doubtful" in said or "sat out" in said
+    return -load("run").score(x) / pooled, "may be poor" in said or "left out" in said
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -36,7 +36,7 @@ def over_pooled(x, sites, sets, **options):
 def test_one_wild_value_leaves_the_other_rows_their_clusters(way, seed, wild):
     x, labels = clear_blobs(np.random.default_rng(seed), 3, 300, 5)
     x[7, 2] = wild
-    assert "1 row sat out" in notes(as_sites(x, 3), sets=5, out="run", **WAYS[way])
+    assert "1 row was left out" in notes(as_sites(x, 3), sets=5, out="run", **WAYS[way])
     assert adjusted_rand_score(np.delete(labels, 7), np.delete(load("run").predict(x), 7)) > 0.99
 
 

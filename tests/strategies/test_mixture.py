@@ -152,7 +152,7 @@ def test_a_wild_value_sits_out_with_a_note(strategy, shift, wild):
     sites, labels = sites_of([[0, 1, 2]] * 3, shift)
     sites[0][0, 0] = wild
     options = {"sets": 3, "strategy": strategy, "site_effects": bool(shift), "rounds": 2}
-    with pytest.warns(UserWarning, match="sit out: 1"):
+    with pytest.warns(UserWarning, match="left out of the fit: 1"):
         model = fit_federated(
             sites, **options | ({"covariance": "diag"} if strategy == "mixture" else {})
         )

@@ -72,15 +72,15 @@ def read(source: Source, reading: Reading) -> Table:
 
 def _kept(arrays: dict[str, Array], source: Source, reading: Reading) -> Array | None:
     """The rows of --writers, where they can be told before the rows are read."""
-    writers, count = arrays.get("writer"), reading.settings.writers
-    if not count or reading.names_columns or reading.schema or "site" in arrays:
+    writers, own = arrays.get("writer"), reading.settings
+    if not own.chooses_writers or reading.names_columns or reading.schema or "site" in arrays:
         return None
     if writers is None or writers.ndim != 1 or writers.dtype.kind not in "iuU":
         return None
     if writers.shape != arrays.get("y", writers).shape:
         return None
     kept = np.zeros(len(writers), bool)
-    kept[rows_of_writers(writers, count, source.name)] = True
+    kept[rows_of_writers(writers, own, source.name)] = True
     return None if kept.all() else kept
 
 

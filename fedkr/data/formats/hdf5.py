@@ -20,7 +20,7 @@ def read(source: Source, reading: Reading) -> Table:
             names = np.array(list(examples))
             writers = [
                 _inside(examples, n)
-                for n in names[rows_of_writers(names, reading.settings.writers, source.name)]
+                for n in names[rows_of_writers(names, reading.settings, source.name)]
             ]
             pixels, labels = ([_inside(w, part) for w in writers] for part in ("pixels", "label"))
             sizes, shape = [len(part) for part in pixels], pixels[0].shape[1:]

@@ -72,7 +72,7 @@ def _read_images(file: pq.ParquetFile, name: str, settings: ReadSettings) -> Tab
     groups, y = column(*WRITER_NAMES), column(*LABEL_NAMES)
     wanted = np.arange(file.metadata.num_rows)
     if groups is not None:  # choose first, since decoding is the slow part
-        wanted = rows_of_writers(groups, settings.writers, name)
+        wanted = rows_of_writers(groups, settings, name)
 
     def encoded() -> Iterator[bytes | None]:
         start = 0

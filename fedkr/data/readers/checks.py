@@ -100,7 +100,7 @@ def checked(table: Table, reading: Reading, cells: Cells | None = None) -> Table
     if table.site is None and not is_sparse(x):  # a site file has its notes already
         remarks += [*running_ids(table, titles), *missing_codes(table, titles)]
         table = replace(table, notes=(*table.notes, *remarks), shareable=tuple(remarks))
-    return keep_writers(table, settings.writers)
+    return keep_writers(table, settings)
 
 
 def _absent(table: Table, titles: list[str], numbers: Array) -> Array | None:

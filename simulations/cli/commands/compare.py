@@ -12,6 +12,7 @@ from fedkr.core.search.kernels.jit import any_compiled
 from fedkr.data.sources import load_data
 from fedkr.progress import progress_bar
 from fedkr.storage.claims import folder_for
+from fedkr.storage.options_file import write_options
 from simulations.experiments import comparison
 from simulations.experiments.comparison.plan import Plan
 from simulations.reporting import answers
@@ -28,7 +29,7 @@ def run(options: dict[str, Any]) -> None:
 
 
 def _compare(options: dict[str, Any]) -> None:
-    plan = comparison.parse(options)
+    plan = comparison.parse(dict(options))
     own, data = plan.options, load_data(plan.base)
     if not any_compiled():
         print(
@@ -40,6 +41,7 @@ def _compare(options: dict[str, Any]) -> None:
         except KeyboardInterrupt:
             print(f"To go on, add: --resume --out {shlex.quote(str(own.out))}", file=sys.stderr)
             raise
+    write_options(str(own.out), "compare", options)
     for at, (condition, part) in enumerate(by_condition(results)):
         if condition:
             print("\n" if at else "", f"## {condition_title(condition)}\n", sep="")

@@ -11,6 +11,7 @@ from fedkr.protocol.handshake import public_name
 from fedkr.settings import Settings
 from fedkr.settings.privacy import LEAST_SITES
 from fedkr.storage.atomic import write_text
+from fedkr.storage.options_file import write_options
 from fedkr.storage.run_folder import RunFolder
 from simulations import runner
 from simulations.cli.outcome import print_outcome, progress_remark
@@ -24,15 +25,16 @@ _CONVERGED, _MOST_ROUNDS = 1e-4, 200
 
 
 def run(options: dict[str, Any]) -> None:
-    given = take(ServeOptions, options)
+    given = take(ServeOptions, of_the_run := dict(options))
     own = _checked(ServeOptions(**given))
-    settings = _settings(own, given.get("secure"), options)
+    settings = _settings(own, given.get("secure"), of_the_run)
     members = serve(
         own, settings, _say, lambda row: _say(f"round {row['round']} {progress_remark(row)}")
     )
     from simulations.reporting.report.pages import report  # slow to load, and the sites are waiting
 
     folder = RunFolder(own.out)
+    write_options(folder.path, "serve", options)
     write_text(folder.path / "report.html", report([own.out]))
     checkpoint = folder.checkpoint()
     assert checkpoint is not None

@@ -6,6 +6,7 @@ from typing import Any
 from fedkr.progress import progress_bar
 from fedkr.stages import TITLES, Stage, stages_told_to
 from fedkr.storage.claims import folder_for
+from fedkr.storage.options_file import write_options
 from fedkr.storage.run_folder import run_name
 from simulations import runner
 from simulations.cli.outcome import print_outcome, progress_remark
@@ -27,4 +28,5 @@ def run(options: dict[str, Any]) -> None:
 
         with stages_told_to(show_stage):
             rows = runner.run(replace(settings, out=str(folder)), show_round)
+    write_options(folder, "simulate", options)
     print_outcome(settings, rows, str(folder))

@@ -41,7 +41,7 @@ def _sentences(subject: Subject, clusters: Clusters) -> Iterator[str]:
     if protected := protection(subject):
         yield f"Privacy: {protected}."
     if notes := len(doubts(subject)):
-        yield f"See {notes:,} doubts and notes below." if notes > 1 else "See one note below."
+        yield f"See {notes:,} warnings and notes below." if notes > 1 else "See one note below."
 
 
 def _how_sure(study: Study, size: Size) -> Iterator[str]:
@@ -97,6 +97,6 @@ def _each_cluster(clusters: Clusters) -> Iterator[Html]:
         f"Not used to cluster: {names}. Each shows a level's share, or its mean. " if names else ""
     )
     if any("†" in str(cell) for row in rows for cell in row):
-        unused += "† lacks rows that the sites' floors kept out, and can be far off. "
+        unused += "† lacks rows of groups too small for their sites to share, and can be far off. "
     if remark := (unused + clusters.selection()).strip():
         yield aside(remark)

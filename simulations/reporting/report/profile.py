@@ -174,8 +174,8 @@ def _limits(clusters: Clusters) -> Iterator[Html]:
         yield aside(f"{RARE} stands for the levels that no site has {study.floor} rows of.")
     if any(own.partial for own in size.profile):
         yield aside(
-            "† lacks some rows: a site tells nothing of a cluster or a column in which it has too "
-            "few for its own floor. The server still saw how many rows each cluster has."
+            "† lacks some rows: a site tells nothing of a cluster or a column in which it has "
+            "fewer than its --min-cluster-size. The server still saw each cluster's count."
         )
 
 

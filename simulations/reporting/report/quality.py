@@ -35,7 +35,7 @@ def explained(subject: Subject, clusters: Clusters) -> str | None:
 def quality(subject: Subject, clusters: Clusters) -> Iterator[Html]:
     yield tag("h3", "How well they fit")
     yield bullets(_figures(subject, clusters))
-    yield tag("h3", "Doubts and notes")
+    yield tag("h3", "Warnings and notes")
     unchecked = list(_unchecked(subject))
     if notes := doubts(subject):
         more = (
@@ -55,7 +55,7 @@ def _unchecked(subject: Subject) -> Iterator[str]:
     study, masked = subject.saved.study, subject.config.get("settings", {}).get("secure")
     yield from study.left_out if study else ()
     if subject.private or "privacy" in subject.saved.details:
-        yield "Most doubts about the rows and the fit, since the checks would cost privacy."
+        yield "Most checks of the rows and the fit, since they would cost privacy."
         return
     if not (study and study.resamples):
         yield "Whether the clusters are stable. See --stability."

@@ -65,7 +65,7 @@ def test_reading_only_some_writers_gives_the_rows_that_choosing_later_does(names
     writers = np.repeat(names, 300)
     x = np.random.default_rng(0).integers(200, size=(len(writers), 28, 28), dtype=np.uint8)
     np.savez_compressed("all.npz", x=np.asarray(x, order=order), y=x[:, 0, 0], writer=writers)
-    expected = keep_writers(read_file(Path("all.npz"), Settings()), 2)
+    expected = keep_writers(read_file(Path("all.npz"), Settings()), Settings(writers=2))
     table = read_file(Path("all.npz"), Settings(writers=2))
     assert len(set(table.groups)) == 2
     for part in ("x", "y", "groups"):

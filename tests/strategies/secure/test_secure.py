@@ -199,7 +199,7 @@ def test_any_offset_or_unit_gives_the_same_clusters(shift, unit, codec):
 def test_one_far_row_that_sits_out_spoils_no_cluster():
     x, _ = blobs()
     clean = fit_federated(np.split(x, 3), sets=6, rounds=5, secure=True)
-    with pytest.warns(FedkrWarning, match="sat out under --min-cluster-size and hold"):
+    with pytest.warns(FedkrWarning, match="left out under --min-cluster-size and hold"):
         model = fit_federated(
             [x[:100], x[100:200], np.vstack([x[200:], np.full(4, 1e12)])],
             sets=7,

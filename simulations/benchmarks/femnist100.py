@@ -1,0 +1,19 @@
+"""Write the file that the benchmarks take. Give its name, and any local copy of FEMNIST."""
+
+import sys
+
+import numpy as np
+
+from fedkr.data.sources import load_table
+from fedkr.settings import DataSettings
+from fedkr.storage.atomic import atomic
+
+
+def main(out: str, data: str = "femnist") -> None:
+    table = load_table(DataSettings(data=data, benchmark_writers=True))
+    with atomic(out) as file:
+        np.savez(file, x=table.x, y=np.asarray(table.y), writer=np.asarray(table.groups))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
