@@ -2,6 +2,7 @@ site_name: fedkr
 site_description: Federated clustering on Flower
 use_directory_urls: false # so that the built pages open from the disk
 exclude_docs: tools/
+extra_css: [style.css]
 hooks: [docs/tools/hooks.py]
 theme:
   name: material
@@ -26,6 +27,8 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            docstring_section_style: list
+            extensions: [docs/tools/docstrings.py]
             heading_level: 3
             show_root_heading: true
             show_source: false

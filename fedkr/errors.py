@@ -11,7 +11,7 @@ from typing import Any
 
 
 class FedkrError(ValueError):
-    """Bad input. The message names the cause and the mend.
+    """Bad input. The message names the cause and the fix.
 
     >>> fedkr.KhatriRaoKMeans(sets="3x0").fit([[1], [2], [3]])
     Traceback (most recent call last):

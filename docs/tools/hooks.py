@@ -75,8 +75,7 @@ def _reference(name: str, command: Command) -> Iterator[str]:
             choices = option.metadata["choices"]
             among = f". One of {', '.join(choices)}." if choices else ""
             shown = f"{flag(option.name)} {'' if choices else shape_of(option)}".strip()
-            code = f'<code style="white-space: nowrap">{shown}</code>'
-            yield f"| {code} | {_text(help_of(option))}{among} |"
+            yield f"| `{shown}` | {_text(help_of(option))}{among} |"
 
 
 def _text(plain: str) -> str:

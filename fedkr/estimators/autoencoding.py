@@ -20,11 +20,14 @@ from fedkr.settings.deep import ALIGN_STEPS, AUTOENCODER, PROTOCENTROID_RATE
 class AutoencodingClusterer(DeepClusterer):
     """Clusters in the latent space of an autoencoder, with Khatri-Rao centroids.
 
+    `sets`, `aggregator`, `random_state` and `device` are as for `KhatriRaoKMeans`.
+
     Parameters
     ----------
-    sets, aggregator, random_state, device
-        As for `KhatriRaoKMeans`.
-    hidden, latent : the encoder's widths. The decoder mirrors them.
+    hidden : sequence of int
+        The widths of the encoder's inner layers. The decoder mirrors them.
+    latent : int
+        The width of the space that is clustered.
     factors : int or "auto"
         Hadamard factors a layer; 0 is dense. "auto" is 2 for several sets, and for one set 0,
         which gives the plain method.
@@ -37,7 +40,12 @@ class AutoencodingClusterer(DeepClusterer):
         At most. By default 50, or what makes 500 steps; 1000 where the rank is searched for.
     epochs : int
         At most, for the joint training.
-    batch_size, pretrain_learning_rate, learning_rate : for Adam, in the two phases
+    batch_size : int
+        The rows of a step.
+    pretrain_learning_rate : float
+        Adam's, before the joint training.
+    learning_rate : float
+        Adam's, in the joint training.
     reconstruction_weight : float
         Of the autoencoder's loss, beside the clustering loss.
     protocentroid_rate : float
@@ -56,7 +64,8 @@ class AutoencodingClusterer(DeepClusterer):
 
     Attributes
     ----------
-    protocentroids_, cluster_centers_ : in the latent space
+    protocentroids_, cluster_centers_
+        In the latent space.
     decoded_centers_
         The centroids in the input space.
     inertia_

@@ -62,7 +62,16 @@ class KhatriRaoKMeans(FittedClusterer):
 
     Attributes
     ----------
-    protocentroids_, cluster_centers_, labels_, inertia_, sets_, aggregator_
+    protocentroids_ : list of arrays
+        One array for each set.
+    cluster_centers_ : array of cells × features
+        All the centroids, made on request.
+    labels_ : array
+        Each row's cell, as `predict` gives it.
+    inertia_ : float
+        The sum of the rows' squared distances from their centroids.
+    sets_, aggregator_
+        What was fitted, also where it was "auto".
     n_iter_ : int
         The iterations from the winning start to the result, through every move that was kept.
     set_labels_ : array of rows × sets
