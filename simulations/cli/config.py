@@ -20,12 +20,14 @@ def parse(argv: Sequence[str]) -> tuple[argparse.ArgumentParser, dict[str, Any]]
         return parser, vars(parser.parse_args(argv))
     given = {_option_of(word) for word in argv if word.startswith("--")}
     words = {name: _as_flag(name, value) for name, value in read_options(path).items()}
+    if "config" in words:
+        raise _no_such_option("config", path, argv[0])
     words = {name: word for name, word in words.items() if _option_of(word) not in given}
     # The last word keeps a flag that lacks its value from taking one of the user's.
     whole = [argv[0], *words.values(), f"--config={path}", *argv[1:]]
     parser = build_parser(whole)
     unknown = parser.parse_known_args(whole)[1]
-    for name in (name for name, word in words.items() if word in unknown or name == "config"):
+    for name in (name for name, word in words.items() if word in unknown):
         raise _no_such_option(name, path, argv[0])
     options = vars(parser.parse_args(whole))
     del options["config"]

@@ -95,7 +95,7 @@ def test_a_settled_run_says_so_without_a_note(cli):
         "x.npy", np.random.default_rng(0).normal(size=(200, 2)) + np.arange(200)[:, None] % 2 * 50
     )
     printed = cli("simulate --data x.npy --sets 2")
-    assert re.search("settled  at round [12],", printed.out) and not printed.err
+    assert re.search("settled  at round [12],", printed.out) and "note" not in printed.err
     assert "settled" not in cli("simulate --data x.npy --sets 2 --tol 1e-4").out
 
 

@@ -93,7 +93,8 @@ def test_compare_and_plot_show_it(cli):
     cli("plot c --holdout --out held.svg")
     assert "held-out row" in Path("held.svg").read_text()
     cli("simulate --data rows.npz --sets 2 --rounds 1 --out plain")
-    assert "no held-out rows" in cli("plot plain c --holdout", 1).err
+    assert "no held-out rows" in cli("plot plain --holdout", 1).err
+    assert "The figure leaves that out" in cli("plot plain c --holdout").err
 
 
 @pytest.mark.parametrize(
