@@ -22,6 +22,8 @@ def read_options(path: PathLike) -> dict[str, Any]:
     """By their names in Python. Whether a command has them is for its parser to say."""
     options: dict[str, Any] = {}
     content = _parsed(Path(path).expanduser())
+    if not content:
+        raise FedkrError(f"{path} has no options. Check the file, or leave out --config.")
     if content.pop(_VERSION_KEY, _VERSION) != _VERSION:
         raise FedkrError(f"{path} is of another {_VERSION_KEY} than {_VERSION}. Upgrade fedkr.")
     for key, value in content.items():

@@ -57,6 +57,7 @@ def test_a_file_can_name_a_plug_in_and_its_options():
         ("simulate", "[run]\nsets = 3", "under no [heading]"),
         ("simulate", "n-init = 3\nn_init = 4", "twice"),
         ("simulate", "format-version = 2", "Upgrade fedkr"),
+        ("simulate", "", "has no options"),
         ("simulate", "rounds = 0", "--rounds is 0"),
         pytest.param("simulate", "#" * 2**20 + "\n", "1 MiB", id="large"),
     ],
