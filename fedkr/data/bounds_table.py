@@ -39,7 +39,7 @@ def read_table(path: Path, form: str) -> Iterator[tuple[str, float, float, str]]
             ends = sheet_to_table(sheet, reading).x
     except FedkrError as error:
         # The reader's options are for the data, so those that it offers are of no use here.
-        sentences = re.split(r"(?<=[.:])\s+(?=[A-Z-])", str(error))
+        sentences = re.split(r"(?<=[.:])\s+(?=[A-Z-])", str(error).partition(" To go on")[0])
         cause = " ".join([sentences[0], *(own for own in sentences[1:] if "--" not in own)])
         raise FedkrError(
             f"--bounds can't be read. {cause} Correct the file, with plain numbers. {form}"

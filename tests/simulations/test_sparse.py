@@ -198,3 +198,20 @@ def test_bad_files_are_refused(cli):
     ):
         Path("bad.mtx").write_text(text)
         assert cause in cli("fit bad.mtx --sets 1", 1).err
+
+
+@pytest.mark.parametrize(
+    ("kind", "value", "read"),
+    [
+        *[("real", "1,5", None), ("real", "1.5D+02", None), ("integer", "1.5", None)],
+        *[("integer", "1e2", None), ("integer", "3.00", 3), ("real", "-1.5E+02", -150)],
+    ],
+)
+def test_no_value_of_a_matrix_market_file_is_cut_short(kind, value, read):
+    banner = f"%%MatrixMarket matrix coordinate {kind} general\n% a comment, with 1,5\n\n"
+    (path := Path("m.mtx")).write_text(f"{banner}2 2 2\n1 1 {value}\n2 2 7\n")
+    if read is None:
+        with pytest.raises(FedkrError, match="among its values"):
+            read_file(path, ReadSettings())
+    else:
+        assert read_file(path, ReadSettings()).x.csr.toarray().tolist() == [[read, 0], [0, 7]]

@@ -1,5 +1,6 @@
 """Sparse matrices in files: MatrixMarket, and the arrays of scipy's .npz."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,14 +15,17 @@ from fedkr.limits import MAX_STORED_VALUES, check_table_size
 from fedkr.storage.archive import read_npz
 
 SCIPYS_ARRAYS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets")
+_OF_WHOLE_NUMBERS, _OF_OTHERS = b"0123456789+- \t\r\n", b".eEnNaAiIfF"
+_BLOCK = 2**22  # bytes
 
 
 def read(source: Source, reading: Reading) -> Table:
     from scipy.io import mminfo, mmread
 
     with damage_named(source.name, "MatrixMarket"):
-        rows, columns, entries, layout, *_ = mminfo(source.path)
+        rows, columns, entries, layout, kind, _ = mminfo(source.path)
         check_size(source.name, (rows, columns), entries)
+        _check_numbers(source, whole="integer" in kind)
         matrix = mmread(source.path)
         x = checked_matrix(matrix, source.name) if layout == "coordinate" else matrix
     of_cells = b"cellranger" in _first_bytes(source.path) or any(
@@ -34,6 +38,24 @@ def read(source: Source, reading: Reading) -> Table:
     return Table(
         source.name, x, notes=(remark,) if of_cells and not reading.settings.transpose else ()
     )
+
+
+def _check_numbers(source: Source, whole: bool) -> None:
+    """scipy reads a value up to the first character that it can't use, and so 1,5 as 1."""
+    known = _OF_WHOLE_NUMBERS if whole else _OF_WHOLE_NUMBERS + _OF_OTHERS
+    with open(source.path, "rb") as file:
+        while (line := file.readline()) and line.lstrip()[:1] in (b"%", b""):
+            pass  # the last line that this takes has the shape
+        while block := file.read(_BLOCK) + file.readline(_BLOCK):
+            if whole and b"." in block:
+                block = re.sub(rb"\.0*(?!\S)", b"", block)
+            if strange := block.translate(None, known):
+                wanted = "whole numbers, as its first line says" if whole else "numbers such as 1.5"
+                found = chr(strange[0])
+                raise FedkrError(
+                    f"{source.name} has {found!r} among its values. Save it with {wanted}.",
+                    shared=f"{source.name} has values that are not {wanted}.",
+                )
 
 
 def _first_bytes(path: Path) -> bytes:
