@@ -108,7 +108,7 @@ def _of_a_study(
     if not profiled:
         return
     yield (
-        "how far each cluster is of single sites; each cluster's spread on a map; and each "
+        "how much of each cluster is from one site; each cluster's spread on a map; and each "
         "column's gaps, mean and variance, within the sites and between them"
     )
     kinds = {
