@@ -10,8 +10,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-# The count of a file's gaps is no complaint.
-COMPLAINT = re.compile(rb"^note: (?!.*rows have missing values)|Warning: ", re.MULTILINE)
+# These notes tell what was asked for, and are no complaints.
+EXPECTED = rb"rows have missing values|This simulation draws its noise|Expect noise"
+COMPLAINT = re.compile(rb"^note: (?!.*(%s))|Warning: " % EXPECTED, re.MULTILINE)
 
 
 def main() -> None:
