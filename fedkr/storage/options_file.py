@@ -79,7 +79,7 @@ def write_options(folder: PathLike, command: str, options: Mapping[str, Any]) ->
 
 
 def remove_options(folder: Path) -> None:
-    if (path := folder / NAME).exists() and _is_ours(path):
+    if _is_ours(path := folder / NAME):
         path.unlink()
 
 

@@ -17,7 +17,7 @@ from simulations.reporting.frontier import by_condition, folder_name
 _NEEDED = {"round", "inertia", "bytes_down", "bytes_up", "rows"}
 # These change no figure but by the seed, or else have a column or a part in a method's name.
 _NO_DIFFERENCE = {"seed", "out", "resume", "overwrite", "timeout", "connect-timeout", "codec"}
-_NO_DIFFERENCE |= {"strategy", "sets", "aggregator", "budget"}
+_NO_DIFFERENCE |= {"strategy", "sets", "budget"}
 # These differ from method to method in one experiment.
 _OF_A_METHOD = {"strategy-options", "covariance", "variance-floor", "aggregator"}
 _OF_A_METHOD |= {name.replace("_", "-") for name in Recipe._fields}
@@ -132,7 +132,7 @@ def _differences(part: _Part, parts: list[_Part]) -> str:
         rivals = [own for own in parts if own.path != part.path and key in own.settings]
         rivals = [own for own in rivals if key not in _OF_A_METHOD or own.method == part.method]
         differs = any(own.settings[key] != value for own in rivals)
-        if differs and value != "" and (key not in _NO_DIFFERENCE or key in _OF_A_METHOD):
+        if differs and value != "" and key not in _NO_DIFFERENCE:
             words += f", {key} {value:g}" if isinstance(value, float) else f", {key} {value}"
     return words
 

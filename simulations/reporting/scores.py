@@ -5,6 +5,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from fedkr.errors import FedkrError, listing, note
+from fedkr.queries.scores import OBJECTIVES
 from simulations.options import method_title
 
 
@@ -50,7 +51,7 @@ def with_totals(results: pd.DataFrame) -> pd.DataFrame:
     scored = results.dropna(subset="inertia")
     if "holdout_inertia" in scored:
         scored = scored.assign(holdout_per_row=scored.holdout_inertia / scored.holdout_rows)
-    if own := [name for name in ("objective", "log_likelihood") if name in scored]:
+    if own := [name for name in OBJECTIVES if name in scored]:
         scored = scored.assign(objective_per_row=scored[own].mean(axis=1) / scored.rows)
     return scored.assign(
         bytes_total=scored.bytes_down + scored.bytes_up, per_row=scored.inertia / scored.rows
