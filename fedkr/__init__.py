@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from fedkr.estimators.loading import load
     from fedkr.estimators.naive import NaiveKhatriRaoKMeans
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["FedkrError", "KhatriRaoKMeans", "NaiveKhatriRaoKMeans", "load"]
 
 # These import scikit-learn, which would cost a client a second on every message.

@@ -108,15 +108,15 @@ def test_a_server_keeps_its_record():
     assert found == [(900, 700, 500, True), (900, 700, 500, False)]
 
 
-def write_invite_and_register(**run):
-    """As version 1 had them. Keys are made here, so that none is in the repository."""
+def write_invite_and_register(run, version=1, **terms):
+    """As a release wrote them. Keys are made here, so that none is in the repository."""
     authority, key = Authority.new(), new_node_key()
-    invite = {"site": "north", "host": "localhost", "port": 8443, "run": run}
+    invite = {"site": "north", "host": "localhost", "port": 8443, "run": run} | terms
     invite |= {"authority": authority.certificate, "key": private_pem(key)}
     register = {"key": private_pem(authority.key), "certificate": authority.certificate}
     register |= {"sites": {"north": public_pem(key)}}
     for path, kind, content in (
-        ("invites/north.invite", "fedkr invite", invite),
+        ("invites/north.invite", "fedkr invite", {"format_version": version} | invite),
         ("invites/.server/register.json", "fedkr register", register),
     ):
         write_secret(Path(path), json.dumps({"format": kind, "format_version": 1} | content))
@@ -125,7 +125,7 @@ def write_invite_and_register(**run):
 
 def test_an_invite_and_the_register_keep_their_keys(cli):
     run = {"label": "kind", "exclude": "ward,width", "secure": True, "sets": "2x2"}
-    stored = write_invite_and_register(**run)
+    stored = write_invite_and_register(run)
     printed = cli("join invites/north.invite sites/north.csv --dry-run")
     assert "north offers 50 rows of mass, height, depth" in printed.out
     Register(Path("invites")).invite(["north"], "localhost", 8443, terms_of(Settings(**run)))

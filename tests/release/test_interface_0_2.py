@@ -24,27 +24,35 @@ RELEASED = json.loads((Path(__file__).parent / FILES / "interface.json").read_te
 pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_every_flag_is_parsed_into_its_option(command):
+def check_flags(command, flags):
     count = (ARGUMENTS | {"join": 2, "serve": 0, "check-gpu": 0}).get(command, 1)
     parser, arguments = build_parser(), ["given"] * count
-    for flag, shape in RELEASED["flags"][command].items():
-        name = {"--no-secure": "secure"}.get(flag, flag[2:].replace("-", "_"))
+    for flag, shape in flags.items():
+        name = flag.removeprefix("--").removeprefix("no-").replace("-", "_")
         name = "codecs" if (command, flag) == ("compare", "--codec") else name
         for value in {"N": ["3"], "X": ["0.5"], "": [None]}.get(shape, shape.split("|")):
             found = parser.parse_args([command, *arguments, flag, *([value] if value else [])])
-            assert str(getattr(found, name)) == (value or str(flag != "--no-secure"))
+            assert str(getattr(found, name)) == (value or str(not flag.startswith("--no-")))
 
 
-def test_every_run_config_key_and_choice_keeps_its_meaning():
-    released = RELEASED["run-config"]
+def check_run_config(interface):
+    released = interface["run-config"]
     app = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["tool"]["flwr"]
     assert set(released) <= set(config := app["app"]["config"])
     assert released.items() <= Settings.from_config(config).to_config().items()
     assert Settings.from_config(released) == Settings()
-    for name, choices in RELEASED["choices"].items():
+    for name, choices in interface["choices"].items():
         needed = {"epsilon": 1, "bounds": "0:1"} if name == "noise" else {}
         assert [getattr(Settings(**{name: c}, **needed), name) for c in choices] == choices
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_every_flag_is_parsed_into_its_option(command):
+    check_flags(command, RELEASED["flags"][command])
+
+
+def test_every_run_config_key_and_choice_keeps_its_meaning():
+    check_run_config(RELEASED)
 
 
 def test_fit_federated():
