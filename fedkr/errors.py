@@ -1,6 +1,7 @@
 """The errors and notes that users see as one line, with no traceback."""
 
 import re
+import sys
 import traceback
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -93,6 +94,10 @@ class ConvergenceNote(FedkrWarning):
     """A run had too few rounds, or too many."""
 
 
+class AbsenceNote(FedkrWarning):
+    """A round did without clients that gave no answer."""
+
+
 def note(message: str, kind: type[FedkrWarning] = FedkrWarning) -> None:
     warnings.warn(message, kind, stacklevel=3)
 
@@ -104,6 +109,19 @@ def notes_shown_by(show: Callable[[str], None]) -> Iterator[None]:
         warnings.simplefilter("always", FedkrWarning)
         warnings.showwarning = lambda message, *_, **__: show(str(message))
         yield
+
+
+@contextmanager
+def notes_held_back() -> Iterator[None]:
+    """Show each note once, when the block has ended, so that what it prints comes first."""
+    held: list[str] = []
+    try:
+        with notes_shown_by(held.append):
+            yield
+    finally:
+        sys.stdout.flush()
+        for message in dict.fromkeys(held):
+            note(message)
 
 
 @contextmanager

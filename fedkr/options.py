@@ -77,11 +77,7 @@ class Options:
 
     @classmethod
     def make(cls, **values: Any) -> Self:
-        names = [declared.name for declared in fields(cls)]
-        for name in values.keys() - names:
-            close = get_close_matches(name, names, 1)
-            hint = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(names)}."
-            raise FedkrError(f"There is no option {name!r}. {hint if names else 'Leave it out.'}")
+        check_names(values, cls)
         return cls(**values)
 
     @classmethod
@@ -94,6 +90,21 @@ class Options:
         """Flower's configs have no null, so empty text stands for "not given"."""
         values = {declared.name: getattr(self, declared.name) for declared in fields(self)}
         return {name.replace("_", "-"): "" if v is None else v for name, v in values.items()}
+
+
+def check_names(given: Iterable[str], *groups: type[Options]) -> None:
+    """Refuse a keyword that none of the `groups` declares, and name the nearest that one does."""
+    names = list(dict.fromkeys(declared.name for group in groups for declared in fields(group)))
+    for name in given:
+        if name in names:
+            continue
+        if close := get_close_matches(name, names, n=1):
+            hint = f"Did you mean {close[0]}?"
+        elif nearest := get_close_matches(name, names, n=3, cutoff=0):
+            hint = f"The nearest: {', '.join(nearest)}."
+        else:
+            hint = "Leave it out."
+        raise FedkrError(f"There is no option {name!r}. {hint}")
 
 
 def _checked(declared: Field[Any], value: Any) -> Any:

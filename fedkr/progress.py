@@ -34,7 +34,8 @@ def progress_bar(
         printed = [(0, 0)]
 
         def print_line(done: int, total: int, remark: str = "") -> None:
-            due = done == total or done % max(1, total // 5) == 0
+            fifth = max(1, total // 5)
+            due = done == total or done // fifth != printed[0][0] // fifth
             if shown and due and done and printed != [(done, total)]:
                 printed[0] = done, total
                 line = f"{title} {done}/{total} {remarked(done, total, remark)}"

@@ -1,7 +1,7 @@
 """The options of the commands that are not one federated run. Importing this must stay quick."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from fedkr import registry
@@ -25,7 +25,7 @@ METHODS = {
     "kr-two": "Exact Khatri-Rao, two sets",
     "kr-many": "Exact Khatri-Rao, more sets",
     "kr-auto": "Exact, --sets auto",
-    "kfed": "k-FED",
+    "kfed": "One-shot weighted k-means",  # with --local-k it is k-FED
     "dkm": "DKM",
     "idec": "IDEC",
     "kr-dkm": "Khatri-Rao DKM",
@@ -37,7 +37,9 @@ METHODS = {
     "kr-pooled": "Pooled Khatri-Rao",
     "alone": "Each site alone",
 }
-_TITLES = METHODS | {"fuzzy": "Fuzzy c-means"}  # which runs as a plug-in
+START = "given start"  # a plug-in's; no class has such a name
+_TITLES = METHODS | {"fuzzy": "Fuzzy c-means", START: "fedkr's start"}
+_PUBLISHED_K_FED = "kfed, local-k "
 ALONE = "alone"
 REFERENCES = ("pooled", "kr-pooled", ALONE)  # the methods that are no federation
 # The settings of which a comparison takes several values.
@@ -71,7 +73,8 @@ class WithLists(Options):
 class CompareOptions(WithLists):
     methods: str = option(
         "fkm,exact,kr-fkm,kr-two,kr-many",
-        f"any of {', '.join(_TITLES)}, or your own as FILE.py:Class or module:Class",
+        f"any of {', '.join([*METHODS, *registry.SHIPPED])}, or your own as FILE.py:Class or "
+        "module:Class",
         many=True,
     )
     budgets: str = option(
@@ -319,15 +322,22 @@ class CheckOptions(Options):
     features: int = option(256, "of each row", low=1, high=1024)
 
 
-EXPERIMENTS = ("table2", "sizes", "sets", "scaling", "deep")
+EXPERIMENTS = ("table2", "sizes", "sets", "scaling", "deep", "federated")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReproduceOptions(WithLists):
-    data: str | None = option(None, "a folder with the data sets that can't be generated", kind=str)
+    data: str | None = option(
+        None,
+        "a folder with the data sets that can't be generated; federated takes its femnist100.npz, "
+        "or else downloads FEMNIST",
+        kind=str,
+    )
     only: str = option(",".join(EXPERIMENTS[:4]), f"any of {', '.join(EXPERIMENTS)}", many=True)
     datasets: str | None = option(None, "only these, such as r15,blobs", kind=str, many=True)
-    n_init: int = option(20, "restarts of each k-means", low=1)
+    n_init: int | None = option(
+        None, "restarts of each k-means (default: 20, and for federated 4)", kind=int, low=1
+    )
     align_steps: int = option(
         ALIGN_STEPS, "for Khatri-Rao DKM and IDEC; 0 is the paper's own method", low=0
     )
@@ -340,13 +350,32 @@ class ReproduceOptions(WithLists):
     shrink: int = option(1, "divide the scaling figure's sizes by this", low=1, high=50)
     out: str | None = option(None, "the folder to write (default: a new one under runs/)", kind=str)
 
+    @property
+    def experiments(self) -> list[str]:
+        """Those of --only. The federated one also goes by the name of its data."""
+        named = replace(self, only=self.only.replace("femnist", "federated"))
+        return named.words("only", EXPERIMENTS)
+
+    @property
+    def restarts_a_fit(self) -> int:
+        """For the experiments on pooled rows, where the paper has 20."""
+        return self.n_init or 20
+
 
 def family_of(method: str) -> str:
     """Without the settings, after a comma, that set it apart from another of its kind."""
     return method.partition(", ")[0]
 
 
+def published_k_fed(local_k: int) -> str:
+    """The method that `kfed` is under that --local-k."""
+    return f"{_PUBLISHED_K_FED}{local_k}"
+
+
 def method_title(method: str) -> str:
+    """What tables and figures call a method."""
+    if method.startswith(_PUBLISHED_K_FED):
+        return f"k-FED{method.removeprefix('kfed')}"
     family = family_of(method)
     return _TITLES.get(family, family) + method.removeprefix(family)
 

@@ -272,8 +272,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
             self.state.spread = self.state.spread if round.spread is None else round.spread
 
         tensors = self.combine(server_round, updates())
-        metrics: dict[str, Any] = round.scores.metrics() | round.figures
-        return ArrayRecord(tensors), MetricRecord(metrics)
+        return ArrayRecord(tensors), MetricRecord(round.metrics())
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

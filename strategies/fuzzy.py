@@ -1,5 +1,6 @@
 """Fuzzy c-means (Bezdek 1981). It is a plug-in, written on the public interface alone."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from clients import RowTask
+from fedkr import FedkrError
+from fedkr.limits import MAX_LISTED_VALUES
 from fedkr.options import Options, option
+from fedkr.settings import Settings
 from strategies import TotalStrategy
 
 
@@ -44,7 +48,12 @@ class Fuzzy(TotalStrategy):
 
     task, Options, aggregators = FuzzyTask, FuzzyOptions, ("sum",)
 
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        _check_cells(self.sizes, features=1)
+
     def reply_shapes(self) -> dict[str, tuple[int, ...]]:
+        _check_cells(self.model.sizes, self.model.features)  # both are known only after the start
         return {"weights": (self.model.cells,), "pulls": self.model.vectors.shape}
 
     def step(self, total: dict[str, np.ndarray]) -> list[np.ndarray]:
@@ -55,3 +64,14 @@ class Fuzzy(TotalStrategy):
         )
         shifts = np.linalg.lstsq(design.T * weights @ design, total["pulls"], 1e-12)[0]
         return self.model.replace(self.model.vectors + shifts).sets
+
+
+def _check_cells(sizes: tuple[int, ...], features: int) -> None:
+    """Refuse sets whose cells can't be listed, each with its centroid and its protocentroids."""
+    cells = math.prod(sizes)
+    limit = MAX_LISTED_VALUES // max(sum(sizes), features)
+    if cells > limit:
+        raise FedkrError(
+            f"fuzzy weighs every row against every cell. These sets make {cells:,} cells, past its "
+            f"limit of {limit:,} for such a model. Use fewer sets, or --strategy exact."
+        )

@@ -2,13 +2,32 @@
 
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from fedkr.cache import cache_folder
 from fedkr.data.table import Table
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, note
+from fedkr.progress import progress_bar
+from fedkr.storage.atomic import atomic
 
 _FEMNIST = "flwrlabs/femnist", "data/train-00000-of-00001.parquet"
+_FEMNIST_REVISION = "df739a2b09df2b5cc1ec93107659b9a9a8566487"
+FEMNIST_URL = (
+    f"https://huggingface.co/datasets/{_FEMNIST[0]}/resolve/{_FEMNIST_REVISION}/{_FEMNIST[1]}"
+)
+
+
+class NoDownload(FedkrError):
+    """FEMNIST is neither in the cache nor within reach."""
+
+    def __init__(self, cause: str) -> None:
+        self.cause = cause
+        super().__init__(
+            f"{cause} Go online, or pass a local copy with --data PATH: an .npz file, LEAF's JSON "
+            f"files, or the file at {FEMNIST_URL}"
+        )
 
 
 def digits() -> Table:
@@ -25,17 +44,45 @@ def digits() -> Table:
 
 
 def femnist_file() -> Path:
-    """Download FEMNIST into Hugging Face's cache, unless it is there already."""
+    """All of FEMNIST as an .npz file. It is downloaded and decoded on first use."""
+    download = _femnist_download()
+    # Hugging Face names the file behind the link by its content.
+    decoded = cache_folder("data") / f"femnist-{download.resolve().name[:16]}.npz"
+    if decoded.is_file():
+        return decoded
+    try:
+        with atomic(decoded) as file:
+            _decode(download, file)
+    except OSError as error:
+        note(
+            f"FEMNIST's images are decoded anew in every run, since {decoded.parent} can't keep "
+            f"them ({error}). Set FEDKR_CACHE to a folder with room."
+        )
+        return download
+    return decoded
+
+
+def _femnist_download() -> Path:
+    """Download the parquet file into Hugging Face's cache, unless it is there already."""
     from huggingface_hub import hf_hub_download, try_to_load_from_cache
 
-    cached = try_to_load_from_cache(*_FEMNIST, repo_type="dataset")
+    where: dict[str, Any] = {"repo_type": "dataset", "revision": _FEMNIST_REVISION}
+    cached = try_to_load_from_cache(*_FEMNIST, **where)
+    if isinstance(cached, str):
+        return Path(cached)
     try:
-        if isinstance(cached, str):
-            return Path(cached)
-        return Path(hf_hub_download(*_FEMNIST, repo_type="dataset"))
+        return Path(hf_hub_download(*_FEMNIST, **where))
     except Exception as error:  # the hub's and the HTTP client's errors share no base
-        raise FedkrError(
+        cause = (
             f"FEMNIST could not be downloaded from Hugging Face ({type(error).__name__}), and is "
-            "not in the cache. Go online, or pass a local copy with --data PATH: an .npz file, "
-            f"LEAF's JSON files, or the parquet file of {_FEMNIST[0]}."
-        ) from None
+            "not in the cache."
+        )
+        raise NoDownload(cause) from None
+
+
+def _decode(download: Path, file: BinaryIO) -> None:
+    from fedkr.data.formats.parquet import read_images
+
+    with progress_bar("Decoding FEMNIST, once: image", time_left=True) as advance:
+        table = read_images(download, advance)
+    np.savez_compressed(file, x=table.x, y=np.asarray(table.y), writer=np.asarray(table.groups))

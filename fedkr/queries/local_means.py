@@ -54,6 +54,22 @@ class Means(Query):
 
 
 @dataclass(frozen=True, eq=False)
+class LocalCentres(Means):
+    """The upload of k-FED as published: a `Summary` of the site's own k-means, in one set."""
+
+    open_for = "kfed"
+
+    def reply(self, site: Holdings) -> Body:
+        from fedkr.core.kfed import local_k_means  # it loads the kernels
+
+        if site.rows.count < site.floor:
+            return {"used": 0}
+        count = min(self.sizes[0], site.rows.count // site.floor)
+        fit = local_k_means(site.rows, count, site.rng())
+        return _stepped(site, fit.model, fit.codes)
+
+
+@dataclass(frozen=True, eq=False)
 class LocalStep(Query):
     """The site takes one Lloyd step from the broadcast, and sends a `Summary`."""
 

@@ -23,7 +23,7 @@ COVARIANCES = ("full", "tied", "diag")
 SINCE_PLUG_INS = {
     *("censored", "exact_levels", "transpose", "also_read", "leave_out", "site_effects"),
     *("covariance", "variance_floor", "describe", "stability", "profile", "init", "public_init"),
-    *("person", "benchmark_writers"),
+    *("person", "benchmark_writers", "local_k"),
 }
 INITS = ("auto", "random", "k-means++", "farthest")
 
@@ -62,6 +62,12 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     )
     n_init: int = option(4, "restarts whenever the server clusters the clients' means", low=1)
     start_clients: int = option(32, "the most clients that send exact's starting summary", low=1)
+    local_k: int | None = option(
+        None,
+        "with kfed, run k-FED as published, with this many centres at each client",
+        kind=int,
+        low=1,
+    )
     moves: str = option(
         "on",
         "whether exact moves protocentroids to badly fitted rows, or takes Lloyd's steps alone",
@@ -187,6 +193,19 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             not self.is_mixture and (self.covariance != "auto" or self.variance_floor is not None),
             "--covariance and --variance-floor need --strategy mixture.",
         )
+        yield (
+            self.local_k and not self.is_one_shot,
+            f"--local-k is not for {self.strategy_name}. Choose kfed, or leave it out.",
+        )
+        yield (
+            self.local_k and (self.auto_sets or self.budget or len(self.sizes) > 1),
+            "k-FED is plain k-means. With --local-k, give --sets one number, such as 10.",
+        )
+        yield (
+            self.local_k and self.local_k > self.sizes[0],
+            f"--local-k is {self.local_k}, but a client of k-FED has no more centres than the "
+            f"model, which has {self.sets}. Lower it; the authors advise up to the square root.",
+        )
 
     def _unprotected(self) -> Iterator[tuple[object, str]]:
         """What would break the guarantee, if true, and why."""
@@ -304,6 +323,11 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     @property
     def multiplies(self) -> bool:
         return self.aggregator == "product" and max(map(len, self.shapes)) > 1
+
+    @property
+    def is_one_shot(self) -> bool:
+        """Whether the clients upload once, and the one round only delivers the model."""
+        return self.strategy == "kfed"
 
     @property
     def is_mixture(self) -> bool:

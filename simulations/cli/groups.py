@@ -29,7 +29,7 @@ GROUPS: dict[str, tuple[str, ...]] = {
     "the study": ("stability", "describe", "profile"),
     "the model and its search": (
         *("aggregator", "budget", "init", "n_init", "max_iter", "tol", "moves", "start_clients"),
-        *("site_effects", "covariance", "variance_floor", "strategy_options"),
+        *("local_k", "site_effects", "covariance", "variance_floor", "strategy_options"),
     ),
     "splitting the rows, and scoring": (
         *("partition", "alpha", "writers", "benchmark_writers", "holdout", "score"),

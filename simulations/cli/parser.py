@@ -132,7 +132,7 @@ COMMANDS = {
     ),
     "reproduce": Command(
         "remake the paper's tables and figures",
-        "fedkr reproduce --data datasets/ --only table2",
+        "fedkr reproduce --only federated",
         (declared.ReproduceOptions,),
     ),
     "check-gpu": Command(

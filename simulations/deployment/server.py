@@ -92,7 +92,7 @@ def _is_finished(own: ServeOptions, folder: RunFolder, settings: Settings) -> bo
     asked_before = max(
         len(saved[0]["rows"]), 0 if own.rounds else folder.config()["settings"]["rounds"]
     )
-    return bool(settings.epsilon or settings.strategy == "kfed") or settings.rounds <= asked_before
+    return bool(settings.epsilon or settings.is_one_shot) or settings.rounds <= asked_before
 
 
 def _check_sites(own: ServeOptions, folder: RunFolder, settings: Settings) -> None:

@@ -9,9 +9,10 @@ from flwr.app import Error, Message
 from flwr.clientapp import ClientApp
 
 from fedkr.data.table import Table
-from fedkr.protocol.body import ROUND, SCORE
+from fedkr.protocol.body import ROUND, body_of
 from fedkr.protocol.flower_internals import ErrorCode, Run, set_message_id
 from fedkr.protocol.serialising import parse, serialise
+from fedkr.queries.local_means import LocalCentres, Means
 from fedkr.randomness import stream
 from fedkr.settings import Settings
 from simulations.deployment.flower.base_grid import BaseGrid
@@ -48,7 +49,7 @@ class SimulatedGrid(BaseGrid):
     def _dropout(self, message: Message) -> Message | None:
         """The reply for a node that misses this message."""
         about, settings = message.metadata, self._settings
-        if not settings.dropout or about.message_type not in (ROUND, SCORE):
+        if not (settings.dropout and self._can_be_missed(message)):
             return None
         node = about.dst_node_id
         self._asked[node, about.group_id] += 1
@@ -56,6 +57,16 @@ class SimulatedGrid(BaseGrid):
         if rng.random(self._asked[node, about.group_id])[-1] >= settings.dropout:
             return None
         return Message(Error(ErrorCode.NODE_UNAVAILABLE, "it dropped out"), reply_to=message)
+
+    def _can_be_missed(self, message: Message) -> bool:
+        """Whether it belongs to a round of training. Scoring and starts are never missed.
+
+        A one-shot method trains in the upload of its means, so that counts as its round.
+        """
+        if message.metadata.message_type == ROUND:
+            return True
+        is_upload = body_of(message.content).get("ask") in (Means.__name__, LocalCentres.__name__)
+        return is_upload and self._settings.is_one_shot
 
 
 class LocalGrid(SimulatedGrid):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from simulations.options import CONDITIONS, DIRECTIONS, METHODS, REFERENCES
+from simulations.options import CONDITIONS, DIRECTIONS, METHODS, REFERENCES, family_of
 from simulations.reporting.scores import SCORES, with_totals
 
 PLAIN = ("fkm", "exact", "kfed", "dkm", "idec", "neighbours", "mixture")
@@ -14,11 +14,16 @@ _MODEL = ["method", "codec", "sets"]
 _BYTES = [f"bytes_{direction}" for direction in DIRECTIONS]
 
 
+def families(methods: pd.Series) -> pd.Series:
+    """The methods without the settings that set two of one kind apart."""
+    return methods.map(family_of)
+
+
 def kinds(methods: pd.Series) -> pd.Series:
     """A plug-in, and --sets auto, can be of either kind, and keep their names."""
     known = {method: PLAIN_KIND if method in PLAIN else KHATRI_RAO for method in METHODS}
     known = {name: own for name, own in known.items() if name not in ("kr-auto", *REFERENCES)}
-    return methods.map(lambda method: known.get(method, method))
+    return methods.map(lambda method: known.get(family_of(method), method))
 
 
 def folder_name(method: str, sets: str, codec: str, seed: int, epsilon: float | None) -> str:
@@ -43,9 +48,25 @@ def over_seeds(results: pd.DataFrame, score: str = "inertia") -> pd.DataFrame:
     """A point for each model and round: that score's mean `value`, its `low` and its `high`."""
     scored = with_totals(results).reset_index(drop=True)
     scored = scored.assign(value=scored[SCORES[score].column]).dropna(subset="value")
+    scored = _with_ended_runs(scored)
     groups = scored.groupby([*_model_of(results), "round"], sort=False)
     points = groups[["value", *_BYTES]].mean()
     return points.assign(low=groups.value.min(), high=groups.value.max()).reset_index()
+
+
+def _with_ended_runs(rounds: pd.DataFrame) -> pd.DataFrame:
+    """Let a run's last round stand for those that only other seeds have, as under --tol.
+
+    Otherwise the late means would be of the seeds that went on, and could beat every real mean.
+    """
+    if "seed" not in rounds:
+        return rounds
+    model = _model_of(rounds)
+    longest = rounds.groupby(model)["round"].transform("max")
+    last = rounds.groupby([*model, "seed"]).tail(1)
+    repeated = last.loc[last.index.repeat(longest[last.index] - last["round"])]
+    repeated = repeated.assign(round=repeated["round"] + repeated.groupby(level=0).cumcount() + 1)
+    return pd.concat([rounds, repeated]).sort_index(kind="stable") if len(repeated) else rounds
 
 
 def frontier(points: pd.DataFrame, cost: str) -> pd.DataFrame:
@@ -86,9 +107,10 @@ def default_target(points: pd.DataFrame) -> float:
 
     Where it can, it is the best plain model's first, so that no baseline pays for slow rounds.
     """
-    if points.method.isin(list(METHODS)).any():  # a poor plug-in must not set the mark
-        points = points[points.method.isin(list(METHODS))]
-    plain = points.method.isin(PLAIN)
+    is_built_in = families(points.method).isin(list(METHODS))
+    if is_built_in.any():  # a poor plug-in must not set the mark
+        points = points[is_built_in]
+    plain = families(points.method).isin(PLAIN)
     at_once = points[plain].groupby(_MODEL).value.first().min()
     return 1.01 * float(np.fmax(at_once, points.groupby(plain).value.min().max()))
 
@@ -106,7 +128,7 @@ def bytes_to_reach(points: pd.DataFrame, target: float) -> pd.DataFrame:
 
 def gains(needed: pd.DataFrame) -> pd.DataFrame:
     """How many times fewer bytes: from the structure at each codec, and from each codec."""
-    needed = needed[needed.method.isin(list(METHODS))]
+    needed = needed[families(needed.method).isin(list(METHODS))]
     best = {
         key: part[_BYTES].min() for key, part in needed.groupby([kinds(needed.method), "codec"])
     }

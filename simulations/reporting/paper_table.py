@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from itertools import groupby
 
 import pandas as pd
@@ -59,12 +60,14 @@ def _figure(mean: float, deviation: float, any_size: bool) -> str:
     return " ± ".join(digits)
 
 
-def as_markdown(table: Table) -> str:
-    return f"{markdown(table.header, table.rows, table.left)}\n\n{table.title}\n"
+def as_markdown(table: Table, caveats: Sequence[str] = ()) -> str:
+    """The table, its title and the caveats, as paragraphs."""
+    body = markdown(table.header, table.rows, table.left)
+    return "\n\n".join([body, table.title, *caveats]) + "\n"
 
 
-def as_latex(table: Table) -> str:
-    """For the booktabs package. A rule parts the conditions."""
+def as_latex(table: Table, caveats: Sequence[str] = ()) -> str:
+    """For the booktabs package. A rule parts the conditions, and the caveats are set below."""
 
     def line(cells: list[str]) -> str:
         return " & ".join(map(_escaped, cells)) + r" \\"
@@ -72,10 +75,12 @@ def as_latex(table: Table) -> str:
     blocks = groupby(table.rows, lambda row: row[: table.left - 2])
     body = "\n\\midrule\n".join("\n".join(map(line, rows)) for _, rows in blocks)
     columns = "l" * table.left + "r" * (len(table.header) - table.left)
+    remarks = _escaped(" ".join(caveats)).replace("--", "-{}-")  # a flag's dashes are no en dash
+    footnote = f"\\par\\smallskip{{\\footnotesize {remarks}\\par}}\n" if caveats else ""
     return (
         f"% Needs \\usepackage{{booktabs}}. {_escaped(table.title)}\n"
         f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{line(table.header)}\n\\midrule\n"
-        f"{body}\n\\bottomrule\n\\end{{tabular}}\n"
+        f"{body}\n\\bottomrule\n\\end{{tabular}}\n{footnote}"
     )
 
 

@@ -12,12 +12,13 @@ from fedkr.settings import Settings
 from fedkr.settings.deep import Recipe
 from fedkr.storage.run_folder import RunFolder
 from fedkr.storage.spreadsheets import as_text
+from simulations.reporting.fairness import credited
 from simulations.reporting.frontier import by_condition, folder_name
 
 _NEEDED = {"round", "inertia", "bytes_down", "bytes_up", "rows"}
 # These change no figure but by the seed, or else have a column or a part in a method's name.
 _NO_DIFFERENCE = {"seed", "out", "resume", "overwrite", "timeout", "connect-timeout", "codec"}
-_NO_DIFFERENCE |= {"strategy", "sets", "budget"}
+_NO_DIFFERENCE |= {"strategy", "sets", "budget", "local-k"}
 # These differ from method to method in one experiment.
 _OF_A_METHOD = {"strategy-options", "covariance", "variance-floor", "aggregator"}
 _OF_A_METHOD |= {name.replace("_", "-") for name in Recipe._fields}
@@ -100,13 +101,14 @@ def _single(path: str) -> Iterator[_Part]:
         own["strategy"],
         own["sets"],
         *([own["aggregator"]] if "x" in str(own["sets"]) else []),
+        *([f"local-k {own['local-k']}"] if own["local-k"] else []),
     ]
     about = {"method": " ".join(map(str, words))} | {k: own[k] for k in ("sets", "codec", "seed")}
     yield _Part(path, read_table(folder.path / "rounds.csv").assign(**about), own)
 
 
 def _compared(path: str) -> Iterator[_Part]:
-    for condition, part in by_condition(read_table(Path(path) / "results.csv")):
+    for condition, part in by_condition(credited(read_table(Path(path) / "results.csv"))):
         varied = {words.partition(" ")[0] for words in condition.split(", ")} | {"epsilon"}
         for _, rounds in part.groupby("method", sort=False):
             try:

@@ -100,6 +100,16 @@ class Round(ABC):
         if self.spread is None and "inertia" in self.losses:
             self.spread = self.scores.steering_inertia() / self.scores.rows
 
+    def score_dropouts(self) -> None:  # noqa: B027 (a masked round waits for every site)
+        """Score the model at the simulated sites that dropped out of this round.
+
+        It is called after the step, which therefore learns nothing from them.
+        """
+
+    def metrics(self) -> dict[str, Any]:
+        """The round's scores and figures, for rounds.csv."""
+        return self.scores.metrics() | self.figures
+
     @abstractmethod
     def _updates(self, replies: Iterable[Message]) -> Iterator[Any]: ...
 

@@ -1,6 +1,6 @@
 """Open aggregation: the server reads each site's own reply, and can do without some sites."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -12,9 +12,10 @@ from fedkr.errors import FedkrError, listing
 from fedkr.limits import Sizes
 from fedkr.protocol.body import ROUND, SCORE, START, SYNC, Body
 from fedkr.protocol.broadcast import Broadcast
+from fedkr.protocol.faults import Fault
 from fedkr.queries.base import OWN_REPLY, Query, Sender, Shape, Total
 from fedkr.queries.request import Request
-from fedkr.queries.scores import read_score
+from fedkr.queries.scores import Score, read_score
 from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending, add_up
 from strategies.server.messages import OFFLINE, MessageBatch, Reply, is_unavailable
 from strategies.server.sites import SITE_STATE, Federation, Site
@@ -61,10 +62,29 @@ class OpenAggregator(Aggregator):
             site.bytes_up += reply.size
             return part
 
-        parts = list(batch.read(exchange(self.grid, batch.messages, batch.ttl), parse))
+        parts = list(batch.read(self.replies_to(batch, by_node), parse))
         if sites:
             federation.settle(federation.phase, batch, by_node, set(by_node))
         return parts
+
+    def replies_to(self, batch: MessageBatch, needed: Collection[int]) -> Iterator[Message]:
+        """Send the batch, and yield the replies.
+
+        If the quorum among the `needed` nodes hangs on some that dropped out, they are asked again.
+        """
+        dropped: list[Message] = []
+        lacking = max(1, self.federation.options.quorum * len(needed))
+        for reply in exchange(self.grid, batch.messages, batch.ttl):
+            is_needed = reply.metadata.src_node_id in needed
+            if is_needed and not reply.has_error():
+                lacking -= 1
+            if is_needed and is_unavailable(reply):
+                dropped.append(reply)
+            else:
+                yield reply
+            while dropped and lacking <= 0:
+                yield dropped.pop()
+        yield from exchange(self.grid, list(map(batch.renew, dropped)), batch.ttl)
 
     def part(self, query: Query, body: Body, site: Site, sending: Sending) -> Part:
         """Decode one site's reply."""
@@ -133,19 +153,22 @@ class OpenRound(Round):
         return self._batch.messages
 
     def exchange(self) -> Iterator[Message]:
-        """If the quorum hangs on clients that dropped out, they are asked again."""
-        grid, batch, dropped = self.aggregator.grid, self._batch, list[Message]()
-        lacking = max(1, self.aggregator.federation.options.quorum * len(self._sample))
-        for reply in exchange(grid, batch.messages, batch.ttl):
-            sampled = reply.metadata.src_node_id in self._sample
-            lacking -= sampled and not reply.has_error()
-            if sampled and is_unavailable(reply):
-                dropped.append(reply)
-            else:
-                yield reply
-            while dropped and lacking <= 0:
-                yield dropped.pop()
-        yield from exchange(grid, list(map(batch.renew, dropped)), batch.ttl)
+        return self.aggregator.replies_to(self._batch, self._sample)
+
+    def score_dropouts(self) -> None:
+        federation = self.aggregator.federation
+        batch = MessageBatch(federation.traffic, self.number, federation.options.timeout)
+        for node, problem in self._batch.problems.items():
+            if problem.fault is Fault.SILENT:
+                setup = federation.setup_for(self._asked[node])
+                request = replace(self.sending.request, query=OWN_REPLY, setup=setup)
+                batch.add(node, SCORE, request.write())
+
+        def add_score(reply: Reply) -> None:
+            self._add_score(self._asked[reply.node], self._read_score(reply))
+
+        list(batch.read(exchange(self.aggregator.grid, batch.messages, batch.ttl), add_score))
+        self.figures["rows"] = self.scores.rows
 
     def part(self, body: Body, site: Site) -> Part:
         return self.aggregator.part(self._queries[site.node], body, site, self.sending)
@@ -161,17 +184,24 @@ class OpenRound(Round):
     def _parse(self, reply: Reply) -> list[Any]:
         """The site's update, if it is in the sample. A reply counts only if all of it is sound."""
         site, sampled = self._asked[reply.node], reply.node in self._sample
-        cells = self.sending.model.cells if self.sending.model else 0
-        rows = site.rows, site.hello.held_out
-        score = read_score(reply.main, reply.score, self.losses, cells, rows, site.classes)
+        score = self._read_score(reply)
         update = [self.algorithm.read(reply.main, site)] if sampled else []
-        self.scores.add(score, site.name)
-        site.inertia = score.losses.get("inertia")
+        self._add_score(site, score)
         if sampled:
             site.prepared = site.in_step = True
             site.answered.append(self.number)
             site.bytes_up += reply.size
         return update
+
+    def _read_score(self, reply: Reply) -> Score:
+        site = self._asked[reply.node]
+        cells = self.sending.model.cells if self.sending.model else 0
+        rows = site.rows, site.hello.held_out
+        return read_score(reply.main, reply.score, self.losses, cells, rows, site.classes)
+
+    def _add_score(self, site: Site, score: Score) -> None:
+        self.scores.add(score, site.name)
+        site.inertia = score.losses.get("inertia")
 
 
 def _with(field: str) -> Callable[[Request, Any], Request]:

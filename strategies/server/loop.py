@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord
+from flwr.app import ArrayRecord, ConfigRecord, MetricRecord
 from flwr.serverapp import Grid
 
 from fedkr.errors import ConvergenceNote, FedkrError, note
@@ -85,6 +85,9 @@ def _run_round(
     assert strategy.round is not None
     arrays, metrics = strategy.aggregate_train(number, strategy.round.exchange())
     assert arrays is not None and metrics is not None
+    if strategy.settings.dropout:
+        strategy.round.score_dropouts()
+        metrics = MetricRecord(strategy.round.metrics())
     totals = strategy.traffic.totals
     absent = strategy.federation.absent
     missing = strategy.round.missing + [f"{absent} not yet connected"] * bool(absent)

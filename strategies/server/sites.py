@@ -16,7 +16,7 @@ from fedkr.data.agreement import agree, order, remark_on_levels
 from fedkr.data.going_on import conformed, first_model, kept_scaling
 from fedkr.data.moments import feature_moments, scaling_for
 from fedkr.data.table import natural_order
-from fedkr.errors import FedkrError, RunStopped, listing, note, of_site
+from fedkr.errors import AbsenceNote, FedkrError, FedkrWarning, RunStopped, listing, note, of_site
 from fedkr.limits import Sizes
 from fedkr.protocol.body import HELLO, Body, get_list
 from fedkr.protocol.faults import Fault
@@ -222,7 +222,9 @@ class Federation:
             shared = f"{lost} {causes(problems, public=True)}."
             raise RunStopped(f"{lost} {causes(problems)}.", mend, shared=shared)
         if problems:
-            note(f"{when} covers only some clients: {causes(problems)}.")
+            silent = all(problem.fault is Fault.SILENT for problem in problems.values())
+            kind = AbsenceNote if silent else FedkrWarning
+            note(f"{when} covers only some clients: {causes(problems)}.", kind)
         return list(problems)
 
     def _greet(self, grid: Grid, nodes: list[int], round: int) -> dict[int, Problem]:

@@ -75,23 +75,28 @@ class Start:
         """The means to fit, given the answers to `means_query`."""
         return [part.values["summary"] for part in parts]
 
-    def fit_within_budget(self, summaries: Summaries, wish: Wish) -> SummaryFit:
-        federation, options = self.federation, self.options
+    def check_summaries(self, summaries: Summaries) -> None:
+        """Refuse to go on without a single mean, and remark on columns that are out of line."""
+        federation = self.federation
+        if not any(len(summary.means) for summary in summaries.values()):
+            raise FedkrError(
+                f"None of the {len(federation.sites)} clients, with {federation.rows:,} rows in "
+                "all, has a cluster as large as its min-cluster-size. Use fewer clients, or lower "
+                "that option."
+            )
         for name, summary in summaries.items():
             federation.watch.add_means(name, summary.means, summary.counts)
         federation.watch.remark()
-        sizes, indicators = (
-            None if options.auto_sets else wish.sizes,
-            int(federation.schema.indicators.sum()),
-        )
-        while fit := cluster_summaries(
-            summaries.values(), sizes, options, 0, wish.effort, indicators
-        ):
+
+    def fit_within_budget(self, summaries: Summaries, wish: Wish) -> SummaryFit:
+        self.check_summaries(summaries)
+        options = self.options
+        sizes = None if options.auto_sets else wish.sizes
+        indicators = int(self.federation.schema.indicators.sum())
+        while True:
+            fit = cluster_summaries(summaries.values(), sizes, options, 0, wish.effort, indicators)
+            assert fit is not None
             matrices, steps = for_broadcast(fit.spread, fit.model, self.aggregator.codec.uses_held)
-            if (sizes := shrink_to_budget(options, matrices, steps)) is None:
+            sizes = shrink_to_budget(options, matrices, steps)
+            if sizes is None:
                 return fit
-        raise FedkrError(
-            f"None of the {len(federation.sites)} clients, with {federation.rows:,} rows in all, "
-            "has a cluster as large as its min-cluster-size. Use fewer clients, or lower that "
-            "option."
-        )

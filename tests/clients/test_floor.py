@@ -17,11 +17,14 @@ from tests.support import as_sites, blobs, federate
         ("fkm", "25", "sum"),
         ("fkm", "5x5", "sum"),
         ("kfed", "25", "sum"),
+        ("k-FED", "25", "sum"),
     ],
 )
 def test_tiny_clients_are_named_and_no_row_leaves_them(strategy, sets, aggregator):
     parts = np.split(blobs(103)[0], [0, 1, 3])
     options = {"strategy": strategy, "sets": sets, "aggregator": aggregator}
+    if strategy == "k-FED":
+        options |= {"strategy": "kfed", "local_k": 25}
     with pytest.warns(FedkrWarning, match=r"site-0 \(0\), site-1 \(1\)"):
         rows, grid = federate(as_sites(*parts), rounds=3, scale="standard", **options)
     assert rows[-1]["rows"] == 103

@@ -277,7 +277,9 @@ def write_site_state():
 def parameters_of(function):
     """Each one's name, kind and default."""
     listed = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in listed]
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in listed
+    ]
 
 
 def write_names():

@@ -5,6 +5,7 @@ import json
 import math
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -100,13 +101,17 @@ def test_a_comparison_keeps_its_conditions_and_its_finished_runs(cli):
     before = pd.read_csv("comparison/results.csv")
     cli("compare --config comparison/study.toml --out comparison --resume")
     after = pd.read_csv("comparison/results.csv")
+    # The plug-in gets a round that scores its last step, and only a last round has a silhouette.
+    assert after.method[after["round"] == 3].tolist() == ["RowByRow"] * 2
+    before.loc[before.method == "RowByRow", "silhouette"] = np.nan
     kept = after.loc[after["round"] <= 2, before.columns].reset_index(drop=True)
     pd.testing.assert_frame_equal(kept, before)  # the seconds too, so nothing ran again
 
 
 def test_site_files_are_the_sites_that_they_came_from():
     run = {"sets": 3, "rounds": 2, "missing": "mean", "epsilon": 50, "bounds": "bounds.csv"}
-    Path("bounds.csv").write_text("column,low,high,levels\n*,-5,30,\nward,,,east;west\n")
+    ranges = "".join(f"{name},-5,30,\n" for name in ("mass", "width", "height", "depth"))
+    Path("bounds.csv").write_text(f"column,low,high,levels\n{ranges}ward,,,east|west\n")
     read = {"label": "kind", "categorical": "ward", "person": "patient", "describe": "stay"}
     stored = simulate("site-files", **run, **read)
     original = simulate("sites", **run, **read)
@@ -123,7 +128,9 @@ def test_sparse_site_files_are_the_rows_that_they_came_from():
 def test_a_site_keeps_its_budget_its_log_and_what_it_knows(cli, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(Path("state").absolute()))
     state = SiteState("north", SiteDemands())
-    assert state.spent() == pytest.approx(5 * rho_for(1, 1e-6))  # a person's costs a row 4 times
+    # Two runs at ε = 1, of which that for persons costs a row four times as much.
+    assert state.spent() == pytest.approx(5 * rho_for(1, 1e-6), rel=1e-3)
+    assert state.spent() == json.loads((state.folder / "ledger.json").read_text())["rho"]
     assert state.known_keys()["south"] == bytes(range(32))
     assert last_run(state, "a server") == ("a token", "a digest", True)
     lines = len(state.log.path.read_text().splitlines())

@@ -21,6 +21,7 @@ from tests.support import SpyGrid, as_sites
 
 FILES = "files-0.2"
 RELEASED = json.loads((Path(__file__).parent / FILES / "interface.json").read_text())
+NEEDED_FOR = {"noise": {"epsilon": 1, "bounds": "0:1"}, "covariance": {"strategy": "mixture"}}
 pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 
 
@@ -28,6 +29,9 @@ def check_flags(command, flags):
     count = (ARGUMENTS | {"join": 2, "serve": 0, "check-gpu": 0}).get(command, 1)
     parser, arguments = build_parser(), ["given"] * count
     for flag, shape in flags.items():
+        if flag == "--help-all":  # which would end the process
+            assert flag in parser._subparsers._group_actions[0].choices[command].format_help()
+            continue
         name = flag.removeprefix("--").removeprefix("no-").replace("-", "_")
         name = "codecs" if (command, flag) == ("compare", "--codec") else name
         for value in {"N": ["3"], "X": ["0.5"], "": [None]}.get(shape, shape.split("|")):
@@ -42,7 +46,7 @@ def check_run_config(interface):
     assert released.items() <= Settings.from_config(config).to_config().items()
     assert Settings.from_config(released) == Settings()
     for name, choices in interface["choices"].items():
-        needed = {"epsilon": 1, "bounds": "0:1"} if name == "noise" else {}
+        needed = NEEDED_FOR.get(name, {})
         assert [getattr(Settings(**{name: c}, **needed), name) for c in choices] == choices
 
 

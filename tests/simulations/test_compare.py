@@ -91,7 +91,10 @@ def test_frontier_and_gains_by_hand():
     ("question", "words"),
     [
         (Question(), "Exact k-means 16 fits best, with an inertia of 6 a row, 8% below the 6.5 of"),
-        (Question("up"), "That takes 120 B against 240 B to the server"),
+        (Question(), "That takes 400 B against 100 B to the clients, and 120 B against 240 B to"),
+        (Question("up"), "That takes 120 B against 240 B to the server, and 400 B against 100 B"),
+        (Question("total"), "That takes 520 B against 340 B both ways, 400 B against 100 B to"),
+        (Question("down", 7), "100 B against 400 B to the clients, and 240 B against 120 B to"),
         (Question("down", 7), "Khatri-Rao needs 4.0 times fewer bytes to the clients"),
         (Question("up", 7), "Khatri-Rao needs 2.0 times more bytes to the server"),
         (Question("down", 9), "about as many bytes"),
@@ -105,7 +108,7 @@ def test_the_answer_by_hand_whoever_wins(question, words):
 
 def test_the_short_table_by_hand():
     assert short_table(FLOATS, Question("down", 7)).rows == [
-        ["Exact k-means", "16", "6", "400 B"],
-        ["Exact Khatri-Rao, two sets", "4x4", "6.5", "100 B"],
+        ["Exact k-means", "16", "6", "400 B / 120 B"],
+        ["Exact Khatri-Rao, two sets", "4x4", "6.5", "100 B / 240 B"],
         ["FkM", "8", "9.5", "never"],
     ]

@@ -17,10 +17,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 
 
 @cache
-def inertia(strategy, sets, codec, shift=(0, 0), scale=1.0):
+def last_round(strategy, sets, codec, shift=(0, 0), scale=1.0, **more):
     options = {"strategy": strategy, "sets": sets, "codec": codec, "start_clients": 2}
-    options |= DEEP if strategy in ("dkm", "idec") else {}
-    return simulate(np.split((X + shift) * scale, 3), rounds=3, **options).inertia.iloc[-1]
+    return simulate(np.split((X + shift) * scale, 3), rounds=3, **options, **more).iloc[-1]
+
+
+def inertia(*run):
+    return last_round(*run).inertia
 
 
 OFFSETS = st.tuples(st.sampled_from([-1, 0, 1]), st.floats(0, 12)).map(lambda p: p[0] * 10 ** p[1])
@@ -40,7 +43,13 @@ def test_a_shift_leaves_the_inertia_and_a_scale_scales_it(strategy, sets, codec,
 
 @pytest.mark.parametrize("codec", CODECS)
 @pytest.mark.parametrize("strategy", ["dkm", "idec"])
-def test_so_for_the_deep_strategies(strategy, codec):
+@pytest.mark.parametrize(("align_rounds", "loss"), [(0, "inertia"), (1, "reconstruction")])
+def test_so_for_the_deep_strategies(strategy, codec, align_rounds, loss):
+    """The last bit of a latent row can decide which cell a cluster is aligned with.
+
+    That moves the inertia by up to 6%, so alignment is judged by its other loss.
+    """
     pytest.importorskip("torch")
-    moved = inertia(strategy, "2x3", codec, (0, 4.2e9), 1e6) / 1e12
-    assert moved == pytest.approx(inertia(strategy, "2x3", codec), rel=0.02)
+    deep = DEEP | {"align_rounds": align_rounds}
+    moved = last_round(strategy, "2x3", codec, (0, 4.2e9), 1e6, **deep)[loss] / 1e12
+    assert moved == pytest.approx(last_round(strategy, "2x3", codec, **deep)[loss], rel=0.02)

@@ -1,6 +1,8 @@
 """Parquet files, with Hugging Face's FEMNIST among them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +18,11 @@ from fedkr.errors import FedkrError
 from fedkr.limits import MAX_BYTES, check_table_size
 from fedkr.settings import ReadSettings
 
+Advance = Callable[[int, int], None]
+
 
 def read(source: Source, reading: Reading) -> Table | Sheet:
-    try:
+    with _damage_named(source.name):
         with pq.ParquetFile(source.path) as file:
             schema, about = file.schema_arrow, file.metadata
             groups = (about.row_group(at) for at in range(about.num_row_groups))
@@ -27,8 +31,20 @@ def read(source: Source, reading: Reading) -> Table | Sheet:
             if any(pa.types.is_struct(own) and own.get_field_index("bytes") >= 0 for own in images):
                 return _read_images(file, source.name, reading.settings)
         return _read_table(source, schema, about, reading.settings.reads("index"))
+
+
+def read_images(path: Path, advance: Advance) -> Table:
+    """All the rows of a file of encoded images. `advance` hears how many are done, of how many."""
+    with _damage_named(str(path)), pq.ParquetFile(path) as file:
+        return _read_images(file, str(path), ReadSettings(), advance)
+
+
+@contextmanager
+def _damage_named(name: str) -> Iterator[None]:
+    try:
+        yield
     except (pa.ArrowException, OSError) as error:
-        raise FedkrError(f"{source.name} is damaged or is no parquet file ({error}).") from None
+        raise FedkrError(f"{name} is damaged or is no parquet file ({error}).") from None
 
 
 def _read_table(
@@ -61,7 +77,9 @@ def _check_size(source: Source, size: int) -> None:
         raise FedkrError(f"{source.name} unpacks to more than {limit}. Split it.")
 
 
-def _read_images(file: pq.ParquetFile, name: str, settings: ReadSettings) -> Table:
+def _read_images(
+    file: pq.ParquetFile, name: str, settings: ReadSettings, advance: Advance | None = None
+) -> Table:
     check_table_size(name, file.metadata.num_rows, 1)
 
     def column(*candidates: str) -> Array | None:
@@ -80,6 +98,8 @@ def _read_images(file: pq.ParquetFile, name: str, settings: ReadSettings) -> Tab
             first, last = np.searchsorted(wanted, [start, start + len(batch)])
             yield from batch["image"].field("bytes").take(wanted[first:last] - start).to_pylist()
             start += len(batch)
+            if advance:
+                advance(int(last), len(wanted))
 
     x = stack_images(encoded(), wanted + 1, name, colour=False)
     y, groups = (None if part is None else part[wanted] for part in (y, groups))

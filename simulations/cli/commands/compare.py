@@ -10,22 +10,26 @@ import pandas as pd
 
 from fedkr.core.search.kernels.jit import any_compiled
 from fedkr.data.sources import load_data
+from fedkr.errors import notes_held_back
 from fedkr.progress import progress_bar
 from fedkr.storage.claims import folder_for
 from fedkr.storage.options_file import write_options
 from simulations.experiments import comparison
 from simulations.experiments.comparison.plan import Plan
 from simulations.reporting import answers
+from simulations.reporting.fairness import caveats, credited
 from simulations.reporting.formatting import PREPARED, condition_title, print_table
 from simulations.reporting.frontier import by_condition
 
 
 def run(options: dict[str, Any]) -> None:
-    if options.get("resume"):
-        return _compare(options)
-    stem = Path(options.get("data", "digits")).stem
-    with folder_for(options.get("out"), f"{stem}-compare") as folder:
-        _compare(options | {"out": str(folder)})
+    with notes_held_back():
+        if options.get("resume"):
+            _compare(options)
+            return
+        stem = Path(options.get("data", "digits")).stem
+        with folder_for(options.get("out"), f"{stem}-compare") as folder:
+            _compare(options | {"out": str(folder)})
 
 
 def _compare(options: dict[str, Any]) -> None:
@@ -37,7 +41,7 @@ def _compare(options: dict[str, Any]) -> None:
         )
     with progress_bar("run", time_left=True) as advance:
         try:
-            results = comparison.run(plan, data, advance)
+            results = credited(comparison.run(plan, data, advance))
         except KeyboardInterrupt:
             print(f"To go on, add: --resume --out {shlex.quote(str(own.out))}", file=sys.stderr)
             raise
@@ -46,6 +50,9 @@ def _compare(options: dict[str, Any]) -> None:
         if condition:
             print("\n" if at else "", f"## {condition_title(condition)}\n", sep="")
         _answer(part, plan)
+    for caveat in caveats(results):
+        print()
+        _say(caveat)
     figure = "epsilon.png" if plan.base.epsilon else "inertia.png"
     print(f"\nOpen {Path(str(own.out), 'report.html')}")
     print(f"Beside it are {figure}, every model in summary.csv, and every round in results.csv.")

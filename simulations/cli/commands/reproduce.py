@@ -8,7 +8,7 @@ from fedkr.errors import FedkrError
 from fedkr.storage.atomic import write_text
 from fedkr.storage.claims import folder_for, only_writer
 from simulations.experiments.paper.datasets import SOURCES, Library
-from simulations.options import EXPERIMENTS, ReproduceOptions
+from simulations.options import ReproduceOptions
 
 _RUNS = {
     "table2": "table2:run",
@@ -16,6 +16,7 @@ _RUNS = {
     "sets": "sweeps:set_counts",
     "scaling": "scaling:run",
     "deep": "table3:run",
+    "federated": "federated:run",
 }
 
 
@@ -29,7 +30,7 @@ def run(options: dict[str, Any]) -> None:
 
 
 def _reproduce(own: ReproduceOptions, library: Library, folder: Path) -> None:
-    for name in own.words("only", EXPERIMENTS):
+    for name in own.experiments:
         module, function = _RUNS[name].split(":")
         table = getattr(import_module(f"simulations.experiments.paper.{module}"), function)(
             library, own, folder

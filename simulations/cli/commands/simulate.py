@@ -16,7 +16,7 @@ from simulations.study_options import run_settings
 def run(options: dict[str, Any]) -> None:
     settings = run_settings(**options)
     with folder_for(settings.out, run_name(settings)) as folder, progress_bar("round") as advance:
-        done, total = 0, 1 if settings.strategy == "kfed" else settings.rounds
+        done, total = 0, 1 if settings.is_one_shot else settings.rounds
 
         def show_round(row: dict[str, Any]) -> None:
             nonlocal done

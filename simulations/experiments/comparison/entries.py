@@ -54,7 +54,9 @@ def entries_of(plan: Plan, rows: int) -> Iterator[Entry]:
     levels: list[float | None] = [*options.privacy_levels] or [None]
     unset: dict[str, Any] = dict.fromkeys(plan.by_method)
     for condition, seed, method in product(plan.conditions, seeds, options.words("methods")):
-        shared = unset | condition | (plan.of_mixture if method == "mixture" else {})
+        shared = unset | condition | plan.of_one_method.get(method, {})
+        # A round scores the step before it, so a plug-in needs one more to have its last scored.
+        rounds = options.rounds + (1 if registry.short_name(method) in plan.given_a_start else 0)
         variants = _models_of(method, plan, rows), options.words("codecs")
         for (budget, (strategy, sizes, aggregator)), codec, epsilon in product(*variants, levels):
             settings = replace(
@@ -66,7 +68,7 @@ def entries_of(plan: Plan, rows: int) -> Iterator[Entry]:
                 codec=codec,
                 seed=seed,
                 epsilon=epsilon,
-                rounds=base.rounds if epsilon else options.rounds,
+                rounds=base.rounds if epsilon else rounds,
                 **shared,
             )
             yield _entry(plan, registry.short_name(method), budget, settings)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fedkr.data.table import Table
-from fedkr.errors import ConvergenceNote, FedkrError, NewerFormat, notes_shown_by
+from fedkr.errors import AbsenceNote, ConvergenceNote, FedkrError, NewerFormat, notes_shown_by
 from fedkr.settings import Settings
 from fedkr.storage.archive import read_record, write_record
 from fedkr.storage.model_file import SavedModel
@@ -33,6 +33,8 @@ def outcome_of(entry: Entry, sites: list[Table], digest: str) -> Outcome:
     settings = entry.settings
     with notes_shown_by((notes := list[str]()).append):
         warnings.simplefilter("ignore", ConvergenceNote)  # a comparison draws every round
+        if settings.dropout:
+            warnings.simplefilter("ignore", AbsenceNote)  # that is what was asked for
         if entry.method in REFERENCES:
             rows = [reference_row(settings, sites, entry.method == ALONE)]
         else:
@@ -51,11 +53,12 @@ def kept_outcome(settings: Settings, digest: str) -> Outcome | None:
     """That of the same run on the same data, if it has ended."""
     try:
         record = read_record(Path(str(settings.out), _FILE), _FORMAT, _VERSION)
-        same = record["asked"] == _asked(settings, digest)
+        # An option that an earlier release lacked had its default there.
+        same = (what_it_computes(Settings()) | record["asked"]) == _asked(settings, digest)
         return Outcome(*(record[name] for name in Outcome._fields)) if same else None
     except NewerFormat:
         raise
-    except (OSError, FedkrError, KeyError):  # the run's checkpoint is still there
+    except (OSError, FedkrError, KeyError, TypeError):  # the run's checkpoint is still there
         return None
 
 

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
 from fedkr import registry
 from fedkr.errors import FedkrError
+from fedkr.options import check_names
 from fedkr.settings import Settings, options_of
 from fedkr.settings.deep import Recipe
 from simulations.options import (
@@ -25,7 +26,7 @@ from simulations.study_options import with_declared_levels
 from strategies import make_strategy
 
 _MOST_CONDITIONS = 36  # each is a panel
-_OF_MIXTURE = ("covariance", "variance_floor")
+_OF_ONE_METHOD = {"mixture": ("covariance", "variance_floor"), "kfed": ("local_k",)}
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Plan:
     base: Settings  # what all the runs share
     plug_ins: dict[str, Settings]  # for each of the user's own methods, its name and options
     by_method: tuple[str, ...]  # the options not given, whose default depends on the method
-    of_mixture: dict[str, Any]  # the options that only that method takes
+    of_one_method: dict[str, dict[str, Any]]  # the options that only that built-in takes
 
     @property
     def varied(self) -> list[str]:
@@ -46,6 +47,15 @@ class Plan:
         """Every combination of those."""
         each = product(*map(self.options.values_of, self.varied))
         return [dict(zip(self.varied, values, strict=True)) for values in each]
+
+    @property
+    def given_a_start(self) -> list[str]:
+        """The plug-ins whose first model is fedkr's, by their names in the results."""
+        return [
+            registry.short_name(method)
+            for method in self.plug_ins
+            if not _has_own_start(registry.strategy_class(method))
+        ]
 
     @property
     def budgets(self) -> list[int]:
@@ -71,21 +81,33 @@ def parse(options: dict[str, Any]) -> Plan:
     for name in options.keys() & NOT_FOR_COMPARE:
         raise FedkrError(f"compare chooses {name} itself. Use methods and budgets, or simulate.")
     compared = CompareOptions(**own)
+    of_one_method = {
+        method: {name: options[name] for name in names if name in options}
+        for method, names in _OF_ONE_METHOD.items()
+        if method in compared.words("methods")
+    }
     plug_ins = _take_plug_ins(compared.words("methods"), options)
+    for name in chain.from_iterable(of_one_method.values()):
+        options.pop(name, None)  # a plug-in may have taken one of the same name
+    check_names(options, CompareOptions, Settings)
+    if options.get("local_k"):
+        raise FedkrError("--local-k is for kfed. Add that to --methods, or leave it out.")
     for name in options.keys() & {*OF_A_STUDY}:
         raise FedkrError(f"compare makes no study, and so takes no {name}. Use simulate.")
     # Each run needs its folder before it can be told to resume.
     options |= {"out": compared.out}
     if levels := compared.privacy_levels:
         options |= {"epsilon": levels[0], "rounds": own.get("rounds")}
-    mixes = "mixture" in compared.words("methods")
-    of_mixture = {name: options.pop(name) for name in _OF_MIXTURE if mixes and name in options}
     base = with_declared_levels(Settings.make(**options | _first_condition(compared, options)))
     folder = compared.out and Path(compared.out)
     if folder and (folder / "results.csv").exists() and not (base.overwrite or base.resume):
         raise FedkrError(f"{folder} already holds a comparison. Pass --overwrite or another --out.")
     by_method = tuple(name for name in Recipe._fields if options.get(name) is None)
-    return Plan(compared, base, plug_ins, by_method, of_mixture)
+    return Plan(compared, base, plug_ins, by_method, of_one_method)
+
+
+def _has_own_start(plug_in: Any) -> bool:
+    return not plug_in.begin.__module__.startswith("strategies.")
 
 
 def _first_condition(compared: CompareOptions, options: dict[str, Any]) -> dict[str, Any]:

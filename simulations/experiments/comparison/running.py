@@ -1,7 +1,8 @@
 """Running a comparison, and writing its folder."""
 
 import hashlib
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -19,6 +20,7 @@ from simulations.experiments.comparison.entries import Entry, entries_of
 from simulations.experiments.comparison.outcomes import Outcome, kept_outcome
 from simulations.experiments.comparison.parallel import run_all
 from simulations.experiments.comparison.plan import Plan
+from simulations.reporting.fairness import caveats, credited, given_starts
 from simulations.reporting.frontier import summarise
 from simulations.reporting.paper_table import as_latex, as_markdown, paper_table
 from simulations.reporting.plots.comparison import draw_comparison
@@ -41,9 +43,10 @@ def run(plan: Plan, data: Table | list[Table], on_run: OnRun | None = None) -> p
         pairs = list(zip(entries, outcomes, strict=True))
         lines = [_line(plan, entry, row) for entry, own in pairs for row in own.rows]
         results = pd.DataFrame(lines).astype({"inertia": float}).drop(columns="missing")
+        results["given_start"] = given_starts(results, plan.given_a_start)
         if folder:
             sites = [own.sites for own in outcomes for _ in own.rows]
-            _write(folder, plan, entries, results, summarise(results.assign(clients=sites)))
+            _write(folder, plan, entries, results, sites)
     return results
 
 
@@ -125,13 +128,26 @@ def _outcomes(
 
 
 def _give_notes(outcomes: dict[str, Outcome]) -> None:
-    """Each once, with its runs if only a few have it."""
-    runs = defaultdict(list)
-    for name, own in outcomes.items():
-        for remark in dict.fromkeys(own.notes):
-            runs[remark].append(name)
-    for remark, names in runs.items():
-        note(f"In {listing(names, 2)}: {remark}" if 3 * len(names) < len(outcomes) else remark)
+    """Give each note once, with its runs if only a few have it.
+
+    Where runs have a note with other numbers in it, the first run's stands for them all.
+    """
+    alike: dict[tuple[str, int], dict[str, str]] = defaultdict(dict)  # each run's own words
+    for name, outcome in outcomes.items():
+        seen = Counter[str]()  # one run's notes, as about two sites, stay apart
+        for remark in dict.fromkeys(outcome.notes):
+            pattern = re.sub(r"\d[\d,.]*", "#", remark)
+            seen[pattern] += 1
+            alike[pattern, seen[pattern]][name] = remark
+    for by_run in alike.values():
+        names = list(by_run)
+        remark = by_run[names[0]]
+        if len(set(by_run.values())) > 1:
+            note(f"In {names[0]}, and likewise in {len(names) - 1} more: {remark}")
+        elif 3 * len(names) < len(outcomes):
+            note(f"In {listing(names, 2)}: {remark}")
+        else:
+            note(remark)
 
 
 def _line(plan: Plan, entry: Entry, row: Row) -> Row:
@@ -141,18 +157,24 @@ def _line(plan: Plan, entry: Entry, row: Row) -> Row:
     line |= {name: getattr(settings, name) for name in _RUN_COLUMNS} | row
     line |= {"alpha": settings.alpha if settings.partition == "dirichlet" else float("nan")}
     line |= {"fraction": settings.fraction, "dropout": settings.dropout}
+    if settings.local_k:
+        line["local_k"] = settings.local_k
     if "clients" in plan.varied:
         line |= {"replied": row["clients"], "clients": settings.clients}
     return line | ({"condition": entry.condition} if plan.varied else {}) | {"run": entry.name}
 
 
 def _write(
-    folder: Path, plan: Plan, entries: list[Entry], results: pd.DataFrame, summary: pd.DataFrame
+    folder: Path, plan: Plan, entries: list[Entry], results: pd.DataFrame, sites: list[int]
 ) -> None:
+    """Write the comparison's own files. `sites` has their number for each line of `results`."""
     plan.question.save(folder, results)
     write_text(folder / "results.csv", results.to_csv(index=False))
+    results = credited(results)
+    summary = summarise(results.assign(clients=sites))
     write_text(folder / "summary.csv", summary.to_csv(index=False))
-    write_text(folder / "summary.md", as_markdown(table := paper_table(summary)))
-    write_text(folder / "summary.tex", as_latex(table))
+    table = paper_table(summary)
+    write_text(folder / "summary.md", as_markdown(table, caveats(results)))
+    write_text(folder / "summary.tex", as_latex(table, caveats(results)))
     figure = draw_comparison(results, folder, plan.question, [e.settings for e in entries])
     write_text(folder / "report.html", comparison_report(folder, results, plan.question, figure))

@@ -87,7 +87,7 @@ def _sweep(
         with progress_bar(name) as advance:
             for done, value in enumerate(values):
                 for method, estimator in contenders(
-                    *shape(value), n_init=options.n_init, random_state=options.seed
+                    *shape(value), n_init=options.restarts_a_fit, random_state=options.seed
                 ).items():
                     purity = label_scores(estimator.fit(x).labels_, y)["purity"]
                     rows.append((name, value, method, estimator.inertia_, purity))

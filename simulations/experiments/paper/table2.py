@@ -37,7 +37,7 @@ PAPER = {
 
 def run(library: Library, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
     rows = []
-    common: dict[str, Any] = {"n_init": options.n_init, "random_state": options.seed}
+    common: dict[str, Any] = {"n_init": options.restarts_a_fit, "random_state": options.seed}
     for name, x, y in library.each():
         sizes = balanced_sizes(SOURCES[name].clusters)[::-1]
         fitted = [

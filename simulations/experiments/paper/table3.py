@@ -63,7 +63,7 @@ def free_labels(fitted: DeepClusterer, x: Array, seed: int) -> Array:
 def _fits(name: str, x: Array, y: Array, options: ReproduceOptions) -> Iterator[tuple[Any, ...]]:
     """As in the paper's code, both methods and all their restarts share one pretraining."""
     clusters, dense = SOURCES[name].clusters, 0
-    common: dict[str, Any] = {"n_init": options.n_init, "align_steps": options.align_steps}
+    common: dict[str, Any] = {"n_init": options.restarts_a_fit, "align_steps": options.align_steps}
     common |= {"device": options.device, "progress": False}
     if options.epochs:
         common |= {"pretrain_epochs": options.epochs, "epochs": options.epochs}

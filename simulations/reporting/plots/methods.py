@@ -1,7 +1,7 @@
 """A comparison at a glance: a panel for each condition and codec, with names on the lines."""
 
 import textwrap
-from typing import Any
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fedkr.core.model import Array
-from simulations.options import REFERENCES, family_of, method_title
+from simulations.options import REFERENCES, START, family_of, method_title
 from simulations.reporting.curves import Curve, Panel, View, panels_of
+from simulations.reporting.fairness import caveats, plug_in_of
 from simulations.reporting.formatting import condition_title, readable_number
 from simulations.reporting.frontier import PLAIN
 from simulations.reporting.plots.axes import dress_x, dress_y
@@ -18,6 +19,7 @@ from simulations.reporting.plots.saving import literal
 
 _PANEL, _NAMES, _HEIGHT = 3.5, 1.85, 3.7  # inches
 _LEFT, _TITLE, _TOP, _BOTTOM = 0.75, 0.3, 0.4, 0.65
+_FOOTNOTE_LINE = 0.14
 _GREYS = ("#000000", "#777777", "#7A5C3E", "#4B4B7A", "#3E6B5C", "#A0A0A0")
 _COLOURS = ("#D55E00", "#009E73", "#0072B2", "#CC79A7", "#E69F00", "#56B4E9")
 _LINE_OF_TEXT = 0.15 / _HEIGHT
@@ -28,7 +30,8 @@ def methods_figure(results: pd.DataFrame, view: View, data: str = "") -> Figure:
     """Plain k-means is dashed and grey, and what sends nothing is dotted. Bands span the seeds."""
     panels = list(panels_of(results, view))
     colours, columns = _colours(list(results.method.unique())), _columns(panels)
-    figure, grid = _grid(-(-len(panels) // columns), columns)
+    footnote = [line for own in caveats(results) for line in textwrap.wrap(own, 88 * columns)]
+    figure, grid = _grid(-(-len(panels) // columns), columns, len(footnote))
     shown = list(zip(grid.flat, panels, strict=False))
     for axes in grid.flat[len(panels) :]:
         axes.set_visible(False)
@@ -52,6 +55,9 @@ def methods_figure(results: pd.DataFrame, view: View, data: str = "") -> Figure:
         fontsize=10,
         y=1 - 0.08 / figure.get_figheight(),
     )
+    if footnote:
+        corner = 0.2 / figure.get_figwidth(), 0.08 / figure.get_figheight()
+        figure.text(*corner, literal("\n".join(footnote)), fontsize=8, va="bottom")
     return figure
 
 
@@ -76,6 +82,9 @@ def _draw(axes: Axes, x: str, curve: Curve, colour: str) -> None:
     if curve.flat:
         axes.axhline(points.value.iloc[-1], color=colour, ls=":", lw=1.3)
         return
+    if family_of(curve.method) == START:
+        axes.plot(points[x], points.value, "o", ms=7, fillstyle="none", color=colour)
+        return
     dashes = "--" if family_of(curve.method) in PLAIN else "-"
     axes.plot(points[x], points.value, dashes, marker="o", ms=2.5, lw=1.6, color=colour)
     axes.fill_between(points[x], points.low, points.high, color=colour, alpha=0.12, lw=0)
@@ -90,47 +99,49 @@ def _columns(panels: list[Panel]) -> int:
     return min(len(codecs) if len(codecs) > 1 else len(last), _MOST_COLUMNS)
 
 
-def _grid(rows: int, columns: int) -> tuple[Figure, Array]:
+def _grid(rows: int, columns: int, footnote_lines: int) -> tuple[Figure, Array]:
     """Laid out by hand, which leaves the names their room and is quicker than a solver."""
     width, title = _LEFT + columns * (_PANEL + _NAMES + 0.2), _TITLE * (1 + 0.5 * (columns == 1))
-    height = title + rows * (_TOP + _HEIGHT + _BOTTOM)
+    footnote = footnote_lines * _FOOTNOTE_LINE
+    height = title + rows * (_TOP + _HEIGHT + _BOTTOM) + footnote
     figure = Figure((width, height))
     places = {"left": _LEFT / width, "right": 1 - (_NAMES + 0.2) / width}
-    places |= {"bottom": _BOTTOM / height, "top": 1 - (title + _TOP) / height}
+    places |= {"bottom": (_BOTTOM + footnote) / height, "top": 1 - (title + _TOP) / height}
     places |= {"wspace": (_NAMES + 0.2) / _PANEL, "hspace": (_TOP + _BOTTOM) / _HEIGHT}
     return figure, figure.subplots(rows, columns, sharey=True, squeeze=False, gridspec_kw=places)
 
 
 def _colours(methods: list[str]) -> dict[str, str]:
-    """One method under several settings needs colours to tell them apart."""
-    families = [family_of(method) for method in methods]
+    """One method under several settings needs colours to tell them apart.
+
+    A start has the colour of the plug-in that was given it.
+    """
+    owners = list(dict.fromkeys(map(plug_in_of, methods)))
+    families = [family_of(method) for method in owners]
     grey = [
         method
-        for method, family in zip(methods, families, strict=True)
+        for method, family in zip(owners, families, strict=True)
         if family in (*PLAIN, *REFERENCES) and families.count(family) == 1
     ]
-    others = (method for method in methods if method not in grey)
-    return {m: _GREYS[at % len(_GREYS)] for at, m in enumerate(grey)} | {
-        m: _COLOURS[at % len(_COLOURS)] for at, m in enumerate(others)
-    }
+    others = [method for method in owners if method not in grey]
+    colours = dict(zip(grey, cycle(_GREYS))) | dict(zip(others, cycle(_COLOURS)))
+    return {method: colours[plug_in_of(method)] for method in methods}
 
 
 def _name_curves(axes: Axes, panel: Panel, colours: dict[str, str]) -> None:
-    """Beside the panel, each method as near its last curve's end as the others allow."""
+    """Beside the panel, name each curve as near its end as the others allow.
+
+    Where a method has a curve for each size, the last has its name, and the others their sets.
+    """
     right, _ = axes.get_xlim()[1], axes.get_ylim()  # settles them
     last = {curve.method: curve for curve in panel.curves}
-    for curve in (own for own in panel.curves if own.sets and own is not last[own.method]):
-        place = _end(curve, panel.x, right)
-        look: dict[str, Any] = {
-            "color": colours[curve.method],
-            "fontsize": 7,
-            "ha": "right" if curve.flat else "left",
-        }
-        axes.annotate(curve.sets, place, (0, 2), textcoords="offset points", **look)
-    curves = sorted(last.values(), key=lambda own: own.points.value.iloc[-1])
-    ends, names = [_end(own, panel.x, right) for own in curves], list(map(_name, curves))
+    curves = sorted(panel.curves, key=lambda curve: curve.points.value.iloc[-1])
+    names = [_name(curve) if curve is last[curve.method] else [curve.sets] for curve in curves]
+    ends = [_end(curve, panel.x, right) for curve in curves]
     wanted = (axes.transScale + axes.transLimits).transform(np.reshape(ends, (-1, 2)))[:, 1]
-    heights = _apart(wanted, np.array([len(name) + 0.3 for name in names]) * _LINE_OF_TEXT)
+    sizes = np.array([len(name) + 0.3 for name in names]) * _LINE_OF_TEXT
+    shrink = min(1.0, 1 / sizes.sum())  # so that many names still fit beside the panel
+    heights = _apart(wanted, shrink * sizes)
     for curve, end, name, height in zip(curves, ends, names, heights, strict=True):
         colour = colours[curve.method]
         leader = {"arrowstyle": "-", "color": colour, "ls": ":", "lw": 0.8, "relpos": (0, 0.5)}
@@ -141,7 +152,7 @@ def _name_curves(axes: Axes, panel: Panel, colours: dict[str, str]) -> None:
             textcoords="axes fraction",
             va="center",
             color=colour,
-            fontsize=9,
+            fontsize=9 * shrink,
             arrowprops=leader,
             annotation_clip=False,
         )

@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 
 from simulations.options import method_title
 from simulations.reporting.curves import View
+from simulations.reporting.fairness import partly_scored
 from simulations.reporting.frontier import over_seeds
 from simulations.reporting.plots.axes import dress_x, dress_y
 from simulations.reporting.plots.saving import COLOURS, MARKERS, literal
@@ -33,6 +34,8 @@ def runs_figure(results: pd.DataFrame, view: View) -> Figure:
             axes.fill_between(line[x], line.low, line.high, color=look["color"], alpha=0.15, lw=0)
         dress_x(axes, x, points[x])
     dress_y(panels[:1], points.value, view.y)
+    if caveat := partly_scored(results):
+        figure.suptitle(textwrap.fill(caveat, 100), fontsize=9)
     names = {method: literal(textwrap.fill(method_title(method), 48)) for method in methods}
     keys = [Line2D([], [], label=names[method], **looks[method]) for method in methods]
     if len(codecs) > 1:

@@ -8,6 +8,7 @@ import pandas as pd
 from fedkr.errors import listing
 from fedkr.study.verdicts import FEW_ROWS
 from simulations.reporting import answers
+from simulations.reporting.fairness import caveats
 from simulations.reporting.formatting import condition_title
 from simulations.reporting.frontier import by_condition, federated
 from simulations.reporting.plots.comparison import main_figure
@@ -81,6 +82,7 @@ def _comparison(
     if len(parts) == 1:
         yield tag("p", answers.answer(results, question), class_="lead")
     yield picture(figure or as_png(main_figure(results, question)), "Each method's lowest inertia")
+    yield from map(aside, caveats(results))
     for condition, part in parts:
         if len(parts) > 1:
             yield tag("h3", condition_title(condition))
