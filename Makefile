@@ -4,8 +4,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 	--constraint constraints.txt --editable
 # Some tests start Ray and Flower's servers. This wrapper, if present, leaves them only loopback.
 ISOLATE ?= $(wildcard ../shared/loopback)
+PYTEST = $(ISOLATE) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-servers lint docs wheel oldest
+.PHONY: demo test test-slow test-servers lint docs wheel oldest
 
 demo: .venv/.base
 	@echo "Comparing five methods on 1,797 digits at 10 simulated sites."
@@ -13,10 +14,13 @@ demo: .venv/.base
 
 # Two workers fill two cores, and further threads would only spin.
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(ISOLATE) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m 'not servers'
+	OMP_NUM_THREADS=1 $(PYTEST) -m 'not servers and not slow'
+
+test-slow: .venv/.dev
+	OMP_NUM_THREADS=1 $(PYTEST) -m 'slow and not servers'
 
 test-servers: .venv/.dev
-	$(ISOLATE) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m servers
+	$(PYTEST) -m servers
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,12 +1,19 @@
 import logging
 import os
+import re
+from copy import deepcopy
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
 from fedkr.core.search import small_data
+from fedkr.core.starts.deepening import deepen
+from fedkr.errors import note
 from simulations.cli import main
+
+pytest_plugins = ["tests.expected_notes", "tests.sampling"]
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -29,6 +36,37 @@ def outside_data():
 
 
 @pytest.fixture
+def rng():
+    """Each test's own, so that its draws do not depend on which tests ran before it."""
+    return np.random.default_rng(1)
+
+
+@pytest.fixture(scope="session")
+def past_searches():
+    return {}
+
+
+@pytest.fixture
+def shared_searches(past_searches, monkeypatch):
+    """Runs that set the server the same search share its result.
+
+    That search takes most of a small run's time, and follows from its arguments alone.
+    """
+
+    def search(rows, fit, within, rng):
+        arrays = rows.raw, rows.weights, fit.model.vectors
+        key = *(array.tobytes() for array in arrays), fit.model.sizes, fit.model.aggregator
+        key += (within, str(rng.bit_generator.state))
+        if key not in past_searches:
+            past_searches[key] = deepen(rows, fit, within, rng), rng.bit_generator.state
+        found, rng.bit_generator.state = deepcopy(past_searches[key])
+        return found
+
+    monkeypatch.setattr("strategies.starts.summaries.deepen", search)
+    monkeypatch.setattr("strategies.steps.survey.deepen", search)
+
+
+@pytest.fixture
 def as_large_data(monkeypatch):
     """Small data has a compiled loop of its own, which would hide the general one from a test."""
     monkeypatch.setattr(small_data, "_FEW_ROWS", 0)
@@ -42,6 +80,8 @@ def cli(capsys):
         returned = main(command.split() if isinstance(command, str) else [*map(str, command)])
         printed = capsys.readouterr()
         assert returned == code, printed.err
+        for printed_note in re.findall("^note: (.*)", printed.err, re.MULTILINE):
+            note(printed_note)  # so that the test must expect it
         return printed
 
     return run

@@ -20,7 +20,8 @@ PUBLIC += [f"fedkr.deep:KhatriRao{name}" for name in ("DKM", "IDEC", "Neighbours
 IMPORTED = {"numpy": numpy, "fedkr": fedkr, "clients": clients}
 
 
-@pytest.mark.filterwarnings("ignore:The clusters have collapsed")
+@pytest.mark.sampled(3)
+@pytest.mark.notes("The clusters have collapsed")
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_runs(name):
     module, _, member = name.partition(":")

@@ -16,7 +16,8 @@ from fedkr.protocol.tensors import unpack
 from tests.cheating import Sites, honest_requests, unmasked_part
 from tests.support import RealSites, as_sites, blobs, federate
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+pytestmark = pytest.mark.notes("Expect noise")
+
 X, Y = blobs(90, 3)
 WHOLE = [0, 1, 2, 5, 300, 2**31, 2**62, -1]
 REAL = [0.0, 5e-324, 1e-300, 1e-154, 1e-60, 1e-9, 1e9, 1e99, 1e119, 1e154, 1e219, -3.0, np.nan]
@@ -45,6 +46,8 @@ NOISY = {
     "fuzzy": {"strategy": "fuzzy", "sets": 2},
 }
 MOST_CHEATS = 4000  # for one run; of more, an even sample is sent
+# The quick sweep sends one in 23 of those.
+SWEEPS = pytest.mark.parametrize("step", [23, pytest.param(1, marks=pytest.mark.slow)])
 # The other runs have the rest of these runs' questions.
 ONLY = {
     "study": {
@@ -147,8 +150,10 @@ def federation(x, labelled=True):
     return [replace(site, y=Y[: len(site.x)]) if labelled else site for site in sites]
 
 
+@pytest.mark.notes("search is approximate", "Offsets would gain", "not stable")
+@SWEEPS
 @pytest.mark.parametrize("name", MASKED)
-def test_under_masks_sites_with_any_rows_answer_alike(name, caplog):
+def test_under_masks_sites_with_any_rows_answer_alike(name, step, caplog):
     options = {"rounds": 2, "secure": True} | MASKED[name]
     if "hidden" in options:
         pytest.importorskip("torch")
@@ -158,17 +163,20 @@ def test_under_masks_sites_with_any_rows_answer_alike(name, caplog):
     assert len({str(unmasked_part(world.greetings[0])) for world in worlds}) == 1
     answered = refused = 0
     bodies = list(cheats(requests, options.get("codec", "float32")))
-    for at, body in enumerate(bodies[:: 1 + len(bodies) // MOST_CHEATS]):
+    for at, body in enumerate(bodies[:: 1 + len(bodies) // MOST_CHEATS][::step]):
         first, other = (unmasked_part(worlds[w].ask(body)[0]) for w in (0, 1 + at % len(others)))
         assert first == other, body
         answered, refused = answered + isinstance(first, list), refused + isinstance(first, tuple)
-    assert min(answered, refused) > 100
-    assert "spoils the total" in caplog.text  # so faults did occur, and stayed at home
+    assert min(answered, refused) > 100 / step
+    if step == 1:
+        assert "spoils the total" in caplog.text  # so faults did occur, and stayed at home
 
 
+@pytest.mark.notes("lost in the noise", "Left out under --epsilon", "One with over")
+@SWEEPS
 @pytest.mark.parametrize("name", NOISY)
 def test_under_noise_one_row_or_person_moves_no_total_past_its_sensitivity(
-    name, monkeypatch, caplog
+    name, step, monkeypatch, caplog
 ):
     pytest.importorskip("opendp")
     options = {"rounds": 2, "epsilon": 20, "bounds": "-9:9"} | NOISY[name]
@@ -181,7 +189,7 @@ def test_under_noise_one_row_or_person_moves_no_total_past_its_sensitivity(
     worlds = [Sites(federation(x, False), **options | {"epsilon": 1e6}) for x in tables]
     compared = 0
     bodies = list(cheats(requests, "float32"))
-    for at, body in enumerate(bodies[:: 1 + 4 * len(bodies) // MOST_CHEATS]):
+    for at, body in enumerate(bodies[:: 1 + 4 * len(bodies) // MOST_CHEATS][::step]):
         body["ask.1"] = min(body["ask.1"], 10.0)  # or the budget would run out
         pair = worlds[0], worlds[1 + at % len(planted)]
         without, added = (world.release(body) for world in pair)
@@ -199,7 +207,7 @@ def test_under_noise_one_row_or_person_moves_no_total_past_its_sensitivity(
         for key, part in parts.items():
             assert np.linalg.norm(totals[1][key] - totals[0][key]) <= part.sensitivity, body
         compared += 1
-    assert compared > (100 if name in ONLY else 300)
+    assert compared > (3 if step > 1 else 100 if name in ONLY else 300)
     assert "spoils the total" not in caplog.text
 
 
@@ -271,7 +279,8 @@ def test_a_run_without_tables_is_given_none():
     assert reply.error.reason == "it asks what this run does not answer"
 
 
-def test_sites_with_categories_answer_alike_too():
+@SWEEPS
+def test_sites_with_categories_answer_alike_too(step):
     options = {"sets": 2, "rounds": 1, "secure": True}
     codes = np.column_stack([X[:, :2], Y % 2])
 
@@ -281,10 +290,11 @@ def test_sites_with_categories_answer_alike_too():
 
     requests = honest_requests(tables(codes[:30]), **options)
     worlds = [Sites(tables(x), **options) for x in (codes[:30], codes[:1])]
-    for body in cheats(requests, "float32"):
+    for body in list(cheats(requests, "float32"))[::step]:
         assert unmasked_part(worlds[0].ask(body)[0]) == unmasked_part(worlds[1].ask(body)[0]), body
 
 
+@pytest.mark.notes("search is approximate")
 def test_a_site_cannot_be_primed_to_stand_out_in_a_total():
     """An approximate search starts from the cells of the request before."""
     options = {"sets": (2,) * 15, "aggregator": "product", "rounds": 1, "secure": True}

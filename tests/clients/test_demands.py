@@ -18,11 +18,12 @@ from fedkr.queries.scores import Scores
 from strategies.server import loop
 from tests.support import RealSites, as_sites, blobs, federate
 
+pytestmark = pytest.mark.notes("Expect noise")
+
 SITES = as_sites(*np.split(blobs(400)[0], 4))
 SECURE = {"sets": 2, "rounds": 2, "secure": True}
 PRIVATE = SECURE | {"epsilon": 1, "bounds": "-9:9"}
 LEDGER = Path(".state/fedkr/site-site-0/ledger.json")
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 
 
 def run(config, options, cheat=None, sites=SITES):
@@ -143,6 +144,7 @@ def test_a_site_that_is_told_something_else_cannot_be_singled_out():
         run({}, SECURE, other_scaling)
 
 
+@pytest.mark.notes("no key")
 def test_pinned_keys(cli):
     lines = [cli(f"site {site.name}").out for site in SITES]
     Path("pins").write_text("".join(lines))

@@ -8,6 +8,8 @@ from fedkr.protocol.summary import read_summary
 from tests.support import as_sites, blobs, federate
 
 
+@pytest.mark.sampled(1)
+@pytest.mark.notes("may be poor", "of the clusters have rows", "k-FED can't make")
 @pytest.mark.parametrize(
     ("strategy", "sets", "aggregator"),
     [
@@ -44,7 +46,7 @@ def test_tiny_clients_are_named_and_no_row_leaves_them(strategy, sets, aggregato
             assert 1 not in counts
 
 
-@pytest.mark.filterwarnings("ignore:Only .* clusters have rows")
+@pytest.mark.notes("Only .* clusters have rows", "left out under --min-cluster-size")
 def test_fkm_runs_when_fewer_than_k_means_arrive():
     rows, _ = federate(as_sites(*np.split(blobs(24)[0], 3)), strategy="fkm", sets="20", rounds=2)
     assert 0 < rows[-1]["inertia"] < blobs(24)[0].var(axis=0).sum() * 24

@@ -13,8 +13,6 @@ from fedkr.protocol.roster import write_keys
 from tests.clients.test_demands import PRIVATE, SECURE, SITES, run
 from tests.support import in_turn
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
-
 
 def swap_a_key(body):
     if "names" in body:
@@ -45,6 +43,7 @@ def test_the_fingerprint_covers_names_and_keys_in_any_order():
     assert len(set(map(fingerprint, others))) == 4
 
 
+@pytest.mark.notes("Expect noise")
 @pytest.mark.parametrize(
     ("cheat", "reason"),
     [
@@ -67,6 +66,7 @@ def test_a_key_that_has_changed_gets_a_warning_once(caplog):
     assert caplog.text.count("The key of site-2 has changed") == len(SITES)
 
 
+@pytest.mark.slow
 def test_a_changed_key_stays_in_the_log(cli):
     run({}, SECURE)
     Path(".state/fedkr/site-site-2/identity.key").unlink()

@@ -11,13 +11,13 @@ from fedkr.protocol.serialising import message_size
 from tests.clients.test_demands import PRIVATE, SECURE, run
 
 LOG = Path(".state/fedkr/site-site-0/log.jsonl")
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 
 
 def lines(event):
     return [own for own in map(json.loads, LOG.read_text().splitlines()) if own["event"] == event]
 
 
+@pytest.mark.notes("Expect noise")
 @pytest.mark.parametrize("options", [{"sets": 2, "rounds": 2}, SECURE, PRIVATE])
 def test_every_request_is_logged_with_its_size_and_cost(options):
     grid = run({}, options | {"out": "run"})[1]
@@ -31,6 +31,7 @@ def test_every_request_is_logged_with_its_size_and_cost(options):
     assert len(lines("terms")) == 1
 
 
+@pytest.mark.notes("Expect noise", "no key")
 def test_a_site_says_which_runs_had_no_guarantee(cli):
     assert "ε" not in cli("site site-0").err
     run({}, PRIVATE)
@@ -47,6 +48,7 @@ def test_a_site_says_which_runs_had_no_guarantee(cli):
     assert (whole.count("| greeting"), "lines holds" in whole) == (3, True)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "damage",
     [
@@ -112,6 +114,7 @@ def test_a_fault_in_an_open_run_is_logged_and_its_text_stays_home(monkeypatch):
     assert len(lines("refusal")) == 1
 
 
+@pytest.mark.notes("Check --state-dir")
 def test_a_run_that_was_refused_and_a_folder_of_another_site_are_named(cli):
     with pytest.raises(FedkrError):
         run({}, SECURE, lambda body: "ask" in body and body.update(roster=2))

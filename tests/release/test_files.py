@@ -10,7 +10,6 @@ from fedkr import load
 from simulations import simulate
 from tests.release.make_files import COMPARE, MODELS, READ, RUNS
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 STORED = [f"models/{name}.npz" for name in (*MODELS, "deep")] + [f"folders/{name}" for name in RUNS]
 
 
@@ -23,6 +22,7 @@ def expected(path, what):
     return pd.read_csv(f"expected/{path.removesuffix('.npz').replace('/', '-')}-{what}.csv")
 
 
+@pytest.mark.notes("have missing values", "are latent")
 @pytest.mark.parametrize("path", STORED)
 def test_a_model_opens_predicts_and_exports(cli, path):
     skip_without_torch(path)
@@ -46,6 +46,7 @@ def test_run_folders_plot_and_report(cli):
     assert all(f"<h2>{name}</h2>" in page for name in RUNS)
 
 
+@pytest.mark.notes("search is approximate")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_resumes(cli, name):
     skip_without_torch(name)

@@ -27,9 +27,9 @@ from tests.release.test_files import expected, skip_without_torch
 
 FILES = "files-0.2"
 STORED = [f"models/{name}.npz" for name in made.MODELS] + [f"folders/{name}" for name in made.RUNS]
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 
 
+@pytest.mark.notes("have missing values", "are latent")
 @pytest.mark.parametrize("path", STORED)
 def test_a_model_opens_predicts_and_exports(cli, path):
     skip_without_torch(path)
@@ -54,6 +54,7 @@ def test_run_folders_plot_and_report(cli):
     assert load("folders/private").privacy_["epsilon"] == 20
 
 
+@pytest.mark.notes("have missing values", "This simulation draws", "No rows fall in")
 @pytest.mark.parametrize("name", made.RUNS)
 def test_a_run_resumes(name):
     skip_without_torch(name)
@@ -67,6 +68,7 @@ def test_a_run_resumes(name):
     assert after.inertia.iloc[-1] == pytest.approx(unbroken.inertia.iloc[-1], rel=close)
 
 
+@pytest.mark.notes("This simulation draws")
 def test_a_private_run_resumes_within_its_budget():
     def record():
         return json.loads(Path("folders/private/privacy.json").read_text())
@@ -89,6 +91,7 @@ def test_a_comparison_keeps_its_question_and_resumes(cli):
     assert after["round"].max() == 3
 
 
+@pytest.mark.notes("have missing values")
 def test_site_files_are_the_sites_that_they_came_from():
     stored = simulate("site-files", sets=4, missing="mean")
     read = simulate(sets=4, **made.TABLE)
@@ -96,6 +99,7 @@ def test_site_files_are_the_sites_that_they_came_from():
     pd.testing.assert_frame_equal(stored[columns], read[columns])
 
 
+@pytest.mark.notes("no key")
 def test_a_site_keeps_the_budget_that_it_has_spent(cli):
     assert "ε = 1 at δ = 1e-06" in cli("site north --state-dir state").err
 
@@ -123,6 +127,7 @@ def write_invite_and_register(run, version=1, **terms):
     return invite
 
 
+@pytest.mark.notes("no key", "invite is from fedkr 0.2")
 def test_an_invite_and_the_register_keep_their_keys(cli):
     run = {"label": "kind", "exclude": "ward,width", "secure": True, "sets": "2x2"}
     stored = write_invite_and_register(run)
@@ -133,6 +138,7 @@ def test_an_invite_and_the_register_keep_their_keys(cli):
     assert (again.key, again.authority, again.run) == (stored["key"], stored["authority"], run)
 
 
+@pytest.mark.notes("This simulation draws", "under 5 rows", "covers only some", "Expect noise")
 @pytest.mark.parametrize("name", made.SEEDED)
 def test_a_seeded_run_is_no_worse(name):
     released = json.loads(Path("seeded.json").read_text())[name]

@@ -23,6 +23,8 @@ from tests.release import make_files_0_3 as made
 from tests.release.test_files import expected
 from tests.release.test_files_0_2 import write_invite_and_register
 
+pytestmark = pytest.mark.notes("have missing values", "This simulation draws", "One with over")
+
 FILES = "files-0.3"
 STORED = [f"models/{name}.npz" for name in made.MODELS]
 STORED += [f"folders/{name}" for name in made.RUNS]
@@ -33,6 +35,7 @@ def printed_table(cli, command):
     return pd.read_csv(io.StringIO(cli(command).out))
 
 
+@pytest.mark.notes("offsets? is estimated")
 @pytest.mark.parametrize("path", STORED)
 def test_a_model_opens_predicts_and_exports(cli, path):
     labelled = expected(path, "predict")
@@ -54,6 +57,7 @@ def test_a_study_keeps_its_figures_and_its_other_sizes(cli, path):
     assert load(path, sets=4).cluster_centers_.shape[0] == 4
 
 
+@pytest.mark.slow
 def test_run_folders_plot_and_report(cli):
     folders = [path for path in STORED if not path.startswith("models")]
     cli(["plot", *folders, "--out", "runs.svg"])
@@ -64,6 +68,8 @@ def test_run_folders_plot_and_report(cli):
     assert load("folders/persons").privacy_["unit"] == "person"
 
 
+@pytest.mark.sampled(5)
+@pytest.mark.notes("differ greatly", "lies mostly at", "over a tenth")
 @pytest.mark.parametrize("name", made.RUNS)
 def test_a_run_resumes(name):
     folder = f"folders/{name}"
@@ -87,6 +93,8 @@ def test_a_run_for_persons_resumes_within_its_budget():
     assert 19.9 < record()["epsilon_spent"] <= 20
 
 
+@pytest.mark.slow
+@pytest.mark.notes("differ greatly")
 def test_a_study_runs_again_from_its_options(cli):
     cli("simulate --config finished/study/study.toml --out again")
     stored, again = (pd.read_csv(f"{folder}/sets.csv") for folder in ("finished/study", "again"))
@@ -94,6 +102,7 @@ def test_a_study_runs_again_from_its_options(cli):
     assert again.inertia.tolist() == pytest.approx(stored.inertia.tolist(), rel=0.002)
 
 
+@pytest.mark.slow
 def test_a_comparison_keeps_its_conditions_and_its_finished_runs(cli):
     cli("report comparison")
     page = Path("report.html").read_text("utf-8")
@@ -108,6 +117,7 @@ def test_a_comparison_keeps_its_conditions_and_its_finished_runs(cli):
     pd.testing.assert_frame_equal(kept, before)  # the seconds too, so nothing ran again
 
 
+@pytest.mark.notes("Expect noise", "Left out under --epsilon")
 def test_site_files_are_the_sites_that_they_came_from():
     run = {"sets": 3, "rounds": 2, "missing": "mean", "epsilon": 50, "bounds": "bounds.csv"}
     ranges = "".join(f"{name},-5,30,\n" for name in ("mass", "width", "height", "depth"))
@@ -139,6 +149,7 @@ def test_a_site_keeps_its_budget_its_log_and_what_it_knows(cli, monkeypatch):
     assert printed.count("| greeting") == 3
 
 
+@pytest.mark.notes("no key")
 def test_an_invite_keeps_its_key_its_sites_and_its_bounds(cli):
     pytest.importorskip("opendp")
     run = {"features": "mass,height,depth", "epsilon": 2.0, "bounds": "given", "secure": True}
@@ -155,6 +166,15 @@ def test_an_invite_keeps_its_key_its_sites_and_its_bounds(cli):
     assert (again.key, again.authority, again.run) == (stored["key"], stored["authority"], run)
 
 
+@pytest.mark.sampled(5)
+@pytest.mark.notes(
+    "differ greatly",
+    "lies mostly at",
+    "over a tenth",
+    "Expect noise",
+    "under 5 rows",
+    "may be poor",
+)
 @pytest.mark.parametrize("name", made.SEEDED)
 def test_a_seeded_run_is_no_worse(name):
     released = json.loads(Path("seeded.json").read_text())[name]

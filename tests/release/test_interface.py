@@ -75,7 +75,7 @@ def test_the_rest_of_the_paper():
     assert scores == pytest.approx(dict.fromkeys(("ari", "nmi", "acc", "purity"), 1))
 
 
-@pytest.mark.filterwarnings("ignore:The clusters have collapsed")
+@pytest.mark.notes("The clusters have collapsed")
 @pytest.mark.parametrize("name", ["KhatriRaoDKM", "KhatriRaoIDEC"])
 def test_the_deep_estimators(name):
     pytest.importorskip("torch")
@@ -90,6 +90,8 @@ def test_the_deep_estimators(name):
     assert est.decoded_centers_.shape == (4, 4)
 
 
+@pytest.mark.slow
+@pytest.mark.notes("may be poor")
 def test_simulate_and_compare():
     rounds = simulate("sites", label="kind", sets="2x2", codec="compact", rounds=2, out="api")
     pd.testing.assert_index_equal(rounds.columns, pd.read_csv("folders/exact/rounds.csv").columns)

@@ -22,7 +22,6 @@ from tests.support import SpyGrid, as_sites
 FILES = "files-0.2"
 RELEASED = json.loads((Path(__file__).parent / FILES / "interface.json").read_text())
 NEEDED_FOR = {"noise": {"epsilon": 1, "bounds": "0:1"}, "covariance": {"strategy": "mixture"}}
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 
 
 def check_flags(command, flags):
@@ -68,6 +67,7 @@ def test_fit_federated():
     assert fedkr.KhatriRaoKMeans(sets="auto", progress=False).fit(X).exact_search_
 
 
+@pytest.mark.notes("This simulation draws", "Expect noise", "may be poor")
 def test_the_tables_keep_their_columns():
     rounds = simulate(sets="2x2", rounds=2, epsilon=9, bounds=(-5, 25), **NUMBERS)
     assert set(pd.read_csv("folders/private/rounds.csv")) <= set(rounds)
@@ -75,7 +75,7 @@ def test_the_tables_keep_their_columns():
     assert set(pd.read_csv("comparison/results.csv")) <= set(results)
 
 
-@pytest.mark.filterwarnings("ignore:The clusters have collapsed")
+@pytest.mark.notes("The clusters have collapsed")
 def test_the_neighbours_estimator():
     pytest.importorskip("torch")
     from fedkr.deep import KhatriRaoDKM, KhatriRaoNeighbours
@@ -93,6 +93,7 @@ def test_a_plug_in_runs(name):
     assert rounds.inertia.iloc[-1] == pytest.approx(exact.inertia.iloc[-1], rel=0.05)
 
 
+@pytest.mark.notes("This simulation draws")
 @pytest.mark.parametrize("more", [{"secure": True}, {"epsilon": 1e4, "bounds": "-15:15"}])
 def test_a_protected_strategy_runs_under_flowers_own_loop(more):
     settings = Settings(data="own", sets="6", clients=3, rounds=6, **more)

@@ -44,6 +44,14 @@ def test_every_name_of_the_reference_takes_the_calls_that_it_took(name):
         assert parameter in known or default is not None or kind.startswith("VAR_"), parameter
 
 
+@pytest.mark.slow
+@pytest.mark.notes(
+    "may be poor",
+    "This simulation draws",
+    "Expect noise",
+    "One with over",
+    "Left out under --epsilon",
+)
 def test_the_tables_keep_their_columns(cli):
     results = compare(methods=["exact"], budgets=[3], seeds=1, fraction=[0.5, 1], **made.NUMBERS)
     assert set(pd.read_csv("comparison/results.csv")) <= set(results)
@@ -55,6 +63,8 @@ def test_the_tables_keep_their_columns(cli):
         assert set(pd.read_csv(table)) <= set(pd.read_csv(f"profile/{table.name}"))
 
 
+@pytest.mark.sampled(3)
+@pytest.mark.notes("This simulation draws", "Expect noise", "differ greatly")
 @pytest.mark.parametrize(
     ("name", "protection"),
     [

@@ -58,6 +58,7 @@ def test_pasted_advice_gives_the_right_means(kind, cli, capsys):
     assert {name: centre[name] for name in means} == pytest.approx(means)
 
 
+@pytest.mark.notes("empty rows", "no value at all", "no value to go by")
 def test_predict_keeps_the_places_of_rows_with_no_value(cli):
     Path("t.csv").write_text("id,a,b\nu,1,2\nv,,\nw,9,9\n,,\nx,1,3\n")
     cli("fit t.csv --exclude id --sets 2 --missing mean")
@@ -67,6 +68,7 @@ def test_predict_keeps_the_places_of_rows_with_no_value(cli):
     assert none == blank == "" and near == same != far
 
 
+@pytest.mark.notes("index or row names", "options that the model")
 def test_a_model_labels_the_columns_of_a_turned_table(cli):
     Path("t.csv").write_text("gene,s1,s2,s3\ng1,1,2,30\ng2,4,5,60\n")
     cli("fit t.csv --transpose --sets 2")
@@ -90,6 +92,7 @@ def _sites(**contents):
         Path("sites", f"{name}.csv").write_text(content)
 
 
+@pytest.mark.notes("follow the sites", "spellings count as one")
 def test_sites_that_share_no_level_get_a_note(cli):
     _sites(a="sex;dose\nF;0,5\nF;0,5\nM;2,5\nM;2,5\n", b="sex,dose\n1,0.5\n1,0.5\n2,2.5\n2,2.5\n")
     printed = cli("simulate --data sites --categorical sex,dose --sets 1 --out run")
@@ -97,6 +100,7 @@ def test_sites_that_share_no_level_get_a_note(cli):
     assert len(table_of(cli("export run")).filter(like="dose=").columns) == 2
 
 
+@pytest.mark.notes("have the unit", "decides the clusters", "is in % in", "far from what the model")
 @pytest.mark.parametrize("command", ["fit sites/a.csv", "simulate --data sites --out model"])
 def test_a_model_keeps_its_units(command, cli):
     _sites(**dict.fromkeys("ab", "mass,fat\n50 kg,10%\n90 kg,30%\n70 kg,20%\n"))

@@ -23,7 +23,7 @@ TABLE = pd.DataFrame(
     }
 )
 OPTIONS = "--categorical ward,pain --scale standard --sets 4"
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+pytestmark = [pytest.mark.usefixtures("shared_searches"), pytest.mark.notes("decides the clusters")]
 
 
 def write_sites(table=TABLE):
@@ -48,6 +48,7 @@ def by_pandas(table):
     return features.assign(age=(features.age - features.age.mean()) / features.age.std(ddof=0))
 
 
+@pytest.mark.notes("have missing values", "spellings count as one", "no other site has")
 @pytest.mark.parametrize(
     "command", ["simulate --rounds 3 --data sites --out run", "fit sites --out run/model.npz"]
 )
@@ -68,6 +69,7 @@ def test_sites_agree_on_levels_and_the_model_keeps_them(cli, command):
     assert ("ward=" + exported.ward).tolist() == exported[wards].idxmax(axis=1).tolist()
 
 
+@pytest.mark.notes("spellings count as one", "no other site has", "has not seen")
 def test_an_unseen_level_is_noted_and_counts_as_none(cli):
     write_sites()
     cli(f"fit sites {OPTIONS}")
@@ -97,6 +99,7 @@ def test_a_rare_level_stays_at_its_site(monkeypatch):
         assert -model.score(table) == pytest.approx(model.inertia_)
 
 
+@pytest.mark.notes("spellings count as one")
 @pytest.mark.parametrize("options", [{"holdout": 0.2, "scale": "max"}, {"strategy": "fkm"}])
 def test_site_files_and_a_resume_keep_the_levels(cli, options):
     write_sites()
@@ -121,6 +124,7 @@ def test_too_many_levels():
         simulate([many[:300], many[300:]], categorical="code", sets=2)
 
 
+@pytest.mark.notes("have missing values", "no header", "mean in place of")
 def test_a_column_that_is_blank_at_one_site_is_matched_by_position(cli):
     Path("sites").mkdir()
     Path("sites/a.csv").write_text("41,,230,\n52,,250,\n42,,240,\n")
@@ -147,6 +151,10 @@ FITTED = {
 }
 
 
+@pytest.mark.sampled(10)
+@pytest.mark.notes(
+    "have missing values", "no header", "mean in place of", "over a tenth", "for a title"
+)
 @pytest.mark.parametrize(
     "command",
     ["fit t.csv --out run/model.npz", "simulate --data t.csv --clients 1 --rounds 3 --out run"],
@@ -160,6 +168,7 @@ def test_predict_on_the_fitted_file_needs_no_option(cli, case, command):
     assert rest == [first, second] != [second, first]
 
 
+@pytest.mark.notes("no header", "for a title", "no column names")
 @pytest.mark.parametrize(
     ("case", "other"),
     [
@@ -212,6 +221,7 @@ def test_a_loaded_model_labels_every_row_in_memory():
     assert (model.rounds_.rows[0], len(model.predict(table))) == (6, 7)
 
 
+@pytest.mark.notes("can't judge categories")
 @pytest.mark.parametrize(
     "command", ["fit t.csv --out m", "simulate --data t.csv --rounds 2 --out m"]
 )

@@ -6,6 +6,7 @@ torch = pytest.importorskip("torch")
 SMALL = "check-gpu --device torch --rows 200 --features 8"
 
 
+@pytest.mark.slow
 def test_a_sound_device_passes(cli):
     printed = cli(SMALL).out
     assert printed.count("identical") == 7

@@ -32,6 +32,7 @@ def test_simulate_leaves_a_run_folder_with_the_pooled_scores(cli):
     assert called.inertia.tolist() == pytest.approx(rounds.inertia.tolist())
 
 
+@pytest.mark.slow
 def test_plot_writes_each_format(cli):
     for name, more in {"a": "", "b": "--seed 1", "c": "--strategy fkm --sets 5"}.items():
         cli(f"simulate --sets 2x2x2 --rounds 2 --n-init 1 --out {name} {more}")

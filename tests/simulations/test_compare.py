@@ -3,6 +3,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from fedkr import FedkrError
 from simulations import compare, simulate
 from simulations.experiments import comparison
 from simulations.experiments.comparison.entries import entries_of
@@ -67,7 +68,8 @@ def test_a_larger_budget_that_would_pass_a_limit_is_left_out():
     assert sets == ["2048", "4096", "1024x1024"]
 
 
-@pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+@pytest.mark.sampled(1)
+@pytest.mark.notes("under 5 rows")
 @pytest.mark.parametrize("codec", ["float32", "compact"])
 def test_a_run_of_a_comparison_is_the_one_that_simulate_gives(codec):
     results = compare(methods="kr-two", budgets=[6], seeds=[3, 4], rounds=2)
@@ -112,3 +114,13 @@ def test_the_short_table_by_hand():
         ["Exact Khatri-Rao, two sets", "4x4", "6.5", "100 B / 240 B"],
         ["FkM", "8", "9.5", "never"],
     ]
+
+
+@pytest.mark.parametrize(
+    ("call", "keyword", "nearest"),
+    [(compare, "method", "methods"), (simulate, "n_rounds", "rounds"), (simulate, "k", "local_k")],
+)
+def test_an_unknown_keyword_gets_the_nearest_options(call, keyword, nearest):
+    with pytest.raises(FedkrError, match=nearest) as caught:
+        call(**{keyword: 3})
+    assert len(str(caught.value)) < 80

@@ -21,11 +21,11 @@ from simulations.reporting.paper_table import as_latex, as_markdown
 from simulations.reporting.plots.methods import methods_figure
 from simulations.reporting.saved_runs import read_runs
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 RNG = np.random.default_rng(0)
 Y = np.arange(240) % 4
 X = 5 * np.eye(4)[Y] + RNG.normal(size=(240, 4))
 QUICK = {"budgets": 4, "only_budgets": True, "codec": "float32", "rounds": 2, "n_init": 1}
+pytestmark = pytest.mark.usefixtures("shared_searches")
 
 
 @pytest.fixture
@@ -37,6 +37,10 @@ def undrawn(monkeypatch):
     monkeypatch.setattr(running, "comparison_report", lambda *_: "")
 
 
+@pytest.mark.slow
+@pytest.mark.notes(
+    "far out of line", "of the clusters have rows", "fewer rows than min-cluster-size"
+)
 def test_each_condition_is_its_own_experiment(cli):
     lists = {"alpha": [0.1, 10], "fraction": np.array([0.5, 1]), "clients": [4, 6]}
     results = compare((X, Y), methods="fkm,pooled", seeds=2, out="c", **lists, **QUICK)
@@ -73,11 +77,13 @@ def test_a_bad_condition_is_refused_before_any_run(monkeypatch, options, cause):
         compare((X, Y), **options | QUICK)
 
 
+@pytest.mark.notes("This simulation draws", "Expect noise")
 def test_only_the_named_budgets_run_under_noise_too():
     results = compare(X, methods="exact", seeds=1, epsilons=9, bounds="-9:9", **QUICK)
     assert set(results.sets) == {"4"}
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("earlier", [False, True])
 def test_a_resume_runs_only_what_is_missing(monkeypatch, undrawn, earlier):
     options = {"methods": "fkm,alone", "seeds": 2, "clients": 3, "dropout": [0, 0.1]} | QUICK
@@ -102,6 +108,7 @@ def test_a_resume_runs_only_what_is_missing(monkeypatch, undrawn, earlier):
             compare(data, out="c", resume=True, **options | changed)
 
 
+@pytest.mark.notes("far out of line")
 def test_only_seeds_are_averaged(undrawn):
     options = {"methods": "fkm", "seeds": 1, "clients": 4} | QUICK
     for out, own in {"a": {}, "b": {"seed": 1}, "c": {"alpha": 10}, "d": {"alpha": 0.1}}.items():
@@ -134,6 +141,7 @@ def test_a_frontier_says_so_and_shows_where_a_run_ends():
     assert [line.get_ydata().tolist() for line in drawn] == [[2.0, 1.74, 2.98]]
 
 
+@pytest.mark.slow
 def test_references_and_silhouettes_equal_scikit_learns(undrawn):
     sites = [(X[Y < 2], Y[Y < 2]), (X[Y > 1][:60], Y[Y > 1][:60])]
     x, y = (np.concatenate(own) for own in zip(*sites, strict=True))
@@ -153,12 +161,16 @@ def test_references_and_silhouettes_equal_scikit_learns(undrawn):
         assert last.silhouette[method] == pytest.approx(expected)
 
 
+@pytest.mark.slow
+@pytest.mark.notes("There is no objective")
 def test_a_method_without_the_score_is_named(cli, undrawn):
     compare(X, methods="exact,mixture,fuzzy", seeds=1, clients=2, out="c", **QUICK)
     assert "no objective for Exact k-means" in cli("plot c --y objective").err
     assert "needs labels" in cli("plot c --y nmi", 1).err
 
 
+@pytest.mark.slow
+@pytest.mark.notes("This simulation draws", "Expect noise")
 def test_a_reference_has_the_units_of_a_private_run():
     options = {"epsilons": [1e4, 1e5], "bounds": "-20:20", "scale": "max", "seeds": 1} | QUICK
     results = compare(X, methods="exact,pooled", **options | {"rounds": 12})
@@ -166,13 +178,13 @@ def test_a_reference_has_the_units_of_a_private_run():
     assert len(last) == 4 and last.max() < 1.1 * last.min()
 
 
-def test_the_quick_silhouette_equals_the_studys_with_gaps():
-    x = np.where(RNG.random(X.shape) < 0.2, np.nan, X + 1e6)
+def test_the_quick_silhouette_equals_the_studys_with_gaps(rng):
+    x = np.where(rng.random(X.shape) < 0.2, np.nan, X + 1e6)
     means = np.array([np.nanmean(x[k == Y], axis=0) for k in range(4)])
     variances = np.array([np.nanmean((x[k == Y] - means[k]) ** 2) for k in range(4)])
     expected = silhouettes(x, Y, means, variances, np.bincount(Y)).mean()
-    assert mean_silhouette(x, Y * 7, RNG) == pytest.approx(expected)
-    assert np.isnan(mean_silhouette(x, Y * 0, RNG))
+    assert mean_silhouette(x, Y * 7, rng) == pytest.approx(expected)
+    assert np.isnan(mean_silhouette(x, Y * 0, rng))
 
 
 def test_a_name_stays_text_in_a_table():
@@ -184,6 +196,7 @@ def test_a_name_stays_text_in_a_table():
 FRAME, WORDS = pd.DataFrame(X, columns=list("abcd")), np.array(list("wxyz"), object)[Y]
 
 
+@pytest.mark.notes("no value at all", "may be poor")
 @pytest.mark.parametrize(
     "data",
     [
@@ -204,6 +217,7 @@ def test_labels_go_beside_an_array(data):
     assert simulate(data, sets=4, rounds=2, missing="drop").nmi.iloc[-1] > 0.95
 
 
+@pytest.mark.notes("pair is read as")
 def test_a_pair_of_sites_keeps_its_meaning():
     for pair in ((X[:120], X[120:]), (X[:120, :1], X[120:, :1]), (X[:120, :1], X[120:, 0])):
         last = simulate(pair, sets=2, rounds=1).iloc[-1]
@@ -214,8 +228,9 @@ def test_a_pair_of_sites_keeps_its_meaning():
         simulate((FRAME, Y), label="a")
 
 
-def test_scores_that_masks_leave_out_are_named_and_cost_nothing():
-    x, y = RNG.normal(size=(600, 40)), np.arange(600) % 20
+@pytest.mark.notes("This simulation draws", "Expect noise")
+def test_scores_that_masks_leave_out_are_named_and_cost_nothing(rng):
+    x, y = rng.normal(size=(600, 40)), np.arange(600) % 20
     with pytest.warns(FedkrWarning, match="Left out: NMI"):
         last = simulate((x, y), sets="8x8x8x8x8x8", epsilon=1, bounds="-4:4", rounds=2, clients=3)
     assert "nmi" not in last and last.bytes_score.iloc[-1] < 50_000

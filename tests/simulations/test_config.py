@@ -13,6 +13,7 @@ from simulations.cli.config import parse
 from simulations.cli.parser import COMMANDS
 
 KMEDIANS = f"{Path(__file__).parents[2] / 'examples' / 'kmedians.py'}:KMedians"
+pytestmark = pytest.mark.usefixtures("shared_searches")
 
 
 def options(text, *flags, command="simulate", encoding="utf-8"):
@@ -75,6 +76,7 @@ def test_a_run_folders_own_file_repeats_the_run(cli):
     assert cli("export first").out == cli("export second").out
 
 
+@pytest.mark.slow
 def test_a_comparisons_own_file_repeats_it(cli):
     flags = "--methods exact --budgets 4 --only-budgets --seeds 1 --rounds 2 --codec compact"
     first = cli(f"compare {flags} --out first").out
@@ -109,6 +111,7 @@ def test_help_fits_sixty_lines(name, capsys, monkeypatch):
     assert all(f"--{own.replace('_', '-')}" in shown for own in COMMANDS[name].common)
 
 
+@pytest.mark.notes("a running id")
 def test_the_benchmarks_writers_are_picked_by_their_ids(cli):
     writers = np.array(["other", *BENCHMARK_WRITERS, "another"]).repeat(2)
     np.savez("all.npz", x=np.arange(204.0)[:, None], writer=writers)

@@ -20,6 +20,8 @@ from simulations.reporting.plots.methods import methods_figure
 from simulations.reporting.saved_runs import read_runs
 from strategies import ExactKMeans, FederatedKMeans, TotalStrategy
 
+pytestmark = pytest.mark.notes("of the clusters have rows")
+
 # Rows without clusters, on which fedkr's start beats FkM's and leaves a step much to gain.
 X = np.random.default_rng(0).uniform(size=(400, 4))
 Y = (X[:, 0] > 0.5).astype(int)
@@ -68,11 +70,13 @@ class Frozen(ExactKMeans):
 USELESS = [Idle, Zeros, Backwards, Frozen]
 
 
+@pytest.mark.notes("This simulation draws", "Expect noise", "fewer rows than min-cluster-size")
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "options",
     [
-        {},
         {"rounds": 1},
+        {},
         {"codec": "compact,float16", "seeds": 2},
         {"dropout": [0, 0.4], "quorum": 0.1},
         {"fraction": 0.5},
@@ -81,8 +85,8 @@ USELESS = [Idle, Zeros, Backwards, Frozen]
         {"rounds": 5, "tol": 0.01, "seeds": 2},
         {"budgets": 3, "only_budgets": False},
         {"secure": True},
+        PRIVATE | {"noise": "secure"},
         PRIVATE,
-        pytest.param(PRIVATE | {"noise": "secure"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -148,7 +152,7 @@ def test_the_table_says_where_only_the_start_reaches_the_target():
     assert (costs["Idle"], costs["Zeros"]) == ("by its start", "never")
 
 
-@pytest.mark.filterwarnings("ignore::fedkr.errors.AbsenceNote")
+@pytest.mark.notes("dropped out")
 @pytest.mark.parametrize(
     "options",
     [
@@ -171,7 +175,7 @@ def test_a_model_is_scored_on_all_the_rows_whoever_dropped_out(options):
     assert pd.read_csv("run/clusters.csv").rows.sum() == last.rows
 
 
-@pytest.mark.filterwarnings("ignore::fedkr.errors.AbsenceNote")
+@pytest.mark.notes("dropped out")
 def test_scoring_those_who_dropped_out_changes_no_model_and_no_cost(monkeypatch):
     def run(out):
         rounds = simulate(X, sets="3x2", codec="compact", rounds=6, dropout=0.3, out=out)
@@ -184,6 +188,7 @@ def test_scoring_those_who_dropped_out_changes_no_model_and_no_cost(monkeypatch)
     np.testing.assert_array_equal(scored[1], unscored[1])
 
 
+@pytest.mark.notes("k-FED can't make")
 @pytest.mark.parametrize("published", [{}, {"local_k": 1}])
 def test_k_fed_loses_the_clusters_of_clients_that_drop_out(published):
     sites = [X[:50] + 100 * site for site in range(6)]

@@ -21,10 +21,15 @@ from simulations.engines.forked import ForkedHost
 from strategies.server import transport
 from tests.support import as_sites, blobs, federate
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="hosts are forked on Linux alone")
+pytestmark = [
+    pytest.mark.skipif(sys.platform != "linux", reason="hosts are forked on Linux alone"),
+    pytest.mark.usefixtures("shared_searches"),
+]
 SITES = np.split(blobs(800)[0], 40)
 
 
+@pytest.mark.slow
+@pytest.mark.notes("covers only some")
 @pytest.mark.parametrize(
     "options",
     [
@@ -34,7 +39,6 @@ SITES = np.split(blobs(800)[0], 40)
         {"secure": True},
     ],
 )
-@pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 def test_any_number_of_hosts_gives_the_same_run(monkeypatch, options):
     runs = []
     for hosts in (0, 2, 3):
@@ -99,7 +103,7 @@ def test_our_serialisation_is_flowers_byte_for_byte(more):
     assert serialising.parse(data, True).content is serialising.parse(data, True).content
 
 
-@pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+@pytest.mark.notes("covers only some")
 def test_a_frozen_host_holds_up_no_other(monkeypatch):
     monkeypatch.setattr(local, "_hosts_for", lambda *_: 2)
     waits, receive, frozen = [], ForkedHost.receive, []

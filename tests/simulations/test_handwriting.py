@@ -83,7 +83,7 @@ def test_a_sketch_shows_its_own_letter():
         {"epsilon": 5000, "bounds": "0:255", "rounds": 12},
     ],
 )
-@pytest.mark.filterwarnings("ignore:This simulation")
+@pytest.mark.notes("This simulation", "Expect noise")
 def test_sites_of_either_polarity_find_the_letters_and_the_model_takes_raw_images(letters, options):
     x, y = letters
     sites = [x[:80], 255 - x[80:160], x[160:] / 255]
@@ -100,6 +100,8 @@ def test_a_deep_strategy(letters):
     assert -model.score(letters[0]) == pytest.approx(model.inertia_, rel=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.notes("no value to go by")
 def test_the_commands(letters, cli):
     x, y = letters
     frame = pd.DataFrame(x).add_prefix("pixel_").assign(letter=y)

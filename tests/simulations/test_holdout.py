@@ -12,7 +12,10 @@ from tests.support import blobs
 
 X = blobs(400)[0]
 WRITERS = np.arange(400) % 20
-pytestmark = pytest.mark.filterwarnings("ignore:.*(approximate|collapsed)")
+pytestmark = [
+    pytest.mark.notes("the search is approximate", "have collapsed"),
+    pytest.mark.usefixtures("shared_searches"),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -26,6 +29,8 @@ def held_out(**options):
     return np.isin(X[:, 0], np.concatenate([site.held_out[:, 0] for site in sites]))
 
 
+@pytest.mark.sampled(3)
+@pytest.mark.notes("under 5 rows")
 @pytest.mark.parametrize(
     "options",
     [
@@ -85,6 +90,7 @@ def test_a_run_with_held_out_rows_resumes():
     pd.testing.assert_frame_equal(resumed.drop(columns="seconds"), whole.drop(columns="seconds"))
 
 
+@pytest.mark.notes("There is no holdout")
 def test_compare_and_plot_show_it(cli):
     small = "--data rows.npz --methods kr-two --budgets 4 --seeds 1 --rounds 2 --codec float32"
     assert "Held out" in cli(f"compare {small} --holdout 0.2 --out c").out

@@ -24,7 +24,7 @@ KINDS = {
     "lazy": lambda frame: pl.from_pandas(frame).lazy(),
     "categories": lambda frame: pl.from_pandas(frame).cast({"kind": pl.Categorical}),
 }
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+pytestmark = [pytest.mark.usefixtures("shared_searches"), pytest.mark.notes("under 5 rows")]
 
 
 def outcome(data, **options):
@@ -32,6 +32,8 @@ def outcome(data, **options):
     return rounds[[name for name in ("inertia", "nmi", "rows") if name in rounds]].to_dict("list")
 
 
+@pytest.mark.sampled(2)
+@pytest.mark.notes("lies mostly at", "over a tenth")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_table_gives_what_its_file_gives(kind):
     Path("sites").mkdir()
@@ -78,6 +80,7 @@ def test_compare_takes_them_too():
     assert results.inertia[:2].tolist() == outcome({"a": X[:50], "b": X[50:]})["inertia"]
 
 
+@pytest.mark.notes("over a tenth")
 def test_fit_federated_returns_the_runs_model_and_writes_nothing():
     parts = [FRAME[:50], FRAME[50:][["c", "a", "b", "kind"]]]
     model = fit_federated(parts, exclude="kind", scale="standard", **RUN)
@@ -118,6 +121,7 @@ class Partitioner:
         return self.kind({"img": images, "label": Y[rows].tolist(), "hsf_id": [at] * 60})
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("kind", [Partition, ArrowPartition])
 @pytest.mark.parametrize("shape", [(4, 4), (4, 4, 3)])
 def test_a_partitioner_of_images(kind, shape):

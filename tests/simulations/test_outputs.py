@@ -72,6 +72,7 @@ def test_a_full_disk_is_named_and_the_old_file_stays(cli, monkeypatch):
     assert Path("old.csv").read_text() == "old"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stream", ["stdout", "stderr"])
 def test_a_closed_pipe_does_not_stop_the_work(stream):
     reading, writing = os.pipe()
@@ -81,6 +82,7 @@ def test_a_closed_pipe_does_not_stop_the_work(stream):
     assert Path("run/model.npz").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "start"),
     [("report run", b"<!"), ("export run", b"cluster"), ("plot run", b"\x89PNG")],

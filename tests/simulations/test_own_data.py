@@ -11,7 +11,7 @@ from tests.support import all_centroids, blobs, brute_force
 
 FRAME = pd.DataFrame(blobs(120, 3)[0] * [1, 50, 1] + 200, columns=["a", "b", "c"]).round(2)
 RUN = {"sets": "3x2", "rounds": 3, "scale": "standard"}
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+pytestmark = pytest.mark.usefixtures("shared_searches")
 
 
 def write_sites(folder, first, second):
@@ -25,6 +25,7 @@ def predicted(cli, command):
     return pd.read_csv(io.StringIO(cli(f"predict {command}").out))
 
 
+@pytest.mark.notes("index or row names")
 def test_column_order_case_and_a_site_column_do_not_matter():
     clean = simulate(write_sites("clean", FRAME[:50], FRAME[50:]), **RUN)
     other = FRAME[50:][["c", "b", "a"]].set_axis(["c", " B ", "A"], axis=1)
@@ -34,6 +35,7 @@ def test_column_order_case_and_a_site_column_do_not_matter():
     assert clean.inertia.tolist() == shuffled.inertia.tolist() == one.inertia.tolist()
 
 
+@pytest.mark.notes("there is no column")
 def test_a_missing_column_is_named_before_round_one():
     write_sites("sites", FRAME[:50], FRAME[50:][["a", "b"]])
     with pytest.raises(FedkrError, match="Site B has no column 'c'"):
@@ -42,6 +44,7 @@ def test_a_missing_column_is_named_before_round_one():
     assert len(simulate("sites", exclude="c", **RUN)) == 3
 
 
+@pytest.mark.notes("have missing values")
 @pytest.mark.parametrize(
     "command", ["simulate --data sites --rounds 2 --out run", "fit sites --out run/model.npz"]
 )
@@ -59,6 +62,7 @@ def test_gaps_get_the_federations_mean(cli, command):
     assert (np.flatnonzero(dropped.cluster.isna()).tolist(), dropped.file[70]) == ([3, 70], "B.csv")
 
 
+@pytest.mark.notes("decides the clusters", "no column names")
 def test_predict_keeps_each_row_and_text_stays_text(cli):
     FRAME.to_csv("clean.csv", index=False)
     cli("fit clean.csv --sets 3x2 --n-init 1")
@@ -77,6 +81,7 @@ def test_predict_keeps_each_row_and_text_stays_text(cli):
     assert "64 features" in cli("predict model.npz digits", 1).err
 
 
+@pytest.mark.notes("under 5 rows")
 @pytest.mark.parametrize("aggregator", ["sum", "product"])
 def test_exports_are_in_the_datas_own_units(cli, aggregator):
     FRAME.to_csv("t.csv", index=False)

@@ -7,6 +7,8 @@ from PIL import Image
 from sklearn.datasets import load_digits
 
 from fedkr import KhatriRaoKMeans, load
+from fedkr.data.benchmark_writers import BENCHMARK_WRITERS
+from simulations.experiments.paper import federated
 from simulations.experiments.paper.datasets import Library, double_digits
 from tests.support import blobs
 
@@ -44,12 +46,60 @@ def test_reproduce_runs_what_it_has_and_names_the_rest(cli):
     assert "har.npz, from the UCI" in printed.out
 
 
+@pytest.mark.slow
 def test_reproduce_draws_the_sweep_and_the_scaling(cli):
     cli("reproduce --datasets blobs --only sets,scaling --shrink 50 --n-init 1 --out o")
     sweep = pd.read_csv("o/sets.csv").pivot(index="value", columns="method", values="inertia")
     assert (sweep["Khatri-Rao sum"] < sweep["k-means(h1+h2)"]).all()
     assert len(pd.read_csv("o/scaling.csv")) == 60
     assert sorted(path.name for path in Path("o").glob("*.png")) == ["scaling.png", "sets.png"]
+
+
+def small_femnist():
+    """As many writers as the benchmark has, and one more, with 6 images of 2 by 2 pixels each."""
+    rng = np.random.default_rng(0)
+    writers = np.repeat([*BENCHMARK_WRITERS, "f9999_99"], 6)
+    return {"x": rng.integers(256, size=(606, 4), dtype=np.uint8), "writer": writers}
+
+
+@pytest.mark.sampled(1)
+@pytest.mark.parametrize(("source", "rows"), [("folder", 606), ("download", 600)])
+def test_reproduce_draws_the_federated_figure(cli, monkeypatch, source, rows):
+    np.savez("femnist100.npz" if source == "folder" else "all.npz", **small_femnist())
+    monkeypatch.setattr(federated, "femnist_file", lambda: Path("all.npz"))
+    monkeypatch.setattr(federated, "_BUDGETS", (12,))
+    printed = cli("reproduce --data . --only federated --n-init 1 --out o")
+    assert ("download is used" in printed.err) == (source == "download")
+    results = pd.read_csv("o/federated.csv", dtype={"sets": str})
+    assert set(results.rows) == {rows} and set(results.clients) == {10}
+    models = results[["strategy", "sets", "aggregator"]].drop_duplicates()
+    assert models.values.tolist() == [
+        ["fkm", "12", "sum"],
+        ["fkm", "6x6", "product"],
+        ["exact", "4x4x4", "sum"],
+    ]
+    last = results[results["round"] == 4].groupby("method", sort=False)
+    inertia = last.inertia.mean() / rows
+    assert f"is {inertia['fkm'] / inertia['kr-fkm']:.2f} to" in printed.out
+    axes = federated.federated_figure(results).axes[0]
+    assert [line.get_ydata().item() for line in axes.lines] == pytest.approx(inertia.tolist())
+    assert [name.get_text() for name in axes.texts] == [
+        "12 centroids",
+        "2 sets of 6",
+        "3 sets of 4",
+    ]
+    assert f"FEMNIST, {rows} images at 10 clients" in axes.get_title()
+    assert Image.open("o/federated.png").width > 1000
+
+
+def test_reproduce_says_what_to_do_without_a_network(cli, monkeypatch):
+    def offline(*_, **__):
+        raise ConnectionError
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
+    monkeypatch.setattr("huggingface_hub.try_to_load_from_cache", lambda *_, **__: None)
+    said = cli("reproduce --only femnist", 1).err
+    assert "Go online" in said and "FOLDER/femnist100.npz" in said
 
 
 def test_double_digits_lie_side_by_side():

@@ -17,8 +17,10 @@ from tests.support import blobs
 SITES = np.split(blobs(400)[0], 4)
 OPTIONS = {"methods": "fkm,kr-two", "budgets": 4, "seeds": 1, "n_init": 1}
 forks = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
+pytestmark = pytest.mark.usefixtures("shared_searches")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forked", [pytest.param(True, marks=forks), False])
 def test_workers_give_what_one_process_does(monkeypatch, forked):
     alone = compare(SITES, **OPTIONS)
@@ -44,7 +46,7 @@ def test_a_workers_fault_is_told_and_no_worker_is_left(monkeypatch, killed):
     assert set(psutil.Process().children()) <= before
 
 
-@pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+@pytest.mark.slow
 def test_a_comparisons_run_folder_is_the_one_that_simulate_writes():
     compare(SITES, **OPTIONS, out="all")
     simulate(SITES, sets="2x2", codec="compact", n_init=1, rounds=4, out="one")

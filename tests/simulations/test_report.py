@@ -30,6 +30,10 @@ FRAME = pd.DataFrame(
     }
 )
 RUN = "simulate --data t.csv --site site --rounds 4 --out run"
+pytestmark = [
+    pytest.mark.usefixtures("shared_searches"),
+    pytest.mark.notes("far out of line", "differ greatly"),
+]
 
 
 @pytest.fixture
@@ -52,6 +56,7 @@ def first_table(page, heading):
     return pd.DataFrame(lines, columns=header)
 
 
+@pytest.mark.notes("whole sites")
 def test_it_opens_with_the_clusters_in_the_datas_own_units_and_words(report):
     page = report(f"{RUN} --sets 3 --scale standard --categorical ward")
     assert re.findall("<h[123]>(.*?)</h", page) == [
@@ -81,6 +86,7 @@ def test_without_a_profile_the_centres_stand_in(report):
     assert centres[old]["ward=West"] == "100%" and "spread was not measured" in page
 
 
+@pytest.mark.notes("whole sites")
 @pytest.mark.parametrize("profile", ["auto", "off"])
 def test_the_spread_over_sites_is_what_predict_gives(report, profile):
     page = report(f"{RUN} --sets 3 --exclude ward --profile {profile}")
@@ -93,6 +99,7 @@ def test_the_spread_over_sites_is_what_predict_gives(report, profile):
     assert "does not say" in report()
 
 
+@pytest.mark.notes("the same units")
 @pytest.mark.parametrize(
     ("command", "of", "words"),
     [
@@ -109,6 +116,7 @@ def test_the_variance_explained_is_the_rows_own(report, command, of, words):
     assert f"That explains {words}{part:.0%} of the variance" in page
 
 
+@pytest.mark.notes("decides the clusters", "may be poor", "over a tenth")
 @pytest.mark.parametrize(
     ("command", "of"),
     [(f"{RUN} --exclude ward", "run"), ("fit t.csv --exclude ward,site", "model.npz")],
@@ -121,12 +129,14 @@ def test_tried_sets_and_doubts_are_shown(report, command, of):
     assert "--scale standard" in page.split("Warnings and notes")[1].split("<h3>")[0]
 
 
+@pytest.mark.notes("whole sites", "the same units")
 def test_a_masked_run_says_what_it_can_not_know(report):
     page = report(f"{RUN} --sets 3 --exclude ward --secure")
     assert "not known, by design" in page and "summed over all the sites" in page
     assert not Path("run/site_clusters.csv").exists()
 
 
+@pytest.mark.notes("Expect noise", "under 5 rows")
 @pytest.mark.parametrize("sets", ["3", "2x2"])
 def test_a_private_run_shows_its_budget_and_noisy_sizes(report, sets):
     pytest.importorskip("opendp")
@@ -139,6 +149,7 @@ def test_a_private_run_shows_its_budget_and_noisy_sizes(report, sets):
     assert all(abs(sizes.get(cell, 0) - rows) < 60 for cell, rows in true.items())
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "options",
     ["--sets 1", "--sets 3 --features age", "--sets 2x2 --score inertia", "--sets 9x9 --clients 1"],
@@ -148,15 +159,15 @@ def test_odd_runs_have_a_report_without_nan(report, options):
     assert not re.search(r"\b(nan|inf)\b", re.sub('base64,[^"]*', "", page))
 
 
-def test_a_large_cluster_does_not_crowd_out_a_small_group(report):
-    rows = np.r_[RNG.normal(size=(5000, 2)), RNG.normal(size=(10, 2)) + 500]
+def test_a_large_cluster_does_not_crowd_out_a_small_group(rng, report):
+    rows = np.r_[rng.normal(size=(5000, 2)), rng.normal(size=(10, 2)) + 500]
     fedkr.KhatriRaoKMeans(60, n_init=1, random_state=0).fit(rows).save("m.npz")
     found = first_table(report(of="m.npz"), "The finding")
     assert len(found) == 30 and found["Stands out by"].str.contains("high column_1").any()
 
 
-def test_the_map_is_the_pca_of_the_centres_weighted_by_their_rows():
-    centres, counts = RNG.normal(size=(9, 5)), RNG.integers(1, 9, 9)
+def test_the_map_is_the_pca_of_the_centres_weighted_by_their_rows(rng):
+    centres, counts = rng.normal(size=(9, 5)), rng.integers(1, 9, 9)
     places, _, shares = principal_plane(centres, counts)
     pca = PCA(2).fit(centres.repeat(counts, axis=0))
     np.testing.assert_allclose(shares, pca.explained_variance_ratio_)
@@ -164,6 +175,7 @@ def test_the_map_is_the_pca_of_the_centres_weighted_by_their_rows():
     np.testing.assert_allclose(ratios, ratios[0])
 
 
+@pytest.mark.notes("follow the sites")
 def test_it_is_self_contained_and_names_stay_text(report):
     hostile = FRAME.rename(columns={"age": HOSTILE}).replace({"West": '"><i>', "south": "=<i>S"})
     hostile.to_csv("t.csv", index=False)
@@ -192,6 +204,7 @@ def test_a_weighted_fit_saves_no_counts_beside_its_weighted_inertia():
 PRIVATE = "--exclude ward,stamp --bounds 0:100"
 
 
+@pytest.mark.notes("Expect noise", "This simulation draws")
 def test_a_stopped_private_run_shows_all_that_it_has_spent(report):
     def stop(row):
         if row["round"] == 6:
@@ -204,6 +217,8 @@ def test_a_stopped_private_run_shows_all_that_it_has_spent(report):
     assert spent > 1 and f"ε = {spent:.3g} of 2 spent" in report()
 
 
+@pytest.mark.slow
+@pytest.mark.notes("Expect noise", "This simulation draws", "auto chose")
 def test_a_private_comparison_adds_its_runs_up(report, cli):
     both = "--methods exact,kr-auto --budgets 4 --seeds 1 --epsilons 1,8"
     page = report(f"compare --data t.csv --site site {PRIVATE} {both} --out run")
@@ -213,6 +228,7 @@ def test_a_private_comparison_adds_its_runs_up(report, cli):
     assert "apart from other runs" in cli("plot run --holdout", 1).err
 
 
+@pytest.mark.notes("Expect noise", "This simulation draws")
 def test_noisy_sizes_are_called_noisy_in_a_simulation_too(report):
     assert "sizes are noisy" in report(f"{RUN} {PRIVATE} --sets 3 --epsilon 50 --score inertia")
 
@@ -224,6 +240,12 @@ def test_a_partial_last_round_is_not_shown_as_the_whole(report):
     assert "That explains" not in page and "One site holds" not in page
 
 
+@pytest.mark.notes(
+    "whole sites",
+    "fewer rows than min-cluster-size",
+    "left out under --min-cluster-size",
+    "did not answer",
+)
 def test_the_variance_is_not_taken_from_only_some_rows(report):
     far = FRAME[:1].assign(age=1000, site="tiny")
     pd.concat([FRAME, far]).to_csv("t.csv", index=False)
@@ -231,19 +253,25 @@ def test_the_variance_is_not_taken_from_only_some_rows(report):
     assert "variance" not in json.loads(Path("run/config.json").read_text())
 
 
+@pytest.mark.notes("whole sites", "the same units")
 def test_a_resumed_masked_run_keeps_the_variance(report):
     command = f"{RUN} --sets 3 --exclude ward --scale standard --secure"
     report(command, f"{command} --rounds 6 --resume")
     assert json.loads(Path("run/config.json").read_text())["variance"] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_comparisons_report_is_remade_with_its_question(report):
     asked = "--methods exact --budgets 2 --seeds 1 --target 0.001 --bytes up"
-    asked += " --fraction 0.34 --score sample"
-    page = report(f"compare --data t.csv --site site --exclude ward {asked} --out run")
-    assert "No method reaches" in page and "to the server" in page and "scored on only" in page
+    command = f"compare --data t.csv --site site --exclude ward {asked} --fraction 0.34"
+    page = report(f"{command} --out run")
+    assert "No method reaches" in page and "to the server" in page
+    page = report(f"{command} --score sample --out some", of="some")
+    assert "No method is named the best" in page and "scored on only" in page
 
 
+@pytest.mark.slow
+@pytest.mark.notes("may be poor", "left out under --min-cluster-size")
 def test_clusters_of_single_rows_are_doubted_and_not_shown_for_a_comparison(report):
     assert "in clusters of under 5" in report(f"{RUN} --exclude ward --sets 20x20")
     both = "--methods exact,kr-many --seeds 1 --codecs compact"
@@ -251,6 +279,7 @@ def test_clusters_of_single_rows_are_doubted_and_not_shown_for_a_comparison(repo
     assert "4x4x4x4x4x4" in page and "in clusters of under" not in page
 
 
+@pytest.mark.notes("Expect noise")
 def test_an_inertia_that_is_mostly_noise_gives_no_variance(report):
     pytest.importorskip("opendp")
     page = report(f"{RUN} {PRIVATE} --sets 3 --epsilon 0.1 --noise secure")

@@ -26,8 +26,6 @@ from fedkr.settings import ReadSettings, Settings
 from simulations import compare, fit_federated, simulate
 from tests.support import brute_force, random_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
-
 
 def topics(rows, width, sizes=(3, 2), words=12):
     """Each row has words from one topic of each set."""
@@ -73,6 +71,7 @@ def test_the_estimator_equals_scikit_learn_from_one_start():
     assert ours.score(X) == pytest.approx(theirs.score(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"sets": 6}, {"sets": (3, 2)}, {"sets": "auto"}, {"sets": (3, 2), "aggregator": "product"}],
@@ -104,6 +103,7 @@ def test_sparse_and_dense_sites_agree_on_the_scaling():
     assert results.inertia.max() < 1.01 * results.inertia.min()
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("sets", [8, "4x4x4", "x".join("4" * 10)])
 def test_memory_follows_the_stored_values(sets):
     x = topics(8000, 8000)[0]  # 512 MB as dense
@@ -134,6 +134,8 @@ def saved_as(kind):
     return f"x.{kind}"
 
 
+@pytest.mark.sampled(2)
+@pytest.mark.notes("from 10x")
 @pytest.mark.parametrize(
     ("kind", "options"),
     [("npz", "--exclude 150"), ("mtx.gz", "--transpose"), ("h5ad", "--label kind")],

@@ -71,6 +71,7 @@ def test_sites_that_are_alike_or_hold_other_clusters_are_not():
             assert list(sites_out_of_line(by_site, "abcdefghijkl")) == [], case.name
 
 
+@pytest.mark.notes("decides the clusters")
 def test_a_column_that_decides_alone_is_named(cli):
     sites = {name: table.assign(mass=1000 * table.mass) for name, table in patients().items()}
     assert "Column 'mass' decides" in notes(sites, sets=3, rounds=1)

@@ -46,7 +46,7 @@ def start_and_parts(sizes, cuts):
 CUTS = st.lists(st.integers(0, 120), max_size=5)
 
 
-@pytest.mark.filterwarnings("ignore:These clients have fewer rows")
+@pytest.mark.notes("These clients have fewer rows")
 @given(sizes=st.sampled_from([(5,), (3, 4), (2, 3, 2)]), cuts=CUTS)
 def test_a_sum_round_is_the_pooled_step_for_any_partition(sizes, cuts):
     x, sets, parts = start_and_parts(sizes, cuts)
@@ -55,7 +55,7 @@ def test_a_sum_round_is_the_pooled_step_for_any_partition(sizes, cuts):
     np.testing.assert_allclose(updated.compose(np.array(codes)), expected, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:These clients have fewer rows")
+@pytest.mark.notes("These clients have fewer rows")
 @given(cuts=CUTS)
 def test_a_product_round_is_proposition_1_for_any_partition(cuts):
     x, sets, parts = start_and_parts((3, 4), cuts)
@@ -96,6 +96,7 @@ def test_traffic_grows_with_the_protocentroids_not_the_cells():
     assert (a_round("8x8", "product") < np.array([0.53, 1.03]) * plain).all()
 
 
+@pytest.mark.notes("decides the clusters")
 @pytest.mark.parametrize("scale", ["none", "max", "standard"])
 @pytest.mark.parametrize(
     ("strategy", "sets", "aggregator"),

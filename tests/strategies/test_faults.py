@@ -17,6 +17,7 @@ from tests.support import SpyGrid, as_sites, blobs, federate, without_time
 X = blobs(500)[0]
 SITES = as_sites(*np.split(X[:300], 3))
 QUICK = {"sets": "3x3", "n_init": 1}
+pytestmark = pytest.mark.usefixtures("shared_searches")
 
 
 def silent(sites, rounds):
@@ -98,7 +99,8 @@ def test_a_client_that_lost_its_state_gets_it_again():
     assert [row["clients"] for row in rows] == [3, 2, 3]
 
 
-@pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+@pytest.mark.sampled(4)
+@pytest.mark.notes("covers only some", "search is approximate")
 @pytest.mark.parametrize("codec", CODECS)
 @pytest.mark.parametrize(
     "options",
@@ -187,6 +189,7 @@ def test_injected_dropouts_follow_the_seed():
     assert 55 < sum(row["clients"] for row in runs[0]) < 85
 
 
+@pytest.mark.slow
 def test_twenty_runs_leave_memory_and_open_files_flat():
     sites, usage = as_sites(*np.split(blobs(600, 100)[0], 3)), []
     tracemalloc.start()

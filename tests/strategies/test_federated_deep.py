@@ -26,7 +26,7 @@ from fedkr.deep.training import Trainer  # noqa: E402
 X = blobs()[0] / 3
 SITES = as_sites(*np.split(X[np.argsort(X[:, 0])], [50, 170]))
 TINY = {"hidden": "64,48", "latent": 3, "sets": "3x2", "batch_size": 32, "n_init": 1}
-pytestmark = pytest.mark.filterwarnings("ignore:No rows fall in", "ignore:These clients have")
+pytestmark = pytest.mark.notes("No rows fall in", "These clients have")
 SHAPE = Architecture(4, (64, 48), 3, factor_outer=True)
 
 
@@ -75,6 +75,7 @@ def test_protocentroids_are_averaged_by_use_and_frequencies_summed():
     np.testing.assert_allclose(strategy.state.frequencies, soft, rtol=1e-4)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     ("method", "codec", "stop"),
     [
@@ -110,7 +111,7 @@ def test_the_phases_a_faithful_log_and_a_resume_in_each(method, codec, stop):
     assert Path("run/model.npz").read_bytes() == Path("whole/model.npz").read_bytes()
 
 
-@pytest.mark.filterwarnings("ignore:The clusters have collapsed")
+@pytest.mark.notes("The clusters have collapsed")
 def test_factors_cross_the_wire_and_a_frozen_encoder_does_not():
     options = TINY | {"strategy": "dkm", "rounds": 4, "freeze_encoder": True}
     _, grid = federate(SITES, **options)
@@ -125,7 +126,7 @@ def test_factors_cross_the_wire_and_a_frozen_encoder_does_not():
     assert max(sizes[4]) < 400 < SHAPE.parameters < SHAPE.dense().parameters
 
 
-@pytest.mark.filterwarnings("ignore:The clusters have collapsed")
+@pytest.mark.notes("The clusters have collapsed")
 def test_compare_and_plot_take_deep_methods(cli):
     np.savez("rows.npz", x=np.tile(X, 16))
     options = {"hidden": "8", "rounds": 3, "seeds": 1, "budgets": 4, "codec": "float32"}
@@ -137,7 +138,7 @@ def test_compare_and_plot_take_deep_methods(cli):
     assert "Saved" in cli("plot c/runs/kr-idec-2x2-float32-seed0 --protocentroids").out
 
 
-@pytest.mark.filterwarnings("ignore:The clusters have collapsed")
+@pytest.mark.notes("The clusters have collapsed")
 def test_compare_gives_each_method_its_own_network():
     options = {"latent": 2, "rounds": 2, "seeds": 1, "budgets": 4, "local_steps": 1, "n_init": 1}
     options |= {"codec": "float32"}
@@ -154,6 +155,7 @@ def test_compare_gives_each_method_its_own_network():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "aggregator"), [("neighbours", "sum"), ("neighbours", "product"), ("dkm", "sum")]
 )

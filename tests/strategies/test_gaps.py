@@ -16,7 +16,7 @@ from fedkr.protocol.body import body_of
 from simulations import fit_federated, simulate
 from tests.support import all_centroids, as_sites, blobs, federate
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+pytestmark = pytest.mark.usefixtures("shared_searches")
 
 
 def nearest(x, centres):
@@ -65,6 +65,8 @@ def test_a_value_that_too_few_rows_of_a_cluster_have_stays_home():
     assert (sums["known"].tolist(), sums["sums"].tolist()) == ([[3, 0], [2, 2]], [[3, 0], [1, 7]])
 
 
+@pytest.mark.slow
+@pytest.mark.notes("a site lacks")
 @pytest.mark.parametrize("options", [{}, {"secure": True}, {"codec": "compact"}])
 def test_sites_with_different_panels_find_the_true_clusters(options):
     sites, _, labels, best = panels()
@@ -90,6 +92,14 @@ def test_without_gaps_nothing_changes(secure):
     assert kept.inertia.tolist() == usual.inertia.tolist()
 
 
+@pytest.mark.sampled(1)
+@pytest.mark.notes(
+    "a site lacks",
+    "there is no column",
+    "decides the clusters",
+    "the same units",
+    "have missing values",
+)
 @pytest.mark.parametrize("command", ["fit sites", "simulate --data sites --secure"])
 def test_a_value_that_no_row_supports_is_blank(cli, command):
     Path("sites").mkdir()
@@ -107,6 +117,8 @@ def test_a_value_that_no_row_supports_is_blank(cli, command):
     assert "A blank is a value that no row supports" in Path("report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
+@pytest.mark.notes("have missing values", "Without offsets", "differ greatly")
 @pytest.mark.parametrize("secure", [False, True])
 @pytest.mark.parametrize("options", [{"sets": "3x2"}, {"sets": 3, "strategy": "mixture"}])
 def test_a_run_with_everything_resumes_as_an_unbroken_one(secure, options):
@@ -133,6 +145,7 @@ def test_what_cannot_keep_gaps_says_so(options, words):
         simulate(missing="keep", **options)
 
 
+@pytest.mark.notes("have missing values", "This simulation draws", "Expect noise")
 def test_under_noise_kept_gaps_beat_filled_ones():
     x, labels = blobs(6000, 8)
     x = with_gaps(x, 0.5)

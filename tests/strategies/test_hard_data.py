@@ -31,6 +31,7 @@ def over_pooled(x, sites, sets, **options):
     return -load("run").score(x) / pooled, "may be poor" in said or "left out" in said
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(("seed", "wild"), [(0, -3e11), (1, 1e6), (2, 9999)])
 def test_one_wild_value_leaves_the_other_rows_their_clusters(way, seed, wild):
@@ -40,6 +41,7 @@ def test_one_wild_value_leaves_the_other_rows_their_clusters(way, seed, wild):
     assert adjusted_rand_score(np.delete(labels, 7), np.delete(load("run").predict(x), 7)) > 0.99
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("way", ["compact", "masks"])
 @pytest.mark.parametrize(
     ("sites", "wild"), [(3, 10.0 ** np.arange(6, 12)), (3, [1e9, 2e9]), (60, [-3e11])]
@@ -58,18 +60,22 @@ def test_float16_keeps_small_rows_beside_a_huge_one():
 
 
 @pytest.mark.parametrize("secure", [False, True])
-def test_small_sites_mostly_get_the_pooled_result_and_always_a_doubt(secure):
-    draws = (clear_blobs(np.random.default_rng(seed), 8, 25, 12)[0] for seed in range(10))
+@pytest.mark.parametrize(("seeds", "good"), [(1, 1), pytest.param(10, 7, marks=pytest.mark.slow)])
+def test_small_sites_mostly_get_the_pooled_result_and_always_a_doubt(secure, seeds, good):
+    draws = (clear_blobs(np.random.default_rng(seed), 8, 25, 12)[0] for seed in range(seeds))
     ratios, doubted = zip(*(over_pooled(x, 8, 12, secure=secure) for x in draws), strict=True)
-    assert sum(ratio < 1.05 for ratio in ratios) >= 7 and all(doubted)
+    assert sum(ratio < 1.05 for ratio in ratios) >= good and all(doubted)
 
 
+@pytest.mark.sampled(2)
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("secure", [False, True])
-def test_heavy_tails_end_near_the_pooled_result_or_get_a_note(secure):
-    for seed in range(8):
-        x = np.random.default_rng(seed).pareto(3, (900, 3))
-        ratio, doubted = over_pooled(x, 3, 6, secure=secure)
-        assert ratio < 1.1 or doubted, seed
+def test_heavy_tails_cost_only_what_the_minimum_size_hides_and_then_get_a_note(secure, seed):
+    x = np.random.default_rng(seed).pareto(3, (900, 3))
+    ratio, doubted = over_pooled(x, 3, 6, secure=secure)
+    assert ratio < (1.35 if doubted else 1.1)  # the pooled fit has clusters of 2 to 8 far rows
+    ratio, doubted = over_pooled(x, 3, 6, secure=secure, min_cluster_size=1)
+    assert ratio < 1.03 and not doubted
 
 
 @pytest.mark.parametrize("secure", [False, True])

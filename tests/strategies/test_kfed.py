@@ -55,6 +55,7 @@ def test_a_large_client_weighs_no_more_than_a_small_one():
         assert model.cluster_centers_.item() == pytest.approx(centre)
 
 
+@pytest.mark.notes("differ greatly")
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("codec", ["float32", "compact"])
 def test_it_finds_the_clusters_where_each_site_has_a_few(form, codec):

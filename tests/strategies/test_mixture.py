@@ -23,9 +23,7 @@ from tests.strategies.test_gaps import with_gaps
 from tests.strategies.test_site_effects import sites_of
 from tests.support import SpyGrid, as_sites, blobs
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::fedkr.errors.FedkrWarning", "ignore::sklearn.exceptions.ConvergenceWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 
 def long_clusters():
@@ -85,6 +83,7 @@ def test_gaps_get_their_marginal_density_and_conditional_moments():
     np.testing.assert_allclose(found.uncertainty, uncertainty, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_long_clusters_are_counted_and_fitted_as_well_as_pooled():
     x, labels = long_clusters()
     model = fit_federated(np.split(x, 3), strategy="mixture", rounds=3)
@@ -94,6 +93,7 @@ def test_long_clusters_are_counted_and_fitted_as_well_as_pooled():
     assert model.predict_proba(x).argmax(axis=1).tolist() == model.labels_.tolist()
 
 
+@pytest.mark.slow
 def test_answers_give_latent_classes_and_k_means_says_that_it_cannot_judge():
     rng = np.random.default_rng(0)
     labels = rng.integers(2, size=600)
@@ -105,6 +105,8 @@ def test_answers_give_latent_classes_and_k_means_says_that_it_cannot_judge():
     assert "can't judge categories" in notes(frame, **options)
 
 
+@pytest.mark.slow
+@pytest.mark.notes("would collapse")
 def test_no_cluster_collapses_onto_a_repeated_value():
     rng = np.random.default_rng(0)
     x = np.c_[rng.normal(size=300) + np.repeat([0, 10], 150), rng.exponential(size=300)]
@@ -139,6 +141,7 @@ def test_no_product_of_two_columns_comes_from_one_row():
     assert crossed == pytest.approx([x[20].prod(), 0])
 
 
+@pytest.mark.slow
 def test_a_run_that_chose_its_size_has_a_report(cli):
     pd.DataFrame(blobs(90, 2)[0]).add_prefix("c").to_csv("t.csv", index=False)
     cli("simulate --data t.csv --clients 2 --strategy mixture --covariance tied --out run")
@@ -146,6 +149,14 @@ def test_a_run_that_chose_its_size_has_a_report(cli):
     assert "BIC" in Path("report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
+@pytest.mark.notes(
+    "far out of line",
+    "decides the clusters",
+    "Without offsets",
+    "differ greatly",
+    "left out under --min-cluster-size",
+)
 @pytest.mark.parametrize("wild", [200, 1e6])
 @pytest.mark.parametrize(("strategy", "shift"), [("mixture", 0), ("mixture", 5), ("exact", 5)])
 def test_a_wild_value_sits_out_with_a_note(strategy, shift, wild):

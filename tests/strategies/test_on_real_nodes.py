@@ -20,6 +20,7 @@ from tests.support import RealSites, as_sites, blobs, federate
 SITES = as_sites(*np.split(blobs()[0], 3))
 
 
+@pytest.mark.notes("nodes are there", "did not answer")
 @pytest.mark.parametrize(
     "code", [ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE]
 )
@@ -35,6 +36,7 @@ def test_a_node_that_is_frozen_at_the_handshake_is_only_silent(code):
     assert (rows[-1]["clients"], rows[-1]["rows"]) == (2, 200)
 
 
+@pytest.mark.notes("Expect noise")
 @pytest.mark.parametrize("more", [{}, {"secure": True}, {"epsilon": 5, "bounds": "-20:20"}])
 def test_real_sites_are_not_scaled_because_data_is_still_digits(more):
     if "epsilon" in more:
@@ -76,6 +78,7 @@ def test_a_table_that_a_spreadsheet_has_open_stops_nothing(monkeypatch):
     assert (len(pd.read_csv("run/rounds.csv")), Path("run/rounds.new.csv").exists()) == (3, False)
 
 
+@pytest.mark.notes("a running id")
 def test_a_note_that_quotes_a_cell_stays_in_the_sites_own_log(caplog):
     for name in "ab":
         Path(f"{name}.csv").write_text("g,x\nrare,1\nRARE,2\nusual,3\nusual,4\nusual,5\n")

@@ -128,6 +128,7 @@ def test_a_damaged_reply_is_named_and_a_tiny_site_is_not_asked():
     assert set(body.body_of(grid.log[-1][1].content)) == {"round", "inertia"}
 
 
+@pytest.mark.slow
 def test_compare_runs_a_plug_in_beside_the_built_ins(cli):
     np.save("x.npy", np.concatenate(PARTS))
     small = "--budgets 4 --seeds 1 --rounds 2 --codecs compact --clients 3"

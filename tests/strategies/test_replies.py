@@ -46,6 +46,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.parametrize("strategy", ["exact", "fkm"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_bad_reply_is_named_and_acts_like_none(fault, strategy):
@@ -59,6 +60,7 @@ def test_a_bad_reply_is_named_and_acts_like_none(fault, strategy):
     assert [row["inertia"] for row in rows] == [row["inertia"] for row in absent]
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("strategy", ["exact", "fkm", "kfed"])
 def test_the_seed_fixes_the_run_and_the_order_of_replies_does_not_matter(strategy):
     def run(seed, reverse):

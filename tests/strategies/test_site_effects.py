@@ -11,8 +11,6 @@ from fedkr import FedkrError
 from simulations import fit_federated, simulate
 from tests.strategies.test_doubts import notes
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
-
 
 def sites_of(clusters, shift, seed=0):
     """Each site holds 90 rows of those clusters, and is moved by about `shift` in each column."""
@@ -22,6 +20,8 @@ def sites_of(clusters, shift, seed=0):
     return [own + rng.normal(size=own.shape) for own in moved], np.concatenate(labels)
 
 
+@pytest.mark.slow
+@pytest.mark.notes("Without offsets", "differ greatly", "follow the sites")
 @pytest.mark.parametrize(
     "options", [{}, {"secure": True}, {"strategy": "mixture", "covariance": "diag"}]
 )
@@ -34,12 +34,15 @@ def test_large_effects_and_sites_of_one_cluster(options, clusters, shift):
     assert adjusted_rand_score(labels, model.labels_) > 0.97
 
 
+@pytest.mark.slow
+@pytest.mark.notes("Offsets would gain")
 def test_skewed_sites_without_effects_lose_nothing():
     options = {"sets": 10, "partition": "dirichlet", "alpha": 0.1, "clients": 4, "rounds": 5}
     plain = simulate("digits", **options).ari.iloc[-1]
     assert simulate("digits", site_effects=True, **options).ari.iloc[-1] > plain - 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("secure", [False, True])
 def test_sites_that_are_the_clusters_get_a_note(secure):
     options = {"sets": 3, "site_effects": True, "rounds": 2, "secure": secure}
@@ -47,6 +50,13 @@ def test_sites_that_are_the_clusters_get_a_note(secure):
     assert "can't be told apart" not in notes(sites_of([[0, 1, 2]] * 3, 5)[0], **options)
 
 
+@pytest.mark.notes(
+    "Without offsets",
+    "differ greatly",
+    "the same units",
+    "offsets? is estimated",
+    "far from what the model",
+)
 @pytest.mark.parametrize("command", ["fit all.csv", "simulate --data all.csv"])
 def test_predict_estimates_each_sites_offset(cli, command):
     sites, labels = sites_of([[0, 1, 2]] * 4, 20)
@@ -59,6 +69,9 @@ def test_predict_estimates_each_sites_offset(cli, command):
     assert adjusted_rand_score(labels, found) > 0.97 and "estimated from 90" in printed[1].err
 
 
+@pytest.mark.notes(
+    "Without offsets", "differ greatly", "follow the sites", "have missing values", "wholly blank"
+)
 @pytest.mark.parametrize(("name", "sites"), [("ecoli", 5), ("cell_lines", 3)])
 def test_real_federations(outside_data, name, sites):
     options = {"sets": 2, "site_effects": True, "missing": "keep", "rounds": 2}

@@ -20,8 +20,8 @@ from strategies import ExactKMeans
 from strategies.steps.survey import Move, Survey
 from tests.support import SpyGrid, as_sites, blobs, federate, without_time
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 FEW = {"start_clients": 4}
+pytestmark = pytest.mark.usefixtures("shared_searches")
 
 
 def small(name, seed=0):
@@ -55,12 +55,15 @@ NAMES = ["one-cluster-a-site", "wide", "rare-cluster", "tiny-sites", "unequal-cl
 NAMES += ["one-cell-a-site", "no-grid"]
 
 
+@pytest.mark.notes("far out of line")
 @pytest.mark.parametrize(("seed", "codec"), [(0, "float32"), (1, "compact")])
 @pytest.mark.parametrize("name", NAMES)
 def test_the_pooled_answer(name, seed, codec):
     assert ratio(small(name, seed), seed, rounds=6, codec=codec, **FEW) < 1.02
 
 
+@pytest.mark.sampled(2)
+@pytest.mark.notes("covers only some")
 @pytest.mark.parametrize("partial", [{"fraction": 0.2}, {"dropout": 0.2}], ids=str)
 @pytest.mark.parametrize("name", ["one-cluster-a-site", "one-cell-a-site", "no-grid"])
 def test_when_only_some_sites_take_part(name, partial):
@@ -92,6 +95,7 @@ def test_surveys_end_once_they_find_nothing_and_an_early_stop_waits_for_them():
     assert rows[1]["inertia"] < rows[0]["inertia"] / 2
 
 
+@pytest.mark.notes("nodes are there", "joins late", "may be poor")
 def test_a_site_that_joins_late_gets_its_cluster():
     class Late(SpyGrid):
         def get_node_ids(self):
@@ -117,6 +121,8 @@ def test_a_move_that_raises_the_inertia_is_undone(monkeypatch):
     assert found[3] <= found[2] == pytest.approx(plain[1])
 
 
+@pytest.mark.sampled(2)
+@pytest.mark.notes("far out of line", "covers only some")
 @pytest.mark.parametrize(
     "options", [{}, {"fraction": 0.4}, {"dropout": 0.3, "sets": "4x3"}], ids=str
 )
@@ -150,6 +156,7 @@ def test_a_survey_leaves_no_single_row_to_be_subtracted():
     assert checked  # some site had a cell of one row
 
 
+@pytest.mark.notes("covers only some")
 @pytest.mark.parametrize(
     "damage",
     [
@@ -172,6 +179,7 @@ def test_a_bad_answer_to_a_survey_is_left_out_and_asked_for_again(damage):
     assert rows[-1]["inertia"] < 1.1 * case.x.size
 
 
+@pytest.mark.notes("covers only some")
 def test_dropouts_that_would_lose_the_quorum_are_asked_once_more():
     rows, grid = federate(as_sites(*np.split(blobs()[0], 3)), sets=3, rounds=40, dropout=0.2)
     assert min(row["clients"] for row in rows) == 2
@@ -180,6 +188,8 @@ def test_dropouts_that_would_lose_the_quorum_are_asked_once_more():
         federate(as_sites(*np.split(blobs()[0], 3)), sets=3, dropout=1)
 
 
+@pytest.mark.sampled(2)
+@pytest.mark.notes("far out of line", "may be poor", "whole sites", "differ greatly")
 @pytest.mark.parametrize(
     ("name", "sizes"),
     [("one-cluster-a-site", (12,)), ("one-cell-a-site", (4, 3)), ("tiny-sites", (6,))],

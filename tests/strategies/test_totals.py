@@ -12,6 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from clients import ArrayTask, RowTask
 from fedkr import FedkrError, load
+from fedkr.core.model import Model
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.queries.base import Field, Total, on_grid
 from fedkr.settings import Settings
@@ -21,7 +22,6 @@ from simulations import compare, fit_federated, simulate
 from strategies import TotalStrategy, make_strategy
 from tests.support import RealSites, SpyGrid, all_centroids, as_sites, blobs, federate, in_turn
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 X, Y = blobs()
 SITES = as_sites(*np.split(X, 3))
 PROTECTIONS = {
@@ -94,6 +94,7 @@ def tight_within_wide():
     return np.c_[x, np.zeros(900)], labels
 
 
+@pytest.mark.notes("fewer rows than min-cluster-size")
 @pytest.mark.parametrize("secure", [False, True])
 @pytest.mark.parametrize(("unit", "shift", "m"), [(1, 0, 2), (1e-40, 0, 1.5), (1e30, 1e33, 3)])
 def test_fuzzy_equals_a_pooled_version_from_the_same_start(secure, unit, shift, m):
@@ -107,6 +108,8 @@ def test_fuzzy_equals_a_pooled_version_from_the_same_start(secure, unit, shift, 
     assert metrics[8]["objective"] / unit**2 == pytest.approx(objective, rel=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.notes("This simulation draws", "Expect noise")
 def test_fuzzy_fits_a_grid_and_runs_under_noise():
     rng = np.random.default_rng(1)
     centres = all_centroids([rng.uniform(-9, 9, (size, 6)) for size in (3, 2)], "sum")
@@ -123,6 +126,14 @@ def test_fuzzy_fits_a_grid_and_runs_under_noise():
     )
 
 
+@pytest.mark.parametrize(("sets", "features"), [((4,) * 20, 4), ((4,) * 9, 600)])
+def test_fuzzy_names_its_limit_on_cells(sets, features, monkeypatch):
+    start = Model(np.zeros((sum(sets), features)), sets)
+    monkeypatch.setattr("strategies.fuzzy.Fuzzy.begin", lambda *_: start.sets)
+    with pytest.raises(FedkrError, match=f"{4 ** len(sets):,} cells, past its limit of"):
+        simulate(np.ones((200, features)), clients=2, strategy="fuzzy", sets=sets)
+
+
 def test_a_real_site_with_a_raised_floor_must_agree_to_fuzzy():
     def run(**config):
         def grid(*given):
@@ -135,6 +146,8 @@ def test_a_real_site_with_a_raised_floor_must_agree_to_fuzzy():
         run(**{"min-cluster-size": 5})
 
 
+@pytest.mark.sampled(1)
+@pytest.mark.notes("rounds all columns alike")
 @pytest.mark.parametrize("options", [{}, {"secure": True}, {"codec": "compact"}])
 def test_scores_and_predict_describe_the_method_that_ran(cli, options):
     Path("mixture.py").write_text(MIXTURE)
@@ -199,6 +212,7 @@ def test_a_settled_plug_in_takes_one_trip_a_round_and_six_bytes_a_value():
     assert (len(widths), widths[-1]) == (30 * 3, [12, 12, 6, 6])
 
 
+@pytest.mark.notes("This simulation draws", "Expect noise", "own code fails")
 def test_under_noise_a_task_sees_one_row_and_can_change_nothing():
     seen = set()
 
@@ -236,6 +250,8 @@ def test_a_task_that_is_no_sum_of_rows_is_refused_noise():
         simulate(X, strategy=Powers, **PROTECTIONS["noisy"])
 
 
+@pytest.mark.sampled(5)
+@pytest.mark.notes("This simulation draws", "Expect noise")
 @pytest.mark.parametrize("protection", PROTECTIONS)
 @pytest.mark.parametrize(
     ("old", "new", "said"),
@@ -254,6 +270,8 @@ def test_a_failure_in_a_plug_in_is_reported_as_that(cli, protection, old, new, s
     assert said in last.err and "own code" in last.err and "quorum" not in last.err
 
 
+@pytest.mark.slow
+@pytest.mark.notes("This simulation draws", "Expect noise", "own code fails")
 def test_a_task_that_fails_on_some_single_rows_gets_a_note(cli):
     counts = "np.bincount(self.labels),"  # which is too short for a row of cell 0 alone
     Path("mixture.py").write_text(MIXTURE.replace("shares.sum(axis=0),", counts))
@@ -261,6 +279,7 @@ def test_a_task_that_fails_on_some_single_rows_gets_a_note(cli):
     assert said.count("Each row on which it fails is left out") == 1
 
 
+@pytest.mark.notes("rounds all columns alike")
 def test_a_coarse_codec_gets_a_note_where_the_method_has_its_own_assignment(cli):
     Path("mixture.py").write_text(MIXTURE)
     command = "simulate --strategy mixture.py:Mixture --sets 2 --clients 3 --rounds 2 --codec"
@@ -268,6 +287,7 @@ def test_a_coarse_codec_gets_a_note_where_the_method_has_its_own_assignment(cli)
     assert "rounds all columns alike" not in cli(f"{command} float32 --out b").err
 
 
+@pytest.mark.notes("rounds all columns alike")
 def test_an_array_that_the_codec_rounded_gets_a_hint(cli):
     Path("mixture.py").write_text(MIXTURE.replace("Exact(", "("))
     command = "simulate --strategy mixture.py:Mixture --sets 4 --clients 3 --codec compact"
@@ -298,6 +318,7 @@ class Positives(Total):
         return {"positive": on_grid(1.0 * (site.rows.take(slice(None)) > 0)).sum(axis=0)}
 
 
+@pytest.mark.notes("This simulation draws")
 @pytest.mark.parametrize("protection", PROTECTIONS)
 def test_a_statistic_is_written_once_for_all_three_aggregators(protection):
     settings = Settings(data="own", clients=3, sets=2, **PROTECTIONS[protection])

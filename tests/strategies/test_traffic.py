@@ -12,8 +12,10 @@ from tests.support import as_sites, blobs, federate
 
 X = blobs(1200, 200)[0]
 SITES = as_sites(*np.split(X, 6))
+pytestmark = pytest.mark.usefixtures("shared_searches")
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 @pytest.mark.parametrize(
     "model",
@@ -33,6 +35,7 @@ def test_coarse_codecs_save_bytes_and_cost_little_at_any_scale(model, scale):
         assert 2 * compact[key] < half[key] < 0.55 * plain[key]
 
 
+@pytest.mark.slow
 def test_only_a_client_in_step_gets_a_change():
     def silent(reply, site):
         return None if (site, reply.metadata.group_id) == (0, "2") else reply

@@ -13,7 +13,6 @@ from simulations import simulate
 RNG = np.random.default_rng(0)
 X = RNG.integers([2, 3], size=(240, 2)) * [8.0, 6.0] + 0.2 * RNG.normal(size=(240, 2))
 DEEP = {"hidden": "8", "latent": 2, "pretrain_rounds": 1}
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 
 
 @cache
@@ -29,6 +28,7 @@ def inertia(*run):
 OFFSETS = st.tuples(st.sampled_from([-1, 0, 1]), st.floats(0, 12)).map(lambda p: p[0] * 10 ** p[1])
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("codec", CODECS)
 @pytest.mark.parametrize("sets", ["6", "2x3"])
 @pytest.mark.parametrize("strategy", ["exact", "fkm", "kfed"])
@@ -41,6 +41,8 @@ def test_a_shift_leaves_the_inertia_and_a_scale_scales_it(strategy, sets, codec,
     assert moved == pytest.approx(inertia(strategy, sets, codec), rel=0.02)
 
 
+@pytest.mark.sampled(2)
+@pytest.mark.notes("No rows fall in")
 @pytest.mark.parametrize("codec", CODECS)
 @pytest.mark.parametrize("strategy", ["dkm", "idec"])
 @pytest.mark.parametrize(("align_rounds", "loss"), [(0, "inertia"), (1, "reconstruction")])

@@ -9,9 +9,12 @@ import pytest
 import fedkr
 from fedkr.storage.model_file import SavedModel
 
+pytestmark = pytest.mark.notes("have missing values")
+
 FIRST = "--features age,dose --categorical stage --missing mean --scale standard --sets 3"
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     "again", ["simulate --data sites --secure --out next", "fit sites --out next"]
 )
@@ -37,6 +40,7 @@ def test_another_size_or_other_columns_are_refused(cli, ward):
     assert "dose" in cli("simulate --data other.csv --init model.npz", 1).err
 
 
+@pytest.mark.notes("This simulation draws", "Expect noise")
 def test_under_noise_the_model_must_be_private_or_declared_public(cli):
     np.save("x.npy", np.random.default_rng(0).random((600, 2)))
     cli("fit x.npy --sets 2")
@@ -46,6 +50,7 @@ def test_under_noise_the_model_must_be_private_or_declared_public(cli):
     assert "moved" in cli(f"{private} --init one --out two").out
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("strategy", ["exact", "mixture"])
 def test_predict_gives_details(cli, ward, strategy):
     cli(f"simulate --data sites --features dose --strategy {strategy} --sets 2 --out run")
@@ -57,6 +62,7 @@ def test_predict_gives_details(cli, ward, strategy):
         np.testing.assert_allclose(rows.probability, model.predict_proba(rows).max(axis=1), 1e-4)
 
 
+@pytest.mark.notes("far from what the model")
 def test_predict_notes_a_column_in_other_units(cli, ward):
     cli(f"simulate --data sites {FIRST} --out run")
     assert "lies far" not in cli("predict run sites/n.csv").err
@@ -64,6 +70,7 @@ def test_predict_notes_a_column_in_other_units(cli, ward):
     assert "'age'" in cli("predict run months.csv").err.partition("lies far")[0].splitlines()[-1]
 
 
+@pytest.mark.notes("far from what the model", "nearer to another cluster")
 def test_going_on_notes_a_column_in_other_units(cli, ward):
     cli(f"simulate --data sites {FIRST} --out run")
     ward.assign(age=ward.age * 12).to_csv("months.csv", index=False)

@@ -21,6 +21,8 @@ from fedkr.study.quartiles import quartiles
 from fedkr.study.suppression import hidden_in_list, hidden_in_table
 from simulations import simulate
 
+pytestmark = pytest.mark.notes("have no label", "have missing values")
+
 COLUMNS = "--scale standard --categorical stage,unit --label died --describe stay,unit"
 FEDERATED = f"simulate --data sites {COLUMNS} --min-cluster-size 1 --out run"
 
@@ -155,6 +157,7 @@ def test_a_list_hides_the_smallest_other_count_too():
     assert not hidden_in_list(np.array([40, 5, 0]), 5).any()
 
 
+@pytest.mark.notes("left out under --min-cluster-size", "lies mostly at", "over a tenth")
 def test_no_subtraction_or_mean_gives_a_small_count_back(cli):
     rng, group = np.random.default_rng(0), np.repeat([0, 1, 2], [90, 120, 3])
     frame = pd.DataFrame({"x": 50 * group + rng.normal(size=213), "died": np.arange(213) % 99 == 0})

@@ -15,10 +15,11 @@ RUN = "simulate --data t.csv --site site --scale standard --tol 1e-4 --out run"
 
 
 def two_groups(rows):
+    rng = np.random.default_rng(0)
     group = np.arange(sum(rows.values())) % 2
-    frame = pd.DataFrame(8 * group[:, None] + RNG.normal(size=(len(group), 3)), columns=list("abc"))
+    frame = pd.DataFrame(8 * group[:, None] + rng.normal(size=(len(group), 3)), columns=list("abc"))
     site = np.repeat(list(rows), list(rows.values()))
-    return frame.assign(chol=RNG.normal(240, 40, len(group)), site=site, group=group)
+    return frame.assign(chol=rng.normal(240, 40, len(group)), site=site, group=group)
 
 
 def page_of(cli, frame, options):
@@ -28,6 +29,7 @@ def page_of(cli, frame, options):
     return said, Path("report.html").read_text("utf-8")
 
 
+@pytest.mark.notes("the same units", "follow the sites", "differ greatly")
 def test_masks_give_the_association_and_each_sets_scores(cli):
     frame = two_groups({"n": 80, "s": 60, "w": 60})
     frame.loc[frame.site == "w", "chol"] += 900
@@ -40,6 +42,7 @@ def test_masks_give_the_association_and_each_sets_scores(cli):
     assert "alone: ARI 1.000" in page and "differ greatly between the sites" in page
 
 
+@pytest.mark.notes("the same units", "differ greatly", "stands for a gap")
 @pytest.mark.parametrize(
     ("factor", "words"), [(1 / 38.7, "same units"), (0, "is 0 in all 40 rows")]
 )
@@ -63,6 +66,7 @@ def test_a_large_site_is_no_site_effect(cli):
     assert "note" not in said and "One site holds" not in page
 
 
+@pytest.mark.notes("may be poor")
 def test_small_cells_of_the_sites_table_are_suppressed(cli):
     frame = two_groups({"n": 100, "s": 100, "odd": 78})
     frame = frame[(frame.site != "odd") | (frame.group == 1) | (frame.index == 200)]
@@ -72,12 +76,14 @@ def test_small_cells_of_the_sites_table_are_suppressed(cli):
     assert ">1 (" not in table and ">39 (" not in table
 
 
+@pytest.mark.notes("have missing values", "wholly blank")
 def test_ecoli_is_lab_by_medium(cli, outside_data):
     cli(f"simulate --data {outside_data}/ecoli.npz --sets 5x2 --missing keep --clients 5 --out run")
     size = SavedModel.load("run").study.size()
     assert size.site_association[1] == pytest.approx(1) and size.label_scores[2]["ari"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [f"{RUN} --secure", "fit t.csv --site site --out run"])
 def test_with_site_effects_all_sizes_have_offsets_or_none(cli, command):
     frame = two_groups({"n": 60, "s": 60, "w": 60}).drop(columns=["chol", "group"])
@@ -88,6 +94,7 @@ def test_with_site_effects_all_sizes_have_offsets_or_none(cli, command):
     assert saved.study.chosen == "2" and "no site effects" not in said
 
 
+@pytest.mark.notes("over a tenth")
 def test_a_profile_that_the_floors_thin_out_is_doubted_in_the_finding(cli):
     frame = two_groups(dict.fromkeys("nsw", 80))
     frame = frame[(frame.group == 0) | (frame.site == "w") | (frame.index % 80 < 4)]
@@ -95,6 +102,8 @@ def test_a_profile_that_the_floors_thin_out_is_doubted_in_the_finding(cli):
     assert "over a tenth of the rows" in said and "†" in page.split("Profile:")[0]
 
 
-def test_codes_that_are_clustered_as_numbers_are_named(cli):
-    frame = two_groups(dict.fromkeys("nsw", 40)).assign(sex=RNG.integers(1, 3, 120))
+@pytest.mark.slow
+@pytest.mark.notes("only two values")
+def test_codes_that_are_clustered_as_numbers_are_named(rng, cli):
+    frame = two_groups(dict.fromkeys("nsw", 40)).assign(sex=rng.integers(1, 3, 120))
     assert "'sex': only two values" in page_of(cli, frame, "--sets 2..3")[0]

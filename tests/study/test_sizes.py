@@ -20,7 +20,6 @@ from fedkr.study.verdicts import has_no_clusters
 from simulations import simulate
 from tests.support import RealSites, as_sites, federate
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 RNG = np.random.default_rng(0)
 GROUPS = RNG.integers(3, size=300)
 X = 8 * np.eye(3, 4)[GROUPS] + RNG.normal(size=(300, 4)) + 1000
@@ -50,6 +49,7 @@ def assert_as_scikit_learn(table, path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -82,13 +82,17 @@ def test_fit_gives_the_same_and_any_size_labels_rows(cli):
     assert "<h1>Board</h1>" in page and "fall into 4 clusters" in page and "3 is chosen" in page
 
 
-def test_masks_change_neither_a_size_nor_its_stability():
-    x, options = RNG.normal(size=(200, 3)), {"sets": "2..3", "stability": 3, "scale": "standard"}
+@pytest.mark.slow
+@pytest.mark.notes("find no clusters", "not stable")
+def test_masks_change_neither_a_size_nor_its_stability(rng):
+    x, options = rng.normal(size=(200, 3)), {"sets": "2..3", "stability": 3, "scale": "standard"}
     masked, plain = study(x, secure=True, **options), study(x, **options)
     assert masked.inertia.tolist() == pytest.approx(plain.inertia.tolist(), rel=0.01)
     assert has_no_clusters(SavedModel.load("run").study)
 
 
+@pytest.mark.sampled(1)
+@pytest.mark.notes("not stable", "no distinct groups")
 @pytest.mark.parametrize(
     ("x", "options", "low", "high"),
     [
@@ -118,19 +122,21 @@ def test_the_weights_are_poisson_and_follow_the_secret():
     np.testing.assert_allclose(shares, np.exp(-1) / [1, 2, 6], atol=0.01)
 
 
-def test_real_sites_draw_from_a_secret_that_lasts(monkeypatch):
+@pytest.mark.notes("not stable", "no distinct groups")
+def test_real_sites_draw_from_a_secret_that_lasts(rng, monkeypatch):
     def stability(**more):
         options = {"sets": 4, "stability": 2, "rounds": 2, "out": "run"} | more
         federate(sites, grid=RealSites, **options)
         return SavedModel.load("run").study.size().cluster_stability
 
-    sites = as_sites(*np.split(RNG.normal(size=(150, 5)), 3))
+    sites = as_sites(*np.split(rng.normal(size=(150, 5)), 3))
     first = stability()
     assert stability(resume=True) == first
     monkeypatch.setenv("XDG_STATE_HOME", str(Path("other").absolute()))
     assert stability(resume=True) != first
 
 
+@pytest.mark.notes("This simulation draws", "Expect noise", "Left out under --epsilon")
 def test_under_noise_a_range_stays_in_its_budget_and_names_what_is_left_out(cli):
     np.save("x.npy", np.tile(X - 1000, (10, 1)))
     private = "--epsilon 20 --bounds -4:12 --clients 3 --stability 5 --out run"
@@ -142,6 +148,7 @@ def test_under_noise_a_range_stays_in_its_budget_and_names_what_is_left_out(cli)
     assert "has no budget" in Path("report.html").read_text("utf-8")
 
 
+@pytest.mark.notes("have missing values", "mean in place of")
 def test_heart_under_masks(outside_data):
     folder = outside_data / "heart"
     simulate(folder, sets="2..5", stability=20, missing="mean", secure=True, out="run", **HEART)

@@ -65,6 +65,7 @@ print(product.instruction_set())
 """
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     ("name", "flags"), [("SSE", "+sse2"), ("AVX2", "+avx,+avx2,+fma"), ("AVX-512", "+avx512f")]
 )
@@ -96,6 +97,7 @@ def test_threads_follow_the_environment_with_a_blas_like_accelerate(
         assert count == expected
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_when_the_install_is_read_only(tmp_path):
     package = shutil.copytree(
         Path(fedkr.__file__).parent, "fedkr", ignore=lambda *_: ["__pycache__"]

@@ -54,6 +54,7 @@ def written_tables(draw):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(written_tables())
 def test_random_tables_in_random_dialects_read_back(table):

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -13,7 +14,9 @@ import pytest
 from PIL import Image
 
 from fedkr import FedkrError
+from fedkr.data import named
 from fedkr.data.sources import load_sites, load_table
+from fedkr.errors import FedkrWarning
 from fedkr.settings import Settings
 
 X = np.random.default_rng(0).integers(256, size=(12, 784), dtype=np.uint8)
@@ -76,6 +79,7 @@ def test_leafs_own_sample(outside_data):
     assert (table.x.shape, len(set(table.groups)), table.x.max()) == ((76, 784), 5, 1.0)
 
 
+@pytest.mark.slow
 def test_download_then_cache_and_the_error_without_either(tmp_path):
     write_parquet(tmp_path / "served")
     served, asked = (tmp_path / "served").read_bytes(), []
@@ -104,11 +108,37 @@ def test_download_then_cache_and_the_error_without_either(tmp_path):
         address = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
-            assert read("home").stdout == f"{X.sum()}\n"
-            assert any(path.startswith("/datasets/flwrlabs/femnist/") for path in asked)
+            first = read("home")
+            assert first.stdout == f"{X.sum()}\n" and "Decoding FEMNIST" in first.stderr
+            assert any(
+                re.match("/datasets/flwrlabs/femnist/resolve/[0-9a-f]{40}/", p) for p in asked
+            )
             asked.clear()
-            assert read("home").stdout == f"{X.sum()}\n"
+            second = read("home")
+            assert second.stdout == f"{X.sum()}\n" and "Decoding" not in second.stderr
             assert not asked
             assert "--data PATH" in read("empty", HF_HUB_OFFLINE="1").stderr
         finally:
             server.shutdown()
+
+
+@pytest.fixture
+def downloaded(tmp_path, monkeypatch):
+    write_parquet(tmp_path / "download.parquet")
+    monkeypatch.setattr(named, "_femnist_download", lambda: tmp_path / "download.parquet")
+
+
+def test_the_decoded_download_is_the_table_of_its_parquet_file(downloaded):
+    for writers in (None, 2):
+        cached, read = (
+            load_table(Settings(data=data, writers=writers))
+            for data in ("femnist", "download.parquet")
+        )
+        assert cached.name.endswith(".npz") and cached.digest() == read.digest()
+        assert cached.groups.tolist() == read.groups.tolist()
+
+
+def test_without_a_cache_the_download_is_still_read(downloaded, tmp_path):
+    (tmp_path / ".cache").touch()
+    with pytest.warns(FedkrWarning, match="Set FEDKR_CACHE"):
+        np.testing.assert_array_equal(load_table(Settings(data="femnist")).x, X)

@@ -71,6 +71,7 @@ def test_writing_into_the_file_stops_the_run_and_replacing_it_does_not():
         federate([read(X)], on_round=write_into_it, **run)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "command",
     [

@@ -234,6 +234,7 @@ def birds(seed, gaps=True):
     return table
 
 
+@pytest.mark.notes("have missing values")
 @pytest.mark.parametrize("command", ["fit a.csv", "simulate --rounds 1 --data sites"])
 def test_one_error_tells_the_whole_story_and_its_options_mend_it(cli, command):
     Path("sites").mkdir()
@@ -264,6 +265,7 @@ def test_an_empty_file_alone_is_an_error_and_among_sites_has_no_rows():
         assert load_table(Settings(data=".")).x.tolist() == VALUES
 
 
+@pytest.mark.notes("have missing values", "matches no cell", "mean in place of")
 def test_repeats_of_a_list_option_add_up(cli):
     Path("t.csv").write_text('year,"a,b",c,d\n2011,7,-9,2\n2015,3,2.5,-200\n2011,7,3.5,1\n')
     lists = ["--exclude", "year", "--exclude", "a,b", "--na", "-9,-1", "--na", "-200"]

@@ -111,6 +111,7 @@ def test_fit_predict_and_save_with_no_stray_tensor(kind, sets, aggregator):
     assert loaded.n_parameters_ == 2 * (4 * 64 + middle + 48 * 3 + 64 + 48) + 3 + 4 + 3 * vectors
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_model():
     options = TINY | {"pretrain_epochs": 2}
     fits = [KhatriRaoDKM(**options | {"random_state": seed}).fit(blobs()[0]) for seed in (0, 0, 1)]

@@ -92,6 +92,7 @@ def test_a_restart_wins_neither_by_a_tiny_island_nor_by_halving_a_large_cluster(
     assert neighbours.best_clustering([island, (rows >= 50) * 1], links, 2) == 1
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(("sets", "aggregator"), [((3, 2), "sum"), ((3, 2), "product"), (6, "sum")])
 def test_fit_predict_and_save_with_no_stray_tensor(sets, aggregator):
     x, y = on_a_ring()
@@ -106,6 +107,7 @@ def test_fit_predict_and_save_with_no_stray_tensor(sets, aggregator):
     assert est.links_cut_ == 0
 
 
+@pytest.mark.slow
 def test_it_beats_k_means_on_digits():
     x, y = load_digits(return_X_y=True)
     est = KhatriRaoNeighbours((5, 2), pretrain_steps=400, align_steps=150, steps=50, restarts=1)
@@ -117,6 +119,7 @@ def test_it_beats_k_means_on_digits():
     assert ours > plain + 0.08
 
 
+@pytest.mark.slow
 def test_neither_labels_nor_units_change_the_clusters():
     (x, y), options = on_a_ring(), QUICK | {"pretrain_steps": 60, "restarts": 2}
     first, second = (KhatriRaoNeighbours((3, 2), **options) for _ in range(2))

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -9,6 +10,7 @@ from fedkr import KhatriRaoKMeans, NaiveKhatriRaoKMeans
 from tests.support import blobs
 
 
+@pytest.mark.sampled(30)
 @parametrize_with_checks(
     [
         KhatriRaoKMeans(),

@@ -34,8 +34,9 @@ from simulations.deployment.terms import check_no_weaker, terms_of
 from simulations.deployment.worker import answerer
 from simulations.options import JoinOptions
 
+pytestmark = pytest.mark.notes("no key")
+
 pytest.importorskip("opendp")
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 NAMES, RHO = ["east", "north", "south", "west"], rho_for(1, 1e-6)
 JOIN = "join invites/north.invite sites/north.csv --dry-run"
 KEYS = {}
@@ -131,6 +132,7 @@ def test_join_shows_the_sites_the_bounds_and_what_it_trusts(cli):
     assert "differ in west" in cli(f"{JOIN} --pinned-keys pins", 1).err
 
 
+@pytest.mark.notes("invite is from fedkr 0.2")
 def test_an_invite_of_version_1_works_and_says_what_it_lacks(cli):
     invite()
     join = Join(as_version_1()).enter()
@@ -174,6 +176,7 @@ def test_a_run_keeps_its_ceiling_when_join_is_started_again():
     assert again.count(0.4) == "answered"
 
 
+@pytest.mark.notes("a further run")
 def test_one_join_spends_one_epsilon_however_many_runs_and_two_joins_each_their_own():
     first, second = Join(own := invite()), Join(own)
     assert first.enter("one").count(0.6) == "answered"
@@ -205,6 +208,7 @@ def test_going_over_to_noise_needs_a_new_invite(invited):
         check_no_weaker(Settings(**invited), Settings(epsilon=1e6, delta=0.1, bounds="0:1"))
 
 
+@pytest.mark.notes("protects each row")
 def test_join_warns_that_a_row_is_no_person(cli):
     invite(exclude="patient", group="kind")
     assert "protects each row, and not a person" in cli(JOIN).err
@@ -215,6 +219,7 @@ def test_counts_of_one_are_disclosed_even_without_tables(cli):
     assert "even if just one" in cli(JOIN).out
 
 
+@pytest.mark.notes("invite is from fedkr 0.2")
 def test_without_names_in_the_invite_the_first_roster_still_binds():
     invite()
     join = Join(as_version_1()).enter()
@@ -244,12 +249,14 @@ def test_whatever_is_turned_down_is_logged_and_joins_are_told_apart(cli):
     assert (listed.count("no such request"), listed.count("waits for its user")) == (1, 2)
 
 
+@pytest.mark.notes("The chain of")
 def test_join_tells_of_a_log_that_was_changed(cli):
     assert Join(invite()).enter().count() == "answered"
     Path(".state/fedkr/site-north/log.jsonl").write_text("")
     assert "is broken" in cli(JOIN).err
 
 
+@pytest.mark.notes("outside the bounds")
 def test_a_dry_run_names_columns_in_other_units_than_their_bounds(cli):
     invite()
     assert "outside the bounds" not in cli(JOIN).err

@@ -20,7 +20,7 @@ from fedkr import load
 from fedkr.storage.model_file import SavedModel
 from simulations import simulate
 
-pytestmark = [pytest.mark.servers, pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")]
+pytestmark = pytest.mark.servers
 SERVER = "10.9.0.1"
 COLUMNS = {"exclude": "patient", "label": "kind", "sets": "3x2", "scale": "standard"}
 FLAGS = " ".join(f"--{key} {value}" for key, value in COLUMNS.items())

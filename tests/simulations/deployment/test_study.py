@@ -16,8 +16,6 @@ from simulations.deployment.terms import allows_profile, check_no_weaker
 from tests.cheating import Sites, honest_requests
 from tests.support import RealSites, as_sites, blobs, federate
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
-
 
 @pytest.mark.servers
 def test_sites_join_once_and_each_gets_every_size_and_its_own_report(commands, site_files):
@@ -50,6 +48,7 @@ def test_an_invite_covers_no_more_than_it_says():
             check_no_weaker(plain, Settings(**{"sets": 3} | more))
 
 
+@pytest.mark.notes("There is no profile")
 @pytest.mark.parametrize("agreeing", [2, 3])
 def test_there_is_a_profile_only_if_every_real_site_has_agreed(agreeing):
     x = blobs(90)[0]
@@ -71,6 +70,7 @@ def test_a_parcel_comes_back_whole_or_is_refused():
             parcels.unpack(damaged)
 
 
+@pytest.mark.slow
 def test_without_consent_a_site_answers_no_question_of_the_profile():
     x, options = blobs(90)[0], {"sets": "2..3", "rounds": 2, "secure": True}
     tables = as_sites(x[:30], x[30:60], x[60:])

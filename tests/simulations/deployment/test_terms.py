@@ -27,7 +27,7 @@ from simulations.deployment.terms import check_no_weaker, terms_of
 from simulations.deployment.worker import answerer
 from simulations.options import JoinOptions, ServeOptions
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+pytestmark = pytest.mark.usefixtures("shared_searches")
 
 
 def invite(sites=("north",), **run):
@@ -124,6 +124,7 @@ def test_a_label_of_the_runs_choice_is_named_and_keeps_the_floor(site_files, cli
     assert "for this site alone" in printed
 
 
+@pytest.mark.notes("no key", "outside the bounds")
 def test_one_join_agrees_to_one_runs_epsilon(site_files):
     pytest.importorskip("opendp")
     own = invite(exclude="patient,kind", epsilon=1, bounds="0:1")
@@ -135,6 +136,7 @@ def test_one_join_agrees_to_one_runs_epsilon(site_files):
     assert "agreed to one run's --epsilon" in reply.error.reason
 
 
+@pytest.mark.notes("no key")
 @pytest.mark.parametrize(
     ("run", "flags", "cause"),
     [
@@ -188,6 +190,7 @@ def test_a_finished_run_is_not_mistaken_for_a_new_one(site_files, cli):
         assert server._is_finished(own, RunFolder("run"), settings) == finished
 
 
+@pytest.mark.notes("Masks need 3")
 def test_the_defaults_of_serve():
     def settings(sites, secure=None, rounds=None, **options):
         return serve._settings(ServeOptions(sites=sites, rounds=rounds), secure, options)

@@ -54,7 +54,8 @@ def measured_epsilon(share_of_noise, monkeypatch, planted=PLANTED, **unit):
     return epsilon_of(rho, DELTA)
 
 
-@pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+@pytest.mark.slow
+@pytest.mark.notes("Expect noise")
 @pytest.mark.parametrize(("share_of_noise", "holds"), [(1, True), (0.8, False)])
 def test_the_audit_finds_the_claim_broken_with_a_fifth_less_noise(
     share_of_noise, holds, monkeypatch
@@ -65,7 +66,8 @@ def test_the_audit_finds_the_claim_broken_with_a_fifth_less_noise(
     assert at_least > 0.8 * EPSILON  # or the planted row would be too weak a probe
 
 
-@pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+@pytest.mark.slow
+@pytest.mark.notes("Expect noise", "One with over")
 def test_a_planted_person_of_3000_far_rows_shows_no_more_than_the_claim(monkeypatch):
     pytest.importorskip("opendp")
     planted = [np.vstack([ROWS[0], np.full((3000, FEATURES), 1e9)]), *ROWS[1:]]

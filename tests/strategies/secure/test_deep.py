@@ -22,7 +22,6 @@ pytest.importorskip("torch")
 from fedkr.deep.architecture import Architecture
 from strategies.deep import FederatedDeepClustering
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 X, Y = on_a_ring()
 SITES = as_sites(*np.split(X, [1, 60, 60, 150]))
 TINY = {"hidden": "64,48", "latent": 3, "sets": "3x2", "batch_size": 64, "n_init": 3}
@@ -42,6 +41,7 @@ def one_round(joint, **options):
     return np.concatenate([(new - old).ravel() for new, old in pairs]), strategy, grid
 
 
+@pytest.mark.notes("fewer rows than min-cluster-size")
 @pytest.mark.parametrize("joint", [False, True])
 @pytest.mark.parametrize("method", ["dkm", "idec", "neighbours"])
 def test_a_round_changes_the_model_as_an_open_one_does(method, joint):
@@ -65,6 +65,7 @@ def test_changes_that_overflow_are_asked_for_again(monkeypatch):
     assert len(in_turn(grid, "Training")) == 2 * len(SITES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -78,6 +79,7 @@ def test_it_finds_the_clusters(options):
     assert label_scores(model.labels_, Y)["acc"] > 0.98
 
 
+@pytest.mark.notes("No rows fall in")
 def test_every_reply_is_masked_and_a_resume_changes_nothing():
     def kill(reply, site):
         if reply.metadata.group_id == "5":
@@ -111,6 +113,7 @@ def test_sites_of_every_size_refuse_a_bad_question_alike(monkeypatch, fault):
     assert reasons == ["it does not fit this site's network"] * len(SITES)
 
 
+@pytest.mark.slow
 def test_neighbours_on_copies_of_a_few_rows():
     rng = np.random.default_rng(0)
     points, labels = 5 * rng.normal(size=(6, 8)), rng.integers(6, size=240)

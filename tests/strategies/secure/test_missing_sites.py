@@ -14,6 +14,7 @@ from tests.support import RealSites, SpyGrid, as_sites, blobs, federate
 
 SITES = as_sites(*np.split(blobs(400)[0], 4))
 RUN = {"sets": "3x2", "rounds": 5, "secure": True, "codec": "compact"}
+pytestmark = pytest.mark.usefixtures("shared_searches")
 
 
 def inertias(rows):

@@ -22,7 +22,6 @@ from simulations.deployment.invites import Register
 from simulations.deployment.terms import terms_of
 from tests.support import RealSites, as_sites, federate
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
 RNG, RHO = np.random.default_rng(0), rho_for(1, 1e-6)
 PERSONS = np.repeat(np.arange(300), RNG.integers(1, 9, 300))
 GROUPS = RNG.integers(3, size=len(PERSONS))
@@ -33,6 +32,8 @@ FRAME["patient"] = [f"P{at}" for at in PERSONS]
 RUN = {"person": "patient", "sets": 3, "epsilon": 20, "bounds": "-4:10", "clients": 3}
 
 
+@pytest.mark.slow
+@pytest.mark.notes("This simulation draws", "Expect noise", "One with over")
 def test_a_run_finds_the_groups_despite_a_heavy_person_and_names_its_unit(cli):
     heavy = FRAME[:1].assign(a=10, b=10, e=10, patient="X").sample(3000, replace=True)
     simulate(pd.concat([FRAME, heavy]), out="run", **RUN)
@@ -51,6 +52,9 @@ def test_a_run_finds_the_groups_despite_a_heavy_person_and_names_its_unit(cli):
     assert "for each person" in Path("report.html").read_text("utf-8")
 
 
+@pytest.mark.notes(
+    "This simulation draws", "Expect noise", "One with over", "Left out under --epsilon"
+)
 def test_a_resumed_run_equals_an_unbroken_one():
     def stop(row):
         if row["round"] == 2:
@@ -104,6 +108,7 @@ def test_a_release_for_persons_costs_a_row_four_times_and_one_for_rows_voids_it(
     assert state.spent_for_persons() == np.inf
 
 
+@pytest.mark.notes("Expect noise", "One with over")
 def test_real_sites_book_and_log_the_unit(cli):
     pytest.importorskip("opendp")
     sites = as_sites(*np.split(FRAME.to_numpy()[:300, :5], 3))
@@ -120,6 +125,7 @@ def test_real_sites_book_and_log_the_unit(cli):
     )
 
 
+@pytest.mark.notes("no key")
 @pytest.mark.parametrize(
     ("run", "given", "words"),
     [

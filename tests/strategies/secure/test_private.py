@@ -21,7 +21,7 @@ from tests.support import as_sites, blobs, federate, in_turn
 
 SITES = as_sites(*np.split(blobs(4000, 6)[0], 4))
 RUN = {"sets": "3x2", "rounds": 6, "epsilon": 2, "bounds": "-15:15"}
-pytestmark = pytest.mark.filterwarnings("ignore:This simulation draws")
+pytestmark = pytest.mark.notes("This simulation draws", "Expect noise")
 
 
 def spent_by_a_site(grid):
@@ -29,6 +29,7 @@ def spent_by_a_site(grid):
     return sum(asked.values())
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(("features", "bound"), [(2, 15), (2, 15_000), (6, 15), (30, 1500)])
 def test_with_many_rows_it_nears_the_pooled_fit_however_wide_the_bounds(features, bound):
     x = blobs(20_000, features, seed=4)[0]
@@ -99,6 +100,7 @@ def test_the_true_figures_steer_nothing(codec, monkeypatch):
     np.testing.assert_array_equal(load("with").cluster_centers_, load("without").cluster_centers_)
 
 
+@pytest.mark.notes("retry of round")
 def test_a_resume_pays_for_the_round_that_was_lost():
     def silent(reply, site):
         return None if site == 0 and reply.metadata.group_id == "3" else reply
@@ -135,6 +137,7 @@ def test_a_start_that_broke_off_stays_paid_for():
     assert lost > 0 and lost + spent_by_a_site(grid) <= rho_for(2, 1e-6)
 
 
+@pytest.mark.notes("retry of round")
 def test_without_a_site_the_others_add_its_noise_and_the_retry_is_paid_for():
     def silent(reply, site):
         return None if site == 0 and reply.metadata.group_id == "3" else reply
@@ -160,6 +163,7 @@ def test_scaling_and_filling_in_are_released_and_rows_are_clipped():
     assert "column scales" in Path("run/privacy.json").read_text()
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_column_that_fills_little_of_its_bounds_is_still_scaled(seed):
     rng = np.random.default_rng(seed)
@@ -233,6 +237,7 @@ def test_what_would_break_it_is_refused(options, reason):
     assert Settings(**RUN).secure
 
 
+@pytest.mark.slow
 def test_the_commands(cli):
     np.savez("rows.npz", x=SITES[0].x)
     printed = cli(

@@ -30,7 +30,8 @@ from strategies.aggregation import plan
 from tests.cheating import Sites, honest_requests, unmasked_part
 from tests.support import as_sites
 
-pytestmark = pytest.mark.filterwarnings("ignore::fedkr.errors.FedkrWarning")
+pytestmark = pytest.mark.notes("This simulation draws", "Expect noise")
+
 RNG = np.random.default_rng(0)
 GROUPS = RNG.integers(2, size=9000)
 FRAME = pd.DataFrame(
@@ -52,6 +53,7 @@ def files():
     Path("b.csv").write_text(BOUNDS)
 
 
+@pytest.mark.notes("do not declare", "Left out under --epsilon")
 def test_declared_levels_are_clustered_and_profiled_within_their_error_bars(cli):
     said = cli(f"{RUN} {FURTHER}").err
     assert said.index("Expect noise") < said.index("round")
@@ -71,6 +73,7 @@ def test_declared_levels_are_clustered_and_profiled_within_their_error_bars(cli)
     assert "±" in texts[0].decode() and not any(b"Secret" in own for own in texts)
 
 
+@pytest.mark.notes("do not declare", "Left out under --epsilon")
 def test_what_is_not_declared_is_named(cli):
     Path("b.csv").write_text(BOUNDS.replace("stay,0,20,\n", ""))
     assert "'stay', which --bounds lacks" in cli(f"{RUN} {FURTHER}").err
@@ -105,11 +108,11 @@ def test_the_template_has_no_value_and_reads_once_it_is_filled_in(cli):
 
 
 @pytest.mark.parametrize("levels", [["a", "A"], None])
-def test_a_site_refuses_levels_by_which_one_row_could_move_others(levels):
+def test_a_site_refuses_levels_by_which_one_row_could_move_others(rng, levels):
     pytest.importorskip("opendp")
     Path("b.csv").write_text("column,low,high,levels\n1,0,1,\n2,,,a|b\n")
     sites = [
-        replace(own, levels={1: ("a", "b")}) for own in as_sites(*RNG.integers(2, size=(3, 20, 2)))
+        replace(own, levels={1: ("a", "b")}) for own in as_sites(*rng.integers(2, size=(3, 20, 2)))
     ]
     options = {"sets": 2, "rounds": 2, "epsilon": 1, "bounds": "b.csv"}
     body, real = honest_requests(sites, noise="secure", **options)[0], Sites(sites, **options)
@@ -123,10 +126,11 @@ def test_a_site_refuses_levels_by_which_one_row_could_move_others(levels):
 
 
 def embeddings(rows, k=12, features=128):
-    groups = RNG.integers(k, size=rows)
-    centres = RNG.normal(size=(k, 6)) @ np.linalg.qr(RNG.normal(size=(features, 6)))[0].T
+    rng = np.random.default_rng(0)
+    groups = rng.integers(k, size=rows)
+    centres = rng.normal(size=(k, 6)) @ np.linalg.qr(rng.normal(size=(features, 6)))[0].T
     centres /= np.linalg.norm(centres, axis=1, keepdims=True)
-    return (centres[groups] + 0.04 * RNG.normal(size=(rows, features))) * RNG.uniform(
+    return (centres[groups] + 0.04 * rng.normal(size=(rows, features))) * rng.uniform(
         1, 99, (rows, 1)
     ), groups
 
@@ -154,9 +158,9 @@ def test_a_start_in_few_directions_beats_one_in_all(monkeypatch):
     assert projected < 0.95 * inertia()
 
 
-def test_a_lifted_model_assigns_rows_as_it_did_in_the_directions():
-    x, directions = RNG.normal(size=(200, 40)), np.linalg.qr(RNG.normal(size=(40, 5)))[0].T
-    projection, model = Projection.onto(directions, 100), Model(RNG.normal(size=(5, 5)), (3, 2))
+def test_a_lifted_model_assigns_rows_as_it_did_in_the_directions(rng):
+    x, directions = rng.normal(size=(200, 40)), np.linalg.qr(rng.normal(size=(40, 5)))[0].T
+    projection, model = Projection.onto(directions, 100), Model(rng.normal(size=(5, 5)), (3, 2))
     lifted = projection.lifted(model, x.mean(axis=0)).centroids()
     np.testing.assert_allclose(projection.of(lifted), model.centroids(), atol=1e-9)
     exact = projection.exactly_of(x, 9.0)
@@ -195,6 +199,7 @@ def test_unit_is_for_whole_rows_of_numbers():
             simulate(FRAME, prepare="unit", **more)
 
 
+@pytest.mark.notes("do not declare", "Left out under --epsilon", "outside the bounds")
 def test_a_simulation_names_what_does_not_fit_the_table(cli):
     Path("b.csv").write_text(BOUNDS.replace("no|yes", "N|Y").replace("stay,0,20", "stay,0,5"))
     said = cli(f"{RUN} {FURTHER}").err
@@ -213,6 +218,7 @@ def test_a_faulty_table_is_named_as_the_cause(cli, table, cause):
     assert ".csv" in cli("inspect t.csv --write-bounds new.xlsx", 1).err
 
 
+@pytest.mark.notes("do not declare")
 def test_no_row_has_a_say_in_how_the_others_are_read(cli):
     for more in ([], [0.5]):
         y = np.array([1.0, *more])
@@ -246,6 +252,8 @@ def test_a_profile_keeps_to_what_is_declared(levels, ends, kept):
     assert query.keeps_to({1: (("no", "yes"), ()), 2: ((), (0.0, 20.0))}) == kept
 
 
+@pytest.mark.slow
+@pytest.mark.notes("One with over", "decides the clusters")
 def test_a_comparison_takes_declared_levels_and_persons():
     options = {"methods": "exact", "budgets": 2, "seeds": 1, "epsilons": 9, "bounds": "b.csv"}
     frame = FRAME.drop(columns="stay")[:300].assign(patient=np.arange(300) // 3)

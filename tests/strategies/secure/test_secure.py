@@ -51,6 +51,7 @@ def from_start(sites, sets, rounds, **options):
     return result.arrays.to_numpy_ndarrays(), result.train_metrics_clientapp
 
 
+@pytest.mark.notes("fewer rows than min-cluster-size")
 @pytest.mark.parametrize("floor", [1, 4])
 @pytest.mark.parametrize(
     ("sizes", "aggregator"), [((6,), "sum"), ((3, 2, 2), "sum"), ((3, 3), "product")]
@@ -72,6 +73,7 @@ def test_from_one_start_the_steps_are_those_of_the_open_run(sizes, aggregator, f
     assert dict(ours[4]) == pytest.approx(dict(theirs[4]) | {"clients": 5}, rel=1e-5)
 
 
+@pytest.mark.notes("have missing values", "a running id", "follow the sites", "differ greatly")
 @pytest.mark.parametrize("scale", ["standard", "max"])
 def test_levels_scaling_and_scores_are_those_of_the_pooled_rows(scale):
     write_hospitals()
@@ -231,6 +233,7 @@ def test_sites_that_differ(name):
     assert ratio(case, 7, secure=True, rounds=3) < 1.05
 
 
+@pytest.mark.notes("follow the sites", "differ greatly")
 def test_sets_are_chosen_and_a_converged_run_gets_its_tables():
     rng = np.random.default_rng(5)
     x = rng.uniform(-50, 50, (5, 3)).repeat(80, axis=0) + rng.normal(size=(400, 3))
