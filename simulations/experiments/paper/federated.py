@@ -87,7 +87,7 @@ def federated_figure(results: pd.DataFrame) -> Figure:
     axes = figure.subplots()
     for method in _LINES:
         _draw_line(axes, method, summary[summary.method == method])
-    axes.margins(0.09, 0.08)
+    axes.margins(0.14, 0.08)
     dress_x(axes, "bytes_down", summary.bytes_down)
     dress_y([axes], summary.inertia_per_row, "inertia")
     axes.legend(frameon=False, loc="lower left")
@@ -107,15 +107,17 @@ def _draw_line(axes: Axes, method: str, models: pd.DataFrame) -> None:
     axes.fill_between(
         models.bytes_down, models.lowest, models.highest, color=colour, alpha=0.2, lw=0
     )
-    # The baseline is the top line, so only its names go above their points.
-    offset, side = ((0, 7), "bottom") if method == "fkm" else ((0, -9), "top")
+    # The lines fall, so names go above and right of the top one, and below and left of the others.
+    offset, across, side = (6, -7), "right", "top"
+    if method == "fkm":
+        offset, across, side = (-6, 6), "left", "bottom"
     for model in models.to_dict("records"):
         axes.annotate(
             _in_words(model["sets"]),
             (model["bytes_down"], model["inertia_per_row"]),
             offset,
             textcoords="offset points",
-            ha="center",
+            ha=across,
             va=side,
             color=colour,
             fontsize=8,

@@ -14,13 +14,14 @@ from simulations.reporting.frontier import over_seeds
 from simulations.reporting.plots.axes import dress_x, dress_y
 from simulations.reporting.plots.saving import COLOURS, MARKERS, literal
 
+_HEIGHT = 4.6  # inches, without the legend
 _DASHES: dict[str, Any] = {"float32": "-", "float16": "-.", "compact": "--"}
 
 
 def runs_figure(results: pd.DataFrame, view: View) -> Figure:
     """A line for each method and codec, with a band from the lowest seed to the highest."""
     points = over_seeds(results, view.y)
-    figure = Figure((max(7.2, 4.4 * len(view.xs)), 4.9), layout="constrained")
+    figure = Figure((max(7.2, 4.4 * len(view.xs)), _HEIGHT), layout="constrained")
     panels = figure.subplots(1, len(view.xs), sharey=True, squeeze=False)[0]
     methods, codecs = list(points.method.unique()), list(points.codec.unique())
     looks: dict[str, dict[str, Any]] = {
@@ -41,11 +42,13 @@ def runs_figure(results: pd.DataFrame, view: View) -> Figure:
     if len(codecs) > 1:
         keys += [Line2D([], [], color="grey", linestyle=_DASHES[c], label=c) for c in codecs]
     columns = 2 if max(len(str(key.get_label())) for key in keys) > 30 else 3
-    figure.legend(
+    legend = figure.legend(
         handles=keys,
         loc="outside lower center",
         ncols=columns + len(view.xs) - 1,
         frameon=False,
         fontsize=9,
     )
+    # The figure grows with its legend, which would otherwise crowd the axes out.
+    figure.set_figheight(_HEIGHT + legend.get_window_extent().height / figure.dpi)
     return figure
