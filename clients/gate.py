@@ -80,18 +80,13 @@ class Gate:
             raise BadMessage(NOT_ANSWERED)
         usual = self.settings.usual_query if kind == ROUND else ""
         request = _request(records, usual)
+        guard.check_fields(request)
         if earlier := guard.admit(request, body):
             return earlier
         task = self._task(request, kind)
         guard.check(task)
         if kind != SYNC:  # which only brings a model back
             task.check_request()
-        if (
-            self.guard.masks
-            and task.setup.projection
-            and (request.round or not request.query.projects)
-        ):
-            raise BadMessage(NOT_ANSWERED)
         request.query.check(task)
         rho = guard.book(task)
         return replace(guard.answer(kind, task, body), rho=rho)
@@ -102,8 +97,6 @@ class Gate:
         if request.strategy is not None:
             if self.shard.invitation.accept_keys:
                 raise Refusal("runs only the strategy that its invite names.")
-            if self.guard.masks:
-                raise BadMessage(NOT_ANSWERED)
             if request.strategy not in registry.BUILT_IN:
                 raise BadMessage("it names a strategy that is not built in")
             strategy = request.strategy

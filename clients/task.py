@@ -168,8 +168,6 @@ class Task:
         if sent := self.request.setup:
             if sent.centred and "offsets" not in self.tells:
                 raise BadMessage(NOT_ANSWERED)
-            if sent.projection and not self.settings.secure:
-                raise BadMessage(NOT_ANSWERED)
             self.memory.keep("setup", sent.write())
             return sent
         if not (kept := self.memory.recall("setup")):

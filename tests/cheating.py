@@ -1,6 +1,7 @@
 """A server that sends whatever it likes, to sites that run the real ClientApp."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import fields, replace
 from itertools import count
 from unittest.mock import patch
 
@@ -9,33 +10,68 @@ from flwr.app import Context, Message, RecordDict
 
 from clients.app import make_app
 from clients.site.shard import Shard
-from fedkr.core.model import Model
+from fedkr.core.model import Array, Model
+from fedkr.core.projection import Projection
+from fedkr.core.scaling import Scaling
+from fedkr.limits import Sizes
 from fedkr.privacy.ring import RunningTotal
+from fedkr.protocol.arrays import write_arrays
 from fedkr.protocol.body import HELLO, ROUND, SCORE_RECORD, body_of, content
+from fedkr.protocol.broadcast import EncodedModel
+from fedkr.protocol.codecs import BY_NAME
 from fedkr.protocol.flower_internals import server_identity
-from fedkr.protocol.handshake import Hello
+from fedkr.protocol.handshake import Hello, Setup
 from fedkr.protocol.roster import Roster
 from fedkr.queries.base import Shape
-from fedkr.queries.fixed_point import FixedPoint
+from fedkr.queries.fixed_point import FixedPoint, Layout
 from fedkr.queries.request import Request
+from fedkr.queries.scores import Scores
 from fedkr.settings import Settings
+from fedkr.storage.schema import Schema
 from strategies.server.sites import Site
 from tests.support import federate
 
-OF_THE_SESSION = {"roster", "place", "neighbours", "keys", "absent", "serial"}
-OF_THE_SETUP = {
-    "projection",
-    "directions",
-    "setup",
-    "width",
-    "schema",
-    "bounds",
-    "classes",
-    "shift",
-    "scale",
-    "fill",
+OF_THE_SESSION = {"roster", "place", "neighbours", "keys", "absent", "seeded", "serial"}
+# A value of each type that a request's fields have, for rows of three columns.
+EXAMPLES = {
+    int: 1,
+    int | None: 1,
+    bool: True,
+    bytes: bytes([1, 9] * 4),
+    str | None: "fkm",
+    list[int]: [6],
+    tuple[str, ...]: ("a", "b"),
+    Array: np.ones(1),
+    Array | None: np.repeat([-9.0, 9.0], 3),
+    Sizes | None: (3, 1),
+    Scaling: Scaling(*np.ones((3, 3))),
+    Schema | None: Schema(3),
+    Projection | None: Projection(np.eye(3, dtype=int)[:2]),
+    Scores | None: Scores(),
+    Layout | None: Layout(6, [6], np.ones(1)),
+    Mapping[str, bytes] | None: write_arrays(BY_NAME["float32"], {"offsets": np.ones(1)}),
 }
 _SERIALS = count(1)
+
+
+def on_the_wire(plain, but=()):
+    """What each field adds to the message `plain`. A field of a new type needs an example."""
+    found, before = {}, plain.write()
+    for field in (own for own in fields(plain) if own.name not in but):
+        after = replace(plain, **{field.name: EXAMPLES[field.type]}).write()
+        found[field.name] = {key: own for key, own in after.items() if before.get(key) != own}
+    return found
+
+
+_SETUP = on_the_wire(Setup(Scaling()))
+OF_THE_SETUP = {"setup", "schema"}.union(*_SETUP.values())
+# Those that are left out are in every request, or are taken apart here, or are the session's.
+EVERY_FIELD = (
+    on_the_wire(Request(0), but=("round", "query", "setup", "model", "serial", "roster"))
+    | on_the_wire(EncodedModel(b"", sets=2), but=("data",))
+    | on_the_wire(Layout(5, [], np.zeros(0)), but=("count_width", "widths", "units"))
+    | _SETUP
+)
 
 
 def honest_requests(tables, **options):
@@ -64,6 +100,8 @@ class Sites:
 
     def ask(self, body, who=(0,)):
         serial = next(_SERIALS)
+        if not self.settings.secure:
+            return [self._send(at, ROUND, body) for at in who]
         keys = [Hello.read(body_of(hello.content)).keys for hello in self.greetings]
         rosters = {at: Roster(3, at, keys[:at] + keys[at + 1 :], [], {}).write() for at in who}
         return [self._send(at, ROUND, body | rosters[at] | {"serial": serial}) for at in who]
@@ -85,6 +123,14 @@ class Sites:
         for reply in replies:
             total.add(body_of(reply.content)["masked"], b"")
         return question.mechanism(shape), total
+
+    def total(self, request, width=1):
+        """The whole numbers that a masked request without a model adds up to."""
+        fixed = FixedPoint(request.fields(Shape(0, None, width)), request.layout)
+        total = RunningTotal(fixed.slots)
+        for reply in self.ask(request.write(), range(3)):
+            total.add(body_of(reply.content)["masked"], b"")
+        return total.unmasked()
 
     def _send(self, site, kind, body):
         with server_identity(1):

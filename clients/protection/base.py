@@ -8,7 +8,8 @@ from flwr.app import Context
 
 from clients.site.shard import Shard
 from clients.task import Task
-from fedkr.protocol.body import Body
+from fedkr.protocol.body import BadMessage, Body
+from fedkr.queries.base import NOT_ANSWERED
 from fedkr.queries.request import Request
 from fedkr.settings import Settings
 
@@ -28,6 +29,10 @@ class Guard(ABC):
 
     kinds: ClassVar[tuple[str, ...]]  # of the messages that it answers
     masks: ClassVar[bool]
+    # The fields of a request, and of its setup, that it has a use for. Any other is refused.
+    takes: ClassVar[frozenset[str]] = frozenset(
+        ("round", "model", "sizes", "arrays", "query", "setup", "scaling", "schema", "centred")
+    )
 
     def __init__(self, settings: Settings, shard: Shard, context: Context) -> None:
         self.settings, self.shard, self.context = settings, shard, context
@@ -35,6 +40,12 @@ class Guard(ABC):
     @abstractmethod
     def greet(self, body: Body, task: Task) -> Answer:
         """The site's `Hello`."""
+
+    def check_fields(self, request: Request) -> None:
+        """Refuse what is meant for another protection."""
+        given = request.given() | (request.setup.given() if request.setup else set())
+        if not given <= self.takes:
+            raise BadMessage(NOT_ANSWERED)
 
     def admit(self, request: Request, body: Body) -> Answer | None:
         """Refuse a request that is out of turn. For a repeated one, return its earlier answer."""

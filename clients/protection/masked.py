@@ -3,6 +3,7 @@
 Once a request has passed its checks, whatever happens, the reply is masked and as long as ever.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from logging import getLogger
@@ -14,13 +15,13 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from clients.protection import checks
 from clients.protection.base import Answer, Guard
 from clients.protection.roster import accept_sites, check_size
-from clients.protection.session import Session
+from clients.protection.session import Masks, Session
 from clients.task import Task
 from fedkr.core.search.devices import find_device
 from fedkr.data.images import check_images, could_be_images
 from fedkr.errors import FedkrError, Refusal
 from fedkr.privacy.keys import fresh_keys
-from fedkr.privacy.ring import Values
+from fedkr.privacy.ring import Values, masked, spoilt
 from fedkr.protocol.body import ROUND, START, BadMessage, Body
 from fedkr.protocol.handshake import Hello, public_name
 from fedkr.queries.base import NOT_ANSWERED, Shape, Total
@@ -29,10 +30,29 @@ from fedkr.queries.request import Request, with_scores
 from fedkr.settings.privacy import Protection
 
 
+def masked_reply(
+    measure: Callable[[], Values], fixed_point: FixedPoint, masks: Masks
+) -> tuple[bytes, bytes]:
+    """Everything from the rows to the bytes that leave. Any failure gives random ones instead.
+
+    The rows may have caused it, so only the site's own log tells of it.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            steps = fixed_point.encode(measure(), masks.dither)
+            return masked(fixed_point.slots, steps, masks.added, masks.subtracted)
+    except (Exception, SystemExit) as error:  # a plug-in may exit
+        getLogger("flwr").error(
+            "This site's reply spoils the total, after a fault. %s: %s", type(error).__name__, error
+        )
+        return spoilt(fixed_point.slots)
+
+
 class Masked(Guard):
     """It answers totals alone, in fixed point, under masks that cancel over all the sites."""
 
     kinds, masks = (START, ROUND), True
+    takes = Guard.takes | {"scores", "layout", "serial", "roster", "classes", "projection"}
 
     @cached_property
     def session(self) -> Session:
@@ -78,6 +98,8 @@ class Masked(Guard):
     def check(self, task: Task) -> None:
         run, has_model = self.settings, bool(task.sent_sets) or bool(task.request.arrays)
         checks.check_setup(task.setup, self.shard, run.prepare, has_model, run.keeps_gaps)
+        if task.setup.projection and (task.round or not task.request.query.projects):
+            raise BadMessage(NOT_ANSWERED)
         if task.sent_sets:
             checks.check_model(task.model)
         self.check_query(task)
@@ -95,14 +117,10 @@ class Masked(Guard):
         return Shape(task.round, model, setup.width, len(setup.classes), *sites)
 
     def answer(self, kind: str, task: Task, body: Body) -> Answer:
-        request, told, values = task.request, self._told(task), None
-        try:
-            with np.errstate(all="ignore"):
-                values = self._fixed_point.encode(self.measure(task))
-        except Exception as error:  # the rows may have caused it, so only the site's own log tells
-            cause = f"{type(error).__name__}: {error}"
-            getLogger("flwr").error("This site's reply spoils the total, after a fault. %s", cause)
-        parts = self.session.answer(request.serial, body, told, self._fixed_point.slots, values)
+        request, session = task.request, self.session
+        masks = session.masks(request.serial, self._told(task), [self.settings.seed, task.round])
+        parts = masked_reply(partial(self.measure, task), self._fixed_point, masks)
+        session.keep_answer(request.serial, body, masks, parts)
         return self._as_answer(request, parts)
 
     def measure(self, task: Task) -> Values:

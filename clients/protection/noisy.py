@@ -122,6 +122,8 @@ class PrivatePlugIn(PrivateTask):
 class Noisy(Masked):
     """It answers releases alone, and books each. Only a simulated site tells exact figures."""
 
+    takes = Masked.takes - {"centred"} | {"bounds"}
+
     @property
     def _most(self) -> float:
         assert self.settings.epsilon is not None

@@ -15,6 +15,7 @@ class Open(Guard):
     """It answers each query in that query's own short form, and scores every round's model."""
 
     kinds, masks = (SYNC, START, ROUND, SCORE), False
+    takes = Guard.takes | {"strategy"}
 
     def greet(self, body: Body, task: Task) -> Answer:
         shard, table, prepares = self.shard, self.shard.table, self.settings.prepares

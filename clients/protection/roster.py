@@ -32,6 +32,8 @@ def accept_sites(roster: Roster, own: PublicKeys, shard: Shard, settings: Privac
     """At a real site: refuse sites that it has not agreed to, and show its user their keys."""
     if shard.state is None:
         return
+    if roster.seeded:
+        raise Refusal("is a real site, and takes no dither from the seed.")
     places = neighbours(roster.place, roster.size, settings.colluding)
     _check_whole(roster, dict(zip([roster.place, *places], [own, *roster.neighbours], strict=True)))
     if (invited := shard.invitation.sites) is not None:

@@ -2,19 +2,28 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from flwr.app import ConfigRecord, Context
 
 from fedkr.errors import Refusal
+from fedkr.privacy.dither import Dither, dither_of
 from fedkr.privacy.keys import PublicKeys, pair_secrets
-from fedkr.privacy.masks import mask_stream
-from fedkr.privacy.ring import Slot, Values, masked, spoilt
+from fedkr.privacy.masks import MaskStream, mask_stream
 from fedkr.protocol.body import Body, body_of
 from fedkr.protocol.faults import CodedFault, Fault
 from fedkr.protocol.roster import Roster, read_keys, write_keys
 
 _RECORD = "session"
+
+
+class Masks(NamedTuple):
+    """What hides one reply, and cancels in the total."""
+
+    label: bytes
+    added: list[MaskStream]
+    subtracted: list[MaskStream]
+    dither: Dither
 
 
 class Session:
@@ -57,8 +66,8 @@ class Session:
         accept()
         del self._kept["secret"], self._state.config_records[_RECORD]["secret"]
         self._keep(added=added, subtracted=subtracted, sites=roster.size, place=roster.place)
-        told = [roster.size, sorted(roster.absent), roster.identities]
-        self._keep(history=hash_of(told), serial=-1)
+        told = [roster.size, sorted(roster.absent), roster.identities, roster.seeded]
+        self._keep(history=hash_of(told), serial=-1, seeded=roster.seeded)
 
     def spend(self, rho: float, most: float) -> None:
         if not self._kept["spent"] + rho <= most * (1 + 1e-10):
@@ -73,22 +82,31 @@ class Session:
             raise Refusal("has answered that question already, and gives no second answer.")
         return self._kept["main"], self._kept["score"]
 
-    def answer(
-        self, serial: int, request: Body, common: Any, slots: list[Slot], values: Values | None
-    ) -> tuple[bytes, bytes]:
-        """Mask the `values`; None stands for a fault.
+    def masks(self, serial: int, common: Any, seed: Any) -> Masks:
+        """For the next reply. A simulation's dither follows from `seed`.
 
         `common` is all that the sites must have been told alike for their masks to cancel. So
         must the earlier requests have been, since a site remembers things from those.
         """
         label = hash_of([serial, self._kept["history"], common])
-        added, subtracted = (
-            [mask_stream(secret, label) for secret in self._kept[side]]
-            for side in ("added", "subtracted")
-        )
-        main, score = spoilt(slots) if values is None else masked(slots, values, added, subtracted)
-        self._keep(history=label, serial=serial, request=hash_of(request), main=main, score=score)
-        return main, score
+        if self._kept["seeded"]:
+            places = self.place, (self.place + 1) % self.sites
+            own, following = (mask_stream(hash_of([seed, at]), b"dither") for at in places)
+            dither = dither_of([own], [following])
+        else:
+            dither = dither_of(*self._streams(b"dither" + label))
+        return Masks(label, *self._streams(label), dither)
+
+    def keep_answer(
+        self, serial: int, request: Body, masks: Masks, parts: tuple[bytes, bytes]
+    ) -> None:
+        self._keep(history=masks.label, serial=serial, request=hash_of(request))
+        self._keep(main=parts[0], score=parts[1])
+
+    def _streams(self, label: bytes) -> tuple[list[MaskStream], list[MaskStream]]:
+        """Those that this site adds, and those that it subtracts."""
+        added = [mask_stream(secret, label) for secret in self._kept["added"]]
+        return added, [mask_stream(secret, label) for secret in self._kept["subtracted"]]
 
     def _keep(self, **values: Any) -> None:
         self._kept |= values

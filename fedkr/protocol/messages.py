@@ -46,9 +46,14 @@ class Declared:
         body: Body = {}
         for name, key, form, default, always in _plan(cast(Any, type(self))):
             value = getattr(self, name)
-            if always or isinstance(value, np.ndarray) or value != default:
+            if always or _differs(value, default):
                 body |= form.write(prefix + key, value)
         return body
+
+    def given(self) -> set[str]:
+        """The names of the fields that do not have their defaults."""
+        plan = _plan(cast(Any, type(self)))
+        return {own.name for own in plan if _differs(getattr(self, own.name), own.default)}
 
     @classmethod
     def read(cls, body: Body, prefix: str = "") -> Self:
@@ -92,6 +97,10 @@ def _plan(kind: Any) -> list[_Planned]:
         form = own.metadata.get("form") or _form_of(own.type)
         plan.append(_Planned(own.name, key, form, own.default, always))
     return plan
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return isinstance(value, np.ndarray) or value != default
 
 
 def _form_of(kind: Any) -> Form:

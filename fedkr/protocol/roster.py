@@ -49,6 +49,8 @@ class Roster(Declared):
     # Every site's identity key. Simulated sites go without: theirs are throwaway, and they can
     # be so many that the keys would outweigh the run.
     identities: dict[str, bytes] = sent_as("names", form=_IDENTITIES)
+    # All the sites are simulated, and take their dither from the seed, so that a run repeats.
+    seeded: bool = False
 
     def checked(self) -> Self:
         if not self.place < self.size <= 2**SITE_BITS:

@@ -8,12 +8,14 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.limits import MAX_LISTED_VALUES
+from fedkr.privacy.dither import Dither, dithered
 from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Slot, Values, in_units
 from fedkr.protocol.body import BadMessage, get_counts, pack_counts
 from fedkr.protocol.messages import Declared
 from fedkr.queries.base import Field, Range
 
 MOST_FINER = 200  # bits
+_ROOMY = 4  # bytes from which a total can spare its last bits
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,30 +65,41 @@ class FixedPoint:
         if sum(slot.size * slot.width for slot in self.slots) > 8 * MAX_LISTED_VALUES:
             raise BadMessage("it asks for too many values")
 
-    def encode(self, values: Values) -> Values:
-        """A site's values in steps. What does not fit its slot shows when it is masked."""
+    def encode(self, values: Values, dither: Dither) -> Values:
+        """A site's values in whole steps. What does not fit its slot shows when it is masked."""
         steps = {
             f.name: values[f.name] if f.size and f.name in values else np.zeros(f.size)
             for f in self.fields
         }
         for field, own in self._ranges.items():
             scaled = np.ravel(np.reshape(steps[field.name], field.shape) / _scale(field, own))
-            steps[field.name] = (
-                scaled / own.unit if own.unit else in_units(scaled.tolist(), -FINEST)
-            )
+            if own.unit:
+                steps[field.name] = dithered(scaled / own.unit, dither, own.width > WIDEST)
+            else:  # every float is a whole number of these steps
+                steps[field.name] = in_units(scaled.tolist(), -FINEST)
         return steps
 
-    def decode(self, totals: Values) -> Values:
+    def decode(self, totals: Values, sites: int) -> Values:
+        """The totals over so many sites, in the fields' own units."""
         values = {field.name: totals[field.name].reshape(field.shape) for field in self.fields}
         for field, own in self._ranges.items():
-            steps = values[field.name]
+            guard = _guard(own, sites)
+            steps = (values[field.name] + guard // 2) // guard * guard
             scaled = steps * own.unit if own.unit else steps / 2**FINEST
             values[field.name] = np.asarray(scaled, float) * _scale(field, own)
         return values
 
     def rounding(self, sites: int) -> Values:
-        """How far each real field's total can be off: by half a step for each site."""
-        return {f.name: sites / 2 * own.unit * _scale(f, own) for f, own in self._ranges.items()}
+        """How far each real field's total can be off: by half a step a site, and half a guard."""
+        return {
+            field.name: (sites / 2 + _guard(own, sites) // 2) * own.unit * _scale(field, own)
+            for field, own in self._ranges.items()
+        }
+
+
+def _guard(own: Range, sites: int) -> int:
+    """The steps that a total is rounded to, so that dither leaves zeros and round sums exact."""
+    return 2 ** sites.bit_length() if own.unit and own.width >= _ROOMY else 1
 
 
 def _columns(field: Field) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 
 from fedkr.core.em.candidate import Candidate, Shapes, Sums
 from fedkr.privacy.ring import WIDEST, width_for
-from fedkr.protocol.arrays import Arrays
-from fedkr.protocol.body import BadMessage
+from fedkr.protocol.arrays import Arrays, write_arrays
+from fedkr.protocol.body import BadMessage, Body
 from fedkr.queries.base import Expected, Field, Holdings, Range, Shape
 from fedkr.queries.candidates import KnownSums, query_for
 from fedkr.queries.models import Ask
@@ -21,7 +21,7 @@ _STEPS_A_ROW = 32
 
 @dataclass(frozen=True, eq=False)
 class RoughSums(KnownSums):
-    """Each site rounds them to steps of the candidate's grain, so masks change no digit.
+    """They are in steps of the candidate's grain. Under masks, dither does the rounding.
 
     Features that have the same gaps share one count: `firsts` has the first of each such run.
     """
@@ -43,13 +43,14 @@ class RoughSums(KnownSums):
     def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
         found = super().part(site, candidate, given)
         found |= {name: found[name][:, self.firsts] for name in _BY_COLUMN}
-        return found | {name: np.rint(found[name] / own) for name, own in _steps(candidate).items()}
+        return found | {name: found[name] / own for name, own in _steps(candidate).items()}
 
-    def measure(self, site: Holdings) -> Sums:
+    def reply(self, site: Holdings) -> Body:
         """Whole numbers take fewer bytes without masks too."""
-        found = super().measure(site)
+        found = self.measure(site)
         fitting = (n for n in ("sums", "line_loss") if np.abs(found[n]).max() < 2**53)
-        return found | {name: found[name].astype(np.int64) for name in fitting}
+        whole = {name: np.rint(found[name]).astype(np.int64) for name in fitting}
+        return write_arrays(site.codec, found | whole)
 
     def range_of(self, field: Field, shape: Shape, expected: Expected) -> Range | None:
         most = _STEPS_A_ROW * expected.rows
@@ -79,4 +80,7 @@ def sums_of(ask: Ask, offsets: bool, gaps: bool, candidates: Sequence[Candidate]
     for candidate, total in zip(candidates, totals, strict=True):
         total |= {name: np.repeat(total[name], lengths, axis=1) for name in _BY_COLUMN}
         total |= {name: total[name] * own for name, own in _steps(candidate).items()}
+        # Dither can leave something where there are no values, and a loss below zero.
+        total["sums"] = np.where(total["known"] > 0, total["sums"], 0)
+        total["line_loss"] = np.maximum(total["line_loss"], 0)
     return totals

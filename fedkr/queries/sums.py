@@ -61,7 +61,9 @@ class Sums(Total):
     coarse: bool | None = kept_home(None)  # under masks, in place of the codec's choice
 
     def allows(self, protection: Protection) -> bool:
-        return (protection is Protection.NOISY) == (self.clip > 0)  # only noise replaces the floor
+        if protection is Protection.NOISY:
+            return self.clip > 0
+        return not (self.clip or self.sums_only)  # only noise replaces the floor
 
     def clipped(self, clipping: Clipping, shape: Shape) -> "Sums":
         return replace(self, clip=clipping.length)

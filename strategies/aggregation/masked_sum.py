@@ -107,7 +107,7 @@ class MaskedSum:
         while True:
             self._gather(grid, bodies, request.round, total, lacking, wait.left)
             if not lacking:
-                values = fixed.decode(total.unmasked())
+                values = fixed.decode(total.unmasked(), shape.sites)
                 return Unmasked(request, shape, values, fixed.rounding(shape.sites)), {}
             if any(why.fault is Fault.NO_KEYS for why in lacking.values()) or federation.came_back(
                 grid, lacking, wait.left

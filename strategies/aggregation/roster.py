@@ -94,6 +94,7 @@ class MaskedFederation(Federation):
         ranked = sorted(self.sites, key=lambda site: site.hello.name)
         keys, colluding = list(map(_keys_of, ranked)), self.options.colluding
         identities = {own.name: own.identity for own in keys}
+        simulated = not any(site.hello.real for site in ranked)
         return {
             site: Roster(
                 len(keys),
@@ -101,6 +102,7 @@ class MaskedFederation(Federation):
                 [keys[n] for n in neighbours(at, len(keys), colluding)],
                 self.dropped,
                 identities if site.hello.real else {},
+                seeded=simulated,
             )
             for at, site in enumerate(ranked)
         }

@@ -13,7 +13,7 @@ from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.codecs import BY_NAME
 from fedkr.protocol.messages import Tagged
 from fedkr.protocol.tensors import unpack
-from tests.cheating import Sites, honest_requests, unmasked_part
+from tests.cheating import EVERY_FIELD, Sites, honest_requests, unmasked_part
 from tests.support import RealSites, as_sites, blobs, federate
 
 pytestmark = pytest.mark.notes("Expect noise")
@@ -123,19 +123,23 @@ def left_off_the_wire(body):
 
 def cheats(requests, codec, seed=0):
     """Each kind of request with extreme values in each field, and then in two at once."""
-    rng, ones = np.random.default_rng(seed), np.ones(3).tobytes()
-    optional = {"shift": ones, "scale": ones, "fill": ones, "schema": "{}", "classes": ["a", "b"]}
+    rng = np.random.default_rng(seed)
     kinds = {
         (body["round"], *(v for v in body.values() if type(v) is str)): body for body in requests
     }
     for body in kinds.values():
-        given = optional | {"sizes": [3, 1], "sets": 1, "finer": bytes([1, 9] * 4)}
-        given |= left_off_the_wire(body) | body
         changes = [
             {key: extreme}
-            for key, value in given.items()
+            for key, value in ({"schema": "{}"} | left_off_the_wire(body) | body).items()
             for extreme in extreme_values(key, value, body, codec, rng)
         ]
+        for lacking in (own for own in EVERY_FIELD.values() if not own.keys() <= body.keys()):
+            changes.append(lacking)
+            changes += [
+                lacking | {key: extreme}
+                for key in [key for key in lacking if key not in body]
+                for extreme in extreme_values(key, lacking[key], body, codec, rng)
+            ]
         changes += [changes[a] | changes[b] for a, b in rng.integers(len(changes), size=(40, 2))]
         yield from (body | change for change in [{}, *changes])
 

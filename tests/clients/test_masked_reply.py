@@ -1,0 +1,121 @@
+"""A masked reply's kind tells nothing of the rows, and a total tells only the total."""
+
+import sys
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import chi2_contingency
+
+from fedkr.core.scaling import Scaling
+from fedkr.protocol.arrays import write_arrays
+from fedkr.protocol.broadcast import Broadcast
+from fedkr.protocol.codecs import BY_NAME
+from fedkr.protocol.handshake import Setup
+from fedkr.queries.base import NOT_ANSWERED, Field, Range
+from fedkr.queries.fixed_point import FixedPoint, Layout
+from fedkr.queries.request import Request
+from fedkr.queries.rough_sums import RoughSums
+from fedkr.queries.scores import Scores
+from fedkr.storage.schema import Schema
+from tests.cheating import EVERY_FIELD, Sites, honest_requests, unmasked_part
+from tests.support import as_sites, blobs
+
+TABLES = as_sites(*np.split(blobs(90, 3)[0], 3))
+ORIGIN = Broadcast(BY_NAME["compact"], 0, [np.zeros((1, 1))], [0.0], 1).full
+INERTIA = Request(0, ORIGIN, Setup(Scaling(), Schema(1)), (1,), query=Scores())
+OPTIONS = {
+    "open": {},
+    "masked": {"secure": True},
+    "noisy": {"epsilon": 1, "bounds": "-9:9", "noise": "secure"},
+}
+
+
+@pytest.mark.notes("Expect noise")
+@pytest.mark.parametrize(
+    ("protection", "unused"),
+    [
+        ("open", ["bounds", "classes", "projection", "scores", "layout"]),
+        ("masked", ["bounds", "strategy"]),
+        ("noisy", ["centred", "strategy"]),
+    ],
+)
+def test_a_site_refuses_the_fields_of_other_protections(protection, unused):
+    options = {"sets": 2, "rounds": 2} | OPTIONS[protection]
+    if protection == "noisy":
+        pytest.importorskip("opendp")
+    sites = Sites(TABLES, **options)
+    body = INERTIA.write() | {"ask": "Sums", "round": 1} | EVERY_FIELD["schema"]
+    body |= {"model": Broadcast(BY_NAME["float32"], 1, [np.zeros((1, 3))], [0.0], 1).full.data}
+    if protection != "open":
+        body = honest_requests(TABLES, **options)[-1]
+    assert sites.ask(body)[0].has_content()
+    for name in unused:
+        assert sites.ask(body | EVERY_FIELD[name])[0].error.reason == NOT_ANSWERED, name
+
+
+@pytest.mark.parametrize(
+    "fault", [lambda: {"inertia": np.ones(2)}, lambda: {"rows": np.ones(3)}, sys.exit, lambda: None]
+)
+def test_any_failure_gives_a_reply_of_the_usual_length(fault, monkeypatch):
+    sites = Sites(as_sites(*np.ones((3, 4, 1))), secure=True, sets=1)
+    body = replace(INERTIA, layout=Layout(6, [6], np.ones(1))).write()
+    usual = unmasked_part(sites.ask(body)[0])
+    monkeypatch.setattr(Scores, "measure", lambda *_: fault())
+    assert unmasked_part(sites.ask(body)[0]) == usual
+
+
+def with_inertias(*inertias):
+    """Sites of two rows each, with these inertias about the origin."""
+    return as_sites(*(np.sqrt(own / 2) * np.array([[1.0], [-1.0]]) for own in inertias))
+
+
+def assert_alike(first, second):
+    counts = Counter(first), Counter(second)
+    seen = sorted(counts[0] | counts[1])
+    assert len(seen) > 1
+    assert chi2_contingency([[own[value] for value in seen] for own in counts]).pvalue > 1e-7
+
+
+@pytest.mark.parametrize(("unit", "width"), [(10.0, 2), (25.0, 6), (10.0, 12)])
+def test_two_splits_of_one_total_look_alike(unit, width):
+    """Rounded at each site, the first split would always give fewer steps than the second."""
+    request = replace(INERTIA, layout=Layout(6, [width], np.array([unit])))
+    seen = []
+    for split in ((4, 4, 14), (0, 6, 16)):
+        sites = Sites(with_inertias(*split), secure=True, sets=1)
+        seen.append([int(sites.total(request)["inertia"][0]) for _ in range(150)])
+        assert np.mean(seen[-1]) == pytest.approx(22 / unit, abs=0.25)
+    assert_alike(*seen)
+
+
+def test_so_do_the_rough_sums_of_a_study():
+    """Their step is 16 grains, which the server chooses too."""
+    arrays = {"centres": np.zeros((1, 1)), "grain": np.zeros(1)}
+    query = RoughSums(("1",), 1, firsts=[0])
+    real = [own for own in query.fields(None) if own.real]
+    layout = Layout.of(6, real, [Range(1.0, 2)] * len(real))
+    request = Request(0, None, INERTIA.setup, query=query, layout=layout)
+    request = replace(request, arrays=write_arrays(BY_NAME["float32"], arrays))
+    seen = []
+    for split in ((6, 6, 6), (0, 9, 9)):
+        tables = as_sites(*(np.full((2, 1), own / 2) for own in split))
+        sites = Sites(tables, secure=True, sets="1..2")
+        seen.append([int(sites.total(request)["sums"][0]) for _ in range(150)])
+    assert_alike(*seen)
+
+
+@pytest.mark.parametrize("sites", [3, 4, 100])
+def test_zeros_and_whole_numbers_come_out_exact(sites, rng):
+    field = Field("sums", (500,))
+    fixed = FixedPoint([field], Layout(6, [6], np.array([2.0**-20])))
+    values = rng.integers(-2, 3, (sites, 500)).astype(float)
+    draws = rng.random((sites, 500))
+    dithers = draws - np.roll(draws, 1, axis=0)
+    steps = [
+        fixed.encode({"sums": own}, lambda _, dither=dither: dither)["sums"]
+        for own, dither in zip(values, dithers, strict=True)
+    ]
+    total = np.sum(steps, axis=0).astype(np.int64)
+    assert np.array_equal(fixed.decode({"sums": total}, sites)["sums"], values.sum(axis=0))
