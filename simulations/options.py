@@ -170,7 +170,7 @@ SITES_OWN = (
 )
 # A comparison sets these for each of its runs.
 NOT_FOR_COMPARE = ("strategy", "strategy_options", "sets", "budget", "codec", "rounds", "out")
-OF_A_STUDY = ("stability", "profile", "describe", "init", "public_init")
+OF_A_STUDY = ("stability", "profile", "describe", "init", "public_init", "min_published")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +197,7 @@ class FitOptions(ModelSettings):
     init: str = option(
         "auto", f"how each restart begins: {', '.join(INITS)}; or a model to go on from"
     )
-    min_cluster_size: int = option(1, "the profile and the report show no smaller count", low=1)
+    min_cluster_size: int = option(1, "the default of --min-published", low=1)
     n_init: int = option(10, "restarts", low=1)
     max_iter: int = option(300, "the most iterations of a restart", low=1)
     tol: float = option(1e-4, "stop once centroids move less, relative to the variance", low=0)
@@ -240,7 +240,9 @@ class JoinOptions(SiteDemands):
     )
     dry_run: bool = option(False, "show how the file is read and what would be disclosed, and stop")
     min_cluster_size: int = option(
-        DEFAULT_FLOOR, "no vector from fewer rows leaves this site", low=1
+        DEFAULT_FLOOR,
+        "no vector from fewer rows leaves this site, and no smaller count is published",
+        low=1,
     )
     refuse_profile: bool = option(False, "give no profile of the clusters; the run then has none")
     device: str = option("cpu", "cpu, cuda, mps or auto")

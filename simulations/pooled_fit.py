@@ -27,7 +27,13 @@ from fedkr.storage.findings import Study
 from fedkr.storage.model_file import SUPPORTED, SavedModel, size_arrays
 from fedkr.storage.schema import Schema
 from fedkr.study import verdicts
-from fedkr.study.conduct import Inquiry, add_moves, blank_study, label_scores_by_set
+from fedkr.study.conduct import (
+    Inquiry,
+    add_label_scores,
+    add_moves,
+    blank_study,
+    label_scores_by_set,
+)
 from fedkr.study.pooled import OwnRows, asking
 from fedkr.study.separation import cells_of, chosen_among, measured
 from simulations.options import FitOptions
@@ -81,10 +87,10 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
     for other in (fitted.saved for fitted in each if fitted is not best):
         saved.others.update(size_arrays(other.candidate(), other.arrays.get(SUPPORTED)))
     if own.profiles or own.tries_models or first:
-        study = blank_study(saved, len(x), len(sites), own.min_cluster_size)
+        study = blank_study(saved, len(x), len(sites), own.min_published or own.min_cluster_size)
         models = [saved.of_size(sizes).candidate() for sizes in saved.shapes]
         Inquiry(ask, own, schema, scaling).conduct(study, models)
-        _finish(study, best, table, first)
+        _finish(study, best, table, first, own.label)
         saved = saved.with_study(study)
     table.check_unchanged()
     return Fitted(best.estimator, saved)
@@ -135,7 +141,9 @@ def _part(table: Table, rows: Array) -> Table:
     return replace(table, mapped=None).select(rows, name)
 
 
-def _finish(study: Study, best: Fitted, table: Table, first: SavedModel | None) -> None:
+def _finish(
+    study: Study, best: Fitted, table: Table, first: SavedModel | None, label: str | None
+) -> None:
     size, model = study.size(), best.saved.model
     study.criterion, size.inertia = (
         "silhouette" if len(study.sizes) > 1 else "",
@@ -145,7 +153,7 @@ def _finish(study: Study, best: Fitted, table: Table, first: SavedModel | None) 
     if (scored := np.isfinite(classes)).any():
         labelled = Contingency.of(best.labels[scored], classes[scored].astype(np.int64))
         by_set = label_scores_by_set(model, labelled) if model.is_numbered else []
-        size.label_scores = [labelled.scores(), *by_set]
+        add_label_scores(study, [labelled.scores(), *by_set], label)
     if first:
         add_moves(study, first, model)
     for remark in verdicts.doubts(study, size, judging=len(study.sizes) > 1 or study.resamples > 0):

@@ -1,4 +1,4 @@
-"""--secure. No reply holds more than a name, columns, keys and masked numbers.
+"""--secure. No reply holds more than a name, columns, terms, keys and masked numbers.
 
 Once a request has passed its checks, whatever happens, the reply is masked and as long as ever.
 """
@@ -74,6 +74,7 @@ class Masked(Guard):
         self.session.begin(secret, keys, shard.digest)
         columns = shard.columns.prepared_by(self.settings.prepare)
         about: dict[str, Any] = {"peers": shard.peers, "real": bool(state), "keys": keys}
+        about["own_floor"] = shard.floor
         about["no_profile"] = self.settings.profiles and not shard.allows_profile
         return Answer("greeting", Hello(name, columns, for_research=research, **about).write())
 

@@ -147,8 +147,11 @@ class Noisy(Masked):
         if not self._for_research:
             with as_refusal():
                 require_secure_noise()
-        if self.shard.state:
-            self.shard.state.check_room(rho, self._most, self._unit)
+        if state := self.shard.state:
+            state.check_room(rho, self._most, self._unit)
+            # `join` has shown it already.
+            if not self.shard.invitation.accept_keys and (others := state.other_ledgers()):
+                getLogger("flwr").warning("%s", others)
         return self._for_research
 
     def task(self, kind: type[Task], given: tuple[Any, ...]) -> Task:

@@ -26,6 +26,7 @@ class Open(Guard):
             table.schema(task.floor).prepared_by(self.settings.prepare),
             rows=len(table.x),
             floor=task.floor,
+            own_floor=shard.floor,
             digest=shard.digest if len(table.x) >= task.floor else "",
             peers=shard.peers,
             peak=own_peak(task),

@@ -1,9 +1,7 @@
 """Finding a node's rows on Flower's own engines."""
 
-import hashlib
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from logging import getLogger
@@ -12,14 +10,12 @@ from typing import Any
 
 from flwr.app import Context
 
+from clients.site.cached_table import read_through_cache
 from clients.site.demands import check_reading, check_run, check_unit, read_demands
 from clients.site.shard import Shard
-from fedkr import __version__
-from fedkr.cache import cache_folder
 from fedkr.data.holdout import hold_out
-from fedkr.data.readers import read_file, read_sites
+from fedkr.data.readers import read_file
 from fedkr.data.readers.unpack import bare_name
-from fedkr.data.site_files import write_site
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, Refusal
 from fedkr.privacy.site_state import SiteState, Visit
@@ -49,7 +45,7 @@ def find_shard(context: Context, settings: Settings) -> Shard:
         check_unit(demands, own.person if "person" in config else None, settings)
         path = Path(str(config["data-path"])).expanduser()
         reading = ReadSettings.from_config(own.to_config())
-        shard = real_shard(_read_through_cache(path, reading), path, config, settings)
+        shard = real_shard(read_through_cache(path, reading), path, config, settings)
         assert shard.state is not None
         shard.state.visit = Visit("its SuperLink", f"flower {context.run_id}")
         return replace(shard, short_lived=True)
@@ -99,25 +95,3 @@ def _partition(settings: Settings) -> list[Shard]:
     from fedkr.data.sources import load_sites
 
     return [Shard(table, peers=settings.clients or 0) for table in load_sites(settings)]
-
-
-def _read_through_cache(path: Path, reading: ReadSettings) -> Table:
-    """Every message is a new process, so a parsed copy is kept. Only this user can read it."""
-    if not path.is_file():
-        return read_file(path, reading)
-    stat, folder = path.stat(), cache_folder("sites")
-    facts = (stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, reading, __version__)
-    place, version = (
-        hashlib.sha256(repr(f).encode()).hexdigest()[:20] for f in (path.resolve(), facts)
-    )
-    copy = folder / f"{place}-{version}.npz"
-    with suppress(FedkrError, OSError):
-        return replace(read_file(copy, ReadSettings(missing=reading.missing)), site=None)
-    [table] = read_sites([(str(path), lambda: read_file(path, reading))])
-    if table.site is None and not table.mapped:
-        with suppress(OSError):  # without a cache it is only slower
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-            for outdated in folder.glob(f"{place}-*"):
-                outdated.unlink()
-            write_site(copy, table)
-    return table

@@ -1,7 +1,8 @@
 """The privacy budget that a real site has spent, as one booking for each draw of noise.
 
-A server chooses a site's name, and people move files. So a booking goes into a ledger for the
-name and one for the file, which are linked from then on, and all linked ledgers count as one.
+A server chooses a site's name, and people move and copy files. So a booking goes into a ledger for
+the name, one for the file's place and one for its content. Those are linked from then on, and all
+linked ledgers count as one.
 """
 
 import math
@@ -34,6 +35,9 @@ class Ledger:
 
     def __init__(self, folders: Sequence[Path]) -> None:
         self._folders = folders
+
+    def exists(self) -> bool:
+        return any((folder / _FILE).exists() for folder in self._folders)
 
     def bookings(self) -> list[Booking]:
         return list(self._read()[0].values())

@@ -5,14 +5,15 @@ import math
 import os
 import secrets
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from filelock import FileLock
 
-from fedkr.errors import FedkrError, Refusal
+from fedkr.errors import FedkrError, Refusal, listing
 from fedkr.privacy.accounting import epsilon_of, rho_for
 from fedkr.privacy.keys import KEY_BYTES
 from fedkr.privacy.ledger import Booking, Ledger
@@ -43,13 +44,22 @@ class SiteState:
         home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "fedkr"
         usual = home / f"site-{quote(name, safe='')}"
         self.folder = Path(demands.state_dir or usual).expanduser()
-        folders = [self.folder]
-        if data and not demands.state_dir:
-            place = hashlib.sha256(os.fsencode(data.resolve())).hexdigest()[:20]
-            folders.append(home / f"file-{place}")
-        self.ledger, self.log = Ledger(folders), SiteLog(self.folder)
+        self.log, self._home, self._data = SiteLog(self.folder), home, data
         # Ledgers in the usual place can be linked, so they share a lock.
         self._lock_path = (self.folder if demands.state_dir else home) / "lock"
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        """For its name, for its file's place, and for that file's content."""
+        folders = [self.folder]
+        if self._data and not self.demands.state_dir:
+            place = hashlib.sha256(os.fsencode(self._data.resolve()))
+            folders.append(self._home / f"file-{place.hexdigest()[:20]}")
+            if self._data.is_file():
+                with self._data.open("rb") as file:
+                    content = hashlib.file_digest(file, "sha256")
+                folders.append(self._home / f"content-{content.hexdigest()[:20]}")
+        return Ledger(folders)
 
     @property
     def is_new(self) -> bool:
@@ -116,8 +126,37 @@ class SiteState:
         units = {own.person.strip().casefold() for own in bookings}
         return math.inf if len(units) > 1 or "" in units else math.fsum(own.rho for own in bookings)
 
+    def logged_rho(self) -> float:
+        """What the releases in the log have cost, each for its own unit."""
+        costs = (line.get("rho") for line in self.log.read().lines)
+        return math.fsum(own for own in costs if isinstance(own, float))
+
+    @property
+    def has_lost_ledger(self) -> bool:
+        """A release is booked before it is logged, so a whole ledger has all that the log has."""
+        logged = self.logged_rho()  # first, since another run may be adding to both
+        return logged > math.fsum(own.rho for own in self.ledger.bookings()) * _ROUNDING
+
+    def other_ledgers(self) -> str:
+        """A warning, for a site that is about to start a ledger on a machine that has others."""
+        if self.ledger.bookings():
+            return ""
+        folders = [own for own in sorted(self._home.glob("site-*")) if Ledger([own]).exists()]
+        if not (names := [unquote(own.name.removeprefix("site-")) for own in folders]):
+            return ""
+        return (
+            f"This site starts a new ledger, but this machine has some for {listing(names, 40)}. "
+            "If these rows were in one of those runs, what was spent there is not counted. Then "
+            "stop, and give that site's folder as --state-dir; `fedkr site NAME` shows it."
+        )
+
     def check_room(self, rho: float, run_rho: float = math.inf, person: str = "") -> None:
         """Refuse to pass the site's caps, the run's budget `run_rho`, or what `join` agreed to."""
+        if self.has_lost_ledger:
+            raise Refusal(
+                "has releases in its log that its ledger lacks, so the budget spent is unknown. It "
+                "must restore ledger.json in its state folder."
+            )
         bookings, visit, new = self.ledger.bookings(), self.visit, Booking(rho, person=person)
         spent = math.fsum(own.row_rho for own in bookings)
         twice = " A release for persons costs a row about twice its ε." if person else ""

@@ -82,12 +82,13 @@ _KEYS = Form(
 
 @dataclass(frozen=True, eq=False)
 class Hello(Declared):
-    """A site's first message. Under masks it has the name, the columns and the keys alone."""
+    """A site's first message. Under masks it has nothing that depends on the rows."""
 
     name: str
     schema: Schema = sent_as("features", form=_OWN_COLUMNS)
     rows: int = 0
-    floor: int = 1  # the client's min-cluster-size
+    floor: int = 1  # the client's min-cluster-size, or the run's if that is higher
+    own_floor: int = 1  # the client's alone, under which nothing is published
     digest: str = ""
     peers: int = 0  # how many nodes a simulation has, where the client knows
     peak: float = 0.0

@@ -177,6 +177,13 @@ class ModelSettings(DataSettings):
         kind=str,
         choices=("auto", "on", "off"),
     )
+    min_published: int | None = option(
+        None,
+        "the smallest count that the results show; the fit stays the same (default: "
+        "--min-cluster-size, and for serve at least 5)",
+        kind=int,
+        low=1,
+    )
     scale: str = option(
         "auto",
         "divide by the largest magnitude, or standardise each column; auto is max for the named "

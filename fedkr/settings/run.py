@@ -23,7 +23,7 @@ COVARIANCES = ("full", "tied", "diag")
 SINCE_PLUG_INS = {
     *("censored", "exact_levels", "transpose", "also_read", "leave_out", "site_effects"),
     *("covariance", "variance_floor", "describe", "stability", "profile", "init", "public_init"),
-    *("person", "benchmark_writers", "local_k"),
+    *("person", "benchmark_writers", "local_k", "min_published"),
 }
 INITS = ("auto", "random", "k-means++", "farthest")
 
@@ -319,6 +319,11 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         # The other scores are chosen so that sites tell less, or are asked less often.
         asked = self.profile == "on" or bool(self.describe)
         return super().profiles and (asked or self.score not in ("inertia", "sample"))
+
+    @property
+    def least_published(self) -> int:
+        """The smallest count that the results show, unless a site's own minimum is higher."""
+        return self.min_published or (1 if self.epsilon else self.min_cluster_size)
 
     @property
     def multiplies(self) -> bool:

@@ -30,7 +30,7 @@ _FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", *_RECORDS)
 _FREE_ON_RESUME = {
     *("data", "out", "resume", "overwrite", "engine", "ray-address", "device"),
     *("clients", "rounds", "tol", "timeout", "connect-timeout", "quorum"),
-    *("profile", "stability"),  # which follow the last round
+    *("profile", "stability", "min-published"),  # which follow the last round
     *("allow-missing", "auto-rounds", "bounds"),  # the bounds are compared by their values
 }
 
@@ -111,9 +111,7 @@ class RunFolder:
 
     def write_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
         header = list({key: None for row in rows for key in row})
-        self.write_lines(name, header, [[row.get(key) for key in header] for row in rows])
-
-    def write_lines(self, name: str, header: Sequence[str], lines: Sequence[Sequence[Any]]) -> None:
+        lines = [[row.get(key) for key in header] for row in rows]
         self._write_past_locks(name, lambda path: write_csv(path, header, lines))
 
     def remove(self, name: str) -> None:

@@ -23,6 +23,8 @@ from fedkr.storage.model_file import SavedModel
 from fedkr.storage.schema import Schema
 from fedkr.study.plane import add_spreads
 from fedkr.study.profile import Profiler
+from fedkr.study.published import publish_profiles
+from fedkr.study.rounding import ROUGH_SCORES, blurred, mean_step, rough_scores, rounded
 from fedkr.study.separation import Cells, cells_of, measured
 from fedkr.study.sites import SiteColumns, add_association
 from fedkr.study.stability import mean_jaccards
@@ -78,6 +80,7 @@ class Inquiry:
         ):
             vars(size).update({k: v for k, v in vars(found).items() if isinstance(v, float)})
             size.rows, size.unseen = shown_rows(cells.rows, study.floor), _unseen(cells)
+        _hide_other_sizes(study)
         study.rows = int(each[0].rows.sum())
         if not settings.site_effects:
             study.total_inertia = float(each[0].columns[1] @ each[0].values.sum(axis=0))
@@ -98,26 +101,27 @@ class Inquiry:
         for size, candidate, total in zip(sizes, candidates, shares, strict=True):
             size.rows = shown_rows(total["rows"], study.floor)
             add_association(size, candidate, total)
+        _hide_other_sizes(study)
         study.rows = int(shares[0]["rows"].sum())
-        add_spreads(self.ask, sizes, candidates, [own["rows"] for own in shares])
+        add_spreads(self.ask, sizes, candidates, [own["rows"] for own in shares], study.floor)
         if worth_checking(self.schema):
             middle = np.average(candidates[0].model.centroids(), 0, shares[0]["rows"])
             self._compare_columns(study, middle)
         if self._has_clustered or self.settings.describe:
             schema = self.schema if self._has_clustered else None
             profiler = Profiler(self.ask, self.settings, schema, study.floor)
-            for size, lines in zip(sizes, profiler.profiles(candidates), strict=True):
-                size.profile = lines
+            each = profiler.groups(candidates)
+            publish_profiles(sizes, each, profiler.columns, study.chosen, study.floor)
             study.notes += profiler.notes
 
     def _compare_columns(self, study: Study, middle: Array) -> None:
         columns = SiteColumns.asked(self.ask, self.schema, middle)
         study.between_sites = columns.shares_between() if study.sites > 1 else None
         counts, means, squares = columns.moments
-        deviations = np.sqrt(squares / np.maximum(counts, 1)) * self.scaling.scale
-        study.columns = np.column_stack([self.scaling.undo(means), deviations]).tolist()
+        moments = np.stack([counts, self.scaling.undo(means), squares * self.scaling.scale**2])
+        study.columns = _shown_columns(moments, study.rows, study.floor)
         if self.settings.tries_models:
-            study.notes += _two_valued(self.schema, np.array(study.columns))
+            study.notes += _two_valued(self.schema, moments)
         if self.settings.missing == "mean":
             study.notes += columns.filled_in(study.rows)
 
@@ -148,15 +152,44 @@ def shown_rows(rows: Array, floor: int) -> list[int | None]:
     return [None if hidden else int(count) for count, hidden in pairs]
 
 
+def _hide_other_sizes(study: Study) -> None:
+    """Clusters of one size are often made of another's, whose rows would fill in the blanks."""
+    chosen = study.size()
+    for size in study.sizes:
+        if size is not chosen and None in (*chosen.rows, *size.rows) and len(size.rows) > 1:
+            size.rows = [0 if own == 0 else None for own in size.rows]
+
+
+def _shown_columns(moments: Array, rows: int, floor: int) -> list[list[float]]:
+    """Each feature's mean and deviation. Exact ones would tell of the rows that no centre holds."""
+    counts, means, squares = blurred(moments, rows) if floor > 1 else moments
+    deviations = np.sqrt(squares / np.maximum(counts, 1))
+    shown = []
+    for count, mean, deviation in np.column_stack([counts, means, deviations]).tolist():
+        step = mean_step(deviation, count) if floor > 1 else 0.0
+        shown.append([rounded(mean, step), rounded(deviation, step)])
+    return shown
+
+
+def add_label_scores(study: Study, scores: list[dict[str, float]], label: str | None) -> None:
+    """For the chosen size. Beside blanks in the label's table, they are rounded."""
+    size = study.size()
+    lines = (line for own in study.sizes for line in own.profile)
+    if any(own.column == (label or "label") and own.n is None for own in lines):
+        scores = [rough_scores(own, study.rows, study.floor) for own in scores]
+        study.left_out.append(ROUGH_SCORES)
+    size.label_scores = scores
+
+
 def label_scores_by_set(model: Model, table: Contingency) -> list[dict[str, float]]:
     """Of each of several sets."""
     codes = model.codes(table.cells).astype(np.int64) if len(model.sizes) > 1 else ()
     return [Contingency.of(own, table.classes, table.counts).scores() for own in codes]
 
 
-def _two_valued(schema: Schema, columns: Array) -> Iterator[str]:
+def _two_valued(schema: Schema, moments: Array) -> Iterator[str]:
     """Codes such as 0 and 1 show in a variance that follows from the mean."""
-    share, variances = columns[:, 0] % 1, columns[:, 1] ** 2
+    share, variances = moments[1] % 1, moments[2] / np.maximum(moments[0], 1)
     coded = np.isclose(variances, share * (1 - share), 1e-6, 0) & (variances > 1e-9)
     if names := [
         repr(schema.feature_names[at]) for at in np.flatnonzero(coded & ~schema.indicators)

@@ -84,6 +84,15 @@ def lines_of(variables: Sequence[Declared], found: Mapping[str, Noisy]) -> Itera
                 yield _number(line, variable, own, next(numbers), known)
 
 
+def published(line: Line, floor: int) -> Line:
+    """Without counts under the floor. The noise is what protects, so nothing else is hidden."""
+    if 0 < (line.missing or 0) < floor:
+        line = line._replace(missing=None)
+    if 0 < (line.n or 0) < floor:
+        line = line._replace(n=None, share=None, mean=None, sd=None, error=None)
+    return line
+
+
 def _levels(line: Line, variable: Declared, counts: Array, known: float) -> Iterator[Line]:
     error, named = (
         line.n_error or 0.0,

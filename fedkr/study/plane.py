@@ -9,6 +9,7 @@ from fedkr.core.model import Array
 from fedkr.queries.models import Ask
 from fedkr.queries.site_checks import MapSpread
 from fedkr.storage.findings import Size
+from fedkr.study.rounding import least_for_spreads
 
 _STEPS = 100  # to a direction's largest entry; whole numbers go down in few bytes
 _FLAT = 1e-9  # of the spread between the centres
@@ -37,9 +38,13 @@ def unit_directions(plane: Array) -> Array:
 
 
 def add_spreads(
-    ask: Ask, sizes: Sequence[Size], candidates: Sequence[Candidate], rows: Sequence[Array]
+    ask: Ask,
+    sizes: Sequence[Size],
+    candidates: Sequence[Candidate],
+    rows: Sequence[Array],
+    floor: int,
 ) -> None:
-    """A cluster that the floors hide gets none."""
+    """A cluster that the floors hide gets none, and nor does one with too few rows to show it."""
     planes = []
     for candidate, counts in zip(candidates, rows, strict=True):
         directions = principal_plane(candidate.model.centroids()[counts > 0], counts[counts > 0])[1]
@@ -50,5 +55,6 @@ def add_spreads(
         across, up, *products = quotients(total["terms"], total["counted"][:, None]).T
         first, second = np.maximum(np.linalg.norm(plane, axis=1), 1)
         spreads = np.array(products) - [across**2, across * up, up**2]
+        spreads *= total["counted"] >= least_for_spreads(floor)
         size.plane = plane.tolist()
         size.spreads = (spreads.T / [first**2, first * second, second**2]).tolist()

@@ -15,7 +15,7 @@ from fedkr.queries.site_checks import ColumnSpread, PooledColumns
 from fedkr.storage.findings import Size
 from fedkr.storage.schema import Schema
 
-_NEARLY_ALL, _MOST = 0.9, 0.75  # of a site's rows, and of all the rows
+NEARLY_ALL, _MOST = 0.9, 0.75  # of a site's rows, and of all the rows
 _ROWS_A_SITE = 5  # sites of fewer fall into one cluster by chance
 _MANY_GAPS = 0.2
 
@@ -29,8 +29,21 @@ def add_association(size: Size, candidate: Candidate, total: Sums) -> None:
     lines = count_rows(model.sizes, model.codes(np.arange(model.cells)), rows)
     for span in map(model.span, range(len(model.sizes)) if len(model.sizes) > 1 else ()):
         size.site_association.append(cramers_v(lines[span], total["lines"][span], sites))
-    whole = (total["cells"] > _NEARLY_ALL * rows) & (rows > 0) & (rows < _MOST * rows.sum())
+    whole = (total["cells"] > NEARLY_ALL * rows) & (rows > 0) & (rows < _MOST * rows.sum())
     size.whole_sites = np.flatnonzero(whole).tolist() if rows.sum() >= _ROWS_A_SITE * sites else []
+
+
+def nearly_all(counts: Array, floor: int) -> dict[str, Array]:
+    """Which counts of clusters × sites are nearly all of their `cluster`, or their `site`.
+
+    That is no surprise where the site, or the cluster, has most of all the rows.
+    """
+    of_cells, of_sites = counts.sum(axis=1, keepdims=True), counts.sum(axis=0, keepdims=True)
+    enough, most = counts >= max(floor, _ROWS_A_SITE), _MOST * counts.sum()
+    return {
+        "cluster": enough & (counts >= NEARLY_ALL * of_cells) & (of_sites < most),
+        "site": enough & (counts >= NEARLY_ALL * of_sites) & (of_cells < most),
+    }
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,17 @@ import numpy as np
 
 from fedkr.core.model import Array
 
+_FREE = 1e-3  # the price of a count that is hidden already
 
-def hidden_in_list(counts: Array, floor: int) -> Array:
+
+def too_small(counts: Array, floor: int) -> Array:
+    """A zero is nobody's."""
+    return (counts > 0) & (counts < floor)
+
+
+def hidden_in_list(counts: Array, floor: int, hidden: Array | None = None) -> Array:
     """For counts whose total is shown. The smallest others go too, until the rest tells little."""
-    hidden = (counts > 0) & (counts < floor)
+    hidden = too_small(counts, floor) | (False if hidden is None else hidden)
     for at in np.argsort(counts, kind="stable")[np.count_nonzero(counts < floor) :]:
         count = hidden.sum()
         if not count or (count > 1 and counts[hidden].sum() > max(floor - 1, count)):
@@ -16,27 +23,47 @@ def hidden_in_list(counts: Array, floor: int) -> Array:
     return hidden
 
 
-def hidden_in_table(counts: Array, floor: int, hidden: Array | None = None) -> Array:
-    """For a table whose lines' and columns' totals are known. Some of it may be `hidden` already.
+def hidden_in_table(counts: Array, floor: int, lines: Array, columns: Array) -> Array:
+    """For a table whose totals are shown, but for those `lines` and `columns`, which are hidden.
 
-    Take each line and column for a node, and each hidden count for an edge between its two. A count
-    follows from the totals unless it lies on a cycle, so each gets the cheapest one (Cox 1980).
+    Any other count follows from the totals unless it lies on a cycle of hidden counts, along which
+    a row could be moved. So each small one gets the cheapest such cycle (Cox 1980).
+    """
+    wholly = lines[:, None] | columns
+    small = too_small(counts, floor) & ~wholly
+    hidden = wholly | small
+    for line, column in np.argwhere(small):
+        for place in _cheapest_cycle(counts, hidden, line, column):
+            hidden[place] = True
+    return hidden
+
+
+def hidden_with_totals(
+    counts: Array, floor: int, lines: Array, columns: Array | None = None
+) -> Array:
+    """The same with a last line for the columns' totals, of which the small ones are hidden too."""
+    totals = hidden_in_list(counts.sum(axis=0), floor, columns)
+    return np.vstack([hidden_in_table(counts, floor, lines, totals), totals])
+
+
+def _cheapest_cycle(counts: Array, hidden: Array, line: int, column: int) -> list[tuple[int, int]]:
+    """Its other counts, which rise and fall in turn as this one falls.
+
+    Lines and columns are nodes. A count that rises is an edge from its line to its column, and one
+    that falls is an edge back.
     """
     from scipy.sparse.csgraph import dijkstra  # slow to load
 
-    small = (counts > 0) & (counts < floor)
-    hidden, lines = small if hidden is None else small | hidden, len(counts)
-    if min(counts.shape) < 2:
-        return hidden_in_list(counts.ravel(), floor).reshape(counts.shape) | hidden
+    lines = len(counts)
     # A zero can only rise, so it hides little. It is taken last.
-    prices, hidden = np.where(counts > 0, counts, counts.sum() + 1.0), hidden.copy()
-    for line, column in np.argwhere(small):
-        graph = np.zeros((sum(counts.shape),) * 2)
-        graph[:lines, lines:] = np.where(hidden, 1e-3, prices)
-        graph[line, lines + column] = 0
-        before = dijkstra(graph, False, line, return_predecessors=True)[1]
-        node = lines + column
-        while node != line:
-            hidden[min(node, before[node]), max(node, before[node]) - lines] = True
-            node = before[node]
-    return hidden
+    prices = np.where(hidden, _FREE, np.where(counts > 0, counts, counts.sum() + 1.0))
+    prices[line, column] = 0  # which is no edge
+    graph = np.zeros((sum(counts.shape),) * 2)
+    graph[:lines, lines:] = prices
+    graph[lines:, :lines] = (prices * (counts > 0)).T
+    before = dijkstra(graph, True, line, return_predecessors=True)[1]
+    node, cycle = lines + column, []
+    while before[node] >= 0:  # with no cycle, the count is a total too, and is hidden as one
+        cycle.append((min(node, before[node]), max(node, before[node]) - lines))
+        node = before[node]
+    return cycle

@@ -1,11 +1,16 @@
-"""A study as the lines of profile.csv, sets.csv and clusters.csv."""
+"""A study and a run's counts, as the lines of the run folder's tables."""
 
 import math
 from typing import Any
 
+import numpy as np
+
 from fedkr.storage.findings import MEASURES, Line, Size, Study
+from fedkr.study.sites import nearly_all
+from fedkr.study.suppression import hidden_in_list, hidden_in_table, too_small
 
 Rows = list[dict[str, Any]]
+_MOST_WORK = 2**28  # small counts times entries of the graph in which each seeks a cycle
 
 
 def profile_table(size: Size) -> Rows:
@@ -31,10 +36,43 @@ def sets_table(study: Study, tried: Rows | None = None) -> Rows:
 
 
 def clusters_table(size: Size, known: Rows | None = None) -> Rows:
-    """`known` are the clusters' rows, where the caller has them without suppression."""
+    """`known` are the clusters' rows, where the caller has counted them itself."""
     lines = known or [{"cluster": at, "rows": n} for at, n in enumerate(size.rows) if n != 0]
     lines = lines or [{"cluster": at} for at in range(len(size.moved))]
     more: dict[str, list[Any]] = {"stability": size.cluster_stability, "moved": size.moved}
     return [
         line | {name: own[line["cluster"]] for name, own in more.items() if own} for line in lines
+    ]
+
+
+def with_blanks(lines: Rows, floor: int) -> Rows:
+    """The lines without their `rows` under the floor, or that would give those away."""
+    hidden = hidden_in_list(np.array([line["rows"] or 0 for line in lines]), floor)
+    pairs = zip(lines, hidden, strict=True)
+    return [line | {"rows": None} if hide else line for line, hide in pairs]
+
+
+def site_clusters(counts: list[tuple[str, int, int]], floor: int) -> Rows:
+    """Each site's rows in each cluster, likewise. Empty if too many are small to hide them well."""
+    small = too_small(np.array([own[2] for own in counts]), floor).sum()
+    if not small:
+        return [{"client": name, "cluster": cell, "rows": rows} for name, cell, rows in counts]
+    names, cells, rows = zip(*counts, strict=True)
+    sites = {name: at for at, name in enumerate(dict.fromkeys(names))}
+    clusters, lines = np.unique(cells, return_inverse=True)
+    if small * (len(sites) + len(clusters)) ** 2 > _MOST_WORK:
+        return []
+    table = np.zeros((len(clusters), len(sites)), np.int64)
+    table[lines, [sites[name] for name in names]] = rows
+    totals = (hidden_in_list(table.sum(axis=axis), floor) for axis in (1, 0))
+    hidden, most = hidden_in_table(table, floor, *totals), nearly_all(table, floor)
+    return [
+        {
+            "client": name,
+            "cluster": int(clusters[line]),
+            "rows": None if hidden[line, at] else int(table[line, at]),
+            **{f"most_of_{whole}": int(own[line, at]) for whole, own in most.items()},
+        }
+        for name, at in sites.items()
+        for line in np.flatnonzero(hidden[:, at] | (table[:, at] > 0))
     ]

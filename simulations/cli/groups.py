@@ -26,7 +26,7 @@ GROUPS: dict[str, tuple[str, ...]] = {
         "overwrite",
     ),
     "columns and missing values": (*_COLUMNS, "drop_most", "censored", "exact_levels", "prepare"),
-    "the study": ("stability", "describe", "profile"),
+    "the study": ("stability", "describe", "profile", "min_published"),
     "the model and its search": (
         *("aggregator", "budget", "init", "n_init", "max_iter", "tol", "moves", "start_clients"),
         *("local_k", "site_effects", "covariance", "variance_floor", "strategy_options"),

@@ -19,6 +19,7 @@ from simulations.reporting.formatting import (
     privacy_line,
     readable_bytes,
     readable_number,
+    score_form,
     sizes_in_words,
 )
 
@@ -52,7 +53,7 @@ def print_study(study: Study | None, profile: str) -> None:
         return
     size = study.size()
     for which, scores in enumerate(size.label_scores[1:4], 1):
-        print(labels_line(scores, f"  set {which}"))
+        print(labels_line(scores, f"  set {which}", score_form(study)))
     if size.site_association:
         whole, *by_set = (f"{own:.2f}" for own in size.site_association)
         each = f", and of each set {listing(by_set)}" if by_set else ""

@@ -21,6 +21,26 @@ from simulations.reporting.disclosure import disclosures
 from strategies.aggregation.plan import forecast
 
 
+def in_short(run: Settings) -> str:
+    """What the run's protection does and does not do, before any detail."""
+    if run.epsilon:
+        unit = "each person" if run.person else "each row, and so a person who has one row"
+        return (
+            "Masks hide which site gave what, but alone they would not make the results anonymous. "
+            f"This run also has --epsilon, whose noise protects {unit}. Its ε is {run.epsilon:g}: "
+            "the lower, the safer, and above about 10 it promises little."
+        )
+    first = "Masks hide which site gave what. They don't make the results anonymous:"
+    if not run.secure:
+        first = (
+            "This run has no masks, so the server sees what this site gave. Nothing is anonymous:"
+        )
+    return (
+        f"{first} the server, and any site, may work out a single person's row. Only --epsilon "
+        "protects a person, and this run does not have it."
+    )
+
+
 def what_is_disclosed(
     invite: Invite, table: Table, floor: int, label: str | None, profiled: bool = True
 ) -> Iterator[str]:
@@ -47,10 +67,29 @@ def what_is_disclosed(
     given = floor, table.y is not None, "this site", profiled, bool(table.columns)
     yield from (f"- {line}" for line in disclosures(run, *given))
     if profiled and run.profiles and not run.epsilon:
+        least = max(run.least_published, floor if floor > run.min_cluster_size else 1)
         yield (
-            "Every site gets the profile, in which counts under the run's --min-cluster-size are "
-            "blank. To take part without one, pass --refuse-profile."
+            f"Every site gets the profile, in which counts under {least} are blank. To take part "
+            "without one, pass --refuse-profile."
         )
+    if not run.epsilon:
+        yield from _what_the_model_tells(run, table)
+
+
+def _what_the_model_tells(run: Settings, table: Table) -> Iterator[str]:
+    """What no blank in a table can hide."""
+    yield (
+        "Every site gets each round's centres and the columns' means. A row that is alone in a "
+        "cluster at its site can be worked out from those."
+    )
+    if table.levels:
+        titles = listing([table.schema().titles[at] for at in table.levels], 40)
+        yield printable(
+            f"A centre holds each clustered level's share, so the model gives away the counts of "
+            f"{titles}, even where they are blank. A column that is only described has no centre."
+        )
+    if run.is_mixture:
+        yield "A mixture gives away each cluster's size and spread, even where they are blank."
 
 
 def what_is_clipped(invite: Invite, table: Table) -> Iterator[str]:

@@ -50,7 +50,8 @@ class LoggedRun:
         elif terms["protection"] in _PROTECTIONS:
             protection = "none was needed, since nothing of the rows was sent"
         else:
-            spent = epsilon_of(state.spent(terms["run"]), terms["delta"])
+            logged = math.fsum(own.get("rho") or 0 for own in answers)  # if the ledger is lost
+            spent = epsilon_of(max(state.spent(terms["run"]), logged), terms["delta"])
             protection = (
                 f"masks and noise; ε = {spent:.3g} of {terms['epsilon']:g} spent at "
                 f"δ = {terms['delta']:g}, for each {terms.get('unit') or 'row'}"
@@ -100,6 +101,12 @@ def unprotected_runs(state: SiteState) -> str:
 
 def guarantee(name: str, state: SiteState, delta: float) -> str:
     """What holds for the site's rows after all its runs."""
+    if state.has_lost_ledger:
+        return (
+            f"{name}'s log lists releases that its ledger lacks, of ε = "
+            f"{epsilon_of(state.logged_rho(), delta):.3g} at δ = {delta:g} in all. It takes part "
+            f"in no run under --epsilon until ledger.json in {state.folder} is restored."
+        )
     spent = state.spent()
     budget = f"has spent ε = {epsilon_of(spent, delta):.3g} at δ = {delta:g}"
     if 0 < (for_persons := state.spent_for_persons()) < math.inf:

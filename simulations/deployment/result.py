@@ -14,12 +14,13 @@ from fedkr.protocol.codecs import BY_NAME
 from fedkr.protocol.tensors import unpack
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.run_folder import RunFolder
+from fedkr.study.site_copy import site_copy
 from strategies.server.checkpoint import saved_broadcasts
 
 
 def pack_model(folder: RunFolder, codec: str) -> bytes:
     """The deflated model file with zeros for its protocentroids, after its length; then those."""
-    saved, checkpoint, frames = SavedModel.load(folder.path), folder.checkpoint(), b""
+    saved, checkpoint, frames = site_copy(SavedModel.load(folder.path)), folder.checkpoint(), b""
     sent = saved_broadcasts(BY_NAME[codec], *checkpoint)[-1:] if checkpoint else []
     if sent and not saved.network and np.array_equal(sent[0].vectors, saved.model.vectors):
         frames = sent[0].full.data

@@ -25,6 +25,7 @@ from fedkr.privacy.accounting import rho_for
 from fedkr.privacy.noise import require_secure_noise
 from fedkr.privacy.pins import read_pins
 from fedkr.privacy.site_state import SiteState, Visit
+from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
 from fedkr.settings.privacy import ROWS_NOT_PERSONS, SiteDemands
 from fedkr.storage.model_file import SavedModel
@@ -167,6 +168,7 @@ class JoiningSite:
         for remark in consent.what_is_clipped(self.invite, table):
             note(remark)
         label = self.reading.label or run.label
+        yield from (consent.in_short(run), "")
         yield from consent.what_is_disclosed(
             self.invite,
             table,
@@ -178,6 +180,8 @@ class JoiningSite:
             yield consent.what_is_trusted(self.own)
         if run.epsilon:
             yield consent.what_noise_to_expect(self.invite, table)
+            if others := self.state.other_ledgers():
+                yield printable(others)
             yield consent.what_will_be_spent(self.state, run, already, self.person)
 
     def _run_id(self, token: str) -> str:

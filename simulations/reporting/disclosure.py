@@ -18,7 +18,7 @@ def disclosures(
     """
     labelled &= run.score != "inertia"
     if run.secure:
-        yield f"{site}'s name, its columns, its public keys, and how long it takes to answer"
+        yield f"{site}'s name, columns, minimum size and public keys, and its time to answer"
     if run.epsilon:
         yield (
             f"noisy totals over all the sites, with ε = {run.epsilon:g} and δ = {run.delta:g} for "
@@ -86,6 +86,7 @@ def disclosures(
             f"those sums without the parts of any sites that side with it, and perhaps {site}'s "
             f"own if more than {run.colluding} do (--colluding)"
         )
+        yield "if it cheats, the size of one site's part of a sum, though not whose it is"
     if run.allow_missing:
         yield f"all of that for {site} alone, whenever the server leaves it out (--allow-missing)"
     yield "perhaps a single row, by differences between sums: only --epsilon rules that out"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from fedkr.core.metrics import METRICS
 from fedkr.storage.findings import Study
+from fedkr.study.rounding import ROUGH_SCORES
 
 
 def readable_bytes(count: float) -> str:
@@ -38,8 +39,13 @@ def inertia_line(inertia: float, rows: int, title: str = "inertia") -> str:
 PREPARED = "measured on the strokes' features, of length 1 for each image, and not on the pixels"
 
 
-def labels_line(scores: Mapping[str, float], title: str = "labels") -> str:
-    return f"{title:8} " + ", ".join(f"{name} {scores[name]:.3f}" for name in METRICS)
+def labels_line(scores: Mapping[str, float], title: str = "labels", form: str = "{:.3f}") -> str:
+    return f"{title:8} " + ", ".join(f"{name} {form.format(scores[name])}" for name in METRICS)
+
+
+def score_form(study: Study | None) -> str:
+    """How to write that study's scores against the labels."""
+    return "about {:g}" if study and ROUGH_SCORES in study.left_out else "{:.3f}"
 
 
 def sizes_in_words(study: Study) -> tuple[list[str], list[list[str]]]:

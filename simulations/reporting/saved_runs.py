@@ -18,7 +18,7 @@ from simulations.reporting.frontier import by_condition, folder_name
 _NEEDED = {"round", "inertia", "bytes_down", "bytes_up", "rows"}
 # These change no figure but by the seed, or else have a column or a part in a method's name.
 _NO_DIFFERENCE = {"seed", "out", "resume", "overwrite", "timeout", "connect-timeout", "codec"}
-_NO_DIFFERENCE |= {"strategy", "sets", "budget", "local-k"}
+_NO_DIFFERENCE |= {"strategy", "sets", "budget", "local-k", "min-published"}
 # These differ from method to method in one experiment.
 _OF_A_METHOD = {"strategy-options", "covariance", "variance-floor", "aggregator"}
 _OF_A_METHOD |= {name.replace("_", "-") for name in Recipe._fields}
@@ -47,7 +47,7 @@ def read_table(path: Path, needed: set[str] = _NEEDED) -> pd.DataFrame:
 
 
 def cluster_sizes(folder: Path) -> pd.DataFrame | None:
-    """Of the clusters that have rows, if the run knows them."""
+    """Of the clusters that have rows, if the run knows them. A hidden size is NaN."""
     path = folder / "clusters.csv"
     return read_table(path, {"cluster", "rows"}) if path.exists() else None
 

@@ -31,7 +31,7 @@ def plan_profile(strategy: ClusteringStrategy[Any], noisy: NoisyAggregator) -> N
 
 
 def fill_in(study: Study, strategy: ClusteringStrategy[Any], noisy: NoisyAggregator) -> None:
-    settings, tried, study.floor = strategy.settings, strategy.state.tried, 1
+    settings, tried = strategy.settings, strategy.state.tried
     if tried and tried.silhouettes is not None:
         found = dict(zip(tried.sets.tolist(), tried.silhouettes.tolist(), strict=True))
         for size in (own for own in study.sizes if own.sets != "1"):
@@ -75,8 +75,9 @@ def _profile(
         return
     found = {n: Noisy(v, float(kept[f"noise in {n}"])) for n, v in kept.items() if " " not in n}
     size, rows = study.size(), noisy_profile.rows_of(variables, kept["counts"])
-    size.profile = list(noisy_profile.lines_of(variables, found))
-    size.rows = [round(own) for own in rows.tolist()]
+    lines = noisy_profile.lines_of(variables, found)
+    size.profile = [noisy_profile.published(own, study.floor) for own in lines]
+    size.rows = [None if 0 < own < study.floor else own for own in map(round, rows.tolist())]
     if lacking:
         yield f"The profile of {listing(list(map(repr, lacking)))}, which --bounds lacks."
 

@@ -6,13 +6,23 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, Self
 
+from fedkr.core.metrics import METRICS
 from fedkr.core.model import Array
 from fedkr.errors import notes_kept_in
 from fedkr.limits import format_sets
+from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.claims import only_writer
 from fedkr.storage.findings import Study
 from fedkr.storage.run_folder import PROFILE, SITE_CLUSTERS, SIZES, RunFolder
-from fedkr.study.tables import Rows, clusters_table, profile_table, sets_table
+from fedkr.study.rounding import ROUGH_SCORES, rough_scores
+from fedkr.study.tables import (
+    Rows,
+    clusters_table,
+    profile_table,
+    sets_table,
+    site_clusters,
+    with_blanks,
+)
 from strategies.base import ClusteringStrategy
 from strategies.server.checkpoint import Progress, snapshot
 
@@ -117,9 +127,24 @@ class RunWriter:
             | {"inertia": s.inertia, "bytes_up": s.bytes_up}
             for s in self.strategy.federation.sites
         ]
-        self.folder.write_table("clients.csv", sites)
+        self.folder.write_table("clients.csv", with_blanks(sites, self._floor))
         if progress.clusters:
-            self.folder.write_table("clusters.csv", progress.clusters)
+            self.folder.write_table("clusters.csv", with_blanks(progress.clusters, self._floor))
+
+    @property
+    def _floor(self) -> int:
+        """For the tables that programs add up. They stay whole unless somebody has asked."""
+        floor = self.strategy.least_published
+        return floor if floor > DEFAULT_FLOOR or self.settings.min_published else 1
+
+    def _rounds(self, progress: Progress, study: Study) -> Rows:
+        """With the scores against the labels as rough as the study has them."""
+        if self._floor == 1 or ROUGH_SCORES not in study.left_out:
+            return progress.rows
+        return [
+            row | rough_scores({n: row[n] for n in METRICS if n in row}, study.rows, study.floor)
+            for row in progress.rows
+        ]
 
     @property
     def _tried(self) -> Rows:
@@ -132,9 +157,10 @@ class RunWriter:
         assert saved is not None
         saved, size = saved.with_study(study), study.size()
         saved.save(folder.path / "model.npz")
-        folder.write_table("rounds.csv", progress.rows)
+        folder.write_table("rounds.csv", self._rounds(progress, study))
+        clusters = with_blanks(progress.clusters, self._floor)
         tables = {
-            "clusters.csv": clusters_table(size, progress.clusters),
+            "clusters.csv": clusters_table(size, clusters),
             PROFILE: profile_table(size),
         }
         if size.silhouette is not None or self.settings.tries_models or self._tried:
@@ -150,8 +176,9 @@ class RunWriter:
         if self.folder and study:
             self._write_study(self.folder, progress, study)
         round = self.strategy.round
-        if self.folder and round and (by_site := list(round.scores.sizes_by_site())):
-            self.folder.write_lines(SITE_CLUSTERS, ("client", "cluster", "rows"), by_site)
+        counts = list(round.scores.sizes_by_site()) if self.folder and round else []
+        if self.folder and (by_site := site_clusters(counts, self._floor)):
+            self.folder.write_table(SITE_CLUSTERS, by_site)
         self._write_notes()
         self._write_config({"finished": True})
 
@@ -163,6 +190,7 @@ class RunWriter:
             "clients": len(federation.sites),
             "rows": federation.rows,
             "features": federation.features,
+            "least_published": strategy.least_published,
             "bytes_resume": strategy.traffic.totals["resume"],
         }
         if (variance := federation.variance) is not None:

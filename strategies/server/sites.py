@@ -25,6 +25,7 @@ from fedkr.queries.scores import NO_LABEL
 from fedkr.randomness import stream
 from fedkr.settings.parts import FederationOptions
 from fedkr.storage.schema import Schema
+from fedkr.study.rounding import blurred
 from strategies.server.doubts import ColumnWatch
 from strategies.server.messages import MessageBatch, NodeFailed, Problem, Reply, causes
 from strategies.server.transport import ByteCounter, exchange
@@ -164,7 +165,9 @@ class Federation:
         self.has_gaps = bool((self.moments[0] < rows).any())
         rule = self.scaling_method, self.options.missing
         mend = ", or has fewer values than --min-cluster-size, at every site"
-        given = self.schema, *rule, rows, peak, self.moments, mend
+        # Every site gets the scaling.
+        told = blurred(self.moments, rows) if self.options.min_cluster_size > 1 else self.moments
+        given = self.schema, *rule, rows, peak, told, mend
         self.scaling = kept_scaling(self.first, lambda: scaling_for(*given))
         self.watch = ColumnWatch(self.schema, self.scaling)
 

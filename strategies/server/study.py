@@ -15,7 +15,7 @@ from fedkr.queries.request import Request
 from fedkr.storage.findings import Study
 from fedkr.storage.model_file import SavedModel
 from fedkr.study import verdicts
-from fedkr.study.conduct import Inquiry, add_moves, blank_study
+from fedkr.study.conduct import Inquiry, add_label_scores, add_moves, blank_study
 from strategies.aggregation.base import Sending
 from strategies.aggregation.noisy import NoisyAggregator
 from strategies.base import ClusteringStrategy
@@ -58,10 +58,7 @@ def study_of(strategy: ClusteringStrategy[Any], progress: Progress) -> Study | N
 
 def _blank(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
     federation = strategy.federation
-    floor = max(
-        strategy.settings.min_cluster_size, *(site.hello.floor for site in federation.sites)
-    )
-    study = blank_study(saved, federation.rows, len(federation.sites), floor)
+    study = blank_study(saved, federation.rows, len(federation.sites), strategy.least_published)
     return replace(
         study, server_saw="sites" if strategy.protection.aggregator.sees_sites else "totals"
     )
@@ -126,4 +123,5 @@ def _add_last_round(study: Study, strategy: ClusteringStrategy[Any], progress: P
         size.inertia = last["inertia"] if size.inertia is None else size.inertia
         study.total_inertia = study.total_inertia if variance is None else variance * study.rows
     if "ari" in last:
-        size.label_scores = [{name: last[name] for name in METRICS}, *progress.set_scores]
+        scores = [{name: last[name] for name in METRICS}, *progress.set_scores]
+        add_label_scores(study, scores, strategy.settings.label)

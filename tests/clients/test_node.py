@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from flwr.app import Context, RecordDict
 
-from clients.site import node
+from clients.site import cached_table, node
 from fedkr import FedkrError
 from fedkr.settings import Settings
 from tests.support import blobs
@@ -33,8 +33,10 @@ def test_a_file_is_parsed_once_and_again_when_it_changes(monkeypatch):
     def write(rows):
         Path("leaf.json").write_text(json.dumps({"user_data": {"w": {"x": rows}}}))
 
-    read, parsed = node.read_file, []
-    monkeypatch.setattr(node, "read_file", lambda p, s: parsed.append(p.suffix) or read(p, s))
+    read, parsed = cached_table.read_file, []
+    monkeypatch.setattr(
+        cached_table, "read_file", lambda p, s: parsed.append(p.suffix) or read(p, s)
+    )
     write([[1, 2]])
     assert [shard({"data-path": "leaf.json"}).table.x.tolist() for _ in "abc"] == [[[1, 2]]] * 3
     write([[1, 2], [3, 4]])

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -89,7 +89,7 @@ def test_counts_under_the_floor_are_suppressed_with_their_complements(cli, ward)
     assert ((true > 0) & (true < 12)).any(axis=None)
     assert not profile.n.between(1, 11).any() and not profile.missing.between(1, 11).any()
     for _, own in profile[profile.level.notna()].groupby(["cluster", "column"]):
-        assert own.n.isna().sum() + own.missing.isna().any() != 1
+        assert own.n.isna().sum() != 1
         assert own.share[own.n.isna()].isna().all()
     cli("report run")
     page = Path("report.html").read_text("utf-8")
@@ -136,13 +136,14 @@ def test_quartiles_hold_for_ties_and_long_tails(seed, count, digits, tail):
 
 @given(st.integers(0, 999), st.integers(2, 4), st.integers(2, 4))
 def test_no_small_count_follows_from_the_rest_of_its_table(seed, lines, columns):
-    counts = np.random.default_rng(seed).choice([1, 2, 4, 9, 20, 50], (lines, columns))
-    hidden = hidden_in_table(counts, 5)
+    counts = np.random.default_rng(seed).choice([0, 1, 2, 4, 9, 20, 50], (lines, columns))
+    assume(min(*counts.sum(axis=0), *counts.sum(axis=1)) >= 5)
+    hidden = hidden_in_table(counts, 5, np.zeros(lines, bool), np.zeros(columns, bool))
     sums = np.vstack([np.repeat(np.eye(lines), columns, 1), np.tile(np.eye(columns), lines)])
     bounds = [
         (0, None) if hide else (n, n) for n, hide in zip(counts.flat, hidden.flat, strict=True)
     ]
-    for at in np.flatnonzero(counts < 5):
+    for at in np.flatnonzero((counts > 0) & (counts < 5)):
         aim = np.eye(counts.size)[at]
         least, most = (
             sign * linprog(sign * aim, A_eq=sums, b_eq=sums @ counts.ravel(), bounds=bounds).fun

@@ -22,6 +22,7 @@ from simulations.reporting.formatting import print_table, readable_bytes
 from simulations.study_options import run_settings
 
 _CONVERGED, _MOST_ROUNDS = 1e-4, 200
+_LEAST_PUBLISHED = 5  # by default, since real sites get a copy of the results
 
 
 def run(options: dict[str, Any]) -> None:
@@ -98,6 +99,8 @@ def _settings(own: ServeOptions, secure: bool | None, options: dict[str, Any]) -
     except Unprotectable as error:
         by_default = secure is None and not options.get("epsilon")
         raise FedkrError(f"{error} Or pass --no-secure." if by_default else str(error)) from None
+    if settings.min_published is None:
+        settings = replace(settings, min_published=max(_LEAST_PUBLISHED, settings.least_published))
     if own.rounds or settings.epsilon or settings.deep:
         return settings
     most = _MOST_ROUNDS if settings.strategy == "exact" else settings.rounds

@@ -7,9 +7,10 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.storage.schema import Schema
+from fedkr.study.suppression import hidden_with_totals
 from simulations.reporting.formatting import to_the_spread
 from simulations.reporting.report.clusters import Clusters
-from simulations.reporting.report.markup import Html, Shaded, aside, folded, table, tag
+from simulations.reporting.report.markup import HIDDEN, Html, Shaded, aside, folded, table, tag
 from simulations.reporting.report.profile import profile, traits_of
 from simulations.reporting.report.side_by_side import Row, side_by_side
 
@@ -80,7 +81,11 @@ def _centres(clusters: Clusters) -> Iterator[Html]:
     for column in columns:
         features = np.flatnonzero(schema.origins == column)
         parting = features[np.argsort(-clusters.between[features], kind="stable")[:_MOST_LEVELS]]
-        rows += [_row(clusters, feature, places) for feature in np.sort(parting)]
+        hidden = _hidden_shares(clusters, features)
+        rows += [
+            _row(clusters, feature, places, hidden[:, feature - features[0]])
+            for feature in np.sort(parting)
+        ]
     yield from side_by_side(clusters, clusters.cells[places].tolist(), rows)
     some = f" They are {len(columns)} of {len(importance):,}; fedkr export gives all."
     filled = " A centre counts each gap as the column's mean, which draws it towards that."
@@ -93,7 +98,16 @@ def _centres(clusters: Clusters) -> Iterator[Html]:
     )
 
 
-def _row(clusters: Clusters, feature: int, places: Array) -> Row:
+def _hidden_shares(clusters: Clusters, features: Array) -> Array:
+    """For one column, in the shown clusters and in all. A level's share stands for a count."""
+    shown = clusters.shown
+    if not (clusters.counted and clusters.saved.schema.indicators[features[0]]):
+        return np.zeros((shown + 1, len(features)), bool)
+    counts = np.rint(clusters.values[:, features].clip(0, 1) * clusters.counts[:shown, None])
+    return hidden_with_totals(counts, clusters.floor, np.zeros(shown, bool))
+
+
+def _row(clusters: Clusters, feature: int, places: Array, hidden: Array) -> Row:
     """A number, or a level's share."""
     schema, blank = clusters.saved.schema, clusters.blank[:, feature]
 
@@ -103,11 +117,12 @@ def _row(clusters: Clusters, feature: int, places: Array) -> Row:
         return to_the_spread(value, clusters.spread[feature])
 
     strengths = np.clip(clusters.gaps[:, feature] / (2 * clusters.between.max() ** 0.5 or 1), -1, 1)
-    cells = [
-        "" if blank[at] else Shaded(text(clusters.values[at, feature]), strengths[at])
-        for at in places
+    shown = [
+        Shaded(HIDDEN, 0.0) if hidden[at] else Shaded(text(value), strengths[at])
+        for at, value in enumerate(clusters.values[:, feature])
     ]
-    whole = "" if blank.all() else text(clusters.mean[feature])
+    cells = ["" if blank[at] else shown[at] for at in places]
+    whole = "" if blank.all() else HIDDEN if hidden[-1] else text(clusters.mean[feature])
     return Row(schema.feature_names[feature], whole, cells)
 
 

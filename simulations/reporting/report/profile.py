@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from fedkr.data.columns import RARE
 from fedkr.storage.findings import Line
+from fedkr.study.rounding import least_for_spreads
 from simulations.reporting.formatting import to_the_spread
 from simulations.reporting.report.clusters import Clusters
 from simulations.reporting.report.markup import HIDDEN, Html, Shaded, aside, join, tag
@@ -140,7 +141,7 @@ def profile(clusters: Clusters) -> Iterator[Html]:
     noisy = (
         "A number has its mean, and a level its share of the rows with a value. ± is how far the "
         "noise of --epsilon moves a figure at most, 19 times in 20; it is not the error of "
-        f"sampling. {HIDDEN} is lost in the noise. Values are clipped to the bounds."
+        f"sampling. {HIDDEN} is lost in the noise, or too small. Values are clipped to the bounds."
     )
     if error := next(
         (own.lines[cells[0]].n_error for own in traits if cells[0] in own.lines), None
@@ -160,23 +161,33 @@ def profile(clusters: Clusters) -> Iterator[Html]:
 def _limits(clusters: Clusters) -> Iterator[Html]:
     study, size = clusters.saved.study, clusters.size
     assert study and size
-    if not clusters.noisy and any(None in (own.n, own.missing) for own in size.profile):
+    if not clusters.noisy and any(map(_has_blanks, size.profile)):
         yield aside(
             f"{HIDDEN} stands for a count under {study.floor}, for one that would give such a "
-            "count away, or for a figure of too few rows.",
+            "count away, or for a figure of too few rows: a spread needs "
+            f"{least_for_spreads(study.floor)}.",
             _SERVER_SAW.get(study.server_saw, ""),
+        )
+    if not clusters.noisy and study.floor > 1 and any(own.mean for own in size.profile):
+        yield aside(
+            "Quartiles are rounded, and so are means and SDs whose last digits would tell of rows "
+            "that are not shown."
         )
     if not clusters.noisy and any(
         own.level is None and own.n == 0 and not own.partial for own in size.profile
     ):
         yield aside("A blank is a value that no row supports: that cluster has only gaps there.")
     if any(own.level == RARE for own in size.profile):
-        yield aside(f"{RARE} stands for the levels that no site has {study.floor} rows of.")
+        yield aside(f"{RARE} stands for the levels that have too few rows to be named at any site.")
     if any(own.partial for own in size.profile):
         yield aside(
             "† lacks some rows: a site tells nothing of a cluster or a column in which it has "
             "fewer than its --min-cluster-size. The server still saw each cluster's count."
         )
+
+
+def _has_blanks(line: Line) -> bool:
+    return None in (line.n, line.missing) or bool(line.level is None and line.n and line.sd is None)
 
 
 def _rows(traits: list[Trait], cells: list[int]) -> Iterator[Row]:
@@ -212,6 +223,8 @@ def _cell(trait: Trait, cell: int | None) -> Html:
     mean, deviation, low, median, high = map(
         trait.number, (own.mean, own.sd, own.q25, own.median, own.q75)
     )
+    if own.median is None:
+        return join([f"{mean} ({deviation}){mark}"])
     return join([f"{mean} ({deviation}){mark}", _minor(f"{median} [{low}; {high}]")])
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from fedkr.core.metrics import METRICS
 from fedkr.errors import listing
 from fedkr.study.verdicts import FEW_ROWS
-from simulations.reporting.formatting import PREPARED, floor_percent, readable_number
+from simulations.reporting.formatting import PREPARED, floor_percent, readable_number, score_form
 from simulations.reporting.report.clusters import Clusters
 from simulations.reporting.report.markup import Html, bullets, tag
 from simulations.reporting.report.sites import associations
@@ -113,9 +113,10 @@ def _figures(subject: Subject, clusters: Clusters) -> Iterator[str]:
     if last is not None and pd.notna(last.get("holdout_inertia")):
         held = readable_number(last.holdout_inertia / last.holdout_rows)
         yield f"On {last.holdout_rows:,.0f} rows kept out of training, the inertia is {held}."
+    form = score_form(subject.saved.study)
     for which, own in enumerate(subject.label_scores):
         scores = ", ".join(
-            f"{name.upper() if len(name) == 3 else name} {own[name]:.3f}"
+            f"{name.upper() if len(name) == 3 else name} {form.format(own[name])}"
             for name in METRICS
             if name in own
         )

@@ -7,14 +7,15 @@ import pandas as pd
 
 from fedkr.core.validity import concentration, cramers_v
 from fedkr.errors import listing
-from fedkr.study.suppression import hidden_in_table
+from fedkr.study.sites import NEARLY_ALL, nearly_all
+from fedkr.study.suppression import hidden_in_list, hidden_in_table
 from fedkr.study.verdicts import differing_columns
 from simulations.reporting.report.clusters import Clusters
 from simulations.reporting.report.markup import HIDDEN, Html, Shaded, aside, table, tag
 from simulations.reporting.report.subject import Subject
+from simulations.reporting.saved_runs import read_table
 
 _MOST_SITES, _MOST_CLUSTERS = 12, 30
-_NEARLY_ALL, _USUAL = 0.9, 0.75  # a share, and the one under which that is a surprise
 _NOTABLE = 0.1  # of a column's variance
 _MOST_ENTRIES = 2**24
 
@@ -54,6 +55,8 @@ def associations(subject: Subject) -> list[float]:
     by_site, model = subject.by_site, subject.saved.model
     if by_site is None or subject.partial or (sites := by_site.client.nunique()) < 2:
         return []
+    if by_site.rows.isna().any():
+        return []
     cells, found = by_site.cluster.to_numpy(), []
     for groups in [cells, *(model.codes(cells) if len(model.sizes) > 1 else ())]:
         if sites * len(np.unique(groups)) > _MOST_ENTRIES:
@@ -67,28 +70,36 @@ def associations(subject: Subject) -> list[float]:
 
 def _by_site(subject: Subject, by_site: pd.DataFrame, clusters: Clusters) -> Iterator[Html]:
     cells = sorted(clusters.cells[: min(clusters.shown, _MOST_CLUSTERS)].tolist())
+    blanks, by_site = by_site.rows.isna().to_numpy(), _filled_in(subject, by_site)
     sizes = by_site.groupby("client", sort=False).rows.sum()
     sites = (sizes.nlargest(_MOST_SITES) if len(sizes) > _MOST_SITES else sizes).index
     # The last line and the last column hold the clusters and the sites that are not shown.
-    counts = np.zeros((len(cells) + 1, len(sites) + 1), np.int64)
+    counts = np.zeros((len(cells) + 1, len(sites) + 1))
     places = pd.Index(cells).get_indexer(by_site.cluster), sites.get_indexer(by_site.client)
-    np.add.at(counts, places, by_site.rows.to_numpy(np.int64))
-    lines, columns = counts.any(axis=1), counts.any(axis=0)
-    hidden = np.zeros(counts.shape, bool) | np.isin([*cells, -1], list(subject.hidden))[:, None]
-    used = np.ix_(lines, columns)
-    hidden[used] = hidden_in_table(counts[used], subject.floor, hidden[used])
+    np.add.at(counts, places, by_site.rows.to_numpy(float))
+    hidden = np.zeros(counts.shape, bool)
+    np.logical_or.at(hidden, places, blanks)
+    most = nearly_all(counts, subject.floor)
+    if blanks.any():  # then the file says it, since its counts can't
+        for whole, own in most.items():
+            own[:] = False
+            own[places] = by_site.get(f"most_of_{whole}", False)
+    else:
+        unsized = np.isin([*cells, -1], list(subject.hidden))
+        tiny = hidden_in_list(counts.sum(axis=0), subject.floor)
+        hidden = hidden_in_table(counts, subject.floor, unsized, tiny)
     of_site = counts / np.maximum(counts.sum(axis=0), 1)
     excess = of_site - counts.sum(axis=1, keepdims=True) / counts.sum()
     if subject.partial:
         yield tag("p", "Only the sites that answered the last round are here.")
-    elif remarks := list(_remarks(counts, cells, list(sites), subject.floor)):
+    elif remarks := list(_remarks(most, cells, list(sites))):
         yield tag("p", " ".join(remarks))
     rows = (
         [clusters.name(clusters.place(cell))]
         + [
             Shaded(HIDDEN, 0.0)
             if hidden[at, site]
-            else Shaded(f"{counts[at, site]:,} ({of_site[at, site]:.0%})", excess[at, site])
+            else Shaded(f"{counts[at, site]:,.0f} ({of_site[at, site]:.0%})", excess[at, site])
             for site in range(len(sites))
         ]
         for at, cell in enumerate(cells)
@@ -97,7 +108,8 @@ def _by_site(subject: Subject, by_site: pd.DataFrame, clusters: Clusters) -> Ite
     some = f" These are the largest {len(sites)} of {len(sizes):,} sites."
     suppressed = (
         f" {HIDDEN} stands for a count under {subject.floor}, or one that would give such a count "
-        "away. The server still saw them, and site_clusters.csv has them."
+        "away. The server still saw them"
+        + ("." if blanks.any() else ", and site_clusters.csv has them.")
     )
     yield aside(
         "Each site's rows in each cluster, and their share of that site's rows. Orange is more "
@@ -107,14 +119,21 @@ def _by_site(subject: Subject, by_site: pd.DataFrame, clusters: Clusters) -> Ite
     )
 
 
-def _remarks(counts: np.ndarray, cells: list[int], sites: list[str], floor: int) -> Iterator[str]:
-    """A share is judged against the one that the site, or the cluster, has of all the rows."""
-    of_cells, of_sites = counts.sum(axis=1, keepdims=True), counts.sum(axis=0, keepdims=True)
-    enough = counts >= max(floor, 5)
-    owned = enough & (counts >= _NEARLY_ALL * of_cells) & (of_sites < _USUAL * counts.sum())
-    within = enough & (counts >= _NEARLY_ALL * of_sites) & (of_cells < _USUAL * counts.sum())
+def _filled_in(subject: Subject, by_site: pd.DataFrame) -> pd.DataFrame:
+    """A site's blanks share what its other counts leave of its rows, so that those have shares."""
+    if not by_site.rows.isna().any():
+        return by_site
+    assert subject.folder is not None
+    rows = read_table(subject.folder / "clients.csv", {"rows"}).set_index("client").rows
+    of_site = by_site.groupby("client").rows
+    each = (rows - of_site.sum()) / (of_site.size() - of_site.count()).clip(lower=1)
+    return by_site.fillna({"rows": by_site.client.map(each).fillna(0)})
+
+
+def _remarks(most: dict[str, np.ndarray], cells: list[int], sites: list[str]) -> Iterator[str]:
+    owned, within = most["cluster"], most["site"]
     if names := [f"{cells[at]} ({sites[site]})" for at, site in np.argwhere(owned[:-1, :-1])]:
-        yield f"One site holds {_NEARLY_ALL:.0%} or more of these clusters: {listing(names)}."
+        yield f"One site holds {NEARLY_ALL:.0%} or more of these clusters: {listing(names)}."
     if names := [
         f"{sites[site]} (cluster {cells[at]})" for at, site in np.argwhere(within[:-1, :-1])
     ]:

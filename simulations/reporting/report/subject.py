@@ -37,7 +37,7 @@ class Subject:
     folder: Path | None = None
     config: dict[str, Any] = field(default_factory=dict)
     rounds: pd.DataFrame | None = None
-    by_site: pd.DataFrame | None = None  # client, cluster, rows
+    by_site: pd.DataFrame | None = None  # client, cluster, rows; a blank count is NaN
     coverage: float = 1.0  # the share of the rows that the last round scored
     noisy_sizes: bool = False
 
@@ -79,10 +79,13 @@ def read_subject(path: str | Path, sets: str | None = None) -> Subject:
         )
     subject = _run(path) if path.is_dir() else _model(path)
     if (sizes := subject.sizes) is not None and not (
-        sizes.cluster.between(0, subject.saved.model.cells - 1).all() and (sizes.rows > 0).all()
+        sizes.cluster.between(0, subject.saved.model.cells - 1).all()
+        and not (sizes.rows <= 0).any()
     ):
         raise FedkrError(f"The cluster sizes in {path} do not fit its model. Copy it again.")
     subject = replace(subject, saved=subject.saved.of_size(sets))
+    if sizes is not None:
+        subject = _with_sizes(subject, sizes, subject.rows or 0)
     return _suppressed(_studied(subject, subject.saved.study) if subject.saved.study else subject)
 
 
@@ -93,15 +96,14 @@ def _studied(subject: Subject, study: Study) -> Subject:
         chosen = set(verdicts.doubts(study, study.size()))
         notes = [own for own in subject.notes if own not in chosen]
         unknown: dict[str, Any] = dict.fromkeys(("sizes", "inertia", "by_site"))
+        unknown["hidden"] = frozenset()
         subject = replace(subject, notes=notes, label_scores=[], noisy_sizes=False, **unknown)
     if size.rows and (
         subject.sizes is None or subject.partial or "privacy" in subject.saved.details
     ):
         counts = np.array(size.rows, float)
-        hidden = np.isnan(counts)
-        counts[hidden] = max(study.rows - np.nansum(counts), 1) / max(hidden.sum(), 1)
-        sizes = pd.DataFrame({"cluster": np.flatnonzero(counts), "rows": counts[counts > 0]})
-        subject = replace(subject, sizes=sizes, hidden=frozenset(np.flatnonzero(hidden).tolist()))
+        sizes = pd.DataFrame({"cluster": np.flatnonzero(counts), "rows": counts[counts != 0]})
+        subject = _with_sizes(subject, sizes, study.rows)
         noisy = "privacy" in subject.saved.details
         subject = replace(subject, by_site=None, noisy_sizes=noisy, coverage=1.0)
         subject = subject if noisy else replace(subject, rows=study.rows, inertia=size.inertia)
@@ -115,6 +117,14 @@ def _studied(subject: Subject, study: Study) -> Subject:
         floor=study.floor,
         label_scores=size.label_scores or subject.label_scores,
     )
+
+
+def _with_sizes(subject: Subject, sizes: pd.DataFrame, rows: float) -> Subject:
+    """Those that are blank share what the others leave of the `rows`."""
+    hidden = sizes.rows.isna()
+    mean = max(rows - sizes.rows.sum(), 1) / max(hidden.sum(), 1)
+    cells = frozenset(sizes.cluster[hidden].tolist())
+    return replace(subject, sizes=sizes.fillna({"rows": mean}), hidden=cells)
 
 
 def _suppressed(subject: Subject) -> Subject:
@@ -139,6 +149,7 @@ def _run(path: Path) -> Subject:
     noisy_sizes = sizes is None and config["finished"] and bool(config.get("noisy_clusters"))
     if noisy_sizes:
         sizes = pd.DataFrame(config["noisy_clusters"], columns=["cluster", "rows"])
+    floor = 1 if "privacy" in config else config["settings"].get("min-cluster-size", 1)
     return Subject(
         path.resolve().name,
         SavedModel.load(path),
@@ -149,7 +160,7 @@ def _run(path: Path) -> Subject:
         read_table(tried, {"inertia", "bic"}) if by_bic and tried.exists() else None,
         notes.read_text("utf-8", "replace").splitlines() if notes.exists() else [],
         config["clients"],
-        1 if "privacy" in config else config["settings"].get("min-cluster-size", 1),
+        config.get("least_published", floor),
         frozenset(),
         [{name: last[name] for name in METRICS}] if pd.notna(last.get("ari")) else [],
         path,
@@ -172,8 +183,9 @@ def _by_site(path: Path, sizes: pd.DataFrame | None) -> pd.DataFrame | None:
     if sizes is None or not path.exists():
         return None
     table = read_table(path, {"cluster", "rows"})
-    totals = table.groupby("cluster").rows.sum().to_dict()
-    return table if totals == sizes.set_index("cluster").rows.to_dict() else None
+    totals = table.groupby("cluster").rows.agg(lambda own: own.sum(skipna=False))
+    differences = totals - sizes.set_index("cluster").rows
+    return table if set(totals.index) == set(sizes.cluster) and not differences.any() else None
 
 
 def _model(path: Path) -> Subject:

@@ -11,7 +11,7 @@ from simulations.reporting.curves import View
 from simulations.reporting.formatting import readable_bytes, readable_number
 from simulations.reporting.plots.runs import runs_figure
 from simulations.reporting.plots.saving import as_png
-from simulations.reporting.report.markup import Html, folded, picture, share, table
+from simulations.reporting.report.markup import HIDDEN, Html, folded, picture, share, table
 from simulations.reporting.report.subject import Subject
 from simulations.reporting.saved_runs import read_runs, read_table
 
@@ -50,15 +50,17 @@ def _clients(clients: pd.DataFrame) -> Html:
         lines = [[c.client, c.rounds, readable_bytes(c.bytes_up)] for c in clients.itertuples()]
         return table(["Client", "Rounds answered", "Bytes up"], lines)
     total, largest = clients.rows.sum(), clients.rows.max()
+
+    def of_its_rows(rows: Any, inertia: Any) -> list[object]:
+        if pd.isna(rows):
+            return [HIDDEN] * 3
+        return [f"{rows:,.0f}", share(rows, total, largest), readable_number(inertia / (rows or 1))]
+
     return table(
         ["Client", "Rows", "Share", "Inertia a row", "Rounds answered", "Bytes up"],
         (
-            [own.client, f"{own.rows:,}", share(own.rows, total, largest)]
-            + [
-                readable_number(own.inertia / (own.rows or 1)),
-                own.rounds,
-                readable_bytes(own.bytes_up),
-            ]
+            [own.client, *of_its_rows(own.rows, own.inertia)]
+            + [own.rounds, readable_bytes(own.bytes_up)]
             for own in clients.itertuples()
         ),
     )

@@ -94,3 +94,30 @@ def test_a_booking_is_synced_with_its_folder_after_the_rename(monkeypatch):
     state("a", "1", state_dir="new/own").spend(1.0)
     assert events[-3:] == ["file", "rename", Path("new/own").stat().st_ino]
     assert {Path(made).stat().st_ino for made in (".", "new")} <= set(events)
+
+
+def test_a_new_name_with_a_copied_file_has_spent_the_same():
+    for name in ("first.csv", "copy.csv"):
+        Path(name).write_text("a\n1\n")
+    state("north", "first.csv").spend(0.25)
+    assert state("North", "copy.csv").spent() == 0.25
+    assert not state("North", "copy.csv").other_ledgers()
+
+
+def test_a_new_ledger_names_the_machines_others():
+    assert not state("north end", "1").other_ledgers()
+    state("north end", "1").spend(0.25)
+    assert "has some for north end" in state("south", "2").other_ledgers()
+
+
+def test_a_site_whose_ledger_is_lost_says_so_and_gives_no_more(cli):
+    site = state("north", "1")
+    site.spend(rho := rho_for(1, 1e-6))
+    site.record("request", kind="Sums", rho=rho)
+    site.identity()
+    assert "has spent ε = 1 " in cli("site north").err
+    for path in Path(".state").rglob("ledger.json"):
+        path.unlink()
+    assert "releases that its ledger lacks, of ε = 1 " in cli("site north").err
+    with pytest.raises(FedkrError, match="must restore ledger.json"):
+        site.spend(1e-9)

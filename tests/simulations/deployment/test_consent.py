@@ -262,3 +262,33 @@ def test_a_dry_run_names_columns_in_other_units_than_their_bounds(cli):
     assert "outside the bounds" not in cli(JOIN).err
     invite(bounds="100:200")
     assert "Many values lie outside the bounds, and are clipped" in cli(JOIN).err
+
+
+@pytest.mark.parametrize(
+    ("options", "opening"),
+    [
+        (
+            {"secure": True},
+            "Masks hide which site gave what. They don't make the results anonymous",
+        ),
+        ({}, "This run has no masks"),
+        ({"epsilon": 1, "bounds": "-9:9"}, "Masks hide which site gave what"),
+    ],
+)
+def test_the_screen_opens_with_what_protects_a_person(options, opening):
+    invited = invite(**{"epsilon": None, "bounds": None} | options)
+    first = Join(invited).site.summary.splitlines()[0]
+    assert first.startswith(opening)
+    assert ("Only --epsilon protects a person" in first) == ("epsilon" not in options)
+
+
+def test_it_says_which_counts_a_centre_gives_away():
+    invited = invite(epsilon=None, bounds=None, exclude="patient", categorical="kind", secure=True)
+    assert "gives away the counts of kind" in Join(invited).site.summary
+
+
+def test_a_run_may_raise_what_is_published_but_not_lower_it():
+    check_no_weaker(Settings(), Settings(min_published=5))
+    for lower in (Settings(), Settings(min_published=4)):
+        with pytest.raises(FedkrError, match="--min-published is no longer"):
+            check_no_weaker(Settings(min_published=5), lower)

@@ -1,0 +1,47 @@
+"""A profile's exact figures, as the server has them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fedkr.core.em.candidate import Sums, quotients
+from fedkr.core.model import Array
+
+
+class Column(NamedTuple):
+    """One variable of a profile, as all the sites have it."""
+
+    title: str
+    levels: tuple[str, ...]
+    role: str  # clustered, label or described
+
+
+@dataclass
+class Groups:
+    """One model's figures, for each cell and last for all the rows. Most are groups × variables."""
+
+    rows: Array
+    missing: Array
+    known: Array  # numbers
+    levels: list[Array]  # for each variable, groups × its levels and then any other
+    means: Array
+    squares: Array  # about those
+    quartiles: Array
+
+    @classmethod
+    def of(cls, total: Sums, about: Array, columns: Sequence[Column]) -> "Groups":
+        """The total's sums are `about` those means."""
+        rows, missing, known, levels = (
+            np.concatenate([total[name], total[name].sum(axis=0)[None]]).astype(np.int64)
+            for name in ("rows", "missing", "known", "levels")
+        )
+        shifts = quotients(total["sums"], known[:-1])
+        means, squares = about + shifts, np.maximum(total["squares"] - known[:-1] * shifts**2, 0)
+        pivot = means[known[:-1].argmax(axis=0), np.arange(len(columns))]
+        mean = pivot + quotients((known[:-1] * (means - pivot)).sum(axis=0), known[-1])
+        whole = (squares + known[:-1] * (means - mean) ** 2).sum(axis=0)
+        tables = np.split(levels, np.cumsum([len(own.levels) + 1 for own in columns])[:-1], axis=1)
+        figures = np.vstack([means, mean]), np.vstack([squares, whole]), np.zeros((*known.shape, 3))
+        return cls(rows, missing, known, tables, *figures)

@@ -1,0 +1,164 @@
+"""A profile as it is published: without small counts, or anything that would give one away."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fedkr.core.model import Array
+from fedkr.data.columns import RARE
+from fedkr.protocol.handshake import printable
+from fedkr.storage.findings import Line, Size
+from fedkr.study.groups import Column, Groups
+from fedkr.study.rounding import least_for_spreads, mean_step, rough_quartiles, rounded
+from fedkr.study.suppression import hidden_with_totals, too_small
+
+_ENOUGH = 0.9  # of a cluster's rows
+
+
+def publish_profiles(
+    sizes: Sequence[Size],
+    each: Sequence[Groups],
+    columns: Sequence[Column],
+    chosen: str,
+    floor: int,
+) -> None:
+    """Give each of the `sizes` its profile, from its groups' exact figures.
+
+    A cluster of one size is often made of clusters of another, whose counts would fill in its
+    blanks. So a level with a blank in the `chosen` size, or in another, is all blank in that other.
+    """
+    tables = {
+        size.sets: [_Table.of(size, groups, at, own, floor) for at, own in enumerate(columns)]
+        for size, groups in zip(sizes, each, strict=True)
+    }
+    for size, groups in zip(sizes, each, strict=True):
+        own = tables[size.sets]
+        if size.sets != chosen:
+            own = list(map(_Table.beside, own, tables.get(chosen, own)))
+        lines = [line for table in own for line in table.lines()]
+        order = (None, *np.flatnonzero(groups.rows[:-1]).tolist())
+        size.profile = [line for cluster in order for line in lines if line.cluster == cluster]
+
+
+@dataclass(frozen=True)
+class _Table:
+    """One column's figures, for each cluster that has rows, and last for all.
+
+    Gaps, and the rows that the sites' floors keep out, are taken for known. A small count of them
+    is hidden, but nothing is hidden for its sake.
+    """
+
+    column: Column
+    floor: int
+    clusters: list[int | None]
+    unsized: Array  # the clusters whose rows are not shown
+    rows: Array
+    missing: Array
+    known: Array
+    levels: Array
+    means: Array
+    squares: Array
+    quartiles: Array
+    blank_levels: Array | None = None  # these two are hidden for another size's sake
+    blank_means: bool = False
+
+    @classmethod
+    def of(cls, size: Size, groups: Groups, at: int, column: Column, floor: int) -> "_Table":
+        used = np.flatnonzero(groups.rows)
+        cells = used[:-1].tolist()
+        unsized = np.array([size.rows[cell] is None for cell in cells], bool)
+        counts = groups.rows, groups.missing[:, at], groups.known[:, at], groups.levels[at]
+        figures = groups.means[:, at], groups.squares[:, at], groups.quartiles[:, at]
+        rows, missing, known, levels, means, squares, quartiles = (
+            own[used] for own in (*counts, *figures)
+        )
+        given = rows, missing, known, levels, means, squares, quartiles
+        return cls(column, floor, [*cells, None], unsized, *given)
+
+    def beside(self, chosen: "_Table") -> "_Table":
+        """As another size than the chosen one shows it."""
+        levels = np.asarray(chosen.hidden_levels.any(axis=0) | self.hidden_levels.any(axis=0))
+        means = bool(chosen.telling_means.any() or self.telling_means.any())
+        return replace(self, blank_levels=levels, blank_means=means)
+
+    @cached_property
+    def valued(self) -> Array:
+        return self.known + self.levels.sum(axis=1)
+
+    @cached_property
+    def untold(self) -> Array:
+        """The rows that the sites' floors have kept out."""
+        return self.rows - self.missing - self.valued
+
+    @cached_property
+    def uncounted(self) -> Array:
+        """The lines that show no count at all, since theirs would tell a hidden size."""
+        return np.append(self.unsized, self.untold[:-1][self.unsized].any())
+
+    @cached_property
+    def hidden_levels(self) -> Array:
+        hidden = hidden_with_totals(self.levels[:-1], self.floor, self.unsized, self.blank_levels)
+        return hidden | self.uncounted[:, None]
+
+    @cached_property
+    def telling_means(self) -> Array:
+        """In a column of two codes, such as 0 and 1, a mean is a count. Which to hide as one."""
+        shares = self.means - np.floor(self.means[-1])
+        higher = self.known * shares
+        if not np.allclose(self.squares, higher * (1 - shares), 1e-9, 1e-9):
+            return np.zeros(len(shares), bool)
+        counts = np.rint(np.column_stack([higher, self.known - higher])).astype(np.int64)
+        hidden = hidden_with_totals(counts[:-1], self.floor, self.unsized)
+        return np.asarray(hidden.any(axis=1) | self.blank_means)
+
+    @cached_property
+    def rough(self) -> bool:
+        """Whether exact means and deviations would add up to those of rows that are not shown."""
+        withheld = too_small(self.known, least_for_spreads(self.floor))
+        return self.floor > 1 and bool(self.unsized.any() or self.untold.any() or withheld.any())
+
+    def lines(self) -> Iterator[Line]:
+        column, floor = self.column, self.floor
+        named = enumerate([*map(printable, column.levels), RARE] if column.levels else ())
+        levels = [(at, name) for at, name in named if name != RARE or self.levels[-1, at]]
+        has_numbers = self.known[-1] or not (
+            column.levels or column.role == "label" or self.levels[-1].any()
+        )
+        few = too_small(self.valued, floor) | too_small(self.known, floor)
+        few[-1] = few.any()
+        hidden_gaps = self.uncounted | few | too_small(self.missing, floor)
+        hidden_known = self.uncounted | few | too_small(self.untold, floor)
+        for group, cluster in enumerate(self.clusters):
+            gaps = None if hidden_gaps[group] else int(self.missing[group])
+            thin = bool(self.rows[group] - self.untold[group] < _ENOUGH * self.rows[group])
+            partial = bool(self.untold[group])
+            line = Line(cluster, column.title, None, None, gaps, partial=partial, thin=thin)
+            if has_numbers:
+                count = None if hidden_known[group] else int(self.known[group])
+                yield line._replace(n=count, **self._figures(group))
+            for at, name in levels:
+                yield line._replace(level=name, **self._level(group, at))
+
+    def _level(self, group: int, at: int) -> dict[str, Any]:
+        if self.hidden_levels[group, at]:
+            return {}
+        count, whole = int(self.levels[group, at]), int(self.levels[group].sum())
+        return {"n": count, "share": count / whole if whole else None}
+
+    def _figures(self, group: int) -> dict[str, Any]:
+        """The mean, the deviation and the quartiles, as far as the group has the rows for them."""
+        count, floor = int(self.known[group]), self.floor
+        if count < floor or self.telling_means[group]:
+            return {}
+        deviation = float(np.sqrt(self.squares[group] / max(count - 1, 1)))
+        step = mean_step(deviation, count) if self.rough else 0.0
+        found: dict[str, Any] = {"mean": rounded(float(self.means[group]), step)}
+        if count < least_for_spreads(floor):
+            return found
+        quartiles = self.quartiles[group].tolist()
+        quartiles = rough_quartiles(quartiles) if floor > 1 else quartiles
+        found["sd"] = rounded(deviation, step) if count > 1 else None
+        return found | dict(zip(("q25", "median", "q75"), quartiles, strict=True))

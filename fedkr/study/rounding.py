@@ -1,0 +1,53 @@
+"""Rounding the published figures whose last digits would give a row or a hidden count away."""
+
+import math
+from collections.abc import Mapping
+from decimal import Decimal
+
+import numpy as np
+
+from fedkr.core.model import Array
+
+ROUGH_SCORES = "The last digits of the scores against the labels, which would fill in a blank."
+_FEW_VALUES = 8  # whose mean and variance say too much of each
+
+
+def least_for_spreads(floor: int) -> int:
+    """The rows behind a deviation or quartiles. Five figures of five rows solve to their values."""
+    return 1 if floor == 1 else 4 * floor
+
+
+def rounded(value: float, step: float) -> float:
+    """To the largest 1, 2 or 5 times a power of ten that is no more than `step`."""
+    if not 0 < step < math.inf:
+        return value
+    power = Decimal(step).adjusted()
+    leading = Decimal(step).scaleb(-power)
+    unit = Decimal(5 if leading >= 5 else 2 if leading >= 2 else 1).scaleb(power)
+    return float(round(Decimal(value) / unit) * unit)
+
+
+def mean_step(deviation: float, count: float) -> float:
+    """It leaves the sum of so many values, and so any one of them, open by about a deviation."""
+    return deviation * min(0.25, 5 / max(count, 1))
+
+
+def rough_quartiles(quartiles: list[float]) -> list[float]:
+    """Where all three are equal, half the rows share that value."""
+    return [rounded(own, (quartiles[2] - quartiles[0]) / 10) for own in quartiles]
+
+
+def rough_scores(scores: Mapping[str, float], rows: int, floor: int) -> dict[str, float]:
+    """To steps of at least twice `floor` rows, since purity times the rows is a sum of counts."""
+    digits = max(1, math.floor(math.log10(max(rows, 1) / (2 * floor))))
+    return {name: round(own, digits) for name, own in scores.items()}
+
+
+def blurred(moments: Array, rows: int) -> Array:
+    """For a scaling. A column that hardly any of the rows have keeps only its order of size."""
+    counts, means, squares = moments
+    few = (counts > 0) & (counts < min(_FEW_VALUES, rows))
+    deviations = np.sqrt(squares / np.maximum(counts, 1))
+    unit = np.ldexp(1.0, np.frexp(np.where(deviations > 0, deviations, means))[1])
+    rough = counts, np.rint(means / unit) * unit, counts * unit**2 * (deviations > 0)
+    return np.where(few, np.stack(rough), moments)

@@ -1,0 +1,63 @@
+"""The model as the sites get it: with the same clusters, but not the exact mean of all the rows.
+
+That mean, less each centre times its rows, is the sum of the rows that no centre holds. It may be
+one patient's. With hidden sizes, it can be solved for those instead.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from fedkr.limits import parse_sets
+from fedkr.storage.findings import Study
+from fedkr.storage.model_file import SavedModel
+
+_CENTRES = ".centres"
+
+
+def site_copy(saved: SavedModel) -> SavedModel:
+    """The model itself, unless the study withholds some rows or sizes."""
+    study, scaling = saved.study, saved.scaling
+    if study is None or not study.columns or not _withholds(study):
+        return saved
+    means = np.array(study.columns)[:, 0]  # which are rounded
+    if scaling.fill is not None:
+        scaling = replace(scaling, fill=np.where(_filled(saved, study), scaling.fill, means))
+    if saved.model.multiplies or not scaling.shift.any():  # a product's centres are no means
+        return replace(saved, scaling=scaling)
+    shift = np.where(saved.schema.indicators, scaling.shift, means)
+    move = (scaling.shift - shift) / scaling.scale
+    others = {
+        name: _moved(Model(own, parse_sets(name.removesuffix(_CENTRES))), move).vectors
+        for name, own in saved.others.items()
+        if name.endswith(_CENTRES)
+    }
+    return replace(
+        saved,
+        model=_moved(saved.model, move),
+        scaling=replace(scaling, shift=shift),
+        others=saved.others | others,
+    )
+
+
+def _withholds(study: Study) -> bool:
+    lines = (line for size in study.sizes for line in size.profile)
+    return any(None in size.rows for size in study.sizes) or any(own.partial for own in lines)
+
+
+def _filled(saved: SavedModel, study: Study) -> Array:
+    """The features whose mean has stood in for a gap. Another would change those rows' clusters."""
+    complete = {
+        line.column for line in study.size().profile if line.cluster is None and line.missing == 0
+    }
+    filled = np.array([title not in complete for title in saved.schema.titles])
+    return filled[saved.schema.origins] & (not saved.schema.gaps)
+
+
+def _moved(model: Model, move: Array) -> Model:
+    """Rounded afresh, since the digits that the codec had cut would show the move."""
+    vectors = model.vectors.copy()
+    vectors[model.span(0)] += move
+    digits, powers = np.frexp(vectors)
+    return model.replace(np.ldexp(digits.astype(np.float32).astype(np.float64), powers))

@@ -1,0 +1,184 @@
+"""What is published gives no patient away, and hides no more than that takes."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import linprog
+
+import fedkr
+from fedkr.storage.model_file import SavedModel
+from fedkr.storage.run_folder import RunFolder
+from fedkr.study.rounding import rounded
+from simulations import simulate
+from simulations.deployment.result import pack_model, unpack_model
+from tests.support import RealSites, as_sites, federate
+
+pytestmark = [
+    pytest.mark.usefixtures("shared_searches"),
+    pytest.mark.notes(
+        *("over a tenth", "have missing values", "have no label", "lies mostly at"),
+        *("left out under --min-cluster-size", "under 5 rows", "may be poor"),
+    ),
+]
+
+
+def patients(rng, *sizes):
+    """Groups that lie far apart, dealt to three sites in turn."""
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    frame = pd.DataFrame(30 * group[:, None] + rng.normal(size=(len(group), 2)), columns=["a", "b"])
+    return frame.round(1).assign(site=np.arange(len(group)) % 3), group
+
+
+def run(frame, **options):
+    """The model as `join` gets it."""
+    frame.to_csv("t.csv", index=False)
+    usual = {"site": "site", "secure": True, "rounds": 3, "out": "run", "overwrite": True}
+    simulate("t.csv", **usual | options)
+    return unpack_model(pack_model(RunFolder("run"), "float32"), "float32")
+
+
+def widths(saved, column, truth):
+    """How far each small count of `truth` can move, by all that the copy says of its levels.
+
+    `truth` has a line for each of the finest clusters, of which every size's are made.
+    """
+    equations, sums = [], []
+    for size in saved.study.sizes:
+        parents = saved.of_size(size.sets).candidate().place(truth.attrs["centres"]).codes[0]
+        lines = [own for own in size.profile if own.level is not None]
+        for cluster in {own.cluster for own in lines}:
+            inside = np.ones(len(truth), bool) if cluster is None else parents == cluster
+            # Gaps and rows that are kept out count as known, and so does every line's total.
+            equations.append(np.outer(inside, np.ones(truth.shape[1])).ravel())
+            sums.append(truth[inside].sum(axis=None))
+            for own in (own for own in lines if (own.cluster, own.column) == (cluster, column)):
+                assert (own.n is None) == (own.share is None)
+                if own.n is not None:
+                    equations.append(np.outer(inside, truth.columns == own.level).ravel())
+                    sums.append(own.n)
+    counts, system = truth.to_numpy().ravel(), {"A_eq": np.array(equations, float), "b_eq": sums}
+    for aim in np.eye(counts.size)[(counts > 0) & (counts < saved.study.floor)]:
+        yield -linprog(-aim, **system).fun - linprog(aim, **system).fun
+
+
+@pytest.mark.sampled(2)
+@pytest.mark.parametrize(("sets", "seed"), [(4, 0), (4, 1), (4, 2), ("2..4", 3), ("2..4", 4)])
+def test_no_hidden_count_can_be_solved_for(sets, seed):
+    rng = np.random.default_rng(seed)
+    frame, group = patients(rng, 60, 45, 30, 24)
+    frame["stage"] = rng.choice(["I", "II", "III"], len(frame), p=[0.6, 0.28, 0.12])
+    frame["sex"] = rng.choice(["F", "M"], len(frame))
+    frame.loc[rng.choice(len(frame), 2), "stage"] = None
+    saved = run(frame, sets=sets, describe="stage,sex", min_published=5)
+    truth = pd.crosstab(group, frame.stage)
+    truth.attrs["centres"] = 30.0 * np.arange(4)[:, None].repeat(2, axis=1)
+    assert min(widths(saved, "stage", truth)) >= 1
+
+
+def test_nor_from_another_columns_total(rng):
+    frame, group = patients(rng, 120, 27)
+    frame.loc[120:, "site"] = [0] * 20 + [1] * 3 + [2] * 4  # the last 7 are kept out
+    frame["sex"] = np.resize(["F", "M"], 147)
+    frame["hiv"] = np.where((frame.index < 30) | (frame.index == 120), "yes", "no")
+    saved = run(frame, sets=2, describe="sex,hiv", min_cluster_size=5)
+    truth = pd.crosstab(group[:140], frame.hiv[:140])
+    truth.attrs["centres"] = np.array([[0.0, 0], [30, 30]])
+    assert min(widths(saved, "hiv", truth)) >= 1
+
+
+def test_nor_from_the_purity(rng):
+    frame, _ = patients(rng, 60, 90)
+    frame["outcome"] = np.where(frame.index.isin([*range(50), 60, 61]), "died", "home")
+    saved = run(frame, sets=2, label="outcome", min_published=5)
+    assert [own.n for own in saved.study.size().profile if own.level == "died"] == [52, None, None]
+    assert saved.study.size().label_scores[0]["purity"] == 0.9  # it is 138 of 150
+    assert pd.read_csv("run/rounds.csv").purity.iloc[-1] == 0.9
+
+
+@pytest.mark.notes("fewer rows than min-cluster-size", "did not answer")
+def test_the_threshold_leaves_the_fit_alone_and_holds_in_the_tables(cli, rng):
+    frame, _ = patients(rng, 60, 45, 6)
+    frame.loc[0, "site"] = 3
+    run(frame, sets=3, secure=False, out="run")
+    vectors = fedkr.load("run").cluster_centers_
+    run(frame, sets=3, secure=False, min_published=7)
+    assert np.array_equal(fedkr.load("run").cluster_centers_, vectors)
+    for name in ("clusters", "clients", "site_clusters"):
+        rows = pd.read_csv(f"run/{name}.csv").rows
+        assert rows.isna().sum() >= 2 and not rows.between(1, 6).any(), name
+    cli("report run")
+    page = Path("report.html").read_text("utf-8")
+    assert (
+        "60 (54.1%)" in page
+        and "6 (5.4%)" not in page
+        and "nan" not in page.split("<body")[1][:3000]
+    )
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_a_sites_own_minimum_raises_it(secure, rng):
+    frame, _ = patients(rng, 60, 60)
+    configs = {}
+    for at, own in frame.groupby("site"):
+        own[["a", "b"]].to_csv(f"{at}.csv", index=False)
+        configs[f"site-{at}"] = {"data-path": f"{at}.csv", "allow-profile": True}
+    configs["site-1"]["min-cluster-size"] = 11
+    grid, tables = partial(RealSites, configs=configs), as_sites(*np.ones((3, 4, 2)))
+    federate(tables, grid=grid, sets=2, rounds=2, secure=secure, profile="auto", out="run")
+    assert SavedModel.load("run").study.floor == 11
+
+
+def test_spreads_need_four_times_the_rows_and_quartiles_are_rounded(rng):
+    frame, _ = patients(rng, 90, 19)
+    frame["stay"] = rng.gamma(2, 20, len(frame))
+    size = run(frame, sets=2, describe="stay", min_published=5).study.size()
+    lines = {own.n: own for own in size.profile if own.column == "stay"}
+    assert lines[19].mean == pytest.approx(frame.stay[90:].mean(), abs=frame.stay[90:].std() / 8)
+    assert (lines[19].sd, lines[19].q25, lines[19].median, lines[19].q75) == (None,) * 4
+    assert not any(size.spreads[lines[19].cluster]) and any(size.spreads[lines[90].cluster])
+    assert lines[90].median == round(lines[90].median)
+    assert lines[90].median == pytest.approx(frame.stay[:90].median(), abs=2)
+    # Or the sums of squares would give the small cluster's by subtraction.
+    assert lines[109].sd == round(lines[109].sd, 1) == pytest.approx(frame.stay.std(), abs=1)
+
+
+def test_the_scaling_does_not_hold_two_values(rng):
+    frame, _ = patients(rng, 60, 60)
+    frame.loc[[0, 3], "titre"] = 4.5, 91.0
+    scaling = run(frame, sets=2, missing="keep", scale="standard").scaling
+    shift, scale = scaling.shift[2], scaling.scale[2]
+    assert abs(shift - scale - 4.5) > 2 and abs(shift + scale - 91) > 2 and 20 < scale < 90
+
+
+@pytest.mark.parametrize("missing", ["error", "mean", "keep"])
+def test_a_patient_who_is_alone_in_a_cluster_is_not_in_a_sites_copy(missing, rng):
+    frame, _ = patients(rng, 150, 21)
+    frame.loc[150:, "site"] = [0] * 10 + [1] * 10 + [2]
+    saved = run(frame, sets=2, scale="standard", missing=missing, rounds=5)
+    counted = [150 if own == 150 else 20 for own in saved.study.size().rows]
+    held = counted @ saved.scaling.undo(saved.model.vectors)
+    means = [saved.scaling.shift, saved.scaling.fill, np.array(saved.study.columns)[:, 0]]
+    means.append(np.array([own.mean for own in saved.study.size().profile if own.cluster is None]))
+    for mean in (own for own in means if own is not None):
+        assert np.abs(171 * mean - held - frame[["a", "b"]].iloc[-1]).max() > 1
+    saved.save("copy.npz")
+    assert np.array_equal(fedkr.load("copy.npz").predict(frame), fedkr.load("run").predict(frame))
+
+
+def test_one_gap_blanks_nothing_but_itself(rng):
+    frame, group = patients(rng, 180, 120)
+    frame["died"] = np.where(rng.random(300) < 0.15 + 0.4 * group, "yes", "no")
+    frame.loc[7, "died"] = None
+    saved = run(frame, sets=2, label="died", min_published=5)
+    lines = [own for own in saved.study.size().profile if own.level == "yes"]
+    wanted = (frame.died.dropna() == "yes").groupby(np.delete(group, 7)).mean()
+    assert sorted(own.share for own in lines[1:]) == wanted.tolist()
+    assert [own.missing for own in lines].count(None) == 2
+
+
+def test_rounding_goes_to_a_plain_step():
+    found = [rounded(54.459, step) for step in (0, 0.013, 0.3, 0.99, 1, 70)]
+    assert found == [54.459, 54.46, 54.4, 54.5, 54, 50]
