@@ -241,7 +241,7 @@ class JoinOptions(SiteDemands):
     dry_run: bool = option(False, "show how the file is read and what would be disclosed, and stop")
     min_cluster_size: int = option(
         DEFAULT_FLOOR,
-        "no vector from fewer rows leaves this site, and no smaller count is published",
+        "no vector from fewer rows leaves this site, and the server is to show no smaller count",
         low=1,
     )
     refuse_profile: bool = option(False, "give no profile of the clusters; the run then has none")

@@ -169,12 +169,6 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         return SavedModel(self.model, federation.scaling, federation.schema, [], details, *given)
 
     @property
-    def least_published(self) -> int:
-        """The smallest count that the results show. Under noise, the sites' minima don't apply."""
-        own = [site.hello.own_floor for site in self.federation.sites if not self.settings.epsilon]
-        return max([self.settings.least_published, *own])
-
-    @property
     def has_offsets(self) -> bool:
         """Whether each site adds one to its rows."""
         return self.settings.site_effects and bool(self.state.offsets)

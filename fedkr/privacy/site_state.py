@@ -46,7 +46,8 @@ class SiteState:
         self.folder = Path(demands.state_dir or usual).expanduser()
         self.log, self._home, self._data = SiteLog(self.folder), home, data
         # Ledgers in the usual place can be linked, so they share a lock.
-        self._lock_path = (self.folder if demands.state_dir else home) / "lock"
+        usual_place = self.folder.resolve().parent == home.resolve()
+        self._lock_path = (home if usual_place else self.folder) / "lock"
 
     @cached_property
     def ledger(self) -> Ledger:

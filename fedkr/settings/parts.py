@@ -15,6 +15,9 @@ class FederationOptions(NamedTuple):
     quorum: float
     fraction: float
     min_cluster_size: int
+    min_published: int | None
+    least_published: int
+    epsilon: float | None
     colluding: int
     allow_missing: bool
     seed: int

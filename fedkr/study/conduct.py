@@ -24,7 +24,14 @@ from fedkr.storage.schema import Schema
 from fedkr.study.plane import add_spreads
 from fedkr.study.profile import Profiler
 from fedkr.study.published import publish_profiles
-from fedkr.study.rounding import ROUGH_SCORES, blurred, mean_step, rough_scores, rounded
+from fedkr.study.rounding import (
+    ROUGH_SCORES,
+    blurred,
+    least_for_spreads,
+    mean_step,
+    rough_scores,
+    rounded,
+)
 from fedkr.study.separation import Cells, cells_of, measured
 from fedkr.study.sites import SiteColumns, add_association
 from fedkr.study.stability import mean_jaccards
@@ -162,7 +169,7 @@ def _hide_other_sizes(study: Study) -> None:
 
 def _shown_columns(moments: Array, rows: int, floor: int) -> list[list[float]]:
     """Each feature's mean and deviation. Exact ones would tell of the rows that no centre holds."""
-    counts, means, squares = blurred(moments, rows) if floor > 1 else moments
+    counts, means, squares = blurred(moments, rows, least_for_spreads(floor))
     deviations = np.sqrt(squares / np.maximum(counts, 1))
     shown = []
     for count, mean, deviation in np.column_stack([counts, means, deviations]).tolist():

@@ -9,7 +9,7 @@ from fedkr.core.model import Array
 from fedkr.queries.models import Ask
 from fedkr.queries.site_checks import MapSpread
 from fedkr.storage.findings import Size
-from fedkr.study.rounding import least_for_spreads
+from fedkr.study.rounding import least_for_spreads, may_show
 
 _STEPS = 100  # to a direction's largest entry; whole numbers go down in few bytes
 _FLAT = 1e-9  # of the spread between the centres
@@ -55,6 +55,7 @@ def add_spreads(
         across, up, *products = quotients(total["terms"], total["counted"][:, None]).T
         first, second = np.maximum(np.linalg.norm(plane, axis=1), 1)
         spreads = np.array(products) - [across**2, across * up, up**2]
-        spreads *= total["counted"] >= least_for_spreads(floor)
+        unsized = np.array([own is None for own in size.rows])
+        spreads *= may_show(total["counted"], unsized, least_for_spreads(floor), floor)
         size.plane = plane.tolist()
         size.spreads = (spreads.T / [first**2, first * second, second**2]).tolist()

@@ -12,7 +12,7 @@ from fedkr.data.columns import RARE
 from fedkr.protocol.handshake import printable
 from fedkr.storage.findings import Line, Size
 from fedkr.study.groups import Column, Groups
-from fedkr.study.rounding import least_for_spreads, mean_step, rough_quartiles, rounded
+from fedkr.study.rounding import least_for_spreads, may_show, mean_step, rough_quartiles, rounded
 from fedkr.study.suppression import hidden_with_totals, too_small
 
 _ENOUGH = 0.9  # of a cluster's rows
@@ -148,15 +148,19 @@ class _Table:
         count, whole = int(self.levels[group, at]), int(self.levels[group].sum())
         return {"n": count, "share": count / whole if whole else None}
 
+    def _has(self, least: int) -> Array:
+        """Which lines show a figure that needs so many numbers."""
+        return may_show(self.known, np.append(self.unsized, False), least, self.floor)
+
     def _figures(self, group: int) -> dict[str, Any]:
         """The mean, the deviation and the quartiles, as far as the group has the rows for them."""
         count, floor = int(self.known[group]), self.floor
-        if count < floor or self.telling_means[group]:
+        if not self._has(floor)[group] or self.telling_means[group]:
             return {}
         deviation = float(np.sqrt(self.squares[group] / max(count - 1, 1)))
         step = mean_step(deviation, count) if self.rough else 0.0
         found: dict[str, Any] = {"mean": rounded(float(self.means[group]), step)}
-        if count < least_for_spreads(floor):
+        if not self._has(least_for_spreads(floor))[group]:
             return found
         quartiles = self.quartiles[group].tolist()
         quartiles = rough_quartiles(quartiles) if floor > 1 else quartiles

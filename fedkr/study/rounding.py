@@ -12,6 +12,10 @@ ROUGH_SCORES = "The last digits of the scores against the labels, which would fi
 _FEW_VALUES = 8  # whose mean and variance say too much of each
 
 
+def count_in_words(count: int, floor: int) -> str:
+    return f"under {floor:,}" if 0 < count < floor else f"{count:,}"
+
+
 def least_for_spreads(floor: int) -> int:
     """The rows behind a deviation or quartiles. Five figures of five rows solve to their values."""
     return 1 if floor == 1 else 4 * floor
@@ -43,11 +47,20 @@ def rough_scores(scores: Mapping[str, float], rows: int, floor: int) -> dict[str
     return {name: round(own, digits) for name, own in scores.items()}
 
 
-def blurred(moments: Array, rows: int) -> Array:
-    """For a scaling. A column that hardly any of the rows have keeps only its order of size."""
+def blurred(moments: Array, rows: int, least: int = _FEW_VALUES) -> Array:
+    """A column that under `least` of the rows have keeps only its order of size."""
     counts, means, squares = moments
-    few = (counts > 0) & (counts < min(_FEW_VALUES, rows))
+    few = (counts > 0) & (counts < min(least, rows))
     deviations = np.sqrt(squares / np.maximum(counts, 1))
     unit = np.ldexp(1.0, np.frexp(np.where(deviations > 0, deviations, means))[1])
     rough = counts, np.rint(means / unit) * unit, counts * unit**2 * (deviations > 0)
     return np.where(few, np.stack(rough), moments)
+
+
+def may_show(counts: Array, unsized: Array, least: int, floor: int) -> Array:
+    """Which clusters have the `least` rows that a figure needs, as far as that may be known.
+
+    `unsized` clusters share a known number of rows. A figure of one of them must leave the others
+    more than the floor, or it would tell their sizes.
+    """
+    return (counts >= least) & (~unsized | (counts[unsized].sum() >= least + floor))

@@ -46,10 +46,15 @@ def clusters_table(size: Size, known: Rows | None = None) -> Rows:
 
 
 def with_blanks(lines: Rows, floor: int) -> Rows:
-    """The lines without their `rows` under the floor, or that would give those away."""
+    """The lines without their `rows` under the floor, or that would give those away.
+
+    Their `inertia` goes too, which may be one row's.
+    """
     hidden = hidden_in_list(np.array([line["rows"] or 0 for line in lines]), floor)
-    pairs = zip(lines, hidden, strict=True)
-    return [line | {"rows": None} if hide else line for line, hide in pairs]
+    return [
+        line | dict.fromkeys(line.keys() & {"rows", "inertia"}) if hide else line
+        for line, hide in zip(lines, hidden, strict=True)
+    ]
 
 
 def site_clusters(counts: list[tuple[str, int, int]], floor: int) -> Rows:

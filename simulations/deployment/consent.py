@@ -69,8 +69,8 @@ def what_is_disclosed(
     if profiled and run.profiles and not run.epsilon:
         least = max(run.least_published, floor if floor > run.min_cluster_size else 1)
         yield (
-            f"Every site gets the profile, in which counts under {least} are blank. To take part "
-            "without one, pass --refuse-profile."
+            f"Every site gets the profile, in which the server blanks counts under {least}. To "
+            "take part without one, pass --refuse-profile."
         )
     if not run.epsilon:
         yield from _what_the_model_tells(run, table)
@@ -80,7 +80,8 @@ def _what_the_model_tells(run: Settings, table: Table) -> Iterator[str]:
     """What no blank in a table can hide."""
     yield (
         "Every site gets each round's centres and the columns' means. A row that is alone in a "
-        "cluster at its site can be worked out from those."
+        "cluster at its site can be worked out from those. A centre is a mean however small its "
+        "cluster is, and in a column of 0 and 1 it gives a count away."
     )
     if table.levels:
         titles = listing([table.schema().titles[at] for at in table.levels], 40)

@@ -17,6 +17,7 @@ from fedkr.data.doubts import (
 from fedkr.errors import listing, note
 from fedkr.queries.scores import LeftOut, inertia_of
 from fedkr.storage.schema import Schema
+from fedkr.study.rounding import count_in_words
 
 _IMPROVING = 0.002
 
@@ -62,19 +63,27 @@ class ColumnWatch:
                 note(remark)
 
 
-def rows_left_out(by_site: dict[str, LeftOut], inertia: float, rows: int) -> Iterator[str]:
-    """Where they hold much of the inertia, or far more than their number's worth."""
+def rows_left_out(
+    by_site: dict[str, LeftOut], inertia: float, rows: int, floor: int
+) -> Iterator[str]:
+    """Where they hold much of the inertia, or far more than their number's worth.
+
+    No count under `floor` is told.
+    """
     count = sum(own.rows for own in by_site.values())
     share = math.fsum(own.inertia for own in by_site.values()) / (inertia or 1)
     if share >= 0.25 or (share >= 0.05 and share >= 3 * count / rows):
         worst = sorted(by_site, key=lambda name: -by_site[name].inertia)
-        each = [f"{name} ({by_site[name].rows:,})" for name in worst]
+        each = [f"{name} ({count_in_words(by_site[name].rows, floor)})" for name in worst]
         sites = f"the sites {listing(each, 5)}" if len(worst) > 1 else f"site {worst[0]}"
-        where, one = f", at {sites}," if worst[0] else "", count == 1  # masks hide the sites
+        where = f", at {sites}," if worst[0] else ""  # masks hide the sites
+        one = count == floor == 1
+        part = "much" if count < floor else f"{min(share, 1):.0%}"
         yield (
-            f"{count:,} {'row was' if one else 'rows were'} left out under --min-cluster-size"
-            f"{where} and {'holds' if one else 'hold'} {min(share, 1):.0%} of the inertia. Check "
-            "for outliers, use smaller sets, or lower --min-cluster-size if the sites allow it."
+            f"{count_in_words(count, floor).capitalize()} {'row was' if one else 'rows were'} left "
+            f"out under --min-cluster-size{where} and {'holds' if one else 'hold'} {part} of the "
+            "inertia. Check for outliers, use smaller sets, or lower --min-cluster-size if the "
+            "sites allow it."
         )
 
 

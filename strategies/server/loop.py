@@ -118,7 +118,7 @@ def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> Non
     if strategy.round is None or rows[-1]["inertia"] is None or rows[-1].keys() & set(OBJECTIVES):
         return  # which way a method's own objective improves is not known
     left_out, inertia, count = strategy.round.scores.left_out, rows[-1]["inertia"], rows[-1]["rows"]
-    remarks = list(doubts.rows_left_out(left_out, inertia, count))
+    remarks = list(doubts.rows_left_out(left_out, inertia, count, strategy.federation.least_logged))
     for remark in remarks or strategy.doubts(inertia / count):
         note(remark)
     span, resume = _rounds_a_step(strategy), strategy.resume_flags

@@ -10,7 +10,6 @@ from fedkr.core.metrics import METRICS
 from fedkr.core.model import Array
 from fedkr.errors import notes_kept_in
 from fedkr.limits import format_sets
-from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.claims import only_writer
 from fedkr.storage.findings import Study
 from fedkr.storage.run_folder import PROFILE, SITE_CLUSTERS, SIZES, RunFolder
@@ -133,9 +132,8 @@ class RunWriter:
 
     @property
     def _floor(self) -> int:
-        """For the tables that programs add up. They stay whole unless somebody has asked."""
-        floor = self.strategy.least_published
-        return floor if floor > DEFAULT_FLOOR or self.settings.min_published else 1
+        """Under which the run's own tables show no count."""
+        return self.strategy.federation.least_logged
 
     def _rounds(self, progress: Progress, study: Study) -> Rows:
         """With the scores against the labels as rough as the study has them."""
@@ -190,7 +188,7 @@ class RunWriter:
             "clients": len(federation.sites),
             "rows": federation.rows,
             "features": federation.features,
-            "least_published": strategy.least_published,
+            "least_published": federation.least_published,
             "bytes_resume": strategy.traffic.totals["resume"],
         }
         if (variance := federation.variance) is not None:

@@ -24,8 +24,9 @@ from fedkr.protocol.handshake import Hello, Setup
 from fedkr.queries.scores import NO_LABEL
 from fedkr.randomness import stream
 from fedkr.settings.parts import FederationOptions
+from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.schema import Schema
-from fedkr.study.rounding import blurred
+from fedkr.study.rounding import blurred, count_in_words
 from strategies.server.doubts import ColumnWatch
 from strategies.server.messages import MessageBatch, NodeFailed, Problem, Reply, causes
 from strategies.server.transport import ByteCounter, exchange
@@ -99,6 +100,18 @@ class Federation:
     @property
     def senders(self) -> list[Site]:
         return [site for site in self.sites if site.can_send]
+
+    @property
+    def least_published(self) -> int:
+        """The smallest count that a study shows. Under noise, the sites' minima don't apply."""
+        own = [site.hello.own_floor for site in self.sites if not self.options.epsilon]
+        return max([self.options.least_published, *own])
+
+    @property
+    def least_logged(self) -> int:
+        """The same for the run's tables and notes, which stay whole unless somebody has asked."""
+        asked = self.least_published > DEFAULT_FLOOR or self.options.min_published
+        return self.least_published if asked else 1
 
     def is_thin(self, sizes: Sizes) -> bool:
         """Whether a cluster of average size may well be under the floor at every site."""
@@ -288,7 +301,8 @@ class Federation:
         self.adopt(agree(schemas, self.options.missing))
         remark_on_levels(self.schema, schemas)
         training = [site for site in self.sites if site.rows or not site.hello.held_out]
-        if tiny := [f"{s.name} ({s.rows})" for s in training if not s.can_send]:
+        mute = [site for site in training if not site.can_send]
+        if tiny := [f"{s.name} ({count_in_words(s.rows, self.least_logged)})" for s in mute]:
             note(
                 "These clients have fewer rows than min-cluster-size, so they send no vector "
                 f"and are only scored: {listing(tiny)}."

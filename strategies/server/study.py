@@ -16,6 +16,7 @@ from fedkr.storage.findings import Study
 from fedkr.storage.model_file import SavedModel
 from fedkr.study import verdicts
 from fedkr.study.conduct import Inquiry, add_label_scores, add_moves, blank_study
+from fedkr.study.rounding import count_in_words
 from strategies.aggregation.base import Sending
 from strategies.aggregation.noisy import NoisyAggregator
 from strategies.base import ClusteringStrategy
@@ -58,7 +59,7 @@ def study_of(strategy: ClusteringStrategy[Any], progress: Progress) -> Study | N
 
 def _blank(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
     federation = strategy.federation
-    study = blank_study(saved, federation.rows, len(federation.sites), strategy.least_published)
+    study = blank_study(saved, federation.rows, len(federation.sites), federation.least_published)
     return replace(
         study, server_saw="sites" if strategy.protection.aggregator.sees_sites else "totals"
     )
@@ -100,8 +101,8 @@ def _asked(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
                 for size in study.sizes:
                     size.profile = [line._replace(partial=True) for line in size.profile]
                 study.notes.append(
-                    f"The study's figures lack {lacking:,} rows, of sites that did not answer or "
-                    "that have fewer rows than --min-cluster-size."
+                    f"The study's figures lack {count_in_words(lacking, study.floor)} rows, of "
+                    "sites that did not answer or that have fewer rows than --min-cluster-size."
                 )
             return study
 

@@ -111,11 +111,30 @@ def test_the_threshold_leaves_the_fit_alone_and_holds_in_the_tables(cli, rng):
         assert rows.isna().sum() >= 2 and not rows.between(1, 6).any(), name
     cli("report run")
     page = Path("report.html").read_text("utf-8")
-    assert (
-        "60 (54.1%)" in page
-        and "6 (5.4%)" not in page
-        and "nan" not in page.split("<body")[1][:3000]
-    )
+    assert "60 (54.1%)" in page and "6 (5.4%)" not in page and ">nan" not in page
+    assert "3 (under 7)" in page and "lack under 7 rows" in page and "3 (1)" not in page
+    clients = pd.read_csv("run/clients.csv")
+    assert clients.inertia.isna().equals(clients.rows.isna())
+    assert "33.3%" in page  # of all the rows, and not of those that are shown
+
+
+def test_without_a_profile_the_report_hides_a_small_clusters_centre(cli, rng):
+    frame, _ = patients(rng, 60, 45, 3)
+    frame.loc[105:, ["a", "site"]] = 643, 0
+    run(frame, sets=3, min_published=11, profile="off")
+    cli("report run")
+    page = Path("report.html").read_text("utf-8")
+    table = page.split("What each cluster")[1].split("</table>")[0]
+    assert ">643" not in table and ">–</td>" in table
+
+
+def test_a_spread_does_not_tell_a_hidden_size(rng):
+    """With an SD, one cluster would have 20 of the 22 rows."""
+    frame, _ = patients(rng, 60, 20, 2)
+    frame.loc[80:, "site"] = 0
+    size = run(frame, sets=3, min_published=5).study.size()
+    shown = {own.cluster for own in size.profile if own.sd} - {None}
+    assert shown == {size.rows.index(60)} == set(np.flatnonzero(np.any(size.spreads, axis=1)))
 
 
 @pytest.mark.parametrize("secure", [False, True])

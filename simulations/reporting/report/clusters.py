@@ -24,7 +24,7 @@ class Clusters:
     def __init__(self, subject: Subject) -> None:
         self.saved, model = subject.saved, subject.saved.model
         model.check_numbered()
-        self.noisy, self.size, self._hidden = subject.noisy_sizes, subject.size, subject.hidden
+        self.noisy, self.size, self.hidden = subject.noisy_sizes, subject.size, subject.hidden
         self.counted, self.side = subject.sizes is not None, image_side(subject.saved)
         self.floor = subject.floor
         self._step = max(_MOST_LINES, _MOST_VALUES // self.saved.features)
@@ -105,7 +105,7 @@ class Clusters:
 
     def rows_in_words(self, at: int, share_only: bool = False) -> str:
         """Its rows and their share, unless they are unknown or suppressed."""
-        if not self.counted or self.cells[at] in self._hidden:
+        if not self.counted or self.cells[at] in self.hidden:
             return HIDDEN
         part = f"{self.counts[at] / self.counts.sum():.1%}"
         return part if share_only else f"{self.counts[at]:,.0f} ({part})"

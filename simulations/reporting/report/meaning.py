@@ -81,7 +81,7 @@ def _centres(clusters: Clusters) -> Iterator[Html]:
     for column in columns:
         features = np.flatnonzero(schema.origins == column)
         parting = features[np.argsort(-clusters.between[features], kind="stable")[:_MOST_LEVELS]]
-        hidden = _hidden_shares(clusters, features)
+        hidden = _hidden_centres(clusters, features)
         rows += [
             _row(clusters, feature, places, hidden[:, feature - features[0]])
             for feature in np.sort(parting)
@@ -98,13 +98,14 @@ def _centres(clusters: Clusters) -> Iterator[Html]:
     )
 
 
-def _hidden_shares(clusters: Clusters, features: Array) -> Array:
+def _hidden_centres(clusters: Clusters, features: Array) -> Array:
     """For one column, in the shown clusters and in all. A level's share stands for a count."""
     shown = clusters.shown
+    unsized = np.isin(clusters.cells[:shown], list(clusters.hidden))
     if not (clusters.counted and clusters.saved.schema.indicators[features[0]]):
-        return np.zeros((shown + 1, len(features)), bool)
+        return np.tile(np.append(unsized, False)[:, None], len(features))
     counts = np.rint(clusters.values[:, features].clip(0, 1) * clusters.counts[:shown, None])
-    return hidden_with_totals(counts, clusters.floor, np.zeros(shown, bool))
+    return hidden_with_totals(counts, clusters.floor, unsized)
 
 
 def _row(clusters: Clusters, feature: int, places: Array, hidden: Array) -> Row:

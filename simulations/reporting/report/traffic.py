@@ -27,7 +27,7 @@ def traffic(runs: Sequence[Subject]) -> Iterator[Html]:
     for run in runs:
         assert run.folder is not None
         clients = read_table(run.folder / "clients.csv", {"rows", "rounds", "bytes_up"})
-        yield folded(f"Each client's part in {run.name}", _clients(clients))
+        yield folded(f"Each client's part in {run.name}", _clients(clients, run.config["rows"]))
         yield folded(f"The settings of {run.name}", *_settings(run.config))
 
 
@@ -45,11 +45,11 @@ def _overview(run: Subject) -> list[object]:
     ]
 
 
-def _clients(clients: pd.DataFrame) -> Html:
+def _clients(clients: pd.DataFrame, rows: int) -> Html:
     if clients.rows.isna().all():  # masks hid their rows and inertia
         lines = [[c.client, c.rounds, readable_bytes(c.bytes_up)] for c in clients.itertuples()]
         return table(["Client", "Rounds answered", "Bytes up"], lines)
-    total, largest = clients.rows.sum(), clients.rows.max()
+    total, largest = max(rows, clients.rows.sum()), clients.rows.max()
 
     def of_its_rows(rows: Any, inertia: Any) -> list[object]:
         if pd.isna(rows):
