@@ -11,7 +11,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 # These notes tell what was asked for, and are no complaints.
-EXPECTED = rb"rows have missing values|This simulation draws its noise|Expect noise"
+EXPECTED = (
+    rb"rows have missing values|offset is estimated|This simulation draws its noise|Expect noise"
+)
 COMPLAINT = re.compile(rb"^note: (?!.*(%s))|Warning: " % EXPECTED, re.MULTILINE)
 
 

@@ -180,6 +180,8 @@ class Federation:
         mend = ", or has fewer values than --min-cluster-size, at every site"
         # Every site gets the scaling.
         told = blurred(self.moments, rows) if self.options.min_cluster_size > 1 else self.moments
+        if self.options.missing == "mean":  # which then stands in the rows, and so in the centres
+            told = np.stack([told[0], self.moments[1], told[2]])
         given = self.schema, *rule, rows, peak, told, mend
         self.scaling = kept_scaling(self.first, lambda: scaling_for(*given))
         self.watch = ColumnWatch(self.schema, self.scaling)

@@ -120,6 +120,7 @@ def test_a_plug_in_with_held_out_rows_in_memory_gives_the_local_run(engine, form
     np.testing.assert_allclose(real[columns], local[columns], rtol=1e-6)
 
 
+@pytest.mark.notes("has stopped", "covers only some", "did not answer", "logs of Flower")
 def test_a_killed_node_is_named_and_an_unregistered_one_refused():
     settings = Settings(**RUN | {"clients": 3, "rounds": 3, "timeout": 40})
     sites = load_sites(settings)
@@ -140,6 +141,7 @@ def test_a_killed_node_is_named_and_an_unregistered_one_refused():
     assert (rows[-1]["round"], rows[-1]["clients"], rows[-1]["missing"]) == (3, 2, "client-2")
 
 
+@pytest.mark.notes("logs of Flower")
 def test_a_failing_server_app_gives_its_cause_and_exit_code(cli):
     printed = cli("simulate --data rows.npz --clients 1 --sets 200x200 --engine processes", 1)
     assert "300 rows" in printed.err

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from sklearn.metrics import adjusted_rand_score
 
 from fedkr import load
 from fedkr.storage.model_file import SavedModel
@@ -27,9 +28,12 @@ FLAGS = " ".join(f"--{key} {value}" for key, value in COLUMNS.items())
 
 
 def assert_as_unbroken(names, **options):
+    """Under masks the sites' dither is secret, so last digits and the clusters' numbers differ."""
     rounds = simulate("sites", out="unbroken", **COLUMNS, **options)
-    model = load("unbroken")
-    np.testing.assert_allclose(pd.read_csv("run/rounds.csv").inertia, rounds.inertia, rtol=1e-9)
+    unbroken, masked = load("unbroken"), options.get("secure")
+    near = 1e-2 if "hidden" in options else 1e-4 if masked else 1e-9
+    np.testing.assert_allclose(pd.read_csv("run/rounds.csv").inertia, rounds.inertia, rtol=near)
+    model = load("run") if masked else unbroken
     for name in names:
         for path in ("run", f"{name}.model.npz"):
             np.testing.assert_allclose(
@@ -38,6 +42,7 @@ def assert_as_unbroken(names, **options):
         labelled = pd.read_csv(f"{name}.csv")
         assert labelled.patient.tolist() == pd.read_csv(f"sites/{name}.csv").patient.tolist()
         assert labelled.cluster.tolist() == model.predict(labelled).tolist()
+        assert adjusted_rand_score(labelled.cluster, unbroken.predict(labelled)) > 0.95
 
 
 class Namespaces:
@@ -291,6 +296,7 @@ def test_a_deep_run_is_masked_by_default(commands, site_files):
     assert_as_unbroken(site_files, secure=True, **deep)
 
 
+@pytest.mark.notes("This simulation draws", "Expect noise")
 def test_the_run_waits_while_the_sites_compare_their_keys(commands, site_files):
     pytest.importorskip("opendp")
     flags = f"--port {commands.port} --sites north,south,west --out run {FLAGS} --rounds 2"
