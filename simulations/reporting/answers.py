@@ -205,6 +205,8 @@ def short_table(results: pd.DataFrame, question: Question) -> Table:
         for row in best.to_dict("records")
     ]
     title = f"Each method's best model, and under each codec the bytes down / up that {which}."
+    if question.direction != "down":
+        title += f" Those {_WAYS[question.direction]} decide."
     header = ["Method", "Sets", "Inertia", *(_SCORES[name] for name in scores), *codecs]
     return Table(f"{title} {_seeds(results)}", header, rows, 2)
 
