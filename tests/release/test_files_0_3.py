@@ -179,7 +179,8 @@ def test_an_invite_keeps_its_key_its_sites_and_its_bounds(cli):
 def test_a_seeded_run_is_no_worse(name):
     released = json.loads(Path("seeded.json").read_text())[name]
     found = made.seeded_results(made.SEEDED[name])
-    assert found["inertia"] <= 1.002 * released["inertia"]
+    # Dither sends that start to another minimum. test_files_0_2.py has it over many seeds.
+    assert found["inertia"] <= (1.02 if name == "masked" else 1.002) * released["inertia"]
     assert found["bytes_down"] <= 1.02 * released["bytes_down"]
     assert found["bytes_up"] <= 1.02 * released["bytes_up"]
     assert 0 < found["trips"] <= math.floor(1.02 * released["trips"])
