@@ -81,7 +81,8 @@ def cli(capsys):
         printed = capsys.readouterr()
         assert returned == code, printed.err
         for printed_note in re.findall("^note: (.*)", printed.err, re.MULTILINE):
-            note(printed_note)  # so that the test must expect it
+            if "deprecated" not in printed_note:  # old libraries say that of each other
+                note(printed_note)  # so that the test must expect it
         return printed
 
     return run
