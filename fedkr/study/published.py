@@ -70,13 +70,19 @@ class _Table:
         used = np.flatnonzero(groups.rows)
         cells = used[:-1].tolist()
         unsized = np.array([size.rows[cell] is None for cell in cells], bool)
-        counts = groups.rows, groups.missing[:, at], groups.known[:, at], groups.levels[at]
-        figures = groups.means[:, at], groups.squares[:, at], groups.quartiles[:, at]
-        rows, missing, known, levels, means, squares, quartiles = (
-            own[used] for own in (*counts, *figures)
+        return cls(
+            column,
+            floor,
+            clusters=[*cells, None],
+            unsized=unsized,
+            rows=groups.rows[used],
+            missing=groups.missing[used, at],
+            known=groups.known[used, at],
+            levels=groups.levels[at][used],
+            means=groups.means[used, at],
+            squares=groups.squares[used, at],
+            quartiles=groups.quartiles[used, at],
         )
-        given = rows, missing, known, levels, means, squares, quartiles
-        return cls(column, floor, [*cells, None], unsized, *given)
 
     def beside(self, chosen: "_Table") -> "_Table":
         """As another size than the chosen one shows it."""

@@ -84,7 +84,8 @@ def _what_the_model_tells(run: Settings, table: Table) -> Iterator[str]:
         "cluster is, and in a column of 0 and 1 it gives a count away."
     )
     if table.levels:
-        titles = listing([table.schema().titles[at] for at in table.levels], 40)
+        every_title = table.schema().titles
+        titles = listing([every_title[at] for at in table.levels], 40)
         yield printable(
             f"A centre holds each clustered level's share, so the model gives away the counts of "
             f"{titles}, even where they are blank. A column that is only described has no centre."
