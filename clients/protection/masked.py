@@ -39,7 +39,7 @@ def masked_reply(
     """
     try:
         with np.errstate(all="ignore"):
-            steps = fixed_point.encode(measure(), masks.dither)
+            steps = fixed_point.encode(measure(), masks.rounder)
             return masked(fixed_point.slots, steps, masks.added, masks.subtracted)
     except (Exception, SystemExit) as error:  # a plug-in may exit
         getLogger("flwr").error(
@@ -128,7 +128,7 @@ class Masked(Guard):
         query, scores = task.request.query, task.request.scores
         assert isinstance(query, Total)
         # The kernels may not be given what is no number.
-        if task.sent_sets and task.rows.count and not task.rows.radii.max() <= checks.FARTHEST:
+        if task.sent_sets and task.rows.count and not task.rows.longest <= checks.FARTHEST:
             raise FedkrError("Under the run's scaling, the rows have gaps or are too large.")
         return with_scores(query.measure(task), scores.measure(task) if scores else {})
 

@@ -4,10 +4,11 @@ import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from flwr.app import ConfigRecord, Context
 
 from fedkr.errors import Refusal
-from fedkr.privacy.dither import Dither, dither_of
+from fedkr.privacy.dither import Rounder, dither_of
 from fedkr.privacy.keys import PublicKeys, pair_secrets
 from fedkr.privacy.masks import MaskStream, mask_stream
 from fedkr.protocol.body import Body, body_of
@@ -23,7 +24,7 @@ class Masks(NamedTuple):
     label: bytes
     added: list[MaskStream]
     subtracted: list[MaskStream]
-    dither: Dither
+    rounder: Rounder
 
 
 class Session:
@@ -89,19 +90,21 @@ class Session:
         must the earlier requests have been, since a site remembers things from those.
         """
         label = hash_of([serial, self._kept["history"], common])
-        if self._kept["seeded"]:
-            places = self.place, (self.place + 1) % self.sites
-            own, following = (mask_stream(hash_of([seed, at]), b"dither") for at in places)
-            dither = dither_of([own], [following])
-        else:
-            dither = dither_of(*self._streams(b"dither" + label))
-        return Masks(label, *self._streams(label), dither)
+        return Masks(label, *self._streams(label), self._rounder(label, seed))
 
     def keep_answer(
         self, serial: int, request: Body, masks: Masks, parts: tuple[bytes, bytes]
     ) -> None:
         self._keep(history=masks.label, serial=serial, request=hash_of(request))
         self._keep(main=parts[0], score=parts[1])
+
+    def _rounder(self, label: bytes, seed: Any) -> Rounder:
+        if not self._kept["seeded"]:
+            return Rounder(dither_of(*self._streams(b"dither" + label)), np.random.default_rng())
+        own = hash_of([seed, self.place])
+        following = hash_of([seed, (self.place + 1) % self.sites])
+        dither = dither_of([mask_stream(own, b"dither")], [mask_stream(following, b"dither")])
+        return Rounder(dither, np.random.default_rng(int.from_bytes(own)))
 
     def _streams(self, label: bytes) -> tuple[list[MaskStream], list[MaskStream]]:
         """Those that this site adds, and those that it subtracts."""

@@ -1,19 +1,30 @@
-"""Rounding whose errors, added over the sites, depend on the total alone.
+"""Rounding a site's values so that their total tells nothing of how it is split among the sites.
 
-If each site rounded its own value, a server could find that value by sweeping the step. So each
-first adds a dither. The dithers add up to zero, and their fractions are otherwise uniform. The
-sites' errors are then uniform too, but for what the total itself fixes.
+The server picks the step, and could sweep it. Three things would then show a site's own value.
+
+- Its rounding error. So each site first adds a dither. The dithers add up to zero, and their
+  fractions are otherwise uniform. The errors are then uniform too, but for what the total fixes.
+- Its last floating-point digits, under a very fine step. So a normal blur covers those.
+- The step at which it overflows. So a site overflows by chance, the likelier the larger its value.
+
+The blur's variance and the chance of an overflow depend only on the sum of the sites' squares.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.privacy.masks import MaskStream
+from fedkr.privacy.ring import Slot
 
 # Gives the next so many values, in steps.
 Dither = Callable[[int], Array]
+
+_BLUR = 2.0**-46  # of a value, which is 64 times its last digit
+_SPARE_BITS = 4  # by so many, a chance overflow comes before the slot's own limit
+_INT64_BITS = 62  # that a value may have, with room for its sign and its carry
 
 
 def dither_of(added: Sequence[MaskStream], subtracted: Sequence[MaskStream]) -> Dither:
@@ -33,14 +44,40 @@ def dither_of(added: Sequence[MaskStream], subtracted: Sequence[MaskStream]) -> 
     return dither
 
 
-def dithered(steps: Array, dither: Dither, wide: bool) -> Array:
-    """The whole numbers for a site's values. For a `wide` slot they are Python's integers."""
-    offsets = dither(len(steps))
-    if not np.isfinite(steps).all():
-        return steps  # which overflow when they are masked
-    below = np.floor(steps)
-    carry = np.rint(steps - below + offsets)
-    if not wide:
-        return below + carry
-    pairs = zip(below.tolist(), carry.tolist(), strict=True)
-    return np.array([int(whole) + int(more) for whole, more in pairs], object)
+class Rounder(NamedTuple):
+    """Makes the whole numbers of one reply. `rng` is the site's alone."""
+
+    dither: Dither
+    rng: np.random.Generator
+
+    def whole_steps(self, values: Array, exponent: int, slot: Slot) -> Array:
+        """Round `values` times 2^`exponent`. NaN stands for an overflow, which masking finds."""
+        if self._overflows(values, exponent, slot):
+            return np.full(len(values), np.nan)
+        if not slot.wide:
+            return self._rounded(np.ldexp(values, exponent))
+        # The bits past int64 lie far under the blur, so random ones serve.
+        lengths = np.where(values == 0, 0, np.frexp(values)[1] + exponent)
+        shifts = np.maximum(lengths - _INT64_BITS, 0)
+        leading = self._rounded(np.ldexp(values, exponent - shifts))
+        return (leading.astype(object) << shifts) + self._random_bits(shifts)
+
+    def _overflows(self, values: Array, exponent: int, slot: Slot) -> bool:
+        """No site does with a chance of exp(-load), where the sites' loads add up."""
+        shares = np.ldexp(values, exponent + _SPARE_BITS - slot.own_bits)
+        load = np.square(shares).sum()
+        return not load <= self.rng.exponential()  # or NaN
+
+    def _rounded(self, steps: Array) -> Array:
+        below = np.floor(steps)
+        blur = _BLUR * steps * self.rng.standard_normal(len(steps))
+        carry = np.rint(steps - below + self.dither(len(steps)) + blur)
+        return below.astype(np.int64) + carry.astype(np.int64)
+
+    def _random_bits(self, counts: Array) -> Array:
+        """A number of so many bits for each of the `counts`."""
+        size = int(counts.max(initial=0)) // 8 + 1
+        drawn = self.rng.bytes(size * len(counts))
+        starts = range(0, len(drawn), size)
+        numbers = [int.from_bytes(drawn[start : start + size]) for start in starts]
+        return np.array(numbers, object) >> (8 * size - counts)

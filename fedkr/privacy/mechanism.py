@@ -12,7 +12,7 @@ from fedkr.privacy.accounting import site_scale
 from fedkr.privacy.noise import Noise
 from fedkr.privacy.ring import WIDEST, Values, width_for
 
-# A sensitivity's length in whole units. With the most, no site's value can pass ring.LARGEST.
+# A sensitivity's length in whole units. With the most, no total can pass int64.
 _LEAST_UNITS, _MOST_UNITS, _UNITS_A_ROUNDING = 2**12, 2**19, 128
 LEAST_RHO = 1e-13  # of one statistic; likewise for its noise
 

@@ -22,7 +22,6 @@ from fedkr.randomness import stream
 
 WIDEST = 6  # bytes of a value that NumPy holds; wider ones are Python's integers
 SITE_BITS = 17  # a federation has up to 2^17 sites
-LARGEST = 2 ** (63 - SITE_BITS)  # of a site's own value, so that no true total passes int64
 _MASK_BYTES = 2**18  # drawn at a time
 # A slot of this width, in units of 2^-FINEST, holds any sum of squares within the limits.
 FINEST, FULL_WIDTH = 1080, 230
@@ -42,6 +41,11 @@ class Slot:
     @property
     def wide(self) -> bool:
         return self.width > WIDEST
+
+    @property
+    def own_bits(self) -> int:
+        """That a site's own value may have. The checksums see an overflow only within 64 bits."""
+        return 8 * self.width - 1 - SITE_BITS if self.wide else 62
 
     @property
     def lane(self) -> int:
@@ -146,12 +150,12 @@ def _whole_numbers(slot: Slot, values: Array) -> Array:
     """Raises Overflow for values so large that the checksums might not notice one."""
     flat = np.ravel(values)
     assert len(flat) == slot.size, slot
+    room = 2**slot.own_bits
     if slot.wide:
-        room = 2 ** (8 * slot.width - 1 - SITE_BITS)
         if not (slot.wraps or all(abs(value) < room for value in flat.tolist())):  # or NaN
             raise Overflow
         return np.array([round(value) for value in flat.tolist()], object)
-    if not -LARGEST < flat.min(initial=0) <= flat.max(initial=0) < LARGEST:  # or NaN
+    if not -room < flat.min(initial=0) <= flat.max(initial=0) < room:  # or NaN
         raise Overflow
     return (np.rint(flat) if flat.dtype.kind == "f" else flat).astype(np.int64)
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.limits import MAX_LISTED_VALUES
-from fedkr.privacy.dither import Dither, dithered
-from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Slot, Values, in_units
+from fedkr.privacy.dither import Rounder
+from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Slot, Values
 from fedkr.protocol.body import BadMessage, get_counts, pack_counts
 from fedkr.protocol.messages import Declared
 from fedkr.queries.base import Field, Range
@@ -65,18 +65,19 @@ class FixedPoint:
         if sum(slot.size * slot.width for slot in self.slots) > 8 * MAX_LISTED_VALUES:
             raise BadMessage("it asks for too many values")
 
-    def encode(self, values: Values, dither: Dither) -> Values:
+    def encode(self, values: Values, rounder: Rounder) -> Values:
         """A site's values in whole steps. What does not fit its slot shows when it is masked."""
         steps = {
             f.name: values[f.name] if f.size and f.name in values else np.zeros(f.size)
             for f in self.fields
         }
+        slots = dict(zip(self.fields, self.slots, strict=True))
         for field, own in self._ranges.items():
             scaled = np.ravel(np.reshape(steps[field.name], field.shape) / _scale(field, own))
             if own.unit:
-                steps[field.name] = dithered(scaled / own.unit, dither, own.width > WIDEST)
+                steps[field.name] = rounder.whole_steps(scaled / own.unit, 0, slots[field])
             else:  # every float is a whole number of these steps
-                steps[field.name] = in_units(scaled.tolist(), -FINEST)
+                steps[field.name] = rounder.whole_steps(scaled, FINEST, slots[field])
         return steps
 
     def decode(self, totals: Values, sites: int) -> Values:
@@ -99,7 +100,7 @@ class FixedPoint:
 
 def _guard(own: Range, sites: int) -> int:
     """The steps that a total is rounded to, so that dither leaves zeros and round sums exact."""
-    return 2 ** sites.bit_length() if own.unit and own.width >= _ROOMY else 1
+    return 2 ** sites.bit_length() if own.width >= _ROOMY else 1
 
 
 def _columns(field: Field) -> int:

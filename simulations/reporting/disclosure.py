@@ -86,7 +86,10 @@ def disclosures(
             f"those sums without the parts of any sites that side with it, and perhaps {site}'s "
             f"own if more than {run.colluding} do (--colluding)"
         )
-        yield "if it cheats, the size of one site's part of a sum, though not whose it is"
+        yield (
+            "if it cheats, the largest magnitude in a column, and roughly the sum of the squares "
+            "of the sites' parts of a sum"
+        )
     if run.allow_missing:
         yield f"all of that for {site} alone, whenever the server leaves it out (--allow-missing)"
     yield "perhaps a single row, by differences between sums: only --epsilon rules that out"

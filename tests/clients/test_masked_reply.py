@@ -3,12 +3,15 @@
 import sys
 from collections import Counter
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from scipy.stats import chi2_contingency
 
 from fedkr.core.scaling import Scaling
+from fedkr.privacy.dither import Rounder
+from fedkr.privacy.ring import Overflow
 from fedkr.protocol.arrays import write_arrays
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.codecs import BY_NAME
@@ -106,6 +109,53 @@ def test_so_do_the_rough_sums_of_a_study():
     assert_alike(*seen)
 
 
+# They have the same sum and the same sum of squares, but another largest and smallest part.
+SPLITS = ((1, 5, 6), (2, 3, 7))
+
+
+def answers(split, request, times):
+    """None stands for an overflow."""
+    sites = Sites(with_inertias(*split), secure=True, sets=1)
+    for _ in range(times):
+        try:
+            yield int(sites.total(request)["inertia"][0])
+        except Overflow:
+            yield None
+
+
+@pytest.mark.parametrize("bits", [78, 73.5])
+def test_an_overflow_does_not_show_the_largest_part(bits):
+    """A part in twelve bytes has 78 bits at most, which only the largest of all would pass."""
+    request = replace(INERTIA, layout=Layout(6, [12], np.array([6.5 / 2**bits])))
+    chance = 1 - np.exp(-62 * (2**bits / 6.5 / 2**74) ** 2)
+    for split in SPLITS:
+        overflows = [total is None for total in answers(split, request, 150)]
+        assert np.mean(overflows) == pytest.approx(chance, abs=0.2)
+
+
+@pytest.mark.parametrize(("unit", "width"), [(2.0**-70, 14), (2.0**-150, 24), (0.0, 230)])
+def test_the_last_digits_do_not_show_the_smallest_part(unit, width):
+    """Floats would add up to a total whose bits end where those of the smallest part do."""
+    request = replace(INERTIA, layout=Layout(6, [width], np.array([unit])))
+    steps = round(1 / unit) if unit else 2**1080
+    for split in SPLITS:
+        totals = list(answers(split, request, 60))
+        assert len({total % 4 for total in totals}) == 4
+        errors = [(total - 12 * steps) * 2**46 / steps for total in totals]
+        assert np.std(errors) == pytest.approx(np.sqrt(62), rel=0.5)
+
+
+def test_whether_rows_are_too_large_does_not_depend_on_their_sites():
+    request = replace(INERTIA, layout=Layout(6, [230], np.zeros(1)))
+    request = replace(request, setup=Setup(Scaling(np.zeros(1), np.full(1, 1e-110)), Schema(1)))
+    far, near = [[2e10], [2e10]], [[0.0], [0.0]]
+    for split in ((far, near, near), (far[:1] + near[:1], far[:1] + near[:1], near)):
+        sites = Sites(as_sites(*map(np.array, split)), secure=True, sets=1)
+        with patch.object(Scores, "measure") as measure, pytest.raises(Overflow):
+            sites.total(request)
+        assert measure.call_count == split.count(near)
+
+
 @pytest.mark.parametrize("sites", [3, 4, 100])
 def test_zeros_and_whole_numbers_come_out_exact(sites, rng):
     field = Field("sums", (500,))
@@ -114,7 +164,7 @@ def test_zeros_and_whole_numbers_come_out_exact(sites, rng):
     draws = rng.random((sites, 500))
     dithers = draws - np.roll(draws, 1, axis=0)
     steps = [
-        fixed.encode({"sums": own}, lambda _, dither=dither: dither)["sums"]
+        fixed.encode({"sums": own}, Rounder(lambda _, dither=dither: dither, rng))["sums"]
         for own, dither in zip(values, dithers, strict=True)
     ]
     total = np.sum(steps, axis=0).astype(np.int64)

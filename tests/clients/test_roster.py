@@ -48,6 +48,7 @@ def test_the_fingerprint_covers_names_and_keys_in_any_order():
     ("cheat", "reason"),
     [
         (swap_a_key, "two keys or places for site-1"),
+        (lambda b: "names" in b and b.update(seeded=True), "takes no dither from the seed"),
         (lambda b: "names" in b and b.pop("names"), "every site a name and a key"),
         (lambda b: "names" in b and b.update(identities=b["identities"][:1] * 4), "key of its own"),
         (lambda b: "names" in b and b.update(names=[*b["names"][:3], "z\x1b[2J"]), "no site can"),

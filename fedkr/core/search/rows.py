@@ -165,6 +165,13 @@ class Rows(ABC):
         return np.sqrt(self.distances(at_origin, np.zeros((1, self.count), np.int32)))
 
     @cached_property
+    def longest(self) -> float:
+        """The largest length of a row. Unlike a radius, a row's length depends on no other row."""
+        at_zero = Model.of([np.zeros((1, self.features))])
+        squares = self.distances(at_zero, np.zeros((1, self.count), np.int32))
+        return float(np.sqrt(squares.max(initial=0)))
+
+    @cached_property
     def reach(self) -> float:
         """The largest radius, or 1."""
         return float(self.radii.max(initial=0)) or 1.0
