@@ -55,13 +55,14 @@ class Inquiry:
     def conduct(self, study: Study, candidates: Sequence[Candidate]) -> None:
         """Fill in the `study`, whose sizes are these `candidates`."""
         study.site_effects = self.settings.site_effects
+        all_rows = study.rows
         profiled = [self._profiles(own, study.rows) for own in candidates]
         if self.settings.tries_models or (any(profiled) and self._has_clustered):
             self._measure(study, candidates)
         if pairs := [
             pair for *pair, wanted in zip(study.sizes, candidates, profiled, strict=True) if wanted
         ]:
-            self._describe(study, *zip(*pairs, strict=True))
+            self._describe(study, all_rows, *zip(*pairs, strict=True))
         if self.settings.profiles and self.may_profile and not all(profiled):
             study.left_out.append(
                 f"The profile and the checks on the sites of a model with over "
@@ -99,8 +100,9 @@ class Inquiry:
             study.resamples = settings.stability
 
     def _describe(
-        self, study: Study, sizes: Sequence[Size], candidates: Sequence[Candidate]
+        self, study: Study, all_rows: int, sizes: Sequence[Size], candidates: Sequence[Candidate]
     ) -> None:
+        """`all_rows` include those of sites that are too small to answer, or have left."""
         reach("profile")
         shares = SiteShares.asked(self.ask, candidates)
         if not shares[0]["rows"].any():  # no site has the rows for its floor
@@ -118,7 +120,8 @@ class Inquiry:
             schema = self.schema if self._has_clustered else None
             profiler = Profiler(self.ask, self.settings, schema, study.floor)
             each = profiler.groups(candidates)
-            publish_profiles(sizes, each, profiler.columns, study.chosen, study.floor)
+            lacks_sites = study.rows < all_rows
+            publish_profiles(sizes, each, profiler.columns, study.chosen, study.floor, lacks_sites)
             study.notes += profiler.notes
 
     def _compare_columns(self, study: Study, middle: Array) -> None:

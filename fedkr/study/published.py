@@ -24,6 +24,7 @@ def publish_profiles(
     columns: Sequence[Column],
     chosen: str,
     floor: int,
+    lacks_sites: bool,
 ) -> None:
     """Give each of the `sizes` its profile, from its groups' exact figures.
 
@@ -31,7 +32,9 @@ def publish_profiles(
     blanks. So a level with a blank in the `chosen` size, or in another, is all blank in that other.
     """
     tables = {
-        size.sets: [_Table.of(size, groups, at, own, floor) for at, own in enumerate(columns)]
+        size.sets: [
+            _Table.of(size, groups, at, own, floor, lacks_sites) for at, own in enumerate(columns)
+        ]
         for size, groups in zip(sizes, each, strict=True)
     }
     for size, groups in zip(sizes, each, strict=True):
@@ -53,6 +56,7 @@ class _Table:
 
     column: Column
     floor: int
+    lacks_sites: bool  # whose rows are in none of these figures
     clusters: list[int | None]
     unsized: Array  # the clusters whose rows are not shown
     rows: Array
@@ -66,13 +70,16 @@ class _Table:
     blank_means: bool = False
 
     @classmethod
-    def of(cls, size: Size, groups: Groups, at: int, column: Column, floor: int) -> "_Table":
+    def of(
+        cls, size: Size, groups: Groups, at: int, column: Column, floor: int, lacks_sites: bool
+    ) -> "_Table":
         used = np.flatnonzero(groups.rows)
         cells = used[:-1].tolist()
         unsized = np.array([size.rows[cell] is None for cell in cells], bool)
         return cls(
             column,
             floor,
+            lacks_sites,
             clusters=[*cells, None],
             unsized=unsized,
             rows=groups.rows[used],
@@ -124,7 +131,8 @@ class _Table:
     def rough(self) -> bool:
         """Whether exact means and deviations would add up to those of rows that are not shown."""
         withheld = too_small(self.known, least_for_spreads(self.floor))
-        return self.floor > 1 and bool(self.unsized.any() or self.untold.any() or withheld.any())
+        lacks_rows = self.lacks_sites or self.untold.any()
+        return self.floor > 1 and bool(lacks_rows or self.unsized.any() or withheld.any())
 
     def lines(self) -> Iterator[Line]:
         column, floor = self.column, self.floor
@@ -140,7 +148,7 @@ class _Table:
         for group, cluster in enumerate(self.clusters):
             gaps = None if hidden_gaps[group] else int(self.missing[group])
             thin = bool(self.rows[group] - self.untold[group] < _ENOUGH * self.rows[group])
-            partial = bool(self.untold[group])
+            partial = self.lacks_sites or bool(self.untold[group])
             line = Line(cluster, column.title, None, None, gaps, partial=partial, thin=thin)
             if has_numbers:
                 count = None if hidden_known[group] else int(self.known[group])

@@ -98,8 +98,6 @@ def _asked(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
             except _SiteLeft:
                 continue
             if lacking := strategy.federation.rows - study.rows:
-                for size in study.sizes:
-                    size.profile = [line._replace(partial=True) for line in size.profile]
                 study.notes.append(
                     f"The study's figures lack {count_in_words(lacking, study.floor)} rows, of "
                     "sites that did not answer or that have fewer rows than --min-cluster-size."

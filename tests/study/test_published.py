@@ -187,6 +187,16 @@ def test_a_patient_who_is_alone_in_a_cluster_is_not_in_a_sites_copy(missing, rng
     assert np.array_equal(fedkr.load("copy.npz").predict(frame), fedkr.load("run").predict(frame))
 
 
+@pytest.mark.notes("fewer rows than min-cluster-size", "did not answer")
+@pytest.mark.parametrize("secure", [False, True])
+def test_nor_is_the_only_patient_of_a_site(secure, rng):
+    """The profile lacks that row, so exact means would give it away beside any that have it."""
+    frame, _ = patients(rng, 90, 61)
+    frame.loc[150, "site"] = 3
+    profile = run(frame, sets=2, secure=secure).study.size().profile
+    assert all(line.partial and line.mean == round(line.mean, 2) for line in profile)
+
+
 def test_one_gap_blanks_nothing_but_itself(rng):
     frame, group = patients(rng, 180, 120)
     frame["died"] = np.where(rng.random(300) < 0.15 + 0.4 * group, "yes", "no")
