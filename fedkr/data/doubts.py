@@ -62,7 +62,7 @@ def sites_out_of_line(moments: Mapping[str, Array], columns: Sequence[str]) -> I
         if not len(others):
             continue
         own, usual = (
-            f"{np.median(means[who, column]):.4g} ± {np.median(spreads[who, column]):.3g}"
+            _with_spread(np.median(means[who, column]), np.median(spreads[who, column]))
             for who in (sites[:1], others)
         )
         yield (
@@ -70,6 +70,12 @@ def sites_out_of_line(moments: Mapping[str, Array], columns: Sequence[str]) -> I
             f"{listing([names[at] for at in sites])}: about {own}, against {usual} at "
             f"{listing([names[at] for at in others], 3)}. Check that the sites use the same units."
         )
+
+
+def _with_spread(mean: float, spread: float) -> str:
+    """With more digits for a mean that is large beside its spread, as that of a time is."""
+    digits = np.log10(abs(mean) / spread) + 1 if abs(mean) > spread > 0 else 0
+    return f"{mean:.{int(np.clip(digits, 4, 15))}g} ± {spread:.3g}"
 
 
 def constant_at_a_site(moments: Mapping[str, Array], columns: Sequence[str]) -> Iterator[str]:

@@ -40,6 +40,7 @@ class SiteState:
 
     def __init__(self, name: str, demands: SiteDemands, data: Path | None = None) -> None:
         self.demands, self.visit = demands, Visit()
+        self._given_rho: float | None = None  # kept up, since the log is long
         # Not in the cache, which people delete.
         home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "fedkr"
         usual = home / f"site-{quote(name, safe='')}"
@@ -135,8 +136,9 @@ class SiteState:
     @property
     def has_lost_ledger(self) -> bool:
         """A release is booked before it is logged, so a whole ledger has all that the log has."""
-        logged = self.logged_rho()  # first, since another run may be adding to both
-        return logged > math.fsum(own.rho for own in self.ledger.bookings()) * _ROUNDING
+        if self._given_rho is None:  # first, since another run may be adding to both
+            self._given_rho = self.logged_rho()
+        return self._given_rho > math.fsum(own.rho for own in self.ledger.bookings()) * _ROUNDING
 
     def other_ledgers(self) -> str:
         """A warning, for a site that is about to start a ledger on a machine that has others."""
@@ -193,3 +195,4 @@ class SiteState:
         with self.lock():
             self.check_room(rho, run_rho, person)
             self.ledger.book(Booking(rho, self.visit.run, self.visit.join, person))
+            self._given_rho = (self._given_rho or 0.0) + rho

@@ -1,6 +1,6 @@
 """The small groups of options that the server's parts get. `Settings.part` fills one in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from fedkr.limits import Sizes
@@ -16,7 +16,7 @@ class FederationOptions(NamedTuple):
     fraction: float
     min_cluster_size: int
     min_published: int | None
-    least_published: int
+    least_published: Callable[[Iterable[int]], int]
     epsilon: float | None
     colluding: int
     allow_missing: bool

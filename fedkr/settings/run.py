@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from typing import Any, Self, TypeVar
 
@@ -320,10 +320,11 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         asked = self.profile == "on" or bool(self.describe)
         return super().profiles and (asked or self.score not in ("inertia", "sample"))
 
-    @property
-    def least_published(self) -> int:
-        """The smallest count that the results show, unless a site's own minimum is higher."""
-        return self.min_published or (1 if self.epsilon else self.min_cluster_size)
+    def least_published(self, own_minima: Iterable[int] = ()) -> int:
+        """The smallest count that the results show. Without noise, the sites' minima raise it."""
+        if self.epsilon:
+            return self.min_published or 1
+        return max([self.min_published or self.min_cluster_size, *own_minima])
 
     @property
     def multiplies(self) -> bool:

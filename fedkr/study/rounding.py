@@ -47,13 +47,17 @@ def rough_scores(scores: Mapping[str, float], rows: int, floor: int) -> dict[str
     return {name: round(own, digits) for name, own in scores.items()}
 
 
-def blurred(moments: Array, rows: int, least: int = _FEW_VALUES) -> Array:
-    """A column that under `least` of the rows have keeps only its order of size."""
+def blurred(moments: Array, rows: int, least: int = _FEW_VALUES, fills: bool = False) -> Array:
+    """A column that under `least` of the rows have keeps only its order of size.
+
+    A mean that `fills` the gaps stays exact. It stands in the rows, and so in the centres.
+    """
     counts, means, squares = moments
     few = (counts > 0) & (counts < min(least, rows))
     deviations = np.sqrt(squares / np.maximum(counts, 1))
     unit = np.ldexp(1.0, np.frexp(np.where(deviations > 0, deviations, means))[1])
-    rough = counts, np.rint(means / unit) * unit, counts * unit**2 * (deviations > 0)
+    rough_means = means if fills else np.rint(means / unit) * unit
+    rough = counts, rough_means, counts * unit**2 * (deviations > 0)
     return np.where(few, np.stack(rough), moments)
 
 

@@ -42,9 +42,10 @@ def in_short(run: Settings) -> str:
 
 
 def what_is_disclosed(
-    invite: Invite, table: Table, floor: int, label: str | None, profiled: bool = True
+    invite: Invite, table: Table, own_floor: int, label: str | None, profiled: bool = True
 ) -> Iterator[str]:
     run = replace(Settings.from_config(invite.run), categorical="some" if table.levels else None)
+    floor = max(own_floor, run.min_cluster_size)
     columns = listing(table.columns, 40) if table.columns else f"{table.x.shape[1]:,} columns"
     if table.y is not None:
         classes = set(np.unique(table.y).tolist()) - {""}
@@ -67,7 +68,7 @@ def what_is_disclosed(
     given = floor, table.y is not None, "this site", profiled, bool(table.columns)
     yield from (f"- {line}" for line in disclosures(run, *given))
     if profiled and run.profiles and not run.epsilon:
-        least = max(run.least_published, floor if floor > run.min_cluster_size else 1)
+        least = run.least_published([own_floor])
         yield (
             f"Every site gets the profile, in which the server blanks counts under {least}. To "
             "take part without one, pass --refuse-profile."

@@ -172,7 +172,7 @@ class JoiningSite:
         yield from consent.what_is_disclosed(
             self.invite,
             table,
-            self.floor,
+            self.own.min_cluster_size,
             label,
             not (self.own.refuse_profile or is_sparse(table.x)),
         )

@@ -71,7 +71,7 @@ def check_no_weaker(invited: Settings, run: Settings) -> None:
         "colluding": run.colluding > invited.colluding,
         "allow-missing": not run.allow_missing,
         "min-cluster-size": run.min_cluster_size > invited.min_cluster_size,
-        "min-published": run.least_published >= invited.least_published,
+        "min-published": run.least_published() >= invited.least_published(),
         "score": run.score == "inertia",
         "scale": run.scale == "none",
         "seed": not run.holdout,

@@ -103,9 +103,8 @@ class Federation:
 
     @property
     def least_published(self) -> int:
-        """The smallest count that a study shows. Under noise, the sites' minima don't apply."""
-        own = [site.hello.own_floor for site in self.sites if not self.options.epsilon]
-        return max([self.options.least_published, *own])
+        """The smallest count that a study shows."""
+        return self.options.least_published(site.hello.own_floor for site in self.sites)
 
     @property
     def least_logged(self) -> int:
@@ -178,10 +177,9 @@ class Federation:
         self.has_gaps = bool((self.moments[0] < rows).any())
         rule = self.scaling_method, self.options.missing
         mend = ", or has fewer values than --min-cluster-size, at every site"
-        # Every site gets the scaling.
-        told = blurred(self.moments, rows) if self.options.min_cluster_size > 1 else self.moments
-        if self.options.missing == "mean":  # which then stands in the rows, and so in the centres
-            told = np.stack([told[0], self.moments[1], told[2]])
+        told = self.moments
+        if self.options.min_cluster_size > 1:  # every site gets the scaling
+            told = blurred(told, rows, fills=self.options.missing == "mean")
         given = self.schema, *rule, rows, peak, told, mend
         self.scaling = kept_scaling(self.first, lambda: scaling_for(*given))
         self.watch = ColumnWatch(self.schema, self.scaling)

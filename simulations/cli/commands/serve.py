@@ -100,7 +100,8 @@ def _settings(own: ServeOptions, secure: bool | None, options: dict[str, Any]) -
         by_default = secure is None and not options.get("epsilon")
         raise FedkrError(f"{error} Or pass --no-secure." if by_default else str(error)) from None
     if settings.min_published is None:
-        settings = replace(settings, min_published=max(_LEAST_PUBLISHED, settings.least_published))
+        least = max(_LEAST_PUBLISHED, settings.least_published())
+        settings = replace(settings, min_published=least)
     if own.rounds or settings.epsilon or settings.deep:
         return settings
     most = _MOST_ROUNDS if settings.strategy == "exact" else settings.rounds
