@@ -7,10 +7,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
-
-from tests.support import blobs
 
 NAMES = ("north", "south", "west")
 
@@ -72,7 +71,11 @@ def commands():
 @pytest.fixture
 def site_files():
     """sites/NAME.csv, with a column of names that must stay home."""
-    x, y = blobs(900, 6)
+    rng = np.random.default_rng(0)
+    y = rng.integers(6, size=900)
+    # A true grid has one best model, in which masked runs end whatever their dither.
+    first, second = 3 * rng.normal(size=(3, 6)), 3 * rng.normal(size=(2, 6))
+    x = first[y // 2] + second[y % 2] + rng.normal(size=(900, 6))
     Path("sites").mkdir()
     for at, name in enumerate(NAMES):
         frame = pd.DataFrame(x[at::3].round(4), columns=list("abcdef"))

@@ -29,10 +29,12 @@ FLAGS = " ".join(f"--{key} {value}" for key, value in COLUMNS.items())
 
 def assert_as_unbroken(names, **options):
     """Under masks the sites' dither is secret, so last digits and the clusters' numbers differ."""
-    rounds = simulate("sites", out="unbroken", **COLUMNS, **options)
+    rounds = simulate("sites", out="unbroken", **COLUMNS | options)
     unbroken, masked = load("unbroken"), options.get("secure")
     near = 1e-2 if "hidden" in options else 1e-4 if masked else 1e-9
-    np.testing.assert_allclose(pd.read_csv("run/rounds.csv").inertia, rounds.inertia, rtol=near)
+    compared = slice(-1, None) if masked else slice(None)  # and so do the starts
+    inertia = pd.read_csv("run/rounds.csv").inertia
+    np.testing.assert_allclose(inertia[compared], rounds.inertia[compared], rtol=near)
     model = load("run") if masked else unbroken
     for name in names:
         for path in ("run", f"{name}.model.npz"):
@@ -285,9 +287,9 @@ def test_the_defaults_over_a_bad_link_with_another_bundle(commands, site_files):
 
 def test_a_deep_run_is_masked_by_default(commands, site_files):
     pytest.importorskip("torch")
-    deep = {"strategy": "neighbours", "rounds": 5, "hidden": "16", "latent": 3}
-    flags = " ".join(f"--{key} {value}" for key, value in deep.items())
-    line = f"serve --port {commands.port} --sites north,south,west --out run {FLAGS} {flags}"
+    deep = {"strategy": "neighbours", "rounds": 5, "hidden": "16", "latent": 3, "sets": 2}
+    flags = " ".join(f"--{key} {value}" for key, value in (COLUMNS | deep).items())
+    line = f"serve --port {commands.port} --sites north,south,west --out run {flags}"
     server = commands.start("server", line)
     commands.wait_until(Path("invites/west.invite").exists)
     lines = {n: f"join invites/{n}.invite sites/{n}.csv --out {n}.csv" for n in site_files}
