@@ -4,7 +4,11 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 	--constraint constraints.txt --editable
 # Some tests start Ray and Flower's servers. This wrapper, if present, leaves them only loopback.
 ISOLATE ?= $(wildcard ../shared/loopback)
-PYTEST = $(ISOLATE) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+# Two workers fill two cores, and further threads would only spin.
+PYTEST_IN = OMP_NUM_THREADS=1 $(ISOLATE) $(1)/python -m pytest --numprocesses 2 --dist worksteal
+PYTEST = $(call PYTEST_IN,$(BIN))
+# The tests start hundreds of processes, each of which would compile its modules anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-servers lint docs wheel oldest
 
@@ -12,12 +16,11 @@ demo: .venv/.base
 	@echo "Comparing five methods on 1,797 digits at 10 simulated sites."
 	@$(BIN)/fedkr compare
 
-# Two workers fill two cores, and further threads would only spin.
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(PYTEST) -m 'not servers and not slow'
+	$(PYTEST) -m 'not servers and not slow'
 
 test-slow: .venv/.dev
-	OMP_NUM_THREADS=1 $(PYTEST) -m 'slow and not servers'
+	$(PYTEST) -m 'slow and not servers'
 
 test-servers: .venv/.dev
 	$(PYTEST) -m servers
@@ -42,6 +45,7 @@ wheel: .venv/.dev
 	build/env/bin/python .ci/quickstart.py
 
 # The tests that lean most on libraries, on the lowest versions that pyproject.toml allows.
+# Its numba would replace the other's compiled kernels, so it has a cache of its own.
 oldest: .venv/.dev
 	rm -rf .venv/oldest && $(PYTHON) -m venv --without-pip .venv/oldest
 	$(BIN)/uv pip compile --quiet --resolution lowest-direct --extra private --extra stats \
@@ -49,7 +53,7 @@ oldest: .venv/.dev
 	$(BIN)/python -m pip --python .venv/oldest install --quiet --no-compile \
 		--requirement .venv/oldest/pins.txt --editable . \
 		hypothesis odfpy openpyxl polars pytest pytest-xdist xlwt
-	OMP_NUM_THREADS=1 $(ISOLATE) .venv/oldest/bin/python -m pytest --numprocesses 2 --dist worksteal \
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv/oldest/kernels $(call PYTEST_IN,.venv/oldest/bin) -m 'not slow' \
 		tests/fedkr/data tests/fedkr/estimators tests/fedkr/privacy tests/fedkr/test_storage.py \
 		tests/simulations/test_advice.py tests/simulations/test_commands.py \
 		tests/simulations/test_outputs.py tests/simulations/test_report.py
