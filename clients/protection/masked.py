@@ -31,7 +31,7 @@ from fedkr.settings.privacy import Protection
 
 
 def masked_reply(
-    measure: Callable[[], Values], fixed_point: FixedPoint, masks: Masks
+    measure: Callable[[], Values], query: Total, fixed_point: FixedPoint, masks: Masks
 ) -> tuple[bytes, bytes]:
     """Everything from the rows to the bytes that leave. Any failure gives random ones instead.
 
@@ -39,7 +39,8 @@ def masked_reply(
     """
     try:
         with np.errstate(all="ignore"):
-            steps = fixed_point.encode(measure(), masks.rounder)
+            values = query.in_whole_numbers(measure(), masks.rounder)
+            steps = fixed_point.encode(values, masks.rounder)
             return masked(fixed_point.slots, steps, masks.added, masks.subtracted)
     except (Exception, SystemExit) as error:  # a plug-in may exit
         getLogger("flwr").error(
@@ -119,8 +120,9 @@ class Masked(Guard):
 
     def answer(self, kind: str, task: Task, body: Body) -> Answer:
         request, session = task.request, self.session
+        assert isinstance(request.query, Total)
         masks = session.masks(request.serial, self._told(task), [self.settings.seed, task.round])
-        parts = masked_reply(partial(self.measure, task), self._fixed_point, masks)
+        parts = masked_reply(partial(self.measure, task), request.query, self._fixed_point, masks)
         session.keep_answer(request.serial, body, masks, parts)
         return self._as_answer(request, parts)
 

@@ -22,7 +22,7 @@ from fedkr.privacy.ring import Slot
 # Gives the next so many values, in steps.
 Dither = Callable[[int], Array]
 
-_BLUR = 2.0**-46  # of a value, which is 64 times its last digit
+BLUR = 2.0**-46  # of a value, which is 64 times its last digit
 _SPARE_BITS = 4  # by so many, a chance overflow comes before the slot's own limit
 _INT64_BITS = 62  # that a value may have, with room for its sign and its carry
 
@@ -55,11 +55,15 @@ class Rounder(NamedTuple):
         if self._overflows(values, exponent, slot):
             return np.full(len(values), np.nan)
         if not slot.wide:
-            return self._rounded(np.ldexp(values, exponent))
+            return self._rounded(np.ldexp(values, exponent), self.dither(len(values)))
+        return self.blurred(values, exponent, self.dither(len(values)))
+
+    def blurred(self, values: Array, exponent: int, dither: Array | float = 0.0) -> Array:
+        """`values` times 2^`exponent` as Python's integers, none of whose digits is a float's."""
         # The bits past int64 lie far under the blur, so random ones serve.
         lengths = np.where(values == 0, 0, np.frexp(values)[1] + exponent)
         shifts = np.maximum(lengths - _INT64_BITS, 0)
-        leading = self._rounded(np.ldexp(values, exponent - shifts))
+        leading = self._rounded(np.ldexp(values, exponent - shifts), dither)
         return (leading.astype(object) << shifts) + self._random_bits(shifts)
 
     def _overflows(self, values: Array, exponent: int, slot: Slot) -> bool:
@@ -68,10 +72,10 @@ class Rounder(NamedTuple):
         load = np.square(shares).sum()
         return not load <= self.rng.exponential()  # or NaN
 
-    def _rounded(self, steps: Array) -> Array:
+    def _rounded(self, steps: Array, dither: Array | float) -> Array:
         below = np.floor(steps)
-        blur = _BLUR * steps * self.rng.standard_normal(len(steps))
-        carry = np.rint(steps - below + self.dither(len(steps)) + blur)
+        blur = BLUR * steps * self.rng.standard_normal(len(steps))
+        carry = np.rint(steps - below + dither + blur)
         return below.astype(np.int64) + carry.astype(np.int64)
 
     def _random_bits(self, counts: Array) -> Array:

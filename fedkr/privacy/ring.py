@@ -9,7 +9,6 @@ import math
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
 
@@ -71,12 +70,6 @@ class Overflow(RunStopped):
 def width_for(largest: float) -> int:
     """The bytes for totals up to this magnitude, of either sign."""
     return math.ceil((math.log2(largest + 2) + 1) / 8)
-
-
-def in_units(values: Sequence[float | Fraction], exponent: int) -> Array:
-    """For a wide slot: the nearest multiples of 2^exponent."""
-    unit = Fraction(2) ** exponent
-    return np.array([round(Fraction(value) / unit) for value in values], object)
 
 
 def masked(

@@ -13,6 +13,7 @@ from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import Rows
 from fedkr.data.table import Table
 from fedkr.data.variables import Variable
+from fedkr.privacy.dither import Rounder
 from fedkr.privacy.ring import Values
 from fedkr.protocol.arrays import Arrays, packed_arrays, read_arrays, write_arrays
 from fedkr.protocol.body import BadMessage, Body
@@ -240,6 +241,10 @@ class Total(Query):
     def measure(self, site: Holdings) -> Values:
         """The site's part of each field. Under masks, one that it leaves out is zero."""
         return {}
+
+    def in_whole_numbers(self, measured: Values, rounder: Rounder) -> Values:
+        """Optional, under masks: make the fields that have a `width` from measured floats."""
+        return measured
 
     def reply(self, site: Holdings) -> Body:
         return write_arrays(site.codec, self.measure(site))

@@ -11,7 +11,8 @@ import numpy as np
 from fedkr.core.model import Array
 from fedkr.data.agreement import order
 from fedkr.data.moments import describe
-from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Values, in_units
+from fedkr.privacy.dither import BLUR, Rounder
+from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Values
 from fedkr.privacy.words import CELL_BYTES, PARTS, counts_in, table_of
 from fedkr.protocol.body import BadMessage
 from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
@@ -19,6 +20,7 @@ from fedkr.queries.scores import class_hash
 from fedkr.settings.privacy import Protection
 
 THRESHOLDS = 512
+_FAR_BLUR = 8 * BLUR
 _FIRST_CELLS, MOST_LEVEL_CELLS = 32, 2**17
 
 
@@ -106,7 +108,7 @@ class Peak(Total):
 
 @dataclass(frozen=True, eq=False)
 class Moments(Total):
-    """Each column's count, sum and sum of squares. They are exact, so no offset costs digits."""
+    """Each column's count, sum and sum of squares. They are wide, so no offset costs digits."""
 
     protections = (Protection.MASKED,)
 
@@ -125,10 +127,16 @@ class Moments(Total):
         if (described := own_moments(site)) is not None:
             rows = len(site.own_table.x)
             own = np.pad(described, ((0, 0), (0, 1)))[:, _columns(site)]
-        counts, means = own[0].astype(np.int64), in_units(own[1].tolist(), -FINEST // 2)
+        return {"rows": np.array(rows), "moments": own}
+
+    def in_whole_numbers(self, measured: Values, rounder: Rounder) -> Values:
+        """The means are blurred, since their rounding errors would tell each site's count."""
+        counts, means, deviations = measured["moments"]
+        counts = counts.astype(np.int64)
+        means = rounder.blurred(means, FINEST // 2)
         sums = counts.astype(object) * means
-        squares = sums * means + in_units(own[2].tolist(), -FINEST)
-        return {"rows": np.array(rows), "present": counts, "sums": sums, "squares": squares}
+        squares = sums * means + rounder.blurred(deviations, FINEST)
+        return {"rows": measured["rows"], "present": counts, "sums": sums, "squares": squares}
 
     @staticmethod
     def pooled(totals: Values) -> Array:
@@ -137,7 +145,10 @@ class Moments(Total):
         for count, sums, squares in zip(*(totals[name].tolist() for name in names), strict=True):
             mean = Fraction(sums, count or 1)
             columns.append((count, mean / 2 ** (FINEST // 2), (squares - mean * sums) / 2**FINEST))
-        return np.array(columns, float).T
+        counts, means, deviations = np.array(columns, float).T
+        # The blur alone makes a constant differ between the sites.
+        varies = np.sqrt(deviations / np.maximum(counts, 1)) > _FAR_BLUR * np.abs(means)
+        return np.stack([counts, means, deviations * varies])
 
 
 def own_moments(site: Holdings) -> Array | None:

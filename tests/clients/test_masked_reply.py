@@ -17,6 +17,7 @@ from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.codecs import BY_NAME
 from fedkr.protocol.handshake import Setup
 from fedkr.queries.base import NOT_ANSWERED, Field, Range
+from fedkr.queries.columns import Moments
 from fedkr.queries.fixed_point import FixedPoint, Layout
 from fedkr.queries.request import Request
 from fedkr.queries.rough_sums import RoughSums
@@ -143,6 +144,21 @@ def test_the_last_digits_do_not_show_the_smallest_part(unit, width):
         assert len({total % 4 for total in totals}) == 4
         errors = [(total - 12 * steps) * 2**46 / steps for total in totals]
         assert np.std(errors) == pytest.approx(np.sqrt(62), rel=0.5)
+
+
+def test_nor_do_the_columns_moments_show_the_sites_counts():
+    """Made of each site's rounded mean, the total was exactly that of one split of the rows."""
+    counts = [(59, 1), (137, 29), (211, 17)]
+    tables = as_sites(*(np.c_[np.arange(rows) < ones, np.full(rows, 0.1)] for rows, ones in counts))
+    sites = Sites(tables, secure=True, sets=1, scale="standard")
+    request = Request(0, None, Setup(Scaling(), Schema(2)), query=Moments())
+    totals = [sites.total(request, 2) for _ in range(40)]
+    for name, steps in (("sums", 2**540), ("squares", 2**1080)):
+        assert len({total[name][0] % 4 for total in totals}) > 1
+        assert np.std([(total[name][0] - 47 * steps) / steps for total in totals]) > 2**-46
+    rows, means, squares = Moments.pooled(totals[0])
+    assert [*rows, *means] == pytest.approx([407, 407, 47 / 407, 0.1], rel=1e-12)
+    assert squares.tolist() == [pytest.approx(47 * 360 / 407, rel=1e-12), 0]
 
 
 def test_whether_rows_are_too_large_does_not_depend_on_their_sites():
