@@ -98,6 +98,15 @@ class AbsenceNote(FedkrWarning):
     """A round did without clients that gave no answer."""
 
 
+class ScreenNote(FedkrWarning):
+    """It has figures that may not be published, so no file keeps it."""
+
+    stand_in = (
+        "Notes with figures on single sites were shown on the server's screen, and are left out "
+        "here under --min-published."
+    )
+
+
 def note(message: str, kind: type[FedkrWarning] = FedkrWarning) -> None:
     warnings.warn(message, kind, stacklevel=3)
 
@@ -130,7 +139,9 @@ def notes_kept_in(kept: list[str]) -> Iterator[None]:
     show = warnings.showwarning
 
     def keep(message: Warning | str, category: type[Warning], *args: Any, **more: Any) -> None:
-        if issubclass(category, FedkrWarning):
+        if issubclass(category, ScreenNote):
+            kept.extend({category.stand_in}.difference(kept))
+        elif issubclass(category, FedkrWarning):
             kept.append(str(message))
         show(message, category, *args, **more)
 

@@ -23,6 +23,7 @@ from fedkr.queries.request import Request
 from fedkr.queries.rough_sums import sums_of
 from fedkr.randomness import stream
 from fedkr.storage.model_file import SUPPORTED, size_arrays
+from fedkr.study.rounding import count_in_words
 from fedkr.study.separation import cells_of, chosen_among, measured
 from strategies.aggregation.base import Part, Sending, add_up
 from strategies.base import ClusteringStrategy
@@ -89,7 +90,8 @@ class Trials:
         if self.settings.site_effects and len(self.strategy.federation.sites) > 1:
             k_means.remark_on_sites(best)
         if wild := int(best.total["wild"]):
-            note(f"Outliers at their sites are left out of the fit: {wild:,}. Check those rows.")
+            count = count_in_words(wild, self.strategy.federation.least_logged)
+            note(f"Outliers at their sites are left out of the fit: {count}. Check those rows.")
         for candidate, total in (own for own in each if own is not best):
             supported = total["known"] > 0.5 if self.settings.keeps_gaps else None
             state.other_sizes |= size_arrays(candidate, supported)

@@ -17,6 +17,7 @@ from fedkr.limits import format_sets
 from fedkr.queries.models import Ask
 from fedkr.queries.site_checks import SiteShares
 from fedkr.settings import ModelSettings
+from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.stages import reach
 from fedkr.storage.findings import Size, Study
 from fedkr.storage.model_file import SavedModel
@@ -63,6 +64,9 @@ class Inquiry:
             pair for *pair, wanted in zip(study.sizes, candidates, profiled, strict=True) if wanted
         ]:
             self._describe(study, all_rows, *zip(*pairs, strict=True))
+        for size, candidate in zip(study.sizes, candidates, strict=True):
+            if None in size.rows and not candidate.holds_sizes:
+                size.bic = None  # which could be solved for the blank sizes
         if self.settings.profiles and self.may_profile and not all(profiled):
             study.left_out.append(
                 f"The profile and the checks on the sites of a model with over "
@@ -133,7 +137,7 @@ class Inquiry:
         if self.settings.tries_models:
             study.notes += _two_valued(self.schema, moments)
         if self.settings.missing == "mean":
-            study.notes += columns.filled_in(study.rows)
+            study.notes += columns.filled_in(study.rows, study.floor)
 
 
 def blank_study(saved: SavedModel, rows: int, sites: int, floor: int) -> Study:
@@ -182,10 +186,11 @@ def _shown_columns(moments: Array, rows: int, floor: int) -> list[list[float]]:
 
 
 def add_label_scores(study: Study, scores: list[dict[str, float]], label: str | None) -> None:
-    """For the chosen size. Beside blanks in the label's table, they are rounded."""
+    """For the chosen size. They are rounded, unless the label's table shows all that they tell."""
     size = study.size()
     lines = (line for own in study.sizes for line in own.profile)
-    if any(own.column == (label or "label") and own.n is None for own in lines):
+    counts = [line.n for line in lines if line.column == (label or "label")]
+    if None in counts or (not counts and study.floor > DEFAULT_FLOOR):
         scores = [rough_scores(own, study.rows, study.floor) for own in scores]
         study.left_out.append(ROUGH_SCORES)
     size.label_scores = scores

@@ -12,6 +12,7 @@ from fedkr.core.validity import cramers_v
 from fedkr.errors import listing
 from fedkr.queries.models import Ask
 from fedkr.queries.site_checks import ColumnSpread, PooledColumns
+from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.findings import Size
 from fedkr.storage.schema import Schema
 
@@ -44,6 +45,13 @@ def nearly_all(counts: Array, floor: int) -> dict[str, Array]:
         "cluster": enough & (counts >= NEARLY_ALL * of_cells) & (of_sites < most),
         "site": enough & (counts >= NEARLY_ALL * of_sites) & (of_cells < most),
     }
+
+
+def _gaps_in_words(gaps: int, rows: int, floor: int) -> str:
+    """The profile may hide a column's count for one cluster's sake, so a threshold rounds it."""
+    if floor <= DEFAULT_FLOOR and rows - gaps >= floor:
+        return f"{gaps:,} of {rows:,}"
+    return "nearly all the" if gaps > 0.95 * rows else f"about {round(gaps / rows, 1):.0%} of the"
 
 
 @dataclass(frozen=True)
@@ -85,14 +93,17 @@ class SiteColumns:
         shares = np.divide(between, whole, out=np.zeros(len(whole)), where=whole > 0).clip(0, 1)
         return dict(zip(self.schema.titles, shares.tolist(), strict=False))
 
-    def filled_in(self, rows: int) -> Iterator[str]:
+    def filled_in(self, rows: int, floor: int) -> Iterator[str]:
         """For a run that puts the mean in a gap's place."""
         gaps = dict(zip(self.schema.origins.tolist(), self.total["gaps"].tolist(), strict=True))
         many: Sequence[int] = sorted(
             (at for at in gaps if gaps[at] > _MANY_GAPS * rows), key=lambda at: -gaps[at]
         )
         if many:
-            each = [f"{gaps[at]:,} of {rows:,} values of {self.schema.titles[at]!r}" for at in many]
+            each = [
+                f"{_gaps_in_words(gaps[at], rows, floor)} values of {self.schema.titles[at]!r}"
+                for at in many
+            ]
             yield (
                 f"The clustering has the mean in place of {listing(each, 4)}. The profile has only "
                 "observed values. See --missing keep."

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fedkr.core.metrics import METRICS
+from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.findings import Study
 from fedkr.study.rounding import ROUGH_SCORES
 
@@ -43,9 +44,10 @@ def labels_line(scores: Mapping[str, float], title: str = "labels", form: str = 
     return f"{title:8} " + ", ".join(f"{name} {form.format(scores[name])}" for name in METRICS)
 
 
-def score_form(study: Study | None) -> str:
-    """How to write that study's scores against the labels."""
-    return "about {:g}" if study and ROUGH_SCORES in study.left_out else "{:.3f}"
+def score_form(study: Study | None, floor: int = 1) -> str:
+    """How to write the scores against the labels of a study, or of a run with that `floor`."""
+    rough = ROUGH_SCORES in study.left_out if study else floor > DEFAULT_FLOOR
+    return "about {:.3g}" if rough else "{:.3f}"
 
 
 def sizes_in_words(study: Study) -> tuple[list[str], list[list[str]]]:

@@ -1,9 +1,11 @@
 """What a run says when its result is doubtful."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
+
+import numpy as np
 
 from fedkr.core.model import Array, Model
 from fedkr.core.pieces import Pieces
@@ -14,19 +16,23 @@ from fedkr.data.doubts import (
     sites_out_of_line,
     worth_checking,
 )
-from fedkr.errors import listing, note
+from fedkr.errors import FedkrWarning, ScreenNote, listing, note
 from fedkr.queries.scores import LeftOut, inertia_of
 from fedkr.storage.schema import Schema
-from fedkr.study.rounding import count_in_words
+from fedkr.study.rounding import count_in_words, least_for_spreads
+from fedkr.study.suppression import too_small
 
 _IMPROVING = 0.002
 
 
 class ColumnWatch:
-    """Compares the sites' columns, from what they send anyway. Nothing is asked for it."""
+    """Compares the sites' columns, from what they send anyway. Nothing is asked for it.
 
-    def __init__(self, schema: Schema, scaling: Scaling) -> None:
-        self.schema, self.scaling = schema, scaling
+    `floor` is the smallest count that the run's files may show.
+    """
+
+    def __init__(self, schema: Schema, scaling: Scaling, floor: int = 1) -> None:
+        self.schema, self.scaling, self.floor = schema, scaling, floor
         self.active = worth_checking(schema)
         self._moments: dict[str, Array] = {}  # by site, in the data's own units
         self._told: set[str] = set()
@@ -53,14 +59,19 @@ class ColumnWatch:
         by_site = {site: moments * numeric for site, moments in self._moments.items()}
         remarks = list(sites_out_of_line(by_site, names))[:5]
         remarks += [] if self._rounded else islice(constant_at_a_site(by_site, names), 5)
+        counts = np.array([moments[0] for moments in self._moments.values()])
+        too_few = too_small(counts, least_for_spreads(self.floor)).any()
+        self._tell(remarks, ScreenNote if too_few else FedkrWarning)
         if not self.scaling.shift.any():  # or they are standardised
             total = merge_moments(self._moments.values(), len(names))
             total[2] /= self.scaling.scale**2
-            remarks += column_that_decides(total, names, self._rounded and numeric.sum() > 1)
+            self._tell(column_that_decides(total, names, self._rounded and numeric.sum() > 1))
+
+    def _tell(self, remarks: Iterable[str], kind: type[FedkrWarning] = FedkrWarning) -> None:
         for remark in remarks:
             if (subject := remark.partition(":")[0]) not in self._told:
                 self._told.add(subject)
-                note(remark)
+                note(remark, kind)
 
 
 def rows_left_out(

@@ -116,7 +116,7 @@ class RunWriter:
             saved.save(self.folder.path / "model.npz")
         if self.strategy.round:  # it is of an earlier model, and too large to write each round
             self.folder.remove(SITE_CLUSTERS)
-        self.folder.write_table("rounds.csv", progress.rows)
+        self.folder.write_table("rounds.csv", self._rounds(progress))
         sites = [
             {
                 "client": s.name,
@@ -135,12 +135,13 @@ class RunWriter:
         """Under which the run's own tables show no count."""
         return self.strategy.federation.least_logged
 
-    def _rounds(self, progress: Progress, study: Study) -> Rows:
-        """With the scores against the labels as rough as the study has them."""
-        if self._floor == 1 or ROUGH_SCORES not in study.left_out:
+    def _rounds(self, progress: Progress, study: Study | None = None) -> Rows:
+        """With the scores against the labels rounded, unless a `study` has them whole."""
+        if self._floor == 1 or (study and ROUGH_SCORES not in study.left_out):
             return progress.rows
+        rows = self.strategy.federation.rows
         return [
-            row | rough_scores({n: row[n] for n in METRICS if n in row}, study.rows, study.floor)
+            row | rough_scores({n: row[n] for n in METRICS if n in row}, rows, self._floor)
             for row in progress.rows
         ]
 

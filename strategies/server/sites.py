@@ -16,7 +16,16 @@ from fedkr.data.agreement import agree, order, remark_on_levels
 from fedkr.data.going_on import conformed, first_model, kept_scaling
 from fedkr.data.moments import feature_moments, scaling_for
 from fedkr.data.table import natural_order
-from fedkr.errors import AbsenceNote, FedkrError, FedkrWarning, RunStopped, listing, note, of_site
+from fedkr.errors import (
+    AbsenceNote,
+    FedkrError,
+    FedkrWarning,
+    RunStopped,
+    ScreenNote,
+    listing,
+    note,
+    of_site,
+)
 from fedkr.limits import Sizes
 from fedkr.protocol.body import HELLO, Body, get_list
 from fedkr.protocol.faults import Fault
@@ -182,7 +191,7 @@ class Federation:
             told = blurred(told, rows, fills=self.options.missing == "mean")
         given = self.schema, *rule, rows, peak, told, mend
         self.scaling = kept_scaling(self.first, lambda: scaling_for(*given))
-        self.watch = ColumnWatch(self.schema, self.scaling)
+        self.watch = ColumnWatch(self.schema, self.scaling, self.least_logged)
 
     def centre(self, centred: bool) -> None:
         """Have the sites centre their rows for the next queries, or stop that."""
@@ -251,6 +260,7 @@ class Federation:
         replies = exchange(grid, batch.messages, self.options.timeout)
         newcomers = sorted(batch.read(replies, self._site), key=lambda s: (s.name, s.hello.digest))
         names = {site.name for site in self.sites}
+        remarks = []
         for site in newcomers:
             self._greeted.add(site.node)
             if round and not self._may_join(site, round):
@@ -260,8 +270,9 @@ class Federation:
                 site.name = next(copies)
             names.add(site.name)
             self.sites.append(site)
-            for remark in site.hello.notes:
-                note(of_site(site.name, remark))
+            remarks += [of_site(site.name, remark) for remark in site.hello.notes]
+        for remark in remarks:
+            note(remark, ScreenNote if self.least_logged > 1 else FedkrWarning)
         self.sites.sort(key=lambda site: natural_order(site.name))
         return batch.problems
 

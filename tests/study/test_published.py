@@ -1,5 +1,6 @@
 """What is published gives no patient away, and hides no more than that takes."""
 
+import json
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 import fedkr
+from fedkr.errors import FedkrWarning
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.run_folder import RunFolder
 from fedkr.study.rounding import rounded
@@ -206,6 +208,73 @@ def test_one_gap_blanks_nothing_but_itself(rng):
     wanted = (frame.died.dropna() == "yes").groupby(np.delete(group, 7)).mean()
     assert sorted(own.share for own in lines[1:]) == wanted.tolist()
     assert [own.missing for own in lines].count(None) == 2
+
+
+def report_of(cli):
+    cli("report run")
+    return Path("report.html").read_text("utf-8")
+
+
+@pytest.mark.notes("in all 6 rows", "far out of line", "differ greatly")
+@pytest.mark.parametrize("least", [None, 11])
+def test_notes_on_a_small_site_stay_on_the_screen(least, cli, rng):
+    frame, _ = patients(rng, 90, 90)
+    frame["w"] = rng.normal(70, 3, len(frame))
+    frame.loc[:5, ["site", "w"]] = 3, 0
+    frame.loc[7, "a"] = None
+    Path("sites").mkdir()
+    for site, rows in frame.groupby("site"):
+        rows.drop(columns="site").to_csv(f"sites/h{site}.csv", index=False)
+    with pytest.warns(FedkrWarning, match="in all 6 rows"):
+        simulate("sites", sets=2, rounds=2, missing="mean", min_published=least, out="run")
+    for text in (report_of(cli), Path("run/notes.txt").read_text("utf-8")):
+        assert ("in all 6 rows" in text) == ("rows have missing values" in text) == (least is None)
+        assert text.count("on single sites") == (least is not None)
+
+
+@pytest.mark.notes("in place of", "left out of the fit", "no clusters", "same units")
+def test_notes_count_neither_a_few_values_nor_a_few_outliers(cli, rng):
+    frame, _ = patients(rng, 60, 60)
+    frame.loc[[0, 3, 6], "titre"] = 4.5, 9.0, 6.0
+    frame.loc[1, "a"] = 1e5
+    run(frame, sets="2..3", missing="mean", min_published=11)
+    page = report_of(cli)
+    assert "in place of nearly all the values" in page and "left out of the fit: under 11" in page
+
+
+def test_the_bic_does_not_tell_a_hidden_size(rng):
+    frame, _ = patients(rng, 60, 45, 3)
+    frame.loc[105:, "site"] = 0
+    size = run(frame, sets=3, min_published=11).study.size()
+    assert None in size.rows and size.bic is None and pd.read_csv("run/sets.csv").bic.isna().all()
+    assert run(frame, sets=3, min_published=3).study.size().bic
+
+
+@pytest.mark.notes("same units")
+def test_nor_does_the_table_of_protocentroids_show_a_small_groups_mean(cli, rng):
+    frame, _ = patients(rng, 80, 80)
+    frame["c"] = 0.0
+    frame.loc[[0, 3, 6], "c"] = 643.0
+    run(frame, sets="2x2", min_published=11)
+    table = report_of(cli).split("The protocentroids that make")[1].split("</details>")[0]
+    assert "643" not in table and "25.0%" not in table and ">–</td>" in table
+
+
+def test_without_a_table_of_the_label_its_scores_are_rounded(cli, rng):
+    frame, group = patients(rng, 60, 90)
+    frame["outcome"] = np.where((group == 0) | (frame.index == 70), "died", "home")
+    run(frame, sets=2, label="outcome", min_published=11, profile="off")
+    assert pd.read_csv("run/rounds.csv").purity.iloc[-1] == 1  # it is 149 of 150
+    assert "about 1" in report_of(cli)
+
+
+@pytest.mark.notes("Expect noise", "This simulation draws")
+def test_a_small_noisy_size_is_blank(cli, rng):
+    frame, _ = patients(rng, 600, 600, 8)
+    options = {"epsilon": 200, "bounds": "-5:65", "profile": "off", "min_published": 11}
+    run(frame, sets=3, **options)
+    sizes = dict(json.loads(Path("run/config.json").read_text())["noisy_clusters"])
+    assert 0 < min(sizes.values()) < 11 and "(0.7%)" not in report_of(cli)
 
 
 def test_rounding_goes_to_a_plain_step():

@@ -36,6 +36,7 @@ class Candidate(ABC):
     resample: int = field(default=0, kw_only=True)  # of the rows; 0 for the rows as they are
     grain: float = field(default=0.0, kw_only=True)  # the step that its centres are rounded to
     whole: ClassVar[tuple[str, ...]] = ()  # the sums that count rows
+    holds_sizes: ClassVar[bool] = False  # whether the model itself tells its clusters' rows
 
     @property
     def numeric(self) -> Array:

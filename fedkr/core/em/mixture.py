@@ -25,6 +25,8 @@ _LEAST_FLOOR = 3  # the mean and the variance of two rows give both
 class Mixture(Candidate):
     """The model's centroids are the clusters' means, and for a category its levels' shares."""
 
+    holds_sizes = True
+
     weights: Array
     covariances: Array  # of the numbers: clusters × d × d, or 1 × d × d if tied, or clusters × d
     floor: VarianceFloor | None = None  # only a step needs one

@@ -4,12 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fedkr.core.model import Array
 from fedkr.core.statistics import count_rows
 from simulations.reporting.formatting import readable_number
 from simulations.reporting.interpretation import image_side, leading_features
 from simulations.reporting.plots.protocentroids import protocentroid_figure
 from simulations.reporting.plots.saving import as_png
-from simulations.reporting.report.markup import Html, folded, join, picture, share, table, tag
+from simulations.reporting.report.markup import (
+    HIDDEN,
+    Html,
+    folded,
+    join,
+    picture,
+    share,
+    table,
+    tag,
+)
 from simulations.reporting.report.subject import Subject
 
 _MOST_LINES = 200
@@ -34,20 +44,34 @@ def _tables(subject: Subject) -> Iterator[Html]:
     if sizes is not None:
         codes = model.codes(sizes.cluster.to_numpy())
         usage = count_rows(model.sizes, codes, sizes.rows.to_numpy())
+    unsized, unshown = _blanks(subject)
     for which, size in enumerate(model.sizes):
-        used = usage[model.span(which)]
+        span = model.span(which)
+        used = usage[span]
+        rows = []
         leading = leading_features(subject.saved, which, min(size, _MOST_LINES), usage)
-        rows = (
-            [
-                index,
-                share(used[index], used.sum(), used.max()) if used.any() else "-",
-                join(_phrase(*feature) for feature in features),
-            ]
-            for index, features in enumerate(leading)
-        )
+        for index, features in enumerate(leading):
+            part = share(used[index], used.sum(), used.max()) if used.any() else "-"
+            phrases = join(_phrase(*feature) for feature in features)
+            line = span.start + index
+            rows.append(
+                [index, HIDDEN if unsized[line] else part, HIDDEN if unshown[line] else phrases]
+            )
         yield table(
             [f"Set {which + 1}", "Rows", "Leading features (the average in brackets)"], rows
         )
+
+
+def _blanks(subject: Subject) -> tuple[Array, Array]:
+    """The protocentroids that have a cluster of hidden size, and those that have no other."""
+    model = subject.saved.model
+    if subject.sizes is None:
+        return (np.zeros(len(model.vectors), bool),) * 2
+    cells = subject.sizes.cluster.to_numpy()
+    is_hidden = np.isin(cells, list(subject.hidden))
+    hidden = count_rows(model.sizes, model.codes(cells[is_hidden])) > 0
+    shown = count_rows(model.sizes, model.codes(cells[~is_hidden])) > 0
+    return hidden, hidden & ~shown
 
 
 def _phrase(name: str, value: float, usual: float) -> Html:

@@ -113,7 +113,7 @@ def _figures(subject: Subject, clusters: Clusters) -> Iterator[str]:
     if last is not None and pd.notna(last.get("holdout_inertia")):
         held = readable_number(last.holdout_inertia / last.holdout_rows)
         yield f"On {last.holdout_rows:,.0f} rows kept out of training, the inertia is {held}."
-    form = score_form(subject.saved.study)
+    form = score_form(subject.saved.study, subject.floor)
     for which, own in enumerate(subject.label_scores):
         scores = ", ".join(
             f"{name.upper() if len(name) == 3 else name} {form.format(own[name])}"

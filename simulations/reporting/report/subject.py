@@ -147,9 +147,11 @@ def _run(path: Path) -> Subject:
         config["privacy"] |= budget_spent(path / "privacy.json")
     tried, by_bic = path / "sets.csv", config["settings"].get("sets") == "auto"
     noisy_sizes = sizes is None and config["finished"] and bool(config.get("noisy_clusters"))
+    floor = 1 if "privacy" in config else config["settings"].get("min-cluster-size", 1)
+    floor = config.get("least_published", floor)
     if noisy_sizes:
         sizes = pd.DataFrame(config["noisy_clusters"], columns=["cluster", "rows"])
-    floor = 1 if "privacy" in config else config["settings"].get("min-cluster-size", 1)
+        sizes["rows"] = sizes.rows.mask(sizes.rows < floor)
     return Subject(
         path.resolve().name,
         SavedModel.load(path),
@@ -160,7 +162,7 @@ def _run(path: Path) -> Subject:
         read_table(tried, {"inertia", "bic"}) if by_bic and tried.exists() else None,
         notes.read_text("utf-8", "replace").splitlines() if notes.exists() else [],
         config["clients"],
-        config.get("least_published", floor),
+        floor,
         frozenset(),
         [{name: last[name] for name in METRICS}] if pd.notna(last.get("ari")) else [],
         path,
