@@ -34,7 +34,7 @@ from fedkr.queries.floor import rows_that_count, steering_inertia
 from fedkr.queries.request import Request
 from fedkr.randomness import stream
 from fedkr.settings import Settings
-from fedkr.settings.run import COVARIANCES
+from fedkr.settings.data import COVARIANCES
 from fedkr.storage.schema import Schema
 
 _kept_setup = remembering_last(Setup.read, operator.eq)

@@ -8,14 +8,16 @@ from fedkr.errors import FedkrError
 if TYPE_CHECKING:
     from fedkr.estimators.kmeans import KhatriRaoKMeans
     from fedkr.estimators.loading import load
+    from fedkr.estimators.mixture import Mixture
     from fedkr.estimators.naive import NaiveKhatriRaoKMeans
 
 __version__ = "0.4.0"
-__all__ = ["FedkrError", "KhatriRaoKMeans", "NaiveKhatriRaoKMeans", "load"]
+__all__ = ["FedkrError", "KhatriRaoKMeans", "Mixture", "NaiveKhatriRaoKMeans", "load"]
 
 # These import scikit-learn, which would cost a client a second on every message.
 _LAZY = {
     "KhatriRaoKMeans": "fedkr.estimators.kmeans",
+    "Mixture": "fedkr.estimators.mixture",
     "NaiveKhatriRaoKMeans": "fedkr.estimators.naive",
     "load": "fedkr.estimators.loading",
 }

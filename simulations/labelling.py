@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from fedkr import FedkrError
+from fedkr.core.em.pooled import rows_by_site
 from fedkr.core.model import Array
 from fedkr.core.scaling import is_complete
 from fedkr.core.sparse import is_sparse
@@ -26,7 +27,6 @@ from fedkr.data.sources import data_path, site_files
 from fedkr.data.table import Table
 from fedkr.errors import note
 from fedkr.estimators.base import FittedClusterer
-from fedkr.estimators.gaps import rows_by_site
 from fedkr.estimators.loading import restored
 from fedkr.options import Config
 from fedkr.storage.model_file import OFFSET, SavedModel

@@ -200,7 +200,12 @@ class FitOptions(ModelSettings):
     min_cluster_size: int = option(1, "the default of --min-published", low=1)
     n_init: int = option(10, "restarts", low=1)
     max_iter: int = option(300, "the most iterations of a restart", low=1)
-    tol: float = option(1e-4, "stop once centroids move less, relative to the variance", low=0)
+    tol: float = option(
+        1e-4,
+        "stop once centroids move less, relative to the variance; for a mixture, once a row's "
+        "log-likelihood gains less",
+        low=0,
+    )
     out: str = option("model.npz", "the model file to write")
     overwrite: bool = option(False, "replace that file if it is no fedkr model")
 

@@ -8,7 +8,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from fedkr import FedkrError, KhatriRaoKMeans
+from fedkr import FedkrError, KhatriRaoKMeans, Mixture
+from fedkr.core.em.pooled import rows_by_site
 from fedkr.core.metrics import Contingency
 from fedkr.core.model import Array
 from fedkr.core.scaling import Scaling, moments
@@ -20,7 +21,6 @@ from fedkr.data.readers.sparse import check_sparse
 from fedkr.data.table import Table
 from fedkr.data.variables import Variable
 from fedkr.errors import note
-from fedkr.estimators.gaps import rows_by_site
 from fedkr.limits import Sizes
 from fedkr.settings import INITS
 from fedkr.storage.findings import Study
@@ -70,7 +70,8 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
         for remark in column_that_decides(scaled, schema.feature_names):
             note(remark)
     fit = partial(fit_size, table, x, schema, scaling, own, first)
-    each = list(map(fit, own.shapes))
+    # A mixture fits a whole range at once, since its sizes must share one floor on variances.
+    each = [fit(own.sets)] if own.is_mixture or own.auto_sets else list(map(fit, own.shapes))
     if any(fitted.estimator._has_offsets for fitted in each):  # sizes must be compared alike
         each = [f if f.estimator._has_offsets else fit(f.saved.model.sizes, True) for f in each]
     sites = _sites(table, own)
@@ -88,7 +89,8 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
         saved.others.update(size_arrays(other.candidate(), other.arrays.get(SUPPORTED)))
     if own.profiles or own.tries_models or first:
         study = blank_study(saved, len(x), len(sites), own.min_published or own.min_cluster_size)
-        models = [saved.of_size(sizes).candidate() for sizes in saved.shapes]
+        candidates = (saved.of_size(sizes).candidate() for sizes in saved.shapes)
+        models = list(map(best.estimator._able_to_step, candidates))
         Inquiry(ask, own, schema, scaling).conduct(study, models)
         _finish(study, best, table, first, own.label)
         saved = saved.with_study(study)
@@ -103,15 +105,16 @@ def fit_size(
     scaling: Scaling,
     own: FitOptions,
     first: SavedModel | None,
-    sizes: Sizes,
+    sets: Sizes | str,
     insists: bool = False,
 ) -> Fitted:
-    passed = {name: getattr(own, name) for name in ("n_init", "max_iter", "tol", "device")}
-    estimator = KhatriRaoKMeans(
-        "auto" if own.auto_sets else sizes, own.aggregator, random_state=own.seed, **passed
-    )
-    estimator.set_params(init=first.model.sets if first else own.init)
-    estimator.set_params(missing="keep" if own.keeps_gaps else "error")
+    estimator = Mixture() if own.is_mixture else KhatriRaoKMeans()
+    params = {name: getattr(own, name) for name in estimator.get_params().keys() & vars(own)}
+    params |= {"sets": sets, "random_state": own.seed}
+    params["missing"] = "keep" if own.keeps_gaps else "error"
+    estimator.set_params(**params)
+    if first:
+        estimator._go_on_from(first)
     estimator._given_scaling, estimator._schema = scaling, schema
     if own.site_effects and table.groups is None:
         raise FedkrError(
@@ -123,7 +126,7 @@ def fit_size(
     with warnings.catch_warnings(record=True) as caught:
         saved = estimator.fit(x)._saved()
     saved.details.update({"site_effects": True} if estimator._has_offsets else {})
-    saved = replace(saved, schema=schema, reading=own.reading_options(), others={})
+    saved = replace(saved, schema=schema, reading=own.reading_options())
     return Fitted(estimator, saved, [cast(Warning, warning.message) for warning in caught])
 
 
@@ -145,10 +148,8 @@ def _finish(
     study: Study, best: Fitted, table: Table, first: SavedModel | None, label: str | None
 ) -> None:
     size, model = study.size(), best.saved.model
-    study.criterion, size.inertia = (
-        "silhouette" if len(study.sizes) > 1 else "",
-        best.estimator.inertia_,
-    )
+    study.criterion = best.estimator._criterion if len(study.sizes) > 1 else ""
+    size.inertia = best.estimator.inertia_
     classes = Variable.of(table.y, len(table.x), as_levels=True).values
     if (scored := np.isfinite(classes)).any():
         labelled = Contingency.of(best.labels[scored], classes[scored].astype(np.int64))

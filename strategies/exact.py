@@ -27,7 +27,7 @@ from strategies.starts.summaries import Effort, summary_size
 from strategies.steps import survey
 from strategies.steps.latest import LatestStatistics, values_needed
 from strategies.steps.survey import Survey
-from strategies.trials import Trials, next_candidate, with_candidate
+from strategies.trials import adopt, best_separated, next_candidate, trials_of, with_candidate
 
 # Sites' latest statistics are in every checkpoint, so large ones are kept only once needed.
 _ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
@@ -84,11 +84,12 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         self.prepare()
         several = len(self.settings.shapes) > 1 and not self.protection.aggregator.spends
         if self.state.by_column or several:
-            best = (trials := Trials(self)).best_separated(each := trials.k_means())
+            found = trials_of(self).k_means()
+            best = best_separated(self, found.each)
             self.state.spread = float(best.total["loss"]) / self.federation.rows
             if not self.state.by_column:
                 self.protection.start.go_on_from(best.candidate.model)
-            return trials.adopt(best, each).sets
+            return adopt(self, found, best).sets
         means, moves = summary_size(self.sizes), self.settings.moves == "on"
         able, most = self.federation.senders, self.settings.start_clients
         # A hard search on some of the sites would be undone by the survey.

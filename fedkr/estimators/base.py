@@ -44,6 +44,7 @@ class FittedClusterer(
     _given_scaling: Scaling | None = None  # `fedkr fit` sets it, so that no scaled copy is made
     _file: SavedModel | None = None  # where it was loaded from one
     _arrays: dict[str, Array] = {}  # for the model file
+    _other_sizes: dict[str, Array] = {}  # likewise, as `SavedModel.others`
     _has_offsets = False  # each site's rows have one
     _dtype: Any = np.float64
     n_features_in_: int
@@ -125,8 +126,9 @@ class FittedClusterer(
         """The estimator for a stored model; `fedkr.load` is the way to call this."""
         self = cls()
         known = self.get_params()
-        self.set_params(**{k: v for k, v in saved.details.get("params", {}).items() if k in known})
-        self.set_params(sets=saved.model.sizes, aggregator=saved.model.aggregator)
+        params = saved.details.get("params", {})
+        params = params | {"sets": saved.model.sizes, "aggregator": saved.model.aggregator}
+        self.set_params(**{name: value for name, value in params.items() if name in known})
         self._model, self._scaling, self._file = saved.model, saved.scaling, saved
         self._dtype = np.float32 if saved.details.get("float32") else np.float64
         self._has_offsets = bool(saved.details.get("site_effects"))
@@ -167,7 +169,8 @@ class FittedClusterer(
         schema = Schema(
             self.n_features_in_, None if names is None else tuple(names), gaps=self._keeps_gaps
         )
-        return SavedModel(self._model, self._scaling, schema, [], details, {}, self._arrays)
+        saved = SavedModel(self._model, self._scaling, schema, details=details)
+        return replace(saved, arrays=self._arrays, others=dict(self._other_sizes))
 
     def _adopt(self, fit: Fit, x: Array, weighted: bool = False) -> None:
         self._weighted = weighted
@@ -179,7 +182,7 @@ class FittedClusterer(
     def _validated(self, X: Any, fitting: bool = False) -> Array:
         if fitting:
             self._scaling, self._file = self._given_scaling or Scaling(), None
-            self._arrays, self._has_offsets = {}, False
+            self._arrays, self._other_sizes, self._has_offsets = {}, {}, False
             for stale in ("privacy_", "rounds_"):  # of the federated run that this fit replaces
                 self.__dict__.pop(stale, None)
         else:

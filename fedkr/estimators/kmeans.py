@@ -11,10 +11,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from fedkr.core.bic import MOST_VECTORS, choose_sets
-from fedkr.core.em.k_means import AUTO_CLUSTERS
+from fedkr.core.em.candidate import Candidate
+from fedkr.core.em.k_means import remark_on_sites
+from fedkr.core.em.pooled import PooledRows
+from fedkr.core.em.search import Tried
+from fedkr.core.em.trials import Found, Trials
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
-from fedkr.core.scaling import moments
 from fedkr.core.search.devices import place
 from fedkr.core.search.rows import Rows, searched_exactly
 from fedkr.core.starts.annealing import anneal, suits_annealing
@@ -22,15 +25,15 @@ from fedkr.core.starts.restarts import Report, fit_model
 from fedkr.core.statistics import count_rows
 from fedkr.errors import FedkrError
 from fedkr.estimators.base import FittedClusterer, checked_weights
-from fedkr.estimators.gaps import fit_known
 from fedkr.estimators.quantising import faiss_index
 from fedkr.limits import Sizes, check_model_fits, format_sets, parse_sets
 from fedkr.progress import progress_if_long
 from fedkr.settings import AGGREGATORS, INITS
-from fedkr.storage.model_file import SUPPORTED
+from fedkr.storage.model_file import SUPPORTED, SavedModel, size_arrays
 from fedkr.storage.schema import Schema
 
 _ANNEALING_STEPS = 40  # and one for each of `n_init`
+SEARCHED_ROWS = 5000  # about so many, by trials; the best model is then finished on all
 
 
 class KhatriRaoKMeans(FittedClusterer):
@@ -91,6 +94,7 @@ class KhatriRaoKMeans(FittedClusterer):
     _schema: Schema | None = None
     _sites: Array | None = None
     _insists_on_offsets = False
+    _criterion = "silhouette"  # by which a study chooses among its sizes
 
     def __init__(
         self,
@@ -176,30 +180,59 @@ class KhatriRaoKMeans(FittedClusterer):
         if self.aggregator == "product" and len(sizes or ()) > 1:
             raise FedkrError("Gaps and site effects cover sums only. Use the aggregator sum.")
 
-        def usual(filled: Array) -> Model:
-            assert sizes is not None
-            return self._fit_with(place(filled, weights), sizes, "sum", lambda *_: None).model
-
-        scaled, schema = self._scaling.applied(x), self._schema or Schema(x.shape[1])
-        given = (
-            weights,
-            self._sites,
-            schema.level_origins,
-            usual if sizes else None,
-            sum(sizes or (AUTO_CLUSTERS,)),
-        )
-        how = self._generator(), isinstance(self.init, str), self._insists_on_offsets
-        fit, tried = fit_known(scaled, *given, *how)
-        self._adopt(fit, x, weights is not None)
-        supported, self.exact_search_ = tried[0].total["known"] > 0, True
-        self._arrays = {} if supported.all() else {SUPPORTED: supported}
-        self._has_offsets = tried[0].candidate.offsets
-        lines = [
-            [str(c.model.cells), float(total["loss"]), c.bic(total)]
-            for c, total in ([] if sizes else tried)
-        ]
-        self._found = {"total_inertia": float(moments(scaled)[2].sum()), "tried": lines}
+        pooled = self._pooled(x, weights)
+        trials = self._trials(pooled, weights, [sizes] if sizes else [], SEARCHED_ROWS)
+        assert trials.final is not None
+        found = trials.k_means(self._insists_on_offsets)
+        self._adopt_found(pooled, x, found, found.each[0], trials.final.trips)
+        self._weighted = weights is not None
         return self
+
+    def _features(self, count: int) -> Schema:
+        return self._schema or Schema(count)
+
+    def _pooled(self, x: Array, weights: Array | None) -> PooledRows:
+        origins = self._features(x.shape[1]).level_origins
+        return PooledRows(self._scaling.applied(x), weights, self._sites, origins)
+
+    def _trials(
+        self, pooled: PooledRows, weights: Array | None, shapes: list[Sizes], searched_rows: int
+    ) -> Trials:
+        def fit_complete(filled: Array, sizes: Sizes) -> Model:
+            rows = place(filled, weights, device=self.device)
+            return self._fit_with(rows, sizes, "sum", lambda *_: None).model
+
+        trials = pooled.trials(shapes, fit_complete, searched_rows, self._generator())
+        return replace(trials, searches=isinstance(self.init, str))
+
+    def _adopt_found(
+        self, pooled: PooledRows, x: Array, found: Found, best: Tried, iterations: int
+    ) -> None:
+        """Become the `best` of the models that trials have `found`, and keep the other sizes."""
+        if len(pooled.sites.samples) > 1:
+            remark_on_sites(best)
+        self._adopt(pooled.fit_of(best.candidate, iterations), x)
+        self.exact_search_ = True
+        self._has_offsets = best.candidate.offsets
+        self._arrays = best.candidate.arrays()
+        if not best.supported.all():
+            self._arrays[SUPPORTED] = best.supported
+        for other in found.each:
+            if other is not best:
+                self._other_sizes |= size_arrays(other.candidate, other.supported)
+        columns = pooled.columns
+        self._found = {
+            "total_inertia": float(columns.variances @ columns.counts),
+            "tried": [list(tried.in_a_table()) for tried in found.by_bic],
+        }
+
+    def _go_on_from(self, first: SavedModel) -> None:
+        """For `fedkr fit --init`."""
+        self.set_params(init=first.model.sets)
+
+    def _able_to_step(self, candidate: Candidate) -> Candidate:
+        """One of its saved sizes, with what it needs to be fitted to a resample."""
+        return candidate
 
     def _fit_sizes(self, rows: Rows, report: Report, sizes: Sizes) -> Fit:
         candidates = AGGREGATORS[: len(sizes)] if self.aggregator == "auto" else (self.aggregator,)

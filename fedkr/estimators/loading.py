@@ -3,7 +3,7 @@
 from fedkr.errors import FedkrError
 from fedkr.estimators.base import FittedClusterer
 from fedkr.estimators.kmeans import KhatriRaoKMeans
-from fedkr.estimators.mixture import MixtureModel
+from fedkr.estimators.mixture import Mixture
 from fedkr.estimators.plug_in import PlugInModel
 from fedkr.storage.atomic import PathLike
 from fedkr.storage.model_file import SavedModel
@@ -33,7 +33,7 @@ def restored(
     if "assignment" in saved.details:
         return PlugInModel.restore(saved).use(strategy)
     if "mixture" in saved.details:
-        return MixtureModel.restore(saved)
+        return Mixture.restore(saved)
     if not saved.network:
         return KhatriRaoKMeans.restore(saved)
     from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC, KhatriRaoNeighbours

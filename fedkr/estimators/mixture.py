@@ -1,46 +1,149 @@
-"""A mixture that a federated run has fitted, as an estimator."""
+"""A mixture of Gaussians as a scikit-learn estimator."""
 
-from typing import Any
+import math
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
-from fedkr.core.em.mixture import Mixture
-from fedkr.core.model import Array
+from fedkr.core.em.candidate import Candidate
+from fedkr.core.em.mixture import MixtureCandidate
+from fedkr.core.em.mixture_start import MixtureStart, check_one_set
+from fedkr.core.em.search import bic_of
+from fedkr.core.em.trials import Found
+from fedkr.core.model import Array, Model
 from fedkr.errors import FedkrError
 from fedkr.estimators.base import checked_weights
-from fedkr.estimators.kmeans import KhatriRaoKMeans
+from fedkr.estimators.kmeans import SEARCHED_ROWS, KhatriRaoKMeans
+from fedkr.limits import Sizes, check_model_fits, parse_sets, parse_shapes
+from fedkr.settings.data import COVARIANCES
+from fedkr.storage.model_file import SavedModel, mixture_details
+
+_SEARCHED_A_NUMBER = 10  # rows of each cluster, so that its covariance is well known
 
 
-class MixtureModel(KhatriRaoKMeans):
-    """`fedkr.load` and `fit_federated` make one. Its attributes are named as scikit-learn's.
+class Mixture(KhatriRaoKMeans):
+    """A mixture of Gaussians, fitted by EM as `--strategy mixture` fits one across sites.
+
+    It starts from k-means, and then tries merging and splitting clusters. A mixture that
+    `fedkr fit` or a run has fitted may have categories too, which are multinomial.
+
+    Parameters
+    ----------
+    sets : int, a range such as "2..8", or "auto"
+        The number of clusters. The BIC chooses within a range, and for "auto" up to 24.
+    covariance : "auto", "full", "tied" or "diag"
+        "auto" is the first of those that the rows can bear.
+    variance_floor : float or None
+        The least variance in a cluster, as a share of its column's. By default it is 1e-6, and
+        0.2 in a column where a cluster would collapse onto one value.
+    init : as for `KhatriRaoKMeans`, or the clusters' means
+        From given means it takes EM's steps alone.
+    n_init : int
+        Restarts of k-means. Unless it is 1, up to 12 mixtures are then tried side by side.
+    max_iter : int
+        The most steps of EM after the search.
+    tol : float
+        Those stop when a row's mean log-likelihood gains less than this.
+    random_state : int, RandomState, Generator or None
+    device : as for `KhatriRaoKMeans`
+        Of the k-means start. EM runs on the CPU.
+    missing : "error" or "keep"
+        "keep" lets NaN in, and fits the known values.
 
     Attributes
     ----------
-    weights_, means_ : in scaled units; a category has its levels' shares among the means
-    covariances_
+    weights_, means_ : arrays
+        In scaled units. A category has its levels' shares among the means.
+    covariances_ : array
         Of the numbers, in the shape that `covariance_type_` has in scikit-learn.
+    labels_ : array
+        Each row's likeliest cluster.
+
+    Examples
+    --------
+    >>> rows = [[0], [1], [2], [3], [100], [110], [120], [130]]
+    >>> model = Mixture(2, random_state=0).fit(rows)
+    >>> sorted(model.covariances_.round(2).ravel().tolist())
+    [1.25, 125.0]
     """
+
+    aggregator = "sum"
+    _criterion = "bic"
+    _first: SavedModel | None = None  # the model of `fedkr fit --init`
+
+    def __init__(
+        self,
+        sets: int | str = "auto",
+        covariance: str = "auto",
+        *,
+        variance_floor: float | None = None,
+        init: Any = "auto",
+        n_init: int = 10,
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        random_state: Any = None,
+        device: str = "cpu",
+        missing: str = "error",
+    ) -> None:
+        self.sets = sets
+        self.covariance = covariance
+        self.variance_floor = variance_floor
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.device = device
+        self.missing = missing
+
+    def fit(self, X: Any, y: Any = None) -> Self:  # type: ignore[override]
+        """Fit the mixture to the rows `X`. `y` is ignored."""
+        shapes = self._checked_shapes()
+        x = self._validated(X, fitting=True)
+        largest = shapes[-1] if shapes else (2,)
+        check_model_fits(largest, *x.shape)
+        pooled = self._pooled(x, None)
+        searched_rows = max(SEARCHED_ROWS, _SEARCHED_A_NUMBER * (x.shape[1] + 1) * largest[0])
+        trials = self._trials(pooled, None, shapes, searched_rows)
+        trials = replace(trials, searches=self.n_init > 1)
+        assert trials.final is not None
+        trials.final.most_steps = self.max_iter
+        trials.final.least_gain = 2 * self.tol  # of deviance
+        start = MixtureStart(trials, self.covariance, self.variance_floor)
+        if isinstance(self.init, str):
+            found = start.search()
+        else:
+            found = Found(trials.final.settle([self._given_start(start, largest)], fine=True))
+        best = min(found.each, key=bic_of)
+        self._adopt_found(pooled, x, found, best, trials.final.trips)
+        assert isinstance(best.candidate, MixtureCandidate)
+        self._mixture = best.candidate
+        self._found["log_likelihood"] = -float(best.total["loss"])
+        start.floor.remark(self._features(x.shape[1]).number_names)
+        return self
 
     @property
     def weights_(self) -> Array:
+        """Each cluster's share of the rows."""
         return self._candidate().weights
 
     @property
     def means_(self) -> Array:
-        return self._model.vectors
+        """Clusters × features."""
+        return self._candidate().model.vectors
 
     @property
     def covariance_type_(self) -> str:
-        assert self._file is not None
-        return str(self._file.details["mixture"])
+        """What was fitted, also where it was "auto"."""
+        return self._candidate().covariance
 
     @property
     def covariances_(self) -> Array:
+        """The clusters' covariances."""
         covariances = self._candidate().covariances
         return covariances[0] if self.covariance_type_ == "tied" else covariances
-
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        raise FedkrError('A mixture is fitted by fit_federated(data, strategy="mixture").')
 
     def predict_proba(self, X: Any) -> Array:
         """Each row's probability of each cluster."""
@@ -57,10 +160,65 @@ class MixtureModel(KhatriRaoKMeans):
         scores = self.score_samples(X)
         return float(np.average(scores, weights=checked_weights(sample_weight, len(scores))))
 
-    def _candidate(self) -> Mixture:
-        mixture = super()._candidate()
-        assert isinstance(mixture, Mixture)
+    def bic(self, X: Any) -> float:
+        """The Bayesian information criterion on the rows `X`. Lower is better."""
+        scores = self.score_samples(X)
+        return float(-2 * scores.sum() + self._candidate().parameters * math.log(len(scores)))
+
+    def aic(self, X: Any) -> float:
+        """Akaike's information criterion on the rows `X`. Lower is better."""
+        return float(-2 * self.score_samples(X).sum() + 2 * self._candidate().parameters)
+
+    def _checked_shapes(self) -> list[Sizes]:
+        """Check the parameters, and return the sizes to fit: none for "auto"."""
+        self._check_choice("covariance", ("auto", *COVARIANCES))
+        self._check_choice("missing", ("error", "keep"))
+        self._check_numbers(n_init=1, max_iter=1, tol=0.0)
+        if self.variance_floor is not None:
+            self._check_numbers(variance_floor=0.0)
+        if not isinstance(self.sets, str):
+            shapes = [parse_sets(self.sets)]
+        else:
+            shapes = [] if self.sets == "auto" else list(parse_shapes(self.sets))
+        check_one_set(shapes)
+        if len(shapes) != 1 and not isinstance(self.init, str):
+            raise FedkrError("With means as init, give their number as sets.")
+        return shapes
+
+    def _given_start(self, start: MixtureStart, sizes: Sizes) -> Candidate:
+        if self._first:
+            mixture = start.going_on_from(self._first.candidate(), self._first.raised_floors)
+        else:
+            mixture = start.around(Model.of(self._given_sets(sizes, self.n_features_in_)))
+        return replace(mixture, offsets=start.trials.site_effects)
+
+    def _go_on_from(self, first: SavedModel) -> None:
+        super()._go_on_from(first)
+        self._first = first
+
+    def _able_to_step(self, candidate: Candidate) -> Candidate:
+        return self._mixture.lending_floor(candidate)
+
+    def _saved(self) -> SavedModel:
+        saved = super()._saved()
+        if not self._file:
+            saved.details.update(mixture_details(self._mixture))
+        return saved
+
+    def _candidate(self) -> MixtureCandidate:
+        check_is_fitted(self)
+        mixture = self._file.candidate() if self._file else self._mixture
+        assert isinstance(mixture, MixtureCandidate)
         return mixture
+
+    @property
+    def _takes_sparse(self) -> bool:
+        return False
 
     def _is_plain(self, x: Array) -> bool:
         return False
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64"]
+        return tags

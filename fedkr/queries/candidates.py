@@ -7,7 +7,7 @@ import numpy as np
 
 from fedkr.core.em.candidate import Candidate, Shapes, Sums
 from fedkr.core.em.known_means import KnownMeans, KnownProducts
-from fedkr.core.em.mixture import Mixture
+from fedkr.core.em.mixture import MixtureCandidate
 from fedkr.core.em.sample import Sample
 from fedkr.protocol.arrays import Arrays, write_arrays
 from fedkr.protocol.body import BadMessage, Body
@@ -35,7 +35,7 @@ class KnownSums(AboutModels):
 
     def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
         asked_for = "known" in site.tells or ("trials" in site.tells and not site.round)
-        fits = isinstance(candidate, Mixture) == isinstance(self, MixtureSums)
+        fits = isinstance(candidate, MixtureCandidate) == isinstance(self, MixtureSums)
         fits &= self.offsets == ("offsets" in site.tells)
         return asked_for and fits and not (site.round and candidate.resample)
 
@@ -74,8 +74,8 @@ class MixtureSums(KnownSums):
         return write_arrays(site.codec, self.measure(site))
 
     def _own_shapes(self, at: int) -> Shapes:
-        return Mixture.shapes(sum(self.sizes[at]), self.features, self.numbers, self.kind)
+        return MixtureCandidate.shapes(sum(self.sizes[at]), self.features, self.numbers, self.kind)
 
 
 def query_for(candidate: Candidate) -> type[KnownSums]:
-    return MixtureSums if isinstance(candidate, Mixture) else KnownSums
+    return MixtureSums if isinstance(candidate, MixtureCandidate) else KnownSums

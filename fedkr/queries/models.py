@@ -10,7 +10,7 @@ import numpy as np
 
 from fedkr.core.em.candidate import GRAINS, Candidate, Shapes, Sums
 from fedkr.core.em.known_means import k_means_of
-from fedkr.core.em.mixture import Mixture
+from fedkr.core.em.mixture import MixtureCandidate
 from fedkr.core.model import Array, Model
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_LISTED_VALUES, Sizes, format_sets, parse_sets
@@ -62,7 +62,7 @@ class AboutModels(Total):
     def about(cls, candidates: Sequence[Candidate], given: Sequence[Arrays], **more: Any) -> Self:
         """The query for these, which are of one kind."""
         first, sets = candidates[0], tuple(format_sets(own.model.sizes) for own in candidates)
-        numbers = int(first.numeric.sum()) if isinstance(first, Mixture) else 0
+        numbers = int(first.numeric.sum()) if isinstance(first, MixtureCandidate) else 0
         return cls(sets, first.model.features, first.kind, numbers, **more)
 
     @classmethod
@@ -179,9 +179,9 @@ class AboutModels(Total):
             yield self.candidate(sizes, site.origins, own), own
 
 
-def read_mixture(model: Model, origins: Array, arrays: Arrays) -> Mixture:
+def read_mixture(model: Model, origins: Array, arrays: Arrays) -> MixtureCandidate:
     try:
-        return Mixture.of(model, origins, arrays)
+        return MixtureCandidate.of(model, origins, arrays)
     except ValueError as error:
         raise BadMessage(str(error)) from None
 

@@ -18,6 +18,7 @@ from fedkr.options import Config, Options, flag, option
 DEFAULT_CLIENTS = 10
 NAMED_DATA = ("digits", "femnist")
 PARTS = {"also_read": ("index", "comments", "totals", "empty"), "leave_out": ("hidden", "totals")}
+COVARIANCES = ("full", "tied", "diag")
 _MOST_PROFILED = 50
 _LIST: dict[str, Any] = {"kind": str, "many": True}
 
@@ -164,6 +165,20 @@ class ModelSettings(DataSettings):
         "the sizes of the protocentroid sets; one number is plain k-means, a range such as 2..8 or "
         "2..4x2 fits each size and compares them, and auto chooses by BIC",
     )
+    strategy: str = option("exact", "k-means, or a mixture", choices=("exact", "mixture"))
+    covariance: str = option(
+        "auto",
+        "of a mixture's clusters; auto is full where the rows can bear it",
+        choices=("auto", *COVARIANCES),
+    )
+    variance_floor: float | None = option(
+        None,
+        "the least variance in a mixture's cluster, as a share of its column's (default: 1e-6, "
+        "and 0.2 where a cluster would collapse onto one value)",
+        kind=float,
+        low=0,
+        high=1,
+    )
     stability: int = option(
         0,
         "refit on so many resamples, such as 20, to see which clusters come back",
@@ -208,6 +223,18 @@ class ModelSettings(DataSettings):
             raise FedkrError("--prepare needs whole rows. Use --missing drop.")
         if self.prepare == "unit" and self.categorical:
             raise FedkrError("--prepare unit is for numbers. Leave out it, or the --categorical.")
+        if not self.is_mixture and (self.covariance != "auto" or self.variance_floor is not None):
+            raise FedkrError("--covariance and --variance-floor need --strategy mixture.")
+
+    @classmethod
+    def make(cls, **values: Any) -> Self:
+        if values.get("strategy") == "mixture" and not (values.get("sets") or values.get("budget")):
+            values["sets"] = "auto"
+        return super().make(**values)
+
+    @property
+    def is_mixture(self) -> bool:
+        return self.strategy == "mixture"
 
     @property
     def prepares(self) -> bool:

@@ -18,7 +18,6 @@ from fedkr.settings.privacy import DEFAULT_FLOOR, LEAST_SITES, PrivacySettings
 Group = TypeVar("Group")
 CODECS = ("float32", "float16", "compact")
 AGGREGATORS = ("sum", "product")
-COVARIANCES = ("full", "tied", "diag")
 # A plug-in that was written before these options may have one of their names, and keeps it.
 SINCE_PLUG_INS = {
     *("censored", "exact_levels", "transpose", "also_read", "leave_out", "site_effects"),
@@ -72,19 +71,6 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         "on",
         "whether exact moves protocentroids to badly fitted rows, or takes Lloyd's steps alone",
         choices=("on", "off"),
-    )
-    covariance: str = option(
-        "auto",
-        "of a mixture's clusters; auto is full where the rows can bear it",
-        choices=("auto", *COVARIANCES),
-    )
-    variance_floor: float | None = option(
-        None,
-        "the least variance in a mixture's cluster, as a share of its column's (default: 1e-6, "
-        "and 0.2 where a cluster would collapse onto one value)",
-        kind=float,
-        low=0,
-        high=1,
     )
     fraction: float = option(1.0, "the share of clients sampled each round", low=1e-6, high=1)
     score: str = option(
@@ -190,10 +176,6 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             f"{asked} covers sums only. Use --aggregator sum.",
         )
         yield (
-            not self.is_mixture and (self.covariance != "auto" or self.variance_floor is not None),
-            "--covariance and --variance-floor need --strategy mixture.",
-        )
-        yield (
             self.local_k and not self.is_one_shot,
             f"--local-k is not for {self.strategy_name}. Choose kfed, or leave it out.",
         )
@@ -259,8 +241,6 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     def make(cls, **values: Any) -> Self:
         if values.get("sets") and values.get("budget"):
             raise FedkrError("--budget chooses the sets. Give it or --sets, not both.")
-        if values.get("strategy") == "mixture" and not (values.get("sets") or values.get("budget")):
-            values["sets"] = "auto"
         if values.get("epsilon") and values.get("rounds") is None:
             values["auto_rounds"] = True
         named = cls(**{k: values[k] for k in ("strategy", "strategy_options") if k in values})
@@ -334,10 +314,6 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     def is_one_shot(self) -> bool:
         """Whether the clients upload once, and the one round only delivers the model."""
         return self.strategy == "kfed"
-
-    @property
-    def is_mixture(self) -> bool:
-        return self.strategy == "mixture"
 
     @property
     def start_round(self) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fedkr.core.em.candidate import Candidate
 from fedkr.core.em.known_means import k_means_of
-from fedkr.core.em.mixture import Mixture
+from fedkr.core.em.mixture import MixtureCandidate
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.scaling import Scaling
 from fedkr.errors import FedkrError, NewerFormat, listing
@@ -55,8 +55,13 @@ class SavedModel:
         origins, offsets = self.schema.level_origins, bool(self.details.get("site_effects"))
         if "mixture" not in self.details:
             return k_means_of(self.model, origins, offsets)
-        mixture = Mixture.of(self.model, origins, self.arrays)
+        mixture = MixtureCandidate.of(self.model, origins, self.arrays)
         return replace(mixture, offsets=offsets, tied=self.details["mixture"] == "tied")
+
+    @property
+    def raised_floors(self) -> list[int]:
+        """For a mixture: the numbers whose least variance was raised."""
+        return list(self.details.get("raised", []))
 
     @property
     def shapes(self) -> list[Sizes]:
@@ -164,6 +169,14 @@ class SavedModel:
         return saved.of_size(sets)
 
 
+def mixture_details(mixture: MixtureCandidate) -> dict[str, Any]:
+    """What a file says of a mixture besides its arrays."""
+    details: dict[str, Any] = {"mixture": mixture.covariance}
+    if mixture.floor and mixture.floor.raised:
+        details["raised"] = mixture.floor.raised
+    return details
+
+
 def size_arrays(candidate: Candidate, supported: Array | None = None) -> dict[str, Array]:
     """One size of a study, for `SavedModel.others`."""
     arrays = candidate.arrays() | {"centres": candidate.model.vectors}
@@ -189,7 +202,7 @@ def _arrays_fit(saved: SavedModel) -> bool:
     wanted: dict[str, Sizes] = {SUPPORTED: saved.model.vectors.shape} if saved.schema.gaps else {}
     wanted |= {OFFSET: (saved.features,)} if saved.details.get("site_effects") else {}
     if "mixture" in saved.details:
-        Mixture.of(saved.model, saved.schema.level_origins, saved.arrays)
+        MixtureCandidate.of(saved.model, saved.schema.level_origins, saved.arrays)
     return all(saved.arrays[name].shape == wanted[name] for name in wanted.keys() & saved.arrays)
 
 

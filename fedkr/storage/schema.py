@@ -69,6 +69,11 @@ class Schema:
         return np.isin(self.origins, list(self.levels))
 
     @property
+    def number_names(self) -> list[str]:
+        """Of the features that are no levels."""
+        return [self.feature_names[at] for at in np.flatnonzero(~self.indicators)]
+
+    @property
     def level_origins(self) -> Array:
         """For each feature, the column whose level it is, or -1 for a number."""
         return np.where(self.indicators, self.origins, -1)

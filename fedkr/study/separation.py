@@ -9,7 +9,7 @@ import numpy as np
 
 from fedkr.core import validity
 from fedkr.core.em.candidate import Candidate, Sums, quotients
-from fedkr.core.em.mixture import Mixture
+from fedkr.core.em.mixture import MixtureCandidate
 from fedkr.core.model import Array
 from fedkr.core.search.devices import place
 from fedkr.core.starts.restarts import fit_model
@@ -72,7 +72,7 @@ class Cells:
     @property
     def bic(self) -> float:
         candidate, rows = self.candidate, self.rows[self.rows > 0]
-        if isinstance(candidate, Mixture):
+        if isinstance(candidate, MixtureCandidate):
             return candidate.bic(self.total)
         numbers = self.values[:, candidate.numeric if candidate.numeric.any() else slice(None)]
         misfit = candidate.deviance(float(self.total["inertia"]), float(numbers.sum()))
@@ -101,7 +101,9 @@ def measured(ask: Ask, each: Sequence[Cells], seed: int) -> list[Size]:
             size.silhouette = float(total["silhouettes"] / cells.rows.sum())
             size.calinski_harabasz = float(validity.calinski_harabasz(*about))
             size.davies_bouldin = validity.davies_bouldin(means, radii)
-            if not isinstance(cells.candidate, Mixture):  # whose clusters need not be round
+            if not isinstance(
+                cells.candidate, MixtureCandidate
+            ):  # whose clusters need not be round
                 size.noise_silhouette = noise_silhouette(cells, seed)
         sizes.append(size)
     return sizes

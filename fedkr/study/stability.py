@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from fedkr.core.em.candidate import Candidate
-from fedkr.core.em.k_means import restarts, search_width
+from fedkr.core.em.k_means import restarts
 from fedkr.core.em.known_means import k_means_of
-from fedkr.core.em.mixture import Mixture
-from fedkr.core.em.search import Search, Tried
+from fedkr.core.em.mixture import MixtureCandidate
+from fedkr.core.em.search import Search, Tried, search_width
 from fedkr.core.model import Array
 from fedkr.core.validity import best_jaccards
 from fedkr.queries.models import Ask
@@ -64,7 +64,7 @@ def _refitted(search: Search, models: Sequence[Candidate], resamples: int) -> li
             for first, total in firsts
         ]
     )
-    if mixtures := [own for own in models if isinstance(own, Mixture)]:
+    if mixtures := [own for own in models if isinstance(own, MixtureCandidate)]:
         pairs = zip(mixtures * resamples, fresh, strict=True)
         fresh = search.settle([mixture.restarted(*own) for mixture, own in pairs], fine=True)
     own_starts = models if mixtures else [own.candidate for own in firsts]

@@ -15,6 +15,7 @@ from simulations.reporting.formatting import (
     PREPARED,
     inertia_line,
     labels_line,
+    likelihood_line,
     print_table,
     privacy_line,
     readable_bytes,
@@ -87,7 +88,7 @@ def print_outcome(settings: Settings, rows: list[dict[str, Any]], folder: str) -
     if "objective" in last:
         print(f"own      {readable_number(last['objective'])}, the method's objective")
     if "log_likelihood" in last:
-        print(f"mixture  log-likelihood {last['log_likelihood'] / last['rows']:.4f} a row")
+        print(likelihood_line(last["log_likelihood"], last["rows"]))
     if settings.prepares:
         print(f"         {PREPARED}")
     if "holdout_inertia" in last:

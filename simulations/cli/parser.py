@@ -89,7 +89,10 @@ COMMANDS = {
         "fedkr fit digits --sets 5x5 --out model.npz",
         (declared.FitOptions,),
         {"data": "digits, femnist, a file or a folder"},
-        common=(*COMMON_READING, "sets", "scale", "aggregator", "stability", "seed", "out"),
+        common=(
+            *COMMON_READING,
+            *("sets", "strategy", "scale", "aggregator", "stability", "seed", "out"),
+        ),
     ),
     "predict": Command(
         "write each row with its cluster, as CSV on standard output",

@@ -44,6 +44,11 @@ def labels_line(scores: Mapping[str, float], title: str = "labels", form: str = 
     return f"{title:8} " + ", ".join(f"{name} {form.format(scores[name])}" for name in METRICS)
 
 
+def likelihood_line(log_likelihood: float, rows: int) -> str:
+    """For a mixture's summary."""
+    return f"mixture  log-likelihood {log_likelihood / rows:.4f} a row"
+
+
 def score_form(study: Study | None, floor: int = 1) -> str:
     """How to write the scores against the labels of a study, or of a run with that `floor`."""
     rough = ROUGH_SCORES in study.left_out if study else floor > DEFAULT_FLOOR

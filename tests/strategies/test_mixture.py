@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 from fedkr.core.em.gaussians import conditioned
-from fedkr.core.em.mixture import Mixture
+from fedkr.core.em.mixture import MixtureCandidate
 from fedkr.core.em.sample import Sample
 from fedkr.core.model import Model
 from fedkr.protocol.flower_internals import server_identity
@@ -125,7 +125,7 @@ def test_few_rows_get_a_simpler_covariance_and_a_note():
 
 def test_a_cluster_that_one_row_would_dominate_gets_nothing_from_the_site():
     x = np.array([[0.0], [0.1], [0.2], [0.3], [9.0], [9.5]])
-    mixture = Mixture(
+    mixture = MixtureCandidate(
         Model.of([np.array([[0.0], [9]])]), np.full(1, -1), np.full(2, 0.5), np.ones((2, 1))
     )
     sums = Sample(x, floor=2).sums(mixture)
@@ -136,7 +136,9 @@ def test_a_cluster_that_one_row_would_dominate_gets_nothing_from_the_site():
 def test_no_product_of_two_columns_comes_from_one_row():
     x = np.random.default_rng(0).normal(size=(41, 2))
     x[:20, 0] = x[21:, 1] = np.nan
-    mixture = Mixture(Model.of([np.zeros((1, 2))]), np.full(2, -1), np.ones(1), np.eye(2)[None])
+    mixture = MixtureCandidate(
+        Model.of([np.zeros((1, 2))]), np.full(2, -1), np.ones(1), np.eye(2)[None]
+    )
     crossed = [Sample(x, floor=floor).sums(mixture)["squares"][0, 1] for floor in (1, 2)]
     assert crossed == pytest.approx([x[20].prod(), 0])
 

@@ -59,6 +59,10 @@ class Candidate(ABC):
         """The part of the deviance that the model's own shares put on clusters of these sizes."""
         return 0.0
 
+    def inertia(self, total: Sums) -> float | None:
+        """The rows' inertia, if that is its loss."""
+        return None
+
     def is_sound(self, total: Sums) -> bool:
         """False if its loss is low for a bad reason."""
         return True

@@ -13,8 +13,6 @@ from fedkr.core.em.search import Search, Tried
 from fedkr.core.model import Array, Model
 from fedkr.errors import listing, note
 
-AUTO_CLUSTERS = 6  # for which to plan the width of a search that has yet to find their number
-_CHEAP_VALUES, _WIDEST = 2**14, 12
 _PATIENCE, _MOST_CLUSTERS = 4, 24
 _NEAR_TIE, _SLIGHT, _CLEAR = 0.3, 0.02, 0.1  # of deviance: for a row, and for a value
 _FEW_MIXED = 0.05
@@ -27,11 +25,6 @@ class Columns(NamedTuple):
     means: Array
     variances: Array
     counts: Array  # of the known values
-
-
-def search_width(values: int) -> int:
-    """How many candidates go side by side, if each has so many values in its sums."""
-    return int(np.clip(_CHEAP_VALUES // values, 1, _WIDEST))
 
 
 def first_models(

@@ -92,6 +92,9 @@ class KnownMeans(Candidate):
             vectors[:, own] = update_sum(model.replace(vectors[:, own]), statistics).vectors
         return replace(self, model=model.replace(vectors))
 
+    def inertia(self, total: Sums) -> float:
+        return float(total["loss"])
+
     def deviance(self, loss: float, values: float) -> float:
         return values * math.log(max(loss / max(values, 1), 1e-300))
 

@@ -22,7 +22,7 @@ _LEAST_FLOOR = 3  # the mean and the variance of two rows give both
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture(Candidate):
+class MixtureCandidate(Candidate):
     """The model's centroids are the clusters' means, and for a category its levels' shares."""
 
     holds_sizes = True
@@ -92,6 +92,11 @@ class Mixture(Candidate):
         assert self.floor is not None
         spread = float(total["loss"]) / max(total["known"].sum(), 1)
         return self.around(k_means, self.floor, self.covariance, spread)
+
+    def lending_floor(self, saved: Candidate) -> "MixtureCandidate":
+        """A `saved` mixture, able to step under this one's floor, which then stays as it is."""
+        assert isinstance(saved, MixtureCandidate) and self.floor is not None
+        return replace(saved, floor=replace(self.floor, adapts=False))
 
     def arrays(self) -> dict[str, Array]:
         return super().arrays() | {"weights": self.weights, "covariances": self.covariances}
@@ -207,11 +212,17 @@ class Mixture(Candidate):
     def deviance(self, loss: float, values: float) -> float:
         return 2 * loss
 
+    @property
+    def parameters(self) -> int:
+        """How many are free. The weights add up to 1, and so do each category's shares."""
+        count, numbers = len(self.weights), int(self.numeric.sum())
+        levels = self.origins[~self.numeric]
+        means = count * (numbers + len(levels) - len(set(levels)))
+        spreads = math.prod(self.shapes(count, 0, numbers, self.covariance)["squares"])
+        return count - 1 + means + spreads
+
     def bic(self, total: Sums) -> float:
-        count, columns, width = len(self.weights), self.origins[~self.numeric], self.numeric.sum()
-        spreads = self.shapes(count, 0, width, self.covariance)["squares"]
-        parameters = count * (width + len(columns) - len(set(columns)) + 1) - 1 + math.prod(spreads)
-        return float(2 * total["loss"] + parameters * math.log(max(total["rows"].sum(), 1)))
+        return float(2 * total["loss"] + self.parameters * math.log(max(total["rows"].sum(), 1)))
 
     def is_sound(self, total: Sums) -> bool:
         """A cluster of hardly more rows than numbers is flat by chance, and fits them too well."""

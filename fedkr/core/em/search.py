@@ -12,13 +12,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fedkr.core.em.candidate import Candidate, Sums
+from fedkr.core.model import Array
 
 Ask = Callable[[Sequence[Candidate]], list[Sums]]  # each one's total
 _SHORT, _LONG = 15, 100  # trips to try candidates, and to finish one
 _ROUGH, _FINE, _WORTH = 2e-3, 1e-4, 4e-3  # of deviance a row
+_CHEAP_VALUES, _WIDEST = 2**14, 12
 _MOST_MOVES, _LARGER_IN_VAIN = 12, 2
 _GRAIN = 1 / 128  # of a value's deviation; rounding to it adds under 1e-5 of the inertia
 _HEAD_START, _HOPE = 3, 4  # the trips that every candidate gets, and its last gains still to come
+
+
+def search_width(values: int) -> int:
+    """How many candidates go side by side, if each has so many values in its sums."""
+    return int(np.clip(_CHEAP_VALUES // values, 1, _WIDEST))
 
 
 class Tried(NamedTuple):
@@ -30,6 +37,16 @@ class Tried(NamedTuple):
     @property
     def rows(self) -> float:
         return float(self.total["rows"][self.candidate.model.span(0)].sum())
+
+    @property
+    def supported(self) -> Array:
+        """Protocentroids × features: where some row stands behind the value."""
+        return self.total["known"] > 0.5
+
+    def in_a_table(self) -> tuple[str, float | None, float]:
+        """Its number of clusters, its inertia if the total tells that, and its BIC."""
+        candidate, total = self
+        return str(candidate.model.cells), candidate.inertia(total), candidate.bic(total)
 
 
 @dataclass
@@ -43,6 +60,8 @@ class Search:
     rng: np.random.Generator
     trips: int = 0
     thrifty: bool = False  # it rounds its candidates, and gives up on those that fall behind
+    most_steps: int = _LONG  # to finish a candidate
+    least_gain: float = _FINE  # for which that goes on
 
     def misfit(self, tried: Tried) -> float:
         """The deviance a row. With site effects, each site has its own shares of the clusters."""
@@ -59,14 +78,14 @@ class Search:
         first = [own.rounded(own.grain if self.thrifty else 0) for own in candidates]
         found = list(map(Tried, first, self.ask(first)))
         moving, misfits = np.arange(len(found)), np.array(list(map(self.misfit, found)))
-        for trip in range(_LONG if fine else _SHORT):
+        for trip in range(self.most_steps if fine else _SHORT):
             stepped, before = [self._stepped(found[at]) for at in moving], misfits.copy()
             self.trips += 1
             for at, candidate, total in zip(moving, stepped, self.ask(stepped), strict=True):
                 found[at] = Tried(candidate, total)
                 misfits[at] = self.misfit(found[at])
             # The two halves of a split take some steps to part.
-            least = _FINE if fine else _ROUGH * (trip > 5) + 1e-12
+            least = self.least_gain if fine else _ROUGH * (trip > 5) + 1e-12
             goes_on = (gains := np.abs(before - misfits)) > least
             if self.thrifty and fine:  # rounding, or a floor, can make one swing to and fro
                 goes_on &= (misfits < before) | [not own.candidate.grain for own in found]

@@ -1,10 +1,12 @@
 """Keeping a mixture's clusters from collapsing onto a value that many rows share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.errors import listing, note
 
 # Each is a share of a column's variance.
 USUAL, RAISED = 1e-6, 0.2
@@ -37,6 +39,19 @@ class VarianceFloor:
 
     def lift(self, which: Array) -> None:
         self.shares = np.where(which & self.adapts, RAISED, self.shares)
+
+    @property
+    def raised(self) -> list[int]:
+        """The numbers in which a cluster would have collapsed."""
+        return np.flatnonzero(self.shares == RAISED).tolist() if self.adapts else []
+
+    def remark(self, names: Sequence[str]) -> None:
+        """Tell the user where it was raised. `names` are the numbers'."""
+        if raised := [repr(names[number]) for number in self.raised]:
+            note(
+                f"A cluster would collapse onto one value of {listing(raised)}, so its variance "
+                f"there is at least {RAISED:g} of the column's. See --variance-floor."
+            )
 
     def applied(self, covariances: Array) -> Array:
         """The likeliest covariances that have at least the floor, in every direction."""

@@ -16,7 +16,7 @@ from fedkr.storage.model_file import SavedModel
 from simulations.cli.outcome import print_study
 from simulations.options import FitOptions
 from simulations.pooled_fit import Fitted, fit_table
-from simulations.reporting.formatting import PREPARED, inertia_line, labels_line
+from simulations.reporting.formatting import PREPARED, inertia_line, labels_line, likelihood_line
 from simulations.study_options import check_profile, with_model
 
 
@@ -25,7 +25,7 @@ def run(options: dict[str, Any]) -> None:
         if not Path(init).expanduser().exists():
             raise FedkrError(f"--init is {init!r}. Give a model, or one of {', '.join(INITS)}.")
         options = with_model(options)
-    own = FitOptions(**options)
+    own = FitOptions.make(**options)
     check_profile(own.profile, own.describe)
     own = replace(own, profile=own.profile or "auto")
     if Path(own.out).is_dir():
@@ -47,11 +47,13 @@ def run(options: dict[str, Any]) -> None:
 def _print_outcome(own: FitOptions, table: Table, fitted: Fitted) -> None:
     (estimator, saved, _), rows = fitted, len(table.x)
     search = "exact" if estimator.exact_search_ else "approximate"
-    print(
-        f"{format_sets(estimator.sets_)} {estimator.aggregator_}, {search} search: "
-        f"{rows:,} rows, {saved.features:,} features"
-    )
+    kind = f"{format_sets(estimator.sets_)} {estimator.aggregator_}, {search} search"
+    if covariance := saved.details.get("mixture"):
+        kind = f"mixture of {format_sets(estimator.sets_)}, {covariance} covariance"
+    print(f"{kind}: {rows:,} rows, {saved.features:,} features")
     print(inertia_line(estimator.inertia_, rows))
+    if "log_likelihood" in saved.details["found"]:
+        print(likelihood_line(saved.details["found"]["log_likelihood"], rows))
     if own.prepares:
         print(f"         {PREPARED}")
     if table.y is not None and (table.y.astype(str) != "").any():

@@ -6,16 +6,18 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from fedkr import KhatriRaoKMeans, NaiveKhatriRaoKMeans
+from fedkr import KhatriRaoKMeans, Mixture, NaiveKhatriRaoKMeans
 from tests.support import blobs
 
 
 @pytest.mark.sampled(30)
+@pytest.mark.notes("can't bear a full covariance")
 @parametrize_with_checks(
     [
         KhatriRaoKMeans(),
         KhatriRaoKMeans((2, 2), "product", n_init=2),
         NaiveKhatriRaoKMeans((2, 2), n_init=2),
+        Mixture(3, n_init=1),
     ]
 )
 def test_scikit_learns_checks(estimator, check):
