@@ -17,12 +17,13 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.privacy.masks import MaskStream
-from fedkr.privacy.ring import Slot
+from fedkr.privacy.ring import FINEST, Slot
 
 # Gives the next so many values, in steps.
 Dither = Callable[[int], Array]
 
 BLUR = 2.0**-46  # of a value, which is 64 times its last digit
+_CLEAR_BITS = 42  # of a total, half of whose last is eight times the blur
 _SPARE_BITS = 4  # by so many, a chance overflow comes before the slot's own limit
 _INT64_BITS = 62  # that a value may have, with room for its sign and its carry
 
@@ -44,19 +45,30 @@ def dither_of(added: Sequence[MaskStream], subtracted: Sequence[MaskStream]) -> 
     return dither
 
 
+def without_blur(totals: Array) -> Array:
+    """Drop the blurred digits, so that a total of whole numbers is whole, unless they cancel."""
+    digits, powers = np.frexp(totals)
+    return np.ldexp(np.rint(np.ldexp(digits, _CLEAR_BITS)), powers - _CLEAR_BITS)
+
+
 class Rounder(NamedTuple):
     """Makes the whole numbers of one reply. `rng` is the site's alone."""
 
     dither: Dither
     rng: np.random.Generator
 
-    def whole_steps(self, values: Array, exponent: int, slot: Slot) -> Array:
-        """Round `values` times 2^`exponent`. NaN stands for an overflow, which masking finds."""
-        if self._overflows(values, exponent, slot):
+    def whole_steps(self, steps: Array, slot: Slot) -> Array:
+        """Round values that are given in steps. NaN stands for an overflow, which masking finds."""
+        dither = self.dither(len(steps))
+        if self._overflows(steps, 0, slot):
+            return np.full(len(steps), np.nan)
+        return self.blurred(steps, 0, dither) if slot.wide else self._rounded(steps, dither)
+
+    def finest_steps(self, values: Array, slot: Slot) -> Array:
+        """The same in steps of which every float is a whole number, so that none needs dither."""
+        if self._overflows(values, FINEST, slot):
             return np.full(len(values), np.nan)
-        if not slot.wide:
-            return self._rounded(np.ldexp(values, exponent), self.dither(len(values)))
-        return self.blurred(values, exponent, self.dither(len(values)))
+        return self.blurred(values, FINEST)
 
     def blurred(self, values: Array, exponent: int, dither: Array | float = 0.0) -> Array:
         """`values` times 2^`exponent` as Python's integers, none of whose digits is a float's."""

@@ -43,8 +43,12 @@ class Slot:
 
     @property
     def own_bits(self) -> int:
-        """That a site's own value may have. The checksums see an overflow only within 64 bits."""
-        return 8 * self.width - 1 - SITE_BITS if self.wide else 62
+        """That a site's own value may have. The checksums see an overflow only within 64 bits.
+
+        So a wide total must fit. A chance overflow keeps the root of the parts' squares under this,
+        and their sum is at most that times the root of their number.
+        """
+        return 8 * self.width - 1 - SITE_BITS // 2 if self.wide else 62
 
     @property
     def lane(self) -> int:

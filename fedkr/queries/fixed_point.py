@@ -8,7 +8,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.limits import MAX_LISTED_VALUES
-from fedkr.privacy.dither import Rounder
+from fedkr.privacy.dither import Rounder, without_blur
 from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Slot, Values
 from fedkr.protocol.body import BadMessage, get_counts, pack_counts
 from fedkr.protocol.messages import Declared
@@ -75,9 +75,9 @@ class FixedPoint:
         for field, own in self._ranges.items():
             scaled = np.ravel(np.reshape(steps[field.name], field.shape) / _scale(field, own))
             if own.unit:
-                steps[field.name] = rounder.whole_steps(scaled / own.unit, 0, slots[field])
-            else:  # every float is a whole number of these steps
-                steps[field.name] = rounder.whole_steps(scaled, FINEST, slots[field])
+                steps[field.name] = rounder.whole_steps(scaled / own.unit, slots[field])
+            else:
+                steps[field.name] = rounder.finest_steps(scaled, slots[field])
         return steps
 
     def decode(self, totals: Values, sites: int) -> Values:
@@ -87,7 +87,7 @@ class FixedPoint:
             guard = _guard(own, sites)
             steps = (values[field.name] + guard // 2) // guard * guard
             scaled = steps * own.unit if own.unit else steps / 2**FINEST
-            values[field.name] = np.asarray(scaled, float) * _scale(field, own)
+            values[field.name] = without_blur(np.asarray(scaled, float)) * _scale(field, own)
         return values
 
     def rounding(self, sites: int) -> Values:
@@ -100,7 +100,7 @@ class FixedPoint:
 
 def _guard(own: Range, sites: int) -> int:
     """The steps that a total is rounded to, so that dither leaves zeros and round sums exact."""
-    return 2 ** sites.bit_length() if own.width >= _ROOMY else 1
+    return 2 ** sites.bit_length() if own.unit and own.width >= _ROOMY else 1
 
 
 def _columns(field: Field) -> int:

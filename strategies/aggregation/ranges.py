@@ -16,7 +16,7 @@ from strategies.aggregation.masked_sum import Unmasked
 _FULL, _BROAD = Range(0.0, FULL_WIDTH), Range(2.0**-96, 24)  # where nothing is known
 # The most values that start in full, are checked in full, can end in full, and can be broad.
 _FEW, _SMALL, _MOST_FULL, _MOST_BROAD = 2, 2**8, 2**14, 2**20
-# The bits below the largest total so far. Above it, six bytes leave 10, and twelve leave 20.
+# The bits below the largest total so far. Above it, six bytes leave 10, and twelve leave 29.
 _DIGITS = {WIDEST: 36, 2 * WIDEST: 54}
 _ENOUGH, _TOO_FEW = 2.0**24, 2.0**12  # steps in a column's largest value
 _FOR_ZEROS = 96  # bits

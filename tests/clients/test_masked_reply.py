@@ -124,11 +124,11 @@ def answers(split, request, times):
             yield None
 
 
-@pytest.mark.parametrize("bits", [78, 73.5])
+@pytest.mark.parametrize("bits", [87, 82.5])
 def test_an_overflow_does_not_show_the_largest_part(bits):
-    """A part in twelve bytes has 78 bits at most, which only the largest of all would pass."""
+    """A part in twelve bytes has 87 bits at most, which only the largest of all would pass."""
     request = replace(INERTIA, layout=Layout(6, [12], np.array([6.5 / 2**bits])))
-    chance = 1 - np.exp(-62 * (2**bits / 6.5 / 2**74) ** 2)
+    chance = 1 - np.exp(-62 * (2**bits / 6.5 / 2**83) ** 2)
     for split in SPLITS:
         overflows = [total is None for total in answers(split, request, 150)]
         assert np.mean(overflows) == pytest.approx(chance, abs=0.2)

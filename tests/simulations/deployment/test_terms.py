@@ -229,6 +229,7 @@ def test_serve_refuses_before_it_listens(cli, flags, cause, monkeypatch):
     assert cause in cli(f"serve {flags}", 1).err
 
 
+@pytest.mark.notes("under 5 rows")
 @pytest.mark.parametrize(
     "options", [{"codec": "compact"}, {"aggregator": "product"}, {"strategy": "kfed"}]
 )
@@ -240,6 +241,7 @@ def test_the_sites_get_the_run_folders_model(site_files, options):
         scale="standard",
         sets="3x2",
         rounds=2,
+        min_cluster_size=1,  # beside withheld rows, the sites' copy is moved
         out="run",
         **options,
     )
