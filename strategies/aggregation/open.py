@@ -84,6 +84,8 @@ class OpenAggregator(Aggregator):
                 yield reply
             while dropped and lacking <= 0:
                 yield dropped.pop()
+        if dropped:
+            self.federation.traffic.count_trip()
         yield from exchange(self.grid, list(map(batch.renew, dropped)), batch.ttl)
 
     def part(self, query: Query, body: Body, site: Site, sending: Sending) -> Part:

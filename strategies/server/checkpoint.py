@@ -46,6 +46,7 @@ def snapshot(
             {"round": b.round, "steps": b.steps, "sets": b.sets} for b in progress.broadcasts
         ],
         "bytes": strategy.traffic.totals,
+        "trips": strategy.traffic.trips,
         "columns": federation.schema.columns,
         "schema": federation.schema.details() | {"width": federation.schema.width},
         "absent": federation.absent,
@@ -80,6 +81,7 @@ def restore(
         prefix = _TOTALS if header["format_version"] > 2 else _STATE
         aggregator.state = state_from(type(aggregator.state), arrays, prefix)
     aggregator.resume(header, broadcasts, strategy.sizes)
+    strategy.traffic.trips = header.get("trips")  # without those of the resume
     strategy.is_prepared = True
     tensors = [arrays[f"next_{at}"] for at in range(header["tensors"])]
     return Progress(

@@ -99,6 +99,8 @@ def _run_round(
         "missing": "; ".join(missing),
     }
     row |= strategy.round_facts()
+    if strategy.traffic.trips is not None:
+        row["trips"] = strategy.traffic.trips
     progress.tensors = arrays.to_numpy_ndarrays()
     progress.rows.append(row)
     progress.clusters = strategy.round.scores.cluster_sizes()

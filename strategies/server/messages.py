@@ -130,6 +130,8 @@ class MessageBatch:
             yield from self._parsed(order.pop(), arrived, parse)
         for node, message in self.sent.items():  # only now have they their ids
             self.traffic.sent([message], self._account(node, "down"))
+        if any(self._account(node, "down") == "down" for node in self.sent):
+            self.traffic.count_trip()
 
     def _parsed(
         self, node: int, arrived: dict[int, Reply | None], parse: Callable[[Reply], T]

@@ -36,11 +36,17 @@ def exchange(grid: Grid, messages: list[Message], timeout: float) -> Iterator[Me
 
 
 class ByteCounter:
-    """Bytes of serialised messages so far: down, up, score, and resume."""
+    """Bytes of serialised messages so far: down, up, score, and resume. And the trips."""
 
     def __init__(self) -> None:
         self.totals: Counter[str] = Counter()
+        self.trips: int | None = 0  # None after a checkpoint that did not count them
         self.scoring = False  # all that passes now is for that
+
+    def count_trip(self) -> None:
+        """The server has sent a batch, and waited for its replies."""
+        if self.trips is not None and not self.scoring:
+            self.trips += 1
 
     def sent(self, messages: Iterable[Message], account: str = "down") -> None:
         account = "score" if self.scoring else account

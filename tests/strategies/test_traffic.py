@@ -8,6 +8,8 @@ from fedkr import FedkrError, load
 from fedkr.errors import FedkrWarning
 from fedkr.protocol.body import body_of
 from fedkr.protocol.serialising import serialise
+from simulations import simulate
+from simulations.engines.grids import SimulatedGrid
 from tests.support import as_sites, blobs, federate
 
 X = blobs(1200, 200)[0]
@@ -92,3 +94,18 @@ def test_an_approximate_run_says_so_and_its_inertia_never_rises():
         )
     assert json.loads(Path("run/config.json").read_text())["search"] == "approximate"
     assert (np.diff([row["inertia"] for row in rows]) < 1e-3).all()
+
+
+@pytest.mark.notes("covers only some")
+@pytest.mark.parametrize("options", [{}, {"secure": True}, {"fraction": 0.5}], ids=str)
+def test_the_trips_are_the_batches_that_were_sent_also_after_a_resume(options, monkeypatch):
+    sites, batches = np.split(blobs(120)[0], 4), []
+    push = SimulatedGrid.push_messages
+    monkeypatch.setattr(
+        SimulatedGrid, "push_messages", lambda *given: batches.append(0) or push(*given)
+    )
+    trips = simulate(sites, sets=2, rounds=3, profile="off", **options).trips.tolist()
+    assert trips[-1] == len(batches)
+    simulate(sites, sets=2, rounds=1, out="run", **options)
+    resumed = simulate(sites, sets=2, rounds=3, out="run", resume=True, **options)
+    assert resumed.trips.tolist() == trips
