@@ -20,6 +20,7 @@ from fedkr.queries.request import Request
 from fedkr.queries.sums import Sums
 from fedkr.randomness import stream
 from strategies.aggregation.base import Part
+from strategies.aggregation.stand_ins import worth_keeping
 from strategies.base import ClusteringStrategy
 from strategies.server.sites import Site
 from strategies.server.state import State
@@ -29,8 +30,6 @@ from strategies.steps.latest import LatestStatistics, values_needed
 from strategies.steps.survey import Survey
 from strategies.trials import adopt, best_separated, next_candidate, trials_of, with_candidate
 
-# Sites' latest statistics are in every checkpoint, so large ones are kept only once needed.
-_ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
 # Times the inertia that the start promised: worth a survey, and more than plain noise explains.
 _BELIED, _DOUBTFUL = 1.1, 1.4
 
@@ -214,7 +213,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         state, settings = self.state, self.settings
         needed = state.sites_missed or settings.fraction < 1 or settings.dropout > 0
         values = values_needed(model, len(self.federation.senders))
-        if not 0 < values <= (_MOST_KEPT if needed else _ALWAYS_KEPT):
+        if not worth_keeping(values, needed):
             state.latest = None
         else:
             state.latest = state.latest or LatestStatistics.empty(model)

@@ -78,6 +78,7 @@ def adopt(strategy: ClusteringStrategy[Any], found: Found, best: Tried) -> Model
     strategy.sizes = best.candidate.model.sizes
     state.offsets = best.candidate.offsets
     state.promised = 0.0
+    state.model_arrays = _blanks(best, strategy)
     return best.candidate.model
 
 
@@ -115,14 +116,21 @@ def next_candidate(
     candidate: Kind, parts: Iterator[Part], strategy: ClusteringStrategy[Any]
 ) -> Kind:
     """The model after that round. The state keeps which of this one's values have rows."""
+    state = strategy.state
+    state.model_arrays = state.model_arrays | candidate.arrays()
     if not (found := add_up(parts)):
         return candidate
     [total] = _of_a_round(candidate, strategy).totals(found)
-    supported = Tried(candidate, total).supported
-    blanks = {} if supported.all() or not strategy.settings.keeps_gaps else {SUPPORTED: supported}
-    strategy.state.model_arrays = candidate.arrays() | blanks
+    state.model_arrays = candidate.arrays() | _blanks(Tried(candidate, total), strategy)
     return candidate.stepped(total)
 
 
+def _blanks(tried: Tried, strategy: ClusteringStrategy[Any]) -> Arrays:
+    """What the model file says of the values that no row stands behind."""
+    has_blanks = strategy.settings.keeps_gaps and not tried.supported.all()
+    return {SUPPORTED: tried.supported} if has_blanks else {}
+
+
 def _of_a_round(candidate: Candidate, strategy: ClusteringStrategy[Any]) -> KnownSums:
-    return query_for(candidate).about([candidate], [{}], offsets=strategy.settings.site_effects)
+    offsets = strategy.settings.site_effects
+    return query_for(candidate).about([candidate], [{}], offsets=offsets, broadcast=candidate)

@@ -59,6 +59,7 @@ class RowReplier(Protocol):
 class TotalArrays(Total):
     """The sum of the replies of a `clients.ArrayTask`."""
 
+    needs_every_site = True
     limit = (
         ", whose task does not give each row's part. Derive it from clients.RowTask, or use "
         "--secure alone."

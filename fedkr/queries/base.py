@@ -183,6 +183,7 @@ class Query(Tagged):
 
     protections: ClassVar[tuple[Protection, ...]] = (Protection.OPEN,)
     open_for: ClassVar[str] = ""  # the one built-in whose sites answer it without masks, if any
+    needs_every_site: ClassVar[bool] = False  # a step takes its total over all, in any round
     # Why there are no others. It follows a strategy's name in a sentence.
     limit: ClassVar[str] = ", whose server reads each site's own reply. Use --strategy exact."
 
@@ -229,6 +230,7 @@ class Total(Query):
     # The rows' parts point many ways, so a person's is far shorter than the sum of their lengths.
     cancels: ClassVar[bool] = False
     repeats: ClassVar[bool] = True  # its totals are like the last ones, which set their fixed point
+    restates: ClassVar[bool] = False  # whether it has `restated`
 
     @property
     def row_weight(self) -> int:
@@ -253,6 +255,10 @@ class Total(Query):
         shapes = {field.name: field.shape for field in self.fields(shape)}
         found = read_arrays(sender.codec, packed_arrays(body), shapes)
         return {name: found[name] for name in shapes}
+
+    def restated(self, values: Values, move: Array) -> Values:
+        """Optional: a part as it is once the protocentroids `move`, if no row changes cluster."""
+        raise NotImplementedError
 
     def range_of(self, field: Field, shape: Shape, expected: Expected) -> Range | None:
         """Optional: a short fixed point for a real field. Otherwise earlier totals decide it."""

@@ -9,8 +9,11 @@ from fedkr.core.em.candidate import Candidate, Shapes, Sums
 from fedkr.core.em.known_means import KnownMeans, KnownProducts
 from fedkr.core.em.mixture import MixtureCandidate
 from fedkr.core.em.sample import Sample
+from fedkr.core.model import Array
+from fedkr.privacy.ring import Values
 from fedkr.protocol.arrays import Arrays, write_arrays
 from fedkr.protocol.body import BadMessage, Body
+from fedkr.protocol.messages import kept_home
 from fedkr.queries.base import Holdings, Sender, Shape
 from fedkr.queries.models import AboutModels
 
@@ -22,9 +25,11 @@ class KnownSums(AboutModels):
     """In a round there is one candidate, the broadcast."""
 
     whole: ClassVar[tuple[str, ...]] = (*KnownMeans.whole, "mixed", "wild")
+    needs_every_site = restates = True
 
     offsets: bool = False  # the run has site effects, whether or not a candidate has
     resampled: bool = False
+    broadcast: Candidate | None = kept_home(None)  # in a round
 
     @property
     def row_weight(self) -> int:
@@ -57,6 +62,11 @@ class KnownSums(AboutModels):
         if found["rows"].min() < 0 or known.min() < 0 or known.max() > most:
             raise BadMessage("its counts do not fit its rows")
         return found
+
+    def restated(self, values: Values, move: Array) -> Values:
+        assert self.broadcast is not None
+        [total] = self.totals(values)
+        return values | self.broadcast.restated(total, move)
 
     def _own_shapes(self, at: int) -> Shapes:
         kind = KnownProducts if self.kind == "product" else KnownMeans

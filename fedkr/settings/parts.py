@@ -14,6 +14,7 @@ class FederationOptions(NamedTuple):
     connect_timeout: float
     quorum: float
     fraction: float
+    dropout: float
     min_cluster_size: int
     min_published: int | None
     least_published: Callable[[Iterable[int]], int]

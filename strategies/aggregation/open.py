@@ -1,14 +1,16 @@
 """Open aggregation: the server reads each site's own reply, and can do without some sites."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from flwr.app import Message
 
 from fedkr.cache import remembering_last
-from fedkr.errors import FedkrError, listing
+from fedkr.errors import FedkrError, listing, note
 from fedkr.limits import Sizes
 from fedkr.protocol.body import ROUND, SCORE, START, SYNC, Body
 from fedkr.protocol.broadcast import Broadcast
@@ -17,18 +19,24 @@ from fedkr.queries.base import OWN_REPLY, Query, Sender, Shape, Total
 from fedkr.queries.request import Request
 from fedkr.queries.scores import Score, read_score
 from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending, add_up
+from strategies.aggregation.stand_ins import StandIns, worth_keeping
 from strategies.server.messages import OFFLINE, MessageBatch, Reply, is_unavailable
 from strategies.server.sites import SITE_STATE, Federation, Site
 from strategies.server.transport import exchange
+
+_LEAST_PATIENCE = 3
+_UNLUCKY = 1e-3  # the chance that --dropout makes some site count as gone
 
 
 class OpenAggregator(Aggregator):
     """Only this one can give each site's part apart."""
 
     sees_sites = True
+    state: StandIns
 
     def __init__(self, federation: Federation) -> None:
         super().__init__(federation)
+        self.state = StandIns()
         self._gone: set[str] = set()  # from the scoring, whose totals must be over the same sites
 
     def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
@@ -95,7 +103,8 @@ class OpenAggregator(Aggregator):
         return Part(query, query.read_reply(body, shape, sender), site)
 
     def new_round(self, plan: Plan) -> Round:
-        return OpenRound(plan, self)
+        kind = WholeRound if plan.sending.request.query.needs_every_site else OpenRound
+        return kind(plan, self)
 
     def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
         """Each site is sent the models that it had taken, and so comes to its old state."""
@@ -129,7 +138,7 @@ class OpenRound(Round):
         """A client that holds the model on which the change builds gets that, not the whole."""
         federation, (request, _, change) = self.aggregator.federation, self.sending
         self._batch = MessageBatch(federation.traffic, self.number, federation.options.timeout)
-        self._sample = {site.node for site in self.algorithm.sample(self.number)}
+        self._sample = {site.node for site in self._sampled(online)}
         self._asked = {
             site.node: site
             for site in federation.sites
@@ -153,6 +162,9 @@ class OpenRound(Round):
             else:
                 self._batch.add(node, SCORE, write(scored(own, OWN_REPLY), ""))
         return self._batch.messages
+
+    def _sampled(self, online: set[int]) -> list[Site]:
+        return self.algorithm.sample(self.number)
 
     def exchange(self) -> Iterator[Message]:
         return self.aggregator.replies_to(self._batch, self._sample)
@@ -204,6 +216,56 @@ class OpenRound(Round):
     def _add_score(self, site: Site, score: Score) -> None:
         self.scores.add(score, site.name)
         site.inertia = score.losses.get("inertia")
+
+
+class WholeRound(OpenRound):
+    """Its one update is the total over every site. It has none while that still lacks a site."""
+
+    def __init__(self, plan: Plan, aggregator: OpenAggregator) -> None:
+        super().__init__(plan, aggregator)
+        query, federation = plan.sending.request.query, aggregator.federation
+        assert isinstance(query, Total) and plan.sending.model is not None
+        self._query, self._vectors = query, plan.sending.model.vectors
+        self._stand_ins = aggregator.state
+        self._attendance = aggregator.state.attendance
+        options, sites = federation.options, len(federation.senders)
+        if query.restates and not len(self._attendance.names):
+            values = sum(own.size for own in query.fields(Shape(self.number, plan.sending.model)))
+            if worth_keeping(sites * values, options.fraction < 1 or options.dropout > 0):
+                self._stand_ins.reference = self._vectors
+        self._attendance.admit([site.name for site in federation.senders])
+        self._patience = _patience(options.dropout, sites)
+
+    def _sampled(self, online: set[int]) -> list[Site]:
+        """The sites that the step waits for go first."""
+        chosen = super()._sampled(online)
+        names = set(self._attendance.awaited(self._patience))
+        candidates = dict.fromkeys([*chosen, *self.aggregator.federation.senders])
+        awaited = [site for site in candidates if site.name in names and site.node in online]
+        return list(dict.fromkeys([*awaited, *chosen]))[: len(chosen)]
+
+    def _updates(self, replies: Iterable[Message]) -> Iterator[Part]:
+        parts = (part for part in super()._updates(replies) if part.site.can_send)
+        answers = ((part.site.name, part.values) for part in parts)
+        total = self._stand_ins.total(self._query, self._vectors, answers)
+        attendance = self._attendance
+        attendance.misses[np.isin(attendance.names, self.missing)] += 1
+        if awaited := attendance.awaited(self._patience):
+            self.figures["waiting"] = len(awaited)
+            return
+        if gone := attendance.unheard:
+            note(
+                f"The model now steps without {listing(gone)}, which gave no answer, so it can "
+                "lose clusters that are only there."
+            )
+        self._stand_ins.step_taken()
+        yield Part(self._query, total)
+
+
+def _patience(dropout: float, sites: int) -> int:
+    """The rounds in a row that a site must miss to count as gone, and not as unlucky."""
+    by_chance = math.log(_UNLUCKY / max(sites, 1)) / math.log(dropout) if 0 < dropout < 1 else 0
+    return max(_LEAST_PATIENCE, math.ceil(by_chance))
 
 
 def _with(field: str) -> Callable[[Request, Any], Request]:

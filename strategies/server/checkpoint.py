@@ -14,7 +14,7 @@ from strategies.base import ClusteringStrategy
 from strategies.server.sites import SITE_STATE
 from strategies.server.state import state_arrays, state_from
 
-# The prefixes of the strategy's state and the aggregator's. Up to version 2, both had the first.
+# The prefixes of the strategy's state and the aggregator's. Up to version 2, masks had the first.
 _STATE, _TOTALS = "memory_", "totals_"
 
 
@@ -60,7 +60,7 @@ def snapshot(
     for broadcast in progress.broadcasts:
         arrays |= {f"round_{broadcast.round}_{at}": v for at, v in enumerate(broadcast.source)}
     arrays |= state_arrays(strategy.state, _STATE)
-    arrays |= state_arrays(of_totals, _TOTALS) if of_totals else {}
+    arrays |= state_arrays(of_totals, _TOTALS)
     return header, arrays | federation.scaling.arrays()
 
 
@@ -77,9 +77,9 @@ def restore(
     strategy.state = state_from(strategy.State, arrays, _STATE)
     broadcasts = saved_broadcasts(strategy.codec, header, arrays)
     strategy.broadcast = broadcasts[-1] if broadcasts else None
-    if (aggregator := strategy.protection.aggregator).state:
-        prefix = _TOTALS if header["format_version"] > 2 else _STATE
-        aggregator.state = state_from(type(aggregator.state), arrays, prefix)
+    aggregator = strategy.protection.aggregator
+    prefix = _TOTALS if header["format_version"] > 2 or aggregator.sees_sites else _STATE
+    aggregator.state = state_from(type(aggregator.state), arrays, prefix)
     aggregator.resume(header, broadcasts, strategy.sizes)
     strategy.traffic.trips = header.get("trips")  # without those of the resume
     strategy.is_prepared = True

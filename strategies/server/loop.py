@@ -117,6 +117,12 @@ def _rounds_a_step(strategy: ClusteringStrategy[Any]) -> int:
 
 
 def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> None:
+    if len(rows) > 1 and all(row.get("waiting") for row in rows[:-1]):
+        note(
+            "The model is still that of the start, since a step needs an answer from every site. "
+            f"Raise --rounds, and pass {strategy.resume_flags} to go on from there.",
+            ConvergenceNote,
+        )
     if strategy.round is None or rows[-1]["inertia"] is None or rows[-1].keys() & set(OBJECTIVES):
         return  # which way a method's own objective improves is not known
     left_out, inertia, count = strategy.round.scores.left_out, rows[-1]["inertia"], rows[-1]["rows"]
@@ -133,6 +139,8 @@ def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
     if strategy.searching:
         return False
     span = _rounds_a_step(strategy)
+    if any(row.get("waiting") for row in rows[-span - 1 : -1]):  # so the model stood still
+        return False
     # Rounds without the same sites compare too, or a site that has left would keep the run going.
     gone = {row["missing"] for row in rows[-span - 1 :]}
     alike = rows[-span - 1 :] if len(gone) == 1 and "" not in gone else []

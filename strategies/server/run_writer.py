@@ -102,7 +102,7 @@ class RunWriter:
         if self.folder is None or progress is None:
             return
         self.folder.write_checkpoint(
-            *snapshot(self.strategy, progress), bool(self.aggregator.state)
+            *snapshot(self.strategy, progress), not self.aggregator.sees_sites
         )
         self._write_notes()
         if not progress.rows:

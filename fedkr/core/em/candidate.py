@@ -78,6 +78,10 @@ class Candidate(ABC):
     def stepped(self, total: Sums) -> Self: ...
 
     @abstractmethod
+    def restated(self, total: Sums, move: Array) -> Sums:
+        """The sums for a step that change when the protocentroids `move`, and no row's cluster."""
+
+    @abstractmethod
     def deviance(self, loss: float, values: float) -> float:
         """Minus twice the log-likelihood of so many known `values`, up to a constant."""
 

@@ -92,6 +92,19 @@ class KnownMeans(Candidate):
             vectors[:, own] = update_sum(model.replace(vectors[:, own]), statistics).vectors
         return replace(self, model=model.replace(vectors))
 
+    def restated(self, total: Sums, move: Array) -> Sums:
+        model = self.model
+        assert not model.multiplies, "a product has no rounds of these sums"
+        sums = total["sums"] - total["known"] * move
+        start = 0
+        for first, second in combinations(map(model.span, range(len(model.sizes))), 2):
+            shape = len(move[first]), len(move[second]), model.features
+            shared = total["pairs"][start : start + shape[0] * shape[1]].reshape(shape)
+            sums[first] -= np.einsum("ijf,jf->if", shared, move[second])
+            sums[second] -= np.einsum("ijf,if->jf", shared, move[first])
+            start += shape[0] * shape[1]
+        return {"sums": sums}
+
     def inertia(self, total: Sums) -> float:
         return float(total["loss"])
 

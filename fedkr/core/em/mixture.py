@@ -174,8 +174,7 @@ class MixtureCandidate(Candidate):
             np.maximum(total["known"], 0),
             self.numeric,
         )
-        # Under a matrix, each gap has come with its expectation, and counts like a value.
-        counts = np.where(numeric & (self.covariance != "diag"), rows[:, None], known)
+        counts = self._counts(rows, known)
         shifts = quotients(total["sums"], counts)
         centres = self.model.vectors + shifts
         in_levels = np.maximum(centres * known, 0)[:, ~numeric] + _PRIOR_ROWS
@@ -189,6 +188,21 @@ class MixtureCandidate(Candidate):
         return replace(
             self, model=model, weights=weights, covariances=covariances, collapsed=collapsed
         )
+
+    def restated(self, total: Sums, move: Array) -> Sums:
+        sums = total["sums"] - self._counts(total["rows"], total["known"]) * move
+        # (r - m)(r - m)ᵀ sums to the old squares, less m(old sums)ᵀ and (new sums)mᵀ.
+        move, old, new = (part[:, self.numeric] for part in (move, total["sums"], sums))
+        if self.covariance == "diag":
+            return {"sums": sums, "squares": total["squares"] - move * (old + new)}
+        upper, right = np.triu_indices(move.shape[1])
+        lost = move[:, upper] * old[:, right] + new[:, upper] * move[:, right]
+        lost = lost.sum(axis=0, keepdims=True) if self.tied else lost
+        return {"sums": sums, "squares": total["squares"] - lost}
+
+    def _counts(self, rows: Array, known: Array) -> Array:
+        """Of the terms in each sum. Under a matrix, a gap has come with its expectation."""
+        return np.where(self.numeric & (self.covariance != "diag"), rows[:, None], known)
 
     def _covariances(self, squares: Array, shifts: Array, counts: Array) -> Array:
         """About the new means, from the `squares` about the old ones."""

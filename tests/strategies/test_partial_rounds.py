@@ -1,0 +1,124 @@
+"""Rounds that reach only some sites end where full ones do, for every method of totals."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fedkr import KhatriRaoKMeans, load
+from fedkr.core.em.known_means import KnownMeans
+from fedkr.core.em.mixture import MixtureCandidate
+from fedkr.core.em.variance_floor import VarianceFloor
+from fedkr.core.model import Model
+from simulations import simulate
+from simulations.engines.grids import LocalGrid
+from strategies.server.run_writer import RunWriter
+
+pytestmark = [
+    pytest.mark.usefixtures("shared_searches"),
+    pytest.mark.notes("have missing values", "covers only some", "still improving"),
+]
+CENTRES = 9.0 * np.array([[0, 0, 0], [1, 0, 1], [0, 1, 1], [1, 1, 0]])
+METHODS = {
+    "mixture": {"strategy": "mixture"},
+    "gaps": {"missing": "keep"},
+    "fuzzy": {"strategy": "fuzzy"},
+}
+
+
+def one_cluster_a_site(rng, gaps=False):
+    sites = [CENTRES[at // 2] + at % 2 + rng.normal(size=(40, 3)) for at in range(8)]
+    for rows in sites if gaps else ():
+        rows[::10, 0] = np.nan
+    return sites
+
+
+def from_afar(sites, method, **options):
+    """From a start that leaves the rounds some work."""
+    missing = METHODS[method].get("missing", "error")
+    start = KhatriRaoKMeans(4, init=CENTRES + 2, max_iter=1, missing=missing)
+    start.fit(CENTRES + 2).save("start.npz")
+    usual = {"init": "start.npz", "rounds": 24, "profile": "off"}
+    return simulate(sites, **usual | METHODS[method] | options)
+
+
+@pytest.mark.parametrize("partial", [{"fraction": 0.25}, {"dropout": 0.3, "quorum": 0.1}], ids=str)
+@pytest.mark.parametrize("method", METHODS)
+def test_it_ends_where_the_full_run_does(method, partial, rng):
+    sites = one_cluster_a_site(rng, method == "gaps")
+    full = from_afar(sites, method, out="full", rounds=8)
+    found = from_afar(sites, method, out="run", **partial)
+    assert found.inertia.iloc[-1] == pytest.approx(full.inertia.iloc[-1], rel=1e-3)
+    assert found.inertia.iloc[-1] < 0.5 * found.inertia[0]
+    assert not load("run")._file.unsupported_lines.any()
+    if method == "mixture":
+        np.testing.assert_allclose(load("run").weights_, 0.25, atol=1e-3)
+        np.testing.assert_allclose(load("run").covariances_, load("full").covariances_, atol=1e-2)
+
+
+def test_a_plug_in_takes_the_full_runs_steps_and_does_not_stop_while_it_waits(rng):
+    sites = one_cluster_a_site(rng)
+    full = from_afar(sites, "fuzzy", tol=1e-4)
+    found = from_afar(sites, "fuzzy", tol=1e-4, fraction=0.5)
+    assert found.waiting[::2].eq(4).all() and found.waiting[1::2].isna().all()
+    np.testing.assert_allclose(found.objective[::2], full.objective, rtol=1e-6)
+
+
+def test_parts_that_are_too_many_to_keep_are_waited_for(rng, monkeypatch):
+    monkeypatch.setattr("strategies.aggregation.stand_ins._MOST_KEPT", 10)
+    sites = one_cluster_a_site(rng)
+    full = from_afar(sites, "mixture", rounds=3)
+    found = from_afar(sites, "mixture", rounds=6, fraction=0.5)
+    np.testing.assert_allclose(found.log_likelihood[::2], full.log_likelihood, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_resumed_run_equals_an_unbroken_one(method, rng):
+    sites, partial = one_cluster_a_site(rng, method == "gaps"), {"fraction": 0.4, "dropout": 0.1}
+    unbroken = from_afar(sites, method, rounds=7, **partial)
+    with pytest.warns(match="still that of the start"):
+        from_afar(sites, method, rounds=2, out="run", **partial)
+    assert load("run").predict(CENTRES).tolist() == [0, 1, 2, 3]
+    resumed = from_afar(sites, method, rounds=7, out="run", resume=True, **partial)
+    np.testing.assert_allclose(resumed.inertia, unbroken.inertia, rtol=1e-9)
+
+
+@pytest.mark.notes("steps without", "figures lack", "changed meaning")
+@pytest.mark.parametrize("method", ["mixture", "fuzzy"])
+def test_a_site_that_leaves_is_stood_in_for_or_named(method, rng, monkeypatch):
+    online, save, rounds = LocalGrid.get_node_ids, RunWriter.save, []
+
+    def without_two_after_a_round(grid):
+        return sorted(online(grid))[2 if rounds else 0 :]
+
+    def counting_save(writer, progress):
+        rounds[:] = progress.rows
+        save(writer, progress)
+
+    monkeypatch.setattr(LocalGrid, "get_node_ids", without_two_after_a_round)
+    monkeypatch.setattr(RunWriter, "save", counting_save)
+    from_afar(one_cluster_a_site(rng), method, rounds=8, out="run")
+    notes = Path("run/notes.txt").read_text("utf-8")
+    assert "Round 8 covers only some" in notes
+    assert ("steps without" in notes) == (method == "fuzzy")
+    if method == "mixture":  # by the parts of round 1
+        np.testing.assert_allclose(load("run").weights_, 0.25, atol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["3x2x2", "full", "tied", "diag"])
+def test_restated_sums_are_those_measured_with_the_same_clusters(kind, rng):
+    x, origins = rng.normal(size=(60, 3)), np.full(3, -1)
+    if kind in ("3x2x2", "diag"):  # under a matrix, a gap's expectation would move too
+        x[rng.random(x.shape) < 0.2] = np.nan
+    before = KnownMeans(Model(rng.normal(size=(7, 3)), (3, 2, 2) if "x" in kind else (7,)), origins)
+    if "x" not in kind:
+        before = MixtureCandidate.around(before, VarianceFloor.of(np.ones(3), None), kind)
+    move, placed = rng.normal(size=(7, 3)), before.place(x)
+    after = replace(before, model=before.model.replace(before.model.vectors + move))
+    moved = placed._replace(expected=after.model.compose(placed.codes))
+    wanted = after.sums(x, moved, np.ones(60), 1)
+    found = before.restated(before.sums(x, placed, np.ones(60), 1), move)
+    assert "sums" in found
+    for name in found:
+        np.testing.assert_allclose(found[name], wanted[name], atol=1e-9)
