@@ -157,6 +157,7 @@ def federation(x, labelled=True):
 @pytest.mark.notes("search is approximate", "Offsets would gain", "not stable")
 @SWEEPS
 @pytest.mark.parametrize("name", MASKED)
+@pytest.mark.usefixtures("narrow_trials")
 def test_under_masks_sites_with_any_rows_answer_alike(name, step, caplog):
     options = {"rounds": 2, "secure": True} | MASKED[name]
     if "hidden" in options:

@@ -114,6 +114,7 @@ def test_a_plug_in_with_held_out_rows_in_memory_gives_the_local_run(engine, form
     shutil.copy(ROOT / "examples/kmedians.py", f"by_{form}.py")
     strategy = {"file": "by_file.py:KMedians", "module": "by_module:KMedians"}[form]
     options = {"strategy": strategy, "step": 0.7, "sets": 4, "rounds": 2, "holdout": 0.2}
+    options["profile"] = "off"  # each of its messages starts a process
     sites = np.split(blobs()[0], 2)
     real, local = simulate(sites, engine=engine, **options), simulate(sites, **options)
     columns = ["inertia", "holdout_inertia", "holdout_rows"]
@@ -189,6 +190,9 @@ def test_masks_give_the_local_run(engine, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", None)
     options = RUN | {"clients": 3, "secure": True, "sets": "2x2", "aggregator": "product"}
     options |= {"score": "inertia", "scale": "none", "rounds": 1}
+    if engine == "processes":  # where each message of the start would start a process
+        simulate(out="first", **options)
+        options["init"] = "first"
     assert simulate(engine=engine, **options).inertia.tolist() == pytest.approx(
         simulate(**options).inertia.tolist(), rel=1e-6
     )

@@ -121,6 +121,7 @@ def test_a_value_that_no_row_supports_is_blank(cli, command):
 @pytest.mark.notes("have missing values", "Without offsets", "differ greatly")
 @pytest.mark.parametrize("secure", [False, True])
 @pytest.mark.parametrize("options", [{"sets": "3x2"}, {"sets": 3, "strategy": "mixture"}])
+@pytest.mark.usefixtures("narrow_trials")
 def test_a_run_with_everything_resumes_as_an_unbroken_one(secure, options):
     x = with_gaps(blobs(150)[0], 0.02)
     sites = [own + 30 * at for at, own in enumerate(np.split(x, 3))]

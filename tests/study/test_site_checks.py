@@ -85,6 +85,7 @@ def test_ecoli_is_lab_by_medium(cli, outside_data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", [f"{RUN} --secure", "fit t.csv --site site --out run"])
+@pytest.mark.usefixtures("narrow_trials")
 def test_with_site_effects_all_sizes_have_offsets_or_none(cli, command):
     frame = two_groups({"n": 60, "s": 60, "w": 60}).drop(columns=["chol", "group"])
     frame.loc[frame.site == "w", "a"] += 6

@@ -23,6 +23,7 @@ def long_clusters(rng, rows=300, clusters=3):
 
 
 @pytest.mark.parametrize("covariance", ["full", "tied", "diag"])
+@pytest.mark.usefixtures("narrow_trials")
 def test_it_is_scikit_learns_fit_with_the_same_criteria(covariance, rng):
     x = rng.normal(size=(300, 3)) * [1, 2, 1] + 3.5 * np.eye(3)[np.arange(300) % 3]
     ours = Mixture(3, covariance, tol=1e-12, max_iter=2000, random_state=0).fit(x)
@@ -55,6 +56,7 @@ def test_many_rows_are_searched_in_part_and_finished_whole(rng, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("narrow_trials")
 def test_it_equals_a_run_of_one_site_with_gaps(rng):
     x = np.c_[long_clusters(rng)[0], rng.normal(size=300)]
     x[rng.random(300) < 0.2, 2] = np.nan
@@ -87,6 +89,7 @@ def test_what_it_cannot_fit_is_refused(params, words, rng):
 
 @pytest.mark.slow
 @pytest.mark.notes("Without offsets", "differ greatly", "offsets is estimated")
+@pytest.mark.usefixtures("narrow_trials")
 def test_fit_makes_a_study_of_mixtures_with_categories_gaps_and_offsets(cli, rng):
     x, labels = long_clusters(rng, 360)
     site = np.arange(360) // 180
@@ -107,6 +110,7 @@ def test_fit_makes_a_study_of_mixtures_with_categories_gaps_and_offsets(cli, rng
 
 
 @pytest.mark.notes("no header")
+@pytest.mark.usefixtures("narrow_trials")
 def test_fit_chooses_a_mixtures_size_by_default(cli, rng):
     np.savetxt("t.csv", long_clusters(rng, 120, 2)[0], delimiter=",")
     assert "mixture of 2" in cli("fit t.csv --strategy mixture").out

@@ -161,12 +161,18 @@ def test_a_site_that_stays_frozen_is_named_everywhere_and_nothing_is_lost(comman
     assert_as_unbroken(site_files, rounds=12)
 
 
+@pytest.mark.notes("that a site lacks", "Without offsets", "far out of line")
+@pytest.mark.usefixtures("narrow_trials")
 def test_a_masked_mixture_with_gaps_leaves_each_site_its_offset(commands, site_files):
     for at, name in enumerate(site_files):
         frame = pd.read_csv(f"sites/{name}.csv")
         frame[list("abcdef")] += 25 * at
         frame.drop(columns="abc"[at]).to_csv(f"sites/{name}.csv", index=False)
-    flags = "--strategy mixture --covariance diag --sets 2 --missing keep --site-effects"
+    # The tutorial's study has such a start over real sites, which takes hundreds of trips.
+    model = {"strategy": "mixture", "covariance": "diag", "sets": 2, "missing": "keep"}
+    columns = {"exclude": "patient", "label": "kind", "profile": "off"}
+    simulate("sites", site_effects=True, rounds=1, out="first", **model, **columns)
+    flags = "--init first"
     line = f"serve --port {commands.port} --sites north,south,west --out run {flags}"
     server = commands.start("server", f"{line} --exclude patient --label kind")
     commands.wait_until(Path("invites/west.invite").exists)
