@@ -16,7 +16,7 @@ DOCS = Path(__file__).resolve().parents[1]
 EXAMPLES = DOCS.parent / "examples"
 COLOURS, MARKERS = ("#0072B2", "#D55E00", "#009E73"), "os^D"
 # The lines of pixels that each picture takes from the report.
-CUTS = {"report.png": (0, 1030), "choice.png": (1040, 1645)}
+CUTS = {"report.png": (0, 1020), "choice.png": (1055, 1645)}
 
 
 def draw_grid() -> None:
