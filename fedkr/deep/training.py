@@ -101,8 +101,8 @@ class Trainer:
     def soft_counts(self, z: Array) -> Array:
         """This site's part of IDEC's cluster frequencies."""
         chunks = as_tensor(z, self.network.device).split(1024)
-        parts = [as_array(losses.soft_assignments(self._distances(c)).sum(0)) for c in chunks]
-        return np.sum(parts, axis=0)
+        parts = (as_array(losses.soft_assignments(self._distances(c))) for c in chunks)
+        return np.sum([part.sum(axis=0, dtype=np.float64) for part in parts], axis=0)
 
     def _encode(self, rows: Tensor) -> Tensor:
         return rows if self.frozen else self.network.encode(rows)

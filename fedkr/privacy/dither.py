@@ -23,6 +23,7 @@ from fedkr.privacy.ring import FINEST, Slot
 Dither = Callable[[int], Array]
 
 BLUR = 2.0**-46  # of a value, which is 64 times its last digit
+_UNDERFLOW_BLUR, _AS_ZERO = 2.0**-1010, 2.0**-998
 _CLEAR_BITS = 42  # of a total, half of whose last is eight times the blur
 _SPARE_BITS = 4  # by so many, a chance overflow comes before the slot's own limit
 _INT64_BITS = 62  # that a value may have, with room for its sign and its carry
@@ -47,7 +48,7 @@ def dither_of(added: Sequence[MaskStream], subtracted: Sequence[MaskStream]) -> 
 
 def without_blur(totals: Array) -> Array:
     """Drop the blurred digits, so that a total of whole numbers is whole, unless they cancel."""
-    digits, powers = np.frexp(totals)
+    digits, powers = np.frexp(np.where(np.abs(totals) < _AS_ZERO, 0, totals))
     return np.ldexp(np.rint(np.ldexp(digits, _CLEAR_BITS)), powers - _CLEAR_BITS)
 
 
@@ -69,6 +70,10 @@ class Rounder(NamedTuple):
         if self._overflows(values, FINEST, slot):
             return np.full(len(values), np.nan)
         return self.blurred(values, FINEST)
+
+    def over_underflow(self, values: Array) -> Array:
+        """Near the smallest floats a value has few digits, and the blur none. This covers them."""
+        return values + _UNDERFLOW_BLUR * self.rng.standard_normal(values.shape)
 
     def blurred(self, values: Array, exponent: int, dither: Array | float = 0.0) -> Array:
         """`values` times 2^`exponent` as Python's integers, none of whose digits is a float's."""

@@ -15,6 +15,7 @@ from fedkr.protocol.messages import Declared
 from fedkr.queries.base import Field, Range
 
 MOST_FINER = 200  # bits
+_NEAR_UNDERFLOW = 2.0**-900  # a step that may show the digits of the smallest floats
 _ROOMY = 4  # bytes from which a total can spare its last bits
 
 
@@ -73,7 +74,11 @@ class FixedPoint:
         }
         slots = dict(zip(self.fields, self.slots, strict=True))
         for field, own in self._ranges.items():
-            scaled = np.ravel(np.reshape(steps[field.name], field.shape) / _scale(field, own))
+            measured, scale = np.reshape(steps[field.name], field.shape), _scale(field, own)
+            if own.unit * min(scale.min(), 1) < _NEAR_UNDERFLOW:
+                scaled = np.ravel(rounder.over_underflow(rounder.over_underflow(measured) / scale))
+            else:
+                scaled = np.ravel(measured / scale)
             if own.unit:
                 steps[field.name] = rounder.whole_steps(scaled / own.unit, slots[field])
             else:
@@ -87,7 +92,7 @@ class FixedPoint:
             guard = _guard(own, sites)
             steps = (values[field.name] + guard // 2) // guard * guard
             scaled = steps * own.unit if own.unit else steps / 2**FINEST
-            values[field.name] = without_blur(np.asarray(scaled, float)) * _scale(field, own)
+            values[field.name] = without_blur(np.asarray(scaled, float) * _scale(field, own))
         return values
 
     def rounding(self, sites: int) -> Values:

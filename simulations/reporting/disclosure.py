@@ -88,7 +88,7 @@ def disclosures(
         )
         yield (
             "if it cheats, the largest magnitude in a column, and roughly the sum of the squares "
-            "of the sites' parts of a sum"
+            "of the sites' parts of a sum, which can show a part's size, though not whose it is"
         )
     if run.allow_missing:
         yield f"all of that for {site} alone, whenever the server leaves it out (--allow-missing)"

@@ -146,6 +146,14 @@ def test_the_last_digits_do_not_show_the_smallest_part(unit, width):
         assert np.std(errors) == pytest.approx(np.sqrt(62), rel=0.5)
 
 
+def test_nor_does_an_underflow():
+    """Each site would round its part to a whole number of the smallest float, 2^-1074."""
+    request = replace(INERTIA, layout=Layout(6, [230], np.zeros(1)))
+    scaling = Scaling(np.zeros(1), np.full(1, 2.0**537))
+    totals = list(answers(SPLITS[0], replace(request, setup=Setup(scaling, Schema(1))), 60))
+    assert np.std([total / 2**70 for total in totals]) == pytest.approx(np.sqrt(6), rel=0.5)
+
+
 def test_nor_do_the_columns_moments_show_the_sites_counts():
     """Made of each site's rounded mean, the total was exactly that of one split of the rows."""
     counts = [(59, 1), (137, 29), (211, 17)]
