@@ -209,6 +209,11 @@ class FitOptions(ModelSettings):
     out: str = option("model.npz", "the model file to write")
     overwrite: bool = option(False, "replace that file if it is no fedkr model")
 
+    @property
+    def least_published(self) -> int:
+        """The smallest count that the results show."""
+        return self.min_published or self.min_cluster_size
+
 
 @dataclass(frozen=True, kw_only=True)
 class ServeOptions(WithLists):

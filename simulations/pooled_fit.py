@@ -88,7 +88,7 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
     for other in (fitted.saved for fitted in each if fitted is not best):
         saved.others.update(size_arrays(other.candidate(), other.arrays.get(SUPPORTED)))
     if own.profiles or own.tries_models or first:
-        study = blank_study(saved, len(x), len(sites), own.min_published or own.min_cluster_size)
+        study = blank_study(saved, len(x), len(sites), own.least_published)
         candidates = (saved.of_size(sizes).candidate() for sizes in saved.shapes)
         models = list(map(best.estimator._able_to_step, candidates))
         Inquiry(ask, own, schema, scaling).conduct(study, models)

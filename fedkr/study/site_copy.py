@@ -17,9 +17,9 @@ _CENTRES = ".centres"
 
 
 def site_copy(saved: SavedModel) -> SavedModel:
-    """The model itself, unless the study withholds some rows or sizes."""
+    """The model itself, unless the study may withhold some rows or sizes."""
     study, scaling = saved.study, saved.scaling
-    if study is None or not study.columns or not _withholds(study):
+    if study is None or not study.columns or not _may_withhold(saved, study):
         return saved
     means = np.array(study.columns)[:, 0]  # which are rounded
     if scaling.fill is not None:
@@ -41,8 +41,11 @@ def site_copy(saved: SavedModel) -> SavedModel:
     )
 
 
-def _withholds(study: Study) -> bool:
-    lines = (line for size in study.sizes for line in size.profile)
+def _may_withhold(saved: SavedModel, study: Study) -> bool:
+    """Only a profile of the clustered columns can show that no row was kept out."""
+    lines = [line for size in study.sizes for line in size.profile]
+    if study.floor > 1 and {line.column for line in lines}.isdisjoint(saved.schema.titles):
+        return True
     return any(None in size.rows for size in study.sizes) or any(own.partial for own in lines)
 
 

@@ -1,7 +1,7 @@
 """What a run says when its result is doubtful."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -61,17 +61,14 @@ class ColumnWatch:
         remarks += [] if self._rounded else islice(constant_at_a_site(by_site, names), 5)
         counts = np.array([moments[0] for moments in self._moments.values()])
         too_few = too_small(counts, least_for_spreads(self.floor)).any()
-        self._tell(remarks, ScreenNote if too_few else FedkrWarning)
         if not self.scaling.shift.any():  # or they are standardised
             total = merge_moments(self._moments.values(), len(names))
             total[2] /= self.scaling.scale**2
-            self._tell(column_that_decides(total, names, self._rounded and numeric.sum() > 1))
-
-    def _tell(self, remarks: Iterable[str], kind: type[FedkrWarning] = FedkrWarning) -> None:
+            remarks += column_that_decides(total, names, self._rounded and numeric.sum() > 1)
         for remark in remarks:
             if (subject := remark.partition(":")[0]) not in self._told:
                 self._told.add(subject)
-                note(remark, kind)
+                note(remark, ScreenNote if too_few else FedkrWarning)
 
 
 def rows_left_out(

@@ -1,6 +1,7 @@
 """What is published gives no patient away, and hides no more than that takes."""
 
 import json
+import re
 from functools import partial
 from pathlib import Path
 
@@ -275,6 +276,28 @@ def test_a_small_noisy_size_is_blank(cli, rng):
     run(frame, sets=3, **options)
     sizes = dict(json.loads(Path("run/config.json").read_text())["noisy_clusters"])
     assert 0 < min(sizes.values()) < 11 and "(0.7%)" not in report_of(cli)
+
+
+def test_fit_keeps_the_threshold_without_a_profile(cli, rng):
+    patients(rng, 150, 120, 3)[0].to_csv("t.csv", index=False)
+    cli("fit t.csv --exclude site --sets 3 --profile off --min-published 11")
+    cli("report model.npz")
+    page = Path("report.html").read_text("utf-8")
+    assert "150 (54.9%)" in page and "3 (1.1%)" not in page
+    # Nor is there a mean of all the rows, which could only be made of guesses at the sizes.
+    table = page.split("What each cluster")[1].split("</table>")[0]
+    assert re.findall("<td[^>]*>([^<]*)</td>", table).count("–") == 6
+
+
+def test_a_copy_is_rounded_where_the_columns_have_no_names(rng):
+    frame, _ = patients(rng, 150, 21)
+    frame.loc[150:, "site"] = [0] * 10 + [1] * 10 + [2]
+    sites = [rows[["a", "b"]].to_numpy() for _, rows in frame.groupby("site")]
+    simulate(sites, sets=2, rounds=5, secure=True, scale="standard", min_published=11, out="run")
+    saved = unpack_model(pack_model(RunFolder("run"), "float32"), "float32")
+    counted = [150 if own == 150 else 20 for own in saved.study.size().rows]
+    rest = 171 * saved.scaling.shift - counted @ saved.scaling.undo(saved.model.vectors)
+    assert np.abs(rest - frame[["a", "b"]].iloc[-1]).max() > 1
 
 
 def test_rounding_goes_to_a_plain_step():

@@ -39,7 +39,7 @@ def run(options: dict[str, Any]) -> None:
             ) from None
     with notes_kept_in(notes := list[str]()):
         fitted = fit_table(table := load_table(own), own)
-    fitted.saved.details["found"]["notes"] = notes
+    fitted.saved.details["found"] |= {"notes": notes, "floor": own.least_published}
     fitted.saved.save(own.out)
     _print_outcome(own, table, fitted)
 

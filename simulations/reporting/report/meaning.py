@@ -123,7 +123,9 @@ def _row(clusters: Clusters, feature: int, places: Array, hidden: Array) -> Row:
         for at, value in enumerate(clusters.values[:, feature])
     ]
     cells = ["" if blank[at] else shown[at] for at in places]
-    whole = "" if blank.all() else HIDDEN if hidden[-1] else text(clusters.mean[feature])
+    # Without every cluster's size, their mean is not that of the rows.
+    whole = HIDDEN if hidden[-1] or clusters.hidden else text(clusters.mean[feature])
+    whole = "" if blank.all() else whole
     return Row(schema.feature_names[feature], whole, cells)
 
 

@@ -52,7 +52,7 @@ def _tables(subject: Subject) -> Iterator[Html]:
         leading = leading_features(subject.saved, which, min(size, _MOST_LINES), usage)
         for index, features in enumerate(leading):
             part = share(used[index], used.sum(), used.max()) if used.any() else "-"
-            phrases = join(_phrase(*feature) for feature in features)
+            phrases = join(_phrase(*feature, not subject.hidden) for feature in features)
             line = span.start + index
             rows.append(
                 [index, HIDDEN if unsized[line] else part, HIDDEN if unshown[line] else phrases]
@@ -74,8 +74,8 @@ def _blanks(subject: Subject) -> tuple[Array, Array]:
     return hidden, hidden & ~shown
 
 
-def _phrase(name: str, value: float, usual: float) -> Html:
+def _phrase(name: str, value: float, usual: float, is_known: bool) -> Html:
+    """The `usual` value is known only if every cluster's size is."""
     arrow = "▲" if value > usual else "▼"
-    return tag(
-        "div", tag("b", name), f" {arrow} {readable_number(value)} ({readable_number(usual)})"
-    )
+    average = readable_number(usual) if is_known else HIDDEN
+    return tag("div", tag("b", name), f" {arrow} {readable_number(value)} ({average})")

@@ -207,6 +207,7 @@ def _model(path: Path) -> Subject:
             tried=tried.astype({"sets": str, "inertia": float, "bic": float})
             if len(tried)
             else None,
+            floor=int(found.get("floor", 1)),
             notes=list(map(str, found.get("notes", ()))),
         )
     except (ValueError, TypeError, AttributeError, OverflowError):
