@@ -108,7 +108,7 @@ class Peak(Total):
 
 @dataclass(frozen=True, eq=False)
 class Moments(Total):
-    """Each column's count, sum and sum of squares. They are wide, so no offset costs digits."""
+    """Each column's count, sum and sum of squares. They are wide, so that an offset cancels."""
 
     protections = (Protection.MASKED,)
 

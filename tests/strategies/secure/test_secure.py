@@ -84,7 +84,9 @@ def test_levels_scaling_and_scores_are_those_of_the_pooled_rows(scale):
     ours, theirs = SavedModel.load("hidden"), SavedModel.load("seen")
     assert ours.schema == theirs.schema
     for name, values in theirs.scaling.arrays().items():
-        np.testing.assert_allclose(ours.scaling.arrays()[name], values, rtol=1e-12)
+        # The sites blur their means, which shows in the deviation of a column with a far offset.
+        near = 1e-8 if name == "scale" else 1e-12
+        np.testing.assert_allclose(ours.scaling.arrays()[name], values, rtol=near)
     assert hidden[["rows", "holdout_rows"]].tolist() == seen[["rows", "holdout_rows"]].tolist()
     assert pd.read_csv("hidden/clusters.csv").rows.sum() == hidden.rows
 
