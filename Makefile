@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS) \
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 	--constraint constraints.txt --editable
 # Some tests start Ray and Flower's servers. This wrapper, if present, leaves them only loopback.
 ISOLATE ?= $(wildcard ../shared/loopback)

@@ -64,7 +64,7 @@ class Mixture(KhatriRaoKMeans):
     Examples
     --------
     >>> rows = [[0], [1], [2], [3], [100], [110], [120], [130]]
-    >>> model = Mixture(2, random_state=0).fit(rows)
+    >>> model = Mixture(2, covariance="full", random_state=0).fit(rows)
     >>> sorted(model.covariances_.round(2).ravel().tolist())
     [1.25, 125.0]
     """

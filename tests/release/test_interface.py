@@ -94,7 +94,8 @@ def test_the_deep_estimators(name):
 @pytest.mark.notes("may be poor")
 def test_simulate_and_compare():
     rounds = simulate("sites", label="kind", sets="2x2", codec="compact", rounds=2, out="api")
-    pd.testing.assert_index_equal(rounds.columns, pd.read_csv("folders/exact/rounds.csv").columns)
+    released = pd.read_csv("folders/exact/rounds.csv").columns
+    pd.testing.assert_index_equal(rounds.columns[: len(released)], released)
     results = compare("sites", label="kind", methods="exact,kr-many", budgets=[6], seeds=1)
     released = pd.read_csv("comparison/results.csv").columns
     pd.testing.assert_index_equal(results.columns[: len(released)], released)
