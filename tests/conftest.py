@@ -86,9 +86,11 @@ def cli(capsys):
         returned = main(command.split() if isinstance(command, str) else [*map(str, command)])
         printed = capsys.readouterr()
         assert returned == code, printed.err
-        for printed_note in re.findall("^note: (.*)", printed.err, re.MULTILINE):
-            if "deprecated" not in printed_note:  # old libraries say that of each other
+        # Old libraries say that of each other, in whichever test first imports them.
+        err = re.sub(r"^note: '[\w.]+' (is )?deprecated.*\n", "", printed.err, flags=re.MULTILINE)
+        for printed_note in re.findall("^note: (.*)", err, re.MULTILINE):
+            if "deprecated" not in printed_note:
                 note(printed_note)  # so that the test must expect it
-        return printed
+        return printed._replace(err=err)
 
     return run
