@@ -184,8 +184,7 @@ class KhatriRaoKMeans(FittedClusterer):
         trials = self._trials(pooled, weights, [sizes] if sizes else [], SEARCHED_ROWS)
         assert trials.final is not None
         found = trials.k_means(self._insists_on_offsets)
-        self._adopt_found(pooled, x, found, found.each[0], trials.final.trips)
-        self._weighted = weights is not None
+        self._adopt_found(pooled, x, found, found.each[0], trials.final.trips, weights is not None)
         return self
 
     def _features(self, count: int) -> Schema:
@@ -206,17 +205,25 @@ class KhatriRaoKMeans(FittedClusterer):
         return replace(trials, searches=isinstance(self.init, str))
 
     def _adopt_found(
-        self, pooled: PooledRows, x: Array, found: Found, best: Tried, iterations: int
+        self,
+        pooled: PooledRows,
+        x: Array,
+        found: Found,
+        best: Tried,
+        iterations: int,
+        weighted: bool = False,
     ) -> None:
         """Become the `best` of the models that trials have `found`, and keep the other sizes."""
         if len(pooled.sites.samples) > 1:
             remark_on_sites(best)
-        self._adopt(pooled.fit_of(best.candidate, iterations), x)
+        self._adopt(pooled.fit_of(best.candidate, iterations), x, weighted)
         self.exact_search_ = True
         self._has_offsets = best.candidate.offsets
         self._arrays = best.candidate.arrays()
-        if not best.supported.all():
-            self._arrays[SUPPORTED] = best.supported
+        # Sample weights can be of any size, so under them any weight is a row's.
+        supported = best.total["known"] > 0 if weighted else best.supported
+        if not supported.all():
+            self._arrays[SUPPORTED] = supported
         for other in found.each:
             if other is not best:
                 self._other_sizes |= size_arrays(other.candidate, other.supported)

@@ -156,6 +156,13 @@ def test_under_noise_kept_gaps_beat_filled_ones():
     assert kept > filled + 0.05, (kept, filled)
 
 
+def test_small_sample_weights_leave_no_centre_blank():
+    x = np.array([[0, 0], [1, np.nan], [9, 9], [10, 8]])
+    model = KhatriRaoKMeans(2, missing="keep", init=[[0, 0], [9, 9]])
+    model.fit(x, sample_weight=np.full(4, 0.01)).save("model.npz")
+    assert not load("model.npz")._file.unsupported_lines.any()
+
+
 def test_a_sites_only_value_in_a_column_reaches_no_reply():
     def replies(value):
         x = blobs(90)[0]
