@@ -140,7 +140,8 @@ def notes_kept_in(kept: list[str]) -> Iterator[None]:
 
     def keep(message: Warning | str, category: type[Warning], *args: Any, **more: Any) -> None:
         if issubclass(category, ScreenNote):
-            kept.extend({category.stand_in}.difference(kept))
+            if category.stand_in not in kept:
+                kept.append(category.stand_in)
         elif issubclass(category, FedkrWarning):
             kept.append(str(message))
         show(message, category, *args, **more)

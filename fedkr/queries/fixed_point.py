@@ -76,7 +76,9 @@ class FixedPoint:
         for field, own in self._ranges.items():
             measured, scale = np.reshape(steps[field.name], field.shape), _scale(field, own)
             if own.unit * min(scale.min(), 1) < _NEAR_UNDERFLOW:
-                scaled = np.ravel(rounder.over_underflow(rounder.over_underflow(measured) / scale))
+                # The measuring may have underflowed, and so may the division.
+                measured = rounder.over_underflow(measured)
+                scaled = np.ravel(rounder.over_underflow(measured / scale))
             else:
                 scaled = np.ravel(measured / scale)
             if own.unit:

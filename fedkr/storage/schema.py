@@ -71,7 +71,8 @@ class Schema:
     @property
     def number_names(self) -> list[str]:
         """Of the features that are no levels."""
-        return [self.feature_names[at] for at in np.flatnonzero(~self.indicators)]
+        names = self.feature_names
+        return [names[at] for at in np.flatnonzero(~self.indicators)]
 
     @property
     def level_origins(self) -> Array:

@@ -101,9 +101,8 @@ def measured(ask: Ask, each: Sequence[Cells], seed: int) -> list[Size]:
             size.silhouette = float(total["silhouettes"] / cells.rows.sum())
             size.calinski_harabasz = float(validity.calinski_harabasz(*about))
             size.davies_bouldin = validity.davies_bouldin(means, radii)
-            if not isinstance(
-                cells.candidate, MixtureCandidate
-            ):  # whose clusters need not be round
+            # A mixture's clusters need not be round.
+            if not isinstance(cells.candidate, MixtureCandidate):
                 size.noise_silhouette = noise_silhouette(cells, seed)
         sizes.append(size)
     return sizes

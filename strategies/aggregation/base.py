@@ -54,8 +54,14 @@ def add_up(parts: Iterable[Part]) -> dict[str, Any]:
     """The total, which is empty if no site had the rows for its floor."""
     total: dict[str, Any] = {}
     for part in parts:
-        total |= {name: total.get(name, 0) + own for name, own in part.values.items()}
+        add_to(total, part.values)
     return total
+
+
+def add_to(total: dict[str, Any], values: Mapping[str, Any]) -> None:
+    """Add one part's `values` to a running `total`."""
+    for name, part in values.items():
+        total[name] = total.get(name, 0) + part
 
 
 class Algorithm(Protocol[Update]):

@@ -14,6 +14,7 @@ import numpy as np
 from fedkr.core.model import Array
 from fedkr.privacy.ring import Values
 from fedkr.queries.base import Total
+from strategies.aggregation.base import add_to
 
 # The sites' latest statistics are in every checkpoint, so many are kept only if they will be used.
 _ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
@@ -72,8 +73,8 @@ class StandIns:
             if self.reference is not None:
                 self._keep(line, query.restated(values, self.reference - vectors))
             elif not attendance.heard[line]:
-                _add(self.parts, values)
-            _add(fresh, values)
+                add_to(self.parts, values)
+            add_to(fresh, values)
             answered[line] = True
         attendance.heard |= answered
         attendance.misses[answered] = 0
@@ -98,8 +99,3 @@ class StandIns:
                 kept = np.concatenate([kept, np.zeros((sites - len(kept), *part.shape))])
             kept[line] = part
             self.parts[name] = kept
-
-
-def _add(total: Values, values: Values) -> None:
-    for name, part in values.items():
-        total[name] = total.get(name, 0) + part

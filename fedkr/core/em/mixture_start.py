@@ -55,7 +55,7 @@ class MixtureStart:
         if len(first.model.sizes) > 1:
             raise FedkrError("A mixture has one set of clusters, and the model of --init several.")
         if not isinstance(first, MixtureCandidate):
-            return replace(self.around(first.model), offsets=first.offsets)
+            return self.around(first.model)
         if self.asked_covariance not in ("auto", first.covariance):
             raise FedkrError(
                 f"The model of --init has --covariance {first.covariance}. Leave that out."
