@@ -17,7 +17,6 @@ from fedkr.limits import format_sets
 from fedkr.queries.models import Ask
 from fedkr.queries.site_checks import SiteShares
 from fedkr.settings import ModelSettings
-from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.stages import reach
 from fedkr.storage.findings import Size, Study
 from fedkr.storage.model_file import SavedModel
@@ -27,9 +26,10 @@ from fedkr.study.profile import Profiler
 from fedkr.study.published import publish_profiles
 from fedkr.study.rounding import (
     ROUGH_SCORES,
-    blurred,
+    has_rough_scores,
     least_for_spreads,
     mean_step,
+    rough_moments,
     rough_scores,
     rounded,
 )
@@ -176,7 +176,7 @@ def _hide_other_sizes(study: Study) -> None:
 
 def _shown_columns(moments: Array, rows: int, floor: int) -> list[list[float]]:
     """Each feature's mean and deviation. Exact ones would tell of the rows that no centre holds."""
-    counts, means, squares = blurred(moments, rows, least_for_spreads(floor))
+    counts, means, squares = rough_moments(moments, rows, least_for_spreads(floor))
     deviations = np.sqrt(squares / np.maximum(counts, 1))
     shown = []
     for count, mean, deviation in np.column_stack([counts, means, deviations]).tolist():
@@ -190,7 +190,7 @@ def add_label_scores(study: Study, scores: list[dict[str, float]], label: str | 
     size = study.size()
     lines = (line for own in study.sizes for line in own.profile)
     counts = [line.n for line in lines if line.column == (label or "label")]
-    if None in counts or (not counts and study.floor > DEFAULT_FLOOR):
+    if None in counts or (not counts and has_rough_scores(None, study.floor)):
         scores = [rough_scores(own, study.rows, study.floor) for own in scores]
         study.left_out.append(ROUGH_SCORES)
     size.label_scores = scores

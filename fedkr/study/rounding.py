@@ -7,6 +7,8 @@ from decimal import Decimal
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.settings.privacy import DEFAULT_FLOOR
+from fedkr.storage.findings import Study
 
 ROUGH_SCORES = "The last digits of the scores against the labels, which would fill in a blank."
 _FEW_VALUES = 8  # whose mean and variance say too much of each
@@ -47,7 +49,16 @@ def rough_scores(scores: Mapping[str, float], rows: int, floor: int) -> dict[str
     return {name: round(own, digits) for name, own in scores.items()}
 
 
-def blurred(moments: Array, rows: int, least: int = _FEW_VALUES, fills: bool = False) -> Array:
+def has_rough_scores(study: Study | None, floor: int) -> bool:
+    """Say whether the scores against the labels are rounded, in a study or in a run without one."""
+    if study:
+        return ROUGH_SCORES in study.left_out
+    return floor > DEFAULT_FLOOR
+
+
+def rough_moments(
+    moments: Array, rows: int, least: int = _FEW_VALUES, fills: bool = False
+) -> Array:
     """A column that under `least` of the rows have keeps only its order of size.
 
     A mean that `fills` the gaps stays exact. It stands in the rows, and so in the centres.

@@ -5,9 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fedkr.core.metrics import METRICS
-from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.findings import Study
-from fedkr.study.rounding import ROUGH_SCORES
+from fedkr.study.rounding import has_rough_scores
 
 
 def readable_bytes(count: float) -> str:
@@ -51,8 +50,7 @@ def likelihood_line(log_likelihood: float, rows: int) -> str:
 
 def score_form(study: Study | None, floor: int = 1) -> str:
     """How to write the scores against the labels of a study, or of a run with that `floor`."""
-    rough = ROUGH_SCORES in study.left_out if study else floor > DEFAULT_FLOOR
-    return "about {:.3g}" if rough else "{:.3f}"
+    return "about {:.3g}" if has_rough_scores(study, floor) else "{:.3f}"
 
 
 def sizes_in_words(study: Study) -> tuple[list[str], list[list[str]]]:

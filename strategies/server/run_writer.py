@@ -13,7 +13,7 @@ from fedkr.limits import format_sets
 from fedkr.storage.claims import only_writer
 from fedkr.storage.findings import Study
 from fedkr.storage.run_folder import PROFILE, SITE_CLUSTERS, SIZES, RunFolder
-from fedkr.study.rounding import ROUGH_SCORES, rough_scores
+from fedkr.study.rounding import has_rough_scores, rough_scores
 from fedkr.study.tables import (
     Rows,
     clusters_table,
@@ -137,7 +137,7 @@ class RunWriter:
 
     def _rounds(self, progress: Progress, study: Study | None = None) -> Rows:
         """With the scores against the labels rounded, unless a `study` has them whole."""
-        if self._floor == 1 or (study and ROUGH_SCORES not in study.left_out):
+        if self._floor == 1 or not has_rough_scores(study, self._floor):
             return progress.rows
         rows = self.strategy.federation.rows
         return [

@@ -35,7 +35,7 @@ from fedkr.randomness import stream
 from fedkr.settings.parts import FederationOptions
 from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.schema import Schema
-from fedkr.study.rounding import blurred, count_in_words
+from fedkr.study.rounding import count_in_words, rough_moments
 from strategies.server.doubts import ColumnWatch
 from strategies.server.messages import MessageBatch, NodeFailed, Problem, Reply, causes
 from strategies.server.transport import ByteCounter, exchange
@@ -188,7 +188,7 @@ class Federation:
         mend = ", or has fewer values than --min-cluster-size, at every site"
         told = self.moments
         if self.options.min_cluster_size > 1:  # every site gets the scaling
-            told = blurred(told, rows, fills=self.options.missing == "mean")
+            told = rough_moments(told, rows, fills=self.options.missing == "mean")
         given = self.schema, *rule, rows, peak, told, mend
         self.scaling = kept_scaling(self.first, lambda: scaling_for(*given))
         self.watch = ColumnWatch(self.schema, self.scaling, self.least_logged)

@@ -289,6 +289,15 @@ def test_fit_keeps_the_threshold_without_a_profile(cli, rng):
     assert re.findall("<td[^>]*>([^<]*)</td>", table).count("–") == 6
 
 
+def test_fit_prints_rounded_scores_beside_a_blank(cli, rng):
+    frame, _ = patients(rng, 150, 120)
+    frame["ill"] = ["no"] * 147 + ["yes"] * 123
+    frame.to_csv("t.csv", index=False)
+    command = "fit t.csv --exclude site --label ill --sets 2"
+    assert "purity 0.989" in cli(command).out  # 267 of 270
+    assert "purity about 1" in cli(f"{command} --min-published 11").out
+
+
 def test_a_copy_is_rounded_where_the_columns_have_no_names(rng):
     frame, _ = patients(rng, 150, 21)
     frame.loc[150:, "site"] = [0] * 10 + [1] * 10 + [2]

@@ -13,10 +13,17 @@ from fedkr.limits import format_sets
 from fedkr.settings import INITS
 from fedkr.storage.atomic import is_stream
 from fedkr.storage.model_file import SavedModel
+from fedkr.study.rounding import has_rough_scores, rough_scores
 from simulations.cli.outcome import print_study
 from simulations.options import FitOptions
 from simulations.pooled_fit import Fitted, fit_table
-from simulations.reporting.formatting import PREPARED, inertia_line, labels_line, likelihood_line
+from simulations.reporting.formatting import (
+    PREPARED,
+    inertia_line,
+    labels_line,
+    likelihood_line,
+    score_form,
+)
 from simulations.study_options import check_profile, with_model
 
 
@@ -57,6 +64,10 @@ def _print_outcome(own: FitOptions, table: Table, fitted: Fitted) -> None:
     if own.prepares:
         print(f"         {PREPARED}")
     if table.y is not None and (table.y.astype(str) != "").any():
-        print(labels_line(label_scores(fitted.labels, table.y)))
+        scores = label_scores(fitted.labels, table.y)
+        floor = own.least_published
+        if has_rough_scores(saved.study, floor):
+            scores = rough_scores(scores, rows, floor)
+        print(labels_line(scores, form=score_form(saved.study, floor)))
     print_study(saved.study, f"fedkr export {own.out} --table profile")
     print(f"saved    {own.out}")
