@@ -85,6 +85,8 @@ class Gate:
             return earlier
         task = self._task(request, kind)
         guard.check(task)
+        if not request.discloses <= task.permits.disclosures:
+            raise BadMessage(NOT_ANSWERED)
         if kind != SYNC:  # which only brings a model back
             task.check_request()
         request.query.check(task)

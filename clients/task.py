@@ -30,11 +30,12 @@ from fedkr.protocol.broadcast import EncodedModel, codec_of_round
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.tensors import Tensors
 from fedkr.queries.base import NOT_ANSWERED, T
+from fedkr.queries.disclosure import Disclosure
 from fedkr.queries.floor import rows_that_count, steering_inertia
+from fedkr.queries.permissions import Permissions
 from fedkr.queries.request import Request
 from fedkr.randomness import stream
 from fedkr.settings import Settings
-from fedkr.settings.data import COVARIANCES
 from fedkr.storage.schema import Schema
 
 _kept_setup = remembering_last(Setup.read, operator.eq)
@@ -111,28 +112,9 @@ class Task:
         return self.inertia
 
     @cached_property
-    def tells(self) -> frozenset[str]:
-        """What the run's settings, to which the site has agreed, call for besides sums."""
-        settings, table = self.settings, self.own_table
-        named = bool(table.columns) or not table.x.shape[1]  # an empty file takes any columns
-        wanted = {
-            "moments": settings.needs_moments,
-            "peak": settings.scaling_of(real_sites=self.shard.state is not None) == "max",
-            "tables": settings.score != "inertia",
-            "counted": self.floor > 1 and self.features_are_rows,
-            "left out": self.sits_rows_out and self.floor > 1,
-            "known": settings.keeps_gaps or settings.site_effects or settings.is_mixture,
-            "offsets": settings.site_effects,
-            "mixture": settings.is_mixture,
-            "trials": settings.tries_models,
-            "persons": bool(settings.person),
-            "clustered columns": settings.profiles_clustered(named),
-            "kind sum": True,
-            "kind product": settings.aggregator == "product",
-        }
-        for own in COVARIANCES:
-            wanted[f"kind {own}"] = settings.is_mixture and settings.covariance in ("auto", own)
-        return frozenset(name for name, told in wanted.items() if told)
+    def permits(self) -> Permissions:
+        """What may leave the site in this run."""
+        return self.shard.permissions(self.settings)
 
     @cached_property
     def described_table(self) -> Table:
@@ -144,7 +126,7 @@ class Task:
     @cached_property
     def label_classes(self) -> tuple[list[str], Array] | None:
         """The labels that occur and each row's index among them, if the run scores them."""
-        return self.shard.classes if "tables" in self.tells else None
+        return self.shard.classes if self.permits.uses_labels else None
 
     @cached_property
     def held_out_task(self) -> Any:
@@ -166,7 +148,7 @@ class Task:
     def setup(self) -> Setup:
         """The one that came, or else an earlier one."""
         if sent := self.request.setup:
-            if sent.centred and "offsets" not in self.tells:
+            if sent.centred and Disclosure.OFFSETS not in self.permits:
                 raise BadMessage(NOT_ANSWERED)
             self.memory.keep("setup", sent.write())
             return sent
@@ -234,12 +216,7 @@ class Task:
         x, scaling = self.observed, self.setup.scaling
         if scaling.fill is not None and not self.settings.keeps_gaps and not is_complete(x):
             x = np.where(np.isnan(x), scaling.applied(scaling.fill), x)
-        return Sample(x, "offsets" in self.tells, self.floor)
-
-    @property
-    def resamples(self) -> int:
-        """How many the site has agreed to."""
-        return self.settings.stability
+        return Sample(x, self.settings.site_effects, self.floor)
 
     def resample(self, number: int) -> Sample:
         """Number 0 is the `sample` itself."""
@@ -249,11 +226,6 @@ class Task:
     def _resampler(self) -> Callable[[int], Sample]:
         return resampler(self.sample, self.shard.resample_secret(self.settings.seed))
 
-    @property
-    def most_profiled(self) -> int:
-        """The clusters of a model whose profile the site gives; 0 if it has agreed to none."""
-        return self.settings.most_profiled if self.shard.allows_profile else 0
-
     @cached_property
     def clustered_variables(self) -> list[Variable]:
         return clustered_variables(self.own_table, self.schema)
@@ -261,7 +233,7 @@ class Task:
     @cached_property
     def further_variables(self) -> list[Variable]:
         names = described_names(self.settings)
-        return further_variables(self.own_table, names, "tables" in self.tells)
+        return further_variables(self.own_table, names, self.permits.uses_labels)
 
     def tell_user(self, remark: str) -> None:
         """In the site's own log, which the server never sees."""
@@ -278,10 +250,10 @@ class Task:
     @cached_property
     def placement(self) -> tuple[Array, Placed] | None:
         """The site's offset and its rows under `candidate`; None where the nearest cell will do."""
-        if not self.round or "known" not in self.tells or not self.sent_sets:
+        if not self.round or not self.sent_sets:
             return None
-        plain = not self.tells & {"offsets", "mixture"}
-        if plain and is_complete(self.shard.features(self.setup)):
+        plain = not (self.settings.site_effects or self.settings.is_mixture)
+        if plain and (not self.settings.keeps_gaps or is_complete(self.shard.features(self.setup))):
             return None
         offset = (self.training_task or self).sample.offset(self.candidate)
         return offset, self.candidate.place(self.sample.x - offset)

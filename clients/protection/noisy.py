@@ -131,8 +131,7 @@ class Noisy(Masked):
 
     @property
     def _for_research(self) -> bool:
-        """Whether its noise may follow from the seed. At a real site it never may."""
-        return self.shard.state is None and self.settings.noise == "auto"
+        return self.shard.permissions(self.settings).is_for_research
 
     @property
     def _unit(self) -> str:

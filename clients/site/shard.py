@@ -27,6 +27,7 @@ from fedkr.privacy.keys import KEY_BYTES
 from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.handshake import Setup
+from fedkr.queries.permissions import Permissions
 from fedkr.randomness import stream
 from fedkr.settings import Settings
 from fedkr.settings.privacy import DEFAULT_FLOOR
@@ -36,6 +37,7 @@ from fedkr.storage.schema import Schema
 _BRIEF_WORK = 2e7
 _MULTIPLICATIONS_A_UNIT, _COMPARISONS_A_UNIT = 500, 4  # a unit of work is reading one value
 _written = remembering_last(Setup.write)
+_permissions = remembering_last(Permissions)
 
 
 @dataclass(eq=False)
@@ -89,6 +91,14 @@ class Shard:
     def floor_for(self, settings: Settings) -> int:
         """The server can raise a node's floor, never lower it."""
         return max(self.floor, settings.min_cluster_size)
+
+    def permissions(self, settings: Settings) -> Permissions:
+        """What may leave this site in a run with those settings."""
+        has_names = bool(self.table.columns) or not self.table.x.shape[1]  # an empty file takes any
+        is_real = self.state is not None
+        return _permissions(
+            settings, self.floor_for(settings), self.allows_profile, has_names, is_real
+        )
 
     @cached_property
     def columns(self) -> Schema:

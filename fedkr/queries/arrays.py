@@ -23,6 +23,7 @@ from fedkr.queries.base import (
     Shape,
     Total,
 )
+from fedkr.queries.disclosure import Disclosure, only
 from fedkr.settings.privacy import Protection
 
 PREFIX = "reply."  # keeps a plug-in's names apart from fedkr's own fields
@@ -59,6 +60,7 @@ class RowReplier(Protocol):
 class TotalArrays(Total):
     """The sum of the replies of a `clients.ArrayTask`."""
 
+    discloses = only(Disclosure.OWN_METHOD)
     needs_every_site = True
     limit = (
         ", whose task does not give each row's part. Derive it from clients.RowTask, or use "

@@ -20,6 +20,8 @@ from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.codecs.base import Codec
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.messages import Tagged
+from fedkr.queries.disclosure import Disclosures, only
+from fedkr.queries.permissions import Permissions
 from fedkr.settings.privacy import Protection
 from fedkr.storage.schema import Schema
 
@@ -34,6 +36,8 @@ class Holdings(Protocol):
     round: int
     floor: int
     codec: Codec
+    features_are_rows: ClassVar[bool]
+    sits_rows_out: ClassVar[bool]
     own_table: Table  # which, like all that is of the rows, `Query.check` may not look at
 
     which: Array | slice
@@ -46,7 +50,7 @@ class Holdings(Protocol):
     @property
     def setup(self) -> Setup: ...
     @property
-    def tells(self) -> frozenset[str]: ...
+    def permits(self) -> Permissions: ...
     @property
     def loss_names(self) -> tuple[str, ...]: ...
     @property
@@ -79,10 +83,6 @@ class Holdings(Protocol):
     def sample(self) -> Sample: ...
     @property
     def placement(self) -> tuple[Array, Placed] | None: ...
-    @property
-    def resamples(self) -> int: ...
-    @property
-    def most_profiled(self) -> int: ...
     @property
     def schema(self) -> Schema: ...
     @property
@@ -193,6 +193,11 @@ class Query(Tagged):
         return type(self).__name__
 
     @property
+    def discloses(self) -> Disclosures:
+        """What a site must permit. A task's own reply is the run's, and needs nothing more."""
+        return only()
+
+    @property
     def projects(self) -> bool:
         """Whether it makes sense of rows in a `Projection` too."""
         return False
@@ -201,7 +206,7 @@ class Query(Tagged):
         return protection in self.protections
 
     def check(self, site: Holdings) -> None:
-        """Raise BadMessage if the site's terms don't cover this. No row may be looked at."""
+        """Raise BadMessage if this passes the site's limits. No row may be looked at."""
 
     def reply(self, site: Holdings) -> Body:
         """The site's open reply. By default its task says what that is."""

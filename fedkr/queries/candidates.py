@@ -15,6 +15,7 @@ from fedkr.protocol.arrays import Arrays, write_arrays
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.messages import kept_home
 from fedkr.queries.base import Holdings, Sender, Shape
+from fedkr.queries.disclosure import Disclosure, only
 from fedkr.queries.models import AboutModels
 
 _HEAVIEST = 12  # the weight of a row in a resample
@@ -25,6 +26,7 @@ class KnownSums(AboutModels):
     """In a round there is one candidate, the broadcast."""
 
     whole: ClassVar[tuple[str, ...]] = (*KnownMeans.whole, "mixed", "wild")
+    discloses = only(Disclosure.TRIAL_SUMS)
     needs_every_site = restates = True
 
     offsets: bool = False  # the run has site effects, whether or not a candidate has
@@ -39,10 +41,9 @@ class KnownSums(AboutModels):
         return self._own_shapes(at) | Sample.shapes(sum(self.sizes[at]), self.offsets)
 
     def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
-        asked_for = "known" in site.tells or ("trials" in site.tells and not site.round)
         fits = isinstance(candidate, MixtureCandidate) == isinstance(self, MixtureSums)
-        fits &= self.offsets == ("offsets" in site.tells)
-        return asked_for and fits and not (site.round and candidate.resample)
+        fits &= self.offsets == (Disclosure.OFFSETS in site.permits)
+        return fits and not (site.round and candidate.resample)
 
     def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
         sample = site.resample(candidate.resample)
@@ -77,6 +78,7 @@ class KnownSums(AboutModels):
 class MixtureSums(KnownSums):
     """No codec rounds them, since a variance is a small difference of large sums."""
 
+    discloses = only(Disclosure.TRIAL_SUMS, Disclosure.MIXTURE_SUMS)
     whole = ("mixed", "wild")
     limit = ": a row's part of a covariance has no simple bound. Use --secure alone, or exact."
 

@@ -14,8 +14,8 @@ from fedkr.data.moments import describe
 from fedkr.privacy.dither import BLUR, Rounder
 from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Values
 from fedkr.privacy.words import CELL_BYTES, PARTS, counts_in, table_of
-from fedkr.protocol.body import BadMessage
-from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
+from fedkr.queries.base import Field, Holdings, Shape, Total
+from fedkr.queries.disclosure import Disclosure, Disclosures, only
 from fedkr.queries.scores import class_hash
 from fedkr.settings.privacy import Protection
 
@@ -29,6 +29,7 @@ class Fingerprint(Total):
     """The sum of hashes of the sites' data. It tells whether any has changed, but not whose."""
 
     protections, for_research = (Protection.MASKED,), True
+    discloses = only(Disclosure.ROW_COUNT)
 
     def fields(self, shape: Shape) -> list[Field]:
         return [Field("hashes", width=8, wraps=True)]
@@ -74,6 +75,10 @@ class Words(WordTable):
 
     classes: bool
 
+    @property
+    def discloses(self) -> Disclosures:
+        return only(Disclosure.CLASSES if self.classes else Disclosure.LEVELS)
+
     def fields(self, shape: Shape) -> list[Field]:
         return [Field("words", (self.size,), width=CELL_BYTES, score=self.classes)]
 
@@ -90,12 +95,9 @@ class Peak(Total):
     """
 
     protections = (Protection.MASKED,)
+    discloses = only(Disclosure.PEAK)
     low: int
     stride: int
-
-    def check(self, site: Holdings) -> None:
-        if "peak" not in site.tells:
-            raise BadMessage(NOT_ANSWERED)
 
     def fields(self, shape: Shape) -> list[Field]:
         return [Field("reached", (THRESHOLDS,), width=4, wraps=True)]
@@ -111,10 +113,7 @@ class Moments(Total):
     """Each column's count, sum and sum of squares. They are wide, so that an offset cancels."""
 
     protections = (Protection.MASKED,)
-
-    def check(self, site: Holdings) -> None:
-        if "moments" not in site.tells:
-            raise BadMessage(NOT_ANSWERED)
+    discloses = only(Disclosure.MOMENTS)
 
     def fields(self, shape: Shape) -> list[Field]:
         widths = {"present": WIDEST, "sums": FULL_WIDTH // 2 + 5, "squares": FULL_WIDTH}
@@ -153,7 +152,7 @@ class Moments(Total):
 
 def own_moments(site: Holdings) -> Array | None:
     """Of the site's columns, but for those with fewer values than its floor."""
-    if "moments" not in site.tells or len(site.own_table.x) < site.floor:
+    if Disclosure.MOMENTS not in site.permits or len(site.own_table.x) < site.floor:
         return None
     described = describe(site.described_table, True, False)[0]
     assert described is not None
@@ -163,7 +162,7 @@ def own_moments(site: Holdings) -> Array | None:
 
 def own_peak(site: Holdings) -> float:
     """The site's largest magnitude, or 0 if it has fewer rows than its floor."""
-    if "peak" not in site.tells or len(site.own_table.x) < site.floor:
+    if Disclosure.PEAK not in site.permits or len(site.own_table.x) < site.floor:
         return 0.0
     return describe(site.described_table, False, True)[1]
 

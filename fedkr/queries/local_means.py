@@ -13,6 +13,7 @@ from fedkr.protocol.pieces import read_pieces, write_pieces
 from fedkr.protocol.residuals import Residuals, only_set
 from fedkr.protocol.summary import read_summary, write_summary
 from fedkr.queries.base import Holdings, Query, Sender, Shape
+from fedkr.queries.disclosure import Disclosure, only
 from fedkr.queries.floor import rows_that_count, steering_inertia
 from fedkr.queries.sums import Sums
 from fedkr.settings import AGGREGATORS
@@ -24,6 +25,7 @@ _ITERATIONS = 10
 class Means(Query):
     """The site clusters its rows into sets of these `sizes`, and sends a `Summary`."""
 
+    discloses = only(Disclosure.MEANS)
     sizes: Sizes
     aggregator: str = "sum"
     one_step: bool = False  # from a seeding, as federated k-Means starts
@@ -73,6 +75,7 @@ class LocalCentres(Means):
 class LocalStep(Query):
     """The site takes one Lloyd step from the broadcast, and sends a `Summary`."""
 
+    discloses = only(Disclosure.MEANS)
     open_for = "fkm"
 
     def reply(self, site: Holdings) -> Body:
@@ -88,6 +91,7 @@ class LocalStep(Query):
 class SumsAndPieces(Query):
     """For a survey: `Sums`, and where the site's rows lie within their cells."""
 
+    discloses = only(Disclosure.MEANS)
     open_for = "exact"
     most: int  # pieces whose means it sends
 

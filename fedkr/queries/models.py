@@ -18,6 +18,7 @@ from fedkr.privacy.ring import Values
 from fedkr.protocol.arrays import Arrays
 from fedkr.protocol.body import BadMessage
 from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
+from fedkr.queries.disclosure import Disclosure
 from fedkr.settings.run import AGGREGATORS
 
 Ask = Callable[[Total, Arrays], Values]  # the total over the sites, with these arrays sent along
@@ -106,12 +107,15 @@ class AboutModels(Total):
         return _cut(values, self._all_shapes)
 
     def check(self, site: Holdings) -> None:
-        if f"kind {self.kind}" not in site.tells:
+        if self.kind not in site.permits.model_kinds:
             raise BadMessage(NOT_ANSWERED)
         for candidate, _ in self._models(site):
-            if candidate.offsets and "offsets" not in site.tells:
+            if candidate.offsets and Disclosure.OFFSETS not in site.permits:
                 raise BadMessage(NOT_ANSWERED)
-            if not (0 <= candidate.resample <= site.resamples and self.is_allowed(site, candidate)):
+            if not (
+                0 <= candidate.resample <= site.permits.run.stability
+                and self.is_allowed(site, candidate)
+            ):
                 raise BadMessage(NOT_ANSWERED)
 
     def measure(self, site: Holdings) -> Values:

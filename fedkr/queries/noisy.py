@@ -12,6 +12,7 @@ from fedkr.privacy.mechanism import LEAST_RHO, Mechanism, Statistic
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import BadMessage
 from fedkr.queries.base import Field, Holdings, Shape, Total, on_grid
+from fedkr.queries.disclosure import Disclosure, Disclosures, only
 from fedkr.queries.persons import PersonClips
 from fedkr.settings.privacy import Protection
 
@@ -67,11 +68,18 @@ class Private(Total):
         return self.query.name
 
     @property
+    def discloses(self) -> Disclosures:
+        """Noise covers all that its query discloses, but a profile needs consent all the same."""
+        if Disclosure.PROFILE in self.query.discloses:
+            return only(Disclosure.NOISY_TOTALS, Disclosure.NOISY_PROFILE)
+        return only(Disclosure.NOISY_TOTALS)
+
+    @property
     def projects(self) -> bool:
         return self.query.projects
 
     def check(self, site: Holdings) -> None:
-        if (self.person is not None) != ("persons" in site.tells):
+        if (self.person is not None) != bool(site.permits.run.person):
             raise BadMessage("it does not protect the unit that the run names")
         self.query.check(site)
 

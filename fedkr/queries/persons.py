@@ -76,7 +76,7 @@ class PersonSizes(Total):
     reach: float  # in octaves
 
     def check(self, site: Holdings) -> None:
-        if "persons" not in site.tells:
+        if not site.permits.run.person:
             raise BadMessage(NOT_ANSWERED)
 
     def fields(self, shape: Shape) -> list[Field]:

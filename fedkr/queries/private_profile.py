@@ -14,6 +14,7 @@ from fedkr.limits import MAX_LEVELS, MAX_MAGNITUDE
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import BadMessage
 from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total, on_grid
+from fedkr.queries.disclosure import Disclosure, only
 from fedkr.settings.privacy import Protection
 
 GAP, OTHER, FIRST_LEVEL = range(3)  # a variable's counts; a number is `OTHER`, and has no levels
@@ -24,6 +25,7 @@ class BoundedProfile(Total):
     """For each cell and variable: its counts, and a number's sum and squares, from -1 to 1."""
 
     protections, purpose = (Protection.NOISY,), "profile"
+    discloses = only(Disclosure.PROFILE)
 
     places: list[int]  # among the clustered columns, the label and the described columns
     level_counts: list[int]  # of each; 0 for a number
@@ -52,10 +54,10 @@ class BoundedProfile(Total):
 
     def check(self, site: Holdings) -> None:
         counts, clustered = self.level_counts, site.schema.width
-        first = 0 if "clustered columns" in site.tells else clustered
+        first = 0 if site.permits.profiles_clustered else clustered
         if (
             site.round
-            or site.model.cells > site.most_profiled
+            or site.model.cells > site.permits.most_profiled
             or min(self.places, default=0) < first
         ):
             raise BadMessage(NOT_ANSWERED)

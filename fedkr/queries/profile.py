@@ -15,8 +15,9 @@ from fedkr.limits import MAX_LEVELS
 from fedkr.privacy.words import CELL_BYTES, table_of
 from fedkr.protocol.arrays import Arrays
 from fedkr.protocol.body import BadMessage, Body, get_counts, get_list, pack_counts
-from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Sender, Shape
+from fedkr.queries.base import Field, Holdings, Sender, Shape
 from fedkr.queries.columns import WordTable
+from fedkr.queries.disclosure import Disclosure, only
 from fedkr.queries.floor import floor_for_spreads
 from fedkr.queries.validity import WithConsent
 
@@ -28,9 +29,7 @@ THRESHOLDS = _PARTS + 1  # those between the parts, and two around the interval'
 class FurtherLevels(WordTable):
     """The levels of the label and the described columns that reach the floor at a site."""
 
-    def check(self, site: Holdings) -> None:
-        if not site.most_profiled:
-            raise BadMessage(NOT_ANSWERED)
+    discloses = only(Disclosure.PROFILE)
 
     def words(self, site: Holdings) -> dict[str, int]:
         """Each level is known by its column's place."""
@@ -65,10 +64,11 @@ class OfAProfile(WithConsent):
     table the scores hold anyway.
     """
 
+    discloses = only(Disclosure.PROFILE)
     clustered: bool = False
 
     def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
-        covered = "clustered columns" in site.tells or not self.clustered
+        covered = site.permits.profiles_clustered or not self.clustered
         return covered and super().is_allowed(site, candidate)
 
     def variables(self, site: Holdings) -> list[Variable]:

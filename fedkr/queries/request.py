@@ -12,6 +12,7 @@ from fedkr.protocol.handshake import Setup
 from fedkr.protocol.messages import Declared, Form, sent_as
 from fedkr.protocol.roster import Roster
 from fedkr.queries.base import OWN_REPLY, Field, Query, Shape, Total
+from fedkr.queries.disclosure import Disclosures
 from fedkr.queries.fixed_point import Layout
 from fedkr.queries.scores import Scores
 
@@ -35,6 +36,13 @@ class Request(Declared):
     layout: Layout | None = sent_as("count_width", None)
     serial: int = 0  # each has masks of its own
     roster: Roster | None = None  # for a site that has none yet
+
+    @property
+    def discloses(self) -> Disclosures:
+        """All that its answer would."""
+        if self.scores is None:
+            return self.query.discloses
+        return self.query.discloses | self.scores.discloses
 
     def write_but(self, usual_query: str) -> Body:
         """For an open round: without the query, if it is the one that the run's sites expect."""

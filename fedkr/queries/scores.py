@@ -12,6 +12,7 @@ from fedkr.privacy.ring import Values
 from fedkr.protocol.body import LARGEST, BadMessage, Body, get, get_counts, pack_counts
 from fedkr.protocol.messages import Declared, sent_as
 from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
+from fedkr.queries.disclosure import Disclosure, Disclosures
 from fedkr.queries.floor import rows_left_out
 from fedkr.settings.privacy import Protection
 
@@ -52,9 +53,19 @@ class Scores(Total):
     held_out: bool = False
     apart: bool = False  # all its bytes count as scoring, since the run steers by none of them
 
+    @property
+    def discloses(self) -> Disclosures:
+        asked = {
+            Disclosure.INERTIA: True,
+            Disclosure.CLUSTER_SIZES: self.table,
+            Disclosure.CLASSES: self.table == BY_CLASS,
+            Disclosure.HELD_OUT: self.held_out,
+        }
+        return frozenset(disclosure for disclosure in asked if asked[disclosure])
+
     def check(self, site: Holdings) -> None:
         known = sorted(self.losses) == sorted({*self.losses} & {*site.loss_names})
-        if not known or self.table > BY_CLASS or (self.table and "tables" not in site.tells):
+        if not known or self.table > BY_CLASS:
             raise BadMessage(NOT_ANSWERED)
         if self.held_out and "inertia" not in site.loss_names:
             raise BadMessage("it holds no model")
@@ -103,13 +114,13 @@ def class_hash(name: str) -> str:
 def write_score(site: Holdings) -> tuple[Body, Body]:
     """A site's own scores: its losses, and what exists only to score the run."""
     losses, more = {name: site.total_loss(name) for name in site.loss_names}, Body()
-    if "inertia" in losses and "tables" in site.tells:
+    if "inertia" in losses and Disclosure.CLUSTER_SIZES in site.permits:
         more |= _write_table(site)
     if "inertia" in losses and site.held_out_task:
         more["held_out"] = site.held_out_task.total_loss("inertia")
-    if "counted" in site.tells and site.steering_inertia < site.inertia:
+    if site.floor > 1 and site.features_are_rows and site.steering_inertia < site.inertia:
         more["counted"] = site.steering_inertia
-    if "left out" in site.tells and site.rows.count:
+    if site.floor > 1 and site.sits_rows_out and site.rows.count:
         rows = rows_left_out(site.counted, site.distances, site.floor)
         # Only where it matters, since most sites have a few such rows.
         if (inertia := float(site.distances[rows].sum())) > _MUCH * site.inertia:

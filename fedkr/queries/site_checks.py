@@ -15,6 +15,7 @@ from fedkr.privacy.ring import Values
 from fedkr.protocol.arrays import Arrays
 from fedkr.protocol.body import BadMessage
 from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
+from fedkr.queries.disclosure import Disclosure, only
 from fedkr.queries.floor import floor_for_spreads
 from fedkr.queries.validity import WithConsent
 
@@ -65,12 +66,13 @@ class MapSpread(WithConsent):
 class OfTheColumns(Total):
     """About the features' observed values, in scaled units, whatever the clusters."""
 
+    discloses = only(Disclosure.SITE_CHECKS)
     repeats = False
 
     means: Array
 
     def check(self, site: Holdings) -> None:
-        if not site.most_profiled or site.round or self.means.shape != site.origins.shape:
+        if site.round or self.means.shape != site.origins.shape:
             raise BadMessage(NOT_ANSWERED)
 
     @staticmethod

@@ -34,6 +34,7 @@ from fedkr.queries.base import (
     Shape,
     Total,
 )
+from fedkr.queries.disclosure import Disclosure, only
 from fedkr.queries.floor import rows_that_count
 from fedkr.settings.privacy import Protection
 
@@ -54,6 +55,7 @@ class Sums(Total):
     """
 
     protections, purpose, open_for = tuple(Protection), "mean", "exact"
+    discloses = only(Disclosure.MEANS)
     cancels = projects = True
     clip: float = 0.0  # the longest residual, where a row's part must be bounded
     sums_only: bool = False  # with a clip

@@ -20,6 +20,7 @@ from fedkr.protocol.body import (
 from fedkr.protocol.messages import kept_home
 from fedkr.protocol.tensors import Tensors, frame, unpack
 from fedkr.queries.base import NOT_ANSWERED, Expected, Field, Holdings, Range, Sender, Shape, Total
+from fedkr.queries.disclosure import Disclosure, only
 from fedkr.settings.privacy import Protection
 
 _LARGEST_CHANGE = 1e6  # Adam moves a weight by about its learning rate a step
@@ -61,6 +62,7 @@ class Learner(Protocol):
 class Training(Total):
     """The sites' changes, as `Changes.addable` weights them."""
 
+    discloses = only(Disclosure.OWN_METHOD)
     limit = ": no noise is calibrated for a network's training. Use exact, or --secure alone."
     weights: int | None = None  # how many are learned; an open site needs none of these three
     frequencies: bool = False

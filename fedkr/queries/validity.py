@@ -11,6 +11,7 @@ from fedkr.core.validity import silhouettes
 from fedkr.limits import MAX_STUDIED_CELLS
 from fedkr.protocol.arrays import Arrays
 from fedkr.queries.base import Holdings
+from fedkr.queries.disclosure import Disclosure, only
 from fedkr.queries.floor import floor_for_spreads
 from fedkr.queries.models import AboutModels, arrays_of
 
@@ -21,10 +22,11 @@ _REFERENCE = "reference."
 class OfAStudy(AboutModels):
     """It is asked once or twice, on the rows as they are, and with all its digits."""
 
+    discloses = only(Disclosure.SEPARATION)
     repeats = False
 
     def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
-        most = MAX_STUDIED_CELLS if "trials" in site.tells else site.most_profiled
+        most = MAX_STUDIED_CELLS if site.permits.run.tries_models else site.permits.most_profiled
         return not (site.round or candidate.resample) and candidate.model.cells <= most
 
 
@@ -32,8 +34,12 @@ class OfAStudy(AboutModels):
 class WithConsent(OfAStudy):
     """A site answers it only if it has agreed to a profile of so many clusters."""
 
+    discloses = only(Disclosure.SITE_CHECKS)
+
     def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
-        return candidate.model.cells <= site.most_profiled and super().is_allowed(site, candidate)
+        return candidate.model.cells <= site.permits.most_profiled and super().is_allowed(
+            site, candidate
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +103,7 @@ class Separation(OfAStudy):
 class Overlap(OfAStudy):
     """Of a resample's distinct rows: those in each cell of a reference and each of its own fit."""
 
+    discloses = only(Disclosure.RESAMPLES)
     whole = ("overlap",)
 
     @staticmethod

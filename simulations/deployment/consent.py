@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from fedkr.privacy.accounting import epsilon_of, rho_for
 from fedkr.privacy.ledger import Booking
 from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.handshake import printable
+from fedkr.queries.permissions import Permissions
 from fedkr.settings import Settings
 from simulations.deployment.history import unprotected_runs
 from simulations.deployment.invites import MOST_SITES, Invite
@@ -44,7 +44,7 @@ def in_short(run: Settings) -> str:
 def what_is_disclosed(
     invite: Invite, table: Table, own_floor: int, label: str | None, profiled: bool = True
 ) -> Iterator[str]:
-    run = replace(Settings.from_config(invite.run), categorical="some" if table.levels else None)
+    run = Settings.from_config(invite.run)
     floor = max(own_floor, run.min_cluster_size)
     columns = listing(table.columns, 40) if table.columns else f"{table.x.shape[1]:,} columns"
     if table.y is not None:
@@ -65,8 +65,9 @@ def what_is_disclosed(
     if declared := _declared(invite, table):
         yield f"Values are clipped to the bounds: {in_words(declared)}."
     yield f"The server at {invite.address} will learn:"
-    given = floor, table.y is not None, "this site", profiled, bool(table.columns)
-    yield from (f"- {line}" for line in disclosures(run, *given))
+    permits = Permissions(run, floor, profiled, has_names=bool(table.columns), is_real=True)
+    for line in disclosures(permits, "this site", table.y is not None, bool(table.levels)):
+        yield f"- {line}"
     if profiled and run.profiles and not run.epsilon:
         least = run.least_published([own_floor])
         yield (

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fedkr.privacy.accounting import epsilon_of
 from fedkr.privacy.spending import read_spending
+from fedkr.queries.permissions import Permissions
 from fedkr.settings import Settings
 from simulations.reporting.disclosure import disclosures
 from simulations.reporting.formatting import privacy_line
@@ -40,7 +41,10 @@ def privacy(subject: Subject) -> Iterator[Html]:
         floor, labelled = settings.min_cluster_size, "ari" in subject.rounds
         study, named = subject.saved.study, bool(subject.saved.schema.columns)
         profiled = study is not None and any(own.plane or own.profile for own in study.sizes)
-        told = list(disclosures(settings, floor, labelled, "each site", profiled, named))
+        # A simulation's exact figures get a line of their own.
+        permits = Permissions(settings, floor, profiled, named, is_real=bool(statement))
+        has_levels = bool(subject.saved.schema.levels)
+        told = list(disclosures(permits, "each site", labelled, has_levels))
         if statement and statement["simulated"]:
             told.append("as this is a simulation, also the true rows, inertia, sizes and scores")
         whose = "totals over the sites" if settings.secure else "each site's own totals"
