@@ -2,38 +2,36 @@
 
 import operator
 import sys
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from logging import getLogger
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 
 from clients.site.memory import Memory
 from clients.site.shard import Shard
 from fedkr.cache import remembering_last
-from fedkr.core.em.candidate import Candidate, Placed
-from fedkr.core.em.known_means import KnownMeans, known_distances
-from fedkr.core.em.sample import Sample
+from fedkr.core.em.cluster_model import Assignment, ClusterModel
+from fedkr.core.em.k_means import KMeans
+from fedkr.core.em.site_effects import OFFSETS, fit_offset, without_offset
 from fedkr.core.model import Array, Codes, Model
-from fedkr.core.scaling import is_complete
+from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.core.search.rows import Rows, searched_exactly
-from fedkr.core.wild import tame_rows
 from fedkr.data.table import Table
-from fedkr.data.variables import Variable, clustered_variables, described_names, further_variables
-from fedkr.privacy.resamples import resampler
 from fedkr.protocol import codecs
 from fedkr.protocol.arrays import Arrays, read_arrays
-from fedkr.protocol.body import BadMessage, Body
+from fedkr.protocol.body import BadMessage
 from fedkr.protocol.broadcast import EncodedModel, codec_of_round
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.tensors import Tensors
-from fedkr.queries.base import NOT_ANSWERED, T
+from fedkr.queries.base import NOT_ANSWERED
 from fedkr.queries.disclosure import Disclosure
-from fedkr.queries.floor import rows_that_count, steering_inertia
+from fedkr.queries.models import AboutModels
 from fedkr.queries.permissions import Permissions
 from fedkr.queries.request import Request
+from fedkr.queries.site import AskedSite
+from fedkr.queries.sums import Sums
 from fedkr.randomness import stream
 from fedkr.settings import Settings
 from fedkr.storage.schema import Schema
@@ -43,8 +41,8 @@ _decoded, _model = remembering_last(EncodedModel.decode), remembering_last(Model
 
 
 @dataclass
-class Task:
-    """What queries read at a site. Each part is worked out when it is first needed.
+class Task(AskedSite):
+    """A site with one message: it finds the model, and its own rows in the form that suits that.
 
     A model other than Khatri-Rao's, such as a network or a plug-in's, has a subclass.
     """
@@ -56,8 +54,7 @@ class Task:
     request: Request
     takes_part: bool = True  # false when the message is only for scoring
     training_task: "Task | None" = None  # the one that holds the model, where this only scores it
-    features_are_rows: ClassVar[bool] = True  # as opposed to a network's embedding of them
-    sits_rows_out: ClassVar[bool] = True  # whether rows in too small a cluster count for nothing
+    fits_trial_rows: ClassVar[bool] = False  # whether its rounds leave out the outliers of `sample`
 
     def __post_init__(self) -> None:
         settings = self.settings
@@ -65,17 +62,12 @@ class Task:
         self.floor = self.shard.floor_for(settings)
         self.seed_key = settings.seed, self.shard.table.name, self.round
         self.own_table = self.shard.table
-        self.which: Array | slice = slice(None)  # of its rows, where it is about one person's
-        self._made: dict[object, Any] = {}
+        self._made = {}
         # How many of the matrices that came hold protocentroids.
         self.sent_sets = self.request.model.sets if self.request.model else 0
 
     def check_request(self) -> None:
         """Refuse a request that this task can't answer. No row is looked at."""
-
-    def update(self) -> Body:
-        """The open reply to a model that comes with no query."""
-        return {}
 
     def sync(self) -> None:
         """Come to the state that this broadcast left, after a resume."""
@@ -83,54 +75,33 @@ class Task:
         if has_model and self.sent_sets and not self._exact and self.rows.count:
             self.memory.keep_matrices("codes", self.model.sizes, [self.nearest_codes])
 
-    def persons(self) -> Iterator["Task"]:
-        """The same task for each person's rows alone. Only --epsilon has a use for that."""
-        raise BadMessage(NOT_ANSWERED)
-
-    def once(self, key: object, make: Callable[[Any], T]) -> T:
-        """What `make` gives for all the rows, which the persons' tasks then share."""
-        if key not in self._made:
-            self._made[key] = make(self)
-        return cast(T, self._made[key])
-
-    @property
-    def described_count(self) -> int:
-        return len(described_names(self.settings))
-
     def rng(self) -> np.random.Generator:
-        """A generator that is fixed by the seed, the site and the round."""
         seed, site, round = self.seed_key
         return stream(seed, "client", site, round)
 
     @cached_property
     def loss_names(self) -> tuple[str, ...]:
-        """What `total_loss` knows for the model that came."""
         return ("inertia",) if self.sent_sets else ()
 
     def total_loss(self, name: str) -> float:
-        """One of `loss_names`, summed over the rows."""
         return self.inertia
 
     @cached_property
     def permits(self) -> Permissions:
-        """What may leave the site in this run."""
         return self.shard.permissions(self.settings)
 
     @cached_property
     def described_table(self) -> Table:
-        """What the site's moments and its largest magnitude are those of."""
         if self.settings.prepare == "unit":
             return self.shard.of_unit_length
         return self.shard.images if self.settings.prepares else self.own_table
 
     @cached_property
     def label_classes(self) -> tuple[list[str], Array] | None:
-        """The labels that occur and each row's index among them, if the run scores them."""
         return self.shard.classes if self.permits.uses_labels else None
 
     @cached_property
     def held_out_task(self) -> Any:
-        """The same for the rows that are only scored, if there are any."""
         shard = self.shard.held_out
         return shard and replace(self, shard=shard, takes_part=False, training_task=self)
 
@@ -186,8 +157,26 @@ class Task:
 
     @cached_property
     def rows(self) -> Rows:
-        """In the federation's columns and units."""
+        """A start gets them with the mean in each gap, unless it counts by column."""
+        query = self.request.query
+        by_column = isinstance(query, Sums) and query.by_column
+        if not (self.sent_sets and (self.round or by_column)):
+            return self._filled_rows
+        has_gaps = isinstance(self.unfilled_rows, RowsWithGaps)
+        if not (has_gaps or self.settings.site_effects or self.fits_trial_rows):
+            return self.unfilled_rows
+        return without_offset(self.sample(), (self.training_task or self).offset)
+
+    @cached_property
+    def unfilled_rows(self) -> Rows:
+        if not self.settings.keeps_gaps:
+            return self._filled_rows
+        return self.shard.rows_with_gaps(self.setup, self._least_values) or self._filled_rows
+
+    @cached_property
+    def _filled_rows(self) -> Rows:
         portable = bool(self.sent_sets) and self.shard.quicker_without_kernels(self.model.cells)
+        portable |= self.shard.short_lived and isinstance(self.request.query, AboutModels)
         return self.shard.rows(self.setup, self.settings.device, portable, self._least_values)
 
     @property
@@ -196,44 +185,15 @@ class Task:
         return self.floor if self.settings.keeps_gaps and not self.training_task else 1
 
     @cached_property
-    def origins(self) -> Array:
-        """For each feature, the column whose level it is, or -1 for a number."""
-        return self.schema.level_origins
-
-    @cached_property
     def schema(self) -> Schema:
-        """The federation's columns."""
         return self.setup.schema or self.shard.columns
 
     @cached_property
     def observed(self) -> Array:
-        """The scaled rows, with NaN for each gap."""
         return self.setup.scaling.applied(self.shard.features(self.setup, self._least_values))
 
-    @cached_property
-    def sample(self) -> Sample:
-        """Like `rows`, but with the gaps where the run keeps them."""
-        x, scaling = self.observed, self.setup.scaling
-        if scaling.fill is not None and not self.settings.keeps_gaps and not is_complete(x):
-            x = np.where(np.isnan(x), scaling.applied(scaling.fill), x)
-        return Sample(x, self.settings.site_effects, self.floor)
-
-    def resample(self, number: int) -> Sample:
-        """Number 0 is the `sample` itself."""
-        return self._resampler(number) if number else self.sample
-
-    @cached_property
-    def _resampler(self) -> Callable[[int], Sample]:
-        return resampler(self.sample, self.shard.resample_secret(self.settings.seed))
-
-    @cached_property
-    def clustered_variables(self) -> list[Variable]:
-        return clustered_variables(self.own_table, self.schema)
-
-    @cached_property
-    def further_variables(self) -> list[Variable]:
-        names = described_names(self.settings)
-        return further_variables(self.own_table, names, self.permits.uses_labels)
+    def resample_secret(self) -> bytes:
+        return self.shard.resample_secret(self.settings.seed)
 
     def tell_user(self, remark: str) -> None:
         """In the site's own log, which the server never sees."""
@@ -243,20 +203,20 @@ class Task:
             print(f"note: {self.own_table.name}: {remark}", file=sys.stderr)
 
     @cached_property
-    def candidate(self) -> Candidate:
-        """The model that came, for rows with gaps or an offset."""
-        return KnownMeans(self.model, self.origins, offsets="offsets" in self.received)
+    def cluster_model(self) -> ClusterModel:
+        """The model that came, without its site effects."""
+        return KMeans(self.model, self.origins)
 
     @cached_property
-    def placement(self) -> tuple[Array, Placed] | None:
-        """The site's offset and its rows under `candidate`; None where the nearest cell will do."""
-        if not self.round or not self.sent_sets:
-            return None
-        plain = not (self.settings.site_effects or self.settings.is_mixture)
-        if plain and (not self.settings.keeps_gaps or is_complete(self.shard.features(self.setup))):
-            return None
-        offset = (self.training_task or self).sample.offset(self.candidate)
-        return offset, self.candidate.place(self.sample.x - offset)
+    def offset(self) -> Array:
+        """The site's own under that model."""
+        if self.settings.site_effects and OFFSETS in self.received and self.sample().count:
+            return fit_offset(self.cluster_model, self.sample())
+        return np.zeros(self.features)
+
+    @cached_property
+    def assignment(self) -> Assignment:
+        return self.cluster_model.e_step(self.rows)
 
     @property
     def _exact(self) -> bool:
@@ -278,40 +238,4 @@ class Task:
     @cached_property
     def codes(self) -> Codes:
         """Each row's index in each set, as sets × rows."""
-        return self.placement[1].codes if self.placement else self.nearest_codes
-
-    @cached_property
-    def tame(self) -> Array | None:
-        """Which rows are no lone, wild outliers; None if all."""
-        return tame_rows(self.rows.take, self.distances, self.floor)
-
-    @cached_property
-    def counted(self) -> Array:
-        """1 for a tame row whose protocentroids all reach the floor; 0 for one that sits out."""
-        return rows_that_count(self.model, self.codes, self.floor, among=self.tame)
-
-    @cached_property
-    def steering_inertia(self) -> float:
-        """The inertia, or that of the rows that count where the others would swamp it."""
-        return steering_inertia(self.inertia, float(self.distances @ self.counted))
-
-    @cached_property
-    def distances(self) -> Array:
-        """Each row's squared distance to the centroid of its cell."""
-        if self.placement:
-            x = self.sample.x - self.placement[0]
-            return known_distances(x, self.model.compose(self.codes))
-        return self.rows.distances(self.model, self.codes)
-
-    def residual_sums(self) -> Array:
-        """Each protocentroid's, over the rows that count. The same pass gives the `distances`."""
-        usual = rows_that_count(self.model, self.codes, self.floor)
-        sums, self.distances = self.rows.residuals(self.model, self.codes, usual)
-        if self.tame is None:
-            self.counted = usual
-            return sums
-        return self.rows.residuals(self.model, self.codes, self.counted)[0]
-
-    @cached_property
-    def inertia(self) -> float:
-        return float(self.distances.sum())
+        return self.nearest_codes

@@ -12,7 +12,7 @@ from importlib.machinery import PathFinder
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fedkr.errors import FedkrError, listing
 from fedkr.options import Options, flag
@@ -32,7 +32,7 @@ BUILT_IN = {
     "exact": BuiltIn("strategies.exact:ExactKMeans", _TASK, "Sums"),
     "fkm": BuiltIn("strategies.fkm:FederatedKMeans", _TASK, "LocalStep"),
     "kfed": BuiltIn("strategies.kfed:KFed", _TASK),
-    "mixture": BuiltIn("strategies.mixture:GaussianMixture", "clients.mixture:MixtureTask"),
+    "mixture": BuiltIn("strategies.mixture:MixtureStrategy", "clients.mixture:MixtureTask"),
     "dkm": _DEEP,
     "idec": _DEEP,
     "neighbours": _DEEP,
@@ -40,6 +40,7 @@ BUILT_IN = {
 # Plug-ins that come with fedkr. Each is written on the public interface alone.
 SHIPPED = {"fuzzy": "strategies.fuzzy:Fuzzy"}
 NAMES = (*BUILT_IN, *SHIPPED)
+_GAUSSIAN = "fedkr.core.em.gaussian:GaussianMixture"
 _BASE = "strategies.base:ClusteringStrategy"
 _GIVEN: dict[str, type] = {}  # classes that were passed as objects, which no import may find
 
@@ -89,6 +90,14 @@ def task_class(strategy: str) -> type:
             f"{strategy} has no client task. Set its `task` to a subclass of clients.ArrayTask."
         )
     return task
+
+
+def family_of(strategy: str) -> Any:
+    """The `MixtureModel` that a strategy fits, or None. This loads a plug-in."""
+    if strategy in NAMES:
+        return _load(_GAUSSIAN) if strategy == "mixture" else None
+    found: Any = strategy_class(strategy)
+    return found.family if built_in_task(found) == "mixture" else None
 
 
 def declared_options(strategy: str, taken: Collection[str]) -> type[Options]:

@@ -178,7 +178,7 @@ def _label(
     for remark in far_columns(saved, x):
         note(f"{table.name}: {remark}")
     x = saved.scaling.filled(x) if reading.settings.missing == "mean" else x
-    names = ["distance", "probability"] if "mixture" in saved.details else ["distance"]
+    names = model._detail_names
     details = {name: np.full(len(x), np.nan) for name in (names if detailed else ())}
     for rows in _by_site(saved, table, columns, usable):
         own = x if len(rows) == len(x) else x[rows]

@@ -209,6 +209,10 @@ class FitOptions(ModelSettings):
     out: str = option("model.npz", "the model file to write")
     overwrite: bool = option(False, "replace that file if it is no fedkr model")
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        registry.check_name(self.strategy, known=("exact", "mixture"))
+
     @property
     def least_published(self) -> int:
         """The smallest count that the results show."""

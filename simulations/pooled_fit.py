@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from fedkr import FedkrError, KhatriRaoKMeans, Mixture
+from fedkr import FedkrError, KhatriRaoKMeans, Mixture, registry
 from fedkr.core.em.pooled import rows_by_site
 from fedkr.core.metrics import Contingency
 from fedkr.core.model import Array
@@ -22,6 +22,7 @@ from fedkr.data.table import Table
 from fedkr.data.variables import Variable
 from fedkr.errors import note
 from fedkr.limits import Sizes
+from fedkr.queries.in_process import InProcessAggregator, PooledSite
 from fedkr.settings import INITS
 from fedkr.storage.findings import Study
 from fedkr.storage.model_file import SUPPORTED, SavedModel, size_arrays
@@ -34,8 +35,7 @@ from fedkr.study.conduct import (
     blank_study,
     label_scores_by_set,
 )
-from fedkr.study.pooled import OwnRows, asking
-from fedkr.study.separation import cells_of, chosen_among, measured
+from fedkr.study.separation import cells_of, chosen_among, criterion_for, measured
 from simulations.options import FitOptions
 
 _MOST_SITES = 200  # more groups are writers or persons
@@ -71,13 +71,14 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
             note(remark)
     fit = partial(fit_size, table, x, schema, scaling, own, first)
     # A mixture fits a whole range at once, since its sizes must share one floor on variances.
-    each = [fit(own.sets)] if own.is_mixture or own.auto_sets else list(map(fit, own.shapes))
+    at_once = own.auto_sets or registry.family_of(own.strategy)
+    each = [fit(own.sets)] if at_once else list(map(fit, own.shapes))
     if any(fitted.estimator._has_offsets for fitted in each):  # sizes must be compared alike
         each = [f if f.estimator._has_offsets else fit(f.saved.model.sizes, True) for f in each]
     sites = _sites(table, own)
-    ask = asking(
-        lambda: [OwnRows(_part(table, rows), x[rows], schema, scaling, own) for rows in sites]
-    )
+    ask = InProcessAggregator(
+        lambda: [PooledSite(_part(table, rows), x[rows], schema, scaling, own) for rows in sites]
+    ).ask
     best = each[0]
     if len(each) > 1:
         cells = cells_of(ask, [fitted.saved.candidate() for fitted in each])
@@ -108,7 +109,7 @@ def fit_size(
     sets: Sizes | str,
     insists: bool = False,
 ) -> Fitted:
-    estimator = Mixture() if own.is_mixture else KhatriRaoKMeans()
+    estimator = _estimator_for(own.strategy)
     params = {name: getattr(own, name) for name in estimator.get_params().keys() & vars(own)}
     params |= {"sets": sets, "random_state": own.seed}
     params["missing"] = "keep" if own.keeps_gaps else "error"
@@ -130,6 +131,16 @@ def fit_size(
     return Fitted(estimator, saved, [cast(Warning, warning.message) for warning in caught])
 
 
+def _estimator_for(strategy: str) -> KhatriRaoKMeans:
+    if strategy == "exact":
+        return KhatriRaoKMeans()
+    if strategy == "mixture":
+        return Mixture()
+    if family := registry.family_of(strategy):
+        return Mixture(family=family)
+    raise FedkrError(f"{strategy} is no mixture, so only `fedkr simulate` can run it.")
+
+
 def _sites(table: Table, own: FitOptions) -> list[Array]:
     """The numbers of each site's rows. A --group is no site, unless it has an offset."""
     if table.groups is not None and (own.site_effects or not own.group or own.site):
@@ -148,7 +159,7 @@ def _finish(
     study: Study, best: Fitted, table: Table, first: SavedModel | None, label: str | None
 ) -> None:
     size, model = study.size(), best.saved.model
-    study.criterion = best.estimator._criterion if len(study.sizes) > 1 else ""
+    study.criterion = criterion_for(best.saved.candidate()) if len(study.sizes) > 1 else ""
     size.inertia = best.estimator.inertia_
     classes = Variable.of(table.y, len(table.x), as_levels=True).values
     if (scored := np.isfinite(classes)).any():

@@ -25,7 +25,7 @@ def run_settings(**options: Any) -> Settings:
     plug_ins = {own.name for own in fields(options_of(named))}
     if options.get("init") and "init" not in plug_ins:
         options = with_model(options)
-        if "mixture" in first_model(options["init"]).details:
+        if first_model(options["init"]).mixture_kind:
             options["strategy"] = options.get("strategy") or "mixture"
     settings = Settings.make(**options)
     check_profile(settings.profile, settings.describe)

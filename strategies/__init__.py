@@ -6,6 +6,7 @@ from strategies.choice import make_strategy
 from strategies.exact import ExactKMeans
 from strategies.fkm import FederatedKMeans, KhatriRaoFederatedKMeans
 from strategies.kfed import KFed
+from strategies.mixture import MixtureStrategy
 from strategies.server.state import State
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "FederatedKMeans",
     "KFed",
     "KhatriRaoFederatedKMeans",
+    "MixtureStrategy",
     "State",
     "TotalStrategy",
     "make_strategy",

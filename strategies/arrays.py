@@ -18,7 +18,7 @@ from fedkr.queries.request import Request
 from fedkr.randomness import stream
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
-from strategies.aggregation.base import Part, add_up
+from strategies.aggregation.base import Part
 from strategies.base import ClusteringStrategy, Update
 from strategies.server.sites import Site
 
@@ -191,7 +191,7 @@ class TotalStrategy(PlugIn[Part]):
 
     def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
         noise: dict[str, float] = {}
-        found = add_up(noise.update(part.noise) or part for part in updates)
+        found = self.total_of(noise.update(part.noise) or part for part in updates)
         names = [name for name in found if name.startswith(PREFIX)]
         self.noise = {name.removeprefix(PREFIX): noise.get(name, 0.0) for name in names}
         total = {name.removeprefix(PREFIX): found[name] for name in names}

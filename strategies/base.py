@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from logging import getLogger
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
@@ -12,14 +13,18 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
 from fedkr import registry
-from fedkr.core.em.candidate import Candidate
-from fedkr.core.em.known_means import k_means_of
+from fedkr.core.em.cluster_model import ClusterModel
+from fedkr.core.em.k_means import KMeans
+from fedkr.core.em.mixture import MixtureModel
+from fedkr.core.em.site_effects import OFFSETS
 from fedkr.core.model import Array, Model
 from fedkr.core.search.rows import searched_exactly
 from fedkr.core.search.threads import own_threads
 from fedkr.errors import FedkrError, note
 from fedkr.limits import Sizes
 from fedkr.options import Options
+from fedkr.privacy.ring import Values
+from fedkr.protocol.arrays import Arrays, write_arrays
 from fedkr.protocol.body import Body
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.precision import for_broadcast, steadied
@@ -54,12 +59,17 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     Options: ClassVar[type[Options]] = Options
     State: ClassVar[type[State]] = State
     asks: ClassVar[type[Query]] = Query  # which decides what protection it can have
+    family: ClassVar[type[MixtureModel] | None] = None  # if it fits a mixture
+    tries_models: ClassVar[bool] = False  # whether it can start by trials, as gaps and ranges need
     resume_flags = "--resume"  # that it takes to go on with more rounds
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.sizes = settings, first_sizes(settings.part(SearchOptions))
+        if not self.tries_models:
+            settings.refuse_trials()
         reads_sites = type(self).read is not ClusteringStrategy.read
-        self.protection = parts_for(settings, Query if reads_sites else self.asks, self.sizes)
+        asks = Query if reads_sites else self.asks
+        self.protection = parts_for(settings, asks, self.sizes, bool(self.family))
         self.federation = self.protection.aggregator.federation
         if first := self.federation.first:
             self.sizes = _sizes_of(first.model, settings)
@@ -88,7 +98,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         self.prepare()
         return self.go_on_from(first) if (first := self.federation.first) else self.begin(grid)
 
-    def able_to_step(self, candidate: Candidate) -> Candidate:
+    def able_to_step(self, candidate: ClusterModel) -> ClusterModel:
         """A saved model, with what it needs to be fitted to a resample."""
         return candidate
 
@@ -103,6 +113,11 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     @abstractmethod
     def combine(self, round: int, updates: Iterator[Update]) -> Tensors:
         """The next model. The updates come in a fixed order, and all must be consumed."""
+
+    def total_of(self, parts: Iterable[Part]) -> Values:
+        """For `combine`: the total over all the sites. Empty if the model should stay as it is."""
+        assert self.round is not None
+        return self.round.total(parts)
 
     def read(self, body: Body, site: Site) -> Update:
         """Decode a site's own reply. A subclass that overrides this runs only in the open."""
@@ -164,14 +179,15 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         """The last broadcast, as clients decoded it."""
         federation, facts = self.federation, self.protection.aggregator.facts()
         details = {"privacy": facts["privacy"]} if "privacy" in facts else {}
-        details |= {"site_effects": True} if self.has_offsets else {}
+        details |= {"site_effects": True} if self.offset_mark else {}
         given = self.settings.reading_options(), self.state.model_arrays, self.state.other_sizes
         return SavedModel(self.model, federation.scaling, federation.schema, [], details, *given)
 
     @property
-    def has_offsets(self) -> bool:
-        """Whether each site adds one to its rows."""
-        return self.settings.site_effects and bool(self.state.offsets)
+    def offset_mark(self) -> Arrays:
+        """The array that goes with a model if each site takes an offset off its rows."""
+        has_offsets = self.settings.site_effects and self.state.offsets
+        return {OFFSETS: np.ones(1, int)} if has_offsets else {}
 
     @property
     def exact_search(self) -> bool:
@@ -225,7 +241,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         )
         for other in fit.others:
             self.state.other_sizes |= size_arrays(
-                k_means_of(other, self.federation.schema.level_origins)
+                KMeans(other, self.federation.schema.level_origins)
             )
         self.sizes, self.state.spread, self.state.tried = fit.model.sizes, fit.spread, fit.tried
         from_all = len(summaries) in (0, len(self.federation.senders))
@@ -257,8 +273,17 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         request = replace(self.request(server_round), model=self.sent.full, sizes=sizes)
         sending = Sending(request, self.model if self.sent.sets else None, change)
         last, losses = server_round >= self.rounds or self.last_round, self.losses(server_round)
-        self.round = self.protection.aggregator.new_round(Plan(sending, losses, last, self))
+        before = partial(self._as_before, request, old, dict(self.state.model_arrays))
+        self.round = self.protection.aggregator.new_round(Plan(sending, losses, last, self, before))
         return self.round.messages(online)
+
+    def _as_before(self, request: Request, old: Broadcast | None, arrays: Arrays) -> Sending | None:
+        """A round's request, about the model of the round before, which had those `arrays`."""
+        if old is None:
+            return None
+        packed = write_arrays(self.codec, arrays)
+        earlier = replace(request, round=old.round, model=old.full, arrays=packed)
+        return Sending(earlier, self.model.replace(old.vectors))
 
     @own_threads()
     def aggregate_train(

@@ -3,32 +3,32 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from operator import iadd
-from typing import Any
 
 import numpy as np
 from flwr.serverapp import Grid
 
-from fedkr.core.em.known_means import KnownMeans
 from fedkr.core.model import Array, Model
-from fedkr.core.pieces import Pieces, PieceTotals
-from fedkr.protocol.residuals import Residuals
+from fedkr.core.pieces import PieceTotals
+from fedkr.core.search.devices import place
+from fedkr.core.statistics import ClusterSums
+from fedkr.privacy.ring import Values
+from fedkr.protocol.arrays import write_arrays
 from fedkr.protocol.summary import Summary
 from fedkr.protocol.tensors import Tensors
+from fedkr.queries.base import Shape
 from fedkr.queries.local_means import SumsAndPieces
 from fedkr.queries.request import Request
 from fedkr.queries.sums import Sums
 from fedkr.randomness import stream
 from strategies.aggregation.base import Part
-from strategies.aggregation.stand_ins import worth_keeping
+from strategies.aggregation.open import OpenAggregator
 from strategies.base import ClusteringStrategy
 from strategies.server.sites import Site
 from strategies.server.state import State
 from strategies.starts.summaries import Effort, summary_size
 from strategies.steps import survey
-from strategies.steps.latest import LatestStatistics, values_needed
 from strategies.steps.survey import Survey
-from strategies.trials import adopt, best_separated, next_candidate, trials_of, with_candidate
+from strategies.trials import adopt, best_separated, blanks, start_of
 
 # Times the inertia that the start promised: worth a survey, and more than plain noise explains.
 _BELIED, _DOUBTFUL = 1.1, 1.4
@@ -36,30 +36,17 @@ _BELIED, _DOUBTFUL = 1.1, 1.4
 
 @dataclass
 class ExactState(State):
-    """What surveys and stand-ins keep between rounds."""
+    """What surveys keep between rounds."""
 
-    by_column: bool = False  # rows have gaps or sites have offsets, so it asks for `KnownSums`
+    by_column: bool = False  # rows have gaps or sites have offsets, so it starts by trials
     known: Array | None = None  # the sites whose clusters the start or a survey has seen
     survey: Survey | None = None  # the one under way
-    latest: LatestStatistics | None = None
-    sites_missed: bool = False  # some round has done without a site
     moved: int = 0  # the round in which the last move was made
     unmoved: Array | None = None  # the protocentroids without that move, until it has proved good
     unmoved_inertia: float = 0.0
 
 
-@dataclass(frozen=True)
-class Answer:
-    """One site's statistics, or the total of all sites'."""
-
-    site: Site | None
-    inertia: float
-    residuals: Residuals
-    pieces: Pieces | None
-    part: Part | None = None
-
-
-class ExactKMeans(ClusteringStrategy[Answer]):
+class ExactKMeans(ClusteringStrategy[Part]):
     """Plain with one set, and Khatri-Rao with several.
 
     Each round is Lloyd's step on the pooled rows. Where sites can send their own means and the
@@ -71,6 +58,7 @@ class ExactKMeans(ClusteringStrategy[Answer]):
     """
 
     State, asks = ExactState, Sums
+    tries_models = True
     state: ExactState
 
     def prepare(self) -> None:
@@ -83,11 +71,10 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         self.prepare()
         several = len(self.settings.shapes) > 1 and not self.protection.aggregator.spends
         if self.state.by_column or several:
-            found = trials_of(self).k_means()
+            found = start_of(self).k_means()
             best = best_separated(self, found.each)
             self.state.spread = float(best.total["loss"]) / self.federation.rows
-            if not self.state.by_column:
-                self.protection.start.go_on_from(best.candidate.model)
+            self.protection.start.go_on_from(best.candidate.model)
             return adopt(self, found, best).sets
         means, moves = summary_size(self.sizes), self.settings.moves == "on"
         able, most = self.federation.senders, self.settings.start_clients
@@ -104,9 +91,22 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         return model.sets
 
     def started(self, model: Model, summaries: dict[str, Summary]) -> None:
-        if self.exact_search and not self.state.by_column and (latest := self._latest(model)):
-            for name, summary in summaries.items():
-                latest.put_summary(name, summary, model)
+        """A site's starting means stand in for it until its first round."""
+        aggregator, query = self.protection.aggregator, Sums()
+        if not (summaries and self.exact_search) or self.state.by_column:
+            return
+        assert isinstance(aggregator, OpenAggregator), "no other has the sites' own means"
+        aggregator.prepare_stand_ins(query, Shape(1, model))
+        if aggregator.stand_ins.reference is None:
+            return
+        for name, summary in summaries.items():
+            if not len(summary.counts):
+                continue
+            rows = place(summary.means, summary.counts)
+            codes = rows.assign(model)
+            for turn in model.each_set if model.multiplies else [0]:
+                part = ClusterSums.of(rows, model, codes, rows.weights, turn)
+                aggregator.stand_ins.keep(name, query, Shape(turn + 1, model), part.values())
 
     @property
     def searching(self) -> bool:
@@ -134,13 +134,9 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         return self.federation.sample_in_turn(round)
 
     def request(self, round: int) -> Request:
-        if not self.state.by_column:
-            return replace(super().request(round), query=Sums())
-        return with_candidate(super().request(round), self._candidate(), self)
-
-    def _candidate(self) -> KnownMeans:
-        origins = self.federation.schema.level_origins
-        return KnownMeans(self.model, origins, offsets=self.has_offsets)
+        query = Sums(by_column=self.state.by_column)
+        arrays = write_arrays(self.codec, self.offset_mark) or None
+        return replace(super().request(round), query=query, arrays=arrays)
 
     def request_for(self, site: Site, request: Request) -> Request:
         under_way = self.state.survey
@@ -148,19 +144,17 @@ class ExactKMeans(ClusteringStrategy[Answer]):
             return request
         return replace(request, query=SumsAndPieces(survey.most_pieces(self.model)))
 
-    def update_from(self, part: Part) -> Any:
-        if self.state.by_column:
-            return part
-        inertia, pieces = float(part.values.get("inertia", 0)), part.values.get("pieces")
-        return Answer(part.site, inertia, Residuals.among(part.values), pieces, part)
-
-    def combine(self, round: int, updates: Iterator[Any]) -> Tensors:
-        if self.state.by_column:
-            return next_candidate(self._candidate(), updates, self).model.sets
-        total, names = self._add_up(round, updates)
-        if total is None:  # the round has only scored the model
+    def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
+        state = self.state
+        heard: list[Part] = []
+        total = self.total_of(self._surveyed(round, updates, heard))
+        state.model_arrays |= self.offset_mark
+        if not total:  # the round has only scored the model, or the step waits for a site
             return self.model.sets
-        state, stepped = self.state, self._step(round, total)
+        if "known" in total:
+            state.model_arrays = self.offset_mark | blanks(self, total)
+        stepped = self._step(round, total, heard[0])
+        names = [part.site.name for part in heard if part.site and part.site.can_send]
         if (unmoved := self._undone_move()) is not None:
             return unmoved.sets
         if state.survey is None:
@@ -185,53 +179,36 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         """Long enough for every site to be asked several times."""
         return round - since < 3 * math.ceil(1 / self.settings.fraction) + 5
 
-    def _add_up(self, round: int, answers: Iterator[Answer]) -> tuple[Answer | None, list[str]]:
-        """The round's total, and the names of the sites in it that can send a vector."""
-        model, latest, pieces = self.model, self._latest(self.model), None
-        if self.state.survey:
-            rng = stream(self.settings.seed, "survey", round)
-            pieces = PieceTotals(model, self.state.spread, survey.sector_bits(model), rng)
-        total, names, surveyed, inertia = None, [], [], 0.0
-        for answer in answers:
-            if (site := answer.site) and site.can_send:
-                names.append(site.name)
-                if latest:
-                    latest.put(site.name, answer.residuals, model, round)
-                if pieces and answer.pieces:
-                    pieces.add(answer.pieces)
-                    surveyed.append(site.name)
-                    self.federation.watch.add_pieces(site.name, answer.pieces, model)
-                    inertia += answer.inertia
-            if total:
-                iadd(total.residuals, answer.residuals)
-            total = total or answer
-        if self.state.survey and pieces and surveyed:
-            self.state.survey.add(model, surveyed, pieces.total(), inertia)
-        return total, names
+    def _surveyed(self, round: int, parts: Iterator[Part], heard: list[Part]) -> Iterator[Part]:
+        """The parts without their pieces, which go to the survey. `heard` gets who sent each."""
+        model, under_way = self.model, self.state.survey
+        rng = stream(self.settings.seed, "survey", round)
+        totals = under_way and PieceTotals(model, self.state.spread, survey.sector_bits(model), rng)
+        names = []
+        inertia = 0.0
+        for part in parts:
+            heard.append(replace(part, values={}) if part.site else part)  # thousands may come
+            pieces, site_inertia = part.values.pop("pieces", (None, 0.0))
+            if totals and pieces and part.site and part.site.can_send:
+                totals.add(pieces)
+                names.append(part.site.name)
+                inertia += site_inertia
+                self.federation.watch.add_pieces(part.site.name, pieces, model)
+            yield part
+        if under_way and totals and names:
+            under_way.add(model, names, totals.total(), inertia)
 
-    def _latest(self, model: Model) -> LatestStatistics | None:
-        state, settings = self.state, self.settings
-        needed = state.sites_missed or settings.fraction < 1 or settings.dropout > 0
-        values = values_needed(model, len(self.federation.senders))
-        if not worth_keeping(values, needed):
-            state.latest = None
-        else:
-            state.latest = state.latest or LatestStatistics.empty(model)
-            state.latest.admit([site.name for site in self.federation.senders])
-        return state.latest
-
-    def _step(self, round: int, answer: Answer) -> Model:
-        state, model, total = self.state, self.model, answer.residuals
-        everyone = (total.counts + total.idle)[: self.sizes[0]].sum() == self.federation.rows
-        if not everyone:
-            state.sites_missed = True
-            if state.latest:
-                if state.moved and not state.latest.heard.all() and self._waits(state.moved, round):
-                    return model  # it suits every site, and a step on a few would undo that
-                total = state.latest.total(model, round)
-        return self.protection.step(
-            model, total, round, state.spread if everyone else 0.0, answer.part
-        )
+    def _step(self, round: int, total: Values, asked: Part) -> Model:
+        assert self.round is not None
+        state, model = self.state, self.model
+        if self.round.is_complete:
+            return self.protection.step(model, total, round, state.spread, asked)
+        stand_ins = self.protection.aggregator.stand_ins
+        if state.moved and stand_ins.reference is not None and self._waits(state.moved, round):
+            turns = model.each_set if model.multiplies else [0]
+            if any(map(stand_ins.unheard, turns)):
+                return model  # it suits every site, and a step on a few would undo that
+        return self.protection.step(model, total, round, 0.0, asked)
 
     def _close_survey(self, closed: Survey, round: int, stepped: Model) -> Model:
         state = self.state
@@ -243,7 +220,8 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         if (inertia := self._whole_inertia()) is not None:
             state.unmoved, state.unmoved_inertia = stepped.vectors, inertia
         state.moved, state.spread = round, move.spread
-        state.latest, state.survey = None, Survey(opened=round + 1)
+        state.survey = Survey(opened=round + 1)
+        self.protection.aggregator.stand_ins.forget()
         return move.model
 
     def _undone_move(self) -> Model | None:
@@ -252,7 +230,8 @@ class ExactKMeans(ClusteringStrategy[Answer]):
         unmoved, state.unmoved = state.unmoved, None
         if unmoved is None or inertia is None or inertia <= state.unmoved_inertia:
             return None
-        state.latest = state.survey = None
+        state.survey = None
+        self.protection.aggregator.stand_ins.forget()
         return self.model.replace(unmoved)
 
     def _whole_inertia(self) -> float | None:

@@ -1,52 +1,54 @@
-"""A mixture of Gaussians and categories, by EM on totals."""
+"""A finite mixture, by EM on totals."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
-import numpy as np
 from flwr.serverapp import Grid
 
-from fedkr.core.em.candidate import Candidate
-from fedkr.core.em.mixture import MixtureCandidate
-from fedkr.core.em.mixture_start import MixtureStart, check_one_set
-from fedkr.core.em.search import bic_of
-from fedkr.core.em.variance_floor import VarianceFloor
+from fedkr.core.em.cluster_model import ClusterModel
+from fedkr.core.em.gaussian import GaussianMixture
+from fedkr.core.em.mixture import MixtureModel, MixtureOptions
+from fedkr.core.em.search import Trial, lowest_bic
+from fedkr.core.em.start import check_one_set
 from fedkr.core.model import Array, Model
 from fedkr.errors import FedkrError
+from fedkr.protocol.arrays import write_arrays
 from fedkr.protocol.precision import for_broadcast
 from fedkr.protocol.tensors import Tensors
-from fedkr.queries.candidates import MixtureSums
+from fedkr.queries.model_sums import ModelSums
 from fedkr.queries.request import Request
 from fedkr.settings import Settings
-from fedkr.storage.model_file import SavedModel, mixture_details
+from fedkr.storage.model_file import SavedModel
 from strategies.aggregation.base import Part
 from strategies.base import ClusteringStrategy
 from strategies.server.state import State
-from strategies.trials import adopt, next_candidate, trials_of, with_candidate
-
-_SHARE_VARIANCE = 1e-4  # so that a codec keeps small shares of a level
+from strategies.trials import adopt, blanks, columns_of, start_of
 
 
 @dataclass
 class MixtureState(State):
     """The next round's mixture, but for its means."""
 
-    covariance: str = ""
-    weights: Array | None = None
-    covariances: Array | None = None
-    floor: VarianceFloor | None = None
+    kind: str = ""
+    mixture: dict[str, Array] = field(default_factory=dict)  # as `MixtureModel.state`
 
 
-class GaussianMixture(ClusteringStrategy[Part]):
-    """Numbers are Gaussian and categories multinomial, so categories alone give latent classes.
+class MixtureStrategy(ClusteringStrategy[Part]):
+    """Each round is the EM step that the pooled rows would give. A subclass sets `family`.
 
-    Each round is the EM step that the pooled rows would give. Means that the caller gives start
-    with equal weights, and with each column's variance over all the rows.
+    Means that the caller gives start with equal weights.
 
-    >>> strategy = GaussianMixture(fedkr.settings.Settings(strategy="mixture", sets=3))
+    >>> class Laplace(fedkr.MixtureModel):
+    ...     def log_densities(self, x):
+    ...         return -numpy.nansum(abs(x[:, None] - self.means) + numpy.log(2), axis=2)
+    >>> class LaplaceMixture(MixtureStrategy):
+    ...     family = Laplace
     """
 
-    State, asks = MixtureState, MixtureSums
+    family: ClassVar[type[MixtureModel]] = GaussianMixture
+    State, asks = MixtureState, ModelSums
+    tries_models = True
     state: MixtureState
 
     def __init__(self, settings: Settings) -> None:
@@ -57,67 +59,77 @@ class GaussianMixture(ClusteringStrategy[Part]):
 
     def begin(self, grid: Grid) -> Tensors:
         self.prepare()
-        found = self._start().search()
-        best = min(found.each, key=bic_of)
-        self._keep(best.candidate)
+        found = start_of(self).mixtures(self._one_cluster())
+        best = lowest_bic(found.each)
+        self._keep(best.candidate.bare)
         return adopt(self, found, best).sets
 
     def go_on_from(self, first: SavedModel) -> Tensors:
-        self._keep(self._start().going_on_from(first.candidate(), first.raised_floors))
+        check_one_set([first.model.sizes])
+        self._keep(self._one_cluster().going_on_from(first.candidate().bare, first.details))
         return super().go_on_from(first)
 
-    def able_to_step(self, candidate: Candidate) -> Candidate:
-        return self._mixture(self.model).lending_floor(candidate)
+    def able_to_step(self, candidate: ClusterModel) -> ClusterModel:
+        return candidate.like(self._mixture(self.model).able_to_step(candidate.bare))
 
     def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
         """Means are rounded as finely as the narrowest cluster needs."""
         model = Model.of(tensors)
-        if self.state.weights is None:
-            self._keep(self._start().around(model))
-        mixture = self._mixture(model)
-        least = mixture.variances.min(initial=np.inf if mixture.numeric.all() else _SHARE_VARIANCE)
-        return *for_broadcast(least * model.features, model, False), 1
+        if not self.state.kind:
+            self._keep(self._one_cluster().around(model))
+        spread = self._mixture(model).least_variance * model.features
+        return *for_broadcast(spread, model, False), 1
 
     def request(self, round: int) -> Request:
-        return with_candidate(super().request(round), self._mixture(self.model), self)
+        mixture = self._mixture(self.model)
+        arrays = write_arrays(self.codec, self.offset_mark | mixture.arrays())
+        return replace(super().request(round), query=self._query(mixture), arrays=arrays)
 
     def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
-        self._keep(mixture := next_candidate(self._mixture(self.model), updates, self))
-        return mixture.model.sets
+        mixture = self._mixture(self.model)
+        self.state.model_arrays |= self.offset_mark | mixture.arrays()
+        values = self.total_of(updates)
+        if not values:
+            return self.model.sets
+        [total] = self._query(mixture).totals(values)
+        self.state.model_arrays = self.offset_mark | mixture.arrays() | blanks(self, total)
+        stepped = mixture.m_step(total)
+        self._keep(stepped)
+        return stepped.model.sets
 
     def losses(self, round: int) -> tuple[str, ...]:
         return "inertia", "log_likelihood"
 
     def saved_model(self) -> SavedModel | None:
         saved = super().saved_model()
-        details = mixture_details(self._mixture(self.model))
-        return saved and replace(saved, details=saved.details | details)
+        return saved and replace(saved, details=saved.details | self._mixture(self.model).details())
 
     def remark_on_sizes(self, sizes: Array) -> None:
         super().remark_on_sizes(sizes)
-        assert self.state.floor is not None
-        self.state.floor.remark(self.federation.schema.number_names)
+        self._mixture(self.model).remark(self.federation.schema.number_names)
 
-    def _start(self) -> MixtureStart:
-        return MixtureStart(trials_of(self), self.settings.covariance, self.settings.variance_floor)
-
-    def _mixture(self, model: Model) -> MixtureCandidate:
-        """The mixture with those means, and all else as the state has it."""
-        state = self.state
-        assert state.weights is not None and state.covariances is not None
-        return MixtureCandidate(
-            model,
-            self.federation.schema.level_origins,
-            state.weights,
-            state.covariances,
-            state.floor,
-            tied=state.covariance == "tied",
-            offsets=self.has_offsets,
+    def _one_cluster(self) -> MixtureModel:
+        settings = self.settings
+        clusters = None if settings.auto_sets else sum(self.sizes)
+        first = self.federation.first
+        options = MixtureOptions(
+            self.federation.rows,
+            clusters,
+            settings.covariance,
+            settings.variance_floor,
+            first.mixture_kind if first else "",
         )
+        return self.family.one_cluster(columns_of(self), options)
 
-    def _keep(self, mixture: Candidate) -> None:
-        assert isinstance(mixture, MixtureCandidate)
-        self.state.covariance = mixture.covariance
-        self.state.weights = mixture.weights
-        self.state.covariances = mixture.covariances
-        self.state.floor = mixture.floor
+    def _query(self, mixture: MixtureModel) -> ModelSums:
+        return ModelSums.about([Trial(mixture)], [{}], broadcast=mixture)
+
+    def _mixture(self, model: Model) -> MixtureModel:
+        """The mixture with those means, and all else as the state has it."""
+        origins = self.federation.schema.level_origins
+        return self.family.of(self.state.kind, model, origins, self.state.mixture)
+
+    def _keep(self, mixture: ClusterModel) -> None:
+        assert isinstance(mixture, MixtureModel)
+        self.state.kind = mixture.kind
+        self.state.mixture = mixture.state()

@@ -29,7 +29,7 @@ class Parts(NamedTuple):
     step: Step  # Lloyd's, as the aggregator's totals allow it
 
 
-def parts_for(settings: Settings, asks: type[Query], sizes: Sizes) -> Parts:
+def parts_for(settings: Settings, asks: type[Query], sizes: Sizes, needs_moments: bool) -> Parts:
     """Raises Unprotectable if the kind of query that a strategy `asks` can't be so protected."""
     protection, seed = settings.protection, settings.seed
     if protection not in asks.protections:
@@ -40,6 +40,7 @@ def parts_for(settings: Settings, asks: type[Query], sizes: Sizes) -> Parts:
             "--person protects nothing without --epsilon. Give it too, or use --group."
         )
     sites, search = settings.part(FederationOptions), settings.part(SearchOptions)
+    sites = sites._replace(needs_moments=sites.needs_moments or needs_moments)
     revives = not settings.init  # a cluster that has no rows now keeps its place, and its meaning
     if protection is Protection.NOISY:
         noisy = NoisyAggregator(sites, settings.part(NoiseOptions), sizes)

@@ -1,47 +1,52 @@
-"""What `exact` shares with `mixture`: trials on the sites' totals, and a candidate's round."""
+"""What `exact` shares with the mixtures: a start by trials on the sites' totals."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate
-from fedkr.core.em.k_means import Columns, remark_on_sites
-from fedkr.core.em.search import Tried
-from fedkr.core.em.trials import Found, Trials
-from fedkr.core.model import Model
+from fedkr.core.em.cluster_model import Sums
+from fedkr.core.em.mixture import Columns
+from fedkr.core.em.search import ScoredModel
+from fedkr.core.em.site_choice import remark_on_sites
+from fedkr.core.em.site_effects import has_offsets
+from fedkr.core.em.start import EMStart, Found, UsualStart
+from fedkr.core.model import Array, Model
+from fedkr.core.search.devices import place
+from fedkr.core.starts.deepening import coarsen
 from fedkr.errors import note
-from fedkr.privacy.ring import Values
-from fedkr.protocol.arrays import Arrays, write_arrays
-from fedkr.queries.base import Total
-from fedkr.queries.candidates import KnownSums, query_for
-from fedkr.queries.request import Request
+from fedkr.protocol.arrays import Arrays
 from fedkr.queries.rough_sums import sums_of
 from fedkr.randomness import stream
 from fedkr.storage.model_file import SUPPORTED, size_arrays
 from fedkr.study.rounding import count_in_words
 from fedkr.study.separation import cells_of, chosen_among, measured
-from strategies.aggregation.base import Part, Sending, add_up
 from strategies.base import ClusteringStrategy
 from strategies.starts.auto_sets import TriedSets
 from strategies.starts.summaries import Effort, summary_size
 
-Kind = TypeVar("Kind", bound=Candidate)
+_POINTS_A_CELL, _MOST_POINTS = 8, 512
 
 
-def trials_of(strategy: ClusteringStrategy[Any]) -> Trials:
-    """The search for a strategy's first model, over the aggregator that it has."""
-    settings, federation = strategy.settings, strategy.federation
+def columns_of(strategy: ClusteringStrategy[Any]) -> Columns:
+    """What the sites have told of their columns, in scaled units."""
+    federation = strategy.federation
     counts, means, squares = federation.moments
     variances = squares / np.maximum(counts, 1) / federation.scaling.scale**2
-    origins = federation.schema.level_origins
+    scaled_means = federation.scaling.applied(means)
+    return Columns(federation.schema.level_origins, scaled_means, variances, counts)
+
+
+def start_of(strategy: ClusteringStrategy[Any]) -> EMStart:
+    """The search for a strategy's first model, over the aggregator that it has."""
+    settings = strategy.settings
     shapes = settings.shapes if len(settings.shapes) > 1 else [strategy.sizes]
-    return Trials(
-        ask=partial(sums_of, partial(_total, strategy), settings.site_effects, settings.keeps_gaps),
-        columns=Columns(origins, federation.scaling.applied(means), variances, counts),
-        rows=federation.rows,
+    return EMStart(
+        ask=partial(sums_of, strategy.protection.aggregator.ask, settings.keeps_gaps),
+        columns=columns_of(strategy),
+        rows=strategy.federation.rows,
         shapes=[] if settings.auto_sets else shapes,
         usual_start=partial(_usual_start, strategy),
         site_effects=settings.site_effects,
@@ -49,17 +54,17 @@ def trials_of(strategy: ClusteringStrategy[Any]) -> Trials:
     )
 
 
-def best_separated(strategy: ClusteringStrategy[Any], each: Sequence[Tried]) -> Tried:
+def best_separated(strategy: ClusteringStrategy[Any], each: Sequence[ScoredModel]) -> ScoredModel:
     """Of a range of sizes, the one with the highest silhouette."""
     if len(each) == 1:
         return each[0]
-    ask = partial(_total, strategy)
-    cells = cells_of(ask, [tried.candidate for tried in each])
+    ask = strategy.protection.aggregator.ask
+    cells = cells_of(ask, [scored.candidate for scored in each])
     sizes = measured(ask, cells, strategy.settings.seed)
     return each[chosen_among(sizes, strategy.federation.rows)]
 
 
-def adopt(strategy: ClusteringStrategy[Any], found: Found, best: Tried) -> Model:
+def adopt(strategy: ClusteringStrategy[Any], found: Found, best: ScoredModel) -> Model:
     """Make the `best` the model for round 1, and keep the other sizes as they are."""
     settings, state = strategy.settings, strategy.state
     if settings.site_effects and len(strategy.federation.sites) > 1:
@@ -68,7 +73,7 @@ def adopt(strategy: ClusteringStrategy[Any], found: Found, best: Tried) -> Model
         count = count_in_words(wild, strategy.federation.least_logged)
         note(f"Outliers at their sites are left out of the fit: {count}. Check those rows.")
     if found.by_bic:
-        names, inertia, bic = zip(*(tried.in_a_table() for tried in found.by_bic), strict=True)
+        names, inertia, bic = zip(*(scored.in_a_table() for scored in found.by_bic), strict=True)
         rows = strategy.federation.rows
         state.tried = TriedSets(np.array(names), np.array(inertia, float), np.array(bic), rows)
     for other in found.each:
@@ -76,13 +81,19 @@ def adopt(strategy: ClusteringStrategy[Any], found: Found, best: Tried) -> Model
             supported = other.supported if settings.keeps_gaps else None
             state.other_sizes |= size_arrays(other.candidate, supported)
     strategy.sizes = best.candidate.model.sizes
-    state.offsets = best.candidate.offsets
+    state.offsets = has_offsets(best.candidate)
     state.promised = 0.0
-    state.model_arrays = _blanks(best, strategy)
+    state.model_arrays = blanks(strategy, best.total)
     return best.candidate.model
 
 
-def _usual_start(strategy: ClusteringStrategy[Any], centred: bool) -> list[Model]:
+def blanks(strategy: ClusteringStrategy[Any], total: Sums) -> Arrays:
+    """What the model file says of the values that no row in the `total` stands behind."""
+    supported = total["known"] > 0.5
+    return {SUPPORTED: supported} if strategy.settings.keeps_gaps and not supported.all() else {}
+
+
+def _usual_start(strategy: ClusteringStrategy[Any], centred: bool) -> UsualStart:
     settings = strategy.settings
     if centred:
         strategy.federation.centre(True)
@@ -95,42 +106,19 @@ def _usual_start(strategy: ClusteringStrategy[Any], centred: bool) -> list[Model
         models = [strategy.fit_to_summaries(grid, means, most, Effort.DEEP)]
     if centred:
         strategy.federation.centre(False)
-    return models
+    return UsualStart(models, _points(strategy))
 
 
-def _total(strategy: ClusteringStrategy[Any], query: Total, arrays: Arrays) -> Values:
-    aggregator = strategy.protection.aggregator
-    sending = Sending(Request(0, arrays=write_arrays(aggregator.codec, arrays)))
-    return aggregator.total(query, sending).values
-
-
-def with_candidate(
-    request: Request, candidate: Candidate, strategy: ClusteringStrategy[Any]
-) -> Request:
-    """A round's request for the sums of the model that it broadcasts."""
-    arrays = write_arrays(strategy.codec, candidate.arrays())
-    return replace(request, query=_of_a_round(candidate, strategy), arrays=arrays)
-
-
-def next_candidate(
-    candidate: Kind, parts: Iterator[Part], strategy: ClusteringStrategy[Any]
-) -> Kind:
-    """The model after that round. The state keeps which of this one's values have rows."""
-    state = strategy.state
-    state.model_arrays = state.model_arrays | candidate.arrays()
-    if not (found := add_up(parts)):
-        return candidate
-    [total] = _of_a_round(candidate, strategy).totals(found)
-    state.model_arrays = candidate.arrays() | _blanks(Tried(candidate, total), strategy)
-    return candidate.stepped(total)
-
-
-def _blanks(tried: Tried, strategy: ClusteringStrategy[Any]) -> Arrays:
-    """What the model file says of the values that no row stands behind."""
-    has_blanks = strategy.settings.keeps_gaps and not tried.supported.all()
-    return {SUPPORTED: tried.supported} if has_blanks else {}
-
-
-def _of_a_round(candidate: Candidate, strategy: ClusteringStrategy[Any]) -> KnownSums:
-    offsets = strategy.settings.site_effects
-    return query_for(candidate).about([candidate], [{}], offsets=offsets, broadcast=candidate)
+def _points(strategy: ClusteringStrategy[Any]) -> Array | None:
+    """The start's means, or fewer that stand for them. None if they are too few for the cells."""
+    summaries = strategy.protection.start.last_summaries.values()
+    means = np.concatenate([summary.means for summary in summaries])
+    counts = np.concatenate([summary.counts for summary in summaries])
+    cells = math.prod(strategy.sizes)
+    wanted = min(_POINTS_A_CELL * cells, _MOST_POINTS)
+    if min(wanted, len(means)) < 2 * cells:
+        return None
+    if len(means) <= wanted:
+        return means
+    rng = stream(strategy.settings.seed, "points")
+    return coarsen(place(means, counts), wanted, rng)[0].take(slice(None))

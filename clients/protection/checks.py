@@ -3,17 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
-
 from clients.site.shard import Shard
-from fedkr.core.model import Model
 from fedkr.data.agreement import check_columns
 from fedkr.errors import FedkrError, Refusal
-from fedkr.limits import MAX_FEATURES, MAX_MAGNITUDE
+from fedkr.limits import MAX_FEATURES
 from fedkr.protocol.body import BadMessage
 from fedkr.protocol.handshake import Setup
-
-FARTHEST = 1e20 * MAX_MAGNITUDE  # of a scaled row or a centroid, so that distances stay finite
 
 
 @contextmanager
@@ -44,12 +39,3 @@ def check_setup(
         # The levels are agreed on later than the columns, but before any model.
         if (agreed.levels or has_model) and agreed.levels.keys() != categorical:
             raise Refusal("has other categorical columns than those that it is asked about.")
-
-
-def check_model(model: Model) -> None:
-    """Its centroids must lie where distances stay finite."""
-    largest = np.array([np.abs(vectors).max(axis=0) for vectors in model.sets])
-    with np.errstate(over="ignore", invalid="ignore"):
-        reach = np.cumprod(largest, axis=0) if model.multiplies else largest
-    if not max(reach.max(), model.peak) <= FARTHEST:
-        raise BadMessage("its model is too large")

@@ -27,6 +27,7 @@ from fedkr.protocol.handshake import Hello, public_name
 from fedkr.queries.base import NOT_ANSWERED, Shape, Total
 from fedkr.queries.fixed_point import FixedPoint
 from fedkr.queries.request import Request, with_scores
+from fedkr.queries.site import check_model, check_rows
 from fedkr.settings.privacy import Protection
 
 
@@ -103,7 +104,7 @@ class Masked(Guard):
         if task.setup.projection and (task.round or not task.request.query.projects):
             raise BadMessage(NOT_ANSWERED)
         if task.sent_sets:
-            checks.check_model(task.model)
+            check_model(task.model)
         self.check_query(task)
         self._fixed_point = FixedPoint(task.request.fields(self.shape(task)), task.request.layout)
 
@@ -129,9 +130,8 @@ class Masked(Guard):
     def measure(self, task: Task) -> Values:
         query, scores = task.request.query, task.request.scores
         assert isinstance(query, Total)
-        # The kernels may not be given what is no number.
-        if task.sent_sets and task.rows.count and not task.rows.longest <= checks.FARTHEST:
-            raise FedkrError("Under the run's scaling, the rows have gaps or are too large.")
+        if task.sent_sets:
+            check_rows(task.rows)
         return with_scores(query.measure(task), scores.measure(task) if scores else {})
 
     def _told(self, task: Task) -> list[Any]:

@@ -58,10 +58,6 @@ class PrivateTask(Task):
             raise BadMessage("its model has too many cells for rows with gaps")
 
     @cached_property
-    def placement(self) -> None:
-        """Its `rows` know their gaps themselves."""
-
-    @cached_property
     def rows(self) -> ClippedRows:
         """The site's `device` is passed over, as GPUs may round a row by its neighbours."""
         assert self.setup.bounds is not None

@@ -9,11 +9,12 @@ from clients.site.invitation import Invitation
 from fedkr import registry
 from fedkr.cache import remembering_last
 from fedkr.core import handwriting
-from fedkr.core.em.sample import Sample
+from fedkr.core.em.site_effects import centred
 from fedkr.core.indicators import ExpandedRows
 from fedkr.core.model import Array
 from fedkr.core.scaling import is_complete
 from fedkr.core.search.devices import place
+from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.core.search.portable import PortableRows
 from fedkr.core.search.rows import Rows
 from fedkr.core.sparse import is_sparse
@@ -59,6 +60,7 @@ class Shard:
     allows_profile: bool = True  # a real site must have agreed to that
     person: str | None = None  # the column of persons, as a real site has named it
     _prepared: tuple[Body, str, Rows] | None = field(default=None, init=False)
+    _with_gaps: tuple[Body, RowsWithGaps | None] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self.allows_profile &= not is_sparse(self.table.x)  # which goes column by column
@@ -96,9 +98,9 @@ class Shard:
         """What may leave this site in a run with those settings."""
         has_names = bool(self.table.columns) or not self.table.x.shape[1]  # an empty file takes any
         is_real = self.state is not None
-        return _permissions(
-            settings, self.floor_for(settings), self.allows_profile, has_names, is_real
-        )
+        family = registry.family_of(self.own_copy_of(settings))
+        floor = self.floor_for(settings)
+        return _permissions(settings, floor, self.allows_profile, has_names, is_real, family)
 
     @cached_property
     def columns(self) -> Schema:
@@ -189,15 +191,22 @@ class Shard:
                 given = short, None, np.zeros(1), np.ones(1)
             if setup.centred:
                 origins = (setup.schema or Schema(x.shape[1])).level_origins
-                given = (
-                    Sample(scaling.applied(x)).centred(origins < 0),
-                    None,
-                    np.zeros(1),
-                    np.ones(1),
-                )
+                moved = centred(RowsWithGaps(scaling.applied(x)), origins < 0)
+                given = moved, None, np.zeros(1), np.ones(1)
             rows = PortableRows(*given) if portable else place(*given, device)
             self._prepared = written, device, rows
         return self._prepared[2]
+
+    def rows_with_gaps(self, setup: Setup, least: int) -> RowsWithGaps | None:
+        """Likewise, with nothing in the gaps. None if there are none."""
+        written = _written(setup)
+        if self._with_gaps is None or self._with_gaps[0] != written:
+            x, scaling = self.features(setup, least), setup.scaling
+            if not scaling.fits(x.shape[1]):
+                raise BadMessage("the scaling does not fit this client's features")
+            rows = None if is_complete(x) else RowsWithGaps(x, None, scaling.shift, scaling.scale)
+            self._with_gaps = written, rows
+        return self._with_gaps[1]
 
 
 def allowed_copy_of(strategy: str, allowed: str, floor: int) -> str:

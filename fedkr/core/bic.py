@@ -10,6 +10,7 @@ from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Model
 from fedkr.core.search.rows import Rows
 from fedkr.core.starts.deepening import can_list_losses, losses
+from fedkr.core.validity import k_means_bic
 from fedkr.errors import note
 from fedkr.limits import Sizes
 
@@ -32,22 +33,15 @@ class Candidate:
 
 
 def bic(rows: Rows, fit: Fit, within: float, indicators: int) -> float:
-    """For round Gaussians of one variance, with a share for each cell in use. Lower is better.
+    """That of a fit. Where `rows` are means that stand for others, `within` is inside them.
 
-    Where `rows` are means that stand for others, `within` is the inertia inside them.
     So many features are `indicators` of levels. They hardly vary within a cluster, and counted as
     dimensions they would make every split of the others seem worth while.
     """
     dimensions = rows.features - indicators or rows.features
-    total = rows.weights.sum()
     sizes = np.bincount(fit.model.groups(fit.codes)[1], rows.weights)
-    sizes = sizes[sizes > 0]
-    variance = max((fit.inertia + within) / total, 1e-12 * rows.variance, 1e-300) / dimensions
-    misfit = total * dimensions * (math.log(2 * math.pi * variance) + 1)
-    # Each set after the first has one vector's worth of offset or scale that is not free.
-    vectors = len(fit.model.vectors) - len(fit.model.sizes) + 1
-    parameters = vectors * rows.features + len(sizes)
-    return float(misfit - 2 * (sizes * np.log(sizes / total)).sum() + parameters * math.log(total))
+    inertia = max(fit.inertia + within, 1e-12 * rows.variance * sizes.sum())
+    return k_means_bic(inertia, sizes.sum() * dimensions, sizes, fit.model.free_values)
 
 
 def choose_sets(

@@ -48,6 +48,16 @@ class Model:
     def features(self) -> int:
         return int(self.vectors.shape[1])
 
+    @property
+    def each_set(self) -> range:
+        """The sets' numbers."""
+        return range(len(self.sizes))
+
+    @property
+    def free_values(self) -> int:
+        """Each set after the first has one vector's worth of offset or scale that is not free."""
+        return (len(self.vectors) - len(self.sizes) + 1) * self.features
+
     @cached_property
     def peak(self) -> float:
         return float(np.abs(self.vectors).max())

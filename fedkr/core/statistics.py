@@ -1,29 +1,100 @@
 """What an update needs to know about assigned rows. All of it adds up over clients."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model, set_offsets
-from fedkr.core.search.rows import Rows, members, middle
+from fedkr.core.search.rows import Rows, members, middle, sums_by_group
 from fedkr.limits import Sizes
 
 _FEW_USES = 2**15  # up to here, one product of small matrices is quicker than a table for each pair
 
 
 @dataclass
-class SumStatistics:
-    residuals: Array  # for each protocentroid, the sum of its rows less their centroids
+class ClusterSums:
+    """The statistic of Lloyd's step. Sums of rows with gaps have counts for each column too.
+
+    For a sum model, `sums` covers every set. For a product it covers the one set that steps next.
+    """
+
+    sums: Array  # for each protocentroid, of its rows less their centroids
     counts: Array  # for each protocentroid, the weight of its rows
-    pairs: Array  # for each two protocentroids of different sets, the weight that they share
+    pairs: Array  # the weight that each two protocentroids share, or a product's denominators
+    known: Array | None = None  # with gaps, the weight of each protocentroid's values in a column
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        model: Model,
+        codes: Codes,
+        weights: Array,
+        which: int | None = None,
+        sums: Array | None = None,
+    ) -> "ClusterSums":
+        """Sum up assigned rows. `weights` are like their `value_weights`, and 0 where one sits out.
+
+        A product needs `which` set. The `sums` of a sum model may be at hand.
+        """
+        if model.multiplies:
+            assert which is not None
+            sums, pairs = rows.product_terms(model, codes, which, weights)
+        else:
+            sums = rows.residuals(model, codes, weights)[0] if sums is None else sums
+            pairs = count_pairs(model.sizes, codes, weights)
+        if weights.ndim == 1:
+            return cls(sums, count_rows(model.sizes, codes, weights), pairs)
+        counts = count_rows(model.sizes, codes, weights.max(axis=1, initial=0))
+        return cls(sums, counts, pairs, count_rows(model.sizes, codes, weights))
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> "ClusterSums":
+        """From a total's fields."""
+        pairs = values.get("pairs", np.zeros(0))
+        return cls(values["sums"], values["counts"], pairs, values.get("known"))
+
+    def values(self) -> dict[str, Array]:
+        """As a total's fields."""
+        return {name: array for name, array in vars(self).items() if array is not None}
+
+    @property
+    def divisors(self) -> Array:
+        """The weight of the terms in each of a sum model's `sums`."""
+        return self.counts[:, None] if self.known is None else self.known
+
+    def by_column(self) -> "ClusterSums":
+        """With counts for each column, even if these rows have no gaps."""
+        if self.known is not None:
+            return self
+        features = self.sums.shape[1]
+        pairs = self.pairs if self.pairs.ndim == 2 else self.pairs[:, None].repeat(features, 1)
+        return ClusterSums(self.sums, self.counts, pairs, self.counts[:, None].repeat(features, 1))
+
+    def restated(self, model: Model, move: Array, which: int) -> "ClusterSums":
+        """As they are once the protocentroids `move`, if no row changes its cell."""
+        if model.multiplies:
+            return replace(self, sums=self.sums - self.pairs * move[model.span(which)])
+        shared = shared_moves(model.sizes, self.pairs, move)
+        return replace(self, sums=self.sums - self.divisors * move - shared)
 
 
 def count_rows(sizes: Sizes, codes: Codes, weights: Array | None = None) -> Array:
-    """The weight, or number, of the rows that use each protocentroid."""
-    parts = [np.bincount(codes[which], weights, size) for which, size in enumerate(sizes)]
-    return np.concatenate(parts)
+    """The weight, or number, of the rows that use each protocentroid.
+
+    With a weight for each value, each column has its own count.
+    """
+    return np.concatenate([_count(codes[which], size, weights) for which, size in enumerate(sizes)])
+
+
+def _count(groups: Array, size: int, weights: Array | None) -> Array:
+    if weights is None or weights.ndim == 1:
+        return np.bincount(groups, weights, size)
+    return sums_by_group(groups[None], size, weights)
 
 
 def changed_rows(old: Codes, new: Codes) -> Array:
@@ -33,18 +104,33 @@ def changed_rows(old: Codes, new: Codes) -> Array:
     return differs.nonzero()[0]
 
 
-def pair_tables(sizes: Sizes, codes: Codes, weights: Array | None = None) -> list[Array]:
-    """The co-occurrence table of each two sets."""
-    return [
-        np.bincount(codes[s] * b + codes[t], weights, a * b).reshape(a, b)
+def count_pairs(sizes: Sizes, codes: Codes, weights: Array) -> Array:
+    """Like `count_rows`, for each two protocentroids of different sets."""
+    tables = [
+        _count(codes[s] * b + codes[t], a * b, weights)
         for (s, a), (t, b) in combinations(enumerate(sizes), 2)
     ]
+    return np.concatenate(tables) if tables else np.zeros((0, *weights.shape[1:]))
 
 
-def count_pairs(sizes: Sizes, codes: Codes, weights: Array) -> Array:
-    """`pair_tables`, flattened and joined."""
-    tables = [table.ravel() for table in pair_tables(sizes, codes, weights)]
-    return np.concatenate(tables) if tables else np.zeros(0)
+def pair_tables(sizes: Sizes, pairs: Array) -> Iterator[tuple[slice, slice, Array]]:
+    """Each two sets' spans among the protocentroids, and their part of `count_pairs` as a table."""
+    edges = set_offsets(sizes).tolist()
+    start = 0
+    for (s, a), (t, b) in combinations(enumerate(sizes), 2):
+        table = pairs[start : start + a * b].reshape(a, b, *pairs.shape[1:])
+        yield slice(edges[s], edges[s + 1]), slice(edges[t], edges[t + 1]), table
+        start += a * b
+
+
+def shared_moves(sizes: Sizes, pairs: Array, move: Array) -> Array:
+    """For each protocentroid: the sum, over its rows, of how their other protocentroids `move`."""
+    shared = np.zeros(move.shape)
+    for first, second, table in pair_tables(sizes, pairs):
+        table = np.atleast_3d(table)
+        shared[first] += np.einsum("ijf,jf->if", table, move[second])
+        shared[second] += np.einsum("ijf,if->jf", table, move[first])
+    return shared
 
 
 def interactions(table: Array) -> Array:
@@ -55,7 +141,8 @@ def interactions(table: Array) -> Array:
 def pair_interactions(sizes: Sizes, codes: Codes) -> Array:
     """Those of the co-occurrence table of each two sets, end to end."""
     if len(sizes) < 2 or codes.shape[1] * sum(sizes) > _FEW_USES:
-        tables = [interactions(table).ravel() for table in pair_tables(sizes, codes)]
+        pairs = count_pairs(sizes, codes, np.ones(codes.shape[1]))
+        tables = [interactions(table).ravel() for _, _, table in pair_tables(sizes, pairs)]
         return np.concatenate([np.zeros(0), *tables])
     sets, index, places = _lines(sizes)
     centred = (codes[sets] == index[:, None]) - 1 / np.array(sizes)[sets, None]
@@ -77,12 +164,10 @@ def pair_count(sizes: Sizes) -> int:
 
 def pair_matrix(sizes: Sizes, pairs: Array) -> Array:
     """`count_pairs` as a symmetric matrix over the stacked protocentroids."""
-    edges = set_offsets(sizes).tolist()
-    matrix, at = np.zeros((edges[-1], edges[-1])), 0
-    for s, t in combinations(range(len(sizes)), 2):
-        own, other = slice(edges[s], edges[s + 1]), slice(edges[t], edges[t + 1])
-        matrix[own, other] = table = pairs[at : at + sizes[s] * sizes[t]].reshape(sizes[s], -1)
-        matrix[other, own], at = table.T, at + table.size
+    matrix = np.zeros((sum(sizes), sum(sizes)))
+    for first, second, table in pair_tables(sizes, pairs):
+        matrix[first, second] = table
+        matrix[second, first] = table.T
     return matrix
 
 
@@ -128,7 +213,7 @@ class RowSums:
         huge = sizes > 1e6 * middle(sizes[:: max(1, len(sizes) // 15)])
         return huge if huge.any() else None
 
-    def statistics(self, model: Model, codes: Codes, counts: Array | None = None) -> SumStatistics:
+    def statistics(self, model: Model, codes: Codes, counts: Array | None = None) -> ClusterSums:
         self.update(members(model, codes))
         if counts is None:
             counts = count_rows(model.sizes, codes, self.weights)
@@ -144,4 +229,4 @@ class RowSums:
         residuals = np.subtract(self.sums, explained, out=explained)
         if not counts.all():
             residuals[counts == 0] = 0
-        return SumStatistics(residuals, counts, pairs)
+        return ClusterSums(residuals, counts, pairs)

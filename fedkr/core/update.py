@@ -3,17 +3,19 @@
 import numpy as np
 
 from fedkr.core.model import LEAST_DENOMINATOR, LEAST_SHARE, Array, Model
-from fedkr.core.statistics import SumStatistics, pair_matrix
+from fedkr.core.statistics import ClusterSums, pair_matrix
 
 
-def update_sum(model: Model, statistics: SumStatistics, damping: float = 0.0) -> Model:
+def update_sum(model: Model, statistics: ClusterSums, damping: float = 0.0) -> Model:
     """Solve for all sets at once, by least squares. Unused protocentroids stay put.
 
     The first set's block of the normal equations is diagonal, so it is eliminated. What remains
     is singular, since an offset can move between sets, so it takes a pseudo-inverse.
     `damping` holds back the nearly singular directions, which would magnify rounded statistics.
     """
-    first, counts, residuals = model.sizes[0], statistics.counts, statistics.residuals
+    if statistics.known is not None:
+        return _update_by_column(model, statistics, damping)
+    first, counts, residuals = model.sizes[0], statistics.counts, statistics.sums
     inverse = np.divide(1, counts, out=np.zeros(len(counts)), where=counts > 0)
     step = residuals * inverse[:, None]
     if len(model.sizes) > 1:
@@ -30,6 +32,22 @@ def update_sum(model: Model, statistics: SumStatistics, damping: float = 0.0) ->
         step[first:] = basis @ (target * values / (values**2 + damping**2))
         step[:first] -= pull @ step[first:]
     return model.replace(model.vectors + step)
+
+
+def _update_by_column(model: Model, statistics: ClusterSums, damping: float) -> Model:
+    """With gaps, each column is a problem of its own. Those with the same counts share a solve."""
+    known, sums = statistics.divisors, statistics.sums
+    if len(model.sizes) == 1:
+        step = np.divide(sums, known, out=np.zeros(sums.shape), where=known > 0)
+        return model.replace(model.vectors + step)
+    vectors = model.vectors.copy()
+    counts = np.vstack([known, statistics.pairs]).astype(np.float64)
+    patterns, of_column = np.unique(counts.T, axis=0, return_inverse=True)
+    for number, pattern in enumerate(patterns):
+        columns = of_column.ravel() == number
+        alike = ClusterSums(sums[:, columns], pattern[: len(known)], pattern[len(known) :])
+        vectors[:, columns] = update_sum(model.replace(vectors[:, columns]), alike, damping).vectors
+    return model.replace(vectors)
 
 
 def update_product(model: Model, which: int, numerators: Array, denominators: Array) -> Model:

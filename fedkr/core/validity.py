@@ -5,6 +5,8 @@ cluster then follows from that cluster's mean and variance. The other two indice
 and Harabasz (1974), and by Davies and Bouldin (1979).
 """
 
+import math
+
 import numpy as np
 
 from fedkr.core.model import Array
@@ -93,3 +95,15 @@ def cramers_v(rows: Array, concentrations: Array, sites: int) -> float:
     if (freedom := min(int(used.sum()), sites) - 1) < 1:
         return 0.0
     return float(np.sqrt(np.clip(((concentrations[used] / rows[used]).sum() - 1) / freedom, 0, 1)))
+
+
+def k_means_bic(inertia: float, values: float, sizes: Array, means: int) -> float:
+    """For round Gaussians of one variance, with a share for each cell in use. Lower is better.
+
+    The `inertia` is of so many `values`, the cells have those `sizes`, and `means` are free.
+    """
+    sizes = sizes[sizes > 0]
+    rows = sizes.sum()
+    variance = max(inertia / max(values, 1e-300), 1e-300)
+    misfit = values * (math.log(2 * math.pi * variance) + 1) - 2 * sizes @ np.log(sizes / rows)
+    return float(misfit + (means + len(sizes)) * math.log(rows))

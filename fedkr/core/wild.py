@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fedkr.core.model import Array
+from fedkr.core.model import Array, Model
+from fedkr.core.search.rows import Rows
 
 _WILD, _LEAST_REST = 100, 100  # times the inertia of the other rows, as if they were so many
+_WILD_ANYWHERE = 2  # times the inertia about the middle, which holds that between clusters too
 _FEW_WILD, _MOST_WILD = 12, 1000  # beyond a few, or 1% of the rows, they are the data
 
 
@@ -34,3 +36,20 @@ def tame_rows(
         [np.count_nonzero(((x - own) ** 2).sum(axis=1) <= limits[gaps[0]]) for own in x]
     )
     return ~np.isin(np.arange(count), far[near < floor]) if (near < floor).any() else None
+
+
+def inliers(rows: Rows, floor: int) -> Array:
+    """Which rows are not wild, whatever the model, so that all models are judged on the same."""
+    if not rows.count:
+        return np.ones(0, bool)
+    probed = slice(None, None, rows.count // 64 + 1)
+    probe = np.sort(np.where(rows.known(probed), rows.take(probed), np.nan), axis=0)  # gaps go last
+    middles = np.count_nonzero(~np.isnan(probe), axis=0) // 2
+    centre = np.nan_to_num(np.take_along_axis(probe, middles[None], axis=0))
+    distances = rows.distances(Model.of([centre]), np.zeros((1, rows.count), np.int32))
+
+    def filled(which: Array) -> Array:
+        return np.where(rows.known(which), rows.take(which), centre)
+
+    found = tame_rows(filled, distances, floor, _WILD_ANYWHERE)
+    return np.ones(rows.count, bool) if found is None else found

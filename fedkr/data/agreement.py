@@ -14,7 +14,7 @@ from fedkr.data.columns import (
 )
 from fedkr.data.quantities import SHARES
 from fedkr.data.table import natural_order
-from fedkr.errors import FedkrError, listing, note
+from fedkr.errors import FedkrError, FedkrWarning, listing, note
 from fedkr.limits import MAX_LEVELS
 from fedkr.storage.schema import Schema
 
@@ -185,26 +185,26 @@ def _spellings(agreed: Schema, sites: Sites) -> dict[int, dict[str, Counter[str]
     return spellings
 
 
-def remark_on_levels(agreed: Schema, sites: Sites) -> None:
+def remark_on_levels(agreed: Schema, sites: Sites, kind: type[FedkrWarning] = FedkrWarning) -> None:
     """Say which spellings were merged between sites, and which sites seem to code otherwise."""
     each = {name: _spellings(agreed, [(name, own)]) for name, own in sites}
     for at, found in _spellings(agreed, sites).items():
         title = agreed.titles[at]
         for remark in merged_spellings(title, found.values()):
-            note(f"Between the sites, {remark}")
+            note(f"Between the sites, {remark}", kind)
         groups: list[tuple[list[str], set[str]]] = []  # sites that shared levels link, and those
         for name, keys in ((name, set(own[at])) for name, own in each.items() if own[at]):
             linked = [group for group in groups if group[1] & keys]
             groups = [group for group in groups if not group[1] & keys]
             names = [other for group in linked for other in group[0]]
             groups.append(([*names, name], keys.union(*(group[1] for group in linked))))
-        coded, worded = (sum(map(kind, found)) for kind in (str.isdecimal, str.isalpha))
+        coded, worded = (sum(map(test, found)) for test in (str.isdecimal, str.isalpha))
         mend = "Check that the sites code it alike, or the clusters will follow the sites."
         if len(groups) > 1:
             spelt = [[usual_spelling(found[key]) for key in sorted(keys)] for _, keys in groups]
             pairs = zip(groups, spelt, strict=True)
             told = [f"{listing(names, 3)} ({listing(own, 4)})" for (names, _), own in pairs]
-            note(f"These sites share no level of {title!r}: {'; '.join(told[:4])}. {mend}")
+            note(f"These sites share no level of {title!r}: {'; '.join(told[:4])}. {mend}", kind)
         elif [*each] == ["all"] and min(coded, worded) > 1:  # masks hide which site has which
             note(
                 f"The levels of {title!r} mix codes and words: {listing(agreed.levels[at])}. {mend}"

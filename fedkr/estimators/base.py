@@ -14,13 +14,14 @@ from sklearn.base import (
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fedkr.core.em.candidate import Candidate, Placed
-from fedkr.core.em.known_means import KnownMeans, known_distances
-from fedkr.core.em.sample import Sample
+from fedkr.core.em.cluster_model import Assignment, ClusterModel
+from fedkr.core.em.k_means import KMeans
+from fedkr.core.em.site_effects import fit_offset, without_offset
 from fedkr.core.lloyd import Fit
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.scaling import Scaling, is_complete
 from fedkr.core.search.devices import place
+from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.core.search.rows import Rows
 from fedkr.core.sparse import is_scipys, is_sparse
 from fedkr.data.for_model import Features, features_for
@@ -46,6 +47,7 @@ class FittedClusterer(
     _arrays: dict[str, Array] = {}  # for the model file
     _other_sizes: dict[str, Array] = {}  # likewise, as `SavedModel.others`
     _has_offsets = False  # each site's rows have one
+    _detail_names: tuple[str, ...] = ("distance",)  # of what `_details` gives
     _dtype: Any = np.float64
     n_features_in_: int
     rounds_: Any  # from `fit_federated`, the table of rounds
@@ -87,7 +89,7 @@ class FittedClusterer(
     def predict_sets(self, X: Any) -> Array:
         """Each row's index in each set, as rows × sets."""
         if not self._is_plain(x := self._validated(X)):
-            return self._placed(x)[1].codes.T
+            return self._assigned(x).codes.T
         return self._rows(x).assign(self._model).T
 
     def transform(self, X: Any) -> Array:
@@ -98,8 +100,8 @@ class FittedClusterer(
         self._model.check_listable(len(x) // 8)
         centroids = self._model.centroids()
         if not self._is_plain(x):
-            moved = self._placed(x)[0]
-            return np.sqrt([known_distances(moved, centroid) for centroid in centroids]).T
+            moved = self._assigned(x).rows.observed()
+            return np.sqrt([np.nansum((moved - centroid) ** 2, axis=1) for centroid in centroids]).T
         if (rows := self._rows(x)).is_sparse:
             stored = cast(Any, x).csr.multiply(rows.gain).tocsr()
             return np.asarray(euclidean_distances(stored, centroids - rows.origin))
@@ -112,7 +114,7 @@ class FittedClusterer(
         x = self._validated(X)
         weights = checked_weights(sample_weight, len(x))
         if not self._is_plain(x):
-            return -float((self._placed(x)[1].losses * (1 if weights is None else weights)).sum())
+            return -float((self._assigned(x).losses * (1 if weights is None else weights)).sum())
         rows = self._rows(x, weights)
         return -rows.inertia(self._model, rows.assign(self._model))
 
@@ -221,32 +223,33 @@ class FittedClusterer(
         """Whether the nearest centroid is all that these rows need."""
         return not self._has_offsets and (not self._keeps_gaps or is_complete(x))
 
-    def _candidate(self) -> Candidate:
+    def _candidate(self) -> ClusterModel:
+        """The model without its site effects."""
         if self._file:
-            return self._file.candidate()
-        origins = Schema(self._model.features).level_origins
-        return KnownMeans(self._model, origins, offsets=self._has_offsets)
+            return self._file.candidate().bare
+        return KMeans(self._model, Schema(self._model.features).level_origins)
 
     def _offset(self, scaled: Array) -> Array:
         """That of the site whose model this is, or else an estimate from these rows."""
-        if self._has_offsets and self._file and OFFSET in self._file.arrays:
+        if not self._has_offsets:
+            return np.zeros(scaled.shape[1])
+        if self._file and OFFSET in self._file.arrays:
             return self._file.arrays[OFFSET]
-        return Sample(scaled, self._has_offsets).offset(self._candidate())
+        return fit_offset(self._candidate(), RowsWithGaps(scaled))
 
-    def _placed(self, x: Array) -> tuple[Array, Placed]:
+    def _assigned(self, x: Array) -> Assignment:
         """The scaled rows less their site's offset, and their clusters."""
         scaled = self._scaling.applied(x)
-        moved = scaled - self._offset(scaled)
-        return moved, self._candidate().place(moved)
+        return self._candidate().e_step(without_offset(RowsWithGaps(scaled), self._offset(scaled)))
 
     def _details(self, X: Any, codes: Codes) -> dict[str, Array]:
         """For `predict --details`: each row's distance from the centre of its cell in `codes`."""
         codes = np.ascontiguousarray(codes, np.int32)
         if self._is_plain(x := self._validated(X)):
             return {"distance": np.sqrt(self._rows(x).distances(self._model, codes))}
-        moved, placed = self._placed(x)
-        found = {"distance": np.sqrt(known_distances(moved, self._model.compose(codes)))}
-        soft = placed.memberships
+        assignment = self._assigned(x)
+        found = {"distance": np.sqrt(assignment.rows.distances(self._model, codes))}
+        soft = assignment.memberships
         return found if soft is None else found | {"probability": soft.max(axis=1)}
 
     def _rows(self, x: Array, weights: Array | None = None) -> Rows:

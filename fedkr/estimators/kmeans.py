@@ -11,11 +11,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from fedkr.core.bic import MOST_VECTORS, choose_sets
-from fedkr.core.em.candidate import Candidate
-from fedkr.core.em.k_means import remark_on_sites
+from fedkr.core.em.cluster_model import ClusterModel
 from fedkr.core.em.pooled import PooledRows
-from fedkr.core.em.search import Tried
-from fedkr.core.em.trials import Found, Trials
+from fedkr.core.em.search import ScoredModel, Search
+from fedkr.core.em.site_choice import remark_on_sites
+from fedkr.core.em.site_effects import has_offsets
+from fedkr.core.em.start import EMStart, Found
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
 from fedkr.core.search.devices import place
@@ -94,7 +95,6 @@ class KhatriRaoKMeans(FittedClusterer):
     _schema: Schema | None = None
     _sites: Array | None = None
     _insists_on_offsets = False
-    _criterion = "silhouette"  # by which a study chooses among its sizes
 
     def __init__(
         self,
@@ -181,10 +181,10 @@ class KhatriRaoKMeans(FittedClusterer):
             raise FedkrError("Gaps and site effects cover sums only. Use the aggregator sum.")
 
         pooled = self._pooled(x, weights)
-        trials = self._trials(pooled, weights, [sizes] if sizes else [], SEARCHED_ROWS)
-        assert trials.final is not None
-        found = trials.k_means(self._insists_on_offsets)
-        self._adopt_found(pooled, x, found, found.each[0], trials.final.trips, weights is not None)
+        final = pooled.search(self._generator())
+        start = self._start(pooled, weights, [sizes] if sizes else [], SEARCHED_ROWS, final)
+        found = start.k_means(self._insists_on_offsets)
+        self._adopt_found(pooled, x, found, found.each[0], final.trips, weights is not None)
         return self
 
     def _features(self, count: int) -> Schema:
@@ -194,31 +194,40 @@ class KhatriRaoKMeans(FittedClusterer):
         origins = self._features(x.shape[1]).level_origins
         return PooledRows(self._scaling.applied(x), weights, self._sites, origins)
 
-    def _trials(
-        self, pooled: PooledRows, weights: Array | None, shapes: list[Sizes], searched_rows: int
-    ) -> Trials:
+    def _start(
+        self,
+        pooled: PooledRows,
+        weights: Array | None,
+        shapes: list[Sizes],
+        searched_rows: int,
+        final: Search,
+    ) -> EMStart:
         def fit_complete(filled: Array, sizes: Sizes) -> Model:
             rows = place(filled, weights, device=self.device)
             return self._fit_with(rows, sizes, "sum", lambda *_: None).model
 
-        trials = pooled.trials(shapes, fit_complete, searched_rows, self._generator())
-        return replace(trials, searches=isinstance(self.init, str))
+        return pooled.start(shapes, fit_complete, searched_rows, final, self._searches)
+
+    @property
+    def _searches(self) -> bool:
+        """Whether a start by trials puts several models side by side."""
+        return isinstance(self.init, str)
 
     def _adopt_found(
         self,
         pooled: PooledRows,
         x: Array,
         found: Found,
-        best: Tried,
+        best: ScoredModel,
         iterations: int,
         weighted: bool = False,
     ) -> None:
         """Become the `best` of the models that trials have `found`, and keep the other sizes."""
-        if len(pooled.sites.samples) > 1:
+        if len(pooled.sites) > 1:
             remark_on_sites(best)
         self._adopt(pooled.fit_of(best.candidate, iterations), x, weighted)
         self.exact_search_ = True
-        self._has_offsets = best.candidate.offsets
+        self._has_offsets = has_offsets(best.candidate)
         self._arrays = best.candidate.arrays()
         # Sample weights can be of any size, so under them any weight is a row's.
         supported = best.total["known"] > 0 if weighted else best.supported
@@ -237,7 +246,7 @@ class KhatriRaoKMeans(FittedClusterer):
         """For `fedkr fit --init`."""
         self.set_params(init=first.model.sets)
 
-    def _able_to_step(self, candidate: Candidate) -> Candidate:
+    def _able_to_step(self, candidate: ClusterModel) -> ClusterModel:
         """One of its saved sizes, with what it needs to be fitted to a resample."""
         return candidate
 

@@ -32,8 +32,8 @@ def restored(
     """The estimator of the right kind."""
     if "assignment" in saved.details:
         return PlugInModel.restore(saved).use(strategy)
-    if "mixture" in saved.details:
-        return Mixture.restore(saved)
+    if saved.mixture_kind:
+        return Mixture.restore(saved).use(strategy)
     if not saved.network:
         return KhatriRaoKMeans.restore(saved)
     from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC, KhatriRaoNeighbours

@@ -2,23 +2,25 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from fedkr.core.em.candidate import Candidate
-from fedkr.core.em.mixture import MixtureCandidate
-from fedkr.core.em.mixture_start import MixtureStart, check_one_set
-from fedkr.core.em.search import bic_of
-from fedkr.core.em.trials import Found
+from fedkr import registry
+from fedkr.core.em.cluster_model import KINDS, ClusterModel
+from fedkr.core.em.covariances import COVARIANCES
+from fedkr.core.em.gaussian import GaussianMixture
+from fedkr.core.em.mixture import MixtureModel, MixtureOptions
+from fedkr.core.em.search import Trial, lowest_bic
+from fedkr.core.em.site_effects import WithSiteEffects
+from fedkr.core.em.start import Found, check_one_set
 from fedkr.core.model import Array, Model
 from fedkr.errors import FedkrError
 from fedkr.estimators.base import checked_weights
 from fedkr.estimators.kmeans import SEARCHED_ROWS, KhatriRaoKMeans
 from fedkr.limits import Sizes, check_model_fits, parse_sets, parse_shapes
-from fedkr.settings.data import COVARIANCES
-from fedkr.storage.model_file import SavedModel, mixture_details
+from fedkr.storage.model_file import SavedModel
 
 _SEARCHED_A_NUMBER = 10  # rows of each cluster, so that its covariance is well known
 
@@ -51,6 +53,9 @@ class Mixture(KhatriRaoKMeans):
         Of the k-means start. EM runs on the CPU.
     missing : "error" or "keep"
         "keep" lets NaN in, and fits the known values.
+    family : a subclass of `MixtureModel`, or None for Gaussians
+    aggregator, progress
+        They make no difference to a mixture.
 
     Attributes
     ----------
@@ -69,8 +74,7 @@ class Mixture(KhatriRaoKMeans):
     [1.25, 125.0]
     """
 
-    aggregator = "sum"
-    _criterion = "bic"
+    _detail_names = "distance", "probability"
     _first: SavedModel | None = None  # the model of `fedkr fit --init`
 
     def __init__(
@@ -86,6 +90,9 @@ class Mixture(KhatriRaoKMeans):
         random_state: Any = None,
         device: str = "cpu",
         missing: str = "error",
+        family: type[MixtureModel] | None = None,
+        aggregator: str = "sum",
+        progress: bool | None = None,
     ) -> None:
         self.sets = sets
         self.covariance = covariance
@@ -97,6 +104,9 @@ class Mixture(KhatriRaoKMeans):
         self.random_state = random_state
         self.device = device
         self.missing = missing
+        self.family = family
+        self.aggregator = aggregator
+        self.progress = progress
 
     def fit(self, X: Any, y: Any = None) -> Self:  # type: ignore[override]
         """Fit the mixture to the rows `X`. `y` is ignored."""
@@ -105,23 +115,27 @@ class Mixture(KhatriRaoKMeans):
         largest = shapes[-1] if shapes else (2,)
         check_model_fits(largest, *x.shape)
         pooled = self._pooled(x, None)
-        searched_rows = max(SEARCHED_ROWS, _SEARCHED_A_NUMBER * (x.shape[1] + 1) * largest[0])
-        trials = self._trials(pooled, None, shapes, searched_rows)
-        trials = replace(trials, searches=self.n_init > 1)
-        assert trials.final is not None
-        trials.final.most_steps = self.max_iter
-        trials.final.least_gain = 2 * self.tol  # of deviance
-        start = MixtureStart(trials, self.covariance, self.variance_floor)
+        final = replace(
+            pooled.search(self._generator()),
+            most_steps=self.max_iter,
+            least_gain=2 * self.tol,  # of deviance
+        )
+        clusters = largest[0] if shapes else None
+        first_kind = self._first.mixture_kind if self._first else ""
+        options = MixtureOptions(len(x), clusters, self.covariance, self.variance_floor, first_kind)
+        one_cluster = (self.family or GaussianMixture).one_cluster(pooled.columns, options)
         if isinstance(self.init, str):
-            found = start.search()
+            searched = max(SEARCHED_ROWS, _SEARCHED_A_NUMBER * (x.shape[1] + 1) * largest[0])
+            found = self._start(pooled, None, shapes, searched, final).mixtures(one_cluster)
         else:
-            found = Found(trials.final.settle([self._given_start(start, largest)], fine=True))
-        best = min(found.each, key=bic_of)
-        self._adopt_found(pooled, x, found, best, trials.final.trips)
-        assert isinstance(best.candidate, MixtureCandidate)
-        self._mixture = best.candidate
+            given = self._given_start(one_cluster, largest)
+            found = Found(final.settle([Trial(given)], fine=True))
+        best = lowest_bic(found.each)
+        self._adopt_found(pooled, x, found, best, final.trips)
+        assert isinstance(best.candidate.bare, MixtureModel)
+        self._mixture = best.candidate.bare
         self._found["log_likelihood"] = -float(best.total["loss"])
-        start.floor.remark(self._features(x.shape[1]).number_names)
+        self._mixture.remark(self._features(x.shape[1]).number_names)
         return self
 
     @property
@@ -137,23 +151,25 @@ class Mixture(KhatriRaoKMeans):
     @property
     def covariance_type_(self) -> str:
         """What was fitted, also where it was "auto"."""
-        return self._candidate().covariance
+        return self._candidate().kind
 
     @property
     def covariances_(self) -> Array:
         """The clusters' covariances."""
-        covariances = self._candidate().covariances
+        covariances = self._candidate().arrays().get("covariances")
+        if covariances is None:
+            raise AttributeError("Only a mixture of Gaussians has covariances_.")
         return covariances[0] if self.covariance_type_ == "tied" else covariances
 
     def predict_proba(self, X: Any) -> Array:
         """Each row's probability of each cluster."""
-        memberships = self._placed(self._validated(X))[1].memberships
+        memberships = self._assigned(self._validated(X)).memberships
         assert memberships is not None
         return memberships
 
     def score_samples(self, X: Any) -> Array:
         """The log-likelihood of each row's known values, in scaled units."""
-        return -self._placed(self._validated(X))[1].losses
+        return -self._assigned(self._validated(X)).losses
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-likelihood of a row."""
@@ -181,35 +197,51 @@ class Mixture(KhatriRaoKMeans):
         else:
             shapes = [] if self.sets == "auto" else list(parse_shapes(self.sets))
         check_one_set(shapes)
+        if self.family and (self.covariance != "auto" or self.variance_floor is not None):
+            raise FedkrError("covariance and variance_floor are for Gaussians. Leave them out.")
         if len(shapes) != 1 and not isinstance(self.init, str):
             raise FedkrError("With means as init, give their number as sets.")
         return shapes
 
-    def _given_start(self, start: MixtureStart, sizes: Sizes) -> Candidate:
+    def _given_start(self, one_cluster: MixtureModel, sizes: Sizes) -> ClusterModel:
         if self._first:
-            mixture = start.going_on_from(self._first.candidate(), self._first.raised_floors)
+            mixture = one_cluster.going_on_from(self._first.candidate().bare, self._first.details)
         else:
-            mixture = start.around(Model.of(self._given_sets(sizes, self.n_features_in_)))
-        return replace(mixture, offsets=start.trials.site_effects)
+            mixture = one_cluster.around(Model.of(self._given_sets(sizes, self.n_features_in_)))
+        return mixture if self._sites is None else WithSiteEffects(mixture)
 
     def _go_on_from(self, first: SavedModel) -> None:
         super()._go_on_from(first)
         self._first = first
 
-    def _able_to_step(self, candidate: Candidate) -> Candidate:
-        return self._mixture.lending_floor(candidate)
+    def _able_to_step(self, candidate: ClusterModel) -> ClusterModel:
+        return candidate.like(self._mixture.able_to_step(candidate.bare))
 
     def _saved(self) -> SavedModel:
         saved = super()._saved()
         if not self._file:
-            saved.details.update(mixture_details(self._mixture))
+            saved.details.update(self._mixture.details())
         return saved
 
-    def _candidate(self) -> MixtureCandidate:
+    def _candidate(self) -> MixtureModel:
         check_is_fitted(self)
-        mixture = self._file.candidate() if self._file else self._mixture
-        assert isinstance(mixture, MixtureCandidate)
+        mixture = self._file.candidate().bare if self._file else self._mixture
+        assert isinstance(mixture, MixtureModel)
         return mixture
+
+    def use(self, strategy: str | type | None) -> Self:
+        """For `fedkr.load`: take the caller's copy of the strategy that has fitted it."""
+        if strategy:
+            name = registry.name_for(strategy) if isinstance(strategy, type) else strategy
+            registry.family_of(name)  # which loads its class
+        kind = self._file.mixture_kind if self._file else ""
+        if kind in KINDS and kind not in COVARIANCES:
+            self.family = cast(type[MixtureModel], KINDS[kind])
+        return self
+
+    @property
+    def _searches(self) -> bool:
+        return self.n_init > 1
 
     @property
     def _takes_sparse(self) -> bool:

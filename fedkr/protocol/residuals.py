@@ -1,66 +1,17 @@
-"""The additive statistics of the `exact` strategy."""
+"""`ClusterSums` in an open reply, in few bytes."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from fedkr.core.model import Array, Codes, Model
-from fedkr.core.search.rows import Rows
-from fedkr.core.statistics import SumStatistics, count_pairs, count_rows, pair_count, pair_matrix
+from fedkr.core.model import Array, Model
+from fedkr.core.statistics import ClusterSums, pair_count, pair_tables
 from fedkr.protocol.body import BadMessage, Body, get, get_counts, pack_counts
 from fedkr.protocol.codecs.base import Codec
 from fedkr.protocol.tensors import frame, unpack
 
 _LOG_STEP = 0.25  # denominators only size a step, so they can be rough
 _LOG_RANGE = 80
-
-
-@dataclass
-class Residuals:
-    """For a sum, `sums` covers every set. For a product it covers the round's one set."""
-
-    sums: Array
-    counts: Array  # for each protocentroid of every set
-    idle: Array  # likewise, the rows that sat out
-    pairs: Array  # the sum's co-occurrence counts, or the product's denominators
-
-    @classmethod
-    def of(
-        cls,
-        rows: Rows,
-        model: Model,
-        codes: Codes,
-        round: int,
-        weights: Array,
-        sums: Array | None = None,
-    ) -> "Residuals":
-        """`weights` are 0 for the rows that sit out. A sum's `sums` may be at hand."""
-        counts = count_rows(model.sizes, codes, weights)
-        if model.multiplies:
-            sums, pairs = rows.product_terms(model, codes, set_of_round(model, round), weights)
-        else:
-            sums = rows.residuals(model, codes, weights)[0] if sums is None else sums
-            pairs = count_pairs(model.sizes, codes, weights)
-        return cls(sums, counts, count_rows(model.sizes, codes, rows.weights) - counts, pairs)
-
-    @classmethod
-    def among(cls, values: Mapping[str, Any]) -> "Residuals":
-        """From the values of the query `Sums`. Under noise no row sits out."""
-        idle = values["idle"] if "idle" in values else np.zeros(len(values["counts"]))
-        return cls(values["sums"], values["counts"], idle, values.get("pairs", np.zeros(0)))
-
-    def __iadd__(self, other: "Residuals") -> "Residuals":
-        self.sums += other.sums
-        self.counts += other.counts
-        self.idle += other.idle
-        self.pairs += other.pairs
-        return self
-
-    def for_sum(self) -> SumStatistics:
-        return SumStatistics(self.sums, self.counts, self.pairs)
 
 
 def set_of_round(model: Model, round: int) -> int:
@@ -77,12 +28,17 @@ def lines_of_round(model: Model, round: int) -> slice:
     return model.span(set_of_round(model, round)) if model.multiplies else slice(None)
 
 
-def write_residuals(codec: Codec, model: Model, round: int, part: Residuals, step: float) -> Body:
+def write_residuals(
+    codec: Codec, model: Model, round: int, part: ClusterSums, idle: Array, step: float
+) -> Body:
+    """`idle` has each protocentroid's rows that sat out."""
     body = {"counts": pack_counts(part.counts)}
-    if part.idle.any():
-        body["idle"] = pack_counts(part.idle)
+    if idle.any():
+        body["idle"] = pack_counts(idle)
+    if part.known is not None:
+        body["gaps"] = pack_counts((part.counts[:, None] - part.known).ravel())
     if len(model.sizes) > 1 and not model.multiplies:
-        body["pairs"] = pack_counts(part.pairs)
+        body["pairs"] = pack_counts(part.pairs.ravel())
     counts = part.counts[lines_of_round(model, round)]
     if not (used := counts > 0).any():
         return body
@@ -101,15 +57,20 @@ def write_residuals(codec: Codec, model: Model, round: int, part: Residuals, ste
     return body | {"sums": frame(codec, sums, step if codec.coarse else np.inf)}
 
 
-def read_residuals(codec: Codec, model: Model, round: int, body: Body, rows: int) -> Residuals:
+def read_residuals(
+    codec: Codec, model: Model, round: int, body: Body, rows: int
+) -> tuple[ClusterSums, Array]:
+    """The sums of a site with so many `rows`, and its idle ones."""
     total, lines = len(model.vectors), lines_of_round(model, round)
     counts = get_counts(body, "counts", total, rows)
     idle = get_counts(body, "idle", total, rows) if "idle" in body else np.zeros_like(counts)
     if (np.add.reduceat(counts + idle, model.offsets[:-1]) != rows).any():
         raise BadMessage("its counts do not add up to its rows")
+    known = _read_known(model, body, counts, rows) if "gaps" in body else None
+    by_column = counts if known is None else known
     used = counts[lines] > 0
     sums = np.zeros(model.vectors[lines].shape if model.multiplies or not used.all() else 0)
-    pairs = np.zeros(sums.shape) if model.multiplies else _read_pairs(model, body, counts, rows)
+    pairs = np.zeros(sums.shape) if model.multiplies else _read_pairs(model, body, by_column, rows)
     if used.any():
         shape, weights = [(int(used.sum()), model.features)], counts[lines][used, None]
         if model.multiplies:
@@ -128,13 +89,25 @@ def read_residuals(codec: Codec, model: Model, round: int, body: Body, rows: int
         if (sizes > bound * (root + 1e-30 * root.max())).any():
             raise BadMessage("its residuals are larger than its inertia allows")
         sums = sums if sums.size else values
-    return Residuals(sums, counts, idle, pairs)
+    return ClusterSums(sums, counts, pairs, known), idle
+
+
+def _read_known(model: Model, body: Body, counts: Array, rows: int) -> Array:
+    gaps = get_counts(body, "gaps", model.vectors.size, rows).reshape(model.vectors.shape)
+    if model.multiplies or (gaps > counts[:, None]).any():
+        raise BadMessage("its gaps do not fit its counts")
+    return counts[:, None] - gaps
 
 
 def _read_pairs(model: Model, body: Body, counts: Array, rows: int) -> Array:
+    """They go by column if the `counts` do."""
+    shape = pair_count(model.sizes), *counts.shape[1:]
     if len(model.sizes) == 1:
-        return np.zeros(0)
-    pairs = get_counts(body, "pairs", pair_count(model.sizes), rows)
-    if (pair_matrix(model.sizes, pairs).sum(axis=1) != (len(model.sizes) - 1) * counts).any():
-        raise BadMessage("its pair counts do not match its counts")
+        return np.zeros(shape)
+    pairs = get_counts(body, "pairs", math.prod(shape), rows).reshape(shape)
+    for first, second, table in pair_tables(model.sizes, pairs):
+        if (table.sum(axis=1) != counts[first]).any() or (
+            table.sum(axis=0) != counts[second]
+        ).any():
+            raise BadMessage("its pair counts do not match its counts")
     return pairs

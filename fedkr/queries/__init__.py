@@ -2,10 +2,10 @@
 
 from fedkr.queries import (
     arrays,
-    candidates,
     columns,
     directions,
     local_means,
+    model_sums,
     noisy,
     persons,
     private_profile,
@@ -21,10 +21,10 @@ from fedkr.queries import (
 
 __all__ = [
     "arrays",
-    "candidates",
     "columns",
     "directions",
     "local_means",
+    "model_sums",
     "noisy",
     "persons",
     "private_profile",

@@ -18,12 +18,12 @@ from fedkr.queries.base import (
     NOT_ANSWERED,
     Clipping,
     Field,
-    Holdings,
     Sender,
     Shape,
     Total,
 )
 from fedkr.queries.disclosure import Disclosure, only
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
 
 PREFIX = "reply."  # keeps a plug-in's names apart from fedkr's own fields
@@ -70,7 +70,7 @@ class TotalArrays(Total):
     # Runs the task at the server, on made-up rows up to so far from their centroids.
     trial: Callable[[Clipping | None], list[Arrays]] | None = kept_home(None)
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         if not isinstance(site, Replier):
             raise BadMessage(NOT_ANSWERED)
 
@@ -78,11 +78,11 @@ class TotalArrays(Total):
         shape.require_model()
         return [Field(PREFIX + name, own) for name, own in self.shapes.items()]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         found = cast(Replier, site).reply_arrays(self.shapes)
         return {PREFIX + name: values for name, values in found.items()}
 
-    def reply(self, site: Holdings) -> Body:
+    def reply(self, site: AskedSite) -> Body:
         return cast(Replier, site).reply_body(self.shapes)
 
     def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
@@ -114,7 +114,7 @@ class RowArrays(TotalArrays):
         found |= self.chosen or {}
         return replace(self, bounds=np.array([found[name] for name in self.shapes], float))
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         if self.bounds is None:
             return super().check(site)
         if not isinstance(site, RowReplier) or not 0 < len(self.bounds) == len(self.shapes):
@@ -129,7 +129,7 @@ class RowArrays(TotalArrays):
         pairs = zip(fields, self.bounds.tolist(), strict=True)
         return [replace(f, bound=bound, weight=math.sqrt(f.size / largest)) for f, bound in pairs]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         if self.bounds is None:
             return super().measure(site)
         bounds = dict(zip(self.shapes, self.bounds, strict=True))

@@ -1,102 +1,26 @@
 """What a query is. It names its fields and measures them, and knows nothing of masks or noise."""
 
 import math
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from fedkr.core.em.candidate import Placed
-from fedkr.core.em.sample import Sample
-from fedkr.core.model import Array, Codes, Model
-from fedkr.core.search.rows import Rows
-from fedkr.data.table import Table
-from fedkr.data.variables import Variable
+from fedkr.core.model import Array, Model
 from fedkr.privacy.dither import Rounder
 from fedkr.privacy.ring import Values
 from fedkr.protocol.arrays import Arrays, packed_arrays, read_arrays, write_arrays
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.codecs.base import Codec
-from fedkr.protocol.handshake import Setup
 from fedkr.protocol.messages import Tagged
 from fedkr.queries.disclosure import Disclosures, only
-from fedkr.queries.permissions import Permissions
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
-from fedkr.storage.schema import Schema
 
-T = TypeVar("T")
 NOT_ANSWERED = "it asks what this run does not answer"
 GRID = 2.0**24  # steps in a bounded part's length; a site has under 2^26 rows
-
-
-class Holdings(Protocol):
-    """What a query may read at a site. `clients.task.Task` says what each is."""
-
-    round: int
-    floor: int
-    codec: Codec
-    features_are_rows: ClassVar[bool]
-    sits_rows_out: ClassVar[bool]
-    own_table: Table  # which, like all that is of the rows, `Query.check` may not look at
-
-    which: Array | slice
-
-    def persons(self) -> Iterator["Holdings"]: ...
-    def once(self, key: object, make: Callable[[Any], T]) -> T: ...
-
-    @property
-    def described_count(self) -> int: ...
-    @property
-    def setup(self) -> Setup: ...
-    @property
-    def permits(self) -> Permissions: ...
-    @property
-    def loss_names(self) -> tuple[str, ...]: ...
-    @property
-    def model(self) -> Model: ...
-    @property
-    def described_table(self) -> Table: ...
-    @property
-    def label_classes(self) -> tuple[list[str], Array] | None: ...
-    @property
-    def held_out_task(self) -> Any: ...
-    @property
-    def rows(self) -> Rows: ...
-    @property
-    def codes(self) -> Codes: ...
-    @property
-    def distances(self) -> Array: ...
-    @property
-    def inertia(self) -> float: ...
-    @property
-    def steering_inertia(self) -> float: ...
-    @property
-    def tame(self) -> Array | None: ...
-    @property
-    def counted(self) -> Array: ...
-    @property
-    def received(self) -> Arrays: ...
-    @property
-    def origins(self) -> Array: ...
-    @property
-    def sample(self) -> Sample: ...
-    @property
-    def placement(self) -> tuple[Array, Placed] | None: ...
-    @property
-    def schema(self) -> Schema: ...
-    @property
-    def observed(self) -> Array: ...
-    @property
-    def clustered_variables(self) -> list[Variable]: ...
-    @property
-    def further_variables(self) -> list[Variable]: ...
-    def resample(self, number: int) -> Sample: ...
-    def tell_user(self, remark: str) -> None: ...
-    def total_loss(self, name: str) -> float: ...
-    def residual_sums(self) -> Array: ...
-    def rng(self) -> np.random.Generator: ...
-    def update(self) -> Body: ...
 
 
 @dataclass(frozen=True)
@@ -205,10 +129,10 @@ class Query(Tagged):
     def allows(self, protection: Protection) -> bool:
         return protection in self.protections
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         """Raise BadMessage if this passes the site's limits. No row may be looked at."""
 
-    def reply(self, site: Holdings) -> Body:
+    def reply(self, site: AskedSite) -> Body:
         """The site's open reply. By default its task says what that is."""
         return site.update()
 
@@ -245,7 +169,7 @@ class Total(Query):
     def fields(self, shape: Shape) -> list[Field]:
         return []
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         """The site's part of each field. Under masks, one that it leaves out is zero."""
         return {}
 
@@ -253,7 +177,7 @@ class Total(Query):
         """Optional, under masks: make the fields that have a `width` from measured floats."""
         return measured
 
-    def reply(self, site: Holdings) -> Body:
+    def reply(self, site: AskedSite) -> Body:
         return write_arrays(site.codec, self.measure(site))
 
     def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
@@ -261,9 +185,13 @@ class Total(Query):
         found = read_arrays(sender.codec, packed_arrays(body), shapes)
         return {name: found[name] for name in shapes}
 
-    def restated(self, values: Values, move: Array) -> Values:
-        """Optional: a part as it is once the protocentroids `move`, if no row changes cluster."""
+    def restated(self, values: Values, shape: Shape, move: Array) -> Values:
+        """Optional: what a step needs of a part, once the protocentroids `move` and no row does."""
         raise NotImplementedError
+
+    def turn(self, shape: Shape) -> int:
+        """Optional: which of several statistics that take turns it measures in that round."""
+        return 0
 
     def range_of(self, field: Field, shape: Shape, expected: Expected) -> Range | None:
         """Optional: a short fixed point for a real field. Otherwise earlier totals decide it."""
@@ -286,6 +214,24 @@ class OnlyScores(Total):
     """For a model that is only to be scored."""
 
     protections, projects = tuple(Protection), True
+
+
+class SiteAggregator(ABC):
+    """A source of totals: this process, or sites that answer openly, masked, or with noise."""
+
+    @abstractmethod
+    def ask(self, query: Total, arrays: Arrays, model: Model | None = None) -> Values:
+        """The query's total over the sites, which get those arrays and that model with it."""
+
+
+def add_to(total: dict[str, Any], values: Mapping[str, Any]) -> None:
+    """Add one part's `values` to a running `total`."""
+    for name, part in values.items():
+        so_far = total.get(name, 0)
+        if isinstance(so_far, np.ndarray) and so_far.ndim and so_far.dtype == part.dtype:
+            so_far += part
+        else:
+            total[name] = so_far + part
 
 
 def on_grid(terms: Array) -> Array:

@@ -14,9 +14,10 @@ from fedkr.data.moments import describe
 from fedkr.privacy.dither import BLUR, Rounder
 from fedkr.privacy.ring import FINEST, FULL_WIDTH, WIDEST, Values
 from fedkr.privacy.words import CELL_BYTES, PARTS, counts_in, table_of
-from fedkr.queries.base import Field, Holdings, Shape, Total
+from fedkr.queries.base import Field, Shape, Total
 from fedkr.queries.disclosure import Disclosure, Disclosures, only
 from fedkr.queries.scores import class_hash
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
 
 THRESHOLDS = 512
@@ -34,7 +35,7 @@ class Fingerprint(Total):
     def fields(self, shape: Shape) -> list[Field]:
         return [Field("hashes", width=8, wraps=True)]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         return {"hashes": np.array([int(site.own_table.digest(), 16)], object)}
 
 
@@ -60,10 +61,10 @@ class WordTable(Total):
     def size(self) -> int:
         return max(1, self.cells // PARTS) * PARTS
 
-    def words(self, site: Holdings) -> dict[str, int]:
+    def words(self, site: AskedSite) -> dict[str, int]:
         return {}
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         return {"words": table_of(self.words(site), self.size)}
 
 
@@ -82,7 +83,7 @@ class Words(WordTable):
     def fields(self, shape: Shape) -> list[Field]:
         return [Field("words", (self.size,), width=CELL_BYTES, score=self.classes)]
 
-    def words(self, site: Holdings) -> dict[str, int]:
+    def words(self, site: AskedSite) -> dict[str, int]:
         return _class_counts(site) if self.classes else _level_counts(site)
 
 
@@ -102,7 +103,7 @@ class Peak(Total):
     def fields(self, shape: Shape) -> list[Field]:
         return [Field("reached", (THRESHOLDS,), width=4, wraps=True)]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         bits = int(np.float64(own_peak(site) + 0.0).view(np.int64))
         reached = [bits >= self.low + max(1, at * self.stride) for at in range(THRESHOLDS)]
         return {"reached": np.frombuffer(secrets.token_bytes(4 * THRESHOLDS), "<u4") * reached}
@@ -120,7 +121,7 @@ class Moments(Total):
         columns = [Field(name, (shape.width,), width=own) for name, own in widths.items()]
         return [Field("rows", width=WIDEST), *columns]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         assert site.setup.schema is not None
         rows, own = 0, np.zeros((3, site.setup.schema.described))
         if (described := own_moments(site)) is not None:
@@ -150,7 +151,7 @@ class Moments(Total):
         return np.stack([counts, means, deviations * varies])
 
 
-def own_moments(site: Holdings) -> Array | None:
+def own_moments(site: AskedSite) -> Array | None:
     """Of the site's columns, but for those with fewer values than its floor."""
     if Disclosure.MOMENTS not in site.permits or len(site.own_table.x) < site.floor:
         return None
@@ -160,14 +161,14 @@ def own_moments(site: Holdings) -> Array | None:
     return described
 
 
-def own_peak(site: Holdings) -> float:
+def own_peak(site: AskedSite) -> float:
     """The site's largest magnitude, or 0 if it has fewer rows than its floor."""
     if Disclosure.PEAK not in site.permits or len(site.own_table.x) < site.floor:
         return 0.0
     return describe(site.described_table, False, True)[1]
 
 
-def _class_counts(site: Holdings) -> dict[str, int]:
+def _class_counts(site: AskedSite) -> dict[str, int]:
     if site.label_classes is None:
         return {}
     names, index = site.label_classes
@@ -175,14 +176,14 @@ def _class_counts(site: Holdings) -> dict[str, int]:
     return {class_hash(name): rows for name, rows in pairs if name}
 
 
-def _columns(site: Holdings) -> list[int]:
+def _columns(site: AskedSite) -> list[int]:
     assert site.setup.schema is not None
     if site.setup.schema.handwriting:
         return list(range(site.setup.schema.described))
     return order(site.own_table.schema(), site.setup.schema, site.own_table.name)
 
 
-def _level_counts(site: Holdings) -> dict[str, int]:
+def _level_counts(site: AskedSite) -> dict[str, int]:
     """Each level is known by its column's place among the agreed ones."""
     own = site.own_table.schema(site.floor)
     return {

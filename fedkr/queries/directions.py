@@ -9,7 +9,8 @@ import numpy as np
 from fedkr.core.model import Array
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import BadMessage
-from fedkr.queries.base import Field, Holdings, Shape, Total
+from fedkr.queries.base import Field, Shape, Total
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
 
 MOST_FEATURES = 2048
@@ -27,7 +28,7 @@ class Scatter(Total):
             raise BadMessage("it asks for too many values")
         return [Field("scatter", (features * (features + 1) // 2,), bound=1.0)]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         rows, model = site.rows, site.model
         total = np.zeros((model.features, model.features))
         for span in rows.spans():

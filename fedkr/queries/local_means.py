@@ -3,18 +3,21 @@
 from dataclasses import dataclass
 from typing import Any
 
+from fedkr.core.floor import rows_that_count
 from fedkr.core.lloyd import Updater
 from fedkr.core.model import Codes, Model
 from fedkr.core.pieces import cut_into_pieces
+from fedkr.core.statistics import ClusterSums
 from fedkr.limits import Sizes
 from fedkr.protocol.body import BadMessage, Body, get
 from fedkr.protocol.messages import kept_home
 from fedkr.protocol.pieces import read_pieces, write_pieces
-from fedkr.protocol.residuals import Residuals, only_set
+from fedkr.protocol.residuals import only_set, set_of_round
 from fedkr.protocol.summary import read_summary, write_summary
-from fedkr.queries.base import Holdings, Query, Sender, Shape
+from fedkr.queries.base import Query, Sender, Shape
 from fedkr.queries.disclosure import Disclosure, only
-from fedkr.queries.floor import rows_that_count, steering_inertia
+from fedkr.queries.floor import steering_inertia
+from fedkr.queries.site import AskedSite
 from fedkr.queries.sums import Sums
 from fedkr.settings import AGGREGATORS
 
@@ -31,11 +34,11 @@ class Means(Query):
     one_step: bool = False  # from a seeding, as federated k-Means starts
     features: int = kept_home(0)
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         if self.aggregator not in AGGREGATORS:
             raise BadMessage("it names an unknown aggregator")
 
-    def reply(self, site: Holdings) -> Body:
+    def reply(self, site: AskedSite) -> Body:
         # Later rounds do without the kernels that these load.
         from fedkr.core.starts.deepening import rescue
         from fedkr.core.starts.restarts import fit_model, start_model
@@ -61,7 +64,7 @@ class LocalCentres(Means):
 
     open_for = "kfed"
 
-    def reply(self, site: Holdings) -> Body:
+    def reply(self, site: AskedSite) -> Body:
         from fedkr.core.kfed import local_k_means  # it loads the kernels
 
         if site.rows.count < site.floor:
@@ -78,7 +81,7 @@ class LocalStep(Query):
     discloses = only(Disclosure.MEANS)
     open_for = "fkm"
 
-    def reply(self, site: Holdings) -> Body:
+    def reply(self, site: AskedSite) -> Body:
         return _stepped(site, site.model, site.codes, held=site.model)
 
     def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
@@ -95,14 +98,18 @@ class SumsAndPieces(Query):
     open_for = "exact"
     most: int  # pieces whose means it sends
 
-    def reply(self, site: Holdings) -> Body:
+    def reply(self, site: AskedSite) -> Body:
+        if site.rows.value_weights.ndim > 1:  # no piece of rows with gaps has a mean to send
+            return Sums().reply(site)
         model, codes, floor = site.model, site.codes, site.floor
         given = site.rows, model, codes, floor, self.most, site.rng()
         pieces, described = cut_into_pieces(*given, site.tame)
         # The server can subtract the described rows, so the others keep the floor alone.
         rest = ~described if site.tame is None else ~described & site.tame
         others = rows_that_count(model, codes, floor, only_set(model, site.round), rest)
-        part = Residuals.of(site.rows, model, codes, site.round, described + others)
+        part = ClusterSums.of(
+            site.rows, model, codes, described + others, set_of_round(model, site.round)
+        )
         # A row that sits out is only counted, as if it lay at its centroid.
         inertia = steering_inertia(site.inertia, float(site.distances @ (described + others)))
         body = Sums.written(site, part) | write_pieces(site.codec, pieces, inertia)
@@ -110,12 +117,14 @@ class SumsAndPieces(Query):
 
     def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
         sums = Sums().read_reply(body, shape, sender)
+        if "gaps" in body:
+            return sums
         pieces = read_pieces(sender.codec, shape.model, body, sender.rows, self.most)
         inertia = get(body, "surveyed" if "surveyed" in body else "inertia", float)
-        return sums | {"pieces": pieces, "inertia": inertia}
+        return sums | {"pieces": (pieces, inertia)}
 
 
-def _stepped(site: Holdings, model: Model, codes: Codes, held: Model | None = None) -> Body:
+def _stepped(site: AskedSite, model: Model, codes: Codes, held: Model | None = None) -> Body:
     """Update the model once. Protocentroids with too few rows, or none, are left out."""
     rows, weights = site.rows, site.counted if held else rows_that_count(model, codes, site.floor)
     if not weights.any() and held is None and model.cells > 1:

@@ -1,31 +1,32 @@
 """Asking about many models in one trip. Their arrays go down, and their sums up, end to end."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from fedkr.core.em.candidate import GRAINS, Candidate, Shapes, Sums
-from fedkr.core.em.known_means import k_means_of
-from fedkr.core.em.mixture import MixtureCandidate
+from fedkr.core.em.cluster_model import KINDS, ClusterModel, Form, Shapes, Sums
+from fedkr.core.em.k_means import KMeans
+from fedkr.core.em.search import GRAINS, Trial
+from fedkr.core.em.site_effects import OFFSETS, WithSiteEffects, has_offsets
 from fedkr.core.model import Array, Model
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_LISTED_VALUES, Sizes, format_sets, parse_sets
 from fedkr.privacy.ring import Values
 from fedkr.protocol.arrays import Arrays
 from fedkr.protocol.body import BadMessage
-from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
+from fedkr.queries.base import NOT_ANSWERED, Field, Shape, Total
 from fedkr.queries.disclosure import Disclosure
-from fedkr.settings.run import AGGREGATORS
+from fedkr.queries.site import AskedSite, check_model
 
 Ask = Callable[[Total, Arrays], Values]  # the total over the sites, with these arrays sent along
 
 MOST_MODELS = 1024
 _VALUES_A_TRIP = 2**20
-_FLAGS = ("offsets", "resample", "grain")  # the last is the power of 2 that centres are steps of
+_FLAGS = (OFFSETS, "resample", "grain")  # the last as its power of 2
 _MISFIT = "its models do not fit its question"
 
 
@@ -40,8 +41,9 @@ class AboutModels(Total):
 
     sets: tuple[str, ...]  # each model's, as 3x2
     features: int
-    kind: str = "sum"  # as `Candidate.kind`
-    numbers: int = 0  # of a mixture's features; the others are levels
+    kind: str = "sum"  # as `ClusterModel.kind`
+    numbers: int = 0  # of the features; the others are levels
+    site_effects: bool = False  # the models are `WithSiteEffects`
 
     def shapes(self, at: int) -> Shapes:
         """Of that model's fields."""
@@ -51,38 +53,55 @@ class AboutModels(Total):
         """Of the further arrays that come with that model."""
         return {}
 
-    def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
-        """Whether the site's terms cover this. No row may be looked at."""
+    def is_allowed(self, site: AskedSite, trial: Trial) -> bool:
+        """Whether it keeps to the site's limits. No row may be looked at."""
         raise NotImplementedError
 
-    def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
+    def part(self, site: AskedSite, trial: Trial, given: Arrays) -> Sums:
         """The site's part of that model's fields."""
         raise NotImplementedError
 
     @classmethod
-    def about(cls, candidates: Sequence[Candidate], given: Sequence[Arrays], **more: Any) -> Self:
-        """The query for these, which are of one kind."""
-        first, sets = candidates[0], tuple(format_sets(own.model.sizes) for own in candidates)
-        numbers = int(first.numeric.sum()) if isinstance(first, MixtureCandidate) else 0
-        return cls(sets, first.model.features, first.kind, numbers, **more)
+    def about(cls, trials: Sequence[Trial], given: Sequence[Arrays], **more: Any) -> Self:
+        """The query for these, whose models are of one kind."""
+        sets = tuple(format_sets(trial.candidate.model.sizes) for trial in trials)
+        kind, site_effects = _kind_of(trials[0])
+        form = trials[0].candidate.form
+        numbers = 0 if kind in KMeans.kinds else form.numbers  # which k-means treats as levels
+        return cls(sets, form.features, kind, numbers, site_effects, **more)
 
     @classmethod
     def asked(
-        cls, ask: Ask, candidates: Sequence[Candidate], given: Sequence[Arrays] = (), **more: Any
+        cls,
+        ask: Ask,
+        models: Sequence[ClusterModel | Trial],
+        given: Sequence[Arrays] = (),
+        **more: Any,
     ) -> list[Sums]:
-        """Each candidate's total, in as few trips as their size allows."""
-        given, found = given or [{}] * len(candidates), dict[int, Sums]()
-        for kind in sorted({own.kind for own in candidates}):
-            alike = [at for at, own in enumerate(candidates) if own.kind == kind]
-            whole = cls.about([candidates[at] for at in alike], [given[at] for at in alike], **more)
+        """Each model's total, in as few trips as their size allows."""
+        trials = [own if isinstance(own, Trial) else Trial(own) for own in models]
+        given = given or [{}] * len(trials)
+        found: dict[int, Sums] = {}
+        for kind in sorted(set(map(_kind_of, trials))):
+            alike = [at for at, trial in enumerate(trials) if _kind_of(trial) == kind]
+            whole = cls.about([trials[at] for at in alike], [given[at] for at in alike], **more)
             step = int(np.clip(_VALUES_A_TRIP // whole._most_values, 1, MOST_MODELS))
             for batch in (alike[start : start + step] for start in range(0, len(alike), step)):
-                query = cls.about(
-                    [candidates[at] for at in batch], [given[at] for at in batch], **more
-                )
-                sent = _joined([arrays_of(candidates[at]) | given[at] for at in batch])
+                query = cls.about([trials[at] for at in batch], [given[at] for at in batch], **more)
+                sent = _joined([arrays_of(trials[at]) | given[at] for at in batch])
                 found.update(zip(batch, query.totals(ask(query, sent)), strict=True))
-        return [found[at] for at in range(len(candidates))]
+        return [found[at] for at in range(len(trials))]
+
+    @property
+    def model_class(self) -> type[ClusterModel]:
+        """Of its models."""
+        if self.kind not in KINDS:
+            raise BadMessage(NOT_ANSWERED)
+        return KINDS[self.kind]
+
+    def form(self, at: int) -> Form:
+        """Of that model."""
+        return Form(self.kind, self.sizes[at], self.features, self.numbers)
 
     @cached_property
     def sizes(self) -> list[Sizes]:
@@ -106,54 +125,48 @@ class AboutModels(Total):
         """Each model's."""
         return _cut(values, self._all_shapes)
 
-    def check(self, site: Holdings) -> None:
-        if self.kind not in site.permits.model_kinds:
+    def check(self, site: AskedSite) -> None:
+        permits = site.permits
+        if self.kind not in permits.model_kinds:
             raise BadMessage(NOT_ANSWERED)
-        for candidate, _ in self._models(site):
-            if candidate.offsets and Disclosure.OFFSETS not in site.permits:
-                raise BadMessage(NOT_ANSWERED)
-            if not (
-                0 <= candidate.resample <= site.permits.run.stability
-                and self.is_allowed(site, candidate)
-            ):
+        if self.site_effects and Disclosure.OFFSETS not in permits:
+            raise BadMessage(NOT_ANSWERED)
+        for trial, _ in self._models(site):
+            if not (0 <= trial.resample <= permits.run.stability and self.is_allowed(site, trial)):
                 raise BadMessage(NOT_ANSWERED)
 
-    def measure(self, site: Holdings) -> Values:
-        found = _joined([self.part(site, *own) for own in self._models(site)])
-        heard = len(site.sample.x) >= site.floor
+    def measure(self, site: AskedSite) -> Values:
+        fields = self.fields(Shape(0, None))
+        if site.sample().count < site.floor:
+            found = {field.name: np.zeros(field.shape) for field in fields}
+        else:
+            found = _joined([self.part(site, *own) for own in self._models(site)])
         values = {}
-        for field in self.fields(Shape(0, None)):
-            own = found[field.name].reshape(field.shape) if heard else np.zeros(field.shape)
-            values[field.name] = np.rint(own).astype(np.int64) if field.counts else own
+        for field in fields:
+            part = found[field.name].reshape(field.shape)
+            values[field.name] = np.rint(part).astype(np.int64) if field.counts else part
         return values
 
     def model_shapes(self, at: int) -> Shapes:
         """Of the arrays that make that model."""
-        lines, width = sum(self.sizes[at]), self.numbers
-        shapes: Shapes = {"centres": (lines, self.features), **dict.fromkeys(_FLAGS, ())}
-        if self.kind in AGGREGATORS:
-            return shapes
-        matrices = (1 if self.kind == "tied" else lines, width, width)
-        return shapes | {
-            "weights": (lines,),
-            "covariances": (lines, width) if self.kind == "diag" else matrices,
-        }
+        shapes: Shapes = {"centres": (sum(self.sizes[at]), self.features)}
+        return shapes | dict.fromkeys(_FLAGS, ()) | self.model_class.array_shapes(self.form(at))
 
-    def candidate(self, sizes: Sizes, origins: Array, arrays: Arrays) -> Candidate:
+    def trial(self, sizes: Sizes, origins: Array, arrays: Arrays) -> Trial:
         """From arrays of the `model_shapes`."""
         floats = {name: own.astype(np.float64) for name, own in arrays.items()}
         grain = 2.0 ** float(np.clip(floats["grain"], *GRAINS))
-        floats["centres"] *= grain
-        found: Candidate
-        if self.kind in AGGREGATORS:
-            found = k_means_of(Model(floats["centres"], sizes, self.kind), origins)
-        else:
-            found = read_mixture(Model(floats["centres"], sizes), origins, floats)
-            found = replace(found, tied=self.kind == "tied")  # one cluster's matrix can be either
-        if found.kind != self.kind or found.model.cells * self.features > MAX_LISTED_VALUES:
+        try:
+            model = Model(floats["centres"] * grain, sizes)
+            found = self.model_class.of(self.kind, model, origins, floats)
+        except ValueError as error:
+            raise BadMessage(str(error)) from None
+        if found.kind != self.kind or model.cells * self.features > MAX_LISTED_VALUES:
             raise BadMessage(_MISFIT)
-        offsets, resample = bool(floats["offsets"]), int(floats["resample"])
-        return replace(found, offsets=offsets, resample=resample, grain=grain)
+        check_model(found.model)
+        if self.site_effects:
+            found = WithSiteEffects(found, has_offsets=bool(floats[OFFSETS]))
+        return Trial(found, int(floats["resample"]), grain)
 
     @cached_property
     def _all_shapes(self) -> list[Shapes]:
@@ -165,7 +178,7 @@ class AboutModels(Total):
         each = (self.model_shapes(at) | own for at, own in enumerate(self._all_shapes))
         return max(sum(map(math.prod, own.values())) for own in each)
 
-    def _models(self, site: Holdings) -> Iterator[tuple[Candidate, Arrays]]:
+    def _models(self, site: AskedSite) -> list[tuple[Trial, Arrays]]:
         count, arrays = len(self.sets), site.received
         if not 0 < count <= MOST_MODELS or self.features != len(site.origins):
             raise BadMessage(_MISFIT)
@@ -179,27 +192,21 @@ class AboutModels(Total):
         each = [self.model_shapes(at) | self.given_shapes(at) for at in range(count)]
         if any(np.shape(arrays.get(name, 0)) != own for name, own in _joined_shapes(each).items()):
             raise BadMessage(_MISFIT)
-        for sizes, own in zip(self.sizes, _cut(arrays, each), strict=True):
-            yield self.candidate(sizes, site.origins, own), own
+        pairs = zip(self.sizes, _cut(arrays, each), strict=True)
+        return [(self.trial(sizes, site.origins, own), own) for sizes, own in pairs]
 
 
-def read_mixture(model: Model, origins: Array, arrays: Arrays) -> MixtureCandidate:
-    try:
-        return MixtureCandidate.of(model, origins, arrays)
-    except ValueError as error:
-        raise BadMessage(str(error)) from None
-
-
-def arrays_of(candidate: Candidate) -> Arrays:
+def arrays_of(trial: Trial) -> Arrays:
     """As `AboutModels.model_shapes` has them."""
-    vectors, grain = candidate.model.vectors, candidate.grain
-    flags = int(candidate.offsets), candidate.resample, round(math.log2(grain or 1))
-    centres = np.rint(vectors / grain).astype(np.int64) if grain else vectors
-    return (
-        candidate.arrays()
-        | dict(zip(_FLAGS, map(np.array, flags), strict=True))
-        | {"centres": centres}
-    )
+    candidate, resample, grain = trial
+    vectors = candidate.model.vectors
+    flags = int(has_offsets(candidate)), resample, round(math.log2(grain or 1))
+    arrays = candidate.arrays() | dict(zip(_FLAGS, map(np.array, flags), strict=True))
+    return arrays | {"centres": np.rint(vectors / grain).astype(np.int64) if grain else vectors}
+
+
+def _kind_of(trial: Trial) -> tuple[str, bool]:
+    return trial.candidate.kind, isinstance(trial.candidate, WithSiteEffects)
 
 
 def _joined(parts: Sequence[Arrays]) -> Arrays:

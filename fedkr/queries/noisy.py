@@ -11,9 +11,10 @@ from fedkr.limits import MAX_LISTED_VALUES
 from fedkr.privacy.mechanism import LEAST_RHO, Mechanism, Statistic
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import BadMessage
-from fedkr.queries.base import Field, Holdings, Shape, Total, on_grid
+from fedkr.queries.base import Field, Shape, Total, on_grid
 from fedkr.queries.disclosure import Disclosure, Disclosures, only
 from fedkr.queries.persons import PersonClips
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
 
 
@@ -28,7 +29,7 @@ class CappedInertia(Total):
         shape.require_model()
         return [Field("inertia", bound=self.cap, weight=0.02)]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         return {"inertia": on_grid(site.distances / self.cap).sum() * self.cap}
 
 
@@ -78,7 +79,7 @@ class Private(Total):
     def projects(self) -> bool:
         return self.query.projects
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         if (self.person is not None) != bool(site.permits.run.person):
             raise BadMessage("it does not protect the unit that the run names")
         self.query.check(site)
@@ -107,7 +108,7 @@ class Private(Total):
         widths = mechanism.widths(self.most_rows)
         return [Field(n, (p.statistic.size,), width=widths[n]) for n, p in mechanism.parts.items()]
 
-    def before_noise(self, site: Holdings, shape: Shape) -> Values:
+    def before_noise(self, site: AskedSite, shape: Shape) -> Values:
         with np.errstate(all="ignore"):
             if self.person is None:
                 return self.measure(site)
@@ -115,7 +116,7 @@ class Private(Total):
             parts = [(own, [next(fields) for _ in released(own, shape)]) for own in self.parts]
             return self.person.measure(site, parts)
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         """Row by row."""
         with np.errstate(all="ignore"):
             return {name: own for part in self.parts for name, own in part.measure(site).items()}

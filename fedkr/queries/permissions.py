@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fedkr import registry
+from fedkr.core.em.mixture import MixtureModel
 from fedkr.queries.disclosure import Disclosure, Disclosures
 from fedkr.settings import Settings
-from fedkr.settings.data import COVARIANCES
 
 # What a simulation under --epsilon tells exactly, so that it can log the true scores.
 _FOR_RESEARCH = (
@@ -27,6 +27,7 @@ class Permissions:
     agrees_to_profile: bool
     has_names: bool  # for its columns
     is_real: bool  # and not simulated
+    family: type[MixtureModel] | None = None  # if the strategy, as the site has it, fits a mixture
 
     def __contains__(self, disclosure: Disclosure) -> bool:
         return disclosure in self.disclosures
@@ -68,28 +69,29 @@ class Permissions:
         """Of the trial models whose sums it gives."""
         run = self.run
         kinds = {"sum", run.aggregator}
-        if run.is_mixture:
-            kinds |= {own for own in COVARIANCES if run.covariance in ("auto", own)}
+        if self.family:
+            kinds.update(self.family.allowed_kinds(run.covariance))
         return frozenset(kinds)
 
     def _without_noise(self) -> dict[Disclosure, bool]:
         run = self.run
+        is_mixture = self.family is not None
         is_plug_in = run.strategy not in registry.BUILT_IN
-        has_trials = run.keeps_gaps or run.site_effects or run.is_mixture or run.tries_models
+        has_trials = run.keeps_gaps or run.site_effects or is_mixture or run.tries_models
         has_profile = bool(self.most_profiled)
         return {
             Disclosure.OPEN_GREETING: not run.secure,
             Disclosure.READERS_NOTES: not run.secure,
             Disclosure.MASKED_GREETING: run.secure,
             Disclosure.ROW_COUNT: run.secure,
-            Disclosure.MOMENTS: run.needs_moments,
+            Disclosure.MOMENTS: run.needs_moments or is_mixture,
             Disclosure.PEAK: run.scaling_of(self.is_real) == "max",
             Disclosure.LEVELS: True,
             Disclosure.TRIAL_SUMS: has_trials,
             Disclosure.OFFSETS: run.site_effects,
-            Disclosure.MIXTURE_SUMS: run.is_mixture,
-            Disclosure.OWN_METHOD: run.deep or is_plug_in,
-            Disclosure.OBJECTIVE: is_plug_in,
+            Disclosure.MIXTURE_SUMS: is_mixture,
+            Disclosure.OWN_METHOD: run.deep or (is_plug_in and not is_mixture),
+            Disclosure.OBJECTIVE: is_plug_in and not is_mixture,
             Disclosure.MEANS: True,
             Disclosure.USAGE: not self.uses_labels,
             Disclosure.CLUSTER_SIZES: self.uses_labels,

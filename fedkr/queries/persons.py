@@ -11,7 +11,8 @@ from fedkr.core.model import Array
 from fedkr.limits import MAX_ROWS
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import BadMessage
-from fedkr.queries.base import GRID, NOT_ANSWERED, Field, Holdings, Shape, Total, on_grid
+from fedkr.queries.base import GRID, NOT_ANSWERED, Field, Shape, Total, on_grid
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
 
 LENGTHS = "persons' lengths"
@@ -47,7 +48,7 @@ class PersonClips:
         lengths = Field(LENGTHS, (len(fields),), math.sqrt(len(fields)), weight)
         return [*fields, lengths] if tells_lengths else fields
 
-    def measure(self, site: Holdings, parts: Sequence[tuple[Total, list[Field]]]) -> Values:
+    def measure(self, site: AskedSite, parts: Sequence[tuple[Total, list[Field]]]) -> Values:
         """`parts` are queries, each with its `fields`. One factor keeps their ratios for each."""
         steps = {own.name: np.zeros(own.size) for _, fields in parts for own in fields}
         octaves = np.zeros(len(steps))
@@ -75,13 +76,13 @@ class PersonSizes(Total):
     guess: float
     reach: float  # in octaves
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         if not site.permits.run.person:
             raise BadMessage(NOT_ANSWERED)
 
     def fields(self, shape: Shape) -> list[Field]:
         return [Field(name, bound=1.0) for name in ("persons", "octaves", "distances")]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         octaves = on_grid(np.log2(site.rows.count / np.array(self.guess)) / self.reach)
         return {"persons": np.ones(1), "octaves": octaves, "distances": np.abs(octaves)}

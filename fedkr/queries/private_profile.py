@@ -7,14 +7,16 @@ from itertools import islice
 
 import numpy as np
 
-from fedkr.core.em.known_means import by_line
 from fedkr.core.model import Array
+from fedkr.core.search.rows import sums_by_group
 from fedkr.data.columns import are_distinct_levels
+from fedkr.data.variables import described_names
 from fedkr.limits import MAX_LEVELS, MAX_MAGNITUDE
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import BadMessage
-from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total, on_grid
+from fedkr.queries.base import NOT_ANSWERED, Field, Shape, Total, on_grid
 from fedkr.queries.disclosure import Disclosure, only
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
 
 GAP, OTHER, FIRST_LEVEL = range(3)  # a variable's counts; a number is `OTHER`, and has no levels
@@ -52,7 +54,7 @@ class BoundedProfile(Total):
                 return False
         return True
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         counts, clustered = self.level_counts, site.schema.width
         first = 0 if site.permits.profiles_clustered else clustered
         if (
@@ -63,7 +65,7 @@ class BoundedProfile(Total):
             raise BadMessage(NOT_ANSWERED)
         fits = (
             0 < len(self.places) == len(set(self.places)) == len(counts)
-            and max(self.places) <= clustered + site.described_count
+            and max(self.places) <= clustered + len(described_names(site.settings))
             and all(0 <= own <= MAX_LEVELS for own in counts)
             and sum(counts) == len(self.levels)
             and all(are_distinct_levels(own, site.own_table.exact_levels) for own in self.named)
@@ -83,17 +85,17 @@ class BoundedProfile(Total):
             Field("squares", (cells, numbers), math.sqrt(numbers), share),
         ]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         entries, values = (own[site.which] for own in site.once(self, self._coded))
         cells, labels, width = site.model.cells, site.model.labels(site.codes), self.starts[-1]
         counts = np.bincount((labels[:, None] * width + entries).ravel(), minlength=cells * width)
         # With the squares from -1 to 1 too, they take half the noise.
         sums, squares = (
-            by_line(labels[None], cells, on_grid(v)) for v in (values, 2 * values**2 - 1)
+            sums_by_group(labels[None], cells, on_grid(v)) for v in (values, 2 * values**2 - 1)
         )
         return {"counts": counts, "sums": sums, "squares": squares}
 
-    def _coded(self, site: Holdings) -> tuple[Array, Array]:
+    def _coded(self, site: AskedSite) -> tuple[Array, Array]:
         """Rows × variables: the count that each adds to. And rows × numbers, with NaN for a gap."""
         variables, rows = (
             [*site.clustered_variables, *site.further_variables],

@@ -10,7 +10,8 @@ from fedkr.core.validity import distances_to_means, silhouettes
 from fedkr.limits import MAX_ROWS, MAX_SHAPES, MAX_STUDIED_CELLS
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import BadMessage
-from fedkr.queries.base import Field, Holdings, Shape, Total, on_grid
+from fedkr.queries.base import Field, Shape, Total, on_grid
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
 
 OCTAVES = 12  # of the squared distance, that `TypicalDistance` tells apart
@@ -26,7 +27,7 @@ class Headcount(Total):
     def fields(self, shape: Shape) -> list[Field]:
         return [Field("rows", bound=1.0, weight=3, row_lines=1), Field("clipped", bound=1.0)]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         rows, (low, high), clipped = site.rows, _bounds(site), 0
         for x in (rows.raw[span] for span in rows.spans()):
             clipped += int((((x < low) | (x > high)) & np.isfinite(x)).any(axis=1).sum())
@@ -48,7 +49,7 @@ class ColumnSums(Total):
         weights = {"sums": 2, "squares": 4 if self.squares else 0, "gaps": 1 if self.gaps else 0}
         return [Field(n, (shape.width,), math.sqrt(shape.width), w) for n, w in weights.items()]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         rows, (low, high) = site.rows, _bounds(site)
         totals = np.zeros((3, rows.features))
         for x in (rows.raw[span] for span in rows.spans()):
@@ -71,7 +72,7 @@ class TypicalDistance(Total):
         shape.require_model()
         return [Field("octaves", bound=1.0)]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         octaves = np.log2(site.distances / self.guess) - CLOSE_OCTAVES
         return {"octaves": on_grid(1 + 2 * octaves / OCTAVES).sum()}
 
@@ -95,7 +96,7 @@ class Histogram(Total):
             raise BadMessage("its grid makes no sense")
         return [Field("boxes", (self.side**shape.width,), bound=1.0)]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         shape = (self.side,) * site.rows.features
         boxes = np.zeros(math.prod(shape), np.int64)
         for span in site.rows.spans():
@@ -125,7 +126,7 @@ class BoundedSilhouettes(Total):
             raise BadMessage("its models do not fit this site's columns")
         return [Field("silhouettes", (len(self.cells),), math.sqrt(len(self.cells)))]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         rows, ends, totals = site.rows, np.cumsum(self.cells)[:-1], np.zeros(len(self.cells))
         means = np.split(self.means.reshape(len(self.variances), -1), ends)
         for span in rows.spans(rows.features + max(self.cells)):
@@ -137,7 +138,7 @@ class BoundedSilhouettes(Total):
         return {"silhouettes": totals}
 
 
-def _bounds(site: Holdings) -> Array:
+def _bounds(site: AskedSite) -> Array:
     assert site.setup.bounds is not None
     return site.setup.bounds
 

@@ -7,7 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate, Shapes, Sums
+from fedkr.core.em.cluster_model import Shapes, Sums
+from fedkr.core.em.search import Trial
+from fedkr.core.floor import floor_for_spreads
 from fedkr.core.model import Array
 from fedkr.data.columns import RARE, level_numbers
 from fedkr.data.variables import Variable
@@ -15,10 +17,10 @@ from fedkr.limits import MAX_LEVELS
 from fedkr.privacy.words import CELL_BYTES, table_of
 from fedkr.protocol.arrays import Arrays
 from fedkr.protocol.body import BadMessage, Body, get_counts, get_list, pack_counts
-from fedkr.queries.base import Field, Holdings, Sender, Shape
+from fedkr.queries.base import Field, Sender, Shape
 from fedkr.queries.columns import WordTable
 from fedkr.queries.disclosure import Disclosure, only
-from fedkr.queries.floor import floor_for_spreads
+from fedkr.queries.site import AskedSite
 from fedkr.queries.validity import WithConsent
 
 _PARTS = 8  # into which a trip cuts an interval
@@ -31,7 +33,7 @@ class FurtherLevels(WordTable):
 
     discloses = only(Disclosure.PROFILE)
 
-    def words(self, site: Holdings) -> dict[str, int]:
+    def words(self, site: AskedSite) -> dict[str, int]:
         """Each level is known by its column's place."""
         found: dict[str, int] = {}
         for at, (values, levels) in enumerate(site.further_variables):
@@ -44,7 +46,7 @@ class FurtherLevels(WordTable):
     def fields(self, shape: Shape) -> list[Field]:
         return [Field("words", (self.size,), width=CELL_BYTES)]
 
-    def reply(self, site: Holdings) -> Body:
+    def reply(self, site: AskedSite) -> Body:
         found = self.words(site)
         return {"words": list(found), "counts": pack_counts(np.array([*found.values()]))}
 
@@ -67,16 +69,12 @@ class OfAProfile(WithConsent):
     discloses = only(Disclosure.PROFILE)
     clustered: bool = False
 
-    def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
+    def is_allowed(self, site: AskedSite, trial: Trial) -> bool:
         covered = site.permits.profiles_clustered or not self.clustered
-        return covered and super().is_allowed(site, candidate)
+        return covered and super().is_allowed(site, trial)
 
-    def variables(self, site: Holdings) -> list[Variable]:
+    def variables(self, site: AskedSite) -> list[Variable]:
         return [*(site.clustered_variables if self.clustered else ()), *site.further_variables]
-
-    @staticmethod
-    def labels(site: Holdings, candidate: Candidate) -> Array:
-        return candidate.model.labels(site.sample.placed(candidate)[1].codes)
 
     @staticmethod
     def counted(variable: Variable, labels: Array, cells: int, floor: int) -> Array:
@@ -105,19 +103,17 @@ class ProfileSums(OfAProfile):
         by_variable = dict.fromkeys(("missing", "known", "sums", "squares"), (cells, variables))
         return by_variable | {"rows": (cells,), "levels": (cells, len(self.levels) + variables)}
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         counts = self.level_counts
         fits = all(0 <= own <= MAX_LEVELS for own in counts) and sum(counts) == len(self.levels)
         if not (counts and fits):
             raise BadMessage("its levels do not fit its columns")
         super().check(site)
 
-    def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
-        labels, cells, variables = (
-            self.labels(site, candidate),
-            candidate.model.cells,
-            self.variables(site),
-        )
+    def part(self, site: AskedSite, trial: Trial, given: Arrays) -> Sums:
+        labels = self.assigned(site, trial)[1]
+        cells = trial.candidate.model.cells
+        variables = self.variables(site)
         rows, names, columns = np.bincount(labels, minlength=cells), iter(self.levels), []
         label, tables = len(variables) - len(site.further_variables), []
         for at, (own, count) in enumerate(zip(variables, self.level_counts, strict=True)):
@@ -147,9 +143,9 @@ class Ranks(OfAProfile):
     intervals: list[int] = field(default_factory=list)  # how many each model has
 
     @classmethod
-    def about(cls, candidates: Sequence[Candidate], given: Sequence[Arrays], **more: Any) -> Self:
+    def about(cls, trials: Sequence[Trial], given: Sequence[Arrays], **more: Any) -> Self:
         counts = [len(own["places"]) for own in given]
-        return super().about(candidates, given, intervals=counts, **more)
+        return super().about(trials, given, intervals=counts, **more)
 
     def given_shapes(self, at: int) -> Shapes:
         return {"places": (self.intervals[at], 2), "ends": (self.intervals[at], 3)}
@@ -157,17 +153,15 @@ class Ranks(OfAProfile):
     def shapes(self, at: int) -> Shapes:
         return {"under": (self.intervals[at], THRESHOLDS)}
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         if len(self.intervals) != len(self.sets) or min(self.intervals, default=0) < 0:
             raise BadMessage("its intervals do not fit its models")
         super().check(site)
 
-    def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
-        labels, cells, variables = (
-            self.labels(site, candidate),
-            candidate.model.cells,
-            self.variables(site),
-        )
+    def part(self, site: AskedSite, trial: Trial, given: Arrays) -> Sums:
+        labels = self.assigned(site, trial)[1]
+        cells = trial.candidate.model.cells
+        variables = self.variables(site)
         by_cell, (asked_cells, asked) = (
             np.argsort(labels, kind="stable"),
             given["places"].astype(int).T,

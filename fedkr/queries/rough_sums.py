@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate, Shapes, Sums
+from fedkr.core.em.cluster_model import Shapes, Sums
+from fedkr.core.em.search import Trial
 from fedkr.privacy.ring import WIDEST, width_for
 from fedkr.protocol.arrays import Arrays, write_arrays
 from fedkr.protocol.body import BadMessage, Body
-from fedkr.queries.base import Expected, Field, Holdings, Range, Shape
-from fedkr.queries.candidates import KnownSums, query_for
+from fedkr.queries.base import Expected, Field, Range, Shape
+from fedkr.queries.model_sums import ModelSums
 from fedkr.queries.models import Ask
+from fedkr.queries.site import AskedSite
 
 _BY_COLUMN = ("known", "pairs")
 # The most steps that a total usually has for each row. One that has more is asked for again.
@@ -20,8 +21,8 @@ _STEPS_A_ROW = 32
 
 
 @dataclass(frozen=True, eq=False)
-class RoughSums(KnownSums):
-    """They are in steps of the candidate's grain. Under masks, dither does the rounding.
+class RoughSums(ModelSums):
+    """They are in steps of the trial's grain. Under masks, dither does the rounding.
 
     Features that have the same gaps share one count: `firsts` has the first of each such run.
     """
@@ -32,7 +33,7 @@ class RoughSums(KnownSums):
         shapes = super().shapes(at)
         return shapes | {name: (shapes[name][0], len(self.firsts)) for name in _BY_COLUMN}
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         fits = self.firsts == sorted(
             set(self.firsts) & set(range(min(self.features, len(site.origins))))
         )
@@ -40,12 +41,12 @@ class RoughSums(KnownSums):
             raise BadMessage("its counts do not fit its columns")
         super().check(site)
 
-    def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
-        found = super().part(site, candidate, given)
+    def part(self, site: AskedSite, trial: Trial, given: Arrays) -> Sums:
+        found = super().part(site, trial, given)
         found |= {name: found[name][:, self.firsts] for name in _BY_COLUMN}
-        return found | {name: found[name] / own for name, own in _steps(candidate).items()}
+        return found | {name: found[name] / own for name, own in _steps(trial.grain).items()}
 
-    def reply(self, site: Holdings) -> Body:
+    def reply(self, site: AskedSite) -> Body:
         """Whole numbers take fewer bytes without masks too."""
         found = self.measure(site)
         fitting = (n for n in ("sums", "line_loss") if np.abs(found[n]).max() < 2**53)
@@ -59,27 +60,22 @@ class RoughSums(KnownSums):
         return Range(1.0, min(width, WIDEST)) if width else None
 
 
-def _steps(candidate: Candidate) -> dict[str, float]:
-    grain = candidate.grain
+def _steps(grain: float) -> dict[str, float]:
     return {"sums": 16 * grain, "line_loss": (32 * grain) ** 2, "loss": grain**2}
 
 
-def sums_of(ask: Ask, offsets: bool, gaps: bool, candidates: Sequence[Candidate]) -> list[Sums]:
-    """What a `Search` asks. The run may have site effects (`offsets`), and keep its `gaps`."""
-    about: dict[str, Any] = {
-        "offsets": offsets,
-        "resampled": any(own.resample for own in candidates),
-    }
-    if not all(own.grain for own in candidates):
-        return query_for(candidates[0]).asked(ask, candidates, **about)
-    origins = candidates[0].origins
+def sums_of(ask: Ask, gaps: bool, trials: Sequence[Trial]) -> list[Sums]:
+    """What a `Search` asks of the sites. The run may keep its `gaps`."""
+    if not all(trial.grain for trial in trials):
+        return ModelSums.asked(ask, trials)
+    origins = trials[0].candidate.origins
     is_first = (origins < 0) | (np.diff(origins, prepend=-1) != 0)
     firsts = np.flatnonzero(is_first).tolist() if gaps else [0]
-    totals = RoughSums.asked(ask, candidates, firsts=firsts, **about)
+    totals = RoughSums.asked(ask, trials, firsts=firsts)
     lengths = np.diff([*firsts, len(origins)])
-    for candidate, total in zip(candidates, totals, strict=True):
+    for trial, total in zip(trials, totals, strict=True):
         total |= {name: np.repeat(total[name], lengths, axis=1) for name in _BY_COLUMN}
-        total |= {name: total[name] * own for name, own in _steps(candidate).items()}
+        total |= {name: total[name] * own for name, own in _steps(trial.grain).items()}
         # Dither can leave something where there are no values, and a loss below zero.
         total["sums"] = np.where(total["known"] > 0, total["sums"], 0)
         total["line_loss"] = np.maximum(total["line_loss"], 0)

@@ -11,9 +11,10 @@ from fedkr.core.model import Array
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import LARGEST, BadMessage, Body, get, get_counts, pack_counts
 from fedkr.protocol.messages import Declared, sent_as
-from fedkr.queries.base import NOT_ANSWERED, Field, Holdings, Shape, Total
+from fedkr.queries.base import NOT_ANSWERED, Field, Shape, Total
 from fedkr.queries.disclosure import Disclosure, Disclosures
 from fedkr.queries.floor import rows_left_out
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
 
 NO_TABLE, BY_CELL, BY_CLASS = range(3)
@@ -63,7 +64,7 @@ class Scores(Total):
         }
         return frozenset(disclosure for disclosure in asked if asked[disclosure])
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         known = sorted(self.losses) == sorted({*self.losses} & {*site.loss_names})
         if not known or self.table > BY_CLASS:
             raise BadMessage(NOT_ANSWERED)
@@ -80,7 +81,7 @@ class Scores(Total):
             fields += [Field("held_out_rows", width=6, score=True), Field("held_out", score=True)]
         return fields
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         values = {name: np.array(site.total_loss(name)) for name in self.losses}
         if self.table:
             columns = self._columns(len(site.setup.classes))
@@ -111,7 +112,7 @@ def class_hash(name: str) -> str:
     return hashlib.sha256(name.encode()).hexdigest()[:16]
 
 
-def write_score(site: Holdings) -> tuple[Body, Body]:
+def write_score(site: AskedSite) -> tuple[Body, Body]:
     """A site's own scores: its losses, and what exists only to score the run."""
     losses, more = {name: site.total_loss(name) for name in site.loss_names}, Body()
     if "inertia" in losses and Disclosure.CLUSTER_SIZES in site.permits:
@@ -151,7 +152,7 @@ def read_score(
     )
 
 
-def _class_columns(site: Holdings, last: int) -> Array | int:
+def _class_columns(site: AskedSite, last: int) -> Array | int:
     if not last or site.label_classes is None:
         return last
     places = {name: at for at, name in enumerate(site.setup.classes)}
@@ -164,7 +165,7 @@ def _listed(table: Array) -> Contingency | None:
     return Contingency(cells, classes, table[cells, classes]) if len(cells) else None
 
 
-def _write_table(site: Holdings) -> Body:
+def _write_table(site: AskedSite) -> Body:
     """Without labels every row is of class 0, and the table gives the clusters' sizes."""
     cells, classes = site.model.labels(site.codes), site.label_classes
     table = Contingency.of(cells, classes[1] if classes else np.zeros_like(cells))

@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fedkr.core.em.known_means import by_line
 from fedkr.core.model import Array, Model
-from fedkr.core.search.rows import members
-from fedkr.core.statistics import count_rows, pair_count, pair_interactions
+from fedkr.core.search.rows import members, sums_by_group
+from fedkr.core.statistics import ClusterSums, count_rows, pair_count, pair_interactions
 from fedkr.privacy.ring import FULL_WIDTH, SITE_BITS, WIDEST, Values, width_for
-from fedkr.protocol.body import Body, get
+from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.messages import kept_home
 from fedkr.protocol.precision import residual_step
 from fedkr.protocol.residuals import (
-    Residuals,
     lines_of_round,
     only_set,
     read_residuals,
@@ -25,17 +23,17 @@ from fedkr.protocol.residuals import (
 )
 from fedkr.queries.base import (
     GRID,
+    NOT_ANSWERED,
     Clipping,
     Expected,
     Field,
-    Holdings,
     Range,
     Sender,
     Shape,
     Total,
 )
-from fedkr.queries.disclosure import Disclosure, only
-from fedkr.queries.floor import rows_that_count
+from fedkr.queries.disclosure import Disclosure, Disclosures, only
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
 
 _CHUNK_VALUES = 2**17
@@ -47,7 +45,7 @@ _ROUGHER_START = 3  # its means are averaged again, and its model is only a star
 
 @dataclass(frozen=True, eq=False)
 class Sums(Total):
-    """The fields of `Residuals`. Rows in too small a cluster sit out, or else each is clipped.
+    """The fields of `ClusterSums`. Rows in too small a cluster sit out, or else each is clipped.
 
     A row adds to one line in each set, and every set's lines have the same sum. So with a `clip`
     only the first set tells that sum, and the others' lines go less their mean, which bounds a
@@ -55,16 +53,37 @@ class Sums(Total):
     """
 
     protections, purpose, open_for = tuple(Protection), "mean", "exact"
-    discloses = only(Disclosure.MEANS)
-    cancels = projects = True
+    cancels = projects = restates = True
     clip: float = 0.0  # the longest residual, where a row's part must be bounded
     sums_only: bool = False  # with a clip
     by_line: bool = False  # each protocentroid's inertia too
+    by_column: bool = False  # some site's rows have gaps, so each column has its own counts
     coarse: bool | None = kept_home(None)  # under masks, in place of the codec's choice
+
+    @property
+    def discloses(self) -> Disclosures:
+        if self.by_column:
+            return only(Disclosure.MEANS, Disclosure.TRIAL_SUMS)
+        return only(Disclosure.MEANS)
+
+    @property
+    def needs_every_site(self) -> bool:  # type: ignore[override]
+        """Otherwise the sites' first means stand in for them, or a survey finds their clusters."""
+        return self.by_column
+
+    def check(self, site: AskedSite) -> None:
+        if self.by_column and site.model.multiplies:
+            raise BadMessage(NOT_ANSWERED)
+
+    def turn(self, shape: Shape) -> int:
+        return only_set(shape.model, shape.round) or 0
+
+    def restated(self, values: Values, shape: Shape, move: Array) -> Values:
+        return ClusterSums.among(values).restated(shape.model, move, self.turn(shape)).values()
 
     def allows(self, protection: Protection) -> bool:
         if protection is Protection.NOISY:
-            return self.clip > 0
+            return self.clip > 0 and not self.by_column
         return not (self.clip or self.sums_only)  # only noise replaces the floor
 
     def clipped(self, clipping: Clipping, shape: Shape) -> "Sums":
@@ -88,16 +107,18 @@ class Sums(Total):
         partners = _partner_sizes(model, shape.round) if model.multiplies else 1.0
         denominators = Field("pairs", block, scale=partners**2)
         told = block if model.multiplies else (int(_told_lines(model).sum()), model.features)
+        columns = (model.features,) if self.by_column else ()
         return [
+            *([Field("known", block, counts=True)] if self.by_column else []),
             Field("sums", told, scale=partners),
             Field("counts", lines, counts=True),
             Field("idle", lines, counts=True),
             Field("active_inertia"),
             Field("line_inertia", lines if self.by_line else (0,)),
-            denominators if model.multiplies else Field("pairs", pairs, counts=True),
+            denominators if model.multiplies else Field("pairs", pairs + columns, counts=True),
         ]
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         model, codes = site.model, site.codes
         if self.clip:
             return {
@@ -105,18 +126,20 @@ class Sums(Total):
                 "counts": _as_contrasts(model, count_rows(model.sizes, codes)[:, None]),
                 "pairs": pair_interactions(model.sizes, codes),
             }
-        part, weights = self._residuals(site)
+        part, weights = site.cluster_sums(set_of_round(model, site.round))
+        part = self._in_its_form(part)
         active = site.distances * weights
         lines = count_rows(model.sizes, codes, active)
         sums = part.sums if model.multiplies else part.sums[_told_lines(model)]
-        return vars(part) | {"sums": sums, "active_inertia": active.sum(), "line_inertia": lines}
+        losses = {"active_inertia": active.sum(), "line_inertia": lines}
+        return part.values() | losses | {"sums": sums, "idle": _idle_rows(site, part)}
 
-    def reply(self, site: Holdings) -> Body:
-        return self.written(site, self._residuals(site)[0])
+    def reply(self, site: AskedSite) -> Body:
+        return self.written(site, site.cluster_sums(set_of_round(site.model, site.round))[0])
 
     def read_reply(self, body: Body, shape: Shape, sender: Sender) -> dict[str, Any]:
-        found = read_residuals(sender.codec, shape.model, shape.round, body, sender.rows)
-        return vars(found) | {"inertia": get(body, "inertia", float)}
+        part, idle = read_residuals(sender.codec, shape.model, shape.round, body, sender.rows)
+        return self._in_its_form(part).values() | {"idle": idle}
 
     def range_of(self, field: Field, shape: Shape, expected: Expected) -> Range:
         """Coarse sums are as short as will do for a cluster of average size."""
@@ -150,26 +173,28 @@ class Sums(Total):
         if not shape.model.multiplies:
             return totals | {"sums": _with_all_lines(shape.model, totals["sums"])}
         # Rounding can take something off a product's denominator, and so lengthen the update.
-        pairs, error = totals["pairs"], rounding["pairs"]
+        pairs, error = totals["pairs"], rounding.get("pairs", 0)
         return totals | {"pairs": np.where(pairs > 2.000001 * error, pairs + error, 0)}
 
-    def _residuals(self, site: Holdings) -> tuple[Residuals, Array]:
-        """And the rows' weights. The floor holds under masks too, as one site may fill a line."""
-        model, codes, sums = site.model, site.codes, None
-        if model.multiplies:
-            weights = rows_that_count(
-                model, codes, site.floor, only_set(model, site.round), site.tame
-            )
-        else:
-            sums, weights = site.residual_sums(), site.counted
-        return Residuals.of(site.rows, model, codes, site.round, weights, sums), weights
+    def _in_its_form(self, part: ClusterSums) -> ClusterSums:
+        """With counts for each column, or without, as this query has them."""
+        if self.by_column:
+            return part.by_column()
+        if part.known is None:
+            return part
+        # The server has not heard of these gaps, as at a site that has joined late. They count as
+        # values at their centroids, which shortens a step but leaves where it ends.
+        pairs = part.pairs.max(axis=1, initial=0) if part.pairs.ndim == 2 else part.pairs
+        return ClusterSums(part.sums, part.counts, pairs)
 
     @staticmethod
-    def written(site: Holdings, part: Residuals) -> Body:
+    def written(site: AskedSite, part: ClusterSums) -> Body:
         step = residual_step(site.steering_inertia, site.model)
-        return write_residuals(site.codec, site.model, site.round, part, step)
+        idle = _idle_rows(site, part)
+        body = write_residuals(site.codec, site.model, site.round, part, idle, step)
+        return body if site.round else body | {"inertia": site.inertia}  # as a round's scores have
 
-    def _clipped_sums(self, site: Holdings) -> Array:
+    def _clipped_sums(self, site: AskedSite) -> Array:
         """In units of the clip."""
         model, rows = site.model, site.rows
         sums, step = np.zeros_like(model.vectors), max(1, _CHUNK_VALUES // model.features)
@@ -181,8 +206,14 @@ class Sums(Total):
             lengths = np.sqrt(np.einsum("ij,ij->i", residuals, residuals)) * (1 + 1e-9)
             residuals[~np.isfinite(lengths)] = 0
             residuals *= (GRID / np.fmax(lengths, 1))[:, None]
-            sums += by_line(members(model, codes), len(sums), np.trunc(residuals, out=residuals))
+            sums += sums_by_group(
+                members(model, codes), len(sums), np.trunc(residuals, out=residuals)
+            )
         return sums / GRID
+
+
+def _idle_rows(site: AskedSite, part: ClusterSums) -> Array:
+    return count_rows(site.model.sizes, site.codes) - part.counts
 
 
 def _told_lines(model: Model) -> Array:

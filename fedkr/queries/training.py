@@ -19,8 +19,9 @@ from fedkr.protocol.body import (
 )
 from fedkr.protocol.messages import kept_home
 from fedkr.protocol.tensors import Tensors, frame, unpack
-from fedkr.queries.base import NOT_ANSWERED, Expected, Field, Holdings, Range, Sender, Shape, Total
+from fedkr.queries.base import NOT_ANSWERED, Expected, Field, Range, Sender, Shape, Total
 from fedkr.queries.disclosure import Disclosure, only
+from fedkr.queries.site import AskedSite
 from fedkr.settings.privacy import Protection
 
 _LARGEST_CHANGE = 1e6  # Adam moves a weight by about its learning rate a step
@@ -83,7 +84,7 @@ class Training(Total):
             self.weights is not None or protection is Protection.OPEN
         )
 
-    def check(self, site: Holdings) -> None:
+    def check(self, site: AskedSite) -> None:
         if not isinstance(site, Learner):
             raise BadMessage(NOT_ANSWERED)
         if self.weights is not None and self.write() != site.training().write():
@@ -97,11 +98,11 @@ class Training(Total):
             fields += [Field("frequencies", (model.cells,))] if self.frequencies else []
         return [*fields, Field("links", (2,))] if self.links else fields
 
-    def measure(self, site: Holdings) -> Values:
+    def measure(self, site: AskedSite) -> Values:
         changes = cast(Learner, site).changes()
         return changes.addable() if changes else {}
 
-    def reply(self, site: Holdings) -> Body:
+    def reply(self, site: AskedSite) -> Body:
         if (changes := cast(Learner, site).changes()) is None:
             return {}
         matrices = [*changes.weights, *([] if changes.vectors is None else [changes.vectors])]

@@ -1,19 +1,21 @@
 """How well each model's clusters stand apart, and how well they come back in resamples."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate, Shapes, Sums
-from fedkr.core.em.known_means import by_line, known_distances
+from fedkr.core.em.cluster_model import ClusterModel, Shapes, Sums
+from fedkr.core.em.search import Trial
+from fedkr.core.floor import counted_weights, floor_for_spreads
+from fedkr.core.model import Array, Model
+from fedkr.core.search.rows import Rows
+from fedkr.core.statistics import ClusterSums
 from fedkr.core.validity import silhouettes
 from fedkr.limits import MAX_STUDIED_CELLS
 from fedkr.protocol.arrays import Arrays
-from fedkr.queries.base import Holdings
 from fedkr.queries.disclosure import Disclosure, only
-from fedkr.queries.floor import floor_for_spreads
 from fedkr.queries.models import AboutModels, arrays_of
+from fedkr.queries.site import AskedSite
 
 _REFERENCE = "reference."
 
@@ -25,9 +27,15 @@ class OfAStudy(AboutModels):
     discloses = only(Disclosure.SEPARATION)
     repeats = False
 
-    def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
+    def is_allowed(self, site: AskedSite, trial: Trial) -> bool:
         most = MAX_STUDIED_CELLS if site.permits.run.tries_models else site.permits.most_profiled
-        return not (site.round or candidate.resample) and candidate.model.cells <= most
+        return not (site.round or trial.resample) and trial.candidate.model.cells <= most
+
+    @staticmethod
+    def assigned(site: AskedSite, trial: Trial) -> tuple[Rows, Array]:
+        """The site's rows, less any offset, and each one's cell."""
+        assignment = trial.candidate.e_step(site.sample())
+        return assignment.rows, trial.candidate.model.labels(assignment.codes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +44,9 @@ class WithConsent(OfAStudy):
 
     discloses = only(Disclosure.SITE_CHECKS)
 
-    def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
-        return candidate.model.cells <= site.permits.most_profiled and super().is_allowed(
-            site, candidate
+    def is_allowed(self, site: AskedSite, trial: Trial) -> bool:
+        return trial.candidate.model.cells <= site.permits.most_profiled and super().is_allowed(
+            site, trial
         )
 
 
@@ -53,24 +61,28 @@ class CellSums(OfAStudy):
         by_column = dict.fromkeys(("known", "sums"), (self.cells(at), self.features))
         return {**shapes, **by_column, "squares": (self.features,), "inertia": (), "loss": ()}
 
-    def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
-        (x, placed), model = site.sample.placed(candidate), candidate.model
-        labels, cells = model.labels(placed.codes), model.cells
-        by_cell, rows = partial(by_line, labels[None], cells), np.bincount(labels, minlength=cells)
-        residuals = np.where(has := ~np.isnan(x), x - model.compose(placed.codes), 0)
-        inertia, known = np.vdot(residuals, residuals), by_cell(has)
-        known[known < site.floor] = 0
-        residuals[(known == 0)[labels]] = 0
-        squares = residuals**2
+    def part(self, site: AskedSite, trial: Trial, given: Arrays) -> Sums:
+        assignment = trial.candidate.e_step(site.sample())
+        model = trial.candidate.model
+        cells = Model.of([model.centroids()])
+        codes = model.labels(assignment.codes).astype(np.int32)[None]
+        # A study describes all the rows, outliers too.
+        rows = assignment.rows.subset(slice(None), np.ones(assignment.rows.count))
+        weights = counted_weights(rows, cells, codes, site.floor)
+        part = ClusterSums.of(rows, cells, codes, weights).by_column()
+        squares = (rows.take(slice(None)) - cells.compose(codes)) ** 2
+        squares *= weights.reshape(rows.count, -1)
+        sizes = np.bincount(codes[0], minlength=model.cells)
+        has_spread = part.divisors.sum(axis=0) >= floor_for_spreads(site.floor)
         return {
-            "rows": rows,
-            "counted": np.where(rows >= site.floor, rows, 0),
-            "line_loss": np.bincount(labels, squares.sum(axis=1), cells),
-            "known": known,
-            "sums": by_cell(residuals),
-            "squares": squares.sum(axis=0) * (known.sum(axis=0) >= floor_for_spreads(site.floor)),
-            "inertia": inertia,
-            "loss": placed.losses.sum(),
+            "rows": sizes,
+            "counted": np.where(sizes >= site.floor, sizes, 0),
+            "line_loss": np.bincount(codes[0], squares.sum(axis=1), model.cells),
+            "known": part.divisors,
+            "sums": part.sums,
+            "squares": squares.sum(axis=0) * has_spread,
+            "inertia": rows.distances(cells, codes).sum(),
+            "loss": assignment.losses.sum(),
         }
 
 
@@ -87,11 +99,13 @@ class Separation(OfAStudy):
     def shapes(self, at: int) -> Shapes:
         return {"silhouettes": (), "radii": (self.cells(at),), "counted": (self.cells(at),)}
 
-    def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
-        (x, placed), cells = site.sample.placed(candidate), candidate.model.cells
-        labels, means = candidate.model.labels(placed.codes), given["means"]
+    def part(self, site: AskedSite, trial: Trial, given: Arrays) -> Sums:
+        assigned, labels = self.assigned(site, trial)
+        x, means = assigned.observed(), given["means"]
+        cells = len(means)
+        distances = assigned.distances(Model.of([means]), labels.astype(np.int32)[None])
         rows = np.bincount(labels, minlength=cells)
-        radii = np.bincount(labels, np.sqrt(known_distances(x, means[labels])), cells)
+        radii = np.bincount(labels, np.sqrt(distances), cells)
         return {
             "silhouettes": silhouettes(x, labels, means, given["variances"], given["rows"]).sum(),
             "radii": np.where(rows >= site.floor, radii, 0),
@@ -107,9 +121,9 @@ class Overlap(OfAStudy):
     whole = ("overlap",)
 
     @staticmethod
-    def against(reference: Candidate) -> Arrays:
+    def against(reference: ClusterModel) -> Arrays:
         """What goes with a resample's fit."""
-        return {_REFERENCE + name: own for name, own in arrays_of(reference).items()}
+        return {_REFERENCE + name: own for name, own in arrays_of(Trial(reference)).items()}
 
     def given_shapes(self, at: int) -> Shapes:
         return {_REFERENCE + name: own for name, own in self.model_shapes(at).items()}
@@ -117,14 +131,16 @@ class Overlap(OfAStudy):
     def shapes(self, at: int) -> Shapes:
         return {"overlap": (self.cells(at) ** 2,)}
 
-    def is_allowed(self, site: Holdings, candidate: Candidate) -> bool:
+    def is_allowed(self, site: AskedSite, trial: Trial) -> bool:
         return (
-            not site.round and candidate.resample > 0 and candidate.model.cells <= MAX_STUDIED_CELLS
+            not site.round
+            and trial.resample > 0
+            and trial.candidate.model.cells <= MAX_STUDIED_CELLS
         )
 
-    def part(self, site: Holdings, candidate: Candidate, given: Arrays) -> Sums:
-        model, sample = candidate.model, site.resample(candidate.resample)
+    def part(self, site: AskedSite, trial: Trial, given: Arrays) -> Sums:
+        model, sample = trial.candidate.model, site.sample(trial.resample)
         arrays = given | {n.removeprefix(_REFERENCE): v for n, v in given.items() if "." in n}
-        reference = self.candidate(model.sizes, site.origins, arrays)
-        old, new = (model.labels(sample.placed(own)[1].codes) for own in (reference, candidate))
+        reference = self.trial(model.sizes, site.origins, arrays)
+        old, new = (model.labels(own.candidate.e_step(sample).codes) for own in (reference, trial))
         return {"overlap": np.bincount(old * model.cells + new, minlength=model.cells**2)}

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from fedkr.core.em.covariances import COVARIANCES
 from fedkr.errors import FedkrError
 from fedkr.limits import (
     MAX_RESAMPLES,
@@ -18,7 +19,6 @@ from fedkr.options import Config, Options, flag, option
 DEFAULT_CLIENTS = 10
 NAMED_DATA = ("digits", "femnist")
 PARTS = {"also_read": ("index", "comments", "totals", "empty"), "leave_out": ("hidden", "totals")}
-COVARIANCES = ("full", "tied", "diag")
 _MOST_PROFILED = 50
 _LIST: dict[str, Any] = {"kind": str, "many": True}
 
@@ -165,7 +165,9 @@ class ModelSettings(DataSettings):
         "the sizes of the protocentroid sets; one number is plain k-means, a range such as 2..8 or "
         "2..4x2 fits each size and compares them, and auto chooses by BIC",
     )
-    strategy: str = option("exact", "k-means, or a mixture", choices=("exact", "mixture"))
+    strategy: str = option(
+        "exact", "exact for k-means, mixture, or your own mixture as FILE.py:Class"
+    )
     covariance: str = option(
         "auto",
         "of a mixture's clusters; auto is full where the rows can bear it",
@@ -223,7 +225,8 @@ class ModelSettings(DataSettings):
             raise FedkrError("--prepare needs whole rows. Use --missing drop.")
         if self.prepare == "unit" and self.categorical:
             raise FedkrError("--prepare unit is for numbers. Leave out it, or the --categorical.")
-        if not self.is_mixture and (self.covariance != "auto" or self.variance_floor is not None):
+        has_gaussians = self.strategy == "mixture"
+        if not has_gaussians and (self.covariance != "auto" or self.variance_floor is not None):
             raise FedkrError("--covariance and --variance-floor need --strategy mixture.")
 
     @classmethod
@@ -231,10 +234,6 @@ class ModelSettings(DataSettings):
         if values.get("strategy") == "mixture" and not (values.get("sets") or values.get("budget")):
             values["sets"] = "auto"
         return super().make(**values)
-
-    @property
-    def is_mixture(self) -> bool:
-        return self.strategy == "mixture"
 
     @property
     def prepares(self) -> bool:

@@ -131,6 +131,9 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             raise FedkrError("--align-rounds trains the encoder. Give it or --freeze-encoder.")
         if self.dropout and self.engine != "local":
             raise FedkrError("Only the local engine injects dropouts. Leave out --dropout.")
+        # Of a plug-in only the server can tell, since this must not load it.
+        if self.strategy in registry.NAMES and self.strategy not in ("exact", "mixture"):
+            self.refuse_trials()
         for refused, reason in self._beyond_the_method():
             if refused:
                 raise FedkrError(reason)
@@ -149,16 +152,22 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         if self.device.startswith("cuda:"):
             raise FedkrError("On a cluster, Ray picks each worker's GPU. Give --device cuda.")
 
+    @property
+    def _needs_sums(self) -> str:
+        """The option, if any, that a product can't have."""
+        if self.site_effects:
+            return "--site-effects"
+        return "--missing keep" if self.keeps_gaps else ""
+
+    def refuse_trials(self) -> None:
+        """For a strategy that has no start by trials: refuse the options that need one."""
+        tried = "A range of --sets" if len(self.shapes) > 1 else "--stability" * self.tries_models
+        if asked := self._needs_sums or tried:
+            name = self.strategy_name
+            raise FedkrError(f"{asked} needs the strategy exact or mixture, not {name}.")
+
     def _beyond_the_method(self) -> Iterator[tuple[object, str]]:
         """What the strategy can't do, if true, and why."""
-        asked = (
-            "--site-effects" if self.site_effects else "--missing keep" if self.keeps_gaps else ""
-        )
-        tried = "A range of --sets" if len(self.shapes) > 1 else "--stability" * self.tries_models
-        yield (
-            (asked or tried) and self.strategy not in ("exact", "mixture"),
-            f"{asked or tried} needs the strategy exact or mixture, not {self.strategy_name}.",
-        )
         yield (
             self.deep and (self.describe or self.profile == "on"),
             "A deep strategy has no profile. Leave out --describe and --profile.",
@@ -172,8 +181,8 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             "--init keeps its model's clusters. Leave out --sets and --budget.",
         )
         yield (
-            asked and self.multiplies,
-            f"{asked} covers sums only. Use --aggregator sum.",
+            self._needs_sums and self.multiplies,
+            f"{self._needs_sums} covers sums only. Use --aggregator sum.",
         )
         yield (
             self.local_k and not self.is_one_shot,
@@ -287,8 +296,8 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
 
     @property
     def needs_moments(self) -> bool:
-        """Whether sites must describe their columns before round 1."""
-        by_method = self.deep or self.is_mixture or self.site_effects or self.tries_models
+        """Whether sites must describe their columns before round 1. A mixture needs that too."""
+        by_method = self.deep or self.site_effects or self.tries_models
         return by_method or self.scaling == "standard" or self.allows_gaps
 
     @property

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate
-from fedkr.core.em.known_means import k_means_of
-from fedkr.core.em.mixture import MixtureCandidate
+from fedkr.core.em.cluster_model import KINDS, ClusterModel
+from fedkr.core.em.gaussian import GaussianMixture
+from fedkr.core.em.k_means import KMeans
+from fedkr.core.em.site_effects import WithSiteEffects
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.scaling import Scaling
 from fedkr.errors import FedkrError, NewerFormat, listing
@@ -22,7 +23,7 @@ from fedkr.storage.atomic import PathLike
 from fedkr.storage.findings import Study
 from fedkr.storage.schema import Schema
 
-_KIND, _VERSION = "fedkr model", 3  # a file has the oldest version that reads it rightly
+_KIND, _VERSION = "fedkr model", 4  # a file has the oldest version that reads it rightly
 _ARRAY, _SIZE = "array_", "size_"
 _OF_ONE_SIZE = ("site_effects", "found", "inertia_", "n_iter_")  # among the details
 SUPPORTED, OFFSET = "supported", "offset"  # among the arrays
@@ -50,18 +51,24 @@ class SavedModel:
     def with_study(self, study: Study) -> "SavedModel":
         return replace(self, details=self.details | {"study": study.details()})
 
-    def candidate(self) -> Candidate:
+    def candidate(self) -> ClusterModel:
         """What assigns its rows, unless a network or a plug-in does."""
-        origins, offsets = self.schema.level_origins, bool(self.details.get("site_effects"))
-        if "mixture" not in self.details:
-            return k_means_of(self.model, origins, offsets)
-        mixture = MixtureCandidate.of(self.model, origins, self.arrays)
-        return replace(mixture, offsets=offsets, tied=self.details["mixture"] == "tied")
+        origins = self.schema.level_origins
+        found: ClusterModel = KMeans(self.model, origins)
+        if kind := self.mixture_kind:
+            if kind not in KINDS:
+                raise FedkrError(
+                    f"This model is a mixture of {kind!r:.80}, and fedkr never loads code that a "
+                    "file names. Give your copy of its strategy as --strategy FILE.py:Class, or "
+                    "as the strategy of fedkr.load."
+                )
+            found = KINDS[kind].of(kind, self.model, origins, self.arrays)
+        return WithSiteEffects(found) if self.details.get("site_effects") else found
 
     @property
-    def raised_floors(self) -> list[int]:
-        """For a mixture: the numbers whose least variance was raised."""
-        return list(self.details.get("raised", []))
+    def mixture_kind(self) -> str:
+        """The covariance of a Gaussian mixture, the class of another, or nothing."""
+        return str(self.details.get("mixture", ""))
 
     @property
     def shapes(self) -> list[Sizes]:
@@ -125,6 +132,8 @@ class SavedModel:
             or self.schema.unit
         )
         version = 3 if newest else 1 if old else 2
+        if self.mixture_kind not in ("", *GaussianMixture.kinds):
+            version = 4
         arrays |= {_ARRAY + name: values for name, values in self.arrays.items()}
         arrays |= {_SIZE + name: values for name, values in self.others.items()}
         write_archive(path, _KIND, version, header, arrays | self.scaling.arrays())
@@ -169,15 +178,7 @@ class SavedModel:
         return saved.of_size(sets)
 
 
-def mixture_details(mixture: MixtureCandidate) -> dict[str, Any]:
-    """What a file says of a mixture besides its arrays."""
-    details: dict[str, Any] = {"mixture": mixture.covariance}
-    if mixture.floor and mixture.floor.raised:
-        details["raised"] = mixture.floor.raised
-    return details
-
-
-def size_arrays(candidate: Candidate, supported: Array | None = None) -> dict[str, Array]:
+def size_arrays(candidate: ClusterModel, supported: Array | None = None) -> dict[str, Array]:
     """One size of a study, for `SavedModel.others`."""
     arrays = candidate.arrays() | {"centres": candidate.model.vectors}
     arrays |= {} if supported is None or supported.all() else {SUPPORTED: supported}
@@ -201,8 +202,8 @@ def _arrays_fit(saved: SavedModel) -> bool:
         return False
     wanted: dict[str, Sizes] = {SUPPORTED: saved.model.vectors.shape} if saved.schema.gaps else {}
     wanted |= {OFFSET: (saved.features,)} if saved.details.get("site_effects") else {}
-    if "mixture" in saved.details:
-        MixtureCandidate.of(saved.model, saved.schema.level_origins, saved.arrays)
+    if saved.mixture_kind in KINDS:
+        saved.candidate()
     return all(saved.arrays[name].shape == wanted[name] for name in wanted.keys() & saved.arrays)
 
 

@@ -18,9 +18,7 @@ from fedkr.storage.options_file import remove_options
 from fedkr.storage.spreadsheets import write_csv
 
 _RUN, _VERSION = "fedkr run", 2  # 1 without --secure; version 1 would resume such a run in the open
-# Version 2 has more of a strategy's state, and what version 1 lacks takes its default. Version 3,
-# which only masked runs need, has the aggregator's state apart from the strategy's.
-_CHECKPOINT, _CHECKPOINT_VERSION = "fedkr checkpoint", 3
+_CHECKPOINT, _CHECKPOINT_VERSION = "fedkr checkpoint", 4  # strategies.server.upgrades reads older
 SITE_CLUSTERS, PROFILE, SIZES = "site_clusters.csv", "profile.csv", "sizes"
 _TABLES = ("rounds.csv", "clients.csv", "clusters.csv", SITE_CLUSTERS, "sets.csv", PROFILE)
 # config.json marks the others as ours, so it is written first and removed last.
@@ -136,11 +134,9 @@ class RunFolder:
             with suppress(PermissionError):
                 beside.unlink(missing_ok=True)
 
-    def write_checkpoint(
-        self, header: Mapping[str, Any], arrays: Mapping[str, Array], masked: bool
-    ) -> None:
-        version = _CHECKPOINT_VERSION if masked else 2
-        write_archive(self.path / "checkpoint.npz", _CHECKPOINT, version, header, arrays)
+    def write_checkpoint(self, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        path = self.path / "checkpoint.npz"
+        write_archive(path, _CHECKPOINT, _CHECKPOINT_VERSION, header, arrays)
 
     def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
         path = self.path / "checkpoint.npz"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate
+from fedkr.core.em.cluster_model import ClusterModel
 from fedkr.core.metrics import Contingency
 from fedkr.core.model import Array, Model
 from fedkr.core.scaling import Scaling
@@ -52,8 +52,9 @@ class Inquiry:
     schema: Schema
     scaling: Scaling
     may_profile: bool = True  # every site has agreed to that
+    lacks_outliers: bool = False  # the centres do, though the profile has them
 
-    def conduct(self, study: Study, candidates: Sequence[Candidate]) -> None:
+    def conduct(self, study: Study, candidates: Sequence[ClusterModel]) -> None:
         """Fill in the `study`, whose sizes are these `candidates`."""
         study.site_effects = self.settings.site_effects
         all_rows = study.rows
@@ -65,7 +66,7 @@ class Inquiry:
         ]:
             self._describe(study, all_rows, *zip(*pairs, strict=True))
         for size, candidate in zip(study.sizes, candidates, strict=True):
-            if None in size.rows and not candidate.holds_sizes:
+            if None in size.rows and not candidate.bare.holds_sizes:
                 size.bic = None  # which could be solved for the blank sizes
         if self.settings.profiles and self.may_profile and not all(profiled):
             study.left_out.append(
@@ -79,13 +80,13 @@ class Inquiry:
         wanted = self.settings.profiles_clustered(bool(self.schema.columns))
         return wanted and (worth_checking(self.schema) or self.settings.profile == "on")
 
-    def _profiles(self, candidate: Candidate, rows: int) -> bool:
+    def _profiles(self, candidate: ClusterModel, rows: int) -> bool:
         settings, most = self.settings, _MOST_NAMED if self.schema.columns else _MOST_UNNAMED
         asked = settings.profile == "on" or settings.describe or settings.tries_models
         fits = bool(asked) or rows * self.schema.features <= most
         return self.may_profile and fits and candidate.model.cells <= settings.most_profiled
 
-    def _measure(self, study: Study, candidates: Sequence[Candidate]) -> None:
+    def _measure(self, study: Study, candidates: Sequence[ClusterModel]) -> None:
         settings, each = self.settings, cells_of(self.ask, candidates)
         for size, found, cells in zip(
             study.sizes, measured(self.ask, each, settings.seed), each, strict=True
@@ -104,7 +105,7 @@ class Inquiry:
             study.resamples = settings.stability
 
     def _describe(
-        self, study: Study, all_rows: int, sizes: Sequence[Size], candidates: Sequence[Candidate]
+        self, study: Study, all_rows: int, sizes: Sequence[Size], candidates: Sequence[ClusterModel]
     ) -> None:
         """`all_rows` include those of sites that are too small to answer, or have left."""
         reach("profile")
@@ -124,8 +125,8 @@ class Inquiry:
             schema = self.schema if self._has_clustered else None
             profiler = Profiler(self.ask, self.settings, schema, study.floor)
             each = profiler.groups(candidates)
-            lacks_sites = study.rows < all_rows
-            publish_profiles(sizes, each, profiler.columns, study.chosen, study.floor, lacks_sites)
+            lacks_rows = study.rows < all_rows or self.lacks_outliers
+            publish_profiles(sizes, each, profiler.columns, study.chosen, study.floor, lacks_rows)
             study.notes += profiler.notes
 
     def _compare_columns(self, study: Study, middle: Array) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedkr.core.em.candidate import Sums, quotients
+from fedkr.core.em.cluster_model import Sums, quotients
 from fedkr.core.model import Array
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate, quotients
+from fedkr.core.em.cluster_model import ClusterModel, quotients
 from fedkr.core.model import Array
 from fedkr.queries.models import Ask
 from fedkr.queries.site_checks import MapSpread
@@ -40,7 +40,7 @@ def unit_directions(plane: Array) -> Array:
 def add_spreads(
     ask: Ask,
     sizes: Sequence[Size],
-    candidates: Sequence[Candidate],
+    candidates: Sequence[ClusterModel],
     rows: Sequence[Array],
     floor: int,
 ) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate
+from fedkr.core.em.cluster_model import ClusterModel
 from fedkr.core.model import Array
 from fedkr.data.columns import level_key, usual_spelling
 from fedkr.data.table import natural_order
@@ -36,7 +36,7 @@ class Profiler:
         ]
         self.columns += self._further([settings.label or "label", *described_names(settings)])
 
-    def groups(self, candidates: Sequence[Candidate]) -> list[Groups]:
+    def groups(self, candidates: Sequence[ClusterModel]) -> list[Groups]:
         about = [np.zeros((own.model.cells, len(self.columns))) for own in candidates]
         # The second trip is about the means, so that no offset costs a deviation its digits.
         each = self._sums(candidates, [own.means[:-1] for own in self._sums(candidates, about)])
@@ -56,7 +56,7 @@ class Profiler:
             named = tuple(levels) if len(levels) <= MAX_LEVELS else ()
             yield Column(title, named, "described" if place else "label")
 
-    def _sums(self, candidates: Sequence[Candidate], means: list[Array]) -> list[Groups]:
+    def _sums(self, candidates: Sequence[ClusterModel], means: list[Array]) -> list[Groups]:
         totals = ProfileSums.asked(
             self.ask,
             candidates,
@@ -68,7 +68,7 @@ class Profiler:
         )
         return [Groups.of(*pair, self.columns) for pair in zip(totals, means, strict=True)]
 
-    def _add_quartiles(self, candidates: Sequence[Candidate], each: list[Groups]) -> None:
+    def _add_quartiles(self, candidates: Sequence[ClusterModel], each: list[Groups]) -> None:
         """Of every model's groups that have enough numbers, in one list."""
         wanted = [own.known >= least_for_spreads(self.floor) for own in each]
         places = np.vstack(

@@ -24,7 +24,7 @@ def publish_profiles(
     columns: Sequence[Column],
     chosen: str,
     floor: int,
-    lacks_sites: bool,
+    lacks_rows: bool,
 ) -> None:
     """Give each of the `sizes` its profile, from its groups' exact figures.
 
@@ -33,7 +33,7 @@ def publish_profiles(
     """
     tables = {
         size.sets: [
-            _Table.of(size, groups, at, own, floor, lacks_sites) for at, own in enumerate(columns)
+            _Table.of(size, groups, at, own, floor, lacks_rows) for at, own in enumerate(columns)
         ]
         for size, groups in zip(sizes, each, strict=True)
     }
@@ -56,7 +56,7 @@ class _Table:
 
     column: Column
     floor: int
-    lacks_sites: bool  # whose rows are in none of these figures
+    lacks_rows: bool  # which are in none of these figures, or in these but in no centre
     clusters: list[int | None]
     unsized: Array  # the clusters whose rows are not shown
     rows: Array
@@ -71,7 +71,7 @@ class _Table:
 
     @classmethod
     def of(
-        cls, size: Size, groups: Groups, at: int, column: Column, floor: int, lacks_sites: bool
+        cls, size: Size, groups: Groups, at: int, column: Column, floor: int, lacks_rows: bool
     ) -> "_Table":
         used = np.flatnonzero(groups.rows)
         cells = used[:-1].tolist()
@@ -79,7 +79,7 @@ class _Table:
         return cls(
             column,
             floor,
-            lacks_sites,
+            lacks_rows,
             clusters=[*cells, None],
             unsized=unsized,
             rows=groups.rows[used],
@@ -131,8 +131,8 @@ class _Table:
     def rough(self) -> bool:
         """Whether exact means and deviations would add up to those of rows that are not shown."""
         withheld = too_small(self.known, least_for_spreads(self.floor))
-        lacks_rows = self.lacks_sites or self.untold.any()
-        return self.floor > 1 and bool(lacks_rows or self.unsized.any() or withheld.any())
+        keeps_out = self.lacks_rows or self.untold.any()
+        return self.floor > 1 and bool(keeps_out or self.unsized.any() or withheld.any())
 
     def lines(self) -> Iterator[Line]:
         column, floor = self.column, self.floor
@@ -148,7 +148,7 @@ class _Table:
         for group, cluster in enumerate(self.clusters):
             gaps = None if hidden_gaps[group] else int(self.missing[group])
             thin = bool(self.rows[group] - self.untold[group] < _ENOUGH * self.rows[group])
-            partial = self.lacks_sites or bool(self.untold[group])
+            partial = self.lacks_rows or bool(self.untold[group])
             line = Line(cluster, column.title, None, None, gaps, partial=partial, thin=thin)
             if has_numbers:
                 count = None if hidden_known[group] else int(self.known[group])

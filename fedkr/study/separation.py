@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fedkr.core import validity
-from fedkr.core.em.candidate import Candidate, Sums, quotients
-from fedkr.core.em.mixture import MixtureCandidate
+from fedkr.core.em.cluster_model import ClusterModel, Sums, quotients
 from fedkr.core.model import Array
 from fedkr.core.search.devices import place
 from fedkr.core.starts.restarts import fit_model
@@ -26,7 +25,7 @@ _NOISE_ROWS, _NOISE_VALUES = 2000, 2**19
 class Cells:
     """A model's clusters, from the total of `CellSums`."""
 
-    candidate: Candidate
+    candidate: ClusterModel
     total: Sums
 
     @property
@@ -71,20 +70,15 @@ class Cells:
 
     @property
     def bic(self) -> float:
-        candidate, rows = self.candidate, self.rows[self.rows > 0]
-        if isinstance(candidate, MixtureCandidate):
-            return candidate.bic(self.total)
-        numbers = self.values[:, candidate.numeric if candidate.numeric.any() else slice(None)]
-        misfit = candidate.deviance(float(self.total["inertia"]), float(numbers.sum()))
-        parameters = min(int(np.count_nonzero(self.values)), candidate.model.vectors.size) + len(
-            rows
-        )
-        return float(
-            misfit - 2 * rows @ np.log(rows / rows.sum()) + parameters * math.log(rows.sum())
-        )
+        return self.candidate.bic(self.total | {"known": self.values})
 
 
-def cells_of(ask: Ask, candidates: Sequence[Candidate]) -> list[Cells]:
+def criterion_for(candidate: ClusterModel) -> str:
+    """The measure that chooses among the sizes of such a model."""
+    return "silhouette" if candidate.bare.has_round_clusters else "bic"
+
+
+def cells_of(ask: Ask, candidates: Sequence[ClusterModel]) -> list[Cells]:
     return list(map(Cells, candidates, CellSums.asked(ask, candidates)))
 
 
@@ -101,8 +95,7 @@ def measured(ask: Ask, each: Sequence[Cells], seed: int) -> list[Size]:
             size.silhouette = float(total["silhouettes"] / cells.rows.sum())
             size.calinski_harabasz = float(validity.calinski_harabasz(*about))
             size.davies_bouldin = validity.davies_bouldin(means, radii)
-            # A mixture's clusters need not be round.
-            if not isinstance(cells.candidate, MixtureCandidate):
+            if cells.candidate.bare.has_round_clusters:
                 size.noise_silhouette = noise_silhouette(cells, seed)
         sizes.append(size)
     return sizes

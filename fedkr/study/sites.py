@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate, Sums, quotients
+from fedkr.core.em.cluster_model import ClusterModel, Sums, quotients
 from fedkr.core.model import Array
 from fedkr.core.statistics import count_rows
 from fedkr.core.validity import cramers_v
@@ -21,7 +21,7 @@ _ROWS_A_SITE = 5  # sites of fewer fall into one cluster by chance
 _MANY_GAPS = 0.2
 
 
-def add_association(size: Size, candidate: Candidate, total: Sums) -> None:
+def add_association(size: Size, candidate: ClusterModel, total: Sums) -> None:
     """From the total of `SiteShares`."""
     model, rows, sites = candidate.model, total["rows"], int(total["sites"])
     if sites < 2:

@@ -7,11 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate
-from fedkr.core.em.k_means import restarts
-from fedkr.core.em.known_means import k_means_of
-from fedkr.core.em.mixture import MixtureCandidate
-from fedkr.core.em.search import Search, Tried, search_width
+from fedkr.core.em.cluster_model import ClusterModel
+from fedkr.core.em.k_means import KMeans
+from fedkr.core.em.search import Search, Trial, search_width
+from fedkr.core.em.start import restarted
 from fedkr.core.model import Array
 from fedkr.core.validity import best_jaccards
 from fedkr.queries.models import Ask
@@ -21,7 +20,8 @@ from fedkr.randomness import stream
 from fedkr.settings import ModelSettings
 from fedkr.study.separation import Cells
 
-_MOST_STARTS = 3
+_MOST_STARTS = 2
+_MOST_STEPS = 10  # to try a start of k-means, and again to finish it; later ones move few rows
 # The deviance a row by which two fits of a resample differ by chance: this over the root of the
 # rows, which is about three standard errors, and a little for fits that have not quite settled.
 _BY_CHANCE, _UNSETTLED = 6.0, 0.01
@@ -32,11 +32,13 @@ def mean_jaccards(ask: Ask, each: Sequence[Cells], settings: ModelSettings) -> l
     models, rows = [own.candidate for own in each], int(each[0].rows.sum())
     starts = min(_MOST_STARTS, search_width(2 * max(own.model.vectors.size for own in models)))
     values, rng = float(each[0].values.sum()), stream(settings.seed, "resamples' starts")
-    sums, resamples = (
-        partial(sums_of, ask, settings.site_effects, settings.keeps_gaps),
-        settings.stability,
+    sums = partial(sums_of, ask, settings.keeps_gaps)
+    resamples = settings.stability
+    fits = _refitted(
+        Search(sums, starts, rows, values, rng, thrifty=True),
+        models,
+        resamples,
     )
-    fits = _refitted(Search(sums, starts, rows, values, rng, thrifty=True), models, resamples)
     tables = Overlap.asked(ask, fits, [Overlap.against(own) for own in models] * resamples)
     found = []
     for at, model in enumerate(models):
@@ -48,31 +50,33 @@ def mean_jaccards(ask: Ask, each: Sequence[Cells], settings: ModelSettings) -> l
     return found
 
 
-def _refitted(search: Search, models: Sequence[Candidate], resamples: int) -> list[Candidate]:
+def _refitted(search: Search, models: Sequence[ClusterModel], resamples: int) -> list[Trial]:
     """Resample by resample, each from starts of its own.
 
     From the model's centres even noise would come back. But a poor minimum says nothing of the
     rows, so the model's own start stands in where it fits clearly better.
     """
     numbers = range(1, resamples + 1)
-    plain = [k_means_of(own.model, own.origins, own.offsets) for own in models]
-    firsts = list(map(search.rounded, plain, search.ask(plain)))
-    fresh = search.leaders(
-        [
-            restarts(search, Tried(replace(first, resample=number), total), search.width)
-            for number in numbers
-            for first, total in firsts
-        ]
-    )
-    if mixtures := [own for own in models if isinstance(own, MixtureCandidate)]:
-        pairs = zip(mixtures * resamples, fresh, strict=True)
-        fresh = search.settle([mixture.restarted(*own) for mixture, own in pairs], fine=True)
-    own_starts = models if mixtures else [own.candidate for own in firsts]
+    plain = [Trial(model.like(KMeans(model.model, model.origins))) for model in models]
+    firsts = [own._replace(trial=search.rounded(*own)) for own in search.scored(plain)]
+    groups = [
+        [start._replace(resample=number) for start in search.restarts(first, search.width)]
+        for number in numbers
+        for first in firsts
+    ]
+    brief = replace(search, most_steps=_MOST_STEPS)
+    fresh = brief.leaders(groups)
+    own_starts = [first.trial for first in firsts]
+    if models[0].kind == plain[0].candidate.kind:
+        search = brief
+    else:  # k-means is only its start
+        fresh = search.settle(list(map(restarted, [*models] * resamples, fresh)), fine=True)
+        own_starts = list(map(Trial, models))
     # Those have little way to go on a resample, so they are measured as they are.
-    kept = [replace(own, resample=number) for number in numbers for own in own_starts]
+    kept = [start._replace(resample=number) for number in numbers for start in own_starts]
     margin = _BY_CHANCE / math.sqrt(search.rows) + _UNSETTLED
     better = [
         old if search.rank(old, margin) < search.rank(new) else new
-        for old, new in zip(map(Tried, kept, search.ask(kept)), fresh, strict=True)
+        for old, new in zip(search.scored(kept), fresh, strict=True)
     ]
-    return [own.candidate for own in search.finished(better)]
+    return [own.trial for own in search.finished(better)]

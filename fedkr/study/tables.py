@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fedkr.storage.findings import MEASURES, Line, Size, Study
-from fedkr.study.sites import nearly_all
+from fedkr.study.sites import NEARLY_ALL, nearly_all
 from fedkr.study.suppression import hidden_in_list, hidden_in_table, too_small
 
 Rows = list[dict[str, Any]]
@@ -71,6 +71,10 @@ def site_clusters(counts: list[tuple[str, int, int]], floor: int) -> Rows:
     table[lines, [sites[name] for name in names]] = rows
     totals = (hidden_in_list(table.sum(axis=axis), floor) for axis in (1, 0))
     hidden, most = hidden_in_table(table, floor, *totals), nearly_all(table, floor)
+    # Beside a blank, "nearly all" of a small whole would leave the rest hardly a choice.
+    for whole, axis in (("cluster", 1), ("site", 0)):
+        rest = (1 - NEARLY_ALL) * table.sum(axis=axis, keepdims=True)
+        most[whole] &= ~hidden | (rest >= floor)
     return [
         {
             "client": name,

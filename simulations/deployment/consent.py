@@ -5,12 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fedkr.core.em.mixture import MixtureModel
 from fedkr.data.table import Table
 from fedkr.errors import listing
 from fedkr.privacy.accounting import epsilon_of, rho_for
 from fedkr.privacy.ledger import Booking
 from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.handshake import printable
+from fedkr.queries.disclosure import Disclosure
 from fedkr.queries.permissions import Permissions
 from fedkr.settings import Settings
 from simulations.deployment.history import unprotected_runs
@@ -42,7 +44,12 @@ def in_short(run: Settings) -> str:
 
 
 def what_is_disclosed(
-    invite: Invite, table: Table, own_floor: int, label: str | None, profiled: bool = True
+    invite: Invite,
+    table: Table,
+    own_floor: int,
+    label: str | None,
+    profiled: bool = True,
+    family: type[MixtureModel] | None = None,
 ) -> Iterator[str]:
     run = Settings.from_config(invite.run)
     floor = max(own_floor, run.min_cluster_size)
@@ -65,7 +72,7 @@ def what_is_disclosed(
     if declared := _declared(invite, table):
         yield f"Values are clipped to the bounds: {in_words(declared)}."
     yield f"The server at {invite.address} will learn:"
-    permits = Permissions(run, floor, profiled, has_names=bool(table.columns), is_real=True)
+    permits = Permissions(run, floor, profiled, bool(table.columns), is_real=True, family=family)
     for line in disclosures(permits, "this site", table.y is not None, bool(table.levels)):
         yield f"- {line}"
     if profiled and run.profiles and not run.epsilon:
@@ -75,10 +82,10 @@ def what_is_disclosed(
             "take part without one, pass --refuse-profile."
         )
     if not run.epsilon:
-        yield from _what_the_model_tells(run, table)
+        yield from _what_the_model_tells(permits, table)
 
 
-def _what_the_model_tells(run: Settings, table: Table) -> Iterator[str]:
+def _what_the_model_tells(permits: Permissions, table: Table) -> Iterator[str]:
     """What no blank in a table can hide."""
     yield (
         "Every site gets each round's centres and the columns' means. A row that is alone in a "
@@ -92,7 +99,7 @@ def _what_the_model_tells(run: Settings, table: Table) -> Iterator[str]:
             f"A centre holds each clustered level's share, so the model gives away the counts of "
             f"{titles}, even where they are blank. A column that is only described has no centre."
         )
-    if run.is_mixture:
+    if Disclosure.MIXTURE_SUMS in permits:
         yield "A mixture gives away each cluster's size and spread, even where they are blank."
 
 

@@ -175,6 +175,7 @@ class JoiningSite:
             self.own.min_cluster_size,
             label,
             not (self.own.refuse_profile or is_sparse(table.x)),
+            registry.family_of(self.plug_in or run.strategy),
         )
         if run.secure:
             yield consent.what_is_trusted(self.own)

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from fedkr import registry
+from fedkr.core.floor import floor_for_spreads
 from fedkr.errors import listing
 from fedkr.protocol.handshake import printable
 from fedkr.queries.disclosure import Disclosure
-from fedkr.queries.floor import floor_for_spreads
 from fedkr.queries.permissions import Permissions
 
 
@@ -45,7 +45,9 @@ def _details(permits: Permissions, site: str, labelled: bool) -> dict[str, objec
         "least": floor_for_spreads(floor),
         "stage": "" if run.strategy in registry.BUILT_IN else "for the start, ",
         "learnt": learnt,
-        "parameters": "covariances",
+        "parameters": "covariances"
+        if run.strategy == "mixture"
+        else f"all that {run.strategy_name} sums",
         "dominance": dominance if floor > 1 else "",
         "resamples": run.stability,
         "columns": listing([kind for kind, told in profiled.items() if told]),

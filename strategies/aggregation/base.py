@@ -1,9 +1,9 @@
 """What an algorithm is handed to get totals with. It never asks which aggregator it has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 from flwr.app import Message
@@ -12,13 +12,16 @@ from flwr.serverapp import Grid
 from fedkr.core.model import Model
 from fedkr.limits import Sizes
 from fedkr.privacy.mechanism import Noisy
+from fedkr.privacy.ring import Values
 from fedkr.protocol import codecs
+from fedkr.protocol.arrays import Arrays, write_arrays
 from fedkr.protocol.body import Body
 from fedkr.protocol.broadcast import Broadcast, EncodedModel, codec_of_round
 from fedkr.protocol.precision import centroid_step
-from fedkr.queries.base import Query, Total
+from fedkr.queries.base import Query, SiteAggregator, Total, add_to
 from fedkr.queries.request import Request
 from fedkr.queries.scores import Score
+from strategies.aggregation.stand_ins import StandIns
 from strategies.server.scores import RoundScores
 from strategies.server.sites import Federation, Site
 
@@ -58,12 +61,6 @@ def add_up(parts: Iterable[Part]) -> dict[str, Any]:
     return total
 
 
-def add_to(total: dict[str, Any], values: Mapping[str, Any]) -> None:
-    """Add one part's `values` to a running `total`."""
-    for name, part in values.items():
-        total[name] = total.get(name, 0) + part
-
-
 class Algorithm(Protocol[Update]):
     """What a round needs of a strategy."""
 
@@ -80,15 +77,17 @@ class Plan(NamedTuple):
     losses: tuple[str, ...]
     last: bool
     algorithm: Algorithm[Any]
+    before: Callable[[], Sending | None]  # the model of the round before, with this one's query
 
 
 class Round(ABC):
     """One broadcast with its query, and what came of it."""
 
     def __init__(self, plan: Plan) -> None:
-        self.sending, self.losses, self.last, self.algorithm = plan
+        self.sending, self.losses, self.last, self.algorithm, self.before = plan
         self.number, self.scores = self.sending.request.round, RoundScores()
         self.missing: list[str] = []  # the clients that it did without
+        self.is_complete = True  # every site has given its part, once the updates are in
         self.figures: dict[str, float] = {}  # for rounds.csv, besides the scores
         self.spread: float | None = None  # a row's inertia, once the updates are in
 
@@ -106,6 +105,10 @@ class Round(ABC):
         if self.spread is None and "inertia" in self.losses:
             self.spread = self.scores.steering_inertia() / self.scores.rows
 
+    def total(self, parts: Iterable[Part]) -> Values:
+        """Their sum, with stand-ins for the sites that it lacks. Empty if no step should follow."""
+        return add_up(parts)
+
     def score_dropouts(self) -> None:  # noqa: B027 (a masked round waits for every site)
         """Score the model at the simulated sites that dropped out of this round.
 
@@ -120,7 +123,7 @@ class Round(ABC):
     def _updates(self, replies: Iterable[Message]) -> Iterator[Any]: ...
 
 
-class Aggregator(ABC):
+class Aggregator(SiteAggregator):
     """Turns a query into its total over the sites."""
 
     sees_sites: ClassVar[bool] = False  # whether it gets each site's own reply
@@ -139,6 +142,16 @@ class Aggregator(ABC):
     @abstractmethod
     def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
         """Ask outside a round. Where there is a privacy budget, that `share` of it is spent."""
+
+    def ask(self, query: Total, arrays: Arrays, model: Model | None = None) -> Values:
+        request, sent, _ = self.sending(model) if model else NO_MODEL
+        request = replace(request, arrays=write_arrays(self.codec, arrays))
+        return self.total(query, Sending(request, sent)).values
+
+    @property
+    @abstractmethod
+    def stand_ins(self) -> StandIns:
+        """The parts that stand in for absent sites."""
 
     @contextmanager
     def scoring(self) -> Iterator[None]:

@@ -11,16 +11,18 @@ from flwr.app import Message
 from fedkr.core.model import Array
 from fedkr.errors import note
 from fedkr.limits import Sizes
+from fedkr.privacy.ring import Values
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.queries.base import Expected, Total
 from fedkr.queries.fixed_point import Layout
 from fedkr.queries.request import scores_among
 from fedkr.queries.scores import BY_CELL, BY_CLASS, NO_TABLE, LeftOut, Scores
 from fedkr.settings.parts import FederationOptions
-from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending
+from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending, add_up
 from strategies.aggregation.masked_sum import MaskedSum, Unmasked
 from strategies.aggregation.ranges import Ranges
 from strategies.aggregation.roster import MaskedFederation
+from strategies.aggregation.stand_ins import StandIns
 
 # A masked table has every entry, zeros too. Larger ones come in the last round alone, or never.
 _EVERY_ROUND, _LAST_ROUND = 2**14, 2**22
@@ -42,6 +44,10 @@ class MaskedState:
     active: float = 0.0  # of that, the part of the rows that did not sit out
     last_sums: float = 0.0  # the largest entry of the last round's
     ranges: dict[str, Array] = field(default_factory=dict)
+    # Under --allow-missing: the last round's total, of so many sites, and those that have left.
+    last_total: dict[str, Array] = field(default_factory=dict)
+    last_sites: int = 0
+    stand_ins: StandIns = field(default_factory=StandIns)
 
 
 class MaskedAggregator(Aggregator):
@@ -84,6 +90,40 @@ class MaskedAggregator(Aggregator):
             if idle.rows and state.active < _SWAMPED * expected.active:
                 return self.scored_total(query, sending, scores)  # with steps that suit the rest
         return Part(query, values, score=score)
+
+    @property
+    def stand_ins(self) -> StandIns:
+        return self.state.stand_ins
+
+    def with_stand_ins(self, round: Round, values: Values) -> Values:
+        """A round's total, and the last parts of the sites that have left since round 1."""
+        state, query = self.state, round.sending.request.query
+        assert isinstance(query, Total)
+        if not (query.restates and self.federation.options.allow_missing):
+            return values
+        if len(self.federation.sites) < state.last_sites and (before := round.before()):
+            self._stand_in_for_the_lost(query, before)
+        shape = self.sum.shape(round.sending)
+        state.last_total = query.restated(values, shape, np.zeros(shape.model.vectors.shape))
+        state.last_sites = len(self.federation.sites)
+        total = dict(values)
+        for name, part in state.stand_ins.total(query, shape).items():
+            total[name] = total[name] + part
+        return total
+
+    def _stand_in_for_the_lost(self, query: Total, before: Sending) -> None:
+        """Their part is the last total, less what the other sites now give for the same model."""
+        state, sites = self.state, len(self.federation.sites)
+        rest = self.total(query, before).values
+        for site in self.federation.sites:
+            site.in_step = False  # it now holds the earlier model
+        if len(self.federation.sites) < sites:
+            return
+        lost = {name: part - rest[name] for name, part in state.last_total.items()}
+        name, shape = self.federation.dropped[-1], self.sum.shape(before)
+        state.stand_ins.needed = True
+        state.stand_ins.admit([name], query, shape)
+        state.stand_ins.keep(name, query, shape, lost)
 
     def new_round(self, plan: Plan) -> Round:
         return TotalRound(plan, self)
@@ -158,6 +198,11 @@ class TotalRound(Round):
     def __init__(self, plan: Plan, aggregator: MaskedAggregator) -> None:
         super().__init__(plan)
         self.aggregator = aggregator
+
+    def total(self, parts: Iterable[Part]) -> Values:
+        values = add_up(parts)
+        self.is_complete = not self.missing
+        return values and self.aggregator.with_stand_ins(self, values)
 
     def _updates(self, replies: Iterable[Message]) -> Iterator[Any]:
         part, federation = self.aggregator.round_total(self), self.aggregator.federation

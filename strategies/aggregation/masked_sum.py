@@ -159,7 +159,7 @@ class MaskedSum:
             self._has_roster.add(site)
             site.prepared, site.in_step = True, bool(round)
             site.bytes_up += reply.size
-            if round and round not in site.answered[-1:]:
+            if round and round > max(site.answered[-1:], default=0):
                 site.answered.append(round)
 
         list(batch.read(exchange(grid, batch.messages, timeout), add))

@@ -17,7 +17,7 @@ from fedkr.data.bounds import read_bounds
 from fedkr.errors import FedkrError, note
 from fedkr.limits import MAX_ROWS, Sizes, check_model_fits
 from fedkr.privacy.mechanism import Noisy
-from fedkr.privacy.ring import FULL_WIDTH
+from fedkr.privacy.ring import FULL_WIDTH, Values
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.queries.base import Clipping, Field, OnlyScores, Range, Shape, Total
 from fedkr.queries.fixed_point import Layout
@@ -180,6 +180,10 @@ class NoisyAggregator(MaskedAggregator):
             return None
         self.state.step_rho = rho
         return part
+
+    def with_stand_ins(self, round: Round, values: Values) -> Values:
+        """A lost site's part would take another release, and drown in the noise of two."""
+        return values
 
     def step_total(
         self,

@@ -12,14 +12,15 @@ from flwr.app import Message
 from fedkr.cache import remembering_last
 from fedkr.errors import FedkrError, listing, note
 from fedkr.limits import Sizes
+from fedkr.privacy.ring import Values
 from fedkr.protocol.body import ROUND, SCORE, START, SYNC, Body
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.faults import Fault
-from fedkr.queries.base import OWN_REPLY, Query, Sender, Shape, Total
+from fedkr.queries.base import OWN_REPLY, Query, Sender, Shape, Total, add_to
 from fedkr.queries.request import Request
 from fedkr.queries.scores import Score, read_score
 from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending, add_up
-from strategies.aggregation.stand_ins import StandIns, worth_keeping
+from strategies.aggregation.stand_ins import StandIns
 from strategies.server.messages import OFFLINE, MessageBatch, Reply, is_unavailable
 from strategies.server.sites import SITE_STATE, Federation, Site
 from strategies.server.transport import exchange
@@ -103,8 +104,17 @@ class OpenAggregator(Aggregator):
         return Part(query, query.read_reply(body, shape, sender), site)
 
     def new_round(self, plan: Plan) -> Round:
-        kind = WholeRound if plan.sending.request.query.needs_every_site else OpenRound
-        return kind(plan, self)
+        return OpenRound(plan, self)
+
+    @property
+    def stand_ins(self) -> StandIns:
+        return self.state
+
+    def prepare_stand_ins(self, query: Total, shape: Shape) -> None:
+        """Before the sites' parts of that query come."""
+        options = self.federation.options
+        self.state.needed |= options.fraction < 1 or options.dropout > 0
+        self.state.admit([site.name for site in self.federation.senders], query, shape)
 
     def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
         """Each site is sent the models that it had taken, and so comes to its old state."""
@@ -133,6 +143,11 @@ class OpenRound(Round):
     def __init__(self, plan: Plan, aggregator: OpenAggregator) -> None:
         super().__init__(plan)
         self.aggregator = aggregator
+        self._shape = Shape(self.number, plan.sending.model)
+        federation, query = aggregator.federation, plan.sending.request.query
+        self._patience = _patience(federation.options.dropout, len(federation.senders))
+        if isinstance(query, Total) and (query.restates or query.needs_every_site):
+            aggregator.prepare_stand_ins(query, self._shape)
 
     def messages(self, online: set[int]) -> list[Message]:
         """A client that holds the model on which the change builds gets that, not the whole."""
@@ -164,7 +179,48 @@ class OpenRound(Round):
         return self._batch.messages
 
     def _sampled(self, online: set[int]) -> list[Site]:
-        return self.algorithm.sample(self.number)
+        """The sites that the step waits for go first."""
+        chosen = self.algorithm.sample(self.number)
+        if not self.sending.request.query.needs_every_site:
+            return chosen
+        names = set(self.aggregator.stand_ins.unheard(patience=self._patience))
+        candidates = dict.fromkeys([*chosen, *self.aggregator.federation.senders])
+        awaited = [site for site in candidates if site.name in names and site.node in online]
+        return list(dict.fromkeys([*awaited, *chosen]))[: len(chosen)]
+
+    def total(self, parts: Iterable[Part]) -> Values:
+        query, stand_ins = self.sending.request.query, self.aggregator.stand_ins
+        assert isinstance(query, Total)
+        fresh: Values = {}
+        answered = set()
+        for part in parts:
+            assert part.site is not None
+            answered.add(part.site)
+            add_to(fresh, part.values)
+            if part.site.can_send:
+                stand_ins.keep(part.site.name, query, self._shape, part.values)
+        sites = self.aggregator.federation.sites
+        self.is_complete = all(site in answered for site in sites if site.rows)
+        stand_ins.needed |= not self.is_complete
+        stand_ins.misses[np.isin(stand_ins.names, self.missing)] += 1
+        if query.needs_every_site and self._waits():
+            return {}
+        total = fresh if self.is_complete else stand_ins.total(query, self._shape) or fresh
+        stand_ins.step_taken()
+        return total
+
+    def _waits(self) -> bool:
+        """Whether the step lacks a site that may yet answer."""
+        stand_ins = self.aggregator.stand_ins
+        if awaited := stand_ins.unheard(patience=self._patience):
+            self.figures["waiting"] = len(awaited)
+            return True
+        if gone := stand_ins.unheard():
+            note(
+                f"The model now steps without {listing(gone)}, which gave no answer, so it can "
+                "lose clusters that are only there."
+            )
+        return False
 
     def exchange(self) -> Iterator[Message]:
         return self.aggregator.replies_to(self._batch, self._sample)
@@ -216,50 +272,6 @@ class OpenRound(Round):
     def _add_score(self, site: Site, score: Score) -> None:
         self.scores.add(score, site.name)
         site.inertia = score.losses.get("inertia")
-
-
-class WholeRound(OpenRound):
-    """Its one update is the total over every site. It has none while that still lacks a site."""
-
-    def __init__(self, plan: Plan, aggregator: OpenAggregator) -> None:
-        super().__init__(plan, aggregator)
-        query, federation = plan.sending.request.query, aggregator.federation
-        assert isinstance(query, Total) and plan.sending.model is not None
-        self._query, self._vectors = query, plan.sending.model.vectors
-        self._stand_ins = aggregator.state
-        self._attendance = aggregator.state.attendance
-        options, sites = federation.options, len(federation.senders)
-        if query.restates and not len(self._attendance.names):
-            values = sum(own.size for own in query.fields(Shape(self.number, plan.sending.model)))
-            if worth_keeping(sites * values, options.fraction < 1 or options.dropout > 0):
-                self._stand_ins.reference = self._vectors
-        self._attendance.admit([site.name for site in federation.senders])
-        self._patience = _patience(options.dropout, sites)
-
-    def _sampled(self, online: set[int]) -> list[Site]:
-        """The sites that the step waits for go first."""
-        chosen = super()._sampled(online)
-        names = set(self._attendance.awaited(self._patience))
-        candidates = dict.fromkeys([*chosen, *self.aggregator.federation.senders])
-        awaited = [site for site in candidates if site.name in names and site.node in online]
-        return list(dict.fromkeys([*awaited, *chosen]))[: len(chosen)]
-
-    def _updates(self, replies: Iterable[Message]) -> Iterator[Part]:
-        parts = (part for part in super()._updates(replies) if part.site.can_send)
-        answers = ((part.site.name, part.values) for part in parts)
-        total = self._stand_ins.total(self._query, self._vectors, answers)
-        attendance = self._attendance
-        attendance.misses[np.isin(attendance.names, self.missing)] += 1
-        if awaited := attendance.awaited(self._patience):
-            self.figures["waiting"] = len(awaited)
-            return
-        if gone := attendance.unheard:
-            note(
-                f"The model now steps without {listing(gone)}, which gave no answer, so it can "
-                "lose clusters that are only there."
-            )
-        self._stand_ins.step_taken()
-        yield Part(self._query, total)
 
 
 def _patience(dropout: float, sites: int) -> int:

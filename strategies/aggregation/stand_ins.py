@@ -6,96 +6,96 @@ it, which is incremental EM (Neal and Hinton 1998). Otherwise the model waits un
 answered for it, and then takes the step that a full round would.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.privacy.ring import Values
-from fedkr.queries.base import Total
-from strategies.aggregation.base import add_to
+from fedkr.queries.base import Shape, Total, add_to
 
-# The sites' latest statistics are in every checkpoint, so many are kept only if they will be used.
+# The sites' latest parts are in every checkpoint, so many are kept only if they will be used.
 _ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
-
-
-def worth_keeping(values: int, needed: bool) -> bool:
-    """Whether to keep the latest statistics of all the sites, which are so many `values`."""
-    return 0 < values <= (_MOST_KEPT if needed else _ALWAYS_KEPT)
-
-
-@dataclass
-class Attendance:
-    """Which sites the next step still waits for."""
-
-    names: Array = field(default_factory=lambda: np.zeros(0, str))
-    heard: Array = field(default_factory=lambda: np.zeros(0, bool))  # it has a part in the total
-    misses: Array = field(default_factory=lambda: np.zeros(0, int))  # rounds, in a row
-
-    def admit(self, names: list[str]) -> None:
-        """Add those sites that are new."""
-        new = np.setdiff1d(names, self.names)
-        self.names = np.append(self.names, new)
-        self.heard = np.append(self.heard, np.zeros(len(new), bool))
-        self.misses = np.append(self.misses, np.zeros(len(new), int))
-
-    def awaited(self, patience: int) -> list[str]:
-        """Those that have no part, and have missed fewer than `patience` rounds in a row."""
-        return list(self.names[~self.heard & (self.misses < patience)].tolist())
-
-    @property
-    def unheard(self) -> list[str]:
-        """All that have no part."""
-        return list(self.names[~self.heard].tolist())
+_HEARD = "heard"  # beside a query's fields, 1 for each site that has a part
 
 
 @dataclass
 class StandIns:
     """The parts that earlier rounds have brought.
 
-    With a `reference`, each array of `parts` has a line for each site, about those protocentroids.
-    Without one, `parts` is the running total for the model that waits.
+    With a `reference`, each array of `latest` has a line for each site, about those protocentroids.
+    Its key is the query's turn and the field's name. Without one, `running` is the total so far
+    for the model that waits.
     """
 
-    attendance: Attendance = field(default_factory=Attendance)
-    parts: dict[str, Array] = field(default_factory=dict)
+    names: Array = field(default_factory=lambda: np.zeros(0, str))  # of the sites
+    misses: Array = field(default_factory=lambda: np.zeros(0, int))  # rounds, in a row
     reference: Array | None = None
+    latest: dict[str, Array] = field(default_factory=dict)
+    running: dict[str, Array] = field(default_factory=dict)
+    needed: bool = False  # some round has done without a site, or will
 
-    def total(self, query: Total, vectors: Array, answers: Iterable[tuple[str, Values]]) -> Values:
-        """Take in a round's `answers` about the `vectors`, by site. Returns the total so far."""
-        attendance = self.attendance
-        lines = {name: line for line, name in enumerate(attendance.names.tolist())}
-        fresh: Values = {}
-        answered = np.zeros(len(lines), bool)
-        for name, values in answers:
-            line = lines[name]
+    def admit(self, names: list[str], query: Total, shape: Shape) -> None:
+        """Before any parts come: add the sites that are new, and decide whether to keep parts."""
+        new = np.setdiff1d(names, self.names)
+        self.names = np.append(self.names, new)
+        self.misses = np.append(self.misses, np.zeros(len(new), int))
+        values = len(names) * sum(own.size for own in query.fields(shape)) if query.restates else 0
+        if not 0 < values <= (_MOST_KEPT if self.needed else _ALWAYS_KEPT):
             if self.reference is not None:
-                self._keep(line, query.restated(values, self.reference - vectors))
-            elif not attendance.heard[line]:
-                add_to(self.parts, values)
-            add_to(fresh, values)
-            answered[line] = True
-        attendance.heard |= answered
-        attendance.misses[answered] = 0
-        if answered.all():
-            return fresh
-        if self.reference is None or not self.parts:
-            return self.parts
-        kept = {name: by_site.sum(axis=0) for name, by_site in self.parts.items()}
-        return query.restated(kept, vectors - self.reference)
+                self.forget()
+        elif self.reference is None:
+            self.forget()
+            self.reference = shape.model.vectors
+
+    def keep(self, name: str, query: Total, shape: Shape, values: Values) -> None:
+        """Take in one site's part."""
+        if self.reference is None and not query.needs_every_site:
+            return
+        site = int(np.argmax(self.names == name))
+        self.misses[site] = 0
+        turn = query.turn(shape)
+        heard = self._by_site(turn, _HEARD, ())
+        if self.reference is not None:
+            restated = query.restated(values, shape, self.reference - shape.model.vectors)
+            for field_name, part in restated.items():
+                self._by_site(turn, field_name, np.shape(part))[site] = part
+        elif not heard[site]:
+            add_to(self.running, values)
+        heard[site] = 1
+
+    def total(self, query: Total, shape: Shape) -> Values:
+        """Over all the sites that have a part. It is empty if none is kept."""
+        if self.reference is None:
+            return self.running
+        prefix = f"{query.turn(shape)}."
+        kept = {
+            key.removeprefix(prefix): by_site.sum(axis=0)
+            for key, by_site in self.latest.items()
+            if key.startswith(prefix) and key != prefix + _HEARD
+        }
+        return kept and query.restated(kept, shape, shape.model.vectors - self.reference)
+
+    def unheard(self, turn: int = 0, patience: float = np.inf) -> list[str]:
+        """The sites that have no part, and have missed under `patience` rounds in a row."""
+        lacking = self._by_site(turn, _HEARD, ()) == 0
+        return list(self.names[lacking & (self.misses < patience)].tolist())
 
     def step_taken(self) -> None:
         """Forget what holds only for the last model."""
         if self.reference is None:
-            self.parts = {}
-            self.attendance.heard[:] = False
+            self.forget()
 
-    def _keep(self, line: int, values: Values) -> None:
-        sites = len(self.attendance.names)
-        for name, part in values.items():
-            kept = self.parts.get(name, np.zeros((0, *part.shape)))
-            if len(kept) < sites:
-                kept = np.concatenate([kept, np.zeros((sites - len(kept), *part.shape))])
-            kept[line] = part
-            self.parts[name] = kept
+    def forget(self) -> None:
+        """Drop all parts, as after a jump of the model."""
+        self.reference = None
+        self.latest = {}
+        self.running = {}
+
+    def _by_site(self, turn: int, name: str, shape: tuple[int, ...]) -> Array:
+        key = f"{turn}.{name}"
+        kept = self.latest.get(key, np.zeros((0, *shape)))
+        if len(kept) < len(self.names):
+            kept = np.concatenate([kept, np.zeros((len(self.names) - len(kept), *shape))])
+            self.latest[key] = kept
+        return kept

@@ -13,8 +13,9 @@ from fedkr.storage.schema import Schema
 from strategies.base import ClusteringStrategy
 from strategies.server.sites import SITE_STATE
 from strategies.server.state import state_arrays, state_from
+from strategies.server.upgrades import upgraded
 
-# The prefixes of the strategy's state and the aggregator's. Up to version 2, masks had the first.
+# The prefixes of the strategy's state and the aggregator's.
 _STATE, _TOTALS = "memory_", "totals_"
 
 
@@ -69,6 +70,9 @@ def restore(
 ) -> Progress:
     """Call this after the handshake. Its bytes and these go to an account of their own."""
     federation, totals = strategy.federation, strategy.traffic.totals
+    settings = strategy.settings
+    multiplies = settings.aggregator == "product" and len(header["sets"]) > 1
+    arrays = upgraded(arrays, header["format_version"], settings.secure, multiplies)
     strategy.traffic.totals = Counter(header["bytes"]) + Counter(resume=totals.total())
     strategy.sizes = tuple(header["sets"])
     federation.scaling = Scaling.from_arrays(arrays)
@@ -78,8 +82,7 @@ def restore(
     broadcasts = saved_broadcasts(strategy.codec, header, arrays)
     strategy.broadcast = broadcasts[-1] if broadcasts else None
     aggregator = strategy.protection.aggregator
-    prefix = _TOTALS if header["format_version"] > 2 or aggregator.sees_sites else _STATE
-    aggregator.state = state_from(type(aggregator.state), arrays, prefix)
+    aggregator.state = state_from(type(aggregator.state), arrays, _TOTALS)
     aggregator.resume(header, broadcasts, strategy.sizes)
     strategy.traffic.trips = header.get("trips")  # without those of the resume
     strategy.is_prepared = True

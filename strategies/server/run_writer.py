@@ -101,9 +101,7 @@ class RunWriter:
         progress, self._unsaved, self._saved_at = self._unsaved, None, time.monotonic()
         if self.folder is None or progress is None:
             return
-        self.folder.write_checkpoint(
-            *snapshot(self.strategy, progress), not self.aggregator.sees_sites
-        )
+        self.folder.write_checkpoint(*snapshot(self.strategy, progress))
         self._write_notes()
         if not progress.rows:
             return
@@ -158,6 +156,11 @@ class RunWriter:
         saved.save(folder.path / "model.npz")
         folder.write_table("rounds.csv", self._rounds(progress, study))
         clusters = with_blanks(progress.clusters, self._floor)
+        if self._floor > 1:  # the study's counts can differ, and so have their blanks elsewhere
+            blank = {cell for cell, rows in enumerate(size.rows) if rows is None}
+            clusters = [
+                own | {"rows": None} if own["cluster"] in blank else own for own in clusters
+            ]
         tables = {
             "clusters.csv": clusters_table(size, clusters),
             PROFILE: profile_table(size),

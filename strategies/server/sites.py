@@ -35,7 +35,8 @@ from fedkr.randomness import stream
 from fedkr.settings.parts import FederationOptions
 from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.schema import Schema
-from fedkr.study.rounding import count_in_words, rough_moments
+from fedkr.study.rounding import count_in_words, least_for_spreads, rough_moments
+from fedkr.study.suppression import too_small
 from strategies.server.doubts import ColumnWatch
 from strategies.server.messages import MessageBatch, NodeFailed, Problem, Reply, causes
 from strategies.server.transport import ByteCounter, exchange
@@ -310,7 +311,9 @@ class Federation:
             raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
         schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
         self.adopt(agree(schemas, self.options.missing))
-        remark_on_levels(self.schema, schemas)
+        rows = np.array([hello.rows for hello in hellos])
+        too_few = too_small(rows, least_for_spreads(self.least_logged)).any()
+        remark_on_levels(self.schema, schemas, ScreenNote if too_few else FedkrWarning)
         training = [site for site in self.sites if site.rows or not site.hello.held_out]
         mute = [site for site in training if not site.can_send]
         if tiny := [f"{s.name} ({count_in_words(s.rows, self.least_logged)})" for s in mute]:

@@ -17,11 +17,14 @@ from fedkr.storage.model_file import SavedModel
 from fedkr.study import verdicts
 from fedkr.study.conduct import Inquiry, add_label_scores, add_moves, blank_study
 from fedkr.study.rounding import count_in_words
+from fedkr.study.separation import criterion_for
 from strategies.aggregation.base import Sending
 from strategies.aggregation.noisy import NoisyAggregator
 from strategies.base import ClusteringStrategy
 from strategies.server import private_study
 from strategies.server.checkpoint import Progress
+
+_OUTLYING = 0.05  # of the inertia
 
 
 class _SiteLeft(Exception):
@@ -46,9 +49,8 @@ def study_of(strategy: ClusteringStrategy[Any], progress: Progress) -> Study | N
     else:
         study = _asked(strategy, saved)
         _add_last_round(study, strategy, progress)
-    study.criterion = (
-        "" if len(study.sizes) == 1 else "bic" if settings.is_mixture else "silhouette"
-    )
+    if len(study.sizes) > 1:
+        study.criterion = criterion_for(saved.candidate())
     if strategy.state.first_vectors is not None:
         first = saved.model.replace(strategy.state.first_vectors)
         add_moves(study, replace(strategy.federation.first or saved, model=first), saved.model)
@@ -77,6 +79,8 @@ def _asked(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
             raise _SiteLeft
         return found
 
+    lacks_outliers = _lacks_outliers(strategy)
+    inquiry = Inquiry(ask, settings, saved.schema, saved.scaling, not declining, lacks_outliers)
     with aggregator.scoring():
         while True:
             study, heard = _blank(strategy, saved), aggregator.heard()
@@ -92,9 +96,7 @@ def _asked(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
             )
             models = [strategy.able_to_step(saved.of_size(own).candidate()) for own in saved.shapes]
             try:
-                Inquiry(ask, settings, saved.schema, saved.scaling, not declining).conduct(
-                    study, models
-                )
+                inquiry.conduct(study, models)
             except _SiteLeft:
                 continue
             if lacking := strategy.federation.rows - study.rows:
@@ -103,6 +105,15 @@ def _asked(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
                     "sites that did not answer or that have fewer rows than --min-cluster-size."
                 )
             return study
+
+
+def _lacks_outliers(strategy: ClusteringStrategy[Any]) -> bool:
+    """Whether the last round left out rows that lie far off."""
+    if strategy.round is None:
+        return False
+    scores = strategy.round.scores
+    left_out = sum(rows.inertia for rows in scores.left_out.values())
+    return left_out > 0 and left_out > _OUTLYING * scores.total("inertia")
 
 
 def _sending(strategy: ClusteringStrategy[Any], arrays: Arrays) -> Sending:

@@ -41,6 +41,7 @@ class Start:
 
     def __init__(self, aggregator: Aggregator, options: SearchOptions) -> None:
         self.aggregator, self.federation, self.options = aggregator, aggregator.federation, options
+        self.last_summaries: Summaries = {}  # that a model was fitted to
 
     def prepare(self, sizes: Sizes) -> tuple[Sizes, float]:
         """Learn the rows' number and scaling. Returns the sizes, and the spread if it is known."""
@@ -90,6 +91,7 @@ class Start:
 
     def fit_within_budget(self, summaries: Summaries, wish: Wish) -> SummaryFit:
         self.check_summaries(summaries)
+        self.last_summaries = summaries
         options = self.options
         sizes = None if options.auto_sets else wish.sizes
         indicators = int(self.federation.schema.indicators.sum())

@@ -8,7 +8,6 @@ import numpy as np
 from fedkr.core.model import Array, Model
 from fedkr.core.projection import MOST_DIRECTIONS, Projection
 from fedkr.limits import Sizes
-from fedkr.protocol.residuals import Residuals
 from fedkr.queries.directions import Scatter
 from fedkr.queries.private_start import TypicalDistance
 from fedkr.queries.sums import Sums
@@ -76,7 +75,7 @@ def after_lloyds_steps(noisy: NoisyAggregator, model: Model, share: float, seed:
     for number, own in enumerate(plan.round_shares(noisy.state.rounds)[:-1], 1):
         sending = noisy.sending(model, noisy.state.spread)
         part = noisy.step_total("first model", Sums(), sending, own * rho / noisy.budget.left)
-        model = step(sending.model or model, Residuals.among(part.values), number, 0.0, part)
+        model = step(sending.model or model, part.values, number, 0.0, part)
     noisy.state.cluster_sizes = None  # they are not those of the method that follows
     return model
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedkr.core.em.candidate import quotients
+from fedkr.core.em.cluster_model import quotients
 from fedkr.core.model import Array, Model
 from fedkr.core.search.devices import place
 from fedkr.core.starts.restarts import fit_model

@@ -7,10 +7,10 @@ from itertools import combinations
 import numpy as np
 
 from fedkr.core.model import Array, Model
-from fedkr.core.statistics import SumStatistics, interactions
+from fedkr.core.statistics import ClusterSums, interactions
 from fedkr.core.update import movement, update_sum
 from fedkr.privacy.mechanism import Noisy
-from fedkr.protocol.residuals import Residuals
+from fedkr.privacy.ring import Values
 from fedkr.queries.sums import Sums
 from fedkr.randomness import stream
 from strategies.aggregation.base import Part
@@ -32,7 +32,7 @@ class DenoisedStep:
     revives: bool = True  # rarely used protocentroids
 
     def __call__(
-        self, model: Model, total: Residuals, round: int, spread: float, asked: Part | None
+        self, model: Model, total: Values, round: int, spread: float, asked: Part | None
     ) -> Model:
         assert asked and isinstance(asked.query, Sums)
         noisy, clip = self.aggregator, asked.query.clip
@@ -63,7 +63,7 @@ def noisy_step(
     sums = _shrunk_sums(model, found["sums"], counts, clip) * gain
     pairs = _pairs(model, found.get("pairs"), counts, rows)
     noise = found["counts"].deviation * len(counts) / rows
-    return update_sum(model, SumStatistics(sums, counts, pairs), min(_DAMPING, 10 * noise + 0.02))
+    return update_sum(model, ClusterSums(sums, counts, pairs), min(_DAMPING, 10 * noise + 0.02))
 
 
 def line_counts(model: Model, counts: Noisy, rows: float) -> Array:

@@ -6,8 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from fedkr.core.model import Array, Model
+from fedkr.core.statistics import ClusterSums
 from fedkr.core.update import update_product, update_sum
-from fedkr.protocol.residuals import Residuals, set_of_round
+from fedkr.privacy.ring import Values
+from fedkr.protocol.residuals import set_of_round
 from fedkr.randomness import stream
 from strategies.aggregation.base import Part
 
@@ -18,7 +20,7 @@ class Step(Protocol):
     """Lloyd's step, as an aggregator's totals allow it."""
 
     def __call__(
-        self, model: Model, total: Residuals, round: int, spread: float, asked: Part | None
+        self, model: Model, total: Values, round: int, spread: float, asked: Part | None
     ) -> Model:
         """The next model. `spread` is a row's inertia, or 0 if the total lacks some rows."""
 
@@ -32,15 +34,15 @@ class PooledStep:
     revives: bool = True
 
     def __call__(
-        self, model: Model, total: Residuals, round: int, spread: float, asked: Part | None = None
+        self, model: Model, total: Values, round: int, spread: float, asked: Part | None = None
     ) -> Model:
         if model.multiplies:
             changed = [set_of_round(model, round)]
-            model = update_product(model, changed[0], total.sums, total.pairs)
+            model = update_product(model, changed[0], total["sums"], total["pairs"])
         else:
             changed = list(range(len(model.sizes)))
-            model = update_sum(model, total.for_sum(), _DAMPING if self.rounded else 0.0)
-        usage = (total.counts + total.idle).astype(np.float64)
+            model = update_sum(model, ClusterSums.among(total), _DAMPING if self.rounded else 0.0)
+        usage = (total["counts"] + total.get("idle", 0)).astype(np.float64)
         if spread and self.revives and not usage.all():
             model = model.replace(model.vectors.copy())
             for which in changed:

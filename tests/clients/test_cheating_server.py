@@ -169,7 +169,11 @@ def test_under_masks_sites_with_any_rows_answer_alike(name, step, caplog):
     answered = refused = 0
     bodies = list(cheats(requests, options.get("codec", "float32")))
     for at, body in enumerate(bodies[:: 1 + len(bodies) // MOST_CHEATS][::step]):
-        first, other = (unmasked_part(worlds[w].ask(body)[0]) for w in (0, 1 + at % len(others)))
+        pair = worlds[0], worlds[1 + at % len(others)]
+        if "base" in body:  # it builds on the last model, and the worlds have been sent others
+            for world in pair:
+                world.ask(next((own for own in requests if own["round"]), requests[0]))
+        first, other = (unmasked_part(world.ask(body)[0]) for world in pair)
         assert first == other, body
         answered, refused = answered + isinstance(first, list), refused + isinstance(first, tuple)
     assert min(answered, refused) > 100 / step

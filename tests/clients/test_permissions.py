@@ -9,6 +9,7 @@ from fedkr.protocol.messages import Tagged
 from fedkr.queries.disclosure import Disclosure
 from fedkr.queries.permissions import Permissions
 from fedkr.queries.request import Request
+from fedkr.registry import family_of
 from fedkr.settings import Settings
 from simulations.reporting.disclosure import disclosures
 from tests.cheating import Sites, honest_requests
@@ -19,7 +20,14 @@ TOOL = Path(__file__).parents[2] / "docs/tools/disclosures.py"
 
 def permits(**options):
     settings = Settings(data="own", **options)
-    return Permissions(settings, 2, agrees_to_profile=True, has_names=True, is_real=True)
+    return Permissions(
+        settings,
+        2,
+        agrees_to_profile=True,
+        has_names=True,
+        is_real=True,
+        family=family_of(settings.strategy),
+    )
 
 
 def test_the_privacy_page_has_the_codes_table():

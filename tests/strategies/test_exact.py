@@ -9,10 +9,11 @@ from fedkr.core.model import Model
 from fedkr.core.search.cpu import CpuRows
 from fedkr.core.statistics import RowSums
 from fedkr.protocol.flower_internals import server_identity
-from fedkr.protocol.residuals import Residuals
+from fedkr.queries.base import Shape
+from fedkr.queries.sums import Sums
 from fedkr.settings import Settings
 from strategies import make_strategy
-from strategies.steps.latest import LatestStatistics
+from strategies.aggregation.stand_ins import StandIns
 from strategies.steps.pooled import PooledStep
 from tests.support import (
     SpyGrid,
@@ -78,7 +79,7 @@ def test_an_fkm_round_by_hand():
 
 def test_an_unused_protocentroid_moves_beside_a_busy_one():
     model = Model.of([np.array([[0.0, 0], [99, 99], [-99, 5]])])
-    total = Residuals(np.zeros((3, 2)), np.array([9, 0, 0]), np.array([0, 0, 1]), np.zeros(0))
+    total = {"sums": np.zeros((3, 2)), "counts": np.array([9, 0, 0]), "idle": np.array([0, 0, 1])}
     busy, unused, idle = PooledStep(0)(model, total, 1, 1.0).vectors
     assert 0 < np.linalg.norm(unused - busy) < 0.1
     assert (busy.tolist(), idle.tolist()) == ([0, 0], [-99, 5])
@@ -124,13 +125,14 @@ def test_the_logged_inertia_is_the_saved_models(strategy, sets, aggregator, scal
 def test_the_latest_statistics_give_the_step_on_each_sites_last_assignment(sizes):
     rng, parts = np.random.default_rng(0), np.split(blobs()[0], 3)
     models = [random_model(rng, sizes, 4) for _ in range(4)]
-    latest, design = LatestStatistics.empty(models[0]), []
-    latest.admit(["0", "1", "2"])
+    latest, design = StandIns(), []
+    latest.admit(["0", "1", "2"], Sums(), Shape(1, models[0]))
     for name, x, model in zip("012", parts, models[1:], strict=True):
         codes = CpuRows(x).assign(model)
         own = RowSums(CpuRows(x), sum(sizes)).statistics(model, codes)
-        latest.put(name, Residuals(own.residuals, own.counts, 0 * own.counts, own.pairs), model, 1)
+        latest.keep(name, Sums(), Shape(1, model), own.values())
         design.append(np.hstack([np.eye(n)[c] for n, c in zip(sizes, codes, strict=True)]))
-    design, stepped = np.vstack(design), PooledStep(0)(model, latest.total(model, 1), 1, 0.0)
+    total = latest.total(Sums(), Shape(1, model))
+    design, stepped = np.vstack(design), PooledStep(0)(model, total, 1, 0.0)
     expected = design @ np.linalg.lstsq(design, np.vstack(parts), rcond=None)[0]
     np.testing.assert_allclose(design @ stepped.vectors, expected, atol=1e-9)

@@ -9,9 +9,9 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from fedkr import FedkrError, KhatriRaoKMeans, load
-from fedkr.core.em.known_means import KnownMeans
-from fedkr.core.em.sample import Sample
+from fedkr.core.em.k_means import KMeans as KMeansModel
 from fedkr.core.model import Model
+from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.protocol.body import body_of
 from simulations import fit_federated, simulate
 from tests.support import all_centroids, as_sites, blobs, federate
@@ -45,9 +45,9 @@ def panels(seed=0):
 def test_a_step_is_least_squares_on_each_columns_known_values(sizes):
     rng = np.random.default_rng(0)
     x, sets = with_gaps(rng.normal(size=(200, 3))), [rng.normal(size=(n, 3)) / 2 for n in sizes]
-    model = KnownMeans(Model.of(sets), np.full(3, -1))
+    model = KMeansModel(Model.of(sets), np.full(3, -1))
     labels = nearest(x, all_centroids(sets, "sum"))
-    stepped = model.stepped(Sample(x).sums(model)).model.centroids()[labels]
+    stepped = model.m_step(model.measure(RowsWithGaps(x))).model.centroids()[labels]
     design = np.hstack(
         [np.eye(n)[i] for n, i in zip(sizes, np.unravel_index(labels, sizes), strict=True)]
     )
@@ -59,9 +59,8 @@ def test_a_step_is_least_squares_on_each_columns_known_values(sizes):
 
 def test_a_value_that_too_few_rows_of_a_cluster_have_stays_home():
     x = np.array([[0, 7], [1, np.nan], [2, np.nan], [100, 3], [101, 4]], float)
-    sums = Sample(x, floor=2).sums(
-        KnownMeans(Model.of([np.array([[0.0, 0], [100, 0]])]), np.full(2, -1))
-    )
+    model = KMeansModel(Model.of([np.array([[0.0, 0], [100, 0]])]), np.full(2, -1))
+    sums = model.measure(RowsWithGaps(x), floor=2)
     assert (sums["known"].tolist(), sums["sums"].tolist()) == ([[3, 0], [2, 2]], [[3, 0], [1, 7]])
 
 
@@ -172,3 +171,28 @@ def test_a_sites_only_value_in_a_column_reaches_no_reply():
         return [body_of(reply.content) for _, reply in grid.log[3:]]  # the greeting has a hash
 
     assert replies(1.25) == replies(-3.5)
+
+
+@pytest.mark.notes("have missing values")
+@pytest.mark.parametrize("secure", [False, True])
+def test_gaps_take_few_more_trips_and_end_as_the_pooled_fit_does(secure, rng):
+    x = 3 * rng.normal(size=(5, 8))[rng.integers(5, size=1200)] + rng.normal(size=(1200, 8))
+    gappy = with_gaps(x, 0.1)
+    options = {"sets": 5, "missing": "keep", "tol": 1e-4, "secure": secure, "profile": "off"}
+    whole, kept = (simulate(np.split(own, 4), **options).iloc[-1] for own in (x, gappy))
+    assert kept.trips <= 3 * whole.trips
+    assert kept.bytes_down + kept.bytes_up <= 10 * (whole.bytes_down + whole.bytes_up)
+    pooled = KhatriRaoKMeans(5, missing="keep", random_state=0).fit(gappy)
+    assert kept.inertia <= 1.002 * pooled.inertia_
+
+
+def test_on_groups_of_rows_a_model_has_the_rows_inertia_less_a_constant(rng):
+    groups = [with_gaps(centre + rng.normal(size=(30, 3))) for centre in 50 * np.eye(3)]
+    means = np.array([np.nanmean(own, axis=0) for own in groups])
+    counts = np.array([(~np.isnan(own)).sum(axis=0) for own in groups])
+    within = sum(np.nansum((own - mean) ** 2) for own, mean in zip(groups, means, strict=True))
+    model = KMeansModel(Model.of([np.array([[7.0, 3, 1]])]), np.full(3, -1))
+    total = model.measure(RowsWithGaps.of_groups(means, counts))
+    assert total["loss"] + within == pytest.approx(np.nansum((np.vstack(groups) - [7, 3, 1]) ** 2))
+    stepped = model.m_step(total).model.vectors[0]
+    np.testing.assert_allclose(stepped, np.nanmean(np.vstack(groups), axis=0))

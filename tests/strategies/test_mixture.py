@@ -10,10 +10,10 @@ from scipy.stats import multivariate_normal
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
-from fedkr.core.em.gaussians import conditioned
-from fedkr.core.em.mixture import MixtureCandidate
-from fedkr.core.em.sample import Sample
+from fedkr.core.em.densities import Gaussians
+from fedkr.core.em.gaussian import GaussianMixture as Gaussian
 from fedkr.core.model import Model
+from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
 from simulations import fit_federated
@@ -71,8 +71,10 @@ def test_from_the_same_start_it_equals_scikit_learn(kind, secure, close):
 def test_gaps_get_their_marginal_density_and_conditional_moments():
     rng = np.random.default_rng(0)
     x, covariance = with_gaps(rng.normal(size=(30, 4))), np.cov(rng.normal(size=(4, 9)))
-    found, uncertainty = conditioned(x, covariance, np.ones(30)), np.zeros((4, 4))
-    for row, density, filled in zip(x, found.log_densities, found.filled, strict=True):
+    gaussians, uncertainty = Gaussians(np.stack([np.eye(4), covariance])), np.zeros((4, 4))
+    densities = gaussians.log_densities(x, np.zeros((2, 4)))[:, 1]
+    expected, found = gaussians.conditioned(1, x, np.ones(30))
+    for row, density, filled in zip(x, densities, expected, strict=True):
         known, gaps = np.flatnonzero(~np.isnan(row)), np.flatnonzero(np.isnan(row))
         own, cross = covariance[np.ix_(known, known)], covariance[np.ix_(gaps, known)]
         assert density == pytest.approx(multivariate_normal(cov=own).logpdf(row[known]))
@@ -80,7 +82,7 @@ def test_gaps_get_their_marginal_density_and_conditional_moments():
         uncertainty[np.ix_(gaps, gaps)] += covariance[np.ix_(gaps, gaps)] - cross @ np.linalg.solve(
             own, cross.T
         )
-    np.testing.assert_allclose(found.uncertainty, uncertainty, atol=1e-12)
+    np.testing.assert_allclose(found, uncertainty, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -125,10 +127,10 @@ def test_few_rows_get_a_simpler_covariance_and_a_note():
 
 def test_a_cluster_that_one_row_would_dominate_gets_nothing_from_the_site():
     x = np.array([[0.0], [0.1], [0.2], [0.3], [9.0], [9.5]])
-    mixture = MixtureCandidate(
+    mixture = Gaussian(
         Model.of([np.array([[0.0], [9]])]), np.full(1, -1), np.full(2, 0.5), np.ones((2, 1))
     )
-    sums = Sample(x, floor=2).sums(mixture)
+    sums = mixture.measure(RowsWithGaps(x), floor=2)
     assert sums["rows"][0] == pytest.approx(4)
     assert not any(sums[name][1].any() for name in ("rows", "known", "sums", "squares"))
 
@@ -136,10 +138,8 @@ def test_a_cluster_that_one_row_would_dominate_gets_nothing_from_the_site():
 def test_no_product_of_two_columns_comes_from_one_row():
     x = np.random.default_rng(0).normal(size=(41, 2))
     x[:20, 0] = x[21:, 1] = np.nan
-    mixture = MixtureCandidate(
-        Model.of([np.zeros((1, 2))]), np.full(2, -1), np.ones(1), np.eye(2)[None]
-    )
-    crossed = [Sample(x, floor=floor).sums(mixture)["squares"][0, 1] for floor in (1, 2)]
+    mixture = Gaussian(Model.of([np.zeros((1, 2))]), np.full(2, -1), np.ones(1), np.eye(2)[None])
+    crossed = [mixture.measure(RowsWithGaps(x), floor)["squares"][0, 1] for floor in (1, 2)]
     assert crossed == pytest.approx([x[20].prod(), 0])
 
 

@@ -1,16 +1,17 @@
 """Rounds that reach only some sites end where full ones do, for every method of totals."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from fedkr import KhatriRaoKMeans, load
-from fedkr.core.em.known_means import KnownMeans
-from fedkr.core.em.mixture import MixtureCandidate
-from fedkr.core.em.variance_floor import VarianceFloor
+from fedkr.core.em.gaussian import GaussianMixture as Gaussian
+from fedkr.core.em.mixture import Columns, MixtureOptions
 from fedkr.core.model import Model
+from fedkr.core.search.devices import place_with_gaps
+from fedkr.core.search.gaps import RowsWithGaps
+from fedkr.core.statistics import ClusterSums
 from simulations import simulate
 from simulations.engines.grids import LocalGrid
 from strategies.server.run_writer import RunWriter
@@ -106,19 +107,57 @@ def test_a_site_that_leaves_is_stood_in_for_or_named(method, rng, monkeypatch):
         np.testing.assert_allclose(load("run").weights_, 0.25, atol=0.01)
 
 
-@pytest.mark.parametrize("kind", ["3x2x2", "full", "tied", "diag"])
-def test_restated_sums_are_those_measured_with_the_same_clusters(kind, rng):
-    x, origins = rng.normal(size=(60, 3)), np.full(3, -1)
-    if kind in ("3x2x2", "diag"):  # under a matrix, a gap's expectation would move too
+@pytest.mark.parametrize("kind", ["full", "tied", "diag"])
+def test_a_mixtures_restated_sums_are_those_measured_with_the_same_clusters(kind, rng):
+    x = rng.normal(size=(60, 3))
+    if kind == "diag":  # under a matrix, a gap's expectation would move too
         x[rng.random(x.shape) < 0.2] = np.nan
-    before = KnownMeans(Model(rng.normal(size=(7, 3)), (3, 2, 2) if "x" in kind else (7,)), origins)
-    if "x" not in kind:
-        before = MixtureCandidate.around(before, VarianceFloor.of(np.ones(3), None), kind)
-    move, placed = rng.normal(size=(7, 3)), before.place(x)
-    after = replace(before, model=before.model.replace(before.model.vectors + move))
-    moved = placed._replace(expected=after.model.compose(placed.codes))
-    wanted = after.sums(x, moved, np.ones(60), 1)
-    found = before.restated(before.sums(x, placed, np.ones(60), 1), move)
-    assert "sums" in found
-    for name in found:
+    columns = Columns(np.full(3, -1), np.zeros(3), np.ones(3), np.full(3, 60))
+    one_cluster = Gaussian.one_cluster(columns, MixtureOptions(60, 7, kind))
+    before = one_cluster.around(Model.of([rng.normal(size=(7, 3))]))
+    move, assignment = rng.normal(size=(7, 3)), before.e_step(RowsWithGaps(x))
+    wanted = before.moved_to(Model.of([before.means + move])).sums(assignment, 1)
+    found = before.restated(before.sums(assignment, 1), move)
+    for name in ("sums", "squares"):
         np.testing.assert_allclose(found[name], wanted[name], atol=1e-9)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+def test_and_so_are_those_of_k_means(gaps, rng):
+    rows = place_with_gaps(np.where(rng.random((60, 3)) < gaps, np.nan, rng.random(3)), 0, 1, "cpu")
+    model, move = Model(rng.normal(size=(7, 3)), (3, 2, 2)), rng.normal(size=(7, 3))
+    codes = rng.integers(2, size=(3, 60)).astype(np.int32)
+    wanted = ClusterSums.of(rows, model.replace(model.vectors + move), codes, rows.value_weights)
+    found = ClusterSums.of(rows, model, codes, rows.value_weights).restated(model, move, 0)
+    np.testing.assert_allclose(found.sums, wanted.sums, atol=1e-9)
+
+
+@pytest.mark.notes("goes on without", "nodes are there", "figures lack", "changed meaning")
+@pytest.mark.parametrize("resumed", [False, True])
+@pytest.mark.parametrize("method", ["mixture", "gaps"])
+def test_under_masks_a_site_that_leaves_is_stood_in_for(method, resumed, rng, monkeypatch):
+    sites = one_cluster_a_site(rng, method == "gaps")
+    options = {"secure": True, "allow_missing": True, "timeout": 0.05}
+    from_afar(sites, method, rounds=6, out="full", **options)
+    online, save, rounds = LocalGrid.get_node_ids, RunWriter.save, []
+
+    def counting_save(writer, progress):
+        rounds[:] = progress.rows
+        save(writer, progress)
+
+    def without_the_first_three(grid):
+        return sorted(online(grid))[3 if len(rounds) >= 2 else 0 :]
+
+    monkeypatch.setattr(LocalGrid, "get_node_ids", without_the_first_three)
+    monkeypatch.setattr(RunWriter, "save", counting_save)
+    if resumed:
+        from_afar(sites, method, rounds=2, out="run", **options)
+        options |= {"resume": True, "connect_timeout": 0.05}
+    found = from_afar(sites, method, rounds=6, out="run", **options)
+    assert found.clients.tolist() == [8, 8, 5, 5, 5, 5]
+    model, full = load("run"), load("full")
+    # Without a stand-in, the second cluster would move by 0.5.
+    np.testing.assert_allclose(model.cluster_centers_, full.cluster_centers_, atol=0.03)
+    assert not model._file.unsupported_lines.any()
+    if method == "mixture":
+        np.testing.assert_allclose(model.weights_, 0.25, atol=1e-3)

@@ -149,7 +149,7 @@ def test_a_survey_leaves_no_single_row_to_be_subtracted():
         in_pieces = [
             np.bincount(c, counts, n) for c, n in zip(model.codes(cells), (4, 3), strict=True)
         ]
-        rest = read_residuals(codec, model, 1, body, 20).counts - np.concatenate(in_pieces)
+        rest = read_residuals(codec, model, 1, body, 20)[0].counts - np.concatenate(in_pieces)
         assert counts.min() >= 2
         assert 1 not in rest
         checked += 1 in pieces.counts

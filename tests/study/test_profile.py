@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import fedkr
-from fedkr.core.em.known_means import KnownMeans
-from fedkr.core.em.sample import Sample
+from fedkr.core.em.k_means import KMeans as KMeansModel
+from fedkr.core.em.search import Trial
 from fedkr.core.model import Model
+from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.queries.profile import thresholds
 from fedkr.queries.site_checks import MapSpread
 from fedkr.storage.model_file import SavedModel
@@ -170,6 +171,9 @@ def test_no_subtraction_or_mean_gives_a_small_count_back(cli):
 
 def test_the_maps_sums_keep_the_floor_in_each_column():
     x = np.column_stack([np.arange(20.0), [1.2345, *[np.nan] * 19]])
-    site, model = SimpleNamespace(sample=Sample(x), floor=5), Model.of([np.zeros((1, 2))])
-    given = site, KnownMeans(model, np.array([-1, -1])), {"plane": np.eye(2)}
+    site, model = (
+        SimpleNamespace(sample=lambda: RowsWithGaps(x), floor=5),
+        Model.of([np.zeros((1, 2))]),
+    )
+    given = site, Trial(KMeansModel(model, np.array([-1, -1]))), {"plane": np.eye(2)}
     assert MapSpread(("1",), 2).part(*given)["terms"][0, :2].tolist() == [190, 0]

@@ -11,10 +11,12 @@ import pytest
 from scipy.optimize import linprog
 
 import fedkr
+from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.errors import FedkrWarning
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.run_folder import RunFolder
 from fedkr.study.rounding import rounded
+from fedkr.study.tables import site_clusters
 from simulations import simulate
 from simulations.deployment.result import pack_model, unpack_model
 from tests.support import RealSites, as_sites, federate
@@ -50,7 +52,12 @@ def widths(saved, column, truth):
     """
     equations, sums = [], []
     for size in saved.study.sizes:
-        parents = saved.of_size(size.sets).candidate().place(truth.attrs["centres"]).codes[0]
+        parents = (
+            saved.of_size(size.sets)
+            .candidate()
+            .e_step(RowsWithGaps(truth.attrs["centres"]))
+            .codes[0]
+        )
         lines = [own for own in size.profile if own.level is not None]
         for cluster in {own.cluster for own in lines}:
             inside = np.ones(len(truth), bool) if cluster is None else parents == cluster
@@ -296,6 +303,26 @@ def test_fit_prints_rounded_scores_beside_a_blank(cli, rng):
     command = "fit t.csv --exclude site --label ill --sets 2"
     assert "purity 0.989" in cli(command).out  # 267 of 270
     assert "purity about 1" in cli(f"{command} --min-published 11").out
+
+
+@pytest.mark.notes("left out under", "decides the clusters", "far out of line")
+def test_an_outlier_is_not_the_difference_of_the_profile_and_a_centre(rng):
+    frame, _ = patients(rng, 150, 120)
+    frame.loc[0, ["a", "b"]] = 1.2345, 11200
+    run(frame, sets=2, secure=True, min_published=11)
+    saved = unpack_model(pack_model(RunFolder("run"), "float32"), "float32")
+    size = saved.study.size()
+    cluster = size.rows.index(150) if 150 in size.rows else size.rows.index(149)
+    mean = next(own.mean for own in size.profile if (own.cluster, own.column) == (cluster, "a"))
+    centre, rows = saved.scaling.undo(saved.model.vectors)[cluster, 0], size.rows[cluster]
+    assert all(own.partial for own in size.profile)
+    assert abs(rows * mean - (rows - 1) * centre - 1.2345) > 0.01
+
+
+def test_nearly_all_of_a_small_cluster_does_not_fill_in_a_blank():
+    counts = [("a", 0, 13), ("b", 0, 1), ("a", 1, 300), ("b", 1, 300), ("c", 1, 300)]
+    lines = site_clusters(counts, 11)
+    assert [own["most_of_cluster"] for own in lines if own["cluster"] == 0] == [0, 0]
 
 
 def test_a_copy_is_rounded_where_the_columns_have_no_names(rng):

@@ -11,9 +11,9 @@ from sklearn import metrics
 from sklearn.cluster import KMeans
 
 import fedkr
-from fedkr.core.em.known_means import KnownMeans
-from fedkr.core.em.sample import Sample
+from fedkr.core.em.k_means import KMeans as KMeansModel
 from fedkr.core.model import Model
+from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.privacy.resamples import resampler
 from fedkr.storage.model_file import SavedModel
 from fedkr.study.verdicts import has_no_clusters
@@ -108,16 +108,15 @@ def test_stability(x, options, low, high):
 
 
 def test_the_floor_counts_distinct_rows_of_a_resample():
-    model = KnownMeans(Model.of([np.array([[0.0], [10.0]])]), np.array([-1]))
-    sample = Sample(np.array([[0.0], [1], [2], [3], [9]]), floor=2)
-    total = sample.resampled(np.array([1, 0, 2, 0, 5])).sums(model)
+    model = KMeansModel(Model.of([np.array([[0.0], [10.0]])]), np.array([-1]))
+    total = model.measure(RowsWithGaps(np.array([[0.0], [2], [9]]), np.array([1, 2, 5])), floor=2)
     assert total["known"].tolist() == [[3], [0]] and total["sums"].tolist() == [[4], [0]]
 
 
 def test_the_weights_are_poisson_and_follow_the_secret():
-    sample = Sample(np.arange(20_000.0)[:, None])
+    sample = RowsWithGaps(np.arange(20_000.0)[:, None])
     one, again, other = (resampler(sample, bytes([key]) * 32)(1) for key in (1, 1, 2))
-    assert np.array_equal(one.x, again.x) and not np.array_equal(one.x, other.x)
+    assert np.array_equal(one.raw, again.raw) and not np.array_equal(one.raw, other.raw)
     shares = np.bincount(one.weights.astype(int))[1:4] / 20_000
     np.testing.assert_allclose(shares, np.exp(-1) / [1, 2, 6], atol=0.01)
 

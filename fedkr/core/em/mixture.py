@@ -1,281 +1,236 @@
-"""A mixture whose numbers are Gaussian and whose categories are multinomial, fitted by EM.
-
-EM is by Dempster, Laird and Rubin (1977). Gaps are treated as by Ghahramani and Jordan (1994).
-"""
+"""What all finite mixtures share, fitted by EM (Dempster, Laird and Rubin 1977)."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Self
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate, Placed, Shapes, Sums, quotients, ward_factors
-from fedkr.core.em.gaussians import LOG_2PI, conditioned
-from fedkr.core.em.variance_floor import VarianceFloor
+from fedkr.core.em.cluster_model import Assignment, ClusterModel, Form, Shapes, Sums, quotients
+from fedkr.core.floor import floor_for_spreads
 from fedkr.core.model import Array, Model
+from fedkr.core.search.rows import Rows
 
-_PRIOR_ROWS = 1e-3  # in each level, so that no share sticks at zero
-_LEAST_SHARE, _LEAST_WEIGHT = 1e-9, 1e-12
-_LEAST_FLOOR = 3  # the mean and the variance of two rows give both
+_LEAST_WEIGHT = 1e-12
+_LEAST_ROWS = 3  # of a cluster that counts as sound
+_SPLIT = 0.2  # the share by which the halves of a split centre differ from it
+
+
+class Columns(NamedTuple):
+    """What is known of the scaled features before any model."""
+
+    origins: Array  # as in `ClusterModel`
+    means: Array
+    variances: Array
+    counts: Array  # of the known values
+
+
+class MixtureOptions(NamedTuple):
+    """What the user has asked for, and how much there is to fit."""
+
+    rows: int
+    clusters: int | None  # the most that will be fitted; None if the BIC is to choose
+    covariance: str = "auto"
+    variance_floor: float | None = None
+    first_kind: str = ""  # of the mixture that it goes on from, if any
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureCandidate(Candidate):
-    """The model's centroids are the clusters' means, and for a category its levels' shares."""
+class MixtureModel(ClusterModel):
+    """A mixture whose clusters are known by their means. A subclass writes `log_densities`.
+
+    `means` is clusters × features, and `weights` has each cluster's share of the rows. Each step
+    of EM moves a mean to the average of the rows' known values, weighted by their memberships.
+
+    >>> class Laplace(MixtureModel):
+    ...     def log_densities(self, x):
+    ...         return -numpy.nansum(abs(x[:, None] - self.means) + numpy.log(2), axis=2)
+    """
+
+    model: Model
+    origins: Array
+    weights: Array
 
     holds_sizes = True
 
-    weights: Array
-    covariances: Array  # of the numbers: clusters × d × d, or 1 × d × d if tied, or clusters × d
-    floor: VarianceFloor | None = None  # only a step needs one
-    tied: bool = False
-    collapsed: Array = field(default_factory=lambda: np.zeros(0, bool))  # by number, in its step
+    def __init_subclass__(cls) -> None:
+        cls.kinds = vars(cls).get("kinds", (cls.__name__,))
+        super().__init_subclass__()
+
+    @abstractmethod
+    def log_densities(self, x: Array) -> Array:
+        """Rows × clusters: the log-density of each row's known values. A gap in `x` is NaN."""
 
     @classmethod
-    def of(cls, model: Model, origins: Array, arrays: Mapping[str, Array]) -> Self:
-        """Raises ValueError if the `arrays` do not fit the model."""
-        count, width = len(model.vectors), np.count_nonzero(origins < 0)
-        weights, covariances = (
-            arrays.get(name, np.zeros(0)) for name in ("weights", "covariances")
-        )
-        kinds = (count, width, width), (1, width, width), (count, width)
-        if len(model.sizes) > 1 or weights.shape != (count,) or covariances.shape not in kinds:
-            raise ValueError("its arrays do not fit its clusters")
-        if covariances.ndim == 3:
-            np.linalg.cholesky(covariances)  # whose error is a ValueError
-        if (weights <= 0).any() or (covariances.ndim == 2 and (covariances <= 0).any()):
-            raise ValueError("its weights or variances are not positive")
-        return cls(
-            model,
-            origins,
-            weights,
-            covariances,
-            tied=len(covariances) < count,
-            offsets="offsets" in arrays,
-        )
+    def one_cluster(cls, columns: Columns, options: MixtureOptions) -> Self:
+        """The mixture that all others of a fit are made from. It may refuse the columns."""
+        return cls(Model.of([columns.means[None]]), columns.origins, np.ones(1))
 
-    @staticmethod
-    def shapes(count: int, features: int, width: int, covariance: str) -> Shapes:
-        """`width` of the features are numbers. Of a matrix, only the upper half is summed."""
-        half = width * (width + 1) // 2
-        squares = {"full": (count, half), "tied": (1, half), "diag": (count, width)}[covariance]
-        by_column = dict.fromkeys(("known", "sums"), (count, features))
-        return by_column | {"rows": (count,), "squares": squares}
+    @classmethod
+    def of(cls, kind: str, model: Model, origins: Array, arrays: Mapping[str, Array]) -> Self:
+        return cls(model, origins, checked_weights(model, arrays))
 
-    @property
-    def covariance(self) -> str:
-        return "diag" if self.covariances.ndim == 2 else "tied" if self.tied else "full"
+    @classmethod
+    def allowed_kinds(cls, covariance: str) -> tuple[str, ...]:
+        """Those of its kinds that a run with that option may fit."""
+        return cls.kinds
+
+    @classmethod
+    def array_shapes(cls, form: Form) -> Shapes:
+        return {"weights": (sum(form.sizes),)}
 
     @property
     def kind(self) -> str:
-        return self.covariance
+        return self.kinds[0]
 
-    @classmethod
-    def around(
-        cls, first: Candidate, floor: VarianceFloor, covariance: str, most: float = np.inf
-    ) -> Self:
-        """At those centroids, with equal weights, and each column's own variance or the `most`."""
-        count, variances, tied = (
-            first.model.cells,
-            np.minimum(floor.columns, most),
-            covariance == "tied",
-        )
-        one = variances if covariance == "diag" else np.diag(variances)
-        covariances = floor.applied(np.array([one] * (1 if tied else count)))
-        given = first.model, first.origins, np.full(count, 1 / count), covariances, floor, tied
-        return cls(*given, offsets=first.offsets, resample=first.resample)
+    @property
+    def means(self) -> Array:
+        """Clusters × features."""
+        return self.model.vectors
 
-    def restarted(self, k_means: Candidate, total: Sums) -> Self:
-        """One like this, so narrow that its first memberships are nearly those of `k_means`."""
-        assert self.floor is not None
-        spread = float(total["loss"]) / max(total["known"].sum(), 1)
-        return self.around(k_means, self.floor, self.covariance, spread)
+    @property
+    def parameters(self) -> int:
+        """How many are free. The weights add up to 1."""
+        return len(self.weights) - 1 + self.means.size
 
-    def lending_floor(self, saved: Candidate) -> "MixtureCandidate":
-        """A `saved` mixture, able to step under this one's floor, which then stays as it is."""
-        assert isinstance(saved, MixtureCandidate) and self.floor is not None
-        return replace(saved, floor=replace(self.floor, adapts=False))
+    @property
+    def least_variance(self) -> float:
+        """Of any cluster in any feature. A codec rounds the means by far less; 0 not at all."""
+        return 0.0
 
     def arrays(self) -> dict[str, Array]:
-        return super().arrays() | {"weights": self.weights, "covariances": self.covariances}
+        return {"weights": self.weights}
+
+    def state(self) -> dict[str, Array]:
+        """For a checkpoint: the `arrays`, and all else that `of` needs to go on stepping."""
+        return self.arrays()
+
+    def details(self) -> dict[str, Any]:
+        return {"mixture": self.kind}
+
+    def moved_to(self, model: Model) -> Self:
+        return replace(self, model=model)
+
+    def around(self, model: Model, variance: float = np.inf) -> Self:
+        """One like this with those means and equal weights, and with at most that `variance`."""
+        return replace(self, model=model, weights=np.full(model.cells, 1 / model.cells))
+
+    def restarted(self, k_means: ClusterModel, total: Sums) -> Self:
+        """So narrow that its first memberships are nearly the clusters of `k_means`."""
+        return self.around(k_means.model, float(total["loss"]) / max(total["known"].sum(), 1))
+
+    def going_on_from(self, saved: ClusterModel, details: Mapping[str, Any]) -> Self:
+        """A `saved` model with those `details`, as a start. Another class gives only its means."""
+        return saved if isinstance(saved, type(self)) else self.around(saved.model)
+
+    def able_to_step(self, saved: ClusterModel) -> ClusterModel:
+        """Another size of this fit, with whatever its file lacks for `m_step`."""
+        return saved
+
+    def calibrated(self, total_of: Callable[[ClusterModel], Sums]) -> Self:
+        """For `one_cluster`: its chance to look at totals before the search."""
+        return self
+
+    def tightens_limits(self) -> bool:
+        """For the best of a search: its chance to have all fitted again, under new limits."""
+        return False
+
+    def remark(self, number_names: Sequence[str]) -> None:
+        """Tell the user what is worth knowing of the finished fit."""
+
+    def e_step(self, rows: Rows) -> Assignment:
+        scores = self.log_densities(rows.observed()) + np.log(self.weights)
+        best = scores.max(axis=1, keepdims=True)
+        odds = np.exp(scores - best)
+        total = odds.sum(axis=1, keepdims=True)
+        codes = scores.argmax(axis=1).astype(np.int32)[None]
+        return Assignment(rows, codes, -(best + np.log(total))[:, 0], odds / total)
+
+    def expected(self, assignment: Assignment) -> Array:
+        return assignment.memberships @ self.means
+
+    def sums(self, assignment: Assignment, floor: int) -> Sums:
+        """A site adds to a cluster, or to its column, only if no row has over 1/floor of that."""
+        assert assignment.memberships is not None
+        x = assignment.rows.observed()
+        known = ~np.isnan(x)
+        least = 0 if floor == 1 else floor_for_spreads(floor) * (1 - 1e-9)
+        parts = []
+        for cluster, weights in enumerate(assignment.memberships.T * assignment.rows.weights):
+            if weights.sum() < least * weights.max(initial=0):
+                weights = np.zeros(len(weights))
+            told = known if known.all() or not least else self.told(known, weights, least)
+            residuals = np.where(told, x - self.means[cluster], np.nan)
+            part = self.cluster_sums(cluster, residuals, weights)
+            parts.append(part | {"rows": weights.sum(), "known": weights @ told})
+        found = {name: np.array([part[name] for part in parts]) for name in parts[0]}
+        return super().sums(assignment, floor) | found
+
+    def cluster_sums(self, cluster: int, residuals: Array, weights: Array) -> Sums:
+        """One cluster's weighted sums, of the rows less its mean. A gap in those is NaN."""
+        return {"sums": weights @ np.where(np.isnan(residuals), 0, residuals)}
+
+    def told(self, known: Array, weights: Array, least: float) -> Array:
+        """The `known` values that count for a cluster: no row may dominate a column's sums."""
+        value_weights = known * weights[:, None]
+        return known & (value_weights.sum(axis=0) >= least * value_weights.max(axis=0, initial=0))
+
+    def m_step(self, total: Sums) -> Self:
+        rows = np.maximum(total["rows"], 0)
+        weights = np.maximum(rows / (rows.sum() or 1), _LEAST_WEIGHT)
+        means = self.means + quotients(total["sums"], self.terms(total))
+        return replace(self, model=self.model.replace(means), weights=weights)
+
+    def terms(self, total: Sums) -> Array:
+        """Clusters × features: the weight of the terms in each of the `sums`."""
+        return total["known"]
+
+    def restated(self, total: Sums, move: Array) -> Sums:
+        return {"sums": total["sums"] - self.terms(total) * move}
 
     def share_cost(self, rows: Array) -> float:
         return float(-2 * rows @ np.log(self.weights))
 
-    @cached_property
-    def matrices(self) -> Array:
-        """Each cluster's covariance; for `diag`, its diagonal."""
-        return np.broadcast_to(self.covariances, (len(self.weights), *self.covariances.shape[1:]))
-
-    @cached_property
-    def variances(self) -> Array:
-        return self.matrices if self.covariance == "diag" else self.matrices.diagonal(0, 1, 2)
-
-    def place(self, x: Array) -> Placed:
-        centres, numeric = self.model.vectors, self.numeric
-        shares = self._shares(np.maximum(centres[:, ~numeric], _LEAST_SHARE))
-        scores = np.nan_to_num(x[:, ~numeric]) @ np.log(shares).T + np.log(self.weights)
-        numbers = x[:, numeric]
-        for at, (centre, spread) in enumerate(zip(centres[:, numeric], self.matrices, strict=True)):
-            if spread.ndim == 1:
-                terms = (numbers - centre) ** 2 / spread + np.log(spread) + LOG_2PI
-                scores[:, at] -= 0.5 * np.nansum(terms, axis=1)
-            elif spread.size:
-                scores[:, at] += conditioned(numbers - centre, spread).log_densities
-        best = scores.max(axis=1, keepdims=True)
-        total = (odds := np.exp(scores - best)).sum(axis=1, keepdims=True)
-        codes, memberships = scores.argmax(axis=1).astype(np.int32)[None], odds / total
-        return Placed(codes, -(best + np.log(total))[:, 0], memberships @ centres, memberships)
-
-    def sums(self, x: Array, placed: Placed, weights: Array, floor: int) -> Sums:
-        """A site adds to a cluster, or to its column, only if no row has over 1/floor of that."""
-        assert placed.memberships is not None
-        numeric, has, parts = self.numeric, ~np.isnan(x), []
-        least = 0 if floor == 1 else max(floor, _LEAST_FLOOR) * (1 - 1e-9)
-        for centre, spread, own in zip(
-            self.model.vectors, self.matrices, placed.memberships.T * weights, strict=True
-        ):
-            own = own * (own.sum() >= least * own.max(initial=0))
-            told = has if has.all() or not least else self._told(has, own, least)
-            residuals = np.where(told, x - centre, np.nan)
-            numbers, residuals = residuals[:, numeric], np.where(np.isnan(residuals), 0, residuals)
-            if spread.ndim == 1 or not spread.size:
-                squares = own @ residuals[:, numeric] ** 2
-            else:
-                _, residuals[:, numeric], uncertainty = conditioned(numbers, spread, own)
-                scatter = residuals[:, numeric].T * own @ residuals[:, numeric] + uncertainty
-                squares = scatter[np.triu_indices(len(spread))]
-            parts.append((own.sum(), own @ told, own @ residuals, squares))
-        rows, known, sums, squares = map(np.array, zip(*parts, strict=True))
-        squares = squares.sum(axis=0, keepdims=True) if self.tied else squares
-        return {"rows": rows, "known": known, "sums": sums, "squares": squares}
-
-    def _told(self, has: Array, weights: Array, least: float) -> Array:
-        """The values that count: no row may dominate a column's sums, or a product of two."""
-        told, numeric = has.copy(), np.flatnonzero(self.numeric)
-        while True:
-            known, before = told * weights[:, None], told.sum()
-            largest = known.max(axis=0, initial=0)
-            told &= known.sum(axis=0) >= least * largest
-            if self.covariance != "diag":
-                shared = known[:, numeric].T @ told[:, numeric]
-                most = np.minimum.outer(largest[numeric], largest[numeric])
-                thin = np.triu((shared > 0) & (shared < least * most), 1)
-                told[:, numeric] &= ~(told[:, numeric] @ thin)
-            if told.sum() == before:
-                return told
-
-    def stepped(self, total: Sums) -> Self:
-        assert self.floor is not None
-        rows, known, numeric = (
-            np.maximum(total["rows"], 0),
-            np.maximum(total["known"], 0),
-            self.numeric,
-        )
-        counts = self._counts(rows, known)
-        shifts = quotients(total["sums"], counts)
-        centres = self.model.vectors + shifts
-        in_levels = np.maximum(centres * known, 0)[:, ~numeric] + _PRIOR_ROWS
-        centres[:, ~numeric] = self._shares(in_levels)
-        covariances = self._covariances(total["squares"], shifts[:, numeric], counts[:, numeric])
-        weights = np.maximum(rows / (rows.sum() or 1), _LEAST_WEIGHT)
-        collapsed = self.floor.watch(
-            replace(self, covariances=covariances).variances, known[:, numeric]
-        )
-        model, covariances = self.model.replace(centres), self.floor.applied(covariances)
-        return replace(
-            self, model=model, weights=weights, covariances=covariances, collapsed=collapsed
-        )
-
-    def restated(self, total: Sums, move: Array) -> Sums:
-        sums = total["sums"] - self._counts(total["rows"], total["known"]) * move
-        # (r - m)(r - m)ᵀ sums to the old squares, less m(old sums)ᵀ and (new sums)mᵀ.
-        move, old, new = (part[:, self.numeric] for part in (move, total["sums"], sums))
-        if self.covariance == "diag":
-            return {"sums": sums, "squares": total["squares"] - move * (old + new)}
-        upper, right = np.triu_indices(move.shape[1])
-        lost = move[:, upper] * old[:, right] + new[:, upper] * move[:, right]
-        lost = lost.sum(axis=0, keepdims=True) if self.tied else lost
-        return {"sums": sums, "squares": total["squares"] - lost}
-
-    def _counts(self, rows: Array, known: Array) -> Array:
-        """Of the terms in each sum. Under a matrix, a gap has come with its expectation."""
-        return np.where(self.numeric & (self.covariance != "diag"), rows[:, None], known)
-
-    def _covariances(self, squares: Array, shifts: Array, counts: Array) -> Array:
-        """About the new means, from the `squares` about the old ones."""
-        if self.covariance == "diag":
-            return np.where(counts > 1e-9, quotients(squares, counts) - shifts**2, self.covariances)
-        if not (width := shifts.shape[1]):
-            return self.covariances
-        rows, scatter = counts[:, :1, None], np.zeros((len(squares), width, width))
-        upper, right = np.triu_indices(width)
-        scatter[:, upper, right] = scatter[:, right, upper] = squares
-        moved = rows * shifts[:, :, None] * shifts[:, None, :]
-        if self.tied:
-            rows, moved = rows.sum(axis=0, keepdims=True), moved.sum(axis=0, keepdims=True)
-        return np.where(rows > 1e-9, quotients(scatter - moved, rows), self.covariances)
-
-    def _shares(self, amounts: Array) -> Array:
-        """So that each category's levels add up to 1."""
-        columns = self.origins[~self.numeric]
-        return amounts / (amounts @ np.equal.outer(columns, columns))
-
-    def deviance(self, loss: float, values: float) -> float:
-        return 2 * loss
-
-    @property
-    def parameters(self) -> int:
-        """How many are free. The weights add up to 1, and so do each category's shares."""
-        count, numbers = len(self.weights), int(self.numeric.sum())
-        levels = self.origins[~self.numeric]
-        means = count * (numbers + len(levels) - len(set(levels)))
-        spreads = math.prod(self.shapes(count, 0, numbers, self.covariance)["squares"])
-        return count - 1 + means + spreads
+    def deviance(self, total: Sums, values: float) -> float:
+        return 2 * float(total["loss"])
 
     def bic(self, total: Sums) -> float:
         return float(2 * total["loss"] + self.parameters * math.log(max(total["rows"].sum(), 1)))
 
     def is_sound(self, total: Sums) -> bool:
-        """A cluster of hardly more rows than numbers is flat by chance, and fits them too well."""
-        needed = 1.5 * (self.numeric.sum() + 1) if self.covariance == "full" else _LEAST_FLOOR
-        return bool(total["rows"].min() >= needed and not self.collapsed.any())
+        return bool(total["rows"].min() >= _LEAST_ROWS)
 
     def split(self, total: Sums, line: int, rng: np.random.Generator) -> Self:
-        """Along a direction that the cluster's own spread makes likely."""
-        numeric, centre, spread = self.numeric, self.model.vectors[line], self.matrices[line]
-        step = rng.normal(size=len(centre))
-        step[~numeric] *= 0.5 * centre[~numeric] * (1 - centre[~numeric])
-        unit = step[numeric] / (np.linalg.norm(step[numeric]) or 1)
-        if spread.ndim == 1:
-            step[numeric] = 0.7 * np.sqrt(spread) * unit
-        elif spread.size:
-            step[numeric] = 0.7 * np.linalg.cholesky(spread) @ unit
-        lines = np.append(np.arange(len(self.weights)), line)
-        centres, weights = self.model.vectors[lines], self.weights[lines]
-        centres[[line, -1]] += [-step, step]
+        clusters = np.append(np.arange(len(self.weights)), line)
+        step = self.split_step(line, rng)
+        means = self.means[clusters]
+        means[[line, -1]] += [-step, step]
+        weights = self.weights[clusters]
         weights[[line, -1]] /= 2
-        covariances = self.covariances if self.tied else self.covariances[lines]
-        return replace(self, model=Model.of([centres]), weights=weights, covariances=covariances)
+        return replace(self, model=Model.of([means]), weights=weights)
+
+    def split_step(self, cluster: int, rng: np.random.Generator) -> Array:
+        """How far each half of a split cluster lies from its mean."""
+        mean = self.means[cluster]
+        return _SPLIT * mean * rng.uniform(-1, 1, len(mean))
 
     def merged(self, total: Sums, kept: int, freed: int) -> Self:
-        centres, weights, pair = self.model.vectors.copy(), self.weights.copy(), [kept, freed]
-        shares, covariances = weights[pair] / weights[pair].sum(), self.covariances.copy()
-        apart = (centres[freed] - centres[kept])[self.numeric]
-        centres[kept], weights[kept] = shares @ centres[pair], weights[pair].sum()
-        if not self.tied:
-            between = apart**2 if self.covariance == "diag" else np.outer(apart, apart)
-            covariances[kept] = np.tensordot(shares, covariances[pair], 1) + shares.prod() * between
-            covariances = np.delete(covariances, freed, axis=0)
-        model = Model.of([np.delete(centres, freed, axis=0)])
-        return replace(
-            self, model=model, weights=np.delete(weights, freed), covariances=covariances
-        )
+        pair = [kept, freed]
+        means = self.means.copy()
+        means[kept] = np.average(means[pair], 0, self.weights[pair])
+        weights = self.weights.copy()
+        weights[kept] += weights[freed]
+        model = Model.of([np.delete(means, freed, axis=0)])
+        return replace(self, model=model, weights=np.delete(weights, freed))
 
-    def merge_costs(self, total: Sums) -> Array:
-        centres, variances = self.model.vectors, np.ones_like(self.model.vectors) / 4
-        variances[:, self.numeric] = self.variances
-        apart = (centres[:, None] - centres) ** 2 / (variances[:, None] + variances)
-        return ward_factors(self.weights) * apart.sum(axis=2)
+
+def checked_weights(model: Model, arrays: Mapping[str, Array]) -> Array:
+    """The clusters' weights among the `arrays`. Raises ValueError if they make no sense."""
+    weights = arrays.get("weights", np.zeros(0))
+    if len(model.sizes) > 1 or weights.shape != (model.cells,):
+        raise ValueError("its arrays do not fit its clusters")
+    if (weights <= 0).any():
+        raise ValueError("its weights are not positive")
+    return weights

@@ -1,19 +1,20 @@
 """Rows on this machine as a source of totals, so that a pooled fit searches as a run does."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from fedkr.core.em.candidate import Candidate, Sums
-from fedkr.core.em.k_means import Columns
-from fedkr.core.em.known_means import known_distances
-from fedkr.core.em.sample import Sample
-from fedkr.core.em.search import Search
-from fedkr.core.em.trials import Trials
+from fedkr.core.em.cluster_model import ClusterModel, Sums
+from fedkr.core.em.mixture import Columns
+from fedkr.core.em.search import Search, Trial
+from fedkr.core.em.site_effects import centred
+from fedkr.core.em.start import EMStart, UsualStart
 from fedkr.core.lloyd import Fit
 from fedkr.core.model import Array, Model
 from fedkr.core.scaling import moments
+from fedkr.core.search.gaps import RowsWithGaps
+from fedkr.core.search.rows import Rows
 from fedkr.limits import Sizes
 
 _LEAST_SEARCHED = 50  # rows of a site
@@ -25,42 +26,14 @@ def rows_by_site(sites: Array) -> list[Array]:
     return np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
 
 
-@dataclass(frozen=True)
-class SitesInMemory:
-    """Adds up the sites' parts of a total, with no message between."""
-
-    samples: Sequence[Sample]
-
-    @property
-    def rows(self) -> int:
-        """Of all the sites."""
-        return sum(len(sample.x) for sample in self.samples)
-
-    @property
-    def known(self) -> Array:
-        """How many values each feature has."""
-        return np.sum([(~np.isnan(sample.x)).sum(axis=0) for sample in self.samples], axis=0)
-
-    def totals(self, candidates: Sequence[Candidate]) -> list[Sums]:
-        """Each candidate's sums over all the sites."""
-        totals = []
-        for candidate in candidates:
-            parts = [sample.sums(candidate) for sample in self.samples]
-            totals.append({name: np.sum([part[name] for part in parts], 0) for name in parts[0]})
-        return totals
-
-    def thinned(self, rows: int, rng: np.random.Generator) -> "SitesInMemory":
-        """About so many of the rows, drawn from every site."""
-        share = rows / self.rows
-        if share >= 1:
-            return self
-        samples = []
-        for sample in self.samples:
-            count = max(_LEAST_SEARCHED, int(share * len(sample.x)))
-            kept = np.sort(rng.permutation(len(sample.x))[:count])
-            weights = None if sample.weights is None else sample.weights[kept]
-            samples.append(replace(sample, x=sample.x[kept], weights=weights))
-        return SitesInMemory(samples)
+def totals_over(sites: Sequence[Rows], trials: Sequence[Trial]) -> list[Sums]:
+    """Each trial's sums over all the sites, with no message between."""
+    totals: list[Sums] = [{} for _ in trials]
+    for rows in sites:
+        for total, trial in zip(totals, trials, strict=True):
+            for name, part in trial.candidate.measure(rows).items():
+                total[name] = total.get(name, 0) + part
+    return totals
 
 
 class PooledRows:
@@ -71,60 +44,76 @@ class PooledRows:
     ) -> None:
         self.x = x
         self.site_effects = sites is not None
-        self._site_rows = [np.arange(len(x))] if sites is None else rows_by_site(sites)
-        samples = [
-            Sample(x[rows], self.site_effects, weights=None if weights is None else weights[rows])
-            for rows in self._site_rows
-        ]
-        self.sites = SitesInMemory(samples)
+        self._numbers = [np.arange(len(x))] if sites is None else rows_by_site(sites)
+        weights = np.ones(len(x)) if weights is None else weights
+        self.sites = [RowsWithGaps(x[numbers], weights[numbers]) for numbers in self._numbers]
         counts, means, squares = moments(x)
         self.columns = Columns(origins, means, squares / np.maximum(counts, 1), counts)
 
-    def trials(
+    def search(self, rng: np.random.Generator) -> Search:
+        """A search that steps single models on all the rows."""
+        ask = partial(totals_over, self.sites)
+        return Search(ask, 1, len(self.x), self.columns.counts.sum(), rng)
+
+    def start(
         self,
         shapes: Sequence[Sizes],
         fit_complete: Callable[[Array, Sizes], Model],
         searched_rows: int,
-        rng: np.random.Generator,
-    ) -> Trials:
-        """Trials on about `searched_rows` rows, whose best models are then finished on all.
+        final: Search,
+        searches: bool,
+    ) -> EMStart:
+        """A start on about `searched_rows` rows, whose best models the `final` search finishes.
 
         `fit_complete` fits k-means to rows without gaps. The BIC can choose only on all the rows.
         """
 
-        def usual_start(centred: bool) -> list[Model]:
-            filled = self._filled(centred)
-            return [fit_complete(filled, sizes) for sizes in shapes]
+        def usual_start(by_site: bool) -> UsualStart:
+            filled = self._centred() if by_site else self._filled()
+            return UsualStart([fit_complete(filled, sizes) for sizes in shapes])
 
-        searched = self.sites.thinned(searched_rows, rng) if shapes else self.sites
-        return Trials(
-            ask=searched.totals,
-            columns=self.columns._replace(counts=searched.known),
-            rows=searched.rows,
+        searched = self._thinned(searched_rows, final.rng) if shapes else self.sites
+        known = np.sum([rows.known(slice(None)).sum(axis=0) for rows in searched], axis=0)
+        return EMStart(
+            ask=partial(totals_over, searched),
+            columns=self.columns._replace(counts=known),
+            rows=sum(rows.count for rows in searched),
             shapes=shapes,
             usual_start=usual_start,
             site_effects=self.site_effects,
-            new_rng=lambda: rng,
-            final=Search(self.sites.totals, 1, len(self.x), self.columns.counts.sum(), rng),
+            new_rng=lambda: final.rng,
+            searches=searches,
+            final=final,
         )
 
-    def fit_of(self, candidate: Candidate, iterations: int) -> Fit:
+    def fit_of(self, candidate: ClusterModel, iterations: int) -> Fit:
         """The rows' clusters under a model, and their inertia."""
         model = candidate.model
         codes = np.empty((len(model.sizes), len(self.x)), np.int32)
         inertia = 0.0
-        for rows, sample in zip(self._site_rows, self.sites.samples, strict=True):
-            moved, placed = sample.placed(candidate)
-            codes[:, rows] = placed.codes
-            distances = known_distances(moved, model.compose(placed.codes))
-            inertia += distances.sum() if sample.weights is None else distances @ sample.weights
-        return Fit(model, codes, float(inertia), iterations)
+        for numbers, rows in zip(self._numbers, self.sites, strict=True):
+            assignment = candidate.e_step(rows)
+            codes[:, numbers] = assignment.codes
+            inertia += assignment.rows.inertia(model, assignment.codes)
+        return Fit(model, codes, inertia, iterations)
 
-    def _filled(self, centred: bool) -> Array:
-        """The rows with the mean in each gap, and if `centred` less their site's mean."""
-        if not centred:
-            return np.where(np.isnan(self.x), self.columns.means, self.x)
-        filled = np.empty_like(self.x)
-        for rows, sample in zip(self._site_rows, self.sites.samples, strict=True):
-            filled[rows] = sample.centred(self.columns.origins < 0)
-        return filled
+    def _thinned(self, wanted: int, rng: np.random.Generator) -> list[RowsWithGaps]:
+        """About so many of the rows, drawn from every site."""
+        share = wanted / len(self.x)
+        if share >= 1:
+            return self.sites
+        thinned = []
+        for rows in self.sites:
+            count = max(_LEAST_SEARCHED, int(share * rows.count))
+            kept = np.sort(rng.permutation(rows.count)[:count])
+            thinned.append(rows.subset(kept, rows.weights[kept]))
+        return thinned
+
+    def _filled(self) -> Array:
+        return np.where(np.isnan(self.x), self.columns.means, self.x)
+
+    def _centred(self) -> Array:
+        x = np.empty_like(self.x)
+        for numbers, rows in zip(self._numbers, self.sites, strict=True):
+            x[numbers] = centred(rows, self.columns.origins < 0)
+        return x

@@ -1,7 +1,7 @@
 """Keeping a mixture's clusters from collapsing onto a value that many rows share."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -27,6 +27,18 @@ class VarianceFloor:
     def of(cls, variances: Array, share: float | None) -> "VarianceFloor":
         shares = np.full(len(variances), USUAL if share is None else max(share, _LEAST))
         return cls(np.where(variances > 0, variances, 1.0), shares, variances > 0, share is None)
+
+    @classmethod
+    def from_state(cls, arrays: Mapping[str, Array]) -> "VarianceFloor | None":
+        """The one among a checkpoint's arrays. A file or a message has none."""
+        if "floor.columns" not in arrays:
+            return None
+        columns, shares, varies, adapts = (arrays[f"floor.{own.name}"] for own in fields(cls))
+        return cls(columns, shares, varies, bool(adapts))
+
+    def state(self) -> dict[str, Array]:
+        """For a checkpoint."""
+        return {f"floor.{name}": np.asarray(value) for name, value in vars(self).items()}
 
     def watch(self, variances: Array, rows: Array) -> Array:
         """The numbers in which some cluster has collapsed. Both are clusters × numbers.

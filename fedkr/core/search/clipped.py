@@ -74,7 +74,7 @@ class ClippedRows(PortableRows):
 class ClippedRowsWithGaps(ClippedRows):
     """Distances go by a row's known values. No matrix product mixes one row's with another's."""
 
-    def known(self, which: slice) -> Array:
+    def known(self, which: Array | slice) -> Array:
         return np.isfinite(self.raw[which])
 
     def search(self, model: Model) -> Codes:

@@ -1,12 +1,39 @@
 """Choosing the device, and the back end for it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib.util import find_spec
 
 from fedkr.core.model import Array
+from fedkr.core.scaling import is_complete
+from fedkr.core.search.gaps import RowsWithGaps
+from fedkr.core.search.portable import PortableRows
 from fedkr.core.search.rows import Rows
 from fedkr.core.sparse import is_sparse
 from fedkr.errors import FedkrError, require
 from fedkr.limits import parse_device
+
+_FEW_ROWS, _FEW_VALUES = 1000, 2**14  # on which NumPy fits sooner than the kernels compile
+_in_numpy = ContextVar("in_numpy", default=False)
+
+
+@contextmanager
+def numpy_if_quicker(rows: int, features: int) -> Iterator[None]:
+    """For one fit of so small a table that compiling the kernels would take far longer."""
+    from fedkr.core.search.kernels.jit import any_compiled  # loads numba
+
+    is_small = rows <= _FEW_ROWS and rows * features <= _FEW_VALUES
+    token = _in_numpy.set(is_small and not any_compiled("small"))
+    try:
+        yield
+    finally:
+        _in_numpy.reset(token)
+
+
+def does_without_kernels() -> bool:
+    """Whether `numpy_if_quicker` has chosen NumPy."""
+    return _in_numpy.get()
 
 
 def place(
@@ -23,12 +50,21 @@ def place(
 
         return SparseRows(raw, weights, shift, scale)
     if found == "cpu" and device != "torch":
+        if does_without_kernels():
+            return PortableRows(raw, weights, shift, scale)
         from fedkr.core.search.cpu import CpuRows
 
         return CpuRows(raw, weights, shift, scale)
     from fedkr.core.search.gpu import TorchRows
 
     return TorchRows(raw, weights, shift, scale, found)
+
+
+def place_with_gaps(raw: Array, shift: Array | float, scale: Array | float, device: str) -> Rows:
+    """Like `place`, for rows that may have gaps. Those that have some stay on the CPU."""
+    if is_sparse(raw) or is_complete(raw):
+        return place(raw, None, shift, scale, device)
+    return RowsWithGaps(raw, None, shift, scale)
 
 
 def find_device(device: object) -> str:

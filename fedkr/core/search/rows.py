@@ -16,6 +16,7 @@ from fedkr.limits import Sizes
 # addition a row, and the product one multiplication a feature.
 EXACT_CELLS = {"sum": 2**18, "product": 2**14}
 STORED_AS_GIVEN = (np.uint8, np.float32, np.float64)
+_DENSE_USES = 2**13  # up to here, making a sparse matrix takes longer than a dense product
 Assign = Callable[[Model, Codes | None], Codes]
 
 
@@ -97,7 +98,8 @@ class Rows(ABC):
         """
         return None
 
-    def subset(self, which: Array, weights: Array) -> "Rows":
+    def subset(self, which: Array | slice, weights: Array) -> "Rows":
+        """Some of the rows, with those weights."""
         return self.like(self.raw[which], weights, self.shift, 1 / self.gain)
 
     def like(
@@ -137,9 +139,18 @@ class Rows(ABC):
         """That are stored."""
         return int(self.features)
 
-    def known(self, which: slice) -> Array | bool:
+    def known(self, which: Array | slice) -> Array | bool:
         """Which values of those rows count, where some only stand in for gaps."""
         return True
+
+    def observed(self) -> Array:
+        """All the rows, scaled, in float64, with NaN for a gap."""
+        return self.take(slice(None))
+
+    @property
+    def value_weights(self) -> Array:
+        """The weights for `residuals`: one for each row, or with gaps one for each value."""
+        return self.weights
 
     @property
     def rows_at_once(self) -> int:
@@ -203,3 +214,14 @@ def members(model: Model, codes: Codes) -> Codes:
     if len(codes) == 1:
         return np.ascontiguousarray(codes, np.int32)
     return np.add(codes, model.offsets[:-1, None], order="C", dtype=np.int32)
+
+
+def sums_by_group(groups: Array, count: int, values: Array) -> Array:
+    """The sums of the rows' `values`. `groups` is sets × rows, and a row adds to one in each."""
+    if count * len(values) <= _DENSE_USES and np.isfinite(values).all():
+        return (groups[:, None] == np.arange(count)[:, None]).sum(axis=0, dtype=float) @ values
+    from scipy.sparse import csc_array  # slow to load
+
+    starts = np.arange(len(values) + 1) * len(groups)
+    uses = csc_array((np.ones(groups.size), groups.T.ravel(), starts), (count, len(values)))
+    return np.asarray(uses @ values)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fedkr.core.lloyd import Fit, aim, lloyd
 from fedkr.core.model import Array, Model
-from fedkr.core.search.cpu import CpuRows
+from fedkr.core.search.devices import place
 from fedkr.core.search.rows import Rows, members
 from fedkr.core.search.threads import for_spans, own_threads
 from fedkr.core.starts.mixed import MOST_CELLS_MATCHED
@@ -94,7 +94,7 @@ def coarsen(rows: Rows, count: int, rng: np.random.Generator) -> tuple[Rows, flo
     x = rows.take(slice(None))
     fit = lloyd(rows, Model(x[spread_out(x, rows.weights, count, rng)], (count,)), 8, 1e-4)
     weights = np.bincount(fit.codes[0], rows.weights, count)
-    return CpuRows(fit.model.vectors[weights > 0], weights[weights > 0]), fit.inertia
+    return place(fit.model.vectors[weights > 0], weights[weights > 0]), fit.inertia
 
 
 def _step_cost(rows: Rows, model: Model) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from fedkr.core.lloyd import Updater
 from fedkr.core.model import Array, Codes, Model
-from fedkr.core.search.cpu import CpuRows
+from fedkr.core.search.devices import place
 from fedkr.core.update import update_product
 
 _GUESSES, _SWEEPS = 3, 8
@@ -19,11 +19,11 @@ def fit_cells(
     So a few guesses run beside the model, and each feature keeps its best.
     """
     if not model.multiplies:
-        return Updater(CpuRows(centres, weights), model).update(model, codes)
+        return Updater(place(centres, weights), model).update(model, codes)
     features = model.features
     guesses = rng.normal(size=(len(model.vectors), _GUESSES * features))
     wide = model.replace(np.hstack([model.vectors, guesses]))
-    targets = CpuRows(np.tile(centres, _GUESSES + 1), weights)
+    targets = place(np.tile(centres, _GUESSES + 1), weights)
     for _ in range(_SWEEPS):
         for which in range(len(model.sizes)):
             wide = update_product(wide, which, *targets.product_terms(wide, codes, which, weights))

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
-from fedkr.core.search.cpu import CpuRows
+from fedkr.core.search.devices import place
 from fedkr.core.search.rows import Rows, members
 from fedkr.core.starts.matching import match_to_grid
 from fedkr.core.starts.seedings import draw, random_rows, spread_out
@@ -116,7 +116,7 @@ class MixedStarts:
 
     def _kmeans(self, x: Array, count: int) -> Fit:
         start = Model(x[spread_out(x, self.weights, count, self.rng)], (count,))
-        return lloyd(CpuRows(x, self.weights), start, _PART_ITERATIONS, 1e-3)
+        return lloyd(place(x, self.weights), start, _PART_ITERATIONS, 1e-3)
 
     def _around_mean(self, parts: list[Array]) -> Model:
         """Sets whose centroids are the mean plus one part each; for a product, to first order."""

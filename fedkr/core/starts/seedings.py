@@ -4,6 +4,7 @@ import numpy as np
 
 from fedkr.core.lloyd import aim
 from fedkr.core.model import Array, Model
+from fedkr.core.search.devices import does_without_kernels
 from fedkr.core.search.directions import coordinates, leading_directions
 from fedkr.core.search.kernels.plus_plus import best_pick, next_picks, pick_from_table
 from fedkr.core.search.rows import Rows
@@ -45,15 +46,18 @@ def spread_out(
     if not farthest:
         chances[:-1] = rng.random((count - 1, trials))
     chosen, nearest = np.empty(count, np.intp), np.full(len(x), np.inf, x.dtype)
+    best_of, draw_next = best_pick, next_picks
+    if does_without_kernels():
+        best_of, draw_next = best_pick.py_func, next_picks.py_func
     # Where most rows will be tried, one table of all products is quicker.
-    if len(x) <= min(8 * count, _MOST_TABLED):
+    elif len(x) <= min(8 * count, _MOST_TABLED):
         pick_from_table(
             products(slice(None)), squares, weights, picks, nearest, chances, farthest, chosen
         )
         return chosen
     for step in range(count):
-        chosen[step] = best_pick(products(picks), squares, weights, picks, nearest)
-        picks = next_picks(weights, nearest, chances[step], farthest)
+        chosen[step] = best_of(products(picks), squares, weights, picks, nearest)
+        picks = draw_next(weights, nearest, chances[step], farthest)
     return chosen
 
 

@@ -73,7 +73,7 @@ def _needing_dense(own: ModelSettings) -> Iterator[tuple[object, str]]:
     yield len(own.shapes) > 1, "a range of --sets"
     yield own.stability, "--stability"
     yield own.profile == "on" or own.describe, "a profile"
-    yield own.is_mixture, "--strategy mixture"
+    yield own.strategy == "mixture", "--strategy mixture"
     if isinstance(own, Settings):
         yield own.epsilon, "--epsilon"
         yield own.strategy not in ("exact", "fkm", "kfed"), f"--strategy {own.strategy_name}"

@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from fedkr import FedkrError
+from fedkr.core.em.covariances import COVARIANCES
 from fedkr.core.metrics import label_scores
+from fedkr.core.search.devices import numpy_if_quicker
 from fedkr.data.sources import load_table
 from fedkr.data.table import Table
 from fedkr.errors import notes_kept_in
@@ -45,7 +47,9 @@ def run(options: dict[str, Any]) -> None:
                 f"{own.out} exists and is no model. Pass another --out, or --overwrite."
             ) from None
     with notes_kept_in(notes := list[str]()):
-        fitted = fit_table(table := load_table(own), own)
+        table = load_table(own)
+        with numpy_if_quicker(*table.x.shape):
+            fitted = fit_table(table, own)
     fitted.saved.details["found"] |= {"notes": notes, "floor": own.least_published}
     fitted.saved.save(own.out)
     _print_outcome(own, table, fitted)
@@ -55,8 +59,9 @@ def _print_outcome(own: FitOptions, table: Table, fitted: Fitted) -> None:
     (estimator, saved, _), rows = fitted, len(table.x)
     search = "exact" if estimator.exact_search_ else "approximate"
     kind = f"{format_sets(estimator.sets_)} {estimator.aggregator_}, {search} search"
-    if covariance := saved.details.get("mixture"):
-        kind = f"mixture of {format_sets(estimator.sets_)}, {covariance} covariance"
+    if family := saved.mixture_kind:
+        family += " covariance" if family in COVARIANCES else ""
+        kind = f"mixture of {format_sets(estimator.sets_)}, {family}"
     print(f"{kind}: {rows:,} rows, {saved.features:,} features")
     print(inertia_line(estimator.inertia_, rows))
     if "log_likelihood" in saved.details["found"]:

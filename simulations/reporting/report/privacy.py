@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from fedkr.core.em.mixture import MixtureModel
 from fedkr.privacy.accounting import epsilon_of
 from fedkr.privacy.spending import read_spending
 from fedkr.queries.permissions import Permissions
@@ -42,7 +43,8 @@ def privacy(subject: Subject) -> Iterator[Html]:
         study, named = subject.saved.study, bool(subject.saved.schema.columns)
         profiled = study is not None and any(own.plane or own.profile for own in study.sizes)
         # A simulation's exact figures get a line of their own.
-        permits = Permissions(settings, floor, profiled, named, is_real=bool(statement))
+        family = MixtureModel if subject.saved.mixture_kind else None
+        permits = Permissions(settings, floor, profiled, named, bool(statement), family)
         has_levels = bool(subject.saved.schema.levels)
         told = list(disclosures(permits, "each site", labelled, has_levels))
         if statement and statement["simulated"]:

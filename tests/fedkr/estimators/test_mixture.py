@@ -9,7 +9,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
-from fedkr import FedkrError, Mixture, load
+from fedkr import FedkrError, KhatriRaoKMeans, Mixture, load
 from simulations import fit_federated
 
 pytestmark = pytest.mark.notes("have missing values")
@@ -117,3 +117,9 @@ def test_fit_chooses_a_mixtures_size_by_default(cli, rng):
     cli("report model.npz")
     assert ">nan" not in Path("report.html").read_text("utf-8")
     assert "need --strategy mixture" in cli("fit t.csv --covariance diag", 1).err
+
+
+def test_a_loaded_mixture_takes_the_parameters_that_it_took():
+    Mixture(2, random_state=0).fit(np.arange(40.0)[:, None] ** 2).save("model.npz")
+    model = load("model.npz").set_params(aggregator="sum", progress=False)
+    assert model.get_params().keys() >= KhatriRaoKMeans().get_params().keys()

@@ -42,11 +42,11 @@ def kernel(
     return decorate
 
 
-def any_compiled() -> bool:
-    """Whether an earlier process has left kernels in the cache."""
+def any_compiled(module: str = "*") -> bool:
+    """Whether an earlier process has left kernels in the cache, of any file or of that one."""
     config: Any = numba.config
     try:
-        return any(_folder(config.CACHE_DIR).rglob("*.nbi"))
+        return any(_folder(config.CACHE_DIR).rglob(f"{module}.*.nbi"))
     except OSError:
         return False
 
