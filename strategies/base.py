@@ -41,6 +41,7 @@ from strategies.aggregation.base import Part, Plan, Round, Sending
 from strategies.aggregation.open import OpenRound
 from strategies.protection import parts_for
 from strategies.server.sites import Site
+from strategies.server.start_log import StartLog
 from strategies.server.state import State
 from strategies.starts.base import Wish
 from strategies.starts.sizes import first_sizes
@@ -78,6 +79,7 @@ class ClusteringStrategy(Strategy, Generic[Update]):
         self.state: Any = self.State()
         self.broadcast: Broadcast | None = None
         self.round: Round | None = None  # the one under way, or else the last
+        self.start_log = StartLog()
         self.is_prepared = False
         self.last_round = False  # the run has converged, and stops after this one
         self._model: Model | None = None  # so that what it works out serves every reply

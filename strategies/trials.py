@@ -17,7 +17,10 @@ from fedkr.core.model import Array, Model
 from fedkr.core.search.devices import place
 from fedkr.core.starts.deepening import coarsen
 from fedkr.errors import note
+from fedkr.limits import format_sets, parse_sets
+from fedkr.privacy.ring import Values
 from fedkr.protocol.arrays import Arrays
+from fedkr.queries.base import Shape, Total
 from fedkr.queries.rough_sums import sums_of
 from fedkr.randomness import stream
 from fedkr.storage.model_file import SUPPORTED, size_arrays
@@ -28,6 +31,7 @@ from strategies.starts.auto_sets import TriedSets
 from strategies.starts.summaries import Effort, summary_size
 
 _POINTS_A_CELL, _MOST_POINTS = 8, 512
+_POINTS = "points"  # in the log
 
 
 def columns_of(strategy: ClusteringStrategy[Any]) -> Columns:
@@ -44,11 +48,11 @@ def start_of(strategy: ClusteringStrategy[Any]) -> EMStart:
     settings = strategy.settings
     shapes = settings.shapes if len(settings.shapes) > 1 else [strategy.sizes]
     return EMStart(
-        ask=partial(sums_of, strategy.protection.aggregator.ask, settings.keeps_gaps),
+        ask=partial(sums_of, partial(_logged_total, strategy), settings.keeps_gaps),
         columns=columns_of(strategy),
         rows=strategy.federation.rows,
         shapes=[] if settings.auto_sets else shapes,
-        usual_start=partial(_usual_start, strategy),
+        usual_start=partial(_logged_usual_start, strategy),
         site_effects=settings.site_effects,
         new_rng=partial(stream, settings.seed, "candidates"),
     )
@@ -91,6 +95,33 @@ def blanks(strategy: ClusteringStrategy[Any], total: Sums) -> Arrays:
     """What the model file says of the values that no row in the `total` stands behind."""
     supported = total["known"] > 0.5
     return {SUPPORTED: supported} if strategy.settings.keeps_gaps and not supported.all() else {}
+
+
+def _logged_total(strategy: ClusteringStrategy[Any], query: Total, arrays: Arrays) -> Values:
+    # A change in any centre, or in which model has it, changes such a sum.
+    marks = [np.abs(own).ravel() @ np.linspace(1, 2, own.size) for own in arrays.values()]
+    question = np.array([*marks, *(own.size for own in query.fields(Shape(0, None)))])
+    ask = partial(strategy.protection.aggregator.ask, query, arrays)
+    return strategy.start_log.answer(np.append(question, _marks_of_the_rows(strategy)), ask)
+
+
+def _logged_usual_start(strategy: ClusteringStrategy[Any], centred: bool) -> UsualStart:
+    def ask() -> Arrays:
+        models, points = _usual_start(strategy, centred)
+        found = {format_sets(model.sizes): model.vectors for model in models}
+        return found if points is None else found | {_POINTS: points}
+
+    found = strategy.start_log.answer(np.append(centred, _marks_of_the_rows(strategy)), ask)
+    points = found.pop(_POINTS, None)
+    aggregator = strategy.settings.aggregator
+    models = [Model(vectors, parse_sets(sets), aggregator) for sets, vectors in found.items()]
+    return UsualStart(models, points)
+
+
+def _marks_of_the_rows(strategy: ClusteringStrategy[Any]) -> Array:
+    """Numbers that differ if the data has changed, or a site has left."""
+    counts, means, squares = strategy.federation.moments
+    return np.concatenate([[len(strategy.federation.sites)], counts, squares + counts * means**2])
 
 
 def _usual_start(strategy: ClusteringStrategy[Any], centred: bool) -> UsualStart:

@@ -19,11 +19,13 @@ from fedkr.storage.spreadsheets import write_csv
 
 _RUN, _VERSION = "fedkr run", 2  # 1 without --secure; version 1 would resume such a run in the open
 _CHECKPOINT, _CHECKPOINT_VERSION = "fedkr checkpoint", 4  # strategies.server.upgrades reads older
+_START, _START_VERSION = "fedkr start", 1
+START = "start.npz"
 SITE_CLUSTERS, PROFILE, SIZES = "site_clusters.csv", "profile.csv", "sizes"
 _TABLES = ("rounds.csv", "clients.csv", "clusters.csv", SITE_CLUSTERS, "sets.csv", PROFILE)
 # config.json marks the others as ours, so it is written first and removed last.
 _RECORDS = ("privacy.json", "serve.json", "config.json")
-_FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", *_RECORDS)
+_FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", START, *_RECORDS)
 # These say where and how patiently a run goes, not what it computes. The data is known by digest.
 _FREE_ON_RESUME = {
     *("data", "out", "resume", "overwrite", "engine", "ray-address", "device"),
@@ -137,6 +139,14 @@ class RunFolder:
     def write_checkpoint(self, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         path = self.path / "checkpoint.npz"
         write_archive(path, _CHECKPOINT, _CHECKPOINT_VERSION, header, arrays)
+
+    def write_start(self, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        write_archive(self.path / START, _START, _START_VERSION, header, arrays)
+
+    def start(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+        """What a start that was stopped had learnt."""
+        path = self.path / START
+        return read_archive(path, _START, _START_VERSION) if path.exists() else None
 
     def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
         path = self.path / "checkpoint.npz"

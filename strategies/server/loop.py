@@ -46,6 +46,7 @@ def run(grid: Grid, settings: Settings, on_round: OnRound | None = None) -> list
             plan_study(strategy)
             if aggregator.spends:
                 writer.claim()  # the start spends, and a resume must find out how much
+            writer.log_the_start()
             progress = Progress(strategy.first_tensors(grid))
         if not strategy.exact_search:
             cells = math.prod(strategy.sizes)

@@ -8,11 +8,11 @@ from typing import Any, Self
 
 from fedkr.core.metrics import METRICS
 from fedkr.core.model import Array
-from fedkr.errors import notes_kept_in
+from fedkr.errors import RunStopped, notes_kept_in
 from fedkr.limits import format_sets
 from fedkr.storage.claims import only_writer
 from fedkr.storage.findings import Study
-from fedkr.storage.run_folder import PROFILE, SITE_CLUSTERS, SIZES, RunFolder
+from fedkr.storage.run_folder import PROFILE, SITE_CLUSTERS, SIZES, START, RunFolder
 from fedkr.study.rounding import has_rough_scores, rough_scores
 from fedkr.study.tables import (
     Rows,
@@ -25,6 +25,8 @@ from fedkr.study.tables import (
 from strategies.base import ClusteringStrategy
 from strategies.server.checkpoint import Progress, snapshot
 
+_LONG_START = 5  # answers; before those a start may yet fail for its options, and leaves no folder
+_WORK_A_SAVE = 20  # times as long as saving the start's log takes
 _least_interval = ContextVar("least_interval", default=0.0)  # seconds between two saves
 
 
@@ -50,6 +52,7 @@ class RunWriter:
         self._earlier_variance: float | None = None  # a resumed masked run does not ask again
         self._unsaved: Progress | None = None
         self._saved_at = time.monotonic()
+        self._start_due = 0.0  # when the start's log is next saved
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -62,6 +65,8 @@ class RunWriter:
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
         with self._entered, suppress(OSError):  # which would hide the error itself
+            if isinstance(error, KeyboardInterrupt | RunStopped):
+                self._save_start(at_once=True)
             if error is not None and self._opened:
                 self.notes.append(f"Stopped: {error or type(error).__name__}")
                 self._write_notes()
@@ -69,11 +74,37 @@ class RunWriter:
     def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
         return self.folder.checkpoint() if self.folder and self.settings.resume else None
 
+    def log_the_start(self) -> None:
+        """Keep a long start's answers in the folder, and take back those of a stopped one."""
+        if self.folder is None:
+            return
+        log, traffic = self.strategy.start_log, self.strategy.traffic
+        log.on_change = self._save_start
+        if self.settings.resume and (saved := self.folder.start()):
+            header, arrays = saved
+            log.restore(arrays)
+            traffic.totals.update(header["bytes"])
+            traffic.trips += header["trips"]
+
+    def _save_start(self, at_once: bool = False) -> None:
+        log, traffic = self.strategy.start_log, self.strategy.traffic
+        if self.folder is None or len(log.entries) < _LONG_START:
+            return
+        began = time.monotonic()
+        if at_once or began >= self._start_due:
+            self.claim()
+            self.folder.write_start({"bytes": traffic.totals, "trips": traffic.trips}, log.arrays())
+            ended = time.monotonic()
+            self._start_due = ended + max(1.0, _WORK_A_SAVE * (ended - began))
+
     def open(self, progress: Progress) -> None:
         if self._opened:
             self._write_config({"finished": False})  # the start may have chosen the sets
         self.claim()
         self.save(progress)
+        self.strategy.start_log.entries.clear()
+        if self.folder:
+            self.folder.remove(START)
 
     def claim(self) -> None:
         """An earlier run is cleared only now, when the new one is known to start."""
