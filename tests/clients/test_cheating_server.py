@@ -154,7 +154,7 @@ def federation(x, labelled=True):
     return [replace(site, y=Y[: len(site.x)]) if labelled else site for site in sites]
 
 
-@pytest.mark.notes("search is approximate", "Offsets would gain", "not stable")
+@pytest.mark.notes("search is approximate", "Offsets would gain", "not stable", "No rows fall")
 @SWEEPS
 @pytest.mark.parametrize("name", MASKED)
 @pytest.mark.usefixtures("narrow_trials")

@@ -67,13 +67,16 @@ def test_a_large_site_is_no_site_effect(cli):
 
 
 @pytest.mark.notes("may be poor")
-def test_small_cells_of_the_sites_table_are_suppressed(cli):
-    frame = two_groups({"n": 100, "s": 100, "odd": 78})
+@pytest.mark.parametrize(("rows", "is_named"), [(39, False), (120, True)])
+def test_small_cells_of_the_sites_table_are_suppressed(cli, rows, is_named):
+    """To say that 90% of 40 rows are in one cluster would put the blank under 5, and not 10."""
+    frame = two_groups({"n": 100, "s": 100, "odd": 2 * rows})
     frame = frame[(frame.site != "odd") | (frame.group == 1) | (frame.index == 200)]
     page = page_of(cli, frame, "--sets 2 --min-cluster-size 10")[1]
     table = page.split("just the sites?")[1].split("</table>")[0]
-    assert "wholly in one cluster: odd" in table and table.count("–") == 4
-    assert ">1 (" not in table and ">39 (" not in table
+    assert ("wholly in one cluster: odd" in table) == is_named
+    assert table.count("–") == 4
+    assert ">1 (" not in table and f">{rows} (" not in table
 
 
 @pytest.mark.notes("have missing values", "wholly blank")
