@@ -15,6 +15,14 @@ from fedkr.settings import (
     PartitionSettings,
     ReadSettings,
 )
+from fedkr.settings.declaring import (
+    demand_option,
+    engine_option,
+    fault_option,
+    privacy_option,
+    search_option,
+    split_option,
+)
 from fedkr.settings.deep import ALIGN_STEPS
 from fedkr.settings.privacy import DEFAULT_FLOOR, SiteDemands
 
@@ -85,16 +93,16 @@ class CompareOptions(WithLists):
         many=True,
     )
     only_budgets: bool = option(False, "run just those budgets, and no larger or smaller ones")
-    alpha: str | None = option(
+    alpha: str | None = split_option(
         None,
         "skews of the labels over the clients, such as 0.1,10; lower is more skewed",
         kind=str,
         many=True,
     )
-    fraction: str | None = option(
+    fraction: str | None = fault_option(
         None, "shares of the clients that take part in a round, such as 0.2,1", kind=str, many=True
     )
-    dropout: str | None = option(
+    dropout: str | None = fault_option(
         None, "chances that a client misses a round, such as 0,0.2", kind=str, many=True
     )
     clients: str | None = option(None, "numbers of clients, such as 10,100", kind=str, many=True)
@@ -103,7 +111,7 @@ class CompareOptions(WithLists):
     )
     codecs: str = option("float32,compact", "every method runs with each of these", many=True)
     rounds: int = option(4, "rounds a run; under --epsilons they are chosen unless given", low=1)
-    epsilons: str | None = option(
+    epsilons: str | None = privacy_option(
         None, "draw inertia against these values of ε, such as 0.5,1,2,4", kind=str, many=True
     )
     target: float | None = option(
@@ -151,28 +159,6 @@ class CompareOptions(WithLists):
             ) from None
 
 
-# Only a simulation has a use for the first, and only a site can say how its file is laid out.
-SIMULATED_ONLY = (
-    "data",
-    "partition",
-    "alpha",
-    "writers",
-    "benchmark_writers",
-    "site",
-    "engine",
-    "ray_address",
-    "dropout",
-    "noise",
-)
-SITES_OWN = (
-    *("header", "skip_rows", "skip_footer", "delimiter", "encoding", "sheet", "drop_most"),
-    *("transpose", "also_read", "leave_out"),
-)
-# A comparison sets these for each of its runs.
-NOT_FOR_COMPARE = ("strategy", "strategy_options", "sets", "budget", "codec", "rounds", "out")
-OF_A_STUDY = ("stability", "profile", "describe", "init", "public_init", "min_published")
-
-
 @dataclass(frozen=True, kw_only=True)
 class PlotOptions(Options):
     out: str = option("figure.png", "a .png, .svg or .pdf file")
@@ -193,14 +179,16 @@ class PlotOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(ModelSettings):
-    aggregator: str = option("sum", "auto keeps the better one", choices=(*AGGREGATORS, "auto"))
-    init: str = option(
+    aggregator: str = search_option(
+        "sum", "auto keeps the better one", choices=(*AGGREGATORS, "auto")
+    )
+    init: str = search_option(
         "auto", f"how each restart begins: {', '.join(INITS)}; or a model to go on from"
     )
-    min_cluster_size: int = option(1, "the default of --min-published", low=1)
-    n_init: int = option(10, "restarts", low=1)
-    max_iter: int = option(300, "the most iterations of a restart", low=1)
-    tol: float = option(
+    min_cluster_size: int = privacy_option(1, "the default of --min-published", low=1)
+    n_init: int = search_option(10, "restarts", low=1)
+    max_iter: int = search_option(300, "the most iterations of a restart", low=1)
+    tol: float = search_option(
         1e-4,
         "stop once centroids move less, relative to the variance; for a mixture, once a row's "
         "log-likelihood gains less",
@@ -223,7 +211,7 @@ class FitOptions(ModelSettings):
 class ServeOptions(WithLists):
     host: str = option("localhost", "the name or address by which the sites reach this machine")
     port: int = option(8443, "the one port that must be open to them", low=1, high=65_535)
-    listen: str | None = option(
+    listen: str | None = engine_option(
         None,
         "the address to listen on (default: all, unless --host is this machine's own)",
         kind=str,
@@ -231,12 +219,14 @@ class ServeOptions(WithLists):
     sites: str | None = option(None, "the sites' names, with commas", kind=str, many=True)
     invites: str = option("invites", "the folder for the invites and the server's keys")
     out: str = option("runs/serve", "the run folder; a run that is there is resumed")
-    secure: bool = option(True, "mask every reply (default: with three or more sites)")
+    secure: bool = privacy_option(True, "mask every reply (default: with three or more sites)")
     rounds: int | None = option(None, "(default: until the model has converged)", kind=int, low=1)
-    quorum: float = option(
+    quorum: float = fault_option(
         1.0, "without --secure, the share of sites that must reply", low=0, high=1
     )
-    connect_timeout: float = option(604_800.0, "seconds to wait for the sites to join", low=0.01)
+    connect_timeout: float = fault_option(
+        604_800.0, "seconds to wait for the sites to join", low=0.01
+    )
 
     @property
     def names(self) -> list[str]:
@@ -249,21 +239,23 @@ class JoinOptions(SiteDemands):
     model: str | None = option(
         None, "the model file (default: beside --out, as .model.npz)", kind=str
     )
-    confirm_keys: bool = option(
+    confirm_keys: bool = demand_option(
         False, "show the fingerprint of the sites' keys, and wait for a yes before answering"
     )
     dry_run: bool = option(False, "show how the file is read and what would be disclosed, and stop")
-    min_cluster_size: int = option(
+    min_cluster_size: int = privacy_option(
         DEFAULT_FLOOR,
         "no vector from fewer rows leaves this site, and the server is to show no smaller count",
         low=1,
     )
     refuse_profile: bool = option(False, "give no profile of the clusters; the run then has none")
-    device: str = option("cpu", "cpu, cuda, mps or auto")
+    device: str = engine_option("cpu", "cpu, cuda, mps or auto")
     allow_strategies: str | None = option(
         None, "plug-ins installed here that a run may use, as FILE.py:Class", kind=str, many=True
     )
-    connect_timeout: float = option(600.0, "seconds to keep trying a server out of reach", low=0.01)
+    connect_timeout: float = fault_option(
+        600.0, "seconds to keep trying a server out of reach", low=0.01
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -310,7 +302,7 @@ class PredictOptions(ReadSettings, OneSize):
         False, "add each row's distance from its centre, and for a mixture its probability"
     )
     out: str | None = option(None, "a CSV file (default: standard output)", kind=str)
-    device: str = option("cpu", "cpu, cuda, mps or auto")
+    device: str = engine_option("cpu", "cpu, cuda, mps or auto")
     strategy: str | None = option(
         None, "your copy of a plug-in that assigns rows in its own way, as FILE.py:Class", kind=str
     )

@@ -13,9 +13,9 @@ from fedkr.errors import FedkrError, note
 from fedkr.limits import format_sets
 from fedkr.options import flag, joined_list
 from fedkr.settings import Settings, options_of
+from fedkr.settings.declaring import Trait, keys_with
 from fedkr.storage.run_folder import RunFolder
 
-_OF_THE_VALUES = ("missing", "na", "censored", "exact-levels")  # the reader's, in any layout
 _SETTLED = 1e-5  # the --tol of a run whose start leaves its rounds little to do
 
 
@@ -92,7 +92,8 @@ def with_model(options: dict[str, Any]) -> dict[str, Any]:
         raise FedkrError(
             f"The model of --init has {flag(name)} {fixed[name]}. Leave that out.{other}"
         )
-    usual = {key.replace("-", "_"): v for key, v in saved.reading.items() if key in _OF_THE_VALUES}
+    carried = keys_with(Trait.OF_THE_VALUES, Settings)
+    usual = {key.replace("-", "_"): v for key, v in saved.reading.items() if key in carried}
     usual |= {"missing": "keep"} if schema.gaps else {}
     usual |= {"prepare": schema.preparation}
     usual |= {"site_effects": True} if saved.details.get("site_effects") else {}

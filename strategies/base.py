@@ -35,7 +35,6 @@ from fedkr.queries.local_means import Means
 from fedkr.queries.request import Request
 from fedkr.queries.sums import Sums
 from fedkr.settings import Settings
-from fedkr.settings.parts import SearchOptions
 from fedkr.storage.model_file import SavedModel, size_arrays
 from strategies.aggregation.base import Part, Plan, Round, Sending
 from strategies.aggregation.open import OpenRound
@@ -65,13 +64,14 @@ class ClusteringStrategy(Strategy, Generic[Update]):
     resume_flags = "--resume"  # that it takes to go on with more rounds
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.sizes = settings, first_sizes(settings.part(SearchOptions))
+        self.settings, self.sizes = settings, first_sizes(settings)
         if not self.tries_models:
             settings.refuse_trials()
         reads_sites = type(self).read is not ClusteringStrategy.read
         asks = Query if reads_sites else self.asks
-        self.protection = parts_for(settings, asks, self.sizes, bool(self.family))
+        self.protection = parts_for(settings, asks, self.sizes)
         self.federation = self.protection.aggregator.federation
+        self.federation.needs_moments |= bool(self.family)
         if first := self.federation.first:
             self.sizes = _sizes_of(first.model, settings)
         self.traffic, self.codec = self.federation.traffic, self.protection.aggregator.codec

@@ -162,7 +162,7 @@ class FederatedDeepClustering(ClusteringStrategy[Part]):
     def _started(self, summaries: list[Summary], round: int) -> Parts:
         settings, state = self.settings, self.state
         fit = cluster_summaries(
-            summaries, self.sizes, self.protection.start.options, round, Effort.MOVES
+            summaries, self.sizes, self.protection.start.settings, round, Effort.MOVES
         )
         if fit is None:
             raise FedkrError("No client has a cluster as large as min-cluster-size. Lower it.")

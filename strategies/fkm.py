@@ -38,7 +38,7 @@ class FederatedKMeans(ClusteringStrategy[Summary]):
 
     def combine(self, round: int, updates: Iterator[Summary]) -> Tensors:
         fit = cluster_summaries(
-            updates, self.sizes, self.protection.start.options, round, Effort.RESTARTS
+            updates, self.sizes, self.protection.start.settings, round, Effort.RESTARTS
         )
         return (fit.model if fit else self.model).sets
 

@@ -6,7 +6,6 @@ from fedkr.errors import FedkrError, Unprotectable
 from fedkr.limits import Sizes
 from fedkr.queries.base import Query
 from fedkr.settings import Settings
-from fedkr.settings.parts import FederationOptions, NoiseOptions, SearchOptions
 from fedkr.settings.privacy import Protection
 from strategies.aggregation.base import Aggregator
 from strategies.aggregation.masked import MaskedAggregator
@@ -29,7 +28,7 @@ class Parts(NamedTuple):
     step: Step  # Lloyd's, as the aggregator's totals allow it
 
 
-def parts_for(settings: Settings, asks: type[Query], sizes: Sizes, needs_moments: bool) -> Parts:
+def parts_for(settings: Settings, asks: type[Query], sizes: Sizes) -> Parts:
     """Raises Unprotectable if the kind of query that a strategy `asks` can't be so protected."""
     protection, seed = settings.protection, settings.seed
     if protection not in asks.protections:
@@ -39,16 +38,12 @@ def parts_for(settings: Settings, asks: type[Query], sizes: Sizes, needs_moments
         raise FedkrError(
             "--person protects nothing without --epsilon. Give it too, or use --group."
         )
-    sites, search = settings.part(FederationOptions), settings.part(SearchOptions)
-    sites = sites._replace(needs_moments=sites.needs_moments or needs_moments)
     revives = not settings.init  # a cluster that has no rows now keeps its place, and its meaning
     if protection is Protection.NOISY:
-        noisy = NoisyAggregator(sites, settings.part(NoiseOptions), sizes)
-        return Parts(noisy, PrivateStart(noisy, search), DenoisedStep(seed, noisy, revives))
+        noisy = NoisyAggregator(settings, sizes)
+        return Parts(noisy, PrivateStart(noisy), DenoisedStep(seed, noisy, revives))
     if protection is Protection.MASKED:
-        masked = MaskedAggregator(sites)
-        return Parts(
-            masked, GrownSummary(masked, search), PooledStep(seed, masked.codec.coarse, revives)
-        )
-    plain = OpenAggregator(Federation(sites))
-    return Parts(plain, SiteMeans(plain, search), PooledStep(seed, plain.codec.uses_held, revives))
+        masked = MaskedAggregator(settings)
+        return Parts(masked, GrownSummary(masked), PooledStep(seed, masked.codec.coarse, revives))
+    plain = OpenAggregator(Federation(settings))
+    return Parts(plain, SiteMeans(plain), PooledStep(seed, plain.codec.uses_held, revives))

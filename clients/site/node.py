@@ -21,15 +21,12 @@ from fedkr.errors import FedkrError, Refusal
 from fedkr.privacy.site_state import SiteState, Visit
 from fedkr.protocol.handshake import public_name
 from fedkr.settings import ReadSettings, Settings
+from fedkr.settings.declaring import Trait, keys_with
 from fedkr.settings.privacy import PrivacySettings, SiteDemands
 
 SITES_VARIABLE = "FEDKR_SITES"  # a folder of 0.npz, 1.npz and so on, for simulated nodes
 _NOT_FROM_THE_SERVER = (
-    "writers",
-    "benchmark-writers",
-    "min-cluster-size",
-    "device",
-    "init",
+    *keys_with(Trait.NOT_FROM_THE_SERVER, Settings),
     *PrivacySettings().to_config(),
 )
 

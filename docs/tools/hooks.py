@@ -4,14 +4,13 @@ import html
 import os
 import re
 from collections.abc import Iterator
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from mkdocs.structure.files import File, Files
 
 from fedkr.options import flag
-from simulations.cli.groups import GROUPS, place_of
+from fedkr.settings.declaring import by_section
 from simulations.cli.parser import COMMANDS, Command, help_of, shape_of
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -63,13 +62,10 @@ def _reference(name: str, command: Command) -> Iterator[str]:
     for argument, help in command.arguments.items():
         yield f"- `{argument.upper()}`: {_text(help)}"
     options = [option for option in command.declared() if option.name not in command.hidden]
-
-    def group_of(option: Any) -> int:
-        return place_of(option.name)[0] if command.common else 0
-
-    options.sort(key=lambda option: place_of(option.name))
-    for at, group in groupby(options, group_of):
-        title = list(GROUPS)[at] if command.common else "options"
+    sections = {section.value: members for section, members in by_section(options).items()}
+    for title, group in (sections if command.common else {"options": options}).items():
+        if not group:
+            continue
         yield f"\n| {title.capitalize()} | |\n|---|---|"
         for option in group:
             choices = option.metadata["choices"]

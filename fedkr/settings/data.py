@@ -14,7 +14,18 @@ from fedkr.limits import (
     parse_device,
     parse_shapes,
 )
-from fedkr.options import Config, Options, flag, option
+from fedkr.options import Config, Options, flag
+from fedkr.settings.declaring import (
+    Trait,
+    column_option,
+    common_option,
+    engine_option,
+    layout_option,
+    privacy_option,
+    search_option,
+    split_option,
+    study_option,
+)
 
 DEFAULT_CLIENTS = 10
 NAMED_DATA = ("digits", "femnist")
@@ -27,65 +38,123 @@ _LIST: dict[str, Any] = {"kind": str, "many": True}
 class ReadSettings(Options):
     """How a data file is read."""
 
-    label: str | None = option(None, "the column of true classes, used only for scoring", kind=str)
-    site: str | None = option(None, "the column that says which client has each row", kind=str)
-    group: str | None = option(
-        None, "the column of groups, each kept whole at one client", kind=str
+    label: str | None = column_option(
+        None,
+        "the column of true classes, used only for scoring",
+        kind=str,
+        traits=Trait.NAMES_COLUMNS,
     )
-    person: str | None = option(
-        None, "the column of persons, all of whose rows --epsilon then protects as one", kind=str
+    site: str | None = column_option(
+        None, "the column that says which client has each row", kind=str, traits=Trait.SIMULATED
     )
-    features: str | None = option(
-        None, "the columns to cluster, with commas (default: all others)", kind=str, many=True
+    group: str | None = column_option(
+        None,
+        "the column of groups, each kept whole at one client",
+        kind=str,
+        traits=Trait.NAMES_COLUMNS,
     )
-    exclude: str | None = option(None, "columns to leave out, with commas", kind=str, many=True)
-    describe: str | None = option(
-        None, "columns that are not clustered, but shown for each cluster in the profile", **_LIST
+    person: str | None = privacy_option(
+        None,
+        "the column of persons, all of whose rows --epsilon then protects as one",
+        kind=str,
+        traits=Trait.NEW,
     )
-    categorical: str | None = option(
-        None, "columns of words or codes, which become an indicator a level", kind=str, many=True
+    features: str | None = column_option(
+        None,
+        "the columns to cluster, with commas (default: all others)",
+        kind=str,
+        many=True,
+        traits=Trait.NAMES_COLUMNS,
     )
-    na: str | None = option(
+    exclude: str | None = column_option(
+        None, "columns to leave out, with commas", kind=str, many=True, traits=Trait.NAMES_COLUMNS
+    )
+    describe: str | None = study_option(
+        None,
+        "columns that are not clustered, but shown for each cluster in the profile",
+        **_LIST,
+        traits=Trait.OF_A_STUDY | Trait.NAMES_COLUMNS | Trait.NEW,
+    )
+    categorical: str | None = column_option(
+        None,
+        "columns of words or codes, which become an indicator a level",
+        kind=str,
+        many=True,
+        traits=Trait.NAMES_COLUMNS,
+    )
+    na: str | None = column_option(
         None,
         "values that mean missing, with commas, such as -9,n.d.; COLUMN=CODE is for one column",
         kind=str,
         many=True,
+        traits=Trait.OF_THE_VALUES,
     )
-    censored: str = option(
+    censored: str = column_option(
         "error",
         "how to read <0.5 and >90: half gives 0.25 and 90, and limit gives 0.5 and 90",
         choices=("error", "half", "limit"),
+        traits=Trait.OF_THE_VALUES | Trait.NEW,
     )
-    exact_levels: bool = option(False, "levels are as written: case counts, and NA is a level")
-    transpose: bool = option(False, "each column of the file is a row to cluster")
-    also_read: str | None = option(
-        None, f"what to read that is usually not: {', '.join(PARTS['also_read'])}", **_LIST
+    exact_levels: bool = column_option(
+        False,
+        "levels are as written: case counts, and NA is a level",
+        traits=Trait.OF_THE_VALUES | Trait.NEW,
     )
-    leave_out: str | None = option(
-        None, f"rows to leave out: {', '.join(PARTS['leave_out'])}", **_LIST
+    transpose: bool = layout_option(
+        False, "each column of the file is a row to cluster", traits=Trait.SITES_OWN | Trait.NEW
     )
-    header: str = option(
-        "auto", "whether the first line names the columns", choices=("auto", "yes", "no")
+    also_read: str | None = layout_option(
+        None,
+        f"what to read that is usually not: {', '.join(PARTS['also_read'])}",
+        **_LIST,
+        traits=Trait.SITES_OWN | Trait.NEW,
     )
-    skip_rows: int = option(0, "lines to skip at the top", low=0)
-    skip_footer: int = option(0, "rows to skip at the bottom", low=0)
-    delimiter: str | None = option(None, "a character, tab or space (default: detected)", kind=str)
-    decimal: str = option("auto", "the decimal mark", choices=("auto", "point", "comma"))
-    encoding: str | None = option(None, "such as cp1251 (default: detected)", kind=str)
-    sheet: str | None = option(None, "the sheet of a workbook that has several", kind=str)
-    writers: int | None = option(
-        None, "keep only this many writers (groups), a fixed random choice", kind=int, low=1
+    leave_out: str | None = layout_option(
+        None,
+        f"rows to leave out: {', '.join(PARTS['leave_out'])}",
+        **_LIST,
+        traits=Trait.SITES_OWN | Trait.NEW,
     )
-    benchmark_writers: bool = option(
-        False, "keep only the 100 FEMNIST writers on whom the manual's figures were measured"
+    header: str = layout_option(
+        "auto",
+        "whether the first line names the columns",
+        choices=("auto", "yes", "no"),
+        traits=Trait.SITES_OWN,
     )
-    missing: str = option(
+    skip_rows: int = layout_option(0, "lines to skip at the top", low=0, traits=Trait.SITES_OWN)
+    skip_footer: int = layout_option(0, "rows to skip at the bottom", low=0, traits=Trait.SITES_OWN)
+    delimiter: str | None = layout_option(
+        None, "a character, tab or space (default: detected)", kind=str, traits=Trait.SITES_OWN
+    )
+    decimal: str = layout_option("auto", "the decimal mark", choices=("auto", "point", "comma"))
+    encoding: str | None = layout_option(
+        None, "such as cp1251 (default: detected)", kind=str, traits=Trait.SITES_OWN
+    )
+    sheet: str | None = layout_option(
+        None, "the sheet of a workbook that has several", kind=str, traits=Trait.SITES_OWN
+    )
+    writers: int | None = split_option(
+        None,
+        "keep only this many writers (groups), a fixed random choice",
+        kind=int,
+        low=1,
+        traits=Trait.SIMULATED | Trait.NOT_FROM_THE_SERVER,
+    )
+    benchmark_writers: bool = split_option(
+        False,
+        "keep only the 100 FEMNIST writers on whom the manual's figures were measured",
+        traits=Trait.SIMULATED | Trait.NEW | Trait.NOT_FROM_THE_SERVER,
+    )
+    missing: str = column_option(
         "error",
         "what to do about blank, NaN and infinite values: stop, keep the gap, drop the row, or "
         "fill in the mean",
         choices=("error", "keep", "drop", "mean"),
+        traits=Trait.OF_THE_VALUES,
     )
-    drop_most: bool = option(False, "let --missing drop leave out over half of a file's rows")
+    drop_most: bool = column_option(
+        False, "let --missing drop leave out over half of a file's rows", traits=Trait.SITES_OWN
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -133,88 +202,108 @@ class ReadSettings(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class DataSettings(ReadSettings):
-    data: str = option("digits", "digits, femnist, a file, or a folder with one file a client")
-    seed: int = option(0, "fixes every random choice", low=0, high=2**32 - 1)
+    data: str = common_option(
+        "digits",
+        "digits, femnist, a file, or a folder with one file a client",
+        traits=Trait.FREE_ON_RESUME | Trait.SIMULATED,
+    )
+    seed: int = common_option(0, "fixes every random choice", low=0, high=2**32 - 1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class PartitionSettings(DataSettings):
     """How rows go to clients."""
 
-    clients: int | None = option(
+    clients: int | None = common_option(
         None,
         f"how many clients (default: one a file or site, otherwise {DEFAULT_CLIENTS})",
         kind=int,
         low=1,
         high=100_000,
+        traits=Trait.FREE_ON_RESUME,
     )
-    partition: str = option(
+    partition: str = split_option(
         "auto",
         "how to split the rows; auto keeps groups whole where there are any, and is iid otherwise",
         choices=("auto", "writer", "iid", "dirichlet"),
+        traits=Trait.SIMULATED,
     )
-    alpha: float = option(0.5, "Dirichlet concentration; lower is more skewed", low=0.001)
+    alpha: float = split_option(
+        0.5, "Dirichlet concentration; lower is more skewed", low=0.001, traits=Trait.SIMULATED
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSettings(DataSettings):
     """What is fitted, centrally or not."""
 
-    sets: str = option(
+    sets: str = common_option(
         "10x10",
         "the sizes of the protocentroid sets; one number is plain k-means, a range such as 2..8 or "
         "2..4x2 fits each size and compares them, and auto chooses by BIC",
+        traits=Trait.SET_BY_COMPARE,
     )
-    strategy: str = option(
-        "exact", "exact for k-means, mixture, or your own mixture as FILE.py:Class"
+    strategy: str = common_option(
+        "exact",
+        "exact for k-means, mixture, or your own mixture as FILE.py:Class",
+        traits=Trait.SET_BY_COMPARE,
     )
-    covariance: str = option(
+    covariance: str = search_option(
         "auto",
         "of a mixture's clusters; auto is full where the rows can bear it",
         choices=("auto", *COVARIANCES),
+        traits=Trait.NEW,
     )
-    variance_floor: float | None = option(
+    variance_floor: float | None = search_option(
         None,
         "the least variance in a mixture's cluster, as a share of its column's (default: 1e-6, "
         "and 0.2 where a cluster would collapse onto one value)",
         kind=float,
         low=0,
         high=1,
+        traits=Trait.NEW,
     )
-    stability: int = option(
+    stability: int = study_option(
         0,
         "refit on so many resamples, such as 20, to see which clusters come back",
         low=0,
         high=MAX_RESAMPLES,
+        traits=Trait.FREE_ON_RESUME | Trait.OF_A_STUDY | Trait.NEW,
     )
-    profile: str | None = option(
+    profile: str | None = study_option(
         None,
         "describe each cluster, column by column, and check the clusters against the sites "
         "(default: auto, for up to 50 clusters)",
         kind=str,
         choices=("auto", "on", "off"),
+        traits=Trait.FREE_ON_RESUME | Trait.OF_A_STUDY | Trait.NEW,
     )
-    min_published: int | None = option(
+    min_published: int | None = study_option(
         None,
         "the smallest count that the results show; the fit stays the same (default: "
         "--min-cluster-size, and for serve at least 5)",
         kind=int,
         low=1,
+        traits=Trait.FREE_ON_RESUME | Trait.OF_A_STUDY | Trait.NEW,
     )
-    scale: str = option(
+    scale: str = common_option(
         "auto",
         "divide by the largest magnitude, or standardise each column; auto is max for the named "
         "data sets and none for your own",
         choices=("auto", "none", "max", "standard"),
     )
-    prepare: str = option(
+    prepare: str = column_option(
         "none",
         "handwriting clusters square images by the shapes of their strokes, not by their pixels; "
         "unit brings each row to a length of 1, as for embeddings",
         choices=("none", "handwriting", "unit"),
     )
-    site_effects: bool = option(False, "give each site an offset of its own, which stays there")
-    device: str = option("cpu", "cpu, cuda, mps or auto")
+    site_effects: bool = search_option(
+        False, "give each site an offset of its own, which stays there", traits=Trait.NEW
+    )
+    device: str = engine_option(
+        "cpu", "cpu, cuda, mps or auto", traits=Trait.FREE_ON_RESUME | Trait.NOT_FROM_THE_SERVER
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_RANK_MULTIPLIER
-from fedkr.options import Options, option
+from fedkr.options import Options
+from fedkr.settings.declaring import deep_option
 
 
 class Recipe(NamedTuple):
@@ -36,54 +37,53 @@ def _usual(name: str) -> str:
 class DeepSettings(Options):
     """For the strategies dkm, idec and neighbours."""
 
-    pretrain_rounds: int | None = option(
-        None,
-        "how many of the rounds come before joint training (default: 70%)",
-        kind=int,
-        low=1,
+    pretrain_rounds: int | None = deep_option(
+        None, "how many of the rounds come before joint training (default: 70%)", kind=int, low=1
     )
-    align_rounds: int | None = option(
+    align_rounds: int | None = deep_option(
         None,
         "rounds that give each cluster a cell of its own (default: half of the others)",
         kind=int,
         low=0,
     )
-    hidden: str = option(None, f"the encoder's hidden widths {_usual('hidden')}", kind=str)
-    latent: int = option(None, f"the latent size {_usual('latent')}", kind=int, low=1)
-    factors: int | None = option(
+    hidden: str = deep_option(None, f"the encoder's hidden widths {_usual('hidden')}", kind=str)
+    latent: int = deep_option(None, f"the latent size {_usual('latent')}", kind=int, low=1)
+    factors: int | None = deep_option(
         None,
         "Hadamard factors a layer, or 0 for dense (default: 2 with several sets, else 0)",
         kind=int,
         low=0,
         high=8,
     )
-    rank_multiplier: int = option(1, "widens each factor", low=1, high=MAX_RANK_MULTIPLIER)
-    dense_outer: bool = option(False, "leave the first and last layers dense, as the paper does")
-    freeze_encoder: bool = option(False, "after pretraining, send only protocentroids")
-    n_neighbours: int | None = option(
+    rank_multiplier: int = deep_option(1, "widens each factor", low=1, high=MAX_RANK_MULTIPLIER)
+    dense_outer: bool = deep_option(
+        False, "leave the first and last layers dense, as the paper does"
+    )
+    freeze_encoder: bool = deep_option(False, "after pretraining, send only protocentroids")
+    n_neighbours: int | None = deep_option(
         None,
         "neighbours: how many a row has (default: 2 to 10, by the client's rows for each cell)",
         kind=int,
         low=1,
         high=MOST_NEIGHBOURS,
     )
-    batch_size: int = option(None, f"rows a step {_usual('batch_size')}", kind=int, low=1)
-    local_steps: int | None = option(
+    batch_size: int = deep_option(None, f"rows a step {_usual('batch_size')}", kind=int, low=1)
+    local_steps: int | None = deep_option(
         None,
         f"a client's steps a round (default: an epoch, and at least {LEAST_LOCAL_STEPS})",
         kind=int,
         low=1,
     )
-    pretrain_learning_rate: float = option(
+    pretrain_learning_rate: float = deep_option(
         None,
         f"Adam's rate in pretraining and alignment {_usual('pretrain_learning_rate')}",
         kind=float,
         low=0,
     )
-    learning_rate: float = option(
+    learning_rate: float = deep_option(
         None, f"Adam's rate in joint training {_usual('learning_rate')}", kind=float, low=0
     )
-    protocentroid_rate: float = option(
+    protocentroid_rate: float = deep_option(
         PROTOCENTROID_RATE, "the protocentroids learn at this times the weights' rate", low=0
     )
 

@@ -5,7 +5,8 @@ from enum import StrEnum
 from typing import Any
 
 from fedkr.errors import FedkrError
-from fedkr.options import Options, option
+from fedkr.options import Options
+from fedkr.settings.declaring import Trait, demand_option, privacy_option
 
 DEFAULT_FLOOR = 2
 LEAST_SITES = 3  # of two, each could subtract its own part from the total
@@ -32,35 +33,42 @@ class Protection(StrEnum):
 class PrivacySettings(Options):
     """The options of --secure and --epsilon."""
 
-    secure: bool = option(False, "mask every reply, so that the server learns only totals")
-    epsilon: float | None = option(
+    secure: bool = privacy_option(False, "mask every reply, so that the server learns only totals")
+    epsilon: float | None = privacy_option(
         None,
         "differential privacy for each row, or each --person, at this ε; implies --secure",
         kind=float,
         low=0.001,
         high=1_000_000,
     )
-    delta: float = option(_DELTA, "the δ of --epsilon", low=1e-30, high=0.1)
-    bounds: str | None = option(
+    delta: float = privacy_option(_DELTA, "the δ of --epsilon", low=1e-30, high=0.1)
+    bounds: str | None = privacy_option(
         None,
         "for --epsilon: LOW:HIGH for every column, or a table of column, low, high and levels",
         kind=str,
+        traits=Trait.FREE_ON_RESUME,
     )
-    colluding: int = option(1, "how many sites may side with the server", low=0, high=100_000)
-    allow_missing: bool = option(
+    colluding: int = privacy_option(
+        1, "how many sites may side with the server", low=0, high=100_000
+    )
+    allow_missing: bool = privacy_option(
         False,
         "with --secure, go on without a site that is missing. Without --epsilon, the totals with "
         "and without it then reveal that site's own statistics",
+        traits=Trait.FREE_ON_RESUME,
     )
-    noise: str = option(
+    noise: str = privacy_option(
         "auto",
         "auto lets simulated sites draw noise from the seed and report the true inertia; with "
         "secure they act as real sites do",
         choices=("auto", "secure"),
+        traits=Trait.SIMULATED,
     )
 
-    public_init: bool = option(
-        False, "with --epsilon, declare that the model of --init is made from no private row"
+    public_init: bool = privacy_option(
+        False,
+        "with --epsilon, declare that the model of --init is made from no private row",
+        traits=Trait.OF_A_STUDY | Trait.NEW,
     )
 
     def __post_init__(self) -> None:
@@ -94,23 +102,25 @@ class PrivacySettings(Options):
 class SiteDemands(Options):
     """From a site's own node config. No run can lower them."""
 
-    require_secure: bool = option(False, "refuse a run that is not --secure")
-    max_epsilon: float | None = option(
+    require_secure: bool = demand_option(False, "refuse a run that is not --secure")
+    max_epsilon: float | None = demand_option(
         None, "refuse to pass this ε for a row, over all runs together", kind=float, low=0.001
     )
-    max_person_epsilon: float | None = option(
+    max_person_epsilon: float | None = demand_option(
         None,
         "the same for a person; any run that protects only rows is refused",
         kind=float,
         low=0.001,
     )
-    max_delta: float = option(_DELTA, "the δ at which those caps hold", low=1e-30, high=0.1)
-    min_colluding: int = option(0, "refuse a run with a lower --colluding", low=0)
-    pinned_keys: str | None = option(
+    max_delta: float = demand_option(_DELTA, "the δ at which those caps hold", low=1e-30, high=0.1)
+    min_colluding: int = demand_option(0, "refuse a run with a lower --colluding", low=0)
+    pinned_keys: str | None = demand_option(
         None, "a file with every site's name and key; any other roster is refused", kind=str
     )
-    accept_missing: bool = option(False, "despite those demands, accept --allow-missing")
-    state_dir: str | None = option(None, "the folder of this site's key and spent budget", kind=str)
+    accept_missing: bool = demand_option(False, "despite those demands, accept --allow-missing")
+    state_dir: str | None = demand_option(
+        None, "the folder of this site's key and spent budget", kind=str
+    )
 
     @property
     def has_cap(self) -> bool:

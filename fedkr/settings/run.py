@@ -5,25 +5,28 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from fedkr import registry
 from fedkr.errors import FedkrError, Unprotectable
 from fedkr.limits import MAX_CELLS, format_sets, parse_budget
-from fedkr.options import Options, option
+from fedkr.options import Options
 from fedkr.settings.data import ModelSettings, PartitionSettings
+from fedkr.settings.declaring import (
+    Trait,
+    common_option,
+    engine_option,
+    fault_option,
+    names_with,
+    privacy_option,
+    search_option,
+    split_option,
+)
 from fedkr.settings.deep import AUTOENCODER, RECIPES, DeepSettings
 from fedkr.settings.privacy import DEFAULT_FLOOR, LEAST_SITES, PrivacySettings
 
-Group = TypeVar("Group")
 CODECS = ("float32", "float16", "compact")
 AGGREGATORS = ("sum", "product")
-# A plug-in that was written before these options may have one of their names, and keeps it.
-SINCE_PLUG_INS = {
-    *("censored", "exact_levels", "transpose", "also_read", "leave_out", "site_effects"),
-    *("covariance", "variance_floor", "describe", "stability", "profile", "init", "public_init"),
-    *("person", "benchmark_writers", "local_k", "min_published"),
-}
 INITS = ("auto", "random", "k-means++", "farthest")
 
 
@@ -35,70 +38,136 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     '4x3'
     """
 
-    strategy: str = option(
-        "exact", f"{', '.join(registry.NAMES)}, or your own as FILE.py:Class or module:Class"
+    strategy: str = common_option(
+        "exact",
+        f"{', '.join(registry.NAMES)}, or your own as FILE.py:Class or module:Class",
+        traits=Trait.SET_BY_COMPARE,
     )
-    strategy_options: str | None = option(
-        None, "your own strategy's options as JSON, in place of their flags", kind=str
+    strategy_options: str | None = search_option(
+        None,
+        "your own strategy's options as JSON, in place of their flags",
+        kind=str,
+        traits=Trait.SET_BY_COMPARE,
     )
-    aggregator: str = option("sum", "how protocentroids make a centroid", choices=AGGREGATORS)
-    budget: str | None = option(
-        None, "choose the sets: a number of vectors (24), or bytes a broadcast (4kB)", kind=str
+    aggregator: str = search_option(
+        "sum", "how protocentroids make a centroid", choices=AGGREGATORS
     )
-    rounds: int = option(20, "how many times the model is broadcast", low=1, high=100_000)
-    auto_rounds: bool = option(
-        False, "with --epsilon, take fewer rounds where that is better (default without --rounds)"
+    budget: str | None = search_option(
+        None,
+        "choose the sets: a number of vectors (24), or bytes a broadcast (4kB)",
+        kind=str,
+        traits=Trait.SET_BY_COMPARE,
     )
-    tol: float = option(
-        0.0, "stop once inertia changes by less than this share a round (serve: 1e-4)", low=0
+    rounds: int = common_option(
+        20,
+        "how many times the model is broadcast",
+        low=1,
+        high=100_000,
+        traits=Trait.FREE_ON_RESUME | Trait.SET_BY_COMPARE,
     )
-    codec: str = option("float32", "how vectors are written into messages", choices=CODECS)
-    min_cluster_size: int = option(
-        DEFAULT_FLOOR, "no mean of fewer rows leaves a client, but by fuzzy or a plug-in", low=1
+    auto_rounds: bool = privacy_option(
+        False,
+        "with --epsilon, take fewer rounds where that is better (default without --rounds)",
+        traits=Trait.FREE_ON_RESUME,
     )
-    init: str | None = option(
-        None, "a model or run folder to go on from, with its scaling and cluster numbers", kind=str
+    tol: float = search_option(
+        0.0,
+        "stop once inertia changes by less than this share a round (serve: 1e-4)",
+        low=0,
+        traits=Trait.FREE_ON_RESUME,
     )
-    n_init: int = option(4, "restarts whenever the server clusters the clients' means", low=1)
-    start_clients: int = option(32, "the most clients that send exact's starting summary", low=1)
-    local_k: int | None = option(
+    codec: str = common_option(
+        "float32",
+        "how vectors are written into messages",
+        choices=CODECS,
+        traits=Trait.SET_BY_COMPARE,
+    )
+    min_cluster_size: int = privacy_option(
+        DEFAULT_FLOOR,
+        "no mean of fewer rows leaves a client, but by fuzzy or a plug-in",
+        low=1,
+        traits=Trait.NOT_FROM_THE_SERVER,
+    )
+    init: str | None = search_option(
+        None,
+        "a model or run folder to go on from, with its scaling and cluster numbers",
+        kind=str,
+        traits=Trait.OF_A_STUDY | Trait.NEW | Trait.NOT_FROM_THE_SERVER,
+    )
+    n_init: int = search_option(
+        4, "restarts whenever the server clusters the clients' means", low=1
+    )
+    start_clients: int = search_option(
+        32, "the most clients that send exact's starting summary", low=1
+    )
+    local_k: int | None = search_option(
         None,
         "with kfed, run k-FED as published, with this many centres at each client",
         kind=int,
         low=1,
+        traits=Trait.NEW,
     )
-    moves: str = option(
+    moves: str = search_option(
         "on",
         "whether exact moves protocentroids to badly fitted rows, or takes Lloyd's steps alone",
         choices=("on", "off"),
     )
-    fraction: float = option(1.0, "the share of clients sampled each round", low=1e-6, high=1)
-    score: str = option(
+    fraction: float = fault_option(1.0, "the share of clients sampled each round", low=1e-6, high=1)
+    score: str = split_option(
         "all",
         "who is scored: all clients, the round's sample, or the sample by inertia alone",
         choices=("all", "sample", "inertia"),
     )
-    holdout: float = option(
+    holdout: float = split_option(
         0.0,
         "the share of rows, or of whole groups, that is kept out of training and scored apart",
         low=0,
         high=0.99,
     )
-    timeout: float = option(600.0, "seconds that a round waits for replies", low=0.01)
-    connect_timeout: float = option(300.0, "seconds that round 1 waits for the nodes", low=0.01)
-    quorum: float = option(0.5, "the share of asked clients that must reply", low=0, high=1)
-    dropout: float = option(
-        0.0, "chance that a client misses a round (local engine)", low=0, high=1
+    timeout: float = fault_option(
+        600.0, "seconds that a round waits for replies", low=0.01, traits=Trait.FREE_ON_RESUME
     )
-    engine: str = option(
-        "local", "what carries the messages", choices=("local", "ray", "processes")
+    connect_timeout: float = fault_option(
+        300.0, "seconds that round 1 waits for the nodes", low=0.01, traits=Trait.FREE_ON_RESUME
     )
-    ray_address: str | None = option(
-        None, "HOST:PORT of an existing Ray cluster, for --engine ray", kind=str
+    quorum: float = fault_option(
+        0.5,
+        "the share of asked clients that must reply",
+        low=0,
+        high=1,
+        traits=Trait.FREE_ON_RESUME,
     )
-    out: str | None = option(None, "the run folder (default: a new one under runs/)", kind=str)
-    resume: bool = option(False, "go on from the checkpoint in the run folder")
-    overwrite: bool = option(False, "replace an earlier run in the run folder")
+    dropout: float = fault_option(
+        0.0,
+        "chance that a client misses a round (local engine)",
+        low=0,
+        high=1,
+        traits=Trait.SIMULATED,
+    )
+    engine: str = engine_option(
+        "local",
+        "what carries the messages",
+        choices=("local", "ray", "processes"),
+        traits=Trait.FREE_ON_RESUME | Trait.SIMULATED,
+    )
+    ray_address: str | None = engine_option(
+        None,
+        "HOST:PORT of an existing Ray cluster, for --engine ray",
+        kind=str,
+        traits=Trait.FREE_ON_RESUME | Trait.SIMULATED,
+    )
+    out: str | None = common_option(
+        None,
+        "the run folder (default: a new one under runs/)",
+        kind=str,
+        traits=Trait.FREE_ON_RESUME | Trait.SET_BY_COMPARE,
+    )
+    resume: bool = common_option(
+        False, "go on from the checkpoint in the run folder", traits=Trait.FREE_ON_RESUME
+    )
+    overwrite: bool = common_option(
+        False, "replace an earlier run in the run folder", traits=Trait.FREE_ON_RESUME
+    )
 
     def __post_init__(self) -> None:
         if isinstance(self.strategy, type):
@@ -259,10 +328,6 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
             values["strategy_options"] = json.dumps(config)
         return super().make(**values)
 
-    def part(self, group: type[Group]) -> Group:
-        """The options that one part needs, as a group of `fedkr.settings.parts`."""
-        return group(*(getattr(self, name) for name in group.__annotations__))
-
     def options_for(self, declared: type[Options]) -> Options:
         """The strategy's own options."""
         return declared.make(**self._given_options())
@@ -343,6 +408,5 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
 
 def options_of(strategy: str) -> type[Options]:
     """The options that a plug-in declares. This loads it, so a site calls it only if allowed."""
-    return registry.declared_options(
-        strategy, Settings.__dataclass_fields__.keys() - SINCE_PLUG_INS
-    )
+    taken = Settings.__dataclass_fields__.keys() - names_with(Trait.NEW, Settings)
+    return registry.declared_options(strategy, taken)

@@ -12,6 +12,7 @@ from fedkr.core.model import Array
 from fedkr.errors import FedkrError, note
 from fedkr.options import Config
 from fedkr.settings import Settings
+from fedkr.settings.declaring import Trait, keys_with
 from fedkr.storage.archive import read_archive, read_record, write_archive
 from fedkr.storage.atomic import PathLike, write_text
 from fedkr.storage.options_file import remove_options
@@ -26,13 +27,6 @@ _TABLES = ("rounds.csv", "clients.csv", "clusters.csv", SITE_CLUSTERS, "sets.csv
 # config.json marks the others as ours, so it is written first and removed last.
 _RECORDS = ("privacy.json", "serve.json", "config.json")
 _FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", START, *_RECORDS)
-# These say where and how patiently a run goes, not what it computes. The data is known by digest.
-_FREE_ON_RESUME = {
-    *("data", "out", "resume", "overwrite", "engine", "ray-address", "device"),
-    *("clients", "rounds", "tol", "timeout", "connect-timeout", "quorum"),
-    *("profile", "stability", "min-published"),  # which follow the last round
-    *("allow-missing", "auto-rounds", "bounds"),  # the bounds are compared by their values
-}
 
 
 class RunFolder:
@@ -156,11 +150,13 @@ class RunFolder:
 def what_it_computes(settings: Settings) -> Config:
     """The settings that a resume must keep.
 
-    More rounds must not move the end of pretraining, and a plug-in's file may move.
+    More rounds must not move the end of pretraining, and a plug-in's file may move. The data is
+    known by its digest, and the bounds are compared by their values.
     """
     fixed: Config = {"strategy": settings.strategy_name, "scale": settings.scaling}
     fixed |= {"pretrain-rounds": settings.start_round} if settings.deep else {}
-    return {k: v for k, v in (settings.to_config() | fixed).items() if k not in _FREE_ON_RESUME}
+    free = keys_with(Trait.FREE_ON_RESUME, Settings)
+    return {key: value for key, value in (settings.to_config() | fixed).items() if key not in free}
 
 
 def run_name(settings: Settings) -> str:

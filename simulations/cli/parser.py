@@ -4,15 +4,20 @@ import argparse
 from collections.abc import Iterable, Sequence
 from dataclasses import Field, dataclass, field, fields
 from functools import partial
-from itertools import groupby
 from typing import Any
 
 from fedkr import __version__, registry
 from fedkr.options import Options, flag
 from fedkr.settings import ReadSettings, Settings, options_of
-from fedkr.settings.run import SINCE_PLUG_INS
+from fedkr.settings.declaring import Trait, by_section, names_with
 from simulations import options as declared
-from simulations.cli.groups import COMMON_OF_A_RUN, COMMON_READING, GROUPS, place_of
+
+# What --help shows, of the many that --help-all does.
+COMMON_READING = ("features", "exclude", "categorical", "label", "missing", "na")
+COMMON_OF_A_RUN = (
+    *("sets", "strategy", "codec", "rounds", "scale", "out", "stability", "secure", "epsilon"),
+    *("bounds", "exclude", "categorical", "label", "missing"),
+)
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,10 @@ COMMANDS = {
         "run several methods and budgets; print the answer, and write a report",
         "fedkr compare --data digits",
         (declared.CompareOptions, Settings),
-        without=(*declared.NOT_FOR_COMPARE, *declared.OF_A_STUDY, *declared.CONDITIONS),
+        without=(
+            *names_with(Trait.SET_BY_COMPARE | Trait.OF_A_STUDY, Settings),
+            *declared.CONDITIONS,
+        ),
         names_plug_ins="--methods",
         common=(
             *("data", "methods", "budgets", "only_budgets", "codecs", "rounds", "seeds", "target"),
@@ -57,7 +65,7 @@ COMMANDS = {
         "fedkr serve --host server.example.org --sites north,south,west --sets 3x2 --out runs/real",
         (declared.ServeOptions, Settings),
         without=tuple(own.name for own in fields(declared.ServeOptions)),
-        hidden=(*declared.SIMULATED_ONLY, *declared.SITES_OWN, "clients", "resume"),
+        hidden=(*names_with(Trait.SIMULATED | Trait.SITES_OWN, Settings), "clients", "resume"),
         names_plug_ins="--strategy",
         common=("host", "port", "sites", *COMMON_OF_A_RUN),
     ),
@@ -191,14 +199,14 @@ def build_parser(argv: Sequence[str] = ()) -> argparse.ArgumentParser:
 def _add_grouped(parser: argparse.ArgumentParser, command: Command, in_full: bool) -> None:
     arguments = (argument.upper() for argument in command.arguments)
     parser.usage = " ".join(["%(prog)s", *arguments, "[options]"])
-    own = sorted(command.declared(), key=lambda option: place_of(option.name))
+    own = command.declared()
     parser.add_argument("--help-all", action="help", help="show every option, and exit")
     parser.add_argument(
         "--config", metavar="FILE", help="a TOML file of options; flags override it"
     )
     rare = [] if in_full else [option.name for option in own if option.name not in command.common]
-    for at, group in groupby(own, lambda option: place_of(option.name)[0]):
-        _add_options(parser.add_argument_group(list(GROUPS)[at]), group, (*command.hidden, *rare))
+    for section, members in by_section(own).items():
+        _add_options(parser.add_argument_group(section.value), members, (*command.hidden, *rare))
 
 
 def plug_in_options(command: Command, argv: Sequence[str]) -> list[Field[Any]]:
@@ -209,7 +217,7 @@ def plug_in_options(command: Command, argv: Sequence[str]) -> list[Field[Any]]:
     scout.add_argument(command.names_plug_ins, dest="named", nargs="?", default="", const="")
     named = scout.parse_known_args(argv)[0].named
     taken = {declared.name for options in command.options for declared in fields(options)}
-    taken -= SINCE_PLUG_INS
+    taken -= set(names_with(Trait.NEW, Settings))
     found: list[Field[Any]] = []
     for name in named.split(",") if command.names_plug_ins == "--methods" else [named]:
         if ":" in name or name.strip() in registry.SHIPPED:

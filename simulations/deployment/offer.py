@@ -10,10 +10,11 @@ from fedkr.data.readers import read_file
 from fedkr.data.table import Table
 from fedkr.options import Config
 from fedkr.settings import ReadSettings, Settings
+from fedkr.settings.declaring import Trait, keys_with
 
 # With any other, such as --skip-rows, a run could turn a row into the names of the columns.
-_VALUES = ("missing", "na", "decimal", "censored", "exact-levels")
-COLUMNS = ("features", "exclude", "categorical", "label", "group", "describe")
+_VALUES = (*keys_with(Trait.OF_THE_VALUES, ReadSettings), "decimal")
+COLUMNS = keys_with(Trait.NAMES_COLUMNS, ReadSettings)
 
 
 def own_reading(given: Config, run: ReadSettings) -> ReadSettings:

@@ -131,7 +131,7 @@ class Aggregator(SiteAggregator):
     grid: Grid
 
     def __init__(self, federation: Federation) -> None:
-        self.federation, self.codec = federation, codecs.BY_NAME[federation.options.codec]
+        self.federation, self.codec = federation, codecs.BY_NAME[federation.settings.codec]
         self.state: Any = None  # a dataclass that goes into the checkpoint
 
     def connect(self, grid: Grid, sizes: Sizes) -> None:

@@ -7,7 +7,7 @@ from fedkr.errors import FedkrError
 from fedkr.privacy.accounting import epsilon_of, rho_for
 from fedkr.privacy.mechanism import Mechanism
 from fedkr.privacy.spending import read_spending, write_spending
-from fedkr.settings.parts import NoiseOptions
+from fedkr.settings import Settings
 
 _MOST_SHARE = 0.99  # of what is left, so that a retry always finds something
 _FOR_ROWS = (
@@ -24,13 +24,13 @@ _FOR_PERSONS = (
 class Budget:
     """The releases so far. On a resume it reads what earlier tries at the run have spent."""
 
-    def __init__(self, options: NoiseOptions) -> None:
-        self.options, self.total = options, rho_for(options.epsilon, options.delta)
-        self.path = Path(options.out).expanduser() / "privacy.json" if options.out else None
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.total = settings, rho_for(settings.epsilon, settings.delta)
+        self.path = Path(settings.out).expanduser() / "privacy.json" if settings.out else None
         self.releases: list[dict[str, Any]] = []
         self.simulated, self.sites = False, 0
         self.reserved = 0.0  # the ρ that is kept back for after the rounds
-        if options.resume and self.path and self.path.exists():
+        if settings.resume and self.path and self.path.exists():
             record = read_spending(self.path)
             self.releases, self.simulated = record["releases"], record["simulated"]
 
@@ -44,7 +44,7 @@ class Budget:
 
     @property
     def epsilon(self) -> float:
-        return epsilon_of(self.spent, self.options.delta)
+        return epsilon_of(self.spent, self.settings.delta)
 
     def affordable(self, share: float) -> float:
         """The ρ of that share of what is left."""
@@ -62,18 +62,18 @@ class Budget:
 
     def statement(self) -> dict[str, Any]:
         """For the run folder and the model."""
-        options = self.options
+        settings = self.settings
         assumptions = [
-            *(_FOR_PERSONS if options.person else [_FOR_ROWS]),
-            f"The sites that side with the server number at most {options.colluding}.",
+            *(_FOR_PERSONS if settings.person else [_FOR_ROWS]),
+            f"The sites that side with the server number at most {settings.colluding}.",
             "The bounds, the columns, the sites' names and the settings are public.",
             "The server passes on the sites' keys truly, or the sites pin them or have compared "
             "their fingerprint.",
         ]
-        if options.init:
+        if settings.init:
             assumptions.append(
                 "The model of --init is declared public."
-                if options.public_init
+                if settings.public_init
                 else "The model of --init has a guarantee of its own. For a row in both runs, the "
                 "two add up."
             )
@@ -83,13 +83,13 @@ class Budget:
                 "its run folder has the true inertia, rows and label scores."
             )
         return {
-            "unit": "person" if options.person else "row",
-            "epsilon": options.epsilon,
-            "delta": options.delta,
+            "unit": "person" if settings.person else "row",
+            "epsilon": settings.epsilon,
+            "delta": settings.delta,
             "epsilon_spent": self.epsilon,
             "rho_spent": self.spent,
             "sites": self.sites,
-            "colluding": options.colluding,
+            "colluding": settings.colluding,
             "simulated": self.simulated,
             "assumptions": assumptions,
         }

@@ -17,7 +17,7 @@ from fedkr.queries.base import Expected, Total
 from fedkr.queries.fixed_point import Layout
 from fedkr.queries.request import scores_among
 from fedkr.queries.scores import BY_CELL, BY_CLASS, NO_TABLE, LeftOut, Scores
-from fedkr.settings.parts import FederationOptions
+from fedkr.settings import Settings
 from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending, add_up
 from strategies.aggregation.masked_sum import MaskedSum, Unmasked
 from strategies.aggregation.ranges import Ranges
@@ -56,8 +56,8 @@ class MaskedAggregator(Aggregator):
     federation: MaskedFederation
     state: MaskedState
 
-    def __init__(self, options: FederationOptions) -> None:
-        super().__init__(MaskedFederation(options))
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(MaskedFederation(settings))
         self.state, self.sum = MaskedState(), MaskedSum(self.federation)
 
     def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
@@ -99,7 +99,7 @@ class MaskedAggregator(Aggregator):
         """A round's total, and the last parts of the sites that have left since round 1."""
         state, query = self.state, round.sending.request.query
         assert isinstance(query, Total)
-        if not (query.restates and self.federation.options.allow_missing):
+        if not (query.restates and self.federation.settings.allow_missing):
             return values
         if len(self.federation.sites) < state.last_sites and (before := round.before()):
             self._stand_in_for_the_lost(query, before)
@@ -139,7 +139,7 @@ class MaskedAggregator(Aggregator):
         return part
 
     def scores_for(self, round: Round) -> Scores:
-        options, classes = self.federation.options, len(self.federation.classes)
+        settings, classes = self.federation.settings, len(self.federation.classes)
         if round.sending.model is None:
             return Scores(round.losses)
         cells, room = round.sending.model.cells, _LAST_ROUND if round.last else _EVERY_ROUND
@@ -148,11 +148,11 @@ class MaskedAggregator(Aggregator):
             table = NO_TABLE
         if classes and cells * (classes + 1) <= room:
             table = BY_CLASS
-        if options.score == "inertia":
+        if settings.score == "inertia":
             table = NO_TABLE
         elif round.last:
             _remark_on_tables(table, cells, classes)
-        return Scores(round.losses, table, held_out=bool(options.holdout))
+        return Scores(round.losses, table, held_out=bool(settings.holdout))
 
     @property
     def knows_data(self) -> bool:

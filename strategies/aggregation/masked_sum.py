@@ -39,7 +39,7 @@ class MaskedSum:
     """Sends one request to every site, and adds up the replies, in which the masks then cancel."""
 
     def __init__(self, federation: MaskedFederation) -> None:
-        self.federation, self.options = federation, federation.options
+        self.federation, self.settings = federation, federation.settings
         self.fingerprint = ""  # of the present sites' data, where the run may know it
         self._knows_data = False
         self._serial = 0
@@ -67,7 +67,7 @@ class MaskedSum:
     def shape(self, sending: Sending) -> Shape:
         federation = self.federation
         table = federation.setup.width, len(federation.classes)
-        sites = len(federation.sites), self.options.colluding
+        sites = len(federation.sites), self.settings.colluding
         return Shape(sending.request.round, sending.model, *table, *sites)
 
     def check_data(self, grid: Grid) -> None:
@@ -89,7 +89,7 @@ class MaskedSum:
         """Returns the sites that gave none."""
         lacking = dict.fromkeys(self.federation.sites, OFFLINE)
         self._has_roster.clear()
-        wait = _Wait(self.options.timeout)
+        wait = _Wait(self.settings.timeout)
         while True:
             self.federation.greet_again(grid, lacking, wait.left)
             if not wait.goes_on(lacking):
@@ -103,7 +103,7 @@ class MaskedSum:
         self._serial += 1
         fixed = FixedPoint(request.fields(shape), request.layout)
         total, bodies = RunningTotal(fixed.slots), self._bodies(request, sending)
-        lacking, wait = dict.fromkeys(federation.sites, OFFLINE), _Wait(self.options.timeout)
+        lacking, wait = dict.fromkeys(federation.sites, OFFLINE), _Wait(self.settings.timeout)
         while True:
             self._gather(grid, bodies, request.round, total, lacking, wait.left)
             if not lacking:

@@ -25,7 +25,7 @@ from fedkr.queries.noisy import CappedInertia, Private, released
 from fedkr.queries.persons import LENGTHS, PersonClips, PersonSizes
 from fedkr.queries.request import Request, scores_among
 from fedkr.queries.scores import Scores
-from fedkr.settings.parts import FederationOptions, NoiseOptions
+from fedkr.settings import Settings
 from fedkr.settings.privacy import ROWS_NOT_PERSONS
 from strategies.aggregation import plan
 from strategies.aggregation.base import NO_MODEL, Part, Round, Sending
@@ -62,16 +62,16 @@ class NoisyAggregator(MaskedAggregator):
     spends = True
     state: NoisyState
 
-    def __init__(self, options: FederationOptions, noise: NoiseOptions, sizes: Sizes) -> None:
+    def __init__(self, settings: Settings, sizes: Sizes) -> None:
         if not searched_exactly(sizes, "sum"):
             raise FedkrError(
                 f"--epsilon needs an exact search, in which no row sways another's cell, and "
                 f"{math.prod(sizes):,} cells are too many for that. Use fewer sets."
             )
-        super().__init__(options)
-        self.options, self.state = noise, NoisyState()
+        super().__init__(settings)
+        self.settings, self.state = settings, NoisyState()
         self._check_first(simulated=True)
-        self.bounds, self.budget = read_bounds(noise.bounds), Budget(noise)
+        self.bounds, self.budget = read_bounds(str(settings.bounds)), Budget(settings)
         self.earlier_spread = 0.0  # from which the last step's clip was chosen
         self.federation.greeting = lambda: {"rho": self.budget.left + self.budget.reserved}
 
@@ -115,9 +115,9 @@ class NoisyAggregator(MaskedAggregator):
         self.budget.sites = len(federation.sites)
         self.budget.simulated |= any(site.hello.for_research for site in federation.sites)
         self._check_first(self.budget.simulated)
-        if self.options.group and not self.options.person:
+        if self.settings.group and not self.settings.person:
             note(ROWS_NOT_PERSONS)
-        if not self.budget.simulated and self.options.label:
+        if not self.budget.simulated and self.settings.label:
             note("Left out: NMI, ARI, ACC and purity, since the sites tell no exact figure.")
         if self.budget.simulated:
             note(
@@ -127,7 +127,7 @@ class NoisyAggregator(MaskedAggregator):
 
     def _check_first(self, simulated: bool) -> None:
         """The model of --init shows in this run's. A `simulated` run may go on from another."""
-        if (first := self.federation.first) is None or self.options.public_init:
+        if (first := self.federation.first) is None or self.settings.public_init:
             return
         privacy = first.details.get("privacy")
         if not isinstance(privacy, dict) or (privacy.get("simulated") and not simulated):
@@ -142,9 +142,9 @@ class NoisyAggregator(MaskedAggregator):
         return self._release(query.purpose, query, sending, share)
 
     def forecast(self, sizes: Sizes, standard: bool) -> str:
-        sites, options = len(self.federation.sites), self.options
-        rho = self.budget.left * (sites - options.colluding) / sites
-        return plan.forecast(sizes, rho, self.federation.features, bool(options.person), standard)
+        sites, settings = len(self.federation.sites), self.settings
+        rho = self.budget.left * (sites - settings.colluding) / sites
+        return plan.forecast(sizes, rho, self.federation.features, bool(settings.person), standard)
 
     def reserve(self) -> None:
         """Keep a part of the budget back for a profile."""
@@ -157,7 +157,7 @@ class NoisyAggregator(MaskedAggregator):
     def round_total(self, round: Round) -> Part | None:
         """The last round only scores the model."""
         rounds, federation, query = (
-            self.rounds(self.options.rounds),
+            self.rounds(self.settings.rounds),
             self.federation,
             round.sending.request.query,
         )
@@ -251,7 +251,7 @@ class NoisyAggregator(MaskedAggregator):
         return Part(query, values, None, score, {n: own.deviation for n, own in noisy.items()})
 
     def _clips(self, query: Total, shape: Shape, inertia: Total | None) -> PersonClips | None:
-        if not self.options.person:
+        if not self.settings.person:
             return None
         fields = released(query, shape)
         if isinstance(query, PersonSizes):  # which counts persons, and not their rows
@@ -279,16 +279,16 @@ class NoisyAggregator(MaskedAggregator):
         return super().saved_state()
 
     def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
-        state, options = self.state, self.options
+        state, settings = self.state, self.settings
         if len(self.budget.releases) < state.releases:
             raise FedkrError(
                 "Can't resume: privacy.json is lost or out of date, so the budget spent is unknown."
             )
         if not np.array_equal(np.asarray(state.bounds), np.asarray(self.federation.bounds)):
             raise FedkrError("Can't resume: the --bounds have changed. Use the run's own.")
-        if not (options.auto_rounds or options.auto_sets) and options.rounds != state.rounds:
+        if not (settings.auto_rounds or settings.auto_sets) and settings.rounds != state.rounds:
             raise FedkrError(
-                f"Can't resume with --rounds {options.rounds}: the budget was shared among "
+                f"Can't resume with --rounds {settings.rounds}: the budget was shared among "
                 f"{state.rounds}. Leave it out."
             )
         self.budget.reserved = state.reserved

@@ -60,7 +60,7 @@ class OpenAggregator(Aggregator):
     def each(self, query: Query, sites: list[Site], sending: Sending = NO_MODEL) -> list[Part]:
         """Ask these sites outside a round."""
         federation, by_node = self.federation, {site.node: site for site in sites}
-        batch = MessageBatch(federation.traffic, sending.request.round, federation.options.timeout)
+        batch = MessageBatch(federation.traffic, sending.request.round, federation.settings.timeout)
         for site in sites:
             own = replace(sending.request, query=query, setup=federation.setup_for(site))
             batch.add(site.node, START, own.write())
@@ -82,7 +82,7 @@ class OpenAggregator(Aggregator):
         If the quorum among the `needed` nodes hangs on some that dropped out, they are asked again.
         """
         dropped: list[Message] = []
-        lacking = max(1, self.federation.options.quorum * len(needed))
+        lacking = max(1, self.federation.settings.quorum * len(needed))
         for reply in exchange(self.grid, batch.messages, batch.ttl):
             is_needed = reply.metadata.src_node_id in needed
             if is_needed and not reply.has_error():
@@ -112,8 +112,8 @@ class OpenAggregator(Aggregator):
 
     def prepare_stand_ins(self, query: Total, shape: Shape) -> None:
         """Before the sites' parts of that query come."""
-        options = self.federation.options
-        self.state.needed |= options.fraction < 1 or options.dropout > 0
+        settings = self.federation.settings
+        self.state.needed |= settings.fraction < 1 or settings.dropout > 0
         self.state.admit([site.name for site in self.federation.senders], query, shape)
 
     def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
@@ -126,7 +126,7 @@ class OpenAggregator(Aggregator):
             for name in SITE_STATE:
                 setattr(site, name, saved["sites"][site.name][name])
         for request in [Request(0), *(Request(b.round, b.full, sizes=sizes) for b in sent)]:
-            timeout = federation.options.timeout
+            timeout = federation.settings.timeout
             batch = MessageBatch(federation.traffic, request.round, timeout, "resume")
             for site in known:
                 began = site.prepared or site.answered
@@ -145,23 +145,23 @@ class OpenRound(Round):
         self.aggregator = aggregator
         self._shape = Shape(self.number, plan.sending.model)
         federation, query = aggregator.federation, plan.sending.request.query
-        self._patience = _patience(federation.options.dropout, len(federation.senders))
+        self._patience = _patience(federation.settings.dropout, len(federation.senders))
         if isinstance(query, Total) and (query.restates or query.needs_every_site):
             aggregator.prepare_stand_ins(query, self._shape)
 
     def messages(self, online: set[int]) -> list[Message]:
         """A client that holds the model on which the change builds gets that, not the whole."""
         federation, (request, _, change) = self.aggregator.federation, self.sending
-        self._batch = MessageBatch(federation.traffic, self.number, federation.options.timeout)
+        self._batch = MessageBatch(federation.traffic, self.number, federation.settings.timeout)
         self._sample = {site.node for site in self._sampled(online)}
         self._asked = {
             site.node: site
             for site in federation.sites
             if site.node in self._sample
-            or (federation.options.score == "all" if site.rows else site.hello.held_out)
+            or (federation.settings.score == "all" if site.rows else site.hello.held_out)
         }
         self._queries: dict[int, Query] = {}
-        usual, write = federation.options.usual_query, remembering_last(Request.write_but)
+        usual, write = federation.settings.usual_query, remembering_last(Request.write_but)
         changed, scored = (remembering_last(_with(name)) for name in ("model", "query"))
         for node, site in self._asked.items():
             own = (
@@ -227,7 +227,7 @@ class OpenRound(Round):
 
     def score_dropouts(self) -> None:
         federation = self.aggregator.federation
-        batch = MessageBatch(federation.traffic, self.number, federation.options.timeout)
+        batch = MessageBatch(federation.traffic, self.number, federation.settings.timeout)
         for node, problem in self._batch.problems.items():
             if problem.fault is Fault.SILENT:
                 setup = federation.setup_for(self._asked[node])

@@ -15,7 +15,7 @@ from fedkr.protocol.body import HELLO, BadMessage
 from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import Setup
 from fedkr.protocol.roster import Roster
-from fedkr.settings.parts import FederationOptions
+from fedkr.settings import Settings
 from fedkr.settings.privacy import LEAST_SITES
 from fedkr.storage.schema import Schema
 from strategies.server.messages import MessageBatch, Problem, Reply, causes
@@ -32,8 +32,8 @@ _OTHER_COLUMNS = Problem(Fault.FAILED, "failed: it has other columns than when t
 class MaskedFederation(Federation):
     """It knows the rows only as a total, and can do without a site only by --allow-missing."""
 
-    def __init__(self, options: FederationOptions) -> None:
-        super().__init__(options)
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
         self.total_rows = 0  # of all the sites, those that were dropped too
         self.dropped: list[str] = []
         self.bounds: Array | None = None
@@ -92,7 +92,7 @@ class MaskedFederation(Federation):
 
     def rosters(self) -> dict[Site, Roster]:
         ranked = sorted(self.sites, key=lambda site: site.hello.name)
-        keys, colluding = list(map(_keys_of, ranked)), self.options.colluding
+        keys, colluding = list(map(_keys_of, ranked)), self.settings.colluding
         identities = {own.name: own.identity for own in keys}
         simulated = not any(site.hello.real for site in ranked)
         return {
@@ -115,13 +115,13 @@ class MaskedFederation(Federation):
                 f"Can't resume: {listing(strangers)} was not in the run, and under --secure nobody "
                 "joins late. Start a new run."
             )
-        if dropped and not self.options.allow_missing:
+        if dropped and not self.settings.allow_missing:
             raise FedkrError(
                 f"The run went on without {listing(dropped)}, so a resume needs --allow-missing "
                 "too. Totals with and without a site can reveal its own statistics."
             )
         gone = [name for name in names if name not in now]
-        if gone and not self.options.allow_missing:
+        if gone and not self.settings.allow_missing:
             raise FedkrError(
                 f"Can't resume: {listing(gone)} is not connected. Start it. {_WITHOUT}"
             )
@@ -170,8 +170,8 @@ class MaskedFederation(Federation):
         """Stop the run, unless it may go on without these sites."""
         problems = {site.name: problem for site, problem in lacking.items()}
         left, everyone = len(self.sites) - len(lacking), len(self.sites) + len(self.dropped)
-        needed = max(LEAST_SITES, self.options.colluding + 1, self.options.quorum * everyone)
-        if left < needed or not self.options.allow_missing:
+        needed = max(LEAST_SITES, self.settings.colluding + 1, self.settings.quorum * everyone)
+        if left < needed or not self.settings.allow_missing:
             lost = f"{when} needs every site for its masks to cancel, but"
             raise RunStopped(
                 f"{lost} {causes(problems)}.",
@@ -190,14 +190,14 @@ class MaskedFederation(Federation):
         return site
 
     def _check_present(self, expected: int) -> None:
-        present, colluding = len(self.sites), self.options.colluding
-        if self.absent and not self.options.allow_missing:
+        present, colluding = len(self.sites), self.settings.colluding
+        if self.absent and not self.settings.allow_missing:
             raise FedkrError(
                 f"Only {present} of {expected} nodes answered in time, and under --secure nobody "
                 "joins late. Start the others, or raise --connect-timeout. Or pass "
                 "--allow-missing, under which totals with and without a site can reveal its own."
             )
-        if present < max(LEAST_SITES, colluding + 1, self.options.quorum * expected):
+        if present < max(LEAST_SITES, colluding + 1, self.settings.quorum * expected):
             raise FedkrError(
                 f"Only {present} sites answered. --secure needs {LEAST_SITES}, more than "
                 "--colluding, and the --quorum. Start more."
@@ -221,7 +221,7 @@ class MaskedFederation(Federation):
             )
         self._seen = set(self._attempts)
         has_levels = not any(own.levels for _, own in schemas)  # then there are none to wait for
-        self.adopt(agree_on_columns(schemas, self.options.missing), has_levels)
+        self.adopt(agree_on_columns(schemas, self.settings.missing), has_levels)
 
 
 def _keys_of(site: Site) -> PublicKeys:

@@ -32,7 +32,7 @@ from fedkr.protocol.faults import Fault
 from fedkr.protocol.handshake import Hello, Setup
 from fedkr.queries.scores import NO_LABEL
 from fedkr.randomness import stream
-from fedkr.settings.parts import FederationOptions
+from fedkr.settings import Settings
 from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.schema import Schema
 from fedkr.study.rounding import count_in_words, least_for_spreads, rough_moments
@@ -82,16 +82,17 @@ class Site:
 class Federation:
     """The sites of a run, what they have agreed on, and the bytes that have passed."""
 
-    def __init__(self, options: FederationOptions) -> None:
-        self.options, self.traffic = options, ByteCounter()
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.traffic = settings, ByteCounter()
         self.sites: list[Site] = []  # by name, because node ids change from run to run
         self.absent = 0  # nodes that were expected, and have not come
-        self.first = first_model(options.init) if options.init else None
+        self.first = first_model(settings.init) if settings.init else None
         self.schema = Schema(0)
         self.scaling = Scaling()
         self.moments: Array = np.zeros((3, 0))
         self.watch = ColumnWatch(self.schema, self.scaling)
         self.greeting: Callable[[], Body] = dict  # what a site is told with its hello
+        self.needs_moments = settings.needs_moments  # of the columns, before round 1
         self.has_gaps = False  # as far as the moments tell
         self.centred = False  # for a start, each site's rows are about their own mean
         self._classes = {"": NO_LABEL}
@@ -114,17 +115,17 @@ class Federation:
     @property
     def least_published(self) -> int:
         """The smallest count that a study shows."""
-        return self.options.least_published(site.hello.own_floor for site in self.sites)
+        return self.settings.least_published(site.hello.own_floor for site in self.sites)
 
     @property
     def least_logged(self) -> int:
         """The same for the run's tables and notes, which stay whole unless somebody has asked."""
-        asked = self.least_published > DEFAULT_FLOOR or self.options.min_published
+        asked = self.least_published > DEFAULT_FLOOR or self.settings.min_published
         return self.least_published if asked else 1
 
     def is_thin(self, sizes: Sizes) -> bool:
         """Whether a cluster of average size may well be under the floor at every site."""
-        floors = sum(max(site.hello.floor, self.options.min_cluster_size) for site in self.sites)
+        floors = sum(max(site.hello.floor, self.settings.min_cluster_size) for site in self.sites)
         return self.rows / max(sizes) < min(1.5 * floors, _SURELY_SEEN * floors / len(self.sites))
 
     @property
@@ -135,18 +136,18 @@ class Federation:
     def variance(self) -> float | None:
         """Of the scaled rows, summed over the features, if the sites have described them all."""
         counts, _, squares = self.moments
-        if not self.options.needs_moments or counts.max(initial=0) < max(1, self.rows):
+        if not self.needs_moments or counts.max(initial=0) < max(1, self.rows):
             return None
         return float((squares / self.scaling.scale**2).sum() / (self.rows or 1))
 
     @property
     def scaling_method(self) -> str:
-        return self.options.scaling_of(any(site.hello.real for site in self.sites))
+        return self.settings.scaling_of(any(site.hello.real for site in self.sites))
 
     def connect(self, grid: Grid) -> None:
         """Wait for the expected nodes, up to the time limit, and agree on the table."""
-        deadline = time.monotonic() + self.options.connect_timeout
-        expected, last_arrival = self.options.clients, math.inf
+        deadline = time.monotonic() + self.settings.connect_timeout
+        expected, last_arrival = self.settings.clients, math.inf
         while True:
             online, now = set(grid.get_node_ids()), time.monotonic()
             new = [node for node in sorted(online) if not self._attempts[node]]
@@ -167,7 +168,7 @@ class Federation:
         self._agree()
 
     def _check_present(self, expected: int) -> None:
-        if len(self.sites) < max(1, self.options.quorum * expected):
+        if len(self.sites) < max(1, self.settings.quorum * expected):
             raise FedkrError(
                 f"Only {len(self.sites)} of {expected or 'the'} nodes answered in time. "
                 "Start the others, raise --connect-timeout, or lower --clients or --quorum."
@@ -185,11 +186,11 @@ class Federation:
         """Choose the scaling, from the moments of so many `rows` and the largest magnitude."""
         self.moments = feature_moments(columns, self.schema)
         self.has_gaps = bool((self.moments[0] < rows).any())
-        rule = self.scaling_method, self.options.missing
+        rule = self.scaling_method, self.settings.missing
         mend = ", or has fewer values than --min-cluster-size, at every site"
         told = self.moments
-        if self.options.min_cluster_size > 1:  # every site gets the scaling
-            told = rough_moments(told, rows, fills=self.options.missing == "mean")
+        if self.settings.min_cluster_size > 1:  # every site gets the scaling
+            told = rough_moments(told, rows, fills=self.settings.missing == "mean")
         given = self.schema, *rule, rows, peak, told, mend
         self.scaling = kept_scaling(self.first, lambda: scaling_for(*given))
         self.watch = ColumnWatch(self.schema, self.scaling, self.least_logged)
@@ -217,19 +218,19 @@ class Federation:
     def sample(self, round: int) -> list[Site]:
         """The sites that take part in a round, by seed and round."""
         sites, size = self._sampled_from()
-        picks = stream(self.options.seed, "sample", round).permutation(len(sites))[:size]
+        picks = stream(self.settings.seed, "sample", round).permutation(len(sites))[:size]
         return [sites[at] for at in picks]
 
     def sample_in_turn(self, round: int) -> list[Site]:
         """Likewise, but every site has a turn before the order is shuffled again."""
         sites, size = self._sampled_from()
         cycle, turn = divmod(round - 1, math.ceil(len(sites) / size))
-        order = stream(self.options.seed, "sample", cycle + 1).permutation(len(sites))
+        order = stream(self.settings.seed, "sample", cycle + 1).permutation(len(sites))
         return [sites[at] for at in np.roll(order, -turn * size)[:size]]
 
     def _sampled_from(self) -> tuple[list[Site], int]:
         sites = [site for site in self.sites if site.rows]
-        return sites, max(1, math.ceil(self.options.fraction * len(sites) - 1e-9))
+        return sites, max(1, math.ceil(self.settings.fraction * len(sites) - 1e-9))
 
     def settle(
         self, when: str, batch: MessageBatch, sites: dict[int, Site], needed: set[int]
@@ -240,7 +241,7 @@ class Federation:
             site.prepared = site.in_step = False  # it may have restarted
         problems = {site.name: problem for site, problem in failed.items()}
         replied = len(needed - batch.problems.keys())
-        if replied < max(1, self.options.quorum * len(needed)):
+        if replied < max(1, self.settings.quorum * len(needed)):
             lost = f"{when} lost its quorum: {replied} of {len(needed)} clients replied;"
             mend = "Bring them back, or lower --quorum or raise --timeout"
             if all(problem.fault is Fault.PLUG_IN for problem in problems.values()):
@@ -254,11 +255,11 @@ class Federation:
         return list(problems)
 
     def _greet(self, grid: Grid, nodes: list[int], round: int) -> dict[int, Problem]:
-        batch = MessageBatch(self.traffic, 0, self.options.timeout)
+        batch = MessageBatch(self.traffic, 0, self.settings.timeout)
         for node in nodes:
             self._attempts[node] += 1
             batch.add(node, HELLO, self.greeting())
-        replies = exchange(grid, batch.messages, self.options.timeout)
+        replies = exchange(grid, batch.messages, self.settings.timeout)
         newcomers = sorted(batch.read(replies, self._site), key=lambda s: (s.name, s.hello.digest))
         names = {site.name for site in self.sites}
         remarks = []
@@ -294,7 +295,7 @@ class Federation:
                 return False
         try:
             both = [("the federation", self.schema), (site.name, site.hello.schema)]
-            if agree(both, self.options.missing).width > self.schema.width:
+            if agree(both, self.settings.missing).width > self.schema.width:
                 raise FedkrError("It has columns that the run lacks. Exclude them there.")
         except FedkrError as error:
             note(f"Round {round}: {site.name} can't join. {error}")
@@ -310,7 +311,7 @@ class Federation:
         if not hellos:
             raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
         schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
-        self.adopt(agree(schemas, self.options.missing))
+        self.adopt(agree(schemas, self.settings.missing))
         rows = np.array([hello.rows for hello in hellos])
         too_few = too_small(rows, least_for_spreads(self.least_logged)).any()
         remark_on_levels(self.schema, schemas, ScreenNote if too_few else FedkrWarning)

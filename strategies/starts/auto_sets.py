@@ -13,7 +13,7 @@ from fedkr.core.starts.deepening import coarsen, swap
 from fedkr.core.starts.restarts import fit_model
 from fedkr.limits import Sizes, format_sets
 from fedkr.randomness import stream
-from fedkr.settings.parts import SearchOptions
+from fedkr.settings import Settings
 
 _MOST_MEANS, _LEAST_MEANS, _ALL_VALUES = 2 * MOST_VECTORS, 4, 2**22
 _MOST_POINTS = 8 * MOST_VECTORS
@@ -50,19 +50,19 @@ def means_a_site(sites: int, features: int) -> int:
 
 
 def try_sets(
-    means: Rows, within: float, options: SearchOptions, indicators: int
+    means: Rows, within: float, settings: Settings, indicators: int
 ) -> tuple[Fit, TriedSets]:
     """`within` is the inertia inside the sites' means."""
-    rng = stream(options.seed, "sets")
+    rng = stream(settings.seed, "sets")
     points, lost = coarsen(means, _MOST_POINTS, rng)
 
     def fit_sizes(sizes: Sizes) -> Fit:
         fit = fit_model(
             points,
             sizes,
-            options.aggregator,
+            settings.aggregator,
             rng,
-            n_init=options.n_init,
+            n_init=settings.n_init,
             max_iter=30,
             tol=1e-3,
             moves=False,

@@ -10,7 +10,6 @@ from fedkr.protocol.precision import for_broadcast
 from fedkr.protocol.summary import Summary
 from fedkr.queries.base import OnlyScores, Query
 from fedkr.queries.local_means import Means
-from fedkr.settings.parts import SearchOptions
 from strategies.aggregation.base import Aggregator, Part, Sending
 from strategies.starts.sizes import guess_sizes, in_bytes, shrink_to_budget
 from strategies.starts.summaries import Effort, SummaryFit, cluster_summaries
@@ -39,14 +38,18 @@ class Space(NamedTuple):
 class Start:
     """The loop calls `prepare`, and the algorithm then asks for a model or for summaries."""
 
-    def __init__(self, aggregator: Aggregator, options: SearchOptions) -> None:
-        self.aggregator, self.federation, self.options = aggregator, aggregator.federation, options
+    def __init__(self, aggregator: Aggregator) -> None:
+        self.aggregator, self.federation, self.settings = (
+            aggregator,
+            aggregator.federation,
+            aggregator.federation.settings,
+        )
         self.last_summaries: Summaries = {}  # that a model was fitted to
 
     def prepare(self, sizes: Sizes) -> tuple[Sizes, float]:
         """Learn the rows' number and scaling. Returns the sizes, and the spread if it is known."""
         rows, features = self.federation.rows, self.federation.features
-        sizes = guess_sizes(self.options, rows, features) if in_bytes(self.options) else sizes
+        sizes = guess_sizes(self.settings, rows, features) if in_bytes(self.settings) else sizes
         check_model_fits(sizes, rows, features)
         return sizes, 0.0
 
@@ -92,13 +95,13 @@ class Start:
     def fit_within_budget(self, summaries: Summaries, wish: Wish) -> SummaryFit:
         self.check_summaries(summaries)
         self.last_summaries = summaries
-        options = self.options
-        sizes = None if options.auto_sets else wish.sizes
+        settings = self.settings
+        sizes = None if settings.auto_sets else wish.sizes
         indicators = int(self.federation.schema.indicators.sum())
         while True:
-            fit = cluster_summaries(summaries.values(), sizes, options, 0, wish.effort, indicators)
+            fit = cluster_summaries(summaries.values(), sizes, settings, 0, wish.effort, indicators)
             assert fit is not None
             matrices, steps = for_broadcast(fit.spread, fit.model, self.aggregator.codec.uses_held)
-            sizes = shrink_to_budget(options, matrices, steps)
+            sizes = shrink_to_budget(settings, matrices, steps)
             if sizes is None:
                 return fit

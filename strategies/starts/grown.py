@@ -83,7 +83,7 @@ class GrownSummary(Start):
 
     def summaries(self, wish: Wish) -> Summaries:
         cells, vectors = math.prod(wish.sizes), sum(wish.sizes)
-        if self.options.auto_sets:
+        if self.settings.auto_sets:
             cells, vectors = 2 * MOST_VECTORS, 1
         if self.federation.centred:
             self._look_from_the_origin(self._plain)
@@ -141,7 +141,7 @@ class GrownSummary(Start):
         So split the worst cells and fit again, as long as the inertia of all the rows falls.
         """
         sizes, (cells, least) = first.model.sizes, self._cells_of(first.model)
-        rng, best, failures = stream(self.options.seed, "mend"), first.model, 0
+        rng, best, failures = stream(self.settings.seed, "mend"), first.model, 0
         for _ in range(_MOST_MENDS):
             if failures == _MOST_FAILURES or not len(cells.counts):
                 break
@@ -150,7 +150,7 @@ class GrownSummary(Start):
                 finer = self._around(points)
                 points = finer.means if len(finer.counts) else points
             summary = Summary(finer.means, finer.counts, float(finer.inertia.sum()))
-            model = (cluster_summaries([summary], sizes, self.options, 0, effort) or first).model
+            model = (cluster_summaries([summary], sizes, self.settings, 0, effort) or first).model
             found, inertia = self._cells_of(model)
             failures = 0 if inertia < _GAIN * least else failures + 1
             if inertia < least:
@@ -183,7 +183,7 @@ class GrownSummary(Start):
         rows, state, rng = (
             self.federation.rows,
             self.aggregator.state,
-            stream(self.options.seed, "summary"),
+            stream(self.settings.seed, "summary"),
         )
         inertia, cheap = state.inertia, settles and is_cheap(points, space.features)
         sizes = [points] * (1 + _SETTLING_TRIPS if cheap else 1)

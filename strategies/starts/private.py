@@ -47,12 +47,12 @@ class PrivateStart(Start):
         if noisy.knows_data:
             noisy.sum.check_data(noisy.grid)
             table.agree_on_classes(noisy)
-        if noisy.options.person:
+        if noisy.settings.person:
             noisy.state.persons.find_sizes(partial(noisy.total, share=_HEADCOUNT_SHARE))
             note(noisy.state.persons.in_words())
         clipped = noisy.total(Headcount(), share=_HEADCOUNT_SHARE).noisy("clipped")
         strength = noisy.strength(noisy.budget.total)
-        delta = noisy.options.delta / noisy.state.persons.most_rows  # to set against the rows
+        delta = noisy.settings.delta / noisy.state.persons.most_rows  # to set against the rows
         for doubt in noisy.state.count.doubts(clipped, strength, delta):
             note(doubt)
         self.federation.scaling = kept_scaling(
@@ -64,26 +64,26 @@ class PrivateStart(Start):
 
     def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
         noisy, sizes, features = self.aggregator, wish.sizes, self.federation.features
-        if self.options.auto_sets:
+        if self.settings.auto_sets:
             strength = noisy.strength(noisy.budget.left) * noisy.state.persons.caution
             sizes = plan.choose_sizes(strength, noisy.rows, features)
             note(
                 f"--sets auto chose {format_sets(sizes)} for the lowest inertia at this "
                 "--epsilon. That is no count of the data's clusters."
             )
-        rng, fit, shapes = stream(self.options.seed, "private start"), None, self.options.shapes
+        rng, fit, shapes = stream(self.settings.seed, "private start"), None, self.settings.shapes
         sizes = summary_sizes(shapes) if len(shapes) > 1 else sizes
         if side := histogram_side(noisy.units, noisy.budget.left, features):
             fit = from_histogram(noisy, self._centre, side, sizes, rng)
         elif shares := plan.projected_shares(sizes, noisy.strength(noisy.budget.left), features):
-            fit = in_few_directions(noisy, self._centre, sizes, shares, self.options.seed)
+            fit = in_few_directions(noisy, self._centre, sizes, shares, self.settings.seed)
         model, noisy.state.spread = fit or (
             from_the_mean(self._centre, sizes, rng),
             self._centre.spread,
         )
         fitted = wish.fitted or len(shapes) > 1
         if fitted and not fit:
-            model = after_lloyds_steps(noisy, model, _FITTING_SHARE, self.options.seed)
+            model = after_lloyds_steps(noisy, model, _FITTING_SHARE, self.settings.seed)
         found = SummaryFit(model, noisy.state.spread)
         if len(shapes) > 1:
             found = chosen_under_noise(noisy, model, shapes, rng)
@@ -98,8 +98,8 @@ class PrivateStart(Start):
 
     def _plan_rounds(self, sizes: Sizes, fits_already: bool) -> None:
         noisy = self.aggregator
-        noisy.state.rounds = noisy.options.rounds
-        if noisy.options.auto_rounds or noisy.options.auto_sets:
+        noisy.state.rounds = noisy.settings.rounds
+        if noisy.settings.auto_rounds or noisy.settings.auto_sets:
             wanted = plan.choose_rounds(sizes, noisy.strength(noisy.budget.left), fits_already)
             noisy.state.rounds = min(noisy.state.rounds, wanted)
 

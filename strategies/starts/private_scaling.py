@@ -16,7 +16,7 @@ _CLEAR = 3  # deviations of its noise, above which a variance is trusted
 def private_scaling(noisy: NoisyAggregator) -> Scaling:
     """The largest magnitude is that of the bounds. Means and deviations are released."""
     federation, method = noisy.federation, noisy.federation.scaling_method
-    schema, bounds, missing = federation.schema, federation.bounds, federation.options.missing
+    schema, bounds, missing = federation.schema, federation.bounds, federation.settings.missing
     assert bounds is not None
     half, levels = (bounds[1] - bounds[0]) / 2, schema.indicators  # which are never scaled
     largest = np.abs(bounds[:, ~levels]).max(initial=0) or 1.0 if method == "max" else 1.0

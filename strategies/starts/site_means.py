@@ -17,11 +17,11 @@ class SiteMeans(Start):
 
     def summaries(self, wish: Wish) -> Summaries:
         federation, means, most = self.federation, wish.means, wish.most_clients
-        if self.options.auto_sets:
+        if self.settings.auto_sets:
             count = means_a_site(len(federation.sites), federation.features)
             means, most = replace(means, sizes=(count,)), None
         able = federation.senders
-        picks = stream(self.options.seed, "start").permutation(len(able))[:most]
+        picks = stream(self.settings.seed, "start").permutation(len(able))[:most]
         parts = self.aggregator.each(means, [able[at] for at in sorted(picks)])
         return {part.site.name: part.values["summary"] for part in parts if part.site}
 

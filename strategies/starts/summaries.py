@@ -17,7 +17,7 @@ from fedkr.core.starts.restarts import fit_model
 from fedkr.limits import Sizes
 from fedkr.protocol.summary import Summary
 from fedkr.randomness import stream
-from fedkr.settings.parts import SearchOptions
+from fedkr.settings import Settings
 from strategies.starts.auto_sets import TriedSets, try_sets
 
 _LEAST_MEANS = 100
@@ -63,7 +63,7 @@ def summary_size(sizes: Sizes) -> int:
 def cluster_summaries(
     summaries: Iterable[Summary],
     sizes: Sizes | None,
-    options: SearchOptions,
+    settings: Settings,
     round: int,
     effort: Effort,
     indicators: int = 0,
@@ -82,7 +82,7 @@ def cluster_summaries(
     )
 
     def fit() -> SummaryFit:
-        return _fit(place(means, counts), within, sizes, options, round, effort, indicators)
+        return _fit(place(means, counts), within, sizes, settings, round, effort, indicators)
 
     known = _starts.get() if round == 0 else None  # later rounds depend on the codec
     if known is None:
@@ -97,7 +97,7 @@ def _fit(
     rows: Rows,
     within: float,
     sizes: Sizes | None,
-    options: SearchOptions,
+    settings: Settings,
     round: int,
     effort: Effort,
     indicators: int,
@@ -105,26 +105,26 @@ def _fit(
     # These are only means, so the last digits of convergence are not worth waiting for.
     max_iter, tol, tried = 50, 1e-2, None
     if sizes is None:
-        chosen, tried = try_sets(rows, within, options, indicators)
+        chosen, tried = try_sets(rows, within, settings, indicators)
         fit = lloyd(rows, chosen.model, max_iter, tol)
     else:
-        if not searched_exactly(sizes, options.aggregator):
+        if not searched_exactly(sizes, settings.aggregator):
             effort = Effort.RESTARTS  # with a beam, moves would take minutes
-        rng, moves = stream(options.seed, "server", round), effort is not Effort.RESTARTS
+        rng, moves = stream(settings.seed, "server", round), effort is not Effort.RESTARTS
         fit = fit_model(
             rows,
             sizes,
-            options.aggregator,
+            settings.aggregator,
             rng,
-            n_init=options.n_init,
+            n_init=settings.n_init,
             max_iter=max_iter,
             tol=tol,
             moves=moves,
         )
     if effort is Effort.DEEP:
-        fit = deepen(rows, fit, within, stream(options.seed, "deepen", round))
+        fit = deepen(rows, fit, within, stream(settings.seed, "deepen", round))
     elif (
-        better := rescue(rows, fit.model, within, stream(options.seed, "rescue", round))
+        better := rescue(rows, fit.model, within, stream(settings.seed, "rescue", round))
     ) is not fit.model:
         fit = lloyd(rows, better, max_iter, tol)
     count = int(rows.weights.sum())

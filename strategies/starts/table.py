@@ -37,12 +37,12 @@ def agree_on_levels(totals: MaskedAggregator) -> None:
         levels={at: tuple(columns[at]) for at in sorted(marked)},
         counts={at: tuple(columns[at].values()) for at in marked},
     )
-    federation.adopt(agree([*federation.schemas, ("all", pooled)], federation.options.missing))
+    federation.adopt(agree([*federation.schemas, ("all", pooled)], federation.settings.missing))
     remark_on_levels(federation.schema, [("all", pooled)])
 
 
 def agree_on_classes(totals: MaskedAggregator) -> None:
-    if totals.federation.options.score == "inertia":
+    if totals.federation.settings.score == "inertia":
         return
     if (counts := _pooled_words(totals, classes=True)) is None:
         note("The labels have too many classes to be scored under --secure.")
@@ -52,7 +52,7 @@ def agree_on_classes(totals: MaskedAggregator) -> None:
 def agree_on_scaling(totals: MaskedAggregator) -> None:
     federation = totals.federation
     rows, columns = 0, np.zeros((3, federation.schema.described))
-    if federation.options.needs_moments:
+    if federation.needs_moments:
         found = totals.total(Moments()).values
         rows, columns = int(found["rows"]), Moments.pooled(found)
     federation.scale_by(rows, _peak(totals) if federation.scaling_method == "max" else 0.0, columns)

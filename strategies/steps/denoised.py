@@ -44,7 +44,7 @@ class DenoisedStep:
         noisy.state.cluster_sizes = cluster_sizes(old, found, rows) if settled else None
         if len(model.sizes) == 1:
             model = model.replace(np.clip(model.vectors, *noisy.box))
-        if round >= noisy.rounds(noisy.options.rounds) - 2 or not self.revives:
+        if round >= noisy.rounds(noisy.settings.rounds) - 2 or not self.revives:
             return model
         counts = replace(found["counts"], value=line_counts(model, found["counts"], rows))
         # Each half must have rows enough for its mean to stand out of the noise.

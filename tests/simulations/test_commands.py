@@ -13,7 +13,6 @@ from fedkr.options import flag
 from fedkr.settings import Settings
 from simulations import simulate
 from simulations.cli import main
-from simulations.cli.groups import GROUPS
 
 
 def test_simulate_leaves_a_run_folder_with_the_pooled_scores(cli):
@@ -70,10 +69,9 @@ def test_refusals_are_one_line_and_write_nothing(cli, command, message):
 
 
 def test_help_groups_every_option_of_a_run_and_begins_with_the_common_ones(capsys):
-    grouped = {name for names in GROUPS.values() for name in names}
-    assert {declared.name for declared in fields(Settings)} <= grouped
+    assert all("section" in declared.metadata for declared in fields(Settings))
     with pytest.raises(SystemExit):
         main(["simulate", "--help-all"])
     flags = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)[2:]
-    assert flags[:3] == ["--data", "--sets", "--strategy"]
+    assert flags[:5] == ["--data", "--seed", "--clients", "--sets", "--strategy"]
     assert sorted(flags) == sorted(flag(declared.name) for declared in fields(Settings))

@@ -9,6 +9,7 @@ from fedkr.errors import FedkrError, Unprotectable, listing, note
 from fedkr.options import flag
 from fedkr.protocol.handshake import public_name
 from fedkr.settings import Settings
+from fedkr.settings.declaring import Trait, names_with
 from fedkr.settings.privacy import LEAST_SITES
 from fedkr.storage.atomic import write_text
 from fedkr.storage.options_file import write_options
@@ -17,7 +18,7 @@ from simulations import runner
 from simulations.cli.outcome import print_outcome, progress_remark
 from simulations.deployment.invites import HOST, MOST_SITES, SITE_NAME
 from simulations.deployment.server import serve
-from simulations.options import SIMULATED_ONLY, SITES_OWN, ServeOptions, take
+from simulations.options import ServeOptions, take
 from simulations.reporting.formatting import print_table, readable_bytes
 from simulations.study_options import run_settings
 
@@ -73,8 +74,9 @@ def _checked(own: ServeOptions) -> ServeOptions:
 
 
 def _settings(own: ServeOptions, secure: bool | None, options: dict[str, Any]) -> Settings:
-    for name in sorted(options.keys() & {*SIMULATED_ONLY, *SITES_OWN}):
-        use = "Give it to `fedkr join` there" if name in SITES_OWN else "Leave it out"
+    sites_own = names_with(Trait.SITES_OWN, Settings)
+    for name in sorted(options.keys() & {*names_with(Trait.SIMULATED, Settings), *sites_own}):
+        use = "Give it to `fedkr join` there" if name in sites_own else "Leave it out"
         raise FedkrError(f"serve can't use {flag(name)}: each site reads its own file. {use}.")
     if options.setdefault("clients", len(own.names)) != len(own.names):
         raise FedkrError(f"--sites names {len(own.names)} sites. Leave out --clients.")

@@ -10,14 +10,13 @@ from fedkr import registry
 from fedkr.errors import FedkrError
 from fedkr.options import check_names
 from fedkr.settings import Settings, options_of
+from fedkr.settings.declaring import Trait, names_with
 from fedkr.settings.deep import Recipe
 from simulations.options import (
     CONDITIONS,
     DEFAULT_BUDGETS,
     MASKED_METHODS,
     METHODS,
-    NOT_FOR_COMPARE,
-    OF_A_STUDY,
     CompareOptions,
     take,
 )
@@ -78,7 +77,7 @@ def parse(options: dict[str, Any]) -> Plan:
         options["methods"] = [registry.name_for(m) if isinstance(m, type) else m for m in methods]
     _adapt_to_privacy(options)
     own = take(CompareOptions, options)
-    for name in options.keys() & NOT_FOR_COMPARE:
+    for name in options.keys() & names_with(Trait.SET_BY_COMPARE, Settings):
         raise FedkrError(f"compare chooses {name} itself. Use methods and budgets, or simulate.")
     compared = CompareOptions(**own)
     of_one_method = {
@@ -92,7 +91,7 @@ def parse(options: dict[str, Any]) -> Plan:
     check_names(options, CompareOptions, Settings)
     if options.get("local_k"):
         raise FedkrError("--local-k is for kfed. Add that to --methods, or leave it out.")
-    for name in options.keys() & {*OF_A_STUDY}:
+    for name in options.keys() & names_with(Trait.OF_A_STUDY, Settings):
         raise FedkrError(f"compare makes no study, and so takes no {name}. Use simulate.")
     # Each run needs its folder before it can be told to resume.
     options |= {"out": compared.out}
