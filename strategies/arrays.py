@@ -6,8 +6,10 @@ from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+from flwr.serverapp import Grid
 from numpy.typing import ArrayLike
 
+from fedkr.core.model import Model
 from fedkr.errors import FedkrError, PlugInError, note
 from fedkr.protocol.arrays import Arrays, Shapes, packed_arrays, read_arrays, write_arrays
 from fedkr.protocol.body import Body
@@ -19,7 +21,8 @@ from fedkr.randomness import stream
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
 from strategies.aggregation.base import Part
-from strategies.base import ClusteringStrategy, Update
+from strategies.algorithm import Update
+from strategies.base import ClusteringStrategy
 from strategies.server.sites import Site
 
 T = TypeVar("T")
@@ -30,6 +33,7 @@ class PlugIn(ClusteringStrategy[Update]):
     """What both kinds share. They get the start, codecs, scores, faults and checkpoints here."""
 
     task: ClassVar[Any]
+    measure_of_fit = None  # which way its own objective improves is not known
     aggregators: ClassVar[tuple[str, ...]] = ("sum", "product")  # those that it can update
     compare_sets: ClassVar[int] = 1  # among how many sets `compare` shares out a budget
 
@@ -68,7 +72,7 @@ class PlugIn(ClusteringStrategy[Update]):
                 f"but {type(self).__name__} assigns rows by a rule of its own. If the columns "
                 "differ much in scale, pass --scale standard or --codec float32."
             )
-        return replace(super().request(round), arrays=arrays)
+        return Request(round, arrays=arrays)
 
     def losses(self, round: int) -> tuple[str, ...]:
         return ("inertia", "objective") if self.task.own_objective else ("inertia",)
@@ -168,6 +172,13 @@ class TotalStrategy(PlugIn[Part]):
         """Optional, for --epsilon: the Euclidean length of one row's part of an array, at most."""
         return {}
 
+    def begin(self, grid: Grid) -> Tensors:
+        model = Model.of(super().begin(grid), self.settings.aggregator)
+        self.protection.aggregator.stand_ins.anchor.set(
+            model, self.protection.start.rows_under(model)
+        )
+        return model.sets
+
     def request(self, round: int) -> Request:
         request, given = super().request(round), self._own_code(self.reply_shapes)
         try:
@@ -190,12 +201,16 @@ class TotalStrategy(PlugIn[Part]):
         return replace(request, query=query)
 
     def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
-        noise: dict[str, float] = {}
-        found = self.total_of(noise.update(part.noise) or part for part in updates)
+        found = self.total_of(updates)
+        whole = self.this_round.whole
+        noise = whole.noise if whole else {}
         names = [name for name in found if name.startswith(PREFIX)]
         self.noise = {name.removeprefix(PREFIX): noise.get(name, 0.0) for name in names}
         total = {name.removeprefix(PREFIX): found[name] for name in names}
-        return self._stepped(self.step, total) if total else self.model.sets
+        if not total:
+            return self.model.sets
+        stepped = Model.of(self._stepped(self.step, total), self.settings.aggregator)
+        return self.this_round.damped(stepped).sets
 
     def _trial(self, shapes: Shapes, clipping: Clipping | None) -> list[Arrays]:
         """The task's replies on made-up rows about the centroids. They tell nothing of a site."""

@@ -55,6 +55,7 @@ class FederatedDeepClustering(ClusteringStrategy[Part]):
     """Clients train from the broadcast, and the server adds their average change."""
 
     State, asks = DeepState, Training
+    measure_of_fit = None  # the latent space changes under the inertia
     state: DeepState
 
     def __init__(self, settings: Settings) -> None:
@@ -85,7 +86,7 @@ class FederatedDeepClustering(ClusteringStrategy[Part]):
     def request(self, round: int) -> Request:
         known = {"factors": self.architecture.factors, "frequencies": self.state.frequencies}
         arrays = write_arrays(self.codec, {k: v for k, v in known.items() if v is not None})
-        return replace(super().request(round), arrays=arrays, query=self._query())
+        return Request(round, arrays=arrays, query=self._query())
 
     def _query(self) -> Query:
         settings = self.settings

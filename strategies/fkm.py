@@ -1,11 +1,9 @@
 """Federated k-Means (Garst and Reinders, arXiv:2310.01195), and its Khatri-Rao form."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from flwr.serverapp import Grid
 
-from fedkr.limits import Sizes
 from fedkr.protocol.summary import Summary
 from fedkr.protocol.tensors import Tensors
 from fedkr.queries.local_means import LocalStep, Means
@@ -25,13 +23,11 @@ class FederatedKMeans(ClusteringStrategy[Summary]):
     asks = LocalStep
 
     def begin(self, grid: Grid) -> Tensors:
-        return self.fit_to_summaries(grid, self.sizes, effort=Effort.RESTARTS).sets
-
-    def start_query(self, local_sizes: Sizes) -> Means:
-        return Means(local_sizes, self.settings.aggregator, True, self.federation.features)
+        means = Means(self.sizes, self.settings.aggregator, True, self.federation.features)
+        return self.fit_to_summaries(self.wish(Effort.RESTARTS)._replace(means=means)).sets
 
     def request(self, round: int) -> Request:
-        return replace(super().request(round), query=LocalStep())
+        return Request(round, query=LocalStep())
 
     def update_from(self, part: Part) -> Summary:
         return part.values["summary"]

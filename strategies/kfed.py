@@ -11,7 +11,7 @@ from fedkr.queries.local_means import LocalCentres
 from strategies.aggregation.base import Part
 from strategies.base import ClusteringStrategy
 from strategies.starts.base import Wish
-from strategies.starts.summaries import Effort, summary_size
+from strategies.starts.summaries import Effort
 
 
 class KFed(ClusteringStrategy[Part]):
@@ -32,7 +32,7 @@ class KFed(ClusteringStrategy[Part]):
     def begin(self, grid: Grid) -> Tensors:
         if self.settings.local_k:
             return self._published_model(self.settings.local_k).sets
-        return self.fit_to_summaries(grid, (summary_size(self.sizes),)).sets
+        return self.fit_to_summaries(self.wish(Effort.MOVES)).sets
 
     def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
         list(updates)  # a reply holds its score alone

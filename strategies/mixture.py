@@ -49,6 +49,7 @@ class MixtureStrategy(ClusteringStrategy[Part]):
     family: ClassVar[type[MixtureModel]] = GaussianMixture
     State, asks = MixtureState, ModelSums
     tries_models = True
+    measure_of_fit = "log_likelihood"
     state: MixtureState
 
     def __init__(self, settings: Settings) -> None:
@@ -58,7 +59,6 @@ class MixtureStrategy(ClusteringStrategy[Part]):
         super().__init__(settings)
 
     def begin(self, grid: Grid) -> Tensors:
-        self.prepare()
         found = start_of(self).mixtures(self._one_cluster())
         best = lowest_bic(found.each)
         self._keep(best.candidate.bare)
@@ -83,7 +83,7 @@ class MixtureStrategy(ClusteringStrategy[Part]):
     def request(self, round: int) -> Request:
         mixture = self._mixture(self.model)
         arrays = write_arrays(self.codec, self.offset_mark | mixture.arrays())
-        return replace(super().request(round), query=self._query(mixture), arrays=arrays)
+        return Request(round, query=self._query(mixture), arrays=arrays)
 
     def combine(self, round: int, updates: Iterator[Part]) -> Tensors:
         mixture = self._mixture(self.model)
@@ -93,6 +93,7 @@ class MixtureStrategy(ClusteringStrategy[Part]):
             return self.model.sets
         [total] = self._query(mixture).totals(values)
         self.state.model_arrays = self.offset_mark | mixture.arrays() | blanks(self, total)
+        self.state.lacks_outliers |= bool(total["wild"])
         stepped = mixture.m_step(total)
         self._keep(stepped)
         return stepped.model.sets

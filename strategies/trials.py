@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fedkr.core.em.cluster_model import Sums
+from fedkr.core.em.cluster_model import ClusterModel, Sums, quotients
 from fedkr.core.em.mixture import Columns
 from fedkr.core.em.search import ScoredModel
 from fedkr.core.em.site_choice import remark_on_sites
@@ -26,15 +26,15 @@ from fedkr.randomness import stream
 from fedkr.storage.model_file import SUPPORTED, size_arrays
 from fedkr.study.rounding import count_in_words
 from fedkr.study.separation import cells_of, chosen_among, measured
-from strategies.base import ClusteringStrategy
+from strategies.algorithm import Algorithm
 from strategies.starts.auto_sets import TriedSets
-from strategies.starts.summaries import Effort, summary_size
+from strategies.starts.summaries import Effort
 
 _POINTS_A_CELL, _MOST_POINTS = 8, 512
 _POINTS = "points"  # in the log
 
 
-def columns_of(strategy: ClusteringStrategy[Any]) -> Columns:
+def columns_of(strategy: Algorithm[Any]) -> Columns:
     """What the sites have told of their columns, in scaled units."""
     federation = strategy.federation
     counts, means, squares = federation.moments
@@ -43,7 +43,7 @@ def columns_of(strategy: ClusteringStrategy[Any]) -> Columns:
     return Columns(federation.schema.level_origins, scaled_means, variances, counts)
 
 
-def start_of(strategy: ClusteringStrategy[Any]) -> EMStart:
+def start_of(strategy: Algorithm[Any]) -> EMStart:
     """The search for a strategy's first model, over the aggregator that it has."""
     settings = strategy.settings
     shapes = settings.shapes if len(settings.shapes) > 1 else [strategy.sizes]
@@ -58,7 +58,7 @@ def start_of(strategy: ClusteringStrategy[Any]) -> EMStart:
     )
 
 
-def best_separated(strategy: ClusteringStrategy[Any], each: Sequence[ScoredModel]) -> ScoredModel:
+def best_separated(strategy: Algorithm[Any], each: Sequence[ScoredModel]) -> ScoredModel:
     """Of a range of sizes, the one with the highest silhouette."""
     if len(each) == 1:
         return each[0]
@@ -68,12 +68,13 @@ def best_separated(strategy: ClusteringStrategy[Any], each: Sequence[ScoredModel
     return each[chosen_among(sizes, strategy.federation.rows)]
 
 
-def adopt(strategy: ClusteringStrategy[Any], found: Found, best: ScoredModel) -> Model:
+def adopt(strategy: Algorithm[Any], found: Found, best: ScoredModel) -> Model:
     """Make the `best` the model for round 1, and keep the other sizes as they are."""
     settings, state = strategy.settings, strategy.state
     if settings.site_effects and len(strategy.federation.sites) > 1:
         remark_on_sites(best)
     if wild := int(best.total["wild"]):
+        state.lacks_outliers = True
         count = count_in_words(wild, strategy.federation.least_logged)
         note(f"Outliers at their sites are left out of the fit: {count}. Check those rows.")
     if found.by_bic:
@@ -83,64 +84,68 @@ def adopt(strategy: ClusteringStrategy[Any], found: Found, best: ScoredModel) ->
     for other in found.each:
         if other is not best:
             supported = other.supported if settings.keeps_gaps else None
-            state.other_sizes |= size_arrays(other.candidate, supported)
+            state.other_sizes |= size_arrays(_without_leftovers(other), supported)
     strategy.sizes = best.candidate.model.sizes
     state.offsets = has_offsets(best.candidate)
     state.promised = 0.0
     state.model_arrays = blanks(strategy, best.total)
-    return best.candidate.model
+    return _without_leftovers(best).model
 
 
-def blanks(strategy: ClusteringStrategy[Any], total: Sums) -> Arrays:
+def _without_leftovers(scored: ScoredModel) -> ClusterModel:
+    """Where no counted value stands behind a protocentroid, it gets the average of its set.
+
+    The start filled in the gaps, so what it left there may be made from one row's value.
+    """
+    model, supported = scored.candidate.model, scored.supported
+    has_rows = supported.any(axis=1, keepdims=True)
+    averages = quotients(model.set_means(model.vectors * supported), model.set_means(supported))
+    vectors = np.where(has_rows & ~supported, averages.repeat(model.sizes, axis=0), model.vectors)
+    return scored.candidate.moved_to(model.replace(vectors))
+
+
+def blanks(strategy: Algorithm[Any], total: Sums) -> Arrays:
     """What the model file says of the values that no row in the `total` stands behind."""
     supported = total["known"] > 0.5
     return {SUPPORTED: supported} if strategy.settings.keeps_gaps and not supported.all() else {}
 
 
-def _logged_total(strategy: ClusteringStrategy[Any], query: Total, arrays: Arrays) -> Values:
+def _logged_total(strategy: Algorithm[Any], query: Total, arrays: Arrays) -> Values:
     # A change in any centre, or in which model has it, changes such a sum.
     marks = [np.abs(own).ravel() @ np.linspace(1, 2, own.size) for own in arrays.values()]
     question = np.array([*marks, *(own.size for own in query.fields(Shape(0, None)))])
     ask = partial(strategy.protection.aggregator.ask, query, arrays)
-    return strategy.start_log.answer(np.append(question, _marks_of_the_rows(strategy)), ask)
+    return strategy.start_log.answer(np.append(question, len(strategy.federation.sites)), ask)
 
 
-def _logged_usual_start(strategy: ClusteringStrategy[Any], centred: bool) -> UsualStart:
+def _logged_usual_start(strategy: Algorithm[Any], centred: bool) -> UsualStart:
     def ask() -> Arrays:
         models, points = _usual_start(strategy, centred)
         found = {format_sets(model.sizes): model.vectors for model in models}
         return found if points is None else found | {_POINTS: points}
 
-    found = strategy.start_log.answer(np.append(centred, _marks_of_the_rows(strategy)), ask)
+    found = strategy.start_log.answer(np.array([centred, len(strategy.federation.sites)]), ask)
     points = found.pop(_POINTS, None)
     aggregator = strategy.settings.aggregator
     models = [Model(vectors, parse_sets(sets), aggregator) for sets, vectors in found.items()]
     return UsualStart(models, points)
 
 
-def _marks_of_the_rows(strategy: ClusteringStrategy[Any]) -> Array:
-    """Numbers that differ if the data has changed, or a site has left."""
-    counts, means, squares = strategy.federation.moments
-    return np.concatenate([[len(strategy.federation.sites)], counts, squares + counts * means**2])
-
-
-def _usual_start(strategy: ClusteringStrategy[Any], centred: bool) -> UsualStart:
+def _usual_start(strategy: Algorithm[Any], centred: bool) -> UsualStart:
     settings = strategy.settings
     if centred:
         strategy.federation.centre(True)
-    means, most = (summary_size(strategy.sizes),), settings.start_clients
+    wish = strategy.wish(Effort.DEEP, settings.start_clients)
     if len(settings.shapes) > 1:
-        wish = strategy.wish(means, most, Effort.DEEP)
         models = strategy.protection.start.models_for(wish, settings.shapes)
     else:
-        grid = strategy.protection.aggregator.grid
-        models = [strategy.fit_to_summaries(grid, means, most, Effort.DEEP)]
+        models = [strategy.fit_to_summaries(wish)]
     if centred:
         strategy.federation.centre(False)
     return UsualStart(models, _points(strategy))
 
 
-def _points(strategy: ClusteringStrategy[Any]) -> Array | None:
+def _points(strategy: Algorithm[Any]) -> Array | None:
     """The start's means, or fewer that stand for them. None if they are too few for the cells."""
     summaries = strategy.protection.start.last_summaries.values()
     means = np.concatenate([summary.means for summary in summaries])

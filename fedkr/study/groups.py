@@ -9,6 +9,8 @@ import numpy as np
 from fedkr.core.em.cluster_model import Sums, quotients
 from fedkr.core.model import Array
 
+_ROUNDING = 1e-12  # of a sum of squares: less than that is left of equal values
+
 
 class Column(NamedTuple):
     """One variable of a profile, as all the sites have it."""
@@ -38,10 +40,20 @@ class Groups:
             for name in ("rows", "missing", "known", "levels")
         )
         shifts = quotients(total["sums"], known[:-1])
-        means, squares = about + shifts, np.maximum(total["squares"] - known[:-1] * shifts**2, 0)
+        means = about + shifts
+        squares = total["squares"] - known[:-1] * shifts**2
+        squares = np.where(squares > _ROUNDING * np.abs(total["squares"]), squares, 0)
         pivot = means[known[:-1].argmax(axis=0), np.arange(len(columns))]
         mean = pivot + quotients((known[:-1] * (means - pivot)).sum(axis=0), known[-1])
         whole = (squares + known[:-1] * (means - mean) ** 2).sum(axis=0)
         tables = np.split(levels, np.cumsum([len(own.levels) + 1 for own in columns])[:-1], axis=1)
         figures = np.vstack([means, mean]), np.vstack([squares, whole]), np.zeros((*known.shape, 3))
         return cls(rows, missing, known, tables, *figures)
+
+
+def has_two_codes(known: Array, means: Array, squares: Array) -> bool:
+    """Whether a column holds two neighbouring codes, such as 0 and 1. The last group is all."""
+    shares = means - np.floor(means[-1])
+    return bool(
+        np.allclose(squares, known * shares * (1 - shares), 1e-9, 1e-9 + 1e-11 * known.max())
+    )

@@ -17,9 +17,11 @@ from fedkr.queries.models import Ask
 from fedkr.queries.profile import FurtherLevels, ProfileSums, Ranks
 from fedkr.settings import ModelSettings
 from fedkr.storage.schema import Schema
-from fedkr.study.groups import Column, Groups
-from fedkr.study.quartiles import quartiles
-from fedkr.study.rounding import least_for_spreads
+from fedkr.study.groups import Column, Groups, has_two_codes
+from fedkr.study.quartiles import bounds_on_quartiles, quartiles
+from fedkr.study.rounding import least_for_spreads, rounded
+
+_ROUGH = 8  # deviations, so that a column of 0 and 1 tells only which is the more common
 
 
 class Profiler:
@@ -39,10 +41,23 @@ class Profiler:
     def groups(self, candidates: Sequence[ClusterModel]) -> list[Groups]:
         about = [np.zeros((own.model.cells, len(self.columns))) for own in candidates]
         # The second trip is about the means, so that no offset costs a deviation its digits.
-        each = self._sums(candidates, [own.means[:-1] for own in self._sums(candidates, about)])
+        each = self._sums(candidates, list(map(self._centres, self._sums(candidates, about))))
         self._add_quartiles(candidates, each)
         self._remark(each[0])
         return each
+
+    def _centres(self, groups: Groups) -> Array:
+        """The means that the sites are sent. The model tells them those of the clustered columns.
+
+        Any other column gets one rough mean for all the clusters, as the profile may hide theirs.
+        """
+        centres = groups.means[:-1].copy()
+        for at, column in enumerate(self.columns):
+            if column.role != "clustered":
+                mean = groups.means[-1, at]
+                deviation = np.sqrt(groups.squares[-1, at] / max(groups.known[-1, at], 1))
+                centres[:, at] = rounded(float(mean), _ROUGH * deviation + 1e-5 * abs(mean))
+        return centres
 
     def _further(self, titles: list[str]) -> Iterator[Column]:
         """The label and the described columns, with their levels as most rows spell them."""
@@ -78,11 +93,11 @@ class Profiler:
             return
         numbers = {tuple(place): number for number, place in enumerate(places.tolist())}
         wholes = np.array([numbers[at, len(wanted[at]) - 1, column] for at, _, column in numbers])
-        counts, means, squares = (
-            np.concatenate(
-                [getattr(own, name)[mask] for own, mask in zip(each, wanted, strict=True)]
-            )
-            for name in ("known", "means", "squares")
+        counts, lows, highs = np.hstack(
+            [
+                np.stack([own.known, *_bounds(own)])[:, mask]
+                for own, mask in zip(each, wanted, strict=True)
+            ]
         )
 
         def under(groups: Array, ends: Array) -> Array:
@@ -99,7 +114,7 @@ class Profiler:
                 ]
             )
 
-        found = quartiles(under, counts, means, np.sqrt(squares / counts), wholes)
+        found = quartiles(under, counts, lows, highs, wholes)
         for at, own in enumerate(each):
             own.quartiles[wanted[at]] = found[places[:, 0] == at]
 
@@ -116,3 +131,17 @@ class Profiler:
             (both, "is numbers at some sites, and words at others. Name it with --categorical."),
         ):
             self.notes += [f"Column {listing(list(map(repr, titles)))} {remark}"] if titles else []
+
+
+def _bounds(groups: Groups) -> tuple[Array, Array]:
+    """The lows and highs from which the quartiles are sought. In two codes they tell no count."""
+    deviations = np.sqrt(groups.squares / np.maximum(groups.known, 1))
+    lows, highs = bounds_on_quartiles(groups.means, deviations)
+    for at in range(lows.shape[1]):
+        is_mixed = groups.squares[-1, at] > 0.25  # one row of the other code makes at least 0.5
+        if is_mixed and has_two_codes(
+            groups.known[:, at], groups.means[:, at], groups.squares[:, at]
+        ):
+            lower_code = np.floor(groups.means[-1, at])
+            lows[:, at], highs[:, at] = lower_code - 1, lower_code + 1
+    return lows, highs

@@ -11,7 +11,7 @@ from fedkr.core.model import Array
 from fedkr.data.columns import RARE
 from fedkr.protocol.handshake import printable
 from fedkr.storage.findings import Line, Size
-from fedkr.study.groups import Column, Groups
+from fedkr.study.groups import Column, Groups, has_two_codes
 from fedkr.study.rounding import least_for_spreads, may_show, mean_step, rough_quartiles, rounded
 from fedkr.study.suppression import hidden_with_totals, too_small
 
@@ -119,10 +119,9 @@ class _Table:
     @cached_property
     def telling_means(self) -> Array:
         """In a column of two codes, such as 0 and 1, a mean is a count. Which to hide as one."""
-        shares = self.means - np.floor(self.means[-1])
-        higher = self.known * shares
-        if not np.allclose(self.squares, higher * (1 - shares), 1e-9, 1e-9):
-            return np.zeros(len(shares), bool)
+        if not has_two_codes(self.known, self.means, self.squares):
+            return np.zeros(len(self.means), bool)
+        higher = self.known * (self.means - np.floor(self.means[-1]))
         counts = np.rint(np.column_stack([higher, self.known - higher])).astype(np.int64)
         hidden = hidden_with_totals(counts[:-1], self.floor, self.unsized)
         return np.asarray(hidden.any(axis=1) | self.blank_means)

@@ -16,18 +16,22 @@ _REACH = 1.8  # deviations from the mean, within which a quartile's two ranks li
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
-def quartiles(
-    under: CountUnder, counts: Array, means: Array, deviations: Array, wholes: Array
-) -> Array:
+def bounds_on_quartiles(means: Array, deviations: Array) -> tuple[Array, Array]:
+    """Lows and highs that hold all three. The sites see them, so they are rounded outwards."""
+    reach = _REACH * deviations + 1e-9 * np.abs(means) + 1e-30
+    step = np.ldexp(0.25, np.frexp(reach)[1])  # a quarter to a half of it
+    return np.floor((means - reach) / step) * step, np.ceil((means + reach) / step) * step
+
+
+def quartiles(under: CountUnder, counts: Array, lows: Array, highs: Array, wholes: Array) -> Array:
     """Groups × 3, interpolated as NumPy and pandas do. Each group has at least one value.
 
     `wholes` gives, for each group, the one that has all the values of its column.
     """
     places = np.outer(counts - 1, _QUARTILES)
     ranks = np.hstack([np.floor(places), np.ceil(places)]) + 1
-    reach = _REACH * deviations + 1e-9 * np.abs(means) + 1e-30
     # The value of a rank lies above its low, and at most at its high.
-    low, high = (np.repeat(end[:, None], 6, axis=1) for end in (means - reach, means + reach))
+    low, high = (np.repeat(end[:, None], 6, axis=1) for end in (lows, highs))
     for _ in range(_MOST_TRIPS):
         least = np.maximum(_between(low, places)[:, 2] - _between(high, places)[:, 0], 0)
         tolerance = _TOLERANCE * np.minimum(least, least[wholes])

@@ -61,8 +61,8 @@ def add_up(parts: Iterable[Part]) -> dict[str, Any]:
     return total
 
 
-class Algorithm(Protocol[Update]):
-    """What a round needs of a strategy."""
+class RoundHooks(Protocol[Update]):
+    """What a round needs of its algorithm."""
 
     def sample(self, round: int) -> list[Site]: ...
     def request_for(self, site: Site, request: Request) -> Request: ...
@@ -76,7 +76,7 @@ class Plan(NamedTuple):
     sending: Sending  # its request holds the query
     losses: tuple[str, ...]
     last: bool
-    algorithm: Algorithm[Any]
+    hooks: RoundHooks[Any]
     before: Callable[[], Sending | None]  # the model of the round before, with this one's query
 
 
@@ -84,10 +84,12 @@ class Round(ABC):
     """One broadcast with its query, and what came of it."""
 
     def __init__(self, plan: Plan) -> None:
-        self.sending, self.losses, self.last, self.algorithm, self.before = plan
+        self.sending, self.losses, self.last, self.hooks, self.before = plan
         self.number, self.scores = self.sending.request.round, RoundScores()
         self.missing: list[str] = []  # the clients that it did without
         self.is_complete = True  # every site has given its part, once the updates are in
+        self.lacks_sites = False  # some site is gone, and nothing stands in for it
+        self.whole: Part | None = None  # the total with its noise, where it came as one part
         self.figures: dict[str, float] = {}  # for rounds.csv, besides the scores
         self.spread: float | None = None  # a row's inertia, once the updates are in
 
@@ -108,6 +110,10 @@ class Round(ABC):
     def total(self, parts: Iterable[Part]) -> Values:
         """Their sum, with stand-ins for the sites that it lacks. Empty if no step should follow."""
         return add_up(parts)
+
+    @abstractmethod
+    def damped(self, stepped: Model) -> Model:
+        """The model after a step, which is held back as far as its total `lacks_sites`."""
 
     def score_dropouts(self) -> None:  # noqa: B027 (a masked round waits for every site)
         """Score the model at the simulated sites that dropped out of this round.
@@ -172,6 +178,14 @@ class Aggregator(SiteAggregator):
     @abstractmethod
     def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
         """Bring the sites back to a checkpoint with the header `saved`, after `state` is back."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """What tells these sites and their data from others, for the log of a start."""
+
+    @abstractmethod
+    def resume_start(self, identity: dict[str, Any]) -> bool:
+        """Say whether the answers in a stopped start's log, of that `identity`, still hold."""
 
     def saved_state(self) -> Any:
         """`state`, brought up to date for a checkpoint."""

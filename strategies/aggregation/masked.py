@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from flwr.app import Message
 
-from fedkr.core.model import Array
+from fedkr.core.model import Array, Model
 from fedkr.errors import note
 from fedkr.limits import Sizes
 from fedkr.privacy.ring import Values
@@ -18,6 +18,7 @@ from fedkr.queries.fixed_point import Layout
 from fedkr.queries.request import scores_among
 from fedkr.queries.scores import BY_CELL, BY_CLASS, NO_TABLE, LeftOut, Scores
 from fedkr.settings import Settings
+from strategies.aggregation.anchor import remark_on_lost_sites
 from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending, add_up
 from strategies.aggregation.masked_sum import MaskedSum, Unmasked
 from strategies.aggregation.ranges import Ranges
@@ -44,7 +45,7 @@ class MaskedState:
     active: float = 0.0  # of that, the part of the rows that did not sit out
     last_sums: float = 0.0  # the largest entry of the last round's
     ranges: dict[str, Array] = field(default_factory=dict)
-    # Under --allow-missing: the last round's total, of so many sites, and those that have left.
+    # For --allow-missing: the last round's total, of so many sites, and those that have left.
     last_total: dict[str, Array] = field(default_factory=dict)
     last_sites: int = 0
     stand_ins: StandIns = field(default_factory=StandIns)
@@ -97,15 +98,21 @@ class MaskedAggregator(Aggregator):
 
     def with_stand_ins(self, round: Round, values: Values) -> Values:
         """A round's total, and the last parts of the sites that have left since round 1."""
-        state, query = self.state, round.sending.request.query
+        state, federation, query = self.state, self.federation, round.sending.request.query
         assert isinstance(query, Total)
-        if not (query.restates and self.federation.settings.allow_missing):
-            return values
-        if len(self.federation.sites) < state.last_sites and (before := round.before()):
+        shape, sites = self.sum.shape(round.sending), len(federation.sites)
+        # A product's sets take turns, and the last total has only one of them.
+        can_stand_in = query.restates and not shape.model.multiplies
+        if can_stand_in and sites < state.last_sites and (before := round.before()):
             self._stand_in_for_the_lost(query, before)
-        shape = self.sum.shape(round.sending)
+        round.lacks_sites = self._lacks_sites()
+        if not can_stand_in:
+            return values
+        if len(federation.sites) < sites:  # one more has left, and is in both totals
+            state.last_sites = 0
+            return {}
         state.last_total = query.restated(values, shape, np.zeros(shape.model.vectors.shape))
-        state.last_sites = len(self.federation.sites)
+        state.last_sites = sites
         total = dict(values)
         for name, part in state.stand_ins.total(query, shape).items():
             total[name] = total[name] + part
@@ -113,17 +120,36 @@ class MaskedAggregator(Aggregator):
 
     def _stand_in_for_the_lost(self, query: Total, before: Sending) -> None:
         """Their part is the last total, less what the other sites now give for the same model."""
-        state, sites = self.state, len(self.federation.sites)
+        state, federation = self.state, self.federation
         rest = self.total(query, before).values
-        for site in self.federation.sites:
+        for site in federation.sites:
             site.in_step = False  # it now holds the earlier model
-        if len(self.federation.sites) < sites:
-            return
         lost = {name: part - rest[name] for name, part in state.last_total.items()}
-        name, shape = self.federation.dropped[-1], self.sum.shape(before)
+        names = federation.dropped[len(federation.sites) - state.last_sites :]
+        shape = self.sum.shape(before)
         state.stand_ins.needed = True
-        state.stand_ins.admit([name], query, shape)
-        state.stand_ins.keep(name, query, shape, lost)
+        state.stand_ins.admit(names, query, shape)
+        if state.stand_ins.reference is None:  # the parts are too large to keep
+            return
+        for name in names:  # the first gets the part of all
+            state.stand_ins.keep(name, query, shape, lost)
+            lost = {field_name: np.zeros(np.shape(part)) for field_name, part in lost.items()}
+
+    def _lacks_sites(self) -> bool:
+        """Whether nothing stands in for some site that was dropped."""
+        stand_ins = self.stand_ins
+        with_parts = set(stand_ins.names.tolist()) - set(stand_ins.unheard())
+        if lost := [name for name in self.federation.dropped if name not in with_parts]:
+            remark_on_lost_sites(lost)
+        return bool(lost)
+
+    def damped(self, round: Round, stepped: Model) -> Model:
+        """Hold back the step of a round that lacks a site, or else remember it."""
+        anchor, rows = self.stand_ins.anchor, round.scores.rows_under(stepped)
+        if round.lacks_sites:
+            return anchor.damped(stepped, rows)
+        anchor.set(stepped, rows)
+        return stepped
 
     def new_round(self, plan: Plan) -> Round:
         return TotalRound(plan, self)
@@ -159,6 +185,17 @@ class MaskedAggregator(Aggregator):
         """Whether it may ask for the sites' fingerprint."""
         return True
 
+    def identity(self) -> dict[str, Any]:
+        federation = self.federation
+        names = [site.name for site in federation.sites]
+        return {"sites": names, "dropped": federation.dropped, "data": self.sum.fingerprint}
+
+    def resume_start(self, identity: dict[str, Any]) -> bool:
+        """Other sites are refused here, and other data at the start's first total."""
+        same_sites = self.federation.keep_roster(identity["sites"], identity["dropped"])
+        self.sum.fingerprint = identity["data"] if same_sites else ""
+        return same_sites and bool(identity["data"])
+
     def saved_state(self) -> MaskedState:
         state, federation = self.state, self.federation
         state.rows, state.fingerprint = federation.rows, self.sum.fingerprint
@@ -173,6 +210,10 @@ class MaskedAggregator(Aggregator):
         assert not (state.roster is None or state.dropped is None or state.classes is None)
         federation.total_rows, federation.classes = state.rows, tuple(state.classes.tolist())
         same_sites = federation.keep_roster(state.roster.tolist(), state.dropped.tolist())
+        if not set(state.dropped.tolist()) <= set(federation.dropped):
+            # A site is back, and would count twice. Its part can't be told from other lost ones'.
+            state.stand_ins.forget()
+            state.last_sites = 0
         if self.knows_data:
             before = traffic.totals.copy()
             self.sum.fingerprint = state.fingerprint if same_sites else ""
@@ -204,9 +245,13 @@ class TotalRound(Round):
         self.is_complete = not self.missing
         return values and self.aggregator.with_stand_ins(self, values)
 
+    def damped(self, stepped: Model) -> Model:
+        return self.aggregator.damped(self, stepped)
+
     def _updates(self, replies: Iterable[Message]) -> Iterator[Any]:
         part, federation = self.aggregator.round_total(self), self.aggregator.federation
         self.missing = list(federation.dropped)
         self.figures = {"clients": len(federation.sites), "rows": self.scores.rows} | self.figures
         if part:
-            yield self.algorithm.update_from(part)
+            self.whole = part
+            yield self.hooks.update_from(part)

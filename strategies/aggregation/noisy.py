@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from flwr.serverapp import Grid
 
-from fedkr.core.model import Array
+from fedkr.core.model import Array, Model
 from fedkr.core.search.rows import searched_exactly
 from fedkr.data.bounds import read_bounds
 from fedkr.errors import FedkrError, note
@@ -184,6 +184,10 @@ class NoisyAggregator(MaskedAggregator):
     def with_stand_ins(self, round: Round, values: Values) -> Values:
         """A lost site's part would take another release, and drown in the noise of two."""
         return values
+
+    def damped(self, round: Round, stepped: Model) -> Model:
+        """No step may follow the exact sizes that only a simulation has."""
+        return stepped
 
     def step_total(
         self,

@@ -10,7 +10,8 @@ import numpy as np
 from flwr.app import Message
 
 from fedkr.cache import remembering_last
-from fedkr.errors import FedkrError, listing, note
+from fedkr.core.model import Model
+from fedkr.errors import FedkrError, listing
 from fedkr.limits import Sizes
 from fedkr.privacy.ring import Values
 from fedkr.protocol.body import ROUND, SCORE, START, SYNC, Body
@@ -19,6 +20,7 @@ from fedkr.protocol.faults import Fault
 from fedkr.queries.base import OWN_REPLY, Query, Sender, Shape, Total, add_to
 from fedkr.queries.request import Request
 from fedkr.queries.scores import Score, read_score
+from strategies.aggregation.anchor import remark_on_lost_sites
 from strategies.aggregation.base import NO_MODEL, Aggregator, Part, Plan, Round, Sending, add_up
 from strategies.aggregation.stand_ins import StandIns
 from strategies.server.messages import OFFLINE, MessageBatch, Reply, is_unavailable
@@ -116,6 +118,12 @@ class OpenAggregator(Aggregator):
         self.state.needed |= settings.fraction < 1 or settings.dropout > 0
         self.state.admit([site.name for site in self.federation.senders], query, shape)
 
+    def identity(self) -> dict[str, Any]:
+        return {site.name: [site.rows, site.hello.digest] for site in self.federation.sites}
+
+    def resume_start(self, identity: dict[str, Any]) -> bool:
+        return identity == self.identity()
+
     def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
         """Each site is sent the models that it had taken, and so comes to its old state."""
         federation = self.federation
@@ -170,7 +178,7 @@ class OpenRound(Round):
             if node not in online:
                 self._batch.problems[node] = OFFLINE
             elif node in self._sample:
-                own = self.algorithm.request_for(site, own)
+                own = self.hooks.request_for(site, own)
                 own = changed(own, change) if change and site.holds(change.base) else own
                 self._queries[node] = own.query
                 self._batch.add(node, ROUND, write(own, usual))
@@ -180,7 +188,7 @@ class OpenRound(Round):
 
     def _sampled(self, online: set[int]) -> list[Site]:
         """The sites that the step waits for go first."""
-        chosen = self.algorithm.sample(self.number)
+        chosen = self.hooks.sample(self.number)
         if not self.sending.request.query.needs_every_site:
             return chosen
         names = set(self.aggregator.stand_ins.unheard(patience=self._patience))
@@ -216,11 +224,19 @@ class OpenRound(Round):
             self.figures["waiting"] = len(awaited)
             return True
         if gone := stand_ins.unheard():
-            note(
-                f"The model now steps without {listing(gone)}, which gave no answer, so it can "
-                "lose clusters that are only there."
-            )
+            self.lacks_sites = True
+            remark_on_lost_sites(gone)
         return False
+
+    def damped(self, stepped: Model) -> Model:
+        if not self.sending.request.query.needs_every_site:
+            return stepped
+        anchor = self.aggregator.stand_ins.anchor
+        rows = self.scores.rows_under(stepped)
+        if self.lacks_sites:
+            return anchor.damped(stepped, rows)
+        anchor.set(stepped, rows if self.scores.rows == self.aggregator.federation.rows else None)
+        return stepped
 
     def exchange(self) -> Iterator[Message]:
         return self.aggregator.replies_to(self._batch, self._sample)
@@ -255,7 +271,7 @@ class OpenRound(Round):
         """The site's update, if it is in the sample. A reply counts only if all of it is sound."""
         site, sampled = self._asked[reply.node], reply.node in self._sample
         score = self._read_score(reply)
-        update = [self.algorithm.read(reply.main, site)] if sampled else []
+        update = [self.hooks.read(reply.main, site)] if sampled else []
         self._add_score(site, score)
         if sampled:
             site.prepared = site.in_step = True

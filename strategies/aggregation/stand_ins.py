@@ -13,6 +13,7 @@ import numpy as np
 from fedkr.core.model import Array
 from fedkr.privacy.ring import Values
 from fedkr.queries.base import Shape, Total, add_to
+from strategies.aggregation.anchor import Anchor
 
 # The sites' latest parts are in every checkpoint, so many are kept only if they will be used.
 _ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
@@ -34,6 +35,7 @@ class StandIns:
     latest: dict[str, Array] = field(default_factory=dict)
     running: dict[str, Array] = field(default_factory=dict)
     needed: bool = False  # some round has done without a site, or will
+    anchor: Anchor = field(default_factory=Anchor)  # for a site that has no part, and is gone
 
     def admit(self, names: list[str], query: Total, shape: Shape) -> None:
         """Before any parts come: add the sites that are new, and decide whether to keep parts."""

@@ -23,6 +23,7 @@ from fedkr.study.rounding import count_in_words, least_for_spreads
 from fedkr.study.suppression import too_small
 
 _IMPROVING = 0.002
+_WORSE = 0.02  # of the inertia, or of log-likelihood a row
 
 
 class ColumnWatch:
@@ -92,6 +93,23 @@ def rows_left_out(
             f"out under --min-cluster-size{where} and {'holds' if one else 'hold'} {part} of the "
             "inertia. Check for outliers, use smaller sets, or lower --min-cluster-size if the "
             "sites allow it."
+        )
+
+
+def worse_than_before(rows: list[dict[str, Any]], measure: str) -> Iterator[str]:
+    """Say so if an earlier round's model fitted all the rows clearly better than the last."""
+    whole = [row for row in rows if row["coverage"] == 1 and row.get(measure) is not None]
+    if not whole or whole[-1] is not rows[-1]:
+        return
+    if measure == "inertia":
+        misfits = [math.log(max(inertia_of(row), 1e-300)) for row in whole]
+    else:
+        misfits = [-row[measure] / row["rows"] for row in whole]
+    best = int(np.argmin(misfits))
+    if misfits[-1] - misfits[best] > _WORSE:
+        yield (
+            f"The last model fits worse than that of round {whole[best]['round']}, since some "
+            "steps lacked sites. Let more of them take part, or stop at that round with --rounds."
         )
 
 

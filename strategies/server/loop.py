@@ -124,6 +124,9 @@ def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> Non
             f"Raise --rounds, and pass {strategy.resume_flags} to go on from there.",
             ConvergenceNote,
         )
+    if strategy.measure_of_fit and _lacked_sites(strategy, rows):
+        for remark in doubts.worse_than_before(rows, strategy.measure_of_fit):
+            note(remark, ConvergenceNote)
     if strategy.round is None or rows[-1]["inertia"] is None or rows[-1].keys() & set(OBJECTIVES):
         return  # which way a method's own objective improves is not known
     left_out, inertia, count = strategy.round.scores.left_out, rows[-1]["inertia"], rows[-1]["rows"]
@@ -133,6 +136,10 @@ def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> Non
     span, resume = _rounds_a_step(strategy), strategy.resume_flags
     for remark in doubts.convergence(rows, span, strategy.move_unsent, resume):
         note(remark, ConvergenceNote)
+
+
+def _lacked_sites(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
+    return strategy.settings.fraction < 1 or any(row["missing"] for row in rows)
 
 
 def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:

@@ -82,7 +82,8 @@ class RunWriter:
         log.on_change = self._save_start
         if self.settings.resume and (saved := self.folder.start()):
             header, arrays = saved
-            log.restore(arrays)
+            if self.aggregator.resume_start(header["identity"]):
+                log.restore(arrays)
             traffic.totals.update(header["bytes"])
             traffic.trips += header["trips"]
 
@@ -93,7 +94,8 @@ class RunWriter:
         began = time.monotonic()
         if at_once or began >= self._start_due:
             self.claim()
-            self.folder.write_start({"bytes": traffic.totals, "trips": traffic.trips}, log.arrays())
+            header = {"bytes": traffic.totals, "trips": traffic.trips}
+            self.folder.write_start(header | {"identity": self.aggregator.identity()}, log.arrays())
             ended = time.monotonic()
             self._start_due = ended + max(1.0, _WORK_A_SAVE * (ended - began))
 
@@ -117,9 +119,18 @@ class RunWriter:
         elif self.settings.overwrite:
             self.folder.clear()
         if self.settings.resume and (self.folder.path / "config.json").exists():
-            self._earlier_variance = self.folder.config().get("variance")
+            config = self.folder.config()
+            self._earlier_variance = config.get("variance")
+            if self._shows_less_than(config):
+                self.folder.remove(SITE_CLUSTERS)  # which only a round can make anew
         self._opened = True
         self._write_config({"finished": False})
+
+    def _shows_less_than(self, config: Mapping[str, Any]) -> bool:
+        """Whether the threshold for the tables may be higher than in the run with that config."""
+        before = config.get("least_published"), config["settings"].get("min-published") or None
+        now = self.strategy.federation.least_published, self.settings.min_published
+        return self._floor > 1 and now != before
 
     def save(self, progress: Progress) -> None:
         self._unsaved = progress

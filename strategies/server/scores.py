@@ -4,8 +4,12 @@ import math
 from collections.abc import Iterator
 
 from fedkr.core.metrics import Contingency
+from fedkr.core.model import Array, Model
+from fedkr.core.statistics import count_rows
 from fedkr.queries.floor import steering_inertia
 from fedkr.queries.scores import LeftOut, Score
+
+_OUTLYING = 0.05  # of the inertia
 
 
 class RoundScores:
@@ -24,6 +28,12 @@ class RoundScores:
     @property
     def left_out(self) -> dict[str, LeftOut]:
         return {site: own.left_out for site, own in self._by_site.items() if own.left_out}
+
+    @property
+    def lacks_outliers(self) -> bool:
+        """Whether the rows that were left out lie far off."""
+        left_out = sum(rows.inertia for rows in self.left_out.values())
+        return left_out > 0 and left_out > _OUTLYING * self.total("inertia")
 
     def total(self, loss: str) -> float:
         return math.fsum(score.losses[loss] for score in self._by_site.values())
@@ -55,6 +65,14 @@ class RoundScores:
         tables = [score.table for score in self._by_site.values() if score.table]
         pairs = Contingency.total(tables).sizes() if tables else []
         return [{"cluster": cell, "rows": rows} for cell, rows in pairs]
+
+    def rows_under(self, model: Model) -> Array | None:
+        """Each protocentroid's rows, if the sites have told their clusters' sizes."""
+        tables = [score.table for score in self._by_site.values() if score.table]
+        if not tables:
+            return None
+        table = Contingency.total(tables)
+        return count_rows(model.sizes, model.codes(table.cells), table.counts)
 
     def sizes_by_site(self) -> Iterator[tuple[str, int, int]]:
         for site, score in self._by_site.items():

@@ -27,6 +27,7 @@ class State:
     spread: float = 0.0  # a row's inertia, which says how coarsely vectors may be rounded
     promised: float = 0.0  # `spread` by a start that the floor kept some rows out of
     offsets: bool = True  # under --site-effects, unless the start has found none
+    lacks_outliers: bool = False  # the fit has left out rows that lie far off
     tried: TriedSets | None = None  # by --sets auto
     model_arrays: dict[str, Array] = field(default_factory=dict)  # that went with the last model
     other_sizes: dict[str, Array] = field(default_factory=dict)  # of a range, as `size_arrays`

@@ -24,8 +24,6 @@ from strategies.base import ClusteringStrategy
 from strategies.server import private_study
 from strategies.server.checkpoint import Progress
 
-_OUTLYING = 0.05  # of the inertia
-
 
 class _SiteLeft(Exception):
     """A study's trips build on each other, so it starts again with the sites that are left."""
@@ -79,7 +77,7 @@ def _asked(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
             raise _SiteLeft
         return found
 
-    lacks_outliers = _lacks_outliers(strategy)
+    lacks_outliers = strategy.state.lacks_outliers
     inquiry = Inquiry(ask, settings, saved.schema, saved.scaling, not declining, lacks_outliers)
     with aggregator.scoring():
         while True:
@@ -105,15 +103,6 @@ def _asked(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
                     "sites that did not answer or that have fewer rows than --min-cluster-size."
                 )
             return study
-
-
-def _lacks_outliers(strategy: ClusteringStrategy[Any]) -> bool:
-    """Whether the last round left out rows that lie far off."""
-    if strategy.round is None:
-        return False
-    scores = strategy.round.scores
-    left_out = sum(rows.inertia for rows in scores.left_out.values())
-    return left_out > 0 and left_out > _OUTLYING * scores.total("inertia")
 
 
 def _sending(strategy: ClusteringStrategy[Any], arrays: Arrays) -> Sending:

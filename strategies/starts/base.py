@@ -1,9 +1,13 @@
 """What an algorithm is handed to get its first model from."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-from fedkr.core.model import Model
+import numpy as np
+
+from fedkr.core.model import Array, Model
+from fedkr.core.search.devices import place
+from fedkr.core.statistics import count_rows
 from fedkr.errors import FedkrError
 from fedkr.limits import Sizes, check_model_fits
 from fedkr.protocol.precision import for_broadcast
@@ -38,6 +42,8 @@ class Space(NamedTuple):
 class Start:
     """The loop calls `prepare`, and the algorithm then asks for a model or for summaries."""
 
+    chooses_a_size: ClassVar[bool] = False  # whether `first_model` picks among a range of them
+
     def __init__(self, aggregator: Aggregator) -> None:
         self.aggregator, self.federation, self.settings = (
             aggregator,
@@ -57,10 +63,27 @@ class Start:
         """Means that stand for the rows."""
         raise NotImplementedError
 
-    def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
-        """And the sites' own summaries, if it was fitted to those."""
-        summaries = self.summaries(wish)
-        return self.fit_within_budget(summaries, wish), summaries
+    def first_model(self, wish: Wish) -> SummaryFit:
+        """Fit a model to the summaries."""
+        return self.fit_within_budget(self.summaries(wish), wish)
+
+    @property
+    def heard_every_site(self) -> bool:
+        """Whether the last summaries stand for all the sites."""
+        return True
+
+    def stand_in_with_means(self, model: Model) -> None:
+        """Let a site's own means, if it sent any, stand in for it until its first round."""
+
+    def rows_under(self, model: Model) -> Array | None:
+        """Each protocentroid's rows, as far as the last summaries tell."""
+        summaries = self.last_summaries.values()
+        if not summaries:
+            return None
+        counts = np.concatenate([summary.counts for summary in summaries])
+        means = place(np.concatenate([summary.means for summary in summaries]), counts)
+        shares = count_rows(model.sizes, means.assign(model), means.weights) / counts.sum()
+        return shares * self.federation.rows
 
     def models_for(self, wish: Wish, shapes: Sequence[Sizes]) -> list[Model]:
         """One of each shape, from the same means."""

@@ -118,8 +118,8 @@ class GrownSummary(Start):
         self._look_from(self._plain, model.compose(model.codes(np.zeros(1, np.int64))))
         return 0.0
 
-    def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
-        fit, state = super().first_model(wish)[0], self.aggregator.state
+    def first_model(self, wish: Wish) -> SummaryFit:
+        fit, state = super().first_model(wish), self.aggregator.state
         federation, cells = self.federation, fit.model.cells
         unseen = state.inertia - state.active > _UNSEEN * fit.spread * federation.rows
         lacking = fit.rows < federation.rows and (unseen or federation.is_thin(fit.model.sizes))
@@ -127,7 +127,7 @@ class GrownSummary(Start):
             fit = self._mended(fit, wish.effort)
         state.active = fit.spread * self.federation.rows
         state.inertia = max(state.inertia, state.active)
-        return fit, {}
+        return fit
 
     def summaries_after(self, parts: list[Part], space: Space, sizes: Sizes) -> list[Summary]:
         self._look_from_the_origin(space)

@@ -19,7 +19,7 @@ from fedkr.randomness import stream
 from strategies.aggregation import plan
 from strategies.aggregation.noisy import NoisyAggregator
 from strategies.starts import table
-from strategies.starts.base import Start, Summaries, Wish
+from strategies.starts.base import Start, Wish
 from strategies.starts.private_fits import (
     Centre,
     after_lloyds_steps,
@@ -40,6 +40,7 @@ _LEAST_SIDE, _MOST_BOXES, _MOST_FEATURES = 5, 4096, 4
 class PrivateStart(Start):
     """The noisy start: a histogram where the rows have few features, and otherwise their mean."""
 
+    chooses_a_size = True
     aggregator: NoisyAggregator
 
     def prepare(self, sizes: Sizes) -> tuple[Sizes, float]:
@@ -62,7 +63,7 @@ class PrivateStart(Start):
         noisy.state.spread = self._centre.spread
         return sizes, self._centre.spread
 
-    def first_model(self, wish: Wish) -> tuple[SummaryFit, Summaries]:
+    def first_model(self, wish: Wish) -> SummaryFit:
         noisy, sizes, features = self.aggregator, wish.sizes, self.federation.features
         if self.settings.auto_sets:
             strength = noisy.strength(noisy.budget.left) * noisy.state.persons.caution
@@ -88,7 +89,7 @@ class PrivateStart(Start):
         if len(shapes) > 1:
             found = chosen_under_noise(noisy, model, shapes, rng)
         self._plan_rounds(found.model.sizes, fitted or bool(fit))
-        return found, {}
+        return found
 
     def go_on_from(self, model: Model) -> float:
         state, between = self.aggregator.state, model.set_means(model.centred()[1] ** 2).sum()

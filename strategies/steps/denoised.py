@@ -37,6 +37,7 @@ class DenoisedStep:
         assert asked and isinstance(asked.query, Sums)
         noisy, clip = self.aggregator, asked.query.clip
         found, rows = {name: asked.noisy(name) for name in asked.noise}, noisy.rows
+        revives = self.revives and spread > 0  # a lost site's clusters only look unused
         old, spread = model, noisy.earlier_spread
         model = noisy_step(old, found, rows, clip, max(1.0, math.sqrt(spread) / clip))
         # The counts are of the model before this step, and early steps move many rows.
@@ -44,7 +45,7 @@ class DenoisedStep:
         noisy.state.cluster_sizes = cluster_sizes(old, found, rows) if settled else None
         if len(model.sizes) == 1:
             model = model.replace(np.clip(model.vectors, *noisy.box))
-        if round >= noisy.rounds(noisy.settings.rounds) - 2 or not self.revives:
+        if round >= noisy.rounds(noisy.settings.rounds) - 2 or not revives:
             return model
         counts = replace(found["counts"], value=line_counts(model, found["counts"], rows))
         # Each half must have rows enough for its mean to stand out of the noise.

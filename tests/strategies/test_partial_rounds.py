@@ -85,26 +85,59 @@ def test_a_resumed_run_equals_an_unbroken_one(method, rng):
     np.testing.assert_allclose(resumed.inertia, unbroken.inertia, rtol=1e-9)
 
 
-@pytest.mark.notes("steps without", "figures lack", "changed meaning")
-@pytest.mark.parametrize("method", ["mixture", "fuzzy"])
-def test_a_site_that_leaves_is_stood_in_for_or_named(method, rng, monkeypatch):
+@pytest.fixture
+def leave(monkeypatch):
+    """`leave(sites, after)` takes so many of the first sites offline after so many rounds."""
     online, save, rounds = LocalGrid.get_node_ids, RunWriter.save, []
-
-    def without_two_after_a_round(grid):
-        return sorted(online(grid))[2 if rounds else 0 :]
 
     def counting_save(writer, progress):
         rounds[:] = progress.rows
         save(writer, progress)
 
-    monkeypatch.setattr(LocalGrid, "get_node_ids", without_two_after_a_round)
+    def leave(sites, after, is_resume=False):
+        def the_others(grid):
+            return sorted(online(grid))[sites if len(rounds) >= after else 0 :]
+
+        rounds[:] = rounds if is_resume else []
+        monkeypatch.setattr(LocalGrid, "get_node_ids", the_others)
+
     monkeypatch.setattr(RunWriter, "save", counting_save)
-    from_afar(one_cluster_a_site(rng), method, rounds=8, out="run")
+    return leave
+
+
+def inertia(folder, sites):
+    return -load(folder).score(np.vstack(sites))
+
+
+@pytest.mark.notes("steps without", "figures lack", "changed meaning")
+def test_a_site_that_leaves_a_mixture_is_stood_in_for(leave, rng):
+    leave(2, after=1)
+    from_afar(one_cluster_a_site(rng), "mixture", rounds=8, out="run")
     notes = Path("run/notes.txt").read_text("utf-8")
-    assert "Round 8 covers only some" in notes
-    assert ("steps without" in notes) == (method == "fuzzy")
-    if method == "mixture":  # by the parts of round 1
-        np.testing.assert_allclose(load("run").weights_, 0.25, atol=0.01)
+    assert "Round 8 covers only some" in notes and "steps without" not in notes
+    np.testing.assert_allclose(load("run").weights_, 0.25, atol=0.01)  # by the parts of round 1
+
+
+@pytest.mark.notes("steps without", "goes on without", "figures lack", "nodes are there")
+@pytest.mark.parametrize("masks", [{}, {"secure": True, "allow_missing": True, "timeout": 0.05}])
+@pytest.mark.parametrize("after", [1, 3])
+def test_a_plug_in_keeps_the_clusters_of_sites_that_leave(after, masks, leave, rng):
+    """One cluster loses all its rows, and another half."""
+    sites = one_cluster_a_site(rng)
+    options = {"strategy": "fuzzy", "sets": 4, "rounds": 12, "profile": "off"} | masks
+    simulate(sites, out="full", **options)
+    leave(3, after)
+    assert simulate(sites, out="run", **options).clients.iloc[-1] == 5
+    assert "steps without" in Path("run/notes.txt").read_text("utf-8")
+    assert inertia("run", sites) < 1.02 * inertia("full", sites)
+
+
+@pytest.mark.notes("of the clusters have rows")
+def test_a_last_model_that_is_worse_than_an_earlier_one_is_named(rng):
+    options = {"strategy": "fkm", "sets": 4, "rounds": 3, "profile": "off"}
+    simulate(one_cluster_a_site(rng), **options)
+    with pytest.warns(match="fits worse than that of round 1,"):
+        simulate(one_cluster_a_site(rng), fraction=0.25, **options)
 
 
 @pytest.mark.parametrize("kind", ["full", "tied", "diag"])
@@ -135,24 +168,14 @@ def test_and_so_are_those_of_k_means(gaps, rng):
 @pytest.mark.notes("goes on without", "nodes are there", "figures lack", "changed meaning")
 @pytest.mark.parametrize("resumed", [False, True])
 @pytest.mark.parametrize("method", ["mixture", "gaps"])
-def test_under_masks_a_site_that_leaves_is_stood_in_for(method, resumed, rng, monkeypatch):
+def test_under_masks_a_site_that_leaves_is_stood_in_for(method, resumed, leave, rng):
     sites = one_cluster_a_site(rng, method == "gaps")
     options = {"secure": True, "allow_missing": True, "timeout": 0.05}
     from_afar(sites, method, rounds=6, out="full", **options)
-    online, save, rounds = LocalGrid.get_node_ids, RunWriter.save, []
-
-    def counting_save(writer, progress):
-        rounds[:] = progress.rows
-        save(writer, progress)
-
-    def without_the_first_three(grid):
-        return sorted(online(grid))[3 if len(rounds) >= 2 else 0 :]
-
-    monkeypatch.setattr(LocalGrid, "get_node_ids", without_the_first_three)
-    monkeypatch.setattr(RunWriter, "save", counting_save)
-    if resumed:
-        from_afar(sites, method, rounds=2, out="run", **options)
+    if resumed:  # the option comes only with the resume, as the run's error advises
+        from_afar(sites, method, rounds=2, out="run", secure=True)
         options |= {"resume": True, "connect_timeout": 0.05}
+    leave(3, after=2, is_resume=resumed)
     found = from_afar(sites, method, rounds=6, out="run", **options)
     assert found.clients.tolist() == [8, 8, 5, 5, 5, 5]
     model, full = load("run"), load("full")
@@ -161,3 +184,17 @@ def test_under_masks_a_site_that_leaves_is_stood_in_for(method, resumed, rng, mo
     assert not model._file.unsupported_lines.any()
     if method == "mixture":
         np.testing.assert_allclose(model.weights_, 0.25, atol=1e-3)
+
+
+@pytest.mark.notes("goes on without", "figures lack", "changed meaning")
+def test_a_site_that_comes_back_counts_once(leave, rng):
+    sites, options = (
+        one_cluster_a_site(rng),
+        {"secure": True, "allow_missing": True, "timeout": 0.05},
+    )
+    leave(1, after=2)
+    from_afar(sites, "mixture", rounds=4, out="run", **options)
+    leave(0, after=0)
+    found = from_afar(sites, "mixture", rounds=7, out="run", resume=True, **options)
+    assert found.clients.tolist() == [8, 8, 7, 7, 8, 8, 8]
+    np.testing.assert_allclose(load("run").weights_, 0.25, atol=1e-3)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from fedkr import FedkrError
 from simulations import simulate
 from strategies.aggregation.base import Aggregator
 from strategies.server.start_log import StartLog
@@ -57,11 +58,27 @@ def test_a_resume_asks_only_what_is_left(secure, asked):
 def test_other_rows_get_none_of_the_logged_answers(asked):
     x = blobs(150)[0]
     stop_after(20, asked, np.split(x, 3))
-    x[0] += 1
+    x[:, 0] = x[::-1, 0].copy()  # which leaves each column's moments as they were
     resumed, trips = simulate(np.split(x, 3), out="run", resume=True, **OPTIONS), len(asked)
     fresh = simulate(np.split(x, 3), **OPTIONS)
     assert len(asked) == 2 * trips
     assert resumed.log_likelihood.tolist() == fresh.log_likelihood.tolist()
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda sites: sites[:3], "3 is not connected"),
+        (lambda sites: [*sites, sites[0] + 1], "nobody joins late"),
+        (lambda sites: [*sites[:3], sites[3][1:]], "data of some site has changed"),
+    ],
+)
+def test_under_masks_a_stopped_start_refuses_other_sites_or_rows(change, words, asked):
+    sites = np.split(blobs(160)[0], 4)
+    stop_after(8, asked, sites, secure=True)
+    with pytest.raises(FedkrError, match=words):
+        simulate(change(sites), out="run", resume=True, secure=True, **OPTIONS)
+    assert not asked
 
 
 def test_the_log_ends_at_the_first_question_that_differs():

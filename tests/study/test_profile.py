@@ -18,7 +18,7 @@ from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.queries.profile import thresholds
 from fedkr.queries.site_checks import MapSpread
 from fedkr.storage.model_file import SavedModel
-from fedkr.study.quartiles import quartiles
+from fedkr.study.quartiles import bounds_on_quartiles, quartiles
 from fedkr.study.suppression import hidden_in_list, hidden_in_table
 from simulations import simulate
 
@@ -130,8 +130,9 @@ def test_quartiles_hold_for_ties_and_long_tails(seed, count, digits, tail):
     def under(groups, ends):
         return np.searchsorted(np.sort(values), thresholds(ends), "right")
 
-    given = ([count], [values.mean()], [values.std()], [0])
-    [found], wanted = quartiles(under, *map(np.array, given)), np.percentile(values, [25, 50, 75])
+    bounds = bounds_on_quartiles(np.array([values.mean()]), np.array([values.std()]))
+    [found] = quartiles(under, np.array([count]), *bounds, np.array([0]))
+    wanted = np.percentile(values, [25, 50, 75])
     np.testing.assert_allclose(found, wanted, atol=0.02 * (wanted[2] - wanted[0]), rtol=1e-12)
 
 

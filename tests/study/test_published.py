@@ -19,6 +19,7 @@ from fedkr.study.rounding import rounded
 from fedkr.study.tables import site_clusters
 from simulations import simulate
 from simulations.deployment.result import pack_model, unpack_model
+from strategies.server import study
 from tests.support import RealSites, as_sites, federate
 
 pytestmark = [
@@ -305,18 +306,75 @@ def test_fit_prints_rounded_scores_beside_a_blank(cli, rng):
     assert "purity about 1" in cli(f"{command} --min-published 11").out
 
 
-@pytest.mark.notes("left out under", "decides the clusters", "far out of line")
-def test_an_outlier_is_not_the_difference_of_the_profile_and_a_centre(rng):
+@pytest.mark.notes("left out", "decides the clusters", "far out of line", "no clusters")
+@pytest.mark.usefixtures("narrow_trials")
+@pytest.mark.parametrize("case", ["k-means", "mixture", "resumed"])
+def test_an_outlier_is_not_the_difference_of_the_profile_and_a_centre(case, rng):
     frame, _ = patients(rng, 150, 120)
     frame.loc[0, ["a", "b"]] = 1.2345, 11200
-    run(frame, sets=2, secure=True, min_published=11)
-    saved = unpack_model(pack_model(RunFolder("run"), "float32"), "float32")
+    options = {
+        "sets": 2,
+        "min_published": 11,
+        "strategy": "mixture" if case == "mixture" else "exact",
+    }
+    saved = run(frame, **options)
+    if case == "resumed":  # with no round left to run
+        saved = run(frame, resume=True, overwrite=False, **options)
     size = saved.study.size()
     cluster = size.rows.index(150) if 150 in size.rows else size.rows.index(149)
     mean = next(own.mean for own in size.profile if (own.cluster, own.column) == (cluster, "a"))
     centre, rows = saved.scaling.undo(saved.model.vectors)[cluster, 0], size.rows[cluster]
     assert all(own.partial for own in size.profile)
     assert abs(rows * mean - (rows - 1) * centre - 1.2345) > 0.01
+
+
+@pytest.mark.notes("wholly blank", "no row", "no value")
+@pytest.mark.usefixtures("narrow_trials")
+def test_a_blank_centre_holds_nothing_of_the_one_value_in_its_cluster(rng):
+    frame, group = patients(rng, 90, 90, 90)
+    frame["lab"] = np.where(group == 2, np.nan, group + rng.normal(size=270))
+
+    def lab_centres(value):
+        frame.loc[200, "lab"] = value
+        saved = run(frame, sets=3, missing="keep", min_cluster_size=5)
+        assert saved.unsupported_lines.sum() == 1
+        return np.sort(saved.scaling.undo(saved.model.vectors)[:, 2])
+
+    np.testing.assert_allclose(lab_centres(2.5), lab_centres(-1.5), atol=1e-5)
+
+
+def test_the_questions_to_a_site_hold_no_hidden_mean_of_a_described_column(rng, monkeypatch):
+    frame, group = patients(rng, 90, 90, 6)
+    frame.loc[180:, "site"] = 0
+    frame["ill"] = frame.index.isin([*range(30), 90, 91, *range(181, 186)]) * 1
+    frame["count"] = rng.normal(500 - 200 * group, 20)
+    sent = {}
+
+    def spying_sending(strategy, arrays):
+        for name in arrays.keys() & {"ends"}:
+            sent.setdefault(name, arrays[name][arrays["places"][:, 1] == 3])
+        if "means" in arrays and "rows" not in arrays:
+            sent["means"] = arrays["means"]
+        return sending(strategy, arrays)
+
+    sending = study._sending
+    monkeypatch.setattr(study, "_sending", spying_sending)
+    saved = run(frame, sets=3, describe="ill,count", min_cluster_size=5, min_published=11)
+    lines = [own for own in saved.study.size().profile if own.column == "ill"]
+    assert [own.mean for own in lines].count(None) >= 2  # 5 of 6, and 2 of 90
+    assert not sent["means"][:, 3].any() and len(set(sent["means"][:, 4])) == 1
+    assert np.unique(sent["ends"][:, :2], axis=0).tolist() == [[-1, 1]]
+
+
+def test_a_resume_with_a_higher_threshold_leaves_no_small_count_behind(rng):
+    frame, _ = patients(rng, 60, 45, 9)
+    run(frame, sets=3, secure=False)
+    assert pd.read_csv("run/site_clusters.csv").rows.min() == 3
+    run(frame, sets=3, secure=False, overwrite=False, resume=True)
+    assert Path("run/site_clusters.csv").exists()
+    run(frame, sets=3, secure=False, overwrite=False, resume=True, min_published=11)
+    assert not Path("run/site_clusters.csv").exists()
+    assert not pd.read_csv("run/clusters.csv").rows.between(1, 10).any()
 
 
 def test_nearly_all_of_a_small_cluster_does_not_fill_in_a_blank():
