@@ -14,7 +14,6 @@ from fedkr.core.em.site_choice import remark_on_sites
 from fedkr.core.em.site_effects import has_offsets
 from fedkr.core.em.start import EMStart, Found, UsualStart
 from fedkr.core.model import Array, Model
-from fedkr.core.search.devices import place
 from fedkr.core.starts.deepening import coarsen
 from fedkr.errors import note
 from fedkr.limits import format_sets, parse_sets
@@ -120,41 +119,46 @@ def _logged_total(strategy: Algorithm[Any], query: Total, arrays: Arrays) -> Val
 
 def _logged_usual_start(strategy: Algorithm[Any], centred: bool) -> UsualStart:
     def ask() -> Arrays:
-        models, points = _usual_start(strategy, centred)
-        found = {format_sets(model.sizes): model.vectors for model in models}
+        groups, points = _usual_start(strategy, centred)
+        found = {
+            format_sets(group[0].sizes): np.array([model.vectors for model in group])
+            for group in groups
+        }
         return found if points is None else found | {_POINTS: points}
 
     found = strategy.start_log.answer(np.array([centred, len(strategy.federation.sites)]), ask)
     points = found.pop(_POINTS, None)
     aggregator = strategy.settings.aggregator
-    models = [Model(vectors, parse_sets(sets), aggregator) for sets, vectors in found.items()]
-    return UsualStart(models, points)
+    groups = [
+        [Model(vectors, parse_sets(sets), aggregator) for vectors in found[sets]] for sets in found
+    ]
+    return UsualStart(groups, points)
 
 
 def _usual_start(strategy: Algorithm[Any], centred: bool) -> UsualStart:
-    settings = strategy.settings
+    settings, start = strategy.settings, strategy.protection.start
     if centred:
         strategy.federation.centre(True)
     wish = strategy.wish(Effort.DEEP, settings.start_clients)
     if len(settings.shapes) > 1:
-        models = strategy.protection.start.models_for(wish, settings.shapes)
+        models = start.models_for(wish, settings.shapes)
+        # Among several sizes a poor minimum could decide the choice, and no round mends the others.
+        groups = [[model, *start.close_rivals(model)] for model in models]
     else:
-        models = [strategy.fit_to_summaries(wish)]
+        groups = [[strategy.fit_to_summaries(wish)]]
     if centred:
         strategy.federation.centre(False)
-    return UsualStart(models, _points(strategy))
+    return UsualStart(groups, _points(strategy))
 
 
 def _points(strategy: Algorithm[Any]) -> Array | None:
     """The start's means, or fewer that stand for them. None if they are too few for the cells."""
-    summaries = strategy.protection.start.last_summaries.values()
-    means = np.concatenate([summary.means for summary in summaries])
-    counts = np.concatenate([summary.counts for summary in summaries])
+    means = strategy.protection.start.last_means()
     cells = math.prod(strategy.sizes)
     wanted = min(_POINTS_A_CELL * cells, _MOST_POINTS)
-    if min(wanted, len(means)) < 2 * cells:
+    if min(wanted, means.count) < 2 * cells:
         return None
-    if len(means) <= wanted:
-        return means
+    if means.count <= wanted:
+        return means.take(slice(None))
     rng = stream(strategy.settings.seed, "points")
-    return coarsen(place(means, counts), wanted, rng)[0].take(slice(None))
+    return coarsen(means, wanted, rng)[0].take(slice(None))

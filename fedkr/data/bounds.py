@@ -10,12 +10,13 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.data.columns import are_distinct_levels, column_key
+from fedkr.data.reading import PLAIN_NUMBER
 from fedkr.errors import FedkrError, listing
 from fedkr.limits import MAX_LEVELS, MAX_MAGNITUDE
 from fedkr.storage.schema import Schema
 
 FORM = "Give LOW:HIGH, such as 0:255, or a table with the columns column, low, high and levels."
-_NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
+_NUMBER = rf"\s*({PLAIN_NUMBER})\s*"
 
 
 @dataclass(frozen=True)

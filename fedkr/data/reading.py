@@ -15,6 +15,7 @@ MISSING = ("", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "-", 
 BOOLEANS = ("false", "true")
 SPACERS = " \u00a0\u202f\u2009'’"
 MARKS = {"point": (".", ","), "comma": (",", ".")}  # decimal, thousands
+PLAIN_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"  # as in an option; a cell has `grammar`
 
 
 def grammar(style: str) -> str:

@@ -1,13 +1,32 @@
 """privacy.json: a run's record of its releases, from which an outsider can redo the sum."""
 
 import math
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fedkr.errors import FedkrError, NewerFormat
 from fedkr.storage.archive import read_record, write_record
+from fedkr.storage.typed import as_type
 
 _FORMAT, _VERSION = "fedkr privacy", 2
+
+
+@dataclass(frozen=True)
+class _Release:
+    purpose: str
+    rho: float
+
+
+@dataclass(frozen=True)
+class _Spending:
+    """What a resume and the report rely on. The file has more, for an outsider."""
+
+    releases: list[_Release]
+    epsilon_spent: float
+    rho_spent: float
+    delta: float
+    simulated: bool
 
 
 def write_spending(path: Path, statement: dict[str, Any], releases: list[dict[str, Any]]) -> None:
@@ -19,17 +38,13 @@ def read_spending(path: Path) -> dict[str, Any]:
     """A record that is damaged is never read as a cheaper one."""
     try:
         record = read_record(path, _FORMAT, _VERSION)
-        costs = [release["rho"] for release in record["releases"]]
-        figures = [*costs, *(record[key] for key in ("epsilon_spent", "rho_spent", "delta"))]
-        if (
-            all(0 <= figure < math.inf for figure in figures)
-            and all(isinstance(release["purpose"], str) for release in record["releases"])
-            and math.isclose(math.fsum(costs), record["rho_spent"])
-            and isinstance(record["simulated"], bool)
-        ):
+        stored = as_type(_Spending, record)
+        costs = [release.rho for release in stored.releases]
+        least = min(stored.epsilon_spent, stored.delta, *costs)
+        if least >= 0 and math.isclose(math.fsum(costs), stored.rho_spent):
             return record
     except NewerFormat:
         raise
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError):
         pass
     raise FedkrError(f"{path} is lost or damaged, so the budget spent is unknown. Copy it again.")

@@ -1,12 +1,12 @@
 """What a study has found, as a model file keeps it. All its figures are pooled."""
 
 import math
-from dataclasses import asdict, dataclass, field, is_dataclass
-from types import UnionType
-from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
 
 from fedkr.errors import NewerFormat
 from fedkr.limits import Sizes, format_sets, parse_sets
+from fedkr.storage.typed import as_type
 
 _VERSION = 1
 MEASURES = ("silhouette", "calinski_harabasz", "davies_bouldin")
@@ -97,7 +97,7 @@ class Study:
         """Raises TypeError or ValueError for details that make no sense."""
         if details["version"] > _VERSION:
             raise NewerFormat("Its study is from a later fedkr. Upgrade fedkr.")
-        study: Study = _typed(cls, {k: v for k, v in details.items() if k != "version"})
+        study = as_type(cls, details)
         for own in study.sizes:
             cells = math.prod(own.sizes)
             by_cell: tuple[list[Any], ...] = own.rows, own.cluster_stability, own.spreads, own.moved
@@ -107,24 +107,3 @@ class Study:
         if study.chosen not in (own.sets for own in study.sizes):
             raise ValueError("it lacks the size that it has chosen")
         return study
-
-
-def _typed(kind: Any, value: Any) -> Any:
-    """What JSON gave, as that type. A site gets it from a server, so nothing is trusted."""
-    origin, inner = get_origin(kind), get_args(kind)
-    if origin is UnionType:
-        return None if value is None else _typed(inner[0], value)
-    if origin is list and isinstance(value, list):
-        return [_typed(inner[0], own) for own in value]
-    if origin is dict:
-        return {key: _typed(inner[1], own) for key, own in value.items()}
-    if is_dataclass(kind) and isinstance(kind, type):
-        hints = get_type_hints(kind)
-        return kind(**{name: _typed(hints[name], own) for name, own in value.items()})
-    if kind is Line:
-        return Line(*map(_typed, Line.__annotations__.values(), value))
-    if kind is float and type(value) in (int, float) and math.isfinite(value):
-        return float(value)
-    if kind is float or type(value) is not kind:
-        raise TypeError(f"{value!r:.40} is no {kind}")
-    return value

@@ -16,6 +16,7 @@ from fedkr.data.bounds import Bounds
 from fedkr.errors import FedkrError, listing, note
 from fedkr.options import Config
 from fedkr.storage.archive import check_format, write_record
+from fedkr.storage.typed import as_type
 from simulations.deployment.credentials import (
     Authority,
     new_node_key,
@@ -68,17 +69,15 @@ class Invite:
         try:
             old = content["format_version"] == 1
             content |= {"sites": None, "bounds": None} if old else {}
-            invite = cls(**{name: content[name] for name in cls.__dataclass_fields__})
+            invite = as_type(cls, content)
             read_key(invite.key), invite.tls(), invite.agreed_bounds()
             sound = (
                 SITE_NAME.fullmatch(invite.site)
                 and HOST.fullmatch(invite.host)
-                and type(invite.port) is int
                 and 0 < invite.port < 2**16
-                and all(isinstance(v, bool | int | float | str) for v in invite.run.values())
                 and (old or invite._has_its_terms())
             )
-        except (KeyError, TypeError, ValueError, AttributeError, ssl.SSLError):
+        except (TypeError, ValueError, ssl.SSLError):
             sound = False
         if not sound:
             raise FedkrError(f"{path} is a damaged invite. Ask for it again.")
@@ -91,10 +90,19 @@ class Invite:
         return invite
 
     def _has_its_terms(self) -> bool:
-        sites = self.sites if isinstance(self.sites, list) else []
+        sites = self.sites or []
         named = self.site in sites and all(map(SITE_NAME.fullmatch, sites))
         few = len(set(sites)) == len(sites) <= MOST_SITES
         return named and few and bool(self.bounds) == bool(self.run.get("epsilon"))
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """A register's file."""
+
+    key: str  # the authority's
+    certificate: str
+    sites: dict[str, str]  # each one's public key
 
 
 class Register:
@@ -158,16 +166,17 @@ class Register:
     def _load(self) -> tuple[Authority, dict[str, str]]:
         content = _read(self.path, _REGISTER)
         try:
-            keys = {site: key.strip() + "\n" for site, key in content["sites"].items()}
-            return Authority(read_key(content["key"]), content["certificate"]), keys
-        except (KeyError, TypeError, ValueError, AttributeError):
+            stored = as_type(_Stored, content)
+            keys = {site: key.strip() + "\n" for site, key in stored.sites.items()}
+            return Authority(read_key(stored.key), stored.certificate), keys
+        except (TypeError, ValueError):
             raise FedkrError(
                 f"{self.path} is damaged. Restore it, or give another --invites for new invites."
             ) from None
 
     def _save(self, authority: Authority, keys: dict[str, str]) -> None:
-        own = {"key": private_pem(authority.key), "certificate": authority.certificate}
-        _write(self.path, _REGISTER, own | {"sites": keys})
+        stored = _Stored(private_pem(authority.key), authority.certificate, keys)
+        _write(self.path, _REGISTER, asdict(stored))
 
 
 def _write(path: Path, kind: str, content: dict[str, Any]) -> None:

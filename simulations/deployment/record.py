@@ -4,13 +4,29 @@ import csv
 import json
 import secrets
 from contextlib import suppress
+from dataclasses import asdict, dataclass
 
 from fedkr.storage.archive import check_format
 from fedkr.storage.run_folder import RunFolder
+from fedkr.storage.typed import as_type
 from simulations.deployment.members import Member
 from simulations.deployment.wire import Wire
 
 _FORMAT, _VERSION = "fedkr deployment", 1
+
+
+@dataclass(frozen=True)
+class _Traffic:
+    bytes_down: int
+    wire_down: int
+    wire_up: int
+
+
+@dataclass(frozen=True)
+class _Stored:
+    token: str
+    sites: dict[str, _Traffic]
+    have_model: list[str]
 
 
 class Record:
@@ -21,25 +37,23 @@ class Record:
             self._load()
 
     def save(self) -> None:
-        sites = {
-            m.name: {"bytes_down": m.bytes_down, "wire_down": m.wire.down, "wire_up": m.wire.up}
-            for m in self.members
-        }
-        record = {"format": _FORMAT, "format_version": _VERSION, "token": self.token}
-        more = {"sites": sites, "have_model": [m.name for m in self.members if m.has_model]}
-        self.folder.write_text(self._path.name, json.dumps(record | more, indent=2) + "\n")
+        traffic = {m.name: _Traffic(m.bytes_down, m.wire.down, m.wire.up) for m in self.members}
+        stored = asdict(_Stored(self.token, traffic, [m.name for m in self.members if m.has_model]))
+        record = {"format": _FORMAT, "format_version": _VERSION} | stored
+        self.folder.write_text(self._path.name, json.dumps(record, indent=2) + "\n")
         with open(self.folder.path / "clients.csv", encoding="utf-8", newline="") as file:
-            rows = [row | sites.get(row["client"], {}) for row in csv.DictReader(file)]
+            rows = [row | stored["sites"].get(row["client"], {}) for row in csv.DictReader(file)]
         self.folder.write_table("clients.csv", rows)
 
     def _load(self) -> None:
         record = None
-        with suppress(ValueError, KeyError, TypeError):
-            saved = json.loads(self._path.read_bytes())
-            for member in (member for member in self.members if member.name in saved["sites"]):
-                own = saved["sites"][member.name]
-                member.wire = Wire(int(own["wire_down"]), int(own["wire_up"]))
-                member.bytes_down = int(own["bytes_down"])
-                member.has_model = member.name in saved["have_model"]
-            self.token, self.begun, record = str(saved["token"]), True, saved
+        with suppress(ValueError):
+            content = json.loads(self._path.read_bytes())
+            saved = as_type(_Stored, content)
+            for member in self.members:
+                if traffic := saved.sites.get(member.name):
+                    member.wire = Wire(traffic.wire_down, traffic.wire_up)
+                    member.bytes_down = traffic.bytes_down
+                    member.has_model = member.name in saved.have_model
+            self.token, self.begun, record = saved.token, True, content
         check_format(record, self._path, _FORMAT, _VERSION)

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from fedkr.errors import FedkrError
 from fedkr.limits import parse_sets
 from fedkr.storage.archive import read_record
 from fedkr.storage.atomic import write_text
+from fedkr.storage.typed import as_type
 from simulations.options import DIRECTIONS, REFERENCES, START, family_of, method_title
 from simulations.reporting import fairness, frontier
 from simulations.reporting.formatting import Table, readable_bytes, readable_number
@@ -46,10 +48,10 @@ class Question:
         if not (path := folder / "question.json").exists():
             return cls()
         record = read_record(path, _FORMAT, _VERSION)
-        direction, target = record.get("direction"), record.get("target")
-        if direction not in DIRECTIONS or not isinstance(target, int | float | None):
-            raise FedkrError(f"{path} is damaged. Delete it, or remake it with --resume.")
-        return cls(direction, target)
+        with suppress(ValueError):
+            if record.get("direction") in [*DIRECTIONS]:
+                return as_type(cls, record)
+        raise FedkrError(f"{path} is damaged. Delete it, or remake it with --resume.")
 
 
 def answer(results: pd.DataFrame, question: Question) -> str:

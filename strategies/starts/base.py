@@ -7,6 +7,8 @@ import numpy as np
 
 from fedkr.core.model import Array, Model
 from fedkr.core.search.devices import place
+from fedkr.core.search.rows import Rows
+from fedkr.core.starts.restarts import fit_model
 from fedkr.core.statistics import count_rows
 from fedkr.errors import FedkrError
 from fedkr.limits import Sizes, check_model_fits
@@ -14,11 +16,14 @@ from fedkr.protocol.precision import for_broadcast
 from fedkr.protocol.summary import Summary
 from fedkr.queries.base import OnlyScores, Query
 from fedkr.queries.local_means import Means
+from fedkr.randomness import stream
 from strategies.aggregation.base import Aggregator, Part, Sending
 from strategies.starts.sizes import guess_sizes, in_bytes, shrink_to_budget
 from strategies.starts.summaries import Effort, SummaryFit, cluster_summaries
 
 Summaries = dict[str, Summary]  # by site
+_RIVAL_STARTS, _MOST_RIVALS = 24, 8
+_CLOSE = 0.1  # of the inertia; on rows without clusters, the means can be out by that much
 
 
 class Wish(NamedTuple):
@@ -77,13 +82,31 @@ class Start:
 
     def rows_under(self, model: Model) -> Array | None:
         """Each protocentroid's rows, as far as the last summaries tell."""
-        summaries = self.last_summaries.values()
-        if not summaries:
+        if not self.last_summaries:
             return None
-        counts = np.concatenate([summary.counts for summary in summaries])
-        means = place(np.concatenate([summary.means for summary in summaries]), counts)
-        shares = count_rows(model.sizes, means.assign(model), means.weights) / counts.sum()
+        means = self.last_means()
+        shares = count_rows(model.sizes, means.assign(model), means.weights) / means.weights.sum()
         return shares * self.federation.rows
+
+    def last_means(self) -> Rows:
+        """The last summaries' means, each with the weight of its rows."""
+        summaries = self.last_summaries.values()
+        counts = np.concatenate([summary.counts for summary in summaries])
+        return place(np.concatenate([summary.means for summary in summaries]), counts)
+
+    def close_rivals(self, model: Model) -> list[Model]:
+        """Other minima that fit the last summaries so well that only the rows can decide."""
+        means = self.last_means()
+        within = sum(summary.inertia for summary in self.last_summaries.values())
+        rng = stream(self.settings.seed, "rivals", *model.sizes)
+        best = within + means.inertia(model, means.assign(model))
+        rivals: dict[float, Model] = {}
+        for _ in range(_RIVAL_STARTS):
+            fit = fit_model(means, model.sizes, model.aggregator, rng, max_iter=50, moves=False)
+            excess = round((within + fit.inertia) / best - 1, 6) if best else 0
+            if excess and excess < _CLOSE:
+                rivals[excess] = fit.model.balanced()
+        return [rivals[excess] for excess in sorted(rivals)[:_MOST_RIVALS]]
 
     def models_for(self, wish: Wish, shapes: Sequence[Sizes]) -> list[Model]:
         """One of each shape, from the same means."""

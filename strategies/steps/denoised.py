@@ -163,8 +163,16 @@ def revived(
             busy = int(usage.argmax())
             if usage[line] > rare or usage[busy] < least:
                 break
-            nudge = 0.01 * radius * rng.normal(size=model.features) / np.sqrt(model.features)
-            vectors[line] = vectors[busy] + nudge
-            vectors[busy] -= nudge
-            usage[line] = usage[busy] = usage[busy] / 2
+            split_in_place(vectors, usage, busy, int(line), radius, rng)
     return model
+
+
+def split_in_place(
+    vectors: Array, counts: Array, busy: int, unused: int, radius: float, rng: np.random.Generator
+) -> None:
+    """Put two protocentroids just either side of the `busy` one, each with half of its rows."""
+    features = vectors.shape[1]
+    nudge = 0.01 * radius * rng.normal(size=features) / np.sqrt(features)
+    vectors[unused] = vectors[busy] + nudge
+    vectors[busy] -= nudge
+    counts[unused] = counts[busy] = counts[busy] / 2

@@ -8,7 +8,7 @@ import numpy as np
 from fedkr.core.model import Array, Model
 from strategies.aggregation.base import Part
 from strategies.aggregation.noisy import NoisyAggregator
-from strategies.steps.denoised import line_counts
+from strategies.steps.denoised import line_counts, split_in_place
 
 _DRIFT = 0.15  # of the rows' variance: how far a step's new rows may move a cluster's mean
 _UNEVEN, _RARE, _LEAST = 0.6, 0.3, 0.1  # of the average size: its usual deviation, and two limits
@@ -38,7 +38,6 @@ class FilteredStep:
         rare = (counts < _RARE * usual) & (counted.value < 3 * counted.deviation)
         for line in np.flatnonzero(rare) if revives else ():
             busy = int(counts.argmax())
-            nudge = 0.01 * math.sqrt(spread / model.features) * self.rng.normal(size=model.features)
-            vectors[line], vectors[busy] = vectors[busy] + nudge, vectors[busy] - nudge
-            counts[[int(line), busy]], self.variances[line] = counts[busy] / 2, self.variances[busy]
+            split_in_place(vectors, counts, busy, int(line), math.sqrt(spread), self.rng)
+            self.variances[line] = self.variances[busy]
         return model.replace(vectors)

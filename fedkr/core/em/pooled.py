@@ -70,7 +70,7 @@ class PooledRows:
 
         def usual_start(by_site: bool) -> UsualStart:
             filled = self._centred() if by_site else self._filled()
-            return UsualStart([fit_complete(filled, sizes) for sizes in shapes])
+            return UsualStart([[fit_complete(filled, sizes)] for sizes in shapes])
 
         searched = self._thinned(searched_rows, final.rng) if shapes else self.sites
         known = np.sum([rows.known(slice(None)).sum(axis=0) for rows in searched], axis=0)

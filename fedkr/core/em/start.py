@@ -38,7 +38,7 @@ class Found(NamedTuple):
 class UsualStart(NamedTuple):
     """What k-means makes of rows whose gaps hold the mean."""
 
-    models: list[Model]  # of each size
+    models: list[list[Model]]  # for each size the best, and then any close rivals
     points: Array | None = None  # many means among the rows, where a trip is dear
 
 
@@ -129,29 +129,33 @@ class EMStart:
     def _k_means_of_each_size(self, search: Search, insists: bool) -> list[ScoredModel]:
         origins = self.columns.origins
         usual = self.usual_start(False)
-        firsts = [Trial(self._without_offsets(KMeans(model, origins))) for model in usual.models]
+        firsts = [
+            [Trial(self._without_offsets(KMeans(model, origins))) for model in group]
+            for group in usual.models
+        ]
         plain = self._improved(search, firsts, None if self.site_effects else usual.points)
         if not self._can_have_offsets:
             return plain
         shifted = []
-        for model, fit in zip(self.usual_start(True).models, plain, strict=True):
+        for (model, *_), fit in zip(self.usual_start(True).models, plain, strict=True):
             vectors = model.vectors.copy()
             vectors[model.span(0)] += mean_row(fit) * (origins < 0)
-            shifted.append(Trial(WithSiteEffects(KMeans(model.replace(vectors), origins))))
+            shifted.append([Trial(WithSiteEffects(KMeans(model.replace(vectors), origins)))])
         centred = search.improved(self._improved(search, shifted), 1)
         return with_offsets_or_not(search, plain, centred, insists)
 
     def _improved(
-        self, search: Search, usual: Sequence[Trial], points: Array | None = None
+        self, search: Search, rivals: Sequence[Sequence[Trial]], points: Array | None = None
     ) -> list[ScoredModel]:
         """The usual start is not trusted with many gaps, which pull a site's rows together."""
         has_few_gaps = self.columns.counts.min() > (1 - _FEW_GAPS) * search.rows
+        usual = [group[0] for group in rivals]
         if len(usual) == 1 and not self.final:
             racing = replace(search, most_steps=_STEPS_BEFORE_ROUNDS)
         else:
             racing = search
         if has_few_gaps or search.width == 1:
-            return racing.settle(usual, fine=True)
+            return racing.leaders(rivals, fine=True)
         on_patches = (
             None if points is None else search_on_patches(search, points, self.columns.origins)
         )

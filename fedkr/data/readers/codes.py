@@ -3,10 +3,10 @@
 import re
 from dataclasses import dataclass, field
 
-from fedkr.data.reading import Reading, split_list
+from fedkr.data.reading import PLAIN_NUMBER, Reading, split_list
 from fedkr.data.sheet import Sheet
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+_NUMBER = re.compile(PLAIN_NUMBER)
 
 
 @dataclass
