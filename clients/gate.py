@@ -33,6 +33,7 @@ _GUARDS: dict[Protection, type[Guard]] = {
     Protection.MASKED: Masked,
     Protection.NOISY: Noisy,
 }
+_options_for = remembering_last(Settings.options_for)
 
 
 @remembering_last
@@ -108,7 +109,7 @@ class Gate:
             and only != registry.origin_of(strategy)
         ):
             raise BadMessage(NOT_ANSWERED)
-        options = settings.options_for(options_of(strategy))
+        options = _options_for(settings, options_of(strategy))
         given = settings, options, self.shard, Memory(self.context), request, kind != SCORE
         # The start is the same for every strategy.
         return self.guard.task(registry.task_class(strategy) if request.round else Task, given)

@@ -8,6 +8,7 @@ from flwr.app import Context
 
 from clients.site.shard import Shard
 from clients.task import Task
+from fedkr.cache import remembering_last
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.queries.base import NOT_ANSWERED
 from fedkr.queries.request import Request
@@ -22,6 +23,11 @@ class Answer:
     main: Body
     score: Body = field(default_factory=dict)  # what exists only to score the run
     rho: float = 0.0  # what it cost
+
+
+@remembering_last
+def _fields_in(request: Request) -> set[str]:
+    return request.given() | (request.setup.given() if request.setup else set())
 
 
 class Guard(ABC):
@@ -43,8 +49,7 @@ class Guard(ABC):
 
     def check_fields(self, request: Request) -> None:
         """Refuse what is meant for another protection."""
-        given = request.given() | (request.setup.given() if request.setup else set())
-        if not given <= self.takes:
+        if not _fields_in(request) <= self.takes:
             raise BadMessage(NOT_ANSWERED)
 
     def admit(self, request: Request, body: Body) -> Answer | None:

@@ -2,10 +2,10 @@
 
 from dataclasses import Field, field, fields
 from enum import Enum, Flag, auto
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
-from fedkr.options import Options, option
+from fedkr.options import option
 
 
 class Section(Enum):
@@ -67,11 +67,12 @@ def by_section(declared: list[Field[Any]]) -> dict[Section, list[Field[Any]]]:
     return {section: members for section, members in sections.items() if members}
 
 
-def names_with(trait: Trait, options: type[Options]) -> list[str]:
+@cache  # a site asks with every message
+def names_with(trait: Trait, options: type) -> tuple[str, ...]:
     """The names of the options that have a trait, or any of several."""
-    return [each.name for each in fields(options) if each.metadata["traits"] & trait]
+    return tuple(each.name for each in fields(options) if each.metadata["traits"] & trait)
 
 
-def keys_with(trait: Trait, options: type[Options]) -> list[str]:
+def keys_with(trait: Trait, options: type) -> list[str]:
     """The same, as the keys of a run config."""
     return [name.replace("_", "-") for name in names_with(trait, options)]

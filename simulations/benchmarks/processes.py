@@ -11,8 +11,13 @@ import psutil
 
 
 def measure(*words: object) -> tuple[float, float]:
+    """Run a fedkr command, as `measure_command` does."""
+    return measure_command([sys.executable, "-m", "simulations", *map(str, words)])
+
+
+def measure_command(command: list[str]) -> tuple[float, float]:
     """Seconds, and bytes that no file backs. A page that processes share counts once."""
-    command, started = [sys.executable, "-m", "simulations", *map(str, words)], time.perf_counter()
+    started = time.perf_counter()
     process, peak = psutil.Popen(command, stdout=sys.stderr), 0
     while process.poll() is None:
         with suppress(psutil.Error, OSError):

@@ -27,6 +27,7 @@ from strategies.server.checkpoint import Progress, snapshot
 
 _LONG_START = 5  # answers; before those a start may yet fail for its options, and leaves no folder
 _WORK_A_SAVE = 20  # times as long as saving the start's log takes
+_OLD_NOTES = "The notes from before this resume are left out, since --min-published has changed."
 _least_interval = ContextVar("least_interval", default=0.0)  # seconds between two saves
 
 
@@ -112,19 +113,23 @@ class RunWriter:
         """An earlier run is cleared only now, when the new one is known to start."""
         if self.folder is None or self._opened:
             return
-        earlier = self.folder.path / "notes.txt"
-        if self.settings.resume and earlier.exists():
-            old = earlier.read_text("utf-8").splitlines()
-            self.notes[:] = [*old, *(line for line in self.notes if line not in old)]
-        elif self.settings.overwrite:
+        if self.settings.overwrite:
             self.folder.clear()
-        if self.settings.resume and (self.folder.path / "config.json").exists():
-            config = self.folder.config()
-            self._earlier_variance = config.get("variance")
-            if self._shows_less_than(config):
-                self.folder.remove(SITE_CLUSTERS)  # which only a round can make anew
+        elif self.settings.resume and (self.folder.path / "config.json").exists():
+            self._carry_over(self.folder)
         self._opened = True
         self._write_config({"finished": False})
+
+    def _carry_over(self, folder: RunFolder) -> None:
+        """Keep what a resume can't make anew, unless it was written under another threshold."""
+        config, notes = folder.config(), folder.path / "notes.txt"
+        self._earlier_variance = config.get("variance")
+        old = notes.read_text("utf-8").splitlines() if notes.exists() else []
+        if self._shows_less_than(config):
+            folder.remove(SITE_CLUSTERS)
+            old = [_OLD_NOTES] if old else []
+        self.notes[:] = [*old, *(line for line in self.notes if line not in old)]
+        self._write_notes()
 
     def _shows_less_than(self, config: Mapping[str, Any]) -> bool:
         """Whether the threshold for the tables may be higher than in the run with that config."""

@@ -377,6 +377,19 @@ def test_a_resume_with_a_higher_threshold_leaves_no_small_count_behind(rng):
     assert not pd.read_csv("run/clusters.csv").rows.between(1, 10).any()
 
 
+@pytest.mark.notes("fewer rows than min-cluster-size", "did not answer")
+def test_nor_in_the_notes_and_the_report(cli, rng):
+    frame, _ = patients(rng, 60, 45)
+    frame.loc[0, "site"] = 3
+    run(frame, sets=2, secure=False)
+    clients = report_of(cli).split("Each client")[1].split("</table>")[0]
+    assert clients.count(">–<") == 6  # the site of one row, and another
+    assert "3 (1)" in Path("run/notes.txt").read_text("utf-8")
+    run(frame, sets=2, secure=False, overwrite=False, resume=True, min_published=11)
+    page = report_of(cli)
+    assert "3 (1)" not in page and "3 (under 11)" in page and "from before this resume" in page
+
+
 def test_nearly_all_of_a_small_cluster_does_not_fill_in_a_blank():
     counts = [("a", 0, 13), ("b", 0, 1), ("a", 1, 300), ("b", 1, 300), ("c", 1, 300)]
     lines = site_clusters(counts, 11)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fedkr.registry import short_name
 from fedkr.settings import Settings
+from fedkr.study.suppression import hidden_in_list
 from simulations.reporting.curves import View
 from simulations.reporting.formatting import readable_bytes, readable_number
 from simulations.reporting.plots.runs import runs_figure
@@ -27,6 +28,7 @@ def traffic(runs: Sequence[Subject]) -> Iterator[Html]:
     for run in runs:
         assert run.folder is not None
         clients = read_table(run.folder / "clients.csv", {"rows", "rounds", "bytes_up"})
+        clients.loc[hidden_in_list(clients.rows.fillna(0).to_numpy(int), run.floor), "rows"] = None
         yield folded(f"Each client's part in {run.name}", _clients(clients, run.config["rows"]))
         yield folded(f"The settings of {run.name}", *_settings(run.config))
 
