@@ -1,5 +1,6 @@
 """The sums from which any `ClusterModel` steps: of many trial models, or of a round's mixture."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,16 +11,17 @@ from fedkr.core.em.cluster_model import ClusterModel, Shapes, Sums
 from fedkr.core.em.search import Trial
 from fedkr.core.em.site_effects import WithSiteEffects
 from fedkr.core.model import Array
-from fedkr.privacy.ring import Values
+from fedkr.privacy.ring import WIDEST, Values
 from fedkr.protocol.arrays import Arrays
 from fedkr.protocol.body import BadMessage, Body
 from fedkr.protocol.messages import kept_home
-from fedkr.queries.base import Sender, Shape
+from fedkr.queries.base import Expected, Field, Range, Sender, Shape
 from fedkr.queries.disclosure import Disclosure, only
 from fedkr.queries.models import AboutModels
 from fedkr.queries.site import AskedSite
 
 _HEAVIEST = 12  # the weight of a row in a resample
+_DIGITS = 42  # bits, which leave room in six bytes for a fit that is far worse than expected
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,13 @@ class ModelSums(AboutModels):
         if found["rows"].min() < 0 or known.min() < 0 or known.max() > most:
             raise BadMessage("its counts do not fit its rows")
         return found
+
+    def range_of(self, field: Field, shape: Shape, expected: Expected) -> Range | None:
+        """Near a minimum the sites' sums of k-means cancel, so earlier totals would mislead."""
+        if self.kind != "sum" or field.name != "sums" or not expected.active:
+            return None
+        largest = math.sqrt(self.row_weight * expected.rows * expected.active)  # by Cauchy-Schwarz
+        return Range(max(largest * 2.0**-_DIGITS, 1e-300), WIDEST)
 
     def restated(self, values: Values, shape: Shape, move: Array) -> Values:
         assert self.broadcast is not None

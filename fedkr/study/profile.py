@@ -21,6 +21,7 @@ from fedkr.study.groups import Column, Groups, has_two_codes
 from fedkr.study.quartiles import bounds_on_quartiles, quartiles
 from fedkr.study.rounding import least_for_spreads, rounded
 
+_LARGE_OFFSET = 100  # deviations, which cost a variance four of its digits
 _ROUGH = 8  # deviations, so that a column of 0 and 1 tells only which is the more common
 
 
@@ -40,8 +41,9 @@ class Profiler:
 
     def groups(self, candidates: Sequence[ClusterModel]) -> list[Groups]:
         about = [np.zeros((own.model.cells, len(self.columns))) for own in candidates]
-        # The second trip is about the means, so that no offset costs a deviation its digits.
-        each = self._sums(candidates, list(map(self._centres, self._sums(candidates, about))))
+        each = self._sums(candidates, about)
+        if any(map(_has_large_offset, each)):  # a second trip is about the means
+            each = self._sums(candidates, list(map(self._centres, each)))
         self._add_quartiles(candidates, each)
         self._remark(each[0])
         return each
@@ -131,6 +133,12 @@ class Profiler:
             (both, "is numbers at some sites, and words at others. Name it with --categorical."),
         ):
             self.notes += [f"Column {listing(list(map(repr, titles)))} {remark}"] if titles else []
+
+
+def _has_large_offset(groups: Groups) -> bool:
+    """Whether sums about zero have cost some deviation many of its digits."""
+    offsets = groups.known * groups.means**2
+    return bool(((groups.known > 1) & (offsets > _LARGE_OFFSET**2 * groups.squares)).any())
 
 
 def _bounds(groups: Groups) -> tuple[Array, Array]:

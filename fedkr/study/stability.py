@@ -79,4 +79,4 @@ def _refitted(search: Search, models: Sequence[ClusterModel], resamples: int) ->
         old if search.rank(old, margin) < search.rank(new) else new
         for old, new in zip(search.scored(kept), fresh, strict=True)
     ]
-    return [own.trial for own in search.finished(better)]
+    return [own.trial for own in search.continued(better, fine=True)]

@@ -125,6 +125,13 @@ class Search:
     ) -> list[ScoredModel]:
         """Step each until it stands still. `rivals` has the same number for those that compete."""
         found = self.scored(trials if self.thrifty else [own.rounded(0) for own in trials])
+        return self.continued(found, fine, rivals)
+
+    def continued(
+        self, scored_models: Sequence[ScoredModel], fine: bool, rivals: Sequence[int] = ()
+    ) -> list[ScoredModel]:
+        """The same for models that this search has just measured, which saves a trip."""
+        found = list(scored_models)
         misfits = np.array(list(map(self.misfit, found)))
         moving = np.arange(len(found))
         for step in range(self.most_steps if fine else min(_SHORT, self.most_steps)):
@@ -151,7 +158,10 @@ class Search:
 
     def exact(self, each: Sequence[ScoredModel]) -> list[ScoredModel]:
         """What a thrifty search has found, with all its digits."""
-        return replace(self, thrifty=False).finished(each) if self.thrifty else list(each)
+        if not self.thrifty:
+            return list(each)
+        exact = replace(self, thrifty=False)
+        return exact.settle([exact.stepped(scored) for scored in each], fine=True)
 
     def rounded(self, trial: Trial, total: Sums) -> Trial:
         """If the search is thrifty, to steps that are small beside the spread in that total."""
