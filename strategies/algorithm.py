@@ -9,7 +9,6 @@ from flwr.serverapp import Grid
 
 from fedkr.core.em.cluster_model import ClusterModel
 from fedkr.core.em.k_means import KMeans
-from fedkr.core.em.mixture import MixtureModel
 from fedkr.core.em.site_effects import OFFSETS
 from fedkr.core.model import Array, Model
 from fedkr.core.search.rows import searched_exactly
@@ -50,7 +49,7 @@ class Algorithm(ABC, Generic[Update]):
     Options: ClassVar[type[Options]] = Options
     State: ClassVar[type[State]] = State
     asks: ClassVar[type[Query]] = Query  # which decides what protection it can have
-    family: ClassVar[type[MixtureModel] | None] = None  # if it fits a mixture
+    needs_moments: ClassVar[bool] = False  # of the columns, even where the settings don't
     tries_models: ClassVar[bool] = False  # whether it can start by trials, as gaps and ranges need
     measure_of_fit: str | None = "inertia"  # of its `losses`, the one that each step should improve
     resume_flags = "--resume"  # that it takes to go on with more rounds
@@ -64,7 +63,7 @@ class Algorithm(ABC, Generic[Update]):
         self.protection = parts_for(settings, Query if reads_sites else self.asks, self.sizes)
         self.codec = self.protection.aggregator.codec
         self.federation = self.protection.aggregator.federation
-        self.federation.needs_moments |= bool(self.family)
+        self.federation.needs_moments |= self.needs_moments
         if first := self.federation.first:
             self.sizes = _sizes_of(first.model, settings)
         self.options: Any = settings.options_for(self.Options)

@@ -48,7 +48,7 @@ class MixtureStrategy(ClusteringStrategy[Part]):
 
     family: ClassVar[type[MixtureModel]] = GaussianMixture
     State, asks = MixtureState, ModelSums
-    tries_models = True
+    tries_models = needs_moments = True
     measure_of_fit = "log_likelihood"
     state: MixtureState
 
