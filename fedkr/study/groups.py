@@ -51,9 +51,13 @@ class Groups:
         return cls(rows, missing, known, tables, *figures)
 
 
-def has_two_codes(known: Array, means: Array, squares: Array) -> bool:
-    """Whether a column holds two neighbouring codes, such as 0 and 1. The last group is all."""
-    shares = means - np.floor(means[-1])
-    return bool(
-        np.allclose(squares, known * shares * (1 - shares), 1e-9, 1e-9 + 1e-11 * known.max())
-    )
+def have_two_codes(known: Array, means: Array, squares: Array, lower_codes: Array) -> Array:
+    """Which groups' values are all their lower code or the next, such as 0 and 1."""
+    shares = means - lower_codes
+    return np.isclose(squares, known * shares * (1 - shares), 1e-9, 1e-9 + 1e-11 * known.max())
+
+
+def mix_two_codes(known: Array, means: Array, squares: Array) -> Array:
+    """Which groups have both of two neighbouring codes, and no other value."""
+    is_mixed = squares > 0.25  # one row of the other code makes at least 0.5
+    return is_mixed & have_two_codes(known, means, squares, np.floor(means))

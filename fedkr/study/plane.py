@@ -9,7 +9,7 @@ from fedkr.core.model import Array
 from fedkr.queries.models import Ask
 from fedkr.queries.site_checks import MapSpread
 from fedkr.storage.findings import Size
-from fedkr.study.rounding import least_for_spreads, may_show
+from fedkr.study.rounding import least_for_spreads, may_show, rounded
 
 _STEPS = 100  # to a direction's largest entry; whole numbers go down in few bytes
 _FLAT = 1e-9  # of the spread between the centres
@@ -59,3 +59,5 @@ def add_spreads(
         spreads *= may_show(total["counted"], unsized, least_for_spreads(floor), floor)
         size.plane = plane.tolist()
         size.spreads = (spreads.T / [first**2, first * second, second**2]).tolist()
+        if floor > 1:  # beside a column's exact scale, they would give the rows that they lack
+            size.spreads = [[rounded(own, abs(own) / 20) for own in line] for line in size.spreads]

@@ -17,7 +17,7 @@ from fedkr.queries.models import Ask
 from fedkr.queries.profile import FurtherLevels, ProfileSums, Ranks
 from fedkr.settings import ModelSettings
 from fedkr.storage.schema import Schema
-from fedkr.study.groups import Column, Groups, has_two_codes
+from fedkr.study.groups import Column, Groups, mix_two_codes
 from fedkr.study.quartiles import bounds_on_quartiles, quartiles
 from fedkr.study.rounding import least_for_spreads, rounded
 
@@ -145,11 +145,6 @@ def _bounds(groups: Groups) -> tuple[Array, Array]:
     """The lows and highs from which the quartiles are sought. In two codes they tell no count."""
     deviations = np.sqrt(groups.squares / np.maximum(groups.known, 1))
     lows, highs = bounds_on_quartiles(groups.means, deviations)
-    for at in range(lows.shape[1]):
-        is_mixed = groups.squares[-1, at] > 0.25  # one row of the other code makes at least 0.5
-        if is_mixed and has_two_codes(
-            groups.known[:, at], groups.means[:, at], groups.squares[:, at]
-        ):
-            lower_code = np.floor(groups.means[-1, at])
-            lows[:, at], highs[:, at] = lower_code - 1, lower_code + 1
-    return lows, highs
+    coded = mix_two_codes(groups.known, groups.means, groups.squares)
+    lower_codes = np.floor(groups.means)
+    return np.where(coded, lower_codes - 1, lows), np.where(coded, lower_codes + 1, highs)

@@ -11,7 +11,7 @@ from fedkr.core.model import Array
 from fedkr.data.columns import RARE
 from fedkr.protocol.handshake import printable
 from fedkr.storage.findings import Line, Size
-from fedkr.study.groups import Column, Groups, has_two_codes
+from fedkr.study.groups import Column, Groups, have_two_codes, mix_two_codes
 from fedkr.study.rounding import least_for_spreads, may_show, mean_step, rough_quartiles, rounded
 from fedkr.study.suppression import hidden_with_totals, too_small
 
@@ -119,12 +119,21 @@ class _Table:
     @cached_property
     def telling_means(self) -> Array:
         """In a column of two codes, such as 0 and 1, a mean is a count. Which to hide as one."""
-        if not has_two_codes(self.known, self.means, self.squares):
-            return np.zeros(len(self.means), bool)
-        higher = self.known * (self.means - np.floor(self.means[-1]))
-        counts = np.rint(np.column_stack([higher, self.known - higher])).astype(np.int64)
-        hidden = hidden_with_totals(counts[:-1], self.floor, self.unsized)
-        return np.asarray(hidden.any(axis=1) | self.blank_means)
+        figures, lower_code = (self.known, self.means, self.squares), np.floor(self.means[-1])
+        if have_two_codes(*figures, lower_code).all():
+            counts = self._code_counts(lower_code)
+            hidden = hidden_with_totals(counts[:-1], self.floor, self.unsized).any(axis=1)
+            return np.asarray(hidden | self.blank_means)
+        # Some clusters may still have just two. The mean of all rows would give theirs away.
+        small = too_small(self._code_counts(np.floor(self.means)), self.floor).any(axis=1)
+        hidden = small & mix_two_codes(*figures)
+        hidden[-1] = hidden.any()
+        return hidden | self.blank_means
+
+    def _code_counts(self, lower_codes: Array) -> Array:
+        """Each group's rows with the higher code and with the lower, if it has no others."""
+        higher = self.known * (self.means - lower_codes)
+        return np.rint(np.column_stack([higher, self.known - higher])).astype(np.int64)
 
     @cached_property
     def rough(self) -> bool:

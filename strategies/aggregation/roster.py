@@ -158,6 +158,7 @@ class MaskedFederation(Federation):
             else:
                 site.node, site.hello, site.prepared = new.node, new.hello, False
                 site.in_step = False
+                self.highest_floor = max(self.highest_floor, new.hello.own_floor)
                 site.bytes_up += new.bytes_up
                 del lacking[site]
         for node, problem in batch.problems.items():

@@ -51,6 +51,7 @@ def snapshot(
         "columns": federation.schema.columns,
         "schema": federation.schema.details() | {"width": federation.schema.width},
         "absent": federation.absent,
+        "highest_floor": federation.highest_floor,
         "sites": {
             site.name: {"data": [site.rows, site.hello.digest]}
             | {name: getattr(site, name) for name in SITE_STATE}
@@ -75,6 +76,7 @@ def restore(
     arrays = upgraded(arrays, header["format_version"], settings.secure, multiplies)
     strategy.traffic.totals = Counter(header["bytes"]) + Counter(resume=totals.total())
     strategy.sizes = tuple(header["sets"])
+    federation.highest_floor = max(federation.highest_floor, header.get("highest_floor", 1))
     federation.scaling = Scaling.from_arrays(arrays)
     columns, details = header["columns"] and tuple(header["columns"]), header.get("schema", {})
     federation.schema = Schema.of(details.get("width", federation.schema.width), columns, details)

@@ -32,7 +32,10 @@ class ColumnWatch:
     `floor` is the smallest count that the run's files may show.
     """
 
-    def __init__(self, schema: Schema, scaling: Scaling, floor: int = 1) -> None:
+    def __init__(
+        self, schema: Schema, scaling: Scaling, floor: int = 1, has_small_site: bool = False
+    ) -> None:
+        self._has_small_site = has_small_site  # whose count a note on another site may give away
         self.schema, self.scaling, self.floor = schema, scaling, floor
         self.active = worth_checking(schema)
         self._moments: dict[str, Array] = {}  # by site, in the data's own units
@@ -61,7 +64,7 @@ class ColumnWatch:
         remarks = list(sites_out_of_line(by_site, names))[:5]
         remarks += [] if self._rounded else islice(constant_at_a_site(by_site, names), 5)
         counts = np.array([moments[0] for moments in self._moments.values()])
-        too_few = too_small(counts, least_for_spreads(self.floor)).any()
+        too_few = self._has_small_site or too_small(counts, least_for_spreads(self.floor)).any()
         if not self.scaling.shift.any():  # or they are standardised
             total = merge_moments(self._moments.values(), len(names))
             total[2] /= self.scaling.scale**2

@@ -93,6 +93,7 @@ class Federation:
         self.watch = ColumnWatch(self.schema, self.scaling)
         self.greeting: Callable[[], Body] = dict  # what a site is told with its hello
         self.needs_moments = settings.needs_moments  # of the columns, before round 1
+        self.highest_floor = 1  # of the sites' own, with those that have left
         self.has_gaps = False  # as far as the moments tell
         self.centred = False  # for a start, each site's rows are about their own mean
         self._classes = {"": NO_LABEL}
@@ -115,13 +116,19 @@ class Federation:
     @property
     def least_published(self) -> int:
         """The smallest count that a study shows."""
-        return self.settings.least_published(site.hello.own_floor for site in self.sites)
+        return self.settings.least_published([self.highest_floor])
 
     @property
     def least_logged(self) -> int:
         """The same for the run's tables and notes, which stay whole unless somebody has asked."""
         asked = self.least_published > DEFAULT_FLOOR or self.settings.min_published
         return self.least_published if asked else 1
+
+    @property
+    def _has_small_site(self) -> bool:
+        """Whether figures on single sites must stay out of the run's files."""
+        rows = np.array([site.rows for site in self.sites])
+        return bool(too_small(rows, least_for_spreads(self.least_logged)).any())
 
     def is_thin(self, sizes: Sizes) -> bool:
         """Whether a cluster of average size may well be under the floor at every site."""
@@ -193,7 +200,7 @@ class Federation:
             told = rough_moments(told, rows, fills=self.settings.missing == "mean")
         given = self.schema, *rule, rows, peak, told, mend
         self.scaling = kept_scaling(self.first, lambda: scaling_for(*given))
-        self.watch = ColumnWatch(self.schema, self.scaling, self.least_logged)
+        self.watch = ColumnWatch(self.schema, self.scaling, self.least_logged, self._has_small_site)
 
     def centre(self, centred: bool) -> None:
         """Have the sites centre their rows for the next queries, or stop that."""
@@ -272,6 +279,7 @@ class Federation:
                 site.name = next(copies)
             names.add(site.name)
             self.sites.append(site)
+            self.highest_floor = max(self.highest_floor, site.hello.own_floor)
             remarks += [of_site(site.name, remark) for remark in site.hello.notes]
         for remark in remarks:
             note(remark, ScreenNote if self.least_logged > 1 else FedkrWarning)
@@ -290,6 +298,7 @@ class Federation:
         """False for a site that can't join, and for one that has merely come back."""
         for known in self.sites:
             if (known.hello.name, known.hello.digest) == (site.hello.name, site.hello.digest):
+                self.highest_floor = max(self.highest_floor, site.hello.own_floor)
                 known.node, known.prepared, known.in_step = site.node, False, False
                 note(f"Round {round}: {known.name} is back.")
                 return False
@@ -312,9 +321,7 @@ class Federation:
             raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
         schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
         self.adopt(agree(schemas, self.settings.missing))
-        rows = np.array([hello.rows for hello in hellos])
-        too_few = too_small(rows, least_for_spreads(self.least_logged)).any()
-        remark_on_levels(self.schema, schemas, ScreenNote if too_few else FedkrWarning)
+        remark_on_levels(self.schema, schemas, ScreenNote if self._has_small_site else FedkrWarning)
         training = [site for site in self.sites if site.rows or not site.hello.held_out]
         mute = [site for site in training if not site.can_send]
         if tiny := [f"{s.name} ({count_in_words(s.rows, self.least_logged)})" for s in mute]:

@@ -390,6 +390,51 @@ def test_nor_in_the_notes_and_the_report(cli, rng):
     assert "3 (1)" not in page and "3 (under 11)" in page and "from before this resume" in page
 
 
+def test_a_stray_code_in_one_cluster_does_not_uncover_a_count_in_another(rng):
+    frame, _ = patients(rng, 90, 90, 90)
+    frame["ill"] = frame.index.isin([100, *range(180, 220)]) * 1
+    frame.loc[5, "ill"] = 9
+    profile = run(frame, sets=3, describe="ill", min_published=11).study.size().profile
+    means = [own.mean for own in profile if own.column == "ill"]
+    assert means[0] is None and sorted(filter(None, means)) == pytest.approx([9 / 90, 40 / 90])
+
+
+def test_a_spread_on_the_map_is_rounded(rng):
+    spreads = np.ravel(run(patients(rng, 90, 90)[0], sets=2).study.size().spreads)
+    assert spreads.all() and [float(f"{own:.2e}") for own in spreads] == spreads.tolist()
+
+
+@pytest.mark.notes("goes on without", "figures lack", "nodes are there")
+def test_a_sites_own_minimum_holds_after_it_has_left(rng):
+    frame, _ = patients(rng, 80, 80)
+    configs = {}
+    for at in range(4):
+        frame[at::4][["a", "b"]].to_csv(f"{at}.csv", index=False)
+        configs[f"site-{at}"] = {"data-path": f"{at}.csv"}
+    configs["site-3"]["min-cluster-size"] = 11
+    grid, tables = partial(RealSites, configs=configs), as_sites(*np.ones((4, 4, 2)))
+    options = {"sets": 2, "secure": True, "allow_missing": True, "out": "run"}
+    federate(tables, grid=grid, rounds=2, **options)
+    federate(tables[:3], grid=grid, rounds=3, resume=True, **options)
+    config = RunFolder("run").config()
+    assert (config["clients"], config["least_published"]) == (3, 11)
+
+
+@pytest.mark.notes("in all 60 rows", "fewer rows than", "did not answer", "differ greatly")
+def test_a_note_on_one_site_does_not_fill_in_a_tiny_ones_blank(cli, rng):
+    frame, _ = patients(rng, 93, 90)
+    frame["w"] = np.where(frame.site == 1, 0, rng.normal(70, 3, len(frame)))
+    frame.loc[:2, "site"] = 3
+    run(frame, sets=2, secure=False, scale="standard", min_cluster_size=5)
+    notes = Path("run/notes.txt").read_text("utf-8")
+    assert "in all 60 rows" not in notes and "on single sites" in notes
+
+
+def test_a_report_of_nothing_but_blanks_is_made(cli, rng):
+    run(patients(rng, 60, 60)[0], sets=2, secure=False, min_published=1000)
+    assert "just the sites?" in report_of(cli)
+
+
 def test_nearly_all_of_a_small_cluster_does_not_fill_in_a_blank():
     counts = [("a", 0, 13), ("b", 0, 1), ("a", 1, 300), ("b", 1, 300), ("c", 1, 300)]
     lines = site_clusters(counts, 11)

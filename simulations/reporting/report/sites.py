@@ -89,7 +89,7 @@ def _by_site(subject: Subject, by_site: pd.DataFrame, clusters: Clusters) -> Ite
         tiny = hidden_in_list(counts.sum(axis=0), subject.floor)
         hidden = hidden_in_table(counts, subject.floor, unsized, tiny)
     of_site = counts / np.maximum(counts.sum(axis=0), 1)
-    excess = of_site - counts.sum(axis=1, keepdims=True) / counts.sum()
+    excess = of_site - counts.sum(axis=1, keepdims=True) / max(counts.sum(), 1)
     if subject.partial:
         yield tag("p", "Only the sites that answered the last round are here.")
     elif remarks := list(_remarks(most, cells, list(sites))):
