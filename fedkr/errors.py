@@ -99,15 +99,19 @@ class AbsenceNote(FedkrWarning):
 
 
 class ScreenNote(FedkrWarning):
-    """It has figures that may not be published, so no file keeps it."""
+    """It has figures that may not be published, so a file keeps only its `stand_in`."""
 
     stand_in = (
         "Notes with figures on single sites were shown on the server's screen, and are left out "
         "here under --min-published."
     )
 
+    def __init__(self, message: str, stand_in: str = stand_in) -> None:
+        super().__init__(message)
+        self.stand_in = stand_in
 
-def note(message: str, kind: type[FedkrWarning] = FedkrWarning) -> None:
+
+def note(message: str | FedkrWarning, kind: type[FedkrWarning] = FedkrWarning) -> None:
     warnings.warn(message, kind, stacklevel=3)
 
 
@@ -139,9 +143,9 @@ def notes_kept_in(kept: list[str]) -> Iterator[None]:
     show = warnings.showwarning
 
     def keep(message: Warning | str, category: type[Warning], *args: Any, **more: Any) -> None:
-        if issubclass(category, ScreenNote):
-            if category.stand_in not in kept:
-                kept.append(category.stand_in)
+        if isinstance(message, ScreenNote):
+            if message.stand_in not in kept:
+                kept.append(message.stand_in)
         elif issubclass(category, FedkrWarning):
             kept.append(str(message))
         show(message, category, *args, **more)

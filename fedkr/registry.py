@@ -72,7 +72,7 @@ def strategy_class(strategy: str) -> type:
     if _BASE not in map(_name_of, found.__mro__):
         raise FedkrError(
             f"{strategy} is no fedkr strategy. Derive it from strategies.ArrayStrategy, "
-            "or from a built-in such as strategies.ExactKMeans."
+            "from strategies.MixtureStrategy for a mixture, or from another built-in."
         )
     return found
 

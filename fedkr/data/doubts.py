@@ -85,8 +85,8 @@ def constant_at_a_site(moments: Mapping[str, Array], columns: Sequence[str]) -> 
         rest = _others(own, pooled)
         for at in np.flatnonzero(_is_constant(own, rest)).tolist():
             yield (
-                f"Column {columns[at]!r} is {own[1, at]:.4g} in all {own[0, at]:,.0f} rows of site "
-                f"{name}, against about {_spread(rest, at)} elsewhere. {_IF_A_GAP}"
+                f"Column {columns[at]!r} is constant at site {name}: it is {own[1, at]:.4g} in all "
+                f"{own[0, at]:,.0f} rows, against about {_spread(rest, at)} elsewhere. {_IF_A_GAP}"
             )
 
 

@@ -197,6 +197,12 @@ class Mixture(KhatriRaoKMeans):
         else:
             shapes = [] if self.sets == "auto" else list(parse_shapes(self.sets))
         check_one_set(shapes)
+        if self.family and not (
+            isinstance(self.family, type) and issubclass(self.family, MixtureModel)
+        ):
+            raise FedkrError(
+                "family must be a subclass of fedkr.MixtureModel, and not its strategy."
+            )
         if self.family and (self.covariance != "auto" or self.variance_floor is not None):
             raise FedkrError("covariance and variance_floor are for Gaussians. Leave them out.")
         if len(shapes) != 1 and not isinstance(self.init, str):

@@ -29,7 +29,7 @@ class ModelSums(AboutModels):
     """No codec rounds them, since a variance is a small difference of large sums."""
 
     discloses = only(Disclosure.TRIAL_SUMS)
-    limit = ": a row's part of a covariance has no simple bound. Use --secure alone, or exact."
+    limit = ": a row's part of a mixture's sums has no known bound. Use --secure alone, or exact."
     needs_every_site = restates = True
 
     resampled: bool = False

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from fedkr import registry
 from fedkr.core.em.covariances import COVARIANCES
 from fedkr.errors import FedkrError
 from fedkr.limits import (
@@ -320,8 +321,11 @@ class ModelSettings(DataSettings):
 
     @classmethod
     def make(cls, **values: Any) -> Self:
-        if values.get("strategy") == "mixture" and not (values.get("sets") or values.get("budget")):
-            values["sets"] = "auto"
+        strategy = values.get("strategy") or "exact"
+        name = registry.name_for(strategy) if isinstance(strategy, type) else strategy
+        can_be_mixture = name == "mixture" or ":" in str(name)
+        if can_be_mixture and not (values.get("sets") or values.get("budget")):
+            values |= {"sets": "auto"} if registry.family_of(name) else {}
         return super().make(**values)
 
     @property

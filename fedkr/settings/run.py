@@ -72,7 +72,8 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
     )
     tol: float = search_option(
         0.0,
-        "stop once inertia changes by less than this share a round (serve: 1e-4)",
+        "stop once inertia changes by less than this share a round (serve: 1e-4; "
+        "with --init or a range of sizes, and no --rounds: 1e-5)",
         low=0,
         traits=Trait.FREE_ON_RESUME,
     )

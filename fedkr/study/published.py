@@ -138,7 +138,7 @@ class _Table:
     @cached_property
     def rough(self) -> bool:
         """Whether exact means and deviations would add up to those of rows that are not shown."""
-        withheld = too_small(self.known, least_for_spreads(self.floor))
+        withheld = too_small(self.known, least_for_spreads(self.floor)) | self.telling_means
         keeps_out = self.lacks_rows or self.untold.any()
         return self.floor > 1 and bool(keeps_out or self.unsized.any() or withheld.any())
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,13 @@ from fedkr.data.doubts import (
     sites_out_of_line,
     worth_checking,
 )
-from fedkr.errors import FedkrWarning, ScreenNote, listing, note
+from fedkr.errors import ScreenNote, listing, note
 from fedkr.queries.scores import LeftOut, inertia_of
 from fedkr.storage.schema import Schema
 from fedkr.study.rounding import count_in_words, least_for_spreads
 from fedkr.study.suppression import too_small
 
-_IMPROVING = 0.002
+_IMPROVING, _SETTLED = 0.002, 1e-4  # of the inertia or an objective; of a log-likelihood, a row
 _WORSE = 0.02  # of the inertia, or of log-likelihood a row
 
 
@@ -72,7 +72,13 @@ class ColumnWatch:
         for remark in remarks:
             if (subject := remark.partition(":")[0]) not in self._told:
                 self._told.add(subject)
-                note(remark, ScreenNote if too_few else FedkrWarning)
+                if too_few:
+                    note(remark, ScreenNote)
+                elif self.floor > 1:  # a mean or a spread can be a count in a column of 0 and 1
+                    advice = remark.rpartition(". ")[2]
+                    note(ScreenNote(remark, stand_in=f"{subject}. {advice}"))
+                else:
+                    note(remark)
 
 
 def rows_left_out(
@@ -116,17 +122,29 @@ def worse_than_before(rows: list[dict[str, Any]], measure: str) -> Iterator[str]
         )
 
 
-def convergence(rows: list[dict[str, Any]], span: int, moving: bool, resume: str) -> Iterator[str]:
+def convergence(rows: list[dict[str, Any]], span: int, moving: bool, mend: str) -> Iterator[str]:
     """`span` rounds make one step. `moving` says that a jump has been made and not yet sent.
 
-    `resume` holds the options that it takes to go on.
+    `mend` says how to go on.
     """
     whole = [row for row in rows if row["coverage"] == 1 and row["inertia"] is not None]
     inertia, last = list(map(inertia_of, whole)), rows[-1]["round"]
     before = min(inertia[: -min(span, max(1, len(inertia) - 1))], default=0.0)
     recent = bool(whole) and last - whole[-1]["round"] < span
     if moving or (recent and inertia[-1] < before * (1 - _IMPROVING)):
-        yield (
-            f"The model was still improving at round {last}, the last. "
-            f"Raise --rounds, and pass {resume} to go on from there."
-        )
+        yield f"The model was still improving at round {last}, the last. {mend}"
+
+
+def unsettled(rows: list[dict[str, Any]], objective: str, mend: str) -> Iterator[str]:
+    """The same by a method's own objective, which may improve either way."""
+    waits = sum(bool(row.get("waiting")) for row in rows[:-1])
+    stepped = [later for earlier, later in pairwise(rows) if not earlier.get("waiting")]
+    whole = [row for row in (rows[0], *stepped) if row["coverage"] == 1]
+    if len(whole) < 2:
+        return
+    before, last = (row[objective] for row in whole[-2:])
+    size = whole[-1]["rows"] if objective == "log_likelihood" else abs(before)
+    # A run that waits has few steps, and may have ended on a plateau.
+    if abs(last - before) > (_SETTLED if waits else _IMPROVING) * size:
+        few = f" Only {len(stepped)} rounds took a step, which needs every site." if waits else ""
+        yield f"The model was still improving at round {rows[-1]['round']}, the last.{few} {mend}"

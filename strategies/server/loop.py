@@ -118,23 +118,25 @@ def _rounds_a_step(strategy: ClusteringStrategy[Any]) -> int:
 
 
 def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> None:
+    option = "Raise --rounds" if len(rows) >= strategy.rounds else "Lower --tol"
+    mend = f"{option}, and pass {strategy.resume_flags} to go on from there."
     if len(rows) > 1 and all(row.get("waiting") for row in rows[:-1]):
-        note(
-            "The model is still that of the start, since a step needs an answer from every site. "
-            f"Raise --rounds, and pass {strategy.resume_flags} to go on from there.",
-            ConvergenceNote,
-        )
+        cause = "The model is still that of the start, since a step needs an answer from every site"
+        note(f"{cause}. {mend}", ConvergenceNote)
     if strategy.measure_of_fit and _lacked_sites(strategy, rows):
         for remark in doubts.worse_than_before(rows, strategy.measure_of_fit):
             note(remark, ConvergenceNote)
-    if strategy.round is None or rows[-1]["inertia"] is None or rows[-1].keys() & set(OBJECTIVES):
-        return  # which way a method's own objective improves is not known
+    if strategy.round is None or rows[-1]["inertia"] is None:
+        return
+    if objective := next((name for name in OBJECTIVES if name in rows[-1]), None):
+        for remark in doubts.unsettled(rows, objective, mend):
+            note(remark, ConvergenceNote)
+        return
     left_out, inertia, count = strategy.round.scores.left_out, rows[-1]["inertia"], rows[-1]["rows"]
     remarks = list(doubts.rows_left_out(left_out, inertia, count, strategy.federation.least_logged))
     for remark in remarks or strategy.doubts(inertia / count):
         note(remark)
-    span, resume = _rounds_a_step(strategy), strategy.resume_flags
-    for remark in doubts.convergence(rows, span, strategy.move_unsent, resume):
+    for remark in doubts.convergence(rows, _rounds_a_step(strategy), strategy.move_unsent, mend):
         note(remark, ConvergenceNote)
 
 
@@ -150,12 +152,15 @@ def _converged(strategy: ClusteringStrategy[Any], rows: list[Row]) -> bool:
     if any(row.get("waiting") for row in rows[-span - 1 : -1]):  # so the model stood still
         return False
     # Rounds without the same sites compare too, or a site that has left would keep the run going.
-    gone = {row["missing"] for row in rows[-span - 1 :]}
-    alike = rows[-span - 1 :] if len(gone) == 1 and "" not in gone else []
+    window = span * math.ceil(1 / strategy.settings.fraction)  # in which every site has a turn
+    gone = {row["missing"] for row in rows[-window - 1 :]}
+    alike = rows[-window - 1 :] if len(gone) == 1 and "" not in gone else []
     alike = alike or [row for row in rows if row["coverage"] == 1]
     figures = (next((row[n] for n in OBJECTIVES if n in row), inertia_of(row)) for row in alike)
     whole = [figure for figure in figures if figure is not None]
-    recent, tol = whole[-span - 1 :], strategy.settings.tol
+    recent, tol = whole[-window - 1 :], strategy.settings.tol
     return (
-        tol > 0 and len(recent) > span and max(recent) - min(recent) <= span * tol * abs(recent[0])
+        tol > 0
+        and len(recent) > window
+        and max(recent) - min(recent) <= span * tol * abs(recent[0])
     )

@@ -27,7 +27,7 @@ from strategies.server.checkpoint import Progress, snapshot
 
 _LONG_START = 5  # answers; before those a start may yet fail for its options, and leaves no folder
 _WORK_A_SAVE = 20  # times as long as saving the start's log takes
-_OLD_NOTES = "The notes from before this resume are left out, since --min-published has changed."
+_OLD_NOTES = "Earlier notes are left out, since the smallest count that may be shown has changed."
 _least_interval = ContextVar("least_interval", default=0.0)  # seconds between two saves
 
 
@@ -51,6 +51,7 @@ class RunWriter:
         self.notes: list[str] = []
         self._opened, self._has_old_study = False, self.settings.resume
         self._earlier_variance: float | None = None  # a resumed masked run does not ask again
+        self._floor_of_notes = 0  # under which they were last written
         self._unsaved: Progress | None = None
         self._saved_at = time.monotonic()
         self._start_due = 0.0  # when the start's log is next saved
@@ -250,5 +251,8 @@ class RunWriter:
             self.folder.write_config(self.settings, facts | self.aggregator.facts() | dict(status))
 
     def _write_notes(self) -> None:
+        if self._floor > self._floor_of_notes and self._floor_of_notes:  # a late site has raised it
+            self.notes[:] = [_OLD_NOTES]
+        self._floor_of_notes = self._floor
         if self.folder and self.notes:
             self.folder.write_text("notes.txt", "".join(f"{n}\n" for n in self.notes))

@@ -64,3 +64,12 @@ def test_a_study_chooses_its_size_and_predicts_with_the_users_copy(cli, command,
 def test_it_refuses_what_is_no_count(rng):
     with pytest.raises(FedkrError, match="needs counts"):
         fit_federated(np.split(counts(rng), 3), strategy=STRATEGY, sets=3, scale="standard")
+
+
+def test_it_chooses_its_size_by_default(rng):
+    assert len(fit_federated(np.split(counts(rng), 3), strategy=STRATEGY).weights_) == 3
+
+
+def test_the_strategy_is_refused_in_place_of_its_family(rng):
+    with pytest.raises(FedkrError, match="not its strategy"):
+        Mixture(3, family=registry.strategy_class(STRATEGY)).fit(counts(rng))

@@ -66,6 +66,25 @@ def test_a_plug_in_takes_the_full_runs_steps_and_does_not_stop_while_it_waits(rn
     np.testing.assert_allclose(found.objective[::2], full.objective, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("method", "options", "words"),
+    [
+        ("fuzzy", {"fraction": 0.5, "rounds": 5}, "round 5, the last. Only 2 rounds took a step"),
+        ("mixture", {"rounds": 2}, "round 2, the last. Raise --rounds"),
+        ("gaps", {"tol": 0.99}, "the last. Lower --tol"),
+    ],
+)
+def test_a_run_that_ends_too_soon_says_so_and_how_to_go_on(method, options, words, rng):
+    with pytest.warns(match=words):
+        from_afar(one_cluster_a_site(rng), method, **options)
+
+
+def test_under_a_fraction_tol_waits_until_every_site_has_had_a_turn(rng):
+    sites = one_cluster_a_site(rng)
+    assert len(simulate(sites, sets=4, tol=1e-3, profile="off")) <= 3
+    assert len(simulate(sites, sets=4, tol=1e-3, profile="off", fraction=0.25)) >= 5
+
+
 def test_parts_that_are_too_many_to_keep_are_waited_for(rng, monkeypatch):
     monkeypatch.setattr("strategies.aggregation.stand_ins._MOST_KEPT", 10)
     sites = one_cluster_a_site(rng)

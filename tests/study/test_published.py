@@ -286,6 +286,21 @@ def test_a_small_noisy_size_is_blank(cli, rng):
     assert 0 < min(sizes.values()) < 11 and "(0.7%)" not in report_of(cli)
 
 
+@pytest.mark.notes("Expect noise", "Left out", "lost in the noise")
+def test_the_report_of_a_private_model_file_has_no_exact_count(cli, rng):
+    pytest.importorskip("opendp")
+    run(patients(rng, 600, 600)[0], sets=2, epsilon=20, bounds="-5:35", noise="secure")
+    cli("report run/model.npz")
+    assert re.search(r"About 1,\d+ rows", Path("report.html").read_text("utf-8"))
+
+
+def test_an_error_for_the_server_does_not_quote_a_level_that_looks_like_a_gap():
+    Path("t.csv").write_text("a,region\n" + "1,EU\n2,AS\n" * 9 + "3,NA\n")
+    with pytest.raises(fedkr.FedkrError, match="holds 'NA'") as caught:
+        simulate("t.csv", categorical="region", sets=2)
+    assert "'NA'" not in caught.value.shared
+
+
 def test_fit_keeps_the_threshold_without_a_profile(cli, rng):
     patients(rng, 150, 120, 3)[0].to_csv("t.csv", index=False)
     cli("fit t.csv --exclude site --sets 3 --profile off --min-published 11")
@@ -387,7 +402,7 @@ def test_nor_in_the_notes_and_the_report(cli, rng):
     assert "3 (1)" in Path("run/notes.txt").read_text("utf-8")
     run(frame, sets=2, secure=False, overwrite=False, resume=True, min_published=11)
     page = report_of(cli)
-    assert "3 (1)" not in page and "3 (under 11)" in page and "from before this resume" in page
+    assert "3 (1)" not in page and "3 (under 11)" in page and "Earlier notes are left out" in page
 
 
 def test_a_stray_code_in_one_cluster_does_not_uncover_a_count_in_another(rng):
@@ -396,7 +411,9 @@ def test_a_stray_code_in_one_cluster_does_not_uncover_a_count_in_another(rng):
     frame.loc[5, "ill"] = 9
     profile = run(frame, sets=3, describe="ill", min_published=11).study.size().profile
     means = [own.mean for own in profile if own.column == "ill"]
-    assert means[0] is None and sorted(filter(None, means)) == pytest.approx([9 / 90, 40 / 90])
+    assert means[0] is None and sorted(filter(None, means)) == pytest.approx(
+        [9 / 90, 40 / 90], abs=0.02
+    )
 
 
 def test_a_spread_on_the_map_is_rounded(rng):
@@ -427,7 +444,42 @@ def test_a_note_on_one_site_does_not_fill_in_a_tiny_ones_blank(cli, rng):
     frame.loc[:2, "site"] = 3
     run(frame, sets=2, secure=False, scale="standard", min_cluster_size=5)
     notes = Path("run/notes.txt").read_text("utf-8")
-    assert "in all 60 rows" not in notes and "on single sites" in notes
+    assert "constant at site" not in notes and "on single sites" in notes
+
+
+@pytest.mark.notes("constant at site", "decides the clusters", "differ greatly", "far out of line")
+def test_a_note_on_a_column_keeps_its_advice_but_not_its_figures(rng):
+    frame, _ = patients(rng, 1200, 1200)
+    frame["ill"] = np.where(frame.site == 0, 0, rng.random(2400) < 0.3)
+    run(frame, sets=2, secure=False, missing="mean", min_published=11)
+    notes = Path("run/notes.txt").read_text("utf-8")
+    assert "Column 'ill' is constant at site 0. If that stands for a gap" in notes
+    assert "±" not in notes
+
+
+def test_the_table_of_protocentroids_has_no_share_of_a_level(cli, rng):
+    frame, _ = patients(rng, 80, 80)
+    frame["ill"] = np.where(frame.index % 16 == 0, "yes", "no")
+    frame[["a", "b"]] = frame[["a", "b"]] / 30
+    run(frame, sets="2x2", categorical="ill", min_published=11)
+    table = report_of(cli).split("The protocentroids that make")[1].split("</details>")[0]
+    assert "ill=" in table and not re.search(r"ill=\w+</b> . ", table)
+
+
+def test_the_finding_does_not_describe_a_cluster_of_hidden_size(cli, rng):
+    frame, _ = patients(rng, 60, 45, 3)
+    frame.loc[105:, "site"] = 0
+    run(frame, sets=3, min_published=11, profile="off")
+    table = report_of(cli).split("Stands out by")[1].split("</table>")[0]
+    assert table.count("<td>–</td><td>–</td>") == 2 and "low" in table
+
+
+def test_beside_a_blank_mean_the_others_are_rounded(rng):
+    frame, _ = patients(rng, 97, 91, 89)
+    frame["ill"] = frame.index.isin([*range(40), 100, 101, *range(200, 230)]) * 1
+    profile = run(frame, sets=3, describe="ill", min_published=11).study.size().profile
+    means = [own.mean for own in profile if own.column == "ill"]
+    assert None in means and all(own == round(own, 3) for own in filter(None, means))
 
 
 def test_a_report_of_nothing_but_blanks_is_made(cli, rng):

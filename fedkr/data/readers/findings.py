@@ -124,7 +124,7 @@ def _story(all_findings: Sequence[Findings], quote: bool) -> str:
         new = [column for column in findings.bad if column.title not in seen]
         seen |= {column.title for column in new}
         told += _about_text(findings, new, quote)
-        told += _about_gaps(findings, mends, first="--missing" not in mends.others)
+        told += _about_gaps(findings, mends, "--missing" not in mends.others, quote)
         for column in findings.bad:
             remarks |= dict.fromkeys(_mend_column(findings, column, mends, quote))
     if "--na" in mends.lists and not all(findings.allows_gaps for findings in all_findings):
@@ -156,7 +156,7 @@ def _about_text(findings: Findings, columns: list[BadColumn], quote: bool) -> li
     return told
 
 
-def _about_gaps(findings: Findings, mends: _Mends, first: bool) -> list[str]:
+def _about_gaps(findings: Findings, mends: _Mends, first: bool, quote: bool) -> list[str]:
     told, gaps = [], findings.gaps
     if findings.blank:
         names = listing([repr(title) for title in findings.blank], 50)
@@ -165,7 +165,8 @@ def _about_gaps(findings: Findings, mends: _Mends, first: bool) -> list[str]:
             mends.add("--exclude", *findings.blank)
     if gaps:
         what = "is infinite (inf)" if gaps.infinite else "is blank or NaN"
-        what = f"holds {gaps.word!r}, which is taken for a gap" if gaps.word else what
+        if gaps.word:
+            what = f"holds {repr(gaps.word) if quote else 'a word'}, which is taken for a gap"
         count = f"{gaps.rows:,} of {findings.rows:,} rows have such gaps, most in {gaps.worst}"
         told += [f"{where(findings.source, gaps.row, gaps.title)} {what}; {count}."] * first
         if gaps.word and not findings.for_model:

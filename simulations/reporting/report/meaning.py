@@ -38,6 +38,8 @@ def meaning(clusters: Clusters) -> Iterator[Html]:
 
 
 def centre_in_words(clusters: Clusters, at: int) -> str:
+    if clusters.cells[at] in clusters.hidden:
+        return HIDDEN
     gaps = np.where(clusters.blank[at], 0, clusters.gaps[at])
     least = math.sqrt(clusters.between.max()) / 4
     return in_words(clusters.saved.schema, gaps, least) or "near the average"

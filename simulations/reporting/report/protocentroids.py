@@ -45,6 +45,7 @@ def _tables(subject: Subject) -> Iterator[Html]:
         codes = model.codes(sizes.cluster.to_numpy())
         usage = count_rows(model.sizes, codes, sizes.rows.to_numpy())
     unsized, unshown = _blanks(subject)
+    telling = _telling_features(subject)
     for which, size in enumerate(model.sizes):
         span = model.span(which)
         used = usage[span]
@@ -52,7 +53,10 @@ def _tables(subject: Subject) -> Iterator[Html]:
         leading = leading_features(subject.saved, which, min(size, _MOST_LINES), usage)
         for index, features in enumerate(leading):
             part = share(used[index], used.sum(), used.max()) if used.any() else "-"
-            phrases = join(_phrase(*feature, not subject.hidden) for feature in features)
+            phrases = join(
+                _phrase(name, value, usual, name not in telling, not subject.hidden)
+                for name, value, usual in features
+            )
             line = span.start + index
             rows.append(
                 [index, HIDDEN if unsized[line] else part, HIDDEN if unshown[line] else phrases]
@@ -74,8 +78,21 @@ def _blanks(subject: Subject) -> tuple[Array, Array]:
     return hidden, hidden & ~shown
 
 
-def _phrase(name: str, value: float, usual: float, is_known: bool) -> Html:
+def _telling_features(subject: Subject) -> set[str]:
+    """Those whose values could give a blank count away: levels, and columns with a blank mean."""
+    if subject.floor == 1:
+        return set()
+    schema = subject.saved.schema
+    lines = subject.size.profile if subject.size else []
+    blank = {
+        line.column for line in lines if line.level is None and line.n != 0 and line.mean is None
+    }
+    return blank | (set(schema.feature_names) - set(schema.number_names))
+
+
+def _phrase(name: str, value: float, usual: float, is_shown: bool, knows_usual: bool) -> Html:
     """The `usual` value is known only if every cluster's size is."""
     arrow = "▲" if value > usual else "▼"
-    average = readable_number(usual) if is_known else HIDDEN
-    return tag("div", tag("b", name), f" {arrow} {readable_number(value)} ({average})")
+    average = readable_number(usual) if knows_usual else HIDDEN
+    figures = f" {readable_number(value)} ({average})" if is_shown else ""
+    return tag("div", tag("b", name), f" {arrow}{figures}")

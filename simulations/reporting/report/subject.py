@@ -63,7 +63,8 @@ class Subject:
     @property
     def noisy(self) -> bool:
         """Whether its rows and inertia carry the noise of --epsilon."""
-        return self.private and not self.config["privacy"]["simulated"]
+        privacy = self.config.get("privacy") or self.saved.details.get("privacy")
+        return isinstance(privacy, dict) and not privacy.get("simulated")
 
 
 def read_subject(path: str | Path, sets: str | None = None) -> Subject:
