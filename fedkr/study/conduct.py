@@ -112,10 +112,11 @@ class Inquiry:
         shares = SiteShares.asked(self.ask, candidates)
         if not shares[0]["rows"].any():  # no site has the rows for its floor
             return
-        for size, candidate, total in zip(sizes, candidates, shares, strict=True):
+        for size, total in zip(sizes, shares, strict=True):
             size.rows = shown_rows(total["rows"], study.floor)
-            add_association(size, candidate, total)
         _hide_other_sizes(study)
+        for size, candidate, total in zip(sizes, candidates, shares, strict=True):
+            add_association(size, candidate, total, study.floor)
         study.rows = int(shares[0]["rows"].sum())
         add_spreads(self.ask, sizes, candidates, [own["rows"] for own in shares], study.floor)
         if worth_checking(self.schema):

@@ -10,7 +10,7 @@ from fedkr.data.bounds import Bounds
 from fedkr.data.variables import described_names
 from fedkr.privacy.mechanism import Noisy
 from fedkr.queries.private_profile import FIRST_LEVEL, GAP, OTHER, BoundedProfile
-from fedkr.settings import ModelSettings
+from fedkr.settings import Settings
 from fedkr.storage.findings import Line
 from fedkr.storage.schema import Schema
 
@@ -28,7 +28,7 @@ class Declared(NamedTuple):
 
 
 def declared(
-    settings: ModelSettings, schema: Schema, bounds: Bounds
+    settings: Settings, schema: Schema, bounds: Bounds
 ) -> tuple[list[Declared], list[str]]:
     """The variables of a run's profile, and the titles of those that it must leave out."""
     found, lacking = [], []
@@ -37,7 +37,8 @@ def declared(
         for at, title in enumerate(schema.titles):
             levels = schema.levels.get(at, ())
             found.append(Declared(at, title, levels, () if levels else tuple(ranges[at])))
-    for at, title in enumerate([settings.label or "", *described_names(settings)], schema.width):
+    label = "" if settings.score == "inertia" else settings.label or ""  # which sites withhold then
+    for at, title in enumerate([label, *described_names(settings)], schema.width):
         levels, ends = bounds.declared(title)
         if levels or ends:
             found.append(Declared(at, title, levels, () if levels else ends))

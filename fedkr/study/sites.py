@@ -21,8 +21,8 @@ _ROWS_A_SITE = 5  # sites of fewer fall into one cluster by chance
 _MANY_GAPS = 0.2
 
 
-def add_association(size: Size, candidate: ClusterModel, total: Sums) -> None:
-    """From the total of `SiteShares`."""
+def add_association(size: Size, candidate: ClusterModel, total: Sums, floor: int) -> None:
+    """From the total of `SiteShares`, once the size's blanks are known."""
     model, rows, sites = candidate.model, total["rows"], int(total["sites"])
     if sites < 2:
         return
@@ -31,6 +31,10 @@ def add_association(size: Size, candidate: ClusterModel, total: Sums) -> None:
     for span in map(model.span, range(len(model.sizes)) if len(model.sizes) > 1 else ()):
         size.site_association.append(cramers_v(lines[span], total["lines"][span], sites))
     whole = (total["cells"] > NEARLY_ALL * rows) & (rows > 0) & (rows < _MOST * rows.sum())
+    # Beside a blank, "nearly all" of a small cluster would leave its size hardly a choice.
+    whole &= np.array([count is not None for count in size.rows]) | (
+        (1 - NEARLY_ALL) * rows >= floor
+    )
     size.whole_sites = np.flatnonzero(whole).tolist() if rows.sum() >= _ROWS_A_SITE * sites else []
 
 

@@ -301,6 +301,46 @@ def test_an_error_for_the_server_does_not_quote_a_level_that_looks_like_a_gap():
     assert "'NA'" not in caught.value.shared
 
 
+@pytest.mark.notes("Expect noise", "This simulation draws", "Left out")
+def test_a_report_is_made_where_the_noise_leaves_no_cluster_a_row(cli, rng):
+    saved = run(patients(rng, 600, 600)[0], sets=2, epsilon=20, bounds="-5:35")
+    saved.study.size().rows = [0, 0]
+    saved.with_study(saved.study).save("copy.npz")
+    cli("report copy.npz")
+    assert "at most 2 clusters" in Path("report.html").read_text("utf-8")
+
+
+@pytest.mark.notes("Expect noise", "This simulation draws", "Left out")
+def test_a_label_that_the_sites_withhold_is_not_in_a_noisy_profile(rng):
+    frame, group = patients(rng, 600, 600)
+    frame = frame.assign(stay=group, ill=np.where(group, "yes", "no"))
+    Path("b.csv").write_text(
+        "column,low,high,levels\na,-5,35,\nb,-5,35,\nstay,0,1,\nill,,,no|yes\n"
+    )
+    options = {"sets": 2, "epsilon": 20, "bounds": "b.csv", "label": "ill", "describe": "stay"}
+    for score, wanted in (("all", True), ("inertia", False)):
+        profile = run(frame, score=score, **options).study.size().profile
+        assert any(line.column == "ill" for line in profile) == wanted
+
+
+@pytest.mark.notes("follow the sites", "differ greatly", "far out of line")
+def test_a_small_site_that_is_a_cluster_of_blank_size_is_not_named(rng):
+    frame, _ = patients(rng, 90, 90, 7, 3)
+    frame.loc[180:, "site"] = [3] * 7 + [0] * 3
+    size = run(frame, sets=4, secure=False, min_published=5).study.size()
+    assert size.rows.count(None) == 2 and not size.whole_sites
+
+
+@pytest.mark.notes("decides the clusters")
+def test_no_cluster_is_called_average_where_the_average_is_blank(cli, rng):
+    frame = patients(rng, 90, 90, 3)[0].round()
+    frame["b"] = rng.normal(size=183)
+    frame.loc[180:, ["a", "site"]] = [[97, 0], [98, 0], [98, 0]]
+    run(frame, sets=3, min_published=5)
+    table = report_of(cli).split("Stands out by")[1].split("</table>")[0]
+    assert "near the average" not in table and table.count("–</td></tr>") == 3
+
+
 def test_fit_keeps_the_threshold_without_a_profile(cli, rng):
     patients(rng, 150, 120, 3)[0].to_csv("t.csv", index=False)
     cli("fit t.csv --exclude site --sets 3 --profile off --min-published 11")

@@ -117,7 +117,11 @@ def stands_out_by(traits: list[Trait], cell: int) -> str:
         if size(own) > max(_NOTABLE, size(leading[0]) / 3)
     ]
     more = f", and {len(words) - 4} more" if len(words) > 4 else ""
-    known = any(own.briefly(cell) != HIDDEN for own in traits)
+    # A column that is blank for all the rows may be the one by which it stands out.
+    comparable = all(
+        any(own.briefly(None) != HIDDEN for own in column) for column in by_column(traits).values()
+    )
+    known = comparable and any(own.briefly(cell) != HIDDEN for own in traits)
     return ", ".join(words[:4]) + more or ("near the average" if known else HIDDEN)
 
 

@@ -99,7 +99,7 @@ def _studied(subject: Subject, study: Study) -> Subject:
         unknown: dict[str, Any] = dict.fromkeys(("sizes", "inertia", "by_site"))
         unknown["hidden"] = frozenset()
         subject = replace(subject, notes=notes, label_scores=[], noisy_sizes=False, **unknown)
-    if size.rows and (
+    if any(rows != 0 for rows in size.rows) and (  # noise can leave none
         subject.sizes is None or subject.partial or "privacy" in subject.saved.details
     ):
         counts = np.array(size.rows, float)
