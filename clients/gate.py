@@ -25,6 +25,7 @@ from fedkr.protocol.faults import CodedFault, Fault
 from fedkr.queries.base import NOT_ANSWERED
 from fedkr.queries.request import Request
 from fedkr.settings import Settings, options_of
+from fedkr.settings.deep import RECIPES
 from fedkr.settings.privacy import Protection
 from fedkr.storage.atomic import is_disk_full
 
@@ -102,6 +103,8 @@ class Gate:
                 raise Refusal("runs only the strategy that its invite names.")
             if request.strategy not in registry.BUILT_IN:
                 raise BadMessage("it names a strategy that is not built in")
+            if request.strategy in RECIPES:  # the server's own weights could single out a row
+                raise BadMessage(NOT_ANSWERED)
             strategy = request.strategy
         if (
             (only := request.query.open_for)

@@ -146,7 +146,7 @@ def notes_kept_in(kept: list[str]) -> Iterator[None]:
         if isinstance(message, ScreenNote):
             if message.stand_in not in kept:
                 kept.append(message.stand_in)
-        elif issubclass(category, FedkrWarning):
+        elif issubclass(category, FedkrWarning) and str(message) not in kept:
             kept.append(str(message))
         show(message, category, *args, **more)
 

@@ -1,6 +1,7 @@
 """A study and a run's counts, as the lines of the run folder's tables."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -57,10 +58,15 @@ def with_blanks(lines: Rows, floor: int) -> Rows:
     ]
 
 
-def site_clusters(counts: list[tuple[str, int, int]], floor: int) -> Rows:
-    """Each site's rows in each cluster, likewise. Empty if too many are small to hide them well."""
+def site_clusters(
+    counts: list[tuple[str, int, int]], floor: int, blank_cells: Collection[int] = ()
+) -> Rows:
+    """Each site's rows in each cluster, likewise. Empty if too many are small to hide them well.
+
+    `blank_cells` are the clusters whose sizes another table hides.
+    """
     small = too_small(np.array([own[2] for own in counts]), floor).sum()
-    if not small:
+    if not (small or (blank_cells and counts)):
         return [{"client": name, "cluster": cell, "rows": rows} for name, cell, rows in counts]
     names, cells, rows = zip(*counts, strict=True)
     sites = {name: at for at, name in enumerate(dict.fromkeys(names))}
@@ -69,8 +75,9 @@ def site_clusters(counts: list[tuple[str, int, int]], floor: int) -> Rows:
         return []
     table = np.zeros((len(clusters), len(sites)), np.int64)
     table[lines, [sites[name] for name in names]] = rows
-    totals = (hidden_in_list(table.sum(axis=axis), floor) for axis in (1, 0))
-    hidden, most = hidden_in_table(table, floor, *totals), nearly_all(table, floor)
+    unsized = hidden_in_list(table.sum(axis=1), floor) | np.isin(clusters, list(blank_cells))
+    hidden = hidden_in_table(table, floor, unsized, hidden_in_list(table.sum(axis=0), floor))
+    most = nearly_all(table, floor)
     # Beside a blank, "nearly all" of a small whole would leave the rest hardly a choice.
     for whole, axis in (("cluster", 1), ("site", 0)):
         rest = (1 - NEARLY_ALL) * table.sum(axis=axis, keepdims=True)

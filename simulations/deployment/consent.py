@@ -90,8 +90,8 @@ def _what_the_model_tells(permits: Permissions, table: Table) -> Iterator[str]:
     yield (
         "Every site gets each round's centres and the columns' means, and in a study each "
         "cluster's size, even where that is blank. A row that is alone in a cluster at its site "
-        "can be worked out from those. A centre is a mean however small its cluster is, and in a "
-        "column of 0 and 1 it gives a count away."
+        "can be worked out from those, and so can an outlier. A centre is a mean however small its "
+        "cluster is, and in a column of 0 and 1 it gives a count away."
     )
     if table.levels:
         every_title = table.schema().titles

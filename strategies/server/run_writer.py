@@ -204,11 +204,8 @@ class RunWriter:
         saved.save(folder.path / "model.npz")
         folder.write_table("rounds.csv", self._rounds(progress, study))
         clusters = with_blanks(progress.clusters, self._floor)
-        if self._floor > 1:  # the study's counts can differ, and so have their blanks elsewhere
-            blank = {cell for cell, rows in enumerate(size.rows) if rows is None}
-            clusters = [
-                own | {"rows": None} if own["cluster"] in blank else own for own in clusters
-            ]
+        blank = self._blank_cells(study)
+        clusters = [own | {"rows": None} if own["cluster"] in blank else own for own in clusters]
         tables = {
             "clusters.csv": clusters_table(size, clusters),
             PROFILE: profile_table(size),
@@ -222,12 +219,19 @@ class RunWriter:
         for name in (name for name in tables if tables[name]):
             folder.write_table(name, tables[name])
 
+    def _blank_cells(self, study: Study | None) -> set[int]:
+        """The study's counts can differ from the last round's, and so have other blanks."""
+        sizes = study.size().rows if study and self._floor > 1 else []
+        return {cell for cell, rows in enumerate(sizes) if rows is None}
+
     def finish(self, progress: Progress, study: Study | None) -> None:
         if self.folder and study:
             self._write_study(self.folder, progress, study)
         round = self.strategy.round
         counts = list(round.scores.sizes_by_site()) if self.folder and round else []
-        if self.folder and (by_site := site_clusters(counts, self._floor)):
+        if self.folder and (
+            by_site := site_clusters(counts, self._floor, self._blank_cells(study))
+        ):
             self.folder.write_table(SITE_CLUSTERS, by_site)
         self._write_notes()
         self._write_config({"finished": True})

@@ -281,6 +281,7 @@ class Federation:
             self.sites.append(site)
             self.highest_floor = max(self.highest_floor, site.hello.own_floor)
             remarks += [of_site(site.name, remark) for remark in site.hello.notes]
+        self.watch.floor = self.least_logged
         for remark in remarks:
             note(remark, ScreenNote if self.least_logged > 1 else FedkrWarning)
         self.sites.sort(key=lambda site: natural_order(site.name))
@@ -321,7 +322,9 @@ class Federation:
             raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
         schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
         self.adopt(agree(schemas, self.settings.missing))
-        remark_on_levels(self.schema, schemas, ScreenNote if self._has_small_site else FedkrWarning)
+        remark_on_levels(
+            self.schema, schemas, ScreenNote if self.least_logged > 1 else FedkrWarning
+        )
         training = [site for site in self.sites if site.rows or not site.hello.held_out]
         mute = [site for site in training if not site.can_send]
         if tiny := [f"{s.name} ({count_in_words(s.rows, self.least_logged)})" for s in mute]:

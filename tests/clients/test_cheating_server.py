@@ -9,6 +9,7 @@ import pytest
 
 from fedkr.data.table import Table
 from fedkr.privacy.ring import Overflow, width_for
+from fedkr.protocol.body import body_of
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.codecs import BY_NAME
 from fedkr.protocol.messages import Tagged
@@ -328,6 +329,19 @@ def test_under_noise_a_release_of_no_arrays_is_refused():
         step | {"ask.0.0": [], "ask.0.1": b""}
     )
     assert reply.error.reason == "it asks what this run does not answer"
+
+
+def test_an_open_site_runs_no_network_that_its_run_lacks():
+    pytest.importorskip("torch")
+    options = DEEP | {"sets": 2, "rounds": 3}
+    sites, deep = federation(X[:30]), options | {"strategy": "dkm"}
+    log = federate(sites, **deep)[1].log
+    means = next(
+        body for body in (body_of(sent.content) for sent, _ in log) if body.get("ask") == "Means"
+    )
+    assert Sites(sites, **deep)._send(0, "train", means).has_content()
+    refused = Sites(sites, **options)._send(0, "train", means | {"strategy": "dkm"})
+    assert refused.error.reason == "it asks what this run does not answer"
 
 
 def test_a_site_answers_only_for_the_strategy_of_its_run():

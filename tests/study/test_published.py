@@ -341,6 +341,31 @@ def test_no_cluster_is_called_average_where_the_average_is_blank(cli, rng):
     assert "near the average" not in table and table.count("–</td></tr>") == 3
 
 
+@pytest.mark.notes("fewer rows than", "did not answer", "follow the sites", "whole sites")
+def test_the_table_of_sites_hides_the_clusters_that_the_study_does(rng):
+    """Three tiny sites, which the study lacks, make another cluster the second smallest."""
+    frame, _ = patients(rng, 109, 116, 6)
+    frame.loc[213:224, "site"] = np.repeat([3, 4, 5], 4)
+    frame.loc[225:, "site"] = 0
+    sizes = run(frame, sets=3, secure=False, min_cluster_size=5, min_published=11).study.size().rows
+    by_site = pd.read_csv("run/site_clusters.csv")
+    assert sizes.count(None) == 2
+    assert all(sizes[cell] is not None for cell in by_site.dropna().cluster)
+
+
+@pytest.mark.notes("share no level", "differ greatly")
+def test_a_note_does_not_tie_a_rare_level_to_its_site(rng):
+    frame, _ = patients(rng, 150, 150)
+    frame["dx"] = np.where(frame.site == 0, None, rng.choice(["cold", "flu"], 300))
+    frame.loc[[0, 3], "dx"] = "rare"
+    Path("sites").mkdir()
+    for site, rows in frame.groupby("site"):
+        rows.drop(columns="site").to_csv(f"sites/{site}.csv", index=False)
+    with pytest.warns(FedkrWarning, match="share no level"):
+        simulate("sites", categorical="dx", missing="keep", sets=2, min_published=11, out="run")
+    assert "rare" not in Path("run/notes.txt").read_text("utf-8")
+
+
 def test_fit_keeps_the_threshold_without_a_profile(cli, rng):
     patients(rng, 150, 120, 3)[0].to_csv("t.csv", index=False)
     cli("fit t.csv --exclude site --sets 3 --profile off --min-published 11")

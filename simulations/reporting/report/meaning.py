@@ -125,8 +125,8 @@ def _row(clusters: Clusters, feature: int, places: Array, hidden: Array) -> Row:
         for at, value in enumerate(clusters.values[:, feature])
     ]
     cells = ["" if blank[at] else shown[at] for at in places]
-    # Without every cluster's size, their mean is not that of the rows.
-    whole = HIDDEN if hidden[-1] or clusters.hidden else text(clusters.mean[feature])
+    # Without every cluster's size, or with gaps, their mean is not that of the rows.
+    whole = HIDDEN if hidden[-1] or clusters.hidden or schema.gaps else text(clusters.mean[feature])
     whole = "" if blank.all() else whole
     return Row(schema.feature_names[feature], whole, cells)
 
