@@ -375,6 +375,11 @@ class Settings(PrivacySettings, DeepSettings, ModelSettings, PartitionSettings):
         asked = self.profile == "on" or bool(self.describe)
         return super().profiles and (asked or self.score not in ("inertia", "sample"))
 
+    @property
+    def has_study(self) -> bool:
+        """Whether some part of a study follows the last round."""
+        return bool(self.profiles or self.tries_models or self.init)
+
     def least_published(self, own_minima: Iterable[int] = ()) -> int:
         """The smallest count that the results show. Without noise, the sites' minima raise it."""
         if self.epsilon:

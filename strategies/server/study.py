@@ -39,8 +39,7 @@ def plan_study(strategy: ClusteringStrategy[Any]) -> None:
 def study_of(strategy: ClusteringStrategy[Any], progress: Progress) -> Study | None:
     """None if the settings ask for no part of one."""
     settings, saved = strategy.settings, strategy.saved_model()
-    wanted = settings.profiles or settings.tries_models or settings.init
-    if saved is None or not wanted:
+    if saved is None or not settings.has_study:
         return None
     if isinstance(noisy := strategy.protection.aggregator, NoisyAggregator):
         private_study.fill_in(study := _blank(strategy, saved), strategy, noisy)

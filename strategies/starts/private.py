@@ -50,7 +50,8 @@ class PrivateStart(Start):
             table.agree_on_classes(noisy)
         if noisy.settings.person:
             noisy.state.persons.find_sizes(partial(noisy.total, share=_HEADCOUNT_SHARE))
-            note(noisy.state.persons.in_words())
+            if not self.settings.has_study:  # which says it too
+                note(noisy.state.persons.in_words())
         clipped = noisy.total(Headcount(), share=_HEADCOUNT_SHARE).noisy("clipped")
         strength = noisy.strength(noisy.budget.total)
         delta = noisy.settings.delta / noisy.state.persons.most_rows  # to set against the rows
