@@ -12,6 +12,8 @@ from fedkr.errors import ConvergenceNote, FedkrWarning
 
 # Tests take few rounds on purpose. A command prints this note, and so loses its class.
 _FEW_ROUNDS = "The model was still improving"
+# No seed fixes secure noise, so any such run may give these.
+_BY_CHANCE = ["under 5 rows", "lost in the noise", "outside the", "no clusters"]
 
 
 @pytest.hookimpl(wrapper=True)
@@ -30,6 +32,9 @@ def _checking_notes(item):
         warnings.simplefilter("ignore", ConvergenceNote)
         result = yield
     patterns = [pattern for mark in item.iter_markers("notes") for pattern in mark.args]
+    said = " ".join(str(warning.message) for warning in caught)
+    if "Expect noise" in said and "This simulation draws" not in said:
+        patterns += _BY_CHANCE
     unexpected = []
     for warning in caught:
         text = str(warning.message)

@@ -16,7 +16,8 @@ class Disclosure(Enum):
 
     OPEN_GREETING = (
         "without masks",
-        "{site}'s name, its columns and their units, its number of rows, and their hash",
+        "{site}'s name, its columns and their units, its minimum size, its number of rows, "
+        "and their hash",
     )
     READERS_NOTES = (
         "without masks",

@@ -366,6 +366,15 @@ def test_a_note_does_not_tie_a_rare_level_to_its_site(rng):
     assert "rare" not in Path("run/notes.txt").read_text("utf-8")
 
 
+@pytest.mark.notes("level")
+def test_the_shares_of_the_named_levels_do_not_leave_over_a_rare_one(cli, rng):
+    frame, _ = patients(rng, 48, 48)
+    frame["sex"] = np.where(frame.index == 70, "x", np.resize(["f", "m"], 96))
+    run(frame, sets=2, categorical="sex", min_cluster_size=5, min_published=11, profile="off")
+    table = report_of(cli).split("What each cluster")[1].split("</table>")[0]
+    assert table.split("sex=f")[1].count(">–<") >= 2
+
+
 def test_fit_keeps_the_threshold_without_a_profile(cli, rng):
     patients(rng, 150, 120, 3)[0].to_csv("t.csv", index=False)
     cli("fit t.csv --exclude site --sets 3 --profile off --min-published 11")

@@ -106,8 +106,10 @@ def _hidden_centres(clusters: Clusters, features: Array) -> Array:
     unsized = np.isin(clusters.cells[:shown], list(clusters.hidden))
     if not (clusters.counted and clusters.saved.schema.indicators[features[0]]):
         return np.tile(np.append(unsized, False)[:, None], len(features))
-    counts = np.rint(clusters.values[:, features].clip(0, 1) * clusters.counts[:shown, None])
-    return hidden_with_totals(counts, clusters.floor, unsized)
+    shares = clusters.values[:, features].clip(0, 1)
+    unnamed = (1 - shares.sum(axis=1)).clip(0)  # the levels that are too rare to have a feature
+    counts = np.rint(np.column_stack([shares, unnamed]) * clusters.counts[:shown, None])
+    return hidden_with_totals(counts, clusters.floor, unsized)[:, :-1]
 
 
 def _row(clusters: Clusters, feature: int, places: Array, hidden: Array) -> Row:
