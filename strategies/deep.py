@@ -16,7 +16,7 @@ from fedkr.deep.architecture import Architecture
 from fedkr.deep.neighbours import worth_aligning
 from fedkr.deep.parts import Parts
 from fedkr.deep.training import check_cells
-from fedkr.errors import FedkrError, note
+from fedkr.errors import FedkrError, ScreenNote, note
 from fedkr.protocol.arrays import write_arrays
 from fedkr.protocol.precision import centroid_step
 from fedkr.protocol.summary import Summary
@@ -125,10 +125,15 @@ class FederatedDeepClustering(ClusteringStrategy[Part]):
 
     def remark_on_sizes(self, sizes: Array) -> None:
         if problem := collapse(sizes, self.sizes):
-            note(
-                f"The clusters have collapsed: {problem}. Take out any wild values, or raise "
-                "--pretrain-rounds. Where sites have few rows, use --strategy exact."
+            mend = (
+                "Take out any wild values, or raise --pretrain-rounds. Where sites have few rows, "
+                "use --strategy exact."
             )
+            remark = f"The clusters have collapsed: {problem}. {mend}"
+            if self.federation.least_logged > 1:  # a cluster's share could fill in a blank
+                note(ScreenNote(remark, stand_in=f"The clusters have collapsed. {mend}"))
+            else:
+                note(remark)
         elif remark := empty_cells(len(sizes), self.sizes):
             note(remark)
 

@@ -66,7 +66,8 @@ class _Table:
     means: Array
     squares: Array
     quartiles: Array
-    blank_levels: Array | None = None  # these two are hidden for another size's sake
+    blank_levels: Array | None = None  # these three are hidden for another size's sake
+    blank_counts: bool = False
     blank_means: bool = False
 
     @classmethod
@@ -95,7 +96,15 @@ class _Table:
         """As another size than the chosen one shows it."""
         levels = np.asarray(chosen.hidden_levels.any(axis=0) | self.hidden_levels.any(axis=0))
         means = bool(chosen.telling_means.any() or self.telling_means.any())
-        return replace(self, blank_levels=levels, blank_means=means)
+        counts = bool(chosen.few_values.any() or self.few_values.any())
+        return replace(self, blank_levels=levels, blank_counts=counts, blank_means=means)
+
+    @cached_property
+    def few_values(self) -> Array:
+        """The lines whose count of values is hidden: a small one, and then that of all rows."""
+        few = too_small(self.valued, self.floor) | too_small(self.known, self.floor)
+        few[-1] = few.any()
+        return few | self.blank_counts
 
     @cached_property
     def valued(self) -> Array:
@@ -140,7 +149,9 @@ class _Table:
         """Whether exact means and deviations would add up to those of rows that are not shown."""
         withheld = too_small(self.known, least_for_spreads(self.floor)) | self.telling_means
         keeps_out = self.lacks_rows or self.untold.any()
-        return self.floor > 1 and bool(keeps_out or self.unsized.any() or withheld.any())
+        return self.floor > 1 and bool(
+            keeps_out or self.unsized.any() or withheld.any() or self.blank_counts
+        )
 
     def lines(self) -> Iterator[Line]:
         column, floor = self.column, self.floor
@@ -149,8 +160,7 @@ class _Table:
         has_numbers = self.known[-1] or not (
             column.levels or column.role == "label" or self.levels[-1].any()
         )
-        few = too_small(self.valued, floor) | too_small(self.known, floor)
-        few[-1] = few.any()
+        few = self.few_values
         hidden_gaps = self.uncounted | few | too_small(self.missing, floor)
         hidden_known = self.uncounted | few | too_small(self.untold, floor)
         for group, cluster in enumerate(self.clusters):

@@ -375,6 +375,18 @@ def test_the_shares_of_the_named_levels_do_not_leave_over_a_rare_one(cli, rng):
     assert table.split("sex=f")[1].count(">–<") >= 2
 
 
+@pytest.mark.usefixtures("narrow_trials")
+def test_another_size_does_not_fill_in_a_blank_count_of_values(rng):
+    frame, group = patients(rng, 99, 99, 99)
+    frame.loc[group == 2, ["a", "b"]] -= 5  # so that size 2 joins the last two groups
+    frame["lab"] = np.where(group == 2, np.nan, rng.normal(size=297))
+    frame.loc[[198, 201, 204], "lab"] = 9.0, 9.5, 8.0
+    study = run(frame, sets="2..3", describe="lab", min_published=11).study
+    for size in study.sizes:
+        [whole] = [own for own in size.profile if (own.cluster, own.column) == (None, "lab")]
+        assert whole.n is None and whole.missing is None, size.sets
+
+
 def test_fit_keeps_the_threshold_without_a_profile(cli, rng):
     patients(rng, 150, 120, 3)[0].to_csv("t.csv", index=False)
     cli("fit t.csv --exclude site --sets 3 --profile off --min-published 11")
