@@ -24,7 +24,8 @@ def site_copy(saved: SavedModel) -> SavedModel:
     means = np.array(study.columns)[:, 0]  # which are rounded
     if scaling.fill is not None:
         scaling = replace(scaling, fill=np.where(_filled(saved, study), scaling.fill, means))
-    if saved.model.multiplies or not scaling.shift.any():  # a product's centres are no means
+    has_product = any(saved.of_size(sizes).model.multiplies for sizes in saved.shapes)
+    if has_product or not scaling.shift.any():  # a product's centres are no means
         return replace(saved, scaling=scaling)
     shift = np.where(saved.schema.indicators, scaling.shift, means)
     move = (scaling.shift - shift) / scaling.scale

@@ -387,6 +387,18 @@ def test_another_size_does_not_fill_in_a_blank_count_of_values(rng):
         assert whole.n is None and whole.missing is None, size.sets
 
 
+@pytest.mark.usefixtures("narrow_trials")
+def test_a_copy_keeps_the_products_of_a_range_whose_chosen_size_is_plain(rng):
+    frame, _ = patients(rng, 60, 60, 6)
+    options = {"aggregator": "product", "scale": "standard", "min_published": 11, "secure": False}
+    saved, whole = run(frame, sets="3,3x2", **options), SavedModel.load("run")
+    assert saved.model.sizes == (3,) and None in saved.study.size().rows
+    found, wanted = (
+        own.scaling.undo(own.of_size("3x2").model.centroids()) for own in (saved, whole)
+    )
+    np.testing.assert_allclose(found, wanted, atol=1e-4)
+
+
 def test_fit_keeps_the_threshold_without_a_profile(cli, rng):
     patients(rng, 150, 120, 3)[0].to_csv("t.csv", index=False)
     cli("fit t.csv --exclude site --sets 3 --profile off --min-published 11")

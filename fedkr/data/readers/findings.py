@@ -217,8 +217,9 @@ def _mend_column(findings: Findings, column: BadColumn, mends: _Mends, quote: bo
             "Leaving such rows out would bias the column."
         ]
     if column.holds_numbers and column.units:
-        units = listing([unit or "none" for unit in column.units]) if quote else "several"
-        return [*remarks, f"{column.title!r} has the units {units}. Convert it to one."]
+        named = listing([unit or "none" for unit in column.units])
+        units = f"the units {named}" if quote else "several units"
+        return [*remarks, f"{column.title!r} has {units}. Convert it to one."]
     if column.holds_numbers and not column.words:
         return remarks
     if column.holds_numbers and column.distinct <= _MOST_CODES:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from fedkr.core.metrics import METRICS
 from fedkr.errors import listing
-from fedkr.study.rounding import count_in_words
 from fedkr.study.verdicts import FEW_ROWS
 from simulations.reporting.formatting import PREPARED, floor_percent, readable_number, score_form
 from simulations.reporting.report.clusters import Clusters
@@ -111,10 +110,9 @@ def _figures(subject: Subject, clusters: Clusters) -> Iterator[str]:
         each = listing([f"cluster {at} by {own:.3g}" for at, own in enumerate(size.moved)], 30)
         yield f"From the model of --init, in its scaled units, they have moved: {each}."
     last = None if subject.rounds is None or subject.other_size else subject.rounds.iloc[-1]
-    if last is not None and pd.notna(last.get("holdout_inertia")):
+    if last is not None and last.get("holdout_rows", 0) >= subject.floor:
         held = readable_number(last.holdout_inertia / last.holdout_rows)
-        count = count_in_words(int(last.holdout_rows), subject.floor)
-        yield f"On {count} rows kept out of training, the inertia is {held}."
+        yield f"On {last.holdout_rows:,.0f} rows kept out of training, the inertia is {held}."
     form = score_form(subject.saved.study, subject.floor)
     for which, own in enumerate(subject.label_scores):
         scores = ", ".join(
