@@ -16,8 +16,8 @@ class Disclosure(Enum):
 
     OPEN_GREETING = (
         "without masks",
-        "{site}'s name, its columns and their units, its minimum size, its number of rows, "
-        "and their hash",
+        "{site}'s name, its columns and their units, its minimum size, whether it gives a "
+        "profile, its number of rows, and their hash",
     )
     READERS_NOTES = (
         "without masks",
@@ -25,7 +25,8 @@ class Disclosure(Enum):
     )
     MASKED_GREETING = (
         "with masks",
-        "{site}'s name, columns, minimum size and public keys, and its time to answer",
+        "{site}'s name, columns, minimum size and public keys, whether it gives a profile, and its "
+        "time to answer",
     )
     ROW_COUNT = (
         "with masks",

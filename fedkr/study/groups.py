@@ -54,7 +54,8 @@ class Groups:
 def have_two_codes(known: Array, means: Array, squares: Array, lower_codes: Array) -> Array:
     """Which groups' values are all their lower code or the next, such as 0 and 1."""
     shares = means - lower_codes
-    return np.isclose(squares, known * shares * (1 - shares), 1e-9, 1e-9 + 1e-11 * known.max())
+    rounding = 1e-9 + known.max() * (1e-11 + 1e-13 * np.abs(means))  # a long code costs digits
+    return np.isclose(squares, known * shares * (1 - shares), 1e-9, rounding)
 
 
 def mix_two_codes(known: Array, means: Array, squares: Array) -> Array:

@@ -399,6 +399,15 @@ def test_a_copy_keeps_the_products_of_a_range_whose_chosen_size_is_plain(rng):
     np.testing.assert_allclose(found, wanted, atol=1e-4)
 
 
+@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize("code", [1234567, 20200101, 987654321])
+def test_two_long_codes_are_a_count_too(code, secure, rng):
+    frame, _ = patients(rng, 120, 120, 120)
+    frame["day"] = code + frame.index.isin([*range(50), 130, 131, 132, *range(240, 300)])
+    size = run(frame, sets=3, describe="day", min_published=11, secure=secure).study.size()
+    assert [own.mean for own in size.profile if own.column == "day"].count(None) == 2
+
+
 def test_fit_keeps_the_threshold_without_a_profile(cli, rng):
     patients(rng, 150, 120, 3)[0].to_csv("t.csv", index=False)
     cli("fit t.csv --exclude site --sets 3 --profile off --min-published 11")
