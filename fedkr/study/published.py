@@ -123,6 +123,8 @@ class _Table:
     @cached_property
     def hidden_levels(self) -> Array:
         hidden = hidden_with_totals(self.levels[:-1], self.floor, self.unsized, self.blank_levels)
+        # The levels of all rows, less the other clusters', would leave a small count of values.
+        hidden[-1] |= (too_small(self.valued[:-1], self.floor) & ~self.unsized).any()
         return hidden | self.uncounted[:, None]
 
     @cached_property

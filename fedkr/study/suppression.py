@@ -47,7 +47,7 @@ def hidden_with_totals(
 
 
 def _cheapest_cycle(counts: Array, hidden: Array, line: int, column: int) -> list[tuple[int, int]]:
-    """Its other counts, which rise and fall in turn as this one falls.
+    """Its other counts, which rise and fall in turn as this one falls, or else as it rises.
 
     Lines and columns are nodes. A count that rises is an edge from its line to its column, and one
     that falls is an edge back.
@@ -61,9 +61,11 @@ def _cheapest_cycle(counts: Array, hidden: Array, line: int, column: int) -> lis
     graph = np.zeros((sum(counts.shape),) * 2)
     graph[:lines, lines:] = prices
     graph[lines:, :lines] = (prices * (counts > 0)).T
-    before = dijkstra(graph, True, line, return_predecessors=True)[1]
     node, cycle = lines + column, []
-    while before[node] >= 0:  # with no cycle, the count is a total too, and is hidden as one
+    before = dijkstra(graph, True, line, return_predecessors=True)[1]
+    if before[node] < 0:  # zeros keep it from falling
+        before = dijkstra(graph.T, True, line, return_predecessors=True)[1]
+    while before[node] >= 0:  # with no cycle either way, it is a total too, and is hidden as one
         cycle.append((min(node, before[node]), max(node, before[node]) - lines))
         node = before[node]
     return cycle

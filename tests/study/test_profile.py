@@ -1,5 +1,6 @@
 """The profile against pandas on the pooled rows, and what it suppresses."""
 
+import itertools
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -136,10 +137,8 @@ def test_quartiles_hold_for_ties_and_long_tails(seed, count, digits, tail):
     np.testing.assert_allclose(found, wanted, atol=0.02 * (wanted[2] - wanted[0]), rtol=1e-12)
 
 
-@given(st.integers(0, 999), st.integers(2, 4), st.integers(2, 4))
-def test_no_small_count_follows_from_the_rest_of_its_table(seed, lines, columns):
-    counts = np.random.default_rng(seed).choice([0, 1, 2, 4, 9, 20, 50], (lines, columns))
-    assume(min(*counts.sum(axis=0), *counts.sum(axis=1)) >= 5)
+def assert_that_no_small_count_follows(counts):
+    lines, columns = counts.shape
     hidden = hidden_in_table(counts, 5, np.zeros(lines, bool), np.zeros(columns, bool))
     sums = np.vstack([np.repeat(np.eye(lines), columns, 1), np.tile(np.eye(columns), lines)])
     bounds = [
@@ -152,6 +151,33 @@ def test_no_small_count_follows_from_the_rest_of_its_table(seed, lines, columns)
             for sign in (1, -1)
         )
         assert most - least >= 1
+
+
+@given(st.integers(0, 999), st.integers(2, 4), st.integers(2, 4))
+def test_no_small_count_follows_from_the_rest_of_its_table(seed, lines, columns):
+    counts = np.random.default_rng(seed).choice([0, 1, 2, 4, 9, 20, 50], (lines, columns))
+    assume(min(*counts.sum(axis=0), *counts.sum(axis=1)) >= 5)
+    assert_that_no_small_count_follows(counts)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (2, 3), (3, 2)])
+def test_zeros_give_away_no_small_count_in_any_small_table(shape):
+    for drawn in itertools.product([0, 3, 60], repeat=shape[0] * shape[1]):
+        counts = np.reshape(drawn, shape)
+        if min(*counts.sum(axis=0), *counts.sum(axis=1)) >= 5:
+            assert_that_no_small_count_follows(counts)
+
+
+def test_the_levels_of_all_rows_give_away_no_small_count_of_a_ticked_box(cli):
+    rng, group = np.random.default_rng(0), np.repeat([0, 1, 2], 90)
+    ticked = np.arange(270) % 90 < np.array([45, 45, 3])[group]
+    frame = pd.DataFrame({"x": 50 * group + rng.normal(size=270), "flag": "yes"})
+    frame.loc[~ticked, "flag"] = None
+    frame.to_csv("t.csv", index=False)
+    cli("simulate --data t.csv --clients 1 --sets 3 --describe flag --min-published 11 --out run")
+    flags = read("run/profile.csv").query("level == 'yes'").set_index("cluster")
+    assert flags.n.dropna().tolist() == [45, 45]
+    assert pd.isna(flags.n["all"]) and pd.isna(flags.missing["all"])
 
 
 def test_a_list_hides_the_smallest_other_count_too():
