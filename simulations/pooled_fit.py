@@ -67,8 +67,8 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
     x, schema, scaling = pooled_features(table, own, first)
     if own.scaling != "standard" and worth_checking(schema) and not first:
         scaled = moments(x) / np.broadcast_to(scaling.scale, x.shape[1]) ** [[0], [1], [2]]
-        for remark in column_that_decides(scaled, schema.feature_names):
-            note(remark)
+        for doubt in column_that_decides(scaled, schema.feature_names):
+            note(str(doubt))
     fit = partial(fit_size, table, x, schema, scaling, own, first)
     # A mixture fits a whole range at once, since its sizes must share one floor on variances.
     at_once = own.auto_sets or registry.family_of(own.strategy)

@@ -1,6 +1,7 @@
 """Signs, in the columns' means and spreads, that a clustering is not the one that was wanted."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +17,22 @@ _IF_A_GAP = "If that stands for a gap, name it with --na COLUMN=CODE."
 _BY_CHANCE = 1e-6  # so likely at most is a column that is called constant at one site
 
 
+@dataclass(frozen=True)
+class Doubt:
+    """A remark on a column, in parts, since its figures may not be published."""
+
+    subject: str
+    figures: str
+    advice: str
+
+    def __str__(self) -> str:
+        return f"{self.subject}: {self.figures}. {self.advice}"
+
+    @property
+    def without_figures(self) -> str:
+        return f"{self.subject}. {self.advice}"
+
+
 def worth_checking(schema: Schema) -> bool:
     if schema.handwriting:
         return False
@@ -24,7 +41,7 @@ def worth_checking(schema: Schema) -> bool:
 
 def column_that_decides(
     moments: Array, columns: Sequence[str], rounded: bool = False
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """`moments` are those of all the rows, as they are clustered.
 
     If they are `rounded` to one step, a column without spread may only be too small to show.
@@ -39,13 +56,14 @@ def column_that_decides(
         others = (
             f"no other's is above {rest[0]:.3g}" if len(rest) else "the others' is lost beside it"
         )
-        yield (
-            f"Column {columns[order[0]]!r} decides the clusters almost alone: its spread is "
-            f"{top:.3g}, and {others}. If the columns have different units, pass --scale standard."
+        yield Doubt(
+            f"Column {columns[order[0]]!r} decides the clusters almost alone",
+            f"its spread is {top:.3g}, and {others}",
+            "If the columns have different units, pass --scale standard.",
         )
 
 
-def sites_out_of_line(moments: Mapping[str, Array], columns: Sequence[str]) -> Iterator[str]:
+def sites_out_of_line(moments: Mapping[str, Array], columns: Sequence[str]) -> Iterator[Doubt]:
     """Other units move a column's mean and its spread together, or move one column alone.
 
     Sites that only hold other clusters do neither.
@@ -65,10 +83,11 @@ def sites_out_of_line(moments: Mapping[str, Array], columns: Sequence[str]) -> I
             _with_spread(np.median(means[who, column]), np.median(spreads[who, column]))
             for who in (sites[:1], others)
         )
-        yield (
+        yield Doubt(
             f"Column {columns[column]!r} is far out of line at site "
-            f"{listing([names[at] for at in sites])}: about {own}, against {usual} at "
-            f"{listing([names[at] for at in others], 3)}. Check that the sites use the same units."
+            f"{listing([names[at] for at in sites])}",
+            f"about {own}, against {usual} at {listing([names[at] for at in others], 3)}",
+            "Check that the sites use the same units.",
         )
 
 
@@ -78,15 +97,17 @@ def _with_spread(mean: float, spread: float) -> str:
     return f"{mean:.{int(np.clip(digits, 4, 15))}g} ± {spread:.3g}"
 
 
-def constant_at_a_site(moments: Mapping[str, Array], columns: Sequence[str]) -> Iterator[str]:
+def constant_at_a_site(moments: Mapping[str, Array], columns: Sequence[str]) -> Iterator[Doubt]:
     """Such a column was likely not measured there, and holds a code for a gap."""
     pooled = merge_moments(moments.values(), len(columns))
     for name, own in moments.items():
         rest = _others(own, pooled)
         for at in np.flatnonzero(_is_constant(own, rest)).tolist():
-            yield (
-                f"Column {columns[at]!r} is constant at site {name}: it is {own[1, at]:.4g} in all "
-                f"{own[0, at]:,.0f} rows, against about {_spread(rest, at)} elsewhere. {_IF_A_GAP}"
+            yield Doubt(
+                f"Column {columns[at]!r} is constant at site {name}",
+                f"it is {own[1, at]:.4g} in all {own[0, at]:,.0f} rows, against about "
+                f"{_spread(rest, at)} elsewhere",
+                _IF_A_GAP,
             )
 
 

@@ -69,6 +69,7 @@ class _Table:
     blank_levels: Array | None = None  # these three are hidden for another size's sake
     blank_counts: bool = False
     blank_means: bool = False
+    rough_elsewhere: bool = False  # in the chosen size, whose clusters may be clusters here too
 
     @classmethod
     def of(
@@ -97,7 +98,13 @@ class _Table:
         levels = np.asarray(chosen.hidden_levels.any(axis=0) | self.hidden_levels.any(axis=0))
         means = bool(chosen.telling_means.any() or self.telling_means.any())
         counts = bool(chosen.few_values.any() or self.few_values.any())
-        return replace(self, blank_levels=levels, blank_counts=counts, blank_means=means)
+        return replace(
+            self,
+            blank_levels=levels,
+            blank_counts=counts,
+            blank_means=means,
+            rough_elsewhere=chosen.rough,
+        )
 
     @cached_property
     def few_values(self) -> Array:
@@ -151,8 +158,9 @@ class _Table:
         """Whether exact means and deviations would add up to those of rows that are not shown."""
         withheld = too_small(self.known, least_for_spreads(self.floor)) | self.telling_means
         keeps_out = self.lacks_rows or self.untold.any()
+        for_another_size = self.blank_counts or self.rough_elsewhere
         return self.floor > 1 and bool(
-            keeps_out or self.unsized.any() or withheld.any() or self.blank_counts
+            keeps_out or self.unsized.any() or withheld.any() or for_another_size
         )
 
     def lines(self) -> Iterator[Line]:

@@ -61,24 +61,23 @@ class ColumnWatch:
             return
         names, numeric = self.schema.feature_names, ~self.schema.indicators
         by_site = {site: moments * numeric for site, moments in self._moments.items()}
-        remarks = list(sites_out_of_line(by_site, names))[:5]
-        remarks += [] if self._rounded else islice(constant_at_a_site(by_site, names), 5)
+        doubts = list(sites_out_of_line(by_site, names))[:5]
+        doubts += [] if self._rounded else islice(constant_at_a_site(by_site, names), 5)
         counts = np.array([moments[0] for moments in self._moments.values()])
         too_few = self._has_small_site or too_small(counts, least_for_spreads(self.floor)).any()
         if not self.scaling.shift.any():  # or they are standardised
             total = merge_moments(self._moments.values(), len(names))
             total[2] /= self.scaling.scale**2
-            remarks += column_that_decides(total, names, self._rounded and numeric.sum() > 1)
-        for remark in remarks:
-            if (subject := remark.partition(":")[0]) not in self._told:
-                self._told.add(subject)
+            doubts += column_that_decides(total, names, self._rounded and numeric.sum() > 1)
+        for doubt in doubts:
+            if doubt.subject not in self._told:
+                self._told.add(doubt.subject)
                 if too_few:
-                    note(remark, ScreenNote)
+                    note(str(doubt), ScreenNote)
                 elif self.floor > 1:  # a mean or a spread can be a count in a column of 0 and 1
-                    advice = remark.rpartition(". ")[2]
-                    note(ScreenNote(remark, stand_in=f"{subject}. {advice}"))
+                    note(ScreenNote(str(doubt), stand_in=doubt.without_figures))
                 else:
-                    note(remark)
+                    note(str(doubt))
 
 
 def rows_left_out(

@@ -24,8 +24,8 @@ def private_scaling(noisy: NoisyAggregator) -> Scaling:
     standard, fills = method == "standard", missing in ("keep", "mean")
     if not standard and worth_checking(schema):
         widths = np.stack([np.ones_like(half), half, half**2])
-        for remark in column_that_decides(widths, schema.feature_names):
-            note(f"By the --bounds: {remark}")
+        for doubt in column_that_decides(widths, schema.feature_names):
+            note(f"By the --bounds: {doubt}")
     if not (standard or fills):
         return Scaling(scale=scale)
     centre, deviation, clear = _close_in(noisy, levels, standard, fills, missing == "keep")

@@ -241,6 +241,31 @@ def test_notes_on_a_small_site_stay_on_the_screen(least, cli, rng):
         assert text.count("on single sites") == (least is not None)
 
 
+@pytest.mark.notes("far out of line", "differ greatly", "are whole sites")
+def test_a_colon_in_a_columns_name_costs_no_note(cli, rng):
+    names = ["lab: sodium", "lab: albumin", "age", "weight"]
+    Path("sites").mkdir()
+    for site, units in {"a": 1, "b": 1, "c": [1000, 1000, 1, 1]}.items():
+        rows = rng.normal(50, 3, (60, 4)) * units
+        pd.DataFrame(rows, columns=names).to_csv(f"sites/{site}.csv", index=False)
+    simulate("sites", sets=2, rounds=2, scale="standard", min_published=5, out="run")
+    notes = Path("run/notes.txt").read_text("utf-8")
+    for name in names[:2]:
+        assert f"Column {name!r} is far out of line at site c. Check that" in notes
+
+
+@pytest.mark.notes("left out under", "lies mostly at")
+def test_the_other_sizes_round_what_the_chosen_one_rounds(cli, rng):
+    group = np.repeat([0, 1, 2], 60)
+    frame = pd.DataFrame({"x": 50 * group + rng.normal(size=180), "age": rng.normal(60, 9, 180)})
+    frame["site"] = np.where(group < 2, np.arange(180) % 3, 0)
+    frame.loc[179, "site"] = 1  # alone in its cluster there, and so withheld
+    run(frame, sets="1..3", describe="age", min_published=5)
+    for path in ("run/profile.csv", "run/sizes/1/profile.csv", "run/sizes/2/profile.csv"):
+        means = pd.read_csv(path).query("column == 'age'")["mean"]
+        assert means.notna().all() and (means == means.round(2)).all(), path
+
+
 @pytest.mark.notes("in place of", "left out of the fit", "no clusters", "same units")
 def test_notes_count_neither_a_few_values_nor_a_few_outliers(cli, rng):
     frame, _ = patients(rng, 60, 60)
