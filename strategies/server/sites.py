@@ -99,6 +99,7 @@ class Federation:
         self._classes = {"": NO_LABEL}
         self._greeted: set[int] = set()
         self._attempts: Counter[int] = Counter()
+        self._remarks: list[str] = []  # the readers', held until the threshold is known
 
     @property
     def rows(self) -> int:
@@ -169,6 +170,7 @@ class Federation:
             if full or now > deadline:
                 break
             time.sleep(0.1)
+        self._tell_remarks()
         expected = max(expected or 0, len(self._attempts))
         self.absent = expected - len(self.sites)
         self._check_present(expected)
@@ -211,8 +213,15 @@ class Federation:
     def admit(self, grid: Grid, online: set[int], round: int) -> None:
         """Greet nodes that came late, or back under a new id. Failures are tried less often."""
         new = [n for n in sorted(online - self._greeted) if round % 2 ** self._attempts[n] == 0]
-        for node, problem in self._greet(grid, new, round).items() if new else ():
-            note(f"Round {round}: new node {node} {problem}")
+        problems = self._greet(grid, new, round) if new else {}
+        self._tell_remarks()
+        for node, problem in problems.items():
+            who = f"Round {round}: new node {node}"
+            self.note_failure(f"{who} {problem}", f"{who} {problem.public}.")
+
+    def note_failure(self, whole: str, public: str) -> None:
+        """A site's error may quote its rows, so under a threshold the files keep `public`."""
+        note(ScreenNote(whole, stand_in=public) if self.least_logged > 1 else whole)
 
     def setup_for(self, site: Site) -> Setup | None:
         if site.prepared:
@@ -255,10 +264,12 @@ class Federation:
                 lost, mend = f"{when} stopped in the strategy's own code:", "Correct it"
             shared = f"{lost} {causes(problems, public=True)}."
             raise RunStopped(f"{lost} {causes(problems)}.", mend, shared=shared)
-        if problems:
-            silent = all(problem.fault is Fault.SILENT for problem in problems.values())
-            kind = AbsenceNote if silent else FedkrWarning
-            note(f"{when} covers only some clients: {causes(problems)}.", kind)
+        partly = f"{when} covers only some clients:"
+        if any(problem.fault is not Fault.SILENT for problem in problems.values()):
+            public = f"{partly} {causes(problems, public=True)}."
+            self.note_failure(f"{partly} {causes(problems)}.", public)
+        elif problems:
+            note(f"{partly} {causes(problems)}.", AbsenceNote)
         return list(problems)
 
     def _greet(self, grid: Grid, nodes: list[int], round: int) -> dict[int, Problem]:
@@ -269,7 +280,6 @@ class Federation:
         replies = exchange(grid, batch.messages, self.settings.timeout)
         newcomers = sorted(batch.read(replies, self._site), key=lambda s: (s.name, s.hello.digest))
         names = {site.name for site in self.sites}
-        remarks = []
         for site in newcomers:
             self._greeted.add(site.node)
             if round and not self._may_join(site, round):
@@ -280,12 +290,15 @@ class Federation:
             names.add(site.name)
             self.sites.append(site)
             self.highest_floor = max(self.highest_floor, site.hello.own_floor)
-            remarks += [of_site(site.name, remark) for remark in site.hello.notes]
+            self._remarks += [of_site(site.name, remark) for remark in site.hello.notes]
         self.watch.floor = self.least_logged
-        for remark in remarks:
-            note(remark, ScreenNote if self.least_logged > 1 else FedkrWarning)
         self.sites.sort(key=lambda site: natural_order(site.name))
         return batch.problems
+
+    def _tell_remarks(self) -> None:
+        for remark in self._remarks:
+            note(remark, ScreenNote if self.least_logged > 1 else FedkrWarning)
+        self._remarks = []
 
     def _site(self, reply: Reply) -> Site:
         hello, classes = Hello.read(reply.main), None

@@ -639,3 +639,46 @@ def test_a_copy_is_rounded_where_the_columns_have_no_names(rng):
 def test_rounding_goes_to_a_plain_step():
     found = [rounded(54.459, step) for step in (0, 0.013, 0.3, 0.99, 1, 70)]
     assert found == [54.459, 54.46, 54.4, 54.5, 54, 50]
+
+
+def federate_with_two_gaps(rng, online, strict=None, **options):
+    """Four real sites, of which the first has two gaps. `online` picks among their nodes."""
+    configs = {}
+    for site in range(4):
+        rows = rng.normal(size=(80, 2)) + np.repeat([[0, 0], [9, 9]], 40, axis=0)
+        if site == 0:
+            rows[[3, 7], 0] = np.nan
+        pd.DataFrame(rows, columns=["a", "b"]).to_csv(f"{site}.csv", index=False)
+        configs[f"site-{site}"] = {"data-path": f"{site}.csv"}
+    configs["site-3"] |= strict or {}
+
+    class Arriving(RealSites):
+        def get_node_ids(self):
+            return online(list(super().get_node_ids()))
+
+    grid, tables = partial(Arriving, configs=configs), as_sites(*np.ones((4, 4, 2)))
+    with pytest.warns(FedkrWarning, match="2 of 80 rows"):
+        federate(tables, grid=grid, sets=2, rounds=4, out="run", **options)
+    return Path("run/notes.txt").read_text("utf-8")
+
+
+@pytest.mark.notes("nodes are there", "new node", "2 of 80 rows")
+def test_a_late_sites_error_stays_on_the_screen(cli, rng):
+    def online(nodes):
+        return nodes if Path("run/rounds.csv").exists() else nodes[1:]
+
+    notes = federate_with_two_gaps(rng, online, min_published=11, quorum=0.5, connect_timeout=1)
+    assert "new node" in notes and "2 of 80" not in notes
+
+
+@pytest.mark.notes("2 of 80 rows")
+def test_a_strict_site_that_is_greeted_last_keeps_the_readers_notes_out(cli, rng):
+    counts = iter([3, 3])
+    notes = federate_with_two_gaps(
+        rng,
+        lambda nodes: nodes[: next(counts, 4)],
+        strict={"min-cluster-size": 11},
+        missing="mean",
+        clients=None,
+    )
+    assert "on single sites" in notes and "2 of 80" not in notes
