@@ -174,9 +174,8 @@ class TotalStrategy(PlugIn[Part]):
 
     def begin(self, grid: Grid) -> Tensors:
         model = Model.of(super().begin(grid), self.settings.aggregator)
-        self.protection.aggregator.stand_ins.anchor.set(
-            model, self.protection.start.rows_under(model)
-        )
+        rows = self.protection.start.rows_under(model)
+        self.protection.aggregator.stand_ins.anchor.set(model, rows)
         return model.sets
 
     def request(self, round: int) -> Request:

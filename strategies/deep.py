@@ -16,7 +16,7 @@ from fedkr.deep.architecture import Architecture
 from fedkr.deep.neighbours import worth_aligning
 from fedkr.deep.parts import Parts
 from fedkr.deep.training import check_cells
-from fedkr.errors import FedkrError, ScreenNote, note
+from fedkr.errors import FedkrError, note
 from fedkr.protocol.arrays import write_arrays
 from fedkr.protocol.precision import centroid_step
 from fedkr.protocol.summary import Summary
@@ -130,10 +130,8 @@ class FederatedDeepClustering(ClusteringStrategy[Part]):
                 "use --strategy exact."
             )
             remark = f"The clusters have collapsed: {problem}. {mend}"
-            if self.federation.least_logged > 1:  # a cluster's share could fill in a blank
-                note(ScreenNote(remark, stand_in=f"The clusters have collapsed. {mend}"))
-            else:
-                note(remark)
+            # A cluster's share could fill in a blank.
+            self.federation.note_with_stand_in(remark, f"The clusters have collapsed. {mend}")
         elif remark := empty_cells(len(sizes), self.sizes):
             note(remark)
 

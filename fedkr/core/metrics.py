@@ -22,9 +22,8 @@ class Contingency:
     def of(cls, cells: Array, classes: Array, counts: Array | None = None) -> "Contingency":
         """Count rows, or add up entries that repeat."""
         width = int(classes.max(initial=0)) + 1
-        if (int(cells.max(initial=0)) + 1) * width <= 32 * len(
-            cells
-        ) + 2**14:  # quicker than sorting
+        bins = (int(cells.max(initial=0)) + 1) * width
+        if bins <= 32 * len(cells) + 2**14:  # quicker than sorting
             totals = np.bincount(cells * width + classes, counts)
             pairs = (totals != 0).nonzero()[0]
             return cls(pairs // width, pairs % width, totals[pairs].astype(np.int64))

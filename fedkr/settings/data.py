@@ -63,12 +63,11 @@ class ReadSettings(Options):
     features: str | None = column_option(
         None,
         "the columns to cluster, with commas (default: all others)",
-        kind=str,
-        many=True,
+        **_LIST,
         traits=Trait.NAMES_COLUMNS,
     )
     exclude: str | None = column_option(
-        None, "columns to leave out, with commas", kind=str, many=True, traits=Trait.NAMES_COLUMNS
+        None, "columns to leave out, with commas", **_LIST, traits=Trait.NAMES_COLUMNS
     )
     describe: str | None = study_option(
         None,
@@ -79,15 +78,13 @@ class ReadSettings(Options):
     categorical: str | None = column_option(
         None,
         "columns of words or codes, which become an indicator a level",
-        kind=str,
-        many=True,
+        **_LIST,
         traits=Trait.NAMES_COLUMNS,
     )
     na: str | None = column_option(
         None,
         "values that mean missing, with commas, such as -9,n.d.; COLUMN=CODE is for one column",
-        kind=str,
-        many=True,
+        **_LIST,
         traits=Trait.OF_THE_VALUES,
     )
     censored: str = column_option(

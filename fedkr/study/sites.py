@@ -32,9 +32,8 @@ def add_association(size: Size, candidate: ClusterModel, total: Sums, floor: int
         size.site_association.append(cramers_v(lines[span], total["lines"][span], sites))
     whole = (total["cells"] > NEARLY_ALL * rows) & (rows > 0) & (rows < _MOST * rows.sum())
     # Beside a blank, "nearly all" of a small cluster would leave its size hardly a choice.
-    whole &= np.array([count is not None for count in size.rows]) | (
-        (1 - NEARLY_ALL) * rows >= floor
-    )
+    is_shown = np.array([count is not None for count in size.rows])
+    whole &= is_shown | ((1 - NEARLY_ALL) * rows >= floor)
     size.whole_sites = np.flatnonzero(whole).tolist() if rows.sum() >= _ROWS_A_SITE * sites else []
 
 

@@ -126,6 +126,11 @@ class Federation:
         return self.least_published if asked else 1
 
     @property
+    def kind_of_site_notes(self) -> type[FedkrWarning]:
+        """Under a threshold, notes with the sites' figures go to the screen alone."""
+        return ScreenNote if self.least_logged > 1 else FedkrWarning
+
+    @property
     def _has_small_site(self) -> bool:
         """Whether figures on single sites must stay out of the run's files."""
         rows = np.array([site.rows for site in self.sites])
@@ -217,10 +222,10 @@ class Federation:
         self._tell_remarks()
         for node, problem in problems.items():
             who = f"Round {round}: new node {node}"
-            self.note_failure(f"{who} {problem}", f"{who} {problem.public}.")
+            self.note_with_stand_in(f"{who} {problem}", f"{who} {problem.public}.")
 
-    def note_failure(self, whole: str, public: str) -> None:
-        """A site's error may quote its rows, so under a threshold the files keep `public`."""
+    def note_with_stand_in(self, whole: str, public: str) -> None:
+        """Show a note that may quote rows or counts. Under a threshold, files keep `public`."""
         note(ScreenNote(whole, stand_in=public) if self.least_logged > 1 else whole)
 
     def setup_for(self, site: Site) -> Setup | None:
@@ -267,7 +272,7 @@ class Federation:
         partly = f"{when} covers only some clients:"
         if any(problem.fault is not Fault.SILENT for problem in problems.values()):
             public = f"{partly} {causes(problems, public=True)}."
-            self.note_failure(f"{partly} {causes(problems)}.", public)
+            self.note_with_stand_in(f"{partly} {causes(problems)}.", public)
         elif problems:
             note(f"{partly} {causes(problems)}.", AbsenceNote)
         return list(problems)
@@ -297,7 +302,7 @@ class Federation:
 
     def _tell_remarks(self) -> None:
         for remark in self._remarks:
-            note(remark, ScreenNote if self.least_logged > 1 else FedkrWarning)
+            note(remark, self.kind_of_site_notes)
         self._remarks = []
 
     def _site(self, reply: Reply) -> Site:
@@ -335,9 +340,7 @@ class Federation:
             raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
         schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
         self.adopt(agree(schemas, self.settings.missing))
-        remark_on_levels(
-            self.schema, schemas, ScreenNote if self.least_logged > 1 else FedkrWarning
-        )
+        remark_on_levels(self.schema, schemas, self.kind_of_site_notes)
         training = [site for site in self.sites if site.rows or not site.hello.held_out]
         mute = [site for site in training if not site.can_send]
         if tiny := [f"{s.name} ({count_in_words(s.rows, self.least_logged)})" for s in mute]:

@@ -50,11 +50,9 @@ class Start:
     chooses_a_size: ClassVar[bool] = False  # whether `first_model` picks among a range of them
 
     def __init__(self, aggregator: Aggregator) -> None:
-        self.aggregator, self.federation, self.settings = (
-            aggregator,
-            aggregator.federation,
-            aggregator.federation.settings,
-        )
+        self.aggregator = aggregator
+        self.federation = aggregator.federation
+        self.settings = aggregator.federation.settings
         self.last_summaries: Summaries = {}  # that a model was fitted to
 
     def prepare(self, sizes: Sizes) -> tuple[Sizes, float]:

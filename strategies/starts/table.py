@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fedkr.data.agreement import agree, remark_on_levels
-from fedkr.errors import FedkrError, FedkrWarning, ScreenNote, note
+from fedkr.errors import FedkrError, note
 from fedkr.limits import MAX_LEVELS
 from fedkr.protocol.handshake import printable
 from fedkr.queries.columns import MOST_LEVEL_CELLS, THRESHOLDS, Moments, Peak, Words
@@ -38,8 +38,7 @@ def agree_on_levels(totals: MaskedAggregator) -> None:
         counts={at: tuple(columns[at].values()) for at in marked},
     )
     federation.adopt(agree([*federation.schemas, ("all", pooled)], federation.settings.missing))
-    kind = ScreenNote if federation.least_logged > 1 else FedkrWarning
-    remark_on_levels(federation.schema, [("all", pooled)], kind)
+    remark_on_levels(federation.schema, [("all", pooled)], federation.kind_of_site_notes)
 
 
 def agree_on_classes(totals: MaskedAggregator) -> None:
