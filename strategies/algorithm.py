@@ -30,6 +30,7 @@ from fedkr.storage.model_file import SavedModel, size_arrays
 from strategies.aggregation.base import Part, Round
 from strategies.aggregation.open import OpenRound
 from strategies.protection import parts_for
+from strategies.server.doubts import LOG_INERTIA, Misfit
 from strategies.server.sites import Site
 from strategies.server.start_log import StartLog
 from strategies.server.state import State
@@ -51,7 +52,7 @@ class Algorithm(ABC, Generic[Update]):
     asks: ClassVar[type[Query]] = Query  # which decides what protection it can have
     needs_moments: ClassVar[bool] = False  # of the columns, even where the settings don't
     tries_models: ClassVar[bool] = False  # whether it can start by trials, as gaps and ranges need
-    measure_of_fit: str | None = "inertia"  # of its `losses`, the one that each step should improve
+    misfit: ClassVar[Misfit | None] = LOG_INERTIA  # what each step should lower
     resume_flags = "--resume"  # that it takes to go on with more rounds
 
     def __init__(self, settings: Settings) -> None:
@@ -212,6 +213,10 @@ class Algorithm(ABC, Generic[Update]):
     def losses(self, round: int) -> tuple[str, ...]:
         """Name what the sites report of the model's fit, for rounds.csv."""
         return ("inertia",)
+
+    def objective_unit(self, objective: float, rows: int) -> float:
+        """Give the size against which a change in the method's own objective is judged."""
+        return abs(objective)
 
     def round_facts(self) -> dict[str, Any]:
         """Give what rounds.csv should say of the last round besides."""

@@ -33,7 +33,7 @@ class PlugIn(ClusteringStrategy[Update]):
     """What both kinds share. They get the start, codecs, scores, faults and checkpoints here."""
 
     task: ClassVar[Any]
-    measure_of_fit = None  # which way its own objective improves is not known
+    misfit = None  # which way its own objective improves is not known
     aggregators: ClassVar[tuple[str, ...]] = ("sum", "product")  # those that it can update
     compare_sets: ClassVar[int] = 1  # among how many sets `compare` shares out a budget
 
@@ -175,7 +175,7 @@ class TotalStrategy(PlugIn[Part]):
     def begin(self, grid: Grid) -> Tensors:
         model = Model.of(super().begin(grid), self.settings.aggregator)
         rows = self.protection.start.rows_under(model)
-        self.protection.aggregator.stand_ins.anchor.set(model, rows)
+        self.protection.aggregator.stand_ins.anchor.after_step(model, rows, lacks_sites=False)
         return model.sets
 
     def request(self, round: int) -> Request:

@@ -55,7 +55,7 @@ class FederatedDeepClustering(ClusteringStrategy[Part]):
     """Clients train from the broadcast, and the server adds their average change."""
 
     State, asks = DeepState, Training
-    measure_of_fit = None  # the latent space changes under the inertia
+    misfit = None  # the latent space changes under the inertia
     state: DeepState
 
     def __init__(self, settings: Settings) -> None:

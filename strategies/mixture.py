@@ -22,6 +22,7 @@ from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
 from strategies.aggregation.base import Part
 from strategies.base import ClusteringStrategy
+from strategies.server.doubts import Misfit
 from strategies.server.state import State
 from strategies.trials import adopt, blanks, columns_of, start_of
 
@@ -49,7 +50,7 @@ class MixtureStrategy(ClusteringStrategy[Part]):
     family: ClassVar[type[MixtureModel]] = GaussianMixture
     State, asks = MixtureState, ModelSums
     tries_models = needs_moments = True
-    measure_of_fit = "log_likelihood"
+    misfit = Misfit("log_likelihood", lambda row: -row["log_likelihood"] / row["rows"])
     state: MixtureState
 
     def __init__(self, settings: Settings) -> None:
@@ -71,6 +72,9 @@ class MixtureStrategy(ClusteringStrategy[Part]):
 
     def able_to_step(self, candidate: ClusterModel) -> ClusterModel:
         return candidate.like(self._mixture(self.model).able_to_step(candidate.bare))
+
+    def objective_unit(self, objective: float, rows: int) -> float:
+        return rows  # a log-likelihood has no natural zero
 
     def layout(self, tensors: Tensors) -> tuple[Tensors, list[float], int]:
         """Means are rounded as finely as the narrowest cluster needs."""

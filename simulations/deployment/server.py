@@ -151,7 +151,7 @@ def _causes(error: Exception, grid: LinkGrid, settings: Settings) -> tuple[str |
     """
     if isinstance(error, NodeFailed):
         site = grid.names.get(error.node, "A site")
-        return f"{site} {error.problem}", f"{site} {error.problem.public}."
+        return f"{site} {error.problem.text}", f"{site} {error.problem.public}."
     if isinstance(error, RunStopped):
         return error.worded("start the server again"), error.shared
     if is_disk_full(error):

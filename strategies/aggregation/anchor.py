@@ -20,14 +20,19 @@ class Anchor:
     vectors: Array | None = None
     rows: Array | None = None
 
-    def set(self, model: Model, rows: Array | None) -> None:
-        """Remember a model. Without `rows`, the earlier ones still serve."""
-        self.vectors = model.vectors
+    def after_step(self, stepped: Model, rows: Array | None, lacks_sites: bool) -> Model:
+        """Hold back a step that lacks sites, or else remember it.
+
+        `rows` are each protocentroid's in the step. Without them, the earlier ones still serve.
+        """
+        if lacks_sites:
+            return self._damped(stepped, rows)
+        self.vectors = stepped.vectors
         if rows is not None:
             self.rows = rows
+        return stepped
 
-    def damped(self, stepped: Model, rows: Array | None) -> Model:
-        """Hold back a step that was made from so many `rows` of each protocentroid."""
+    def _damped(self, stepped: Model, rows: Array | None) -> Model:
         if self.vectors is None or self.rows is None or rows is None:
             return stepped
         lost = np.clip(quotients(self.rows - rows, self.rows), 0, 1)[:, None]

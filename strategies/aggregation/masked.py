@@ -145,11 +145,8 @@ class MaskedAggregator(Aggregator):
 
     def damped(self, round: Round, stepped: Model) -> Model:
         """Hold back the step of a round that lacks a site, or else remember it."""
-        anchor, rows = self.stand_ins.anchor, round.scores.rows_under(stepped)
-        if round.lacks_sites:
-            return anchor.damped(stepped, rows)
-        anchor.set(stepped, rows)
-        return stepped
+        rows = round.scores.rows_under(stepped)
+        return self.stand_ins.anchor.after_step(stepped, rows, round.lacks_sites)
 
     def new_round(self, plan: Plan) -> Round:
         return TotalRound(plan, self)

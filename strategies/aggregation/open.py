@@ -231,12 +231,9 @@ class OpenRound(Round):
     def damped(self, stepped: Model) -> Model:
         if not self.sending.request.query.needs_every_site:
             return stepped
-        anchor = self.aggregator.stand_ins.anchor
-        rows = self.scores.rows_under(stepped)
-        if self.lacks_sites:
-            return anchor.damped(stepped, rows)
-        anchor.set(stepped, rows if self.scores.rows == self.aggregator.federation.rows else None)
-        return stepped
+        saw_all_rows = self.scores.rows == self.aggregator.federation.rows
+        rows = self.scores.rows_under(stepped) if self.lacks_sites or saw_all_rows else None
+        return self.aggregator.stand_ins.anchor.after_step(stepped, rows, self.lacks_sites)
 
     def exchange(self) -> Iterator[Message]:
         return self.aggregator.replies_to(self._batch, self._sample)

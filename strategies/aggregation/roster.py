@@ -165,7 +165,7 @@ class MaskedFederation(Federation):
             if node in by_node and by_node[node] in lacking:
                 lacking[by_node[node]] = problem
             elif node not in by_node:
-                note(f"New node {node} {problem}")
+                self.note_problems("New node ", {str(node): problem}, ".")
 
     def do_without(self, lacking: dict[Site, Problem], when: str) -> None:
         """Stop the run, unless it may go on without these sites."""
@@ -180,7 +180,7 @@ class MaskedFederation(Federation):
                 _WITHOUT if left >= needed else "",
                 shared=f"{lost} {causes(problems, public=True)}.",
             )
-        note(f"{when}: {causes(problems)}. The run goes on without it.")
+        self.note_problems(f"{when}: ", problems, ". The run goes on without it.")
         self.sites = [site for site in self.sites if site not in lacking]
         self.dropped += [site.hello.name for site in lacking]
 

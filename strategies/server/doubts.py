@@ -1,9 +1,9 @@
 """What a run says when its result is doubtful."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,16 @@ from fedkr.study.suppression import too_small
 
 _IMPROVING, _SETTLED = 0.002, 1e-4  # of the inertia or an objective; of a log-likelihood, a row
 _WORSE = 0.02  # of the inertia, or of log-likelihood a row
+
+
+class Misfit(NamedTuple):
+    """How badly a round's model fits, on a scale where a difference of 0.01 is slight."""
+
+    column: str  # of rounds.csv, which it needs
+    of_round: Callable[[dict[str, Any]], float]
+
+
+LOG_INERTIA = Misfit("inertia", lambda row: math.log(max(inertia_of(row), 1e-300)))
 
 
 class ColumnWatch:
@@ -104,15 +114,12 @@ def rows_left_out(
         )
 
 
-def worse_than_before(rows: list[dict[str, Any]], measure: str) -> Iterator[str]:
+def worse_than_before(rows: list[dict[str, Any]], misfit: Misfit) -> Iterator[str]:
     """Say so if an earlier round's model fitted all the rows clearly better than the last."""
-    whole = [row for row in rows if row["coverage"] == 1 and row.get(measure) is not None]
+    whole = [row for row in rows if row["coverage"] == 1 and row.get(misfit.column) is not None]
     if not whole or whole[-1] is not rows[-1]:
         return
-    if measure == "inertia":
-        misfits = [math.log(max(inertia_of(row), 1e-300)) for row in whole]
-    else:
-        misfits = [-row[measure] / row["rows"] for row in whole]
+    misfits = [misfit.of_round(row) for row in whole]
     best = int(np.argmin(misfits))
     if misfits[-1] - misfits[best] > _WORSE:
         yield (
@@ -134,7 +141,9 @@ def convergence(rows: list[dict[str, Any]], span: int, moving: bool, mend: str) 
         yield f"The model was still improving at round {last}, the last. {mend}"
 
 
-def unsettled(rows: list[dict[str, Any]], objective: str, mend: str) -> Iterator[str]:
+def unsettled(
+    rows: list[dict[str, Any]], objective: str, unit_of: Callable[[float, int], float], mend: str
+) -> Iterator[str]:
     """The same by a method's own objective, which may improve either way."""
     waits = sum(bool(row.get("waiting")) for row in rows[:-1])
     stepped = [later for earlier, later in pairwise(rows) if not earlier.get("waiting")]
@@ -142,7 +151,7 @@ def unsettled(rows: list[dict[str, Any]], objective: str, mend: str) -> Iterator
     if len(whole) < 2:
         return
     before, last = (row[objective] for row in whole[-2:])
-    size = whole[-1]["rows"] if objective == "log_likelihood" else abs(before)
+    size = unit_of(before, whole[-1]["rows"])
     # A run that waits has few steps, and may have ended on a plateau.
     if abs(last - before) > (_SETTLED if waits else _IMPROVING) * size:
         few = f" Only {len(stepped)} rounds took a step, which needs every site." if waits else ""

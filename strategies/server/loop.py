@@ -123,13 +123,13 @@ def _remark_on_doubts(strategy: ClusteringStrategy[Any], rows: list[Row]) -> Non
     if len(rows) > 1 and all(row.get("waiting") for row in rows[:-1]):
         cause = "The model is still that of the start, since a step needs an answer from every site"
         note(f"{cause}. {mend}", ConvergenceNote)
-    if strategy.measure_of_fit and _lacked_sites(strategy, rows):
-        for remark in doubts.worse_than_before(rows, strategy.measure_of_fit):
+    if strategy.misfit and _lacked_sites(strategy, rows):
+        for remark in doubts.worse_than_before(rows, strategy.misfit):
             note(remark, ConvergenceNote)
     if strategy.round is None or rows[-1]["inertia"] is None:
         return
     if objective := next((name for name in OBJECTIVES if name in rows[-1]), None):
-        for remark in doubts.unsettled(rows, objective, mend):
+        for remark in doubts.unsettled(rows, objective, strategy.objective_unit, mend):
             note(remark, ConvergenceNote)
         return
     left_out, inertia, count = strategy.round.scores.left_out, rows[-1]["inertia"], rows[-1]["rows"]

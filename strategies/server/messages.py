@@ -1,7 +1,7 @@
 """One batch of messages and its replies: checked, put in a fixed order, and accounted for."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from flwr.app import Error, Message
@@ -18,13 +18,14 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Problem:
-    """Why a node has no usable reply. As text, it follows the site's name in a sentence."""
+    """Why a node has no usable reply.
+
+    Its `text` follows the site's name in a sentence, and may quote the site's counts. So a note
+    has it only through `Federation.note_problems`.
+    """
 
     fault: Fault
-    text: str
-
-    def __str__(self) -> str:
-        return self.text
+    text: str = field(repr=False)
 
     @property
     def public(self) -> str:
@@ -39,7 +40,7 @@ class NodeFailed(FedkrError):
     """A node has turned down the greeting, so the run knows no name for it."""
 
     def __init__(self, node: int, problem: Problem) -> None:
-        super().__init__(f"A site (node {node}) {problem}")
+        super().__init__(f"A site (node {node}) {problem.text}")
         self.node, self.problem = node, problem
 
     def __reduce__(self) -> Any:

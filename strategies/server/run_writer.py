@@ -24,10 +24,10 @@ from fedkr.study.tables import (
 )
 from strategies.base import ClusteringStrategy
 from strategies.server.checkpoint import Progress, snapshot
+from strategies.server.run_notes import RunNotes
 
 _LONG_START = 5  # answers; before those a start may yet fail for its options, and leaves no folder
 _WORK_A_SAVE = 20  # times as long as saving the start's log takes
-_OLD_NOTES = "Earlier notes are left out, since the smallest count that may be shown has changed."
 _least_interval = ContextVar("least_interval", default=0.0)  # seconds between two saves
 
 
@@ -48,10 +48,9 @@ class RunWriter:
         self.strategy, self.settings = strategy, strategy.settings
         self.folder = RunFolder(self.settings.out) if self.settings.out else None
         self.aggregator = strategy.protection.aggregator
-        self.notes: list[str] = []
+        self.notes = RunNotes()
         self._opened, self._has_old_study = False, self.settings.resume
         self._earlier_variance: float | None = None  # a resumed masked run does not ask again
-        self._floor_of_notes = 0  # under which they were last written
         self._unsaved: Progress | None = None
         self._saved_at = time.monotonic()
         self._start_due = 0.0  # when the start's log is next saved
@@ -61,7 +60,7 @@ class RunWriter:
             if self.folder:
                 stack.enter_context(only_writer(self.folder.path))
                 self.folder.check_usable(self.settings)
-            stack.enter_context(notes_kept_in(self.notes))
+            stack.enter_context(notes_kept_in(self.notes.lines))
             self._entered = stack.pop_all()
         return self
 
@@ -70,7 +69,7 @@ class RunWriter:
             if isinstance(error, KeyboardInterrupt | RunStopped):
                 self._save_start(at_once=True)
             if error is not None and self._opened:
-                self.notes.append(f"Stopped: {error or type(error).__name__}")
+                self.notes.add_stop(error, self._floor)
                 self._write_notes()
 
     def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
@@ -123,13 +122,12 @@ class RunWriter:
 
     def _carry_over(self, folder: RunFolder) -> None:
         """Keep what a resume can't make anew, unless it was written under another threshold."""
-        config, notes = folder.config(), folder.path / "notes.txt"
+        config = folder.config()
         self._earlier_variance = config.get("variance")
-        old = notes.read_text("utf-8").splitlines() if notes.exists() else []
-        if self._shows_less_than(config):
+        outdated = self._shows_less_than(config)
+        if outdated:
             folder.remove(SITE_CLUSTERS)
-            old = [_OLD_NOTES] if old else []
-        self.notes[:] = [*old, *(line for line in self.notes if line not in old)]
+        self.notes.carry_over(folder, still_safe=not outdated)
         self._write_notes()
 
     def _shows_less_than(self, config: Mapping[str, Any]) -> bool:
@@ -255,8 +253,4 @@ class RunWriter:
             self.folder.write_config(self.settings, facts | self.aggregator.facts() | dict(status))
 
     def _write_notes(self) -> None:
-        if self._floor > self._floor_of_notes and self._floor_of_notes:  # a late site has raised it
-            self.notes[:] = [_OLD_NOTES]
-        self._floor_of_notes = self._floor
-        if self.folder and self.notes:
-            self.folder.write_text("notes.txt", "".join(f"{n}\n" for n in self.notes))
+        self.notes.write(self.folder, self._floor)

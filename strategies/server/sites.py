@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
 
@@ -168,7 +168,9 @@ class Federation:
                 for node, problem in self._greet(grid, new, 0).items():
                     if problem.fault is not Fault.SILENT:
                         raise NodeFailed(node, problem)
-                    note(f"Node {node} {problem}, so the run starts without it.")
+                    self.note_problems(
+                        "Node ", {str(node): problem}, ", so the run starts without it."
+                    )
                 expected = expected or max((s.hello.peers for s in self.sites), default=0)
                 last_arrival = time.monotonic()
             full = len(self._attempts) >= expected if expected else now - last_arrival > _SETTLE
@@ -221,8 +223,13 @@ class Federation:
         problems = self._greet(grid, new, round) if new else {}
         self._tell_remarks()
         for node, problem in problems.items():
-            who = f"Round {round}: new node {node}"
-            self.note_with_stand_in(f"{who} {problem}", f"{who} {problem.public}.")
+            self.note_problems(f"Round {round}: new node ", {str(node): problem}, ".")
+
+    def note_problems(self, before: str, problems: Mapping[str, Problem], after: str) -> None:
+        """Tell of the problems of sites, by their names, in a sentence that has these two ends."""
+        whole = f"{before}{causes(problems)}{after}"
+        public = f"{before}{causes(problems, public=True)}{after}"
+        self.note_with_stand_in(whole, public)
 
     def note_with_stand_in(self, whole: str, public: str) -> None:
         """Show a note that may quote rows or counts. Under a threshold, files keep `public`."""
@@ -271,8 +278,7 @@ class Federation:
             raise RunStopped(f"{lost} {causes(problems)}.", mend, shared=shared)
         partly = f"{when} covers only some clients:"
         if any(problem.fault is not Fault.SILENT for problem in problems.values()):
-            public = f"{partly} {causes(problems, public=True)}."
-            self.note_with_stand_in(f"{partly} {causes(problems)}.", public)
+            self.note_problems(f"{partly} ", problems, ".")
         elif problems:
             note(f"{partly} {causes(problems)}.", AbsenceNote)
         return list(problems)
@@ -326,7 +332,8 @@ class Federation:
             if agree(both, self.settings.missing).width > self.schema.width:
                 raise FedkrError("It has columns that the run lacks. Exclude them there.")
         except FedkrError as error:
-            note(f"Round {round}: {site.name} can't join. {error}")
+            refused = f"Round {round}: {site.name} can't join."
+            self.note_with_stand_in(f"{refused} {error}", refused)
             return False
         self.absent = max(0, self.absent - 1)
         note(

@@ -88,7 +88,7 @@ def test_an_unused_centroid_goes_beside_a_busy_one_unless_rows_are_lacking(x, sp
 
 def test_a_damped_step_goes_as_far_as_the_rows_are_still_there():
     anchor = Anchor(np.zeros((3, 1)), np.array([10, 10, 10]))
-    damped = anchor.damped(Model.of([np.full((3, 1), 8.0)]), np.array([0, 5, 12]))
+    damped = anchor.after_step(Model.of([np.full((3, 1), 8.0)]), np.array([0, 5, 12]), True)
     assert damped.vectors.ravel().tolist() == [0, 4, 8]
 
 

@@ -11,8 +11,9 @@ import pytest
 from scipy.optimize import linprog
 
 import fedkr
+from clients.gate import Gate
 from fedkr.core.search.gaps import RowsWithGaps
-from fedkr.errors import FedkrWarning
+from fedkr.errors import FedkrWarning, Refusal, RunStopped
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.run_folder import RunFolder
 from fedkr.study.rounding import rounded
@@ -669,6 +670,23 @@ def test_a_late_sites_error_stays_on_the_screen(cli, rng):
 
     notes = federate_with_two_gaps(rng, online, min_published=11, quorum=0.5, connect_timeout=1)
     assert "new node" in notes and "2 of 80" not in notes
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_the_error_that_stops_a_run_stays_out_of_its_notes(cli, rng, monkeypatch, secure):
+    answer = Gate.reply
+
+    def fail_in_round_two(gate, message):
+        if message.metadata.group_id == "2":
+            raise Refusal("has 2 rows of one kind.")
+        return answer(gate, message)
+
+    monkeypatch.setattr(Gate, "reply", fail_in_round_two)
+    tables = as_sites(*rng.normal(size=(3, 60, 2)))
+    with pytest.raises(RunStopped, match="has 2 rows"):
+        federate(tables, sets=2, rounds=4, out="run", min_published=11, secure=secure)
+    notes = Path("run/notes.txt").read_text("utf-8")
+    assert "Stopped: Round 2" in notes and "2 rows" not in notes
 
 
 @pytest.mark.notes("2 of 80 rows")
