@@ -28,6 +28,12 @@ class FedkrError(ValueError):
         self.advises = advises  # the flags that would mend it, where a caller can act on them
 
 
+def error_quoting(problem: str, cause: object, hint: str = "") -> FedkrError:
+    """Make an error with a library's own words, which may quote a file, and so are not shared."""
+    whole = f"{problem} ({cause!s:.200}). {hint}"
+    return FedkrError(whole.rstrip(), shared=f"{problem}. {hint}".rstrip())
+
+
 class Refusal(FedkrError):
     """A site declines a run or a request. It says nothing of its rows, so the server may hear."""
 

@@ -93,7 +93,7 @@ def fit_table(table: Table, own: FitOptions) -> Fitted:
         candidates = (saved.of_size(sizes).candidate() for sizes in saved.shapes)
         models = list(map(best.estimator._able_to_step, candidates))
         Inquiry(ask, own, schema, scaling).conduct(study, models)
-        _finish(study, best, table, first, own.label)
+        _finish(study, best, table, first, own)
         saved = saved.with_study(study)
     table.check_unchanged()
     return Fitted(best.estimator, saved)
@@ -156,7 +156,7 @@ def _part(table: Table, rows: Array) -> Table:
 
 
 def _finish(
-    study: Study, best: Fitted, table: Table, first: SavedModel | None, label: str | None
+    study: Study, best: Fitted, table: Table, first: SavedModel | None, own: FitOptions
 ) -> None:
     size, model = study.size(), best.saved.model
     study.criterion = criterion_for(best.saved.candidate()) if len(study.sizes) > 1 else ""
@@ -165,8 +165,8 @@ def _finish(
     if (scored := np.isfinite(classes)).any():
         labelled = Contingency.of(best.labels[scored], classes[scored].astype(np.int64))
         by_set = label_scores_by_set(model, labelled) if model.is_numbered else []
-        add_label_scores(study, [labelled.scores(), *by_set], label)
+        add_label_scores(study, [labelled.scores(), *by_set], own.label)
     if first:
-        add_moves(study, first, model)
+        add_moves(study, first, model, own)
     for remark in verdicts.doubts(study, size, judging=len(study.sizes) > 1 or study.resamples > 0):
         note(remark)

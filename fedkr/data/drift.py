@@ -35,16 +35,18 @@ def far_columns(saved: SavedModel, x: Array) -> Iterator[str]:
             )
 
 
-def far_means(saved: SavedModel, means: Array) -> Iterator[str]:
+def far_means(saved: SavedModel, means: Array, with_figures: bool) -> Iterator[str]:
     """The same from the new rows' means alone, which is all that a server has."""
     if not worth_checking(saved.schema) or (seen := _seen(saved)) is None:
         return
     (old, deviations), names = seen.T, saved.schema.feature_names
     far = (np.abs(means - old) > _FAR * deviations) & (deviations > 0) & ~saved.schema.indicators
     for at in np.flatnonzero(far)[:_MOST_TOLD]:
+        now = f" (about {means[at]:.4g})" if with_figures else ""
+        then = f" ({old[at]:.4g} ± {deviations[at]:.3g})" if with_figures else ""
         yield (
-            f"Column {names[at]!r} (about {means[at]:.4g}) lies far from what the model of --init "
-            f"saw ({old[at]:.4g} ± {deviations[at]:.3g}). Check its units."
+            f"Column {names[at]!r}{now} lies far from what the model of --init saw{then}. "
+            "Check its units."
         )
 
 

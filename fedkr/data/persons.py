@@ -25,8 +25,12 @@ def person_keys(ids: Array, source: str, column: str, numbers: Array) -> Array:
             f"{source}, row {numbers[blank.argmax()]}: {column!r} has no value ({blank.sum():,} "
             "in all). Under --person every row needs its person. Fill it in, or drop the row."
         )
-    keys = [level_key(own).removesuffix(".0").lstrip("0") or "0" for own in names.tolist()]
-    return np.array(keys, str)[index]
+    return np.array([_person_key(name) for name in names.tolist()], str)[index]
+
+
+def _person_key(name: str) -> str:
+    key = level_key(name).replace(",", ".")  # which that does for some spellings only
+    return key.removesuffix(".0").lstrip("0") or "0"
 
 
 def with_own_persons(table: Table, reading: Reading) -> tuple[Table, Reading]:

@@ -75,7 +75,7 @@ class Disclosure(Enum):
         "how many rows use each protocentroid, or each two, even if just one{scope}",
     )
     CLUSTER_SIZES = (
-        "with any other `--score`",
+        "with any other `--score`, or without masks",
         "how many rows each cluster has, even if just one{scope}",
     )
     INERTIA = (

@@ -28,7 +28,7 @@ _ITERATIONS = 10
 class Means(Query):
     """The site clusters its rows into sets of these `sizes`, and sends a `Summary`."""
 
-    discloses = only(Disclosure.MEANS)
+    discloses = only(Disclosure.MEANS, Disclosure.CLUSTER_SIZES)
     sizes: Sizes
     aggregator: str = "sum"
     one_step: bool = False  # from a seeding, as federated k-Means starts
@@ -78,7 +78,7 @@ class LocalCentres(Means):
 class LocalStep(Query):
     """The site takes one Lloyd step from the broadcast, and sends a `Summary`."""
 
-    discloses = only(Disclosure.MEANS)
+    discloses = only(Disclosure.MEANS, Disclosure.CLUSTER_SIZES)
     open_for = "fkm"
 
     def reply(self, site: AskedSite) -> Body:
@@ -94,7 +94,7 @@ class LocalStep(Query):
 class SumsAndPieces(Query):
     """For a survey: `Sums`, and where the site's rows lie within their cells."""
 
-    discloses = only(Disclosure.MEANS)
+    discloses = only(Disclosure.MEANS, Disclosure.CLUSTER_SIZES)
     open_for = "exact"
     most: int  # pieces whose means it sends
 

@@ -94,7 +94,7 @@ class Permissions:
             Disclosure.OBJECTIVE: is_plug_in and not is_mixture,
             Disclosure.MEANS: True,
             Disclosure.USAGE: not self.uses_labels,
-            Disclosure.CLUSTER_SIZES: self.uses_labels,
+            Disclosure.CLUSTER_SIZES: self.uses_labels or not run.secure,
             Disclosure.INERTIA: True,
             Disclosure.HELD_OUT: bool(run.holdout),
             Disclosure.CLASSES: self.uses_labels,

@@ -115,7 +115,7 @@ def class_hash(name: str) -> str:
 def write_score(site: AskedSite) -> tuple[Body, Body]:
     """A site's own scores: its losses, and what exists only to score the run."""
     losses, more = {name: site.total_loss(name) for name in site.loss_names}, Body()
-    if "inertia" in losses and Disclosure.CLUSTER_SIZES in site.permits:
+    if "inertia" in losses and site.uses_labels:
         more |= _write_table(site)
     if "inertia" in losses and site.held_out_task:
         more["held_out"] = site.held_out_task.total_loss("inertia")

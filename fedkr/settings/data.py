@@ -27,6 +27,7 @@ from fedkr.settings.declaring import (
     split_option,
     study_option,
 )
+from fedkr.settings.privacy import DEFAULT_FLOOR
 
 DEFAULT_CLIENTS = 10
 NAMED_DATA = ("digits", "femnist")
@@ -367,6 +368,13 @@ class ModelSettings(DataSettings):
     @property
     def scaling(self) -> str:
         return self.scaling_of(real_sites=False)
+
+    def least_logged(self, published: int) -> int:
+        """Give the threshold for notes and a run's tables, where a study's is `published`.
+
+        They stay whole unless somebody has asked for more than the default.
+        """
+        return published if published > DEFAULT_FLOOR or self.min_published else 1
 
     def scaling_of(self, real_sites: bool) -> str:
         """Real sites read their own files, whatever `data` says."""

@@ -139,7 +139,7 @@ class Inquiry:
         if self.settings.tries_models:
             study.notes += _two_valued(self.schema, moments)
         if self.settings.missing == "mean":
-            study.notes += columns.filled_in(study.rows, study.floor)
+            study.notes += columns.filled_in(study.rows, self.settings.least_logged(study.floor))
 
 
 def blank_study(saved: SavedModel, rows: int, sites: int, floor: int) -> Study:
@@ -147,10 +147,12 @@ def blank_study(saved: SavedModel, rows: int, sites: int, floor: int) -> Study:
     return Study(format_sets(saved.model.sizes), sizes, rows, sites, floor)
 
 
-def add_moves(study: Study, first: SavedModel, last: Model) -> None:
+def add_moves(study: Study, first: SavedModel, last: Model, settings: ModelSettings) -> None:
     """How far each cluster has moved from the model of --init."""
     if study.columns:
-        study.notes += far_means(first, np.array(study.columns)[:, 0])
+        means = np.array(study.columns)[:, 0]
+        with_figures = settings.least_logged(study.floor) == 1  # a mean can be a count
+        study.notes += far_means(first, means, with_figures)
     if last.cells > _MOST_MOVES:
         return study.left_out.append(f"How far each of over {_MOST_MOVES:,} clusters has moved.")
     old, new = first.model.centroids(), last.centroids()

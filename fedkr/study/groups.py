@@ -30,7 +30,7 @@ class Groups:
     levels: list[Array]  # for each variable, groups × its levels and then any other
     means: Array
     squares: Array  # about those
-    quartiles: Array
+    ranked: Array  # groups × variables × 6, as `quartile_ranks` gives them
 
     @classmethod
     def of(cls, total: Sums, about: Array, columns: Sequence[Column]) -> "Groups":
@@ -47,7 +47,7 @@ class Groups:
         mean = pivot + quotients((known[:-1] * (means - pivot)).sum(axis=0), known[-1])
         whole = (squares + known[:-1] * (means - mean) ** 2).sum(axis=0)
         tables = np.split(levels, np.cumsum([len(own.levels) + 1 for own in columns])[:-1], axis=1)
-        figures = np.vstack([means, mean]), np.vstack([squares, whole]), np.zeros((*known.shape, 3))
+        figures = np.vstack([means, mean]), np.vstack([squares, whole]), np.zeros((*known.shape, 6))
         return cls(rows, missing, known, tables, *figures)
 
 

@@ -18,7 +18,7 @@ from fedkr.queries.profile import FurtherLevels, ProfileSums, Ranks
 from fedkr.settings import ModelSettings
 from fedkr.storage.schema import Schema
 from fedkr.study.groups import Column, Groups, mix_two_codes
-from fedkr.study.quartiles import bounds_on_quartiles, quartiles
+from fedkr.study.quartiles import bounds_on_quartiles, quartile_ranks
 from fedkr.study.rounding import least_for_spreads, rounded
 
 _LARGE_OFFSET = 100  # deviations, which cost a variance four of its digits
@@ -116,9 +116,9 @@ class Profiler:
                 ]
             )
 
-        found = quartiles(under, counts, lows, highs, wholes)
+        found = quartile_ranks(under, counts, lows, highs, wholes)
         for at, own in enumerate(each):
-            own.quartiles[wanted[at]] = found[places[:, 0] == at]
+            own.ranked[wanted[at]] = found[places[:, 0] == at]
 
     def _remark(self, groups: Groups) -> None:
         blank, nameless, both = [], [], []

@@ -12,6 +12,7 @@ from fedkr.data.columns import RARE
 from fedkr.protocol.handshake import printable
 from fedkr.storage.findings import Line, Size
 from fedkr.study.groups import Column, Groups, have_two_codes, mix_two_codes
+from fedkr.study.quartiles import interpolate_quartiles
 from fedkr.study.rounding import least_for_spreads, may_show, mean_step, rough_quartiles, rounded
 from fedkr.study.suppression import hidden_with_totals, too_small
 
@@ -65,7 +66,7 @@ class _Table:
     levels: Array
     means: Array
     squares: Array
-    quartiles: Array
+    ranked: Array
     blank_levels: Array | None = None  # these three are hidden for another size's sake
     blank_counts: bool = False
     blank_means: bool = False
@@ -90,7 +91,7 @@ class _Table:
             levels=groups.levels[at][used],
             means=groups.means[used, at],
             squares=groups.squares[used, at],
-            quartiles=groups.quartiles[used, at],
+            ranked=groups.ranked[used, at],
         )
 
     def beside(self, chosen: "_Table") -> "_Table":
@@ -194,6 +195,12 @@ class _Table:
         """Which lines show a figure that needs so many numbers."""
         return may_show(self.known, np.append(self.unsized, False), least, self.floor)
 
+    def _quartiles(self, group: int) -> Array:
+        """Between whole numbers, an interpolation would tell a hidden count's remainder by 4."""
+        if self.uncounted[group] or self.few_values[group]:
+            return self.ranked[group, :3]
+        return interpolate_quartiles(self.ranked[group], int(self.known[group]))
+
     def _figures(self, group: int) -> dict[str, Any]:
         """The mean, the deviation and the quartiles, as far as the group has the rows for them."""
         count, floor = int(self.known[group]), self.floor
@@ -204,7 +211,7 @@ class _Table:
         found: dict[str, Any] = {"mean": rounded(float(self.means[group]), step)}
         if not self._has(least_for_spreads(floor))[group]:
             return found
-        quartiles = self.quartiles[group].tolist()
+        quartiles = self._quartiles(group).tolist()
         quartiles = rough_quartiles(quartiles) if floor > 1 else quartiles
         found["sd"] = rounded(deviation, step) if count > 1 else None
         return found | dict(zip(("q25", "median", "q75"), quartiles, strict=True))

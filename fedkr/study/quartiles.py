@@ -23,10 +23,13 @@ def bounds_on_quartiles(means: Array, deviations: Array) -> tuple[Array, Array]:
     return np.floor((means - reach) / step) * step, np.ceil((means + reach) / step) * step
 
 
-def quartiles(under: CountUnder, counts: Array, lows: Array, highs: Array, wholes: Array) -> Array:
-    """Groups × 3, interpolated as NumPy and pandas do. Each group has at least one value.
+def quartile_ranks(
+    under: CountUnder, counts: Array, lows: Array, highs: Array, wholes: Array
+) -> Array:
+    """Find the values just under each group's three quartiles, and then those just over them.
 
-    `wholes` gives, for each group, the one that has all the values of its column.
+    Each group has at least one value. `wholes` gives, for each group, the one that has all the
+    values of its column.
     """
     places = np.outer(counts - 1, _QUARTILES)
     ranks = np.hstack([np.floor(places), np.ceil(places)]) + 1
@@ -45,7 +48,12 @@ def quartiles(under: CountUnder, counts: Array, lows: Array, highs: Array, whole
         limits, reached = thresholds(ends)[index.ravel()], found >= ranks[wide][:, None]
         low[wide] = np.maximum(low[wide], np.where(reached, -np.inf, limits).max(axis=1))
         high[wide] = np.minimum(high[wide], np.where(reached, limits, np.inf).min(axis=1))
-    return _between(roundest(low, high), places)
+    return roundest(low, high)
+
+
+def interpolate_quartiles(ranked: Array, count: int) -> Array:
+    """Give the quartiles of `count` values as NumPy and pandas do, from their `quartile_ranks`."""
+    return _between(ranked[None], (count - 1) * _QUARTILES)[0]
 
 
 def roundest(low: Array, high: Array) -> Array:

@@ -12,7 +12,6 @@ from fedkr.core.validity import cramers_v
 from fedkr.errors import listing
 from fedkr.queries.models import Ask
 from fedkr.queries.site_checks import ColumnSpread, PooledColumns
-from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.findings import Size
 from fedkr.storage.schema import Schema
 
@@ -52,7 +51,7 @@ def nearly_all(counts: Array, floor: int) -> dict[str, Array]:
 
 def _gaps_in_words(gaps: int, rows: int, floor: int) -> str:
     """The profile may hide a column's count for one cluster's sake, so a threshold rounds it."""
-    if floor <= DEFAULT_FLOOR and rows - gaps >= floor:
+    if floor == 1:
         return f"{gaps:,} of {rows:,}"
     return "nearly all the" if gaps > 0.95 * rows else f"about {round(gaps / rows, 1):.0%} of the"
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from fedkr.data.bounds import read_bounds
 from fedkr.errors import FedkrError, RunStopped, listing, note
+from fedkr.options import flag
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
 from fedkr.stages import Stage, reach, stage_bar, stages_told_to
@@ -30,6 +31,7 @@ from strategies.server import loop
 from strategies.server.messages import NodeFailed
 
 _GLANCE, _A_WHILE = 0.05, 30.0
+_MIN_PUBLISHED = 5  # by default, since real sites get a copy of the results
 _TO_FETCH, _TO_HEAR = 90.0, 8.0  # seconds that sites get for the model, and to learn of a failure
 _WITHOUT = (
     "take it out of --sites, with --overwrite if the run has begun, and send the others their "
@@ -52,6 +54,7 @@ def serve(own: ServeOptions, settings: Settings, say: Say, on_round: loop.OnRoun
         record = Record(folder, members.all, settings.resume)
         status = Status(terms, record.token, record.begun)
         if _is_finished(own, folder, settings):
+            _check_same_study(folder, settings)
             status.model = pack_model(folder, settings.codec)
             say(
                 f"The run in {folder.path} has ended before, so no round is run. Its model goes to "
@@ -93,6 +96,25 @@ def _is_finished(own: ServeOptions, folder: RunFolder, settings: Settings) -> bo
         len(saved[0]["rows"]), 0 if own.rounds else folder.config()["settings"]["rounds"]
     )
     return bool(settings.epsilon or settings.is_one_shot) or settings.rounds <= asked_before
+
+
+def _check_same_study(folder: RunFolder, settings: Settings) -> None:
+    """A finished run makes no new study, so other options for one would be ignored."""
+    earlier = with_default_threshold(Settings.from_config(folder.config()["settings"]))
+    names = ("min_published", "profile", "stability")
+    changed = [flag(name) for name in names if getattr(earlier, name) != getattr(settings, name)]
+    if changed:
+        raise FedkrError(
+            f"The run in {folder.path} has ended, so another {listing(changed)} would change "
+            "nothing. Give its own, or start a new run with --overwrite or another --out."
+        )
+
+
+def with_default_threshold(settings: Settings) -> Settings:
+    """Give a served run its --min-published, if the user has named none."""
+    if settings.min_published is not None:
+        return settings
+    return replace(settings, min_published=max(_MIN_PUBLISHED, settings.least_published()))
 
 
 def _check_sites(own: ServeOptions, folder: RunFolder, settings: Settings) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from fedkr.core.metrics import METRICS
 from fedkr.core.model import Array
+from fedkr.data.table import natural_order
 from fedkr.errors import RunStopped, notes_kept_in
 from fedkr.limits import format_sets
 from fedkr.storage.claims import only_writer
@@ -227,6 +228,7 @@ class RunWriter:
             self._write_study(self.folder, progress, study)
         round = self.strategy.round
         counts = list(round.scores.sizes_by_site()) if self.folder and round else []
+        counts.sort(key=lambda count: natural_order(count[0]))  # so ties go as in clients.csv
         if self.folder and (
             by_site := site_clusters(counts, self._floor, self._blank_cells(study))
         ):

@@ -33,7 +33,6 @@ from fedkr.protocol.handshake import Hello, Setup
 from fedkr.queries.scores import NO_LABEL
 from fedkr.randomness import stream
 from fedkr.settings import Settings
-from fedkr.settings.privacy import DEFAULT_FLOOR
 from fedkr.storage.schema import Schema
 from fedkr.study.rounding import count_in_words, least_for_spreads, rough_moments
 from fedkr.study.suppression import too_small
@@ -122,8 +121,7 @@ class Federation:
     @property
     def least_logged(self) -> int:
         """The same for the run's tables and notes, which stay whole unless somebody has asked."""
-        asked = self.least_published > DEFAULT_FLOOR or self.settings.min_published
-        return self.least_published if asked else 1
+        return self.settings.least_logged(self.least_published)
 
     @property
     def kind_of_site_notes(self) -> type[FedkrWarning]:

@@ -50,7 +50,8 @@ def study_of(strategy: ClusteringStrategy[Any], progress: Progress) -> Study | N
         study.criterion = criterion_for(saved.candidate())
     if strategy.state.first_vectors is not None:
         first = saved.model.replace(strategy.state.first_vectors)
-        add_moves(study, replace(strategy.federation.first or saved, model=first), saved.model)
+        earlier = replace(strategy.federation.first or saved, model=first)
+        add_moves(study, earlier, saved.model, settings)
     for remark in verdicts.doubts(study, study.size(), judging=settings.tries_models):
         note(remark)
     return study

@@ -69,3 +69,9 @@ def test_the_gate_refuses_what_another_run_would_ask():
         assert sites.ask(body)[0].has_error() == bool(beyond), body["ask"]
         refused |= beyond
     assert len(refused) >= 8
+
+
+@pytest.mark.parametrize(("secure", "leave"), [(False, True), (True, False)])
+def test_under_score_inertia_the_screen_has_cluster_sizes_where_they_leave(secure, leave):
+    run = Settings(score="inertia", secure=secure)
+    assert (Disclosure.CLUSTER_SIZES in Permissions(run, 2, True, True, True)) == leave

@@ -145,5 +145,5 @@ def test_the_profile_is_numpys(x, offset):
     by_cluster = x.reshape(3, 40, 3) - offset
     np.testing.assert_allclose(groups.means[:3, :3] - offset, by_cluster.mean(axis=1), atol=1e-6)
     np.testing.assert_allclose(groups.squares[:3, :3] / 40, by_cluster.var(axis=1), rtol=1e-6)
-    medians = groups.quartiles[:3, :3, 1] - offset
+    medians = groups.ranked[:3, :3, [1, 4]].mean(axis=2) - offset
     np.testing.assert_allclose(medians, np.median(by_cluster, axis=1), atol=0.03)

@@ -19,7 +19,7 @@ from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.queries.profile import thresholds
 from fedkr.queries.site_checks import MapSpread
 from fedkr.storage.model_file import SavedModel
-from fedkr.study.quartiles import bounds_on_quartiles, quartiles
+from fedkr.study.quartiles import bounds_on_quartiles, interpolate_quartiles, quartile_ranks
 from fedkr.study.suppression import hidden_in_list, hidden_in_table
 from simulations import simulate
 
@@ -132,7 +132,8 @@ def test_quartiles_hold_for_ties_and_long_tails(seed, count, digits, tail):
         return np.searchsorted(np.sort(values), thresholds(ends), "right")
 
     bounds = bounds_on_quartiles(np.array([values.mean()]), np.array([values.std()]))
-    [found] = quartiles(under, np.array([count]), *bounds, np.array([0]))
+    [ranked] = quartile_ranks(under, np.array([count]), *bounds, np.array([0]))
+    found = interpolate_quartiles(ranked, count)
     wanted = np.percentile(values, [25, 50, 75])
     np.testing.assert_allclose(found, wanted, atol=0.02 * (wanted[2] - wanted[0]), rtol=1e-12)
 

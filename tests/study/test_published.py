@@ -700,3 +700,56 @@ def test_a_strict_site_that_is_greeted_last_keeps_the_readers_notes_out(cli, rng
         clients=None,
     )
     assert "on single sites" in notes and "2 of 80" not in notes
+
+
+def test_quartiles_beside_a_blank_size_tell_no_remainder_of_it(cli, rng):
+    frame, group = patients(rng, 3, 32, 60, 70)
+    frame["score"] = 1
+    frame.loc[group == 1, "score"] = np.repeat([0, 10, 20, 30], 8)
+    frame.drop(columns="site").to_csv("t.csv", index=False)
+    cli("simulate --data t.csv --clients 1 --sets 4 --describe score --min-published 5 --out run")
+    scores = pd.read_csv("run/profile.csv").query(
+        "column == 'score' and n != n and q75 > 1 and cluster != 'all'"
+    )
+    assert scores[["q25", "median", "q75"]].to_numpy().tolist() == [[0, 10, 20]]
+
+
+def test_without_a_profile_another_size_shows_no_level(cli, rng):
+    frame, group = patients(rng, 40, 50, 45, 48)
+    frame["dx"] = np.where(np.arange(len(group)) % 2, "yes", "no")
+    frame.drop(columns="site").to_csv("t.csv", index=False)
+    cli("fit t.csv --categorical dx --sets 3..4 --profile off --min-published 5 --out m.npz")
+    shares = {}
+    for sets in (3, 4):
+        cli(f"report m.npz --sets {sets} --out r.html")
+        row = Path("r.html").read_text("utf-8").partition(">dx=yes<")[2].partition("</tr>")[0]
+        shares[sets] = re.findall(r">\d+%<", row)
+    assert len(shares[4]) == 5 and not shares[3]
+
+
+@pytest.mark.notes("cluster", "covers only some")
+@pytest.mark.parametrize("seed", range(4))
+def test_the_tables_of_sites_break_a_tie_alike(cli, rng, seed):
+    sites = [rng.normal(size=(rows, 2)) for rows in (40, 40, 40, 40, 3)]
+    simulate(sites, sets=2, rounds=2, min_published=5, dropout=0.3, seed=seed, out="run")
+    clients, by_site = pd.read_csv("run/clients.csv"), pd.read_csv("run/site_clusters.csv")
+    blank = clients.client[clients.rows.isna()]
+    assert len(blank) == 2 and by_site.rows[by_site.client.isin(blank)].isna().all()
+
+
+@pytest.mark.notes("lies far from", "mean in place of", "cluster")
+def test_notes_have_no_mean_and_no_count_that_the_profile_hides(cli, rng):
+    frame, group = patients(rng, 150, 150)
+    frame = frame.drop(columns="site")
+    for name, ones in (("first", 12), ("second", 298)):
+        frame.assign(flag=1 * (rng.permutation(300) < ones)).to_csv(f"{name}.csv", index=False)
+    cli("simulate --data first.csv --clients 1 --sets 2 --out first")
+    cli("simulate --data second.csv --clients 1 --init first --min-published 5 --out second")
+    assert (
+        "'flag' lies far from what the model of --init saw." in Path("second/notes.txt").read_text()
+    )
+    frame.loc[1:149, "b"] = np.nan
+    frame.to_csv("gaps.csv", index=False)
+    options = "--sets 2 --missing mean --min-cluster-size 1 --min-published 2"
+    cli(f"simulate --data gaps.csv --clients 1 {options} --out gaps")
+    assert "in place of about 50% of the values" in Path("gaps/notes.txt").read_text()

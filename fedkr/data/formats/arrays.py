@@ -15,7 +15,7 @@ from fedkr.data.reading import Reading, Source
 from fedkr.data.site_files import SITE_VERSION
 from fedkr.data.table import Table
 from fedkr.data.writers import rows_of_writers
-from fedkr.errors import FedkrError, listing
+from fedkr.errors import FedkrError, error_quoting, listing
 from fedkr.storage.archive import check_format, checked_header, read_npy, read_npz
 from fedkr.storage.schema import Schema
 
@@ -37,7 +37,7 @@ def read(source: Source, reading: Reading) -> Table:
         except FedkrError:
             raise
         except (ValueError, EOFError) as error:
-            raise FedkrError(f"{source.name} is damaged or is no .npy file ({error}).") from None
+            raise error_quoting(f"{source.name} is damaged or is no .npy file", error) from None
     arrays = read_npz(source.path, ("y", "writer", "columns", *_SITE_ARRAYS))
     rows = next((name for name in ("x", "X") if name in arrays), None)
     is_scipys = rows is None and {"format", "shape", "data"} <= arrays.keys()

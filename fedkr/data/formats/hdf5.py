@@ -9,7 +9,7 @@ import numpy as np
 from fedkr.data.reading import Reading, Source
 from fedkr.data.table import Table
 from fedkr.data.writers import rows_of_writers
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, error_quoting
 from fedkr.limits import check_table_size
 
 
@@ -40,10 +40,9 @@ def read(source: Source, reading: Reading) -> Table:
     except FedkrError:
         raise
     except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
-        raise FedkrError(
-            f"{source.name} is damaged, or not in TensorFlow Federated's layout ({error}). "
-            "It needs /examples/WRITER/pixels and /examples/WRITER/label."
-        ) from None
+        problem = f"{source.name} is damaged, or not in TensorFlow Federated's layout"
+        hint = "It needs /examples/WRITER/pixels and /examples/WRITER/label."
+        raise error_quoting(problem, error, hint) from None
 
 
 def _inside(group: Any, name: str) -> Any:

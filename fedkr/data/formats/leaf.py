@@ -7,7 +7,7 @@ import numpy as np
 
 from fedkr.data.reading import Reading, Source
 from fedkr.data.table import Table
-from fedkr.errors import FedkrError
+from fedkr.errors import error_quoting
 
 
 def read(source: Source, reading: Reading) -> Table:
@@ -41,7 +41,7 @@ def read(source: Source, reading: Reading) -> Table:
         cause = f"no {error}" if isinstance(error, KeyError) else str(error)
         problem = f"{source.name} is not in LEAF's layout"
         mend = 'Give {"users": [...], "user_data": {id: {"x": [[numbers]], "y": [labels]}}}.'
-        raise FedkrError(f"{problem} ({cause}). {mend}", shared=f"{problem}. {mend}") from None
+        raise error_quoting(problem, cause, mend) from None
 
 
 def _compact(item: dict[str, Any]) -> dict[str, Any]:

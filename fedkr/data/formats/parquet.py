@@ -14,7 +14,7 @@ from fedkr.data.reading import Reading, Source
 from fedkr.data.sheet import Sheet
 from fedkr.data.table import Table
 from fedkr.data.writers import rows_of_writers
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, error_quoting
 from fedkr.limits import MAX_BYTES, check_table_size
 from fedkr.settings import ReadSettings
 
@@ -44,7 +44,7 @@ def _damage_named(name: str) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError) as error:
-        raise FedkrError(f"{name} is damaged or is no parquet file ({error}).") from None
+        raise error_quoting(f"{name} is damaged or is no parquet file", error) from None
 
 
 def _read_table(

@@ -10,7 +10,7 @@ from fedkr.core.model import Array
 from fedkr.core.sparse import as_sparse, is_scipys
 from fedkr.data.reading import Reading, Source
 from fedkr.data.table import Table
-from fedkr.errors import FedkrError
+from fedkr.errors import FedkrError, error_quoting
 from fedkr.limits import MAX_STORED_VALUES, check_table_size
 from fedkr.storage.archive import read_npz
 
@@ -83,9 +83,8 @@ def damage_named(name: str, kind: str) -> Iterator[None]:
     except Exception as error:  # other libraries' parsers raise all kinds
         if isinstance(error, MemoryError) or getattr(error, "errno", None):
             raise
-        raise FedkrError(
-            f"{name} is damaged, or is no {kind} file ({error!s:.200}). Save or copy it again."
-        ) from None
+        problem = f"{name} is damaged, or is no {kind} file"
+        raise error_quoting(problem, error, "Save or copy it again.") from None
 
 
 def check_size(name: str, shape: tuple[int, ...], stored: int) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from fedkr.data.reading import Source
-from fedkr.errors import FedkrError, listing
+from fedkr.errors import FedkrError, error_quoting, listing
 
 _STREAMS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 PACKED = (*_STREAMS, ".zip")
@@ -62,10 +62,8 @@ def unpacked(
         ) as error:
             if getattr(error, "errno", None):  # the disk's fault, not the file's
                 raise
-            raise FedkrError(
-                f"{path} is damaged, has a password, or is no {path.suffix} file ({error}). "
-                "Unpack it yourself, or copy it again."
-            ) from None
+            problem = f"{path} is damaged, has a password, or is no {path.suffix} file"
+            raise error_quoting(problem, error, "Unpack it yourself, or copy it again.") from None
         yield Source(str(path), Path(copy.name), suffix, temporary=True)
 
 

@@ -17,13 +17,12 @@ from fedkr.storage.run_folder import RunFolder
 from simulations import runner
 from simulations.cli.outcome import print_outcome, progress_remark
 from simulations.deployment.invites import HOST, MOST_SITES, SITE_NAME
-from simulations.deployment.server import serve
+from simulations.deployment.server import serve, with_default_threshold
 from simulations.options import ServeOptions, take
 from simulations.reporting.formatting import print_table, readable_bytes
 from simulations.study_options import run_settings
 
 _CONVERGED, _MOST_ROUNDS = 1e-4, 200
-_LEAST_PUBLISHED = 5  # by default, since real sites get a copy of the results
 
 
 def run(options: dict[str, Any]) -> None:
@@ -101,9 +100,7 @@ def _settings(own: ServeOptions, secure: bool | None, options: dict[str, Any]) -
     except Unprotectable as error:
         by_default = secure is None and not options.get("epsilon")
         raise FedkrError(f"{error} Or pass --no-secure." if by_default else str(error)) from None
-    if settings.min_published is None:
-        least = max(_LEAST_PUBLISHED, settings.least_published())
-        settings = replace(settings, min_published=least)
+    settings = with_default_threshold(settings)
     if own.rounds or settings.epsilon or settings.deep:
         return settings
     most = _MOST_ROUNDS if settings.strategy == "exact" else settings.rounds

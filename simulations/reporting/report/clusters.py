@@ -27,6 +27,7 @@ class Clusters:
         self.noisy, self.size, self.hidden = subject.noisy_sizes, subject.size, subject.hidden
         self.counted, self.side = subject.sizes is not None, image_side(subject.saved)
         self.floor = subject.floor
+        self.other_size = subject.other_size
         self._step = max(_MOST_LINES, _MOST_VALUES // self.saved.features)
         most = min(_MOST_DRAWN, self._step)
         if subject.sizes is None:  # then a sample stands for the cells

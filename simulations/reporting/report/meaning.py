@@ -104,7 +104,10 @@ def _hidden_centres(clusters: Clusters, features: Array) -> Array:
     """For one column, in the shown clusters and in all. A level's share stands for a count."""
     shown = clusters.shown
     unsized = np.isin(clusters.cells[:shown], list(clusters.hidden))
-    if not (clusters.counted and clusters.saved.schema.indicators[features[0]]):
+    is_categorical = clusters.saved.schema.indicators[features[0]]
+    if is_categorical and clusters.other_size and clusters.floor > 1:
+        return np.ones((shown + 1, len(features)), bool)  # they would fill in the chosen size's
+    if not (clusters.counted and is_categorical):
         return np.tile(np.append(unsized, False)[:, None], len(features))
     shares = clusters.values[:, features].clip(0, 1)
     unnamed = (1 - shares.sum(axis=1)).clip(0)  # the levels that are too rare to have a feature

@@ -190,6 +190,16 @@ def test_a_finished_run_is_not_mistaken_for_a_new_one(site_files, cli):
         assert server._is_finished(own, RunFolder("run"), settings) == finished
 
 
+@pytest.mark.parametrize("change", [{"min_published": 11}, {"stability": 3}, {"profile": "off"}])
+def test_a_finished_run_refuses_another_study(site_files, change):
+    run = {"exclude": "patient,kind", "sets": 3}
+    simulate("sites", out="run", rounds=2, **run)
+    own = ServeOptions(sites="north,south,west", out="run")
+    server._check_same_study(RunFolder("run"), serve._settings(own, False, dict(run)))
+    with pytest.raises(FedkrError, match="has ended, so another --"):
+        server._check_same_study(RunFolder("run"), serve._settings(own, False, run | change))
+
+
 @pytest.mark.notes("Masks need 3")
 def test_the_defaults_of_serve():
     def settings(sites, secure=None, rounds=None, **options):
