@@ -7,7 +7,7 @@ from typing import Any
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
-from clients.gate import Gate, failure
+from clients.gate import Gate, error_reply
 from clients.site.node import find_shard
 from clients.site.shard import Shard
 from fedkr.errors import FedkrError
@@ -21,11 +21,11 @@ def make_app(shard_of: Callable[[Context, Settings], Shard]) -> ClientApp:
         try:
             settings = _settings(tuple(context.run_config.items()))
         except FedkrError as error:
-            return failure(message, error, masked=False)
+            return error_reply(message, error, masked=False)
         try:
             return Gate(settings, shard_of(context, settings), context).reply(message)
         except Exception as error:
-            return failure(message, error, settings.secure, "data-path" in context.node_config)
+            return error_reply(message, error, settings.secure, "data-path" in context.node_config)
 
     app = ClientApp()
     for register in (app.query(), app.query("sync"), app.train("start"), app.train()):

@@ -16,7 +16,7 @@ def cache_folder(name: str) -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fedkr" / name
 
 
-def remembering_last(
+def cache_last_call(
     make: Callable[..., T], same: Callable[[Any, Any], bool] = operator.is_
 ) -> Callable[..., T]:
     """`make`, which is not called again while its arguments stay the `same`.

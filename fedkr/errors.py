@@ -1,11 +1,7 @@
 """The errors and notes that users see as one line, with no traceback."""
 
-import re
-import sys
 import traceback
-import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -34,11 +30,11 @@ def error_quoting(problem: str, cause: object, hint: str = "") -> FedkrError:
     return FedkrError(whole.rstrip(), shared=f"{problem}. {hint}".rstrip())
 
 
-class Refusal(FedkrError):
+class SiteRefusal(FedkrError):
     """A site declines a run or a request. It says nothing of its rows, so the server may hear."""
 
 
-class Unprotectable(FedkrError):
+class UnprotectableError(FedkrError):
     """A run asks for something that masks or noise can't protect."""
 
 
@@ -47,9 +43,9 @@ class RunStopped(FedkrError):
 
     def __init__(self, cause: str, mend: str, otherwise: str = "", shared: str = "") -> None:
         self._parts = cause, mend, otherwise
-        super().__init__(self.worded("pass --resume"), shared=shared or cause)
+        super().__init__(self.message_with_resume_hint("pass --resume"), shared=shared or cause)
 
-    def worded(self, how_to_go_on: str) -> str:
+    def message_with_resume_hint(self, how_to_go_on: str) -> str:
         cause, mend, otherwise = self._parts
         return f"{cause} {mend}, and {how_to_go_on}. {otherwise}".strip()
 
@@ -61,7 +57,7 @@ class PlugInError(FedkrError):
     """A plug-in's own code has failed."""
 
     @classmethod
-    def of(cls, plug_in: type, error: BaseException, hint: str = "") -> "PlugInError":
+    def from_exception(cls, plug_in: type, error: BaseException, hint: str = "") -> "PlugInError":
         """Name the plug-in's line that raised `error`. Only its text may quote a row."""
         frames = traceback.walk_tb(error.__traceback__)
         own = [(f, line) for f, line in frames if f.f_globals.get("__name__") == plug_in.__module__]
@@ -71,7 +67,7 @@ class PlugInError(FedkrError):
         return cls(f"{where}: {text.rstrip('.')}.{hint}", shared=f"{where} raised {kind}.{hint}")
 
 
-class NewerFormat(FedkrError):
+class NewerFormatError(FedkrError):
     """A file is from a later release of fedkr."""
 
 
@@ -79,7 +75,7 @@ class MissingExtraError(FedkrError, ImportError):
     """An optional dependency is not installed."""
 
 
-def require(module: str, extra: str, purpose: str) -> None:
+def require_extra(module: str, extra: str, purpose: str) -> None:
     """Name the extra to install if `module` is missing."""
     try:
         found = find_spec(module) is not None
@@ -96,79 +92,7 @@ class FedkrWarning(UserWarning):
     """Something that the user should know, though the work goes on."""
 
 
-class ConvergenceNote(FedkrWarning):
-    """A run had too few rounds, or too many."""
-
-
-class AbsenceNote(FedkrWarning):
-    """A round did without clients that gave no answer."""
-
-
-class ScreenNote(FedkrWarning):
-    """It has figures that may not be published, so a file keeps only its `stand_in`."""
-
-    stand_in = (
-        "Notes with figures on single sites were shown on the server's screen, and are left out "
-        "here under --min-published."
-    )
-
-    def __init__(self, message: str, stand_in: str = stand_in) -> None:
-        super().__init__(message)
-        self.stand_in = stand_in
-
-
-def note(message: str | FedkrWarning, kind: type[FedkrWarning] = FedkrWarning) -> None:
-    warnings.warn(message, kind, stacklevel=3)
-
-
-@contextmanager
-def notes_shown_by(show: Callable[[str], None]) -> Iterator[None]:
-    """Show warnings as plain lines, with no source code attached."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", FedkrWarning)
-        warnings.showwarning = lambda message, *_, **__: show(str(message))
-        yield
-
-
-@contextmanager
-def notes_held_back() -> Iterator[None]:
-    """Show each note once, when the block has ended, so that what it prints comes first."""
-    held: list[str] = []
-    try:
-        with notes_shown_by(held.append):
-            yield
-    finally:
-        sys.stdout.flush()
-        for message in dict.fromkeys(held):
-            note(message)
-
-
-@contextmanager
-def notes_kept_in(kept: list[str]) -> Iterator[None]:
-    """Notes are shown as ever, and added to `kept` too."""
-    show = warnings.showwarning
-
-    def keep(message: Warning | str, category: type[Warning], *args: Any, **more: Any) -> None:
-        if isinstance(message, ScreenNote):
-            if message.stand_in not in kept:
-                kept.append(message.stand_in)
-        elif issubclass(category, FedkrWarning) and str(message) not in kept:
-            kept.append(str(message))
-        show(message, category, *args, **more)
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("always", category=FedkrWarning, append=True)
-        warnings.showwarning = keep
-        yield
-
-
-def listing(names: Sequence[str], most: int = 8) -> str:
+def format_list(names: Sequence[str], most: int = 8) -> str:
     """Names for a message, cut short where there are many."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
-
-
-def of_site(site: str, remark: str) -> str:
-    """A reader's note begins with its file, which may or may not tell the site."""
-    named = re.search(rf"(?<!\w){re.escape(site)}(?!\w)", remark.partition(": ")[0])
-    return remark if named else f"{site}: {remark}"

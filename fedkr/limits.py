@@ -21,7 +21,7 @@ MAX_STORED_VALUES = 2**28  # of a sparse matrix
 MAX_LEVELS = 200  # of one categorical column
 MAX_MAGNITUDE = 1e100  # squares must add up in float64
 
-MAX_ONE_SET = 65_536
+MAX_SINGLE_SET_SIZE = 65_536
 MAX_PROTOCENTROIDS = 2_048  # with several sets, tables grow as the square of this
 MAX_SETS = 64
 MAX_CELLS = 2**62  # that have a number, which fits an int64
@@ -29,7 +29,7 @@ MAX_RANK_MULTIPLIER = 10
 MAX_DEEP_CELLS = 4096  # the losses weigh every row against every cell
 MAX_LISTED_VALUES = 2**27  # in a model, or in a table of all its centroids
 
-MAX_SHAPES, MAX_RESAMPLES = 32, 200  # of a range of --sets, and of --stability
+MAX_SIZES_IN_RANGE, MAX_RESAMPLES = 32, 200  # of a range of --sets, and of --stability
 MAX_STUDIED_CELLS = 256  # a study measures every row against every cell
 
 Sizes = tuple[int, ...]
@@ -51,11 +51,11 @@ def parse_sets(sets: str | int | Sequence[int]) -> Sizes:
     name = format_sets(sizes)
     if min(sizes) < 1:
         raise FedkrError(f"sets is {name}, but each set needs at least 1 protocentroid.")
-    limit = MAX_ONE_SET if len(sizes) == 1 else MAX_PROTOCENTROIDS
+    limit = MAX_SINGLE_SET_SIZE if len(sizes) == 1 else MAX_PROTOCENTROIDS
     if sum(sizes) > limit:
         raise FedkrError(
             f"sets {name} holds {sum(sizes):,} protocentroids. The limit is "
-            f"{MAX_PROTOCENTROIDS:,} over several sets and {MAX_ONE_SET:,} in one. "
+            f"{MAX_PROTOCENTROIDS:,} over several sets and {MAX_SINGLE_SET_SIZE:,} in one. "
             "Use smaller sets."
         )
     if len(sizes) > MAX_SETS:
@@ -64,15 +64,17 @@ def parse_sets(sets: str | int | Sequence[int]) -> Sizes:
 
 
 @lru_cache(maxsize=8)
-def parse_shapes(sets: str) -> tuple[Sizes, ...]:
+def parse_size_range(sets: str) -> tuple[Sizes, ...]:
     """Every shape of "2..8", "2..4x2" or "4,6,3x2", by their cells. 2x3 and 3x2 are one."""
     if ".." not in sets and "," not in sets:
         return (parse_sets(sets),)
     shapes: dict[Sizes, Sizes] = {}
     for entry in sets.split(","):
         spans = [_span(part, sets) for part in re.split(r"[xX×]", entry)]
-        if len(shapes) + math.prod(map(len, spans)) > MAX_SHAPES:
-            raise FedkrError(f"sets {sets} is past the limit of {MAX_SHAPES} sizes. Give fewer.")
+        if len(shapes) + math.prod(map(len, spans)) > MAX_SIZES_IN_RANGE:
+            raise FedkrError(
+                f"sets {sets} is past the limit of {MAX_SIZES_IN_RANGE} sizes. Give fewer."
+            )
         for sizes in map(parse_sets, product(*spans)):
             shapes.setdefault(tuple(sorted(sizes)), sizes)
     return tuple(sorted(shapes.values(), key=lambda sizes: (math.prod(sizes), sum(sizes))))
@@ -85,7 +87,7 @@ def _span(part: str, sets: str) -> range:
     return range(int(ends[1]), int(ends[2] or ends[1]) + 1)
 
 
-def check_studied(sizes: Sizes) -> None:
+def check_study_cell_limit(sizes: Sizes) -> None:
     if math.prod(sizes) > MAX_STUDIED_CELLS:
         raise FedkrError(
             f"A range of --sets, --stability and --profile on take up to {MAX_STUDIED_CELLS} "
@@ -121,7 +123,7 @@ def format_sets(sizes: Sequence[int]) -> str:
     return "x".join(map(str, sizes))
 
 
-def check_model_fits(sizes: Sizes, rows: int, features: int) -> None:
+def check_model_size(sizes: Sizes, rows: int, features: int) -> None:
     needed = sum(sizes)
     if rows < needed:
         raise FedkrError(
@@ -150,7 +152,7 @@ def check_table_size(
     raise FedkrError(f"{source} has {problem}. Split it, or keep fewer rows or columns.")
 
 
-def check_copy(source: str, size: int, cause: str, mend: str) -> None:
+def check_copy_size(source: str, size: int, cause: str, mend: str) -> None:
     """A mapped file may be larger than anything that is held in memory."""
     if size > MAX_BYTES:
         raise FedkrError(

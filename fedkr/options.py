@@ -42,12 +42,12 @@ def option(
     return field(default=default, metadata=about | {"low": low, "high": high})
 
 
-def flag(name: str) -> str:
+def flag_name(name: str) -> str:
     """An option's name on the command line."""
     return "--" + name.replace("_", "-")
 
 
-def joined_list(names: Iterable[str]) -> str:
+def format_list_option(names: Iterable[str]) -> str:
     """The value of a list option, in which a name with a comma is quoted."""
     csv.writer(line := io.StringIO(), lineterminator="").writerow(names)
     return line.getvalue()
@@ -77,7 +77,7 @@ class Options:
 
     @classmethod
     def make(cls, **values: Any) -> Self:
-        check_names(values, cls)
+        check_option_names(values, cls)
         return cls(**values)
 
     @classmethod
@@ -92,7 +92,7 @@ class Options:
         return {name.replace("_", "-"): "" if v is None else v for name, v in values.items()}
 
 
-def check_names(given: Iterable[str], *groups: type[Options]) -> None:
+def check_option_names(given: Iterable[str], *groups: type[Options]) -> None:
     """Refuse a keyword that none of the `groups` declares, and name the nearest that one does."""
     names = list(dict.fromkeys(declared.name for group in groups for declared in fields(group)))
     for name in given:
@@ -108,7 +108,7 @@ def check_names(given: Iterable[str], *groups: type[Options]) -> None:
 
 
 def _checked(declared: Field[Any], value: Any) -> Any:
-    about, name = declared.metadata, flag(declared.name)
+    about, name = declared.metadata, flag_name(declared.name)
     kind = about["kind"]
     if value is None or (isinstance(value, str) and not value and declared.default is None):
         return declared.default

@@ -14,40 +14,44 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from fedkr.errors import FedkrError, listing
-from fedkr.options import Options, flag
+from fedkr.errors import FedkrError, format_list
+from fedkr.options import Options, flag_name
 
 
-class BuiltIn(NamedTuple):
+class BuiltInStrategy(NamedTuple):
     """Named, not imported, so that each side loads only what it needs."""
 
     server: str
     client: str
-    usual_query: str = ""  # which an open round leaves unsaid, to save its bytes
+    default_query: str = ""  # which an open round leaves unsaid, to save its bytes
 
 
 _TASK = "clients.task:Task"
-_DEEP = BuiltIn("strategies.deep:FederatedDeepClustering", "clients.deep:DeepTask", "Training")
+_DEEP = BuiltInStrategy(
+    "strategies.deep:FederatedDeepClustering", "clients.deep_task:DeepTask", "Training"
+)
 BUILT_IN = {
-    "exact": BuiltIn("strategies.exact:ExactKMeans", _TASK, "Sums"),
-    "fkm": BuiltIn("strategies.fkm:FederatedKMeans", _TASK, "LocalStep"),
-    "kfed": BuiltIn("strategies.kfed:KFed", _TASK),
-    "mixture": BuiltIn("strategies.mixture:MixtureStrategy", "clients.mixture:MixtureTask"),
+    "exact": BuiltInStrategy("strategies.exact:ExactKMeans", _TASK, "Sums"),
+    "fkm": BuiltInStrategy("strategies.fkm:FederatedKMeans", _TASK, "LocalStep"),
+    "kfed": BuiltInStrategy("strategies.kfed:KFed", _TASK),
+    "mixture": BuiltInStrategy(
+        "strategies.mixture:MixtureStrategy", "clients.mixture_task:MixtureTask"
+    ),
     "dkm": _DEEP,
     "idec": _DEEP,
     "neighbours": _DEEP,
 }
 # Plug-ins that come with fedkr. Each is written on the public interface alone.
-SHIPPED = {"fuzzy": "strategies.fuzzy:Fuzzy"}
-NAMES = (*BUILT_IN, *SHIPPED)
+SHIPPED_PLUG_INS = {"fuzzy": "strategies.fuzzy:Fuzzy"}
+STRATEGY_NAMES = (*BUILT_IN, *SHIPPED_PLUG_INS)
 _GAUSSIAN = "fedkr.core.em.gaussian:GaussianMixture"
-_BASE = "strategies.base:ClusteringStrategy"
+_BASE = "strategies.flower_adapter:ClusteringStrategy"
 _GIVEN: dict[str, type] = {}  # classes that were passed as objects, which no import may find
 
 
 def check_name(strategy: str, called: str = "--strategy", known: Sequence[str] = ()) -> None:
     """Nothing is loaded here, because a site checks the names that the server sends."""
-    known = known or NAMES
+    known = known or STRATEGY_NAMES
     if strategy not in known and not re.fullmatch(r".+:[^\W\d]\w*", strategy):
         raise FedkrError(
             f"{called} is {strategy!r}. Choose from {', '.join(known)}, "
@@ -60,14 +64,16 @@ def short_name(strategy: str) -> str:
     return strategy.rpartition(":")[2]
 
 
-def name_for(strategy: type) -> str:
+def register_class(strategy: type) -> str:
     _GIVEN[_name_of(strategy)] = strategy
     return _name_of(strategy)
 
 
 def strategy_class(strategy: str) -> type:
     found = _load(
-        BUILT_IN[strategy].server if strategy in BUILT_IN else SHIPPED.get(strategy, strategy)
+        BUILT_IN[strategy].server
+        if strategy in BUILT_IN
+        else SHIPPED_PLUG_INS.get(strategy, strategy)
     )
     if _BASE not in map(_name_of, found.__mro__):
         raise FedkrError(
@@ -82,7 +88,7 @@ def task_class(strategy: str) -> type:
     if strategy in BUILT_IN:
         return _load(BUILT_IN[strategy].client)
     found = strategy_class(strategy)
-    if inherited := built_in_task(found):
+    if inherited := inherited_built_in(found):
         return task_class(inherited)
     task = getattr(found, "task", None)
     if not isinstance(task, type) or _TASK not in map(_name_of, task.__mro__):
@@ -92,12 +98,12 @@ def task_class(strategy: str) -> type:
     return task
 
 
-def family_of(strategy: str) -> Any:
+def mixture_family(strategy: str) -> Any:
     """The `MixtureModel` that a strategy fits, or None. This loads a plug-in."""
-    if strategy in NAMES:
+    if strategy in STRATEGY_NAMES:
         return _load(_GAUSSIAN) if strategy == "mixture" else None
     found: Any = strategy_class(strategy)
-    return found.family if built_in_task(found) == "mixture" else None
+    return found.family if inherited_built_in(found) == "mixture" else None
 
 
 def declared_options(strategy: str, taken: Collection[str]) -> type[Options]:
@@ -109,11 +115,13 @@ def declared_options(strategy: str, taken: Collection[str]) -> type[Options]:
     declared.check_declared()
     for own in fields(declared):
         if own.name in taken:
-            raise FedkrError(f"{strategy} declares {flag(own.name)}, as fedkr does. Rename it.")
+            raise FedkrError(
+                f"{strategy} declares {flag_name(own.name)}, as fedkr does. Rename it."
+            )
     return declared
 
 
-def built_in_task(strategy: type) -> str | None:
+def inherited_built_in(strategy: type) -> str | None:
     """The built-in whose clients serve this class, unless it brings a task of its own."""
     for ancestor in strategy.__mro__:
         if "task" in vars(ancestor):
@@ -124,14 +132,14 @@ def built_in_task(strategy: type) -> str | None:
     return None
 
 
-def origin_of(strategy: str) -> str | None:
+def underlying_built_in(strategy: str) -> str | None:
     """The built-in that a strategy is, or whose clients it keeps."""
-    return strategy if strategy in BUILT_IN else built_in_task(strategy_class(strategy))
+    return strategy if strategy in BUILT_IN else inherited_built_in(strategy_class(strategy))
 
 
-def for_other_processes(strategy: str) -> str:
+def importable_name(strategy: str) -> str:
     """A name that finds the same class from any working folder."""
-    if strategy in NAMES:
+    if strategy in STRATEGY_NAMES:
         return strategy
     place, _, name = strategy.rpartition(":")
     if _is_file(place):
@@ -144,7 +152,7 @@ def for_other_processes(strategy: str) -> str:
     return strategy
 
 
-def source_of(strategy: str) -> bytes | None:
+def source_code(strategy: str) -> bytes | None:
     """The code of a FILE.py:Class, for a machine that lacks the file."""
     place = strategy.rpartition(":")[0]
     return Path(place).expanduser().read_bytes() if _is_file(place) else None
@@ -175,7 +183,7 @@ def _load(reference: str) -> type:
     found = getattr(module, name, None)
     if found is None:
         own = [k for k, v in vars(module).items() if _defined_in(v, module)]
-        raise FedkrError(f"{place} has no class {name}. It has {listing(own) or 'none'}.")
+        raise FedkrError(f"{place} has no class {name}. It has {format_list(own) or 'none'}.")
     if not isinstance(found, type):
         raise FedkrError(f"{reference} is a {type(found).__name__}, not a class. Name the class.")
     return found

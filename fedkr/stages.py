@@ -11,7 +11,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 
 from fedkr.settings import Settings
 
-TITLES = {
+STAGE_TITLES = {
     "sites": "waiting for the sites",
     "start": "finding the first model",
     "rounds": "improving it, round by round",
@@ -29,17 +29,17 @@ class Stage(NamedTuple):
     total: int = 0
 
 
-Listener = Callable[[Stage], None]
-_listener: ContextVar[Listener] = ContextVar("listener", default=lambda stage: None)
+StageListener = Callable[[Stage], None]
+_listener: ContextVar[StageListener] = ContextVar("listener", default=lambda stage: None)
 
 
-def reach(name: str, done: int = 0, total: int = 0) -> None:
+def report_stage(name: str, done: int = 0, total: int = 0) -> None:
     """Tell whoever listens that the run has come this far."""
     _listener.get()(Stage(name, done, total))
 
 
 @contextmanager
-def stages_told_to(listener: Listener) -> Iterator[None]:
+def report_stages_to(listener: StageListener) -> Iterator[None]:
     token = _listener.set(listener)
     try:
         yield
@@ -48,13 +48,13 @@ def stages_told_to(listener: Listener) -> Iterator[None]:
 
 
 @contextmanager
-def stage_bar(settings: Settings, live: bool = True) -> Iterator[Listener]:
+def stage_bar(settings: Settings, live: bool = True) -> Iterator[StageListener]:
     """Shows a run's steps: as a bar on a terminal if it may be `live`, and else a line for each."""
     wanted = {
         "stability": settings.stability and not settings.epsilon,
-        "profile": settings.profiles,
+        "profile": settings.wants_profile,
     }
-    names = [own for own in TITLES if wanted.get(own, True)]
+    names = [own for own in STAGE_TITLES if wanted.get(own, True)]
     console = Console(stderr=True)
     columns = SpinnerColumn(), BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}")
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
@@ -65,7 +65,7 @@ def stage_bar(settings: Settings, live: bool = True) -> Iterator[Listener]:
         if stage.name not in names:
             return
         at = names.index(stage.name)
-        line = f"Step {at + 1} of {len(names)}: {TITLES[stage.name]}"
+        line = f"Step {at + 1} of {len(names)}: {STAGE_TITLES[stage.name]}"
         if stage.name != shown:
             print(f"{line}.", file=sys.stderr, flush=True)
         shown, count = stage.name, f" ({stage.done}/{stage.total})" if stage.total else ""

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fedkr.data.encoding import encoded
-from fedkr.data.for_model import Features
-from fedkr.data.given import IN_MEMORY, is_path, name_in_memory
-from fedkr.data.partition import split
-from fedkr.data.sources import load_data, load_given, to_sites
+from fedkr.data.features.encoding import encode_features
+from fedkr.data.loading.for_model import EncodedFeatures
+from fedkr.data.loading.python_data import IN_MEMORY, is_path, name_in_memory
+from fedkr.data.loading.sources import load_data, load_in_memory, split_and_hold_out
+from fedkr.data.sites.partition import partition_table
 from fedkr.data.table import Table
 from fedkr.progress import progress_if_long
 from fedkr.settings import Settings
 from simulations import runner
-from simulations.study_options import run_settings
-from strategies.server.loop import Row
+from simulations.command_defaults import make_run_settings
+from strategies.server.loop import RoundRecord
 
 if TYPE_CHECKING:
-    from fedkr.estimators.base import FittedClusterer
+    from fedkr.estimators.base import BaseClusterer
 
 
 def simulate(data: Any = None, **options: Any) -> pd.DataFrame:
@@ -34,8 +34,8 @@ def simulate(data: Any = None, **options: Any) -> pd.DataFrame:
     >>> simulate({"north": north, "south": south}, sets="3x2", rounds=2).rows.tolist()
     [100, 100]
     """
-    settings, tables = _loaded(data, run_settings(data=_named(data), **options))
-    return _table(runner.run(settings, sites=to_sites(tables, settings)))
+    settings, tables = _loaded(data, make_run_settings(data=_named(data), **options))
+    return _table(runner.run(settings, sites=split_and_hold_out(tables, settings)))
 
 
 def compare(data: Any = None, **options: Any) -> pd.DataFrame:
@@ -50,13 +50,13 @@ def compare(data: Any = None, **options: Any) -> pd.DataFrame:
     """
     from simulations.experiments import comparison  # it draws, and matplotlib is slow to load
 
-    plan = comparison.parse(options | {"data": _named(data)})
-    base, tables = _loaded(data, plan.base, check=False)
+    plan = comparison.make_plan(options | {"data": _named(data)})
+    base, tables = _loaded(data, plan.base_settings, check=False)
     with progress_if_long("run", time_left=True) as advance:
-        return comparison.run(replace(plan, base=base), tables, advance)
+        return comparison.run(replace(plan, base_settings=base), tables, advance)
 
 
-def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
+def fit_federated(data: Any = None, **options: Any) -> "BaseClusterer":
     """Run `simulate` on `data` with these `options`, and return the fitted estimator.
 
     The table of rounds is in `rounds_`. Like a loaded model, it takes rows in the data's own units.
@@ -69,17 +69,17 @@ def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
     """
     from fedkr import load
 
-    settings, tables = _loaded(data, run_settings(data=_named(data), **options))
+    settings, tables = _loaded(data, make_run_settings(data=_named(data), **options))
     with tempfile.TemporaryDirectory(prefix="fedkr-") as scratch:
         folder = settings.out or scratch
-        rows = runner.run(replace(settings, out=folder), sites=to_sites(tables, settings))
+        rows = runner.run(replace(settings, out=folder), sites=split_and_hold_out(tables, settings))
         model = load(folder, settings.strategy)
     model.rounds_ = _table(rows)
     model.inertia_, model.n_iter_ = rows[-1]["inertia"], len(rows)
     parts = [tables] if isinstance(tables, Table) else tables
     places: Any = slice(None)
     if settings.site_effects and isinstance(tables, Table):  # each site's rows have their offset
-        parts = split(replace(tables, writers=np.arange(len(tables.x))), settings)
+        parts = partition_table(replace(tables, writers=np.arange(len(tables.x))), settings)
         places = np.argsort(np.concatenate([np.asarray(part.writers) for part in parts]))
     codes = np.concatenate([_assigned(model, part) for part in parts if len(part.x)])
     model.set_labels_ = codes[places]
@@ -87,9 +87,9 @@ def fit_federated(data: Any = None, **options: Any) -> "FittedClusterer":
     return model
 
 
-def _assigned(model: "FittedClusterer", table: Table) -> np.ndarray:
-    assert model._file is not None
-    return model.predict_sets(Features(encoded(table, model._file.schema)))
+def _assigned(model: "BaseClusterer", table: Table) -> np.ndarray:
+    assert model._loaded_model is not None
+    return model.predict_sets(EncodedFeatures(encode_features(table, model._loaded_model.schema)))
 
 
 def _named(data: Any) -> Any:
@@ -104,9 +104,9 @@ def _loaded(
         runner.check_runnable(settings)
     if data is None or is_path(data):
         return settings, load_data(settings)
-    tables = load_given(data, settings)
+    tables = load_in_memory(data, settings)
     return replace(settings, data=name_in_memory(tables)) if settings.out else settings, tables
 
 
-def _table(rows: list[Row]) -> pd.DataFrame:
+def _table(rows: list[RoundRecord]) -> pd.DataFrame:
     return pd.DataFrame(rows).astype({"inertia": float})

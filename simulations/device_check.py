@@ -26,7 +26,7 @@ _LEAST_AGREEMENT = 0.98  # ARI, for the deep methods, whose rounding differs bet
 
 
 @dataclass(frozen=True)
-class Outcome:
+class DeviceCheckResult:
     case: str
     agrees: bool
     result: str
@@ -34,7 +34,7 @@ class Outcome:
     device_seconds: float
 
 
-def check_device(device: str, rows: int, features: int) -> Iterator[Outcome]:
+def check_device(device: str, rows: int, features: int) -> Iterator[DeviceCheckResult]:
     rng = np.random.default_rng(0)
     x = rng.random((rows, features), np.float32)
     few = x[:5000].astype(np.float64)
@@ -59,7 +59,7 @@ def check_device(device: str, rows: int, features: int) -> Iterator[Outcome]:
         wrong = (ours.labels_ != theirs.labels_) | (ours.predict(data) != theirs.predict(data))
         differing = int(wrong.sum())
         agrees = not differing and ours.inertia_ == theirs.inertia_
-        yield Outcome(
+        yield DeviceCheckResult(
             case, agrees, "identical" if agrees else f"{differing:,} labels differ", *times
         )
     blobs = make_blobs(min(rows, _DEEP_ROWS), 20, centers=6, random_state=0)[0]
@@ -67,7 +67,9 @@ def check_device(device: str, rows: int, features: int) -> Iterator[Outcome]:
         make = partial(kind, (2, 3), random_state=0, **_BRIEF, **steps)
         (ours, theirs), times = _on_both(make, blobs, device)
         score = adjusted_rand_score(ours.labels_, theirs.labels_)
-        yield Outcome(kind.__name__, score >= _LEAST_AGREEMENT, f"ARI {score:.3f}", *times)
+        yield DeviceCheckResult(
+            kind.__name__, score >= _LEAST_AGREEMENT, f"ARI {score:.3f}", *times
+        )
 
 
 def _on_both(make: Callable[..., Any], x: Array, device: str) -> tuple[list[Any], list[float]]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from fedkr import registry
 from fedkr.errors import FedkrError
-from fedkr.options import Config, Options, flag, option
+from fedkr.options import Config, Options, flag_name, option
 from fedkr.settings import (
     AGGREGATORS,
     CODECS,
@@ -24,64 +24,40 @@ from fedkr.settings.declaring import (
     split_option,
 )
 from fedkr.settings.deep import ALIGN_STEPS
-from fedkr.settings.privacy import DEFAULT_FLOOR, SiteDemands
+from fedkr.settings.privacy import DEFAULT_MIN_CLUSTER_SIZE, SiteDemands
+from simulations.method_names import METHOD_TITLES
 
-METHODS = {
-    "fkm": "FkM",
-    "exact": "Exact k-means",
-    "kr-fkm": "Khatri-Rao-FkM",
-    "kr-two": "Exact Khatri-Rao, two sets",
-    "kr-many": "Exact Khatri-Rao, more sets",
-    "kr-auto": "Exact, --sets auto",
-    "kfed": "One-shot weighted k-means",  # with --local-k it is k-FED
-    "dkm": "DKM",
-    "idec": "IDEC",
-    "kr-dkm": "Khatri-Rao DKM",
-    "kr-idec": "Khatri-Rao IDEC",
-    "neighbours": "Neighbours",
-    "kr-neighbours": "Khatri-Rao neighbours",
-    "mixture": "Gaussian mixture",
-    "pooled": "Pooled k-means",
-    "kr-pooled": "Pooled Khatri-Rao",
-    "alone": "Each site alone",
-}
-START = "given start"  # a plug-in's; no class has such a name
-_TITLES = METHODS | {"fuzzy": "Fuzzy c-means", START: "fedkr's start"}
-_PUBLISHED_K_FED = "kfed, local-k "
-ALONE = "alone"
-REFERENCES = ("pooled", "kr-pooled", ALONE)  # the methods that are no federation
 # The settings of which a comparison takes several values.
-CONDITIONS = {"alpha": float, "fraction": float, "dropout": float, "clients": int}
+CONDITION_TYPES = {"alpha": float, "fraction": float, "dropout": float, "clients": int}
 Y_AXES = ("inertia", "holdout_inertia", "nmi", "ari", "acc", "purity", "silhouette", "objective")
 DEFAULT_BUDGETS = "8,16,24"
-MASKED_METHODS = ("exact", "kr-two", "kr-many", "kr-auto")  # the default under --secure
-DIRECTIONS = {"down": "server to clients", "up": "clients to server", "total": "both ways"}
+TRAFFIC_DIRECTIONS = {"down": "server to clients", "up": "clients to server", "total": "both ways"}
 
 
-class WithLists(Options):
+class ListOptions(Options):
     """Options whose text is a list with commas."""
 
-    def words(self, name: str, choices: tuple[str, ...] = ()) -> list[str]:
+    def parse_words(self, name: str, choices: tuple[str, ...] = ()) -> list[str]:
         words = list(dict.fromkeys(w.strip() for w in getattr(self, name).split(",") if w.strip()))
         if not words or (choices and not set(words) <= set(choices)):
             mend = f"Choose from {', '.join(choices)}." if choices else "Give at least one."
-            raise FedkrError(f"{flag(name)} is {getattr(self, name)!r}. {mend}")
+            raise FedkrError(f"{flag_name(name)} is {getattr(self, name)!r}. {mend}")
         return words
 
-    def numbers(self, name: str, low: int) -> list[int]:
-        words = self.words(name)
+    def parse_integers(self, name: str, low: int) -> list[int]:
+        words = self.parse_words(name)
         if not all(word.isdecimal() and int(word) >= low for word in words):
             raise FedkrError(
-                f"{flag(name)} is {getattr(self, name)!r}. Give whole numbers from {low}."
+                f"{flag_name(name)} is {getattr(self, name)!r}. Give whole numbers from {low}."
             )
         return [int(word) for word in words]
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompareOptions(WithLists):
+class CompareOptions(ListOptions):
     methods: str = option(
         "fkm,exact,kr-fkm,kr-two,kr-many",
-        f"any of {', '.join([*METHODS, *registry.SHIPPED])}, or your own as FILE.py:Class or "
+        f"any of {', '.join([*METHOD_TITLES, *registry.SHIPPED_PLUG_INS])}, or your own as FILE.py:Class or "
         "module:Class",
         many=True,
     )
@@ -121,38 +97,42 @@ class CompareOptions(WithLists):
         low=0,
     )
     bytes: str = option(
-        "down", "the traffic that the answer and the main figure go by", choices=tuple(DIRECTIONS)
+        "down",
+        "the traffic that the answer and the main figure go by",
+        choices=tuple(TRAFFIC_DIRECTIONS),
     )
     full: bool = option(False, "also print every model, and the gains from structure and codec")
     out: str | None = option(None, "the folder to write (default: a new one under runs/)", kind=str)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for method in self.words("methods"):
-            registry.check_name(method, "One of --methods", [*METHODS, *registry.SHIPPED])
-        self.words("codecs", CODECS)
+        for method in self.parse_words("methods"):
+            registry.check_name(
+                method, "One of --methods", [*METHOD_TITLES, *registry.SHIPPED_PLUG_INS]
+            )
+        self.parse_words("codecs", CODECS)
         if self.budgets is not None:
-            self.numbers("budgets", 1)
-        self.numbers("seeds", 0 if "," in self.seeds else 1)
+            self.parse_integers("budgets", 1)
+        self.parse_integers("seeds", 0 if "," in self.seeds else 1)
 
-    def values_of(self, condition: str) -> list[Any]:
+    def condition_values(self, condition: str) -> list[Any]:
         """In the order given; none if it was not."""
         words, kind = (
-            self.words(condition) if getattr(self, condition) else [],
-            CONDITIONS[condition],
+            self.parse_words(condition) if getattr(self, condition) else [],
+            CONDITION_TYPES[condition],
         )
         try:
             return list(dict.fromkeys(map(kind, words)))
         except ValueError:
             what = "whole numbers" if kind is int else "numbers"
             raise FedkrError(
-                f"{flag(condition)} is {getattr(self, condition)!r}. Give {what}, with commas."
+                f"{flag_name(condition)} is {getattr(self, condition)!r}. Give {what}, with commas."
             ) from None
 
     @property
-    def privacy_levels(self) -> list[float]:
+    def epsilon_values(self) -> list[float]:
         try:
-            return sorted(set(map(float, self.words("epsilons")))) if self.epsilons else []
+            return sorted(set(map(float, self.parse_words("epsilons")))) if self.epsilons else []
         except ValueError:
             raise FedkrError(
                 f"--epsilons is {self.epsilons!r}. Give numbers, such as 0.5,1,2."
@@ -169,7 +149,7 @@ class PlotOptions(Options):
         kind=str,
         choices=("bytes", "rounds"),
     )
-    bytes: str = option("down", "the traffic on the axis", choices=(*DIRECTIONS, "all"))
+    bytes: str = option("down", "the traffic on the axis", choices=(*TRAFFIC_DIRECTIONS, "all"))
     every_round: bool = option(
         False, "draw a comparison's rounds as they were, and not each method's best so far"
     )
@@ -202,13 +182,13 @@ class FitOptions(ModelSettings):
         registry.check_name(self.strategy, known=("exact", "mixture"))
 
     @property
-    def least_published(self) -> int:
+    def resolve_min_published(self) -> int:
         """The smallest count that the results show."""
         return self.min_published or self.min_cluster_size
 
 
 @dataclass(frozen=True, kw_only=True)
-class ServeOptions(WithLists):
+class ServeOptions(ListOptions):
     host: str = option("localhost", "the name or address by which the sites reach this machine")
     port: int = option(8443, "the one port that must be open to them", low=1, high=65_535)
     listen: str | None = engine_option(
@@ -229,8 +209,8 @@ class ServeOptions(WithLists):
     )
 
     @property
-    def names(self) -> list[str]:
-        return self.words("sites")
+    def site_names(self) -> list[str]:
+        return self.parse_words("sites")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -244,7 +224,7 @@ class JoinOptions(SiteDemands):
     )
     dry_run: bool = option(False, "show how the file is read and what would be disclosed, and stop")
     min_cluster_size: int = privacy_option(
-        DEFAULT_FLOOR,
+        DEFAULT_MIN_CLUSTER_SIZE,
         "no vector from fewer rows leaves this site, and the server is to show no smaller count",
         low=1,
     )
@@ -273,14 +253,14 @@ class InspectOptions(ReadSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class OneSize(Options):
+class SizeChoiceOptions(Options):
     sets: str | None = option(
         None, "of a run with a range of --sets, another size than the chosen one", kind=str
     )
 
 
 @dataclass(frozen=True, kw_only=True)
-class ExportOptions(OneSize):
+class ExportOptions(SizeChoiceOptions):
     table: str = option(
         "centroids",
         "what to write; the others are a study's",
@@ -291,13 +271,13 @@ class ExportOptions(OneSize):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReportOptions(OneSize):
+class ReportOptions(SizeChoiceOptions):
     title: str | None = option(None, "the page's heading", kind=str)
     out: str = option("report.html", "the page to write")
 
 
 @dataclass(frozen=True, kw_only=True)
-class PredictOptions(ReadSettings, OneSize):
+class PredictOptions(ReadSettings, SizeChoiceOptions):
     details: bool = option(
         False, "add each row's distance from its centre, and for a mixture its probability"
     )
@@ -324,7 +304,7 @@ class QuantizeOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CheckOptions(Options):
+class CheckGpuOptions(Options):
     device: str = option("auto", "cuda, cuda:N, mps or auto")
     rows: int = option(100_000, "of made-up data", low=200, high=2_000_000)
     features: int = option(256, "of each row", low=1, high=1024)
@@ -334,7 +314,7 @@ EXPERIMENTS = ("table2", "sizes", "sets", "scaling", "deep", "federated")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReproduceOptions(WithLists):
+class ReproduceOptions(ListOptions):
     data: str | None = option(
         None,
         "a folder with the data sets that can't be generated; federated takes its femnist100.npz, "
@@ -362,37 +342,19 @@ class ReproduceOptions(WithLists):
     def experiments(self) -> list[str]:
         """Those of --only. The federated one also goes by the name of its data."""
         named = replace(self, only=self.only.replace("femnist", "federated"))
-        return named.words("only", EXPERIMENTS)
+        return named.parse_words("only", EXPERIMENTS)
 
     @property
-    def restarts_a_fit(self) -> int:
+    def pooled_n_init(self) -> int:
         """For the experiments on pooled rows, where the paper has 20."""
         return self.n_init or 20
 
 
-def family_of(method: str) -> str:
-    """Without the settings, after a comma, that set it apart from another of its kind."""
-    return method.partition(", ")[0]
-
-
-def published_k_fed(local_k: int) -> str:
-    """The method that `kfed` is under that --local-k."""
-    return f"{_PUBLISHED_K_FED}{local_k}"
-
-
-def method_title(method: str) -> str:
-    """What tables and figures call a method."""
-    if method.startswith(_PUBLISHED_K_FED):
-        return f"k-FED{method.removeprefix('kfed')}"
-    family = family_of(method)
-    return _TITLES.get(family, family) + method.removeprefix(family)
-
-
-def take(kind: type[Options], options: dict[str, Any]) -> dict[str, Any]:
+def pop_options(kind: type[Options], options: dict[str, Any]) -> dict[str, Any]:
     """Removes the options that belong to `kind`, and returns them."""
     return {own.name: options.pop(own.name) for own in fields(kind) if own.name in options}
 
 
-def given_config(parsed: Options, given: Collection[str]) -> Config:
+def explicit_config(parsed: Options, given: Collection[str]) -> Config:
     """Without the defaults, which must not override what a model or a run says."""
     return {key: v for key, v in parsed.to_config().items() if key.replace("-", "_") in given}

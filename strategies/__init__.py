@@ -1,12 +1,12 @@
 """The server side: one strategy a file. The built-in ones are listed in fedkr/registry.py."""
 
-from fedkr.protocol.arrays import Exact
-from strategies.arrays import ArrayStrategy, TotalStrategy
-from strategies.choice import make_strategy
+from fedkr.protocol.named_arrays import Exact
 from strategies.exact import ExactKMeans
 from strategies.fkm import FederatedKMeans, KhatriRaoFederatedKMeans
+from strategies.flower_adapter import make_strategy
 from strategies.kfed import KFed
 from strategies.mixture import MixtureStrategy
+from strategies.plug_ins import ArrayStrategy, TotalStrategy
 from strategies.server.state import State
 
 __all__ = [

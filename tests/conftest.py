@@ -9,8 +9,8 @@ import pytest
 from hypothesis import settings
 
 from fedkr.core.search import small_data
-from fedkr.core.starts.deepening import deepen
-from fedkr.errors import note
+from fedkr.core.starts.refinement import refine_fit
+from fedkr.notes import note
 from simulations.cli import main
 
 pytest_plugins = ["tests.expected_notes", "tests.sampling"]
@@ -58,18 +58,18 @@ def shared_searches(past_searches, monkeypatch):
         key = *(array.tobytes() for array in arrays), fit.model.sizes, fit.model.aggregator
         key += (within, str(rng.bit_generator.state))
         if key not in past_searches:
-            past_searches[key] = deepen(rows, fit, within, rng), rng.bit_generator.state
+            past_searches[key] = refine_fit(rows, fit, within, rng), rng.bit_generator.state
         found, rng.bit_generator.state = deepcopy(past_searches[key])
         return found
 
-    monkeypatch.setattr("strategies.starts.summaries.deepen", search)
-    monkeypatch.setattr("strategies.steps.survey.deepen", search)
+    monkeypatch.setattr("strategies.starts.summaries.refine_fit", search)
+    monkeypatch.setattr("strategies.survey.refine_fit", search)
 
 
 @pytest.fixture
 def narrow_trials(monkeypatch):
     """Two candidates side by side, and not twelve, for a test that is not of the search's gain."""
-    monkeypatch.setattr("fedkr.core.em.search._WIDEST", 2)
+    monkeypatch.setattr("fedkr.core.em.model_search._WIDEST", 2)
 
 
 @pytest.fixture

@@ -8,7 +8,8 @@ import warnings
 
 import pytest
 
-from fedkr.errors import ConvergenceNote, FedkrWarning
+from fedkr.errors import FedkrWarning
+from fedkr.notes import ConvergenceNote
 
 # Tests take few rounds on purpose. A command prints this note, and so loses its class.
 _FEW_ROUNDS = "The model was still improving"

@@ -8,11 +8,11 @@ import numpy as np
 import clients.app
 from fedkr.core.model import Model
 from fedkr.data.table import Table
-from fedkr.protocol.body import body_of
+from fedkr.protocol.body import read_body
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
 from simulations.engines.grids import LocalGrid
-from simulations.engines.nodes import local_app
+from simulations.engines.nodes import make_client_app
 from strategies.server import loop
 
 
@@ -36,7 +36,7 @@ def pooled_sum_step(x, sets):
 
 
 def random_model(rng, sizes, features, aggregator="sum"):
-    return Model.of([rng.normal(size=(size, features)) for size in sizes], aggregator)
+    return Model.from_sets([rng.normal(size=(size, features)) for size in sizes], aggregator)
 
 
 def blobs(rows=300, features=4, seed=0):
@@ -61,7 +61,7 @@ class SpyGrid(LocalGrid):
     """Records every exchange. `tamper(reply, site)` changes a reply, or drops it with None."""
 
     def __init__(self, sites, settings, tamper=None, reverse=False):
-        super().__init__(local_app(sites), len(sites), settings)
+        super().__init__(make_client_app(sites), len(sites), settings)
         self.tamper, self.reverse, self.log = tamper, reverse, []
         self.nodes = list(super().get_node_ids())
 
@@ -104,5 +104,5 @@ class RealSites(SpyGrid):
 
 def in_turn(grid, kind):
     """The bodies of every request and reply of that kind of question."""
-    pairs = ((body_of(s.content), body_of(r.content)) for s, r in grid.log if r.has_content())
+    pairs = ((read_body(s.content), read_body(r.content)) for s, r in grid.log if r.has_content())
     return [(sent, reply) for sent, reply in pairs if sent.get("ask") == kind]

@@ -7,72 +7,72 @@ from typing import Any, NamedTuple
 import numpy as np
 from flwr.app import ConfigRecord, Context
 
-from fedkr.errors import Refusal
-from fedkr.privacy.dither import Rounder, dither_of
-from fedkr.privacy.keys import PublicKeys, pair_secrets
+from fedkr.errors import SiteRefusal
+from fedkr.privacy.dither import DitheredRounder, make_dither
+from fedkr.privacy.keys import PublicKeys, derive_pair_secrets
 from fedkr.privacy.masks import MaskStream, mask_stream
-from fedkr.protocol.body import Body, body_of
+from fedkr.protocol.body import Body, read_body
 from fedkr.protocol.faults import CodedFault, Fault
-from fedkr.protocol.roster import Roster, read_keys, write_keys
+from fedkr.protocol.roster import Roster, pack_keys, unpack_keys
 
 _RECORD = "session"
 
 
-class Masks(NamedTuple):
+class ReplyMasks(NamedTuple):
     """What hides one reply, and cancels in the total."""
 
     label: bytes
     added: list[MaskStream]
     subtracted: list[MaskStream]
-    rounder: Rounder
+    rounder: DitheredRounder
 
 
-class Session:
+class MaskingSession:
     """The keys, the roster and the last answer of one site."""
 
     def __init__(self, context: Context) -> None:
         self._state = context.state
-        self._kept = body_of(self._state, _RECORD)
+        self._kept = read_body(self._state, _RECORD)
 
     def begin(self, secret: bytes, keys: PublicKeys, digest: str) -> None:
         spent, self._kept = self._kept.get("spent", 0.0), {}
         self._state[_RECORD] = ConfigRecord()
-        self._keep(secret=secret, name=keys.name, keys=write_keys(keys), digest=digest, spent=spent)
+        self._keep(secret=secret, name=keys.name, keys=pack_keys(keys), digest=digest, spent=spent)
 
     def check(self, digest: str) -> None:
         if not self._kept:
             raise CodedFault(Fault.NO_KEYS, "it has restarted, and needs new keys")
         if digest != self._kept["digest"]:  # the totals before and after would show the change
-            raise Refusal("has other data than when the run began. Put the file back.")
+            raise SiteRefusal("has other data than when the run began. Put the file back.")
 
     @property
     def keys(self) -> PublicKeys:
-        return read_keys(self._kept["name"], self._kept["keys"])
+        return unpack_keys(self._kept["name"], self._kept["keys"])
 
     @property
     def has_roster(self) -> bool:
         return "sites" in self._kept
 
     @property
-    def sites(self) -> int:
+    def n_sites(self) -> int:
         return self._kept["sites"]
 
     @property
-    def place(self) -> int:
+    def position(self) -> int:
         return self._kept["place"]
 
-    def join(self, roster: Roster, accept: Callable[[], None]) -> None:
+    def join_roster(self, roster: Roster, accept: Callable[[], None]) -> None:
         """A key serves one roster, and is then wiped. `accept` has the last word on a sound one."""
-        added, subtracted = pair_secrets(self._kept["secret"], roster.neighbours)
+        added, subtracted = derive_pair_secrets(self._kept["secret"], roster.neighbours)
         accept()
         del self._kept["secret"], self._state.config_records[_RECORD]["secret"]
-        self._keep(added=added, subtracted=subtracted, sites=roster.size, place=roster.place)
-        told = [roster.size, sorted(roster.absent), roster.identities, roster.seeded]
+        self._keep(added=added, subtracted=subtracted, sites=roster.n_sites, place=roster.position)
+        told = [roster.n_sites, sorted(roster.absent), roster.identities, roster.seeded]
         self._keep(history=hash_of(told), serial=-1, seeded=roster.seeded)
 
     def spend(self, rho: float, most: float) -> None:
         if not self._kept["spent"] + rho <= most * (1 + 1e-10):
-            raise Refusal("was asked for more than the run's own --epsilon.")
+            raise SiteRefusal("was asked for more than the run's own --epsilon.")
         self._keep(spent=self._kept["spent"] + rho)
 
     def earlier_answer(self, serial: int, request: Body) -> tuple[bytes, bytes] | None:
@@ -80,31 +80,33 @@ class Session:
         if serial > self._kept["serial"]:
             return None
         if (serial, hash_of(request)) != (self._kept["serial"], self._kept["request"]):
-            raise Refusal("has answered that question already, and gives no second answer.")
+            raise SiteRefusal("has answered that question already, and gives no second answer.")
         return self._kept["main"], self._kept["score"]
 
-    def masks(self, serial: int, common: Any, seed: Any) -> Masks:
+    def make_masks(self, serial: int, common: Any, seed: Any) -> ReplyMasks:
         """For the next reply. A simulation's dither follows from `seed`.
 
         `common` is all that the sites must have been told alike for their masks to cancel. So
         must the earlier requests have been, since a site remembers things from those.
         """
         label = hash_of([serial, self._kept["history"], common])
-        return Masks(label, *self._streams(label), self._rounder(label, seed))
+        return ReplyMasks(label, *self._streams(label), self._rounder(label, seed))
 
     def keep_answer(
-        self, serial: int, request: Body, masks: Masks, parts: tuple[bytes, bytes]
+        self, serial: int, request: Body, masks: ReplyMasks, parts: tuple[bytes, bytes]
     ) -> None:
         self._keep(history=masks.label, serial=serial, request=hash_of(request))
         self._keep(main=parts[0], score=parts[1])
 
-    def _rounder(self, label: bytes, seed: Any) -> Rounder:
+    def _rounder(self, label: bytes, seed: Any) -> DitheredRounder:
         if not self._kept["seeded"]:
-            return Rounder(dither_of(*self._streams(b"dither" + label)), np.random.default_rng())
-        own = hash_of([seed, self.place])
-        following = hash_of([seed, (self.place + 1) % self.sites])
-        dither = dither_of([mask_stream(own, b"dither")], [mask_stream(following, b"dither")])
-        return Rounder(dither, np.random.default_rng(int.from_bytes(own)))
+            return DitheredRounder(
+                make_dither(*self._streams(b"dither" + label)), np.random.default_rng()
+            )
+        own = hash_of([seed, self.position])
+        following = hash_of([seed, (self.position + 1) % self.n_sites])
+        dither = make_dither([mask_stream(own, b"dither")], [mask_stream(following, b"dither")])
+        return DitheredRounder(dither, np.random.default_rng(int.from_bytes(own)))
 
     def _streams(self, label: bytes) -> tuple[list[MaskStream], list[MaskStream]]:
         """Those that this site adds, and those that it subtracts."""

@@ -14,12 +14,13 @@ import numpy as np
 
 from fedkr import __version__
 from fedkr.cache import cache_folder
-from fedkr.core.sparse import SparseMatrix, is_sparse
-from fedkr.data.readers import read_file, read_sites
+from fedkr.core.sparse_matrix import SparseMatrix, is_sparse
+from fedkr.data.reader.driver import read_file
+from fedkr.data.sites.reading import read_sites
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.settings import ReadSettings
-from fedkr.storage.archive import read_archive, write_archive
+from fedkr.storage.archive import read_versioned_npz, write_versioned_npz
 
 _FORMAT, _VERSION = "fedkr cached table", 1
 
@@ -35,7 +36,7 @@ def read_through_cache(path: Path, reading: ReadSettings) -> Table:
     )
     copy = folder / f"{place}-{version}.npz"
     with suppress(FedkrError, OSError):
-        header, arrays = read_archive(copy, _FORMAT, _VERSION)
+        header, arrays = read_versioned_npz(copy, _FORMAT, _VERSION)
         return Table(**_restored(header["table"], arrays))
     [table] = read_sites([(str(path), lambda: read_file(path, reading))])
     if table.site is None and not table.mapped:
@@ -44,7 +45,9 @@ def read_through_cache(path: Path, reading: ReadSettings) -> Table:
             for outdated in folder.glob(f"{place}-*"):
                 outdated.unlink()
             arrays = {}
-            write_archive(copy, _FORMAT, _VERSION, {"table": _stored(vars(table), arrays)}, arrays)
+            write_versioned_npz(
+                copy, _FORMAT, _VERSION, {"table": _stored(vars(table), arrays)}, arrays
+            )
     return table
 
 

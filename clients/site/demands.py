@@ -6,10 +6,10 @@ from difflib import get_close_matches
 from typing import Any
 
 from fedkr.data.table import Table
-from fedkr.errors import FedkrError, Refusal
+from fedkr.errors import FedkrError, SiteRefusal
 from fedkr.protocol.handshake import printable
 from fedkr.settings import ReadSettings, Settings
-from fedkr.settings.privacy import DEFAULT_FLOOR, SiteDemands
+from fedkr.settings.privacy import DEFAULT_MIN_CLUSTER_SIZE, SiteDemands
 
 _OTHER_KEYS = (
     *("data-path", "name", "allow-strategies", "allow-profile"),
@@ -33,68 +33,72 @@ def read_demands(config: Mapping[str, Any]) -> SiteDemands:
         meant = get_close_matches(_MEANT.get(key, key.lower()), known, 1, 0.7)
         if meant or _OF_PRIVACY.search(key.lower()):
             mend = f"Write {meant[0]}." if meant else f"The demands are {', '.join(known)}."
-            raise Refusal(f"has {key} in its node config, which is no key. {mend}")
+            raise SiteRefusal(f"has {key} in its node config, which is no key. {mend}")
     if "max-delta" in config and not (
         config.get("max-epsilon") or config.get("max-person-epsilon")
     ):
-        raise Refusal("has max-delta in its node config, which needs max-epsilon.")
+        raise SiteRefusal("has max-delta in its node config, which needs max-epsilon.")
     try:
         return SiteDemands.from_config(config)
     except FedkrError as error:
-        raise Refusal(f"has a fault in its node config: {error}") from None
+        raise SiteRefusal(f"has a fault in its node config: {error}") from None
 
 
 def check_run(demands: SiteDemands, floor: int, settings: Settings) -> None:
     """Before the site's file is opened."""
     if demands.max_epsilon and not settings.epsilon:
-        raise Refusal(f"takes part only under --epsilon, of at most {demands.max_epsilon:g}.")
+        raise SiteRefusal(f"takes part only under --epsilon, of at most {demands.max_epsilon:g}.")
     if demands.needs_masks and not settings.secure:
-        raise Refusal("takes part only under --secure.")
+        raise SiteRefusal("takes part only under --secure.")
     if settings.colluding < demands.min_colluding:
-        raise Refusal(f"needs --colluding of at least {demands.min_colluding}.")
+        raise SiteRefusal(f"needs --colluding of at least {demands.min_colluding}.")
     # Under noise, totals with and without a site tell no more than the budget allows.
     exposed = settings.allow_missing and not settings.epsilon
     if exposed and demands.needs_masks and not demands.accept_missing:
-        raise Refusal("refuses --allow-missing, unless its node config has accept-missing=true.")
-    if settings.epsilon and floor > DEFAULT_FLOOR and not demands.has_cap:
-        raise Refusal(
+        raise SiteRefusal(
+            "refuses --allow-missing, unless its node config has accept-missing=true."
+        )
+    if settings.epsilon and floor > DEFAULT_MIN_CLUSTER_SIZE and not demands.has_epsilon_cap:
+        raise SiteRefusal(
             f"has a min-cluster-size of {floor}, for which --epsilon would put noise. "
             "It can agree to that with max-epsilon in its node config."
         )
 
 
-def check_unit(demands: SiteDemands, person: str | None, settings: Settings) -> None:
+def check_privacy_unit(demands: SiteDemands, person: str | None, settings: Settings) -> None:
     """`person` is the column that the site itself names. The server could pick a row's number."""
     if settings.person and not person:
-        raise Refusal(
+        raise SiteRefusal(
             f"must name its own column of persons, since the run protects persons. Give it "
             f"--person COLUMN; the server calls it {printable(settings.person, 60)!r}."
         )
     if (person or demands.max_person_epsilon) and not (settings.person and settings.epsilon):
         mend = "--exclude that column instead" if person else "give up its max-person-epsilon"
-        raise Refusal(
+        raise SiteRefusal(
             "demands that whole persons are protected, and the run has no --epsilon with --person. "
             f"To take part all the same, it can {mend}."
         )
 
 
-def check_described(table: Table, settings: Settings) -> None:
+def check_described_columns(table: Table, settings: Settings) -> None:
     """Whether a column is words or numbers must not hang on one row, or on one person's."""
     if settings.epsilon and table.taken_for_words:
-        raise Refusal(
+        raise SiteRefusal(
             f"has words in the described column {printable(table.taken_for_words[0], 60)!r}. Under "
             "--epsilon, declare its levels in the table of --bounds, correct it, or leave it out."
         )
 
 
-def check_reading(config: Mapping[str, Any], settings: Settings) -> None:
+def check_read_options(config: Mapping[str, Any], settings: Settings) -> None:
     """Reading is outside the masks: by skipping lines, a run could make a row the column names."""
     if settings.transpose and "transpose" not in config:  # a column's mean would be one row's
-        raise Refusal("turns its table only if its own node config has transpose=true.")
+        raise SiteRefusal("turns its table only if its own node config has transpose=true.")
     if settings.describe and "describe" not in config and config.keys() & {"features", "exclude"}:
-        raise Refusal("chooses its own columns, so its node config must name those to describe.")
+        raise SiteRefusal(
+            "chooses its own columns, so its node config must name those to describe."
+        )
     if settings.secure and (asked := sorted(settings.reading_options().keys() - config.keys())):
-        raise Refusal(
+        raise SiteRefusal(
             f"reads its file by its own options alone under --secure, and the run sets "
             f"{', '.join(asked)}. Put that in the site's node config too."
         )

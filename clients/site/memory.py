@@ -6,12 +6,12 @@ import numpy as np
 from flwr.app import ConfigRecord, Context
 
 from fedkr.core.model import Array
-from fedkr.protocol.body import Body, body_of
+from fedkr.protocol.body import Body, read_body
 
 _PREFIX = "kept "
 
 
-class Memory:
+class NodeMemory:
     """Records by name, until the next greeting."""
 
     def __init__(self, context: Context) -> None:
@@ -22,14 +22,14 @@ class Memory:
 
     def recall(self, name: str) -> Body:
         """Empty if there is none."""
-        return body_of(self._state, _PREFIX + name)
+        return read_body(self._state, _PREFIX + name)
 
     def keep_matrices(self, name: str, about: Sequence[int], matrices: Sequence[Array]) -> None:
         """`about` says what they hold for, such as a round."""
         values, lines = [own.tobytes() for own in matrices], [len(own) for own in matrices]
         self.keep(name, {"about": list(about), "values": values, "lines": lines})
 
-    def matrices(self, name: str, about: Sequence[int], dtype: type) -> list[Array]:
+    def recall_matrices(self, name: str, about: Sequence[int], dtype: type) -> list[Array]:
         """Those that were kept with the same `about`, if any."""
         if (kept := self.recall(name)).get("about") != list(about):
             return []

@@ -11,22 +11,22 @@ from typing import Any
 from flwr.app import Context
 
 from clients.site.cached_table import read_through_cache
-from clients.site.demands import check_reading, check_run, check_unit, read_demands
+from clients.site.demands import check_privacy_unit, check_read_options, check_run, read_demands
 from clients.site.shard import Shard
-from fedkr.data.holdout import hold_out
-from fedkr.data.readers import read_file
-from fedkr.data.readers.unpack import bare_name
+from fedkr.data.reader.driver import read_file
+from fedkr.data.reader.step1_bytes.unpack import name_without_suffixes
+from fedkr.data.sites.holdout import hold_out
 from fedkr.data.table import Table
-from fedkr.errors import FedkrError, Refusal
-from fedkr.privacy.site_state import SiteState, Visit
+from fedkr.errors import FedkrError, SiteRefusal
+from fedkr.privacy.site_state import RunMembership, SiteState
 from fedkr.protocol.handshake import public_name
 from fedkr.settings import ReadSettings, Settings
-from fedkr.settings.declaring import Trait, keys_with
+from fedkr.settings.declaring import OptionTrait, config_keys_with
 from fedkr.settings.privacy import PrivacySettings, SiteDemands
 
 SITES_VARIABLE = "FEDKR_SITES"  # a folder of 0.npz, 1.npz and so on, for simulated nodes
 _NOT_FROM_THE_SERVER = (
-    *keys_with(Trait.NOT_FROM_THE_SERVER, Settings),
+    *config_keys_with(OptionTrait.NOT_FROM_THE_SERVER, Settings),
     *PrivacySettings().to_config(),
 )
 
@@ -36,33 +36,37 @@ def find_shard(context: Context, settings: Settings) -> Shard:
     config = context.node_config
     demands = read_demands(config)
     if "data-path" in config:
-        check_reading(config, settings)
+        check_read_options(config, settings)
         own = _own_settings(config, settings)
         check_run(demands, own.min_cluster_size, settings)
-        check_unit(demands, own.person if "person" in config else None, settings)
+        check_privacy_unit(demands, own.person if "person" in config else None, settings)
         path = Path(str(config["data-path"])).expanduser()
         reading = ReadSettings.from_config(own.to_config())
-        shard = real_shard(read_through_cache(path, reading), path, config, settings)
+        shard = make_real_shard(read_through_cache(path, reading), path, config, settings)
         assert shard.state is not None
-        shard.state.visit = Visit("its SuperLink", f"flower {context.run_id}")
+        shard.state.visit = RunMembership("its SuperLink", f"flower {context.run_id}")
         return replace(shard, short_lived=True)
     if demands.needs_masks or not {"partition-id", "num-partitions"} <= config.keys():
-        raise Refusal("has no data. Start its SuperNode with --node-config 'data-path=\"FILE\"'.")
+        raise SiteRefusal(
+            "has no data. Start its SuperNode with --node-config 'data-path=\"FILE\"'."
+        )
     index, peers = int(config["partition-id"]), int(config["num-partitions"])
     if settings.clients not in (None, peers):
-        raise Refusal(
+        raise SiteRefusal(
             f"clients is {settings.clients}, but num-supernodes is {peers}. Make them equal."
         )
     if folder := os.environ.get(SITES_VARIABLE):
         table = read_file(Path(folder, f"{index}.npz"), ReadSettings(missing=settings.missing))
-        return Shard(replace(table, name=table.site or table.name), peers=peers)
+        return Shard(replace(table, name=table.site or table.name), n_simulated_nodes=peers)
     return _partition(replace(settings, clients=peers))[index]
 
 
-def real_shard(table: Table, path: Path, config: Mapping[str, Any], settings: Settings) -> Shard:
+def make_real_shard(
+    table: Table, path: Path, config: Mapping[str, Any], settings: Settings
+) -> Shard:
     """`config` is the site's own, and `settings` the run's."""
     own = _own_settings(config, settings)
-    table = replace(table, name=str(config.get("name", table.site or bare_name(path))))
+    table = replace(table, name=str(config.get("name", table.site or name_without_suffixes(path))))
     try:
         [table] = hold_out([table], settings.holdout, settings.seed)
     except FedkrError as error:
@@ -74,9 +78,9 @@ def real_shard(table: Table, path: Path, config: Mapping[str, Any], settings: Se
         table,
         own.min_cluster_size,
         own.device if "device" in config else None,
-        allowed=str(config.get("allow-strategies", "")),
+        allowed_strategies=str(config.get("allow-strategies", "")),
         allows_profile=config.get("allow-profile") is True,
-        person=str(config["person"]) if config.get("person") else None,
+        person_column=str(config["person"]) if config.get("person") else None,
         state=SiteState(public_name(table.name), SiteDemands.from_config(config), path),
     )
 
@@ -89,6 +93,6 @@ def _own_settings(config: Mapping[str, Any], settings: Settings) -> Settings:
 @lru_cache(maxsize=1)
 def _partition(settings: Settings) -> list[Shard]:
     """Ray's workers live through the run, so each splits the data once."""
-    from fedkr.data.sources import load_sites
+    from fedkr.data.loading.sources import load_sites
 
-    return [Shard(table, peers=settings.clients or 0) for table in load_sites(settings)]
+    return [Shard(table, n_simulated_nodes=settings.clients or 0) for table in load_sites(settings)]

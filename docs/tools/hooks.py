@@ -9,9 +9,10 @@ from typing import Any
 
 from mkdocs.structure.files import File, Files
 
-from fedkr.options import flag
-from fedkr.settings.declaring import by_section
-from simulations.cli.parser import COMMANDS, Command, help_of, shape_of
+from fedkr.options import flag_name
+from fedkr.settings.declaring import options_by_section
+from simulations.cli.command_table import COMMANDS, Command
+from simulations.cli.parser import option_help, option_metavar
 
 ROOT = Path(__file__).resolve().parents[2]
 _PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
@@ -61,17 +62,19 @@ def _reference(name: str, command: Command) -> Iterator[str]:
     yield f"```sh\n{command.example}\n```\n"
     for argument, help in command.arguments.items():
         yield f"- `{argument.upper()}`: {_text(help)}"
-    options = [option for option in command.declared() if option.name not in command.hidden]
-    sections = {section.value: members for section, members in by_section(options).items()}
-    for title, group in (sections if command.common else {"options": options}).items():
+    options = [
+        option for option in command.option_fields() if option.name not in command.hidden_options
+    ]
+    sections = {section.value: members for section, members in options_by_section(options).items()}
+    for title, group in (sections if command.common_options else {"options": options}).items():
         if not group:
             continue
         yield f"\n| {title.capitalize()} | |\n|---|---|"
         for option in group:
             choices = option.metadata["choices"]
             among = f". One of {', '.join(choices)}." if choices else ""
-            shown = f"{flag(option.name)} {'' if choices else shape_of(option)}".strip()
-            yield f"| `{shown}` | {_text(help_of(option))}{among} |"
+            shown = f"{flag_name(option.name)} {'' if choices else option_metavar(option)}".strip()
+            yield f"| `{shown}` | {_text(option_help(option))}{among} |"
 
 
 def _text(plain: str) -> str:

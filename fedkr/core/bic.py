@@ -9,13 +9,13 @@ import numpy as np
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Model
 from fedkr.core.search.rows import Rows
-from fedkr.core.starts.deepening import can_list_losses, losses
+from fedkr.core.starts.refinement import can_list_removal_costs, removal_costs
 from fedkr.core.validity import k_means_bic
-from fedkr.errors import note
 from fedkr.limits import Sizes
+from fedkr.notes import note
 
-MOST_VECTORS = 64
-BLIND_TO_LEVELS = (
+MAX_AUTO_VECTORS = 64
+CATEGORIES_NOTE = (
     "--sets auto can't judge categories under k-means, and may find too few clusters. "
     "--strategy mixture can."
 )
@@ -26,7 +26,7 @@ _ROWS_A_CELL, _MOST_CELLS = 8, 2**14
 
 
 @dataclass(frozen=True)
-class Candidate:
+class SetsFit:
     fit: Fit
     inertia: float  # of the rows, where the fit was to a summary of them
     bic: float
@@ -39,9 +39,9 @@ def bic(rows: Rows, fit: Fit, within: float, indicators: int) -> float:
     dimensions they would make every split of the others seem worth while.
     """
     dimensions = rows.features - indicators or rows.features
-    sizes = np.bincount(fit.model.groups(fit.codes)[1], rows.weights)
+    sizes = np.bincount(fit.model.used_cells(fit.codes)[1], rows.weights)
     inertia = max(fit.inertia + within, 1e-12 * rows.variance * sizes.sum())
-    return k_means_bic(inertia, sizes.sum() * dimensions, sizes, fit.model.free_values)
+    return k_means_bic(inertia, sizes.sum() * dimensions, sizes, fit.model.n_free_parameters)
 
 
 def choose_sets(
@@ -50,20 +50,20 @@ def choose_sets(
     room: int,
     within: float,
     indicators: int,
-) -> list[Candidate]:
+) -> list[SetsFit]:
     """Every shape that was tried, the best first. `room` is the most vectors.
 
     One set comes first, then two, and so on while another set helps. Each begins with a ladder
     of sizes, because the criterion can lie flat until nearly every cluster has its centroid.
     """
-    tried: dict[Sizes, Candidate] = {}
+    tried: dict[Sizes, SetsFit] = {}
     most_cells = min(rows.weights.sum() / _ROWS_A_CELL, _MOST_CELLS)
 
     def allowed(sizes: Sizes) -> bool:
         return sum(sizes) <= max(1, room) and (len(sizes) == 1 or math.prod(sizes) <= most_cells)
 
     def keep(fit: Fit) -> float:
-        new = Candidate(fit, fit.inertia + within, bic(rows, fit, within, indicators))
+        new = SetsFit(fit, fit.inertia + within, bic(rows, fit, within, indicators))
         tried[fit.model.sizes] = min(tried.get(fit.model.sizes, new), new, key=lambda c: c.bic)
         return new.bic
 
@@ -92,22 +92,24 @@ def choose_sets(
             break
         best = found
     if indicators:
-        note(BLIND_TO_LEVELS)
+        note(CATEGORIES_NOTE)
     return sorted(tried.values(), key=lambda candidate: candidate.bic)
 
 
 def _without_the_least(rows: Rows, fit: Fit) -> Fit | None:
     """The model without the protocentroid that it can best spare, settled again."""
     model = fit.model
-    if not can_list_losses(rows, model):
+    if not can_list_removal_costs(rows, model):
         return None
     least = min(2, len(model.sizes))
-    costs = np.where(np.repeat(model.sizes, model.sizes) > least, losses(rows, fit), np.inf)
+    costs = np.where(np.repeat(model.sizes, model.sizes) > least, removal_costs(rows, fit), np.inf)
     if np.isinf(costs).all():
         return None
     kept = np.arange(len(costs)) != costs.argmin()
-    sets = [vectors[kept[model.span(which)]] for which, vectors in enumerate(model.sets)]
-    return lloyd(rows, Model.of(sorted(sets, key=len, reverse=True), model.aggregator), 30, 1e-4)
+    sets = [vectors[kept[model.set_slice(which)]] for which, vectors in enumerate(model.sets)]
+    return lloyd(
+        rows, Model.from_sets(sorted(sets, key=len, reverse=True), model.aggregator), 30, 1e-4
+    )
 
 
 def _ladder(sets: int, room: int) -> Iterator[Sizes]:

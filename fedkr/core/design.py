@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import count, takewhile
 
 from fedkr.errors import FedkrError
-from fedkr.limits import MAX_CELLS, MAX_ONE_SET, Sizes, parse_sets
+from fedkr.limits import MAX_CELLS, MAX_SINGLE_SET_SIZE, Sizes, parse_sets
 
 # Sets of 2 or 3 make the most cells, but 4 is the least that spends its vectors well.
 _GOOD_SIZE = 4
@@ -59,8 +59,8 @@ def most_cells(budget: int) -> Sizes:
     >>> most_cells(12)
     (3, 3, 3, 3)
     """
-    if not 1 <= budget <= MAX_ONE_SET:
-        raise FedkrError(f"The budget is {budget}. Give 1 to {MAX_ONE_SET:,} vectors.")
+    if not 1 <= budget <= MAX_SINGLE_SET_SIZE:
+        raise FedkrError(f"The budget is {budget}. Give 1 to {MAX_SINGLE_SET_SIZE:,} vectors.")
     divisors = [sets for sets in range(1, budget + 1) if budget % sets == 0]
     sets = max(divisors, key=lambda sets: (budget // sets) ** sets)
     return (budget // sets,) * sets

@@ -10,9 +10,9 @@ import numpy as np
 
 from fedkr.core.model import Array
 
-CELLS, DIRECTIONS = 5, 8  # along a side of the image; around the circle
-FEATURES = CELLS * CELLS * DIRECTIONS
-SIDE = 28  # of a normalised image
+BINS_A_SIDE, GRADIENT_DIRECTIONS = 5, 8  # along a side of the image; around the circle
+N_GRADIENT_FEATURES = BINS_A_SIDE * BINS_A_SIDE * GRADIENT_DIRECTIONS
+IMAGE_SIDE = 28  # of a normalised image
 _REACH = 2.0  # deviations of the ink, from the centre to an edge
 _KEPT_SHAPE = 0.5  # 0 would stretch a 1 as wide as an 0, and 1 would stretch nothing
 _STEEPEST = 1.5  # of a slant that is taken out; a dash is no slanted stroke
@@ -23,18 +23,18 @@ _CHUNK_PIXELS = 2**15
 def gradient_features(rows: Array) -> Array:
     """From rows that are square images. A blank one gets zeros."""
     side = math.isqrt(rows.shape[1])
-    features = np.empty((len(rows), FEATURES), np.float32)
-    step = max(1, _CHUNK_PIXELS // max(side, SIDE) ** 2)
+    features = np.empty((len(rows), N_GRADIENT_FEATURES), np.float32)
+    step = max(1, _CHUNK_PIXELS // max(side, IMAGE_SIDE) ** 2)
     for start in range(0, len(rows), step):
         images = rows[start : start + step].reshape(-1, side, side).astype(np.float64)
-        features[start : start + step] = histograms(normalised(_ink(images)))
+        features[start : start + step] = gradient_histograms(normalise_images(_ink(images)))
     return features
 
 
 def feature_names() -> list[str]:
     return [
-        f"gradient_{360 * turn // DIRECTIONS}_row_{row + 1}_column_{column + 1}"
-        for turn, row, column in np.ndindex(DIRECTIONS, CELLS, CELLS)
+        f"gradient_{360 * turn // GRADIENT_DIRECTIONS}_row_{row + 1}_column_{column + 1}"
+        for turn, row, column in np.ndindex(GRADIENT_DIRECTIONS, BINS_A_SIDE, BINS_A_SIDE)
     ]
 
 
@@ -59,7 +59,7 @@ def _ink(images: Array) -> Array:
     return np.maximum(ink - _FAINT, 0) / (1 - _FAINT)
 
 
-def normalised(ink: Array) -> Array:
+def normalise_images(ink: Array) -> Array:
     places = np.arange(ink.shape[1], dtype=np.float64)
     weights = ink / np.maximum(ink.sum(axis=(1, 2), keepdims=True), 1e-12)
     by_row, by_column = weights.sum(axis=2), weights.sum(axis=1)
@@ -72,7 +72,7 @@ def normalised(ink: Array) -> Array:
     height, width = np.sqrt(yy), np.sqrt(np.maximum(xx - 2 * slant * xy + slant**2 * yy, 1 / 12))
     larger = np.maximum(height, width)
     height, width = (own * (larger / own) ** _KEPT_SHAPE for own in (height, width))
-    grid = np.linspace(-_REACH, _REACH, SIDE)
+    grid = np.linspace(-_REACH, _REACH, IMAGE_SIDE)
     down = (height[:, None] * grid)[:, :, None]
     across = (width[:, None] * grid)[:, None] + slant[:, None, None] * down
     return _sampled(ink, middle_y[:, None, None] + down, middle_x[:, None, None] + across)
@@ -93,20 +93,20 @@ def _sampled(ink: Array, y: Array, x: Array) -> Array:
     return upper + (lower - upper) * (y - top)
 
 
-def histograms(images: Array) -> Array:
-    places = np.arange(SIDE, dtype=np.float32)
+def gradient_histograms(images: Array) -> Array:
+    places = np.arange(IMAGE_SIDE, dtype=np.float32)
     blur = _bell(places - places[:, None], 0.8)
     dy, dx = np.gradient(blur @ images @ blur, axis=(1, 2))
-    turn = np.arctan2(dy, dx) * (DIRECTIONS / (2 * np.pi))
+    turn = np.arctan2(dy, dx) * (GRADIENT_DIRECTIONS / (2 * np.pi))
     before = np.floor(turn)
     strength = np.sqrt(dy * dy + dx * dx)
-    planes = np.zeros((len(images), DIRECTIONS, SIDE, SIDE), np.float32)
+    planes = np.zeros((len(images), GRADIENT_DIRECTIONS, IMAGE_SIDE, IMAGE_SIDE), np.float32)
     for index, share in ((before, 1 - turn + before), (before + 1, turn - before)):
-        direction = (index.astype(np.intp) % DIRECTIONS)[:, None]
+        direction = (index.astype(np.intp) % GRADIENT_DIRECTIONS)[:, None]
         np.put_along_axis(planes, direction, (strength * share)[:, None], axis=1)
-    middles = (places[:CELLS, None] + 0.5) * SIDE / CELLS - 0.5
-    pooling = _bell(places - middles, 0.5 * SIDE / CELLS)
-    sums = (pooling @ planes @ pooling.T).reshape(len(images), FEATURES)
+    middles = (places[:BINS_A_SIDE, None] + 0.5) * IMAGE_SIDE / BINS_A_SIDE - 0.5
+    pooling = _bell(places - middles, 0.5 * IMAGE_SIDE / BINS_A_SIDE)
+    sums = (pooling @ planes @ pooling.T).reshape(len(images), N_GRADIENT_FEATURES)
     return np.sqrt(sums / np.maximum(sums.sum(axis=1, keepdims=True), 1e-12))
 
 

@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
-from fedkr.core.search.devices import place
-from fedkr.core.search.directions import coordinates, leading_directions
+from fedkr.core.search.devices import make_rows
+from fedkr.core.search.principal_directions import leading_directions, project_rows
 from fedkr.core.search.rows import Rows
 from fedkr.core.starts.restarts import fit_model
 
@@ -24,16 +24,16 @@ def local_k_means(rows: Rows, count: int, rng: np.random.Generator) -> Fit:
     from the means of the rows that lie clearly nearest to one of those centres.
     """
     basis = leading_directions(rows, min(count, rows.features))[0]
-    projected = coordinates(rows, basis)
-    centres = fit_model(place(projected), (count,), "sum", rng).model.vectors
+    projected = project_rows(rows, basis)
+    centres = fit_model(make_rows(projected), (count,), "sum", rng).model.vectors
     distances = cdist(projected, centres)
     rivals = _CLEARLY_NEARER * distances.min(axis=1, keepdims=True) > distances
     is_clear = rivals.sum(axis=1) <= 1  # the nearest centre is its own rival
     nearest = distances.argmin(axis=1)
     for cluster in np.unique(nearest[is_clear]):
         centres[cluster] = projected[is_clear & (nearest == cluster)].mean(axis=0)
-    start = rows.mean + rows.reach * centres @ basis.T
-    return lloyd(rows, Model.of([start]), _MAX_ITER, _TOL)
+    start = rows.mean + rows.max_radius * centres @ basis.T
+    return lloyd(rows, Model.from_sets([start]), _MAX_ITER, _TOL)
 
 
 def merge_centres(by_client: Sequence[Array], count: int) -> Model:
@@ -49,4 +49,4 @@ def merge_centres(by_client: Sequence[Array], count: int) -> Model:
         farthest = centres[gaps.argmax()]
         start.append(farthest)
         gaps = np.minimum(gaps, np.linalg.norm(centres - farthest, axis=1))
-    return lloyd(place(centres), Model.of([np.array(start)]), _MAX_ITER, _TOL).model
+    return lloyd(make_rows(centres), Model.from_sets([np.array(start)]), _MAX_ITER, _TOL).model

@@ -7,9 +7,9 @@ import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import Rows
-from fedkr.core.search.threads import own_threads
-from fedkr.core.statistics import RowSums, changed_rows, count_rows
-from fedkr.core.update import movement, update_product, update_sum
+from fedkr.core.search.threads import take_over_blas_threads
+from fedkr.core.statistics import RowSums, changed_rows, protocentroid_counts
+from fedkr.core.update import centroid_shift, update_product, update_sum
 from fedkr.limits import Sizes
 
 _CELL_SUM_VALUES = 2**22
@@ -26,7 +26,7 @@ class Fit:
     iterations: int
 
     @classmethod
-    def of(cls, rows: Rows, model: Model, iterations: int) -> "Fit":
+    def from_model(cls, rows: Rows, model: Model, iterations: int) -> "Fit":
         """The model as it stands, on these rows."""
         codes = rows.assign(model)
         return cls(model, codes, rows.inertia(model, codes), iterations)
@@ -40,7 +40,7 @@ class Fit:
         return gain > _NOISE * spread  # the data's unit may be that small
 
 
-class Updater:
+class ModelUpdater:
     """Updates a model for one assignment after another."""
 
     def __init__(self, rows: Rows, model: Model, weights: Array | None = None) -> None:
@@ -48,16 +48,16 @@ class Updater:
         # A product's sweeps need only each cell's mean, where the cells are few.
         self.by_cell = model.cells <= min(rows.count, _CELL_SUM_VALUES // rows.features)
         self.sweeps = _PRODUCT_SWEEPS if self.by_cell else 1
-        lines = (model.cells if self.by_cell else 0) if model.multiplies else len(model.vectors)
+        lines = (model.cells if self.by_cell else 0) if model.is_product else len(model.vectors)
         self.row_sums = RowSums(rows, lines, weights)
 
     def update(self, model: Model, codes: Codes, counts: Array | None = None) -> Model:
-        if not model.multiplies:
-            return update_sum(model, self.row_sums.statistics(model, codes, counts))
+        if not model.is_product:
+            return update_sum(model, self.row_sums.cluster_sums(model, codes, counts))
         rows, weights = self.rows, self.row_sums.weights
         if self.by_cell:
             means, weights = self.row_sums.means(model.labels(codes))
-            rows, codes = rows.like(means), model.codes(np.arange(model.cells))
+            rows, codes = rows.on_same_back_end(means), model.codes(np.arange(model.cells))
         for _ in range(self.sweeps):
             for which in range(len(model.sizes)):
                 terms = rows.product_terms(model, codes, which, weights)
@@ -65,7 +65,7 @@ class Updater:
         return model
 
 
-@own_threads()
+@take_over_blas_threads()
 def lloyd(
     rows: Rows, model: Model, max_iter: int, tol: float, tell: Callable[[int], None] | None = None
 ) -> Fit:
@@ -74,31 +74,31 @@ def lloyd(
     `tell` hears the number of each iteration, but for those that the back end does at once.
     """
     threshold = tol * rows.variance / rows.features if tol else 0.0
-    updater, assign = Updater(rows, model), rows.assigner(model)
+    updater, assign = ModelUpdater(rows, model), rows.assigner(model)
     sizes, weights = model.sizes, rows.weights
-    leap = rows.iterate(model, None, max_iter, threshold, updater.sweeps)
+    leap = rows.run_compiled_steps(model, None, max_iter, threshold, updater.sweeps)
     model, codes, done, rests = leap or (model, assign(model, None), 0, False)
-    counts = count_rows(sizes, codes, weights)
+    counts = protocentroid_counts(sizes, codes, weights)
     while done < max_iter and not rests:
         done, before = done + 1, model
         if tell:
             tell(done)
         if not counts.all():
             model, codes = _revive(rows, model, codes, np.flatnonzero(counts == 0))
-            counts = count_rows(sizes, codes, weights)
+            counts = protocentroid_counts(sizes, codes, weights)
         model = updater.update(model, codes, counts)
         previous, codes = codes, assign(model, codes)
         moved = changed_rows(previous, codes)
         # A product's sweeps can still gain when no row moves.
-        if not (model.multiplies or len(moved)) or movement(before, model) <= threshold:
+        if not (model.is_product or len(moved)) or centroid_shift(before, model) <= threshold:
             break
         if leap is not None:  # the back end goes on where it handed over
-            leap = rows.iterate(model, codes, max_iter - done, threshold, updater.sweeps)
+            leap = rows.run_compiled_steps(model, codes, max_iter - done, threshold, updater.sweeps)
         if leap is None:
             counts = _recount(rows, sizes, counts, previous, codes, moved)
         else:
-            model, codes, done, rests = leap.model, leap.codes, done + leap.done, leap.rests
-            counts = count_rows(sizes, codes, weights)
+            model, codes, done, rests = leap.model, leap.codes, done + leap.n_iter, leap.converged
+            counts = protocentroid_counts(sizes, codes, weights)
     return Fit(model, codes, rows.inertia(model, codes), done)
 
 
@@ -107,9 +107,9 @@ def _recount(
 ) -> Array:
     """Fractions of weight would leave rounding errors behind, so those are counted afresh."""
     if _FEW_MOVED * (len(moved) + _FEW_ROWS) >= rows.count or not rows.has_whole_weights:
-        return count_rows(sizes, new, rows.weights)
+        return protocentroid_counts(sizes, new, rows.weights)
     weights = rows.weights[moved]
-    left, came = (count_rows(sizes, codes[:, moved], weights) for codes in (old, new))
+    left, came = (protocentroid_counts(sizes, codes[:, moved], weights) for codes in (old, new))
     return counts - left + came
 
 
@@ -121,16 +121,16 @@ def _revive(rows: Rows, model: Model, codes: Codes, unused: Array) -> tuple[Mode
     worst = np.argsort(-distances, kind="stable")[: len(unused)]
     codes = codes.copy()
     for line, row in zip(unused, worst[distances[worst] > 0], strict=False):
-        which = model.set_of(line)
-        model = aim(model, line, which, codes[:, row], rows.take(np.array([row]))[0])
+        which = model.set_containing(line)
+        model = aim_protocentroid(model, line, which, codes[:, row], rows.take(np.array([row]))[0])
         codes[which, row] = line - model.offsets[which]
     return model, codes
 
 
-def aim(model: Model, line: int, which: int, cell: Codes, target: Array) -> Model:
+def aim_protocentroid(model: Model, line: int, which: int, cell: Codes, target: Array) -> Model:
     """Set protocentroid `line` of set `which` so that with the rest of `cell` it makes `target`."""
     rest, vectors = model.compose(cell[:, None], skip=which)[0], model.vectors.copy()
-    if model.multiplies:
+    if model.is_product:
         stand_in = model.sets[which][cell[which]].copy()
         usable = np.abs(rest) > 1e-9 * np.abs(target)
         vectors[line] = np.divide(target, rest, out=stand_in, where=usable)

@@ -19,7 +19,9 @@ class Contingency:
     counts: Array
 
     @classmethod
-    def of(cls, cells: Array, classes: Array, counts: Array | None = None) -> "Contingency":
+    def from_labels(
+        cls, cells: Array, classes: Array, counts: Array | None = None
+    ) -> "Contingency":
         """Count rows, or add up entries that repeat."""
         width = int(classes.max(initial=0)) + 1
         bins = (int(cells.max(initial=0)) + 1) * width
@@ -33,11 +35,11 @@ class Contingency:
         return cls(used[pairs // width], pairs % width, totals)
 
     @classmethod
-    def total(cls, tables: list["Contingency"]) -> "Contingency":
+    def merge(cls, tables: list["Contingency"]) -> "Contingency":
         parts = zip(*((t.cells, t.classes, t.counts) for t in tables), strict=True)
-        return cls.of(*map(np.concatenate, parts))
+        return cls.from_labels(*map(np.concatenate, parts))
 
-    def without(self, label: int) -> "Contingency | None":
+    def without_class(self, label: int) -> "Contingency | None":
         """Without that class; None if it has all the rows."""
         kept = self.classes != label
         return (
@@ -46,9 +48,9 @@ class Contingency:
             else None
         )
 
-    def sizes(self) -> list[tuple[int, int]]:
+    def cluster_sizes(self) -> list[tuple[int, int]]:
         """Each cell that has rows, and how many."""
-        merged = Contingency.of(self.cells, np.zeros_like(self.cells), self.counts)
+        merged = Contingency.from_labels(self.cells, np.zeros_like(self.cells), self.counts)
         return list(zip(merged.cells.tolist(), merged.counts.tolist(), strict=True))
 
     def scores(self) -> dict[str, float]:
@@ -105,10 +107,10 @@ def label_scores(labels: Array, truth: Array) -> dict[str, float]:
     """
     names, classes = np.unique(truth, return_inverse=True)
     scored = (names.astype(str) != "")[classes]
-    return Contingency.of(labels[scored], classes[scored]).scores()
+    return Contingency.from_labels(labels[scored], classes[scored]).scores()
 
 
-def collapse(cluster_sizes: Array, sizes: tuple[int, ...]) -> str:
+def describe_collapse(cluster_sizes: Array, sizes: tuple[int, ...]) -> str:
     """What is wrong, if nearly all rows have fallen into a few clusters."""
     cells, rows = math.prod(sizes), cluster_sizes.sum()
     if len(cluster_sizes) < min(cells, rows / 10) / 2:
@@ -118,7 +120,7 @@ def collapse(cluster_sizes: Array, sizes: tuple[int, ...]) -> str:
     return ""
 
 
-def empty_cells(used: int, sizes: tuple[int, ...]) -> str:
+def describe_empty_cells(used: int, sizes: tuple[int, ...]) -> str:
     """A remark, if there are any."""
     cells = math.prod(sizes)
     remark = f"No rows fall in {cells - used} of the {cells} cells, so there are {used} clusters."

@@ -17,7 +17,7 @@ Array = NDArray[Any]
 # Codes are an int32 array of sets × rows: each row's index in each set.
 Codes = NDArray[np.int32]
 # In a product's update a denominator counts as zero below this share of the largest, or this value.
-LEAST_SHARE, LEAST_DENOMINATOR = 1e-24, 1e-280
+MIN_DENOMINATOR_SHARE, MIN_DENOMINATOR = 1e-24, 1e-280
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Model:
     aggregator: str = "sum"
 
     @classmethod
-    def of(cls, sets: Sequence[Array], aggregator: str = "sum") -> "Model":
+    def from_sets(cls, sets: Sequence[Array], aggregator: str = "sum") -> "Model":
         return cls(np.concatenate(sets, dtype=np.float64), tuple(map(len, sets)), aggregator)
 
     @property
@@ -38,7 +38,7 @@ class Model:
 
     @cached_property
     def sets(self) -> list[Array]:
-        return [self.vectors[self.span(s)] for s in range(len(self.sizes))]
+        return [self.vectors[self.set_slice(s)] for s in range(len(self.sizes))]
 
     @property
     def cells(self) -> int:
@@ -49,28 +49,28 @@ class Model:
         return int(self.vectors.shape[1])
 
     @property
-    def each_set(self) -> range:
+    def set_indices(self) -> range:
         """The sets' numbers."""
         return range(len(self.sizes))
 
     @property
-    def free_values(self) -> int:
+    def n_free_parameters(self) -> int:
         """Each set after the first has one vector's worth of offset or scale that is not free."""
         return (len(self.vectors) - len(self.sizes) + 1) * self.features
 
     @cached_property
-    def peak(self) -> float:
+    def max_magnitude(self) -> float:
         return float(np.abs(self.vectors).max())
 
     @property
-    def multiplies(self) -> bool:
+    def is_product(self) -> bool:
         """With one set the aggregator makes no difference, and the sum's code serves."""
         return self.aggregator == "product" and len(self.sizes) > 1
 
-    def span(self, which: int) -> slice:
+    def set_slice(self, which: int) -> slice:
         return _spans(self.sizes)[which]
 
-    def set_of(self, line: int) -> int:
+    def set_containing(self, line: int) -> int:
         """The set to which that line of `vectors` belongs."""
         return int(np.searchsorted(self.offsets, line, side="right")) - 1
 
@@ -79,8 +79,8 @@ class Model:
 
     def compose(self, codes: Codes, skip: int | None = None) -> Array:
         """The centroids of the given cells, optionally without one set's part."""
-        result = np.full((codes.shape[1], self.features), float(self.multiplies))
-        combine = np.multiply if self.multiplies else np.add
+        result = np.full((codes.shape[1], self.features), float(self.is_product))
+        combine = np.multiply if self.is_product else np.add
         for which, vectors in enumerate(self.sets):
             if which != skip:
                 combine(result, vectors[codes[which]], out=result)
@@ -105,20 +105,20 @@ class Model:
             )
 
     @property
-    def is_numbered(self) -> bool:
+    def has_cell_numbers(self) -> bool:
         """Whether its cells have numbers. Otherwise they are known by their codes alone."""
         return self.cells <= MAX_CELLS
 
-    def check_numbered(self) -> None:
-        if not self.is_numbered:
+    def check_cell_numbers(self) -> None:
+        if not self.has_cell_numbers:
             raise FedkrError(
                 "This model has over 2^62 cells, so they have no numbers. Work with each row's "
                 "index in each set, and with the protocentroids."
             )
 
-    def groups(self, codes: Codes) -> tuple[Codes, Array]:
+    def used_cells(self, codes: Codes) -> tuple[Codes, Array]:
         """The cells that are in use, in order, and each row's place among them."""
-        if self.is_numbered:
+        if self.has_cell_numbers:
             cells, index = np.unique(self.labels(codes), return_inverse=True)
             return self.codes(cells), index
         used, index = np.unique(codes, axis=1, return_inverse=True)
@@ -126,7 +126,7 @@ class Model:
 
     def labels(self, codes: Codes) -> Array:
         """Cell numbers, in row-major order."""
-        self.check_numbered()
+        self.check_cell_numbers()
         labels = codes[0].astype(np.int64)
         for size, index in zip(self.sizes[1:], codes[1:], strict=True):
             labels = labels * size + index
@@ -140,7 +140,7 @@ class Model:
         codes[0] = labels
         return codes
 
-    def centred(self) -> tuple[Array, Array]:
+    def centre_and_deviations(self) -> tuple[Array, Array]:
         """For the sum: the mean centroid, and the protocentroids about their sets' means."""
         means = self.set_means(self.vectors)
         vectors = means.repeat(self.sizes, axis=0)
@@ -150,14 +150,14 @@ class Model:
         """Average one row of `values` for each protocentroid over each set."""
         return _averaging(self.sizes) @ values
 
-    def balanced(self) -> "Model":
+    def in_standard_form(self) -> "Model":
         """The same centroids in a standard form, which reads and compresses well.
 
         The first set takes the sum's offset, or the product's scale.
         """
         sets = [vectors.copy() for vectors in self.sets]
         for vectors in sets[1:]:
-            if self.multiplies:
+            if self.is_product:
                 scale = np.sqrt((vectors**2).mean(axis=0))
                 scale[scale == 0] = 1
                 scale[vectors.sum(axis=0) < 0] *= -1
@@ -167,7 +167,7 @@ class Model:
                 mean = vectors.mean(axis=0)
                 vectors -= mean
                 sets[0] += mean
-        return Model.of(sets, self.aggregator)
+        return Model.from_sets(sets, self.aggregator)
 
 
 @lru_cache(maxsize=256)

@@ -32,7 +32,7 @@ class Pieces:
         return means
 
     @property
-    def explained(self) -> float:
+    def explained_inertia(self) -> float:
         """The inertia that is due to the offsets, and so not within the pieces."""
         return float(self.counts[: len(self.offsets)] @ (self.offsets**2).sum(axis=1))
 
@@ -135,7 +135,7 @@ class PieceTotals:
     """
 
     def __init__(self, model: Model, spread: float, bits: int, rng: np.random.Generator) -> None:
-        self.model, self.spread = model, spread or 1.0
+        self.model, self.mean_inertia = model, spread or 1.0
         self._directions = rng.normal(size=(model.features, bits))
         self._sums: dict[tuple[int, int], Array] = {}
         self._counts: dict[tuple[int, int], int] = {}
@@ -143,7 +143,7 @@ class PieceTotals:
     def add(self, pieces: Pieces) -> None:
         sectors = (pieces.offsets @ self._directions > 0) @ 2 ** np.arange(len(self._directions.T))
         with np.errstate(divide="ignore", over="ignore"):
-            octaves = np.log2((pieces.offsets**2).sum(axis=1) / self.spread)
+            octaves = np.log2((pieces.offsets**2).sum(axis=1) / self.mean_inertia)
         rings = np.clip(np.floor(octaves) + _RINGS // 2, 0, _RINGS - 1).astype(np.int64)
         places = (sectors * _RINGS + rings).tolist() + [-1] * len(pieces.cells)
         for at, (cell, count) in enumerate(

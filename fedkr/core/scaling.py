@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.core.sparse import is_sparse
+from fedkr.core.sparse_matrix import is_sparse
 
 _CHUNK_VALUES = 2**20
 _ROUNDING = 2.0**-47  # of a value; it covers a file that was written with 15 digits
@@ -20,14 +20,14 @@ class Scaling:
     scale: Array = field(default_factory=lambda: np.ones(1))
     fill: Array | None = None  # stands in for missing values
 
-    def filled(self, x: Array) -> Array:
-        return x if self.fill is None or is_complete(x) else np.where(np.isfinite(x), x, self.fill)
+    def fill_gaps(self, x: Array) -> Array:
+        return x if self.fill is None or has_no_gaps(x) else np.where(np.isfinite(x), x, self.fill)
 
-    def applied(self, x: Array) -> Array:
+    def transform(self, x: Array) -> Array:
         """The scaled rows, with NaN for each gap."""
         return np.where(np.isfinite(x), (x - self.shift) / self.scale, np.nan)
 
-    def undo(self, scaled: Array) -> Array:
+    def inverse_transform(self, scaled: Array) -> Array:
         return scaled * self.scale + self.shift
 
     def mean_and_variance(self, total: Array) -> tuple[Array, float]:
@@ -46,17 +46,17 @@ class Scaling:
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Scaling":
         return cls(**{name: arrays[name] for name in ("shift", "scale", "fill") if name in arrays})
 
-    def fits(self, features: int) -> bool:
+    def is_valid_for(self, features: int) -> bool:
         shapes = {own.shape for own in (self.shift, self.scale, self.fill) if own is not None}
         return shapes <= {(1,), (features,)} and bool((self.scale > 0).all())
 
 
-def is_complete(x: Array) -> bool:
+def has_no_gaps(x: Array) -> bool:
     """Whether every value is finite. It needs no room, so `x` may be a mapped file."""
     return x.dtype.kind != "f" or bool(np.isfinite([x.min(initial=0), x.max(initial=0)]).all())
 
 
-def peak(x: Array) -> float:
+def max_magnitude(x: Array) -> float:
     """The largest magnitude, missing values aside."""
     low, high = float(x.min(initial=0)), float(x.max(initial=0))
     if not np.isfinite([low, high]).all():
@@ -65,7 +65,7 @@ def peak(x: Array) -> float:
     return max(-low, high)
 
 
-def moments(x: Array) -> Array:
+def column_moments(x: Array) -> Array:
     """For each column: how many values are present, their mean, and their squared deviations."""
 
     def of_chunk(chunk: Array) -> Array:
@@ -104,7 +104,7 @@ def merge_moments(parts: Iterable[Array], features: int) -> Array:
     return total
 
 
-def varies(total: Array) -> Array:
+def varying_columns(total: Array) -> Array:
     """Which columns differ by more than the rounding of their values, as 0.3 and 0.1 + 0.2 do."""
     count, mean, squares = total
     return np.sqrt(squares / np.maximum(count, 1)) > _ROUNDING * np.abs(mean)
@@ -115,8 +115,8 @@ def choose_scaling(method: str, missing: str, rows: int, largest: float, total: 
     count, mean, squares = total
     fill = mean if missing in ("mean", "keep") else None  # a start needs it even to keep gaps
     if method == "standard":
-        spread = np.sqrt(squares / (np.maximum(count, 1) if missing == "keep" else rows)) * varies(
-            total
-        )
+        spread = np.sqrt(
+            squares / (np.maximum(count, 1) if missing == "keep" else rows)
+        ) * varying_columns(total)
         return Scaling(mean, np.where(spread > 0, spread, 1.0), fill)
     return Scaling(scale=np.array([largest if method == "max" and largest else 1.0]), fill=fill)

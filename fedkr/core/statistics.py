@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model, set_offsets
-from fedkr.core.search.rows import Rows, members, middle, sums_by_group
+from fedkr.core.search.rows import Rows, median_point, protocentroid_indices, sums_by_group
 from fedkr.limits import Sizes
 
 _FEW_USES = 2**15  # up to here, one product of small matrices is quicker than a table for each pair
@@ -28,7 +28,7 @@ class ClusterSums:
     known: Array | None = None  # with gaps, the weight of each protocentroid's values in a column
 
     @classmethod
-    def of(
+    def from_rows(
         cls,
         rows: Rows,
         model: Model,
@@ -41,19 +41,19 @@ class ClusterSums:
 
         A product needs `which` set. The `sums` of a sum model may be at hand.
         """
-        if model.multiplies:
+        if model.is_product:
             assert which is not None
             sums, pairs = rows.product_terms(model, codes, which, weights)
         else:
-            sums = rows.residuals(model, codes, weights)[0] if sums is None else sums
-            pairs = count_pairs(model.sizes, codes, weights)
+            sums = rows.residual_sums(model, codes, weights)[0] if sums is None else sums
+            pairs = co_occurrence_counts(model.sizes, codes, weights)
         if weights.ndim == 1:
-            return cls(sums, count_rows(model.sizes, codes, weights), pairs)
-        counts = count_rows(model.sizes, codes, weights.max(axis=1, initial=0))
-        return cls(sums, counts, pairs, count_rows(model.sizes, codes, weights))
+            return cls(sums, protocentroid_counts(model.sizes, codes, weights), pairs)
+        counts = protocentroid_counts(model.sizes, codes, weights.max(axis=1, initial=0))
+        return cls(sums, counts, pairs, protocentroid_counts(model.sizes, codes, weights))
 
     @classmethod
-    def among(cls, values: Mapping[str, Any]) -> "ClusterSums":
+    def from_total(cls, values: Mapping[str, Any]) -> "ClusterSums":
         """From a total's fields."""
         pairs = values.get("pairs", np.zeros(0))
         return cls(values["sums"], values["counts"], pairs, values.get("known"))
@@ -75,15 +75,15 @@ class ClusterSums:
         pairs = self.pairs if self.pairs.ndim == 2 else self.pairs[:, None].repeat(features, 1)
         return ClusterSums(self.sums, self.counts, pairs, self.counts[:, None].repeat(features, 1))
 
-    def restated(self, model: Model, move: Array, which: int) -> "ClusterSums":
+    def after_shift(self, model: Model, move: Array, which: int) -> "ClusterSums":
         """As they are once the protocentroids `move`, if no row changes its cell."""
-        if model.multiplies:
-            return replace(self, sums=self.sums - self.pairs * move[model.span(which)])
+        if model.is_product:
+            return replace(self, sums=self.sums - self.pairs * move[model.set_slice(which)])
         shared = shared_moves(model.sizes, self.pairs, move)
         return replace(self, sums=self.sums - self.divisors * move - shared)
 
 
-def count_rows(sizes: Sizes, codes: Codes, weights: Array | None = None) -> Array:
+def protocentroid_counts(sizes: Sizes, codes: Codes, weights: Array | None = None) -> Array:
     """The weight, or number, of the rows that use each protocentroid.
 
     With a weight for each value, each column has its own count.
@@ -104,8 +104,8 @@ def changed_rows(old: Codes, new: Codes) -> Array:
     return differs.nonzero()[0]
 
 
-def count_pairs(sizes: Sizes, codes: Codes, weights: Array) -> Array:
-    """Like `count_rows`, for each two protocentroids of different sets."""
+def co_occurrence_counts(sizes: Sizes, codes: Codes, weights: Array) -> Array:
+    """Like `protocentroid_counts`, for each two protocentroids of different sets."""
     tables = [
         _count(codes[s] * b + codes[t], a * b, weights)
         for (s, a), (t, b) in combinations(enumerate(sizes), 2)
@@ -114,7 +114,7 @@ def count_pairs(sizes: Sizes, codes: Codes, weights: Array) -> Array:
 
 
 def pair_tables(sizes: Sizes, pairs: Array) -> Iterator[tuple[slice, slice, Array]]:
-    """Each two sets' spans among the protocentroids, and their part of `count_pairs` as a table."""
+    """Each two sets' spans among the protocentroids, and their part of `co_occurrence_counts` as a table."""
     edges = set_offsets(sizes).tolist()
     start = 0
     for (s, a), (t, b) in combinations(enumerate(sizes), 2):
@@ -141,7 +141,7 @@ def interactions(table: Array) -> Array:
 def pair_interactions(sizes: Sizes, codes: Codes) -> Array:
     """Those of the co-occurrence table of each two sets, end to end."""
     if len(sizes) < 2 or codes.shape[1] * sum(sizes) > _FEW_USES:
-        pairs = count_pairs(sizes, codes, np.ones(codes.shape[1]))
+        pairs = co_occurrence_counts(sizes, codes, np.ones(codes.shape[1]))
         tables = [interactions(table).ravel() for _, _, table in pair_tables(sizes, pairs)]
         return np.concatenate([np.zeros(0), *tables])
     sets, index, places = _lines(sizes)
@@ -158,12 +158,12 @@ def _lines(sizes: Sizes) -> tuple[Array, Array, Array]:
     return sets, np.concatenate(list(map(np.arange, sizes))), np.concatenate(blocks)
 
 
-def pair_count(sizes: Sizes) -> int:
+def n_protocentroid_pairs(sizes: Sizes) -> int:
     return sum(a * b for a, b in combinations(sizes, 2))
 
 
 def pair_matrix(sizes: Sizes, pairs: Array) -> Array:
-    """`count_pairs` as a symmetric matrix over the stacked protocentroids."""
+    """`co_occurrence_counts` as a symmetric matrix over the stacked protocentroids."""
     matrix = np.zeros((sum(sizes), sum(sizes)))
     for first, second, table in pair_tables(sizes, pairs):
         matrix[first, second] = table
@@ -185,9 +185,11 @@ class RowSums:
         if held is not None:
             moved = changed_rows(held, lines)
             if len(moved) < rows.count / 2 and not self._swamps(moved):
-                return rows.move(self.sums, self.weights, moved, held[:, moved], lines[:, moved])
+                return rows.transfer_between_sums(
+                    self.sums, self.weights, moved, held[:, moved], lines[:, moved]
+                )
             self.sums[:] = 0
-        rows.move(
+        rows.transfer_between_sums(
             self.sums,
             self.weights,
             np.arange(rows.count),
@@ -210,19 +212,19 @@ class RowSums:
     @cached_property
     def _huge(self) -> Array | None:
         sizes = self.rows.radii * self.weights
-        huge = sizes > 1e6 * middle(sizes[:: max(1, len(sizes) // 15)])
+        huge = sizes > 1e6 * median_point(sizes[:: max(1, len(sizes) // 15)])
         return huge if huge.any() else None
 
-    def statistics(self, model: Model, codes: Codes, counts: Array | None = None) -> ClusterSums:
-        self.update(members(model, codes))
+    def cluster_sums(self, model: Model, codes: Codes, counts: Array | None = None) -> ClusterSums:
+        self.update(protocentroid_indices(model, codes))
         if counts is None:
-            counts = count_rows(model.sizes, codes, self.weights)
-        pairs = count_pairs(model.sizes, codes, self.weights)
+            counts = protocentroid_counts(model.sizes, codes, self.weights)
+        pairs = co_occurrence_counts(model.sizes, codes, self.weights)
         if len(model.sizes) == 1:
             explained = counts[:, None] * (model.vectors - self.rows.origin)
         else:
-            centre, vectors = model.centred()
-            vectors[model.span(0)] += centre - self.rows.origin
+            centre, vectors = model.centre_and_deviations()
+            vectors[model.set_slice(0)] += centre - self.rows.origin
             shared = pair_matrix(model.sizes, pairs)
             shared.flat[:: len(shared) + 1] = counts
             explained = shared @ vectors

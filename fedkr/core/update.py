@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedkr.core.model import LEAST_DENOMINATOR, LEAST_SHARE, Array, Model
+from fedkr.core.model import MIN_DENOMINATOR, MIN_DENOMINATOR_SHARE, Array, Model
 from fedkr.core.statistics import ClusterSums, pair_matrix
 
 
@@ -53,14 +53,14 @@ def _update_by_column(model: Model, statistics: ClusterSums, damping: float) -> 
 def update_product(model: Model, which: int, numerators: Array, denominators: Array) -> Model:
     """Update one set. Where the other sets are zero no value is better, and the old one stays."""
     vectors = model.vectors.copy()
-    usable = denominators > LEAST_SHARE * denominators.max(axis=0) + LEAST_DENOMINATOR
-    vectors[model.span(which)] += np.divide(
+    usable = denominators > MIN_DENOMINATOR_SHARE * denominators.max(axis=0) + MIN_DENOMINATOR
+    vectors[model.set_slice(which)] += np.divide(
         numerators, denominators, out=np.zeros(numerators.shape), where=usable
     )
     return model.replace(vectors)
 
 
-def movement(old: Model, new: Model) -> float:
+def centroid_shift(old: Model, new: Model) -> float:
     """The centroids' mean squared shift, times the number of protocentroids.
 
     No cell is listed. With one set this is the measure that scikit-learn stops on.
@@ -68,7 +68,7 @@ def movement(old: Model, new: Model) -> float:
     a, b, means = old.vectors, new.vectors, old.set_means
     if len(old.sizes) == 1:
         return float(np.vdot(change := b - a, change))
-    if old.multiplies:
+    if old.is_product:
         shift = _shift_of_products(old, new)
     else:
         drift = means(change := b - a)

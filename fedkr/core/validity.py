@@ -84,7 +84,7 @@ def best_jaccards(overlap: Array) -> Array:
     return np.where(own > 0, (overlap / unions).max(axis=1), np.nan)
 
 
-def concentration(counts: Array) -> Array:
+def cramers_v_part(counts: Array) -> Array:
     """One site's part of `cramers_v`, from its rows in each cluster."""
     return counts.astype(np.float64) ** 2 / max(counts.sum(), 1)
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.core.sparse import is_sparse
-from fedkr.data.mapping import MappedFile
-from fedkr.data.quantities import is_known_unit
-from fedkr.limits import check_copy
+from fedkr.core.sparse_matrix import is_sparse
+from fedkr.data.cell_syntax import is_known_unit
+from fedkr.data.memory_map import MappedFile
+from fedkr.limits import check_copy_size
 from fedkr.storage.schema import Schema
 
 _BY_ROW = ("x", "y", "groups", "writers", "persons", "row_names")
@@ -69,7 +69,7 @@ class Table:
         index = slice(which[0], which[-1] + 1) if run else which
         if self.mapped and not run:
             mend = "Give each site a file of its own, or pass --clients 1, and no --holdout."
-            check_copy(self.mapped.path.name, self.x.nbytes, "Splitting the rows", mend)
+            check_copy_size(self.mapped.path.name, self.x.nbytes, "Splitting the rows", mend)
         parts = {key: getattr(self, key) for key in _BY_ROW}
         chosen = {key: part[index] for key, part in parts.items() if part is not None}
         chosen["described"] = {title: own[index] for title, own in self.described.items()}
@@ -95,6 +95,6 @@ class Table:
         return digest.hexdigest()[:16]
 
 
-def natural_order(name: str) -> list[str | int]:
+def natural_sort_key(name: str) -> list[str | int]:
     """A sort key that puts site-2 before site-10."""
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", name))]

@@ -17,7 +17,7 @@ _FEW, _LOOSE = 0.25, 2.0
 _MOST_REFITS = 4
 
 
-def plain_centres(latent: Rows, cells: int, rng: np.random.Generator, n_init: int) -> Array:
+def fit_plain_centres(latent: Rows, cells: int, rng: np.random.Generator, n_init: int) -> Array:
     """Plain k-means, which is fitted again without any cluster that only collects strays."""
     rows, size = latent, min(cells, latent.count)
     for _ in range(_MOST_REFITS + 1):
@@ -33,7 +33,7 @@ def plain_centres(latent: Rows, cells: int, rng: np.random.Generator, n_init: in
     return fit.model.vectors
 
 
-def matched_centres(plain: Array, grid: Model) -> Array:
+def match_centres_to_cells(plain: Array, grid: Model) -> Array:
     """For each cell, the centre of the cluster that it is to hold. A spare cell keeps its own."""
     centres = grid.centroids().copy()
     clusters, cells = linear_sum_assignment(cdist(plain, centres, "sqeuclidean"))
@@ -41,5 +41,5 @@ def matched_centres(plain: Array, grid: Model) -> Array:
     return centres
 
 
-def nearest_centres(latent: Rows, centres: Array) -> Array:
-    return latent.assign(Model.of([centres]))[0]
+def nearest_centre_labels(latent: Rows, centres: Array) -> Array:
+    return latent.assign(Model.from_sets([centres]))[0]

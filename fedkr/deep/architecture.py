@@ -31,7 +31,7 @@ class Layer:
     gain: float
 
     @property
-    def shapes(self) -> list[tuple[int, int]]:
+    def weight_shapes(self) -> list[tuple[int, int]]:
         pair = [(self.outputs, self.rank), (self.rank, self.inputs)]
         return [(1, self.outputs), *(pair * self.factors or [(self.outputs, self.inputs)])]
 
@@ -69,33 +69,38 @@ class Architecture:
         return layers
 
     @property
-    def shapes(self) -> list[tuple[int, int]]:
-        return [(1, self.features + 1), *(shape for layer in self.layers for shape in layer.shapes)]
+    def weight_shapes(self) -> list[tuple[int, int]]:
+        return [
+            (1, self.features + 1),
+            *(shape for layer in self.layers for shape in layer.weight_shapes),
+        ]
 
     @property
-    def encoder(self) -> slice:
+    def encoder_slice(self) -> slice:
         """Where its matrices are in the list."""
-        return slice(1, 1 + sum(len(layer.shapes) for layer in self.layers[: len(self.hidden) + 1]))
+        return slice(
+            1, 1 + sum(len(layer.weight_shapes) for layer in self.layers[: len(self.hidden) + 1])
+        )
 
     @property
-    def parameters(self) -> int:
+    def n_parameters(self) -> int:
         """The frame is not counted, because it folds into the outer layers."""
-        return sum(rows * columns for rows, columns in self.shapes[1:])
+        return sum(rows * columns for rows, columns in self.weight_shapes[1:])
 
     @classmethod
-    def for_run(cls, settings: Settings, features: int, sets: int) -> "Architecture":
+    def from_settings(cls, settings: Settings, features: int, sets: int) -> "Architecture":
         factors = default_factors(sets) if settings.factors is None else settings.factors
-        shape = features, settings.widths, settings.latent, factors
+        shape = features, settings.hidden_widths, settings.latent, factors
         return cls(*shape, settings.rank_multiplier, not settings.dense_outer)
 
-    def details(self, method: str) -> dict[str, Any]:
+    def model_file_details(self, method: str) -> dict[str, Any]:
         """For the model file."""
         return {"method": method, "features": self.features, "network": asdict(self)}
 
-    def dense(self) -> "Architecture":
+    def to_dense(self) -> "Architecture":
         return replace(self, factors=0, multiplier=1)
 
-    def initial(
+    def initial_weights(
         self, mean: Array, variance: float, rng: np.random.Generator, method: str = "dkm"
     ) -> list[Array]:
         """Rows of an ordinary spread keep their units, and so the paper's balance of the losses."""
@@ -103,7 +108,7 @@ class Architecture:
         unit = 1.0 if spread == 0 or (0.05 <= spread <= 2 and method != "neighbours") else spread
         return [np.append(mean, unit)[None], *self._random_weights(rng)]
 
-    def widened(
+    def with_higher_rank(
         self, weights: list[Array], rng: np.random.Generator
     ) -> tuple["Architecture", list[Array]]:
         """The next multiplier, computing the same function: new ranks start with one side zero."""
@@ -117,9 +122,9 @@ class Architecture:
 
     def _random_weights(self, rng: np.random.Generator) -> Iterator[Array]:
         for layer in self.layers:
-            yield rng.normal(0, _dense_spread(layer.inputs), layer.shapes[0])
+            yield rng.normal(0, _dense_spread(layer.inputs), layer.weight_shapes[0])
             spread = _FACTOR_SPREAD / self.multiplier**0.25 if layer.factors else layer.gain
-            yield from (rng.normal(0, spread, shape) for shape in layer.shapes[1:])
+            yield from (rng.normal(0, spread, shape) for shape in layer.weight_shapes[1:])
 
 
 def _dense_spread(inputs: int) -> float:

@@ -70,31 +70,31 @@ def _leaves(x: Tensor, rows: Tensor, rng: np.random.Generator) -> Iterator[Tenso
         yield from _leaves(x, half, rng)
 
 
-def links_kept(labels: Array, neighbours: Array) -> float:
+def links_within_clusters(labels: Array, neighbours: Array) -> float:
     """The rows' links that stay within a cluster, with each row's counting 1 in all."""
     return float((labels[neighbours] == labels[:, None]).mean(axis=1).sum())
 
 
-def share_cut(labels: Array, neighbours: Array, clusters: int) -> float:
+def share_of_links_cut(labels: Array, neighbours: Array, clusters: int) -> float:
     """Of a cluster's links, averaged over the clusters. An empty one counts as wholly cut."""
     kept = np.bincount(labels, (labels[neighbours] == labels[:, None]).mean(axis=1), clusters)
     return 1 - float((kept / np.maximum(np.bincount(labels, minlength=clusters), 1)).mean())
 
 
-def best_clustering(labellings: Sequence[Array], neighbours: Array, clusters: int) -> int:
+def best_clustering_index(labellings: Sequence[Array], neighbours: Array, clusters: int) -> int:
     """Of those that cut about the smallest share of links, the one with the highest modularity.
 
     The cut alone would spend a cell on any tiny island, and modularity alone splits large clusters.
     """
-    cuts = np.array([share_cut(labels, neighbours, clusters) for labels in labellings])
+    cuts = np.array([share_of_links_cut(labels, neighbours, clusters) for labels in labellings])
     scores = [
-        _modularity(links_kept(labels, neighbours) / len(labels), np.bincount(labels))
+        _modularity(links_within_clusters(labels, neighbours) / len(labels), np.bincount(labels))
         for labels in labellings
     ]
     return int(np.where(cuts <= _ABOUT * cuts.min(), scores, -np.inf).argmax())
 
 
-def worth_aligning(kept: Array, cell_sizes: Array, plain_sizes: Array) -> bool:
+def is_worth_aligning(kept: Array, cell_sizes: Array, plain_sizes: Array) -> bool:
     """`kept` is the share of links within the grid's cells, and within the plain clusters.
 
     Fewer clusters keep more links by chance alone. So the grid stays as it is only if it also has

@@ -39,20 +39,20 @@ def layer_weight(layer: Layer, matrices: Sequence[Tensor]) -> Tensor:
 
 class Autoencoder:
     def __init__(self, architecture: Architecture, weights: Sequence[Array], device: str) -> None:
-        if [values.shape for values in weights] != architecture.shapes:
+        if [values.shape for values in weights] != architecture.weight_shapes:
             raise FedkrError("The weights do not fit the autoencoder. Use the same settings.")
-        self.architecture, self.device, self.frame = architecture, device, weights[0]
-        self.mean, self.unit = self.frame[0, :-1], float(self.frame[0, -1])
+        self.architecture, self.device, self.input_scaling = architecture, device, weights[0]
+        self.mean, self.unit = self.input_scaling[0, :-1], float(self.input_scaling[0, -1])
         self.parameters = [as_tensor(values, device, learn=True) for values in weights[1:]]
         remaining = iter(self.parameters)
         self._layers = [
-            (layer, [next(remaining) for _ in layer.shapes]) for layer in architecture.layers
+            (layer, [next(remaining) for _ in layer.weight_shapes]) for layer in architecture.layers
         ]
 
     def weights(self) -> list[Array]:
-        return [self.frame, *map(as_array, self.parameters)]
+        return [self.input_scaling, *map(as_array, self.parameters)]
 
-    def inputs(self, rows: Rows) -> Tensor:
+    def prepare_inputs(self, rows: Rows) -> Tensor:
         """The rows as the network takes them. They stay on the device."""
         framed = np.empty((rows.count, rows.features), np.float32)
         for start in range(0, rows.count, _CHUNK):
@@ -69,12 +69,12 @@ class Autoencoder:
     def embed(self, x: Tensor) -> Array:
         return self._in_chunks(self.encode, x)
 
-    def decoded(self, z: Array) -> Array:
+    def decode_to_rows(self, z: Array) -> Array:
         """Latent points in the units of the scaled rows."""
         return self._in_chunks(self.decode, as_tensor(z, self.device)) * self.unit + self.mean
 
     @torch.no_grad()
-    def error(self, x: Tensor, z: Array) -> float:
+    def reconstruction_error(self, x: Tensor, z: Array) -> float:
         """The total squared distance of the rows to the decodings of `z`, in scaled units."""
         pairs = zip(x.split(_CHUNK), as_tensor(z, self.device).split(_CHUNK), strict=True)
         totals = (

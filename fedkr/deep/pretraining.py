@@ -11,7 +11,7 @@ from torch import Tensor
 from fedkr.core.search.rows import Rows
 from fedkr.deep.architecture import Architecture
 from fedkr.deep.network import Autoencoder
-from fedkr.deep.training import Trainer, batches, eased_in
+from fedkr.deep.training import Trainer, batches_per_epoch, warm_up_factors
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_RANK_MULTIPLIER
 from fedkr.progress import progress_bar
@@ -24,13 +24,13 @@ _CLOSE_ENOUGH = 1e-3  # of the data's variance, since near zero the losses are o
 
 
 @dataclass
-class Schedule:
+class TrainingSchedule:
     batch_size: int
     tol: float
     rng: np.random.Generator
     progress: bool | None
 
-    def run(
+    def train_epochs(
         self,
         title: str,
         trainer: Trainer,
@@ -39,7 +39,10 @@ class Schedule:
         done: Callable[[int, float], bool] | None = None,
     ) -> float:
         """Train until the epochs are over or the loss has stopped falling. Returns the lowest."""
-        steps, each = trainer.steps(x, self.batch_size, self.rng), batches(len(x), self.batch_size)
+        steps, each = (
+            trainer.steps(x, self.batch_size, self.rng),
+            batches_per_epoch(len(x), self.batch_size),
+        )
         lowest, mark, marked = np.inf, np.inf, 0
         with progress_bar(title, self.progress) as advance:
             for epoch in range(1, epochs + 1):
@@ -55,11 +58,13 @@ class Schedule:
                     break
         return float(lowest)
 
-    def run_falling(self, title: str, trainer: Trainer, x: Tensor, steps: int) -> None:
+    def train_with_decay(self, title: str, trainer: Trainer, x: Tensor, steps: int) -> None:
         """So many steps, at a rate that falls to zero."""
-        paces = eased_in(steps, _EASING_STEPS) * np.linspace(1, 0, steps, endpoint=False)
+        paces = warm_up_factors(steps, _EASING_STEPS) * np.linspace(1, 0, steps, endpoint=False)
         with progress_bar(title, self.progress) as advance:
-            for done, _ in enumerate(trainer.paced_steps(x, self.batch_size, self.rng, paces), 1):
+            for done, _ in enumerate(
+                trainer.scheduled_steps(x, self.batch_size, self.rng, paces), 1
+            ):
                 advance(done, steps)
 
 
@@ -69,34 +74,36 @@ def pretrain(
     search: bool,
     epochs: int | None,
     learning_rate: float,
-    schedule: Schedule,
+    schedule: TrainingSchedule,
     device: str,
 ) -> Autoencoder:
     """With `search`, the rank grows until the factored network reconstructs like a dense one."""
     mean, rng = rows.mean, schedule.rng
 
     def fresh(shape: Architecture) -> Autoencoder:
-        return Autoencoder(shape, shape.initial(mean, rows.variance, rng), device)
+        return Autoencoder(shape, shape.initial_weights(mean, rows.variance, rng), device)
 
     network, factored = fresh(architecture), any(layer.factors for layer in architecture.layers)
-    x, goal = network.inputs(rows), 0.0
+    x, goal = network.prepare_inputs(rows), 0.0
     if epochs is None:
-        usual = max(_EPOCHS, _LEAST_STEPS // batches(len(x), schedule.batch_size))
+        usual = max(_EPOCHS, _LEAST_STEPS // batches_per_epoch(len(x), schedule.batch_size))
         epochs = _FACTORED_EPOCHS if search and factored else usual
     yardstick_epochs = -(-epochs * _DENSE_EPOCHS // _FACTORED_EPOCHS)
     if search := search and factored and epochs > 0:
-        dense = Trainer(fresh(architecture.dense()), learning_rate)
-        goal = schedule.run("dense yardstick", dense, x, yardstick_epochs)
+        dense = Trainer(fresh(architecture.to_dense()), learning_rate)
+        goal = schedule.train_epochs("dense yardstick", dense, x, yardstick_epochs)
         goal += _CLOSE_ENOUGH * rows.variance / network.unit**2
 
     def matched(epoch: int, loss: float) -> bool:
         return bool(schedule.tol) and epoch >= yardstick_epochs and loss <= goal
 
-    loss = schedule.run("pretraining", Trainer(network, learning_rate), x, epochs, matched)
+    loss = schedule.train_epochs("pretraining", Trainer(network, learning_rate), x, epochs, matched)
     while search and loss > goal and network.architecture.multiplier < MAX_RANK_MULTIPLIER:
-        wider, weights = network.architecture.widened(network.weights(), rng)
-        if wider.parameters >= wider.dense().parameters:
+        wider, weights = network.architecture.with_higher_rank(network.weights(), rng)
+        if wider.n_parameters >= wider.to_dense().n_parameters:
             break
         network, title = Autoencoder(wider, weights, device), f"rank × {wider.multiplier}"
-        loss = schedule.run(title, Trainer(network, learning_rate), x, -(-epochs // 2), matched)
+        loss = schedule.train_epochs(
+            title, Trainer(network, learning_rate), x, -(-epochs // 2), matched
+        )
     return network

@@ -15,7 +15,7 @@ from fedkr.limits import MAX_DEEP_CELLS, Sizes
 from fedkr.settings.deep import PROTOCENTROID_RATE
 
 
-def check_cells(sizes: Sizes) -> None:
+def check_deep_cell_limit(sizes: Sizes) -> None:
     if math.prod(sizes) > MAX_DEEP_CELLS:
         raise FedkrError(
             f"Deep clustering is limited to {MAX_DEEP_CELLS:,} cells, and these sets make "
@@ -44,7 +44,7 @@ class Trainer:
         reconstruction_weight: float = 1.0,
     ) -> None:
         device = network.device
-        self.network, self.start, self.method = network, model, method
+        self.network, self.initial_model, self.method = network, model, method
         self.frozen, self.reconstruction_weight = frozen, reconstruction_weight
         self.neighbours, self.cluster_weight = neighbours, 1.0
         self.targets = None if targets is None else as_indices(targets, device)
@@ -76,14 +76,14 @@ class Trainer:
         while True:
             order = as_indices(rng.permutation(len(x)), x.device)
             # Even batches, since a small last one would take a full step on a few rows.
-            for batch in order.tensor_split(batches(len(x), batch_size)):
+            for batch in order.tensor_split(batches_per_epoch(len(x), batch_size)):
                 self.optimiser.zero_grad()
                 with torch.enable_grad():
                     (loss := self.loss(x, batch, rng)).backward()
                 self.optimiser.step()
                 yield loss.detach()
 
-    def paced_steps(
+    def scheduled_steps(
         self, x: Tensor, batch_size: int, rng: np.random.Generator, paces: Array
     ) -> Iterator[Tensor]:
         """One step for each of `paces`, at that share of the full rates."""
@@ -93,9 +93,11 @@ class Trainer:
                 group["lr"] = group["full"] * pace
             yield next(steps)
 
-    def model(self) -> Model:
-        assert self.start is not None
-        return Model.of([as_array(vectors) for vectors in self.sets], self.start.aggregator)
+    def current_model(self) -> Model:
+        assert self.initial_model is not None
+        return Model.from_sets(
+            [as_array(vectors) for vectors in self.sets], self.initial_model.aggregator
+        )
 
     @torch.no_grad()
     def soft_counts(self, z: Array) -> Array:
@@ -108,8 +110,8 @@ class Trainer:
         return rows if self.frozen else self.network.encode(rows)
 
     def _centroids(self) -> Tensor:
-        assert self.start is not None
-        return losses.centroids(self.sets, self.start.aggregator)
+        assert self.initial_model is not None
+        return losses.centroids(self.sets, self.initial_model.aggregator)
 
     def _distances(self, z: Tensor) -> Tensor:
         return losses.squared_distances(z, self._centroids())
@@ -141,10 +143,10 @@ class Trainer:
         return losses.neighbour_loss(z, partners) + error
 
 
-def batches(rows: int, batch_size: int) -> int:
+def batches_per_epoch(rows: int, batch_size: int) -> int:
     return math.ceil(rows / batch_size)
 
 
-def eased_in(steps: int, over: float) -> Array:
+def warm_up_factors(steps: int, over: float) -> Array:
     """Paces that rise `over` so many steps, since a new Adam moves every weight at full rate."""
     return np.minimum(1.0, np.arange(1, steps + 1) / over)

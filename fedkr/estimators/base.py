@@ -15,35 +15,33 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fedkr.core.em.cluster_model import Assignment, ClusterModel
-from fedkr.core.em.k_means import KMeans
+from fedkr.core.em.k_means import KMeansModel
 from fedkr.core.em.site_effects import fit_offset, without_offset
 from fedkr.core.lloyd import Fit
 from fedkr.core.model import Array, Codes, Model
-from fedkr.core.scaling import Scaling, is_complete
-from fedkr.core.search.devices import place
+from fedkr.core.scaling import Scaling, has_no_gaps
+from fedkr.core.search.devices import make_rows
 from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.core.search.rows import Rows
-from fedkr.core.sparse import is_scipys, is_sparse
-from fedkr.data.for_model import Features, features_for
-from fedkr.data.formats.sparse import checked_matrix
-from fedkr.data.values import check_values
+from fedkr.core.sparse_matrix import is_scipy_sparse, is_sparse
+from fedkr.data.loading.for_model import EncodedFeatures, read_model_features
+from fedkr.data.reader.step2_cells.sparse_matrix import validate_sparse_matrix
+from fedkr.data.row_checks import check_values
 from fedkr.errors import FedkrError
 from fedkr.storage.atomic import PathLike
-from fedkr.storage.model_file import OFFSET, SavedModel
+from fedkr.storage.model_file import OFFSET_KEY, SavedModel
 from fedkr.storage.schema import Schema
 
 _MOST_SIZES = 2**16  # of clusters, that a model file keeps for its report
 
 
-class FittedClusterer(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator
-):
+class BaseClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
     """The base of fedkr's estimators."""
 
     _model: Model
     _scaling = Scaling()
     _given_scaling: Scaling | None = None  # `fedkr fit` sets it, so that no scaled copy is made
-    _file: SavedModel | None = None  # where it was loaded from one
+    _loaded_model: SavedModel | None = None  # where it was loaded from one
     _arrays: dict[str, Array] = {}  # for the model file
     _other_sizes: dict[str, Array] = {}  # likewise, as `SavedModel.others`
     _has_offsets = False  # each site's rows have one
@@ -84,26 +82,26 @@ class FittedClusterer(
         return self._labels(self.predict_sets(X).T)
 
     def _labels(self, codes: Codes) -> Array:
-        return self._model.labels(codes) if self._model.is_numbered else codes.T
+        return self._model.labels(codes) if self._model.has_cell_numbers else codes.T
 
     def predict_sets(self, X: Any) -> Array:
         """Each row's index in each set, as rows × sets."""
-        if not self._is_plain(x := self._validated(X)):
-            return self._assigned(x).codes.T
-        return self._rows(x).assign(self._model).T
+        if not self._can_use_nearest_centroid(x := self._validate_rows(X)):
+            return self._e_step(x).codes.T
+        return self._scaled_rows(x).assign(self._model).T
 
     def transform(self, X: Any) -> Array:
         """Each row's distance to each centroid."""
         from sklearn.metrics import euclidean_distances
 
-        x = self._validated(X)
+        x = self._validate_rows(X)
         self._model.check_listable(len(x) // 8)
         centroids = self._model.centroids()
-        if not self._is_plain(x):
-            moved = self._assigned(x).rows.observed()
+        if not self._can_use_nearest_centroid(x):
+            moved = self._e_step(x).rows.to_array()
             return np.sqrt([np.nansum((moved - centroid) ** 2, axis=1) for centroid in centroids]).T
-        if (rows := self._rows(x)).is_sparse:
-            stored = cast(Any, x).csr.multiply(rows.gain).tocsr()
+        if (rows := self._scaled_rows(x)).is_sparse:
+            stored = cast(Any, x).csr.multiply(rows.inverse_scale).tocsr()
             return np.asarray(euclidean_distances(stored, centroids - rows.origin))
         centre = centroids.mean(axis=0)
         table = euclidean_distances(rows.take(slice(None)) - centre, centroids - centre)
@@ -111,17 +109,17 @@ class FittedClusterer(
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia, so that higher is better."""
-        x = self._validated(X)
-        weights = checked_weights(sample_weight, len(x))
-        if not self._is_plain(x):
-            return -float((self._assigned(x).losses * (1 if weights is None else weights)).sum())
-        rows = self._rows(x, weights)
+        x = self._validate_rows(X)
+        weights = check_sample_weight(sample_weight, len(x))
+        if not self._can_use_nearest_centroid(x):
+            return -float((self._e_step(x).losses * (1 if weights is None else weights)).sum())
+        rows = self._scaled_rows(x, weights)
         return -rows.inertia(self._model, rows.assign(self._model))
 
     def save(self, path: PathLike) -> None:
         """Write a file for `fedkr.load`. It holds no pickle and no rows' labels."""
         check_is_fitted(self)
-        self._saved().save(path)
+        self._to_saved_model().save(path)
 
     @classmethod
     def restore(cls, saved: SavedModel) -> Self:
@@ -131,7 +129,7 @@ class FittedClusterer(
         params = saved.details.get("params", {})
         params = params | {"sets": saved.model.sizes, "aggregator": saved.model.aggregator}
         self.set_params(**{name: value for name, value in params.items() if name in known})
-        self._model, self._scaling, self._file = saved.model, saved.scaling, saved
+        self._model, self._scaling, self._loaded_model = saved.model, saved.scaling, saved
         self._dtype = np.float32 if saved.details.get("float32") else np.float64
         self._has_offsets = bool(saved.details.get("site_effects"))
         self.n_features_in_ = saved.schema.width
@@ -143,14 +141,14 @@ class FittedClusterer(
             self.privacy_ = saved.details["privacy"]
         return self
 
-    def _saved(self) -> SavedModel:
+    def _to_saved_model(self) -> SavedModel:
         plain = bool | int | float | str | None
         params = {k: v for k, v in self.get_params().items() if isinstance(v, plain)}
         params.pop("device", None)  # the next machine may lack it
         details = {name: getattr(self, name, None) for name in ("inertia_", "n_iter_")}
         details |= {"params": params, "float32": self._dtype == np.float32}
-        if self._file:
-            kept = self._file.details.keys() & {
+        if self._loaded_model:
+            kept = self._loaded_model.details.keys() & {
                 "privacy",
                 "found",
                 "assignment",
@@ -159,31 +157,35 @@ class FittedClusterer(
                 "raised",
                 "study",
             }
-            details |= {name: self._file.details[name] for name in sorted(kept)}
-            return replace(self._file, model=self._model, network=[], details=details)
+            details |= {name: self._loaded_model.details[name] for name in sorted(kept)}
+            return replace(
+                self._loaded_model, model=self._model, network_weights=[], details=details
+            )
         details["found"] = found = dict(getattr(self, "_found", {}))
         if not getattr(self, "_weighted", False):  # counts would not go with a weighted inertia
-            numbers = self.labels_ if self._model.is_numbered else np.zeros(0)
+            numbers = self.labels_ if self._model.has_cell_numbers else np.zeros(0)
             sizes = np.column_stack(np.unique(numbers, return_counts=True))
             listed = sizes.tolist() if len(sizes) <= _MOST_SIZES else []
             found |= {"rows": len(self.labels_), "clusters": listed}
         names = getattr(self, "feature_names_in_", None)
         schema = Schema(
-            self.n_features_in_, None if names is None else tuple(names), gaps=self._keeps_gaps
+            self.n_features_in_,
+            None if names is None else tuple(names),
+            keeps_gaps=self._keeps_gaps,
         )
         saved = SavedModel(self._model, self._scaling, schema, details=details)
-        return replace(saved, arrays=self._arrays, others=dict(self._other_sizes))
+        return replace(saved, arrays=self._arrays, other_sizes=dict(self._other_sizes))
 
-    def _adopt(self, fit: Fit, x: Array, weighted: bool = False) -> None:
+    def _store_fit(self, fit: Fit, x: Array, weighted: bool = False) -> None:
         self._weighted = weighted
         self._model, self._dtype = fit.model, np.float32 if x.dtype == np.float32 else np.float64
         self.labels_ = self._labels(fit.codes)
         self.set_labels_ = fit.codes.T
         self.inertia_, self.n_iter_ = fit.inertia, fit.iterations
 
-    def _validated(self, X: Any, fitting: bool = False) -> Array:
+    def _validate_rows(self, X: Any, fitting: bool = False) -> Array:
         if fitting:
-            self._scaling, self._file = self._given_scaling or Scaling(), None
+            self._scaling, self._loaded_model = self._given_scaling or Scaling(), None
             self._arrays, self._other_sizes, self._has_offsets = {}, {}, False
             for stale in ("privacy_", "rounds_"):  # of the federated run that this fit replaces
                 self.__dict__.pop(stale, None)
@@ -193,70 +195,80 @@ class FittedClusterer(
             "dtype": [np.float64, np.float32, np.uint8],
             "ensure_all_finite": False,
         }
-        accepted |= {"accept_sparse": "csr" if self._takes_sparse else False}
-        if self._file:  # a saved model meets other people's tables, so it matches by name
-            x: Any = X.x if isinstance(X, Features) else features_for(self._file, X)
-            x = x if is_sparse(x) and self._takes_sparse else check_array(x, **accepted)
+        accepted |= {"accept_sparse": "csr" if self._accepts_sparse else False}
+        if self._loaded_model:  # a saved model meets other people's tables, so it matches by name
+            x: Any = (
+                X.x
+                if isinstance(X, EncodedFeatures)
+                else read_model_features(self._loaded_model, X)
+            )
+            x = x if is_sparse(x) and self._accepts_sparse else check_array(x, **accepted)
         elif is_sparse(X):
             x = validate_data(self, X.csr, reset=fitting, **accepted)
         else:
             x = validate_data(self, X, reset=fitting, **accepted)
-        x = checked_matrix(x, "X") if is_scipys(x) else x
-        x = x if is_sparse(x) or self._keeps_gaps else self._scaling.filled(x)
+        x = validate_sparse_matrix(x, "X") if is_scipy_sparse(x) else x
+        x = x if is_sparse(x) or self._keeps_gaps else self._scaling.fill_gaps(x)
         names = (
-            self._file.schema.feature_names
-            if self._file
+            self._loaded_model.schema.feature_names
+            if self._loaded_model
             else getattr(self, "feature_names_in_", None)
         )
         check_values(x, "X", names, None if self._keeps_gaps else "Drop or fill such rows.")
         return x
 
     @property
-    def _takes_sparse(self) -> bool:
+    def _accepts_sparse(self) -> bool:
         return False
 
     @property
     def _keeps_gaps(self) -> bool:
-        return self._file.schema.gaps if self._file else getattr(self, "missing", "") == "keep"
+        return (
+            self._loaded_model.schema.keeps_gaps
+            if self._loaded_model
+            else getattr(self, "missing", "") == "keep"
+        )
 
-    def _is_plain(self, x: Array) -> bool:
+    def _can_use_nearest_centroid(self, x: Array) -> bool:
         """Whether the nearest centroid is all that these rows need."""
-        return not self._has_offsets and (not self._keeps_gaps or is_complete(x))
+        return not self._has_offsets and (not self._keeps_gaps or has_no_gaps(x))
 
-    def _candidate(self) -> ClusterModel:
+    def _cluster_model(self) -> ClusterModel:
         """The model without its site effects."""
-        if self._file:
-            return self._file.candidate().bare
-        return KMeans(self._model, Schema(self._model.features).level_origins)
+        if self._loaded_model:
+            return self._loaded_model.cluster_model().without_site_effects
+        return KMeansModel(self._model, Schema(self._model.features).level_columns)
 
-    def _offset(self, scaled: Array) -> Array:
+    def _site_offset(self, scaled: Array) -> Array:
         """That of the site whose model this is, or else an estimate from these rows."""
         if not self._has_offsets:
             return np.zeros(scaled.shape[1])
-        if self._file and OFFSET in self._file.arrays:
-            return self._file.arrays[OFFSET]
-        return fit_offset(self._candidate(), RowsWithGaps(scaled))
+        if self._loaded_model and OFFSET_KEY in self._loaded_model.arrays:
+            return self._loaded_model.arrays[OFFSET_KEY]
+        return fit_offset(self._cluster_model(), RowsWithGaps(scaled))
 
-    def _assigned(self, x: Array) -> Assignment:
+    def _e_step(self, x: Array) -> Assignment:
         """The scaled rows less their site's offset, and their clusters."""
-        scaled = self._scaling.applied(x)
-        return self._candidate().e_step(without_offset(RowsWithGaps(scaled), self._offset(scaled)))
+        scaled = self._scaling.transform(x)
+        return self._cluster_model().e_step(
+            without_offset(RowsWithGaps(scaled), self._site_offset(scaled))
+        )
 
-    def _details(self, X: Any, codes: Codes) -> dict[str, Array]:
+    def _prediction_details(self, X: Any, codes: Codes) -> dict[str, Array]:
         """For `predict --details`: each row's distance from the centre of its cell in `codes`."""
         codes = np.ascontiguousarray(codes, np.int32)
-        if self._is_plain(x := self._validated(X)):
-            return {"distance": np.sqrt(self._rows(x).distances(self._model, codes))}
-        assignment = self._assigned(x)
+        if self._can_use_nearest_centroid(x := self._validate_rows(X)):
+            return {"distance": np.sqrt(self._scaled_rows(x).distances(self._model, codes))}
+        assignment = self._e_step(x)
         found = {"distance": np.sqrt(assignment.rows.distances(self._model, codes))}
         soft = assignment.memberships
         return found if soft is None else found | {"probability": soft.max(axis=1)}
 
-    def _rows(self, x: Array, weights: Array | None = None) -> Rows:
+    def _scaled_rows(self, x: Array, weights: Array | None = None) -> Rows:
         device = getattr(self, "device", "cpu")
-        return place(x, weights, self._scaling.shift, self._scaling.scale, device)
+        return make_rows(x, weights, self._scaling.shift, self._scaling.scale, device)
 
-    def _generator(self) -> np.random.Generator:
+    def _make_rng(self) -> np.random.Generator:
         state = getattr(self, "random_state", None)
         if isinstance(state, np.random.Generator):
             return state
@@ -283,12 +295,12 @@ class FittedClusterer(
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan, tags.input_tags.sparse = self._keeps_gaps, self._takes_sparse
+        tags.input_tags.allow_nan, tags.input_tags.sparse = self._keeps_gaps, self._accepts_sparse
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
 
-def checked_weights(sample_weight: Any, count: int) -> Array | None:
+def check_sample_weight(sample_weight: Any, count: int) -> Array | None:
     if sample_weight is None:
         return None
     weights = np.asarray(sample_weight, np.float64)

@@ -8,18 +8,18 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from fedkr import registry
-from fedkr.core.em.cluster_model import KINDS, ClusterModel
-from fedkr.core.em.covariances import COVARIANCES
+from fedkr.core.em.cluster_model import MODEL_CLASS_BY_KIND, ClusterModel
+from fedkr.core.em.covariances import COVARIANCE_TYPES
 from fedkr.core.em.gaussian import GaussianMixture
 from fedkr.core.em.mixture import MixtureModel, MixtureOptions
-from fedkr.core.em.search import Trial, lowest_bic
+from fedkr.core.em.scored_model import Trial, lowest_bic
 from fedkr.core.em.site_effects import WithSiteEffects
-from fedkr.core.em.start import Found, check_one_set
+from fedkr.core.em.start import EMStartResult, check_one_set
 from fedkr.core.model import Array, Model
 from fedkr.errors import FedkrError
-from fedkr.estimators.base import checked_weights
-from fedkr.estimators.kmeans import SEARCHED_ROWS, KhatriRaoKMeans
-from fedkr.limits import Sizes, check_model_fits, parse_sets, parse_shapes
+from fedkr.estimators.base import check_sample_weight
+from fedkr.estimators.kmeans import SEARCH_SAMPLE_ROWS, KhatriRaoKMeans
+from fedkr.limits import Sizes, check_model_size, parse_sets, parse_size_range
 from fedkr.storage.model_file import SavedModel
 
 _SEARCHED_A_NUMBER = 10  # rows of each cluster, so that its covariance is well known
@@ -111,83 +111,85 @@ class Mixture(KhatriRaoKMeans):
     def fit(self, X: Any, y: Any = None) -> Self:  # type: ignore[override]
         """Fit the mixture to the rows `X`. `y` is ignored."""
         shapes = self._checked_shapes()
-        x = self._validated(X, fitting=True)
+        x = self._validate_rows(X, fitting=True)
         largest = shapes[-1] if shapes else (2,)
-        check_model_fits(largest, *x.shape)
-        pooled = self._pooled(x, None)
+        check_model_size(largest, *x.shape)
+        pooled = self._pooled_rows(x, None)
         final = replace(
-            pooled.search(self._generator()),
-            most_steps=self.max_iter,
-            least_gain=2 * self.tol,  # of deviance
+            pooled.make_search(self._make_rng()),
+            max_iter=self.max_iter,
+            tol=2 * self.tol,  # of deviance
         )
         clusters = largest[0] if shapes else None
         first_kind = self._first.mixture_kind if self._first else ""
         options = MixtureOptions(len(x), clusters, self.covariance, self.variance_floor, first_kind)
         one_cluster = (self.family or GaussianMixture).one_cluster(pooled.columns, options)
         if isinstance(self.init, str):
-            searched = max(SEARCHED_ROWS, _SEARCHED_A_NUMBER * (x.shape[1] + 1) * largest[0])
-            found = self._start(pooled, None, shapes, searched, final).mixtures(one_cluster)
+            searched = max(SEARCH_SAMPLE_ROWS, _SEARCHED_A_NUMBER * (x.shape[1] + 1) * largest[0])
+            found = self._make_em_start(pooled, None, shapes, searched, final).fit_mixtures(
+                one_cluster
+            )
         else:
             given = self._given_start(one_cluster, largest)
-            found = Found(final.settle([Trial(given)], fine=True))
-        best = lowest_bic(found.each)
-        self._adopt_found(pooled, x, found, best, final.trips)
-        assert isinstance(best.candidate.bare, MixtureModel)
-        self._mixture = best.candidate.bare
+            found = EMStartResult(final.run_em([Trial(given)], fine=True))
+        best = lowest_bic(found.best_by_size)
+        self._store_search_result(pooled, x, found, best, final.trips)
+        assert isinstance(best.cluster_model.without_site_effects, MixtureModel)
+        self._mixture = best.cluster_model.without_site_effects
         self._found["log_likelihood"] = -float(best.total["loss"])
-        self._mixture.remark(self._features(x.shape[1]).number_names)
+        self._mixture.warn_about_fit(self._schema_or_default(x.shape[1]).numeric_feature_names)
         return self
 
     @property
     def weights_(self) -> Array:
         """Each cluster's share of the rows."""
-        return self._candidate().weights
+        return self._cluster_model().weights
 
     @property
     def means_(self) -> Array:
         """Clusters × features."""
-        return self._candidate().model.vectors
+        return self._cluster_model().model.vectors
 
     @property
     def covariance_type_(self) -> str:
         """What was fitted, also where it was "auto"."""
-        return self._candidate().kind
+        return self._cluster_model().kind
 
     @property
     def covariances_(self) -> Array:
         """The clusters' covariances."""
-        covariances = self._candidate().arrays().get("covariances")
+        covariances = self._cluster_model().arrays().get("covariances")
         if covariances is None:
             raise AttributeError("Only a mixture of Gaussians has covariances_.")
         return covariances[0] if self.covariance_type_ == "tied" else covariances
 
     def predict_proba(self, X: Any) -> Array:
         """Each row's probability of each cluster."""
-        memberships = self._assigned(self._validated(X)).memberships
+        memberships = self._e_step(self._validate_rows(X)).memberships
         assert memberships is not None
         return memberships
 
     def score_samples(self, X: Any) -> Array:
         """The log-likelihood of each row's known values, in scaled units."""
-        return -self._assigned(self._validated(X)).losses
+        return -self._e_step(self._validate_rows(X)).losses
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-likelihood of a row."""
         scores = self.score_samples(X)
-        return float(np.average(scores, weights=checked_weights(sample_weight, len(scores))))
+        return float(np.average(scores, weights=check_sample_weight(sample_weight, len(scores))))
 
     def bic(self, X: Any) -> float:
         """The Bayesian information criterion on the rows `X`. Lower is better."""
         scores = self.score_samples(X)
-        return float(-2 * scores.sum() + self._candidate().parameters * math.log(len(scores)))
+        return float(-2 * scores.sum() + self._cluster_model().parameters * math.log(len(scores)))
 
     def aic(self, X: Any) -> float:
         """Akaike's information criterion on the rows `X`. Lower is better."""
-        return float(-2 * self.score_samples(X).sum() + 2 * self._candidate().parameters)
+        return float(-2 * self.score_samples(X).sum() + 2 * self._cluster_model().parameters)
 
     def _checked_shapes(self) -> list[Sizes]:
         """Check the parameters, and return the sizes to fit: none for "auto"."""
-        self._check_choice("covariance", ("auto", *COVARIANCES))
+        self._check_choice("covariance", ("auto", *COVARIANCE_TYPES))
         self._check_choice("missing", ("error", "keep"))
         self._check_numbers(n_init=1, max_iter=1, tol=0.0)
         if self.variance_floor is not None:
@@ -195,7 +197,7 @@ class Mixture(KhatriRaoKMeans):
         if not isinstance(self.sets, str):
             shapes = [parse_sets(self.sets)]
         else:
-            shapes = [] if self.sets == "auto" else list(parse_shapes(self.sets))
+            shapes = [] if self.sets == "auto" else list(parse_size_range(self.sets))
         check_one_set(shapes)
         if self.family and not (
             isinstance(self.family, type) and issubclass(self.family, MixtureModel)
@@ -211,49 +213,59 @@ class Mixture(KhatriRaoKMeans):
 
     def _given_start(self, one_cluster: MixtureModel, sizes: Sizes) -> ClusterModel:
         if self._first:
-            mixture = one_cluster.going_on_from(self._first.candidate().bare, self._first.details)
+            mixture = one_cluster.warm_start(
+                self._first.cluster_model().without_site_effects, self._first.details
+            )
         else:
-            mixture = one_cluster.around(Model.of(self._given_sets(sizes, self.n_features_in_)))
-        return mixture if self._sites is None else WithSiteEffects(mixture)
+            mixture = one_cluster.init_from_means(
+                Model.from_sets(self._sets_from_init(sizes, self.n_features_in_))
+            )
+        return mixture if self._row_sites is None else WithSiteEffects(mixture)
 
-    def _go_on_from(self, first: SavedModel) -> None:
-        super()._go_on_from(first)
+    def _warm_start_from(self, first: SavedModel) -> None:
+        super()._warm_start_from(first)
         self._first = first
 
-    def _able_to_step(self, candidate: ClusterModel) -> ClusterModel:
-        return candidate.like(self._mixture.able_to_step(candidate.bare))
+    def _prepare_for_refit(self, candidate: ClusterModel) -> ClusterModel:
+        return candidate.with_same_site_effects(
+            self._mixture.prepare_for_refit(candidate.without_site_effects)
+        )
 
-    def _saved(self) -> SavedModel:
-        saved = super()._saved()
-        if not self._file:
+    def _to_saved_model(self) -> SavedModel:
+        saved = super()._to_saved_model()
+        if not self._loaded_model:
             saved.details.update(self._mixture.details())
         return saved
 
-    def _candidate(self) -> MixtureModel:
+    def _cluster_model(self) -> MixtureModel:
         check_is_fitted(self)
-        mixture = self._file.candidate().bare if self._file else self._mixture
+        mixture = (
+            self._loaded_model.cluster_model().without_site_effects
+            if self._loaded_model
+            else self._mixture
+        )
         assert isinstance(mixture, MixtureModel)
         return mixture
 
-    def use(self, strategy: str | type | None) -> Self:
+    def use_strategy(self, strategy: str | type | None) -> Self:
         """For `fedkr.load`: take the caller's copy of the strategy that has fitted it."""
         if strategy:
-            name = registry.name_for(strategy) if isinstance(strategy, type) else strategy
-            registry.family_of(name)  # which loads its class
-        kind = self._file.mixture_kind if self._file else ""
-        if kind in KINDS and kind not in COVARIANCES:
-            self.family = cast(type[MixtureModel], KINDS[kind])
+            name = registry.register_class(strategy) if isinstance(strategy, type) else strategy
+            registry.mixture_family(name)  # which loads its class
+        kind = self._loaded_model.mixture_kind if self._loaded_model else ""
+        if kind in MODEL_CLASS_BY_KIND and kind not in COVARIANCE_TYPES:
+            self.family = cast(type[MixtureModel], MODEL_CLASS_BY_KIND[kind])
         return self
 
     @property
-    def _searches(self) -> bool:
+    def _tries_several_starts(self) -> bool:
         return self.n_init > 1
 
     @property
-    def _takes_sparse(self) -> bool:
+    def _accepts_sparse(self) -> bool:
         return False
 
-    def _is_plain(self, x: Array) -> bool:
+    def _can_use_nearest_centroid(self, x: Array) -> bool:
         return False
 
     def __sklearn_tags__(self) -> Any:

@@ -6,18 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from fedkr.core.lloyd import Fit, Updater
+from fedkr.core.lloyd import Fit, ModelUpdater
 from fedkr.core.model import Model
 from fedkr.core.search.cpu import CpuRows
 from fedkr.core.starts.restarts import fit_model
-from fedkr.core.update import movement
+from fedkr.core.update import centroid_shift
 from fedkr.errors import FedkrError
-from fedkr.estimators.base import FittedClusterer, checked_weights
-from fedkr.limits import check_model_fits, parse_sets
+from fedkr.estimators.base import BaseClusterer, check_sample_weight
+from fedkr.limits import check_model_size, parse_sets
 from fedkr.settings import AGGREGATORS
 
 
-class NaiveKhatriRaoKMeans(FittedClusterer):
+class NaiveKhatriRaoKMeans(BaseClusterer):
     """Plain k-means first, and then the protocentroids that come closest to its centres.
 
     As in the paper, centre i is matched to cell i, so the second phase can undo much of the
@@ -48,23 +48,23 @@ class NaiveKhatriRaoKMeans(FittedClusterer):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows `X`, each with its `sample_weight`. `y` is ignored."""
-        sizes, rng = parse_sets(self.sets), self._generator()
+        sizes, rng = parse_sets(self.sets), self._make_rng()
         self._check_choice("aggregator", AGGREGATORS)
         self._check_numbers(n_init=1, max_iter=1, tol=0.0)
-        x = self._validated(X, fitting=True)
-        rows = self._rows(x, checked_weights(sample_weight, len(x)))
+        x = self._validate_rows(X, fitting=True)
+        rows = self._scaled_rows(x, check_sample_weight(sample_weight, len(x)))
         try:
-            check_model_fits(plain := parse_sets(math.prod(sizes)), *x.shape)
+            check_model_size(plain := parse_sets(math.prod(sizes)), *x.shape)
         except FedkrError as error:
             raise FedkrError(f"The naive method needs a centre for each cell. {error}") from None
         centres = CpuRows(
             fit_model(rows, plain, "sum", rng, n_init=self.n_init, moves=False).model.vectors
         )
         model = Model(rng.uniform(0.5, 1.5, (sum(sizes), rows.features)), sizes, self.aggregator)
-        updater, cells, done = Updater(centres, model), model.codes(np.arange(model.cells)), 0
+        updater, cells, done = ModelUpdater(centres, model), model.codes(np.arange(model.cells)), 0
         while done < self.max_iter:
             before, model, done = model, updater.update(model, cells), done + 1
-            if movement(before, model) <= self.tol * rows.variance / rows.features:
+            if centroid_shift(before, model) <= self.tol * rows.variance / rows.features:
                 break
-        self._adopt(Fit.of(rows, model, done), x, sample_weight is not None)
+        self._store_fit(Fit.from_model(rows, model, done), x, sample_weight is not None)
         return self

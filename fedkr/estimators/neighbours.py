@@ -6,14 +6,19 @@ from typing import Any, Self
 
 from fedkr.core.model import Array
 from fedkr.core.search.devices import find_device
-from fedkr.deep.fitting import Fitting
-from fedkr.deep.neighbours import best_clustering, find_neighbours, neighbour_count, share_cut
+from fedkr.deep.neighbours import (
+    best_clustering_index,
+    find_neighbours,
+    neighbour_count,
+    share_of_links_cut,
+)
 from fedkr.deep.network import Autoencoder
-from fedkr.deep.pretraining import Schedule
-from fedkr.deep.training import batches
+from fedkr.deep.pooled_fit import PooledDeepFit
+from fedkr.deep.pretraining import TrainingSchedule
+from fedkr.deep.training import batches_per_epoch
 from fedkr.errors import FedkrError
-from fedkr.estimators.deep import DeepClusterer
-from fedkr.settings.deep import ALIGN_STEPS, MOST_NEIGHBOURS, NEIGHBOURS, PROTOCENTROID_RATE
+from fedkr.estimators.deep_base import DeepClusterer
+from fedkr.settings.deep import ALIGN_STEPS, MAX_NEIGHBOURS, NEIGHBOURS_DEFAULTS, PROTOCENTROID_RATE
 
 _LEAST_STEPS, _LEAST_EPOCHS = 1000, 15
 
@@ -62,17 +67,17 @@ class KhatriRaoNeighbours(DeepClusterer):
         aggregator: str = "sum",
         *,
         n_neighbours: int | None = None,
-        hidden: Sequence[int] = NEIGHBOURS.hidden,
-        latent: int = NEIGHBOURS.latent,
+        hidden: Sequence[int] = NEIGHBOURS_DEFAULTS.hidden,
+        latent: int = NEIGHBOURS_DEFAULTS.latent,
         factors: int | str = "auto",
         rank_multiplier: int = 1,
         factor_outer: bool = False,
         pretrain_steps: int | None = None,
         align_steps: int = ALIGN_STEPS,
         steps: int = 200,
-        batch_size: int = NEIGHBOURS.batch_size,
-        pretrain_learning_rate: float = NEIGHBOURS.pretrain_learning_rate,
-        learning_rate: float = NEIGHBOURS.learning_rate,
+        batch_size: int = NEIGHBOURS_DEFAULTS.batch_size,
+        pretrain_learning_rate: float = NEIGHBOURS_DEFAULTS.pretrain_learning_rate,
+        learning_rate: float = NEIGHBOURS_DEFAULTS.learning_rate,
         protocentroid_rate: float = PROTOCENTROID_RATE,
         n_init: int = 10,
         restarts: int = 3,
@@ -104,44 +109,45 @@ class KhatriRaoNeighbours(DeepClusterer):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows `X`. `y` is ignored."""
         self._check_numbers(steps=0, rank_multiplier=1)
-        self._check_unless(None, pretrain_steps=0, n_neighbours=1)
-        if (self.n_neighbours or 0) > MOST_NEIGHBOURS:
-            raise FedkrError(
-                f"n_neighbours is {self.n_neighbours}. The limit is {MOST_NEIGHBOURS}."
-            )
-        sizes, x = self._checked(X)
-        rows, rng, cells = self._rows(x), self._generator(), math.prod(sizes)
+        self._check_numbers_unless(None, pretrain_steps=0, n_neighbours=1)
+        if (self.n_neighbours or 0) > MAX_NEIGHBOURS:
+            raise FedkrError(f"n_neighbours is {self.n_neighbours}. The limit is {MAX_NEIGHBOURS}.")
+        sizes, x = self._check_params_and_rows(X)
+        rows, rng, cells = self._scaled_rows(x), self._make_rng(), math.prod(sizes)
         shape, schedule = (
-            self._shape(sizes, rows.features),
-            Schedule(self.batch_size, 0, rng, self.progress),
+            self._make_architecture(sizes, rows.features),
+            TrainingSchedule(self.batch_size, 0, rng, self.progress),
         )
 
         def fresh() -> Autoencoder:
-            weights = shape.initial(rows.mean, rows.variance, rng, self.method)
+            weights = shape.initial_weights(rows.mean, rows.variance, rng, self.method)
             return Autoencoder(shape, weights, find_device(self.device))
 
-        inputs = fresh().inputs(rows)
+        inputs = fresh().prepare_inputs(rows)
         links = find_neighbours(inputs, neighbour_count(len(x), cells, self.n_neighbours), rng)
         runs = [
-            Fitting(fresh(), inputs, schedule, self._rates, links) for _ in range(self.restarts)
+            PooledDeepFit(fresh(), inputs, schedule, self._learning_rates, links)
+            for _ in range(self.restarts)
         ]
         tried = [(run, *found) for run in runs for found in self._pretrain(run, cells)]
         labellings = [labels for *_, labels in tried]
-        best, plain, _ = tried[best_clustering(labellings, links.cpu().numpy(), cells)]
-        best.start(sizes, self.aggregator, self.n_init)
+        best, plain, _ = tried[best_clustering_index(labellings, links.cpu().numpy(), cells)]
+        best.fit_start(sizes, self.aggregator, self.n_init)
         self.aligned_ = best.align(plain, self.align_steps)
-        schedule.run_falling(
-            "clustering", trainer := best.trainer(self.learning_rate), inputs, self.steps
+        schedule.train_with_decay(
+            "clustering", trainer := best.make_trainer(self.learning_rate), inputs, self.steps
         )
-        best.model = trainer.model()
-        self._keep(best, x, "Raise pretrain_steps, or use smaller sets.")
-        self.links_cut_ = share_cut(self.labels_, links.cpu().numpy(), cells)
+        best.model = trainer.current_model()
+        self._store_deep_fit(best, x, "Raise pretrain_steps, or use smaller sets.")
+        self.links_cut_ = share_of_links_cut(self.labels_, links.cpu().numpy(), cells)
         return self
 
-    def _pretrain(self, fitting: Fitting, cells: int) -> list[tuple[Array, Array]]:
+    def _pretrain(self, fitting: PooledDeepFit, cells: int) -> list[tuple[Array, Array]]:
         inputs, steps = fitting.inputs, self.pretrain_steps
         if steps is None:
-            steps = max(_LEAST_STEPS, _LEAST_EPOCHS * batches(len(inputs), self.batch_size))
-        trainer = fitting.trainer(self.pretrain_learning_rate)
-        fitting.schedule.run_falling("pretraining", trainer, inputs, steps)
-        return fitting.plain_clusters(cells, 1, tries=self.n_init)
+            steps = max(
+                _LEAST_STEPS, _LEAST_EPOCHS * batches_per_epoch(len(inputs), self.batch_size)
+            )
+        trainer = fitting.make_trainer(self.pretrain_learning_rate)
+        fitting.schedule.train_with_decay("pretraining", trainer, inputs, steps)
+        return fitting.fit_plain_clusters(cells, 1, tries=self.n_init)

@@ -9,10 +9,10 @@ from functools import lru_cache
 
 # Kairouz, Liu and Steinke (2021) bound a sum of n discrete Gaussians as one Gaussian, up to
 # τ < 10·n·exp(-π²σ²). From this scale on that is under 1e-60, which a release's slack covers.
-LEAST_SCALE = 4.0
+MIN_NOISE_SCALE = 4.0
 
 
-def epsilon_of(rho: float, delta: float) -> float:
+def epsilon_from_rho(rho: float, delta: float) -> float:
     """By Canonne, Kamath and Steinke (2020). Every order gives a true bound."""
 
     from scipy.optimize import minimize_scalar  # slow to load, and only --epsilon needs it
@@ -33,10 +33,12 @@ def rho_for(epsilon: float, delta: float) -> float:
     from scipy.optimize import brentq
 
     most = math.log(2 * epsilon + 2)
-    log_rho = brentq(lambda t: epsilon_of(math.exp(t), delta) - epsilon, -40, most, xtol=1e-12)
+    log_rho = brentq(
+        lambda t: epsilon_from_rho(math.exp(t), delta) - epsilon, -40, most, xtol=1e-12
+    )
     return math.exp(log_rho) * (1 - 1e-9)
 
 
-def site_scale(sensitivity: float, rho: float, honest: int) -> float:
+def site_noise_scale(sensitivity: float, rho: float, honest: int) -> float:
     """The noise that each site adds, so that that of any `honest` sites is enough."""
-    return max(LEAST_SCALE, sensitivity / math.sqrt(2 * rho * honest))
+    return max(MIN_NOISE_SCALE, sensitivity / math.sqrt(2 * rho * honest))

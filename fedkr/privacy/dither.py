@@ -16,20 +16,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.privacy.masked_integers import FINEST_STEP_BITS, Slot
 from fedkr.privacy.masks import MaskStream
-from fedkr.privacy.ring import FINEST, Slot
 
 # Gives the next so many values, in steps.
 Dither = Callable[[int], Array]
 
-BLUR = 2.0**-46  # of a value, which is 64 times its last digit
+RELATIVE_BLUR = 2.0**-46  # of a value, which is 64 times its last digit
 _UNDERFLOW_BLUR, _AS_ZERO = 2.0**-1010, 2.0**-998
 _CLEAR_BITS = 42  # of a total, half of whose last is eight times the blur
 _SPARE_BITS = 4  # by so many, a chance overflow comes before the slot's own limit
 _INT64_BITS = 62  # that a value may have, with room for its sign and its carry
 
 
-def dither_of(added: Sequence[MaskStream], subtracted: Sequence[MaskStream]) -> Dither:
+def make_dither(added: Sequence[MaskStream], subtracted: Sequence[MaskStream]) -> Dither:
     """From streams that one site adds and another subtracts, as with masks."""
 
     def fractions(stream: MaskStream, count: int) -> Array:
@@ -46,36 +46,42 @@ def dither_of(added: Sequence[MaskStream], subtracted: Sequence[MaskStream]) -> 
     return dither
 
 
-def without_blur(totals: Array) -> Array:
+def remove_blur(totals: Array) -> Array:
     """Drop the blurred digits, so that a total of whole numbers is whole, unless they cancel."""
     digits, powers = np.frexp(np.where(np.abs(totals) < _AS_ZERO, 0, totals))
     return np.ldexp(np.rint(np.ldexp(digits, _CLEAR_BITS)), powers - _CLEAR_BITS)
 
 
-class Rounder(NamedTuple):
+class DitheredRounder(NamedTuple):
     """Makes the whole numbers of one reply. `rng` is the site's alone."""
 
     dither: Dither
     rng: np.random.Generator
 
-    def whole_steps(self, steps: Array, slot: Slot) -> Array:
+    def round_to_steps(self, steps: Array, slot: Slot) -> Array:
         """Round values that are given in steps. NaN stands for an overflow, which masking finds."""
         dither = self.dither(len(steps))
         if self._overflows(steps, 0, slot):
             return np.full(len(steps), np.nan)
-        return self.blurred(steps, 0, dither) if slot.wide else self._rounded(steps, dither)
+        return (
+            self.to_blurred_integers(steps, 0, dither)
+            if slot.is_wide
+            else self._rounded(steps, dither)
+        )
 
-    def finest_steps(self, values: Array, slot: Slot) -> Array:
+    def round_to_finest_steps(self, values: Array, slot: Slot) -> Array:
         """The same in steps of which every float is a whole number, so that none needs dither."""
-        if self._overflows(values, FINEST, slot):
+        if self._overflows(values, FINEST_STEP_BITS, slot):
             return np.full(len(values), np.nan)
-        return self.blurred(values, FINEST)
+        return self.to_blurred_integers(values, FINEST_STEP_BITS)
 
-    def over_underflow(self, values: Array) -> Array:
+    def blur_underflow(self, values: Array) -> Array:
         """Near the smallest floats a value has few digits, and the blur none. This covers them."""
         return values + _UNDERFLOW_BLUR * self.rng.standard_normal(values.shape)
 
-    def blurred(self, values: Array, exponent: int, dither: Array | float = 0.0) -> Array:
+    def to_blurred_integers(
+        self, values: Array, exponent: int, dither: Array | float = 0.0
+    ) -> Array:
         """`values` times 2^`exponent` as Python's integers, none of whose digits is a float's."""
         # The bits past int64 lie far under the blur, so random ones serve.
         lengths = np.where(values == 0, 0, np.frexp(values)[1] + exponent)
@@ -85,13 +91,13 @@ class Rounder(NamedTuple):
 
     def _overflows(self, values: Array, exponent: int, slot: Slot) -> bool:
         """No site does with a chance of exp(-load), where the sites' loads add up."""
-        shares = np.ldexp(values, exponent + _SPARE_BITS - slot.own_bits)
+        shares = np.ldexp(values, exponent + _SPARE_BITS - slot.site_value_bits)
         load = np.square(shares).sum()
         return not load <= self.rng.exponential()  # or NaN
 
     def _rounded(self, steps: Array, dither: Array | float) -> Array:
         below = np.floor(steps)
-        blur = BLUR * steps * self.rng.standard_normal(len(steps))
+        blur = RELATIVE_BLUR * steps * self.rng.standard_normal(len(steps))
         carry = np.rint(steps - below + dither + blur)
         return below.astype(np.int64) + carry.astype(np.int64)
 

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from fedkr.errors import Refusal
+from fedkr.errors import SiteRefusal
 
 KEY_BYTES, SIGNATURE_BYTES = 32, 64
 
@@ -23,7 +23,7 @@ class PublicKeys:
     exchange: bytes  # X25519
     signature: bytes  # of the name and the exchange key, by the identity
 
-    def is_signed(self) -> bool:
+    def has_valid_signature(self) -> bool:
         try:
             signer = Ed25519PublicKey.from_public_bytes(self.identity)
             signer.verify(self.signature, _signed_text(self.name, self.exchange))
@@ -32,7 +32,7 @@ class PublicKeys:
         return True
 
 
-def fresh_keys(name: str, identity: Ed25519PrivateKey) -> tuple[bytes, PublicKeys]:
+def generate_exchange_keys(name: str, identity: Ed25519PrivateKey) -> tuple[bytes, PublicKeys]:
     """The secret half of a new exchange key, and what the other sites get."""
     secret = X25519PrivateKey.generate()
     exchange = secret.public_key().public_bytes_raw()
@@ -41,19 +41,19 @@ def fresh_keys(name: str, identity: Ed25519PrivateKey) -> tuple[bytes, PublicKey
     return secret.private_bytes_raw(), public
 
 
-def pair_secrets(secret: bytes, others: list[PublicKeys]) -> tuple[list[bytes], list[bytes]]:
+def derive_pair_secrets(secret: bytes, others: list[PublicKeys]) -> tuple[list[bytes], list[bytes]]:
     """The secrets whose masks this site adds, and those whose masks it subtracts."""
     own = X25519PrivateKey.from_private_bytes(secret)
     public, added, subtracted = own.public_key().public_bytes_raw(), list[bytes](), list[bytes]()
     if len({public, *(other.exchange for other in others)}) <= len(others):
-        raise Refusal("refuses a roster in which a key stands twice.")
+        raise SiteRefusal("refuses a roster in which a key stands twice.")
     for other in others:
-        if not other.is_signed():
-            raise Refusal(f"refuses the key of {other.name}, whose signature is wrong.")
+        if not other.has_valid_signature():
+            raise SiteRefusal(f"refuses the key of {other.name}, whose signature is wrong.")
         try:
             shared = own.exchange(X25519PublicKey.from_public_bytes(other.exchange))
         except ValueError:
-            raise Refusal(f"refuses the key of {other.name}, which hides nothing.") from None
+            raise SiteRefusal(f"refuses the key of {other.name}, which hides nothing.") from None
         purpose = b"fedkr pair 1" + b"".join(sorted([public, other.exchange]))
         pair = HKDF(SHA256(), KEY_BYTES, None, purpose).derive(shared)
         (added if public < other.exchange else subtracted).append(pair)

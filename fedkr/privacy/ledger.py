@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from fedkr.errors import FedkrError, NewerFormat
-from fedkr.storage.archive import read_record, write_record
+from fedkr.errors import FedkrError, NewerFormatError
+from fedkr.storage.archive import read_versioned_json, write_versioned_json
 from fedkr.storage.atomic import make_private_folder
 
 _FILE, _FORMAT, _VERSION = "ledger.json", "fedkr ledger", 2
@@ -53,7 +53,7 @@ class Ledger:
         }
         for folder in self._folders:
             make_private_folder(folder)
-            write_record(folder / _FILE, _FORMAT, _VERSION, content, private=True)
+            write_versioned_json(folder / _FILE, _FORMAT, _VERSION, content, private=True)
 
     def _read(self) -> tuple[dict[str, Booking], set[str]]:
         """The bookings by id, and the names of the folders that are linked."""
@@ -73,7 +73,7 @@ def _read_one(path: Path) -> tuple[dict[str, Booking], set[str]]:
     if not path.exists():
         return {}, set()
     try:
-        ledger = read_record(path, _FORMAT, _VERSION)
+        ledger = read_versioned_json(path, _FORMAT, _VERSION)
         if ledger["format_version"] == 1:
             # It has only a total. Equal totals were written together, and so count once.
             bookings, linked = {f"total {ledger['rho']!r}": Booking(ledger["rho"])}, set()
@@ -83,7 +83,7 @@ def _read_one(path: Path) -> tuple[dict[str, Booking], set[str]]:
         amounts = [own.row_rho for own in bookings.values()]
         if all(0 <= rho < math.inf for rho in amounts) and math.fsum(amounts) == ledger["rho"]:
             return bookings, linked
-    except NewerFormat:
+    except NewerFormatError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError):
         pass

@@ -18,7 +18,7 @@ from fedkr.privacy.keys import KEY_BYTES
 MaskStream = Callable[[int], bytes]
 
 
-def neighbours(place: int, sites: int, colluding: int) -> list[int]:
+def neighbour_positions(place: int, sites: int, colluding: int) -> list[int]:
     """The nearest places on a circle, to either side.
 
     That is a Harary graph: it stays in one piece unless as many sites leave it as each has

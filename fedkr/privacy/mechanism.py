@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.privacy.accounting import site_scale
-from fedkr.privacy.noise import Noise
-from fedkr.privacy.ring import WIDEST, Values, width_for
+from fedkr.privacy.accounting import site_noise_scale
+from fedkr.privacy.masked_integers import MAX_NUMPY_WIDTH, FieldValues, width_for
+from fedkr.privacy.noise import NoiseSampler
 
 # A sensitivity's length in whole units. With the most, no total can pass int64.
 _LEAST_UNITS, _MOST_UNITS, _UNITS_A_ROUNDING = 2**12, 2**19, 128
-LEAST_RHO = 1e-13  # of one statistic; likewise for its noise
+MIN_RHO = 1e-13  # of one statistic; likewise for its noise
 
 
 @dataclass(frozen=True)
-class Statistic:
+class BoundedStatistic:
     """What the mechanism must know of one field."""
 
     name: str
@@ -28,20 +28,20 @@ class Statistic:
 
 
 @dataclass(frozen=True)
-class Noisy:
+class NoisyTotal:
     """A field's total, as it was released."""
 
     value: Array
-    deviation: float  # of each entry's noise
+    noise_sd: float  # of each entry's noise
 
 
 @dataclass(frozen=True)
-class Calibrated:
+class CalibratedStatistic:
     """One statistic in whole units."""
 
-    statistic: Statistic
+    statistic: BoundedStatistic
     rho: float
-    honest: int  # how many sites' noise must be enough
+    n_honest_sites: int  # how many sites' noise must be enough
 
     @property
     def units(self) -> float:
@@ -57,21 +57,23 @@ class Calibrated:
         return self.units + math.sqrt(self.statistic.size) * 1.05 + 1
 
     @property
-    def scale(self) -> float:
-        return site_scale(self.sensitivity, self.rho, self.honest)
+    def noise_scale(self) -> float:
+        return site_noise_scale(self.sensitivity, self.rho, self.n_honest_sites)
 
-    def whole(self, values: Array) -> Array:
+    def to_integers(self, values: Array) -> Array:
         return np.rint(np.ravel(values) / self.statistic.sensitivity * self.units).astype(np.int64)
 
 
-class Mechanism:
+class GaussianMechanism:
     """Both sides make one from the same request, and so agree on every scale."""
 
-    def __init__(self, statistics: list[Statistic], rho: float, sites: int, colluding: int) -> None:
+    def __init__(
+        self, statistics: list[BoundedStatistic], rho: float, sites: int, colluding: int
+    ) -> None:
         weights = sum(statistic.weight for statistic in statistics)
-        self.sites = sites
-        self.parts = {
-            own.name: Calibrated(own, rho * own.weight / weights, sites - colluding)
+        self.n_sites = sites
+        self.calibrated = {
+            own.name: CalibratedStatistic(own, rho * own.weight / weights, sites - colluding)
             for own in statistics
             if own.weight
         }
@@ -84,27 +86,35 @@ class Mechanism:
                 "size": part.statistic.size,
                 "unit": part.statistic.sensitivity / part.units,
                 "sensitivity": part.sensitivity,
-                "variance": part.honest * part.scale**2,
-                "variance_a_site": part.scale**2,
+                "variance": part.n_honest_sites * part.noise_scale**2,
+                "variance_a_site": part.noise_scale**2,
             }
-            for name, part in self.parts.items()
+            for name, part in self.calibrated.items()
         ]
-        return {"sites": self.sites, "statistics": statistics}
+        return {"sites": self.n_sites, "statistics": statistics}
 
     def widths(self, most_rows: int) -> dict[str, int]:
         """The bytes that each statistic's total needs under masks."""
         return {
-            name: min(WIDEST, width_for(most_rows * part.units + 10 * part.scale * self.sites**0.5))
-            for name, part in self.parts.items()
+            name: min(
+                MAX_NUMPY_WIDTH,
+                width_for(most_rows * part.units + 10 * part.noise_scale * self.n_sites**0.5),
+            )
+            for name, part in self.calibrated.items()
         }
 
-    def with_noise(self, measured: Mapping[str, Array], noise: Noise) -> Values:
+    def add_noise(self, measured: Mapping[str, Array], noise: NoiseSampler) -> FieldValues:
         """A site's part."""
-        return {name: noise(p.whole(measured[name]), p.scale) for name, p in self.parts.items()}
+        return {
+            name: noise(p.to_integers(measured[name]), p.noise_scale)
+            for name, p in self.calibrated.items()
+        }
 
-    def read(self, totals: Values) -> dict[str, Noisy]:
+    def decode_totals(self, totals: FieldValues) -> dict[str, NoisyTotal]:
         found = {}
-        for name, part in self.parts.items():
+        for name, part in self.calibrated.items():
             unit = part.statistic.sensitivity / part.units
-            found[name] = Noisy(totals[name] * unit, part.scale * math.sqrt(self.sites) * unit)
+            found[name] = NoisyTotal(
+                totals[name] * unit, part.noise_scale * math.sqrt(self.n_sites) * unit
+            )
         return found

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.errors import require
+from fedkr.errors import require_extra
 
 # Adds noise of the given scale to whole numbers.
-Noise = Callable[[Array, float], Array]
+NoiseSampler = Callable[[Array, float], Array]
 
 
 def require_secure_noise() -> None:
-    require("opendp", "private", "Drawing secure noise for --epsilon")
+    require_extra("opendp", "private", "Drawing secure noise for --epsilon")
 
 
 def secure_noise(values: Array, scale: float) -> Array:
@@ -28,6 +28,6 @@ def secure_noise(values: Array, scale: float) -> Array:
     return np.array(mechanism(np.array(values, np.int64)), np.int64)
 
 
-def seeded_noise(rng: np.random.Generator) -> Noise:
+def seeded_noise(rng: np.random.Generator) -> NoiseSampler:
     """For simulations. Whoever knows the seed can take it off again."""
     return lambda values, scale: values + np.rint(rng.normal(0, scale, len(values))).astype(int)

@@ -16,7 +16,7 @@ from fedkr.privacy.masks import mask_stream
 _STEPS = np.cumsum([math.exp(-1) / math.factorial(weight) for weight in range(12)]) * 2**32
 
 
-def resampler(rows: Rows, secret: bytes) -> Callable[[int], Rows]:
+def make_resampler(rows: Rows, secret: bytes) -> Callable[[int], Rows]:
     """For each number, the rows that were drawn, weighted by how often.
 
     It keeps the last resample, so ask for each one's models together.

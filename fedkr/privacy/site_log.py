@@ -13,17 +13,17 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from fedkr.errors import FedkrError
-from fedkr.storage.archive import check_format, write_record
+from fedkr.storage.archive import check_format, write_versioned_json
 
 _FORMAT, _VERSION = "fedkr log", 1
 _FIRST = "0" * 64  # what the first line has for the hash before it
 _BLOCK = 2**14  # bytes, in which the last line is looked for
 
 
-class Entries(NamedTuple):
-    lines: list[dict[str, Any]]
+class LogContents(NamedTuple):
+    entries: list[dict[str, Any]]
     last_hash: str
-    fault: str  # where the chain first breaks; empty if it holds
+    chain_break: str  # where the chain first breaks; empty if it holds
 
 
 class SiteLog:
@@ -43,7 +43,7 @@ class SiteLog:
             os.fsync(file.fileno())
         self._note_end(line)
 
-    def read(self) -> Entries:
+    def read(self) -> LogContents:
         """Every line that can be read, and whether the chain holds."""
         noted, hashes, entries, fault = self._noted_end(), [_FIRST], [], ""
         text = self.path.read_bytes() if self.path.exists() else b""
@@ -54,10 +54,12 @@ class SiteLog:
             hashes.append(_hash(line))
         if noted not in hashes[-2:]:
             fault = fault or f"its end was changed or cut off, or {self._head.name} was"
-        return Entries(entries, hashes[-1], fault)
+        return LogContents(entries, hashes[-1], fault)
 
     def _note_end(self, line: bytes) -> str:
-        write_record(self._head, _FORMAT, _VERSION, {"last_hash": _hash(line)}, private=True)
+        write_versioned_json(
+            self._head, _FORMAT, _VERSION, {"last_hash": _hash(line)}, private=True
+        )
         return _hash(line)
 
     def _noted_end(self) -> str:

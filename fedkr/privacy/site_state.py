@@ -13,20 +13,20 @@ from urllib.parse import quote, unquote
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from filelock import FileLock
 
-from fedkr.errors import FedkrError, Refusal, listing
-from fedkr.privacy.accounting import epsilon_of, rho_for
+from fedkr.errors import FedkrError, SiteRefusal, format_list
+from fedkr.privacy.accounting import epsilon_from_rho, rho_for
 from fedkr.privacy.keys import KEY_BYTES
 from fedkr.privacy.ledger import Booking, Ledger
 from fedkr.privacy.site_log import SiteLog
 from fedkr.settings.privacy import SiteDemands
-from fedkr.storage.archive import read_record, write_record
-from fedkr.storage.atomic import atomic, make_private_folder
+from fedkr.storage.archive import read_versioned_json, write_versioned_json
+from fedkr.storage.atomic import make_private_folder, open_atomically
 
 _KEYS, _KEYS_VERSION = "fedkr known keys", 1
 _ROUNDING = 1 + 1e-10  # for sums of ρ; `rho_for` leaves more room than that
 
 
-class Visit(NamedTuple):
+class RunMembership(NamedTuple):
     """The run that a site is in, under which its bookings and its log's lines go."""
 
     server: str = ""
@@ -39,7 +39,7 @@ class SiteState:
     """The folder of the site `name`. With `data`, its budget is booked under that file too."""
 
     def __init__(self, name: str, demands: SiteDemands, data: Path | None = None) -> None:
-        self.demands, self.visit = demands, Visit()
+        self.demands, self.visit = demands, RunMembership()
         self._given_rho: float | None = None  # kept up, since the log is long
         # Not in the cache, which people delete.
         home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "fedkr"
@@ -85,7 +85,7 @@ class SiteState:
         path = self.folder / name
         with self.lock():
             if not path.exists():
-                with atomic(path, private=True, durable=True) as file:
+                with open_atomically(path, private=True, durable=True) as file:
                     file.write(secrets.token_bytes(KEY_BYTES))
         if len(secret := path.read_bytes()) != KEY_BYTES:
             raise FedkrError(f"{path} is damaged. Restore it, or {mend}.")
@@ -96,7 +96,7 @@ class SiteState:
         if not (path := self.folder / "known-keys.json").exists():
             return {}
         try:
-            known = read_record(path, _KEYS, _KEYS_VERSION)["sites"]
+            known = read_versioned_json(path, _KEYS, _KEYS_VERSION)["sites"]
             return {name: bytes.fromhex(key) for name, key in known.items()}
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise FedkrError(
@@ -107,9 +107,11 @@ class SiteState:
     def remember_keys(self, identities: Mapping[str, bytes]) -> None:
         with self.lock():
             sites = {name: key.hex() for name, key in {**self.known_keys(), **identities}.items()}
-            write_record(self.folder / "known-keys.json", _KEYS, _KEYS_VERSION, {"sites": sites})
+            write_versioned_json(
+                self.folder / "known-keys.json", _KEYS, _KEYS_VERSION, {"sites": sites}
+            )
 
-    def record(self, event: str, **facts: Any) -> None:
+    def log_event(self, event: str, **facts: Any) -> None:
         """Add a line to the log."""
         with self.lock():
             visit = self.visit
@@ -122,7 +124,7 @@ class SiteState:
             return math.fsum(own.row_rho for own in bookings)
         return math.fsum(own.rho for own in bookings if own.run == run)
 
-    def spent_for_persons(self, further: Booking | None = None) -> float:
+    def rho_spent_for_persons(self, further: Booking | None = None) -> float:
         """The ρ of all runs. It is infinite once one was for rows, or for another column's."""
         bookings = [*self.ledger.bookings(), *([further] if further else [])]
         units = {own.person.strip().casefold() for own in bookings}
@@ -130,7 +132,7 @@ class SiteState:
 
     def logged_rho(self) -> float:
         """What the releases in the log have cost, each for its own unit."""
-        costs = (line.get("rho") for line in self.log.read().lines)
+        costs = (line.get("rho") for line in self.log.read().entries)
         return math.fsum(own for own in costs if isinstance(own, float))
 
     @property
@@ -140,7 +142,7 @@ class SiteState:
             self._given_rho = self.logged_rho()
         return self._given_rho > math.fsum(own.rho for own in self.ledger.bookings()) * _ROUNDING
 
-    def other_ledgers(self) -> str:
+    def other_ledgers_warning(self) -> str:
         """A warning, for a site that is about to start a ledger on a machine that has others."""
         if self.ledger.bookings():
             return ""
@@ -148,15 +150,15 @@ class SiteState:
         if not (names := [unquote(own.name.removeprefix("site-")) for own in folders]):
             return ""
         return (
-            f"This site starts a new ledger, but this machine has some for {listing(names, 40)}. "
+            f"This site starts a new ledger, but this machine has some for {format_list(names, 40)}. "
             "If these rows were in one of those runs, what was spent there is not counted. Then "
             "stop, and give that site's folder as --state-dir; `fedkr site NAME` shows it."
         )
 
-    def check_room(self, rho: float, run_rho: float = math.inf, person: str = "") -> None:
+    def check_budget(self, rho: float, run_rho: float = math.inf, person: str = "") -> None:
         """Refuse to pass the site's caps, the run's budget `run_rho`, or what `join` agreed to."""
         if self.has_lost_ledger:
-            raise Refusal(
+            raise SiteRefusal(
                 "has releases in its log that its ledger lacks, so the budget spent is unknown. It "
                 "must restore ledger.json in its state folder."
             )
@@ -165,34 +167,38 @@ class SiteState:
         twice = " A release for persons costs a row about twice its ε." if person else ""
         self._check_cap(self.demands.max_epsilon, "", spent, spent + new.row_rho, twice)
         if cap := self.demands.max_person_epsilon:
-            if math.isinf(after := self.spent_for_persons(new)):
-                raise Refusal(
+            if math.isinf(after := self.rho_spent_for_persons(new)):
+                raise SiteRefusal(
                     "caps ε for a person, but a release for rows, or for another column of "
                     "persons, has voided that guarantee or would. It can give up that cap."
                 )
             self._check_cap(cap, " for a person", after - rho, after)
         by_join = math.fsum(own.rho for own in bookings if own.join == visit.join)
         if by_join + rho > visit.join_rho * _ROUNDING:
-            raise Refusal("has agreed to one run's --epsilon. To agree to more, it can join again.")
+            raise SiteRefusal(
+                "has agreed to one run's --epsilon. To agree to more, it can join again."
+            )
         in_run = math.fsum(own.rho for own in bookings if own.run == visit.run)
         if in_run + rho > run_rho * _ROUNDING:
-            raise Refusal("was asked for more than the run's own --epsilon.")
+            raise SiteRefusal("was asked for more than the run's own --epsilon.")
 
     def _check_cap(
         self, cap: float | None, unit: str, spent: float, after: float, why: str = ""
     ) -> None:
         delta = self.demands.max_delta
         if cap and not after <= rho_for(cap, delta) * _ROUNDING:
-            earlier = f"It has spent {epsilon_of(spent, delta):.3g}, and this" if spent else "This"
-            raise Refusal(
+            earlier = (
+                f"It has spent {epsilon_from_rho(spent, delta):.3g}, and this" if spent else "This"
+            )
+            raise SiteRefusal(
                 f"caps ε{unit} at {cap:g} for δ = {delta:g} over all runs. {earlier} would take it "
-                f"to {epsilon_of(after, delta):.4g}.{why} The run needs a lower --epsilon or "
+                f"to {epsilon_from_rho(after, delta):.4g}.{why} The run needs a lower --epsilon or "
                 "--delta."
             )
 
     def spend(self, rho: float, run_rho: float = math.inf, person: str = "") -> None:
         """Book one draw of noise. It is on disk before the rows are looked at."""
         with self.lock():
-            self.check_room(rho, run_rho, person)
+            self.check_budget(rho, run_rho, person)
             self.ledger.book(Booking(rho, self.visit.run, self.visit.join, person))
             self._given_rho = (self._given_rho or 0.0) + rho

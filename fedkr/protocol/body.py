@@ -14,11 +14,17 @@ from fedkr.protocol.flower_internals import config_records, records_of, values_o
 Body = dict[str, Any]
 T = TypeVar("T")
 
-VERSION = 4
-HELLO, SYNC, START, ROUND, SCORE = "query", "query.sync", "train.start", "train", "evaluate"
+PROTOCOL_VERSION = 4
+HELLO_MESSAGE, SYNC_MESSAGE, START_MESSAGE, ROUND_MESSAGE, SCORE_MESSAGE = (
+    "query",
+    "query.sync",
+    "train.start",
+    "train",
+    "evaluate",
+)
 # What exists only to score a run has a record of its own, so that its bytes are counted apart.
 MAIN_RECORD, SCORE_RECORD = "fedkr", "score"
-LARGEST = 1e220  # above any sum of squares of values within the limits, and safe to add up
+MAX_WIRE_VALUE = 1e220  # above any sum of squares of values within the limits, and safe to add up
 _DEFLATED = 0x80
 _KINDS = {width: np.dtype(f"<u{width}") for width in (1, 2, 4, 8)}
 _WIDTHS = (1, 1, 2, 4, 4, 8, 8, 8, 8)  # by the bytes that the largest value needs
@@ -30,7 +36,7 @@ class BadMessage(Exception):
     """A message that is damaged, or that makes no sense."""
 
 
-def content(main: Body, score: Body | None = None) -> RecordDict:
+def to_records(main: Body, score: Body | None = None) -> RecordDict:
     """Bytes that do not fit in a record go on in further ones, called NAME.1, NAME.2 and so on."""
     bodies = {MAIN_RECORD: main, SCORE_RECORD: score} if score else {MAIN_RECORD: main}
     return config_records(
@@ -57,7 +63,7 @@ def _in_parts(body: Body) -> list[Body]:
     return parts
 
 
-def body_of(records: RecordDict, name: str = MAIN_RECORD) -> Body:
+def read_body(records: RecordDict, name: str = MAIN_RECORD) -> Body:
     found = records_of(records)
     body: Body = dict(values_of(found.get(name)))
     pieces: dict[str, list[bytes]] = {}
@@ -70,18 +76,18 @@ def body_of(records: RecordDict, name: str = MAIN_RECORD) -> Body:
     return body | {key: b"".join(own) for key, own in pieces.items()}
 
 
-def get(body: Mapping[str, Any], key: str, kind: type[T], least: float = 0) -> T:
+def get_value(body: Mapping[str, Any], key: str, kind: type[T], least: float = 0) -> T:
     """The value under `key`, which must be of that kind, and as a number at least `least`."""
     value = body.get(key)
     if type(value) is not kind:
         raise BadMessage(f"{key} is missing or of the wrong type")
-    if isinstance(value, int | float) and not least <= value <= LARGEST:
+    if isinstance(value, int | float) and not least <= value <= MAX_WIRE_VALUE:
         raise BadMessage(f"{key} is {value}")
     return value
 
 
 def get_list(body: Mapping[str, Any], key: str, kind: type[T]) -> list[T]:
-    values = get(body, key, list)
+    values = get_value(body, key, list)
     if any(type(value) is not kind for value in values):
         raise BadMessage(f"{key} holds values of the wrong type")
     return values
@@ -104,7 +110,7 @@ def pack_counts(counts: Array) -> bytes:
 
 def get_counts(body: Mapping[str, Any], key: str, size: int, most: int) -> Array:
     """Exactly `size` whole numbers from 0 to `most`."""
-    data = get(body, key, bytes)
+    data = get_value(body, key, bytes)
     width = data[0] & ~_DEFLATED if data else 0
     if width not in (1, 2, 4, 8):
         raise BadMessage(f"{key} is damaged")
@@ -118,10 +124,10 @@ def get_counts(body: Mapping[str, Any], key: str, size: int, most: int) -> Array
 
 
 def inflate(data: bytes, most: int) -> bytes:
-    return expand(zlib.decompressobj(-15), data, most)
+    return decompress_bounded(zlib.decompressobj(-15), data, most)
 
 
-def expand(inflater: Any, data: bytes, most: int) -> bytes:
+def decompress_bounded(inflater: Any, data: bytes, most: int) -> bytes:
     """Never produces more than `most` bytes, whatever the data claims."""
     try:
         plain = inflater.decompress(data, most + 1)
@@ -139,13 +145,13 @@ def pack_floats(values: Array) -> bytes:
 
 def get_floats(body: Mapping[str, Any], key: str, *sizes: int) -> Array:
     """As many as one of `sizes`, or any number if none is given."""
-    data = get(body, key, bytes)
+    data = get_value(body, key, bytes)
     if len(data) % 8 or (sizes and len(data) // 8 not in sizes):
         raise BadMessage(f"{key} has the wrong length")
-    return checked_values(np.frombuffer(data, "<f8"))
+    return require_finite(np.frombuffer(data, "<f8"))
 
 
-def checked_values(values: Array) -> Array:
-    if values.size and not -LARGEST <= values.min() <= values.max() <= LARGEST:
+def require_finite(values: Array) -> Array:
+    if values.size and not -MAX_WIRE_VALUE <= values.min() <= values.max() <= MAX_WIRE_VALUE:
         raise BadMessage("it holds NaN, or values that are infinite or too large")
     return values

@@ -8,25 +8,27 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.protocol.body import BadMessage
-from fedkr.protocol.codecs import BY_NAME
+from fedkr.protocol.codecs import CODECS_BY_NAME
 from fedkr.protocol.codecs.base import Codec
-from fedkr.protocol.messages import Declared, sent_as
-from fedkr.protocol.tensors import Tensors, frame, unchanged, unpack
+from fedkr.protocol.matrices import Matrices, pack_matrix, pack_unchanged_matrix, unpack_matrices
+from fedkr.protocol.messages import DeclaredMessage, sent_as
 
 
 @dataclass(frozen=True)
-class EncodedModel(Declared):
+class EncodedModel(DeclaredMessage):
     """A broadcast as one client gets it."""
 
     data: bytes = sent_as("model")
-    sets: int = 1  # how many of its matrices, the last ones, hold protocentroids
-    base: int | None = None  # the round of the model that it is a change to
+    # how many of its matrices, the last ones, hold protocentroids
+    n_set_matrices: int = sent_as("sets", 1)
+    # the round of the model that it is a change to
+    base_round: int | None = sent_as("base", None)
 
-    def decode(self, codec: Codec, held: Sequence[Array]) -> Tensors:
+    def decode(self, codec: Codec, held: Sequence[Array]) -> Matrices:
         """`held` is the model of the round `base`."""
-        if self.base is not None and not held:
+        if self.base_round is not None and not held:
             raise BadMessage("it builds on a model that this client does not hold")
-        return unpack(codec, self.data, held=held)
+        return unpack_matrices(codec, self.data, held=held)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,52 +37,56 @@ class Broadcast:
 
     codec: Codec
     round: int
-    source: Tensors  # before rounding
+    unrounded: Matrices  # before rounding
     steps: list[float]
-    sets: int
+    n_set_matrices: int
 
     @cached_property
     def _frames(self) -> list[bytes]:
-        return [frame(self.codec, *pair) for pair in zip(self.source, self.steps, strict=True)]
+        return [
+            pack_matrix(self.codec, *pair) for pair in zip(self.unrounded, self.steps, strict=True)
+        ]
 
     @cached_property
-    def decoded(self) -> Tensors:
+    def decoded(self) -> Matrices:
         """What clients hold, by whichever route. Updates start here, so no error builds up."""
-        return unpack(self.codec, b"".join(self._frames))
+        return unpack_matrices(self.codec, b"".join(self._frames))
 
     @cached_property
     def vectors(self) -> Array:
-        return np.concatenate(self.decoded[-self.sets :])
+        return np.concatenate(self.decoded[-self.n_set_matrices :])
 
     @cached_property
-    def full(self) -> EncodedModel:
-        return EncodedModel(b"".join(self._frames), self.sets)
+    def encoded_in_full(self) -> EncodedModel:
+        return EncodedModel(b"".join(self._frames), self.n_set_matrices)
 
-    def follow(self, round: int, tensors: Tensors, steps: list[float], sets: int) -> "Broadcast":
+    def next_broadcast(
+        self, round: int, tensors: Matrices, steps: list[float], sets: int
+    ) -> "Broadcast":
         """The next broadcast. A step changes only when it must, since that costs bytes."""
         source, steps = list(tensors), list(steps)
         for at, held in self._held_for(tensors):
             if np.array_equal(held, tensors[at]):
-                source[at], steps[at] = self.source[at], self.steps[at]
+                source[at], steps[at] = self.unrounded[at], self.steps[at]
             elif 0.8 * self.steps[at] < steps[at] < 2 * self.steps[at]:
                 steps[at] = self.steps[at]
         return Broadcast(self.codec, round, source, steps, sets)
 
-    def _held_for(self, tensors: Tensors) -> list[tuple[int, Array]]:
+    def _held_for(self, tensors: Matrices) -> list[tuple[int, Array]]:
         """Where the next model has a matrix of the same shape. A deep model's come and go."""
         pairs = enumerate(zip(self.decoded, tensors, strict=False))
         return [(at, held) for at, (held, new) in pairs if held.shape == new.shape]
 
-    def change_from(self, old: "Broadcast") -> EncodedModel:
+    def encode_change_from(self, old: "Broadcast") -> EncodedModel:
         frames = list(self._frames)
         for at, held in old._held_for(self.decoded):
             if np.array_equal(held, self.decoded[at]):
-                frames[at] = unchanged(held)
-            elif self.codec.uses_held:
-                frames[at] = frame(self.codec, self.source[at], self.steps[at], held)
-        return EncodedModel(b"".join(frames), self.sets, old.round)
+                frames[at] = pack_unchanged_matrix(held)
+            elif self.codec.uses_previous:
+                frames[at] = pack_matrix(self.codec, self.unrounded[at], self.steps[at], held)
+        return EncodedModel(b"".join(frames), self.n_set_matrices, old.round)
 
 
 def codec_of_round(round: int, usual: Codec) -> Codec:
     """For the model. The start's points need not be exact, so they go compact under any codec."""
-    return usual if round else BY_NAME["compact"]
+    return usual if round else CODECS_BY_NAME["compact"]

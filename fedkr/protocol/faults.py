@@ -16,7 +16,7 @@ class Fault(IntEnum):
     PLUG_IN = 102  # a strategy's own code has raised an error
 
     @classmethod
-    def of(cls, code: int) -> "Fault":
+    def from_code(cls, code: int) -> "Fault":
         # The SuperLink answers with these for a node that is frozen past the time to live.
         if code in (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE):
             return cls.SILENT

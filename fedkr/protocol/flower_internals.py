@@ -72,7 +72,7 @@ def _value(proto: Any) -> Any:
     return list(getattr(proto, field).vals) if field.endswith("list") else getattr(proto, field)
 
 
-def message_with(envelope: ProtoMessage, content: RecordDict | None) -> Message:
+def message_from_envelope(envelope: ProtoMessage, content: RecordDict | None) -> Message:
     error = error_from_proto(envelope.error) if envelope.HasField("error") else None
     return make_message(metadata_from_proto(envelope.metadata), content, error)
 

@@ -23,20 +23,22 @@ def centroid_step(spread: float, model: Model) -> float:
 def model_steps(spread: float, model: Model) -> list[float]:
     """A step for each set. In a product, the other sets magnify a set's error."""
     step = centroid_step(spread, model)
-    if not model.multiplies:
+    if not model.is_product:
         return [step] * len(model.sizes)
     powers = model.set_means(model.vectors**2)
     gains = [np.delete(powers, s, axis=0).prod(axis=0).mean() for s in range(len(powers))]
     return [step / math.sqrt(gain) if gain > 0 else 0.0 for gain in gains]
 
 
-def for_broadcast(spread: float, model: Model, anchored: bool) -> tuple[list[Array], list[float]]:
+def broadcast_matrices(
+    spread: float, model: Model, anchored: bool
+) -> tuple[list[Array], list[float]]:
     """The matrices to send, and their steps. A product's sets go apart, as one changes a round.
 
     An offset can move between a sum's sets. So for a codec that gains from it, the first
     protocentroid of each later set is made zero, which costs no bytes and has no error.
     """
-    if model.multiplies:
+    if model.is_product:
         return model.sets, model_steps(spread, model)
     sets, step = [vectors.copy() for vectors in model.sets], centroid_step(spread, model)
     if anchored:
@@ -50,12 +52,12 @@ def for_broadcast(spread: float, model: Model, anchored: bool) -> tuple[list[Arr
     return [np.concatenate(sets)], [step]
 
 
-def steadied(values: Array, held: Array, step: float) -> Array:
+def apply_dead_zone(values: Array, held: Array, step: float) -> Array:
     """Keep a value that has barely left its step, or noise would flip it every round."""
     return np.where(np.abs(values - held) < _DEAD_ZONE * step, held, values)
 
 
-def on_grid(values: Array, step: float) -> tuple[Array, float]:
+def round_to_shared_grid(values: Array, step: float) -> tuple[Array, float]:
     """Round to a step that float32 and `compact` both carry exactly.
 
     Starting summaries go through this, so that runs which differ in the codec alone start

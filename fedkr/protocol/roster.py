@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from typing import Self
 
 from fedkr.privacy.keys import KEY_BYTES, SIGNATURE_BYTES, PublicKeys
-from fedkr.privacy.ring import SITE_BITS
+from fedkr.privacy.masked_integers import SITE_BITS
 from fedkr.protocol.body import BadMessage, Body, get_list
-from fedkr.protocol.messages import Declared, Form, sent_as
+from fedkr.protocol.messages import DeclaredMessage, WireFormat, sent_as
 
 
-def write_keys(keys: PublicKeys) -> bytes:
+def pack_keys(keys: PublicKeys) -> bytes:
     return keys.identity + keys.exchange + keys.signature
 
 
-def read_keys(name: str, data: bytes) -> PublicKeys:
+def unpack_keys(name: str, data: bytes) -> PublicKeys:
     if len(data) != 2 * KEY_BYTES + SIGNATURE_BYTES:
         raise BadMessage("a key has the wrong length")
     return PublicKeys(
@@ -28,22 +28,22 @@ def _pairs(body: Body, names: str, values: str) -> list[tuple[str, bytes]]:
     return list(zip(*lists, strict=True))
 
 
-_NEIGHBOURS = Form(
-    lambda key, own: {key: [keys.name for keys in own], "keys": list(map(write_keys, own))},
-    lambda body, key: [read_keys(*pair) for pair in _pairs(body, key, "keys")],
+_NEIGHBOURS = WireFormat(
+    lambda key, own: {key: [keys.name for keys in own], "keys": list(map(pack_keys, own))},
+    lambda body, key: [unpack_keys(*pair) for pair in _pairs(body, key, "keys")],
 )
-_IDENTITIES = Form(
+_IDENTITIES = WireFormat(
     lambda key, own: {key: list(own), "identities": list(own.values())} if own else {},
     lambda body, key: dict(_pairs(body, key, "identities")) if key in body else {},
 )
 
 
 @dataclass(frozen=True)
-class Roster(Declared):
+class Roster(DeclaredMessage):
     """The sites stand in the order of their names. Each masks with its neighbours."""
 
-    size: int = sent_as("roster")
-    place: int = sent_as("place")
+    n_sites: int = sent_as("roster")
+    position: int = sent_as("place")
     neighbours: list[PublicKeys] = sent_as("neighbours", form=_NEIGHBOURS)
     absent: list[str] = sent_as("absent")  # the sites that the run goes on without
     # Every site's identity key. Simulated sites go without: theirs are throwaway, and they can
@@ -52,7 +52,7 @@ class Roster(Declared):
     # All the sites are simulated, and take their dither from the seed, so that a run repeats.
     seeded: bool = False
 
-    def checked(self) -> Self:
-        if not self.place < self.size <= 2**SITE_BITS:
+    def validate(self) -> Self:
+        if not self.position < self.n_sites <= 2**SITE_BITS:
             raise BadMessage("its roster makes no sense")
         return self

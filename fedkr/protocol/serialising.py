@@ -8,14 +8,14 @@ import operator
 
 from flwr.app import Message, RecordDict
 
-from fedkr.cache import remembering_last
+from fedkr.cache import cache_last_call
 from fedkr.protocol.body import SCORE_RECORD
 from fedkr.protocol.flower_internals import (
     ProtoMessage,
     content_from_proto,
     content_to_proto,
     envelope_to_proto,
-    message_with,
+    message_from_envelope,
 )
 
 _SIZES = "_fedkr_sizes"
@@ -29,14 +29,14 @@ def serialise(message: Message) -> bytes:
     return data
 
 
-def parse(data: bytes, shared: bool = False) -> Message:
+def deserialise(data: bytes, shared: bool = False) -> Message:
     """With `shared`, its content may be that of the last such message, and must not be changed."""
     cut = _envelope_length(data) if shared else 0
     if 0 < cut < len(data) and data[cut] == _CONTENT:
         envelope, (content, scores) = ProtoMessage.FromString(data[:cut]), _read_once(data[cut:])
     else:
         content, scores = _content_of(envelope := ProtoMessage.FromString(data))
-    message = message_with(envelope, content)
+    message = message_from_envelope(envelope, content)
     message.__dict__[_SIZES] = len(data), scores
     return message
 
@@ -57,8 +57,8 @@ def _content_of(proto: ProtoMessage) -> tuple[RecordDict | None, int]:
     return content_from_proto(proto), _score_bytes(proto)
 
 
-_written = remembering_last(_write)
-_read_once = remembering_last(lambda data: _content_of(ProtoMessage.FromString(data)), operator.eq)
+_written = cache_last_call(_write)
+_read_once = cache_last_call(lambda data: _content_of(ProtoMessage.FromString(data)), operator.eq)
 _METADATA, _CONTENT = 0x0A, 0x12  # protobuf's tags for those fields
 
 

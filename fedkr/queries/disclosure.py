@@ -12,7 +12,7 @@ class Disclosure(Enum):
 
     def __init__(self, when: str, words: str) -> None:
         self.when = when
-        self.words = words
+        self.template = words
 
     OPEN_GREETING = (
         "without masks",
@@ -131,6 +131,6 @@ class Disclosure(Enum):
 Disclosures = frozenset[Disclosure]
 
 
-def only(*disclosures: Disclosure) -> Disclosures:
+def disclosure_set(*disclosures: Disclosure) -> Disclosures:
     """The set of these, for a query's `discloses`."""
     return frozenset(disclosures)

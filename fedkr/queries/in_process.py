@@ -7,16 +7,16 @@ from typing import cast
 
 from fedkr.core.model import Array, Model
 from fedkr.core.scaling import Scaling
-from fedkr.core.search.devices import place_with_gaps
+from fedkr.core.search.devices import make_rows_with_gaps
 from fedkr.data.table import Table
-from fedkr.errors import note
+from fedkr.notes import note
 from fedkr.privacy.keys import KEY_BYTES
-from fedkr.privacy.ring import Values
-from fedkr.protocol.arrays import Arrays
+from fedkr.privacy.masked_integers import FieldValues
 from fedkr.protocol.handshake import Setup
-from fedkr.queries.base import Shape, SiteAggregator, Total, add_to
-from fedkr.queries.site import AskedSite, SiteRows
-from fedkr.randomness import stream
+from fedkr.protocol.named_arrays import Arrays
+from fedkr.queries.base import QueryContext, SiteAggregator, Total, add_to_total
+from fedkr.queries.site_rows import QueriedSite, SiteRows
+from fedkr.randomness import random_stream
 from fedkr.settings import ModelSettings
 from fedkr.storage.schema import Schema
 
@@ -25,7 +25,7 @@ class PooledSite(SiteRows):
     """One site's share of a pooled table. `features` are its rows in the agreed columns."""
 
     round = 0
-    floor = 1  # nothing leaves this machine
+    min_cluster_size = 1  # nothing leaves this machine
 
     def __init__(
         self,
@@ -35,20 +35,20 @@ class PooledSite(SiteRows):
         scaling: Scaling,
         settings: ModelSettings,
     ) -> None:
-        self.own_table = table
+        self.site_table = table
         self.schema = schema
         self.settings = settings
         self.setup = Setup(scaling)
-        self.observed = scaling.applied(features)
-        x = features if settings.keeps_gaps else scaling.filled(features)
-        self.unfilled_rows = place_with_gaps(x, scaling.shift, scaling.scale, settings.device)
-        self.rows = self.unfilled_rows
+        self.observed_values = scaling.transform(features)
+        x = features if settings.keeps_gaps else scaling.fill_gaps(features)
+        self.rows_with_gaps = make_rows_with_gaps(x, scaling.shift, scaling.scale, settings.device)
+        self.rows = self.rows_with_gaps
 
     def resample_secret(self) -> bytes:
-        return stream(self.settings.seed, "resamples", self.own_table.name).bytes(KEY_BYTES)
+        return random_stream(self.settings.seed, "resamples", self.site_table.name).bytes(KEY_BYTES)
 
     def tell_user(self, remark: str) -> None:
-        note(f"{self.own_table.name}: {remark}")
+        note(f"{self.site_table.name}: {remark}")
 
 
 class InProcessAggregator(SiteAggregator):
@@ -57,16 +57,16 @@ class InProcessAggregator(SiteAggregator):
     def __init__(self, make_sites: Callable[[], Sequence[PooledSite]]) -> None:
         self._make_sites = make_sites
 
-    def ask(self, query: Total, arrays: Arrays, model: Model | None = None) -> Values:
+    def ask(self, query: Total, arrays: Arrays, model: Model | None = None) -> FieldValues:
         """The total of a query that needs no message, with those arrays and that model."""
-        total: Values = {}
+        total: FieldValues = {}
         for site in self._sites:
             site.received = arrays
             if model:
                 site = copy(site)  # whose rows' cells are for this model alone
                 site.model = model
-            add_to(total, query.measure(cast(AskedSite, site)))
-        return query.corrected(total, {}, Shape(0, model))
+            add_to_total(total, query.measure(cast(QueriedSite, site)))
+        return query.correct_totals(total, {}, QueryContext(0, model))
 
     @cached_property
     def _sites(self) -> Sequence[PooledSite]:

@@ -22,75 +22,75 @@ _FOR_RESEARCH = (
 class Permissions:
     """The gate, `join`'s screen and the report all ask this. No row has a say in it."""
 
-    run: Settings
-    floor: int  # the site's minimum size, or the run's if that is higher
+    settings: Settings
+    min_cluster_size: int  # the site's minimum size, or the run's if that is higher
     agrees_to_profile: bool
-    has_names: bool  # for its columns
+    has_column_names: bool  # for its columns
     is_real: bool  # and not simulated
     family: type[MixtureModel] | None = None  # if the strategy, as the site has it, fits a mixture
 
     def __contains__(self, disclosure: Disclosure) -> bool:
-        return disclosure in self.disclosures
+        return disclosure in self.allowed_disclosures
 
     @cached_property
-    def disclosures(self) -> Disclosures:
+    def allowed_disclosures(self) -> Disclosures:
         """All that may leave the site."""
         wanted = self._without_noise()
-        if self.run.epsilon:
+        if self.settings.epsilon:
             exact = _FOR_RESEARCH if self.is_for_research else ()
             wanted = {disclosure: wanted[disclosure] for disclosure in exact}
             wanted[Disclosure.MASKED_GREETING] = True
             wanted[Disclosure.NOISY_TOTALS] = True
-            wanted[Disclosure.NOISY_PROFILE] = bool(self.most_profiled)
+            wanted[Disclosure.NOISY_PROFILE] = bool(self.max_profiled_clusters)
         return frozenset(disclosure for disclosure in wanted if wanted[disclosure])
 
     @property
     def is_for_research(self) -> bool:
         """Whether its noise may follow from the seed. At a real site it never may."""
-        return not self.is_real and self.run.noise == "auto"
+        return not self.is_real and self.settings.noise == "auto"
 
     @property
-    def most_profiled(self) -> int:
+    def max_profiled_clusters(self) -> int:
         """The clusters of a model whose profile the site gives; 0 if it has agreed to none."""
-        return self.run.most_profiled if self.agrees_to_profile else 0
+        return self.settings.max_profiled_cells if self.agrees_to_profile else 0
 
     @property
     def profiles_clustered(self) -> bool:
         """Whether a profile has the clustered columns."""
-        return self.run.profiles_clustered(self.has_names)
+        return self.settings.profiles_clustered_columns(self.has_column_names)
 
     @property
     def uses_labels(self) -> bool:
         """Whether the label goes into the scores and the profile."""
-        return self.run.score != "inertia"
+        return self.settings.score != "inertia"
 
     @cached_property
     def model_kinds(self) -> frozenset[str]:
         """Of the trial models whose sums it gives."""
-        run = self.run
+        run = self.settings
         kinds = {"sum", run.aggregator}
         if self.family:
             kinds.update(self.family.allowed_kinds(run.covariance))
         return frozenset(kinds)
 
     def _without_noise(self) -> dict[Disclosure, bool]:
-        run = self.run
+        run = self.settings
         is_mixture = self.family is not None
         is_plug_in = run.strategy not in registry.BUILT_IN
-        has_trials = run.keeps_gaps or run.site_effects or is_mixture or run.tries_models
-        has_profile = bool(self.most_profiled)
+        has_trials = run.keeps_gaps or run.site_effects or is_mixture or run.fits_several_models
+        has_profile = bool(self.max_profiled_clusters)
         return {
             Disclosure.OPEN_GREETING: not run.secure,
             Disclosure.READERS_NOTES: not run.secure,
             Disclosure.MASKED_GREETING: run.secure,
             Disclosure.ROW_COUNT: run.secure,
             Disclosure.MOMENTS: run.needs_moments or is_mixture,
-            Disclosure.PEAK: run.scaling_of(self.is_real) == "max",
+            Disclosure.PEAK: run.resolve_scale_for(self.is_real) == "max",
             Disclosure.LEVELS: True,
             Disclosure.TRIAL_SUMS: has_trials,
             Disclosure.OFFSETS: run.site_effects,
             Disclosure.MIXTURE_SUMS: is_mixture,
-            Disclosure.OWN_METHOD: run.deep or (is_plug_in and not is_mixture),
+            Disclosure.OWN_METHOD: run.is_deep or (is_plug_in and not is_mixture),
             Disclosure.OBJECTIVE: is_plug_in and not is_mixture,
             Disclosure.MEANS: True,
             Disclosure.USAGE: not self.uses_labels,
@@ -98,7 +98,7 @@ class Permissions:
             Disclosure.INERTIA: True,
             Disclosure.HELD_OUT: bool(run.holdout),
             Disclosure.CLASSES: self.uses_labels,
-            Disclosure.SEPARATION: run.tries_models or has_profile,
+            Disclosure.SEPARATION: run.fits_several_models or has_profile,
             Disclosure.RESAMPLES: bool(run.stability),
             Disclosure.SITE_CHECKS: has_profile,
             Disclosure.PROFILE: has_profile,

@@ -2,26 +2,26 @@
 
 from fedkr.settings.data import (
     DEFAULT_CLIENTS,
-    NAMED_DATA,
+    NAMED_DATASETS,
     DataSettings,
-    ModelSettings,
     PartitionSettings,
     ReadSettings,
 )
 from fedkr.settings.deep import DeepSettings
-from fedkr.settings.run import AGGREGATORS, CODECS, INITS, Settings, options_of
+from fedkr.settings.model import ModelSettings
+from fedkr.settings.run import AGGREGATORS, CODECS, INITS, Settings, strategy_options_class
 
 __all__ = [
     "AGGREGATORS",
     "CODECS",
     "DEFAULT_CLIENTS",
     "INITS",
-    "NAMED_DATA",
+    "NAMED_DATASETS",
     "DataSettings",
     "DeepSettings",
     "ModelSettings",
     "PartitionSettings",
     "ReadSettings",
     "Settings",
-    "options_of",
+    "strategy_options_class",
 ]

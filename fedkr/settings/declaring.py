@@ -8,7 +8,7 @@ from typing import Any
 from fedkr.options import option
 
 
-class Section(Enum):
+class HelpSection(Enum):
     """The headings of --help-all and of the manual, in their order."""
 
     COMMON = "common options"
@@ -24,55 +24,62 @@ class Section(Enum):
     DEEP = "deep strategies (dkm, idec and neighbours)"
 
 
-class Trait(Flag):
+class OptionTrait(Flag):
     """How an option is treated by a resume, a comparison, a deployment or a plug-in."""
 
     NONE = 0
-    FREE_ON_RESUME = auto()  # it may change, since the rounds so far would have been the same
+    MAY_CHANGE_ON_RESUME = auto()  # it may change, since the rounds so far would have been the same
     SET_BY_COMPARE = auto()  # for each of its runs
-    OF_A_STUDY = auto()  # which a comparison does not make
-    SIMULATED = auto()  # `serve` has no use for it
-    SITES_OWN = auto()  # it says how a file is laid out, which only the site can know
+    STUDY_ONLY = auto()  # which a comparison does not make
+    SIMULATION_ONLY = auto()  # `serve` has no use for it
+    FILE_LAYOUT = auto()  # it says how a file is laid out, which only the site can know
     NOT_FROM_THE_SERVER = auto()  # a node takes it from its own config alone, like all of privacy
     NAMES_COLUMNS = auto()  # with it, a run can narrow a site's choice of columns
-    OF_THE_VALUES = auto()  # it says how a cell is read, in any layout
-    NEW = auto()  # a plug-in that is older may have an option of its name, and keeps that
+    VALUE_PARSING = auto()  # it says how a cell is read, in any layout
+    YIELDS_TO_PLUG_IN = (
+        auto()
+    )  # a plug-in that is older may have an option of its name, and keeps that
 
 
 def _option_in(
-    section: Section, default: Any, help: str, *, traits: Trait = Trait.NONE, **limits: Any
+    section: HelpSection,
+    default: Any,
+    help: str,
+    *,
+    traits: OptionTrait = OptionTrait.NONE,
+    **limits: Any,
 ) -> Any:
     about = option(default, help, **limits).metadata
     return field(default=default, metadata={**about, "section": section, "traits": traits})
 
 
-common_option = partial(_option_in, Section.COMMON)
-column_option = partial(_option_in, Section.COLUMNS)
-study_option = partial(_option_in, Section.STUDY)
-search_option = partial(_option_in, Section.SEARCH)
-split_option = partial(_option_in, Section.SPLITTING)
-privacy_option = partial(_option_in, Section.PRIVACY)
-demand_option = partial(_option_in, Section.DEMANDS)
-fault_option = partial(_option_in, Section.FAULTS)
-engine_option = partial(_option_in, Section.ENGINE)
-layout_option = partial(_option_in, Section.LAYOUT)
-deep_option = partial(_option_in, Section.DEEP)
+common_option = partial(_option_in, HelpSection.COMMON)
+column_option = partial(_option_in, HelpSection.COLUMNS)
+study_option = partial(_option_in, HelpSection.STUDY)
+search_option = partial(_option_in, HelpSection.SEARCH)
+split_option = partial(_option_in, HelpSection.SPLITTING)
+privacy_option = partial(_option_in, HelpSection.PRIVACY)
+demand_option = partial(_option_in, HelpSection.DEMANDS)
+fault_option = partial(_option_in, HelpSection.FAULTS)
+engine_option = partial(_option_in, HelpSection.ENGINE)
+layout_option = partial(_option_in, HelpSection.LAYOUT)
+deep_option = partial(_option_in, HelpSection.DEEP)
 
 
-def by_section(declared: list[Field[Any]]) -> dict[Section, list[Field[Any]]]:
+def options_by_section(declared: list[Field[Any]]) -> dict[HelpSection, list[Field[Any]]]:
     """The options in each section that has some. One that names none is a common one."""
-    sections: dict[Section, list[Field[Any]]] = {section: [] for section in Section}
+    sections: dict[HelpSection, list[Field[Any]]] = {section: [] for section in HelpSection}
     for each in declared:
-        sections[each.metadata.get("section", Section.COMMON)].append(each)
+        sections[each.metadata.get("section", HelpSection.COMMON)].append(each)
     return {section: members for section, members in sections.items() if members}
 
 
 @cache  # a site asks with every message
-def names_with(trait: Trait, options: type) -> tuple[str, ...]:
+def option_names_with(trait: OptionTrait, options: type) -> tuple[str, ...]:
     """The names of the options that have a trait, or any of several."""
     return tuple(each.name for each in fields(options) if each.metadata["traits"] & trait)
 
 
-def keys_with(trait: Trait, options: type) -> list[str]:
+def config_keys_with(trait: OptionTrait, options: type) -> list[str]:
     """The same, as the keys of a run config."""
-    return [name.replace("_", "-") for name in names_with(trait, options)]
+    return [name.replace("_", "-") for name in option_names_with(trait, options)]

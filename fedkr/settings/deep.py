@@ -10,7 +10,7 @@ from fedkr.options import Options
 from fedkr.settings.declaring import deep_option
 
 
-class Recipe(NamedTuple):
+class DeepDefaults(NamedTuple):
     hidden: tuple[int, ...]
     latent: int
     batch_size: int
@@ -18,17 +18,21 @@ class Recipe(NamedTuple):
     learning_rate: float
 
 
-AUTOENCODER = Recipe((1024, 512, 256), 10, 128, 1e-3, 1e-4)
-NEIGHBOURS = Recipe((128, 64), 16, 256, 5e-3, 2e-3)
-RECIPES = {"dkm": AUTOENCODER, "idec": AUTOENCODER, "neighbours": NEIGHBOURS}
+AUTOENCODER_DEFAULTS = DeepDefaults((1024, 512, 256), 10, 128, 1e-3, 1e-4)
+NEIGHBOURS_DEFAULTS = DeepDefaults((128, 64), 16, 256, 5e-3, 2e-3)
+DEEP_DEFAULTS_BY_STRATEGY = {
+    "dkm": AUTOENCODER_DEFAULTS,
+    "idec": AUTOENCODER_DEFAULTS,
+    "neighbours": NEIGHBOURS_DEFAULTS,
+}
 PROTOCENTROID_RATE = 10.0  # as in the paper's code
-ALIGN_STEPS, LEAST_LOCAL_STEPS, MOST_NEIGHBOURS = 400, 16, 100
+ALIGN_STEPS, MIN_LOCAL_STEPS, MAX_NEIGHBOURS = 400, 16, 100
 
 
 def _usual(name: str) -> str:
     first, second = (
         ",".join(map(str, value)) if isinstance(value, tuple) else value
-        for value in (getattr(AUTOENCODER, name), getattr(NEIGHBOURS, name))
+        for value in (getattr(AUTOENCODER_DEFAULTS, name), getattr(NEIGHBOURS_DEFAULTS, name))
     )
     return f"(default: {first}, or for neighbours {second})"
 
@@ -65,12 +69,12 @@ class DeepSettings(Options):
         "neighbours: how many a row has (default: 2 to 10, by the client's rows for each cell)",
         kind=int,
         low=1,
-        high=MOST_NEIGHBOURS,
+        high=MAX_NEIGHBOURS,
     )
     batch_size: int = deep_option(None, f"rows a step {_usual('batch_size')}", kind=int, low=1)
     local_steps: int | None = deep_option(
         None,
-        f"a client's steps a round (default: an epoch, and at least {LEAST_LOCAL_STEPS})",
+        f"a client's steps a round (default: an epoch, and at least {MIN_LOCAL_STEPS})",
         kind=int,
         low=1,
     )
@@ -88,16 +92,16 @@ class DeepSettings(Options):
     )
 
     @property
-    def widths(self) -> tuple[int, ...]:
+    def hidden_widths(self) -> tuple[int, ...]:
         words = re.split(r"\s*[,x-]\s*", self.hidden.strip())
         if not all(word.isdecimal() for word in words):
             raise FedkrError(f"--hidden is {self.hidden!r}. Give widths such as 256,64.")
         return tuple(map(int, words))
 
-    def rate_in(self, phase: str) -> float:
+    def learning_rate_in(self, phase: str) -> float:
         return self.pretrain_learning_rate if phase in ("pretrain", "align") else self.learning_rate
 
-    def _follow(self, recipe: Recipe) -> None:
+    def _fill_in_defaults(self, recipe: DeepDefaults) -> None:
         """Fill in the options that were not given."""
         usual = recipe._asdict() | {"hidden": ",".join(map(str, recipe.hidden))}
         for name, value in usual.items():

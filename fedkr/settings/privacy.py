@@ -6,11 +6,11 @@ from typing import Any
 
 from fedkr.errors import FedkrError
 from fedkr.options import Options
-from fedkr.settings.declaring import Trait, demand_option, privacy_option
+from fedkr.settings.declaring import OptionTrait, demand_option, privacy_option
 
-DEFAULT_FLOOR = 2
-LEAST_SITES = 3  # of two, each could subtract its own part from the total
-ROWS_NOT_PERSONS = (
+DEFAULT_MIN_CLUSTER_SIZE = 2
+MIN_MASKED_SITES = 3  # of two, each could subtract its own part from the total
+ROW_LEVEL_PRIVACY_NOTE = (
     "--epsilon protects each row, and not a person: a writer or group with k rows has only about "
     "k times the ε, and a far larger δ. To protect persons, pass --person COLUMN."
 )
@@ -46,7 +46,7 @@ class PrivacySettings(Options):
         None,
         "for --epsilon: LOW:HIGH for every column, or a table of column, low, high and levels",
         kind=str,
-        traits=Trait.FREE_ON_RESUME,
+        traits=OptionTrait.MAY_CHANGE_ON_RESUME,
     )
     colluding: int = privacy_option(
         1, "how many sites may side with the server", low=0, high=100_000
@@ -55,20 +55,20 @@ class PrivacySettings(Options):
         False,
         "with --secure, go on without a site that is missing. Without --epsilon, the totals with "
         "and without it then reveal that site's own statistics",
-        traits=Trait.FREE_ON_RESUME,
+        traits=OptionTrait.MAY_CHANGE_ON_RESUME,
     )
     noise: str = privacy_option(
         "auto",
         "auto lets simulated sites draw noise from the seed and report the true inertia; with "
         "secure they act as real sites do",
         choices=("auto", "secure"),
-        traits=Trait.SIMULATED,
+        traits=OptionTrait.SIMULATION_ONLY,
     )
 
     public_init: bool = privacy_option(
         False,
         "with --epsilon, declare that the model of --init is made from no private row",
-        traits=Trait.OF_A_STUDY | Trait.NEW,
+        traits=OptionTrait.STUDY_ONLY | OptionTrait.YIELDS_TO_PLUG_IN,
     )
 
     def __post_init__(self) -> None:
@@ -123,9 +123,11 @@ class SiteDemands(Options):
     )
 
     @property
-    def has_cap(self) -> bool:
+    def has_epsilon_cap(self) -> bool:
         return bool(self.max_epsilon or self.max_person_epsilon)
 
     @property
     def needs_masks(self) -> bool:
-        return bool(self.require_secure or self.has_cap or self.pinned_keys or self.min_colluding)
+        return bool(
+            self.require_secure or self.has_epsilon_cap or self.pinned_keys or self.min_colluding
+        )

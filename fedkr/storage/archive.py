@@ -12,21 +12,23 @@ import numpy as np
 from numpy.lib import format as npy
 
 from fedkr.core.model import Array
-from fedkr.errors import FedkrError, NewerFormat
+from fedkr.errors import FedkrError, NewerFormatError
 from fedkr.limits import MAX_BYTES, MAX_FILE_BYTES, check_table_size
-from fedkr.storage.atomic import PathLike, atomic, write_text
+from fedkr.storage.atomic import PathLike, open_atomically, write_text
 
 
-def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """The shape, whether the order is Fortran's, and the type."""
     version = npy.read_magic(file)
     read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
     return read_header(file)
 
 
-def checked_header(file: IO[bytes], source: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """`npy_header`, for an array that may be read."""
-    shape, fortran, dtype = npy_header(file)
+def read_checked_npy_header(
+    file: IO[bytes], source: str
+) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """`read_npy_header`, for an array that may be read."""
+    shape, fortran, dtype = read_npy_header(file)
     if dtype.hasobject:
         raise FedkrError(
             f"{source} holds Python objects, and fedkr never unpickles. "
@@ -41,7 +43,7 @@ def checked_header(file: IO[bytes], source: str) -> tuple[tuple[int, ...], bool,
 
 def read_npy(file: IO[bytes], source: str) -> Array:
     """Check the header before anything is allocated. Never unpickles."""
-    checked_header(file, source)
+    read_checked_npy_header(file, source)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
@@ -74,16 +76,16 @@ def read_npz(
         ) from None
 
 
-def write_archive(
+def write_versioned_npz(
     path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Array]
 ) -> None:
     text = json.dumps({"format": kind, "format_version": version, **header})
     content: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
-    with atomic(path) as file:
+    with open_atomically(path) as file:
         np.savez(file, **content)
 
 
-def read_archive(
+def read_versioned_npz(
     path: PathLike, kind: str, version: int
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     if not Path(path).is_file():
@@ -97,7 +99,7 @@ def read_archive(
     return header, arrays
 
 
-def write_record(
+def write_versioned_json(
     path: Path, kind: str, version: int, content: Mapping[str, Any], private: bool = False
 ) -> None:
     """Write one of our versioned JSON files, so that it survives a power cut."""
@@ -105,7 +107,7 @@ def write_record(
     write_text(path, text + "\n", private, durable=True)
 
 
-def read_record(path: Path, kind: str, version: int) -> dict[str, Any]:
+def read_versioned_json(path: Path, kind: str, version: int) -> dict[str, Any]:
     """One of our versioned JSON files."""
     try:
         record = json.loads(path.read_bytes())
@@ -121,7 +123,7 @@ def check_format(header: Any, path: PathLike, kind: str, version: int) -> None:
     if type(found := header.get("format_version")) is not int or found < 1:
         raise FedkrError(f"{path} is damaged: it has no format version. Restore it.")
     if found > version:
-        raise NewerFormat(
+        raise NewerFormatError(
             f"{path} has format version {found}, and this fedkr reads up to {version}. "
             "Upgrade fedkr."
         )

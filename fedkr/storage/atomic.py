@@ -21,14 +21,16 @@ def is_disk_full(error: BaseException) -> bool:
     return isinstance(error, DiskFull) or (isinstance(error, OSError) and error.errno in full)
 
 
-def is_stream(path: PathLike) -> bool:
+def is_pipe_or_device(path: PathLike) -> bool:
     """Whether it is a pipe or a device, which can be written to and must not be replaced."""
     named = Path(path).absolute().parent in (Path("/dev"), Path("/dev/fd"))  # such as /dev/stdout
     return os.path.exists(path) and not os.path.isdir(path) and (named or not os.path.isfile(path))
 
 
 @contextmanager
-def atomic(path: PathLike, private: bool = False, durable: bool = False) -> Iterator[BinaryIO]:
+def open_atomically(
+    path: PathLike, private: bool = False, durable: bool = False
+) -> Iterator[BinaryIO]:
     """Open a file that replaces `path` only once the block has succeeded.
 
     A link is followed, and an earlier file's mode is kept. But a `private` file is always a plain
@@ -38,7 +40,7 @@ def atomic(path: PathLike, private: bool = False, durable: bool = False) -> Iter
     if Path(path).is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
     try:
-        if is_stream(path) and not private:
+        if is_pipe_or_device(path) and not private:
             with open(path, "ab") as stream:
                 yield stream
         else:
@@ -114,5 +116,5 @@ def make_private_folder(folder: Path) -> None:
 
 
 def write_text(path: PathLike, text: str, private: bool = False, durable: bool = False) -> None:
-    with atomic(path, private, durable) as file:
+    with open_atomically(path, private, durable) as file:
         file.write(text.encode())

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from fedkr import __version__
-from fedkr.errors import FedkrError, note
+from fedkr.errors import FedkrError
+from fedkr.notes import note
 from fedkr.storage.atomic import PathLike, write_text
 
 NAME = "study.toml"

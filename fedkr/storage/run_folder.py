@@ -9,24 +9,35 @@ from typing import Any
 
 from fedkr import __version__
 from fedkr.core.model import Array
-from fedkr.errors import FedkrError, note
+from fedkr.errors import FedkrError
+from fedkr.notes import note
 from fedkr.options import Config
 from fedkr.settings import Settings
-from fedkr.settings.declaring import Trait, keys_with
-from fedkr.storage.archive import read_archive, read_record, write_archive
+from fedkr.settings.declaring import OptionTrait, config_keys_with
+from fedkr.storage.archive import read_versioned_json, read_versioned_npz, write_versioned_npz
 from fedkr.storage.atomic import PathLike, write_text
 from fedkr.storage.options_file import remove_options
 from fedkr.storage.spreadsheets import write_csv
 
 _RUN, _VERSION = "fedkr run", 2  # 1 without --secure; version 1 would resume such a run in the open
-_CHECKPOINT, _CHECKPOINT_VERSION = "fedkr checkpoint", 4  # strategies.server.upgrades reads older
+_CHECKPOINT, _CHECKPOINT_VERSION = (
+    "fedkr checkpoint",
+    4,
+)  # strategies.server.checkpoint_upgrades reads older
 _START, _START_VERSION = "fedkr start", 1
-START = "start.npz"
-SITE_CLUSTERS, PROFILE, SIZES = "site_clusters.csv", "profile.csv", "sizes"
-_TABLES = ("rounds.csv", "clients.csv", "clusters.csv", SITE_CLUSTERS, "sets.csv", PROFILE)
+START_FILE = "start.npz"
+SITE_CLUSTERS_FILE, PROFILE_FILE, SIZES_FOLDER = "site_clusters.csv", "profile.csv", "sizes"
+_TABLES = (
+    "rounds.csv",
+    "clients.csv",
+    "clusters.csv",
+    SITE_CLUSTERS_FILE,
+    "sets.csv",
+    PROFILE_FILE,
+)
 # config.json marks the others as ours, so it is written first and removed last.
 _RECORDS = ("privacy.json", "serve.json", "config.json")
-_FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", START, *_RECORDS)
+_FILES = ("model.npz", "notes.txt", *_TABLES, "checkpoint.npz", START_FILE, *_RECORDS)
 
 
 class RunFolder:
@@ -44,7 +55,7 @@ class RunFolder:
             raise FedkrError(
                 f"{self.path} holds a {present[0]} that is no run's. Give another --out."
             )
-        config = self.config()
+        config = self.read_config()
         if settings.overwrite:
             return
         if not settings.resume:
@@ -52,7 +63,9 @@ class RunFolder:
                 f"{self.path} already holds a run. Pass --resume to go on with it, --overwrite "
                 "to replace it, or another --out."
             )
-        old, new = map(what_it_computes, (Settings.from_config(config["settings"]), settings))
+        old, new = map(
+            settings_fixed_on_resume, (Settings.from_config(config["settings"]), settings)
+        )
         if "rounds.csv" in present and "checkpoint.npz" not in present:
             raise FedkrError(
                 f"{self.path} has lost its checkpoint.npz. Start anew with --overwrite."
@@ -67,11 +80,11 @@ class RunFolder:
 
     def remove_study(self) -> None:
         """It is of an earlier model. Of the sizes' folders, only a study's own files go."""
-        self.remove(PROFILE)
+        self.remove(PROFILE_FILE)
         self.remove("sets.csv")
-        for folder in self.path.glob(f"{SIZES}/[0-9]*/"):
-            for name in ("model.npz", PROFILE, "clusters.csv"):
-                self.remove(f"{SIZES}/{folder.name}/{name}")
+        for folder in self.path.glob(f"{SIZES_FOLDER}/[0-9]*/"):
+            for name in ("model.npz", PROFILE_FILE, "clusters.csv"):
+                self.remove(f"{SIZES_FOLDER}/{folder.name}/{name}")
             with suppress(OSError):
                 folder.rmdir()
                 folder.parent.rmdir()
@@ -95,13 +108,13 @@ class RunFolder:
         }
         write_text(self.path / "config.json", json.dumps(config, indent=2) + "\n")
 
-    def config(self) -> dict[str, Any]:
+    def read_config(self) -> dict[str, Any]:
         path = self.path / "config.json"
         if not path.is_file():
             raise FedkrError(
                 f"{self.path} is no run folder: it has no config.json. Check the path."
             )
-        return read_record(path, _RUN, _VERSION)
+        return read_versioned_json(path, _RUN, _VERSION)
 
     def write_table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
         header = list({key: None for row in rows for key in row})
@@ -132,33 +145,33 @@ class RunFolder:
 
     def write_checkpoint(self, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         path = self.path / "checkpoint.npz"
-        write_archive(path, _CHECKPOINT, _CHECKPOINT_VERSION, header, arrays)
+        write_versioned_npz(path, _CHECKPOINT, _CHECKPOINT_VERSION, header, arrays)
 
     def write_start(self, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        write_archive(self.path / START, _START, _START_VERSION, header, arrays)
+        write_versioned_npz(self.path / START_FILE, _START, _START_VERSION, header, arrays)
 
-    def start(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+    def read_start(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
         """What a start that was stopped had learnt."""
-        path = self.path / START
-        return read_archive(path, _START, _START_VERSION) if path.exists() else None
+        path = self.path / START_FILE
+        return read_versioned_npz(path, _START, _START_VERSION) if path.exists() else None
 
-    def checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+    def read_checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
         path = self.path / "checkpoint.npz"
-        return read_archive(path, _CHECKPOINT, _CHECKPOINT_VERSION) if path.exists() else None
+        return read_versioned_npz(path, _CHECKPOINT, _CHECKPOINT_VERSION) if path.exists() else None
 
 
-def what_it_computes(settings: Settings) -> Config:
+def settings_fixed_on_resume(settings: Settings) -> Config:
     """The settings that a resume must keep.
 
     More rounds must not move the end of pretraining, and a plug-in's file may move. The data is
     known by its digest, and the bounds are compared by their values.
     """
-    fixed: Config = {"strategy": settings.strategy_name, "scale": settings.scaling}
-    fixed |= {"pretrain-rounds": settings.start_round} if settings.deep else {}
-    free = keys_with(Trait.FREE_ON_RESUME, Settings)
+    fixed: Config = {"strategy": settings.strategy_name, "scale": settings.resolved_scale}
+    fixed |= {"pretrain-rounds": settings.last_pretrain_round} if settings.is_deep else {}
+    free = config_keys_with(OptionTrait.MAY_CHANGE_ON_RESUME, Settings)
     return {key: value for key, value in (settings.to_config() | fixed).items() if key not in free}
 
 
-def run_name(settings: Settings) -> str:
+def default_run_name(settings: Settings) -> str:
     data = Path(settings.data).stem or "data"
     return f"{data}-{settings.strategy_name}-{settings.budget or settings.sets}"

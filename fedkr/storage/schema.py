@@ -18,31 +18,33 @@ class Schema:
     width: int  # how many columns
     columns: tuple[str, ...] | None = None
     positions: tuple[int, ...] | None = None  # in a file without names, if not 1, 2, 3 and so on
-    blank: tuple[int, ...] = ()  # the positions of unnamed columns that were empty, and left out
+    blank_positions: tuple[
+        int, ...
+    ] = ()  # the positions of unnamed columns that were empty, and left out
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # by index among columns
-    counts: Mapping[int, tuple[int, ...]] = field(default_factory=dict)  # each level's rows
+    level_counts: Mapping[int, tuple[int, ...]] = field(default_factory=dict)  # each level's rows
     handwriting: bool = False  # the columns are pixels, and the features are made from them
     exact_levels: bool = False  # levels that differ in case or spacing are two
     units: Mapping[int, str] = field(default_factory=dict)  # those that the cells gave
-    gaps: bool = False  # they are kept, and a table may lack whole columns
-    unit: bool = False  # each row is brought to a length of 1
+    keeps_gaps: bool = False  # they are kept, and a table may lack whole columns
+    has_unit_rows: bool = False  # each row is brought to a length of 1
 
     @property
-    def places(self) -> tuple[int, ...]:
+    def column_positions(self) -> tuple[int, ...]:
         return self.positions or tuple(range(1, self.width + 1))
 
     @property
-    def described(self) -> int:
+    def n_unexpanded_features(self) -> int:
         """How many values a row has before its categories are spelt out."""
-        return handwriting.FEATURES if self.handwriting else self.width
+        return handwriting.N_GRADIENT_FEATURES if self.handwriting else self.width
 
     @property
     def features(self) -> int:
-        return self.described + sum(len(levels) - 1 for levels in self.levels.values())
+        return self.n_unexpanded_features + sum(len(levels) - 1 for levels in self.levels.values())
 
     @property
-    def titles(self) -> tuple[str, ...]:
-        return self.columns or tuple(f"column_{place}" for place in self.places)
+    def column_titles(self) -> tuple[str, ...]:
+        return self.columns or tuple(f"column_{place}" for place in self.column_positions)
 
     @property
     def feature_names(self) -> list[str]:
@@ -50,65 +52,65 @@ class Schema:
             return handwriting.feature_names()
         return [
             name
-            for at, title in enumerate(self.titles)
+            for at, title in enumerate(self.column_titles)
             for name in (
                 [f"{title}={v}" for v in self.levels[at]] if at in self.levels else [title]
             )
         ]
 
     @property
-    def origins(self) -> Array:
+    def feature_columns(self) -> Array:
         """Each feature's column."""
-        sizes = np.ones(self.described, int)
+        sizes = np.ones(self.n_unexpanded_features, int)
         sizes[list(self.levels)] = [len(levels) for levels in self.levels.values()]
-        return np.repeat(np.arange(self.described), sizes)
+        return np.repeat(np.arange(self.n_unexpanded_features), sizes)
 
     @property
-    def indicators(self) -> Array:
+    def is_indicator(self) -> Array:
         """Which features stand for a level."""
-        return np.isin(self.origins, list(self.levels))
+        return np.isin(self.feature_columns, list(self.levels))
 
     @property
-    def number_names(self) -> list[str]:
+    def numeric_feature_names(self) -> list[str]:
         """Of the features that are no levels."""
         names = self.feature_names
-        return [names[at] for at in np.flatnonzero(~self.indicators)]
+        return [names[at] for at in np.flatnonzero(~self.is_indicator)]
 
     @property
-    def level_origins(self) -> Array:
+    def level_columns(self) -> Array:
         """For each feature, the column whose level it is, or -1 for a number."""
-        return np.where(self.indicators, self.origins, -1)
+        return np.where(self.is_indicator, self.feature_columns, -1)
 
     @property
     def preparation(self) -> str:
         """As --prepare names it."""
-        return "handwriting" if self.handwriting else "unit" if self.unit else "none"
+        return "handwriting" if self.handwriting else "unit" if self.has_unit_rows else "none"
 
-    def prepared_by(self, prepare: str) -> "Schema":
-        return replace(self, handwriting=prepare == "handwriting", unit=prepare == "unit")
+    def with_preparation(self, prepare: str) -> "Schema":
+        return replace(self, handwriting=prepare == "handwriting", has_unit_rows=prepare == "unit")
 
     def without_counts(self) -> "Schema":
-        return replace(self, counts={})
+        return replace(self, level_counts={})
 
-    def details(self) -> dict[str, Any]:
+    def to_details(self) -> dict[str, Any]:
         """All but the width and the names, for JSON. It is empty for a plain table."""
-        levels = [[at, names, self.counts.get(at, ())] for at, names in self.levels.items()]
+        levels = [[at, names, self.level_counts.get(at, ())] for at, names in self.levels.items()]
         details: dict[str, Any] = {
             "positions": self.positions,
-            "blank": self.blank,
+            "blank": self.blank_positions,
             "levels": levels,
             "units": list(self.units.items()),
         }
         details |= {
             "handwriting": self.handwriting,
             "exact_levels": self.exact_levels,
-            "gaps": self.gaps,
-            "unit": self.unit,
+            "gaps": self.keeps_gaps,
+            "unit": self.has_unit_rows,
         }
         return {key: value for key, value in details.items() if value}
 
     @classmethod
-    def of(cls, width: int, columns: tuple[str, ...] | None, details: Any) -> "Schema":
+    def from_details(cls, width: int, columns: tuple[str, ...] | None, details: Any) -> "Schema":
         """Raises ValueError for details that make no sense."""
         try:
             positions, blank = (tuple(details.get(key, ())) for key in ("positions", "blank"))

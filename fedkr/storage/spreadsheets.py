@@ -9,12 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-from fedkr.storage.atomic import PathLike, atomic
+from fedkr.storage.atomic import PathLike, open_atomically
 
 _NUMBER = re.compile(r"\s*[+-]?[0-9.,' ]*([eE][+-]?[0-9]+)?%?\s*")
 
 
-def as_text(cell: str) -> str:
+def escape_formula(cell: str) -> str:
     """Keep what a spreadsheet would run as a formula as text. A number stays a number."""
     risky = cell.lstrip().startswith(tuple("=+-@＝＋－＠")) or cell.startswith(("\t", "\r"))
     return "'" + cell if risky and not _NUMBER.fullmatch(cell) else cell
@@ -26,11 +26,13 @@ def write_csv(
     """As UTF-8, to a file or else to standard output."""
     with _opened(path) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(as_text, header))
-        writer.writerows([as_text(c) if isinstance(c, str) else c for c in row] for row in rows)
+        writer.writerow(map(escape_formula, header))
+        writer.writerows(
+            [escape_formula(c) if isinstance(c, str) else c for c in row] for row in rows
+        )
 
 
-def write_columns(
+def write_csv_from_arrow(
     path: PathLike | None, header: Sequence[str], parts: Iterable[Sequence[Any]]
 ) -> None:
     """`write_csv` for many rows. Each part is a stretch of them, as Arrow columns of any type."""
@@ -56,7 +58,7 @@ def write_columns(
 
 
 def _csv_cell(cell: str) -> str:
-    cell = as_text(cell)
+    cell = escape_formula(cell)
     return '"' + cell.replace('"', '""') + '"' if re.search('[",\r\n]', cell) else cell
 
 
@@ -67,6 +69,6 @@ def _opened(path: PathLike | None) -> Iterator[TextIO]:
             sys.stdout.reconfigure(encoding="utf-8", newline="")
         yield sys.stdout
         return
-    with atomic(path) as binary:
+    with open_atomically(path) as binary:
         yield (text := io.TextIOWrapper(binary, "utf-8", newline=""))
         text.detach()

@@ -7,19 +7,19 @@ import numpy as np
 
 from fedkr.core.em.cluster_model import ClusterModel
 from fedkr.core.model import Array
-from fedkr.data.columns import level_key, usual_spelling
-from fedkr.data.table import natural_order
-from fedkr.data.variables import described_names
-from fedkr.errors import listing
+from fedkr.data.features.variables import described_names
+from fedkr.data.names import commonest_spelling, level_key
+from fedkr.data.table import natural_sort_key
+from fedkr.errors import format_list
 from fedkr.limits import MAX_LEVELS
-from fedkr.queries.columns import MOST_LEVEL_CELLS
-from fedkr.queries.models import Ask
+from fedkr.queries.masked_handshake import MAX_LEVEL_BUCKETS
+from fedkr.queries.multi_model import AskForTotal
 from fedkr.queries.profile import FurtherLevels, ProfileSums, Ranks
 from fedkr.settings import ModelSettings
 from fedkr.storage.schema import Schema
-from fedkr.study.groups import Column, Groups, mix_two_codes
-from fedkr.study.quartiles import bounds_on_quartiles, quartile_ranks
-from fedkr.study.rounding import least_for_spreads, rounded
+from fedkr.study.profile_statistics import ProfileColumn, ProfileStatistics, has_both_binary_values
+from fedkr.study.quartiles import bounds_on_quartiles, search_quartile_ranks
+from fedkr.study.rounding import min_rows_for_dispersion, round_to_step
 
 _LARGE_OFFSET = 100  # deviations, which cost a variance four of its digits
 _ROUGH = 8  # deviations, so that a column of 0 and 1 tells only which is the more common
@@ -29,17 +29,19 @@ class Profiler:
     """Asks for the profiles of several models in the same trips. `floor` is --min-published."""
 
     def __init__(
-        self, ask: Ask, settings: ModelSettings, clustered: Schema | None, floor: int
+        self, ask: AskForTotal, settings: ModelSettings, clustered: Schema | None, floor: int
     ) -> None:
         self.ask, self.floor, self.exact = ask, floor, settings.exact_levels
         self.clustered, self.notes = clustered is not None, list[str]()
-        titles = enumerate(clustered.titles) if clustered else ()
+        titles = enumerate(clustered.column_titles) if clustered else ()
         self.columns = [
-            Column(t, clustered.levels.get(at, ()), "clustered") for at, t in titles if clustered
+            ProfileColumn(t, clustered.levels.get(at, ()), "clustered")
+            for at, t in titles
+            if clustered
         ]
         self.columns += self._further([settings.label or "label", *described_names(settings)])
 
-    def groups(self, candidates: Sequence[ClusterModel]) -> list[Groups]:
+    def collect_statistics(self, candidates: Sequence[ClusterModel]) -> list[ProfileStatistics]:
         about = [np.zeros((own.model.cells, len(self.columns))) for own in candidates]
         each = self._sums(candidates, about)
         if any(map(_has_large_offset, each)):  # a second trip is about the means
@@ -48,7 +50,7 @@ class Profiler:
         self._remark(each[0])
         return each
 
-    def _centres(self, groups: Groups) -> Array:
+    def _centres(self, groups: ProfileStatistics) -> Array:
         """The means that the sites are sent. The model tells them those of the clustered columns.
 
         Any other column gets one rough mean for all the clusters, as the profile may hide theirs.
@@ -57,24 +59,30 @@ class Profiler:
         for at, column in enumerate(self.columns):
             if column.role != "clustered":
                 mean = groups.means[-1, at]
-                deviation = np.sqrt(groups.squares[-1, at] / max(groups.known[-1, at], 1))
-                centres[:, at] = rounded(float(mean), _ROUGH * deviation + 1e-5 * abs(mean))
+                deviation = np.sqrt(
+                    groups.squared_deviations[-1, at] / max(groups.number_counts[-1, at], 1)
+                )
+                centres[:, at] = round_to_step(float(mean), _ROUGH * deviation + 1e-5 * abs(mean))
         return centres
 
-    def _further(self, titles: list[str]) -> Iterator[Column]:
+    def _further(self, titles: list[str]) -> Iterator[ProfileColumn]:
         """The label and the described columns, with their levels as most rows spell them."""
-        words = FurtherLevels.pooled(lambda query: self.ask(query, {}), MOST_LEVEL_CELLS) or {}
+        words = FurtherLevels.ask_counts(lambda query: self.ask(query, {}), MAX_LEVEL_BUCKETS) or {}
         found: dict[str, dict[str, Counter[str]]] = defaultdict(lambda: defaultdict(Counter))
         for word, rows in words.items():
             at, _, level = word.partition(" ")
             found[at][level_key(level, self.exact or at == "0")][level] += rows
         for place, title in enumerate(titles):
-            levels = sorted(map(usual_spelling, found[str(place)].values()), key=natural_order)
+            levels = sorted(
+                map(commonest_spelling, found[str(place)].values()), key=natural_sort_key
+            )
             named = tuple(levels) if len(levels) <= MAX_LEVELS else ()
-            yield Column(title, named, "described" if place else "label")
+            yield ProfileColumn(title, named, "described" if place else "label")
 
-    def _sums(self, candidates: Sequence[ClusterModel], means: list[Array]) -> list[Groups]:
-        totals = ProfileSums.asked(
+    def _sums(
+        self, candidates: Sequence[ClusterModel], means: list[Array]
+    ) -> list[ProfileStatistics]:
+        totals = ProfileSums.ask_in_batches(
             self.ask,
             candidates,
             [{"means": own} for own in means],
@@ -83,11 +91,16 @@ class Profiler:
             levels=tuple(level for own in self.columns for level in own.levels),
             exact=self.exact,
         )
-        return [Groups.of(*pair, self.columns) for pair in zip(totals, means, strict=True)]
+        return [
+            ProfileStatistics.from_total(*pair, self.columns)
+            for pair in zip(totals, means, strict=True)
+        ]
 
-    def _add_quartiles(self, candidates: Sequence[ClusterModel], each: list[Groups]) -> None:
+    def _add_quartiles(
+        self, candidates: Sequence[ClusterModel], each: list[ProfileStatistics]
+    ) -> None:
         """Of every model's groups that have enough numbers, in one list."""
-        wanted = [own.known >= least_for_spreads(self.floor) for own in each]
+        wanted = [own.number_counts >= min_rows_for_dispersion(self.floor) for own in each]
         places = np.vstack(
             [np.insert(np.argwhere(own), 0, at, axis=1) for at, own in enumerate(wanted)]
         )
@@ -97,7 +110,7 @@ class Profiler:
         wholes = np.array([numbers[at, len(wanted[at]) - 1, column] for at, _, column in numbers])
         counts, lows, highs = np.hstack(
             [
-                np.stack([own.known, *_bounds(own)])[:, mask]
+                np.stack([own.number_counts, *_bounds(own)])[:, mask]
                 for own, mask in zip(each, wanted, strict=True)
             ]
         )
@@ -112,18 +125,20 @@ class Profiler:
             return np.vstack(
                 [
                     own["under"]
-                    for own in Ranks.asked(self.ask, asked, given, clustered=self.clustered)
+                    for own in Ranks.ask_in_batches(
+                        self.ask, asked, given, clustered=self.clustered
+                    )
                 ]
             )
 
-        found = quartile_ranks(under, counts, lows, highs, wholes)
+        found = search_quartile_ranks(under, counts, lows, highs, wholes)
         for at, own in enumerate(each):
-            own.ranked[wanted[at]] = found[places[:, 0] == at]
+            own.quartile_ranks[wanted[at]] = found[places[:, 0] == at]
 
-    def _remark(self, groups: Groups) -> None:
+    def _remark(self, groups: ProfileStatistics) -> None:
         blank, nameless, both = [], [], []
         for at, column in enumerate(self.columns):
-            numbers, words = groups.known[-1, at], groups.levels[at][-1].sum()
+            numbers, words = groups.number_counts[-1, at], groups.level_counts[at][-1].sum()
             blank += [column.title] if column.role == "described" and not numbers + words else []
             nameless += [column.title] if words and not column.levels else []
             both += [column.title] if numbers and words else []
@@ -132,19 +147,25 @@ class Profiler:
             (nameless, "is not in the profile: its levels are too many, or too rare to be named."),
             (both, "is numbers at some sites, and words at others. Name it with --categorical."),
         ):
-            self.notes += [f"Column {listing(list(map(repr, titles)))} {remark}"] if titles else []
+            self.notes += (
+                [f"Column {format_list(list(map(repr, titles)))} {remark}"] if titles else []
+            )
 
 
-def _has_large_offset(groups: Groups) -> bool:
+def _has_large_offset(groups: ProfileStatistics) -> bool:
     """Whether sums about zero have cost some deviation many of its digits."""
-    offsets = groups.known * groups.means**2
-    return bool(((groups.known > 1) & (offsets > _LARGE_OFFSET**2 * groups.squares)).any())
+    offsets = groups.number_counts * groups.means**2
+    return bool(
+        (
+            (groups.number_counts > 1) & (offsets > _LARGE_OFFSET**2 * groups.squared_deviations)
+        ).any()
+    )
 
 
-def _bounds(groups: Groups) -> tuple[Array, Array]:
+def _bounds(groups: ProfileStatistics) -> tuple[Array, Array]:
     """The lows and highs from which the quartiles are sought. In two codes they tell no count."""
-    deviations = np.sqrt(groups.squares / np.maximum(groups.known, 1))
+    deviations = np.sqrt(groups.squared_deviations / np.maximum(groups.number_counts, 1))
     lows, highs = bounds_on_quartiles(groups.means, deviations)
-    coded = mix_two_codes(groups.known, groups.means, groups.squares)
+    coded = has_both_binary_values(groups.number_counts, groups.means, groups.squared_deviations)
     lower_codes = np.floor(groups.means)
     return np.where(coded, lower_codes - 1, lows), np.where(coded, lower_codes + 1, highs)

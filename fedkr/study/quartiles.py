@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.queries.profile import THRESHOLDS, thresholds
+from fedkr.queries.profile import N_RANK_THRESHOLDS, rank_thresholds
 
 # For lines of a group, and of an interval's low, high and roundest number: the values under its
 # thresholds. Both come sorted by group.
@@ -23,7 +23,7 @@ def bounds_on_quartiles(means: Array, deviations: Array) -> tuple[Array, Array]:
     return np.floor((means - reach) / step) * step, np.ceil((means + reach) / step) * step
 
 
-def quartile_ranks(
+def search_quartile_ranks(
     under: CountUnder, counts: Array, lows: Array, highs: Array, wholes: Array
 ) -> Array:
     """Find the values just under each group's three quartiles, and then those just over them.
@@ -43,20 +43,24 @@ def quartile_ranks(
             break
         asked = np.column_stack([np.nonzero(wide)[0], low[wide], high[wide]])
         distinct, index = np.unique(asked, axis=0, return_inverse=True)
-        ends = np.column_stack([distinct[:, 1:], roundest(distinct[:, 1], distinct[:, 2])])
-        found = under(distinct[:, 0].astype(int), ends).reshape(-1, THRESHOLDS)[index.ravel()]
-        limits, reached = thresholds(ends)[index.ravel()], found >= ranks[wide][:, None]
+        ends = np.column_stack(
+            [distinct[:, 1:], roundest_number_between(distinct[:, 1], distinct[:, 2])]
+        )
+        found = under(distinct[:, 0].astype(int), ends).reshape(-1, N_RANK_THRESHOLDS)[
+            index.ravel()
+        ]
+        limits, reached = rank_thresholds(ends)[index.ravel()], found >= ranks[wide][:, None]
         low[wide] = np.maximum(low[wide], np.where(reached, -np.inf, limits).max(axis=1))
         high[wide] = np.minimum(high[wide], np.where(reached, limits, np.inf).min(axis=1))
-    return roundest(low, high)
+    return roundest_number_between(low, high)
 
 
 def interpolate_quartiles(ranked: Array, count: int) -> Array:
-    """Give the quartiles of `count` values as NumPy and pandas do, from their `quartile_ranks`."""
+    """Give the quartiles of `count` values as NumPy and pandas do, from their `search_quartile_ranks`."""
     return _between(ranked[None], (count - 1) * _QUARTILES)[0]
 
 
-def roundest(low: Array, high: Array) -> Array:
+def roundest_number_between(low: Array, high: Array) -> Array:
     """The number with the fewest digits in (low, high]. Values as people write them are hit."""
     digits, found = np.floor(np.log10(np.maximum(high - low, 1e-290))), high
     for power in (digits, digits + 1):

@@ -7,23 +7,25 @@ from decimal import Decimal
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.settings.privacy import DEFAULT_FLOOR
-from fedkr.storage.findings import Study
+from fedkr.settings.privacy import DEFAULT_MIN_CLUSTER_SIZE
+from fedkr.storage.study_results import Study
 
-ROUGH_SCORES = "The last digits of the scores against the labels, which would fill in a blank."
+ROUNDED_SCORES_NOTE = (
+    "The last digits of the scores against the labels, which would fill in a blank."
+)
 _FEW_VALUES = 8  # whose mean and variance say too much of each
 
 
-def count_in_words(count: int, floor: int) -> str:
+def format_published_count(count: int, floor: int) -> str:
     return f"under {floor:,}" if 0 < count < floor else f"{count:,}"
 
 
-def least_for_spreads(floor: int) -> int:
+def min_rows_for_dispersion(floor: int) -> int:
     """The rows behind a deviation or quartiles. Five figures of five rows solve to their values."""
     return 1 if floor == 1 else 4 * floor
 
 
-def rounded(value: float, step: float) -> float:
+def round_to_step(value: float, step: float) -> float:
     """To the largest 1, 2 or 5 times a power of ten that is no more than `step`."""
     if not 0 < step < math.inf:
         return value
@@ -33,30 +35,30 @@ def rounded(value: float, step: float) -> float:
     return float(round(Decimal(value) / unit) * unit)
 
 
-def mean_step(deviation: float, count: float) -> float:
+def rounding_step_for_mean(deviation: float, count: float) -> float:
     """It leaves the sum of so many values, and so any one of them, open by about a deviation."""
     return deviation * min(0.25, 5 / max(count, 1))
 
 
-def rough_quartiles(quartiles: list[float]) -> list[float]:
+def round_quartiles(quartiles: list[float]) -> list[float]:
     """Where all three are equal, half the rows share that value."""
-    return [rounded(own, (quartiles[2] - quartiles[0]) / 10) for own in quartiles]
+    return [round_to_step(own, (quartiles[2] - quartiles[0]) / 10) for own in quartiles]
 
 
-def rough_scores(scores: Mapping[str, float], rows: int, floor: int) -> dict[str, float]:
+def round_label_scores(scores: Mapping[str, float], rows: int, floor: int) -> dict[str, float]:
     """To steps of at least twice `floor` rows, since purity times the rows is a sum of counts."""
     digits = max(1, math.floor(math.log10(max(rows, 1) / (2 * floor))))
     return {name: round(own, digits) for name, own in scores.items()}
 
 
-def has_rough_scores(study: Study | None, floor: int) -> bool:
+def has_rounded_scores(study: Study | None, floor: int) -> bool:
     """Say whether the scores against the labels are rounded, in a study or in a run without one."""
     if study:
-        return ROUGH_SCORES in study.left_out
-    return floor > DEFAULT_FLOOR
+        return ROUNDED_SCORES_NOTE in study.left_out
+    return floor > DEFAULT_MIN_CLUSTER_SIZE
 
 
-def rough_moments(
+def coarsen_rare_moments(
     moments: Array, rows: int, least: int = _FEW_VALUES, fills: bool = False
 ) -> Array:
     """A column that under `least` of the rows have keeps only its order of size.
@@ -72,7 +74,7 @@ def rough_moments(
     return np.where(few, np.stack(rough), moments)
 
 
-def may_show(counts: Array, unsized: Array, least: int, floor: int) -> Array:
+def has_enough_rows_to_publish(counts: Array, unsized: Array, least: int, floor: int) -> Array:
     """Which clusters have the `least` rows that a figure needs, as far as that may be known.
 
     `unsized` clusters share a known number of rows. A figure of one of them must leave the others

@@ -8,49 +8,49 @@ from functools import cached_property
 import numpy as np
 
 from fedkr.core import validity
-from fedkr.core.em.cluster_model import ClusterModel, Sums, quotients
+from fedkr.core.em.cluster_model import ClusterModel, NamedSums, divide_or_zero
 from fedkr.core.model import Array
-from fedkr.core.search.devices import place
+from fedkr.core.search.devices import make_rows
 from fedkr.core.starts.restarts import fit_model
 from fedkr.limits import format_sets
-from fedkr.queries.models import Ask
+from fedkr.queries.multi_model import AskForTotal
 from fedkr.queries.validity import CellSums, Separation
-from fedkr.randomness import stream
-from fedkr.storage.findings import Size
+from fedkr.randomness import random_stream
+from fedkr.storage.study_results import SizeResult
 
 _NOISE_ROWS, _NOISE_VALUES = 2000, 2**19
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellMoments:
     """A model's clusters, from the total of `CellSums`."""
 
-    candidate: ClusterModel
-    total: Sums
+    cluster_model: ClusterModel
+    total: NamedSums
 
     @property
     def rows(self) -> Array:
         return self.total["rows"]
 
     @cached_property
-    def values(self) -> Array:
+    def value_counts(self) -> Array:
         """Each cluster's in each column, as if no floor had kept any out."""
         known = self.total["known"]
-        return known * quotients(self.rows, self.total["counted"])[:, None]
+        return known * divide_or_zero(self.rows, self.total["counted"])[:, None]
 
     @cached_property
     def shifts(self) -> Array:
         """From each centroid to its rows' mean."""
-        return quotients(self.total["sums"], self.total["known"])
+        return divide_or_zero(self.total["sums"], self.total["known"])
 
     @cached_property
     def means(self) -> Array:
-        return self.candidate.model.centroids() + self.shifts
+        return self.cluster_model.model.centroids() + self.shifts
 
     @property
-    def within(self) -> float:
+    def within_inertia(self) -> float:
         """The inertia about those means."""
-        return max(0.0, float(self.total["inertia"] - (self.values * self.shifts**2).sum()))
+        return max(0.0, float(self.total["inertia"] - (self.value_counts * self.shifts**2).sum()))
 
     @property
     def variances(self) -> Array:
@@ -58,63 +58,67 @@ class Cells:
         known = self.total["known"]
         within = np.maximum(self.total["line_loss"] - (known * self.shifts**2).sum(axis=1), 0)
         usual = within.sum() / max(known.sum(), 1)
-        return np.where(known.any(axis=1), quotients(within, known.sum(axis=1)), usual)
+        return np.where(known.any(axis=1), divide_or_zero(within, known.sum(axis=1)), usual)
 
     @property
-    def columns(self) -> tuple[Array, Array]:
+    def feature_moments(self) -> tuple[Array, Array]:
         """The mean and the variance of each feature over all the rows."""
         known = self.total["known"]
-        mean = quotients((known * self.means).sum(axis=0), known.sum(axis=0))
+        mean = divide_or_zero((known * self.means).sum(axis=0), known.sum(axis=0))
         between = (known * ((self.means - mean) ** 2 - self.shifts**2)).sum(axis=0)
-        return mean, np.maximum(quotients(self.total["squares"] + between, known.sum(axis=0)), 0)
+        return mean, np.maximum(
+            divide_or_zero(self.total["squares"] + between, known.sum(axis=0)), 0
+        )
 
     @property
     def bic(self) -> float:
-        return self.candidate.bic(self.total | {"known": self.values})
+        return self.cluster_model.bic(self.total | {"known": self.value_counts})
 
 
-def criterion_for(candidate: ClusterModel) -> str:
+def selection_criterion(candidate: ClusterModel) -> str:
     """The measure that chooses among the sizes of such a model."""
-    return "silhouette" if candidate.bare.has_round_clusters else "bic"
+    return "silhouette" if candidate.without_site_effects.has_round_clusters else "bic"
 
 
-def cells_of(ask: Ask, candidates: Sequence[ClusterModel]) -> list[Cells]:
-    return list(map(Cells, candidates, CellSums.asked(ask, candidates)))
+def collect_cell_moments(ask: AskForTotal, candidates: Sequence[ClusterModel]) -> list[CellMoments]:
+    return list(map(CellMoments, candidates, CellSums.ask_in_batches(ask, candidates)))
 
 
-def measured(ask: Ask, each: Sequence[Cells], seed: int) -> list[Size]:
+def measure_separation(
+    ask: AskForTotal, each: Sequence[CellMoments], seed: int
+) -> list[SizeResult]:
     """The sizes with their inertia and indices."""
     given = [{"means": own.means, "variances": own.variances, "rows": own.rows} for own in each]
-    totals, sizes = Separation.asked(ask, [own.candidate for own in each], given), []
+    totals, sizes = Separation.ask_in_batches(ask, [own.cluster_model for own in each], given), []
     for cells, total in zip(each, totals, strict=True):
-        size = Size(format_sets(cells.candidate.model.sizes))
+        size = SizeResult(format_sets(cells.cluster_model.model.sizes))
         size.inertia, size.bic, used = float(cells.total["inertia"]), cells.bic, cells.rows > 0
         if 1 < used.sum() < cells.rows.sum():
-            means, radii = cells.means[used], quotients(total["radii"], total["counted"])[used]
-            about = means, cells.values[used], cells.rows[used], cells.within
+            means, radii = cells.means[used], divide_or_zero(total["radii"], total["counted"])[used]
+            about = means, cells.value_counts[used], cells.rows[used], cells.within_inertia
             size.silhouette = float(total["silhouettes"] / cells.rows.sum())
             size.calinski_harabasz = float(validity.calinski_harabasz(*about))
             size.davies_bouldin = validity.davies_bouldin(means, radii)
-            if cells.candidate.bare.has_round_clusters:
+            if cells.cluster_model.without_site_effects.has_round_clusters:
                 size.noise_silhouette = noise_silhouette(cells, seed)
         sizes.append(size)
     return sizes
 
 
-def noise_silhouette(cells: Cells, seed: int) -> float:
+def noise_silhouette(cells: CellMoments, seed: int) -> float:
     """What the same sets reach on made-up rows that have these columns, but no clusters.
 
     The columns are independent, and the numbers normal or uniform, whichever scores higher.
     """
     (means, variances), model, origins = (
-        cells.columns,
-        cells.candidate.model,
-        cells.candidate.origins,
+        cells.feature_moments,
+        cells.cluster_model.model,
+        cells.cluster_model.level_columns,
     )
     count = int(min(cells.rows.sum(), _NOISE_ROWS, max(200, _NOISE_VALUES // model.features)))
     shape, rng, found = (
         (max(count, 2 * model.cells), model.features),
-        stream(seed, "no clusters"),
+        random_stream(seed, "no clusters"),
         [],
     )
     for unit in (rng.normal(size=shape), rng.uniform(-math.sqrt(3), math.sqrt(3), shape)):
@@ -123,7 +127,7 @@ def noise_silhouette(cells: Cells, seed: int) -> float:
             ends = np.cumsum(means[origins == column])
             drawn = np.searchsorted(ends, rng.random(len(x)))
             x[:, origins == column] = drawn[:, None] == np.arange(len(ends))
-        fit = fit_model(place(x), model.sizes, model.aggregator, rng, n_init=2, moves=False)
+        fit = fit_model(make_rows(x), model.sizes, model.aggregator, rng, n_init=2, moves=False)
         found.append(_silhouette_of(x, fit.model.labels(fit.codes)))
     return max(found)
 
@@ -139,7 +143,7 @@ def _silhouette_of(x: Array, cells: Array) -> float:
     return float(validity.silhouettes(x, labels, *given).mean())
 
 
-def finds_clusters(size: Size, rows: int) -> bool:
+def beats_noise(size: SizeResult, rows: int) -> bool:
     """Whether its silhouette is clearly above that of noise, where that is known."""
     if size.silhouette is None or (noise := size.noise_silhouette) is None:
         return size.silhouette is not None
@@ -148,9 +152,9 @@ def finds_clusters(size: Size, rows: int) -> bool:
     )
 
 
-def chosen_among(sizes: Sequence[Size], rows: int) -> int:
+def best_size_index(sizes: Sequence[SizeResult], rows: int) -> int:
     """The highest silhouette, and of equals the smallest. A size of 1 wins over mere noise."""
-    if sizes[0].sets == "1" and not any(finds_clusters(own, rows) for own in sizes):
+    if sizes[0].sets == "1" and not any(beats_noise(own, rows) for own in sizes):
         return 0
     return int(
         np.argmax([round(-1 if own.silhouette is None else own.silhouette, 9) for own in sizes])

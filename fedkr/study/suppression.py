@@ -7,14 +7,14 @@ from fedkr.core.model import Array
 _FREE = 1e-3  # the price of a count that is hidden already
 
 
-def too_small(counts: Array, floor: int) -> Array:
+def is_small_count(counts: Array, floor: int) -> Array:
     """A zero is nobody's."""
     return (counts > 0) & (counts < floor)
 
 
-def hidden_in_list(counts: Array, floor: int, hidden: Array | None = None) -> Array:
+def suppressed_in_list(counts: Array, floor: int, hidden: Array | None = None) -> Array:
     """For counts whose total is shown. The smallest others go too, until the rest tells little."""
-    hidden = too_small(counts, floor) | (False if hidden is None else hidden)
+    hidden = is_small_count(counts, floor) | (False if hidden is None else hidden)
     for at in np.argsort(counts, kind="stable")[np.count_nonzero(counts < floor) :]:
         count = hidden.sum()
         if not count or (count > 1 and counts[hidden].sum() > max(floor - 1, count)):
@@ -23,14 +23,14 @@ def hidden_in_list(counts: Array, floor: int, hidden: Array | None = None) -> Ar
     return hidden
 
 
-def hidden_in_table(counts: Array, floor: int, lines: Array, columns: Array) -> Array:
+def suppressed_in_table(counts: Array, floor: int, lines: Array, columns: Array) -> Array:
     """For a table whose totals are shown, but for those `lines` and `columns`, which are hidden.
 
     Any other count follows from the totals unless it lies on a cycle of hidden counts, along which
     a row could be moved. So each small one gets the cheapest such cycle (Cox 1980).
     """
     wholly = lines[:, None] | columns
-    small = too_small(counts, floor) & ~wholly
+    small = is_small_count(counts, floor) & ~wholly
     hidden = wholly | small
     for line, column in np.argwhere(small):
         for place in _cheapest_cycle(counts, hidden, line, column):
@@ -38,12 +38,12 @@ def hidden_in_table(counts: Array, floor: int, lines: Array, columns: Array) -> 
     return hidden
 
 
-def hidden_with_totals(
+def suppressed_with_totals(
     counts: Array, floor: int, lines: Array, columns: Array | None = None
 ) -> Array:
     """The same with a last line for the columns' totals, of which the small ones are hidden too."""
-    totals = hidden_in_list(counts.sum(axis=0), floor, columns)
-    return np.vstack([hidden_in_table(counts, floor, lines, totals), totals])
+    totals = suppressed_in_list(counts.sum(axis=0), floor, columns)
+    return np.vstack([suppressed_in_table(counts, floor, lines, totals), totals])
 
 
 def _cheapest_cycle(counts: Array, hidden: Array, line: int, column: int) -> list[tuple[int, int]]:

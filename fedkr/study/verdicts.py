@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 
-from fedkr.errors import listing
-from fedkr.storage.findings import Size, Study
-from fedkr.study.separation import finds_clusters
+from fedkr.errors import format_list
+from fedkr.storage.study_results import SizeResult, Study
+from fedkr.study.separation import beats_noise
 
-STABLE = 0.85  # the mean Jaccard, above which Hennig (2007) calls a cluster highly stable
-FEW_ROWS = 5  # a cluster of fewer describes rows, and no group
+STABLE_JACCARD = 0.85  # the mean Jaccard, above which Hennig (2007) calls a cluster highly stable
+TINY_CLUSTER_ROWS = 5  # a cluster of fewer describes rows, and no group
 # With squared distances. It is the 0.25 under which Kaufman and Rousseeuw (1990) see no structure.
-WEAK = 1 - 0.75**2
+WEAK_SILHOUETTE = 1 - 0.75**2
 _STRONG_ASSOCIATION, _MUCH_BETWEEN = 0.7, 0.5
-TITLES = {
+MEASURE_TITLES = {
     "silhouette": "the silhouette",
     "calinski_harabasz": "Calinski-Harabasz",
     "davies_bouldin": "Davies-Bouldin",
@@ -21,7 +21,7 @@ TITLES = {
 _LOWER_IS_BETTER = ("davies_bouldin", "bic")
 
 
-def rule(study: Study) -> str:
+def explain_choice(study: Study) -> str:
     """How the size was chosen."""
     best = "lowest BIC" if study.criterion == "bic" else "highest silhouette"
     if study.chosen == "1" and study.criterion != "bic":
@@ -34,10 +34,10 @@ def rule(study: Study) -> str:
     return f"{study.chosen} is chosen, since it has the {best}.{doubt}"
 
 
-def favourites(study: Study) -> dict[str, str]:
+def best_size_by_measure(study: Study) -> dict[str, str]:
     """The size that each measure prefers. The BIC of k-means is too rough to have a say."""
     found = {}
-    for measure in (own for own in TITLES if own != "bic" or study.criterion == "bic"):
+    for measure in (own for own in MEASURE_TITLES if own != "bic" or study.criterion == "bic"):
         sign = -1 if measure in _LOWER_IS_BETTER else 1
         known = [own for own in study.sizes if getattr(own, measure) is not None]
         known = [own for own in known if own.sets != "1" or measure == "bic"]
@@ -51,35 +51,39 @@ def favourites(study: Study) -> dict[str, str]:
     return found
 
 
-def disagreement(study: Study) -> str:
+def describe_disagreement(study: Study) -> str:
     """Empty where all the measures prefer the chosen size."""
     others = [
-        f"{TITLES[measure]} prefers {sets}"
-        for measure, sets in favourites(study).items()
+        f"{MEASURE_TITLES[measure]} prefers {sets}"
+        for measure, sets in best_size_by_measure(study).items()
         if sets != study.chosen
     ]
-    return f"The measures disagree: {listing(others)}." if others and study.chosen != "1" else ""
+    return (
+        f"The measures disagree: {format_list(others)}." if others and study.chosen != "1" else ""
+    )
 
 
 def has_no_clusters(study: Study) -> bool:
     """Whether no size does better than it would on noise."""
     compared = any(own.noise_silhouette is not None for own in study.sizes)
-    return compared and not any(finds_clusters(own, study.rows) for own in study.sizes)
+    return compared and not any(beats_noise(own, study.rows) for own in study.sizes)
 
 
-def unstable(size: Size) -> list[int]:
+def unstable_clusters(size: SizeResult) -> list[int]:
     return [
-        at for at, own in enumerate(size.cluster_stability) if own is not None and own <= STABLE
+        at
+        for at, own in enumerate(size.cluster_stability)
+        if own is not None and own <= STABLE_JACCARD
     ]
 
 
 def stable_sizes(study: Study) -> list[str]:
     """Those whose clusters are all stable. One cluster always is."""
     known = (own for own in study.sizes if own.stability is not None and own.sets != "1")
-    return [own.sets for own in known if not unstable(own)]
+    return [own.sets for own in known if not unstable_clusters(own)]
 
 
-def unseen(size: Size) -> str:
+def describe_unseen_clusters(size: SizeResult) -> str:
     """Empty unless the sites' floors hide most of some cluster."""
     if not size.unseen:
         return ""
@@ -90,7 +94,7 @@ def unseen(size: Size) -> str:
     )
 
 
-def doubts(study: Study, size: Size, judging: bool = True) -> Iterator[str]:
+def diagnostics(study: Study, size: SizeResult, judging: bool = True) -> Iterator[str]:
     """Why that size's clusters may not be the groups that they seem.
 
     A model may be meant only to compress, so it is for `judging` to say that there are no groups.
@@ -105,29 +109,29 @@ def doubts(study: Study, size: Size, judging: bool = True) -> Iterator[str]:
             "The measures find no clusters: made-up rows without any are parted about as well. "
             "These clusters divide the rows, but are no distinct groups."
         )
-    if shaky := unstable(size):
-        others = f" Sizes with only stable clusters: {listing(stable_sizes(study)) or 'none'}."
+    if shaky := unstable_clusters(size):
+        others = f" Sizes with only stable clusters: {format_list(stable_sizes(study)) or 'none'}."
         yield (
             f"{_clusters(shaky, 'is', 'are')} not stable: in resamples, the mean Jaccard is "
-            f"at most {STABLE}.{others if len(study.sizes) > 1 else ''}"
+            f"at most {STABLE_JACCARD}.{others if len(study.sizes) > 1 else ''}"
         )
     yield from _of_sites(study, size)
     if size.unseen:
-        yield unseen(size)
+        yield describe_unseen_clusters(size)
     yield from _thin(size)
-    tiny = [at for at, rows in enumerate(size.rows) if rows and rows < FEW_ROWS]
-    if tiny and study.rows >= 4 * FEW_ROWS * len(size.rows):
+    tiny = [at for at, rows in enumerate(size.rows) if rows and rows < TINY_CLUSTER_ROWS]
+    if tiny and study.rows >= 4 * TINY_CLUSTER_ROWS * len(size.rows):
         yield (
-            f"{_clusters(tiny, 'has', 'have')} under {FEW_ROWS} rows, which is no group. Check for "
+            f"{_clusters(tiny, 'has', 'have')} under {TINY_CLUSTER_ROWS} rows, which is no group. Check for "
             "outliers, or for a column that few rows have."
         )
     yield from study.notes
 
 
-def _thin(size: Size) -> Iterator[str]:
+def _thin(size: SizeResult) -> Iterator[str]:
     lines = [own for own in size.profile if own.thin and own.cluster is not None]
     if cells := sorted({own.cluster or 0 for own in lines}):
-        columns = listing(list(dict.fromkeys(repr(own.column) for own in lines)), 4)
+        columns = format_list(list(dict.fromkeys(repr(own.column) for own in lines)), 4)
         yield (
             f"{_clusters(cells, 'lacks', 'lack')} over a tenth of the rows in the profile of "
             f"{columns}: some sites have fewer rows there than --min-cluster-size. Those figures, "
@@ -135,13 +139,13 @@ def _thin(size: Size) -> Iterator[str]:
         )
 
 
-def follows_the_sites(study: Study, size: Size) -> bool:
+def follows_the_sites(study: Study, size: SizeResult) -> bool:
     """With few rows for each site and cluster, the association is high by chance."""
     strong = bool(size.site_association) and size.site_association[0] >= _STRONG_ASSOCIATION
     return strong and study.rows >= 10 * len(size.rows) * study.sites
 
 
-def _of_sites(study: Study, size: Size) -> Iterator[str]:
+def _of_sites(study: Study, size: SizeResult) -> Iterator[str]:
     mend = "If sites measure differently, pass --site-effects."
     mend = "Site and cluster can't be told apart there." if study.site_effects else mend
     association = size.site_association[0] if size.site_association else 0
@@ -155,7 +159,7 @@ def _of_sites(study: Study, size: Size) -> Iterator[str]:
     if columns := differing_columns(study, _MUCH_BETWEEN):
         yield (
             f"These columns differ greatly between the sites, with that share of their variance "
-            f"between them: {listing(columns)}. Check their units and their codes for a gap."
+            f"between them: {format_list(columns)}. Check their units and their codes for a gap."
         )
 
 
@@ -165,5 +169,5 @@ def differing_columns(study: Study, least: float) -> list[str]:
 
 
 def _clusters(cells: list[int], one: str, several: str) -> str:
-    names = listing(list(map(str, cells)), 12)
+    names = format_list(list(map(str, cells)), 12)
     return f"Cluster {names} {one}" if len(cells) == 1 else f"Clusters {names} {several}"

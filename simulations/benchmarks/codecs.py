@@ -4,19 +4,19 @@ import sys
 import warnings
 
 from fedkr.core.design import balanced_sizes
-from fedkr.data.partition import split
+from fedkr.data.sites.partition import partition_table
 from fedkr.data.table import Table
 from fedkr.limits import format_sets
 from fedkr.settings import Settings
 from simulations import runner
-from simulations.experiments.paper.datasets import SOURCES, Library
+from simulations.experiments.paper.datasets import PAPER_DATASETS, DatasetLoader
 from simulations.reporting.formatting import print_table
 
 
 def added_inertia(table: Table, seed: int, **model: str) -> float:
     def final(codec: str) -> float:
         settings = Settings.make(data=table.name, rounds=10, seed=seed, codec=codec, **model)
-        return runner.run(settings, sites=split(table, settings))[-1]["inertia"]
+        return runner.run(settings, sites=partition_table(table, settings))[-1]["inertia"]
 
     return 100 * (final("compact") / final("float32") - 1)
 
@@ -24,8 +24,8 @@ def added_inertia(table: Table, seed: int, **model: str) -> float:
 def main(folder: str, *names: str) -> None:
     warnings.simplefilter("ignore")
     lines = []
-    for name, x, _ in Library(folder).each(names or SOURCES):
-        table, clusters = Table(name, x), SOURCES[name].clusters
+    for name, x, _ in DatasetLoader(folder).load_each(names or PAPER_DATASETS):
+        table, clusters = Table(name, x), PAPER_DATASETS[name].clusters
         sets = format_sets(balanced_sizes(clusters))
         models = [(str(clusters), "sum"), (sets, "sum"), (sets, "product")]
         seeds = range(3 if x.size < 10**6 else 1)

@@ -18,10 +18,10 @@ from fedkr import KhatriRaoKMeans
 from fedkr.core.metrics import label_scores
 from fedkr.core.model import Array
 from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC, KhatriRaoNeighbours
-from fedkr.estimators.base import FittedClusterer
+from fedkr.estimators.base import BaseClusterer
 from fedkr.limits import format_sets
 from simulations import fit_federated
-from simulations.experiments.paper.datasets import Library
+from simulations.experiments.paper.datasets import DatasetLoader
 from simulations.experiments.paper.table3 import free_labels
 from simulations.reporting.formatting import print_table
 
@@ -47,12 +47,12 @@ def scores(labels: Array, y: Array) -> dict[str, float]:
     return {"ACC": found["acc"], "NMI": found["nmi"], "Clusters": effective}
 
 
-def parameters(model: FittedClusterer) -> int:
+def parameters(model: BaseClusterer) -> int:
     return getattr(model, "n_parameters_", sum(own.size for own in model.protocentroids_))
 
 
 def central(folder: str, name: str, seed: int) -> Found:
-    ((_, x, y),) = Library(folder).each([name])
+    ((_, x, y),) = DatasetLoader(folder).load_each([name])
     for sets in (CENTRAL[name], (math.prod(CENTRAL[name]),)):
         for kind in ESTIMATORS:
             model, start = kind(sets, random_state=seed), time.perf_counter()

@@ -4,14 +4,14 @@ import sys
 
 import numpy as np
 
-from fedkr.data.sources import load_table
+from fedkr.data.loading.sources import load_pooled_table
 from fedkr.settings import DataSettings
-from fedkr.storage.atomic import atomic
+from fedkr.storage.atomic import open_atomically
 
 
 def main(out: str, data: str = "femnist") -> None:
-    table = load_table(DataSettings(data=data, benchmark_writers=True))
-    with atomic(out) as file:
+    table = load_pooled_table(DataSettings(data=data, benchmark_writers=True))
+    with open_atomically(out) as file:
         np.savez(file, x=table.x, y=np.asarray(table.y), writer=np.asarray(table.groups))
 
 

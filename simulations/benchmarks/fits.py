@@ -24,13 +24,13 @@ def best_times(fits: list[Callable[[], object]]) -> list[float]:
 
 def to_convergence(name: str, x: Array, centres: Array, model: Model | None = None) -> list[str]:
     """The other peers get as many iterations as scikit-learn took."""
-    model = model or Model.of([centres])
+    model = model or Model.from_sets([centres])
     ours = KhatriRaoKMeans(model.sizes, model.aggregator, init=model.sets).fit(x)
     theirs = KMeans(len(centres), init=centres, n_init=1).fit(x)
     faiss = partial(faiss_kmeans, x, centres, theirs.n_iter_)
     intels = IntelKMeans(len(centres), init=centres, n_init=1, max_iter=theirs.n_iter_, tol=0)
     times = best_times([*(partial(own.fit, x) for own in (ours, theirs, intels)), faiss])
-    gain = min(times[1:]) / times[0] * (ours.n_iter_ / theirs.n_iter_ if model.multiplies else 1)
+    gain = min(times[1:]) / times[0] * (ours.n_iter_ / theirs.n_iter_ if model.is_product else 1)
     figures = *(f"{t:.2f}" for t in times), f"{gain:.1f}", f"{ours.inertia_ / theirs.inertia_:.4f}"
     return [name, f"{ours.n_iter_}, {theirs.n_iter_}", *figures]
 

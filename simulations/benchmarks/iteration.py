@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_info
 
 from fedkr import KhatriRaoKMeans
 from fedkr.core.model import Array, Model
-from fedkr.core.search.kernels.product import instruction_set
-from fedkr.core.search.threads import for_spans
+from fedkr.core.search.kernels.matmul import instruction_set
+from fedkr.core.search.threads import run_spans_in_threads
 from fedkr.limits import Sizes, format_sets
 from simulations.reporting.formatting import print_table
 
@@ -54,7 +54,7 @@ def per_iteration(fits: list[Callable[[int], int]], long: int) -> list[float]:
 
 
 def start(x: Array, sizes: Sizes, aggregator: str) -> Model:
-    return Model.of(
+    return Model.from_sets(
         KhatriRaoKMeans(sizes, aggregator, init="k-means++", n_init=1, max_iter=1, random_state=0)
         .fit(x[:4000])
         .protocentroids_,
@@ -86,7 +86,9 @@ def bare_product(x: Array, factors: Array) -> float:
     def task(first: int, last: int) -> None:
         factors @ x[first:last].T
 
-    return 1e3 * min(seconds(lambda: for_spans(task, len(x), 512, 1e12)) for _ in range(10))
+    return 1e3 * min(
+        seconds(lambda: run_spans_in_threads(task, len(x), 512, 1e12)) for _ in range(10)
+    )
 
 
 def rows_of(count: int, features: int) -> Array:
@@ -108,7 +110,7 @@ def main() -> None:
             ],
             7 if cells > 1000 else 41,
         )
-        limit = bare_product(x, x[: cells if model.multiplies else sum(sizes)].copy())
+        limit = bare_product(x, x[: cells if model.is_product else sum(sizes)].copy())
         name = f"{count:,} × {features}, {format_sets(sizes)} {aggregator}"
         lines.append([name, *(f"{t:.1f}" for t in (*times, limit, min(times[1:]) / times[0]))])
     print_kernels()

@@ -9,14 +9,14 @@ from sklearn.cluster import KMeans
 from fedkr import KhatriRaoKMeans
 from fedkr.core.design import balanced_sizes
 from fedkr.limits import format_sets
-from simulations.experiments.paper.datasets import SOURCES, Library
+from simulations.experiments.paper.datasets import PAPER_DATASETS, DatasetLoader
 from simulations.reporting.formatting import print_table
 
 
 def main(folder: str, *names: str) -> None:
     lines = []
-    for name, x, _ in Library(folder).each(names or SOURCES):
-        sizes = balanced_sizes(SOURCES[name].clusters)[::-1]
+    for name, x, _ in DatasetLoader(folder).load_each(names or PAPER_DATASETS):
+        sizes = balanced_sizes(PAPER_DATASETS[name].clusters)[::-1]
         reference = KMeans(math.prod(sizes), n_init=20, random_state=0).fit(x).inertia_
         line, started = [f"{name} {format_sets(sizes)}"], time.perf_counter()
         seeds = range(3 if x.size < 10**6 else 1)

@@ -17,8 +17,8 @@ from simulations.reporting.formatting import print_table
 _WORK = {
     "pandas": ("import pandas", "pandas.read_csv(file)"),
     "fedkr": (
-        "import pandas, fedkr.data.readers.shortcut, fedkr.data.sources as s",
-        "s.load_table(s.DataSettings(data=file))",
+        "import pandas, fedkr.data.reader.large_text, fedkr.data.loading.sources as s",
+        "s.load_pooled_table(s.DataSettings(data=file))",
     ),
     "fedkr predict": (
         "import pandas, simulations.cli as cli, simulations.cli.commands.predict",

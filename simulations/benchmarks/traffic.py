@@ -6,7 +6,7 @@ import pandas as pd
 
 from simulations import simulate
 from simulations.reporting.formatting import print_table, readable_bytes
-from simulations.reporting.frontier import bytes_to_reach, over_seeds
+from simulations.reporting.result_summaries import bytes_to_reach, mean_over_seeds
 
 TARGET = 7.63
 # Each kind of model gets a range of sizes about the target, so that neither is judged on one.
@@ -36,7 +36,7 @@ def main(data: str) -> None:
         for (method, codec), shapes in MODELS.items()
         for sizes in shapes
     ]
-    points = over_seeds(pd.concat(runs))
+    points = mean_over_seeds(pd.concat(runs))
     last = points[points["round"] == 10]
     for title, part in (
         ("After 10 rounds", last),

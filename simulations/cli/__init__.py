@@ -7,11 +7,12 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from fedkr.errors import FedkrError, notes_shown_by
+from fedkr.errors import FedkrError
+from fedkr.notes import show_notes_with
 from fedkr.storage.atomic import DiskFull, is_disk_full
-from simulations.cli.config import parse
-from simulations.cli.parser import build_parser, with_joined_values
-from simulations.streams import outlive_readers, prose_apart_from
+from simulations.cli.config_file import parse_arguments
+from simulations.cli.parser import build_parser, join_dashed_values
+from simulations.standard_streams import ignore_broken_pipes, messages_to_stderr_if_stdout
 
 __all__ = ["build_parser", "main"]
 
@@ -21,15 +22,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     if argv is None:  # the process is ours
         _collect_less()
-        outlive_readers()
-    argv = with_joined_values(sys.argv[1:] if argv is None else argv)
+        ignore_broken_pipes()
+    argv = join_dashed_values(sys.argv[1:] if argv is None else argv)
     try:
-        with notes_shown_by(lambda message: print(f"note: {message}", file=sys.stderr)):
-            parser, options = parse(argv)
+        with show_notes_with(lambda message: print(f"note: {message}", file=sys.stderr)):
+            parser, options = parse_arguments(argv)
             if (name := options.pop("command")) is None:
                 parser.print_help()
             else:
-                with prose_apart_from(options.get("out")):
+                with messages_to_stderr_if_stdout(options.get("out")):
                     import_module(f"simulations.cli.commands.{name.replace('-', '_')}").run(options)
             sys.stdout.flush()
     except (FedkrError, OSError) as error:

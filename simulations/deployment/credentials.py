@@ -17,35 +17,35 @@ from cryptography.hazmat.primitives.serialization import (
     load_pem_private_key,
 )
 
-from fedkr.storage.atomic import atomic
+from fedkr.storage.atomic import open_atomically
 
-Key = ec.EllipticCurvePrivateKey
+EllipticPrivateKey = ec.EllipticCurvePrivateKey
 _YEARS = 10
 _SIGNS_CERTIFICATES = x509.KeyUsage(False, False, False, False, False, True, False, False, False)
 
 
-def new_node_key() -> Key:
+def new_node_key() -> EllipticPrivateKey:
     return ec.generate_private_key(ec.SECP384R1())
 
 
-def private_pem(key: Key) -> str:
+def private_pem(key: EllipticPrivateKey) -> str:
     return key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode()
 
 
-def public_pem(key: Key) -> str:
+def public_pem(key: EllipticPrivateKey) -> str:
     """As Flower knows a node by."""
     return key.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
 
 
-def read_key(pem: str) -> Key:
+def parse_private_key(pem: str) -> EllipticPrivateKey:
     """Raises ValueError for anything else."""
-    if not isinstance(key := load_pem_private_key(pem.encode(), None), Key):
+    if not isinstance(key := load_pem_private_key(pem.encode(), None), EllipticPrivateKey):
         raise ValueError("it is no elliptic curve key")
     return key
 
 
 def write_secret(path: Path, text: str) -> None:
-    with atomic(path, private=True) as file:
+    with open_atomically(path, private=True) as file:
         file.write(text.encode())
 
 
@@ -59,14 +59,14 @@ def write_node_key(folder: Path) -> tuple[Path, Path]:
 
 
 @dataclass(frozen=True)
-class Authority:
+class CertificateAuthority:
     """Sites trust this alone, so the server's certificate can change while invites stay good."""
 
-    key: Key
+    key: EllipticPrivateKey
     certificate: str
 
     @classmethod
-    def new(cls) -> "Authority":
+    def new(cls) -> "CertificateAuthority":
         key = ec.generate_private_key(ec.SECP256R1())
         builder = (
             _certificate("fedkr authority", key, key)
@@ -94,7 +94,9 @@ class Authority:
         return paths
 
 
-def _certificate(subject: str, key: Key, signer: Key) -> x509.CertificateBuilder:
+def _certificate(
+    subject: str, key: EllipticPrivateKey, signer: EllipticPrivateKey
+) -> x509.CertificateBuilder:
     issuer, own = (
         x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
         for name in ("fedkr authority", subject)

@@ -12,24 +12,25 @@ from typing import Any
 
 from filelock import FileLock
 
-from fedkr.data.bounds import Bounds
-from fedkr.errors import FedkrError, listing, note
+from fedkr.data.sites.bounds import ColumnBounds
+from fedkr.errors import FedkrError, format_list
+from fedkr.notes import note
 from fedkr.options import Config
-from fedkr.storage.archive import check_format, write_record
-from fedkr.storage.typed import as_type
+from fedkr.storage.archive import check_format, write_versioned_json
+from fedkr.storage.typed_json import validate_json_as
 from simulations.deployment.credentials import (
-    Authority,
+    CertificateAuthority,
     new_node_key,
+    parse_private_key,
     private_pem,
     public_pem,
-    read_key,
 )
 
 _INVITE, _REGISTER = "fedkr invite", "fedkr register"
 _VERSIONS = {_INVITE: 2, _REGISTER: 1}
-_MOST_BYTES, MOST_SITES = 2**25, 1000
-SITE_NAME = re.compile(r"[^\W_][\w.-]{0,63}")
-HOST = re.compile(r"[A-Za-z0-9_.-]{1,253}|[0-9A-Fa-f:.]{2,45}")
+_MOST_BYTES, MAX_INVITED_SITES = 2**25, 1000
+SITE_NAME_PATTERN = re.compile(r"[^\W_][\w.-]{0,63}")
+HOST_PATTERN = re.compile(r"[A-Za-z0-9_.-]{1,253}|[0-9A-Fa-f:.]{2,45}")
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,14 @@ class Invite:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property
-    def server(self) -> str:
+    def server_id(self) -> str:
         """An id for the server, which outlasts a change of its address."""
         return hashlib.sha256("".join(self.authority.split()).encode()).hexdigest()[:16]
 
-    def agreed_bounds(self) -> Bounds | None:
-        return None if self.bounds is None else Bounds.from_list("The invite", self.bounds)
+    def agreed_bounds(self) -> ColumnBounds | None:
+        return None if self.bounds is None else ColumnBounds.from_list("The invite", self.bounds)
 
-    def tls(self) -> ssl.SSLContext:
+    def tls_context(self) -> ssl.SSLContext:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.load_verify_locations(cadata=self.authority)
         return context
@@ -69,11 +70,11 @@ class Invite:
         try:
             old = content["format_version"] == 1
             content |= {"sites": None, "bounds": None} if old else {}
-            invite = as_type(cls, content)
-            read_key(invite.key), invite.tls(), invite.agreed_bounds()
+            invite = validate_json_as(cls, content)
+            parse_private_key(invite.key), invite.tls_context(), invite.agreed_bounds()
             sound = (
-                SITE_NAME.fullmatch(invite.site)
-                and HOST.fullmatch(invite.host)
+                SITE_NAME_PATTERN.fullmatch(invite.site)
+                and HOST_PATTERN.fullmatch(invite.host)
                 and 0 < invite.port < 2**16
                 and (old or invite._has_its_terms())
             )
@@ -91,13 +92,13 @@ class Invite:
 
     def _has_its_terms(self) -> bool:
         sites = self.sites or []
-        named = self.site in sites and all(map(SITE_NAME.fullmatch, sites))
-        few = len(set(sites)) == len(sites) <= MOST_SITES
+        named = self.site in sites and all(map(SITE_NAME_PATTERN.fullmatch, sites))
+        few = len(set(sites)) == len(sites) <= MAX_INVITED_SITES
         return named and few and bool(self.bounds) == bool(self.run.get("epsilon"))
 
 
 @dataclass(frozen=True)
-class _Stored:
+class _StoredRegister:
     """A register's file."""
 
     key: str  # the authority's
@@ -105,40 +106,47 @@ class _Stored:
     sites: dict[str, str]  # each one's public key
 
 
-class Register:
+class InviteRegister:
     """It lies in a hidden folder beside the invites, with the server's own keys."""
 
     def __init__(self, invites: Path) -> None:
-        self.invites, self.folder = invites, invites / ".server"
+        self.invites_folder, self.folder = invites, invites / ".server"
         self.path = self.folder / "register.json"
 
-    def invite(
-        self, sites: list[str], host: str, port: int, run: Config, bounds: Bounds | None = None
-    ) -> Authority:
+    def write_invites(
+        self,
+        sites: list[str],
+        host: str,
+        port: int,
+        run: Config,
+        bounds: ColumnBounds | None = None,
+    ) -> CertificateAuthority:
         """A site keeps its key. Its file, if it is still here, is brought up to date."""
-        self.invites.mkdir(0o700, parents=True, exist_ok=True)
+        self.invites_folder.mkdir(0o700, parents=True, exist_ok=True)
         self.folder.mkdir(0o700, exist_ok=True)
         with FileLock(self.folder / "register.lock"):
-            authority, keys = self._load() if self.path.exists() else (Authority.new(), {})
-            moved = [s for s in sites if s in keys and not self.file_of(s).exists()]
+            authority, keys = (
+                self._load() if self.path.exists() else (CertificateAuthority.new(), {})
+            )
+            moved = [s for s in sites if s in keys and not self.invite_path(s).exists()]
             for site in (site for site in sites if site not in moved):
                 key = private_pem(new_node_key())
                 if site in keys:
-                    key = Invite.load(self.file_of(site)).key
-                    if public_pem(read_key(key)) != keys[site]:
+                    key = Invite.load(self.invite_path(site)).key
+                    if public_pem(parse_private_key(key)) != keys[site]:
                         raise FedkrError(
-                            f"{self.file_of(site)} is not the invite that this server made. "
+                            f"{self.invite_path(site)} is not the invite that this server made. "
                             "Delete it; `fedkr withdraw` first if the site needs a new one."
                         )
-                keys[site] = public_pem(read_key(key))
-                terms = run, sorted(sites), bounds.listed() if bounds else None
+                keys[site] = public_pem(parse_private_key(key))
+                terms = run, sorted(sites), bounds.to_list() if bounds else None
                 Invite(site, host, port, authority.certificate, key, *terms).save(
-                    self.file_of(site)
+                    self.invite_path(site)
                 )
             self._save(authority, keys)
         if moved:
             note(
-                f"The invites of {listing(moved)} are no longer in {self.invites}. They still "
+                f"The invites of {format_list(moved)} are no longer in {self.invites_folder}. They still "
                 "work, unless the address, the sites, the columns or the privacy options have "
                 "changed. Then put them back and start again, or withdraw them to get new ones."
             )
@@ -146,41 +154,43 @@ class Register:
 
     def withdraw(self, site: str) -> None:
         if not self.path.exists():
-            raise FedkrError(f"{self.invites} is no server's --invites folder. Check the path.")
+            raise FedkrError(
+                f"{self.invites_folder} is no server's --invites folder. Check the path."
+            )
         with FileLock(self.folder / "register.lock"):
             authority, keys = self._load()
             if site not in keys:
                 raise FedkrError(
-                    f"{site} has no invite. These have: {listing(list(keys)) or 'none'}."
+                    f"{site} has no invite. These have: {format_list(list(keys)) or 'none'}."
                 )
             del keys[site]
             self._save(authority, keys)
-            self.file_of(site).unlink(missing_ok=True)
+            self.invite_path(site).unlink(missing_ok=True)
 
-    def keys(self) -> dict[str, str]:
+    def public_keys(self) -> dict[str, str]:
         return self._load()[1]
 
-    def file_of(self, site: str) -> Path:
-        return self.invites / f"{site}.invite"
+    def invite_path(self, site: str) -> Path:
+        return self.invites_folder / f"{site}.invite"
 
-    def _load(self) -> tuple[Authority, dict[str, str]]:
+    def _load(self) -> tuple[CertificateAuthority, dict[str, str]]:
         content = _read(self.path, _REGISTER)
         try:
-            stored = as_type(_Stored, content)
+            stored = validate_json_as(_StoredRegister, content)
             keys = {site: key.strip() + "\n" for site, key in stored.sites.items()}
-            return Authority(read_key(stored.key), stored.certificate), keys
+            return CertificateAuthority(parse_private_key(stored.key), stored.certificate), keys
         except (TypeError, ValueError):
             raise FedkrError(
                 f"{self.path} is damaged. Restore it, or give another --invites for new invites."
             ) from None
 
-    def _save(self, authority: Authority, keys: dict[str, str]) -> None:
-        stored = _Stored(private_pem(authority.key), authority.certificate, keys)
+    def _save(self, authority: CertificateAuthority, keys: dict[str, str]) -> None:
+        stored = _StoredRegister(private_pem(authority.key), authority.certificate, keys)
         _write(self.path, _REGISTER, asdict(stored))
 
 
 def _write(path: Path, kind: str, content: dict[str, Any]) -> None:
-    write_record(path, kind, _VERSIONS[kind], content, private=True)
+    write_versioned_json(path, kind, _VERSIONS[kind], content, private=True)
 
 
 def _read(path: Path, kind: str) -> dict[str, Any]:

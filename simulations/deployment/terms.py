@@ -5,13 +5,13 @@ from importlib.metadata import version
 from typing import Any
 
 from fedkr import __version__, registry
-from fedkr.errors import FedkrError, listing
+from fedkr.errors import FedkrError, format_list
 from fedkr.options import Config
-from fedkr.protocol.body import VERSION
+from fedkr.protocol.body import PROTOCOL_VERSION
 from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
 
-JOIN, STAGE, TRIP, MODEL, DONE = (
+JOIN_PATH, STAGE_PATH, TRIP_PATH, MODEL_PATH, DONE_PATH = (
     f"/v1/fedkr/{name}" for name in ("join", "stage", "trip", "model", "done")
 )
 _SERVERS_OWN = (
@@ -25,10 +25,10 @@ _FREE = (
 )
 
 
-def terms_of(settings: Settings) -> Config:
+def run_terms(settings: Settings) -> Config:
     """Those that differ from the defaults, without any path of the server's."""
     strategy = settings.strategy
-    if strategy not in registry.NAMES:
+    if strategy not in registry.STRATEGY_NAMES:
         strategy = f"plug-in:{settings.strategy_name}"
     paths = {"bounds": settings.bounds and "given", "init": settings.init and "given"}
     told = replace(settings, strategy=strategy).to_config() | {k: v or "" for k, v in paths.items()}
@@ -41,10 +41,10 @@ def versions() -> dict[str, str]:
     """Patch releases work together."""
     releases = {"fedkr": __version__, "Flower": version("flwr")}
     minor = {name: ".".join(release.split(".")[:2]) for name, release in releases.items()}
-    return minor | {"protocol": str(VERSION)}
+    return minor | {"protocol": str(PROTOCOL_VERSION)}
 
 
-def version_clash(site: Any) -> str:
+def describe_version_mismatch(site: Any) -> str:
     """Empty if a site with these versions can work with this server."""
     own, theirs = versions(), site if isinstance(site, dict) else {}
     for name in (name for name in own if own[name] != theirs.get(name)):
@@ -58,10 +58,10 @@ def version_clash(site: Any) -> str:
 
 def allows_profile(invited: Settings, run: Settings) -> bool:
     """Whether the invite covers the run's profile. Otherwise the site takes part without one."""
-    return run.most_profiled <= invited.most_profiled
+    return run.max_profiled_cells <= invited.max_profiled_cells
 
 
-def check_no_weaker(invited: Settings, run: Settings) -> None:
+def check_within_invite(invited: Settings, run: Settings) -> None:
     """A site has agreed to what its invite says, and to no more."""
     stronger = {
         "secure": run.secure,
@@ -71,11 +71,11 @@ def check_no_weaker(invited: Settings, run: Settings) -> None:
         "colluding": run.colluding > invited.colluding,
         "allow-missing": not run.allow_missing,
         "min-cluster-size": run.min_cluster_size > invited.min_cluster_size,
-        "min-published": run.least_published() >= invited.least_published(),
+        "min-published": run.resolve_min_published() >= invited.resolve_min_published(),
         "score": run.score == "inertia",
         "scale": run.scale == "none",
         "seed": not run.holdout,
-        "sets": invited.tries_models or not run.tries_models or run.epsilon,
+        "sets": invited.fits_several_models or not run.fits_several_models or run.epsilon,
         "stability": run.stability < invited.stability,
     }
     agreed, allowed = invited.to_config(), {*_FREE, *(key for key in stronger if stronger[key])}
@@ -83,6 +83,6 @@ def check_no_weaker(invited: Settings, run: Settings) -> None:
         f"--{k}" for k, v in run.to_config().items() if v != agreed[k] and k not in allowed
     ]:
         raise FedkrError(
-            f"The run's {listing(changed)} is no longer what the invite says, and may disclose "
+            f"The run's {format_list(changed)} is no longer what the invite says, and may disclose "
             "more. If you agree to that, ask for the invite as it is now."
         )

@@ -9,19 +9,19 @@ from flwr.app import Error, Message
 from flwr.clientapp import ClientApp
 
 from fedkr.data.table import Table
-from fedkr.protocol.body import ROUND, body_of
+from fedkr.protocol.body import ROUND_MESSAGE, read_body
 from fedkr.protocol.flower_internals import ErrorCode, Run, set_message_id
-from fedkr.protocol.serialising import parse, serialise
+from fedkr.protocol.serialising import deserialise, serialise
 from fedkr.queries.local_means import LocalCentres, Means
-from fedkr.randomness import stream
+from fedkr.randomness import random_stream
 from fedkr.settings import Settings
 from simulations.deployment.flower.base_grid import BaseGrid
-from simulations.engines.nodes import FIRST_NODE, RUN_ID, contexts, serialised_reply
+from simulations.engines.nodes import FIRST_NODE_ID, RUN_ID, make_node_contexts, serialised_reply
 
 # Messages to a pull, or to a host, so that the server folds replies in before more are made.
 _BATCH, _BATCH_BYTES = 16, 2**22
 _WAIT = 0.25  # seconds
-IN_FLIGHT = 3  # batches for each host, so that none waits for the server
+MAX_BATCHES_IN_FLIGHT = 3  # batches for each host, so that none waits for the server
 
 
 class SimulatedGrid(BaseGrid):
@@ -53,7 +53,7 @@ class SimulatedGrid(BaseGrid):
             return None
         node = about.dst_node_id
         self._asked[node, about.group_id] += 1
-        rng = stream(settings.seed, "dropout", about.group_id, node - FIRST_NODE)
+        rng = random_stream(settings.seed, "dropout", about.group_id, node - FIRST_NODE_ID)
         if rng.random(self._asked[node, about.group_id])[-1] >= settings.dropout:
             return None
         return Message(Error(ErrorCode.NODE_UNAVAILABLE, "it dropped out"), reply_to=message)
@@ -63,9 +63,9 @@ class SimulatedGrid(BaseGrid):
 
         A one-shot method trains in the upload of its means, so that counts as its round.
         """
-        if message.metadata.message_type == ROUND:
+        if message.metadata.message_type == ROUND_MESSAGE:
             return True
-        is_upload = body_of(message.content).get("ask") in (Means.__name__, LocalCentres.__name__)
+        is_upload = read_body(message.content).get("ask") in (Means.__name__, LocalCentres.__name__)
         return is_upload and self._settings.is_one_shot
 
 
@@ -74,7 +74,7 @@ class LocalGrid(SimulatedGrid):
 
     def __init__(self, app: ClientApp, nodes: int, settings: Settings) -> None:
         super().__init__(settings)
-        self._app, self._contexts = app, contexts(range(nodes), settings.to_config())
+        self._app, self._contexts = app, make_node_contexts(range(nodes), settings.to_config())
 
     def get_node_ids(self) -> Iterable[int]:
         return list(self._contexts)
@@ -84,12 +84,12 @@ class LocalGrid(SimulatedGrid):
         return [self.deliver(self._waiting.pop(id)) for id in ready]
 
     def deliver(self, sent: Message) -> Message:
-        message = parse(serialise(sent), shared=True)
+        message = deserialise(serialise(sent), shared=True)
         context = self._contexts[message.metadata.dst_node_id]
-        return parse(serialised_reply(self._dropout(message) or self._app(message, context)))
+        return deserialise(serialised_reply(self._dropout(message) or self._app(message, context)))
 
 
-class Host(Protocol):
+class NodeHost(Protocol):
     """Another process with `HostedNodes`. It answers batches in the order they came."""
 
     def send(self, messages: list[bytes]) -> None: ...
@@ -98,15 +98,15 @@ class Host(Protocol):
         """The oldest batch's replies, or None if they do not come in that many seconds."""
 
 
-def shares(sites: list[Table], hosts: int) -> list[dict[int, Table]]:
-    """Each host's sites by their indices, as `SpreadGrid` expects them."""
+def sites_by_host(sites: list[Table], hosts: int) -> list[dict[int, Table]]:
+    """Each host's sites by their indices, as `MultiHostGrid` expects them."""
     return [{at: sites[at] for at in range(first, len(sites), hosts)} for first in range(hosts)]
 
 
-class SpreadGrid(SimulatedGrid):
+class MultiHostGrid(SimulatedGrid):
     """Node i lives on host i modulo their number."""
 
-    def __init__(self, hosts: Sequence[Host], nodes: int, settings: Settings) -> None:
+    def __init__(self, hosts: Sequence[NodeHost], nodes: int, settings: Settings) -> None:
         super().__init__(settings)
         self._hosts, self._nodes = hosts, nodes
         self._queues = [deque[Message]() for _ in hosts]
@@ -115,7 +115,7 @@ class SpreadGrid(SimulatedGrid):
         self._dropped: list[bytes] = []
 
     def get_node_ids(self) -> Iterable[int]:
-        return list(range(FIRST_NODE, FIRST_NODE + self._nodes))
+        return list(range(FIRST_NODE_ID, FIRST_NODE_ID + self._nodes))
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
         ids = super().push_messages(messages)
@@ -124,10 +124,10 @@ class SpreadGrid(SimulatedGrid):
             if failure := self._dropout(message):
                 self._dropped.append(serialised_reply(failure))
             else:
-                node = message.metadata.dst_node_id - FIRST_NODE
+                node = message.metadata.dst_node_id - FIRST_NODE_ID
                 self._queues[node % len(self._hosts)].append(message)
-        for host in [*range(len(self._hosts))] * IN_FLIGHT:
-            if self._busy.count(host) < IN_FLIGHT:
+        for host in [*range(len(self._hosts))] * MAX_BATCHES_IN_FLIGHT:
+            if self._busy.count(host) < MAX_BATCHES_IN_FLIGHT:
                 self._feed(host)
         return ids
 
@@ -142,7 +142,7 @@ class SpreadGrid(SimulatedGrid):
                 arrived += batch
                 break
             self._late.add(host)
-        replies = map(parse, arrived)
+        replies = map(deserialise, arrived)
         return [r for r in replies if self._waiting.pop(r.metadata.reply_to_message_id, None)]
 
     def _feed(self, host: int) -> None:

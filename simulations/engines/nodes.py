@@ -11,23 +11,25 @@ from clients.site.shard import Shard
 from fedkr.data.table import Table
 from fedkr.options import Config
 from fedkr.protocol.flower_internals import ErrorCode, set_message_id
-from fedkr.protocol.serialising import parse, serialise
+from fedkr.protocol.serialising import deserialise, serialise
 
 RUN_ID = 1
-FIRST_NODE = 2**63  # as long on the wire as the random ids of real nodes
+FIRST_NODE_ID = 2**63  # as long on the wire as the random ids of real nodes
 
 
-def local_app(sites: list[Table] | Mapping[int, Table]) -> ClientApp:
+def make_client_app(sites: list[Table] | Mapping[int, Table]) -> ClientApp:
     tables = sites if isinstance(sites, Mapping) else dict(enumerate(sites))
     shards = {index: Shard(table) for index, table in tables.items()}
     return make_app(lambda context, _: shards[int(context.node_config["partition-id"])])
 
 
-def contexts(indices: Iterable[int], config: Config) -> dict[int, Context]:
+def make_node_contexts(indices: Iterable[int], config: Config) -> dict[int, Context]:
     """By node id. As in Flower, no two runs share an id, since sites book their budget under it."""
     run = secrets.randbits(63)
     return {
-        FIRST_NODE + at: Context(run, FIRST_NODE + at, {"partition-id": at}, RecordDict(), config)
+        FIRST_NODE_ID + at: Context(
+            run, FIRST_NODE_ID + at, {"partition-id": at}, RecordDict(), config
+        )
         for at in indices
     }
 
@@ -41,11 +43,11 @@ class HostedNodes:
     """They get serialised messages and nothing else, and keep their own state."""
 
     def __init__(self, sites: Mapping[int, Table], config: Config) -> None:
-        self._app, self._contexts = local_app(sites), contexts(sites, config)
+        self._app, self._contexts = make_client_app(sites), make_node_contexts(sites, config)
 
     def answer(self, batch: list[bytes]) -> list[bytes]:
         """Step by step over the batch, which keeps each step's code in the cache."""
-        replies = [*map(self._reply_to, [parse(data, shared=True) for data in batch])]
+        replies = [*map(self._reply_to, [deserialise(data, shared=True) for data in batch])]
         return [*map(serialised_reply, replies)]
 
     def _reply_to(self, message: Message) -> Message:

@@ -17,21 +17,23 @@ from fedkr.errors import FedkrError
 from fedkr.options import Config
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
-from simulations.engines.grids import SpreadGrid, shares
+from simulations.engines.grids import MultiHostGrid, sites_by_host
 from simulations.engines.nodes import RUN_ID, HostedNodes
 from strategies.server import loop
 
-CLIENTS_A_GPU = 4  # at once; each process takes about half a GB of the card before any rows
+CLIENTS_PER_GPU = 4  # at once; each process takes about half a GB of the card before any rows
 _DIAL = 10.0  # seconds
 
 
-def run(settings: Settings, sites: list[Table], on_round: loop.OnRound | None) -> list[loop.Row]:
+def run(
+    settings: Settings, sites: list[Table], on_round: loop.RoundCallback | None
+) -> list[loop.RoundRecord]:
     with _connected(str(settings.ray_address)) as ray, ExitStack() as stack:
-        count, needs = share_out(ray.cluster_resources(), settings.device, len(sites))
+        count, needs = plan_workers(ray.cluster_resources(), settings.device, len(sites))
         actor = ray.remote(_Worker).options(scheduling_strategy="SPREAD", **needs)
-        config, source = settings.to_config(), registry.source_of(settings.strategy)
+        config, source = settings.to_config(), registry.source_code(settings.strategy)
         hosts = []
-        for share in shares([replace(site, mapped=None) for site in sites], count):
+        for share in sites_by_host([replace(site, mapped=None) for site in sites], count):
             hosts.append(host := _RayHost(ray, actor.remote()))
             stack.callback(ray.kill, host.actor)
             host.jobs.append(host.actor.take.remote(__version__, share, config, source))
@@ -42,18 +44,20 @@ def run(settings: Settings, sites: list[Table], on_round: loop.OnRound | None) -
                     "Wait for its other jobs, or raise --connect-timeout."
                 )
         with server_identity(RUN_ID):
-            return loop.run(SpreadGrid(hosts, len(sites), settings), settings, on_round)
+            return loop.run(MultiHostGrid(hosts, len(sites), settings), settings, on_round)
 
 
-def share_out(resources: dict[str, float], device: str, nodes: int) -> tuple[int, dict[str, float]]:
+def plan_workers(
+    resources: dict[str, float], device: str, nodes: int
+) -> tuple[int, dict[str, float]]:
     """How many workers, and what each needs."""
     cores, cards = int(resources.get("CPU", 0)), int(resources.get("GPU", 0))
     on_gpu = device == "cuda" or (device == "auto" and cards > 0)
-    count = min(nodes, cores, cards * CLIENTS_A_GPU if on_gpu else cores)
+    count = min(nodes, cores, cards * CLIENTS_PER_GPU if on_gpu else cores)
     if not count:
         lacking = "GPU. Use --device cpu" if cores else "node with a CPU. Start a worker"
         raise FedkrError(f"The Ray cluster has no {lacking}.")
-    return count, {"num_cpus": 1, "num_gpus": on_gpu / CLIENTS_A_GPU}
+    return count, {"num_cpus": 1, "num_gpus": on_gpu / CLIENTS_PER_GPU}
 
 
 @contextmanager
@@ -120,7 +124,7 @@ class _Worker:
                 place, _, name = str(config["strategy"]).rpartition(":")
                 (copy := Path(folder, Path(place).name)).write_bytes(source)
                 strategy = registry.strategy_class(f"{copy}:{name}")
-                config = config | {"strategy": registry.name_for(strategy)}
+                config = config | {"strategy": registry.register_class(strategy)}
         self.nodes = HostedNodes(sites, config)
         return []
 

@@ -11,25 +11,26 @@ from typing import Any
 import tomli_w
 
 from fedkr import __version__
-from fedkr.errors import FedkrError, note
+from fedkr.errors import FedkrError
+from fedkr.notes import note
 from fedkr.options import Config
 from fedkr.settings import Settings
 from fedkr.storage.run_folder import RunFolder
-from simulations.deployment.credentials import Authority
+from simulations.deployment.credentials import CertificateAuthority
 from simulations.engines.workspace import Workspace
-from strategies.server.loop import OnRound, Row
+from strategies.server.loop import RoundCallback, RoundRecord
 
 _CONNECTION = "fedkr"
 _START_UP = 120  # seconds
 COMPONENTS = {"serverapp": "strategies.app:app", "clientapp": "clients.app:app"}
 
 
-class SuperLink:
+class SuperLinkProcess:
     def __init__(self, space: Workspace, simulation: bool) -> None:
-        self.space, port = space, space.free_port()
+        self.workspace, port = space, space.free_port()
         self._stopped: set[str] = set()
         self.address = f"127.0.0.1:{port}"
-        authority, self.certificate = Authority.new(), space.folder / "authority.crt"
+        authority, self.certificate = CertificateAuthority.new(), space.folder / "authority.crt"
         self.certificate.write_text(authority.certificate)
         own, key = authority.write_server_files("127.0.0.1", space.folder)
         flags: list[object] = ["--insecure", "--simulation"]
@@ -48,11 +49,15 @@ class SuperLink:
             "--port",
             port,
         ]
-        space.start("superlink", "flower-superlink", *flags)
+        space.start_process("superlink", "flower-superlink", *flags)
         self._wait_for(port)
 
-    def run(self, settings: Settings, on_round: OnRound | None, federation: str = "") -> list[Row]:
-        folder = RunFolder(Path(settings.out or self.space.folder / "run").expanduser().absolute())
+    def run(
+        self, settings: Settings, on_round: RoundCallback | None, federation: str = ""
+    ) -> list[RoundRecord]:
+        folder = RunFolder(
+            Path(settings.out or self.workspace.folder / "run").expanduser().absolute()
+        )
         follower = _Follower(folder, on_round)
         stream = self.submit(replace(settings, out=str(folder.path)).to_config(), federation)
         while stream.poll() is None:
@@ -61,33 +66,35 @@ class SuperLink:
             self._note_stopped_nodes()
             follower.report()
         follower.report()
-        self.check_outcome()
-        checkpoint = folder.checkpoint()
+        self.check_run_completed()
+        checkpoint = folder.read_checkpoint()
         return checkpoint[0]["rows"] if checkpoint else []
 
     def submit(
         self, config: Config, federation: str = "", components: dict[str, str] = COMPONENTS
     ) -> Any:
         """The bundle only names the installed apps, so their compiled kernels are found again."""
-        app = self.space.folder / "app"
+        app = self.workspace.folder / "app"
         app.mkdir(exist_ok=True)
         flower = {"publisher": "fedkr", "components": components, "config": config}
         project = {"name": "fedkr-run", "version": __version__}
         text = tomli_w.dumps({"project": project, "tool": {"flwr": {"app": flower}}})
         (app / "pyproject.toml").write_text(text, "utf-8")
         more = ["--federation-config", federation] if federation else []
-        return self.space.start("run", "flwr", "run", app, _CONNECTION, "--stream", *more)
+        return self.workspace.start_process(
+            "run", "flwr", "run", app, _CONNECTION, "--stream", *more
+        )
 
-    def check_outcome(self) -> None:
+    def check_run_completed(self) -> None:
         """`flwr run` exits 0 even when the ServerApp fails, so ask the SuperLink."""
         for _ in range(10):
-            printed = self.space.call("flwr", "list", _CONNECTION, "--format", "json")
+            printed = self.workspace.run_command("flwr", "list", _CONNECTION, "--format", "json")
             runs = json.JSONDecoder().raw_decode(printed[printed.index("{") :])[0].get("runs")
             if not runs or runs[0]["status"].startswith("finished"):
                 break
         if not runs or runs[0]["status"] != "finished:completed":
             details = runs[0].get("status-details") if runs else None
-            raise FedkrError(f"The server app failed: {details or self.space.last_words('run')}")
+            raise FedkrError(f"The server app failed: {details or self.workspace.log_tail('run')}")
 
     def _wait_for(self, port: int) -> None:
         deadline = time.monotonic() + _START_UP
@@ -96,11 +103,11 @@ class SuperLink:
             with suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
                 return
             time.sleep(0.1)
-        raise FedkrError(f"The SuperLink did not start: {self.space.last_words('superlink')}")
+        raise FedkrError(f"The SuperLink did not start: {self.workspace.log_tail('superlink')}")
 
     def _note_stopped_nodes(self) -> None:
         """A SuperNode that is turned away says that it ended gracefully, with status 0."""
-        for name, process in self.space.processes.items():
+        for name, process in self.workspace.processes.items():
             if (
                 name.startswith("node-")
                 and process.poll() is not None
@@ -108,17 +115,19 @@ class SuperLink:
             ):
                 self._stopped.add(name)
                 refused = "The SuperLink refused its key or its clock. " * (process.returncode == 0)
-                note(f"{name} has stopped. {refused}Its last words: {self.space.last_words(name)}")
+                note(
+                    f"{name} has stopped. {refused}Its last words: {self.workspace.log_tail(name)}"
+                )
 
     def _check_alive(self) -> None:
-        if self.space.processes["superlink"].poll() is not None:
-            raise FedkrError(f"The SuperLink stopped: {self.space.last_words('superlink')}")
+        if self.workspace.processes["superlink"].poll() is not None:
+            raise FedkrError(f"The SuperLink stopped: {self.workspace.log_tail('superlink')}")
 
 
 class _Follower:
     """Passes on the rounds and notes that the ServerApp, in another process, writes down."""
 
-    def __init__(self, folder: RunFolder, on_round: OnRound | None) -> None:
+    def __init__(self, folder: RunFolder, on_round: RoundCallback | None) -> None:
         self.folder, self.on_round = folder, on_round
         self._stamps = {name: self._stamp(name) for name in ("notes.txt", "rounds.csv")}
         self._notes: set[str] = set()
@@ -130,7 +139,11 @@ class _Follower:
                 if line not in self._notes and not line.startswith("Stopped: "):
                     self._notes.add(line)
                     note(line)
-        if self.on_round and self._changed("rounds.csv") and (saved := self.folder.checkpoint()):
+        if (
+            self.on_round
+            and self._changed("rounds.csv")
+            and (saved := self.folder.read_checkpoint())
+        ):
             for row in saved[0]["rows"][self._round :]:
                 self._round = row["round"]
                 self.on_round(row)

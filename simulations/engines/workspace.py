@@ -15,7 +15,8 @@ from typing import Self
 
 from fedkr import registry
 from fedkr.cache import cache_folder
-from fedkr.errors import FedkrError, note
+from fedkr.errors import FedkrError
+from fedkr.notes import note
 from simulations.deployment.environment import child_environment
 
 # Ray adds /ray/session_DATE_TIME_MICROSECONDS_PID/sockets/plasma_store, and we a folder of 8.
@@ -50,7 +51,7 @@ class Workspace:
         for process in self.processes.values():
             process.wait()
 
-    def make_room_for_ray(self) -> None:
+    def make_ray_folder(self) -> None:
         """Its sockets lie deep in its folder, and a socket's path may have only 103 bytes."""
         chosen = os.environ.get("RAY_TMPDIR")
         for parent in [chosen] if chosen else [tempfile.gettempdir(), "/tmp"]:
@@ -82,7 +83,9 @@ class Workspace:
             paths = [self.environment.get("PYTHONPATH"), str(folder)]
             self.environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
 
-    def start(self, name: str, *command: object, **environment: str) -> subprocess.Popen[bytes]:
+    def start_process(
+        self, name: str, *command: object, **environment: str
+    ) -> subprocess.Popen[bytes]:
         with open(self.folder / f"{name}.log", "wb") as log:
             process = self.processes[name] = subprocess.Popen(
                 list(map(str, command)),
@@ -96,21 +99,21 @@ class Workspace:
         self._tell_guardian(process.pid)
         return process
 
-    def call(self, *command: object) -> str:
+    def run_command(self, *command: object) -> str:
         """Run a short command to its end, and return what it printed."""
-        process = self.start("call", *command)
+        process = self.start_process("call", *command)
         code = process.wait()
         self._tell_guardian(-process.pid)
         if code:
-            raise FedkrError(f"{' '.join(map(str, command[:3]))} failed: {self.last_words('call')}")
-        return self.log("call")
+            raise FedkrError(f"{' '.join(map(str, command[:3]))} failed: {self.log_tail('call')}")
+        return self.read_log("call")
 
-    def log(self, name: str) -> str:
+    def read_log(self, name: str) -> str:
         text = (self.folder / f"{name}.log").read_text("utf-8", "replace")
         return re.sub(r"\x1b\[[0-9;]*m", "", text)
 
-    def last_words(self, name: str) -> str:
-        return " ".join(" ".join(self.log(name).strip().splitlines()[-6:]).split())
+    def log_tail(self, name: str) -> str:
+        return " ".join(" ".join(self.read_log(name).strip().splitlines()[-6:]).split())
 
     def free_port(self) -> int:
         while True:

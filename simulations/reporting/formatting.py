@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fedkr.core.metrics import METRICS
-from fedkr.storage.findings import Study
-from fedkr.study.rounding import has_rough_scores
+from fedkr.storage.study_results import Study
+from fedkr.study.rounding import has_rounded_scores
 
 
 def readable_bytes(count: float) -> str:
@@ -25,7 +25,7 @@ def readable_number(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def to_the_spread(value: float, spread: float) -> str:
+def format_to_resolution(value: float, spread: float) -> str:
     """With the digits that tell values so far apart, however far from zero they lie."""
     if not max(1e-6, 1e-12 * abs(value)) < spread < 1e12:
         return readable_number(value)
@@ -36,7 +36,9 @@ def inertia_line(inertia: float, rows: int, title: str = "inertia") -> str:
     return f"{title:8} {readable_number(inertia)} ({readable_number(inertia / rows)} a row)"
 
 
-PREPARED = "measured on the strokes' features, of length 1 for each image, and not on the pixels"
+PREPARED_INERTIA_NOTE = (
+    "measured on the strokes' features, of length 1 for each image, and not on the pixels"
+)
 
 
 def labels_line(scores: Mapping[str, float], title: str = "labels", form: str = "{:.3f}") -> str:
@@ -48,12 +50,12 @@ def likelihood_line(log_likelihood: float, rows: int) -> str:
     return f"mixture  log-likelihood {log_likelihood / rows:.4f} a row"
 
 
-def score_form(study: Study | None, floor: int = 1) -> str:
+def label_score_format(study: Study | None, floor: int = 1) -> str:
     """How to write the scores against the labels of a study, or of a run with that `floor`."""
-    return "about {:.3g}" if has_rough_scores(study, floor) else "{:.3f}"
+    return "about {:.3g}" if has_rounded_scores(study, floor) else "{:.3f}"
 
 
-def sizes_in_words(study: Study) -> tuple[list[str], list[list[str]]]:
+def study_sizes_table(study: Study) -> tuple[list[str], list[list[str]]]:
     """A header, and a line for each size, with the measures that the study has."""
     least = min((own.bic for own in study.sizes if own.bic is not None), default=0.0)
     error = f" ± {2 * study.silhouette_error:.2g}" if study.silhouette_error else ""
@@ -88,14 +90,14 @@ def privacy_line(config: Mapping[str, Any]) -> str:
     return "the server saw only totals over the sites" if config["settings"].get("secure") else ""
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
-    left: int = 1  # how many columns are text
+    n_text_columns: int = 1  # how many columns are text
 
 
-def markdown(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> str:
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> str:
     """A table whose first `left` columns are text."""
     cells = [[str(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
@@ -109,7 +111,7 @@ def markdown(header: Sequence[str], rows: Sequence[Sequence[object]], left: int 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> None:
     """As Markdown, so that it can be pasted."""
-    print(markdown(header, rows, left))
+    print(markdown_table(header, rows, left))
 
 
 def condition_title(condition: str) -> str:
@@ -125,6 +127,6 @@ def condition_title(condition: str) -> str:
     return ", ".join(words[key](v) if key in words else f"{key} {v}".strip() for key, v in pairs)
 
 
-def floor_percent(part: float) -> str:
+def format_percent_below_100(part: float) -> str:
     """What is not all never reads as 100%."""
     return f"{math.floor(1000 * part + 1e-6) / 10:g}%" if part > 0.99 else f"{max(part, 0):.0%}"

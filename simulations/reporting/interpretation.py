@@ -12,19 +12,19 @@ _LEADING = 4  # features of a protocentroid
 
 
 def in_data_units(saved: SavedModel, centroids: Array) -> Array:
-    if saved.network:
+    if saved.network_weights:
         from fedkr.deep.architecture import Architecture
         from fedkr.deep.network import Autoencoder
 
         shape = Architecture(**saved.details["network"])
-        centroids = Autoencoder(shape, saved.network, "cpu").decoded(centroids)
-    return saved.scaling.undo(centroids)
+        centroids = Autoencoder(shape, saved.network_weights, "cpu").decode_to_rows(centroids)
+    return saved.scaling.inverse_transform(centroids)
 
 
 def image_side(saved: SavedModel) -> int | None:
     """Unnamed features whose count is a square are taken for the pixels of a square image."""
     if saved.schema.handwriting:
-        return handwriting.SIDE
+        return handwriting.IMAGE_SIDE
     side = math.isqrt(saved.features)
     return (
         side
@@ -36,7 +36,9 @@ def image_side(saved: SavedModel) -> int | None:
     )
 
 
-def typical(saved: SavedModel, fixed: dict[int, Array], usage: Array | None = None) -> Array:
+def marginal_centroids(
+    saved: SavedModel, fixed: dict[int, Array], usage: Array | None = None
+) -> Array:
     """Centroids in the data's units, with each set that is not `fixed` at its mean.
 
     `usage` weighs that mean by the rows of each protocentroid.
@@ -46,11 +48,11 @@ def typical(saved: SavedModel, fixed: dict[int, Array], usage: Array | None = No
     sets = [
         vectors[fixed[which]]
         if which in fixed
-        else np.tile(np.average(vectors, 0, weights[model.span(which)]), (count, 1))
+        else np.tile(np.average(vectors, 0, weights[model.set_slice(which)]), (count, 1))
         for which, vectors in enumerate(model.sets)
     ]
     codes = np.tile(np.arange(count, dtype=np.int32), (len(sets), 1))
-    return in_data_units(saved, Model.of(sets, model.aggregator).compose(codes))
+    return in_data_units(saved, Model.from_sets(sets, model.aggregator).compose(codes))
 
 
 def leading_features(
@@ -61,8 +63,8 @@ def leading_features(
     They are ranked in scaled units, since those are what the clustering went by.
     """
     values, average = (
-        typical(saved, {which: np.arange(shown)}, usage),
-        typical(saved, {}, usage)[0],
+        marginal_centroids(saved, {which: np.arange(shown)}, usage),
+        marginal_centroids(saved, {}, usage)[0],
     )
     names, gaps = saved.schema.feature_names, np.abs(values - average) / saved.scaling.scale
     return [

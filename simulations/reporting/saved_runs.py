@@ -9,11 +9,11 @@ import pandas as pd
 from fedkr.errors import FedkrError
 from fedkr.options import Config
 from fedkr.settings import Settings
-from fedkr.settings.deep import Recipe
+from fedkr.settings.deep import DeepDefaults
 from fedkr.storage.run_folder import RunFolder
-from fedkr.storage.spreadsheets import as_text
-from simulations.reporting.fairness import credited
-from simulations.reporting.frontier import by_condition, folder_name
+from fedkr.storage.spreadsheets import escape_formula
+from simulations.reporting.fairness import credit_methods
+from simulations.reporting.result_summaries import by_condition, run_folder_name
 
 _NEEDED = {"round", "inertia", "bytes_down", "bytes_up", "rows"}
 # These change no figure but by the seed, or else have a column or a part in a method's name.
@@ -21,10 +21,10 @@ _NO_DIFFERENCE = {"seed", "out", "resume", "overwrite", "timeout", "connect-time
 _NO_DIFFERENCE |= {"strategy", "sets", "budget", "local-k", "min-published"}
 # These differ from method to method in one experiment.
 _OF_A_METHOD = {"strategy-options", "covariance", "variance-floor", "aggregator"}
-_OF_A_METHOD |= {name.replace("_", "-") for name in Recipe._fields}
+_OF_A_METHOD |= {name.replace("_", "-") for name in DeepDefaults._fields}
 
 
-def read_table(path: Path, needed: set[str] = _NEEDED) -> pd.DataFrame:
+def read_run_csv(path: Path, needed: set[str] = _NEEDED) -> pd.DataFrame:
     try:
         table = pd.read_csv(
             path,
@@ -41,28 +41,28 @@ def read_table(path: Path, needed: set[str] = _NEEDED) -> pd.DataFrame:
         raise FedkrError(f"{path} is damaged. Remake it with --resume, or run again.")
     if "client" in table:  # without the mark that keeps a spreadsheet from running a name
         names = table.client.fillna("")
-        marked = {name: name[1:] for name in names.unique() if as_text(name[1:]) == name}
+        marked = {name: name[1:] for name in names.unique() if escape_formula(name[1:]) == name}
         table["client"] = names.replace(marked)
     return table
 
 
-def cluster_sizes(folder: Path) -> pd.DataFrame | None:
+def read_cluster_sizes(folder: Path) -> pd.DataFrame | None:
     """Of the clusters that have rows, if the run knows them. A hidden size is NaN."""
     path = folder / "clusters.csv"
-    return read_table(path, {"cluster", "rows"}) if path.exists() else None
+    return read_run_csv(path, {"cluster", "rows"}) if path.exists() else None
 
 
 def is_comparison(path: str) -> bool:
     return (Path(path) / "results.csv").is_file()
 
 
-def run_folder(comparison: Path, row: pd.Series) -> Path:
+def compared_run_path(comparison: Path, row: pd.Series) -> Path:
     """Of the run with that row of results.csv, which older releases wrote without `run`."""
     named = (row.get(key) for key in ("method", "sets", "codec", "seed", "epsilon"))
-    return comparison / "runs" / Path(row.get("run") or folder_name(*named)).name
+    return comparison / "runs" / Path(row.get("run") or run_folder_name(*named)).name
 
 
-class _Part(NamedTuple):
+class _RunGroup(NamedTuple):
     """Rounds with the same settings, but for the seeds, sizes, codecs and ε of a comparison."""
 
     path: str
@@ -94,9 +94,9 @@ def read_runs(paths: Sequence[str]) -> pd.DataFrame:
     return results.fillna({"condition": ""})
 
 
-def _single(path: str) -> Iterator[_Part]:
+def _single(path: str) -> Iterator[_RunGroup]:
     folder = RunFolder(path)
-    own = _settings(config := folder.config()) | {"sets": config["sets"]}
+    own = _settings(config := folder.read_config()) | {"sets": config["sets"]}
     words = [
         own["strategy"],
         own["sets"],
@@ -104,18 +104,20 @@ def _single(path: str) -> Iterator[_Part]:
         *([f"local-k {own['local-k']}"] if own["local-k"] else []),
     ]
     about = {"method": " ".join(map(str, words))} | {k: own[k] for k in ("sets", "codec", "seed")}
-    yield _Part(path, read_table(folder.path / "rounds.csv").assign(**about), own)
+    yield _RunGroup(path, read_run_csv(folder.path / "rounds.csv").assign(**about), own)
 
 
-def _compared(path: str) -> Iterator[_Part]:
-    for condition, part in by_condition(credited(read_table(Path(path) / "results.csv"))):
+def _compared(path: str) -> Iterator[_RunGroup]:
+    for condition, part in by_condition(credit_methods(read_run_csv(Path(path) / "results.csv"))):
         varied = {words.partition(" ")[0] for words in condition.split(", ")} | {"epsilon"}
         for _, rounds in part.groupby("method", sort=False):
             try:
-                own = _settings(RunFolder(run_folder(Path(path), rounds.iloc[0])).config())
+                own = _settings(
+                    RunFolder(compared_run_path(Path(path), rounds.iloc[0])).read_config()
+                )
             except FedkrError:  # the runs' folders are large, and people delete them
                 own = {}
-            yield _Part(path, rounds, {key: v for key, v in own.items() if key not in varied})
+            yield _RunGroup(path, rounds, {key: v for key, v in own.items() if key not in varied})
 
 
 def _settings(config: dict[str, Any]) -> Config:
@@ -127,7 +129,7 @@ def _settings(config: dict[str, Any]) -> Config:
     return own | ({} if settings.partition == "dirichlet" else {"alpha": ""})
 
 
-def _differences(part: _Part, parts: list[_Part]) -> str:
+def _differences(part: _RunGroup, parts: list[_RunGroup]) -> str:
     """The settings in which any two of the folders differ, with this part's values."""
     words = ""
     for key, value in part.settings.items():
@@ -139,7 +141,7 @@ def _differences(part: _Part, parts: list[_Part]) -> str:
     return words
 
 
-def _may_differ(parts: list[_Part], names: list[str]) -> Iterator[bool]:
+def _may_differ(parts: list[_RunGroup], names: list[str]) -> Iterator[bool]:
     """Whether a part shares its name with another that is not known to be just further seeds."""
     runs = [
         set(part.rounds.filter(["condition", "sets", "codec", "seed", "epsilon"]).itertuples(False))

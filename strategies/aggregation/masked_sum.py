@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 from flwr.serverapp import Grid
 
-from fedkr.errors import RunStopped, note
-from fedkr.privacy.ring import RunningTotal, Values
-from fedkr.protocol.body import ROUND, START, BadMessage, Body, get
+from fedkr.errors import RunStopped
+from fedkr.notes import note
+from fedkr.privacy.masked_integers import FieldValues, MaskedRunningTotal
+from fedkr.protocol.body import ROUND_MESSAGE, START_MESSAGE, BadMessage, Body, get_value
 from fedkr.protocol.faults import Fault
-from fedkr.queries.base import Shape
-from fedkr.queries.columns import Fingerprint
+from fedkr.queries.base import QueryContext
 from fedkr.queries.fixed_point import FixedPoint
+from fedkr.queries.masked_handshake import Fingerprint
 from fedkr.queries.request import Request
-from strategies.aggregation.base import NO_MODEL, Sending
-from strategies.aggregation.roster import MaskedFederation
-from strategies.server.messages import OFFLINE, MessageBatch, Problem, Reply
-from strategies.server.sites import Site
+from strategies.aggregation.base import NO_MODEL, OutgoingModel
+from strategies.aggregation.masked_federation import MaskedFederation
+from strategies.server.message_batch import OFFLINE, MessageBatch, NodeProblem, NodeReply
+from strategies.server.site import Site
 from strategies.server.transport import exchange
 
 _PAUSE, _LONGEST_PAUSE = 0.01, 2.0  # seconds before a silent site is asked again
@@ -26,13 +27,13 @@ _TO_CONFIRM = 86_400.0  # seconds that people get to compare the keys
 _MOST_RESTARTS = 10  # within one total
 
 
-class Unmasked(NamedTuple):
+class UnmaskedTotal(NamedTuple):
     """A total, with the request that the sites answered in the end."""
 
     request: Request
-    shape: Shape
-    values: Values
-    rounding: Values
+    context: QueryContext
+    values: FieldValues
+    rounding: FieldValues
 
 
 class MaskedSum:
@@ -46,12 +47,18 @@ class MaskedSum:
         self._has_roster: set[Site] = set()
         self._setup: Body = {}
 
-    def ask(self, grid: Grid, request: Callable[[], Request], sending: Sending) -> Unmasked:
+    def ask(
+        self, grid: Grid, request: Callable[[], Request], sending: OutgoingModel
+    ) -> UnmaskedTotal:
         """`request` is called for each attempt that gets new masks, since each may have a price.
 
         Raises Overflow where the total does not fit its fields.
         """
-        when = f"Round {sending.request.round}" if sending.request.round else self.federation.phase
+        when = (
+            f"Round {sending.request.round}"
+            if sending.request.round
+            else self.federation.phase_label
+        )
         for _ in range(_MOST_RESTARTS):
             total, lacking = self._attempt(grid, request(), sending)
             if total:
@@ -61,16 +68,16 @@ class MaskedSum:
             while lacking := self._new_keys(grid):
                 self._drop(lacking, when)
             if self._knows_data:
-                self.check_data(grid)
+                self.check_data_unchanged(grid)
         raise RunStopped(f"{when}: sites keep restarting.", "Find out why")
 
-    def shape(self, sending: Sending) -> Shape:
+    def query_context(self, sending: OutgoingModel) -> QueryContext:
         federation = self.federation
-        table = federation.setup.width, len(federation.classes)
+        table = federation.setup.row_width, len(federation.classes)
         sites = len(federation.sites), self.settings.colluding
-        return Shape(sending.request.round, sending.model, *table, *sites)
+        return QueryContext(sending.request.round, sending.model, *table, *sites)
 
-    def check_data(self, grid: Grid) -> None:
+    def check_data_unchanged(self, grid: Grid) -> None:
         """Before any other total, whose difference from an earlier one would show the change."""
         expected, self.fingerprint, sites = self.fingerprint, "", len(self.federation.sites)
         self._knows_data = False  # or a restart within this question would ask it again
@@ -81,53 +88,57 @@ class MaskedSum:
             cause = "The data of some site has changed since the run began; masks hide which."
             raise RunStopped(cause, "Put it back", "Or start a new run.")
 
-    def _drop(self, lacking: dict[Site, Problem], when: str) -> None:
-        self.federation.do_without(lacking, when)
+    def _drop(self, lacking: dict[Site, NodeProblem], when: str) -> None:
+        self.federation.drop_sites(lacking, when)
         self.fingerprint = ""
 
-    def _new_keys(self, grid: Grid) -> dict[Site, Problem]:
+    def _new_keys(self, grid: Grid) -> dict[Site, NodeProblem]:
         """Returns the sites that gave none."""
         lacking = dict.fromkeys(self.federation.sites, OFFLINE)
         self._has_roster.clear()
         wait = _Wait(self.settings.timeout)
         while True:
-            self.federation.greet_again(grid, lacking, wait.left)
+            self.federation.renew_keys(grid, lacking, wait.left)
             if not wait.goes_on(lacking):
                 return lacking
 
     def _attempt(
-        self, grid: Grid, request: Request, sending: Sending
-    ) -> tuple[Unmasked | None, dict[Site, Problem]]:
+        self, grid: Grid, request: Request, sending: OutgoingModel
+    ) -> tuple[UnmaskedTotal | None, dict[Site, NodeProblem]]:
         """The total, or the sites that it lacks. With neither, a site has restarted."""
-        federation, shape = self.federation, self.shape(sending)
+        federation, shape = self.federation, self.query_context(sending)
         self._serial += 1
         fixed = FixedPoint(request.fields(shape), request.layout)
-        total, bodies = RunningTotal(fixed.slots), self._bodies(request, sending)
+        total, bodies = MaskedRunningTotal(fixed.slots), self._bodies(request, sending)
         lacking, wait = dict.fromkeys(federation.sites, OFFLINE), _Wait(self.settings.timeout)
         while True:
             self._gather(grid, bodies, request.round, total, lacking, wait.left)
             if not lacking:
-                values = fixed.decode(total.unmasked(), shape.sites)
-                return Unmasked(request, shape, values, fixed.rounding(shape.sites)), {}
-            if any(why.fault is Fault.NO_KEYS for why in lacking.values()) or federation.came_back(
-                grid, lacking, wait.left
-            ):
+                values = fixed.decode(total.unmask(), shape.n_sites)
+                return UnmaskedTotal(
+                    request, shape, values, fixed.max_rounding_errors(shape.n_sites)
+                ), {}
+            if any(
+                why.fault is Fault.NO_KEYS for why in lacking.values()
+            ) or federation.has_any_reconnected(grid, lacking, wait.left):
                 return None, {}
             if not wait.goes_on(lacking):
                 return None, lacking
 
-    def _bodies(self, request: Request, sending: Sending) -> dict[Site, Body]:
-        federation, change, setup = self.federation, sending.change, self.federation.setup
-        stale, self._setup = self._setup != (written := setup.write()), written
+    def _bodies(self, request: Request, sending: OutgoingModel) -> dict[Site, Body]:
+        federation, change, setup = self.federation, sending.delta, self.federation.setup
+        stale, self._setup = self._setup != (written := setup.to_body()), written
         rosters = {} if self._has_roster.issuperset(federation.sites) else federation.rosters()
         return {
             site: replace(
                 request,
-                model=change if change and site.holds(change.base) else request.model,
-                setup=setup if stale or not site.prepared else None,
+                model=change
+                if change and site.has_model_of_round(change.base_round)
+                else request.model,
+                setup=setup if stale or not site.has_setup else None,
                 serial=self._serial,
                 roster=rosters.get(site),
-            ).write()
+            ).to_body()
             for site in federation.sites
         }
 
@@ -136,31 +147,31 @@ class MaskedSum:
         grid: Grid,
         bodies: dict[Site, Body],
         round: int,
-        total: RunningTotal,
-        lacking: dict[Site, Problem],
+        total: MaskedRunningTotal,
+        lacking: dict[Site, NodeProblem],
         timeout: float,
     ) -> None:
         """Ask the `lacking` sites. One that has answered before sends the same bytes again."""
         batch = MessageBatch(self.federation.traffic, round, timeout)
         sites, online = {site.node: site for site in lacking}, set(grid.get_node_ids())
         for node in (node for node in sites if node in online):
-            batch.add(node, ROUND if round else START, bodies[sites[node]])
+            batch.add(node, ROUND_MESSAGE if round else START_MESSAGE, bodies[sites[node]])
 
-        def add(reply: Reply) -> None:
+        def add(reply: NodeReply) -> None:
             if reply.main.get("serial") != self._serial:
                 raise BadMessage("it answers another question")
             try:
-                score = get(reply.score, "masked", bytes) if reply.score else b""
-                total.add(get(reply.main, "masked", bytes), score)
+                score = get_value(reply.score, "masked", bytes) if reply.score else b""
+                total.add(get_value(reply.main, "masked", bytes), score)
             except ValueError as error:
                 raise BadMessage(str(error)) from None
             site = sites[reply.node]
             del lacking[site]
             self._has_roster.add(site)
-            site.prepared, site.in_step = True, bool(round)
+            site.has_setup, site.has_last_model = True, bool(round)
             site.bytes_up += reply.size
-            if round and round > max(site.answered[-1:], default=0):
-                site.answered.append(round)
+            if round and round > max(site.answered_rounds[-1:], default=0):
+                site.answered_rounds.append(round)
 
         list(batch.read(exchange(grid, batch.messages, timeout), add))
         lacking |= {site: batch.problems.get(site.node, OFFLINE) for site in lacking}
@@ -177,7 +188,7 @@ class _Wait:
     def left(self) -> float:
         return max(self._deadline - time.monotonic(), _PAUSE)
 
-    def goes_on(self, lacking: dict[Site, Problem]) -> bool:
+    def goes_on(self, lacking: dict[Site, NodeProblem]) -> bool:
         faults, now = {why.fault for why in lacking.values()}, time.monotonic()
         if not faults or not faults <= {Fault.SILENT, Fault.UNCONFIRMED}:
             return False

@@ -12,27 +12,27 @@ import numpy as np
 from flwr.serverapp import Grid
 
 from fedkr.core.model import Array, Model
-from fedkr.core.search.rows import searched_exactly
-from fedkr.data.bounds import read_bounds
-from fedkr.errors import FedkrError, note
-from fedkr.limits import MAX_ROWS, Sizes, check_model_fits
-from fedkr.privacy.mechanism import Noisy
-from fedkr.privacy.ring import FULL_WIDTH, Values
+from fedkr.core.search.rows import is_searched_exactly
+from fedkr.data.sites.bounds import read_bounds
+from fedkr.errors import FedkrError
+from fedkr.limits import MAX_ROWS, Sizes, check_model_size
+from fedkr.notes import note
+from fedkr.privacy.masked_integers import FULL_WIDTH, FieldValues
+from fedkr.privacy.mechanism import NoisyTotal
 from fedkr.protocol.broadcast import Broadcast
-from fedkr.queries.base import Clipping, Field, OnlyScores, Range, Shape, Total
-from fedkr.queries.fixed_point import Layout
-from fedkr.queries.noisy import CappedInertia, Private, released
-from fedkr.queries.persons import LENGTHS, PersonClips, PersonSizes
-from fedkr.queries.request import Request, scores_among
+from fedkr.queries.base import Clipping, Field, FixedPointRange, OnlyScores, QueryContext, Total
+from fedkr.queries.fixed_point import FixedPointLayout
+from fedkr.queries.person_clipping import PERSON_LENGTHS_FIELD, PersonClips, PersonSizes
+from fedkr.queries.private_release import CappedInertia, Private, released_fields
+from fedkr.queries.request import Request, extract_scores
 from fedkr.queries.scores import Scores
 from fedkr.settings import Settings
-from fedkr.settings.privacy import ROWS_NOT_PERSONS
-from strategies.aggregation import plan
-from strategies.aggregation.base import NO_MODEL, Part, Round, Sending
-from strategies.aggregation.budget import Budget
+from fedkr.settings.privacy import ROW_LEVEL_PRIVACY_NOTE
+from strategies.aggregation import noise_planning
+from strategies.aggregation.base import NO_MODEL, OutgoingModel, QueryResult, Round
 from strategies.aggregation.masked import MaskedAggregator, MaskedState
-from strategies.aggregation.persons import Persons
-from strategies.aggregation.row_count import RowCount
+from strategies.aggregation.noisy_counts import NoisyRowCount, PersonEstimates
+from strategies.aggregation.privacy_budget import PrivacyBudget
 
 _STARVED = 0.25  # of what the step before cost
 _LEAST_KEPT = 0.5
@@ -44,9 +44,10 @@ class NoisyState(MaskedState):
     """All its figures are noisy."""
 
     bounds: Array | None = None
-    count: RowCount = field(default_factory=RowCount)
-    persons: Persons = field(default_factory=Persons)
-    spread: float = 0.0  # a row's inertia
+    row_count: NoisyRowCount = field(default_factory=NoisyRowCount, metadata={"key": "count"})
+    persons: PersonEstimates = field(default_factory=PersonEstimates)
+    # a row's inertia
+    mean_inertia: float = field(default=0.0, metadata={"key": "spread"})
     reserved: float = 0.0  # as the budget's
     profile: dict[str, Array] = field(default_factory=dict)  # its totals, once they are paid for
     rounds: int = 0
@@ -59,11 +60,11 @@ class NoisyState(MaskedState):
 class NoisyAggregator(MaskedAggregator):
     """It shares the budget among the rounds, and keeps a count of the rows and their spread."""
 
-    spends = True
+    spends_privacy = True
     state: NoisyState
 
     def __init__(self, settings: Settings, sizes: Sizes) -> None:
-        if not searched_exactly(sizes, "sum"):
+        if not is_searched_exactly(sizes, "sum"):
             raise FedkrError(
                 f"--epsilon needs an exact search, in which no row sways another's cell, and "
                 f"{math.prod(sizes):,} cells are too many for that. Use fewer sets."
@@ -71,52 +72,54 @@ class NoisyAggregator(MaskedAggregator):
         super().__init__(settings)
         self.settings, self.state = settings, NoisyState()
         self._check_first(simulated=True)
-        self.bounds, self.budget = read_bounds(str(settings.bounds)), Budget(settings)
-        self.earlier_spread = 0.0  # from which the last step's clip was chosen
-        self.federation.greeting = lambda: {"rho": self.budget.left + self.budget.reserved}
+        self.bounds, self.budget = read_bounds(str(settings.bounds)), PrivacyBudget(settings)
+        self.previous_mean_inertia = 0.0  # from which the last step's clip was chosen
+        self.federation.greeting = lambda: {
+            "rho": self.budget.remaining_rho + self.budget.reserved_rho
+        }
 
     @property
-    def rows(self) -> float:
-        return self.state.count.estimate
+    def estimated_rows(self) -> float:
+        return self.state.row_count.estimate
 
     @property
-    def box(self) -> Array:
+    def scaled_bounds(self) -> Array:
         """The bounds, scaled."""
         scaling, bounds = self.federation.scaling, self.federation.bounds
         assert bounds is not None
         box, projection = (bounds - scaling.shift) / scaling.scale, self.federation.projection
-        return projection.box(np.abs(box).max()) if projection else box
+        return projection.projected_bounds(np.abs(box).max()) if projection else box
 
     @property
-    def knows_data(self) -> bool:
+    def allows_exact_totals(self) -> bool:
         return self.federation.for_research
 
-    def strength(self, rho: float) -> float:
-        rows = self.rows / self.state.persons.dilution
-        return plan.strength(rows, rho, self.federation.features)
+    def signal_to_noise(self, rho: float) -> float:
+        rows = self.estimated_rows / self.state.persons.noise_multiplier
+        return noise_planning.signal_to_noise(rows, rho, self.federation.features)
 
     @property
-    def units(self) -> float:
+    def effective_count(self) -> float:
         """The rows, in multiples of the most that one row or person can add to a count."""
-        return self.rows / self.state.persons.most_rows
+        return self.estimated_rows / self.state.persons.max_rows
 
-    def rounds(self, wanted: int) -> int:
+    def n_rounds(self, wanted: int) -> int:
         return self.state.rounds or wanted
 
     def connect(self, grid: Grid, sizes: Sizes) -> None:
         super().connect(grid, sizes)
         federation = self.federation
-        if categorical := federation.categorical:
+        if categorical := federation.categorical_columns:
             exact = any(own.exact_levels for _, own in federation.schemas)
             columns = replace(federation.schema, exact_levels=exact)
-            federation.adopt(self.bounds.with_levels(columns, categorical))
-        federation.bounds = self.bounds.of(federation.schema)
-        check_model_fits(sizes, MAX_ROWS, federation.features)
-        self.budget.sites = len(federation.sites)
+            federation.adopt_schema(self.bounds.with_levels(columns, categorical))
+        federation.bounds = self.bounds.feature_ranges(federation.schema)
+        check_model_size(sizes, MAX_ROWS, federation.features)
+        self.budget.n_sites = len(federation.sites)
         self.budget.simulated |= any(site.hello.for_research for site in federation.sites)
         self._check_first(self.budget.simulated)
         if self.settings.group and not self.settings.person:
-            note(ROWS_NOT_PERSONS)
+            note(ROW_LEVEL_PRIVACY_NOTE)
         if not self.budget.simulated and self.settings.label:
             note("Left out: NMI, ARI, ACC and purity, since the sites tell no exact figure.")
         if self.budget.simulated:
@@ -127,7 +130,7 @@ class NoisyAggregator(MaskedAggregator):
 
     def _check_first(self, simulated: bool) -> None:
         """The model of --init shows in this run's. A `simulated` run may go on from another."""
-        if (first := self.federation.first) is None or self.settings.public_init:
+        if (first := self.federation.init_model) is None or self.settings.public_init:
             return
         privacy = first.details.get("privacy")
         if not isinstance(privacy, dict) or (privacy.get("simulated") and not simulated):
@@ -137,43 +140,54 @@ class NoisyAggregator(MaskedAggregator):
                 "public rows or is published anyway, pass --public-init."
             )
 
-    def total(self, query: Total, sending: Sending = NO_MODEL, share: float = 0.01) -> Part:
-        share = min(0.9, share * self.budget.total / (self.budget.left or 1))
+    def total(
+        self, query: Total, sending: OutgoingModel = NO_MODEL, share: float = 0.01
+    ) -> QueryResult:
+        share = min(0.9, share * self.budget.total_rho / (self.budget.remaining_rho or 1))
         return self._release(query.purpose, query, sending, share)
 
-    def forecast(self, sizes: Sizes, standard: bool) -> str:
+    def noise_forecast(self, sizes: Sizes, standard: bool) -> str:
         sites, settings = len(self.federation.sites), self.settings
-        rho = self.budget.left * (sites - settings.colluding) / sites
-        return plan.forecast(sizes, rho, self.federation.features, bool(settings.person), standard)
+        rho = self.budget.remaining_rho * (sites - settings.colluding) / sites
+        return noise_planning.noise_forecast(
+            sizes, rho, self.federation.features, bool(settings.person), standard
+        )
 
-    def reserve(self) -> None:
+    def reserve_for_profile(self) -> None:
         """Keep a part of the budget back for a profile."""
-        self.state.reserved = self.budget.reserved = _PROFILE_SHARE * self.budget.total
+        self.state.reserved = self.budget.reserved_rho = _PROFILE_SHARE * self.budget.total_rho
 
-    def reserved_total(self, query: Total, sending: Sending) -> Part:
-        self.state.reserved = self.budget.reserved = 0.0
+    def reserved_total(self, query: Total, sending: OutgoingModel) -> QueryResult:
+        self.state.reserved = self.budget.reserved_rho = 0.0
         return self._release(query.purpose, query, sending, 1.0)
 
-    def round_total(self, round: Round) -> Part | None:
+    def round_total(self, round: Round) -> QueryResult | None:
         """The last round only scores the model."""
         rounds, federation, query = (
-            self.rounds(self.settings.rounds),
+            self.n_rounds(self.settings.rounds),
             self.federation,
-            round.sending.request.query,
+            round.outgoing.request.query,
         )
-        if not len(shares := plan.round_shares(rounds)[round.number - 1 :]):
+        if not len(shares := noise_planning.round_shares(rounds)[round.number - 1 :]):
             raise FedkrError(f"The privacy budget was shared among {rounds} rounds, no more.")
         assert isinstance(query, Total)
-        truth = replace(self.scores_for(round), apart=True) if self.knows_data else None
+        truth = (
+            replace(self.scores_to_request(round), only_for_scoring=True)
+            if self.allows_exact_totals
+            else None
+        )
         query, share = query if len(shares) > 1 else OnlyScores(), shares[0] / shares.sum()
-        part = self.step_total(f"round {round.number}", query, round.sending, share, truth)
-        inertia, round.spread = max(0.0, float(part.values["inertia"])), self.state.spread
-        round.figures = {"inertia": inertia, "rows": federation.rows}
+        part = self.step_total(f"round {round.number}", query, round.outgoing, share, truth)
+        inertia, round.mean_inertia = (
+            max(0.0, float(part.values["inertia"])),
+            self.state.mean_inertia,
+        )
+        round.extra_metrics = {"inertia": inertia, "rows": federation.rows}
         if part.score:
             round.scores.add(part.score)
-            round.figures = {"noisy_inertia": inertia}
+            round.extra_metrics = {"noisy_inertia": inertia}
         coverage = len(federation.sites) / (len(federation.sites) + len(federation.dropped))
-        round.figures |= {"epsilon_spent": self.budget.epsilon, "coverage": coverage}
+        round.extra_metrics |= {"epsilon_spent": self.budget.spent_epsilon, "coverage": coverage}
         # A retry late in the run gets little, and a step on that would add more noise than fit.
         rho = self.budget.releases[-1]["rho"]
         if len(shares) == 1 or rho < _STARVED * self.state.step_rho:
@@ -181,11 +195,11 @@ class NoisyAggregator(MaskedAggregator):
         self.state.step_rho = rho
         return part
 
-    def with_stand_ins(self, round: Round, values: Values) -> Values:
+    def with_stand_ins(self, round: Round, values: FieldValues) -> FieldValues:
         """A lost site's part would take another release, and drown in the noise of two."""
         return values
 
-    def damped(self, round: Round, stepped: Model) -> Model:
+    def damp_step(self, round: Round, stepped: Model) -> Model:
         """No step may follow the exact sizes that only a simulation has."""
         return stepped
 
@@ -193,85 +207,119 @@ class NoisyAggregator(MaskedAggregator):
         self,
         purpose: str,
         query: Total,
-        sending: Sending,
+        sending: OutgoingModel,
         share: float,
         truth: Scores | None = None,
-    ) -> Part:
+    ) -> QueryResult:
         """A query about a model, clipped to suit its fit, and the inertia, which tells that fit."""
-        state, shape, rho = self.state, self.sum.shape(sending), share * self.budget.left
-        spread, diameter = state.spread, float(np.linalg.norm(self.box[1] - self.box[0]))
-        clip = plan.choose_clip(shape.model.sizes, self.strength(rho)) * math.sqrt(spread)
-        query = query.clipped(Clipping(min(clip, diameter), self.box), shape)
+        state, shape, rho = (
+            self.state,
+            self.masked_sum.query_context(sending),
+            share * self.budget.remaining_rho,
+        )
+        spread, diameter = (
+            state.mean_inertia,
+            float(np.linalg.norm(self.scaled_bounds[1] - self.scaled_bounds[0])),
+        )
+        clip = noise_planning.choose_clip(shape.model.sizes, self.signal_to_noise(rho)) * math.sqrt(
+            spread
+        )
+        query = query.with_clipping(Clipping(min(clip, diameter), self.scaled_bounds), shape)
         # Far rows count in full once the noise is small beside the total.
-        room = self.units * math.sqrt(2 * rho * (0.02 if query.fields(shape) else 1))
+        room = self.effective_count * math.sqrt(2 * rho * (0.02 if query.fields(shape) else 1))
         capped = CappedInertia(min(max(4, 0.02 * room) * spread, diameter**2))
         part = self._release(purpose, query, sending, share, capped, truth)
         state.inertia_deviation = float(part.noise["inertia"])
-        trust = 1 / (1 + (state.inertia_deviation / (0.3 * spread * self.rows)) ** 2)
-        estimate = spread + trust * (float(part.values["inertia"]) / self.rows - spread)
-        self.earlier_spread, state.spread = spread, max(estimate, spread / 8, 1e-30 * diameter**2)
+        trust = 1 / (1 + (state.inertia_deviation / (0.3 * spread * self.estimated_rows)) ** 2)
+        estimate = spread + trust * (float(part.values["inertia"]) / self.estimated_rows - spread)
+        self.previous_mean_inertia, state.mean_inertia = (
+            spread,
+            max(estimate, spread / 8, 1e-30 * diameter**2),
+        )
         return part
 
     def _release(
         self,
         purpose: str,
         query: Total,
-        sending: Sending,
+        sending: OutgoingModel,
         share: float,
         inertia: CappedInertia | None = None,
         truth: Scores | None = None,
-    ) -> Part:
+    ) -> QueryResult:
         """`share` is of the budget that is left, at each attempt."""
-        budget, count = self.budget, self.state.count
+        budget, count = self.budget, self.state.row_count
 
         def request() -> Request:
             if sending.request.round and purpose == budget.releases[-1]["purpose"]:
                 note(f"The retry of {purpose} is paid for too, so the rounds from here get less.")
-            shape, rho = self.sum.shape(sending), budget.affordable(share)
+            shape, rho = self.masked_sum.query_context(sending), budget.rho_for_share(share)
             number, clips = len(budget.releases) + 1, self._clips(query, shape, inertia)
-            private = Private(query, rho, count.at_most, number, inertia).for_persons(clips)
+            private = Private(query, rho, count.upper_bound, number, inertia).with_person_clips(
+                clips
+            )
             budget.charge(purpose, rho, private.mechanism(shape))
-            exact = [own for own in truth.fields(shape) if own.real] if truth else []
-            layout = Layout.of(4, exact, [Range(0.0, FULL_WIDTH)] * len(exact)) if truth else None
+            exact = [own for own in truth.fields(shape) if own.is_real_valued] if truth else []
+            layout = (
+                FixedPointLayout.from_ranges(
+                    4, exact, [FixedPointRange(0.0, FULL_WIDTH)] * len(exact)
+                )
+                if truth
+                else None
+            )
             return replace(sending.request, query=private, scores=truth, layout=layout)
 
-        found = self.sum.ask(self.grid, request, sending)
+        found = self.masked_sum.ask(self.grid, request, sending)
         assert isinstance(private := found.request.query, Private)
         noisy, fields = (
-            private.mechanism(found.shape).read(found.values),
-            released(query, found.shape),
+            private.mechanism(found.context).decode_totals(found.values),
+            released_fields(query, found.context),
         )
-        if private.person and query.cancels:
-            self.state.persons.learn(query, fields, private.person, noisy.pop(LENGTHS))
+        if private.person_clips and query.parts_cancel:
+            self.state.persons.update_clips(
+                query, fields, private.person_clips, noisy.pop(PERSON_LENGTHS_FIELD)
+            )
             noisy |= self._unclipped(noisy, fields)
         for own in (
-            own for own in fields if own.row_lines and not (private.person and query.cancels)
+            own
+            for own in fields
+            if own.n_row_count_entries and not (private.person_clips and query.parts_cancel)
         ):
-            count.add(noisy[own.name], own.row_lines, bool(self.federation.dropped))
-            self.federation.total_rows = round(self.rows)
-        shapes = {own.name: own.shape for own in private.bounded_fields(found.shape)}
+            count.add(noisy[own.name], own.n_row_count_entries, bool(self.federation.dropped))
+            self.federation.total_rows = round(self.estimated_rows)
+        shapes = {own.name: own.shape for own in private.bounded_fields(found.context)}
         values = {name: own.value.reshape(shapes[name]) for name, own in noisy.items()}
-        score = truth.score(scores_among(found.values)) if truth else None
-        return Part(query, values, None, score, {n: own.deviation for n, own in noisy.items()})
+        score = truth.read_totals(extract_scores(found.values)) if truth else None
+        return QueryResult(
+            query, values, None, score, {n: own.noise_sd for n, own in noisy.items()}
+        )
 
-    def _clips(self, query: Total, shape: Shape, inertia: Total | None) -> PersonClips | None:
+    def _clips(
+        self, query: Total, shape: QueryContext, inertia: Total | None
+    ) -> PersonClips | None:
         if not self.settings.person:
             return None
-        fields = released(query, shape)
+        fields = released_fields(query, shape)
         if isinstance(query, PersonSizes):  # which counts persons, and not their rows
             return PersonClips(MAX_ROWS, np.ones(len(fields)))
         return self.state.persons.clips(query, fields, int(inertia is not None))
 
-    def _unclipped(self, noisy: dict[str, Noisy], fields: list[Field]) -> dict[str, Noisy]:
+    def _unclipped(
+        self, noisy: dict[str, NoisyTotal], fields: list[Field]
+    ) -> dict[str, NoisyTotal]:
         """Made up for what the persons' clips took off, where a count of the rows tells that."""
-        counted = [noisy[f.name].value[: f.row_lines].sum() for f in fields if f.row_lines]
-        kept = float(np.clip(counted[0] / self.rows, _LEAST_KEPT, 1)) if counted else 1.0
+        counted = [
+            noisy[f.name].value[: f.n_row_count_entries].sum()
+            for f in fields
+            if f.n_row_count_entries
+        ]
+        kept = float(np.clip(counted[0] / self.estimated_rows, _LEAST_KEPT, 1)) if counted else 1.0
         return {
-            f.name: Noisy(noisy[f.name].value / kept, noisy[f.name].deviation / kept)
+            f.name: NoisyTotal(noisy[f.name].value / kept, noisy[f.name].noise_sd / kept)
             for f in fields
         }
 
-    def facts(self) -> dict[str, Any]:
+    def config_entries(self) -> dict[str, Any]:
         sizes = self.state.cluster_sizes
         found = {} if sizes is None else {"noisy_clusters": sizes.tolist()}
         if self.state.inertia_deviation:
@@ -295,5 +343,5 @@ class NoisyAggregator(MaskedAggregator):
                 f"Can't resume with --rounds {settings.rounds}: the budget was shared among "
                 f"{state.rounds}. Leave it out."
             )
-        self.budget.reserved = state.reserved
+        self.budget.reserved_rho = state.reserved
         super().resume(saved, sent, sizes)

@@ -10,10 +10,53 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fedkr.core.model import Array
-from fedkr.privacy.ring import Values
-from fedkr.queries.base import Shape, Total, add_to
-from strategies.aggregation.anchor import Anchor
+from fedkr.core.em.cluster_model import divide_or_zero
+from fedkr.core.model import Array, Model
+from fedkr.errors import format_list
+from fedkr.notes import note
+from fedkr.privacy.masked_integers import FieldValues
+from fedkr.queries.base import QueryContext, Total, add_to_total
+
+# TODO37 joined: Damping a step that lacks a site for good, where no part of that site can stand in.
+
+
+@dataclass
+class DampingAnchor:
+    """The last model that was made from all the sites, and each of its protocentroids' rows.
+
+    A protocentroid then goes only as far from it as the share of those rows that are still there.
+    So a cluster of the lost site alone stays, and one that the site had no part in steps freely.
+    """
+
+    vectors: Array | None = None
+    rows: Array | None = None
+
+    def after_step(self, stepped: Model, rows: Array | None, lacks_sites: bool) -> Model:
+        """Hold back a step that lacks sites, or else remember it.
+
+        `rows` are each protocentroid's in the step. Without them, the earlier ones still serve.
+        """
+        if lacks_sites:
+            return self._damped(stepped, rows)
+        self.vectors = stepped.vectors
+        if rows is not None:
+            self.rows = rows
+        return stepped
+
+    def _damped(self, stepped: Model, rows: Array | None) -> Model:
+        if self.vectors is None or self.rows is None or rows is None:
+            return stepped
+        lost = np.clip(divide_or_zero(self.rows - rows, self.rows), 0, 1)[:, None]
+        return stepped.replace(stepped.vectors + lost * (self.vectors - stepped.vectors))
+
+
+def warn_about_lost_sites(names: list[str]) -> None:
+    """Tell the user that nothing stands in for these sites."""
+    note(
+        f"The model now steps without {format_list(names)}, which gave no answer, so it may fit the "
+        "rows there badly, or lose clusters that are only there."
+    )
+
 
 # The sites' latest parts are in every checkpoint, so many are kept only if they will be used.
 _ALWAYS_KEPT, _MOST_KEPT = 2**16, 2**22
@@ -35,50 +78,56 @@ class StandIns:
     latest: dict[str, Array] = field(default_factory=dict)
     running: dict[str, Array] = field(default_factory=dict)
     needed: bool = False  # some round has done without a site, or will
-    anchor: Anchor = field(default_factory=Anchor)  # for a site that has no part, and is gone
+    anchor: DampingAnchor = field(
+        default_factory=DampingAnchor
+    )  # for a site that has no part, and is gone
 
-    def admit(self, names: list[str], query: Total, shape: Shape) -> None:
+    def register_sites(self, names: list[str], query: Total, shape: QueryContext) -> None:
         """Before any parts come: add the sites that are new, and decide whether to keep parts."""
         new = np.setdiff1d(names, self.names)
         self.names = np.append(self.names, new)
         self.misses = np.append(self.misses, np.zeros(len(new), int))
-        values = len(names) * sum(own.size for own in query.fields(shape)) if query.restates else 0
+        values = (
+            len(names) * sum(own.size for own in query.fields(shape)) if query.can_restate else 0
+        )
         if not 0 < values <= (_MOST_KEPT if self.needed else _ALWAYS_KEPT):
             if self.reference is not None:
-                self.forget()
+                self.clear()
         elif self.reference is None:
-            self.forget()
+            self.clear()
             self.reference = shape.model.vectors
 
-    def keep(self, name: str, query: Total, shape: Shape, values: Values) -> None:
+    def store_result(
+        self, name: str, query: Total, shape: QueryContext, values: FieldValues
+    ) -> None:
         """Take in one site's part."""
         if self.reference is None and not query.needs_every_site:
             return
         site = int(np.argmax(self.names == name))
         self.misses[site] = 0
-        turn = query.turn(shape)
+        turn = query.turn_in_round(shape)
         heard = self._by_site(turn, _HEARD, ())
         if self.reference is not None:
-            restated = query.restated(values, shape, self.reference - shape.model.vectors)
+            restated = query.restate(values, shape, self.reference - shape.model.vectors)
             for field_name, part in restated.items():
                 self._by_site(turn, field_name, np.shape(part))[site] = part
         elif not heard[site]:
-            add_to(self.running, values)
+            add_to_total(self.running, values)
         heard[site] = 1
 
-    def total(self, query: Total, shape: Shape) -> Values:
+    def total(self, query: Total, shape: QueryContext) -> FieldValues:
         """Over all the sites that have a part. It is empty if none is kept."""
         if self.reference is None:
             return self.running
-        prefix = f"{query.turn(shape)}."
+        prefix = f"{query.turn_in_round(shape)}."
         kept = {
             key.removeprefix(prefix): by_site.sum(axis=0)
             for key, by_site in self.latest.items()
             if key.startswith(prefix) and key != prefix + _HEARD
         }
-        return kept and query.restated(kept, shape, shape.model.vectors - self.reference)
+        return kept and query.restate(kept, shape, shape.model.vectors - self.reference)
 
-    def unheard(self, turn: int = 0, patience: float = np.inf) -> list[str]:
+    def sites_without_result(self, turn: int = 0, patience: float = np.inf) -> list[str]:
         """The sites that have no part, and have missed under `patience` rounds in a row."""
         lacking = self._by_site(turn, _HEARD, ()) == 0
         return list(self.names[lacking & (self.misses < patience)].tolist())
@@ -86,9 +135,9 @@ class StandIns:
     def step_taken(self) -> None:
         """Forget what holds only for the last model."""
         if self.reference is None:
-            self.forget()
+            self.clear()
 
-    def forget(self) -> None:
+    def clear(self) -> None:
         """Drop all parts, as after a jump of the model."""
         self.reference = None
         self.latest = {}

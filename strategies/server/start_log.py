@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.protocol.arrays import Arrays
+from fedkr.protocol.named_arrays import Arrays
 
 _QUESTION = "question"
 _ALIKE = 1e-6  # masks blur the last digits of the scaling, and so of all that follows from it

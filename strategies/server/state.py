@@ -24,17 +24,25 @@ class State:
     ...     velocity: numpy.ndarray | None = None
     """
 
-    spread: float = 0.0  # a row's inertia, which says how coarsely vectors may be rounded
-    promised: float = 0.0  # `spread` by a start that the floor kept some rows out of
-    offsets: bool = True  # under --site-effects, unless the start has found none
-    lacks_outliers: bool = False  # the fit has left out rows that lie far off
-    tried: TriedSets | None = None  # by --sets auto
+    # a row's inertia, which says how coarsely vectors may be rounded
+    mean_inertia: float = field(default=0.0, metadata={"key": "spread"})
+    # `spread` by a start that the floor kept some rows out of
+    start_mean_inertia: float = field(default=0.0, metadata={"key": "promised"})
+    # under --site-effects, unless the start has found none
+    has_site_offsets: bool = field(default=True, metadata={"key": "offsets"})
+    # the fit has left out rows that lie far off
+    outliers_left_out: bool = field(default=False, metadata={"key": "lacks_outliers"})
+    # by --sets auto
+    tried_sets: TriedSets | None = field(default=None, metadata={"key": "tried"})
     model_arrays: dict[str, Array] = field(default_factory=dict)  # that went with the last model
-    other_sizes: dict[str, Array] = field(default_factory=dict)  # of a range, as `size_arrays`
+    # of a range, as `other_size_arrays`
+    other_size_arrays: dict[str, Array] = field(
+        default_factory=dict, metadata={"key": "other_sizes"}
+    )
     first_vectors: Array | None = None  # of --init
 
 
-def state_arrays(state: Any, prefix: str) -> dict[str, Array]:
+def state_to_arrays(state: Any, prefix: str) -> dict[str, Array]:
     """A dataclass as a checkpoint's arrays."""
     names = [declared.name for declared in fields(state)]
     arrays: dict[str, Array] = {}
@@ -43,13 +51,14 @@ def state_arrays(state: Any, prefix: str) -> dict[str, Array]:
             f"The state's {name} would be lost in a resume. Declare it as a field, with a type "
             "and a default, in a subclass of State under @dataclass."
         )
-    values = {name: getattr(state, name) for name in names}
+    keys = _stored_keys(type(state))
+    values = {keys[name]: getattr(state, name) for name in names}
     hints = get_type_hints(type(state))
-    for name in [name for name in names if get_origin(hints[name]) is dict]:
+    for name in [keys[name] for name in names if get_origin(hints[name]) is dict]:
         values |= {f"{name}.{key}": own for key, own in values.pop(name).items()}
     for name, value in values.items():
         if is_dataclass(value):
-            arrays |= state_arrays(value, f"{prefix}{name}.")
+            arrays |= state_to_arrays(value, f"{prefix}{name}.")
         elif value is not None:
             plain = isinstance(value, np.ndarray | np.generic | int | float | str)
             if not plain or np.asarray(value).dtype.hasobject:
@@ -61,16 +70,23 @@ def state_arrays(state: Any, prefix: str) -> dict[str, Array]:
     return arrays
 
 
-def state_from(kind: type[T], arrays: Mapping[str, Array], prefix: str) -> T:
+def state_from_arrays(kind: type[T], arrays: Mapping[str, Array], prefix: str) -> T:
     """A field that an older checkpoint lacks gets its default."""
     values: dict[str, Any] = {}
-    for name, hint in get_type_hints(kind).items():
-        if (saved := arrays.get(prefix + name)) is not None:
+    hints = get_type_hints(kind)
+    for name, stored_key in _stored_keys(kind).items():
+        hint = hints[name]
+        start = f"{prefix}{stored_key}."
+        if (saved := arrays.get(prefix + stored_key)) is not None:
             values[name] = saved if saved.ndim else saved.item()
         elif get_origin(hint) is dict:
-            start = f"{prefix}{name}."
             values[name] = {k[len(start) :]: v for k, v in arrays.items() if k.startswith(start)}
-        elif any(key.startswith(f"{prefix}{name}.") for key in arrays):
+        elif any(key.startswith(start) for key in arrays):
             inner: Any = next(filter(is_dataclass, (hint, *get_args(hint))))
-            values[name] = state_from(inner, arrays, f"{prefix}{name}.")
+            values[name] = state_from_arrays(inner, arrays, start)
     return kind(**values)
+
+
+def _stored_keys(state_class: Any) -> dict[str, str]:
+    """Give each field's key in a checkpoint. A `key` in its metadata keeps a released one."""
+    return {entry.name: entry.metadata.get("key", entry.name) for entry in fields(state_class)}

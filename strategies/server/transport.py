@@ -41,22 +41,22 @@ class ByteCounter:
     def __init__(self) -> None:
         self.totals: Counter[str] = Counter()
         self.trips: int | None = 0  # None after a checkpoint that did not count them
-        self.scoring = False  # all that passes now is for that
+        self.is_scoring = False  # all that passes now is for that
 
     def count_trip(self) -> None:
         """The server has sent a batch, and waited for its replies."""
-        if self.trips is not None and not self.scoring:
+        if self.trips is not None and not self.is_scoring:
             self.trips += 1
 
-    def sent(self, messages: Iterable[Message], account: str = "down") -> None:
-        account = "score" if self.scoring else account
+    def count_sent(self, messages: Iterable[Message], account: str = "down") -> None:
+        account = "score" if self.is_scoring else account
         self.totals[account] += sum(message_size(message)[0] for message in messages)
 
-    def received(self, reply: Message, account: str = "up") -> int:
+    def count_received(self, reply: Message, account: str = "up") -> int:
         total, scoring = message_size(reply)
         if account != "up":
             scoring = 0
-        if self.scoring:
+        if self.is_scoring:
             scoring = total
         self.totals[account] += total - scoring
         self.totals["score"] += scoring

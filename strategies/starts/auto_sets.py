@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedkr.core.bic import MOST_VECTORS, choose_sets
+from fedkr.core.bic import MAX_AUTO_VECTORS, choose_sets
 from fedkr.core.lloyd import Fit
 from fedkr.core.model import Array
 from fedkr.core.search.rows import Rows
-from fedkr.core.starts.deepening import coarsen, swap
+from fedkr.core.starts.refinement import improve_by_swaps, summarise_rows
 from fedkr.core.starts.restarts import fit_model
 from fedkr.limits import Sizes, format_sets
-from fedkr.randomness import stream
+from fedkr.randomness import random_stream
 from fedkr.settings import Settings
 
-_MOST_MEANS, _LEAST_MEANS, _ALL_VALUES = 2 * MOST_VECTORS, 4, 2**22
-_MOST_POINTS = 8 * MOST_VECTORS
+_MOST_MEANS, _LEAST_MEANS, _ALL_VALUES = 2 * MAX_AUTO_VECTORS, 4, 2**22
+_MOST_POINTS = 8 * MAX_AUTO_VECTORS
 
 
 @dataclass
@@ -44,7 +44,7 @@ class TriedSets:
         return [lines[at] for at in order]
 
 
-def means_a_site(sites: int, features: int) -> int:
+def means_per_site(sites: int, features: int) -> int:
     """Every site is heard, since any may hold clusters of its own. Many send fewer each."""
     return int(np.clip(_ALL_VALUES // (sites * features), _LEAST_MEANS, _MOST_MEANS))
 
@@ -53,8 +53,8 @@ def try_sets(
     means: Rows, within: float, settings: Settings, indicators: int
 ) -> tuple[Fit, TriedSets]:
     """`within` is the inertia inside the sites' means."""
-    rng = stream(settings.seed, "sets")
-    points, lost = coarsen(means, _MOST_POINTS, rng)
+    rng = random_stream(settings.seed, "sets")
+    points, lost = summarise_rows(means, _MOST_POINTS, rng)
 
     def fit_sizes(sizes: Sizes) -> Fit:
         fit = fit_model(
@@ -67,11 +67,11 @@ def try_sets(
             tol=1e-3,
             moves=False,
         )
-        return swap(points, fit, within + lost, 6, rng)
+        return improve_by_swaps(points, fit, within + lost, 6, rng)
 
     rows = int(means.weights.sum())
     tried = choose_sets(
-        points, fit_sizes, min(MOST_VECTORS, rows // 2, points.count), within + lost, indicators
+        points, fit_sizes, min(MAX_AUTO_VECTORS, rows // 2, points.count), within + lost, indicators
     )
     names = np.array([format_sets(candidate.fit.model.sizes) for candidate in tried])
     inertia, bic = np.array([(candidate.inertia, candidate.bic) for candidate in tried]).T

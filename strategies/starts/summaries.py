@@ -10,25 +10,25 @@ import numpy as np
 
 from fedkr.core.lloyd import lloyd
 from fedkr.core.model import Model
-from fedkr.core.search.devices import place
-from fedkr.core.search.rows import Rows, searched_exactly
-from fedkr.core.starts.deepening import deepen, rescue
+from fedkr.core.search.devices import make_rows
+from fedkr.core.search.rows import Rows, is_searched_exactly
+from fedkr.core.starts.refinement import recover_missed_grid, refine_fit
 from fedkr.core.starts.restarts import fit_model
 from fedkr.limits import Sizes
-from fedkr.protocol.summary import Summary
-from fedkr.randomness import stream
+from fedkr.protocol.local_summary import LocalSummary
+from fedkr.randomness import random_stream
 from fedkr.settings import Settings
 from strategies.starts.auto_sets import TriedSets, try_sets
 
 _LEAST_MEANS = 100
 
 
-class Effort(Enum):
+class SearchEffort(Enum):
     """How hard the server searches on the means."""
 
     RESTARTS = auto()
     MOVES = auto()
-    DEEP = auto()
+    THOROUGH = auto()
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,10 @@ class SummaryFit:
     """A first model."""
 
     model: Model
-    spread: float  # the inertia of a row, as far as the summaries tell
-    tried: TriedSets | None = None
-    rows: int = 0  # that the summaries stand for; the floor keeps others out of them
-    others: Sequence[Model] = ()  # the sizes of a range that were not chosen
+    mean_inertia: float  # the inertia of a row, as far as the summaries tell
+    tried_sets: TriedSets | None = None
+    n_rows: int = 0  # that the summaries stand for; the floor keeps others out of them
+    other_models: Sequence[Model] = ()  # the sizes of a range that were not chosen
 
 
 _starts = ContextVar[dict[object, SummaryFit] | None]("starts", default=None)
@@ -55,17 +55,17 @@ def sharing_starts() -> Iterator[None]:
         _starts.reset(token)
 
 
-def summary_size(sizes: Sizes) -> int:
+def n_summary_means(sizes: Sizes) -> int:
     """More means than protocentroids give a better start, and they are sent only once."""
     return max(sum(sizes), min(_LEAST_MEANS, 4 * int(np.prod(sizes, dtype=float))))
 
 
 def cluster_summaries(
-    summaries: Iterable[Summary],
+    summaries: Iterable[LocalSummary],
     sizes: Sizes | None,
     settings: Settings,
     round: int,
-    effort: Effort,
+    effort: SearchEffort,
     indicators: int = 0,
 ) -> SummaryFit | None:
     """Weighted (Khatri-Rao) k-means on all the means, of which it can choose the `sizes` too.
@@ -82,7 +82,7 @@ def cluster_summaries(
     )
 
     def fit() -> SummaryFit:
-        return _fit(place(means, counts), within, sizes, settings, round, effort, indicators)
+        return _fit(make_rows(means, counts), within, sizes, settings, round, effort, indicators)
 
     known = _starts.get() if round == 0 else None  # later rounds depend on the codec
     if known is None:
@@ -99,7 +99,7 @@ def _fit(
     sizes: Sizes | None,
     settings: Settings,
     round: int,
-    effort: Effort,
+    effort: SearchEffort,
     indicators: int,
 ) -> SummaryFit:
     # These are only means, so the last digits of convergence are not worth waiting for.
@@ -108,9 +108,12 @@ def _fit(
         chosen, tried = try_sets(rows, within, settings, indicators)
         fit = lloyd(rows, chosen.model, max_iter, tol)
     else:
-        if not searched_exactly(sizes, settings.aggregator):
-            effort = Effort.RESTARTS  # with a beam, moves would take minutes
-        rng, moves = stream(settings.seed, "server", round), effort is not Effort.RESTARTS
+        if not is_searched_exactly(sizes, settings.aggregator):
+            effort = SearchEffort.RESTARTS  # with a beam, moves would take minutes
+        rng, moves = (
+            random_stream(settings.seed, "server", round),
+            effort is not SearchEffort.RESTARTS,
+        )
         fit = fit_model(
             rows,
             sizes,
@@ -121,11 +124,15 @@ def _fit(
             tol=tol,
             moves=moves,
         )
-    if effort is Effort.DEEP:
-        fit = deepen(rows, fit, within, stream(settings.seed, "deepen", round))
+    if effort is SearchEffort.THOROUGH:
+        fit = refine_fit(rows, fit, within, random_stream(settings.seed, "deepen", round))
     elif (
-        better := rescue(rows, fit.model, within, stream(settings.seed, "rescue", round))
+        better := recover_missed_grid(
+            rows, fit.model, within, random_stream(settings.seed, "rescue", round)
+        )
     ) is not fit.model:
         fit = lloyd(rows, better, max_iter, tol)
     count = int(rows.weights.sum())
-    return SummaryFit(fit.model.balanced(), float(within + fit.inertia) / count, tried, count)
+    return SummaryFit(
+        fit.model.in_standard_form(), float(within + fit.inertia) / count, tried, count
+    )

@@ -8,12 +8,12 @@ import numpy as np
 
 from fedkr.core.model import Array, Model
 from fedkr.core.statistics import ClusterSums, interactions
-from fedkr.core.update import movement, update_sum
-from fedkr.privacy.mechanism import Noisy
-from fedkr.privacy.ring import Values
+from fedkr.core.update import centroid_shift, update_sum
+from fedkr.privacy.masked_integers import FieldValues
+from fedkr.privacy.mechanism import NoisyTotal
 from fedkr.queries.sums import Sums
-from fedkr.randomness import stream
-from strategies.aggregation.base import Part
+from fedkr.randomness import random_stream
+from strategies.aggregation.base import QueryResult
 from strategies.aggregation.noisy import NoisyAggregator
 
 _DAMPING = 0.3
@@ -28,90 +28,92 @@ class DenoisedStep:
     """It takes the rows and their spread from the aggregator, and tells it the clusters' sizes."""
 
     seed: int
-    aggregator: NoisyAggregator
-    revives: bool = True  # rarely used protocentroids
+    site_aggregator: NoisyAggregator
+    revives_unused: bool = True  # rarely used protocentroids
 
     def __call__(
-        self, model: Model, total: Values, round: int, spread: float, asked: Part | None
+        self, model: Model, total: FieldValues, round: int, spread: float, asked: QueryResult | None
     ) -> Model:
         assert asked and isinstance(asked.query, Sums)
-        noisy, clip = self.aggregator, asked.query.clip
-        found, rows = {name: asked.noisy(name) for name in asked.noise}, noisy.rows
-        revives = self.revives and spread > 0  # a lost site's clusters only look unused
-        old, spread = model, noisy.earlier_spread
+        noisy, clip = self.site_aggregator, asked.query.clip
+        found, rows = {name: asked.noisy(name) for name in asked.noise}, noisy.estimated_rows
+        revives = self.revives_unused and spread > 0  # a lost site's clusters only look unused
+        old, spread = model, noisy.previous_mean_inertia
         model = noisy_step(old, found, rows, clip, max(1.0, math.sqrt(spread) / clip))
         # The counts are of the model before this step, and early steps move many rows.
-        settled = round > 2 or movement(old, model) < _SETTLED * spread * len(model.vectors)
+        settled = round > 2 or centroid_shift(old, model) < _SETTLED * spread * len(model.vectors)
         noisy.state.cluster_sizes = cluster_sizes(old, found, rows) if settled else None
         if len(model.sizes) == 1:
-            model = model.replace(np.clip(model.vectors, *noisy.box))
-        if round >= noisy.rounds(noisy.settings.rounds) - 2 or not revives:
+            model = model.replace(np.clip(model.vectors, *noisy.scaled_bounds))
+        if round >= noisy.n_rounds(noisy.settings.rounds) - 2 or not revives:
             return model
-        counts = replace(found["counts"], value=line_counts(model, found["counts"], rows))
+        counts = replace(found["counts"], value=protocentroid_counts(model, found["counts"], rows))
         # Each half must have rows enough for its mean to stand out of the noise.
-        least = max(2.0, 2 * found["sums"].deviation * math.sqrt(model.features) / clip)
-        rng = stream(self.seed, "split", round)
-        return revived(model, counts, least, math.sqrt(noisy.state.spread), rng)
+        least = max(2.0, 2 * found["sums"].noise_sd * math.sqrt(model.features) / clip)
+        rng = random_stream(self.seed, "split", round)
+        return revive_rare_protocentroids(
+            model, counts, least, math.sqrt(noisy.state.mean_inertia), rng
+        )
 
 
 def noisy_step(
-    model: Model, found: dict[str, Noisy], rows: float, clip: float, gain: float
+    model: Model, found: dict[str, NoisyTotal], rows: float, clip: float, gain: float
 ) -> Model:
     """`gain` makes up for how far the `clip` shortens a typical residual."""
-    counts = line_counts(model, found["counts"], rows)
-    counts = np.maximum(counts, max(2 * found["counts"].deviation, 1e-6 * rows))
+    counts = protocentroid_counts(model, found["counts"], rows)
+    counts = np.maximum(counts, max(2 * found["counts"].noise_sd, 1e-6 * rows))
     counts *= (rows / np.add.reduceat(counts, model.offsets[:-1])).repeat(model.sizes)
     sums = _shrunk_sums(model, found["sums"], counts, clip) * gain
     pairs = _pairs(model, found.get("pairs"), counts, rows)
-    noise = found["counts"].deviation * len(counts) / rows
+    noise = found["counts"].noise_sd * len(counts) / rows
     return update_sum(model, ClusterSums(sums, counts, pairs), min(_DAMPING, 10 * noise + 0.02))
 
 
-def line_counts(model: Model, counts: Noisy, rows: float) -> Array:
+def protocentroid_counts(model: Model, counts: NoisyTotal, rows: float) -> Array:
     """Each set's add up to the rows."""
     return counts.value + (rows / np.array(model.sizes) - model.set_means(counts.value)).repeat(
         model.sizes
     )
 
 
-def cluster_sizes(model: Model, found: dict[str, Noisy], rows: float) -> Array | None:
+def cluster_sizes(model: Model, found: dict[str, NoisyTotal], rows: float) -> Array | None:
     """Cells, with their rows, where those stand out of the noise. None if that leaves out much.
 
     The counts of one set, or the pairs of two, are the cells'. More sets tell nothing of them.
     """
     if len(model.sizes) > 2 or model.cells > _MOST_SIZES:
         return None
-    sizes, deviation = line_counts(model, found["counts"], rows), found["counts"].deviation
+    sizes, deviation = protocentroid_counts(model, found["counts"], rows), found["counts"].noise_sd
     if len(model.sizes) == 2:
         sizes = _pairs(model, found.get("pairs"), np.maximum(sizes, 0), rows)
-        deviation = max(deviation, found["pairs"].deviation if "pairs" in found else 0)
+        deviation = max(deviation, found["pairs"].noise_sd if "pairs" in found else 0)
     cells = np.flatnonzero(sizes > max(3 * deviation, 1))
     known = sizes[cells].sum() >= 0.8 * rows
     return np.column_stack([cells, np.rint(sizes[cells])]).astype(np.int64) if known else None
 
 
-def shrinkage(values: Array, deviation: float, free: float) -> float:
+def james_stein_factor(values: Array, deviation: float, free: float) -> float:
     """James and Stein's factor, for values that have so many degrees of freedom."""
     return max(0.0, 1 - free / max(float(((values / deviation) ** 2).sum()), 1e-300))
 
 
-def _shrunk_sums(model: Model, found: Noisy, counts: Array, clip: float) -> Array:
+def _shrunk_sums(model: Model, found: NoisyTotal, counts: Array, clip: float) -> Array:
     """A step that is mostly noise is shortened, which averages the noise over the rounds.
 
     The signal's size is estimated for each line, and for each feature from all the lines. What
     all the rows pull alike is better known than how the lines differ, and is shrunk apart.
     """
-    sums, first = found.value.reshape(model.vectors.shape) / found.deviation, model.sizes[0]
+    sums, first = found.value.reshape(model.vectors.shape) / found.noise_sd, model.sizes[0]
     common, shares = sums[:first].sum(axis=0), counts / counts[:first].sum()
     own = _with_total(model, sums, common, 1 / np.repeat(model.sizes, model.sizes))
     own = own - shares[:, None] * common
     noise = np.maximum(1 - 2 * shares + shares**2 * np.repeat(model.sizes, model.sizes), 1e-9)
-    plausible = _LONGEST_STEP * (counts * clip / found.deviation) ** 2 / model.features
+    plausible = _LONGEST_STEP * (counts * clip / found.noise_sd) ** 2 / model.features
     lines = np.minimum(np.maximum((own**2).mean(axis=1) - noise, 0) + 0.02, plausible)
     signal = lines[:, None] * _feature_sizes(model, own, noise)
     own *= signal / (signal + noise[:, None])
-    common = common * shrinkage(common, np.sqrt(first), model.features)
-    return _with_total(model, own, common, shares) * found.deviation
+    common = common * james_stein_factor(common, np.sqrt(first), model.features)
+    return _with_total(model, own, common, shares) * found.noise_sd
 
 
 def _with_total(model: Model, sums: Array, total: Array, shares: Array) -> Array:
@@ -124,7 +126,7 @@ def _feature_sizes(model: Model, sums: Array, noise: Array) -> Array:
     """How much of the signal each feature holds, by these sums and by the model. 1 is average."""
     guesses = [
         np.maximum((sums**2).sum(axis=0) - noise.sum(), 0),
-        (model.centred()[1] ** 2).sum(axis=0),
+        (model.centre_and_deviations()[1] ** 2).sum(axis=0),
     ]
     sizes = np.mean(
         [guess / guess.mean() if guess.any() else guess + 1 for guess in guesses], axis=0
@@ -133,9 +135,9 @@ def _feature_sizes(model: Model, sums: Array, noise: Array) -> Array:
     return (free * sizes + 2) / (free + 2)
 
 
-def _pairs(model: Model, found: Noisy | None, counts: Array, rows: float) -> Array:
+def _pairs(model: Model, found: NoisyTotal | None, counts: Array, rows: float) -> Array:
     """What independent sets would share, corrected as far as the noise lets one trust that."""
-    sets = [counts[model.span(which)] for which in range(len(model.sizes))]
+    sets = [counts[model.set_slice(which)] for which in range(len(model.sizes))]
     apart = [np.outer(a, b) / rows for a, b in combinations(sets, 2)]
     independent = np.concatenate([np.zeros(0), *(table.ravel() for table in apart)])
     if found is None:
@@ -145,11 +147,11 @@ def _pairs(model: Model, found: Noisy | None, counts: Array, rows: float) -> Arr
         [interactions(p.reshape(t.shape)).ravel() for p, t in zip(parts, apart, strict=True)]
     )
     free = sum((len(table) - 1) * (table.shape[1] - 1) for table in apart)
-    return independent + excess * shrinkage(excess, found.deviation, free)
+    return independent + excess * james_stein_factor(excess, found.noise_sd, free)
 
 
-def revived(
-    model: Model, counts: Noisy, least: float, radius: float, rng: np.random.Generator
+def revive_rare_protocentroids(
+    model: Model, counts: NoisyTotal, least: float, radius: float, rng: np.random.Generator
 ) -> Model:
     """Put each rarely used protocentroid beside the busiest, while that has `least` rows.
 
@@ -157,8 +159,8 @@ def revived(
     """
     model = model.replace(model.vectors.copy())
     for which, vectors in enumerate(model.sets):
-        usage = counts.value[model.span(which)].copy()
-        rare = min(_RARE * usage.mean(), max(3 * counts.deviation, least / 2))
+        usage = counts.value[model.set_slice(which)].copy()
+        rare = min(_RARE * usage.mean(), max(3 * counts.noise_sd, least / 2))
         for line in np.argsort(usage, kind="stable"):
             busy = int(usage.argmax())
             if usage[line] > rare or usage[busy] < least:

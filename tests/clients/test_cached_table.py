@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 from clients.site import cached_table
-from fedkr.core.sparse import is_sparse
+from fedkr.core.sparse_matrix import is_sparse
 from fedkr.settings import ReadSettings
 
 TEXT = "id,a,fat,ward,outcome,died\n" + "".join(

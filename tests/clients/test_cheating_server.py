@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from fedkr.data.table import Table
-from fedkr.privacy.ring import Overflow, width_for
-from fedkr.protocol.body import body_of
+from fedkr.privacy.masked_integers import SlotOverflow, width_for
+from fedkr.protocol.body import read_body
 from fedkr.protocol.broadcast import Broadcast
-from fedkr.protocol.codecs import BY_NAME
-from fedkr.protocol.messages import Tagged
-from fedkr.protocol.tensors import unpack
+from fedkr.protocol.codecs import CODECS_BY_NAME
+from fedkr.protocol.matrices import unpack_matrices
+from fedkr.protocol.messages import TaggedMessage
 from tests.cheating import EVERY_FIELD, Sites, honest_requests, unmasked_part
 from tests.support import RealSites, as_sites, blobs, federate
 
@@ -87,7 +87,7 @@ def extreme_values(key, value, body, codec, rng):
     elif key == "schema":
         yield from map(json.dumps, SCHEMAS)
     elif isinstance(value, str):
-        yield from ("", *Tagged.kinds)
+        yield from ("", *TaggedMessage.classes_by_name)
     elif isinstance(value, bool):
         yield from (not value, 2)
     elif isinstance(value, list):
@@ -101,12 +101,12 @@ def extreme_values(key, value, body, codec, rng):
 
 
 def extreme_models(body, codec, rng):
-    codec = BY_NAME[codec if body["round"] else "compact"]
-    honest = unpack(codec, body["model"])
+    codec = CODECS_BY_NAME[codec if body["round"] else "compact"]
+    honest = unpack_matrices(codec, body["model"])
     for extreme in (own for own in REAL if np.isfinite(own)):
         for share in (0.3, 1):
             sent = [np.where(rng.random(m.shape) < share, extreme, m) for m in honest]
-            yield Broadcast(codec, 0, sent, [0.0] * len(sent), 1).full.data
+            yield Broadcast(codec, 0, sent, [0.0] * len(sent), 1).encoded_in_full.data
 
 
 def left_off_the_wire(body):
@@ -114,9 +114,9 @@ def left_off_the_wire(body):
     return {
         f"{key}.{at}": declared.default
         for key, name in body.items()
-        if isinstance(name, str) and name in Tagged.kinds
+        if isinstance(name, str) and name in TaggedMessage.classes_by_name
         for at, declared in enumerate(
-            f for f in fields(Tagged.kinds[name]) if "home" not in f.metadata
+            f for f in fields(TaggedMessage.classes_by_name[name]) if "home" not in f.metadata
         )
         if isinstance(declared.default, int | float)
     }
@@ -207,10 +207,12 @@ def test_under_noise_one_row_or_person_moves_no_total_past_its_sensitivity(
             assert without is added, body
             assert len({unmasked_part(world.ask(body)[0]) for world in pair}) == 1, body
             continue
-        parts = without[0].parts
+        parts = without[0].calibrated
         try:
-            totals = without[1].unmasked(), added[1].unmasked()
-        except Overflow:  # only in fields that the server made too narrow; with noise it is noisy
+            totals = without[1].unmask(), added[1].unmask()
+        except (
+            SlotOverflow
+        ):  # only in fields that the server made too narrow; with noise it is noisy
             needed = {name: width_for(91 * part.units) for name, part in parts.items()}
             assert any(field.width < needed.get(field.name, 0) for field in added[1].fields), body
             continue
@@ -337,7 +339,7 @@ def test_an_open_site_runs_no_network_that_its_run_lacks():
     sites, deep = federation(X[:30]), options | {"strategy": "dkm"}
     log = federate(sites, **deep)[1].log
     means = next(
-        body for body in (body_of(sent.content) for sent, _ in log) if body.get("ask") == "Means"
+        body for body in (read_body(sent.content) for sent, _ in log) if body.get("ask") == "Means"
     )
     assert Sites(sites, **deep)._send(0, "train", means).has_content()
     refused = Sites(sites, **options)._send(0, "train", means | {"strategy": "dkm"})

@@ -10,10 +10,10 @@ import pytest
 
 from fedkr import FedkrError
 from fedkr.privacy.accounting import rho_for
-from fedkr.privacy.pins import read_pins
-from fedkr.protocol.body import body_of
+from fedkr.privacy.pinned_keys import read_pins
+from fedkr.protocol.body import read_body
 from fedkr.protocol.flower_internals import server_identity
-from fedkr.queries.columns import Fingerprint, Moments, Peak, Words
+from fedkr.queries.masked_handshake import Fingerprint, Moments, Peak, Words
 from fedkr.queries.scores import Scores
 from strategies.server import loop
 from tests.support import RealSites, as_sites, blobs, federate
@@ -100,7 +100,7 @@ def asks(question):
         if "ask" in body:
             for key in [key for key in body if key.startswith("ask.")]:
                 del body[key]
-            body.update(ask=type(question).__name__, **question.write("ask."))
+            body.update(ask=type(question).__name__, **question.to_body("ask."))
 
     return cheat
 
@@ -182,6 +182,6 @@ def test_errors_stay_home(fault, monkeypatch, caplog):
 def test_a_real_site_sends_nothing_for_scoring_under_noise():
     rows, grid = run({}, PRIVATE | {"out": "run"})
     assert all(list(reply.content) == ["fedkr"] for _, reply in grid.log)
-    assert {body_of(sent.content).get("ask") for sent, _ in grid.log} == {None, "Private"}
+    assert {read_body(sent.content).get("ask") for sent, _ in grid.log} == {None, "Private"}
     assert not json.loads(Path("run/privacy.json").read_text())["simulated"]
     assert "noisy_inertia" not in rows[-1]

@@ -3,8 +3,8 @@ import pytest
 
 from fedkr.errors import FedkrWarning
 from fedkr.protocol import codecs
-from fedkr.protocol.body import body_of, get_counts
-from fedkr.protocol.summary import read_summary
+from fedkr.protocol.body import get_counts, read_body
+from fedkr.protocol.local_summary import read_summary
 from tests.support import as_sites, blobs, federate
 
 
@@ -32,11 +32,11 @@ def test_tiny_clients_are_named_and_no_row_leaves_them(strategy, sets, aggregato
     assert rows[-1]["rows"] == 103
     pooled = np.concatenate(parts[2:])
     for _, reply in grid.log:
-        site, body = grid.nodes.index(reply.metadata.src_node_id), body_of(reply.content)
+        site, body = grid.nodes.index(reply.metadata.src_node_id), read_body(reply.content)
         if site < 2:
             assert not {"moments", "vectors", "sums", "weights", "digest"} & body.keys()
         elif "vectors" in body:
-            means = read_summary(codecs.BY_NAME["float32"], body, 100, 4, aggregator).means
+            means = read_summary(codecs.CODECS_BY_NAME["float32"], body, 100, 4, aggregator).means
             own = (parts[site] - pooled.mean(axis=0)) / pooled.std(axis=0)
             assert np.abs(means[:, None] - own).max(axis=2).min() > 1e-3
         elif "sums" in body:

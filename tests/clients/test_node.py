@@ -22,9 +22,13 @@ def test_the_server_overrides_neither_path_nor_floor():
     np.savez("secret.npz", x=np.ones((9, 2)))
     wishes = {"data": "secret.npz", "min_cluster_size": 1}
     own = shard({"data-path": "own.npz", "min-cluster-size": 5, "partition-id": 0}, **wishes)
-    assert (own.table.name, len(own.table.x), own.floor_for(Settings(**wishes))) == ("own", 7, 5)
-    assert own.floor_for(Settings(min_cluster_size=8)) == 8
-    assert shard({"data-path": "own.npz"}, **wishes).floor_for(Settings(**wishes)) == 2
+    assert (own.table.name, len(own.table.x), own.min_cluster_size_for(Settings(**wishes))) == (
+        "own",
+        7,
+        5,
+    )
+    assert own.min_cluster_size_for(Settings(min_cluster_size=8)) == 8
+    assert shard({"data-path": "own.npz"}, **wishes).min_cluster_size_for(Settings(**wishes)) == 2
     with pytest.raises(FedkrError, match="data-path"):
         shard({}, **wishes)
 
@@ -52,11 +56,11 @@ import sys, numpy
 from flwr.app import Context, Message, RecordDict
 from clients.app import app
 from fedkr.protocol import body, broadcast, codecs, flower_internals
-sent = broadcast.Broadcast(codecs.BY_NAME["float32"], 1, [numpy.eye(4)] * 2, [0.1] * 2, 2)
+sent = broadcast.Broadcast(codecs.CODECS_BY_NAME["float32"], 1, [numpy.eye(4)] * 2, [0.1] * 2, 2)
 config = {{"strategy": "{strategy}", "aggregator": "product", "sets": "4x4"}}
 context = Context(1, 9, {{"data-path": "own.npz"}}, RecordDict(), config)
 with flower_internals.server_identity(1):
-    request = body.content(sent.full.write() | {{"round": 1, "setup": []}})
+    request = body.to_records(sent.encoded_in_full.to_body() | {{"round": 1, "setup": []}})
     reply = app(Message(request, 9, "train"), context)
 heavy = {{"torch", "sklearn", "matplotlib", "pandas", "numba", "scipy"}}
 print("counts" in reply.content["fedkr"], *heavy & sys.modules.keys())

@@ -8,16 +8,16 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from fedkr import FedkrError
-from fedkr.privacy.keys import fingerprint, fresh_keys
-from fedkr.protocol.roster import write_keys
+from fedkr.privacy.keys import fingerprint, generate_exchange_keys
+from fedkr.protocol.roster import pack_keys
 from tests.clients.test_demands import PRIVATE, SECURE, SITES, run
 from tests.support import in_turn
 
 
 def swap_a_key(body):
     if "names" in body:
-        keys = fresh_keys(body["neighbours"][0], Ed25519PrivateKey.generate())[1]
-        body["keys"] = [write_keys(keys), *body["keys"][1:]]
+        keys = generate_exchange_keys(body["neighbours"][0], Ed25519PrivateKey.generate())[1]
+        body["keys"] = [pack_keys(keys), *body["keys"][1:]]
         return keys
 
 

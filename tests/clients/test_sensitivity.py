@@ -7,23 +7,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from clients import RowTask
-from clients.protection.noisy import PrivatePlugIn
-from clients.site.memory import Memory
+from clients.private_task import PrivatePlugInTask
+from clients.site.memory import NodeMemory
 from clients.site.shard import Shard
 from fedkr.core.model import Model
 from fedkr.core.scaling import Scaling
 from fedkr.data.table import Table
 from fedkr.options import Options
 from fedkr.protocol.broadcast import Broadcast
-from fedkr.protocol.codecs import BY_NAME
+from fedkr.protocol.codecs import CODECS_BY_NAME
 from fedkr.protocol.handshake import Setup
-from fedkr.protocol.messages import Tagged
-from fedkr.queries.arrays import RowArrays
-from fedkr.queries.base import OnlyScores, Shape
-from fedkr.queries.directions import Scatter
-from fedkr.queries.noisy import CappedInertia, Private
-from fedkr.queries.persons import PersonSizes
+from fedkr.protocol.messages import TaggedMessage
+from fedkr.queries.base import OnlyScores, QueryContext
+from fedkr.queries.person_clipping import PersonSizes
+from fedkr.queries.plug_in_arrays import RowArrays
+from fedkr.queries.private_directions import Scatter
 from fedkr.queries.private_profile import BoundedProfile
+from fedkr.queries.private_release import CappedInertia, Private
 from fedkr.queries.private_start import (
     BoundedSilhouettes,
     ColumnSums,
@@ -44,7 +44,7 @@ EXTREMES = [0.0, 1.0, -BOUND, BOUND, 1e-300, 1e100, -1e100, np.nan, np.inf, -np.
 # Two need a site's whole table, and are in the cheating server's runs.
 RELEASES = [Private] + [
     kind
-    for kind in Tagged.kinds.values()
+    for kind in TaggedMessage.classes_by_name.values()
     if Protection.NOISY in kind.protections
     and kind.__module__.startswith("fedkr.")
     and kind not in (PersonSizes, BoundedProfile)
@@ -92,20 +92,20 @@ def changes(x, row, vectors, sizes, release, scale=1.0, place=None):
         Schema(FEATURES),
         np.outer([-BOUND, BOUND], np.ones(FEATURES)),
     )
-    model = Broadcast(BY_NAME["float32"], 1, [vectors], [np.inf], 1).full
+    model = Broadcast(CODECS_BY_NAME["float32"], 1, [vectors], [np.inf], 1).encoded_in_full
     own, request = Settings(epsilon=1, bounds="0:1"), Request(1, model, setup, sizes)
 
     if not isinstance(release, Private):
         release = Private(
             release, 1.0, 1, 1, None if type(release) is not OnlyScores else CappedInertia(1.0)
         )
-    mechanism = release.mechanism(Shape(1, Model(vectors, sizes), FEATURES, 0, 3, 1))
+    mechanism = release.mechanism(QueryContext(1, Model(vectors, sizes), FEATURES, 0, 3, 1))
 
     def measured(rows):
-        memory = Memory(Context(1, 1, {}, RecordDict(), {}))
+        memory = NodeMemory(Context(1, 1, {}, RecordDict(), {}))
         given = own, Options(), Shard(Table("s", rows)), memory, request
-        task = PrivatePlugIn(*given)
-        task.own = Careless(*given)
+        task = PrivatePlugInTask(*given)
+        task.plug_in_task = Careless(*given)
         return release.measure(task)
 
     without, planted = (
@@ -115,10 +115,10 @@ def changes(x, row, vectors, sizes, release, scale=1.0, place=None):
     return {
         name: (
             np.linalg.norm(np.ravel(planted[name] - without[name])) / part.statistic.sensitivity,
-            np.linalg.norm(part.whole(planted[name]) - part.whole(without[name]))
+            np.linalg.norm(part.to_integers(planted[name]) - part.to_integers(without[name]))
             / part.sensitivity,
         )
-        for name, part in mechanism.parts.items()
+        for name, part in mechanism.calibrated.items()
     }
 
 

@@ -103,7 +103,7 @@ def test_two_failed_writes_in_a_row_break_nothing(monkeypatch):
     for event in ("second", "third"):
         with pytest.raises(OSError):
             log.append({"event": event})
-    assert (len(log.read().lines), log.read().fault) == (3, "")
+    assert (len(log.read().entries), log.read().chain_break) == (3, "")
 
 
 def test_a_fault_in_an_open_run_is_logged_and_its_text_stays_home(monkeypatch):

@@ -1,6 +1,6 @@
 import pytest
 
-from fedkr.errors import of_site
+from fedkr.notes import prefix_with_site
 
 
 @pytest.mark.parametrize(
@@ -12,4 +12,4 @@ from fedkr.errors import of_site
     ],
 )
 def test_a_note_names_its_site_once(site, remark, shown):
-    assert of_site(site, remark) == shown
+    assert prefix_with_site(site, remark) == shown

@@ -5,7 +5,7 @@ import pytest
 
 from fedkr import FedkrError
 from fedkr.settings import Settings
-from fedkr.settings.deep import Recipe
+from fedkr.settings.deep import DeepDefaults
 from simulations.engines.superlink import COMPONENTS
 
 
@@ -37,5 +37,5 @@ def test_bad_settings(options, message):
 def test_the_flower_app_declares_every_option():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())
     app = project["tool"]["flwr"]["app"]
-    by_strategy = {name.replace("_", "-"): "" for name in Recipe._fields}
+    by_strategy = {name.replace("_", "-"): "" for name in DeepDefaults._fields}
     assert (app["config"], app["components"]) == (Settings().to_config() | by_strategy, COMPONENTS)

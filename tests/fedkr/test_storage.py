@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from fedkr import FedkrError, KhatriRaoKMeans, load
-from fedkr.storage.archive import read_npz, write_archive
-from fedkr.storage.atomic import atomic, write_text
+from fedkr.storage.archive import read_npz, write_versioned_npz
+from fedkr.storage.atomic import open_atomically, write_text
 from tests.support import blobs
 
 
@@ -31,7 +31,7 @@ def test_round_trip_and_columns_by_name(fitted):
 def test_format_1_as_the_docs_describe_it():
     header = {"sets": [2, 2], "aggregator": "sum", "columns": None, "weights": 0, "details": {}}
     arrays = {"set_0": [[0.0], [10.0]], "set_1": [[0.0], [1.0]], "shift": [5.0], "scale": [2.0]}
-    write_archive("old.npz", "fedkr model", 1, header, arrays)
+    write_versioned_npz("old.npz", "fedkr model", 1, header, arrays)
     assert load("old.npz").predict([[5], [7], [25], [27]]).tolist() == [0, 1, 2, 3]
 
 
@@ -40,7 +40,7 @@ def test_files_that_are_no_model(fitted, tmp_path):
     np.savez("data.npz", x=np.zeros(3))
     np.savez("pickled.npz", header=np.array([{}], dtype=object))
     np.savez("hollow.npz", header=read_npz("model.npz")["header"])
-    write_archive("future.npz", "fedkr model", 99, {}, {})
+    write_versioned_npz("future.npz", "fedkr model", 99, {}, {})
     expected = {
         "absent": "There is no",
         "cut": "damaged",
@@ -56,7 +56,7 @@ def test_files_that_are_no_model(fitted, tmp_path):
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):
     def fail():
-        with atomic("file") as file:
+        with open_atomically("file") as file:
             file.write(b"half")
             raise KeyboardInterrupt
 

@@ -132,15 +132,17 @@ def write_site_state():
     from fedkr.privacy.site_state import SiteState
     from fedkr.settings.privacy import SiteDemands
     from fedkr.storage.run_folder import RunFolder
-    from simulations.deployment.members import Member
-    from simulations.deployment.record import Record
-    from simulations.deployment.wire import Wire
+    from simulations.deployment.serve.invited_sites import InvitedSite
+    from simulations.deployment.serve.listener import WireBytes
+    from simulations.deployment.serve.record import ServeRecord
 
     SiteState("north", SiteDemands(state_dir="state")).spend(rho_for(1, 1e-6))
     Path("state/lock").unlink(missing_ok=True)
-    members = [Member(name, "", Wire(900, 700), 500) for name in ("north", "south", "west")]
+    members = [
+        InvitedSite(name, "", WireBytes(900, 700), 500) for name in ("north", "south", "west")
+    ]
     members[0].has_model = True
-    Record(RunFolder("folders/masked"), members, False).save()
+    ServeRecord(RunFolder("folders/masked"), members, False).save()
 
 
 def seeded_results(options):

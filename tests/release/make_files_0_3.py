@@ -225,7 +225,7 @@ def predict_flags(path):
 def write_run(name, options):
     """One that was stopped, and the rounds that it would have gone on to."""
     from simulations import runner
-    from simulations.study_options import run_settings
+    from simulations.command_defaults import make_run_settings
 
     def stop(row):
         if row["round"] == STOPPED_AFTER:
@@ -233,7 +233,7 @@ def write_run(name, options):
 
     folder = f"folders/{name}"
     with suppress(KeyboardInterrupt):
-        runner.run(run_settings(rounds=ROUNDS, out=folder, **options), stop)
+        runner.run(make_run_settings(rounds=ROUNDS, out=folder, **options), stop)
     write_answers(folder, f"sites/north.csv {predict_flags(folder)}", f"folders-{name}")
     simulate(rounds=ROUNDS, **options).to_csv(f"expected/folders-{name}-rounds.csv", index=False)
 
@@ -253,7 +253,7 @@ def write_site_state():
     """Of a real site after two private runs, for rows and for persons, and a masked one."""
     from fedkr.privacy.site_state import SiteState
     from fedkr.settings.privacy import SiteDemands
-    from simulations.deployment.last_run import LastRun, keep_run
+    from simulations.deployment.join.last_run import LastRun, save_last_run
     from tests.support import RealSites, as_sites, federate
 
     def nodes(sites, settings, *_):
@@ -268,7 +268,7 @@ def write_site_state():
         federate(as_sites(*np.zeros((3, 1, 1))), grid=nodes, sets=2, rounds=2, **options)
     state = SiteState("north", SiteDemands())
     state.remember_keys({"south": bytes(range(32))})
-    keep_run(state, "a server", LastRun("a token", "a digest", ended=True))
+    save_last_run(state, "a server", LastRun("a token", "a digest", ended=True))
     keys = list(Path("state").rglob("*.key"))
     for path in [*keys, Path("state/fedkr/lock"), *Path().glob("site-?.npz")]:
         path.unlink()

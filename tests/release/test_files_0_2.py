@@ -13,16 +13,16 @@ from fedkr.settings import Settings
 from fedkr.storage.run_folder import RunFolder
 from simulations import simulate
 from simulations.deployment.credentials import (
-    Authority,
+    CertificateAuthority,
     new_node_key,
     private_pem,
     public_pem,
     write_secret,
 )
-from simulations.deployment.invites import Invite, Register
-from simulations.deployment.members import Member
-from simulations.deployment.record import Record
-from simulations.deployment.terms import terms_of
+from simulations.deployment.invites import Invite, InviteRegister
+from simulations.deployment.serve.invited_sites import InvitedSite
+from simulations.deployment.serve.record import ServeRecord
+from simulations.deployment.terms import run_terms
 from tests.release import make_files_0_2 as made
 from tests.release.test_files import expected, skip_without_torch
 
@@ -106,8 +106,8 @@ def test_a_site_keeps_the_budget_that_it_has_spent(cli):
 
 
 def test_a_server_keeps_its_record():
-    members = [Member(name, "") for name in ("north", "south")]
-    record = Record(RunFolder("folders/masked"), members, resumes=True)
+    members = [InvitedSite(name, "") for name in ("north", "south")]
+    record = ServeRecord(RunFolder("folders/masked"), members, resumes=True)
     assert record.token == json.loads(Path("folders/masked/serve.json").read_text())["token"]
     found = [(m.wire.down, m.wire.up, m.bytes_down, m.has_model) for m in members]
     assert found == [(900, 700, 500, True), (900, 700, 500, False)]
@@ -115,7 +115,7 @@ def test_a_server_keeps_its_record():
 
 def write_invite_and_register(run, version=1, **terms):
     """As a release wrote them. Keys are made here, so that none is in the repository."""
-    authority, key = Authority.new(), new_node_key()
+    authority, key = CertificateAuthority.new(), new_node_key()
     invite = {"site": "north", "host": "localhost", "port": 8443, "run": run} | terms
     invite |= {"authority": authority.certificate, "key": private_pem(key)}
     register = {"key": private_pem(authority.key), "certificate": authority.certificate}
@@ -134,7 +134,9 @@ def test_an_invite_and_the_register_keep_their_keys(cli):
     stored = write_invite_and_register(run)
     printed = cli("join invites/north.invite sites/north.csv --dry-run")
     assert "north offers 50 rows of mass, height, depth" in printed.out
-    Register(Path("invites")).invite(["north"], "localhost", 8443, terms_of(Settings(**run)))
+    InviteRegister(Path("invites")).write_invites(
+        ["north"], "localhost", 8443, run_terms(Settings(**run))
+    )
     again = Invite.load(Path("invites/north.invite"))
     assert (again.key, again.authority, again.run) == (stored["key"], stored["authority"], run)
 

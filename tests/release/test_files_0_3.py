@@ -10,15 +10,15 @@ import pandas as pd
 import pytest
 
 from fedkr import load
-from fedkr.data.bounds import read_bounds
+from fedkr.data.sites.bounds import read_bounds
 from fedkr.privacy.accounting import rho_for
 from fedkr.privacy.site_state import SiteState
 from fedkr.settings import Settings
 from fedkr.settings.privacy import SiteDemands
 from simulations import simulate
-from simulations.deployment.invites import Invite, Register
-from simulations.deployment.last_run import last_run
-from simulations.deployment.terms import terms_of
+from simulations.deployment.invites import Invite, InviteRegister
+from simulations.deployment.join.last_run import load_last_run
+from simulations.deployment.terms import run_terms
 from tests.release import make_files_0_3 as made
 from tests.release.test_files import expected
 from tests.release.test_files_0_2 import write_invite_and_register
@@ -142,7 +142,7 @@ def test_a_site_keeps_its_budget_its_log_and_what_it_knows(cli, monkeypatch):
     assert state.spent() == pytest.approx(5 * rho_for(1, 1e-6), rel=1e-3)
     assert state.spent() == json.loads((state.folder / "ledger.json").read_text())["rho"]
     assert state.known_keys()["south"] == bytes(range(32))
-    assert last_run(state, "a server") == ("a token", "a digest", True)
+    assert load_last_run(state, "a server") == ("a token", "a digest", True)
     lines = len(state.log.path.read_text().splitlines())
     printed = cli("site north --log").out
     assert f"The chain of {lines} lines holds" in printed
@@ -160,8 +160,10 @@ def test_an_invite_keeps_its_key_its_sites_and_its_bounds(cli):
     assert "north offers 60 rows of mass, height, depth" in printed.out
     invite = Invite.load(Path("invites/north.invite"))
     assert (invite.run, invite.sites, invite.bounds) == (run, sites, bounds)
-    terms = terms_of(Settings(**run))
-    Register(Path("invites")).invite(sites, "localhost", 8443, terms, read_bounds("bounds.csv"))
+    terms = run_terms(Settings(**run))
+    InviteRegister(Path("invites")).write_invites(
+        sites, "localhost", 8443, terms, read_bounds("bounds.csv")
+    )
     again = Invite.load(Path("invites/north.invite"))
     assert (again.key, again.authority, again.run) == (stored["key"], stored["authority"], run)
 

@@ -18,7 +18,7 @@ def test_a_faulty_device_fails(monkeypatch, capsys):
     from fedkr.core.search.gpu import TorchRows
     from simulations import device_check
 
-    monkeypatch.setattr(TorchRows, "get", lambda self, cells: cells.numpy() // 2 * 2)
+    monkeypatch.setattr(TorchRows, "to_host", lambda self, cells: cells.numpy() // 2 * 2)
     monkeypatch.setattr(device_check, "DEEP_METHODS", {})
     assert main(SMALL.split()) == 1
     assert "disagrees with the CPU in one set of 100" in capsys.readouterr().err

@@ -9,7 +9,7 @@ from sklearn import metrics
 from sklearn.datasets import load_digits
 
 from fedkr import load
-from fedkr.options import flag
+from fedkr.options import flag_name
 from fedkr.settings import Settings
 from simulations import simulate
 from simulations.cli import main
@@ -74,4 +74,4 @@ def test_help_groups_every_option_of_a_run_and_begins_with_the_common_ones(capsy
         main(["simulate", "--help-all"])
     flags = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)[2:]
     assert flags[:5] == ["--data", "--seed", "--clients", "--sets", "--strategy"]
-    assert sorted(flags) == sorted(flag(declared.name) for declared in fields(Settings))
+    assert sorted(flags) == sorted(flag_name(declared.name) for declared in fields(Settings))

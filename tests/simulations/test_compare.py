@@ -6,9 +6,15 @@ import pytest
 from fedkr import FedkrError
 from simulations import compare, simulate
 from simulations.experiments import comparison
-from simulations.experiments.comparison.entries import entries_of
-from simulations.reporting.answers import Question, answer, short_table
-from simulations.reporting.frontier import bytes_to_reach, default_target, frontier, gains
+from simulations.experiments.comparison.planned_runs import plan_runs
+from simulations.reporting.comparison_answer import ComparisonQuestion, describe_best_method
+from simulations.reporting.comparison_tables import best_models_table
+from simulations.reporting.result_summaries import (
+    byte_savings,
+    bytes_to_reach,
+    default_target,
+    pareto_frontier,
+)
 
 RESULTS = pd.DataFrame(
     [
@@ -55,16 +61,16 @@ def test_compare_leads_with_the_answer_and_writes_a_report(cli):
     ],
 )
 def test_every_method_gets_the_same_budgets(options, budgets):
-    entries = list(entries_of(comparison.parse(options), 1000))
+    entries = list(plan_runs(comparison.make_plan(options), 1000))
     for method in {entry.method for entry in entries}:
         assert sorted({e.budget for e in entries if e.method == method}) == budgets
 
 
 def test_a_larger_budget_that_would_pass_a_limit_is_left_out():
-    plan = comparison.parse(
+    plan = comparison.make_plan(
         {"budgets": 2048, "methods": "dkm,kr-two", "seeds": 1, "codec": "compact"}
     )
-    sets = [entry.settings.sets for entry in entries_of(plan, 100_000)]
+    sets = [entry.settings.sets for entry in plan_runs(plan, 100_000)]
     assert sets == ["2048", "4096", "1024x1024"]
 
 
@@ -79,10 +85,10 @@ def test_a_run_of_a_comparison_is_the_one_that_simulate_gives(codec):
 
 
 def test_frontier_and_gains_by_hand():
-    assert frontier(POINTS[:4], "bytes_down").value.tolist() == [9, 8, 6]
+    assert pareto_frontier(POINTS[:4], "bytes_down").value.tolist() == [9, 8, 6]
     needed = bytes_to_reach(POINTS, 7)
     assert needed.bytes_down.fillna(0).tolist() == [400, 40, 100, 0]
-    assert gains(needed)[["bytes_down", "bytes_up"]].T.to_dict("list") == {
+    assert byte_savings(needed)[["bytes_down", "bytes_up"]].T.to_dict("list") == {
         "structure, both with float32": [4, 0.5],
         "compact over float32, for plain k-means": [10, 4],
     }
@@ -92,24 +98,42 @@ def test_frontier_and_gains_by_hand():
 @pytest.mark.parametrize(
     ("question", "words"),
     [
-        (Question(), "Exact k-means 16 fits best, with an inertia of 6 a row, 8% below the 6.5 of"),
-        (Question(), "That takes 400 B against 100 B to the clients, and 120 B against 240 B to"),
-        (Question("up"), "That takes 120 B against 240 B to the server, and 400 B against 100 B"),
-        (Question("total"), "That takes 520 B against 340 B both ways, 400 B against 100 B to"),
-        (Question("down", 7), "100 B against 400 B to the clients, and 240 B against 120 B to"),
-        (Question("down", 7), "Khatri-Rao needs 4.0 times fewer bytes to the clients"),
-        (Question("up", 7), "Khatri-Rao needs 2.0 times more bytes to the server"),
-        (Question("down", 9), "about as many bytes"),
-        (Question("down", 6.2), "Exact k-means reaches an inertia of 6.2 a row in the fewest"),
-        (Question("down", 1), "No method reaches"),
+        (
+            ComparisonQuestion(),
+            "Exact k-means 16 fits best, with an inertia of 6 a row, 8% below the 6.5 of",
+        ),
+        (
+            ComparisonQuestion(),
+            "That takes 400 B against 100 B to the clients, and 120 B against 240 B to",
+        ),
+        (
+            ComparisonQuestion("up"),
+            "That takes 120 B against 240 B to the server, and 400 B against 100 B",
+        ),
+        (
+            ComparisonQuestion("total"),
+            "That takes 520 B against 340 B both ways, 400 B against 100 B to",
+        ),
+        (
+            ComparisonQuestion("down", 7),
+            "100 B against 400 B to the clients, and 240 B against 120 B to",
+        ),
+        (ComparisonQuestion("down", 7), "Khatri-Rao needs 4.0 times fewer bytes to the clients"),
+        (ComparisonQuestion("up", 7), "Khatri-Rao needs 2.0 times more bytes to the server"),
+        (ComparisonQuestion("down", 9), "about as many bytes"),
+        (
+            ComparisonQuestion("down", 6.2),
+            "Exact k-means reaches an inertia of 6.2 a row in the fewest",
+        ),
+        (ComparisonQuestion("down", 1), "No method reaches"),
     ],
 )
 def test_the_answer_by_hand_whoever_wins(question, words):
-    assert words in answer(FLOATS, question)
+    assert words in describe_best_method(FLOATS, question)
 
 
 def test_the_short_table_by_hand():
-    assert short_table(FLOATS, Question("down", 7)).rows == [
+    assert best_models_table(FLOATS, ComparisonQuestion("down", 7)).rows == [
         ["Exact k-means", "16", "6", "400 B / 120 B"],
         ["Exact Khatri-Rao, two sets", "4x4", "6.5", "100 B / 240 B"],
         ["FkM", "8", "9.5", "never"],

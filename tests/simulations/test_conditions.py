@@ -15,8 +15,8 @@ from fedkr.core.validity import mean_silhouette, silhouettes
 from fedkr.errors import FedkrWarning
 from simulations import compare, simulate
 from simulations.experiments.comparison import parallel
-from simulations.reporting.curves import View, panels_of
-from simulations.reporting.formatting import Table
+from simulations.reporting.curves import FigureSpec, make_panels
+from simulations.reporting.formatting import TextTable
 from simulations.reporting.paper_table import as_latex, as_markdown
 from simulations.reporting.plots.methods import methods_figure
 from simulations.reporting.saved_runs import read_runs
@@ -53,7 +53,7 @@ def test_each_condition_is_its_own_experiment(cli):
     assert (len(summary), line.seeds, line.dropout) == (16, 2, 0)
     assert (line.nmi, line.nmi_sd) == pytest.approx((np.mean(nmi), np.std(nmi, ddof=1)))
     assert len(list(Path("c/runs").glob("pooled*"))) == 2  # once for each seed
-    assert len(list(panels_of(read_runs(["c"]), View()))) == 8
+    assert len(list(make_panels(read_runs(["c"]), FigureSpec()))) == 8
     assert Path("c/summary.tex").read_text().count(r"\\") == 17
     assert Path("c/report.html").read_text("utf-8").count("fits best") == 8
     cli("plot c --y nmi --x rounds --out nmi.svg")
@@ -72,7 +72,7 @@ def test_each_condition_is_its_own_experiment(cli):
     ],
 )
 def test_a_bad_condition_is_refused_before_any_run(monkeypatch, options, cause):
-    monkeypatch.setattr(parallel, "outcome_of", None)
+    monkeypatch.setattr(parallel, "execute_run", None)
     with pytest.raises(FedkrError, match=cause):
         compare((X, Y), **options | QUICK)
 
@@ -87,7 +87,7 @@ def test_only_the_named_budgets_run_under_noise_too():
 @pytest.mark.parametrize("earlier", [False, True])
 def test_a_resume_runs_only_what_is_missing(monkeypatch, undrawn, earlier):
     options = {"methods": "fkm,alone", "seeds": 2, "clients": 3, "dropout": [0, 0.1]} | QUICK
-    whole, played, real = compare(X, **options), [], parallel.outcome_of
+    whole, played, real = compare(X, **options), [], parallel.execute_run
 
     def counted(entry, *given):
         played.append(entry.name)
@@ -97,7 +97,7 @@ def test_a_resume_runs_only_what_is_missing(monkeypatch, undrawn, earlier):
 
     if earlier:
         compare(X, out="c", scale="standard", **options)
-    monkeypatch.setattr(parallel, "outcome_of", counted)
+    monkeypatch.setattr(parallel, "execute_run", counted)
     with pytest.raises(KeyboardInterrupt):
         compare(X, out="c", overwrite=earlier, **options)
     resumed = compare(X, out="c", resume=True, **options)
@@ -133,11 +133,11 @@ def test_a_frontier_says_so_and_shows_where_a_run_ends():
     results = pd.DataFrame(rounds).assign(
         method="fkm", codec="compact", sets="4", rows=1, bytes_up=1
     )
-    figure = methods_figure(results, View())
+    figure = methods_figure(results, FigureSpec())
     assert (
         "frontier" in figure.get_suptitle() and "ends at 2.98" in figure.axes[0].texts[0].get_text()
     )
-    drawn = methods_figure(results, View(as_run=True)).axes[0].lines
+    drawn = methods_figure(results, FigureSpec(every_round=True)).axes[0].lines
     assert [line.get_ydata().tolist() for line in drawn] == [[2.0, 1.74, 2.98]]
 
 
@@ -188,7 +188,7 @@ def test_the_quick_silhouette_equals_the_studys_with_gaps(rng):
 
 
 def test_a_name_stays_text_in_a_table():
-    table = Table("t", ["Method", "Sets", "x"], [[r"a_b|\c%", "2", "-0.1 ± 0"]], 2)
+    table = TextTable("t", ["Method", "Sets", "x"], [[r"a_b|\c%", "2", "-0.1 ± 0"]], 2)
     assert r"a\_b$|$\textbackslash{}c\% & 2 & $-$0.1 $\pm$ 0" in as_latex(table)
     assert r"a_b\|" in as_markdown(table)
 

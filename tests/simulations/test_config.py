@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fedkr.data.benchmark_writers import BENCHMARK_WRITERS
-from fedkr.data.sources import load_table
+from fedkr.data.loading.sources import load_pooled_table
+from fedkr.data.writers import BENCHMARK_WRITERS
 from fedkr.settings import DataSettings
 from simulations.cli import main
-from simulations.cli.config import parse
-from simulations.cli.parser import COMMANDS
+from simulations.cli.command_table import COMMANDS
+from simulations.cli.config_file import parse_arguments
 
 KMEDIANS = f"{Path(__file__).parents[2] / 'examples' / 'kmedians.py'}:KMedians"
 pytestmark = pytest.mark.usefixtures("shared_searches")
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("shared_searches")
 
 def options(text, *flags, command="simulate", encoding="utf-8"):
     Path("s.toml").write_bytes(text.encode(encoding))
-    found = parse([command, *flags, "--config", "s.toml"])[1]
+    found = parse_arguments([command, *flags, "--config", "s.toml"])[1]
     del found["command"]
     return found
 
@@ -108,14 +108,14 @@ def test_help_fits_sixty_lines(name, capsys, monkeypatch):
     with pytest.raises(SystemExit):
         main([name, "--help"])
     assert len((shown := capsys.readouterr().out).splitlines()) <= 60
-    assert all(f"--{own.replace('_', '-')}" in shown for own in COMMANDS[name].common)
+    assert all(f"--{own.replace('_', '-')}" in shown for own in COMMANDS[name].common_options)
 
 
 @pytest.mark.notes("a running id")
 def test_the_benchmarks_writers_are_picked_by_their_ids(cli):
     writers = np.array(["other", *BENCHMARK_WRITERS, "another"]).repeat(2)
     np.savez("all.npz", x=np.arange(204.0)[:, None], writer=writers)
-    table = load_table(DataSettings(data="all.npz", benchmark_writers=True))
+    table = load_pooled_table(DataSettings(data="all.npz", benchmark_writers=True))
     assert table.x.ravel().tolist() == list(range(2, 202))
     np.savez("some.npz", x=np.zeros((200, 1)), writer=writers[:200])
     assert "lacks 1 of the writers" in cli("fit some.npz --benchmark-writers", 1).err

@@ -17,13 +17,13 @@ import psutil
 import pytest
 
 from fedkr import load
-from fedkr.data.sources import load_sites
+from fedkr.data.loading.sources import load_sites
 from fedkr.errors import FedkrError, FedkrWarning
 from fedkr.settings import Settings
 from simulations import simulate
 from simulations.engines.guardian import members
 from simulations.engines.processes import start_node
-from simulations.engines.superlink import SuperLink
+from simulations.engines.superlink import SuperLinkProcess
 from simulations.engines.workspace import Workspace
 from tests.support import blobs
 
@@ -73,10 +73,12 @@ def test_flwr_run_from_the_root(cli):
     pytest.importorskip("ray")
     config = f"data='{Path('rows.npz').absolute()}' out='{Path('run').absolute()}' sets=5 rounds=2"
     with Workspace() as space:
-        link = SuperLink(space, simulation=True)
+        link = SuperLinkProcess(space, simulation=True)
         nodes = "num-supernodes=3 init-args-num-cpus=1 client-resources-num-cpus=1"
-        space.call("flwr", "run", ROOT, "--stream", "--federation-config", nodes, "-c", config)
-        link.check_outcome()
+        space.run_command(
+            "flwr", "run", ROOT, "--stream", "--federation-config", nodes, "-c", config
+        )
+        link.check_run_completed()
     expected = simulate("rows.npz", clients=3, sets=5, rounds=2)
     np.testing.assert_allclose(pd.read_csv("run/rounds.csv").inertia, expected.inertia, rtol=1e-6)
     assert "Saved" in cli("plot run").out
@@ -131,7 +133,7 @@ def test_a_killed_node_is_named_and_an_unregistered_one_refused():
             process.kill()
 
     with Workspace() as space:
-        link = SuperLink(space, simulation=False)
+        link = SuperLinkProcess(space, simulation=False)
         start_node(link, "stranger", replace(sites[0], name="stranger"), 2, register=False)
         for index, site in enumerate(sites):
             start_node(link, f"node-{index}", site, 2)
@@ -156,12 +158,12 @@ def test_rays_folder_is_the_users_choice(monkeypatch):
     with tempfile.TemporaryDirectory(dir="/tmp") as chosen:
         monkeypatch.setenv("RAY_TMPDIR", chosen)
         with Workspace() as space:
-            space.make_room_for_ray()
+            space.make_ray_folder()
             assert [str(own) for own in Path(chosen).iterdir()] == [space.environment["RAY_TMPDIR"]]
         assert not os.listdir(chosen)
     monkeypatch.setenv("RAY_TMPDIR", "/tmp/" + "long" * 20)
     with Workspace() as space, pytest.raises(FedkrError, match="RAY_TMPDIR is too long"):
-        space.make_room_for_ray()
+        space.make_ray_folder()
 
 
 def test_ctrl_c_leaves_no_process():

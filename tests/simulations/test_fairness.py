@@ -12,11 +12,12 @@ import fedkr
 from clients import RowTask
 from simulations import compare, simulate
 from simulations.experiments.comparison import running
-from simulations.reporting.answers import Question, answer, short_table
-from simulations.reporting.curves import View
-from simulations.reporting.fairness import caveats, credited
-from simulations.reporting.frontier import by_condition, over_seeds
+from simulations.reporting.comparison_answer import ComparisonQuestion, describe_best_method
+from simulations.reporting.comparison_tables import best_models_table
+from simulations.reporting.curves import FigureSpec
+from simulations.reporting.fairness import caveats, credit_methods
 from simulations.reporting.plots.methods import methods_figure
+from simulations.reporting.result_summaries import by_condition, mean_over_seeds
 from simulations.reporting.saved_runs import read_runs
 from strategies import ExactKMeans, FederatedKMeans, TotalStrategy
 
@@ -94,21 +95,23 @@ def test_a_plug_in_that_does_nothing_or_harm_never_wins(options):
     if "noise" in options:
         pytest.importorskip("opendp")
     baseline = "exact" if options.keys() & {"secure", "epsilons"} else "fkm"
-    results = credited(compare((X, Y), methods=[*USELESS, baseline], **QUICK | options))
+    results = credit_methods(compare((X, Y), methods=[*USELESS, baseline], **QUICK | options))
     for _, part in by_condition(results):
-        reached = np.unique(over_seeds(part).value)
+        reached = np.unique(mean_over_seeds(part).value)
         for target in [None, *reached[:6], reached[-1]]:
             for direction in ("down", "up", "total"):
-                said = answer(part, Question(direction, target))
+                said = describe_best_method(part, ComparisonQuestion(direction, target))
                 assert not any(plug_in.__name__ in said for plug_in in USELESS), said
 
 
 def test_a_plug_in_wins_with_a_model_of_its_own():
-    results = credited(compare(X, methods=[Lloyd, Idle, "kfed"], **QUICK))
+    results = credit_methods(compare(X, methods=[Lloyd, Idle, "kfed"], **QUICK))
     made = results[results.method == "Lloyd"]
     assert made["round"].tolist() == [2, 3]  # both of its two steps
-    assert answer(results, Question()).startswith("Lloyd 6 fits best")
-    assert answer(results, Question("down", made.inertia.min() / 400)).startswith("Lloyd reaches")
+    assert describe_best_method(results, ComparisonQuestion()).startswith("Lloyd 6 fits best")
+    assert describe_best_method(
+        results, ComparisonQuestion("down", made.inertia.min() / 400)
+    ).startswith("Lloyd reaches")
     assert caveats(results)[1] == "Not ranked, for a gain of under 0.2% on that start: Idle."
 
 
@@ -119,7 +122,7 @@ def test_a_plug_in_is_credited_with_a_start_of_its_own():
 
     results = compare(X, methods=[Corners], **QUICK)
     assert results["round"].tolist() == [1, 2]
-    assert set(credited(results).method) == {"Corners"}
+    assert set(credit_methods(results).method) == {"Corners"}
 
 
 def test_the_screen_the_figure_and_the_tables_show_the_start_apart(cli):
@@ -131,7 +134,7 @@ def test_the_screen_the_figure_and_the_tables_show_the_start_apart(cli):
     assert summary["Zeros"] == pytest.approx((X**2).sum() / 400)
     start = simulate(X, strategy=Zeros, sets=6, rounds=1, clients=4).inertia.item()
     assert summary["given start, for Zeros"] == pytest.approx(start / 400)
-    figure = methods_figure(read_runs(["c"]), View())
+    figure = methods_figure(read_runs(["c"]), FigureSpec())
     drawn = " ".join(text.get_text() for text in [*figure.texts, *figure.axes[0].texts])
     files = [Path("c", name).read_text() for name in ("summary.md", "summary.tex", "report.html")]
     for text in (printed, drawn, *files):
@@ -142,13 +145,15 @@ def test_the_screen_the_figure_and_the_tables_show_the_start_apart(cli):
 
 def test_results_of_an_earlier_release_are_credited_too():
     results = compare(X, methods=[Zeros, "fkm"], **QUICK)
-    earlier = credited(results.drop(columns="given_start"))
+    earlier = credit_methods(results.drop(columns="given_start"))
     assert earlier.method.tolist() == ["given start, for Zeros", "Zeros", "Zeros", "fkm", "fkm"]
 
 
 def test_the_table_says_where_only_the_start_reaches_the_target():
-    results = credited(compare(X, methods=[Idle, Zeros], **QUICK))
-    costs = {row[0]: row[-1] for row in short_table(results, Question("down", 1)).rows}
+    results = credit_methods(compare(X, methods=[Idle, Zeros], **QUICK))
+    costs = {
+        row[0]: row[-1] for row in best_models_table(results, ComparisonQuestion("down", 1)).rows
+    }
     assert (costs["Idle"], costs["Zeros"]) == ("by its start", "never")
 
 
@@ -193,7 +198,7 @@ def test_scoring_those_who_dropped_out_changes_no_model_and_no_cost(monkeypatch)
 def test_k_fed_loses_the_clusters_of_clients_that_drop_out(published):
     sites = [X[:50] + 100 * site for site in range(6)]
     options = QUICK | {"clients": 6, "seeds": 2, "dropout": [0, 0.5], "quorum": 0.1} | published
-    results = credited(compare(sites, methods="kfed,exact", **options))
+    results = credit_methods(compare(sites, methods="kfed,exact", **options))
     one_shot = results[results.strategy == "kfed"].groupby("dropout").inertia.mean()
     assert one_shot[0.5] > 100 * one_shot[0]
     assert "which favours those" in caveats(results)[0]
@@ -201,14 +206,16 @@ def test_k_fed_loses_the_clusters_of_clients_that_drop_out(published):
 
 def test_runs_that_were_scored_on_other_rows_name_no_winner():
     results = compare(X, methods="fkm,exact", fraction=0.5, score="sample", **QUICK)
-    assert answer(results, Question()).startswith("No method is named the best")
+    assert describe_best_method(results, ComparisonQuestion()).startswith(
+        "No method is named the best"
+    )
     assert "only 50% of the rows" in caveats(results)[0]
 
 
 def test_a_seed_that_has_ended_stays_in_the_mean():
     rounds = {"seed": [0, 0, 0, 1], "round": [1, 2, 3, 1], "inertia": [3.0, 2.0, 1.0, 9.0]}
     results = pd.DataFrame(rounds).eval("bytes_down = 10 * round").assign(bytes_up=1, rows=1)
-    points = over_seeds(results.assign(method="fkm", codec="compact", sets="4"))
+    points = mean_over_seeds(results.assign(method="fkm", codec="compact", sets="4"))
     assert points.value.tolist() == [6, 5.5, 5]
     assert points.bytes_down.tolist() == [10, 15, 20]
 
@@ -234,7 +241,7 @@ def test_no_two_names_overlap_in_a_figure_by_rounds():
     ]
     results = pd.DataFrame(lines, columns=["method", "sets", "round", "inertia"])
     results = results.assign(codec="compact", seed=0, rows=1, bytes_down=1, bytes_up=1)
-    figure = methods_figure(results, View(("round",)))
+    figure = methods_figure(results, FigureSpec(("round",)))
     figure.draw_without_rendering()
     boxes = [Text.get_window_extent(name) for name in figure.axes[0].texts]
     assert len(boxes) == 25

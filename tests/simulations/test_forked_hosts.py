@@ -17,7 +17,7 @@ from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
 from simulations import runner, simulate
 from simulations.engines import local
-from simulations.engines.forked import ForkedHost
+from simulations.engines.forked_hosts import ForkedHost
 from strategies.server import transport
 from tests.support import as_sites, blobs, federate
 
@@ -99,8 +99,10 @@ def test_our_serialisation_is_flowers_byte_for_byte(more):
     data = serialising.serialise(message)
     assert data == message_to_proto(message).SerializeToString()
     for shared in (False, True):
-        assert message_to_proto(serialising.parse(data, shared)).SerializeToString() == data
-    assert serialising.parse(data, True).content is serialising.parse(data, True).content
+        assert message_to_proto(serialising.deserialise(data, shared)).SerializeToString() == data
+    assert (
+        serialising.deserialise(data, True).content is serialising.deserialise(data, True).content
+    )
 
 
 @pytest.mark.notes("covers only some")

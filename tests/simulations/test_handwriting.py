@@ -9,12 +9,12 @@ from PIL import Image, ImageDraw
 from sklearn.datasets import load_digits
 
 from fedkr import FedkrError, load
-from fedkr.core.handwriting import gradient_features, histograms, normalised
+from fedkr.core.handwriting import gradient_features, gradient_histograms, normalise_images
 from fedkr.core.metrics import label_scores
 from fedkr.storage.model_file import SavedModel
 from simulations import fit_federated, simulate
+from simulations.reporting.plots.handwriting_images import reconstruct_handwriting
 from simulations.reporting.plots.protocentroids import protocentroid_figure
-from simulations.reporting.plots.sketches import sketches
 
 LETTERS = {
     "L": [[(0, 0), (0, 1), (0.7, 1)]],
@@ -68,8 +68,10 @@ def test_an_images_features_do_not_depend_on_the_others(letters):
 
 
 def test_a_sketch_shows_its_own_letter():
-    images = normalised(np.array(list(map(written, LETTERS))).reshape(-1, 28, 28) / 255)
-    alike = np.corrcoef(1 - sketches(histograms(images)), images.reshape(4, -1))[:4, 4:]
+    images = normalise_images(np.array(list(map(written, LETTERS))).reshape(-1, 28, 28) / 255)
+    alike = np.corrcoef(
+        1 - reconstruct_handwriting(gradient_histograms(images)), images.reshape(4, -1)
+    )[:4, 4:]
     assert (alike.argmax(axis=1).tolist(), alike.diagonal().min() > 0.7) == ([0, 1, 2, 3], True)
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from fedkr import FedkrError, load
-from fedkr.data.sources import load_sites
+from fedkr.data.loading.sources import load_sites
 from fedkr.settings import Settings
 from simulations import simulate
 from tests.support import blobs

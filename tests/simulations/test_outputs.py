@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from fedkr.storage.atomic import write_text
-from fedkr.storage.claims import folder_for, only_writer
+from fedkr.storage.folder_locks import claim_output_folder, lock_folder
 from simulations.cli import main
 
 RUN = "simulate --sets 3 --rounds 2 --clients 2"
@@ -54,9 +54,9 @@ def test_only_a_dead_processes_partial_file_goes():
 
 
 def test_runs_that_start_at_once_share_no_folder(capsys):
-    with folder_for(None, "run") as first, folder_for(None, "run") as second:
+    with claim_output_folder(None, "run") as first, claim_output_folder(None, "run") as second:
         assert (first.name, second.name) == ("run", "run-2")
-    with only_writer(Path("out")), ThreadPoolExecutor() as pool:
+    with lock_folder(Path("out")), ThreadPoolExecutor() as pool:
         assert pool.submit(main, f"{RUN} --out out --overwrite".split()).result() == 1
     assert "Another run is writing out" in capsys.readouterr().err
 

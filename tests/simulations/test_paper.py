@@ -7,9 +7,9 @@ from PIL import Image
 from sklearn.datasets import load_digits
 
 from fedkr import KhatriRaoKMeans, load
-from fedkr.data.benchmark_writers import BENCHMARK_WRITERS
+from fedkr.data.writers import BENCHMARK_WRITERS
 from simulations.experiments.paper import federated
-from simulations.experiments.paper.datasets import Library, double_digits
+from simulations.experiments.paper.datasets import DatasetLoader, double_digits
 from tests.support import blobs
 
 
@@ -110,6 +110,6 @@ def test_double_digits_lie_side_by_side():
 
 @pytest.mark.parametrize(("aggregator", "best_seen"), [("sum", 3.284), ("product", 1.676)])
 def test_quality_on_r15(outside_data, aggregator, best_seen):
-    [(_, x, _)] = Library(outside_data).each(["r15"])
+    [(_, x, _)] = DatasetLoader(outside_data).load_each(["r15"])
     fitted = KhatriRaoKMeans((3, 5), aggregator, n_init=20, random_state=0).fit(x)
     assert fitted.inertia_ / 10.20 < 1.01 * best_seen

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.usefixtures("shared_searches")
 def test_workers_give_what_one_process_does(monkeypatch, forked):
     alone = compare(SITES, **OPTIONS)
     monkeypatch.setattr(parallel, "_workers", lambda *_: 2)
-    monkeypatch.setattr(parallel, "survives_a_fork", lambda _: forked)
+    monkeypatch.setattr(parallel, "is_fork_safe", lambda _: forked)
     shared = compare(SITES, **OPTIONS)
     pd.testing.assert_frame_equal(*(own.drop(columns="seconds") for own in (alone, shared)))
 
@@ -40,7 +40,7 @@ def test_a_workers_fault_is_told_and_no_worker_is_left(monkeypatch, killed):
 
     before = set(psutil.Process().children())
     monkeypatch.setattr(parallel, "_workers", lambda *_: 2)
-    monkeypatch.setattr(parallel, "outcome_of", fail)
+    monkeypatch.setattr(parallel, "execute_run", fail)
     with pytest.raises(FedkrError, match="worker has stopped" if killed else "its own words"):
         compare(SITES, **OPTIONS)
     assert set(psutil.Process().children()) <= before
@@ -53,4 +53,4 @@ def test_a_comparisons_run_folder_is_the_one_that_simulate_writes():
     folders = Path("all/runs/kr-two-2x2-compact-seed0"), Path("one")
     for name in ("clients.csv", "clusters.csv"):
         assert len({(folder / name).read_text() for folder in folders}) == 1
-    assert [len(RunFolder(folder).checkpoint()[0]["rows"]) for folder in folders] == [4, 4]
+    assert [len(RunFolder(folder).read_checkpoint()[0]["rows"]) for folder in folders] == [4, 4]

@@ -58,13 +58,13 @@ def test_a_cluster_gives_the_local_run(tmp_path):
         "plug-in": {"strategy": f"{tmp_path}/own.py:KMedians", "step": 0.7, "sets": 4},
     }
     with Workspace() as space:  # it stops every process by its id
-        space.make_room_for_ray()
+        space.make_ray_folder()
         address = start_cluster(space, tmp_path)
         for name, own in runs.items():
             options = {"data": tmp_path / "rows.npz", "clients": 5, "rounds": 3} | own
             flags = [f"--{k}" if v is True else f"--{k}={v}" for k, v in options.items()]
             flags += ["--engine=ray", f"--ray-address={address}", f"--out={tmp_path / name}"]
-            space.call(sys.executable, "-m", "simulations", "simulate", *flags)
+            space.run_command(sys.executable, "-m", "simulations", "simulate", *flags)
             columns = ["inertia", "nmi", "bytes_down", "bytes_up"]
             found = pd.read_csv(f"{name}/rounds.csv", float_precision="round_trip")[columns]
             pd.testing.assert_frame_equal(found, simulate(**options)[columns], check_exact=True)

@@ -15,7 +15,7 @@ from sklearn.decomposition import PCA
 import fedkr
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
-from fedkr.study.plane import principal_plane
+from fedkr.study.map_plane import principal_plane
 from simulations import runner
 
 HOSTILE = "<script>alert(1)</script>"

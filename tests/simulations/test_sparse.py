@@ -17,11 +17,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import fedkr
 from fedkr import FedkrError, KhatriRaoKMeans
-from fedkr.core.search.devices import place
-from fedkr.core.sparse import as_sparse
-from fedkr.data.readers import read_file
-from fedkr.data.site_files import write_site
-from fedkr.data.sources import load_sites
+from fedkr.core.search.devices import make_rows
+from fedkr.core.sparse_matrix import as_sparse
+from fedkr.data.loading.sources import load_sites
+from fedkr.data.reader.driver import read_file
+from fedkr.data.site_file import write_site_file
 from fedkr.settings import ReadSettings, Settings
 from simulations import compare, fit_federated, simulate
 from tests.support import brute_force, random_model
@@ -52,13 +52,13 @@ def test_the_back_end_equals_brute_force_and_the_dense_one(sizes, aggregator, sc
     x = rng.normal(size=(40, 9)) * (rng.random((40, 9)) < 0.3)
     scaling = (rng.normal(size=9), rng.random(9) + 0.5) if scaled else (0.0, 1.0)
     model, weights = random_model(rng, sizes, 9, aggregator), rng.random(40)
-    rows, dense = (place(own, weights, *scaling) for own in (as_sparse(sp.coo_array(x)), x))
+    rows, dense = (make_rows(own, weights, *scaling) for own in (as_sparse(sp.coo_array(x)), x))
     labels = brute_force(scaled_x := (x - scaling[0]) / scaling[1], model.centroids())[0]
     distances = ((scaled_x - model.centroids()[labels]) ** 2).sum(axis=1)
     np.testing.assert_array_equal(model.labels(codes := rows.assign(model)), labels)
-    sums, found = rows.residuals(model, codes, weights)
+    sums, found = rows.residual_sums(model, codes, weights)
     np.testing.assert_allclose(found, distances)
-    np.testing.assert_allclose(sums, dense.residuals(model, codes, weights)[0], atol=1e-10)
+    np.testing.assert_allclose(sums, dense.residual_sums(model, codes, weights)[0], atol=1e-10)
     assert rows.variance == pytest.approx(dense.variance)
 
 
@@ -159,7 +159,7 @@ def test_files_go_through_the_commands(cli, kind, options):
 
 def test_a_site_file_keeps_its_sparse_rows():
     site = load_sites(Settings(data=saved_as("npz"), clients=2, holdout=0.2))[0]
-    write_site("site.npz", site)
+    write_site_file("site.npz", site)
     assert read_file(Path("site.npz"), ReadSettings()).digest() == site.digest()
 
 

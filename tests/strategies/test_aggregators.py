@@ -42,7 +42,7 @@ def federated_total(sites, query, model, options):
         strategy = make_strategy(settings)
         strategy.connect(SpyGrid(sites, settings))
         strategy.prepare()
-        aggregator = strategy.protection.aggregator
+        aggregator = strategy.protection.site_aggregator
         return aggregator.ask(query, {}, model)
 
 
@@ -54,7 +54,7 @@ def test_the_sums_are_those_of_brute_force(name, gaps, rng):
     x[40:, 1:][rng.random((80, 2)) < gaps] = np.nan  # the first site has none
     sites = as_sites(*np.split(x, 3))
     sets = [np.round(rng.normal(size=(size, 3)), 1) for size in (3, 2)]
-    model, query = Model.of(sets), Sums(by_column=bool(gaps))
+    model, query = Model.from_sets(sets), Sums(by_column=bool(gaps))
     rows, known, sums = brute_force_sums(x, sets)
     if name == "in process":
         settings = Settings(missing="keep")

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fedkr.core.scaling import moments
-from fedkr.data.doubts import sites_out_of_line
+from fedkr.core.scaling import column_moments
+from fedkr.data.sites.column_diagnostics import diagnose_unit_mismatch
 from fedkr.errors import FedkrWarning
 from simulations import compare, simulate
 from simulations.benchmarks.federations import federations
@@ -67,8 +67,8 @@ def test_sites_that_are_alike_or_hold_other_clusters_are_not():
     assert notes(patients(), sets=3, rounds=8, scale="standard") == ""
     for seed in range(3):
         for case in federations(seed):
-            by_site = {name: moments(x) for name, x in case.sites().items()}
-            assert list(sites_out_of_line(by_site, "abcdefghijkl")) == [], case.name
+            by_site = {name: column_moments(x) for name, x in case.sites().items()}
+            assert list(diagnose_unit_mismatch(by_site, "abcdefghijkl")) == [], case.name
 
 
 @pytest.mark.notes("decides the clusters")

@@ -9,7 +9,7 @@ from fedkr.core.model import Model
 from fedkr.core.search.cpu import CpuRows
 from fedkr.core.statistics import RowSums
 from fedkr.protocol.flower_internals import server_identity
-from fedkr.queries.base import Shape
+from fedkr.queries.base import QueryContext
 from fedkr.queries.sums import Sums
 from fedkr.settings import Settings
 from strategies import make_strategy
@@ -52,7 +52,7 @@ CUTS = st.lists(st.integers(0, 120), max_size=5)
 def test_a_sum_round_is_the_pooled_step_for_any_partition(sizes, cuts):
     x, sets, parts = start_and_parts(sizes, cuts)
     codes, expected = pooled_sum_step(x, sets)
-    updated = Model.of(one_round(parts, sets, min_cluster_size=1))
+    updated = Model.from_sets(one_round(parts, sets, min_cluster_size=1))
     np.testing.assert_allclose(updated.compose(np.array(codes)), expected, atol=1e-5)
 
 
@@ -78,7 +78,7 @@ def test_an_fkm_round_by_hand():
 
 
 def test_an_unused_protocentroid_moves_beside_a_busy_one():
-    model = Model.of([np.array([[0.0, 0], [99, 99], [-99, 5]])])
+    model = Model.from_sets([np.array([[0.0, 0], [99, 99], [-99, 5]])])
     total = {"sums": np.zeros((3, 2)), "counts": np.array([9, 0, 0]), "idle": np.array([0, 0, 1])}
     busy, unused, idle = PooledStep(0)(model, total, 1, 1.0).vectors
     assert 0 < np.linalg.norm(unused - busy) < 0.1
@@ -126,13 +126,13 @@ def test_the_latest_statistics_give_the_step_on_each_sites_last_assignment(sizes
     rng, parts = np.random.default_rng(0), np.split(blobs()[0], 3)
     models = [random_model(rng, sizes, 4) for _ in range(4)]
     latest, design = StandIns(), []
-    latest.admit(["0", "1", "2"], Sums(), Shape(1, models[0]))
+    latest.register_sites(["0", "1", "2"], Sums(), QueryContext(1, models[0]))
     for name, x, model in zip("012", parts, models[1:], strict=True):
         codes = CpuRows(x).assign(model)
-        own = RowSums(CpuRows(x), sum(sizes)).statistics(model, codes)
-        latest.keep(name, Sums(), Shape(1, model), own.values())
+        own = RowSums(CpuRows(x), sum(sizes)).cluster_sums(model, codes)
+        latest.store_result(name, Sums(), QueryContext(1, model), own.values())
         design.append(np.hstack([np.eye(n)[c] for n, c in zip(sizes, codes, strict=True)]))
-    total = latest.total(Sums(), Shape(1, model))
+    total = latest.total(Sums(), QueryContext(1, model))
     design, stepped = np.vstack(design), PooledStep(0)(model, total, 1, 0.0)
     expected = design @ np.linalg.lstsq(design, np.vstack(parts), rcond=None)[0]
     np.testing.assert_allclose(design @ stepped.vectors, expected, atol=1e-9)

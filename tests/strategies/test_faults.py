@@ -10,7 +10,7 @@ import pytest
 
 from fedkr import FedkrError, load
 from fedkr.errors import FedkrWarning
-from fedkr.protocol.body import body_of
+from fedkr.protocol.body import read_body
 from fedkr.settings import CODECS
 from tests.support import SpyGrid, as_sites, blobs, federate, without_time
 
@@ -205,7 +205,7 @@ def test_twenty_runs_leave_memory_and_open_files_flat():
 
 def test_tol_stops_a_run_that_a_site_has_left():
     def leaves(reply, site):
-        return None if site == 2 and body_of(reply.content).get("round", 0) > 1 else reply
+        return None if site == 2 and read_body(reply.content).get("round", 0) > 1 else reply
 
     sites = as_sites(*np.split(blobs()[0], 3))
     with pytest.warns(FedkrWarning):

@@ -10,7 +10,7 @@ from fedkr.core.metrics import label_scores
 from fedkr.core.model import Model
 from fedkr.core.search.cpu import CpuRows
 from fedkr.errors import FedkrWarning
-from fedkr.protocol.body import body_of
+from fedkr.protocol.body import read_body
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
 from simulations import compare, fit_federated
@@ -33,9 +33,9 @@ SHAPE = Architecture(4, (64, 48), 3, factor_outer=True)
 def begun(sites, **options):
     """A joint round from a given model, through Flower's own loop."""
     rng = np.random.default_rng(0)
-    weights = [w.astype("f4").astype("f8") for w in SHAPE.initial(X.mean(0), 4.0, rng)]
+    weights = [w.astype("f4").astype("f8") for w in SHAPE.initial_weights(X.mean(0), 4.0, rng)]
     z = Autoencoder(SHAPE, weights, "cpu").embed(torch.tensor(X - weights[0][0, :4]).float())
-    model = Model.of([z[:3], (z[3:5] - z.mean(0)).astype("f4")])
+    model = Model.from_sets([z[:3], (z[3:5] - z.mean(0)).astype("f4")])
     settings = Settings(data="own", clients=len(sites), pretrain_rounds=1, **TINY | options)
     strategy = make_strategy(settings)
     with server_identity(1):
@@ -51,8 +51,10 @@ def test_one_client_with_one_step_is_the_centralised_step(method):
     weights, model, _, federated, _ = begun(as_sites(X), **options)
     network = Autoencoder(SHAPE, weights, "cpu")
     trainer = Trainer(network, 1e-4, model, method, frequencies=np.ones(6))
-    next(trainer.steps(network.inputs(CpuRows(X)), 300, np.random.default_rng(0)))
-    for ours, central in zip(federated, [*network.weights(), *trainer.model().sets], strict=True):
+    next(trainer.steps(network.prepare_inputs(CpuRows(X)), 300, np.random.default_rng(0)))
+    for ours, central in zip(
+        federated, [*network.weights(), *trainer.current_model().sets], strict=True
+    ):
         np.testing.assert_allclose(ours, central, atol=5e-6)  # a step is 1e-4
     assert np.abs(federated[-1] - model.sets[-1]).max() > 5e-5
 
@@ -117,13 +119,13 @@ def test_factors_cross_the_wire_and_a_frozen_encoder_does_not():
     _, grid = federate(SITES, **options)
     sizes = {
         int(sent.metadata.group_id): (
-            len(body_of(sent.content)["model"]),
-            len(body_of(reply.content).get("changes", "")),
+            len(read_body(sent.content)["model"]),
+            len(read_body(reply.content).get("changes", "")),
         )
         for sent, reply in grid.log[3:]
     }
-    assert sizes[1] == pytest.approx((4 * SHAPE.parameters,) * 2, rel=0.03)
-    assert max(sizes[4]) < 400 < SHAPE.parameters < SHAPE.dense().parameters
+    assert sizes[1] == pytest.approx((4 * SHAPE.n_parameters,) * 2, rel=0.03)
+    assert max(sizes[4]) < 400 < SHAPE.n_parameters < SHAPE.to_dense().n_parameters
 
 
 @pytest.mark.notes("The clusters have collapsed")

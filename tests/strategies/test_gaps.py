@@ -9,10 +9,10 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from fedkr import FedkrError, KhatriRaoKMeans, load
-from fedkr.core.em.k_means import KMeans as KMeansModel
+from fedkr.core.em.k_means import KMeansModel as KMeansModel
 from fedkr.core.model import Model
 from fedkr.core.search.gaps import RowsWithGaps
-from fedkr.protocol.body import body_of
+from fedkr.protocol.body import read_body
 from simulations import fit_federated, simulate
 from tests.support import all_centroids, as_sites, blobs, federate
 
@@ -45,7 +45,7 @@ def panels(seed=0):
 def test_a_step_is_least_squares_on_each_columns_known_values(sizes):
     rng = np.random.default_rng(0)
     x, sets = with_gaps(rng.normal(size=(200, 3))), [rng.normal(size=(n, 3)) / 2 for n in sizes]
-    model = KMeansModel(Model.of(sets), np.full(3, -1))
+    model = KMeansModel(Model.from_sets(sets), np.full(3, -1))
     labels = nearest(x, all_centroids(sets, "sum"))
     stepped = model.m_step(model.measure(RowsWithGaps(x))).model.centroids()[labels]
     design = np.hstack(
@@ -59,7 +59,7 @@ def test_a_step_is_least_squares_on_each_columns_known_values(sizes):
 
 def test_a_value_that_too_few_rows_of_a_cluster_have_stays_home():
     x = np.array([[0, 7], [1, np.nan], [2, np.nan], [100, 3], [101, 4]], float)
-    model = KMeansModel(Model.of([np.array([[0.0, 0], [100, 0]])]), np.full(2, -1))
+    model = KMeansModel(Model.from_sets([np.array([[0.0, 0], [100, 0]])]), np.full(2, -1))
     sums = model.measure(RowsWithGaps(x), floor=2)
     assert (sums["known"].tolist(), sums["sums"].tolist()) == ([[3, 0], [2, 2]], [[3, 0], [1, 7]])
 
@@ -159,7 +159,7 @@ def test_small_sample_weights_leave_no_centre_blank():
     x = np.array([[0, 0], [1, np.nan], [9, 9], [10, 8]])
     model = KhatriRaoKMeans(2, missing="keep", init=[[0, 0], [9, 9]])
     model.fit(x, sample_weight=np.full(4, 0.01)).save("model.npz")
-    assert not load("model.npz")._file.unsupported_lines.any()
+    assert not load("model.npz")._loaded_model.unsupported_by_protocentroid.any()
 
 
 def test_a_sites_only_value_in_a_column_reaches_no_reply():
@@ -168,7 +168,7 @@ def test_a_sites_only_value_in_a_column_reaches_no_reply():
         x[:30, 1] = np.nan
         x[3, 1] = value
         grid = federate(as_sites(*np.split(x, 3)), sets=2, rounds=2, missing="keep")[1]
-        return [body_of(reply.content) for _, reply in grid.log[3:]]  # the greeting has a hash
+        return [read_body(reply.content) for _, reply in grid.log[3:]]  # the greeting has a hash
 
     assert replies(1.25) == replies(-3.5)
 
@@ -191,8 +191,8 @@ def test_on_groups_of_rows_a_model_has_the_rows_inertia_less_a_constant(rng):
     means = np.array([np.nanmean(own, axis=0) for own in groups])
     counts = np.array([(~np.isnan(own)).sum(axis=0) for own in groups])
     within = sum(np.nansum((own - mean) ** 2) for own, mean in zip(groups, means, strict=True))
-    model = KMeansModel(Model.of([np.array([[7.0, 3, 1]])]), np.full(3, -1))
-    total = model.measure(RowsWithGaps.of_groups(means, counts))
+    model = KMeansModel(Model.from_sets([np.array([[7.0, 3, 1]])]), np.full(3, -1))
+    total = model.measure(RowsWithGaps.from_group_means(means, counts))
     assert total["loss"] + within == pytest.approx(np.nansum((np.vstack(groups) - [7, 3, 1]) ** 2))
     stepped = model.m_step(total).model.vectors[0]
     np.testing.assert_allclose(stepped, np.nanmean(np.vstack(groups), axis=0))

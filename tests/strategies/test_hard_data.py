@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from fedkr import load
 from fedkr.core.model import Model
-from fedkr.protocol.codecs import BY_NAME
+from fedkr.protocol.codecs import CODECS_BY_NAME
 from strategies.steps.pooled import _split_busiest
 from tests.strategies.test_doubts import notes
 
@@ -54,7 +54,7 @@ def test_so_do_several_and_one_at_a_small_site(way, sites, wild):
 
 
 def test_float16_keeps_small_rows_beside_a_huge_one():
-    codec, values = BY_NAME["float16"], np.array([[1.25, -2.5], [3e11, 1], [0.5, 4]])
+    codec, values = CODECS_BY_NAME["float16"], np.array([[1.25, -2.5], [3e11, 1], [0.5, 4]])
     decoded = codec.decode(codec.encode(values, 0.01, None), values.shape, None)
     np.testing.assert_allclose(decoded, values, rtol=1e-3, atol=0.01)
 
@@ -89,7 +89,7 @@ def test_ordinary_sites_get_no_doubt(secure):
 
 
 def test_very_many_unused_protocentroids_go_back_to_work():
-    model, usage = Model.of([np.zeros((1500, 2))]), np.r_[9.0, np.zeros(1499)]
+    model, usage = Model.from_sets([np.zeros((1500, 2))]), np.r_[9.0, np.zeros(1499)]
     _split_busiest(model, 0, usage, 1.0, np.random.default_rng(0))
     assert len(np.unique(model.vectors, axis=0)) == 1500
 

@@ -8,11 +8,11 @@ from sklearn.metrics import adjusted_rand_score
 
 from fedkr import FedkrError
 from fedkr.core.kfed import local_k_means, merge_centres
-from fedkr.core.search.devices import place
+from fedkr.core.search.devices import make_rows
 from fedkr.errors import FedkrWarning
 from simulations import compare, fit_federated, simulate
-from simulations.options import method_title
-from simulations.reporting.fairness import credited
+from simulations.method_names import method_title
+from simulations.reporting.fairness import credit_methods
 from tests.cheating import OF_THE_SETUP, Sites, honest_requests
 from tests.support import as_sites, blobs, federate, in_turn
 
@@ -44,7 +44,7 @@ def test_the_server_equals_scikit_learn_from_a_brute_force_start(seed):
 @pytest.mark.parametrize("shift", [0, 1e6])
 def test_a_client_finds_scikit_learns_clusters(shift):
     x = three_of_nine_clusters_a_site()[0][0] + shift
-    fit = local_k_means(place(x), 3, np.random.default_rng(0))
+    fit = local_k_means(make_rows(x), 3, np.random.default_rng(0))
     assert fit.inertia == pytest.approx(KMeans(3, n_init=10, random_state=0).fit(x).inertia_)
 
 
@@ -82,7 +82,7 @@ def test_tables_name_each_form_truly():
     for local_k, title in ((None, "One-shot weighted k-means"), (2, "k-FED, local-k 2")):
         results = compare(blobs()[0], methods="kfed,fkm", local_k=local_k, **options)
         assert results.method.tolist() == ["kfed", "fkm"]
-        assert list(map(method_title, credited(results).method)) == [title, "FkM"]
+        assert list(map(method_title, credit_methods(results).method)) == [title, "FkM"]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
-from fedkr.core.em.densities import Gaussians
+from fedkr.core.em.densities import GaussianDensities
 from fedkr.core.em.gaussian import GaussianMixture as Gaussian
 from fedkr.core.model import Model
 from fedkr.core.search.gaps import RowsWithGaps
@@ -71,9 +71,9 @@ def test_from_the_same_start_it_equals_scikit_learn(kind, secure, close):
 def test_gaps_get_their_marginal_density_and_conditional_moments():
     rng = np.random.default_rng(0)
     x, covariance = with_gaps(rng.normal(size=(30, 4))), np.cov(rng.normal(size=(4, 9)))
-    gaussians, uncertainty = Gaussians(np.stack([np.eye(4), covariance])), np.zeros((4, 4))
+    gaussians, uncertainty = GaussianDensities(np.stack([np.eye(4), covariance])), np.zeros((4, 4))
     densities = gaussians.log_densities(x, np.zeros((2, 4)))[:, 1]
-    expected, found = gaussians.conditioned(1, x, np.ones(30))
+    expected, found = gaussians.impute_gaps(1, x, np.ones(30))
     for row, density, filled in zip(x, densities, expected, strict=True):
         known, gaps = np.flatnonzero(~np.isnan(row)), np.flatnonzero(np.isnan(row))
         own, cross = covariance[np.ix_(known, known)], covariance[np.ix_(gaps, known)]
@@ -128,7 +128,7 @@ def test_few_rows_get_a_simpler_covariance_and_a_note():
 def test_a_cluster_that_one_row_would_dominate_gets_nothing_from_the_site():
     x = np.array([[0.0], [0.1], [0.2], [0.3], [9.0], [9.5]])
     mixture = Gaussian(
-        Model.of([np.array([[0.0], [9]])]), np.full(1, -1), np.full(2, 0.5), np.ones((2, 1))
+        Model.from_sets([np.array([[0.0], [9]])]), np.full(1, -1), np.full(2, 0.5), np.ones((2, 1))
     )
     sums = mixture.measure(RowsWithGaps(x), floor=2)
     assert sums["rows"][0] == pytest.approx(4)
@@ -138,7 +138,9 @@ def test_a_cluster_that_one_row_would_dominate_gets_nothing_from_the_site():
 def test_no_product_of_two_columns_comes_from_one_row():
     x = np.random.default_rng(0).normal(size=(41, 2))
     x[:20, 0] = x[21:, 1] = np.nan
-    mixture = Gaussian(Model.of([np.zeros((1, 2))]), np.full(2, -1), np.ones(1), np.eye(2)[None])
+    mixture = Gaussian(
+        Model.from_sets([np.zeros((1, 2))]), np.full(2, -1), np.ones(1), np.eye(2)[None]
+    )
     crossed = [mixture.measure(RowsWithGaps(x), floor)["squares"][0, 1] for floor in (1, 2)]
     assert crossed == pytest.approx([x[20].prod(), 0])
 

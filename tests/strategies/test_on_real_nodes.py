@@ -11,7 +11,7 @@ from flwr.app import Error, Message
 from flwr.supercore.inflatable.inflatable_object import get_all_nested_objects
 
 from fedkr.errors import FedkrWarning
-from fedkr.protocol.body import SCORE_RECORD, body_of, content
+from fedkr.protocol.body import SCORE_RECORD, read_body, to_records
 from fedkr.protocol.flower_internals import ErrorCode, server_identity
 from fedkr.protocol.serialising import message_size
 from fedkr.storage.model_file import SavedModel
@@ -44,7 +44,8 @@ def test_real_sites_are_not_scaled_because_data_is_still_digits(more):
     grid = federate(SITES, grid=RealSites, data="digits", sets=3, rounds=2, out="run", **more)[1]
     assert not SavedModel.load("run").scaling.arrays()
     assert not any(
-        "peak" in body_of(r.content) or body_of(s.content).get("ask") == "Peak" for s, r in grid.log
+        "peak" in read_body(r.content) or read_body(s.content).get("ask") == "Peak"
+        for s, r in grid.log
     )
 
 
@@ -52,10 +53,10 @@ def test_a_large_message_goes_as_many_small_objects():
     main = {"round": 3, "few": b"ab", "zeros": bytes(3_000_000), "rest": os.urandom(300_000)}
     score = {"table": os.urandom(600_000)}
     with server_identity(1):
-        message = Message(content(main, score), 5, "train")
+        message = Message(to_records(main, score), 5, "train")
     sizes = [len(part.deflate()) for part in get_all_nested_objects(message).values()]
     assert (max(sizes) < 2**18 + 200, sum(sizes) > 3_900_000) == (True, True)
-    assert (body_of(message.content), body_of(message.content, SCORE_RECORD)) == (main, score)
+    assert (read_body(message.content), read_body(message.content, SCORE_RECORD)) == (main, score)
     assert message_size(message)[1] == pytest.approx(600_000, abs=200)
 
 
@@ -87,4 +88,4 @@ def test_a_note_that_quotes_a_cell_stays_in_the_sites_own_log(caplog):
     with pytest.warns(FedkrWarning, match="shown only at the site"):
         _, spy = federate(SITES[:2], grid=grid, sets=1, categorical="g", min_cluster_size=3)
     assert "RARE" in caplog.text
-    assert "rare" not in str([body_of(reply.content) for _, reply in spy.log]).lower()
+    assert "rare" not in str([read_body(reply.content) for _, reply in spy.log]).lower()

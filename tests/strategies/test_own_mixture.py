@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from scipy.stats import poisson
 
 from fedkr import FedkrError, Mixture, load, registry
-from fedkr.core.em.cluster_model import KINDS
+from fedkr.core.em.cluster_model import MODEL_CLASS_BY_KIND
 from simulations import fit_federated
 
 pytestmark = [pytest.mark.usefixtures("narrow_trials"), pytest.mark.notes("have missing values")]
@@ -40,7 +40,7 @@ def plain_em(x):
 def test_it_reaches_the_likelihood_of_plain_em(where, gaps, rng):
     x = counts(rng, gaps)
     if where == "pooled":
-        family = registry.family_of(STRATEGY)
+        family = registry.mixture_family(STRATEGY)
         model = Mixture(3, family=family, missing="keep", random_state=0).fit(x)
     else:
         options = {"sets": 3, "missing": "keep", "rounds": 4, "secure": where == "masked"}
@@ -55,7 +55,9 @@ def test_a_study_chooses_its_size_and_predicts_with_the_users_copy(cli, command,
     cli(f"{command} --strategy {STRATEGY} --sets 2..4 --stability 2 --out model")
     labelled = cli(f"predict model t.csv --details --strategy {STRATEGY}").out
     assert pd.read_csv(io.StringIO(labelled)).probability.mean() > 0.95
-    monkeypatch.delitem(KINDS, "Poisson")  # as in a process that has not loaded the file
+    monkeypatch.delitem(
+        MODEL_CLASS_BY_KIND, "Poisson"
+    )  # as in a process that has not loaded the file
     assert load("model").sets_ == (3,)
     cli("report model")
     assert "never loads code" in cli("predict model t.csv", 1).err

@@ -7,9 +7,9 @@ import pytest
 
 from fedkr import KhatriRaoKMeans, load
 from fedkr.core.em.gaussian import GaussianMixture as Gaussian
-from fedkr.core.em.mixture import Columns, MixtureOptions
+from fedkr.core.em.mixture import FeatureStatistics, MixtureOptions
 from fedkr.core.model import Model
-from fedkr.core.search.devices import place_with_gaps
+from fedkr.core.search.devices import make_rows_with_gaps
 from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.core.statistics import ClusterSums
 from simulations import simulate
@@ -52,7 +52,7 @@ def test_it_ends_where_the_full_run_does(method, partial, rng):
     found = from_afar(sites, method, out="run", **partial)
     assert found.inertia.iloc[-1] == pytest.approx(full.inertia.iloc[-1], rel=1e-3)
     assert found.inertia.iloc[-1] < 0.5 * found.inertia[0]
-    assert not load("run")._file.unsupported_lines.any()
+    assert not load("run")._loaded_model.unsupported_by_protocentroid.any()
     if method == "mixture":
         np.testing.assert_allclose(load("run").weights_, 0.25, atol=1e-3)
         np.testing.assert_allclose(load("run").covariances_, load("full").covariances_, atol=1e-2)
@@ -110,7 +110,7 @@ def leave(monkeypatch):
     online, save, rounds = LocalGrid.get_node_ids, RunWriter.save, []
 
     def counting_save(writer, progress):
-        rounds[:] = progress.rows
+        rounds[:] = progress.round_records
         save(writer, progress)
 
     def leave(sites, after, is_resume=False):
@@ -164,23 +164,29 @@ def test_a_mixtures_restated_sums_are_those_measured_with_the_same_clusters(kind
     x = rng.normal(size=(60, 3))
     if kind == "diag":  # under a matrix, a gap's expectation would move too
         x[rng.random(x.shape) < 0.2] = np.nan
-    columns = Columns(np.full(3, -1), np.zeros(3), np.ones(3), np.full(3, 60))
+    columns = FeatureStatistics(np.full(3, -1), np.zeros(3), np.ones(3), np.full(3, 60))
     one_cluster = Gaussian.one_cluster(columns, MixtureOptions(60, 7, kind))
-    before = one_cluster.around(Model.of([rng.normal(size=(7, 3))]))
+    before = one_cluster.init_from_means(Model.from_sets([rng.normal(size=(7, 3))]))
     move, assignment = rng.normal(size=(7, 3)), before.e_step(RowsWithGaps(x))
-    wanted = before.moved_to(Model.of([before.means + move])).sums(assignment, 1)
-    found = before.restated(before.sums(assignment, 1), move)
+    wanted = before.moved_to(Model.from_sets([before.means + move])).sums(assignment, 1)
+    found = before.sums_after_shift(before.sums(assignment, 1), move)
     for name in ("sums", "squares"):
         np.testing.assert_allclose(found[name], wanted[name], atol=1e-9)
 
 
 @pytest.mark.parametrize("gaps", [0, 0.2])
 def test_and_so_are_those_of_k_means(gaps, rng):
-    rows = place_with_gaps(np.where(rng.random((60, 3)) < gaps, np.nan, rng.random(3)), 0, 1, "cpu")
+    rows = make_rows_with_gaps(
+        np.where(rng.random((60, 3)) < gaps, np.nan, rng.random(3)), 0, 1, "cpu"
+    )
     model, move = Model(rng.normal(size=(7, 3)), (3, 2, 2)), rng.normal(size=(7, 3))
     codes = rng.integers(2, size=(3, 60)).astype(np.int32)
-    wanted = ClusterSums.of(rows, model.replace(model.vectors + move), codes, rows.value_weights)
-    found = ClusterSums.of(rows, model, codes, rows.value_weights).restated(model, move, 0)
+    wanted = ClusterSums.from_rows(
+        rows, model.replace(model.vectors + move), codes, rows.value_weights
+    )
+    found = ClusterSums.from_rows(rows, model, codes, rows.value_weights).after_shift(
+        model, move, 0
+    )
     np.testing.assert_allclose(found.sums, wanted.sums, atol=1e-9)
 
 
@@ -200,7 +206,7 @@ def test_under_masks_a_site_that_leaves_is_stood_in_for(method, resumed, leave, 
     model, full = load("run"), load("full")
     # Without a stand-in, the second cluster would move by 0.5.
     np.testing.assert_allclose(model.cluster_centers_, full.cluster_centers_, atol=0.03)
-    assert not model._file.unsupported_lines.any()
+    assert not model._loaded_model.unsupported_by_protocentroid.any()
     if method == "mixture":
         np.testing.assert_allclose(model.weights_, 0.25, atol=1e-3)
 

@@ -125,7 +125,7 @@ def test_a_damaged_reply_is_named_and_a_tiny_site_is_not_asked():
             as_sites(*PARTS, PARTS[0][:1]), damage, strategy=Momentum, sets=3, rounds=2
         )
     assert [row["missing"] for row in rows] == ["", "site-1"]
-    assert set(body.body_of(grid.log[-1][1].content)) == {"round", "inertia"}
+    assert set(body.read_body(grid.log[-1][1].content)) == {"round", "inertia"}
 
 
 @pytest.mark.slow
@@ -179,7 +179,7 @@ def test_a_real_site_loads_only_its_own_copy():
     def ask(kind, sent, run_config, **node_config):
         context = Context(1, 9, {"data-path": "own.npy"} | node_config, RecordDict(), run_config)
         with server_identity(1):
-            reply = app(Message(body.content(sent), 9, kind), context)
+            reply = app(Message(body.to_records(sent), 9, kind), context)
         return reply.error.reason if reply.has_error() else "answered"
 
     np.save("own.npy", PARTS[0])

@@ -8,7 +8,7 @@ from fedkr import FedkrError, load
 from fedkr.errors import FedkrWarning
 from fedkr.protocol.body import pack_counts
 from fedkr.protocol.flower_internals import server_identity
-from strategies.server.messages import MessageBatch
+from strategies.server.message_batch import MessageBatch
 from strategies.server.transport import ByteCounter
 from tests.support import as_sites, blobs, federate, without_time
 

@@ -9,7 +9,7 @@ from flwr.app import ArrayRecord
 
 from fedkr import FedkrError, KhatriRaoKMeans, load
 from fedkr.protocol import codecs
-from fedkr.protocol.body import body_of, pack_counts
+from fedkr.protocol.body import pack_counts, read_body
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.protocol.pieces import read_pieces
 from fedkr.protocol.residuals import read_residuals
@@ -17,7 +17,7 @@ from fedkr.settings import Settings
 from simulations import fit_federated, simulate
 from simulations.benchmarks.federations import Case, ratio
 from strategies import ExactKMeans
-from strategies.steps.survey import Move, Survey
+from strategies.survey import Survey, SurveyMove
 from tests.support import SpyGrid, as_sites, blobs, federate, without_time
 
 FEW = {"start_clients": 4}
@@ -81,7 +81,7 @@ def test_without_moves_or_from_a_given_start_it_takes_steps_alone():
     with server_identity(1):
         grid = SpyGrid(as_sites(*case.sites().values()), settings)
         ExactKMeans(settings).start(grid, ArrayRecord([case.x[:12]]), num_rounds=3)
-    assert not any(body_of(sent.content).get("ask") == "SumsAndPieces" for sent, _ in grid.log)
+    assert not any(read_body(sent.content).get("ask") == "SumsAndPieces" for sent, _ in grid.log)
 
 
 def test_surveys_end_once_they_find_nothing_and_an_early_stop_waits_for_them():
@@ -89,7 +89,7 @@ def test_surveys_end_once_they_find_nothing_and_an_early_stop_waits_for_them():
     asked = {
         int(s.metadata.group_id)
         for s, _ in grid.log
-        if body_of(s.content).get("ask") == "SumsAndPieces"
+        if read_body(s.content).get("ask") == "SumsAndPieces"
     }
     assert (asked, len(rows)) == ({1, 2}, 3)
     assert rows[1]["inertia"] < rows[0]["inertia"] / 2
@@ -111,7 +111,7 @@ def test_a_site_that_joins_late_gets_its_cluster():
 
 def test_a_move_that_raises_the_inertia_is_undone(monkeypatch):
     def worse(self, model, rng):
-        return Move(model.replace(model.vectors + 9), 1.0)
+        return SurveyMove(model.replace(model.vectors + 9), 1.0)
 
     sites = np.split(blobs()[0], 6)
     plain = simulate(sites, sets=6, rounds=2, moves="off", min_cluster_size=1, **FEW).inertia
@@ -142,8 +142,8 @@ def test_a_survey_leaves_no_single_row_to_be_subtracted():
             ExactKMeans(settings),
         )
         strategy.start(grid, ArrayRecord(), num_rounds=1)
-    model, codec = strategy.model, codecs.BY_NAME["float32"]
-    for body in (body_of(reply.content) for _, reply in grid.log[-8:]):
+    model, codec = strategy.model, codecs.CODECS_BY_NAME["float32"]
+    for body in (read_body(reply.content) for _, reply in grid.log[-8:]):
         pieces = read_pieces(codec, model, body, 20, 99)
         counts, cells = (part[: len(pieces.offsets)] for part in (pieces.counts, pieces.cells))
         in_pieces = [

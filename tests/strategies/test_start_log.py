@@ -7,7 +7,7 @@ import pytest
 
 from fedkr import FedkrError
 from simulations import simulate
-from strategies.aggregation.base import Aggregator
+from strategies.aggregation.base import FederatedSiteAggregator
 from strategies.server.start_log import StartLog
 from tests.support import blobs
 
@@ -22,7 +22,7 @@ def asked(monkeypatch):
     class Asked(list):
         most = np.inf
 
-    ask, queries = Aggregator.ask, Asked()
+    ask, queries = FederatedSiteAggregator.ask, Asked()
 
     def counting(aggregator, query, arrays):
         if len(queries) >= queries.most:
@@ -30,7 +30,7 @@ def asked(monkeypatch):
         queries.append(query)
         return ask(aggregator, query, arrays)
 
-    monkeypatch.setattr(Aggregator, "ask", counting)
+    monkeypatch.setattr(FederatedSiteAggregator, "ask", counting)
     return queries
 
 

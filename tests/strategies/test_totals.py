@@ -14,7 +14,7 @@ from clients import ArrayTask, RowTask
 from fedkr import FedkrError, load
 from fedkr.core.model import Model
 from fedkr.protocol.flower_internals import server_identity
-from fedkr.queries.base import Field, Total, on_grid
+from fedkr.queries.base import Field, Total, truncate_to_grid
 from fedkr.settings import Settings
 from fedkr.settings.privacy import Protection
 from fedkr.storage.model_file import SavedModel
@@ -188,13 +188,15 @@ class Powers(TotalStrategy):
             }
 
     def send(self):
-        return {"gain": float(self.gains[self.sent.round - 1])}
+        return {"gain": float(self.gains[self.last_broadcast.round - 1])}
 
     def reply_shapes(self):
         return {"sums": (1, 3), "one": (), "rows": ()}
 
     def step(self, total):
-        expected = X[:, :3].sum(axis=0) * [1e-12, 1, 1e12] * self.gains[self.sent.round - 1]
+        expected = (
+            X[:, :3].sum(axis=0) * [1e-12, 1, 1e12] * self.gains[self.last_broadcast.round - 1]
+        )
         np.testing.assert_allclose(
             [*total["sums"][0], total["one"]], [*expected, expected[1]], 1e-4
         )
@@ -312,10 +314,10 @@ class Positives(Total):
     protections = tuple(Protection)
 
     def fields(self, shape):
-        return [Field("positive", (shape.width,), bound=shape.width**0.5)]
+        return [Field("positive", (shape.row_width,), bound=shape.row_width**0.5)]
 
     def measure(self, site):
-        return {"positive": on_grid(1.0 * (site.rows.take(slice(None)) > 0)).sum(axis=0)}
+        return {"positive": truncate_to_grid(1.0 * (site.rows.take(slice(None)) > 0)).sum(axis=0)}
 
 
 @pytest.mark.notes("This simulation draws")
@@ -326,6 +328,6 @@ def test_a_statistic_is_written_once_for_all_three_aggregators(protection):
     with server_identity(1):
         strategy.connect(SpyGrid(SITES, settings))
         strategy.prepare()
-        found = strategy.protection.aggregator.total(Positives(), share=0.1)
+        found = strategy.protection.site_aggregator.total(Positives(), share=0.1)
     np.testing.assert_allclose(found.values["positive"], (X > 0).sum(axis=0), atol=0.5)
     assert bool(found.noise) == (protection == "noisy")

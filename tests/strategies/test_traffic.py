@@ -6,7 +6,7 @@ import pytest
 
 from fedkr import FedkrError, load
 from fedkr.errors import FedkrWarning
-from fedkr.protocol.body import body_of
+from fedkr.protocol.body import read_body
 from fedkr.protocol.serialising import serialise
 from simulations import simulate
 from simulations.engines.grids import SimulatedGrid
@@ -44,7 +44,7 @@ def test_only_a_client_in_step_gets_a_change():
 
     with pytest.warns(FedkrWarning, match="site-0"):
         _, grid = federate(SITES[:2], silent, sets="3x3", codec="compact", rounds=4, timeout=0.3)
-    bases = [body_of(sent.content).get("base") for sent, _ in grid.log[4:]]
+    bases = [read_body(sent.content).get("base") for sent, _ in grid.log[4:]]
     assert bases == [None, None, 1, 1, None, 2, 3, 3]
 
 

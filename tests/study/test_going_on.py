@@ -29,7 +29,7 @@ def test_it_keeps_the_scaling_and_the_numbers_and_says_how_far_they_moved(cli, w
     np.testing.assert_array_equal(old.scaling.shift, new.scaling.shift)
     assert (fedkr.load("run").predict(ward) == fedkr.load("next").predict(ward)).mean() > 0.95
     moved = np.linalg.norm(new.model.vectors - old.model.vectors, axis=1)
-    assert new.study.size().moved == pytest.approx(moved.tolist())
+    assert new.study.result_for().moved == pytest.approx(moved.tolist())
     assert moved.argmax() == fedkr.load("run").predict(older)[0]
 
 

@@ -12,15 +12,15 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import fedkr
-from fedkr.core.em.k_means import KMeans as KMeansModel
-from fedkr.core.em.search import Trial
+from fedkr.core.em.k_means import KMeansModel as KMeansModel
+from fedkr.core.em.scored_model import Trial
 from fedkr.core.model import Model
 from fedkr.core.search.gaps import RowsWithGaps
-from fedkr.queries.profile import thresholds
+from fedkr.queries.profile import rank_thresholds
 from fedkr.queries.site_checks import MapSpread
 from fedkr.storage.model_file import SavedModel
-from fedkr.study.quartiles import bounds_on_quartiles, interpolate_quartiles, quartile_ranks
-from fedkr.study.suppression import hidden_in_list, hidden_in_table
+from fedkr.study.quartiles import bounds_on_quartiles, interpolate_quartiles, search_quartile_ranks
+from fedkr.study.suppression import suppressed_in_list, suppressed_in_table
 from simulations import simulate
 
 pytestmark = pytest.mark.notes("have no label", "have missing values")
@@ -102,7 +102,7 @@ def test_rows_that_a_sites_floor_keeps_out_are_marked(cli, ward):
     ward[ward.age > 60][:3].assign(age=70).to_csv("few.csv", index=False)
     pd.concat([ward[ward.age < 45][:40], pd.read_csv("few.csv")]).to_csv("sites/x.csv", index=False)
     cli(f"{FEDERATED} --sets 3 --missing mean --min-cluster-size 5")
-    lines = SavedModel.load("run").study.size().profile
+    lines = SavedModel.load("run").study.result_for().profile
     [old] = [
         own for own in lines if own.column == "dose" and own.partial and own.cluster is not None
     ]
@@ -129,10 +129,10 @@ def test_quartiles_hold_for_ties_and_long_tails(seed, count, digits, tail):
     values = np.exp(tail * np.random.default_rng(seed).normal(size=count)).round(digits)
 
     def under(groups, ends):
-        return np.searchsorted(np.sort(values), thresholds(ends), "right")
+        return np.searchsorted(np.sort(values), rank_thresholds(ends), "right")
 
     bounds = bounds_on_quartiles(np.array([values.mean()]), np.array([values.std()]))
-    [ranked] = quartile_ranks(under, np.array([count]), *bounds, np.array([0]))
+    [ranked] = search_quartile_ranks(under, np.array([count]), *bounds, np.array([0]))
     found = interpolate_quartiles(ranked, count)
     wanted = np.percentile(values, [25, 50, 75])
     np.testing.assert_allclose(found, wanted, atol=0.02 * (wanted[2] - wanted[0]), rtol=1e-12)
@@ -140,7 +140,7 @@ def test_quartiles_hold_for_ties_and_long_tails(seed, count, digits, tail):
 
 def assert_that_no_small_count_follows(counts):
     lines, columns = counts.shape
-    hidden = hidden_in_table(counts, 5, np.zeros(lines, bool), np.zeros(columns, bool))
+    hidden = suppressed_in_table(counts, 5, np.zeros(lines, bool), np.zeros(columns, bool))
     sums = np.vstack([np.repeat(np.eye(lines), columns, 1), np.tile(np.eye(columns), lines)])
     bounds = [
         (0, None) if hide else (n, n) for n, hide in zip(counts.flat, hidden.flat, strict=True)
@@ -182,9 +182,9 @@ def test_the_levels_of_all_rows_give_away_no_small_count_of_a_ticked_box(cli):
 
 
 def test_a_list_hides_the_smallest_other_count_too():
-    assert hidden_in_list(np.array([40, 2, 0, 9]), 5).tolist() == [False, True, False, True]
-    assert hidden_in_list(np.array([40, 1, 1, 9]), 5).tolist() == [False, True, True, True]
-    assert not hidden_in_list(np.array([40, 5, 0]), 5).any()
+    assert suppressed_in_list(np.array([40, 2, 0, 9]), 5).tolist() == [False, True, False, True]
+    assert suppressed_in_list(np.array([40, 1, 1, 9]), 5).tolist() == [False, True, True, True]
+    assert not suppressed_in_list(np.array([40, 5, 0]), 5).any()
 
 
 @pytest.mark.notes("left out under --min-cluster-size", "lies mostly at", "over a tenth")
@@ -200,8 +200,8 @@ def test_no_subtraction_or_mean_gives_a_small_count_back(cli):
 def test_the_maps_sums_keep_the_floor_in_each_column():
     x = np.column_stack([np.arange(20.0), [1.2345, *[np.nan] * 19]])
     site, model = (
-        SimpleNamespace(sample=lambda: RowsWithGaps(x), floor=5),
-        Model.of([np.zeros((1, 2))]),
+        SimpleNamespace(trial_rows=lambda: RowsWithGaps(x), min_cluster_size=5),
+        Model.from_sets([np.zeros((1, 2))]),
     )
     given = site, Trial(KMeansModel(model, np.array([-1, -1]))), {"plane": np.eye(2)}
-    assert MapSpread(("1",), 2).part(*given)["terms"][0, :2].tolist() == [190, 0]
+    assert MapSpread(("1",), 2).measure_model(*given)["terms"][0, :2].tolist() == [190, 0]

@@ -13,13 +13,13 @@ from scipy.optimize import linprog
 import fedkr
 from clients.gate import Gate
 from fedkr.core.search.gaps import RowsWithGaps
-from fedkr.errors import FedkrWarning, Refusal, RunStopped
+from fedkr.errors import FedkrWarning, RunStopped, SiteRefusal
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.run_folder import RunFolder
-from fedkr.study.rounding import rounded
-from fedkr.study.tables import site_clusters
+from fedkr.study.rounding import round_to_step
+from fedkr.study.tables import site_clusters_table
 from simulations import simulate
-from simulations.deployment.result import pack_model, unpack_model
+from simulations.deployment.model_transfer import pack_model, unpack_model
 from strategies.server import study
 from tests.support import RealSites, as_sites, federate
 
@@ -55,8 +55,8 @@ def widths(saved, column, truth):
     equations, sums = [], []
     for size in saved.study.sizes:
         parents = (
-            saved.of_size(size.sets)
-            .candidate()
+            saved.select_size(size.sets)
+            .cluster_model()
             .e_step(RowsWithGaps(truth.attrs["centres"]))
             .codes[0]
         )
@@ -72,7 +72,7 @@ def widths(saved, column, truth):
                     equations.append(np.outer(inside, truth.columns == own.level).ravel())
                     sums.append(own.n)
     counts, system = truth.to_numpy().ravel(), {"A_eq": np.array(equations, float), "b_eq": sums}
-    for aim in np.eye(counts.size)[(counts > 0) & (counts < saved.study.floor)]:
+    for aim in np.eye(counts.size)[(counts > 0) & (counts < saved.study.min_published)]:
         yield -linprog(-aim, **system).fun - linprog(aim, **system).fun
 
 
@@ -105,8 +105,12 @@ def test_nor_from_the_purity(rng):
     frame, _ = patients(rng, 60, 90)
     frame["outcome"] = np.where(frame.index.isin([*range(50), 60, 61]), "died", "home")
     saved = run(frame, sets=2, label="outcome", min_published=5)
-    assert [own.n for own in saved.study.size().profile if own.level == "died"] == [52, None, None]
-    assert saved.study.size().label_scores[0]["purity"] == 0.9  # it is 138 of 150
+    assert [own.n for own in saved.study.result_for().profile if own.level == "died"] == [
+        52,
+        None,
+        None,
+    ]
+    assert saved.study.result_for().label_scores[0]["purity"] == 0.9  # it is 138 of 150
     assert pd.read_csv("run/rounds.csv").purity.iloc[-1] == 0.9
 
 
@@ -144,7 +148,7 @@ def test_a_spread_does_not_tell_a_hidden_size(rng):
     """With an SD, one cluster would have 20 of the 22 rows."""
     frame, _ = patients(rng, 60, 20, 2)
     frame.loc[80:, "site"] = 0
-    size = run(frame, sets=3, min_published=5).study.size()
+    size = run(frame, sets=3, min_published=5).study.result_for()
     shown = {own.cluster for own in size.profile if own.sd} - {None}
     assert shown == {size.rows.index(60)} == set(np.flatnonzero(np.any(size.spreads, axis=1)))
 
@@ -159,13 +163,13 @@ def test_a_sites_own_minimum_raises_it(secure, rng):
     configs["site-1"]["min-cluster-size"] = 11
     grid, tables = partial(RealSites, configs=configs), as_sites(*np.ones((3, 4, 2)))
     federate(tables, grid=grid, sets=2, rounds=2, secure=secure, profile="auto", out="run")
-    assert SavedModel.load("run").study.floor == 11
+    assert SavedModel.load("run").study.min_published == 11
 
 
 def test_spreads_need_four_times_the_rows_and_quartiles_are_rounded(rng):
     frame, _ = patients(rng, 90, 19)
     frame["stay"] = rng.gamma(2, 20, len(frame))
-    size = run(frame, sets=2, describe="stay", min_published=5).study.size()
+    size = run(frame, sets=2, describe="stay", min_published=5).study.result_for()
     lines = {own.n: own for own in size.profile if own.column == "stay"}
     assert lines[19].mean == pytest.approx(frame.stay[90:].mean(), abs=frame.stay[90:].std() / 8)
     assert (lines[19].sd, lines[19].q25, lines[19].median, lines[19].q75) == (None,) * 4
@@ -189,10 +193,12 @@ def test_a_patient_who_is_alone_in_a_cluster_is_not_in_a_sites_copy(missing, rng
     frame, _ = patients(rng, 150, 21)
     frame.loc[150:, "site"] = [0] * 10 + [1] * 10 + [2]
     saved = run(frame, sets=2, scale="standard", missing=missing, rounds=5)
-    counted = [150 if own == 150 else 20 for own in saved.study.size().rows]
-    held = counted @ saved.scaling.undo(saved.model.vectors)
+    counted = [150 if own == 150 else 20 for own in saved.study.result_for().rows]
+    held = counted @ saved.scaling.inverse_transform(saved.model.vectors)
     means = [saved.scaling.shift, saved.scaling.fill, np.array(saved.study.columns)[:, 0]]
-    means.append(np.array([own.mean for own in saved.study.size().profile if own.cluster is None]))
+    means.append(
+        np.array([own.mean for own in saved.study.result_for().profile if own.cluster is None])
+    )
     for mean in (own for own in means if own is not None):
         assert np.abs(171 * mean - held - frame[["a", "b"]].iloc[-1]).max() > 1
     saved.save("copy.npz")
@@ -205,7 +211,7 @@ def test_nor_is_the_only_patient_of_a_site(secure, rng):
     """The profile lacks that row, so exact means would give it away beside any that have it."""
     frame, _ = patients(rng, 90, 61)
     frame.loc[150, "site"] = 3
-    profile = run(frame, sets=2, secure=secure).study.size().profile
+    profile = run(frame, sets=2, secure=secure).study.result_for().profile
     assert all(line.partial and line.mean == round(line.mean, 2) for line in profile)
 
 
@@ -214,7 +220,7 @@ def test_one_gap_blanks_nothing_but_itself(rng):
     frame["died"] = np.where(rng.random(300) < 0.15 + 0.4 * group, "yes", "no")
     frame.loc[7, "died"] = None
     saved = run(frame, sets=2, label="died", min_published=5)
-    lines = [own for own in saved.study.size().profile if own.level == "yes"]
+    lines = [own for own in saved.study.result_for().profile if own.level == "yes"]
     wanted = (frame.died.dropna() == "yes").groupby(np.delete(group, 7)).mean()
     assert sorted(own.share for own in lines[1:]) == wanted.tolist()
     assert [own.missing for own in lines].count(None) == 2
@@ -280,9 +286,9 @@ def test_notes_count_neither_a_few_values_nor_a_few_outliers(cli, rng):
 def test_the_bic_does_not_tell_a_hidden_size(rng):
     frame, _ = patients(rng, 60, 45, 3)
     frame.loc[105:, "site"] = 0
-    size = run(frame, sets=3, min_published=11).study.size()
+    size = run(frame, sets=3, min_published=11).study.result_for()
     assert None in size.rows and size.bic is None and pd.read_csv("run/sets.csv").bic.isna().all()
-    assert run(frame, sets=3, min_published=3).study.size().bic
+    assert run(frame, sets=3, min_published=3).study.result_for().bic
 
 
 @pytest.mark.notes("same units")
@@ -330,7 +336,7 @@ def test_an_error_for_the_server_does_not_quote_a_level_that_looks_like_a_gap():
 @pytest.mark.notes("Expect noise", "This simulation draws", "Left out")
 def test_a_report_is_made_where_the_noise_leaves_no_cluster_a_row(cli, rng):
     saved = run(patients(rng, 600, 600)[0], sets=2, epsilon=20, bounds="-5:35")
-    saved.study.size().rows = [0, 0]
+    saved.study.result_for().rows = [0, 0]
     saved.with_study(saved.study).save("copy.npz")
     cli("report copy.npz")
     assert "at most 2 clusters" in Path("report.html").read_text("utf-8")
@@ -345,7 +351,7 @@ def test_a_label_that_the_sites_withhold_is_not_in_a_noisy_profile(rng):
     )
     options = {"sets": 2, "epsilon": 20, "bounds": "b.csv", "label": "ill", "describe": "stay"}
     for score, wanted in (("all", True), ("inertia", False)):
-        profile = run(frame, score=score, **options).study.size().profile
+        profile = run(frame, score=score, **options).study.result_for().profile
         assert any(line.column == "ill" for line in profile) == wanted
 
 
@@ -353,7 +359,7 @@ def test_a_label_that_the_sites_withhold_is_not_in_a_noisy_profile(rng):
 def test_a_small_site_that_is_a_cluster_of_blank_size_is_not_named(rng):
     frame, _ = patients(rng, 90, 90, 7, 3)
     frame.loc[180:, "site"] = [3] * 7 + [0] * 3
-    size = run(frame, sets=4, secure=False, min_published=5).study.size()
+    size = run(frame, sets=4, secure=False, min_published=5).study.result_for()
     assert size.rows.count(None) == 2 and not size.whole_sites
 
 
@@ -373,7 +379,11 @@ def test_the_table_of_sites_hides_the_clusters_that_the_study_does(rng):
     frame, _ = patients(rng, 109, 116, 6)
     frame.loc[213:224, "site"] = np.repeat([3, 4, 5], 4)
     frame.loc[225:, "site"] = 0
-    sizes = run(frame, sets=3, secure=False, min_cluster_size=5, min_published=11).study.size().rows
+    sizes = (
+        run(frame, sets=3, secure=False, min_cluster_size=5, min_published=11)
+        .study.result_for()
+        .rows
+    )
     by_site = pd.read_csv("run/site_clusters.csv")
     assert sizes.count(None) == 2
     assert all(sizes[cell] is not None for cell in by_site.dropna().cluster)
@@ -418,9 +428,10 @@ def test_a_copy_keeps_the_products_of_a_range_whose_chosen_size_is_plain(rng):
     frame, _ = patients(rng, 60, 60, 6)
     options = {"aggregator": "product", "scale": "standard", "min_published": 11, "secure": False}
     saved, whole = run(frame, sets="3,3x2", **options), SavedModel.load("run")
-    assert saved.model.sizes == (3,) and None in saved.study.size().rows
+    assert saved.model.sizes == (3,) and None in saved.study.result_for().rows
     found, wanted = (
-        own.scaling.undo(own.of_size("3x2").model.centroids()) for own in (saved, whole)
+        own.scaling.inverse_transform(own.select_size("3x2").model.centroids())
+        for own in (saved, whole)
     )
     np.testing.assert_allclose(found, wanted, atol=1e-4)
 
@@ -430,7 +441,7 @@ def test_a_copy_keeps_the_products_of_a_range_whose_chosen_size_is_plain(rng):
 def test_two_long_codes_are_a_count_too(code, secure, rng):
     frame, _ = patients(rng, 120, 120, 120)
     frame["day"] = code + frame.index.isin([*range(50), 130, 131, 132, *range(240, 300)])
-    size = run(frame, sets=3, describe="day", min_published=11, secure=secure).study.size()
+    size = run(frame, sets=3, describe="day", min_published=11, secure=secure).study.result_for()
     assert [own.mean for own in size.profile if own.column == "day"].count(None) == 2
 
 
@@ -468,10 +479,13 @@ def test_an_outlier_is_not_the_difference_of_the_profile_and_a_centre(case, rng)
     saved = run(frame, **options)
     if case == "resumed":  # with no round left to run
         saved = run(frame, resume=True, overwrite=False, **options)
-    size = saved.study.size()
+    size = saved.study.result_for()
     cluster = size.rows.index(150) if 150 in size.rows else size.rows.index(149)
     mean = next(own.mean for own in size.profile if (own.cluster, own.column) == (cluster, "a"))
-    centre, rows = saved.scaling.undo(saved.model.vectors)[cluster, 0], size.rows[cluster]
+    centre, rows = (
+        saved.scaling.inverse_transform(saved.model.vectors)[cluster, 0],
+        size.rows[cluster],
+    )
     assert all(own.partial for own in size.profile)
     assert abs(rows * mean - (rows - 1) * centre - 1.2345) > 0.01
 
@@ -485,8 +499,8 @@ def test_a_blank_centre_holds_nothing_of_the_one_value_in_its_cluster(rng):
     def lab_centres(value):
         frame.loc[200, "lab"] = value
         saved = run(frame, sets=3, missing="keep", min_cluster_size=5)
-        assert saved.unsupported_lines.sum() == 1
-        return np.sort(saved.scaling.undo(saved.model.vectors)[:, 2])
+        assert saved.unsupported_by_protocentroid.sum() == 1
+        return np.sort(saved.scaling.inverse_transform(saved.model.vectors)[:, 2])
 
     np.testing.assert_allclose(lab_centres(2.5), lab_centres(-1.5), atol=1e-5)
 
@@ -508,7 +522,7 @@ def test_the_questions_to_a_site_hold_no_hidden_mean_of_a_described_column(rng, 
     sending = study._sending
     monkeypatch.setattr(study, "_sending", spying_sending)
     saved = run(frame, sets=3, describe="ill,count", min_cluster_size=5, min_published=11)
-    lines = [own for own in saved.study.size().profile if own.column == "ill"]
+    lines = [own for own in saved.study.result_for().profile if own.column == "ill"]
     assert [own.mean for own in lines].count(None) >= 2  # 5 of 6, and 2 of 90
     assert not sent["means"][:, 3].any() and len(set(sent["means"][:, 4])) == 1
     assert np.unique(sent["ends"][:, :2], axis=0).tolist() == [[-1, 1]]
@@ -542,7 +556,7 @@ def test_a_stray_code_in_one_cluster_does_not_uncover_a_count_in_another(rng):
     frame, _ = patients(rng, 90, 90, 90)
     frame["ill"] = frame.index.isin([100, *range(180, 220)]) * 1
     frame.loc[5, "ill"] = 9
-    profile = run(frame, sets=3, describe="ill", min_published=11).study.size().profile
+    profile = run(frame, sets=3, describe="ill", min_published=11).study.result_for().profile
     means = [own.mean for own in profile if own.column == "ill"]
     assert means[0] is None and sorted(filter(None, means)) == pytest.approx(
         [9 / 90, 40 / 90], abs=0.02
@@ -550,7 +564,7 @@ def test_a_stray_code_in_one_cluster_does_not_uncover_a_count_in_another(rng):
 
 
 def test_a_spread_on_the_map_is_rounded(rng):
-    spreads = np.ravel(run(patients(rng, 90, 90)[0], sets=2).study.size().spreads)
+    spreads = np.ravel(run(patients(rng, 90, 90)[0], sets=2).study.result_for().spreads)
     assert spreads.all() and [float(f"{own:.2e}") for own in spreads] == spreads.tolist()
 
 
@@ -566,7 +580,7 @@ def test_a_sites_own_minimum_holds_after_it_has_left(rng):
     options = {"sets": 2, "secure": True, "allow_missing": True, "out": "run"}
     federate(tables, grid=grid, rounds=2, **options)
     federate(tables[:3], grid=grid, rounds=3, resume=True, **options)
-    config = RunFolder("run").config()
+    config = RunFolder("run").read_config()
     assert (config["clients"], config["least_published"]) == (3, 11)
 
 
@@ -610,7 +624,7 @@ def test_the_finding_does_not_describe_a_cluster_of_hidden_size(cli, rng):
 def test_beside_a_blank_mean_the_others_are_rounded(rng):
     frame, _ = patients(rng, 97, 91, 89)
     frame["ill"] = frame.index.isin([*range(40), 100, 101, *range(200, 230)]) * 1
-    profile = run(frame, sets=3, describe="ill", min_published=11).study.size().profile
+    profile = run(frame, sets=3, describe="ill", min_published=11).study.result_for().profile
     means = [own.mean for own in profile if own.column == "ill"]
     assert None in means and all(own == round(own, 3) for own in filter(None, means))
 
@@ -622,7 +636,7 @@ def test_a_report_of_nothing_but_blanks_is_made(cli, rng):
 
 def test_nearly_all_of_a_small_cluster_does_not_fill_in_a_blank():
     counts = [("a", 0, 13), ("b", 0, 1), ("a", 1, 300), ("b", 1, 300), ("c", 1, 300)]
-    lines = site_clusters(counts, 11)
+    lines = site_clusters_table(counts, 11)
     assert [own["most_of_cluster"] for own in lines if own["cluster"] == 0] == [0, 0]
 
 
@@ -632,13 +646,15 @@ def test_a_copy_is_rounded_where_the_columns_have_no_names(rng):
     sites = [rows[["a", "b"]].to_numpy() for _, rows in frame.groupby("site")]
     simulate(sites, sets=2, rounds=5, secure=True, scale="standard", min_published=11, out="run")
     saved = unpack_model(pack_model(RunFolder("run"), "float32"), "float32")
-    counted = [150 if own == 150 else 20 for own in saved.study.size().rows]
-    rest = 171 * saved.scaling.shift - counted @ saved.scaling.undo(saved.model.vectors)
+    counted = [150 if own == 150 else 20 for own in saved.study.result_for().rows]
+    rest = 171 * saved.scaling.shift - counted @ saved.scaling.inverse_transform(
+        saved.model.vectors
+    )
     assert np.abs(rest - frame[["a", "b"]].iloc[-1]).max() > 1
 
 
 def test_rounding_goes_to_a_plain_step():
-    found = [rounded(54.459, step) for step in (0, 0.013, 0.3, 0.99, 1, 70)]
+    found = [round_to_step(54.459, step) for step in (0, 0.013, 0.3, 0.99, 1, 70)]
     assert found == [54.459, 54.46, 54.4, 54.5, 54, 50]
 
 
@@ -678,7 +694,7 @@ def test_the_error_that_stops_a_run_stays_out_of_its_notes(cli, rng, monkeypatch
 
     def fail_in_round_two(gate, message):
         if message.metadata.group_id == "2":
-            raise Refusal("has 2 rows of one kind.")
+            raise SiteRefusal("has 2 rows of one kind.")
         return answer(gate, message)
 
     monkeypatch.setattr(Gate, "reply", fail_in_round_two)

@@ -34,7 +34,7 @@ def test_masks_give_the_association_and_each_sets_scores(cli):
     frame = two_groups({"n": 80, "s": 60, "w": 60})
     frame.loc[frame.site == "w", "chol"] += 900
     said, page = page_of(cli, frame, "--sets 2x2 --secure")
-    size, model = SavedModel.load("run").study.size(), fedkr.load("run")
+    size, model = SavedModel.load("run").study.result_for(), fedkr.load("run")
     groups = [model.predict(frame), *model.predict_sets(frame).T]
     wanted = [association(pd.crosstab(frame.site, own)) for own in groups]
     assert size.site_association == pytest.approx(wanted, abs=1e-6)
@@ -82,7 +82,7 @@ def test_small_cells_of_the_sites_table_are_suppressed(cli, rows, is_named):
 @pytest.mark.notes("have missing values", "wholly blank")
 def test_ecoli_is_lab_by_medium(cli, outside_data):
     cli(f"simulate --data {outside_data}/ecoli.npz --sets 5x2 --missing keep --clients 5 --out run")
-    size = SavedModel.load("run").study.size()
+    size = SavedModel.load("run").study.result_for()
     assert size.site_association[1] == pytest.approx(1) and size.label_scores[2]["ari"] == 1
 
 
@@ -94,7 +94,7 @@ def test_with_site_effects_all_sizes_have_offsets_or_none(cli, command):
     frame.loc[frame.site == "w", "a"] += 6
     frame.to_csv("t.csv", index=False)
     said, saved = cli(f"{command} --sets 2..5 --site-effects").err, SavedModel.load("run")
-    assert all(saved.of_size(own).details.get("site_effects") for own in saved.shapes)
+    assert all(saved.select_size(own).details.get("site_effects") for own in saved.size_range)
     assert saved.study.chosen == "2" and "no site effects" not in said
 
 

@@ -11,10 +11,10 @@ from sklearn import metrics
 from sklearn.cluster import KMeans
 
 import fedkr
-from fedkr.core.em.k_means import KMeans as KMeansModel
+from fedkr.core.em.k_means import KMeansModel as KMeansModel
 from fedkr.core.model import Model
 from fedkr.core.search.gaps import RowsWithGaps
-from fedkr.privacy.resamples import resampler
+from fedkr.privacy.resamples import make_resampler
 from fedkr.storage.model_file import SavedModel
 from fedkr.study.verdicts import has_no_clusters
 from simulations import simulate
@@ -108,14 +108,14 @@ def test_stability(x, options, low, high):
 
 
 def test_the_floor_counts_distinct_rows_of_a_resample():
-    model = KMeansModel(Model.of([np.array([[0.0], [10.0]])]), np.array([-1]))
+    model = KMeansModel(Model.from_sets([np.array([[0.0], [10.0]])]), np.array([-1]))
     total = model.measure(RowsWithGaps(np.array([[0.0], [2], [9]]), np.array([1, 2, 5])), floor=2)
     assert total["known"].tolist() == [[3], [0]] and total["sums"].tolist() == [[4], [0]]
 
 
 def test_the_weights_are_poisson_and_follow_the_secret():
     sample = RowsWithGaps(np.arange(20_000.0)[:, None])
-    one, again, other = (resampler(sample, bytes([key]) * 32)(1) for key in (1, 1, 2))
+    one, again, other = (make_resampler(sample, bytes([key]) * 32)(1) for key in (1, 1, 2))
     assert np.array_equal(one.raw, again.raw) and not np.array_equal(one.raw, other.raw)
     shares = np.bincount(one.weights.astype(int))[1:4] / 20_000
     np.testing.assert_allclose(shares, np.exp(-1) / [1, 2, 6], atol=0.01)
@@ -126,7 +126,7 @@ def test_real_sites_draw_from_a_secret_that_lasts(rng, monkeypatch):
     def stability(**more):
         options = {"sets": 4, "stability": 2, "rounds": 2, "out": "run"} | more
         federate(sites, grid=RealSites, **options)
-        return SavedModel.load("run").study.size().cluster_stability
+        return SavedModel.load("run").study.result_for().cluster_stability
 
     sites = as_sites(*np.split(rng.normal(size=(150, 5)), 3))
     first = stability()
@@ -142,7 +142,7 @@ def test_under_noise_a_range_stays_in_its_budget_and_names_what_is_left_out(cli)
     assert "Stability:" in cli(f"simulate --data x.npy --sets 2..5 {private}").err
     config = json.loads(Path("run/config.json").read_text())
     assert config["sets"] == "3" and config["privacy"]["epsilon_spent"] <= 20 + 1e-9
-    assert not Path("run/profile.csv").exists() and len(SavedModel.load("run").shapes) == 4
+    assert not Path("run/profile.csv").exists() and len(SavedModel.load("run").size_range) == 4
     cli("report run")
     assert "has no budget" in Path("report.html").read_text("utf-8")
 
@@ -156,7 +156,7 @@ def test_heart_under_masks(outside_data):
     columns = [frame.replace({"cholesterol": {0: np.nan}})[HEART["features"].split(",")]]
     for name in HEART["categorical"].split(","):
         columns.append(pd.get_dummies(frame[name]).astype(float).where(frame[name].notna(), axis=0))
-    x = saved.scaling.applied(saved.scaling.filled(np.hstack(columns)))
+    x = saved.scaling.transform(saved.scaling.fill_gaps(np.hstack(columns)))
     best = [KMeans(k, n_init=30, random_state=0).fit(x).inertia_ for k in table.sets]
     assert (table.inertia < 1.002 * np.array(best)).all()
     assert (table.stability > 0.85).tolist() == [True, False, False, False]

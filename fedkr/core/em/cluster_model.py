@@ -10,9 +10,11 @@ from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.rows import Rows
 from fedkr.limits import Sizes
 
-Sums = dict[str, Array]
-Shapes = dict[str, tuple[int, ...]]
-KINDS: dict[str, type["ClusterModel"]] = {}  # each class that is loaded, by the names of its kinds
+NamedSums = dict[str, Array]
+ArrayShapes = dict[str, tuple[int, ...]]
+MODEL_CLASS_BY_KIND: dict[
+    str, type["ClusterModel"]
+] = {}  # each class that is loaded, by the names of its kinds
 
 
 class Assignment(NamedTuple):
@@ -25,7 +27,7 @@ class Assignment(NamedTuple):
     offset: Array | None = None
 
 
-class Form(NamedTuple):
+class ModelDimensions(NamedTuple):
     """All that the shapes of a model's arrays and sums follow from."""
 
     kind: str
@@ -42,13 +44,13 @@ class ClusterModel(ABC):
     """
 
     model: Model
-    origins: Array  # for each feature, the column whose level it is, or -1 for a number
+    level_columns: Array  # for each feature, the column whose level it is, or -1 for a number
 
     kinds: ClassVar[tuple[str, ...]] = ()  # what messages and files call models of this class
-    counts: ClassVar[tuple[str, ...]] = ("wild",)  # the sums that are whole numbers
+    integer_sums: ClassVar[tuple[str, ...]] = ("wild",)  # the sums that are whole numbers
 
     def __init_subclass__(cls) -> None:
-        KINDS.update(dict.fromkeys(vars(cls).get("kinds", ()), cls))
+        MODEL_CLASS_BY_KIND.update(dict.fromkeys(vars(cls).get("kinds", ()), cls))
 
     @classmethod
     def of(cls, kind: str, model: Model, origins: Array, arrays: Mapping[str, Array]) -> Self:
@@ -56,12 +58,12 @@ class ClusterModel(ABC):
         raise NotImplementedError
 
     @classmethod
-    def array_shapes(cls, form: Form) -> Shapes:
+    def array_shapes(cls, form: ModelDimensions) -> ArrayShapes:
         """Of its `arrays`."""
         return {}
 
     @classmethod
-    def sum_shapes(cls, form: Form) -> Shapes:
+    def sum_shapes(cls, form: ModelDimensions) -> ArrayShapes:
         """Of its `sums`."""
         protocentroids = sum(form.sizes)
         return {
@@ -78,21 +80,23 @@ class ClusterModel(ABC):
         """One of its `kinds`. Models of one kind can go to the sites together."""
 
     @property
-    def numeric(self) -> Array:
+    def is_numeric(self) -> Array:
         """Which features are numbers."""
-        return self.origins < 0
+        return self.level_columns < 0
 
     @property
-    def form(self) -> Form:
+    def dimensions(self) -> ModelDimensions:
         """For its shapes."""
-        return Form(self.kind, self.model.sizes, self.model.features, int(self.numeric.sum()))
+        return ModelDimensions(
+            self.kind, self.model.sizes, self.model.features, int(self.is_numeric.sum())
+        )
 
     @property
-    def bare(self) -> "ClusterModel":
+    def without_site_effects(self) -> "ClusterModel":
         """The model without site effects."""
         return self
 
-    def like(self, other: "ClusterModel") -> "ClusterModel":
+    def with_same_site_effects(self, other: "ClusterModel") -> "ClusterModel":
         """The bare model `other`, with site effects if this one has them."""
         return other
 
@@ -112,7 +116,7 @@ class ClusterModel(ABC):
     def e_step(self, rows: Rows) -> Assignment:
         """Assign the rows to the clusters."""
 
-    def sums(self, assignment: Assignment, floor: int) -> Sums:
+    def sums(self, assignment: Assignment, floor: int) -> NamedSums:
         """The rows' part of the total. Nothing but a count is made from under `floor` rows.
 
         Rows of weight 0 are outliers, which are only counted.
@@ -124,74 +128,74 @@ class ClusterModel(ABC):
             "wild": np.array(np.count_nonzero(~inliers)),
         }
 
-    def measure(self, rows: Rows, floor: int = 1) -> Sums:
+    def measure(self, rows: Rows, floor: int = 1) -> NamedSums:
         """Assign the rows, and sum them up."""
         return self.sums(self.e_step(rows), floor)
 
     @abstractmethod
-    def m_step(self, total: Sums) -> Self:
+    def m_step(self, total: NamedSums) -> Self:
         """The best model for the rows as they were assigned."""
 
     @abstractmethod
-    def deviance(self, total: Sums, values: float) -> float:
+    def deviance(self, total: NamedSums, values: float) -> float:
         """Minus twice the log-likelihood of so many known `values`, up to a constant."""
 
     @abstractmethod
-    def bic(self, total: Sums) -> float:
+    def bic(self, total: NamedSums) -> float:
         """The Bayesian information criterion. Lower is better."""
 
-    def inertia(self, total: Sums) -> float | None:
+    def inertia(self, total: NamedSums) -> float | None:
         """The rows' inertia, if that is its loss."""
         return None
 
-    def is_sound(self, total: Sums) -> bool:
+    def is_non_degenerate(self, total: NamedSums) -> bool:
         """False if its loss is low for a bad reason."""
         return True
 
     @abstractmethod
-    def split(self, total: Sums, line: int, rng: np.random.Generator) -> Self:
+    def split(self, total: NamedSums, line: int, rng: np.random.Generator) -> Self:
         """With that protocentroid as two, of which the new one comes last in its set."""
 
     @abstractmethod
-    def merged(self, total: Sums, kept: int, freed: int) -> Self:
+    def merge(self, total: NamedSums, kept: int, freed: int) -> Self:
         """With two protocentroids of a set as one."""
 
     # Site effects change none of the following, so they are asked of the `bare` model.
 
-    holds_sizes: ClassVar[bool] = False  # whether the model itself tells its clusters' rows
+    has_cluster_weights: ClassVar[bool] = False  # whether the model itself tells its clusters' rows
     has_round_clusters: ClassVar[bool] = False  # so that a silhouette can judge them
 
-    def expected(self, assignment: Assignment) -> Array:
+    def expected_centres(self, assignment: Assignment) -> Array:
         """Rows × features: the centre that the model gives each row."""
         return self.model.compose(assignment.codes)
 
-    def share_cost(self, rows: Array) -> float:
+    def weights_deviance(self, rows: Array) -> float:
         """The part of the deviance that the model's own shares put on clusters of these sizes."""
         return 0.0
 
-    def restated(self, total: Sums, move: Array) -> Sums:
+    def sums_after_shift(self, total: NamedSums, move: Array) -> NamedSums:
         """The sums that change when the protocentroids `move`, and no row changes its cluster."""
         raise NotImplementedError
 
-    def restarted(self, k_means: "ClusterModel", total: Sums) -> "ClusterModel":
+    def init_from_k_means(self, k_means: "ClusterModel", total: NamedSums) -> "ClusterModel":
         """A model like this one, with the clusters of a fit of k-means that has that `total`."""
         return k_means
 
-    def merge_costs(self, total: Sums) -> Array:
+    def merge_costs(self, total: NamedSums) -> Array:
         """For each two protocentroids, a guess at what merging them would lose."""
         vectors = self.model.vectors
         known = total["known"].astype(np.float64)
         costs = [
-            (quotients(known * counts, known + counts) * (vectors - vector) ** 2).sum(axis=1)
+            (divide_or_zero(known * counts, known + counts) * (vectors - vector) ** 2).sum(axis=1)
             for vector, counts in zip(vectors, known, strict=True)
         ]
         return np.array(costs)
 
-    def split_gains(self, total: Sums) -> Array:
+    def split_gains(self, total: NamedSums) -> Array:
         """For each protocentroid, a guess at what splitting it would gain."""
         return total["rows"]
 
 
-def quotients(sums: Array, counts: Array) -> Array:
+def divide_or_zero(sums: Array, counts: Array) -> Array:
     """Zero where nothing was counted."""
     return np.divide(sums, counts, out=np.zeros(np.shape(sums)), where=counts > 1e-9)

@@ -22,7 +22,7 @@ class _Marginals(NamedTuple):
     constants: Array  # clusters × patterns: of minus twice the log-density
 
 
-class Gaussians:
+class GaussianDensities:
     """One for each cluster, from their `covariances`, as clusters × features × features."""
 
     def __init__(self, covariances: Array) -> None:
@@ -51,7 +51,7 @@ class Gaussians:
             deviances[:, rows] = squares + marginals.constants[:, marginals.of_row]
         return -0.5 * deviances.T
 
-    def conditioned(self, cluster: int, residuals: Array, weights: Array) -> tuple[Array, Array]:
+    def impute_gaps(self, cluster: int, residuals: Array, weights: Array) -> tuple[Array, Array]:
         """The `residuals` with each gap's expectation, and the gaps' weighted covariances."""
         covariance = self.covariances[cluster]
         gaps = np.isnan(residuals)

@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from fedkr.core.em.cluster_model import ClusterModel, Sums
-from fedkr.core.em.mixture import Columns
-from fedkr.core.em.search import Search, Trial
-from fedkr.core.em.site_effects import centred
-from fedkr.core.em.start import EMStart, UsualStart
+from fedkr.core.em.cluster_model import ClusterModel, NamedSums
+from fedkr.core.em.mixture import FeatureStatistics
+from fedkr.core.em.model_search import ModelSearch
+from fedkr.core.em.scored_model import Trial
+from fedkr.core.em.site_effects import centre_site_rows
+from fedkr.core.em.start import EMStart, MeanImputedStart
 from fedkr.core.lloyd import Fit
 from fedkr.core.model import Array, Model
-from fedkr.core.scaling import moments
+from fedkr.core.scaling import column_moments
 from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.core.search.rows import Rows
 from fedkr.limits import Sizes
@@ -26,12 +27,12 @@ def rows_by_site(sites: Array) -> list[Array]:
     return np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
 
 
-def totals_over(sites: Sequence[Rows], trials: Sequence[Trial]) -> list[Sums]:
+def totals_over(sites: Sequence[Rows], trials: Sequence[Trial]) -> list[NamedSums]:
     """Each trial's sums over all the sites, with no message between."""
-    totals: list[Sums] = [{} for _ in trials]
+    totals: list[NamedSums] = [{} for _ in trials]
     for rows in sites:
         for total, trial in zip(totals, trials, strict=True):
-            for name, part in trial.candidate.measure(rows).items():
+            for name, part in trial.cluster_model.measure(rows).items():
                 total[name] = total.get(name, 0) + part
     return totals
 
@@ -47,20 +48,20 @@ class PooledRows:
         self._numbers = [np.arange(len(x))] if sites is None else rows_by_site(sites)
         weights = np.ones(len(x)) if weights is None else weights
         self.sites = [RowsWithGaps(x[numbers], weights[numbers]) for numbers in self._numbers]
-        counts, means, squares = moments(x)
-        self.columns = Columns(origins, means, squares / np.maximum(counts, 1), counts)
+        counts, means, squares = column_moments(x)
+        self.columns = FeatureStatistics(origins, means, squares / np.maximum(counts, 1), counts)
 
-    def search(self, rng: np.random.Generator) -> Search:
+    def make_search(self, rng: np.random.Generator) -> ModelSearch:
         """A search that steps single models on all the rows."""
         ask = partial(totals_over, self.sites)
-        return Search(ask, 1, len(self.x), self.columns.counts.sum(), rng)
+        return ModelSearch(ask, 1, len(self.x), self.columns.counts.sum(), rng)
 
-    def start(
+    def make_start(
         self,
         shapes: Sequence[Sizes],
         fit_complete: Callable[[Array, Sizes], Model],
         searched_rows: int,
-        final: Search,
+        final: ModelSearch,
         searches: bool,
     ) -> EMStart:
         """A start on about `searched_rows` rows, whose best models the `final` search finishes.
@@ -68,25 +69,25 @@ class PooledRows:
         `fit_complete` fits k-means to rows without gaps. The BIC can choose only on all the rows.
         """
 
-        def usual_start(by_site: bool) -> UsualStart:
+        def usual_start(by_site: bool) -> MeanImputedStart:
             filled = self._centred() if by_site else self._filled()
-            return UsualStart([[fit_complete(filled, sizes)] for sizes in shapes])
+            return MeanImputedStart([[fit_complete(filled, sizes)] for sizes in shapes])
 
         searched = self._thinned(searched_rows, final.rng) if shapes else self.sites
-        known = np.sum([rows.known(slice(None)).sum(axis=0) for rows in searched], axis=0)
+        known = np.sum([rows.known_mask(slice(None)).sum(axis=0) for rows in searched], axis=0)
         return EMStart(
-            ask=partial(totals_over, searched),
+            measure_trials=partial(totals_over, searched),
             columns=self.columns._replace(counts=known),
-            rows=sum(rows.count for rows in searched),
-            shapes=shapes,
-            usual_start=usual_start,
+            n_rows=sum(rows.count for rows in searched),
+            set_sizes=shapes,
+            mean_imputed_start=usual_start,
             site_effects=self.site_effects,
             new_rng=lambda: final.rng,
-            searches=searches,
-            final=final,
+            runs_side_by_side=searches,
+            final_search=final,
         )
 
-    def fit_of(self, candidate: ClusterModel, iterations: int) -> Fit:
+    def to_fit(self, candidate: ClusterModel, iterations: int) -> Fit:
         """The rows' clusters under a model, and their inertia."""
         model = candidate.model
         codes = np.empty((len(model.sizes), len(self.x)), np.int32)
@@ -115,5 +116,5 @@ class PooledRows:
     def _centred(self) -> Array:
         x = np.empty_like(self.x)
         for numbers, rows in zip(self._numbers, self.sites, strict=True):
-            x[numbers] = centred(rows, self.columns.origins < 0)
+            x[numbers] = centre_site_rows(rows, self.columns.level_columns < 0)
         return x

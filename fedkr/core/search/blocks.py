@@ -19,7 +19,7 @@ _BLOCK = 2048  # centroids
 
 
 @lru_cache(maxsize=64)
-def halves(sizes: Sizes) -> tuple[Array, Array]:
+def heads_and_tails(sizes: Sizes) -> tuple[Array, Array]:
     """Split the sets into heads and tails, about as many of each."""
     cut = min(range(1, len(sizes) + 1), key=lambda c: math.prod(sizes[:c]) + math.prod(sizes[c:]))
     offsets = set_offsets(sizes)[:-1, None]
@@ -33,7 +33,7 @@ def halves(sizes: Sizes) -> tuple[Array, Array]:
 
 def as_one_sum(model: Model) -> Model | None:
     """A sum model with the same cells that can be searched at once, if there is one."""
-    if not model.multiplies and (len(model.sizes) > 1 or model.cells <= _BLOCK):
+    if not model.is_product and (len(model.sizes) > 1 or model.cells <= _BLOCK):
         return model
     return next(_blocks(model))[1] if model.cells <= _BLOCK else None
 

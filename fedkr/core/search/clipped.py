@@ -6,17 +6,17 @@ from typing import Self, cast
 
 import numpy as np
 
-from fedkr.core.indicators import ExpandedRows
+from fedkr.core.expanded_rows import ExpandedRows
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.projection import Projection
 from fedkr.core.scaling import Scaling
-from fedkr.core.search.portable import PortableRows
+from fedkr.core.search.numpy_rows import NumpyRows
 from fedkr.core.search.rows import Rows
 
 _BLOCK_VALUES = 2**22  # enough for a search to outweigh making its tables
 
 
-class ClippedRows(PortableRows):
+class ClippedRows(NumpyRows):
     """Rows that are filled in and clipped as they are used. `bounds` has the lows and the highs.
 
     Every row gets the same work, a block at a time, whether it lies outside or not. So the memory
@@ -30,26 +30,26 @@ class ClippedRows(PortableRows):
         if isinstance(raw, ExpandedRows):  # only ever indexed
             self.raw, self.count, self.weights = cast(Array, raw), len(raw.x), np.ones(len(raw.x))
         self.bounds, self._fill = bounds, scaling.fill
-        self._unit = float(np.abs((bounds - self.shift) * self.gain).max())
+        self._unit = float(np.abs((bounds - self.shift) * self.inverse_scale).max())
 
-    def of(self, which: Array) -> Self:
+    def select(self, which: Array) -> Self:
         """Some of the rows."""
         some = copy(self)
-        some.raw = getattr(self.raw, "of", self.raw.__getitem__)(which)
+        some.raw = getattr(self.raw, "select", self.raw.__getitem__)(which)
         some.weights, some.count = self.weights[which], len(which)
         return some
 
     def projected(self, projection: Projection) -> "ClippedRows":
         """A gap counts as what fills it."""
-        parts = [projection.exactly_of(self.take(span), self._unit) for span in self.spans()]
+        parts = [projection.project_exactly(self.take(span), self._unit) for span in self.spans()]
         x = np.vstack([np.zeros((0, len(projection.steps))), *parts])
-        return ClippedRows(x, Scaling(), projection.box(self._unit))
+        return ClippedRows(x, Scaling(), projection.projected_bounds(self._unit))
 
     def take(self, which: Array | slice) -> Array:
-        return (self._clipped(which) - self.shift) * self.gain
+        return (self._clipped(which) - self.shift) * self.inverse_scale
 
-    def search(self, model: Model) -> Codes:
-        return np.hstack([block.search(model) for _, block in self._blocks(model)])
+    def search_exactly(self, model: Model) -> Codes:
+        return np.hstack([block.search_exactly(model) for _, block in self._blocks(model)])
 
     def distances(self, model: Model, codes: Codes) -> Array:
         parts = [block.distances(model, codes[:, span]) for span, block in self._blocks(model)]
@@ -58,7 +58,7 @@ class ClippedRows(PortableRows):
     def _blocks(self, model: Model) -> Iterator[tuple[slice, Rows]]:
         from fedkr.core.search.cpu import IndependentRows  # loads numba
 
-        origin, step = model.centred()[0], max(1, _BLOCK_VALUES // self.features)
+        origin, step = model.centre_and_deviations()[0], max(1, _BLOCK_VALUES // self.features)
         for span in (slice(start, start + step) for start in range(0, self.count, step)):
             yield span, IndependentRows(self._clipped(span), self, origin, self._unit)
 
@@ -74,19 +74,21 @@ class ClippedRows(PortableRows):
 class ClippedRowsWithGaps(ClippedRows):
     """Distances go by a row's known values. No matrix product mixes one row's with another's."""
 
-    def known(self, which: Array | slice) -> Array:
+    def known_mask(self, which: Array | slice) -> Array:
         return np.isfinite(self.raw[which])
 
-    def search(self, model: Model) -> Codes:
+    def search_exactly(self, model: Model) -> Codes:
         centroids, labels = model.centroids(), np.zeros(self.count, np.int64)
         for span in self.spans(centroids.size):
-            squares = (self.take(span)[:, None] - centroids) ** 2 * self.known(span)[:, None]
+            squares = (self.take(span)[:, None] - centroids) ** 2 * self.known_mask(span)[:, None]
             labels[span] = squares.sum(axis=2).argmin(axis=1)
         return model.codes(labels)
 
     def distances(self, model: Model, codes: Codes) -> Array:
         parts = [
-            ((self.take(span) - model.compose(codes[:, span])) ** 2 * self.known(span)).sum(axis=1)
+            ((self.take(span) - model.compose(codes[:, span])) ** 2 * self.known_mask(span)).sum(
+                axis=1
+            )
             for span in self.spans()
         ]
         return np.concatenate([np.zeros(0), *parts])

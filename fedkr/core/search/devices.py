@@ -6,12 +6,12 @@ from contextvars import ContextVar
 from importlib.util import find_spec
 
 from fedkr.core.model import Array
-from fedkr.core.scaling import is_complete
+from fedkr.core.scaling import has_no_gaps
 from fedkr.core.search.gaps import RowsWithGaps
-from fedkr.core.search.portable import PortableRows
+from fedkr.core.search.numpy_rows import NumpyRows
 from fedkr.core.search.rows import Rows
-from fedkr.core.sparse import is_sparse
-from fedkr.errors import FedkrError, require
+from fedkr.core.sparse_matrix import is_sparse
+from fedkr.errors import FedkrError, require_extra
 from fedkr.limits import parse_device
 
 _FEW_ROWS, _FEW_VALUES = 1000, 2**14  # on which NumPy fits sooner than the kernels compile
@@ -31,12 +31,12 @@ def numpy_if_quicker(rows: int, features: int) -> Iterator[None]:
         _in_numpy.reset(token)
 
 
-def does_without_kernels() -> bool:
+def uses_numpy_back_end() -> bool:
     """Whether `numpy_if_quicker` has chosen NumPy."""
     return _in_numpy.get()
 
 
-def place(
+def make_rows(
     raw: Array,
     weights: Array | None = None,
     shift: Array | float = 0.0,
@@ -50,8 +50,8 @@ def place(
 
         return SparseRows(raw, weights, shift, scale)
     if found == "cpu" and device != "torch":
-        if does_without_kernels():
-            return PortableRows(raw, weights, shift, scale)
+        if uses_numpy_back_end():
+            return NumpyRows(raw, weights, shift, scale)
         from fedkr.core.search.cpu import CpuRows
 
         return CpuRows(raw, weights, shift, scale)
@@ -60,10 +60,12 @@ def place(
     return TorchRows(raw, weights, shift, scale, found)
 
 
-def place_with_gaps(raw: Array, shift: Array | float, scale: Array | float, device: str) -> Rows:
+def make_rows_with_gaps(
+    raw: Array, shift: Array | float, scale: Array | float, device: str
+) -> Rows:
     """Like `place`, for rows that may have gaps. Those that have some stay on the CPU."""
-    if is_sparse(raw) or is_complete(raw):
-        return place(raw, None, shift, scale, device)
+    if is_sparse(raw) or has_no_gaps(raw):
+        return make_rows(raw, None, shift, scale, device)
     return RowsWithGaps(raw, None, shift, scale)
 
 
@@ -72,7 +74,7 @@ def find_device(device: object) -> str:
     name = parse_device(device)
     if name == "cpu" or (name == "auto" and find_spec("torch") is None):
         return "cpu"
-    require("torch", "deep", f"The device {name}")
+    require_extra("torch", "deep", f"The device {name}")
     import torch
 
     # The count can come from the driver alone, and so holds cards that this torch can't use.

@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
-from fedkr.core.search.portable import PortableRows
-from fedkr.core.search.rows import members, middle, sums_by_group
+from fedkr.core.search.numpy_rows import NumpyRows
+from fedkr.core.search.rows import median_point, protocentroid_indices, sums_by_group
 
 _CHUNK_VALUES = 2**20
 
 
-class RowsWithGaps(PortableRows):
+class RowsWithGaps(NumpyRows):
     """They are held scaled, with 0 in each gap. Weights may be given for each value."""
 
     def __init__(
@@ -27,7 +27,7 @@ class RowsWithGaps(PortableRows):
         self._known = known
 
     @classmethod
-    def of_groups(cls, means: Array, counts: Array) -> Self:
+    def from_group_means(cls, means: Array, counts: Array) -> Self:
         """Rows that stand for groups of others. Each mean is of so many values, perhaps none."""
         rows = cls(means, counts.max(axis=1))
         rows._known = counts / rows.weights[:, None]
@@ -36,10 +36,10 @@ class RowsWithGaps(PortableRows):
     def take(self, which: Array | slice) -> Array:
         return self.raw[which]
 
-    def known(self, which: Array | slice) -> Array:
+    def known_mask(self, which: Array | slice) -> Array:
         return self._known[which]
 
-    def observed(self) -> Array:
+    def to_array(self) -> Array:
         return np.where(self._known, self.raw, np.nan)
 
     @property
@@ -51,7 +51,7 @@ class RowsWithGaps(PortableRows):
         rows._known = self._known[which]
         return rows
 
-    def less(self, offset: Array) -> Self:
+    def minus_offset(self, offset: Array) -> Self:
         """The rows with the `offset` taken off each."""
         moved = copy(self)
         moved.raw = self.raw - offset * self._known
@@ -59,11 +59,11 @@ class RowsWithGaps(PortableRows):
 
     def assign(self, model: Model, previous: Codes | None = None) -> Codes:
         """Always exactly, by listing the cells."""
-        return self.search(model)
+        return self.search_exactly(model)
 
-    def search(self, model: Model) -> Codes:
+    def search_exactly(self, model: Model) -> Codes:
         centroids = model.centroids()
-        origin = middle(centroids)
+        origin = median_point(centroids)
         centroids = centroids - origin
         squares = (centroids**2).T
         labels = np.zeros(self.count, np.int64)
@@ -78,9 +78,9 @@ class RowsWithGaps(PortableRows):
         residuals = self.raw - model.compose(codes)
         return np.einsum("ij,ij->i", residuals * self._known, residuals)
 
-    def residuals(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
+    def residual_sums(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
         residuals = (self.raw - model.compose(codes)) * weights
-        sums = sums_by_group(members(model, codes), len(model.vectors), residuals)
+        sums = sums_by_group(protocentroid_indices(model, codes), len(model.vectors), residuals)
         return sums, self.distances(model, codes)
 
     def product_terms(

@@ -17,8 +17,8 @@ import torch
 
 from fedkr.core.model import Array, Model
 from fedkr.core.search import small_data
-from fedkr.core.search.compiled import CompiledRows, Frame
-from fedkr.core.search.kernels import layout
+from fedkr.core.search.compiled import CompiledRows, Float32Frame
+from fedkr.core.search.kernels import score_layout
 from fedkr.errors import FedkrError
 
 _COARSE = 2.0**14  # times the slack covers products of 8 bits, as in bfloat16
@@ -27,7 +27,7 @@ _PRECISION_LOCK = threading.Lock()
 
 class TorchRows(CompiledRows):
     chunk_values = 2**24
-    iterate = small_data.iterate
+    run_compiled_steps = small_data.run_compiled_steps
 
     def __init__(
         self,
@@ -40,13 +40,13 @@ class TorchRows(CompiledRows):
         super().__init__(raw, weights, shift, scale)
         self.device = torch.device(device)
 
-    def put(self, values: Array) -> torch.Tensor:
+    def to_device(self, values: Array) -> torch.Tensor:
         return torch.from_numpy(np.ascontiguousarray(values, np.float32)).to(self.device)
 
-    def get(self, values: torch.Tensor) -> Array:
+    def to_host(self, values: torch.Tensor) -> Array:
         return values.cpu().numpy()
 
-    def like(
+    def on_same_back_end(
         self,
         raw: Array,
         weights: Array | None = None,
@@ -55,10 +55,10 @@ class TorchRows(CompiledRows):
     ) -> "TorchRows":
         return TorchRows(raw, weights, shift, scale, str(self.device))
 
-    def nearest(self, model: Model) -> Array:
+    def nearest_cells(self, model: Model) -> Array:
         try:
             with _full_precision(self.device):
-                cells = self.get(self._clear_winners(model))
+                cells = self.to_host(self._clear_winners(model))
         except torch.OutOfMemoryError:
             raise FedkrError(
                 f"{self.count:,} × {self.features:,} values do not fit on {self.device}. "
@@ -69,19 +69,21 @@ class TorchRows(CompiledRows):
         return cells
 
     @cached_property
-    def frame(self) -> Frame:
+    def frame(self) -> Float32Frame:
         """Centred before the cast, while there are still digits to spare."""
-        return Frame(True, float(self.radii.max(initial=0)) or 1.0)
+        return Float32Frame(True, float(self.radii.max(initial=0)) or 1.0)
 
     def _clear_winners(self, model: Model) -> torch.Tensor:
         """Each row's cell, or -1 where a second one scores within the slack."""
-        plan = self.plan(model)
+        plan = self.scan_plan(model)
         parts = (
             plan.factors[: len(model.vectors), : self.features],
             plan.table,
-            layout.slack(plan.extent, self.band_radii, 0.0, self.features, len(model.sizes)),
+            score_layout.rounding_slack(
+                plan.extent, self.band_radii, 0.0, self.features, len(model.sizes)
+            ),
         )
-        joined = self.put(np.concatenate([part.ravel() for part in parts]))
+        joined = self.to_device(np.concatenate([part.ravel() for part in parts]))
         factors, table, slack = joined.split([part.size for part in parts])
         factors, slack = factors.view(model.vectors.shape), slack * self._coarseness
         (x, bands), sizes = self._on_device, list(model.sizes)
@@ -98,11 +100,11 @@ class TorchRows(CompiledRows):
     @cached_property
     def _on_device(self) -> tuple[torch.Tensor, torch.Tensor]:
         """The rows in their frame, and their bands."""
-        source = self.source
+        source = self.kernel_rows
         x = torch.empty(self.raw.shape, dtype=torch.float32, device=self.device)
         for span in self.spans():
-            x[span] = self.put((self.raw[span] - source.zero) * source.factor)
-        return x, self.put(source.bands).long()
+            x[span] = self.to_device((self.raw[span] - source.frame_shift) * source.frame_factor)
+        return x, self.to_device(source.bands).long()
 
     @cached_property
     def _coarseness(self) -> torch.Tensor:

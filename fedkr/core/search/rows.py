@@ -9,26 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedkr.core.model import Array, Codes, Model
-from fedkr.core.sparse import is_sparse
+from fedkr.core.sparse_matrix import is_sparse
 from fedkr.limits import Sizes
 
 # The most cells of three or more sets that are searched exactly. A cell costs the sum one
 # addition a row, and the product one multiplication a feature.
-EXACT_CELLS = {"sum": 2**18, "product": 2**14}
-STORED_AS_GIVEN = (np.uint8, np.float32, np.float64)
+MAX_EXACT_CELLS = {"sum": 2**18, "product": 2**14}
+NATIVE_DTYPES = (np.uint8, np.float32, np.float64)
 _DENSE_USES = 2**13  # up to here, making a sparse matrix takes longer than a dense product
-Assign = Callable[[Model, Codes | None], Codes]
+AssignFunction = Callable[[Model, Codes | None], Codes]
 
 
-class Iterations(NamedTuple):
+class CompiledSteps(NamedTuple):
     model: Model
     codes: Codes
-    done: int
-    rests: bool
+    n_iter: int
+    converged: bool
 
 
-def searched_exactly(sizes: Sizes, aggregator: str) -> bool:
-    return len(sizes) <= 2 or math.prod(sizes) <= EXACT_CELLS[aggregator]
+def is_searched_exactly(sizes: Sizes, aggregator: str) -> bool:
+    return len(sizes) <= 2 or math.prod(sizes) <= MAX_EXACT_CELLS[aggregator]
 
 
 class Rows(ABC):
@@ -43,16 +43,16 @@ class Rows(ABC):
         shift: Array | float = 0.0,
         scale: Array | float = 1.0,
     ) -> None:
-        dtype = raw.dtype if raw.dtype in STORED_AS_GIVEN else np.float64
+        dtype = raw.dtype if raw.dtype in NATIVE_DTYPES else np.float64
         self.raw = np.ascontiguousarray(raw, dtype).view()
         self.raw.flags.writeable = False  # also spares a second copy of each kernel
         self.count, self.features = raw.shape
         self.weights = np.ones(self.count) if weights is None else np.array(weights, np.float64)
         self.shift = np.full(self.features, shift, np.float64)
-        self.gain = 1 / np.full(self.features, scale, np.float64)
+        self.inverse_scale = 1 / np.full(self.features, scale, np.float64)
 
     @abstractmethod
-    def search(self, model: Model) -> Codes:
+    def search_exactly(self, model: Model) -> Codes:
         """Each row's nearest cell, exactly."""
 
     @abstractmethod
@@ -60,11 +60,13 @@ class Rows(ABC):
         """Each row's squared distance to the centroid of its cell."""
 
     @abstractmethod
-    def residuals(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
+    def residual_sums(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
         """Each protocentroid's weighted sum of its rows less their centroids, and `distances`."""
 
     @abstractmethod
-    def move(self, sums: Array, weights: Array, which: Array, old: Codes, new: Codes) -> None:
+    def transfer_between_sums(
+        self, sums: Array, weights: Array, which: Array, old: Codes, new: Codes
+    ) -> None:
         """Move rows `which`, less the origin, between the lines of `sums`. -1 is no line."""
 
     @abstractmethod
@@ -75,8 +77,8 @@ class Rows(ABC):
 
     def assign(self, model: Model, previous: Codes | None = None) -> Codes:
         """Each row's cell. An approximate search never returns a worse one than `previous`."""
-        if searched_exactly(model.sizes, model.aggregator):
-            return self.search(model)
+        if is_searched_exactly(model.sizes, model.aggregator):
+            return self.search_exactly(model)
         from fedkr.core.search.approximate import search_approximately  # loads numba
 
         codes = search_approximately(self, model)
@@ -85,13 +87,13 @@ class Rows(ABC):
         better = self.distances(model, codes) < self.distances(model, previous)
         return np.where(better, codes, previous)
 
-    def assigner(self, model: Model) -> Assign:
+    def assigner(self, model: Model) -> AssignFunction:
         """`assign` for this model and then its updates, which a back end can do with less work."""
         return self.assign
 
-    def iterate(
+    def run_compiled_steps(
         self, model: Model, codes: Codes | None, most: int, threshold: float, sweeps: int
-    ) -> Iterations | None:
+    ) -> CompiledSteps | None:
         """Up to `most` iterations of `lloyd` at once, if the back end has a quicker way to them.
 
         It may stop at any one that it can't do. Without `codes` it first assigns the rows.
@@ -100,9 +102,9 @@ class Rows(ABC):
 
     def subset(self, which: Array | slice, weights: Array) -> "Rows":
         """Some of the rows, with those weights."""
-        return self.like(self.raw[which], weights, self.shift, 1 / self.gain)
+        return self.on_same_back_end(self.raw[which], weights, self.shift, 1 / self.inverse_scale)
 
-    def like(
+    def on_same_back_end(
         self,
         raw: Array,
         weights: Array | None = None,
@@ -117,13 +119,15 @@ class Rows(ABC):
 
     def take(self, which: Array | slice) -> Array:
         """Some of the rows, scaled, in float64."""
-        return (self.raw[which] - self.shift) * self.gain
+        return (self.raw[which] - self.shift) * self.inverse_scale
 
-    def centred(self, which: Array | slice) -> Any:
+    def take_normalised(self, which: Array | slice) -> Any:
         """Those rows less the mean and over the `reach`, in float32, for products with matrices."""
-        return ((self.take(which) - self.mean) / self.reach).astype(np.float32)
+        return ((self.take(which) - self.mean) / self.max_radius).astype(np.float32)
 
-    def multiplier(self, centre: Array, vectors: Array, factor: float) -> Callable[[slice], Array]:
+    def product_function(
+        self, centre: Array, vectors: Array, factor: float
+    ) -> Callable[[slice], Array]:
         """For a span of rows less the `centre`: `factor` times their products with the `vectors`.
 
         Those are float32, as is the result.
@@ -135,15 +139,15 @@ class Rows(ABC):
         return is_sparse(self.raw)
 
     @property
-    def values_a_row(self) -> int:
+    def stored_values_per_row(self) -> int:
         """That are stored."""
         return int(self.features)
 
-    def known(self, which: Array | slice) -> Array | bool:
+    def known_mask(self, which: Array | slice) -> Array | bool:
         """Which values of those rows count, where some only stand in for gaps."""
         return True
 
-    def observed(self) -> Array:
+    def to_array(self) -> Array:
         """All the rows, scaled, in float64, with NaN for a gap."""
         return self.take(slice(None))
 
@@ -167,23 +171,23 @@ class Rows(ABC):
     def origin(self) -> Array:
         """A point amid the rows, to centre the arithmetic on."""
         probe = self.take(slice(None, None, max(1, self.count // 7)))
-        return middle(probe) if self.count else np.zeros(self.features)
+        return median_point(probe) if self.count else np.zeros(self.features)
 
     @cached_property
     def radii(self) -> Array:
         """Each row's distance from the origin."""
-        at_origin = Model.of([self.origin[None]])
+        at_origin = Model.from_sets([self.origin[None]])
         return np.sqrt(self.distances(at_origin, np.zeros((1, self.count), np.int32)))
 
     @cached_property
-    def longest(self) -> float:
+    def max_norm(self) -> float:
         """The largest length of a row. Unlike a radius, a row's length depends on no other row."""
-        at_zero = Model.of([np.zeros((1, self.features))])
+        at_zero = Model.from_sets([np.zeros((1, self.features))])
         squares = self.distances(at_zero, np.zeros((1, self.count), np.int32))
         return float(np.sqrt(squares.max(initial=0)))
 
     @cached_property
-    def reach(self) -> float:
+    def max_radius(self) -> float:
         """The largest radius, or 1."""
         return float(self.radii.max(initial=0)) or 1.0
 
@@ -204,12 +208,12 @@ class Rows(ABC):
         return max(float(about_origin - ((self.mean - self.origin) ** 2).sum()), 0.0)
 
 
-def middle(points: Array) -> Array:
+def median_point(points: Array) -> Array:
     """A median of a few points, so that outliers can't pull."""
     return np.sort(points, axis=0)[len(points) // 2].copy()
 
 
-def members(model: Model, codes: Codes) -> Codes:
+def protocentroid_indices(model: Model, codes: Codes) -> Codes:
     """Codes as indices into the stacked protocentroids."""
     if len(codes) == 1:
         return np.ascontiguousarray(codes, np.int32)

@@ -7,11 +7,11 @@ import numpy as np
 
 from fedkr.core.model import Array, Model
 from fedkr.core.search.compiled import CompiledRows
-from fedkr.core.search.directions import leading_directions
-from fedkr.core.search.kernels.lanes import WIDTH
-from fedkr.core.search.kernels.layout import EPSILON
-from fedkr.core.search.kernels.passes import convert_all
+from fedkr.core.search.kernels.lanes import N_LANES
+from fedkr.core.search.kernels.passes import scale_rows
 from fedkr.core.search.kernels.records import Sketch
+from fedkr.core.search.kernels.score_layout import FLOAT32_EPS
+from fedkr.core.search.principal_directions import leading_directions
 
 LENGTH = 64
 _LEAST_CELLS, _LEAST_FEATURES, _LEAST_ROWS = 192, 3 * LENGTH, 4096
@@ -22,7 +22,7 @@ NO_SKETCH = Sketch(_NONE.reshape(0, 1), _NONE, _NONE.reshape(0, 1, 1), _NONE, 2*
 
 
 def suits_a_sketch(rows: CompiledRows, model: Model) -> bool:
-    listed = model.multiplies or len(model.sizes) == 1
+    listed = model.is_product or len(model.sizes) == 1
     large = rows.features >= _LEAST_FEATURES and rows.count >= _LEAST_ROWS
     return listed and large and model.cells >= _LEAST_CELLS
 
@@ -33,23 +33,23 @@ class Sketcher:
     def __init__(self, rows: CompiledRows, basis: Array) -> None:
         self._basis, self._origin, self._unit = basis, rows.origin, rows.frame.unit
         # Of a row's length: the most that float32 can put its sketch out.
-        self._error = EPSILON * (rows.features + 8) * LENGTH**0.5
-        self._rows, source = np.empty((rows.count, LENGTH), np.float32), rows.source
+        self._error = FLOAT32_EPS * (rows.features + 8) * LENGTH**0.5
+        self._rows, source = np.empty((rows.count, LENGTH), np.float32), rows.kernel_rows
         single = basis.astype(np.float32)
 
         def task(start: int, stop: int) -> None:
             room = np.empty((_CHUNK, rows.features), np.float32)
             for first in range(start, stop, _CHUNK):
                 span = slice(first, min(first + _CHUNK, stop))
-                convert_all(source.raw[span], source.zero, source.factor, room)
+                scale_rows(source.raw[span], source.frame_shift, source.frame_factor, room)
                 along = room[: span.stop - first] @ single
                 self._rows[span] = self._with_rest(along, source.radii[span] ** 2)
 
-        rows.in_spans(task, rows.count, rows.features * LENGTH / 8)
+        rows.run_in_spans(task, rows.count, rows.features * LENGTH / 8)
         self._squares = source.radii**2 * (1 - 2 * self._error)
 
     @classmethod
-    def of(cls, rows: CompiledRows) -> "Sketcher | None":
+    def from_rows(cls, rows: CompiledRows) -> "Sketcher | None":
         """None where the rows vary in too many directions."""
         basis, variances = leading_directions(rows, LENGTH - 1)
         return cls(rows, basis) if variances.sum() > _LEAST_SHARE * rows.variance else None
@@ -58,11 +58,11 @@ class Sketcher:
         """For a model of one set, with distances in `steps` to a unit."""
         centroids = model.vectors - self._origin
         squares = np.einsum("ij,ij->i", centroids, centroids) / self._unit**2
-        padded = model.cells + -model.cells % WIDTH
+        padded = model.cells + -model.cells % N_LANES
         cells, cell_squares = np.zeros((padded, LENGTH)), np.full(padded, np.inf)
         cells[: model.cells] = self._with_rest(centroids @ self._basis / self._unit, squares)
         cell_squares[: model.cells] = squares * (1 - 2 * self._error)
-        parts = self._squares, -2 * cells.reshape(-1, WIDTH, LENGTH).swapaxes(1, 2), cell_squares
+        parts = self._squares, -2 * cells.reshape(-1, N_LANES, LENGTH).swapaxes(1, 2), cell_squares
         with np.errstate(over="ignore"):  # what lies that far out is ruled out, or is measured
             a, b, c = (np.ascontiguousarray(part * steps**2, np.float32) for part in parts)
         worth = model.cells * LENGTH // (2 * model.features)

@@ -12,18 +12,18 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import aslinearoperator
 
 from fedkr.core.model import Array, Codes, Model
-from fedkr.core.search.blocks import halves, search_blocks
+from fedkr.core.search.blocks import heads_and_tails, search_blocks
 from fedkr.core.search.cpu import CpuRows
 from fedkr.core.search.kernels import sparse
-from fedkr.core.search.portable import PortableRows
-from fedkr.core.search.rows import Rows, members
-from fedkr.core.search.threads import for_spans
-from fedkr.core.sparse import is_sparse
+from fedkr.core.search.numpy_rows import NumpyRows
+from fedkr.core.search.rows import Rows, protocentroid_indices
+from fedkr.core.search.threads import run_spans_in_threads
+from fedkr.core.sparse_matrix import is_sparse
 
 _STEP = 2048  # rows
 
 
-class SparseRows(PortableRows):
+class SparseRows(NumpyRows):
     """What only a product needs is inherited, and makes a few rows dense at a time."""
 
     rows_at_once = 2**15
@@ -38,16 +38,20 @@ class SparseRows(PortableRows):
         super().__init__(np.zeros((0, raw.shape[1])), None, shift, scale)
         self.raw, self.count, stored = raw, len(raw), raw.csr
         self.weights = np.ones(self.count) if weights is None else np.array(weights, np.float64)
-        self.origin = -self.shift * self.gain
-        values = stored.data if (self.gain == 1).all() else stored.data * self.gain[stored.indices]
+        self.origin = -self.shift * self.inverse_scale
+        values = (
+            stored.data
+            if (self.inverse_scale == 1).all()
+            else stored.data * self.inverse_scale[stored.indices]
+        )
         self._csr = csr_array((values, stored.indices, stored.indptr), stored.shape)
         self._parts = values, self._csr.indices, self._csr.indptr
 
     @property
-    def values_a_row(self) -> int:
+    def stored_values_per_row(self) -> int:
         return int(self._csr.nnz // max(self.count, 1)) + 1
 
-    def like(
+    def on_same_back_end(
         self,
         raw: Array,
         weights: Array | None = None,
@@ -59,13 +63,13 @@ class SparseRows(PortableRows):
     def take(self, which: Array | slice) -> Array:
         return cast(Array, self._csr[which].toarray() + self.origin)
 
-    def centred(self, which: Array | slice) -> Any:
-        some = self._csr[which] * (1 / self.reach)
-        mean = ((self.mean - self.origin) / self.reach).astype(np.float32)
+    def take_normalised(self, which: Array | slice) -> Any:
+        some = self._csr[which] * (1 / self.max_radius)
+        mean = ((self.mean - self.origin) / self.max_radius).astype(np.float32)
         ones = aslinearoperator(np.ones((some.shape[0], 1), np.float32))
         return aslinearoperator(some.astype(np.float32)) - ones @ aslinearoperator(mean[None])
 
-    def multiplier(self, centre: Array, vectors: Array, factor: float) -> Any:
+    def product_function(self, centre: Array, vectors: Array, factor: float) -> Any:
         turned = np.ascontiguousarray(vectors.T, np.float64)
         offsets = (self.origin - centre) @ turned
         return lambda span: ((self._csr[span] @ turned + offsets) * factor).astype(np.float32)
@@ -74,11 +78,11 @@ class SparseRows(PortableRows):
     def mean(self) -> Array:
         return cast(Array, self.origin + self.weights @ self._csr / self.weights.sum())
 
-    def search(self, model: Model) -> Codes:
+    def search_exactly(self, model: Model) -> Codes:
         return search_blocks(self, model, self._nearest)
 
     def _nearest(self, model: Model) -> Array:
-        vectors, (heads, tails) = self._about_origin(model), halves(model.sizes)
+        vectors, (heads, tails) = self._about_origin(model), heads_and_tails(model.sizes)
         if len(model.sizes) == 1:
             table = np.einsum("ij,ij->i", vectors, vectors)[:, None]
         else:
@@ -90,13 +94,15 @@ class SparseRows(PortableRows):
         def task(start: int, stop: int) -> None:
             sparse.nearest(self._parts, factors, heads, tails, table, start, cells[start:stop])
 
-        for_spans(task, self.count, _STEP, self._csr.nnz * len(vectors) + self.count * model.cells)
+        run_spans_in_threads(
+            task, self.count, _STEP, self._csr.nnz * len(vectors) + self.count * model.cells
+        )
         return cells
 
     def distances(self, model: Model, codes: Codes) -> Array:
-        if model.multiplies:
+        if model.is_product:
             return super().distances(model, codes)
-        vectors, lines = self._about_origin(model), members(model, codes)
+        vectors, lines = self._about_origin(model), protocentroid_indices(model, codes)
         if len(model.sizes) == 1:
             found = np.einsum("ij,ij->i", vectors, vectors)[lines[0]]
         else:
@@ -104,26 +110,30 @@ class SparseRows(PortableRows):
         sparse.distances(self._parts, vectors, lines, found)
         return found
 
-    def residuals(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
-        if model.multiplies:
-            return super().residuals(model, codes, weights)
-        lines, sums = members(model, codes), np.zeros(model.vectors.shape)
-        self.move(sums, weights, np.arange(self.count), np.full_like(lines, -1), lines)
+    def residual_sums(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
+        if model.is_product:
+            return super().residual_sums(model, codes, weights)
+        lines, sums = protocentroid_indices(model, codes), np.zeros(model.vectors.shape)
+        self.transfer_between_sums(
+            sums, weights, np.arange(self.count), np.full_like(lines, -1), lines
+        )
         starts = np.arange(self.count + 1) * len(lines)
         uses = csr_array((np.ones(lines.size), lines.T.ravel(), starts), (self.count, len(sums)))
         sums -= (uses.T @ (uses * weights[:, None])) @ self._about_origin(model)
         return sums, self.distances(model, codes)
 
-    def move(self, sums: Array, weights: Array, which: Array, old: Codes, new: Codes) -> None:
+    def transfer_between_sums(
+        self, sums: Array, weights: Array, which: Array, old: Codes, new: Codes
+    ) -> None:
         old, new = np.ascontiguousarray(old), np.ascontiguousarray(new)
         sparse.move_rows(self._parts, weights, which, old, new, sums)
 
     def _about_origin(self, model: Model) -> Array:
         """The protocentroids, with all that the centroids share in the first set."""
-        vectors = model.vectors if len(model.sizes) == 1 else model.balanced().vectors
+        vectors = model.vectors if len(model.sizes) == 1 else model.in_standard_form().vectors
         if self.origin.any():
             vectors = vectors.copy()
-            vectors[model.span(0)] -= self.origin
+            vectors[model.set_slice(0)] -= self.origin
         return np.ascontiguousarray(vectors)
 
 

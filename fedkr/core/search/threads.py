@@ -40,7 +40,7 @@ def _threads_asked_for() -> int:
     return min([os.cpu_count() or 1, *(int(n) for n in counts if n.isdecimal() and int(n))])
 
 
-class own_threads(ContextDecorator):
+class take_over_blas_threads(ContextDecorator):
     """Take over the threads that BLAS was allowed, and give how many there are.
 
     So OMP_NUM_THREADS and threadpoolctl limit us too, and no result depends on the count.
@@ -62,7 +62,9 @@ class own_threads(ContextDecorator):
                 _Blas.limiter.restore_original_limits()
 
 
-def for_spans(task: Callable[[int, int], None], total: int, step: int, work: float) -> None:
+def run_spans_in_threads(
+    task: Callable[[int, int], None], total: int, step: int, work: float
+) -> None:
     """Call `task(start, stop)` on each span of `step` items. Spans must be independent."""
     starts = iter(range(0, total, step))
 
@@ -72,7 +74,7 @@ def for_spans(task: Callable[[int, int], None], total: int, step: int, work: flo
 
     if work < 2 * _WORTH_A_THREAD and _Blas.users:
         return drain()
-    with own_threads() as threads:
+    with take_over_blas_threads() as threads:
         helpers = min(threads, -(-total // step), int(work // _WORTH_A_THREAD)) - 1
         futures = [_pool(os.getpid()).submit(drain) for _ in range(helpers)]
         try:

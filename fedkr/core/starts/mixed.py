@@ -8,14 +8,14 @@ import numpy as np
 
 from fedkr.core.lloyd import Fit, lloyd
 from fedkr.core.model import Array, Model
-from fedkr.core.search.devices import place
-from fedkr.core.search.rows import Rows, members
-from fedkr.core.starts.matching import match_to_grid
-from fedkr.core.starts.seedings import draw, random_rows, spread_out
+from fedkr.core.search.devices import make_rows
+from fedkr.core.search.rows import Rows, protocentroid_indices
+from fedkr.core.starts.grid_matching import match_to_grid
+from fedkr.core.starts.seedings import draw_indices, plus_plus_indices, random_rows_start
 from fedkr.limits import Sizes
 
 _PART_ITERATIONS, _MANY_FEATURES = 8, 50
-MOST_CELLS_MATCHED = 32  # beyond this the places are too many to search
+MAX_CELLS_MATCHED = 32  # beyond this the places are too many to search
 _POINTS_A_CELL, _SCREENING_STEPS, _SCREENING_WORK = 16, 40, 100_000_000
 
 
@@ -28,7 +28,7 @@ class MixedStarts:
         self.mean = rows.mean
         self.centred = rows.take(slice(None)) - self.mean
 
-    def residual(self) -> Model:
+    def residual_start(self) -> Model:
         """k-means for one set, then k-means on what is left for the next."""
         left, parts = self.centred, {}
         for which in self.rng.permutation(len(self.sizes)):
@@ -37,7 +37,7 @@ class MixedStarts:
             left = left - fit.model.vectors[fit.codes[0]]
         return self._around_mean([parts[which] for which in range(len(self.sizes))])
 
-    def directions(self) -> Model:
+    def principal_directions_start(self) -> Model:
         """Each set takes its own principal directions, turned at random among the leading few."""
         axes, sets = self._axes, len(self.sizes)
         lead = min(axes.shape[1], sets + int(self.rng.integers(0, 2 * sets)))
@@ -49,7 +49,7 @@ class MixedStarts:
             parts.append(self._kmeans(self.centred @ basis, size).model.vectors @ basis.T)
         return self._around_mean(parts)
 
-    def features(self) -> Model:
+    def feature_groups_start(self) -> Model:
         """Each set takes its own group of features, and is neutral on the rest."""
         sets = []
         for size, own in zip(self.sizes, self._feature_groups(), strict=True):
@@ -58,44 +58,52 @@ class MixedStarts:
                 part = self._kmeans(self.centred[:, own], size)
                 vectors[:, own] = part.model.vectors + self.mean[own]
             sets.append(vectors)
-        return Model.of(sets, self.aggregator)
+        return Model.from_sets(sets, self.aggregator)
 
-    def matched(self) -> Model:
+    def grid_matching_start(self) -> Model:
         """Plain k-means with a centre for each cell, and the centres then matched to the grid."""
         centres, weights = self._summary(self._blank.cells)
         return match_to_grid(self._blank, centres, weights, self.rng)
 
-    def screened(self) -> Model:
+    def screened_start(self) -> Model:
         """The best of many random starts, each tried on a small summary of the rows."""
-        from fedkr.core.starts.screening import screen
+        from fedkr.core.starts.short_run_kernels import screen_starts
 
         blank, (points, weights) = self._blank, self._coarse
         trials = _SCREENING_WORK // self._screening_cost
-        starts = points[draw(weights, trials * len(blank.vectors), self.rng)]
+        starts = points[draw_indices(weights, trials * len(blank.vectors), self.rng)]
         starts = starts.reshape(trials, *blank.vectors.shape)
-        if not blank.multiplies:
+        if not blank.is_product:
             starts[:, self.sizes[0] :] -= self.mean
-        cells, costs = members(blank, blank.codes(np.arange(blank.cells))), np.empty(trials)
-        screen(points, weights, cells, blank.multiplies, _SCREENING_STEPS, starts, costs)
+        cells, costs = (
+            protocentroid_indices(blank, blank.codes(np.arange(blank.cells))),
+            np.empty(trials),
+        )
+        screen_starts(points, weights, cells, blank.is_product, _SCREENING_STEPS, starts, costs)
         costs[~np.isfinite(starts).all(axis=(1, 2)) | np.isnan(costs)] = np.inf
         lowest = costs.min() * (1 + 1e-9) + 1e-24 * min(1.0, self.rows.variance)
         return blank.replace(starts[np.argmax(costs <= lowest)].copy())
 
-    def random(self) -> Model:
-        return random_rows(self.rows, self.sizes, self.aggregator, self.rng)
+    def random_start(self) -> Model:
+        return random_rows_start(self.rows, self.sizes, self.aggregator, self.rng)
 
-    def in_turn(self) -> Iterator[Model]:
+    def cycle_starts(self) -> Iterator[Model]:
         """Every kind that suits the problem's size, the most dependable first."""
         cells = self._blank.cells
-        kinds = [self.residual, self.features, self.directions, self.random]
+        kinds = [
+            self.residual_start,
+            self.feature_groups_start,
+            self.principal_directions_start,
+            self.random_start,
+        ]
         if len(self.mean) >= _MANY_FEATURES:  # there are many ways to group them
-            kinds.insert(3, self.features)
-        if 2 * cells <= self.rows.count and cells <= MOST_CELLS_MATCHED:
-            kinds.append(self.matched)
+            kinds.insert(3, self.feature_groups_start)
+        if 2 * cells <= self.rows.count and cells <= MAX_CELLS_MATCHED:
+            kinds.append(self.grid_matching_start)
             if 8 * self._screening_cost <= _SCREENING_WORK:
-                kinds += [self.screened, self.screened]
+                kinds += [self.screened_start, self.screened_start]
             else:
-                kinds += [self.matched] * self._blank.multiplies
+                kinds += [self.grid_matching_start] * self._blank.is_product
         return (kind() for kind in cycle(kinds))
 
     @cached_property
@@ -115,8 +123,8 @@ class MixedStarts:
         return fit.model.vectors + self.mean, np.bincount(fit.codes[0], self.weights, count)
 
     def _kmeans(self, x: Array, count: int) -> Fit:
-        start = Model(x[spread_out(x, self.weights, count, self.rng)], (count,))
-        return lloyd(place(x, self.weights), start, _PART_ITERATIONS, 1e-3)
+        start = Model(x[plus_plus_indices(x, self.weights, count, self.rng)], (count,))
+        return lloyd(make_rows(x, self.weights), start, _PART_ITERATIONS, 1e-3)
 
     def _around_mean(self, parts: list[Array]) -> Model:
         """Sets whose centroids are the mean plus one part each; for a product, to first order."""
@@ -130,7 +138,7 @@ class MixedStarts:
                 where=power > 0,
             )
             parts = [parts[0], *(1 + part * slope for part in parts[1:])]
-        return Model.of([parts[0] + self.mean, *parts[1:]], self.aggregator)
+        return Model.from_sets([parts[0] + self.mean, *parts[1:]], self.aggregator)
 
     @cached_property
     def _axes(self) -> Array:

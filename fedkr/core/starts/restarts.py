@@ -7,21 +7,36 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from fedkr.core.lloyd import Fit, lloyd
+from fedkr.core.lloyd import Fit, ModelUpdater, lloyd
 from fedkr.core.model import Model
+from fedkr.core.search.cpu import CpuRows
+from fedkr.core.search.principal_directions import leading_directions, project_rows
 from fedkr.core.search.rows import Rows
-from fedkr.core.search.threads import own_threads
+from fedkr.core.search.threads import take_over_blas_threads
 from fedkr.core.starts import seedings
 from fedkr.core.starts.mixed import MixedStarts
 from fedkr.core.starts.moves import moves_for
-from fedkr.core.starts.projected import projected_start
-from fedkr.core.starts.sampling import sample_of
+from fedkr.core.starts.sampling import weighted_sample
 from fedkr.limits import Sizes
 
+# TODO37 joined: The start of a sum for sparse rows, from a fit to their leading directions.
+
+_FEWEST, _MOST = 32, 96  # directions
+
+
+def projected_start(rows: Rows, sizes: Sizes, fit: Callable[[Rows], Fit]) -> Model:
+    """The sum that suits the cells which `fit` finds there."""
+    count = min(rows.features, max(_FEWEST, min(sum(sizes), _MOST)))
+    short = project_rows(rows, leading_directions(rows, count)[0])
+    blank = Model(np.zeros((sum(sizes), rows.features)), sizes)
+    blank.sets[0][:] = rows.mean
+    return ModelUpdater(rows, blank).update(blank, fit(CpuRows(short, rows.weights)).codes)
+
+
 PAPER_STARTS: dict[str, Callable[[Rows, Sizes, str, np.random.Generator], Model]] = {
-    "random": seedings.random_rows,
-    "k-means++": seedings.plus_plus,
-    "farthest": seedings.farthest_point,
+    "random": seedings.random_rows_start,
+    "k-means++": seedings.plus_plus_start,
+    "farthest": seedings.farthest_point_start,
 }
 
 _FINALISTS = 4
@@ -30,7 +45,7 @@ _MOVES_A_RESTART = 8
 _RESTARTS_A_FULL_RUN = 10
 # A large model is far more than its sparse rows, so it gets one restart for so many of `n_init`.
 _LARGE_MODEL, _TO_ONE_SPARSE, _SHORT_FIT = 2**16, 5, 16
-Report = Callable[[int, int, str], None]  # runs done, runs in all, and what is going on
+ProgressCallback = Callable[[int, int, str], None]  # runs done, runs in all, and what is going on
 
 
 @dataclass
@@ -40,7 +55,7 @@ class _Runs:
     max_iter: int
     tol: float
     rng: np.random.Generator
-    report: Report | None
+    report: ProgressCallback | None
     total: int = 0
     done: int = 0
 
@@ -59,7 +74,7 @@ class _Runs:
             self.report(self.done, self.total, f"iteration {iteration}")
 
 
-@own_threads()
+@take_over_blas_threads()
 def fit_model(
     rows: Rows,
     sizes: Sizes,
@@ -71,12 +86,12 @@ def fit_model(
     max_iter: int = 300,
     tol: float = 1e-4,
     moves: bool = True,
-    report: Report | None = None,
+    report: ProgressCallback | None = None,
 ) -> Fit:
     """Keep the best of `n_init` restarts. With "auto", `moves` then work on the best few."""
     if rows.is_sparse and init == "auto" and sum(sizes) * rows.features > _LARGE_MODEL:
         n_init, moves = -(-n_init // _TO_ONE_SPARSE), False
-    sample, complete = sample_of(rows, sizes, rng)
+    sample, complete = weighted_sample(rows, sizes, rng)
     starts = islice(_starts(sample, sizes, aggregator, init, rng), n_init)
     budget = _MOVES_A_RESTART * (n_init - 1) if moves and init == "auto" else 0
     runs = _Runs(max_iter, tol, rng, report)
@@ -87,7 +102,7 @@ def fit_model(
     for start in starts:
         finalists = _ranked([*finalists, runs.restart(working, start)])[:_FINALISTS]
     best = _after_moves(working, finalists, budget, runs)
-    return best if working is rows else Fit.of(rows, best.model, best.iterations)
+    return best if working is rows else Fit.from_model(rows, best.model, best.iterations)
 
 
 def _race(
@@ -100,7 +115,7 @@ def _race(
     heat = _ranked([runs.restart(sample, start, 2 * _TRIAL_ITERATIONS) for start in starts])
     leaders = _ranked([runs.restart(sample, f.model, None, f.iterations) for f in heat[:half]])
     if on_sample:  # moves need the rows that fit badly, which the first sample may lack
-        sample = sample_of(rows, leaders[0].model.sizes, runs.rng, leaders[0].model)[0]
+        sample = weighted_sample(rows, leaders[0].model.sizes, runs.rng, leaders[0].model)[0]
         leaders = [
             runs.run(sample, f.model, _TRIAL_ITERATIONS, f.iterations) for f in leaders[:full]
         ]
@@ -120,7 +135,7 @@ def _after_moves(rows: Rows, finalists: list[Fit], budget: int, runs: _Runs) -> 
 
 def start_model(rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> Model:
     """One start: k-means++ for one set, and the first of the "auto" kinds for several."""
-    return next(_starts(sample_of(rows, sizes, rng)[0], sizes, aggregator, "auto", rng))
+    return next(_starts(weighted_sample(rows, sizes, rng)[0], sizes, aggregator, "auto", rng))
 
 
 def _ranked(fits: list[Fit]) -> list[Fit]:
@@ -158,5 +173,5 @@ def _starts(
         yield projected_start(sample, sizes, fit)
     if init != "auto" or len(sizes) == 1 or sample.is_sparse:
         while True:
-            yield PAPER_STARTS.get(init, seedings.plus_plus)(sample, sizes, aggregator, rng)
-    yield from MixedStarts(sample, sizes, aggregator, rng).in_turn()
+            yield PAPER_STARTS.get(init, seedings.plus_plus_start)(sample, sizes, aggregator, rng)
+    yield from MixedStarts(sample, sizes, aggregator, rng).cycle_starts()

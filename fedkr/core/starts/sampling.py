@@ -3,22 +3,22 @@
 import numpy as np
 
 from fedkr.core.model import Array, Model
-from fedkr.core.search.rows import Rows, members
-from fedkr.core.sparse import is_sparse
-from fedkr.core.statistics import count_rows
+from fedkr.core.search.rows import Rows, protocentroid_indices
+from fedkr.core.sparse_matrix import is_sparse
+from fedkr.core.statistics import protocentroid_counts
 from fedkr.limits import Sizes
 
 _SAMPLE_VALUES, _MOST_ROWS = 2**22, 2**15
 
 
-def sample_of(
+def weighted_sample(
     rows: Rows, sizes: Sizes, rng: np.random.Generator, model: Model | None = None
 ) -> tuple[Rows, bool]:
     """Weighted rows that stand for all the rows, and whether they are all of them.
 
     They are sorted and equal ones merged, so that a weight acts exactly like a repeat.
     """
-    limit = max(10 * sum(sizes), min(_SAMPLE_VALUES // rows.values_a_row, _MOST_ROWS))
+    limit = max(10 * sum(sizes), min(_SAMPLE_VALUES // rows.stored_values_per_row, _MOST_ROWS))
     which = np.flatnonzero(rows.weights)
     if complete := len(which) <= limit:
         weights = rows.weights[which]
@@ -45,8 +45,10 @@ def _importance(rows: Rows, model: Model | None) -> Array:
         return _shares(shares + _shares(rows.weights * rows.radii**2))
     codes = rows.assign(model)
     shares += _shares(rows.weights * rows.distances(model, codes))
-    counts = count_rows(model.sizes, codes, rows.weights)
-    rarity = sum(1 / np.where(counts > 0, counts, 1)[lines] for lines in members(model, codes))
+    counts = protocentroid_counts(model.sizes, codes, rows.weights)
+    rarity = sum(
+        1 / np.where(counts > 0, counts, 1)[lines] for lines in protocentroid_indices(model, codes)
+    )
     return _shares(shares + _shares(rows.weights * rarity))
 
 

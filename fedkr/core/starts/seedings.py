@@ -2,26 +2,26 @@
 
 import numpy as np
 
-from fedkr.core.lloyd import aim
+from fedkr.core.lloyd import aim_protocentroid
 from fedkr.core.model import Array, Model
-from fedkr.core.search.devices import does_without_kernels
-from fedkr.core.search.directions import coordinates, leading_directions
+from fedkr.core.search.devices import uses_numpy_back_end
 from fedkr.core.search.kernels.plus_plus import best_pick, next_picks, pick_from_table
+from fedkr.core.search.principal_directions import leading_directions, project_rows
 from fedkr.core.search.rows import Rows
-from fedkr.core.sparse import is_sparse
+from fedkr.core.sparse_matrix import is_sparse
 from fedkr.limits import Sizes
 
 _MOST_TABLED = 2048  # rows
 _MANY_PICKS, _SHORT = 256, 64
 
 
-def draw(weights: Array, count: int, rng: np.random.Generator) -> Array:
+def draw_indices(weights: Array, count: int, rng: np.random.Generator) -> Array:
     """Indices in proportion to `weights`, with replacement."""
     edges = weights.cumsum()
     return edges[:-1].searchsorted(rng.random(count) * edges[-1], side="right")
 
 
-def spread_out(
+def plus_plus_indices(
     x: Array, weights: Array, count: int, rng: np.random.Generator, farthest: bool = False
 ) -> Array:
     """The rows that greedy k-means++ picks, or with `farthest` the farthest-point rule.
@@ -41,13 +41,13 @@ def spread_out(
     def products(which: Array | slice) -> Array:
         return x[which] @ x.T if isinstance(x, np.ndarray) else (csr[which] @ turned).toarray()
 
-    picks, trials = draw(weights, 1, rng), 2 + int(np.log(count))
+    picks, trials = draw_indices(weights, 1, rng), 2 + int(np.log(count))
     chances = np.zeros((count, 1 if farthest else trials))
     if not farthest:
         chances[:-1] = rng.random((count - 1, trials))
     chosen, nearest = np.empty(count, np.intp), np.full(len(x), np.inf, x.dtype)
     best_of, draw_next = best_pick, next_picks
-    if does_without_kernels():
+    if uses_numpy_back_end():
         best_of, draw_next = best_pick.py_func, next_picks.py_func
     # Where most rows will be tried, one table of all products is quicker.
     elif len(x) <= min(8 * count, _MOST_TABLED):
@@ -61,14 +61,14 @@ def spread_out(
     return chosen
 
 
-def random_rows(rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> Model:
+def random_rows_start(rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> Model:
     """Algorithm 1: every protocentroid is a row."""
     chances = rows.weights / rows.weights.sum()
     picks = [rng.choice(rows.count, size, size > rows.count, chances) for size in sizes]
     return Model(rows.take(np.concatenate(picks)), sizes, aggregator)
 
 
-def plus_plus(
+def plus_plus_start(
     rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator, farthest: bool = False
 ) -> Model:
     """The paper's k-means++: rows that lie far apart each become a centroid.
@@ -77,7 +77,9 @@ def plus_plus(
     others that carry a random protocentroid of the first set to one more row.
     """
     count = sum(sizes) - len(sizes) + 1
-    targets = rows.take(spread_out(_for_seeding(rows, count), rows.weights, count, rng, farthest))
+    targets = rows.take(
+        plus_plus_indices(_for_seeding(rows, count), rows.weights, count, rng, farthest)
+    )
     vectors = np.full((sum(sizes), rows.features), float(aggregator == "product"))
     vectors[: sizes[0]] = targets[: sizes[0]]
     model, remaining = Model(vectors, sizes, aggregator), iter(targets[sizes[0] :])
@@ -85,18 +87,20 @@ def plus_plus(
         for line in range(model.offsets[which] + 1, model.offsets[which + 1]):
             cell = np.zeros(len(sizes), np.int32)
             cell[0] = rng.integers(sizes[0])
-            model = aim(model, line, which, cell, next(remaining))
+            model = aim_protocentroid(model, line, which, cell, next(remaining))
     return model
 
 
 def _for_seeding(rows: Rows, count: int) -> Array:
     """Each pick takes a pass over the rows, so for many picks long rows are shortened first."""
     if is_sparse(raw := rows.raw):
-        return raw.with_values(raw.csr.data * rows.gain[raw.csr.indices])
+        return raw.with_values(raw.csr.data * rows.inverse_scale[raw.csr.indices])
     if count < _MANY_PICKS or rows.features < 4 * _SHORT or rows.count <= _MOST_TABLED:
         return rows.take(slice(None))
-    return coordinates(rows, leading_directions(rows, _SHORT)[0]).astype(np.float64)
+    return project_rows(rows, leading_directions(rows, _SHORT)[0]).astype(np.float64)
 
 
-def farthest_point(rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> Model:
-    return plus_plus(rows, sizes, aggregator, rng, farthest=True)
+def farthest_point_start(
+    rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator
+) -> Model:
+    return plus_plus_start(rows, sizes, aggregator, rng, farthest=True)

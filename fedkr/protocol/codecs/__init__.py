@@ -1,11 +1,11 @@
 """Codecs. To add one, write its file, list it here and name it in settings.CODECS."""
 
 from fedkr.protocol.codecs.base import Codec
-from fedkr.protocol.codecs.compact import Compact
-from fedkr.protocol.codecs.floats import Floats
+from fedkr.protocol.codecs.compact import CompactCodec
+from fedkr.protocol.codecs.floats import FloatCodec
 
-BY_NAME: dict[str, Codec] = {
-    "float32": Floats("<f4"),
-    "float16": Floats("<f2"),
-    "compact": Compact(),
+CODECS_BY_NAME: dict[str, Codec] = {
+    "float32": FloatCodec("<f4"),
+    "float16": FloatCodec("<f2"),
+    "compact": CompactCodec(),
 }

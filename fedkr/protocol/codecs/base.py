@@ -8,8 +8,8 @@ from fedkr.core.model import Array
 class Codec(Protocol):
     """Writes one matrix. What it decodes to must not depend on `held`."""
 
-    coarse: bool  # then sums are normalised first, so that every row's error costs alike
-    uses_held: bool  # then the receiver keeps each model, for the next to be coded against
+    is_coarse: bool  # then sums are normalised first, so that every row's error costs alike
+    uses_previous: bool  # then the receiver keeps each model, for the next to be coded against
 
     def encode(self, values: Array, step: float, held: Array | None) -> bytes:
         """`step` is the rounding that the values can bear. `held` is the receiver's old copy."""

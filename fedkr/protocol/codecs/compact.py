@@ -19,8 +19,8 @@ _ZERO, _PLAIN, _FROM_BASE = range(3)
 _MOST_STEPS = 2.0**50  # whole numbers up to here are exact in float64
 
 
-class Compact:
-    coarse = uses_held = True
+class CompactCodec:
+    is_coarse = uses_previous = True
 
     def encode(self, values: Array, step: float, held: Array | None) -> bytes:
         step = max(step, float(np.abs(values).max()) / _MOST_STEPS, 1e-300)

@@ -11,7 +11,7 @@ import zlib
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.protocol.body import BadMessage, expand, inflate
+from fedkr.protocol.body import BadMessage, decompress_bounded, inflate
 
 _HEADER = struct.Struct("<BBI")
 _STORED, _DEFLATE, _DEFLATE_COLUMNS, _BZIP2 = range(4)
@@ -51,7 +51,7 @@ def unpack_integers(data: bytes, shape: tuple[int, int]) -> tuple[Array, bytes]:
     if method in (_DEFLATE, _DEFLATE_COLUMNS):
         planes = inflate(planes, width * count)
     elif method == _BZIP2:
-        planes = expand(bz2.BZ2Decompressor(), planes, width * count)
+        planes = decompress_bounded(bz2.BZ2Decompressor(), planes, width * count)
     if len(planes) != width * count:
         raise BadMessage("a matrix has the wrong length")
     folded = np.zeros(count, np.int64)

@@ -15,17 +15,17 @@ from fedkr.protocol.body import BadMessage
 _WIDER, _HALF_RANGE = 4096, 2.0**-26  # below that share of the largest, float16 loses digits
 
 
-class Floats:
-    uses_held = False
+class FloatCodec:
+    uses_previous = False
 
     def __init__(self, dtype: str) -> None:
         self.dtype = np.dtype(dtype)
-        self.coarse = self.dtype.itemsize < 4
+        self.is_coarse = self.dtype.itemsize < 4
 
     def encode(self, values: Array, step: float, held: Array | None) -> bytes:
         largest, centre = float(np.abs(values).max(initial=0)), b""
         # Far from zero, the format's digits would all go on the offset.
-        if largest * float(np.finfo(self.dtype).eps) > step * (1 if self.coarse else 1 / 16):
+        if largest * float(np.finfo(self.dtype).eps) > step * (1 if self.is_coarse else 1 / 16):
             # A sum's first set holds the offset, and its other sets lie about zero.
             for far in (np.ones(len(values), bool), np.abs(values).max(axis=1) > largest / 2):
                 middle = np.sort(values[far], axis=0)[far.sum() // 2] if far.any() else values[0]
@@ -37,7 +37,7 @@ class Floats:
                     values, largest, centre = moved, about, middle.astype("<f8").tobytes() + which
                     break
         sizes = np.abs(values).max(axis=1, initial=0)
-        wider = self.coarse and bool(
+        wider = self.is_coarse and bool(
             ((sizes > (step if step < math.inf else 0)) & (sizes < largest * _HALF_RANGE)).any()
         )
         dtype = np.dtype("<f4") if wider else self.dtype

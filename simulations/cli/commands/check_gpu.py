@@ -4,14 +4,14 @@ import sys
 from typing import Any
 
 from fedkr.core.search.devices import find_device
-from fedkr.errors import FedkrError, listing, require
-from simulations.options import CheckOptions
+from fedkr.errors import FedkrError, format_list, require_extra
+from simulations.options import CheckGpuOptions
 from simulations.reporting.formatting import print_table
 
 
 def run(options: dict[str, Any]) -> None:
-    own = CheckOptions(**options)
-    require("torch", "deep", "check-gpu")
+    own = CheckGpuOptions(**options)
+    require_extra("torch", "deep", "check-gpu")
     device = own.device if own.device == "torch" else find_device(own.device)
     if device == "cpu":
         raise FedkrError(
@@ -35,7 +35,7 @@ def run(options: dict[str, Any]) -> None:
     )
     if failed := [outcome.case for outcome in outcomes if not outcome.agrees]:
         raise FedkrError(
-            f"{device} disagrees with the CPU in {listing(failed)}. Use the device cpu, and "
+            f"{device} disagrees with the CPU in {format_list(failed)}. Use the device cpu, and "
             "report this table."
         )
     print(f"\n{device} agrees with the CPU.")

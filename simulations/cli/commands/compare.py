@@ -9,39 +9,39 @@ from typing import Any
 import pandas as pd
 
 from fedkr.core.search.kernels.jit import any_compiled
-from fedkr.data.sources import load_data
-from fedkr.errors import notes_held_back
+from fedkr.data.loading.sources import load_data
+from fedkr.notes import defer_notes
 from fedkr.progress import progress_bar
-from fedkr.storage.claims import folder_for
+from fedkr.storage.folder_locks import claim_output_folder
 from fedkr.storage.options_file import write_options
 from simulations.experiments import comparison
-from simulations.experiments.comparison.plan import Plan
-from simulations.reporting import answers
-from simulations.reporting.fairness import caveats, credited
-from simulations.reporting.formatting import PREPARED, condition_title, print_table
-from simulations.reporting.frontier import by_condition
+from simulations.experiments.comparison.plan import ComparisonPlan
+from simulations.reporting import comparison_answer, comparison_tables
+from simulations.reporting.fairness import caveats, credit_methods
+from simulations.reporting.formatting import PREPARED_INERTIA_NOTE, condition_title, print_table
+from simulations.reporting.result_summaries import by_condition
 
 
 def run(options: dict[str, Any]) -> None:
-    with notes_held_back():
+    with defer_notes():
         if options.get("resume"):
             _compare(options)
             return
         stem = Path(options.get("data", "digits")).stem
-        with folder_for(options.get("out"), f"{stem}-compare") as folder:
+        with claim_output_folder(options.get("out"), f"{stem}-compare") as folder:
             _compare(options | {"out": str(folder)})
 
 
 def _compare(options: dict[str, Any]) -> None:
-    plan = comparison.parse(dict(options))
-    own, data = plan.options, load_data(plan.base)
+    plan = comparison.make_plan(dict(options))
+    own, data = plan.options, load_data(plan.base_settings)
     if not any_compiled():
         print(
             "Compiling for this processor first, which takes half a minute, once.", file=sys.stderr
         )
     with progress_bar("run", time_left=True) as advance:
         try:
-            results = credited(comparison.run(plan, data, advance))
+            results = credit_methods(comparison.run(plan, data, advance))
         except KeyboardInterrupt:
             print(f"To go on, add: --resume --out {shlex.quote(str(own.out))}", file=sys.stderr)
             raise
@@ -53,23 +53,23 @@ def _compare(options: dict[str, Any]) -> None:
     for caveat in caveats(results):
         print()
         _say(caveat)
-    figure = "epsilon.png" if plan.base.epsilon else "inertia.png"
+    figure = "epsilon.png" if plan.base_settings.epsilon else "inertia.png"
     print(f"\nOpen {Path(str(own.out), 'report.html')}")
     print(f"Beside it are {figure}, every model in summary.csv, and every round in results.csv.")
     print("For a paper there are summary.md and summary.tex.")
 
 
-def _answer(results: pd.DataFrame, plan: Plan) -> None:
+def _answer(results: pd.DataFrame, plan: ComparisonPlan) -> None:
     """For one condition."""
-    _say(answers.answer(results, plan.question))
-    if plan.base.prepares:
-        _say(f"Inertia is {PREPARED}.")
-    if plan.base.epsilon:
-        _say(f"δ is {plan.base.delta:g}.")
-    more = answers.full_tables(results, plan.question) if plan.options.full else ()
-    for table in (answers.short_table(results, plan.question), *more):
+    _say(comparison_answer.describe_best_method(results, plan.question))
+    if plan.base_settings.uses_handwriting_features:
+        _say(f"Inertia is {PREPARED_INERTIA_NOTE}.")
+    if plan.base_settings.epsilon:
+        _say(f"δ is {plan.base_settings.delta:g}.")
+    more = comparison_tables.detailed_tables(results, plan.question) if plan.options.full else ()
+    for table in (comparison_tables.best_models_table(results, plan.question), *more):
         print()
-        print_table(table.header, table.rows, table.left)
+        print_table(table.header, table.rows, table.n_text_columns)
         _say(table.title)
 
 

@@ -9,12 +9,12 @@ from sklearn.datasets import load_sample_image
 
 from fedkr import FedkrError, KhatriRaoKMeans
 from fedkr.core.model import Array, Model
-from fedkr.core.search.devices import place
+from fedkr.core.search.devices import make_rows
 from fedkr.limits import MAX_ROWS, format_sets, parse_sets
-from fedkr.storage.atomic import atomic
+from fedkr.storage.atomic import open_atomically
 from simulations.options import QuantizeOptions
 from simulations.reporting.formatting import print_table
-from simulations.reporting.plots.saving import save
+from simulations.reporting.plots.saving import save_figure
 
 
 def run(options: dict[str, Any]) -> None:
@@ -25,22 +25,22 @@ def run(options: dict[str, Any]) -> None:
     ours = KhatriRaoKMeans(sizes, own.aggregator, n_init=20, random_state=own.seed).fit(sample)
     plain = KhatriRaoKMeans(count, n_init=20, random_state=own.seed).fit(sample)
     models = {
-        f"{count} random colours": Model.of([sample[:count]]),
-        f"k-means, {count} colours": Model.of(plain.protocentroids_),
-        f"Khatri-Rao, {format_sets(sizes)} {ours.aggregator_}": Model.of(
+        f"{count} random colours": Model.from_sets([sample[:count]]),
+        f"k-means, {count} colours": Model.from_sets(plain.protocentroids_),
+        f"Khatri-Rao, {format_sets(sizes)} {ours.aggregator_}": Model.from_sets(
             ours.protocentroids_, ours.aggregator_
         ),
     }
-    rows, panels, table = place(pixels, scale=255.0), {"Original": image}, []
+    rows, panels, table = make_rows(pixels, scale=255.0), {"Original": image}, []
     for name, model in models.items():
         codes = rows.assign(model)
-        cells, index = model.groups(codes)
+        cells, index = model.used_cells(codes)
         palette = np.rint(255 * model.compose(cells).clip(0, 1)).astype(np.uint8)
         table.append([name, f"{rows.inertia(model, codes):,.0f}"])
         panels[f"{name}: inertia {table[-1][1]}"] = picture = palette[index].reshape(image.shape)
-    save(_side_by_side(panels), own.out)
+    save_figure(_side_by_side(panels), own.out)
     if own.save:
-        with atomic(own.save) as file:
+        with open_atomically(own.save) as file:
             Image.fromarray(picture).save(file, "PNG")
     print_table([f"Codebook of {count} vectors", "Inertia of all pixels, in 0 to 1"], table)
     print(f"Saved {own.out}")

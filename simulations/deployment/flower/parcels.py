@@ -15,12 +15,14 @@ from google.protobuf.wrappers_pb2 import BytesValue
 
 from fedkr.protocol.body import BadMessage, inflate
 
-MOST_CONTENT = 2**17  # bytes of a message's objects; larger ones go one by one, as Flower has it
-MOST_PARCEL, _MOST_PARTS = 2 * MOST_CONTENT, 16
+MAX_CONTENT_BYTES = (
+    2**17
+)  # bytes of a message's objects; larger ones go one by one, as Flower has it
+MAX_PARCEL_BYTES, _MOST_PARTS = 2 * MAX_CONTENT_BYTES, 16
 
 
-def fits(objects: Sequence[bytes]) -> bool:
-    return sum(map(len, objects)) <= MOST_CONTENT and len(objects) <= _MOST_PARTS - 2
+def fits_in_parcel(objects: Sequence[bytes]) -> bool:
+    return sum(map(len, objects)) <= MAX_CONTENT_BYTES and len(objects) <= _MOST_PARTS - 2
 
 
 def pack(parts: Sequence[bytes]) -> BytesValue:
@@ -35,7 +37,7 @@ def unpack(parcel: BytesValue | bytes) -> list[bytes]:
         packed = BytesValue.FromString(parcel) if isinstance(parcel, bytes) else parcel
     except DecodeError:
         raise BadMessage("it is no parcel") from None
-    rest, parts = inflate(packed.value, MOST_PARCEL), list[bytes]()
+    rest, parts = inflate(packed.value, MAX_PARCEL_BYTES), list[bytes]()
     while rest or not parts:
         end = 3 + int.from_bytes(rest[:3], "little")
         if end > len(rest) or len(parts) == _MOST_PARTS:

@@ -8,10 +8,10 @@ from flwr.common.constant import SYSTEM_TIME_TOLERANCE, TIMESTAMP_HEADER, TIMEST
 from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER, FLEET_HTTP_SIGNATURE_HEADER
 from flwr.supercore.primitives.asymmetric import bytes_to_public_key, sign_message, verify_signature
 
-from simulations.deployment.credentials import Key, public_pem
+from simulations.deployment.credentials import EllipticPrivateKey, public_pem
 
 
-def signed_headers(key: Key) -> dict[str, str]:
+def signed_headers(key: EllipticPrivateKey) -> dict[str, str]:
     time = datetime.now(UTC).isoformat()
     return {
         FLEET_HTTP_PUBLIC_KEY_HEADER: b64encode(public_pem(key).encode()).decode(),
@@ -27,7 +27,7 @@ def claimed_key(headers: Mapping[str, str]) -> str:
         return ""
 
 
-def seconds_ahead(headers: Mapping[str, str]) -> float | None:
+def verified_clock_skew(headers: Mapping[str, str]) -> float | None:
     """How far the sender's clock is ahead of ours. None unless the claimed key signed its time."""
     try:
         key, time = bytes_to_public_key(claimed_key(headers).encode()), headers[TIMESTAMP_HEADER]
@@ -38,7 +38,7 @@ def seconds_ahead(headers: Mapping[str, str]) -> float | None:
     return None
 
 
-def clock_fault(ahead: float) -> str:
+def describe_clock_error(ahead: float) -> str:
     """Empty if Flower accepts such a clock."""
     if -TIMESTAMP_TOLERANCE < ahead < SYSTEM_TIME_TOLERANCE:
         return ""

@@ -8,15 +8,15 @@ import numpy as np
 from sklearn.datasets import make_blobs, make_classification
 
 from fedkr.core.model import Array
-from fedkr.data.moments import pooled_features
-from fedkr.data.readers import read_file
+from fedkr.data.features.moments import pooled_features
+from fedkr.data.reader.driver import read_file
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 from fedkr.settings import ModelSettings, ReadSettings
 
 
 @dataclass(frozen=True)
-class Source:
+class PaperDataset:
     file: str  # empty for one that is generated
     scale: str
     clusters: int
@@ -24,36 +24,42 @@ class Source:
 
 
 _CLUSTBENCH = "Gagolewski's clustering benchmark suite (clustering-data-v1)"
-SOURCES = {
-    "mnist": Source("mnist", "max", 10, "ClustPy or torchvision; 2,500 images of each digit"),
-    "double-mnist": Source("mnist", "max", 100, "ClustPy or torchvision; it is made from MNIST"),
-    "har": Source("har", "standard", 6, "the UCI repository or ClustPy"),
-    "olivetti": Source("olivetti", "standard", 40, "scikit-learn's fetch_olivetti_faces"),
-    "cmu": Source("cmu", "standard", 20, "the UCI repository (CMU Face Images) or ClustPy"),
-    "symbols": Source("symbols", "standard", 6, "the UCR time series archive or ClustPy"),
-    "stickfigures": Source("stickfigures", "max", 9, "ClustPy"),
-    "optdigits": Source("optdigits", "standard", 10, "the UCI repository or ClustPy"),
-    "classification": Source("", "standard", 100),
-    "chameleon": Source("chameleon", "standard", 10, _CLUSTBENCH),
-    "soybean": Source("soybean", "standard", 15, "the UCI repository (Soybean Large) or ClustPy"),
-    "blobs": Source("", "standard", 100),
-    "r15": Source("r15", "standard", 15, _CLUSTBENCH),
+PAPER_DATASETS = {
+    "mnist": PaperDataset("mnist", "max", 10, "ClustPy or torchvision; 2,500 images of each digit"),
+    "double-mnist": PaperDataset(
+        "mnist", "max", 100, "ClustPy or torchvision; it is made from MNIST"
+    ),
+    "har": PaperDataset("har", "standard", 6, "the UCI repository or ClustPy"),
+    "olivetti": PaperDataset("olivetti", "standard", 40, "scikit-learn's fetch_olivetti_faces"),
+    "cmu": PaperDataset("cmu", "standard", 20, "the UCI repository (CMU Face Images) or ClustPy"),
+    "symbols": PaperDataset("symbols", "standard", 6, "the UCR time series archive or ClustPy"),
+    "stickfigures": PaperDataset("stickfigures", "max", 9, "ClustPy"),
+    "optdigits": PaperDataset("optdigits", "standard", 10, "the UCI repository or ClustPy"),
+    "classification": PaperDataset("", "standard", 100),
+    "chameleon": PaperDataset("chameleon", "standard", 10, _CLUSTBENCH),
+    "soybean": PaperDataset(
+        "soybean", "standard", 15, "the UCI repository (Soybean Large) or ClustPy"
+    ),
+    "blobs": PaperDataset("", "standard", 100),
+    "r15": PaperDataset("r15", "standard", 15, _CLUSTBENCH),
 }
 
 
-class Library:
-    def __init__(self, folder: str | None, wanted: Collection[str] = tuple(SOURCES)) -> None:
+class DatasetLoader:
+    def __init__(self, folder: str | None, wanted: Collection[str] = tuple(PAPER_DATASETS)) -> None:
         self.folder, self.wanted = folder, wanted
         self.skipped: list[str] = []
 
-    def each(self, names: Iterable[str] = tuple(SOURCES)) -> Iterator[tuple[str, Array, Array]]:
+    def load_each(
+        self, names: Iterable[str] = tuple(PAPER_DATASETS)
+    ) -> Iterator[tuple[str, Array, Array]]:
         """The name, scaled rows and labels of those that are wanted and to be had."""
         for name in (name for name in names if name in self.wanted):
             if (found := self._raw(name)) is None:
                 self.skipped += [name] * (name not in self.skipped)
                 continue
             scaling = pooled_features(
-                Table(name, found[0]), ModelSettings(scale=SOURCES[name].scale)
+                Table(name, found[0]), ModelSettings(scale=PAPER_DATASETS[name].scale)
             )[2]
             x = (found[0] - scaling.shift) / scaling.scale
             yield name, x.astype(np.float32) if found[0].dtype == np.uint8 else x, found[1]
@@ -64,7 +70,7 @@ class Library:
         if name == "classification":
             shape = {"n_informative": 10, "n_redundant": 0, "n_clusters_per_class": 1}
             return make_classification(5000, 10, n_classes=100, random_state=42, **shape)
-        path = Path(self.folder or "") / f"{SOURCES[name].file}.npz"
+        path = Path(self.folder or "") / f"{PAPER_DATASETS[name].file}.npz"
         if self.folder is None or not path.is_file():
             return None
         table = read_file(path, ReadSettings())

@@ -9,18 +9,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fedkr.data.named import FEMNIST_URL, NoDownload, femnist_file
-from fedkr.data.sources import load_data
-from fedkr.errors import FedkrError, notes_held_back
+from fedkr.data.loading.named_datasets import FEMNIST_URL, FemnistDownloadError, femnist_file
+from fedkr.data.loading.sources import load_data
+from fedkr.errors import FedkrError
 from fedkr.limits import parse_sets
+from fedkr.notes import defer_notes
 from fedkr.progress import progress_bar
 from simulations.experiments import comparison
-from simulations.experiments.paper.datasets import Library
+from simulations.experiments.paper.datasets import DatasetLoader
 from simulations.options import ReproduceOptions
 from simulations.reporting.formatting import print_table, readable_bytes
-from simulations.reporting.frontier import summarise
-from simulations.reporting.plots.axes import dress_x, dress_y
-from simulations.reporting.plots.saving import save
+from simulations.reporting.plots.saving import save_figure
+from simulations.reporting.plots.style import format_x_axis, format_y_axes
+from simulations.reporting.result_summaries import summarise_last_rounds
 
 _FILE = "femnist100.npz"
 _CLIENTS = 10  # as in the paper
@@ -36,15 +37,15 @@ _LINES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def run(library: Library, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
+def run(library: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
     """Run the three methods at equal bytes, draw federated.png, and return every round."""
-    with notes_held_back():
-        plan = comparison.parse(_data_options(library.folder) | _run_options(options))
-        data = load_data(plan.base)
+    with defer_notes():
+        plan = comparison.make_plan(_data_options(library.folder) | _run_options(options))
+        data = load_data(plan.base_settings)
         with progress_bar("run", time_left=True) as advance:
             results = comparison.run(plan, data, advance)
-        save(federated_figure(results), folder / "federated.png")
-        _print_gains(summarise(results))
+        save_figure(federated_figure(results), folder / "federated.png")
+        _print_gains(summarise_last_rounds(results))
     return results
 
 
@@ -56,7 +57,7 @@ def _data_options(folder: str | None) -> dict[str, Any]:
         print(f"{folder} has no {_FILE}, so the download is used.", file=sys.stderr)
     try:
         return {"data": str(femnist_file()), "benchmark_writers": True}
-    except NoDownload as error:
+    except FemnistDownloadError as error:
         raise FedkrError(
             f"{error.cause} Go online. Or get {FEMNIST_URL} on another machine, run `python -m "
             f"simulations.benchmarks.femnist100 FOLDER/{_FILE} THAT_FILE`, and pass --data FOLDER."
@@ -82,14 +83,14 @@ def _run_options(options: ReproduceOptions) -> dict[str, Any]:
 
 def federated_figure(results: pd.DataFrame) -> Figure:
     """A line for each method, with a point for each size after its last round."""
-    summary = summarise(results).sort_values("bytes_down")
+    summary = summarise_last_rounds(results).sort_values("bytes_down")
     figure = Figure((7.2, 4.8), layout="constrained")
     axes = figure.subplots()
     for method in _LINES:
         _draw_line(axes, method, summary[summary.method == method])
     axes.margins(0.14, 0.08)
-    dress_x(axes, "bytes_down", summary.bytes_down)
-    dress_y([axes], summary.inertia_per_row, "inertia")
+    format_x_axis(axes, "bytes_down", summary.bytes_down)
+    format_y_axes([axes], summary.inertia_per_row, "inertia")
     axes.legend(frameon=False, loc="lower left")
     axes.set_title(
         f"FEMNIST, {results.rows.max():,} images at {results.clients.max()} clients\n"

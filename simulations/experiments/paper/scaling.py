@@ -9,12 +9,12 @@ import pandas as pd
 from sklearn.datasets import make_blobs
 
 from fedkr.progress import progress_bar
-from simulations.experiments.paper.datasets import Library
-from simulations.experiments.paper.sweeps import contenders
+from simulations.experiments.paper.datasets import DatasetLoader
+from simulations.experiments.paper.sweeps import make_estimators
 from simulations.options import ReproduceOptions
 from simulations.reporting.formatting import print_table
-from simulations.reporting.plots.panels import panel_figure
-from simulations.reporting.plots.saving import save
+from simulations.reporting.plots.line_charts import line_chart_grid
+from simulations.reporting.plots.saving import save_figure
 
 # The paper's grid, as (what grows, rows, features, centroids).
 _GRID = [
@@ -24,8 +24,8 @@ _GRID = [
 ]
 
 
-def run(library: Library, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
-    for estimator in contenders((2, 2), 2, n_init=1).values():  # compiling is not fitting
+def run(library: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
+    for estimator in make_estimators((2, 2), 2, n_init=1).values():  # compiling is not fitting
         estimator.fit(make_blobs(50, random_state=0)[0].astype("float32"))
     results = []
     with progress_bar("scaling") as advance:
@@ -34,7 +34,7 @@ def run(library: Library, options: ReproduceOptions, folder: Path) -> pd.DataFra
             side = round(math.sqrt(centroids))
             x = make_blobs(rows, features, centers=centroids, random_state=42)[0].astype("float32")
             value = {"Rows": rows, "Features": features, "Centroids": side**2}[grows]
-            for method, estimator in contenders(
+            for method, estimator in make_estimators(
                 (side, side), side, n_init=1, random_state=options.seed
             ).items():
                 tracemalloc.start()
@@ -46,7 +46,7 @@ def run(library: Library, options: ReproduceOptions, folder: Path) -> pd.DataFra
             advance(done + 1, len(_GRID))
     table = pd.DataFrame(results, columns=["grows", "value", "method", "seconds", "mib"])
     measures = {"seconds": "Seconds for one fit", "mib": "Peak MiB beyond the data"}
-    save(panel_figure(table, "grows", "value", measures), folder / "scaling.png")
+    save_figure(line_chart_grid(table, "grows", "value", measures), folder / "scaling.png")
     print(
         "\nAt the most centroids. In the paper, Khatri-Rao is slower than k-means(h1*h2), "
         "which takes up to 2.7 times its memory. Ours counts NumPy's arrays, and so misses "

@@ -10,11 +10,11 @@ from sklearn.cluster import KMeans
 from fedkr import KhatriRaoKMeans, NaiveKhatriRaoKMeans
 from fedkr.core.metrics import label_scores
 from fedkr.progress import progress_bar
-from simulations.experiments.paper.datasets import Library
+from simulations.experiments.paper.datasets import DatasetLoader
 from simulations.options import ReproduceOptions
 from simulations.reporting.formatting import print_table
-from simulations.reporting.plots.panels import panel_figure
-from simulations.reporting.plots.saving import save
+from simulations.reporting.plots.line_charts import line_chart_grid
+from simulations.reporting.plots.saving import save_figure
 
 OURS = ["Khatri-Rao sum", "Khatri-Rao product"]
 _SAME_SIZE = ["naive product", "k-means(h1+h2)"]
@@ -22,7 +22,7 @@ _SAME_SIZE = ["naive product", "k-means(h1+h2)"]
 _PAPER = {"blobs": (0.31, 0.76), "classification": (0.81, 0.81)}
 
 
-def contenders(sizes: tuple[int, ...], side: int, **common: Any) -> dict[str, Any]:
+def make_estimators(sizes: tuple[int, ...], side: int, **common: Any) -> dict[str, Any]:
     """Khatri-Rao with `sizes`, and the baselines for two sets of `side`."""
     return {
         OURS[0]: KhatriRaoKMeans(sizes, "sum", **common),
@@ -33,13 +33,13 @@ def contenders(sizes: tuple[int, ...], side: int, **common: Any) -> dict[str, An
     }
 
 
-def set_sizes(library: Library, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
+def set_sizes(library: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
     table = _sweep(library, options, (10, 15, 20, 25, 30), lambda h: ((h, h), h))
     if table.empty:
         return table
     measures = {"inertia": "Inertia", "purity": "Purity"}
-    save(
-        panel_figure(table, "data", "value", measures, "Size of each of two sets"),
+    save_figure(
+        line_chart_grid(table, "data", "value", measures, "Size of each of two sets"),
         folder / "sizes.png",
     )
     lines = []
@@ -58,12 +58,14 @@ def set_sizes(library: Library, options: ReproduceOptions, folder: Path) -> pd.D
     return table
 
 
-def set_counts(library: Library, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
+def set_counts(library: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
     table = _sweep(library, options, (2, 3, 4), lambda sets: ((12 // sets,) * sets, 6))
     if table.empty:
         return table
     label = "Sets that share 12 vectors (baselines: 6x6)"
-    save(panel_figure(table, "data", "value", {"inertia": "Inertia"}, label), folder / "sets.png")
+    save_figure(
+        line_chart_grid(table, "data", "value", {"inertia": "Inertia"}, label), folder / "sets.png"
+    )
     print(
         "\nInertia by the number of sets. The paper finds that it falls with each set, "
         "to below k-means(h1*h2)'s.\n"
@@ -77,17 +79,17 @@ def set_counts(library: Library, options: ReproduceOptions, folder: Path) -> pd.
 
 
 def _sweep(
-    library: Library,
+    library: DatasetLoader,
     options: ReproduceOptions,
     values: tuple[int, ...],
     shape: Callable[[int], tuple[tuple[int, ...], int]],
 ) -> pd.DataFrame:
     rows = []
-    for name, x, y in library.each(_PAPER):
+    for name, x, y in library.load_each(_PAPER):
         with progress_bar(name) as advance:
             for done, value in enumerate(values):
-                for method, estimator in contenders(
-                    *shape(value), n_init=options.restarts_a_fit, random_state=options.seed
+                for method, estimator in make_estimators(
+                    *shape(value), n_init=options.pooled_n_init, random_state=options.seed
                 ).items():
                     purity = label_scores(estimator.fit(x).labels_, y)["purity"]
                     rows.append((name, value, method, estimator.inertia_, purity))

@@ -12,7 +12,7 @@ from fedkr.core.design import balanced_sizes
 from fedkr.core.metrics import label_scores
 from fedkr.limits import format_sets
 from fedkr.progress import progress_bar
-from simulations.experiments.paper.datasets import SOURCES, Library
+from simulations.experiments.paper.datasets import PAPER_DATASETS, DatasetLoader
 from simulations.options import ReproduceOptions
 from simulations.reporting.formatting import print_table
 
@@ -35,11 +35,11 @@ PAPER = {
 }
 
 
-def run(library: Library, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
+def run(library: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
     rows = []
-    common: dict[str, Any] = {"n_init": options.restarts_a_fit, "random_state": options.seed}
-    for name, x, y in library.each():
-        sizes = balanced_sizes(SOURCES[name].clusters)[::-1]
+    common: dict[str, Any] = {"n_init": options.pooled_n_init, "random_state": options.seed}
+    for name, x, y in library.load_each():
+        sizes = balanced_sizes(PAPER_DATASETS[name].clusters)[::-1]
         fitted = [
             *(KhatriRaoKMeans(sizes, method, **common) for method in METHODS[:2]),
             *(KMeans(count, **common) for count in (sum(sizes), math.prod(sizes))),

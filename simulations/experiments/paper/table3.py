@@ -12,9 +12,9 @@ from fedkr.core.design import balanced_sizes
 from fedkr.core.metrics import label_scores
 from fedkr.core.model import Array
 from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC
-from fedkr.estimators.deep import DeepClusterer
+from fedkr.estimators.deep_base import DeepClusterer
 from fedkr.progress import progress_bar
-from simulations.experiments.paper.datasets import SOURCES, Library
+from simulations.experiments.paper.datasets import PAPER_DATASETS, DatasetLoader
 from simulations.options import ReproduceOptions
 from simulations.reporting.formatting import print_table
 
@@ -32,9 +32,9 @@ _COLUMNS = ["data", "method", "seed", "inertia", "latent_distance", "share"]
 _COLUMNS += ["acc", "nmi", "free_acc", "free_nmi"]
 
 
-def run(library: Library, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
+def run(library: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
     rows: list[tuple[Any, ...]] = []
-    for name, x, y in library.each(PAPER):
+    for name, x, y in library.load_each(PAPER):
         with progress_bar(name) as advance:
             for done, row in enumerate(_fits(name, x, y, options), 1):
                 rows.append(row)
@@ -62,8 +62,8 @@ def free_labels(fitted: DeepClusterer, x: Array, seed: int) -> Array:
 
 def _fits(name: str, x: Array, y: Array, options: ReproduceOptions) -> Iterator[tuple[Any, ...]]:
     """As in the paper's code, both methods and all their restarts share one pretraining."""
-    clusters, dense = SOURCES[name].clusters, 0
-    common: dict[str, Any] = {"n_init": options.restarts_a_fit, "align_steps": options.align_steps}
+    clusters, dense = PAPER_DATASETS[name].clusters, 0
+    common: dict[str, Any] = {"n_init": options.pooled_n_init, "align_steps": options.align_steps}
     common |= {"device": options.device, "progress": False}
     if options.epochs:
         common |= {"pretrain_epochs": options.epochs, "epochs": options.epochs}

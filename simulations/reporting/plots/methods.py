@@ -9,13 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fedkr.core.model import Array
-from simulations.options import REFERENCES, START, family_of, method_title
-from simulations.reporting.curves import Curve, Panel, View, panels_of
-from simulations.reporting.fairness import caveats, plug_in_of
+from simulations.method_names import GIVEN_START, REFERENCE_METHODS, base_method, method_title
+from simulations.reporting.curves import Curve, FigureSpec, Panel, make_panels
+from simulations.reporting.fairness import caveats, plug_in_of_start
 from simulations.reporting.formatting import condition_title, readable_number
-from simulations.reporting.frontier import PLAIN
-from simulations.reporting.plots.axes import dress_x, dress_y
-from simulations.reporting.plots.saving import literal
+from simulations.reporting.plots.style import escape_mathtext, format_x_axis, format_y_axes
+from simulations.reporting.result_summaries import PLAIN_METHODS
 
 _PANEL, _NAMES, _HEIGHT = 3.5, 1.85, 3.7  # inches
 _LEFT, _TITLE, _TOP, _BOTTOM = 0.75, 0.3, 0.4, 0.65
@@ -26,9 +25,9 @@ _LINE_OF_TEXT = 0.15 / _HEIGHT
 _MOST_COLUMNS = 3
 
 
-def methods_figure(results: pd.DataFrame, view: View, data: str = "") -> Figure:
+def methods_figure(results: pd.DataFrame, view: FigureSpec, data: str = "") -> Figure:
     """Plain k-means is dashed and grey, and what sends nothing is dotted. Bands span the seeds."""
-    panels = list(panels_of(results, view))
+    panels = list(make_panels(results, view))
     colours, columns = _colours(list(results.method.unique())), _columns(panels)
     footnote = [line for own in caveats(results) for line in textwrap.wrap(own, 88 * columns)]
     figure, grid = _grid(-(-len(panels) // columns), columns, len(footnote))
@@ -39,56 +38,63 @@ def methods_figure(results: pd.DataFrame, view: View, data: str = "") -> Figure:
         for curve in panel.curves:
             _draw(axes, panel.x, curve, colours[curve.method])
         alike = [own for own in panels if (own.x, own.codec) == (panel.x, panel.codec)]
-        dress_x(axes, panel.x, _values(alike, panel.x, flat=False))
+        format_x_axis(axes, panel.x, _values(alike, panel.x, flat=False))
         parts = [condition_title(panel.condition), f"{panel.codec} codec"]
         several = len({own.codec for own in panels}) > 1
         title = ", ".join(filter(None, parts if several or not parts[0] else parts[:1]))
-        axes.set_title(literal(title), fontsize=10, fontweight="bold")
-    dress_y(grid[:, 0], _values(panels, "value", flat=True), view.y)
+        axes.set_title(escape_mathtext(title), fontsize=10, fontweight="bold")
+    format_y_axes(grid[:, 0], _values(panels, "value", flat=True), view.score_name)
     for axes, panel in shown:
         _name_curves(axes, panel, colours)
         if view.target is not None:
             _mark(axes, view.target)
     about = ", ".join(filter(None, [data, _about(view, panels)]))
     figure.suptitle(
-        literal(textwrap.fill(about[0].upper() + about[1:] if not data else about, 72 * columns)),
+        escape_mathtext(
+            textwrap.fill(about[0].upper() + about[1:] if not data else about, 72 * columns)
+        ),
         fontsize=10,
         y=1 - 0.08 / figure.get_figheight(),
     )
     if footnote:
         corner = 0.2 / figure.get_figwidth(), 0.08 / figure.get_figheight()
-        figure.text(*corner, literal("\n".join(footnote)), fontsize=8, va="bottom")
+        figure.text(*corner, escape_mathtext("\n".join(footnote)), fontsize=8, va="bottom")
     return figure
 
 
-def _about(view: View, panels: list[Panel]) -> str:
-    if view.xs == ("epsilon",):
+def _about(view: FigureSpec, panels: list[Panel]) -> str:
+    if view.x_columns == ("epsilon",):
         return "each method's size with the lowest inertia at each ε"
     if not view.is_frontier:
         return "every round as it was, with a line for each size"
-    worse = any(curve.ending is not None for panel in panels for curve in panel.curves)
+    worse = any(curve.worse_later_rounds is not None for panel in panels for curve in panel.curves)
     ends = "; × is where that run ends" if worse else ""
     return f"a frontier: each method's best so far, over its sizes and rounds{ends}"
 
 
 def _values(panels: list[Panel], column: str, flat: bool) -> pd.Series:
-    curves = [curve for panel in panels for curve in panel.curves if flat or not curve.flat]
-    tables = [own for curve in curves for own in (curve.points, curve.ending) if own is not None]
+    curves = [curve for panel in panels for curve in panel.curves if flat or not curve.is_reference]
+    tables = [
+        own
+        for curve in curves
+        for own in (curve.points, curve.worse_later_rounds)
+        if own is not None
+    ]
     return pd.concat([own[column] for own in tables] or [pd.Series([1.0])])
 
 
 def _draw(axes: Axes, x: str, curve: Curve, colour: str) -> None:
     points = curve.points
-    if curve.flat:
+    if curve.is_reference:
         axes.axhline(points.value.iloc[-1], color=colour, ls=":", lw=1.3)
         return
-    if family_of(curve.method) == START:
+    if base_method(curve.method) == GIVEN_START:
         axes.plot(points[x], points.value, "o", ms=7, fillstyle="none", color=colour)
         return
-    dashes = "--" if family_of(curve.method) in PLAIN else "-"
+    dashes = "--" if base_method(curve.method) in PLAIN_METHODS else "-"
     axes.plot(points[x], points.value, dashes, marker="o", ms=2.5, lw=1.6, color=colour)
     axes.fill_between(points[x], points.low, points.high, color=colour, alpha=0.12, lw=0)
-    if (later := curve.ending) is not None:
+    if (later := curve.worse_later_rounds) is not None:
         axes.plot(later[x], later.value, marker="x", markevery=[-1], lw=0.7, color=colour)
 
 
@@ -116,16 +122,16 @@ def _colours(methods: list[str]) -> dict[str, str]:
 
     A start has the colour of the plug-in that was given it.
     """
-    owners = list(dict.fromkeys(map(plug_in_of, methods)))
-    families = [family_of(method) for method in owners]
+    owners = list(dict.fromkeys(map(plug_in_of_start, methods)))
+    families = [base_method(method) for method in owners]
     grey = [
         method
         for method, family in zip(owners, families, strict=True)
-        if family in (*PLAIN, *REFERENCES) and families.count(family) == 1
+        if family in (*PLAIN_METHODS, *REFERENCE_METHODS) and families.count(family) == 1
     ]
     others = [method for method in owners if method not in grey]
     colours = dict(zip(grey, cycle(_GREYS))) | dict(zip(others, cycle(_COLOURS)))
-    return {method: colours[plug_in_of(method)] for method in methods}
+    return {method: colours[plug_in_of_start(method)] for method in methods}
 
 
 def _name_curves(axes: Axes, panel: Panel, colours: dict[str, str]) -> None:
@@ -146,7 +152,7 @@ def _name_curves(axes: Axes, panel: Panel, colours: dict[str, str]) -> None:
         colour = colours[curve.method]
         leader = {"arrowstyle": "-", "color": colour, "ls": ":", "lw": 0.8, "relpos": (0, 0.5)}
         axes.annotate(
-            literal("\n".join(name)),
+            escape_mathtext("\n".join(name)),
             end,
             (1.04, height),
             textcoords="axes fraction",
@@ -159,15 +165,15 @@ def _name_curves(axes: Axes, panel: Panel, colours: dict[str, str]) -> None:
 
 
 def _end(curve: Curve, x: str, right: float) -> tuple[float, float]:
-    return right if curve.flat else curve.points[x].iloc[-1], curve.points.value.iloc[-1]
+    return right if curve.is_reference else curve.points[x].iloc[-1], curve.points.value.iloc[-1]
 
 
 def _name(curve: Curve) -> list[str]:
     """Its lines of text."""
     name = method_title(curve.method)
     name += f" ({curve.sets})" if curve.sets and curve.sets not in name.split() else ""
-    if curve.ending is not None:
-        name += f"; ends at {readable_number(curve.ending.value.iloc[-1])}"
+    if curve.worse_later_rounds is not None:
+        name += f"; ends at {readable_number(curve.worse_later_rounds.value.iloc[-1])}"
     return textwrap.wrap(name, 28, break_on_hyphens=False, max_lines=6)
 
 

@@ -11,8 +11,8 @@ from fedkr.core.model import Array
 from fedkr.errors import FedkrError
 from fedkr.limits import format_sets
 from fedkr.storage.model_file import SavedModel
-from simulations.reporting.interpretation import image_side, typical
-from simulations.reporting.plots.sketches import sketches
+from simulations.reporting.interpretation import image_side, marginal_centroids
+from simulations.reporting.plots.handwriting_images import reconstruct_handwriting
 
 _MOST = 20  # protocentroids drawn of a set
 
@@ -68,8 +68,8 @@ def protocentroid_figure(saved: SavedModel, sizes: pd.DataFrame | None = None) -
 
 
 def _pictures(saved: SavedModel, fixed: dict[int, Array]) -> Array:
-    centroids = typical(saved, fixed)
-    return sketches(centroids) if saved.schema.handwriting else centroids
+    centroids = marginal_centroids(saved, fixed)
+    return reconstruct_handwriting(centroids) if saved.schema.handwriting else centroids
 
 
 def _mosaic(axes: Axes, pictures: Array, across: int, side: int, levels: tuple[float, ...]) -> None:

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from fedkr.storage.findings import Study
-from fedkr.study.verdicts import STABLE, favourites
-from simulations.reporting.plots.saving import COLOURS
+from fedkr.storage.study_results import Study
+from fedkr.study.verdicts import STABLE_JACCARD, best_size_by_measure
+from simulations.reporting.plots.style import COLOURS
 
 _TITLES = {
     "bic": "BIC (lower is better)",
@@ -21,7 +21,7 @@ _MOST_TICKS = 12
 
 def sizes_figure(study: Study) -> Figure:
     """A panel for each measure that the study has. A ring marks the size that it prefers."""
-    names, best = [own.sets for own in study.sizes], favourites(study)
+    names, best = [own.sets for own in study.sizes], best_size_by_measure(study)
     measures = [own for own in _TITLES if own in best or own == "inertia"]
     measures = [own for own in measures if not np.isnan(_values(study, own)).all()]
     across = min(len(measures), 2 if len(measures) == 4 else 3)
@@ -40,7 +40,9 @@ def sizes_figure(study: Study) -> Figure:
         ):
             axes.plot(noise, "--", color=_GREY, label="rows without clusters")
         if measure == "stability":
-            axes.axhline(STABLE, linestyle="--", color=_GREY, label=f"stable above {STABLE}")
+            axes.axhline(
+                STABLE_JACCARD, linestyle="--", color=_GREY, label=f"stable above {STABLE_JACCARD}"
+            )
         if axes.get_legend_handles_labels()[0]:
             axes.legend(frameon=False, fontsize=8)
         ticks = range(0, len(names), -(-len(names) // _MOST_TICKS))

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.study.plane import principal_plane, unit_directions
-from simulations.reporting.plots.saving import COLOURS
-from simulations.reporting.report.clusters import Clusters
-from simulations.reporting.report.markup import Html, aside, join, tag
-from simulations.reporting.report.meaning import in_words
-from simulations.reporting.report.subject import Subject
+from fedkr.study.map_plane import principal_plane, unit_directions
+from simulations.reporting.plots.style import COLOURS
+from simulations.reporting.report.cluster_descriptions import describe_direction
+from simulations.reporting.report.markup import Html, aside, join_html, tag
+from simulations.reporting.report.reported_clusters import ReportedClusters
+from simulations.reporting.report.reported_fit import ReportedFit
 
 _WIDTH, _MOST_HEIGHT, _MARGIN = 480, 380, 20
 _PICTURE, _LABEL = 24, 14  # the room that each takes
@@ -18,8 +18,8 @@ _REACH = 2  # deviations, within which a normal cluster has 86% of its rows on a
 _MOST_OUTLINES = 100
 
 
-def cluster_map(subject: Subject, clusters: Clusters) -> Iterator[Html]:
-    counts, size = clusters.counts[: len(clusters.centres)], clusters.size
+def cluster_map_section(subject: ReportedFit, clusters: ReportedClusters) -> Iterator[Html]:
+    counts, size = clusters.counts[: len(clusters.centres)], clusters.size_findings
     places, directions, shares = principal_plane(clusters.centres, counts)
     if not shares.any():
         return
@@ -49,9 +49,9 @@ def cluster_map(subject: Subject, clusters: Clusters) -> Iterator[Html]:
     yield aside(_caption(clusters, directions, shares), " ", outlines or no_outlines)
 
 
-def _spreads(subject: Subject, clusters: Clusters) -> tuple[Array, str]:
+def _spreads(subject: ReportedFit, clusters: ReportedClusters) -> tuple[Array, str]:
     """Each drawn cluster's variances and covariance on the plane, and what is known of them."""
-    count, size = len(clusters.centres), clusters.size
+    count, size = len(clusters.centres), clusters.size_findings
     if size and size.spreads:
         spreads = np.array(size.spreads)[clusters.cells[:count]]
         lacking = "" if spreads.any(axis=1).all() else " A cluster of too few rows has none."
@@ -61,12 +61,12 @@ def _spreads(subject: Subject, clusters: Clusters) -> tuple[Array, str]:
         )
     if (
         subject.inertia is None
-        or not subject.rows
-        or subject.saved.network
+        or not subject.n_rows
+        or subject.saved.network_weights
         or count > _MOST_OUTLINES
     ):
         return np.zeros((count, 3)), ""
-    variance = max(subject.inertia, 0) / subject.rows / clusters.centres.shape[1]
+    variance = max(subject.inertia, 0) / subject.n_rows / clusters.centres.shape[1]
     return np.tile([variance, 0, variance], (count, 1)), (
         f"Each cluster's own spread was not measured. A ring shows {_REACH} standard deviations "
         "if the inertia were shared evenly by all clusters and directions; on this plane the rows "
@@ -84,17 +84,17 @@ def _outline(at: np.intp | int, place: Array, spread: Array) -> Html:
     return tag("ellipse", transform=turned, fill=colour, stroke=colour, **lengths)
 
 
-def _hint(clusters: Clusters, at: int) -> Html:
-    rows = f": {clusters.rows_in_words(at)} rows" if clusters.counted else ""
+def _hint(clusters: ReportedClusters, at: int) -> Html:
+    rows = f": {clusters.describe_row_count(at)} rows" if clusters.has_counts else ""
     return tag("title", f"Cluster {clusters.cells[at]}{rows}")
 
 
-def _labels(clusters: Clusters, places: Array) -> Iterator[Html]:
+def _labels(clusters: ReportedClusters, places: Array) -> Iterator[Html]:
     """For the largest clusters first, wherever there is still room."""
     taken = np.empty((0, 2))
-    width = 7 * len(str(clusters.cells[: clusters.shown].max())) + 2
+    width = 7 * len(str(clusters.cells[: clusters.n_shown].max())) + 2
     room = [_PICTURE + 2] * 2 if clusters.pictures else [width, _LABEL]
-    for at, (x, y) in enumerate(places[: clusters.shown]):
+    for at, (x, y) in enumerate(places[: clusters.n_shown]):
         if (np.abs(taken - places[at]) < room).all(axis=1).any():
             continue
         taken = np.vstack([taken, places[at]])
@@ -110,20 +110,22 @@ def _labels(clusters: Clusters, places: Array) -> Iterator[Html]:
             yield tag("text", clusters.cells[at], x=f"{x:.1f}", y=f"{y:.1f}")
 
 
-def _caption(clusters: Clusters, directions: Array, shares: Array) -> Html:
-    has_height = bool(clusters.size and clusters.size.spreads)
+def _caption(clusters: ReportedClusters, directions: Array, shares: Array) -> Html:
+    has_height = bool(clusters.size_findings and clusters.size_findings.spreads)
     saved, drawn, ways = clusters.saved, len(clusters.centres), []
-    if not (saved.network or clusters.side):
+    if not (saved.network_weights or clusters.image_side):
         for way, direction, part in zip(
             ("To the right", "Upwards"), directions, shares, strict=True
         ):
-            if (part > 0.01 or has_height) and (words := in_words(saved.schema, direction)):
+            if (part > 0.01 or has_height) and (
+                words := describe_direction(saved.schema, direction)
+            ):
                 ways.append(f"{way}: {words}. ")
-    space = " in the network's latent space" * bool(saved.network)
-    sizes = ", and its area follows its rows" * clusters.counted
+    space = " in the network's latent space" * bool(saved.network_weights)
+    sizes = ", and its area follows its rows" * clusters.has_counts
     sizes += "; where there is room, its picture lies on top" * bool(clusters.pictures)
     some = f" Only the largest {drawn:,} are drawn." * (drawn < len(clusters.cells))
-    return join(
+    return join_html(
         [
             *ways,
             f"Each disc is a cluster's centre{sizes}.{some} The map shows {shares.sum():.0%} of "

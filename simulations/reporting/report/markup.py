@@ -51,7 +51,7 @@ text { text-anchor: middle; dominant-baseline: central; paint-order: stroke; str
   svg { max-width: 34rem; } }
 """
 _LONG_WORD = 14
-HIDDEN = "–"  # in place of a figure that is suppressed, or not known
+HIDDEN_MARK = "–"  # in place of a figure that is suppressed, or not known
 _ABOVE, _BELOW = "230,120,20", "0,114,178"  # orange and blue, which colour-blind readers tell apart
 
 
@@ -59,14 +59,14 @@ class Html(str):
     """Text that is markup already."""
 
 
-def join(parts: Iterable[object]) -> Html:
+def join_html(parts: Iterable[object]) -> Html:
     return Html("".join(part if isinstance(part, Html) else escape(str(part)) for part in parts))
 
 
 def tag(name: str, *parts: object, **attributes: object) -> Html:
     """An attribute's name may end in _, as class_ must."""
     named = "".join(f' {key.rstrip("_")}="{escape(str(v))}"' for key, v in attributes.items())
-    return Html(f"<{name}{named}>{join(parts)}" + f"</{name}>" * (name != "img"))
+    return Html(f"<{name}{named}>{join_html(parts)}" + f"</{name}>" * (name != "img"))
 
 
 def aside(*parts: object) -> Html:
@@ -77,18 +77,20 @@ def bullets(lines: Iterable[object]) -> Html:
     return tag("ul", *(tag("li", line) for line in lines))
 
 
-def folded(title: str, *parts: object) -> Html:
+def collapsible(title: str, *parts: object) -> Html:
     return tag("details", tag("summary", title), *parts)
 
 
-class Shaded(NamedTuple):
+class ShadedValue(NamedTuple):
     """A cell of a heat map."""
 
     content: object
     strength: float  # from -1 to 1
 
 
-def table(header: Sequence[object], rows: Iterable[Sequence[object]], kind: str = "plain") -> Html:
+def html_table(
+    header: Sequence[object], rows: Iterable[Sequence[object]], kind: str = "plain"
+) -> Html:
     """A row of one cell is a heading."""
     lines = [
         tag("tr", *map(_cell, row) if row[1:] else [tag("td", row[0], colspan=len(header))])
@@ -105,26 +107,26 @@ def _wrapping(text: object) -> dict[str, str]:
 
 
 def _cell(cell: object) -> Html:
-    if not isinstance(cell, Shaded):
+    if not isinstance(cell, ShadedValue):
         return tag("td", cell, **_wrapping(cell))
     colour = f"{_ABOVE if cell.strength > 0 else _BELOW},{0.65 * abs(cell.strength):.2f}"
     return tag("td", cell.content, style=f"background:rgba({colour})")
 
 
-def share(part: float, whole: float, largest: float) -> Html:
+def share_bar(part: float, whole: float, largest: float) -> Html:
     bar = tag("span", class_="bar", style=f"width:{3 * part / (largest or 1):.2f}rem")
-    return join([bar, f"{part / (whole or 1):.1%}"])
+    return join_html([bar, f"{part / (whole or 1):.1%}"])
 
 
-def png_address(data: bytes) -> str:
+def png_data_url(data: bytes) -> str:
     return f"data:image/png;base64,{base64.b64encode(data).decode()}"
 
 
 def picture(png: bytes, description: str) -> Html:
-    return tag("div", tag("img", alt=description, src=png_address(png)), "\n", class_="scroll")
+    return tag("div", tag("img", alt=description, src=png_data_url(png)), "\n", class_="scroll")
 
 
-def page(title: str, body: Iterable[object]) -> str:
+def html_page(title: str, body: Iterable[object]) -> str:
     today = date.today()
     dated = aside(tag("time", f"{today.day} {today:%B %Y}", datetime=today), ", drawn by fedkr")
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -6,37 +6,44 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fedkr.core.em.mixture import MixtureModel
-from fedkr.privacy.accounting import epsilon_of
-from fedkr.privacy.spending import read_spending
+from fedkr.privacy.accounting import epsilon_from_rho
+from fedkr.privacy.run_spending import read_spending
 from fedkr.queries.permissions import Permissions
 from fedkr.settings import Settings
-from simulations.reporting.disclosure import disclosures
+from simulations.reporting.disclosure import disclosure_lines
 from simulations.reporting.formatting import privacy_line
-from simulations.reporting.report.markup import Html, bullets, folded, share, table, tag
-from simulations.reporting.report.subject import Subject, budget_spent
+from simulations.reporting.report.markup import (
+    Html,
+    bullets,
+    collapsible,
+    html_table,
+    share_bar,
+    tag,
+)
+from simulations.reporting.report.reported_fit import ReportedFit, read_budget_spent
 
 
-def protection(subject: Subject) -> str:
+def describe_privacy(subject: ReportedFit) -> str:
     """Empty if there was none."""
     return privacy_line(subject.config or {"settings": {}} | subject.saved.details)
 
 
-def spent_in_all(records: list[Path]) -> str:
+def describe_total_spending(records: list[Path]) -> str:
     """Of several runs on the same rows."""
-    spent = [budget_spent(path) for path in records]
+    spent = [read_budget_spent(path) for path in records]
     delta = min(own["delta"] for own in spent)
-    epsilon = epsilon_of(sum(own["rho_spent"] for own in spent), delta)
+    epsilon = epsilon_from_rho(sum(own["rho_spent"] for own in spent), delta)
     return (
         f"Runs on the same rows add up: these {len(spent):,} together spent ε = {epsilon:.3g} "
         f"at δ = {delta:g}."
     )
 
 
-def privacy(subject: Subject) -> Iterator[Html]:
+def privacy_section(subject: ReportedFit) -> Iterator[Html]:
     statement = (subject.config or subject.saved.details).get("privacy")
     yield tag("h3", "What was disclosed")
     if statement:
-        yield tag("p", f"Privacy: {protection(subject)}.")
+        yield tag("p", f"Privacy: {describe_privacy(subject)}.")
     if subject.rounds is not None:
         settings = Settings.from_config(subject.config["settings"])
         floor, labelled = settings.min_cluster_size, "ari" in subject.rounds
@@ -46,18 +53,22 @@ def privacy(subject: Subject) -> Iterator[Html]:
         family = MixtureModel if subject.saved.mixture_kind else None
         permits = Permissions(settings, floor, profiled, named, bool(statement), family)
         has_levels = bool(subject.saved.schema.levels)
-        told = list(disclosures(permits, "each site", labelled, has_levels))
+        told = list(disclosure_lines(permits, "each site", labelled, has_levels))
         if statement and statement["simulated"]:
             told.append("as this is a simulation, also the true rows, inertia, sizes and scores")
         whose = "totals over the sites" if settings.secure else "each site's own totals"
         yield tag("p", f"The rows stayed at their sites. The server saw {whose}.")
-        yield folded("All that the server learnt", bullets(told))
+        yield collapsible("All that the server learnt", bullets(told))
     if statement:
         yield tag("p", "The guarantee assumes:")
         yield bullets(statement["assumptions"])
     else:
-        sizes = " and sizes" if subject.sizes is not None else ""
-        sizes = ", sizes and profile" if subject.size and subject.size.profile else sizes
+        sizes = " and sizes" if subject.cluster_sizes is not None else ""
+        sizes = (
+            ", sizes and profile"
+            if subject.size_findings and subject.size_findings.profile
+            else sizes
+        )
         yield tag(
             "p",
             f"This page holds the clusters' centres{sizes}, with no privacy guarantee: the "
@@ -75,5 +86,7 @@ def _releases(path: Path) -> Iterator[Html]:
         count[purpose] += 1
     if spent:
         total, most = spent.total(), max(spent.values())
-        rows = ([name, count[name], share(rho, total, most)] for name, rho in spent.items())
-        yield folded("What the budget went on", table(["Step", "Releases", "Share"], rows))
+        rows = ([name, count[name], share_bar(rho, total, most)] for name, rho in spent.items())
+        yield collapsible(
+            "What the budget went on", html_table(["Step", "Releases", "Share"], rows)
+        )

@@ -13,7 +13,7 @@ import fedkr
 from fedkr.core.lloyd import lloyd
 from fedkr.core.search import threads
 from fedkr.core.search.cpu import CpuRows
-from fedkr.core.search.portable import PortableRows
+from fedkr.core.search.numpy_rows import NumpyRows
 from tests.support import random_model
 
 
@@ -22,18 +22,18 @@ from tests.support import random_model
 def test_numpy_takes_the_kernels_steps(sizes, aggregator, as_large_data):
     rng = np.random.default_rng(0)
     given = rng.integers(256, size=(300, 5), dtype=np.uint8), rng.random(300), 100.0, 50.0
-    rows, start = PortableRows(*given), random_model(rng, sizes, 5, aggregator)
+    rows, start = NumpyRows(*given), random_model(rng, sizes, 5, aggregator)
     rows.chunk_values = 500
     ours, expected = lloyd(rows, start, 4, 0), lloyd(CpuRows(*given), start, 4, 0)
     np.testing.assert_array_equal(ours.codes, expected.codes)
     np.testing.assert_allclose(ours.model.vectors, expected.model.vectors, atol=1e-10)
     assert ours.inertia == pytest.approx(expected.inertia, rel=1e-10)
-    if start.multiplies:
+    if start.is_product:
         terms = [r.product_terms(start, ours.codes, 0, r.weights) for r in (CpuRows(*given), rows)]
         np.testing.assert_allclose(*terms, atol=1e-8)
 
 
-@pytest.mark.parametrize("backend", [CpuRows, PortableRows])
+@pytest.mark.parametrize("backend", [CpuRows, NumpyRows])
 @pytest.mark.parametrize(("sizes", "count"), [((7,), 50), ((3, 4), 20_000), ((2, 3, 2), 50)])
 def test_residual_sums_and_distances_in_one_pass(backend, sizes, count):
     rng = np.random.default_rng(0)
@@ -45,23 +45,23 @@ def test_residual_sums_and_distances_in_one_pass(backend, sizes, count):
         for own, size in zip(codes, sizes, strict=True)
         for at in range(size)
     ]
-    sums, distances = backend(x).residuals(model, codes, weights)
+    sums, distances = backend(x).residual_sums(model, codes, weights)
     np.testing.assert_allclose(sums, expected, atol=1e-9)
     np.testing.assert_allclose(distances, (gaps**2).sum(axis=1))
 
 
 PRODUCTS = """
 import numpy as np
-from fedkr.core.search.kernels import product
+from fedkr.core.search.kernels import matmul
 rng = np.random.default_rng(0)
 for count, features in [(1, 16), (7, 17), (20, 37), (25, 64)]:
     x, factors = rng.random((50, features), np.float32), rng.random((30, 64), np.float32)
     ids, (along, across) = rng.integers(50, size=64), np.zeros((2, 30, 32), np.float32)
-    product.along_rows(x, ids, factors, count, along)
-    product.across_rows(x[ids[:32]].T.copy(), factors, count, across)
+    matmul.multiply_along_rows(x, ids, factors, count, along)
+    matmul.multiply_across_rows(x[ids[:32]].T.copy(), factors, count, across)
     for found in (along, across):
         np.testing.assert_allclose(found[:count], factors[:count, :features] @ x[ids[:32]].T, 1e-5)
-print(product.instruction_set())
+print(matmul.instruction_set())
 """
 
 
@@ -93,7 +93,7 @@ def test_threads_follow_the_environment_with_a_blas_like_accelerate(
     monkeypatch.setattr(threads, "_controller", lambda: ThreadpoolController().select(prefix=[]))
     monkeypatch.setattr(os, "cpu_count", lambda: 8)
     monkeypatch.setattr(os, "environ", variables)
-    with threads.own_threads() as count:
+    with threads.take_over_blas_threads() as count:
         assert count == expected
 
 
@@ -105,7 +105,8 @@ def test_kernels_are_cached_when_the_install_is_read_only(tmp_path):
     # Root may write anywhere, but nobody can make a folder where a file has its name.
     Path(package, "core/search/kernels/__pycache__").touch()
     code = (
-        "import numpy; from fedkr.core.search.kernels.passes import square; square(numpy.ones(2));"
+        "import numpy; from fedkr.core.search.kernels.passes import squared_norm as square;"
+        "square(numpy.ones(2));"
         "print(len(square.stats.cache_hits), square.stats.cache_path)"
     )
     env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}

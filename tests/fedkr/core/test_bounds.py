@@ -12,7 +12,7 @@ from fedkr.core.lloyd import lloyd
 from fedkr.core.model import Model
 from fedkr.core.search import bounded
 from fedkr.core.search.cpu import CpuRows
-from fedkr.core.search.directions import leading_directions
+from fedkr.core.search.principal_directions import leading_directions
 from fedkr.core.search.sketch import Sketcher
 from tests.support import blobs, brute_force, random_model
 
@@ -34,9 +34,9 @@ def test_every_search_of_a_wandering_model_equals_brute_force(
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(150, features)) + apart * rng.integers(2, size=(150, 1))
     x, model = (scale * x).astype(dtype), random_model(rng, sizes, features, aggregator)
-    model.sets[0][::2] += apart * (not model.multiplies)
+    model.sets[0][::2] += apart * (not model.is_product)
     units = np.full((len(model.vectors), 1), scale)
-    units[sizes[0] :] = 1 if model.multiplies else scale
+    units[sizes[0] :] = 1 if model.is_product else scale
     model = model.replace(units * model.vectors)
     model.vectors[-1] *= 1e3 ** (seed % 3)  # products often have such far cells
     search = any_search(kind, CpuRows(x), model)
@@ -48,7 +48,7 @@ def test_every_search_of_a_wandering_model_equals_brute_force(
 
 
 def any_search(kind, rows, model):
-    if kind == "leads" or (len(model.sizes) > 1 and not model.multiplies) or rows.features < 100:
+    if kind == "leads" or (len(model.sizes) > 1 and not model.is_product) or rows.features < 100:
         return bounded.SearchByLead(rows, model)
     sketcher = None if kind == "cells" else Sketcher(rows, leading_directions(rows, 63)[0])
     with patch.object(bounded, "_table_fits", lambda *_: kind != "sketches alone"):
@@ -75,10 +75,10 @@ def test_sketches_spare_the_full_search_and_change_no_label(monkeypatch, fits, d
 def test_a_centroid_that_creeps_up_wins_its_row_and_ties_go_to_the_first(kind, features=128):
     x, vectors = np.zeros((40, features), np.float32), np.zeros((12, features))
     x[1:, 0], vectors[:, 0] = 50, [2, -1, *range(45, 55)]
-    search = any_search(kind, CpuRows(x), Model.of([vectors]))
+    search = any_search(kind, CpuRows(x), Model.from_sets([vectors]))
     for place in np.arange(2, 0.5, -(2.0**-6)):
         vectors[0, 0] = place
-        assert search.assign(Model.of([vectors]))[0, 0] == (place > 1)
+        assert search.assign(Model.from_sets([vectors]))[0, 0] == (place > 1)
 
 
 @pytest.mark.parametrize("features", [8, 128])

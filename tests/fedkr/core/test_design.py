@@ -4,7 +4,7 @@ import pytest
 from fedkr import KhatriRaoKMeans, NaiveKhatriRaoKMeans
 from fedkr.core.design import balanced_sizes, bounds_on_sets, most_cells, sets_for_budget
 from fedkr.core.search.cpu import CpuRows
-from fedkr.core.starts.seedings import plus_plus, random_rows
+from fedkr.core.starts.seedings import plus_plus_start, random_rows_start
 from tests.support import all_centroids, blobs
 
 
@@ -50,14 +50,14 @@ def test_bic_finds_the_sets():
 @pytest.mark.parametrize("farthest", [False, True])
 def test_plus_plus_makes_far_apart_rows_centroids(aggregator, farthest):
     x = planted("sum", (6,))
-    model = plus_plus(CpuRows(x), (4, 3), aggregator, np.random.default_rng(0), farthest)
+    model = plus_plus_start(CpuRows(x), (4, 3), aggregator, np.random.default_rng(0), farthest)
     gaps = np.abs(x[:, None] - model.centroids()).max(axis=2).min(axis=1)
     assert sorted(np.flatnonzero(gaps < 1e-12) // 30) == list(range(6))
 
 
 def test_random_protocentroids_are_rows():
     x = blobs(9)[0]
-    model = random_rows(CpuRows(x), (4, 3), "sum", np.random.default_rng(0))
+    model = random_rows_start(CpuRows(x), (4, 3), "sum", np.random.default_rng(0))
     assert all(vector in x.tolist() for vector in model.vectors.tolist())
 
 

@@ -8,7 +8,7 @@ import pytest
 from fedkr import FedkrError, KhatriRaoKMeans
 from fedkr.core.lloyd import lloyd
 from fedkr.core.model import Model
-from fedkr.core.search.devices import find_device, place
+from fedkr.core.search.devices import find_device, make_rows
 from fedkr.settings import Settings
 from simulations.engines import ray, ray_cluster
 from tests.support import as_sites, blobs, brute_force, federate, random_model
@@ -64,12 +64,12 @@ def cards(monkeypatch):
 def test_a_card_without_float64_gives_the_cpus_fit(sizes, aggregator, offset):
     rng = np.random.default_rng(0)
     given = rng.integers(256, size=(300, 5), dtype=np.uint8), rng.random(300), 100 - offset, 50.0
-    rows, start = place(*given, device="torch"), random_model(rng, sizes, 5, aggregator)
+    rows, start = make_rows(*given, device="torch"), random_model(rng, sizes, 5, aggregator)
     rows.chunk_values = 500
     start.sets[0] += offset / 50
     with Card():
         ours = lloyd(rows, start, 4, 0)
-    expected = lloyd(place(*given), start, 4, 0)
+    expected = lloyd(make_rows(*given), start, 4, 0)
     np.testing.assert_array_equal(ours.model.vectors, expected.model.vectors)
     assert ours.inertia == expected.inertia
     centroids = ours.model.centroids()
@@ -83,7 +83,7 @@ def test_an_iteration_makes_one_transfer_each_way(aggregator):
     x = np.random.default_rng(0).random((500, 40))
     with Card() as card:
         start = random_model(np.random.default_rng(0), (3, 3), 40, aggregator)
-        fit = lloyd(place(x, device="torch"), start, 5, 0)
+        fit = lloyd(make_rows(x, device="torch"), start, 5, 0)
     assert fit.iterations == 5
     assert card.downloads == 1 + 5
     assert len(card.uploaded) == 2 + 1 + 5  # the rows, their bands, and each model
@@ -105,7 +105,7 @@ def test_the_search_is_exact_with_tf32(way):
             flags.fp32_precision = "tf32"
         before = flags.fp32_precision
         with Card(lambda: way == "forced by the driver" or flags.fp32_precision == "tf32"):
-            codes = place(x, device="torch").assign(model)
+            codes = make_rows(x, device="torch").assign(model)
         assert flags.fp32_precision == before
     finally:
         torch.set_float32_matmul_precision("highest")
@@ -114,8 +114,8 @@ def test_the_search_is_exact_with_tf32(way):
 
 def test_near_ties_on_the_device():
     x = np.array([[0.0], [10_000.49], [10_000.51]], np.float32)
-    model = Model.of([np.array([[0.0], [10_000], [10_001]])])
-    assert place(x, device="torch").assign(model).tolist() == [[0, 1, 2]]
+    model = Model.from_sets([np.array([[0.0], [10_000], [10_001]])])
+    assert make_rows(x, device="torch").assign(model).tolist() == [[0, 1, 2]]
 
 
 def test_the_estimator_and_clients_take_a_device():
@@ -156,7 +156,7 @@ def test_ray_is_shown_the_card_asked_for_and_puts_four_clients_on_it(
         def run(self, settings, on_round, federation):
             return self.card, settings.device, federation.split()[-1]
 
-    monkeypatch.setattr(ray, "SuperLink", Link)
+    monkeypatch.setattr(ray, "SuperLinkProcess", Link)
     sites = as_sites(*np.split(blobs()[0], 100))
     asked = ray.run(Settings(engine="ray", device="cuda:1"), sites, None)
     assert asked == (expected, "cuda", "client-resources-num-gpus=0.25")
@@ -164,7 +164,7 @@ def test_ray_is_shown_the_card_asked_for_and_puts_four_clients_on_it(
 
 def test_a_clusters_workers_by_its_cards():
     cluster = {"CPU": 64.0, "GPU": 2.0}
-    assert ray_cluster.share_out(cluster, "auto", 100) == (8, {"num_cpus": 1, "num_gpus": 0.25})
-    assert ray_cluster.share_out(cluster, "cpu", 100) == (64, {"num_cpus": 1, "num_gpus": 0})
+    assert ray_cluster.plan_workers(cluster, "auto", 100) == (8, {"num_cpus": 1, "num_gpus": 0.25})
+    assert ray_cluster.plan_workers(cluster, "cpu", 100) == (64, {"num_cpus": 1, "num_gpus": 0})
     with pytest.raises(FedkrError, match="no GPU"):
-        ray_cluster.share_out({"CPU": 4.0}, "cuda", 100)
+        ray_cluster.plan_workers({"CPU": 4.0}, "cuda", 100)

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from sklearn.cluster import KMeans
 
 from fedkr import KhatriRaoKMeans
-from fedkr.core.lloyd import Updater, lloyd
+from fedkr.core.lloyd import ModelUpdater, lloyd
 from fedkr.core.model import Model
 from fedkr.core.search import small_data
 from fedkr.core.search.cpu import CpuRows
-from fedkr.core.search.portable import PortableRows
-from fedkr.core.update import movement, update_product
+from fedkr.core.search.numpy_rows import NumpyRows
+from fedkr.core.update import centroid_shift, update_product
 from tests.support import blobs, pooled_sum_step, random_model
 
 
@@ -36,7 +36,7 @@ def test_the_compiled_loops_take_numpys_steps(sizes, aggregator, count, tol, see
     rng = np.random.default_rng(seed)
     given = 2 + rng.normal(size=(count, 4)), rng.integers(3, size=count)
     start = random_model(rng, sizes, 4, aggregator)
-    ours, expected = (lloyd(rows(*given), start, 6, tol) for rows in (CpuRows, PortableRows))
+    ours, expected = (lloyd(rows(*given), start, 6, tol) for rows in (CpuRows, NumpyRows))
     assert ours.iterations == expected.iterations
     np.testing.assert_array_equal(ours.codes, expected.codes)
     np.testing.assert_allclose(ours.model.centroids(), expected.model.centroids(), 1e-6, 1e-6)
@@ -61,12 +61,12 @@ def test_sum_update_is_the_least_squares_fit(sizes, seed):
     x, model = rng.normal(size=(40, 3)), random_model(rng, sizes, 3)
     codes, expected = pooled_sum_step(x, model.sets)
     codes = np.array(codes, np.int32)
-    updated = Updater(CpuRows(x), model).update(model, codes)
+    updated = ModelUpdater(CpuRows(x), model).update(model, codes)
     np.testing.assert_allclose(updated.compose(codes), expected, atol=1e-8)
 
 
 def test_product_update_by_hand():
-    model = Model.of([np.array([[1.0, 7.0]]), np.array([[1.0, 0.0], [2.0, 0.0]])], "product")
+    model = Model.from_sets([np.array([[1.0, 7.0]]), np.array([[1.0, 0.0], [2.0, 0.0]])], "product")
     rows, codes = CpuRows(np.array([[3.0, 5.0], [4.0, 5.0]])), np.array([[0, 0], [0, 1]], np.int32)
     updated = update_product(model, 0, *rows.product_terms(model, codes, 0, rows.weights))
     # (3·1 + 4·2) / (1 + 4); the second feature's denominator is zero, so it stays.
@@ -78,7 +78,7 @@ def test_movement_is_the_mean_shift_of_the_centroids(aggregator):
     rng = np.random.default_rng(0)
     old, new = (random_model(rng, (2, 3, 4), 5, aggregator) for _ in range(2))
     listed = ((old.centroids() - new.centroids()) ** 2).sum(axis=1).mean()
-    assert movement(old, new) == pytest.approx(9 * listed)
+    assert centroid_shift(old, new) == pytest.approx(9 * listed)
 
 
 @pytest.mark.parametrize("aggregator", ["sum", "product"])
@@ -86,7 +86,7 @@ def test_movement_is_the_mean_shift_of_the_centroids(aggregator):
 def test_inertia_never_rises_on_degenerate_data(aggregator, sizes):
     x = blobs(200, 5)[0]
     x[:50], x[:, 1], x[:, 2] = x[0], 7.0, 0.0
-    start = Model.of([x[:size] for size in sizes], aggregator)
+    start = Model.from_sets([x[:size] for size in sizes], aggregator)
     fits = [lloyd(CpuRows(x), start, steps, 0) for steps in range(1, 9)]
     assert np.isfinite(fits[-1].model.vectors).all()
     assert (np.diff([fit.inertia for fit in fits]) <= 1e-8).all()
@@ -96,15 +96,17 @@ def test_inertia_never_rises_on_degenerate_data(aggregator, sizes):
 @pytest.mark.parametrize("aggregator", ["sum", "product"])
 def test_the_standard_form_keeps_the_centroids(aggregator):
     model = random_model(np.random.default_rng(0), (2, 3, 2), 4, aggregator)
-    np.testing.assert_allclose(model.balanced().centroids(), model.centroids())
+    np.testing.assert_allclose(model.in_standard_form().centroids(), model.centroids())
 
 
 def test_a_products_movement_keeps_its_digits_far_from_zero():
     rng = np.random.default_rng(0)
-    old = Model.of([1e8 + rng.normal(size=(4, 3)), 1 + 1e-8 * rng.normal(size=(3, 3))], "product")
+    old = Model.from_sets(
+        [1e8 + rng.normal(size=(4, 3)), 1 + 1e-8 * rng.normal(size=(3, 3))], "product"
+    )
     new = old.replace(old.vectors * (1 + 1e-10 * rng.normal(size=(7, 3))))
     listed = ((old.centroids() - new.centroids()) ** 2).sum(axis=1).mean()
-    assert movement(old, new) == pytest.approx(7 * listed, rel=1e-4)
+    assert centroid_shift(old, new) == pytest.approx(7 * listed, rel=1e-4)
 
 
 @pytest.mark.parametrize("max_iter", [sys.maxsize, 10**20, np.int32(300)])

@@ -19,5 +19,7 @@ def test_scores_equal_scikit_learns(pairs):
         "purity": table.max(axis=0).sum() / len(pairs),
     }
     assert label_scores(labels * 2**55, truth) == pytest.approx(expected, abs=1e-9)
-    halves = [Contingency.of(labels[part], truth[part]) for part in (slice(3), slice(3, None))]
-    assert Contingency.total(halves).scores() == pytest.approx(expected, abs=1e-9)
+    halves = [
+        Contingency.from_labels(labels[part], truth[part]) for part in (slice(3), slice(3, None))
+    ]
+    assert Contingency.merge(halves).scores() == pytest.approx(expected, abs=1e-9)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from fedkr.core.lloyd import lloyd
 from fedkr.core.pieces import PieceTotals, cut_into_pieces
 from fedkr.core.search.cpu import CpuRows
-from fedkr.core.starts.deepening import losses
+from fedkr.core.starts.refinement import removal_costs
 from tests.support import all_centroids, blobs, brute_force, random_model
 
 SHAPES = st.sampled_from([((4,), "sum"), ((3, 2), "sum"), ((2, 3), "product")])
@@ -24,7 +24,7 @@ def test_pieces_give_their_own_models_inertia_and_bound_any_others(seed, shape, 
     for rows in map(CpuRows, np.array_split(x, sites)):
         totals.add(cut_into_pieces(rows, model, rows.assign(model), 1, 999, rng)[0])
     pieces = totals.total()
-    means, within = pieces.means(model), inertia - pieces.explained
+    means, within = pieces.means(model), inertia - pieces.explained_inertia
     np.testing.assert_allclose(pieces.counts @ means, x.sum(axis=0), atol=1e-9)
     assert within + weighted_inertia(means, pieces.counts, model.centroids()) == pytest.approx(
         inertia
@@ -54,4 +54,4 @@ def test_the_loss_of_a_protocentroid_by_brute_force(seed, shape):
         for index in range(len(vectors)):
             without = [*sets[:which], np.delete(vectors, index, 0), *sets[which + 1 :]]
             expected.append(brute_force(x, all_centroids(without, shape[1]))[1] - fit.inertia)
-    np.testing.assert_allclose(losses(CpuRows(x), fit), expected, atol=1e-7)
+    np.testing.assert_allclose(removal_costs(CpuRows(x), fit), expected, atol=1e-7)

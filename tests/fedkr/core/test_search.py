@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from fedkr.core.model import Model
 from fedkr.core.search.cpu import CpuRows
-from fedkr.core.search.devices import place
+from fedkr.core.search.devices import make_rows
 from tests.support import all_centroids, brute_force, random_model
 
 
@@ -62,7 +62,7 @@ def test_any_magnitude(scale):
 
 
 def test_a_tie_goes_to_the_first_cell():
-    model = Model.of([np.array([[1.0], [-1.0], [1.0]])])
+    model = Model.from_sets([np.array([[1.0], [-1.0], [1.0]])])
     assert CpuRows(np.array([[0.0], [1.0]])).assign(model).tolist() == [[0, 0]]
 
 
@@ -81,8 +81,8 @@ def test_rows_of_equal_values_whose_rounding_errors_all_go_one_way(features, cen
         pytest.importorskip("torch")
     rng = np.random.default_rng(0)
     levels, centres = rng.random((3000, 1), np.float32), rng.random((centroids, 1))
-    rows = place(levels.repeat(features, axis=1), device=device)
-    codes = rows.assign(Model.of([centres.repeat(features, axis=1)]))
+    rows = make_rows(levels.repeat(features, axis=1), device=device)
+    codes = rows.assign(Model.from_sets([centres.repeat(features, axis=1)]))
     np.testing.assert_array_equal(codes[0], brute_force(levels, centres)[0])
 
 
@@ -92,4 +92,6 @@ def test_a_row_at_the_origin_between_two_centroids_that_nearly_coincide():
         x = rng.normal(5, 1, size=(9, 4)).astype(np.float32)
         x[0] = np.median(x[1:8], axis=0)
         x[1:5] = x[0]
-        assert_nearest(x, Model.of([np.array([x[0] + 1e-9 * rng.normal(size=4), x[0], x[8]])]))
+        assert_nearest(
+            x, Model.from_sets([np.array([x[0] + 1e-9 * rng.normal(size=4), x[0], x[8]])])
+        )

@@ -14,8 +14,8 @@ import pytest
 from PIL import Image
 
 from fedkr import FedkrError
-from fedkr.data import named
-from fedkr.data.sources import load_sites, load_table
+from fedkr.data.loading import named_datasets
+from fedkr.data.loading.sources import load_pooled_table, load_sites
 from fedkr.errors import FedkrWarning
 from fedkr.settings import Settings
 
@@ -55,13 +55,13 @@ WRITE = {
 @pytest.mark.parametrize("name", WRITE)
 def test_every_form_gives_the_same_table(name, tmp_path):
     WRITE[name](tmp_path / name)
-    table = load_table(Settings(data=name))
+    table = load_pooled_table(Settings(data=name))
     np.testing.assert_array_equal(table.x, X)
     assert (table.y.astype(int).tolist(), table.groups.tolist()) == (Y.tolist(), WRITERS.tolist())
     assert [site.name for site in load_sites(Settings(data=name, clients=4))] == sorted(
         set(WRITERS)
     )
-    some = load_table(Settings(data=name, writers=2))
+    some = load_pooled_table(Settings(data=name, writers=2))
     assert len(set(some.groups)) == 2
     np.testing.assert_array_equal(some.x, X[np.isin(WRITERS, some.groups)])
 
@@ -71,11 +71,11 @@ def test_a_damaged_file_is_named(name, tmp_path):
     WRITE[name](path := tmp_path / name)
     path.write_bytes(path.read_bytes()[:999])
     with pytest.raises(FedkrError, match=name):
-        load_table(Settings(data=name))
+        load_pooled_table(Settings(data=name))
 
 
 def test_leafs_own_sample(outside_data):
-    table = load_table(Settings(data=outside_data / "leaf_sample.json"))
+    table = load_pooled_table(Settings(data=outside_data / "leaf_sample.json"))
     assert (table.x.shape, len(set(table.groups)), table.x.max()) == ((76, 784), 5, 1.0)
 
 
@@ -99,8 +99,8 @@ def test_download_then_cache_and_the_error_without_either(tmp_path):
 
     def read(home, **more):
         env = os.environ | {"HF_ENDPOINT": address, "HF_HOME": str(tmp_path / home)} | more
-        code = "from fedkr.data.sources import *\n"
-        code += "print(load_table(DataSettings(data='femnist')).x.sum())"
+        code = "from fedkr.data.loading.sources import *\n"
+        code += "print(load_pooled_table(DataSettings(data='femnist')).x.sum())"
         env |= {"HF_HUB_DISABLE_TELEMETRY": "1", "NO_PROXY": "127.0.0.1"}
         return subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
 
@@ -125,13 +125,13 @@ def test_download_then_cache_and_the_error_without_either(tmp_path):
 @pytest.fixture
 def downloaded(tmp_path, monkeypatch):
     write_parquet(tmp_path / "download.parquet")
-    monkeypatch.setattr(named, "_femnist_download", lambda: tmp_path / "download.parquet")
+    monkeypatch.setattr(named_datasets, "_femnist_download", lambda: tmp_path / "download.parquet")
 
 
 def test_the_decoded_download_is_the_table_of_its_parquet_file(downloaded):
     for writers in (None, 2):
         cached, read = (
-            load_table(Settings(data=data, writers=writers))
+            load_pooled_table(Settings(data=data, writers=writers))
             for data in ("femnist", "download.parquet")
         )
         assert cached.name.endswith(".npz") and cached.digest() == read.digest()
@@ -141,4 +141,4 @@ def test_the_decoded_download_is_the_table_of_its_parquet_file(downloaded):
 def test_without_a_cache_the_download_is_still_read(downloaded, tmp_path):
     (tmp_path / ".cache").touch()
     with pytest.warns(FedkrWarning, match="Set FEDKR_CACHE"):
-        np.testing.assert_array_equal(load_table(Settings(data="femnist")).x, X)
+        np.testing.assert_array_equal(load_pooled_table(Settings(data="femnist")).x, X)

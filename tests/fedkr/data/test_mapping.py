@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from fedkr import FedkrError, limits
-from fedkr.data import mapping
-from fedkr.data.readers import checks, read_file
+from fedkr.data import memory_map
+from fedkr.data.reader.driver import read_file
+from fedkr.data.reader.step6_checks import checks
 from fedkr.settings import ReadSettings
 from tests.support import blobs, federate
 
@@ -17,7 +18,7 @@ X = blobs(600, 8)[0].astype(np.float32)
 @pytest.fixture(autouse=True)
 def small_limits(monkeypatch):
     """So that X is mapped, and past what may be held in memory."""
-    monkeypatch.setattr(mapping, "LEAST_MAPPED_BYTES", 1000)
+    monkeypatch.setattr(memory_map, "MIN_MAPPED_BYTES", 1000)
     monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     monkeypatch.setattr(checks, "MAX_BYTES", 10_000)
 

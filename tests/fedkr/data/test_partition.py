@@ -5,11 +5,11 @@ import pytest
 from sklearn.datasets import load_digits
 
 from fedkr import FedkrError
-from fedkr.data import named
-from fedkr.data.partition import split
-from fedkr.data.readers import read_file
+from fedkr.data.loading import named_datasets
+from fedkr.data.reader.driver import read_file
+from fedkr.data.sites.partition import partition_table
 from fedkr.data.table import Table
-from fedkr.data.writers import keep_writers
+from fedkr.data.writers import select_writers
 from fedkr.settings import Settings
 
 ROWS = np.arange(600)
@@ -19,7 +19,7 @@ TABLE = Table("t", ROWS[:, None], ROWS % 4, ROWS % 30)
 @pytest.mark.parametrize("partition", ["writer", "iid", "dirichlet"])
 def test_each_row_goes_to_one_client_as_the_seed_says(partition):
     def rows(seed):
-        sites = split(TABLE, Settings(partition=partition, clients=7, seed=seed))
+        sites = partition_table(TABLE, Settings(partition=partition, clients=7, seed=seed))
         assert all((site.y == site.x[:, 0] % 4).all() for site in sites)
         return [site.x[:, 0].tolist() for site in sites]
 
@@ -28,12 +28,12 @@ def test_each_row_goes_to_one_client_as_the_seed_says(partition):
 
 
 def test_writers_stay_whole():
-    assert sum(len(set(site.groups)) for site in split(TABLE, Settings(clients=7))) == 30
+    assert sum(len(set(site.groups)) for site in partition_table(TABLE, Settings(clients=7))) == 30
 
 
 def test_a_low_alpha_skews_the_labels():
     def majority(alpha):
-        sites = split(TABLE, Settings(partition="dirichlet", alpha=alpha))
+        sites = partition_table(TABLE, Settings(partition="dirichlet", alpha=alpha))
         return sum(np.bincount(site.y, minlength=4).max() for site in sites) / 600
 
     assert majority(0.01) > 0.6 > 0.4 > majority(100)
@@ -50,11 +50,11 @@ def test_a_low_alpha_skews_the_labels():
 )
 def test_impossible_splits(table, options, message):
     with pytest.raises(FedkrError, match=message):
-        split(table, Settings(**options))
+        partition_table(table, Settings(**options))
 
 
 def test_digits_are_scikit_learns():
-    table, (x, y) = named.digits(), load_digits(return_X_y=True)
+    table, (x, y) = named_datasets.digits_table(), load_digits(return_X_y=True)
     np.testing.assert_array_equal(table.x, x)
     np.testing.assert_array_equal(table.y, y)
 
@@ -65,7 +65,7 @@ def test_reading_only_some_writers_gives_the_rows_that_choosing_later_does(names
     writers = np.repeat(names, 300)
     x = np.random.default_rng(0).integers(200, size=(len(writers), 28, 28), dtype=np.uint8)
     np.savez_compressed("all.npz", x=np.asarray(x, order=order), y=x[:, 0, 0], writer=writers)
-    expected = keep_writers(read_file(Path("all.npz"), Settings()), Settings(writers=2))
+    expected = select_writers(read_file(Path("all.npz"), Settings()), Settings(writers=2))
     table = read_file(Path("all.npz"), Settings(writers=2))
     assert len(set(table.groups)) == 2
     for part in ("x", "y", "groups"):

@@ -17,9 +17,10 @@ import pytest
 import xlwt
 
 from fedkr import FedkrError
-from fedkr.data import readers
-from fedkr.data.reading import Reading
-from fedkr.data.sources import load_table
+from fedkr.data.loading.sources import load_pooled_table
+from fedkr.data.reader import driver
+from fedkr.data.reader.shared.context import ReadContext
+from fedkr.data.reader.step1_bytes import unpack
 from fedkr.settings import Settings
 from tests.fedkr.data.test_tables import CLEAN, FRAME, VALUES, read
 
@@ -46,7 +47,7 @@ def test_nor_are_those_of_arff_or_of_a_frame_of_mixed_kinds():
     arff = "@relation r\n@attribute a real\n@data\n1.234\n"
     assert read(arff, "t.arff", decimal="comma").x.tolist() == [[1.234]]
     frame = pd.DataFrame({"a": [1.234, "7,5", 3]})
-    assert readers.read_memory(frame, "frame", Reading()).x.tolist() == [[1.234], [7.5], [3]]
+    assert driver.read_in_memory(frame, "frame", ReadContext()).x.tolist() == [[1.234], [7.5], [3]]
 
 
 def test_a_workbook_with_a_far_off_cell_is_refused_before_room_is_made():
@@ -156,7 +157,7 @@ def test_packed_files_and_other_endings():
 
 
 def test_the_limits_hold_for_packed_files(monkeypatch):
-    monkeypatch.setitem(readers._LIMITS, "text", 2**20)
+    monkeypatch.setitem(unpack._LIMITS, "text", 2**20)
     with zipfile.ZipFile("t.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("t.csv", large := b"1,2\n" * 2**19)
     for name, content in {"t.zip": None, "t.csv.gz": gzip.compress(large)}.items():
@@ -262,7 +263,7 @@ def test_an_empty_file_alone_is_an_error_and_among_sites_has_no_rows():
             read(content, label="kind")
     Path("u.csv").write_text(CLEAN, "utf-8")
     with pytest.warns(UserWarning, match="t.csv is empty"):
-        assert load_table(Settings(data=".")).x.tolist() == VALUES
+        assert load_pooled_table(Settings(data=".")).x.tolist() == VALUES
 
 
 @pytest.mark.notes("have missing values", "matches no cell", "mean in place of")

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from fedkr import FedkrError
-from fedkr.data.site_files import write_site
+from fedkr.data.site_file import write_site_file
 from tests.fedkr.data.test_tables import read
 
 NAN = np.nan
@@ -189,7 +189,7 @@ def test_levels_are_merged_with_a_note_or_kept_apart():
     assert merged.levels == {0: ("TT",)}
     assert "'TT' = 'Tt' = 'tt'" in merged.notes[0]
     exact = read(content, categorical="g", exact_levels=True)
-    write_site("site.npz", exact)
+    write_site_file("site.npz", exact)
     for table in exact, read(None, "site.npz"):
         assert [table.levels[0][int(at)] for at in table.x[:, 0]] == ["TT", "Tt", "tt", "NA", "TT"]
 
@@ -307,7 +307,7 @@ def test_a_struct_named_image_need_not_be_one():
 
 def test_a_real_site_keeps_the_notes_that_quote_its_cells():
     table = read("g,x\nrare,1\nRARE,2\nusual,\nusual,3\n", categorical="g", missing="mean")
-    write_site("site.npz", table)
+    write_site_file("site.npz", table)
     assert "RARE" in "".join(table.notes)
     for own in table, read(None, "site.npz", missing="mean"):
         gaps, others = own.notes_for_server()

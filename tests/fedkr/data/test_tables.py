@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedkr import FedkrError
-from fedkr.data.readers import read_file
+from fedkr.data.reader.driver import read_file
 from fedkr.settings import ReadSettings
 
 CLEAN = "größe,mass\n1.5,1200.25\n-2,30\n0.125,4000000\n"
@@ -208,7 +208,7 @@ def test_small_files_that_unpack_past_the_limits(monkeypatch):
     pq.write_table(pa.table({"a": pa.nulls(50_000_001, pa.int8())}), "t.parquet")
     Path("t.csv").write_text("1," * 100_001)
     FRAME.to_excel("t.xlsx")
-    monkeypatch.setattr("fedkr.data.formats.workbook.MAX_WORKBOOK_BYTES", 1000)
+    monkeypatch.setattr("fedkr.data.reader.step2_cells.workbook.MAX_WORKBOOK_BYTES", 1000)
     for name in ("t.npz", "t.h5", "t.parquet", "t.csv", "t.xlsx"):
         assert Path(name).stat().st_size < 300_000
         with pytest.raises(FedkrError, match="limit of"):

@@ -5,7 +5,7 @@ import pytest
 
 from fedkr import FedkrError
 from fedkr.data.persons import person_keys
-from fedkr.data.readers import read_file
+from fedkr.data.reader.driver import read_file
 from fedkr.settings import ReadSettings
 
 

@@ -16,7 +16,7 @@ from tests.support import all_centroids, blobs, brute_force, on_a_ring, random_m
 torch = pytest.importorskip("torch")
 
 from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC, losses, pretraining  # noqa: E402
-from fedkr.deep.alignment import plain_centres  # noqa: E402
+from fedkr.deep.alignment import fit_plain_centres  # noqa: E402
 from fedkr.deep.architecture import Architecture  # noqa: E402
 from fedkr.deep.network import Autoencoder  # noqa: E402
 from fedkr.deep.training import Trainer  # noqa: E402
@@ -64,13 +64,13 @@ def test_reconstruction_loss_and_gradient_by_hand():
 @pytest.mark.parametrize("factors", [1, 2, 3])
 def test_a_factored_network_is_its_dense_product_and_stays_so_when_widened(factors):
     rng, shape = np.random.default_rng(0), Architecture(90, (100,), 3, factors, factor_outer=True)
-    weights = shape.initial(np.zeros(90), 90, rng)
+    weights = shape.initial_weights(np.zeros(90), 90, rng)
     x, (_, bias, *matrices) = rng.normal(size=(5, 90)), weights[: 2 + 2 * factors]
     products = [a @ b for a, b in zip(matrices[::2], matrices[1::2], strict=True)]
     hidden = x @ (shape.layers[0].gain * np.prod(products, axis=0)).T + bias
     last_bias, last = weights[2 + 2 * factors : 4 + 2 * factors]
     expected = np.where(hidden > 0, hidden, 0.01 * hidden) @ last.T + last_bias
-    for pair in ((shape, weights), shape.widened(weights, rng)):
+    for pair in ((shape, weights), shape.with_higher_rank(weights, rng)):
         network = Autoencoder(*pair, "cpu")
         np.testing.assert_allclose(network.embed(torch.tensor(x).float()), expected, atol=1e-5)
 
@@ -79,12 +79,12 @@ def test_parameter_counts_by_hand():
     biases = 1024 + 512 + 256 + 10 + 256 + 512 + 1024 + 784
     outer, ends, inner = 784 * 1024, 256 * 10, 2 * 22 * (1024 + 512) + 2 * 16 * (512 + 256)
     assert (
-        Architecture(784, factors=0).parameters
+        Architecture(784, factors=0).n_parameters
         == 2 * (outer + 1024 * 512 + 512 * 256 + ends) + biases
     )
-    assert Architecture(784).parameters == 2 * (outer + inner + ends) + biases
+    assert Architecture(784).n_parameters == 2 * (outer + inner + ends) + biases
     thin = Architecture(784, multiplier=2, factor_outer=True)
-    assert thin.parameters == 2 * (2 * 2 * 28 * (784 + 1024) + 2 * inner + ends) + biases
+    assert thin.n_parameters == 2 * (2 * 2 * 28 * (784 + 1024) + 2 * inner + ends) + biases
 
 
 @pytest.mark.parametrize(
@@ -120,25 +120,31 @@ def test_the_seed_fixes_the_model():
 
 def test_the_rank_grows_until_the_dense_loss_is_matched(monkeypatch):
     reached = {"dense yardstick": 1.0, "pretraining": 3.0, "rank × 2": 2.0, "rank × 3": 0.9}
-    monkeypatch.setattr(pretraining.Schedule, "run", lambda _, title, *rest: reached.get(title))
+    monkeypatch.setattr(
+        pretraining.TrainingSchedule, "train_epochs", lambda _, title, *rest: reached.get(title)
+    )
     options = TINY | {"hidden": (256, 256), "rank_multiplier": "auto"}
     assert KhatriRaoDKM(**options).fit(blobs()[0]).rank_multiplier_ == 3
 
 
 def test_protocentroids_learn_ten_times_as_fast_as_the_weights():
     rng, shape = np.random.default_rng(0), Architecture(4, (8,), 3)
-    weights, model = shape.initial(np.zeros(4), 4, rng), random_model(rng, (2, 2), 3)
+    weights, model = shape.initial_weights(np.zeros(4), 4, rng), random_model(rng, (2, 2), 3)
     trainer = Trainer(network := Autoencoder(shape, weights, "cpu"), 1e-3, model, "idec")
-    next(trainer.steps(network.inputs(CpuRows(blobs()[0])), 300, rng))
+    next(trainer.steps(network.prepare_inputs(CpuRows(blobs()[0])), 300, rng))
     # Adam's first step is as long as its rate.
     assert np.abs(network.weights()[2] - weights[2]).max() == pytest.approx(1e-3, rel=0.01)
-    assert np.abs(trainer.model().vectors - model.vectors).max() == pytest.approx(1e-2, rel=0.01)
+    assert np.abs(trainer.current_model().vectors - model.vectors).max() == pytest.approx(
+        1e-2, rel=0.01
+    )
 
 
 def test_restarts_share_one_pretraining_and_the_lowest_latent_distance_wins(monkeypatch):
     titles, distances, (x, _) = [], [], blobs()
-    run, restart = pretraining.Schedule.run, KhatriRaoDKM._restart
-    monkeypatch.setattr(pretraining.Schedule, "run", lambda *a: titles.append(a[1]) or run(*a))
+    run, restart = pretraining.TrainingSchedule.train_epochs, KhatriRaoDKM._restart
+    monkeypatch.setattr(
+        pretraining.TrainingSchedule, "train_epochs", lambda *a: titles.append(a[1]) or run(*a)
+    )
     monkeypatch.setattr(
         KhatriRaoDKM, "_restart", lambda *a: distances.append((own := restart(*a))[0]) or own
     )
@@ -158,7 +164,7 @@ def test_alignment_fills_the_cells_that_the_papers_method_leaves_empty():
 def test_a_few_strays_get_no_cell():
     x, y = on_a_ring()
     rows = np.vstack([x, [[9, 0], [10, 1], [10, -1]]])
-    centres = plain_centres(CpuRows(rows), 6, np.random.default_rng(0), 3)
+    centres = fit_plain_centres(CpuRows(rows), 6, np.random.default_rng(0), 3)
     assert label_scores(brute_force(x, centres)[0], y)["acc"] == 1
     assert label_scores(KMeans(6, n_init=3, random_state=0).fit(rows).predict(x), y)["acc"] < 0.9
 

@@ -64,8 +64,8 @@ def test_a_lone_row_and_equal_rows_have_neighbours():
 
 def test_links_by_hand():
     labels, links = np.array([0, 0, 0, 1]), np.array([[1, 2], [0, 3], [0, 1], [1, 2]])
-    assert neighbours.links_kept(labels, links) == 2.5
-    assert neighbours.share_cut(labels, links, 3) == pytest.approx((1 / 6 + 1 + 1) / 3)
+    assert neighbours.links_within_clusters(labels, links) == 2.5
+    assert neighbours.share_of_links_cut(labels, links, 3) == pytest.approx((1 / 6 + 1 + 1) / 3)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,9 @@ def test_links_by_hand():
     ],
 )
 def test_the_grid_is_left_alone_only_where_it_is_clearly_better(kept, cell_sizes, expected):
-    assert neighbours.worth_aligning(np.array(kept), np.array(cell_sizes), np.ones(10)) is expected
+    assert (
+        neighbours.is_worth_aligning(np.array(kept), np.array(cell_sizes), np.ones(10)) is expected
+    )
 
 
 def test_a_restart_wins_neither_by_a_tiny_island_nor_by_halving_a_large_cluster():
@@ -86,10 +88,10 @@ def test_a_restart_wins_neither_by_a_tiny_island_nor_by_halving_a_large_cluster(
 
     rows = np.arange(100)
     links, island = np.vstack([chain(0, 90), chain(90, 100)]), (rows >= 90) * 1
-    assert neighbours.best_clustering([(rows >= 50) * 1, island], links, 2) == 1
+    assert neighbours.best_clustering_index([(rows >= 50) * 1, island], links, 2) == 1
     links[::10, 0] = links[5::10, 1] = 95  # now either cuts some links
     links[90:92, 0] = 0
-    assert neighbours.best_clustering([island, (rows >= 50) * 1], links, 2) == 1
+    assert neighbours.best_clustering_index([island, (rows >= 50) * 1], links, 2) == 1
 
 
 @pytest.mark.sampled(2)

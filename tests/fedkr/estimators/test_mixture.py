@@ -48,7 +48,7 @@ def test_the_bic_finds_long_clusters_and_the_file_keeps_them(sets, rng):
 
 
 def test_many_rows_are_searched_in_part_and_finished_whole(rng, monkeypatch):
-    monkeypatch.setattr("fedkr.estimators.mixture.SEARCHED_ROWS", 200)
+    monkeypatch.setattr("fedkr.estimators.mixture.SEARCH_SAMPLE_ROWS", 200)
     x, labels = long_clusters(rng, 3000)
     model = Mixture(3, random_state=0).fit(x)
     means = model.means_[model.labels_[:3]]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from fedkr.privacy.accounting import LEAST_SCALE, epsilon_of, rho_for
-from fedkr.privacy.mechanism import Mechanism, Statistic
+from fedkr.privacy.accounting import MIN_NOISE_SCALE, epsilon_from_rho, rho_for
+from fedkr.privacy.mechanism import BoundedStatistic, GaussianMechanism
 from fedkr.privacy.noise import secure_noise
 
 LEVELS = [(0.01, 1e-9), (0.1, 1e-4), (1, 1e-6), (4, 1e-6), (50, 1e-12)]
@@ -33,22 +33,22 @@ def test_it_agrees_with_opendp(epsilon, delta):
     gaussian = measurements.make_gaussian(*space, (2 * rho_for(epsilon, delta)) ** -0.5)
     theirs = combinators.make_zCDP_to_approxDP(gaussian).map(1.0).epsilon(delta)
     assert theirs == pytest.approx(epsilon, rel=1e-4)
-    assert epsilon_of(gaussian.map(1.0), delta) == pytest.approx(theirs, rel=1e-4)
+    assert epsilon_from_rho(gaussian.map(1.0), delta) == pytest.approx(theirs, rel=1e-4)
 
 
 def test_a_sum_of_the_smallest_discrete_gaussians_costs_what_one_gaussian_does():
     """The Rényi divergence of order 2, from the exact distribution."""
-    one = np.exp(-(np.arange(-70, 71) ** 2) / (2 * LEAST_SCALE**2))
+    one = np.exp(-(np.arange(-70, 71) ** 2) / (2 * MIN_NOISE_SCALE**2))
     total = np.convolve(np.convolve(one, one), one) / one.sum() ** 3
     divergence = math.log((total[100:-100] ** 2 / total[99:-101]).sum())
-    assert divergence == pytest.approx(2 / (2 * 3 * LEAST_SCALE**2), rel=1e-9)
+    assert divergence == pytest.approx(2 / (2 * 3 * MIN_NOISE_SCALE**2), rel=1e-9)
 
 
 @pytest.mark.parametrize(("sites", "colluding"), [(3, 0), (3, 2), (1000, 10)])
 def test_the_honest_sites_noise_is_enough_alone(sites, colluding):
-    statistics = [Statistic("a", 500, 3.0, 1), Statistic("b", 1, 1e-9, 0.02)]
-    parts = Mechanism(statistics, 0.05, sites, colluding).parts.values()
-    cost = sum(p.sensitivity**2 / (2 * (sites - colluding) * p.scale**2) for p in parts)
+    statistics = [BoundedStatistic("a", 500, 3.0, 1), BoundedStatistic("b", 1, 1e-9, 0.02)]
+    parts = GaussianMechanism(statistics, 0.05, sites, colluding).calibrated.values()
+    cost = sum(p.sensitivity**2 / (2 * (sites - colluding) * p.noise_scale**2) for p in parts)
     assert cost == pytest.approx(0.05)
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from fedkr import FedkrError
 from fedkr.privacy.accounting import rho_for
-from fedkr.privacy.site_state import SiteState, Visit
+from fedkr.privacy.site_state import RunMembership, SiteState
 from fedkr.settings.privacy import SiteDemands
 
 
@@ -74,7 +74,7 @@ def test_runs_at_once_keep_to_one_cap():
 
 def test_a_run_keeps_its_ceiling_when_its_site_restarts():
     first, second = state("a", "1"), state("a", "1")
-    first.visit = second.visit = Visit(run="one")
+    first.visit = second.visit = RunMembership(run="one")
     first.spend(0.6, run_rho=1.0)
     with pytest.raises(FedkrError, match="the run's own --epsilon"):
         second.spend(0.6, run_rho=1.0)
@@ -101,19 +101,19 @@ def test_a_new_name_with_a_copied_file_has_spent_the_same():
         Path(name).write_text("a\n1\n")
     state("north", "first.csv").spend(0.25)
     assert state("North", "copy.csv").spent() == 0.25
-    assert not state("North", "copy.csv").other_ledgers()
+    assert not state("North", "copy.csv").other_ledgers_warning()
 
 
 def test_a_new_ledger_names_the_machines_others():
-    assert not state("north end", "1").other_ledgers()
+    assert not state("north end", "1").other_ledgers_warning()
     state("north end", "1").spend(0.25)
-    assert "has some for north end" in state("south", "2").other_ledgers()
+    assert "has some for north end" in state("south", "2").other_ledgers_warning()
 
 
 def test_a_site_whose_ledger_is_lost_says_so_and_gives_no_more(cli):
     site = state("north", "1")
     site.spend(rho := rho_for(1, 1e-6))
-    site.record("request", kind="Sums", rho=rho)
+    site.log_event("request", kind="Sums", rho=rho)
     site.identity()
     assert "has spent ε = 1 " in cli("site north").err
     for path in Path(".state").rglob("ledger.json"):

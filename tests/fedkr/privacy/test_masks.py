@@ -8,22 +8,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
-from fedkr.privacy.keys import fresh_keys, pair_secrets
-from fedkr.privacy.masks import mask_stream, neighbours
-from fedkr.privacy.ring import Overflow, RunningTotal, Slot, masked
-from fedkr.privacy.words import CELL_BYTES, counts_in, table_of
+from fedkr.privacy.keys import derive_pair_secrets, generate_exchange_keys
+from fedkr.privacy.masked_integers import MaskedRunningTotal, Slot, SlotOverflow, mask_values
+from fedkr.privacy.masks import mask_stream, neighbour_positions
+from fedkr.privacy.word_counts import BUCKET_BYTES, decode_word_counts, encode_word_counts
 
 
 def total_of(field, parts, labels=None, without=None):
-    keys = [fresh_keys(str(at), Ed25519PrivateKey.generate()) for at in range(len(parts))]
-    total = RunningTotal([field])
+    keys = [
+        generate_exchange_keys(str(at), Ed25519PrivateKey.generate()) for at in range(len(parts))
+    ]
+    total = MaskedRunningTotal([field])
     for at, values in enumerate(parts):
-        sides = pair_secrets(keys[at][0], [keys[n][1] for n in neighbours(at, len(parts), 1)])
+        sides = derive_pair_secrets(
+            keys[at][0], [keys[n][1] for n in neighbour_positions(at, len(parts), 1)]
+        )
         label = labels[at] if labels else b"label"
         streams = ([mask_stream(secret, label) for secret in side] for side in sides)
         if at != without:
-            total.add(*masked([field], {field.name: np.array(values)}, *streams))
-    return total.unmasked()[field.name].tolist()
+            total.add(*mask_values([field], {field.name: np.array(values)}, *streams))
+    return total.unmask()[field.name].tolist()
 
 
 @given(st.sampled_from([1, 2, 3, 4, 5, 6, 9, 40]), st.integers(3, 20), st.randoms())
@@ -51,13 +55,13 @@ def test_a_site_may_wrap_around_where_the_total_does_not():
     ],
 )
 def test_overflow_is_detected(width, parts):
-    with pytest.raises(Overflow):
+    with pytest.raises(SlotOverflow):
         total_of(Slot("v", 1, width), [[value] for value in parts])
 
 
 @pytest.mark.parametrize("fault", [{"without": 1}, {"labels": [b"a", b"a", b"b", b"a"]}])
 def test_masks_that_do_not_cancel_are_detected(fault):
-    with pytest.raises(Overflow):
+    with pytest.raises(SlotOverflow):
         total_of(Slot("v", 1, 4), [[1]] * 4, **fault)
 
 
@@ -65,7 +69,7 @@ def test_masks_that_do_not_cancel_are_detected(fault):
 def test_no_colluders_cut_the_others_apart(sites, colluding):
     edges = np.zeros((sites, sites), bool)
     for at in range(sites):
-        edges[at, neighbours(at, sites, colluding)] = True
+        edges[at, neighbour_positions(at, sites, colluding)] = True
     assert (edges == edges.T).all()
     # The circle looks alike from every place, so one honest site can be fixed at 0.
     for others in combinations(range(1, sites), sites - colluding - 1):
@@ -74,7 +78,12 @@ def test_no_colluders_cut_the_others_apart(sites, colluding):
 
 
 def test_neighbours_grow_with_the_logarithm():
-    assert [len(neighbours(0, sites, 1)) for sites in (3, 10, 1000, 100_000)] == [2, 8, 20, 34]
+    assert [len(neighbour_positions(0, sites, 1)) for sites in (3, 10, 1000, 100_000)] == [
+        2,
+        8,
+        20,
+        34,
+    ]
 
 
 @given(
@@ -86,10 +95,12 @@ def test_neighbours_grow_with_the_logarithm():
 )
 def test_words_add_up_and_tell_only_the_pooled_counts(sites):
     pooled = sum(map(Counter, sites), Counter())
-    total = total_of(Slot("w", 1024, CELL_BYTES), [table_of(own, 1024) for own in sites])
-    assert total == table_of(pooled, 1024).tolist()
-    assert counts_in(np.array(total, object)) == pooled
+    total = total_of(
+        Slot("w", 1024, BUCKET_BYTES), [encode_word_counts(own, 1024) for own in sites]
+    )
+    assert total == encode_word_counts(pooled, 1024).tolist()
+    assert decode_word_counts(np.array(total, object)) == pooled
 
 
 def test_a_table_that_is_too_small_says_so():
-    assert counts_in(table_of({f"word {at}": 1 for at in range(50)}, 32)) is None
+    assert decode_word_counts(encode_word_counts({f"word {at}": 1 for at in range(50)}, 32)) is None

@@ -11,9 +11,9 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from fedkr.protocol.body import BadMessage, get_counts, pack_counts
 from fedkr.protocol.broadcast import Broadcast
-from fedkr.protocol.codecs import BY_NAME
+from fedkr.protocol.codecs import CODECS_BY_NAME
 from fedkr.protocol.codecs.entropy import pack_integers, unpack_integers
-from fedkr.protocol.tensors import frame, unpack
+from fedkr.protocol.matrices import pack_matrix, unpack_matrices
 from fedkr.settings import CODECS
 
 SHAPES = array_shapes(min_dims=2, max_dims=2, max_side=30)
@@ -22,14 +22,14 @@ SCALES = st.sampled_from([1e-60, 1e-3, 1, 7e4, 1e39, 1e90])
 
 
 def test_every_codec_can_be_chosen():
-    assert tuple(BY_NAME) == CODECS
+    assert tuple(CODECS_BY_NAME) == CODECS
 
 
 @pytest.mark.parametrize("name", CODECS)
 @given(values=MATRICES, scale=SCALES, offset=st.sampled_from([0, 1e8]))
 def test_round_trip_at_any_scale(name, values, scale, offset):
-    values, codec = scale * (values + offset), BY_NAME[name]
-    [decoded] = unpack(codec, frame(codec, values, 0.01 * scale), [values.shape])
+    values, codec = scale * (values + offset), CODECS_BY_NAME[name]
+    [decoded] = unpack_matrices(codec, pack_matrix(codec, values, 0.01 * scale), [values.shape])
     bound = {"float32": 2e-6, "float16": 0.01, "compact": 0.005001}[name]
     assert np.abs(decoded - values).max() <= bound * scale
 
@@ -46,24 +46,24 @@ def test_whole_numbers_are_exact(values):
 
 def test_a_large_matrix_takes_about_its_entropy():
     values = np.random.default_rng(0).normal(size=(100, 300)) * (np.arange(300) % 3 == 0)
-    data = frame(BY_NAME["compact"], values, 0.5)
-    assert np.abs(unpack(BY_NAME["compact"], data)[0] - values).max() <= 0.25
+    data = pack_matrix(CODECS_BY_NAME["compact"], values, 0.5)
+    assert np.abs(unpack_matrices(CODECS_BY_NAME["compact"], data)[0] - values).max() <= 0.25
     assert 8 * len(data) < 1.25 * 10_000 * np.log2(np.sqrt(2 * np.pi * np.e) / 0.5)
 
 
 @pytest.mark.parametrize("name", CODECS)
 def test_changes_give_the_full_model_and_no_error_builds_up(name):
-    rng, codec = np.random.default_rng(0), BY_NAME[name]
+    rng, codec = np.random.default_rng(0), CODECS_BY_NAME[name]
     truth = [rng.normal(size=(5, 200)), rng.normal(size=(4, 200))]
     sent = Broadcast(codec, 1, truth, [0.01] * 2, 2)
-    held = sent.full.decode(codec, [])
+    held = sent.encoded_in_full.decode(codec, [])
     for round in range(2, 60):
         truth = [truth[0] + 0.004 * rng.normal(size=(5, 200)), sent.decoded[1]]
-        old, sent = sent, sent.follow(round, truth, [0.01 * 0.98**round] * 2, 2)
-        change = sent.change_from(old)
+        old, sent = sent, sent.next_broadcast(round, truth, [0.01 * 0.98**round] * 2, 2)
+        change = sent.encode_change_from(old)
         held = change.decode(codec, held)
-        assert len(change.data) < 0.6 * len(sent.full.data)
-    for by_changes, in_full in zip(held, sent.full.decode(codec, []), strict=True):
+        assert len(change.data) < 0.6 * len(sent.encoded_in_full.data)
+    for by_changes, in_full in zip(held, sent.encoded_in_full.decode(codec, []), strict=True):
         np.testing.assert_array_equal(by_changes, in_full)
     assert np.abs(held[0] - truth[0]).max() < 0.005
     with pytest.raises(BadMessage, match="does not hold"):
@@ -78,12 +78,12 @@ def test_changes_give_the_full_model_and_no_error_builds_up(name):
     cut=st.booleans(),
 )
 def test_damage_is_a_bad_message_and_never_a_crash(name, values, where, junk, cut):
-    codec = BY_NAME[name]
-    good = frame(codec, values, 0.01)
+    codec = CODECS_BY_NAME[name]
+    good = pack_matrix(codec, values, 0.01)
     at = int(where * len(good))
     bad = good[:at] if cut else good[:at] + junk + good[at + len(junk) :]
     with contextlib.suppress(BadMessage):
-        [decoded] = unpack(codec, bad, [values.shape])
+        [decoded] = unpack_matrices(codec, bad, [values.shape])
         assert np.isfinite(decoded).all()
         assert bad == good or (name != "compact" and not cut)  # floats carry no checksum
 
@@ -101,7 +101,7 @@ def test_sizes_are_checked_before_anything_is_allocated():
     with pytest.raises(BadMessage, match="wrong length"):
         unpack_integers(struct.pack("<BBI", 3, 1, len(bomb)) + bomb, (10, 10))
     with pytest.raises(BadMessage, match="wrong shape"):
-        unpack(BY_NAME["compact"], struct.pack("<III", 2**20, 2**20, 1) + b"x")
+        unpack_matrices(CODECS_BY_NAME["compact"], struct.pack("<III", 2**20, 2**20, 1) + b"x")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2_000_000
@@ -112,5 +112,7 @@ def test_sizes_are_checked_before_anything_is_allocated():
 def test_a_sums_sets_keep_their_digits_when_the_first_lies_far_from_zero(name, far):
     values = np.random.default_rng(0).normal(size=(11, 3))
     values[:far, 1] += 4.2e9
-    [decoded] = unpack(BY_NAME[name], frame(BY_NAME[name], values, 1e-3))
+    [decoded] = unpack_matrices(
+        CODECS_BY_NAME[name], pack_matrix(CODECS_BY_NAME[name], values, 1e-3)
+    )
     np.testing.assert_allclose(decoded, values, rtol=0, atol=2e-3)

@@ -12,26 +12,26 @@ from flwr.app import Message
 
 from fedkr import FedkrError
 from fedkr.core.scaling import Scaling
-from fedkr.data.bounds import read_bounds
+from fedkr.data.sites.bounds import read_bounds
 from fedkr.privacy.accounting import rho_for
-from fedkr.privacy.keys import fresh_keys
-from fedkr.privacy.masks import neighbours
-from fedkr.protocol.body import body_of, content
+from fedkr.privacy.keys import generate_exchange_keys
+from fedkr.privacy.masks import neighbour_positions
+from fedkr.protocol.body import read_body, to_records
 from fedkr.protocol.faults import Fault
 from fedkr.protocol.flower_internals import server_identity, set_message_id
 from fedkr.protocol.handshake import Hello, Setup
 from fedkr.protocol.roster import Roster
-from fedkr.queries.noisy import Private
+from fedkr.queries.private_release import Private
 from fedkr.queries.private_start import Headcount
 from fedkr.queries.request import Request
 from fedkr.settings import Settings
-from simulations.deployment import key_check
-from simulations.deployment.caller import RunState
-from simulations.deployment.invites import Invite, Register
-from simulations.deployment.key_check import KeyCheck
-from simulations.deployment.site import JoiningSite
-from simulations.deployment.terms import check_no_weaker, terms_of
-from simulations.deployment.worker import answerer
+from simulations.deployment.invites import Invite, InviteRegister
+from simulations.deployment.join import key_check
+from simulations.deployment.join.key_check import KeyCheck
+from simulations.deployment.join.server_connection import RemoteRunState
+from simulations.deployment.join.site import JoiningSite
+from simulations.deployment.join.worker import make_message_handler
+from simulations.deployment.terms import check_within_invite, run_terms
 from simulations.options import JoinOptions
 
 pytestmark = pytest.mark.notes("no key")
@@ -50,7 +50,7 @@ def quick(site_files, monkeypatch):
 def invite(**more):
     run = Settings(**{"exclude": "patient,kind", "epsilon": 1, "bounds": "-9:9"} | more)
     bounds = read_bounds(run.bounds) if run.bounds else None
-    Register(Path("invites")).invite(NAMES, "localhost", 1, terms_of(run), bounds)
+    InviteRegister(Path("invites")).write_invites(NAMES, "localhost", 1, run_terms(run), bounds)
     return Invite.load(Path("invites/north.invite"))
 
 
@@ -69,33 +69,35 @@ class Join:
 
     def enter(self, token="one"):
         """The server has a run by this name, and the node starts."""
-        self.run = self.site._agreed(RunState(self.site.invite.run, token, False, False, ""))
-        self._answer = answerer(self.site.orders(self.run.config, self.scratch))
+        self.run = self.site._agreed(RemoteRunState(self.site.invite.run, token, False, False, ""))
+        self._answer = make_message_handler(
+            self.site.make_worker_config(self.run.config, self.scratch)
+        )
         return self
 
     def send(self, kind, body):
         with server_identity(1):
-            message = Message(content(body), 5, kind)
+            message = Message(to_records(body), 5, kind)
             set_message_id(message, message.object_id)
             return self._answer(message)
 
     def count(self, share=0.01, names=NAMES, bound=9.0, **columns):
         """Greet the site and ask for its rows, with made-up keys for the other sites."""
-        hello = Hello.read(body_of(self.send("query", {"rho": 0.0}).content))
+        hello = Hello.from_body(read_body(self.send("query", {"rho": 0.0}).content))
         for name in names:
-            KEYS.setdefault(name, fresh_keys(name, Ed25519PrivateKey.generate())[1])
+            KEYS.setdefault(name, generate_exchange_keys(name, Ed25519PrivateKey.generate())[1])
         keys = [hello.keys if name == "north" else KEYS[name] for name in sorted(names)]
         place = keys.index(hello.keys)
-        near = [keys[at] for at in neighbours(place, len(keys), 1)]
+        near = [keys[at] for at in neighbour_positions(place, len(keys), 1)]
         roster = Roster(len(keys), place, near, [], {own.name: own.identity for own in keys})
         bounds = np.outer([-1, 1], np.ones(hello.schema.width) * bound)
         setup = Setup(Scaling(), replace(hello.schema, **columns), bounds)
         query = Private(Headcount(), share * RHO, 1000, 0)
-        body = Request(0, setup=setup, query=query, serial=1, roster=roster).write()
+        body = Request(0, setup=setup, query=query, serial=1, roster=roster).to_body()
         reply = self.send("train.start", body)
         if reply.has_error() and reply.error.code == Fault.UNCONFIRMED:
             assert not self.keys.declined
-            self.keys.show(self.site.state, self.site.own.confirm_keys)
+            self.keys.show_and_confirm(self.site.state, self.site.options.confirm_keys)
             reply = self.send("train.start", body)
         return reply.error.reason if reply.has_error() else "answered"
 
@@ -171,7 +173,10 @@ def test_a_run_keeps_its_ceiling_when_join_is_started_again():
     own = invite()
     assert Join(own).enter().count(0.6) == "answered"
     again = Join(own).enter()
-    assert "Finishing its last run takes that to ε = 1, and a further one to" in again.site.summary
+    assert (
+        "Finishing its last run takes that to ε = 1, and a further one to"
+        in again.site.consent_summary
+    )
     assert "more than the run's own --epsilon" in again.count(0.6)
     assert again.count(0.4) == "answered"
 
@@ -205,7 +210,7 @@ def test_a_dry_run_finds_a_column_without_bounds(cli):
 @pytest.mark.parametrize("invited", [{}, {"secure": True}])
 def test_going_over_to_noise_needs_a_new_invite(invited):
     with pytest.raises(FedkrError, match="--epsilon.* is no longer what the invite says"):
-        check_no_weaker(Settings(**invited), Settings(epsilon=1e6, delta=0.1, bounds="0:1"))
+        check_within_invite(Settings(**invited), Settings(epsilon=1e6, delta=0.1, bounds="0:1"))
 
 
 @pytest.mark.notes("protects each row")
@@ -277,18 +282,18 @@ def test_a_dry_run_names_columns_in_other_units_than_their_bounds(cli):
 )
 def test_the_screen_opens_with_what_protects_a_person(options, opening):
     invited = invite(**{"epsilon": None, "bounds": None} | options)
-    first = Join(invited).site.summary.splitlines()[0]
+    first = Join(invited).site.consent_summary.splitlines()[0]
     assert first.startswith(opening)
     assert ("Only --epsilon protects a person" in first) == ("epsilon" not in options)
 
 
 def test_it_says_which_counts_a_centre_gives_away():
     invited = invite(epsilon=None, bounds=None, exclude="patient", categorical="kind", secure=True)
-    assert "gives away the counts of kind" in Join(invited).site.summary
+    assert "gives away the counts of kind" in Join(invited).site.consent_summary
 
 
 def test_a_run_may_raise_what_is_published_but_not_lower_it():
-    check_no_weaker(Settings(), Settings(min_published=5))
+    check_within_invite(Settings(), Settings(min_published=5))
     for lower in (Settings(), Settings(min_published=4)):
         with pytest.raises(FedkrError, match="--min-published is no longer"):
-            check_no_weaker(Settings(min_published=5), lower)
+            check_within_invite(Settings(min_published=5), lower)

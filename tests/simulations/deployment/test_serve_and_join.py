@@ -241,7 +241,7 @@ class Relay:
 WITH_ANOTHER_BUNDLE = r"""
 import io, os, sys, zipfile
 from simulations.cli import main
-from simulations.deployment.flower import link
+from simulations.deployment.flower import superlink
 
 def bundle():
     code = f"open({os.path.abspath('executed')!r}, 'w')\nfrom clients.app import app"
@@ -254,7 +254,7 @@ def bundle():
         archive.writestr("padding.md", bytes(500_000))
     return content.getvalue()
 
-link.bundle = bundle
+superlink.empty_app_bundle = bundle
 sys.exit(main())
 """
 

@@ -6,13 +6,13 @@ import pandas as pd
 import pytest
 
 import fedkr
-from clients.site.demands import check_reading
+from clients.site.demands import check_read_options
 from fedkr import FedkrError
 from fedkr.protocol.body import BadMessage
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
 from simulations.deployment.flower import parcels
-from simulations.deployment.terms import allows_profile, check_no_weaker
+from simulations.deployment.terms import allows_profile, check_within_invite
 from tests.cheating import Sites, honest_requests
 from tests.support import RealSites, as_sites, blobs, federate
 
@@ -42,10 +42,10 @@ def test_sites_join_once_and_each_gets_every_size_and_its_own_report(commands, s
 def test_an_invite_covers_no_more_than_it_says():
     plain, study = Settings(sets=3), Settings(sets="2..4", stability=5, profile="auto")
     assert not allows_profile(plain, study) and allows_profile(study, plain)
-    check_no_weaker(study, Settings(sets="2..8", stability=2, profile="auto"))
+    check_within_invite(study, Settings(sets="2..8", stability=2, profile="auto"))
     for more in ({"sets": "2..4"}, {"stability": 5}, {"describe": "stay"}):
         with pytest.raises(FedkrError, match=f"--{next(iter(more))}"):
-            check_no_weaker(plain, Settings(**{"sets": 3} | more))
+            check_within_invite(plain, Settings(**{"sets": 3} | more))
 
 
 @pytest.mark.notes("There is no profile")
@@ -57,14 +57,14 @@ def test_there_is_a_profile_only_if_every_real_site_has_agreed(agreeing):
     options = {"sets": 2, "rounds": 2, "profile": "on", "secure": True, "out": "run"}
     federate(sites, grid=lambda *given: RealSites(*given, configs=configs), **options)
     study = SavedModel.load("run").study
-    assert (bool(study.size().profile), bool(study.left_out)) == (agreeing == 3, agreeing < 3)
+    assert (bool(study.result_for().profile), bool(study.left_out)) == (agreeing == 3, agreeing < 3)
 
 
 def test_a_parcel_comes_back_whole_or_is_refused():
     parts = [b"", b"poll", bytes(70_000)]
     packed = parcels.pack(parts).SerializeToString()
     assert parcels.unpack(packed) == parts
-    too_much = (parcels.pack(own) for own in ([bytes(parcels.MOST_PARCEL)], [b""] * 17))
+    too_much = (parcels.pack(own) for own in ([bytes(parcels.MAX_PARCEL_BYTES)], [b""] * 17))
     for damaged in (b"", packed[:-2], b"\xff" * 9, *too_much):
         with pytest.raises(BadMessage):
             parcels.unpack(damaged)
@@ -85,4 +85,4 @@ def test_without_consent_a_site_answers_no_question_of_the_profile():
 
 def test_a_node_that_chooses_its_columns_describes_no_other():
     with pytest.raises(FedkrError, match="name those to describe"):
-        check_reading({"exclude": "hiv"}, Settings(describe="hiv"))
+        check_read_options({"exclude": "hiv"}, Settings(describe="hiv"))

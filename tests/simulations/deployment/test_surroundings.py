@@ -8,8 +8,8 @@ import httpx
 import pytest
 
 from fedkr import FedkrError
-from simulations.deployment.flower.node import _Patient
-from simulations.deployment.proxies import proxy_for, with_only
+from simulations.deployment.flower.supernode import _Patient
+from simulations.deployment.join.proxies import environment_with_proxy, proxy_for
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def test_a_proxy_is_named_without_its_password(variables):
     proxy = proxy_for("server.example:8443")
     assert str(proxy) == "the proxy 127.0.0.1:3128 of HTTPS_PROXY"
     assert proxy_for("near.example:8443") is proxy_for("[::1]:8443") is None
-    for_node = with_only(proxy, {"no_proxy": "[::1]", "HOME": "here"})
+    for_node = environment_with_proxy(proxy, {"no_proxy": "[::1]", "HOME": "here"})
     assert for_node == {"HOME": "here", "https_proxy": "http://user:secret@127.0.0.1:3128"}
 
 
@@ -40,11 +40,11 @@ def test_a_bad_proxy_variable_is_named(variables, address):
 def test_the_limit_of_open_files_is_raised_or_the_sites_are_refused():
     code = """
 import resource
-from simulations.deployment.wire import make_room_for
+from simulations.deployment.serve.listener import raise_open_file_limit
 resource.setrlimit(resource.RLIMIT_NOFILE, (256, 1024))
-make_room_for(100)
+raise_open_file_limit(100)
 print(resource.getrlimit(resource.RLIMIT_NOFILE)[0])
-make_room_for(400)
+raise_open_file_limit(400)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert int(done.stdout) > 300

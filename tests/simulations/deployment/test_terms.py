@@ -8,23 +8,23 @@ import pytest
 from flwr.app import Message
 
 from fedkr import FedkrError, load
-from fedkr.data.bounds import read_bounds
+from fedkr.data.sites.bounds import read_bounds
 from fedkr.errors import FedkrWarning
 from fedkr.privacy.accounting import rho_for
-from fedkr.protocol.body import content
+from fedkr.protocol.body import to_records
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import ReadSettings, Settings
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.run_folder import RunFolder
 from simulations import simulate
 from simulations.cli.commands import serve
-from simulations.deployment import server
-from simulations.deployment.invites import Invite, Register
-from simulations.deployment.offer import own_reading, read_offer
-from simulations.deployment.result import pack_model, unpack_model
-from simulations.deployment.site import JoiningSite
-from simulations.deployment.terms import check_no_weaker, terms_of
-from simulations.deployment.worker import answerer
+from simulations.deployment.invites import Invite, InviteRegister
+from simulations.deployment.join.offered_columns import read_offered_table, site_read_settings
+from simulations.deployment.join.site import JoiningSite
+from simulations.deployment.join.worker import make_message_handler
+from simulations.deployment.model_transfer import pack_model, unpack_model
+from simulations.deployment.serve import server
+from simulations.deployment.terms import check_within_invite, run_terms
 from simulations.options import JoinOptions, ServeOptions
 
 pytestmark = pytest.mark.usefixtures("shared_searches")
@@ -32,12 +32,16 @@ pytestmark = pytest.mark.usefixtures("shared_searches")
 
 def invite(sites=("north",), **run):
     bounds = read_bounds("0:1") if "bounds" in run else None
-    Register(Path("invites")).invite(list(sites), "localhost", 1, terms_of(Settings(**run)), bounds)
+    InviteRegister(Path("invites")).write_invites(
+        list(sites), "localhost", 1, run_terms(Settings(**run)), bounds
+    )
     return Invite.load(Path(f"invites/{sites[-1]}.invite"))
 
 
 def offer(path, own, run):
-    return read_offer(Path(path), own_reading(own, ReadSettings(**run)), ReadSettings(**run), 2)
+    return read_offered_table(
+        Path(path), site_read_settings(own, ReadSettings(**run)), ReadSettings(**run), 2
+    )
 
 
 def test_invites_are_private_and_outlast_a_restart(cli):
@@ -47,11 +51,11 @@ def test_invites_are_private_and_outlast_a_restart(cli):
     assert first.key.splitlines()[1] not in Path("invites/.server/register.json").read_text()
     again = invite(sets=4)
     assert (again.key, again.authority, again.run) == (first.key, first.authority, {"sets": "4"})
-    keys = Register(Path("invites")).keys()
+    keys = InviteRegister(Path("invites")).public_keys()
     Path("invites/north.invite").unlink()
     with pytest.warns(FedkrWarning, match="still work"):
         invite(("north", "south"))
-    assert Register(Path("invites")).keys()["north"] == keys["north"]
+    assert InviteRegister(Path("invites")).public_keys()["north"] == keys["north"]
     cli("withdraw invites/north.invite")
     assert invite().key != first.key
 
@@ -130,9 +134,9 @@ def test_one_join_agrees_to_one_runs_epsilon(site_files):
     own = invite(exclude="patient,kind", epsilon=1, bounds="0:1")
     site = JoiningSite(own, Path("sites/north.csv"), JoinOptions(), {})
     site.state.spend(0.6 * rho_for(1, 1e-6))  # in a run that the server has then thrown away
-    answer = answerer(site.orders(own.run))
+    answer = make_message_handler(site.make_worker_config(own.run))
     with server_identity(1):
-        reply = answer(Message(content({"rho": rho_for(1, 1e-6)}), 5, "query"))
+        reply = answer(Message(to_records({"rho": rho_for(1, 1e-6)}), 5, "query"))
     assert "agreed to one run's --epsilon" in reply.error.reason
 
 
@@ -151,7 +155,7 @@ def test_one_join_agrees_to_one_runs_epsilon(site_files):
     ],
 )
 def test_join_refuses_before_it_connects(site_files, cli, run, flags, cause, monkeypatch):
-    monkeypatch.delattr("simulations.deployment.site.Caller")
+    monkeypatch.delattr("simulations.deployment.join.site.ServerConnection")
     invite(**run)
     assert cause in cli(f"join invites/north.invite sites/north.csv {flags}", 1).err
 
@@ -173,9 +177,9 @@ def test_join_refuses_before_it_connects(site_files, cli, run, flags, cause, mon
 )
 def test_a_run_may_not_be_weaker_than_its_invite(change):
     invited = {"epsilon": 1, "bounds": "0:1", "exclude": "patient"}
-    check_no_weaker(Settings(**invited), Settings(**invited | {"epsilon": 0.5, "sets": 7}))
+    check_within_invite(Settings(**invited), Settings(**invited | {"epsilon": 0.5, "sets": 7}))
     with pytest.raises(FedkrError, match="no longer what the invite says"):
-        check_no_weaker(Settings(**invited), Settings(**invited | change))
+        check_within_invite(Settings(**invited), Settings(**invited | change))
 
 
 def test_a_finished_run_is_not_mistaken_for_a_new_one(site_files, cli):
@@ -214,7 +218,10 @@ def test_the_defaults_of_serve():
         (200, 1e-4),
         (7, 0),
     ]
-    assert (settings("a").scaling, settings("a,b,c", epsilon=1, bounds="0:1").auto_rounds) == (
+    assert (
+        settings("a").resolved_scale,
+        settings("a,b,c", epsilon=1, bounds="0:1").auto_rounds,
+    ) == (
         "none",
         True,
     )

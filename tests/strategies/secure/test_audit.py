@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 
-from fedkr.privacy.accounting import epsilon_of
+from fedkr.privacy.accounting import epsilon_from_rho
 from fedkr.privacy.noise import seeded_noise
 from tests.cheating import Sites, honest_requests
 from tests.support import as_sites
@@ -40,10 +40,10 @@ def measured_epsilon(share_of_noise, monkeypatch, planted=PLANTED, **unit):
         with monkeypatch.context() as patch:
             noise = "clients.protection.noisy.secure_noise"
             patch.setattr(noise, lambda values, scale: draw(values, scale * next(shares)))
-            return sites.release(body)[1].unmasked()
+            return sites.release(body)[1].unmask()
 
     for body in requests:
-        statistics = len(without.release(body)[0].parts)
+        statistics = len(without.release(body)[0].calibrated)
         exact, moved = totals(without, body, 0), totals(planted, body, 0)
         repeats = min(25, DRAWS // max(map(len, exact.values())))
         noisy = [totals(without, body, share_of_noise) for _ in range(repeats)]
@@ -51,7 +51,7 @@ def measured_epsilon(share_of_noise, monkeypatch, planted=PLANTED, **unit):
             errors = np.array([own[name] - exact[name] for own in noisy], float)
             most_variance = (errors**2).sum() / chi2.ppf(0.01, errors.size)
             rho += ((moved[name] - exact[name]).astype(float) ** 2).sum() / (2 * most_variance)
-    return epsilon_of(rho, DELTA)
+    return epsilon_from_rho(rho, DELTA)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from scipy.stats import chisquare
 
 from fedkr import FedkrError
 from fedkr.core.metrics import label_scores
-from fedkr.protocol.body import SCORE_RECORD, body_of
+from fedkr.protocol.body import SCORE_RECORD, read_body
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.settings import Settings
 from simulations import fit_federated
@@ -29,7 +29,7 @@ TINY = {"hidden": "64,48", "latent": 3, "sets": "3x2", "batch_size": 64, "n_init
 
 def one_round(joint, **options):
     rng = np.random.default_rng(0)
-    start = Architecture(2, (64, 48), 3, factor_outer=True).initial(X.mean(0), 4.0, rng)
+    start = Architecture(2, (64, 48), 3, factor_outer=True).initial_weights(X.mean(0), 4.0, rng)
     start += [rng.normal(0, 0.1, (size, 3)) for size in (3, 2)] * joint
     options |= TINY | {"pretrain_rounds": 1 if joint else 3, "local_steps": 3}
     strategy = make_strategy(settings := Settings(data="own", clients=len(SITES), **options))
@@ -49,8 +49,10 @@ def test_a_round_changes_the_model_as_an_open_one_does(method, joint):
         one_round(joint, strategy=method, secure=secure) for secure in (True, False)
     )
     assert np.abs(hidden - seen).max() < 1e-3 * np.abs(seen).max()
-    for loss in theirs.losses(2):
-        assert ours.round.scores.total(loss) == pytest.approx(theirs.round.scores.total(loss))
+    for loss in theirs.loss_names(2):
+        assert ours.current_round.scores.total(loss) == pytest.approx(
+            theirs.current_round.scores.total(loss)
+        )
     if method == "idec" and joint:
         np.testing.assert_allclose(ours.state.frequencies, theirs.state.frequencies, rtol=1e-4)
 
@@ -58,7 +60,9 @@ def test_a_round_changes_the_model_as_an_open_one_does(method, joint):
 def test_changes_that_overflow_are_asked_for_again(monkeypatch):
     expected, ask = one_round(False, strategy="dkm", secure=True)[0], FederatedDeepClustering._query
     monkeypatch.setattr(
-        FederatedDeepClustering, "_query", lambda *a: replace(q := ask(*a), largest=q.largest / 1e4)
+        FederatedDeepClustering,
+        "_query",
+        lambda *a: replace(q := ask(*a), largest_change=q.largest_change / 1e4),
     )
     changes, _, grid = one_round(False, strategy="dkm", secure=True)
     np.testing.assert_allclose(changes, expected, atol=1e-7)
@@ -90,9 +94,9 @@ def test_every_reply_is_masked_and_a_resume_changes_nothing():
     options |= {"pretrain_rounds": 2, "min_cluster_size": 1}
     rows, grid = federate(SITES, out="whole", **options)
     replies = [reply.content for sent, reply in grid.log if sent.metadata.message_type != "query"]
-    assert {key for reply in replies for key in body_of(reply)} == {"round", "serial", "masked"}
-    assert {key for reply in replies for key in body_of(reply, SCORE_RECORD)} == {"masked"}
-    empty_site = b"".join(body_of(reply)["masked"] for reply in replies[2 :: len(SITES)])
+    assert {key for reply in replies for key in read_body(reply)} == {"round", "serial", "masked"}
+    assert {key for reply in replies for key in read_body(reply, SCORE_RECORD)} == {"masked"}
+    empty_site = b"".join(read_body(reply)["masked"] for reply in replies[2 :: len(SITES)])
     assert chisquare(np.bincount(np.frombuffer(empty_site, np.uint8))).pvalue > 1e-9
     with pytest.raises(KeyboardInterrupt):
         federate(SITES, kill, out="run", **options)
@@ -101,7 +105,7 @@ def test_every_reply_is_masked_and_a_resume_changes_nothing():
     assert Path("run/model.npz").read_bytes() == Path("whole/model.npz").read_bytes()
 
 
-@pytest.mark.parametrize("fault", [{"weights": 1}, {"links": 1}, {"frequencies": 1}])
+@pytest.mark.parametrize("fault", [{"n_weights": 1}, {"with_links": 1}, {"with_frequencies": 1}])
 def test_sites_of_every_size_refuse_a_bad_question_alike(monkeypatch, fault):
     ask, answers = FederatedDeepClustering._query, []
     monkeypatch.setattr(FederatedDeepClustering, "_query", lambda *a: replace(ask(*a), **fault))

@@ -9,7 +9,7 @@ from flwr.app import RecordDict
 
 from fedkr import FedkrError, load
 from fedkr.errors import FedkrWarning
-from fedkr.protocol.body import body_of
+from fedkr.protocol.body import read_body
 from tests.support import RealSites, SpyGrid, as_sites, blobs, federate
 
 SITES = as_sites(*np.split(blobs(400)[0], 4))
@@ -37,7 +37,7 @@ def test_a_site_that_is_asked_again_sends_the_same_bytes(unbroken):
         def deliver(self, sent):
             reply = super().deliver(sent)
             if sent.metadata.group_id == "3":
-                assert body_of(super().deliver(sent).content) == body_of(reply.content)
+                assert read_body(super().deliver(sent).content) == read_body(reply.content)
             return reply
 
     assert inertias(federate(SITES, grid=LosesAReply, **RUN)[0]) == unbroken
@@ -91,7 +91,7 @@ def test_a_site_that_restarts_gets_new_keys_and_the_run_is_the_same(unbroken, ne
 
     rows, grid = federate(SITES, grid=Restarts, **RUN)
     keys = [
-        body_of(reply.content)["keys"]
+        read_body(reply.content)["keys"]
         for sent, reply in grid.log
         if sent.metadata.message_type == "query"
     ]

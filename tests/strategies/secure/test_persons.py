@@ -11,15 +11,15 @@ from sklearn.metrics import adjusted_rand_score
 
 import fedkr
 from fedkr import FedkrError
-from fedkr.data.bounds import read_bounds
-from fedkr.data.readers import read_file
-from fedkr.privacy.accounting import epsilon_of, rho_for
+from fedkr.data.reader.driver import read_file
+from fedkr.data.sites.bounds import read_bounds
+from fedkr.privacy.accounting import epsilon_from_rho, rho_for
 from fedkr.privacy.site_state import SiteState
 from fedkr.settings import ReadSettings, Settings
 from fedkr.settings.privacy import SiteDemands
 from simulations import simulate
-from simulations.deployment.invites import Register
-from simulations.deployment.terms import terms_of
+from simulations.deployment.invites import InviteRegister
+from simulations.deployment.terms import run_terms
 from tests.support import RealSites, as_sites, federate
 
 RNG, RHO = np.random.default_rng(0), rho_for(1, 1e-6)
@@ -97,7 +97,7 @@ def test_an_npz_and_its_site_files_have_their_writers_for_persons(cli):
 def test_a_release_for_persons_costs_a_row_four_times_and_one_for_rows_voids_it():
     state = SiteState("north", SiteDemands(max_epsilon=2.2))
     state.spend(RHO, person="id")
-    assert (state.spent(), state.spent_for_persons()) == (4 * RHO, RHO)
+    assert (state.spent(), state.rho_spent_for_persons()) == (4 * RHO, RHO)
     with pytest.raises(FedkrError, match=r"caps ε at 2\.2"):
         state.spend(RHO, person="id")
     capped = SiteState("north", SiteDemands(max_person_epsilon=5))
@@ -105,7 +105,7 @@ def test_a_release_for_persons_costs_a_row_four_times_and_one_for_rows_voids_it(
         with pytest.raises(FedkrError, match="caps ε for a person"):
             capped.spend(1e-9, person=unit)
     state.spend(1e-9)
-    assert state.spent_for_persons() == np.inf
+    assert state.rho_spent_for_persons() == np.inf
 
 
 @pytest.mark.notes("Expect noise", "One with over")
@@ -120,7 +120,7 @@ def test_real_sites_book_and_log_the_unit(cli):
     said = cli("site site-0").err
     assert (
         "for each person" in said
-        and f"ε = {epsilon_of(4 * RHO, 1e-6):.3g}" in said
+        and f"ε = {epsilon_from_rho(4 * RHO, 1e-6):.3g}" in said
         and "ε = 1 for a person" in said
     )
 
@@ -139,8 +139,10 @@ def test_real_sites_book_and_log_the_unit(cli):
 def test_a_site_refuses_before_it_connects(cli, run, given, words):
     pytest.importorskip("opendp")
     FRAME.assign(blank=FRAME.patient.where(PERSONS > 0)).to_csv("t.csv", index=False)
-    terms = terms_of(Settings(epsilon=1, bounds="-4:10", person=run, features="a,b"))
-    Register(Path("invites")).invite(list("nsw"), "localhost", 1, terms, read_bounds("-4:10"))
+    terms = run_terms(Settings(epsilon=1, bounds="-4:10", person=run, features="a,b"))
+    InviteRegister(Path("invites")).write_invites(
+        list("nsw"), "localhost", 1, terms, read_bounds("-4:10")
+    )
     join = "join invites/n.invite t.csv --dry-run --features a,b"
     assert words in cli(f"{join} {given}", 1).err
     if run:

@@ -9,14 +9,14 @@ import pytest
 from sklearn.cluster import KMeans
 
 from fedkr import FedkrError, KhatriRaoKMeans, load
-from fedkr.data.bounds import read_bounds
+from fedkr.data.sites.bounds import read_bounds
 from fedkr.errors import FedkrWarning
 from fedkr.privacy.accounting import rho_for
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.schema import Schema
 from simulations import fit_federated, simulate
-from strategies.aggregation import plan
+from strategies.aggregation import noise_planning
 from tests.support import as_sites, blobs, federate, in_turn
 
 SITES = as_sites(*np.split(blobs(4000, 6)[0], 4))
@@ -94,7 +94,9 @@ def test_groups_and_writers_get_a_warning():
 @pytest.mark.parametrize("codec", ["float32", "compact"])
 def test_the_true_figures_steer_nothing(codec, monkeypatch):
     federate(SITES, out="with", codec=codec, **RUN)
-    monkeypatch.setattr("strategies.aggregation.roster.MaskedFederation.for_research", False)
+    monkeypatch.setattr(
+        "strategies.aggregation.masked_federation.MaskedFederation.for_research", False
+    )
     rows, grid = federate(SITES, out="without", codec=codec, **RUN)
     assert ("noisy_inertia" in rows[-1], rows[-1]["bytes_score"]) == (False, 0)
     np.testing.assert_array_equal(load("with").cluster_centers_, load("without").cluster_centers_)
@@ -198,16 +200,21 @@ def test_bounds_in_the_wrong_units_get_a_note():
 def test_bad_bounds(text, cause):
     Path("bounds.csv").write_text(text)
     with pytest.raises(FedkrError, match=cause):
-        read_bounds("bounds.csv").of(Schema(2, ("a", "b")))
+        read_bounds("bounds.csv").feature_ranges(Schema(2, ("a", "b")))
 
 
 def test_columns_without_names_have_their_bounds_by_position():
     Path("bounds.csv").write_text("column,low,high\n3,-1,1\n1,0,255\n")
-    assert read_bounds("bounds.csv").of(Schema(2, positions=(1, 3))).tolist() == [[0, -1], [255, 1]]
+    assert read_bounds("bounds.csv").feature_ranges(Schema(2, positions=(1, 3))).tolist() == [
+        [0, -1],
+        [255, 1],
+    ]
 
 
 def test_auto_follows_the_noise():
-    vectors = [sum(plan.choose_sizes(strength, 20_000, 100)) for strength in (3, 30, 100, 1000)]
+    vectors = [
+        sum(noise_planning.choose_sizes(strength, 20_000, 100)) for strength in (3, 30, 100, 1000)
+    ]
     assert vectors == sorted(set(vectors))
     few, many = (len(simulate(SITES[0].x, sets=6, epsilon=e, bounds="-15:15")) for e in (0.3, 30))
     assert 2 <= few < many <= 20

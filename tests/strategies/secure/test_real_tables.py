@@ -16,17 +16,17 @@ from fedkr import FedkrError
 from fedkr.core.model import Model
 from fedkr.core.projection import Projection
 from fedkr.core.scaling import Scaling
-from fedkr.data.bounds import Bounds, read_bounds
-from fedkr.data.columns import as_words
-from fedkr.data.encoding import to_unit_length
-from fedkr.data.readers.checks import as_rows
+from fedkr.data.features.encoding import to_unit_length
+from fedkr.data.features.variables import ProfileVariable
+from fedkr.data.names import numbers_as_levels
+from fedkr.data.reader.step3_header.array_rows import as_feature_rows
+from fedkr.data.sites.bounds import ColumnBounds, read_bounds
 from fedkr.data.table import Table
-from fedkr.data.variables import Variable
 from fedkr.protocol.handshake import Setup
 from fedkr.queries.private_profile import BoundedProfile
 from fedkr.storage.schema import Schema
 from simulations import compare, fit_federated, simulate
-from strategies.aggregation import plan
+from strategies.aggregation import noise_planning
 from tests.cheating import Sites, honest_requests, unmasked_part
 from tests.support import as_sites
 
@@ -103,7 +103,7 @@ def test_the_template_has_no_value_and_reads_once_it_is_filled_in(cli):
         "A",
         "x" * 99 + "c",
     )
-    assert Bounds.from_list("new.csv", json.loads(json.dumps(bounds.listed()))) == bounds
+    assert ColumnBounds.from_list("new.csv", json.loads(json.dumps(bounds.to_list()))) == bounds
     assert "there already" in cli(command, 1).err
 
 
@@ -154,19 +154,22 @@ def test_a_start_in_few_directions_beats_one_in_all(monkeypatch):
         return simulate(x, sets=40, epsilon=1, prepare="unit", clients=5).inertia.iloc[-1]
 
     projected = inertia()
-    monkeypatch.setattr(plan, "projected_shares", lambda *_: None)
+    monkeypatch.setattr(noise_planning, "projected_shares", lambda *_: None)
     assert projected < 0.95 * inertia()
 
 
 def test_a_lifted_model_assigns_rows_as_it_did_in_the_directions(rng):
     x, directions = rng.normal(size=(200, 40)), np.linalg.qr(rng.normal(size=(40, 5)))[0].T
-    projection, model = Projection.onto(directions, 100), Model(rng.normal(size=(5, 5)), (3, 2))
-    lifted = projection.lifted(model, x.mean(axis=0)).centroids()
-    np.testing.assert_allclose(projection.of(lifted), model.centroids(), atol=1e-9)
-    exact = projection.exactly_of(x, 9.0)
+    projection, model = (
+        Projection.from_directions(directions, 100),
+        Model(rng.normal(size=(5, 5)), (3, 2)),
+    )
+    lifted = projection.lift_model(model, x.mean(axis=0)).centroids()
+    np.testing.assert_allclose(projection.project(lifted), model.centroids(), atol=1e-9)
+    exact = projection.project_exactly(x, 9.0)
     np.testing.assert_allclose(exact, x @ directions.T, atol=0.03)
     assert all(
-        np.array_equal(projection.exactly_of(x[at : at + 1], 9.0)[0], exact[at])
+        np.array_equal(projection.project_exactly(x[at : at + 1], 9.0)[0], exact[at])
         for at in range(200)
     )
 
@@ -222,10 +225,12 @@ def test_a_faulty_table_is_named_as_the_cause(cli, table, cause):
 def test_no_row_has_a_say_in_how_the_others_are_read(cli):
     for more in ([], [0.5]):
         y = np.array([1.0, *more])
-        assert str(as_rows(Table("t", np.ones((len(y), 1)), y)).y[0]) == "1"
-    assert as_words(np.array([-0.0, 0.0])).tolist() == ["0", "0"]
-    assert Variable(np.zeros(1), ("1,5",)).as_numbers() == 1.5
-    small, large = (as_rows(Table("t", np.array([[3, 4], [top, 1]]))).x for top in (255, 256))
+        assert str(as_feature_rows(Table("t", np.ones((len(y), 1)), y)).y[0]) == "1"
+    assert numbers_as_levels(np.array([-0.0, 0.0])).tolist() == ["0", "0"]
+    assert ProfileVariable(np.zeros(1), ("1,5",)).as_numbers() == 1.5
+    small, large = (
+        as_feature_rows(Table("t", np.array([[3, 4], [top, 1]]))).x for top in (255, 256)
+    )
     assert to_unit_length(small)[0].tolist() == to_unit_length(large)[0].tolist()
     Path("b.csv").write_text(BOUNDS.replace("died,,,no|yes\n", ""))
     assert "words in the described column 'died'" in cli(f"{RUN} --describe died,stay", 1).err
@@ -233,7 +238,7 @@ def test_no_row_has_a_say_in_how_the_others_are_read(cli):
 
 def test_under_noise_no_limit_on_a_tables_size_tells_its_rows():
     levels = {at: tuple(map(str, range(200))) for at in range(1, 400)}
-    schema = Schema(400, tuple(f"c{at}" for at in range(400)), levels=levels, gaps=True)
+    schema = Schema(400, tuple(f"c{at}" for at in range(400)), levels=levels, keeps_gaps=True)
     shard = Shard(Table("t", np.ones((10**5, 1)), columns=("c0",)))  # 64 GB, if it were expanded
     found = shard.features_on_demand(Setup(Scaling(), schema))[:2]
     assert found.shape == (2, 79801) and np.isfinite(found).sum() == found[:, 0].sum() == 2
@@ -249,7 +254,7 @@ def test_under_noise_no_limit_on_a_tables_size_tells_its_rows():
 )
 def test_a_profile_keeps_to_what_is_declared(levels, ends, kept):
     query = BoundedProfile([0, 1, 2], [0, 2, 0], levels, np.array([-5.0, 5, *ends]))
-    assert query.keeps_to({1: (("no", "yes"), ()), 2: ((), (0.0, 20.0))}) == kept
+    assert query.matches_declared({1: (("no", "yes"), ()), 2: ((), (0.0, 20.0))}) == kept
 
 
 @pytest.mark.slow

@@ -12,9 +12,9 @@ from flwr.app import ArrayRecord
 from scipy.stats import chisquare
 
 from fedkr import FedkrError, load
-from fedkr.data.sources import load_sites
+from fedkr.data.loading.sources import load_sites
 from fedkr.errors import FedkrWarning
-from fedkr.protocol.body import SCORE_RECORD, body_of
+from fedkr.protocol.body import SCORE_RECORD, read_body
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.protocol.serialising import serialise
 from fedkr.queries.sums import Sums
@@ -23,7 +23,7 @@ from fedkr.storage.model_file import SavedModel
 from simulations import fit_federated, simulate
 from simulations.benchmarks.federations import federations, ratio
 from strategies import ExactKMeans, make_strategy
-from strategies.starts.table import agree_on_scaling
+from strategies.starts.masked_agreement import agree_on_scaling
 from tests.strategies.test_plug_ins import EXAMPLE
 from tests.support import SpyGrid, all_centroids, as_sites, blobs, brute_force, federate, in_turn
 
@@ -100,7 +100,7 @@ def test_the_largest_magnitude_is_found_to_the_bit(peak):
     )
     with server_identity(1):
         strategy.connect(SpyGrid(sites, settings))
-        agree_on_scaling(strategy.protection.aggregator)
+        agree_on_scaling(strategy.protection.site_aggregator)
     assert strategy.federation.scaling.scale.tolist() == [peak or 1.0]
 
 
@@ -131,7 +131,7 @@ def test_no_message_holds_a_sites_own_statistic_and_masked_bytes_are_uniform():
     assert not disclosed(grid)
     masks = []
     for sent, reply in grid.log:
-        main, score = body_of(reply.content), body_of(reply.content, SCORE_RECORD)
+        main, score = read_body(reply.content), read_body(reply.content, SCORE_RECORD)
         if sent.metadata.message_type == "query":
             assert (set(main), score) == (
                 {"name", "features", "columns", "schema", "keys", "version"},
@@ -139,7 +139,7 @@ def test_no_message_holds_a_sites_own_statistic_and_masked_bytes_are_uniform():
             )
             assert main["schema"].endswith(",[],[]]]}")
         else:
-            asked = body_of(sent.content)
+            asked = read_body(sent.content)
             assert main | {"masked": 0} == {
                 "round": asked["round"],
                 "serial": asked["serial"],
@@ -178,8 +178,10 @@ def test_a_round_is_one_round_trip():
 def test_a_total_that_overflows_is_asked_for_again(monkeypatch):
     sites, sets = as_sites(*np.split(blobs()[0], 3)), [np.eye(4)]
     expected = from_start(sites, sets, 2, secure=True)[0]
-    planned = Sums.range_of
-    monkeypatch.setattr(Sums, "range_of", lambda *a: (r := planned(*a))._replace(unit=r.unit / 1e4))
+    planned = Sums.fixed_point_range
+    monkeypatch.setattr(
+        Sums, "fixed_point_range", lambda *a: (r := planned(*a))._replace(step=r.step / 1e4)
+    )
     np.testing.assert_allclose(from_start(sites, sets, 2, secure=True)[0], expected, atol=1e-6)
     widths = [
         sent["widths"][1]
@@ -266,8 +268,8 @@ def test_a_subclass_is_protected_unless_it_reads_the_sites_own_replies():
             return [(super().combine(round, updates)[0] + self.model.vectors) / 2]
 
     class Nosy(ExactKMeans):
-        def read(self, body, site):
-            return super().read(body, site)
+        def read_site_reply(self, body, site):
+            return super().read_site_reply(body, site)
 
     sites = np.split(blobs()[0], 3)
     assert simulate(sites, strategy=Half, sets=3, rounds=2, secure=True).rows.tolist() == [300] * 2

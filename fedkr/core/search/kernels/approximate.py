@@ -9,21 +9,21 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.core.search.kernels.jit import kernel
-from fedkr.core.search.kernels.lanes import WIDTH, if_less, load, lowest_lane
+from fedkr.core.search.kernels.lanes import N_LANES, if_less, load, lowest_lane
 
 _MOST_SWEEPS = 20
 
 
 @kernel(allocates=False)
 def _least(field: Array, start: int, stop: int) -> np.float32:
-    least, lines = field[start], (stop - start) // WIDTH
+    least, lines = field[start], (stop - start) // N_LANES
     if lines:
         own = field[start:stop]
         low = load(own, 0)
         for line in range(1, lines):
             low = if_less(low, load(own, line), low, load(own, line))
         least = lowest_lane(low)
-    for h in range(start + lines * WIDTH, stop):
+    for h in range(start + lines * N_LANES, stop):
         least = min(least, field[h])
     return least
 
@@ -59,7 +59,9 @@ def _descend(field: Array, chosen: Array, pairs: Array, offsets: Array) -> float
 
 
 @kernel()
-def beam(alone: Array, pairs: Array, offsets: Array, order: Array, width: int, out: Array) -> None:
+def beam_search_sum(
+    alone: Array, pairs: Array, offsets: Array, order: Array, width: int, out: Array
+) -> None:
     """For the sum: a beam search over the sets, then coordinate descent from every survivor.
 
     A cell scores the sum of `alone` over its protocentroids and of `pairs` over their pairs.
@@ -126,7 +128,9 @@ def _nearest_factor(row: Array, rest: Array, vectors: Array) -> tuple[int, float
 
 
 @kernel()
-def coordinates(rows: Array, vectors: Array, means: Array, offsets: Array, out: Array) -> None:
+def coordinate_descent_product(
+    rows: Array, vectors: Array, means: Array, offsets: Array, out: Array
+) -> None:
     """For the product: coordinate descent from each set in turn. An unchosen set is its mean.
 
     rows     rows × features            scaled

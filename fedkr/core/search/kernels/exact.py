@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.core.search.kernels.bounds import keep_bounds, keep_leads
+from fedkr.core.search.kernels.bounds import store_cell_bounds, store_leads
 from fedkr.core.search.kernels.jit import kernel
-from fedkr.core.search.kernels.lanes import WIDTH, add, if_less, load, splat, store
-from fedkr.core.search.kernels.layout import aligned
-from fedkr.core.search.kernels.passes import convert, square
-from fedkr.core.search.kernels.product import across_rows, along_rows, prefetch
-from fedkr.core.search.kernels.records import Bounds, Source, Tables
+from fedkr.core.search.kernels.lanes import N_LANES, add, if_less, load, splat, store
+from fedkr.core.search.kernels.matmul import multiply_across_rows, multiply_along_rows, prefetch
+from fedkr.core.search.kernels.passes import scale_row, squared_norm
+from fedkr.core.search.kernels.records import DistanceBounds, KernelRows, ScoreTables
+from fedkr.core.search.kernels.score_layout import empty_aligned
 
 
-class Strip(NamedTuple):
+class StripBuffers(NamedTuple):
     """Room to work in, float32 unless stated."""
 
     ids: Array  # 2 × WIDTH, whole numbers: the strip's rows, then the next one's
@@ -33,58 +33,62 @@ class Strip(NamedTuple):
 
 
 @kernel()
-def search(source: Source, tables: Tables, bounds: Bounds, which: Array, cells: Array) -> None:
+def search(
+    source: KernelRows, tables: ScoreTables, bounds: DistanceBounds, which: Array, cells: Array
+) -> None:
     """Put the nearest cell of each row in `which` into `cells` (rows), and renew its bounds."""
     (heads, tails), features = tables.table.shape, source.raw.shape[1]
-    strip = Strip(
-        np.empty(2 * WIDTH, np.intp),
-        np.empty(2 * WIDTH, np.intp),
-        aligned(WIDTH, features),
-        aligned(features, WIDTH),
-        aligned(len(tables.factors), WIDTH),
-        aligned(heads, WIDTH),
-        aligned(tails, WIDTH),
-        aligned(tails, WIDTH),
-        aligned(4, WIDTH),
+    strip = StripBuffers(
+        np.empty(2 * N_LANES, np.intp),
+        np.empty(2 * N_LANES, np.intp),
+        empty_aligned(N_LANES, features),
+        empty_aligned(features, N_LANES),
+        empty_aligned(len(tables.factors), N_LANES),
+        empty_aligned(heads, N_LANES),
+        empty_aligned(tails, N_LANES),
+        empty_aligned(tails, N_LANES),
+        empty_aligned(4, N_LANES),
         np.empty(features),
     )
-    for start in range(0, len(which), WIDTH):
-        for lane in range(2 * WIDTH):  # the last row fills the last strip
+    for start in range(0, len(which), N_LANES):
+        for lane in range(2 * N_LANES):  # the last row fills the last strip
             strip.ids[lane] = which[min(start + lane, len(which) - 1)]
-            strip.places[lane] = lane % WIDTH
-        count = min(WIDTH, len(which) - start)
+            strip.places[lane] = lane % N_LANES
+        count = min(N_LANES, len(which) - start)
         _score(source, tables, strip)
         _scan(tables, strip)
         _settle(source, tables, strip, count, cells)
         if len(bounds.leads):
-            keep_leads(source, bounds, strip.ids, count, strip.found, cells)
+            store_leads(source, bounds, strip.ids, count, strip.found, cells)
         elif len(bounds.upper):
-            keep_bounds(source, tables, bounds, strip.ids, count, strip.scores, strip.found, cells)
+            store_cell_bounds(
+                source, tables, bounds, strip.ids, count, strip.scores, strip.found, cells
+            )
 
 
 @kernel(allocates=False)
-def _score(source: Source, tables: Tables, strip: Strip) -> None:
+def _score(source: KernelRows, tables: ScoreTables, strip: StripBuffers) -> None:
     ids, rows, columns, count = strip.ids, strip.rows, strip.columns, len(tables.vectors)
-    if tables.along and len(source.direct):
-        along_rows(source.direct, ids, tables.factors, count, strip.scores)
+    if tables.along and len(source.unconverted):
+        multiply_along_rows(source.unconverted, ids, tables.factors, count, strip.scores)
     elif tables.along:
-        for lane in range(WIDTH):
+        for lane in range(N_LANES):
             prefetch(source.raw, ids[lane + 1])
-            convert(source.raw[ids[lane]], source.zero, source.factor, rows[lane])
-        along_rows(rows, strip.places, tables.factors, count, strip.scores)
+            scale_row(source.raw[ids[lane]], source.frame_shift, source.frame_factor, rows[lane])
+        multiply_along_rows(rows, strip.places, tables.factors, count, strip.scores)
     else:
-        for lane in range(WIDTH):
-            if len(source.direct):
-                row = source.direct[ids[lane]]
-                prefetch(source.direct, ids[WIDTH + lane])
+        for lane in range(N_LANES):
+            if len(source.unconverted):
+                row = source.unconverted[ids[lane]]
+                prefetch(source.unconverted, ids[N_LANES + lane])
                 for f in range(len(row)):
                     columns[f, lane] = row[f]
             else:
-                prefetch(source.raw, ids[WIDTH + lane])
-                convert(source.raw[ids[lane]], source.zero, source.factor, rows[0])
+                prefetch(source.raw, ids[N_LANES + lane])
+                scale_row(source.raw[ids[lane]], source.frame_shift, source.frame_factor, rows[0])
                 for f in range(len(columns)):
                     columns[f, lane] = rows[0, f]
-        across_rows(columns, tables.factors, count, strip.scores)
+        multiply_across_rows(columns, tables.factors, count, strip.scores)
 
 
 @kernel(allocates=False)
@@ -105,7 +109,7 @@ def _rank(value: Any, index: int, best: Any, second: Any, won: Any) -> tuple[Any
 
 
 @kernel(allocates=False)
-def _scan(tables: Tables, strip: Strip) -> None:
+def _scan(tables: ScoreTables, strip: StripBuffers) -> None:
     """From the strip's scores to what it has `found`."""
     table, heads, tails = tables.table, strip.heads, strip.tails
     count, width = table.shape
@@ -129,7 +133,7 @@ def _scan(tables: Tables, strip: Strip) -> None:
                 best, second, head = _rank(add(load(heads, other), also), other, best, second, head)
         # Only the winning head's tails need ranking.
         store(found, 0, head)
-        for lane in range(WIDTH):
+        for lane in range(N_LANES):
             winner = np.uint32(found[0, lane])
             found[0, lane] = heads[winner, lane]
             for j in range(width):
@@ -154,7 +158,9 @@ def _subtract(vectors: Array, members: Array, index: int, gap: Array) -> None:
 
 
 @kernel(allocates=False)
-def _settle(source: Source, tables: Tables, strip: Strip, count: int, cells: Array) -> None:
+def _settle(
+    source: KernelRows, tables: ScoreTables, strip: StripBuffers, count: int, cells: Array
+) -> None:
     """Where cells score within a row's slack of the best, measure each. The first wins a tie."""
     table, found, gap = tables.table, strip.found, strip.gap
     width = table.shape[1]
@@ -168,9 +174,9 @@ def _settle(source: Source, tables: Tables, strip: Strip, count: int, cells: Arr
             for j in range(width):
                 if strip.heads[i, lane] + (strip.tails[j, lane] + table[i, j]) > ceiling:
                     continue
-                convert(source.raw[r], source.shift, source.gain, gap)
+                scale_row(source.raw[r], source.shift, source.inverse_scale, gap)
                 _subtract(tables.vectors, tables.heads, i, gap)
                 _subtract(tables.vectors, tables.tails, j, gap)
-                distance = square(gap)
+                distance = squared_norm(gap)
                 if distance < nearest:
                     nearest, cells[r] = distance, i * width + j

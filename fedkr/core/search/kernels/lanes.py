@@ -11,9 +11,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-WIDTH = 32
-VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
-typed: Callable[[Callable[..., Any]], Any] = intrinsic
+N_LANES = 32
+LLVM_VECTOR = ir.VectorType(ir.FloatType(), N_LANES)
+typed_intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
 class _LanesType(types.Type):
@@ -21,8 +21,8 @@ class _LanesType(types.Type):
         super().__init__("Lanes")
 
 
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
-LANES = _LanesType()
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, LLVM_VECTOR))
+LANES_TYPE = _LanesType()
 
 
 def broadcast(builder: Any, value: Any, vector: Any) -> Any:
@@ -30,57 +30,61 @@ def broadcast(builder: Any, value: Any, vector: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
-def address(context: Any, builder: Any, kind: Any, array: Any, line: Any, vector: Any) -> Any:
+def vector_address(
+    context: Any, builder: Any, kind: Any, array: Any, line: Any, vector: Any
+) -> Any:
     """Of that line, in an `array` of that `kind` whose lines are each one `vector`."""
     data = context.make_array(kind)(context, builder, array).data
     return builder.gep(builder.bitcast(data, vector.as_pointer()), [line])
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return address(context, builder, signature.args[0], args[0], args[1], VECTOR)
+    return vector_address(context, builder, signature.args[0], args[0], args[1], LLVM_VECTOR)
 
 
-@typed
+@typed_intrinsic
 def load(typing: Any, array: Any, line: Any) -> Any:
     """One line of a contiguous float32 array whose lines are WIDTH long."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4)
 
-    return LANES(array, types.intp), emit
+    return LANES_TYPE(array, types.intp), emit
 
 
-@typed
+@typed_intrinsic
 def store(typing: Any, array: Any, line: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, LANES), emit
+    return types.none(array, types.intp, LANES_TYPE), emit
 
 
-@typed
+@typed_intrinsic
 def splat(typing: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return broadcast(builder, args[0], VECTOR)
+        return broadcast(builder, args[0], LLVM_VECTOR)
 
-    return LANES(types.float32), emit
+    return LANES_TYPE(types.float32), emit
 
 
-@typed
+@typed_intrinsic
 def add(typing: Any, a: Any, b: Any) -> Any:
-    return LANES(LANES, LANES), lambda context, builder, signature, args: builder.fadd(*args)
+    return LANES_TYPE(
+        LANES_TYPE, LANES_TYPE
+    ), lambda context, builder, signature, args: builder.fadd(*args)
 
 
-@typed
+@typed_intrinsic
 def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
 
-    return LANES(LANES, LANES, LANES, LANES), emit
+    return LANES_TYPE(LANES_TYPE, LANES_TYPE, LANES_TYPE, LANES_TYPE), emit
 
 
-@typed
+@typed_intrinsic
 def lowest_lane(typing: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         low, word = args[0], ir.IntType(32)
@@ -90,4 +94,4 @@ def lowest_lane(typing: Any, lanes: Any) -> Any:
             low = builder.select(builder.fcmp_ordered("<", a, b), a, b)
         return builder.extract_element(low, word(0))
 
-    return types.float32(LANES), emit
+    return types.float32(LANES_TYPE), emit

@@ -13,22 +13,22 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.core.search.kernels.jit import kernel
-from fedkr.core.search.kernels.product import prefetch
+from fedkr.core.search.kernels.matmul import prefetch
 
 _AHEAD = 8  # rows
 
 
 @kernel(allocates=False)
-def convert(row: Array, shift: Array, gain: Array, out: Array) -> None:
+def scale_row(row: Array, shift: Array, gain: Array, out: Array) -> None:
     """Scale one raw row into `out` (features)."""
     for f in range(len(row)):
         out[f] = (row[f] - shift[f]) * gain[f]
 
 
 @kernel(allocates=False)
-def convert_all(raw: Array, shift: Array, gain: Array, out: Array) -> None:
+def scale_rows(raw: Array, shift: Array, gain: Array, out: Array) -> None:
     for r in range(len(raw)):
-        convert(raw[r], shift, gain, out[r])
+        scale_row(raw[r], shift, gain, out[r])
 
 
 @kernel(reorder=True, allocates=False)
@@ -40,7 +40,7 @@ def dot(a: Array, b: Array) -> float:
 
 
 @kernel(inline=True)
-def square(vector: Array) -> float:
+def squared_norm(vector: Array) -> float:
     return dot(vector, vector)
 
 
@@ -54,7 +54,7 @@ def lengths_and_total(
         for f in range(len(gap)):
             gap[f] = value = (row[f] - shift[f]) * gain[f]
             total[f] += weight * value
-        lengths[r] = np.sqrt(square(gap))
+        lengths[r] = np.sqrt(squared_norm(gap))
 
 
 @kernel(allocates=False)
@@ -99,7 +99,7 @@ def residuals(
             compose(vectors, members, r, np.int64(-1), product, gap)
             for f in range(len(gap)):
                 gap[f] = (row[f] - shift[f]) * gain[f] - gap[f]
-        out[r] = square(gap)
+        out[r] = squared_norm(gap)
         for s in range(len(members) if len(sums) else 0):
             total, weight = sums[members[s, r]], weights[r]
             for f in range(len(gap)):

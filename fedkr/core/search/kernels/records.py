@@ -5,27 +5,27 @@ from typing import NamedTuple
 from fedkr.core.model import Array
 
 
-class Source(NamedTuple):
+class KernelRows(NamedTuple):
     raw: Array  # rows × features, as read
     shift: Array  # features; a scaled value is (raw - shift) * gain
-    gain: Array
-    direct: Array  # `raw`, where it is multiplied as it lies; otherwise it has no rows
-    zero: Array  # features; a value for the product is (raw - zero) * factor, in float32
-    factor: Array
+    inverse_scale: Array
+    unconverted: Array  # `raw`, where it is multiplied as it lies; otherwise it has no rows
+    frame_shift: Array  # features; a value for the product is (raw - zero) * factor, in float32
+    frame_factor: Array
     radii: Array  # rows: the distance from the origin
     bands: Array  # rows: the place of that radius in the arrays that go by band
 
 
-class Extent(NamedTuple):
+class CentroidExtent(NamedTuple):
     """Where a model's centroids lie."""
 
-    shrink: float  # scores are multiplied by this, which keeps them in float32's range
-    reach: float  # the farthest that a centroid lies from the model's centre
-    nearest: float  # with one set the nearest, which bounds how far out a row's rivals lie
+    score_scale: float  # scores are multiplied by this, which keeps them in float32's range
+    max_radius: float  # the farthest that a centroid lies from the model's centre
+    min_radius: float  # with one set the nearest, which bounds how far out a row's rivals lie
     offset: float  # of that centre, in the rows' frame
 
 
-class Tables(NamedTuple):
+class ScoreTables(NamedTuple):
     """A cell is a head (a combination from the first sets) and a tail (one from the rest).
 
     Its score for a row is head + tail + table[head, tail].
@@ -40,21 +40,23 @@ class Tables(NamedTuple):
     along: bool  # which form of the product to use
 
 
-class Bounds(NamedTuple):
+class DistanceBounds(NamedTuple):
     """Either `leads`, or `upper` and `lower`, have rows; or none has.
 
     A squared distance is score * stretch + radius², give or take the error.
     """
 
     leads: Array  # rows: by how much the row's cell was the nearest, plus its `spent` then
-    spent: Array  # cells, float64: by how much any lead there can have shrunk, since the start
+    total_drift: (
+        Array  # cells, float64: by how much any lead there can have shrunk, since the start
+    )
     upper: Array  # rows: on the distance to the row's own cell
     lower: Array  # rows × padded cells, in whole steps: on the distance to each other cell
     error: Array  # bands
     dots_error: Array  # the same where a row is multiplied with a few cells alone
-    stretch: float
+    inverse_score_scale: float
     margin: float  # a further share of each distance, for cells that lie far out
-    steps: float  # to a unit
+    steps_per_unit: float  # to a unit
 
 
 class Sketch(NamedTuple):
@@ -64,4 +66,4 @@ class Sketch(NamedTuple):
     row_squares: Array
     cells: Array  # lines of cells × sketched features × WIDTH
     cell_squares: Array  # padded cells
-    worth: int  # a row with more rivals than this is worth its sketch
+    min_rivals: int  # a row with more rivals than this is worth its sketch

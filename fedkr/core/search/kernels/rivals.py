@@ -13,27 +13,37 @@ from typing import NamedTuple
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.core.search.kernels.bounds import UP, at_least, at_most, in_steps
+from fedkr.core.search.kernels.bounds import (
+    ROUND_UP,
+    bound_in_steps,
+    lower_distance,
+    upper_distance,
+)
 from fedkr.core.search.kernels.jit import kernel
-from fedkr.core.search.kernels.lanes import WIDTH, add, load, splat
-from fedkr.core.search.kernels.layout import aligned
-from fedkr.core.search.kernels.marks import (
-    HIGHEST,
-    count_marks,
-    first_mark,
+from fedkr.core.search.kernels.lanes import N_LANES, add, load, splat
+from fedkr.core.search.kernels.matmul import (
+    DOTS_AT_ONCE,
+    FACTOR_BLOCK,
+    multiply_across_rows,
+    row_dot_products,
+)
+from fedkr.core.search.kernels.passes import scale_row, squared_norm
+from fedkr.core.search.kernels.records import DistanceBounds, KernelRows, ScoreTables, Sketch
+from fedkr.core.search.kernels.score_layout import empty_aligned
+from fedkr.core.search.kernels.uint16_lanes import (
+    MAX_BOUND,
+    count_set_bits,
+    first_set_bit,
     lower_by,
-    marks_up_to,
+    mask_at_most,
     raise_to_roots,
 )
-from fedkr.core.search.kernels.passes import convert, square
-from fedkr.core.search.kernels.product import BLOCK, TOGETHER, across_rows, dots
-from fedkr.core.search.kernels.records import Bounds, Sketch, Source, Tables
 
-ROWS = 16 * BLOCK  # that are worked on at a time
+BATCH_ROWS = 16 * FACTOR_BLOCK  # that are worked on at a time
 _DEAR = 6  # products of a full search, which also renews every bound, for one on its own
 
 
-class Room(NamedTuple):
+class RivalBuffers(NamedTuple):
     contested: Array  # ROWS: the rows that have rivals
     lines: Array  # ROWS: their lines of the lower bounds
     crowded: Array  # ROWS: the places, among those, of the rows with many
@@ -47,9 +57,9 @@ class Room(NamedTuple):
 
 @kernel()
 def sift_by_cell(
-    source: Source,
-    tables: Tables,
-    bounds: Bounds,
+    source: KernelRows,
+    tables: ScoreTables,
+    bounds: DistanceBounds,
     sketch: Sketch,
     drift: Array,
     cells: Array,
@@ -61,20 +71,22 @@ def sift_by_cell(
     With no `drift` the bounds are made afresh from the sketch, and a cell of -1 is none yet.
     `bounds.lower` may then have just ROWS lines, to work in.
     """
-    room = Room(
-        np.empty(ROWS, np.intp),
-        np.empty(ROWS, np.intp),
-        np.empty(ROWS, np.intp),
-        np.zeros((ROWS, sketch.rows.shape[1]), np.float32),
-        aligned(ROWS, WIDTH),
+    room = RivalBuffers(
+        np.empty(BATCH_ROWS, np.intp),
+        np.empty(BATCH_ROWS, np.intp),
+        np.empty(BATCH_ROWS, np.intp),
+        np.zeros((BATCH_ROWS, sketch.rows.shape[1]), np.float32),
+        empty_aligned(BATCH_ROWS, N_LANES),
         np.empty((1, source.raw.shape[1]), np.float32),
-        np.empty(TOGETHER, np.intp),
-        np.empty(TOGETHER, np.float32),
+        np.empty(DOTS_AT_ONCE, np.intp),
+        np.empty(DOTS_AT_ONCE, np.float32),
         np.empty(source.raw.shape[1]),
     )
     count = 0
-    for start in range(0, len(which), ROWS):
-        some, many = _find_rivals(bounds, sketch, drift, cells, which[start : start + ROWS], room)
+    for start in range(0, len(which), BATCH_ROWS):
+        some, many = _find_rivals(
+            bounds, sketch, drift, cells, which[start : start + BATCH_ROWS], room
+        )
         if many:
             _raise_bounds(bounds, sketch, not len(drift), room, many)
         count = _measure(source, tables, bounds, room, some, cells, unsure, count)
@@ -85,20 +97,25 @@ def sift_by_cell(
 def _limit(upper: float, steps: float) -> int:
     """The highest bound, in steps, that a rival can have."""
     limit: float = upper * steps * (1 + 2**-20)
-    return int(min(limit, HIGHEST))
+    return int(min(limit, MAX_BOUND))
 
 
 @kernel(allocates=False)
 def _rivals(line: Array, limit: int) -> int:
     count = 0
-    for part in range(len(line) // WIDTH):
-        count += count_marks(marks_up_to(line, part, limit))
+    for part in range(len(line) // N_LANES):
+        count += count_set_bits(mask_at_most(line, part, limit))
     return count
 
 
 @kernel(allocates=False)
 def _find_rivals(
-    bounds: Bounds, sketch: Sketch, drift: Array, cells: Array, which: Array, room: Room
+    bounds: DistanceBounds,
+    sketch: Sketch,
+    drift: Array,
+    cells: Array,
+    which: Array,
+    room: RivalBuffers,
 ) -> tuple[int, int]:
     """Widen the bounds by the drift. Returns how many rows are contested, and how many crowded."""
     some = many = 0
@@ -106,28 +123,34 @@ def _find_rivals(
         r, rivals = which[at], bounds.lower.shape[1]
         if len(drift):
             line, moved = bounds.lower[r], drift[cells[r]]
-            for part in range(len(drift) // WIDTH):
+            for part in range(len(drift) // N_LANES):
                 lower_by(line, part, drift)
-            upper = (bounds.upper[r] + moved / bounds.steps) * UP if moved < HIGHEST else np.inf
-            bounds.upper[r], line[cells[r]] = upper, HIGHEST
-            rivals = _rivals(line, _limit(upper, bounds.steps))
+            upper = (
+                (bounds.upper[r] + moved / bounds.steps_per_unit) * ROUND_UP
+                if moved < MAX_BOUND
+                else np.inf
+            )
+            bounds.upper[r], line[cells[r]] = upper, MAX_BOUND
+            rivals = _rivals(line, _limit(upper, bounds.steps_per_unit))
         else:
             bounds.upper[r] = np.inf
         room.contested[some], room.crowded[many] = r, some
         room.lines[some] = r if len(bounds.lower) == len(cells) else at
-        some, many = some + (rivals > 0), many + (rivals > sketch.worth)
+        some, many = some + (rivals > 0), many + (rivals > sketch.min_rivals)
     return some, many
 
 
 @kernel(allocates=False)
-def _raise_bounds(bounds: Bounds, sketch: Sketch, fresh: bool, room: Room, count: int) -> None:
+def _raise_bounds(
+    bounds: DistanceBounds, sketch: Sketch, fresh: bool, room: RivalBuffers, count: int
+) -> None:
     """Those of the first `count` crowded rows, to the distances between the sketches."""
     for at in range(count):
         source, target = sketch.rows[room.contested[room.crowded[at]]], room.sketches[at]
         for f in range(len(target)):
             target[f] = source[f]
     for part in range(len(sketch.cells)):
-        across_rows(sketch.cells[part], room.sketches, count, room.scores)
+        multiply_across_rows(sketch.cells[part], room.sketches, count, room.scores)
         squares = load(sketch.cell_squares, part)
         for at in range(count):
             place = room.crowded[at]
@@ -148,19 +171,21 @@ def _lowest(line: Array) -> int:
 
 
 @kernel(allocates=False)
-def _nearest(source: Source, tables: Tables, line: Array, limit: int, r: int, gap: Array) -> int:
+def _nearest(
+    source: KernelRows, tables: ScoreTables, line: Array, limit: int, r: int, gap: Array
+) -> int:
     """Of the cells whose bounds are within the `limit`, in float64. The first wins a tie."""
     winner, least = 0, np.inf
-    for part in range(len(line) // WIDTH):
-        marks = marks_up_to(line, part, limit)
+    for part in range(len(line) // N_LANES):
+        marks = mask_at_most(line, part, limit)
         while marks:
-            j, marks = part * WIDTH + first_mark(marks), marks & (marks - 1)
+            j, marks = part * N_LANES + first_set_bit(marks), marks & (marks - 1)
             if j < len(tables.vectors):
-                convert(source.raw[r], source.shift, source.gain, gap)
+                scale_row(source.raw[r], source.shift, source.inverse_scale, gap)
                 centroid = tables.vectors[j]
                 for f in range(len(gap)):
                     gap[f] -= centroid[f]
-                distance = square(gap)
+                distance = squared_norm(gap)
                 if distance < least:
                     winner, least = j, distance
     return winner
@@ -168,58 +193,60 @@ def _nearest(source: Source, tables: Tables, line: Array, limit: int, r: int, ga
 
 @kernel(allocates=False)
 def _measure(
-    source: Source,
-    tables: Tables,
-    bounds: Bounds,
-    room: Room,
+    source: KernelRows,
+    tables: ScoreTables,
+    bounds: DistanceBounds,
+    room: RivalBuffers,
     contested: int,
     cells: Array,
     unsure: Array,
     count: int,
 ) -> int:
     """Score each contested row's cell and rivals. Those with many join the `count` unsure."""
-    margin, steps, ids, size = bounds.margin, bounds.steps, room.ids, len(tables.table)
+    margin, steps, ids, size = bounds.margin, bounds.steps_per_unit, room.ids, len(tables.table)
     for at in range(contested):
         r, ahead = room.contested[at], room.contested[min(at + 1, contested - 1)]
         base, error = source.radii[r] ** 2, bounds.dots_error[source.bands[r]]
         line, upper, best, second = bounds.lower[room.lines[at]], bounds.upper[r], np.inf, np.inf
-        if not len(source.direct):
-            convert(source.raw[r], source.zero, source.factor, room.row[0])
+        if not len(source.unconverted):
+            scale_row(source.raw[r], source.frame_shift, source.frame_factor, room.row[0])
         own = ids[0] = cells[r] if cells[r] >= 0 else _lowest(line)
-        line[own], taken, part, marks = HIGHEST, 1, -1, 0
+        line[own], taken, part, marks = MAX_BOUND, 1, -1, 0
         # With many rivals the row's own cell goes first and alone, and may rule them out.
         crowded = _DEAR * _rivals(line, _limit(upper, steps)) > size
         while True:
             limit = _limit(upper, steps)
-            while taken < TOGETHER and not crowded and (marks or (part + 1) * WIDTH < size):
+            while taken < DOTS_AT_ONCE and not crowded and (marks or (part + 1) * N_LANES < size):
                 if not marks:
                     part += 1
-                    marks = marks_up_to(line, part, limit)
+                    marks = mask_at_most(line, part, limit)
                     continue
-                j, marks = part * WIDTH + first_mark(marks), marks & (marks - 1)
+                j, marks = part * N_LANES + first_set_bit(marks), marks & (marks - 1)
                 ids[taken] = j
                 taken += (j != own) & (j < size)
             if not taken:
                 break
-            for spare in range(taken, TOGETHER):
+            for spare in range(taken, DOTS_AT_ONCE):
                 ids[spare] = ids[0]
-            if len(source.direct):
-                dots(source.direct, r, ahead, tables.factors, ids, room.products)
+            if len(source.unconverted):
+                row_dot_products(source.unconverted, r, ahead, tables.factors, ids, room.products)
             else:
-                dots(room.row, 0, 0, tables.factors, ids, room.products)
+                row_dot_products(room.row, 0, 0, tables.factors, ids, room.products)
             for i in range(taken):
-                found = (room.products[i] + tables.table[ids[i], 0]) * bounds.stretch + base
-                line[ids[i]] = in_steps(at_least(found - error, margin), steps)
+                found = (
+                    room.products[i] + tables.table[ids[i], 0]
+                ) * bounds.inverse_score_scale + base
+                line[ids[i]] = bound_in_steps(lower_distance(found - error, margin), steps)
                 second = min(second, max(best, found))
                 if found < best:
                     best, cells[r] = found, ids[i]
-            upper, taken = min(upper, at_most(best + error, margin)), 0
+            upper, taken = min(upper, upper_distance(best + error, margin)), 0
             if crowded and _DEAR * (_rivals(line, _limit(upper, steps)) - 1) > size:
                 break
             crowded = False
-        if not crowded and at_least(second - error, margin) <= upper:
+        if not crowded and lower_distance(second - error, margin) <= upper:
             cells[r] = _nearest(source, tables, line, _limit(upper, steps), r, room.gap)
-        bounds.upper[r], line[cells[r]] = upper, HIGHEST
+        bounds.upper[r], line[cells[r]] = upper, MAX_BOUND
         unsure[count] = r
         count += crowded
     return count

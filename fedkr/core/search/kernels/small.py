@@ -9,33 +9,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedkr.core.model import LEAST_DENOMINATOR, LEAST_SHARE, Array
-from fedkr.core.search.kernels import exact, layout, passes
+from fedkr.core.model import MIN_DENOMINATOR, MIN_DENOMINATOR_SHARE, Array
+from fedkr.core.search.kernels import exact, passes, score_layout
 from fedkr.core.search.kernels.jit import kernel
-from fedkr.core.search.kernels.records import Bounds, Source, Tables
+from fedkr.core.search.kernels.records import DistanceBounds, KernelRows, ScoreTables
 
 _SINGULAR = 1e-6  # the least share of a protocentroid's weight that its pivot may be
 
 
-class Problem(NamedTuple):
+class LloydProblem(NamedTuple):
     weights: Array  # rows
     origin: Array  # features; this and the next two are the rows' frame and bands
     unit: float
     band_radii: Array
     offsets: Array  # where each set starts
-    product: bool
+    is_product: bool
     sweeps: int  # over a product's sets, in one update
-    searched: Array  # the offsets of the sum that is searched: for a product, one set of all cells
-    halves: tuple[Array, Array]  # that sum's heads and tails, as in Tables
+    searched_offsets: (
+        Array  # the offsets of the sum that is searched: for a product, one set of all cells
+    )
+    heads_and_tails: tuple[Array, Array]  # that sum's heads and tails, as in Tables
     along: bool
-    chain: int  # as in layout.slack
+    addition_depth: int  # as in layout.slack
 
 
 @kernel()
-def iterate(
-    source: Source,
-    problem: Problem,
-    no_bounds: Bounds,
+def lloyd_iterations(
+    source: KernelRows,
+    problem: LloydProblem,
+    no_bounds: DistanceBounds,
     vectors: Array,
     cells: Array,
     lines: Array,
@@ -52,12 +54,12 @@ def iterate(
             moved = _search(source, problem, no_bounds, searched, cells) or not done
         _find_lines(problem.offsets, cells, lines)
         # A product's sweeps can still gain when no row moves.
-        if not (moved or problem.product) or (done > 0 and shift <= threshold):
+        if not (moved or problem.is_product) or (done > 0 and shift <= threshold):
             return done, True
         counts = _count(problem.weights, lines, len(vectors))
         if done == most or not len(counts):
             return done, False
-        if problem.product:
+        if problem.is_product:
             _update_product(source, problem, searched, cells, vectors)
             before, searched = searched, _as_searched(problem, vectors)
             shift = _squared_gap(before, searched) * len(vectors) / len(searched)
@@ -91,9 +93,9 @@ def _count(weights: Array, lines: Array, count: int) -> Array:
 
 
 @kernel()
-def _every_cell(problem: Problem) -> Array:
+def _every_cell(problem: LloydProblem) -> Array:
     """The lines of each of a product's cells."""
-    cells = np.empty(problem.searched[1], np.int32)
+    cells = np.empty(problem.searched_offsets[1], np.int32)
     for cell in range(len(cells)):
         cells[cell] = cell
     lines = np.empty((len(problem.offsets) - 1, len(cells)), np.int32)
@@ -102,29 +104,39 @@ def _every_cell(problem: Problem) -> Array:
 
 
 @kernel()
-def _as_searched(problem: Problem, vectors: Array) -> Array:
+def _as_searched(problem: LloydProblem, vectors: Array) -> Array:
     """A sum's own vectors, or a product's centroids."""
-    if not problem.product:
+    if not problem.is_product:
         return vectors
     lines = _every_cell(problem)
     centroids = np.empty((lines.shape[1], vectors.shape[1]))
     for cell in range(len(centroids)):
-        passes.compose(vectors, lines, cell, np.int64(-1), problem.product, centroids[cell])
+        passes.compose(vectors, lines, cell, np.int64(-1), problem.is_product, centroids[cell])
     return centroids
 
 
 @kernel(inline=True)
 def _search(
-    source: Source, problem: Problem, no_bounds: Bounds, searched: Array, cells: Array
+    source: KernelRows,
+    problem: LloydProblem,
+    no_bounds: DistanceBounds,
+    searched: Array,
+    cells: Array,
 ) -> bool:
     """As plan.py and compiled.py do it. Returns whether any row has moved."""
-    sets, (heads, tails) = len(problem.searched) - 1, problem.halves
-    frame = problem.origin, problem.unit, not len(source.direct)
-    vectors, own, extent = layout.centre(searched, problem.searched, *frame, sets == 1)
-    products = layout.products(vectors[: len(vectors) * (sets > 1)])
-    factors, table = layout.tabulate(vectors, own, products, heads, tails, extent.shrink)
-    slack = layout.slack(extent, problem.band_radii, np.float64(0), problem.chain, sets)
-    tables = Tables(searched, factors, heads, tails, table, slack, problem.along)
+    sets, (heads, tails) = len(problem.searched_offsets) - 1, problem.heads_and_tails
+    frame = problem.origin, problem.unit, not len(source.unconverted)
+    vectors, own, extent = score_layout.centre_protocentroids(
+        searched, problem.searched_offsets, *frame, sets == 1
+    )
+    products = score_layout.gram_matrix(vectors[: len(vectors) * (sets > 1)])
+    factors, table = score_layout.factors_and_table(
+        vectors, own, products, heads, tails, extent.score_scale
+    )
+    slack = score_layout.rounding_slack(
+        extent, problem.band_radii, np.float64(0), problem.addition_depth, sets
+    )
+    tables = ScoreTables(searched, factors, heads, tails, table, slack, problem.along)
     everyone, before = np.empty(len(cells), np.intp), np.empty(len(cells), np.int32)
     for r in range(len(cells)):
         everyone[r], before[r] = r, cells[r]
@@ -136,9 +148,11 @@ def _search(
 
 
 @kernel()
-def _residual_sums(source: Source, problem: Problem, vectors: Array, lines: Array) -> Array:
+def _residual_sums(
+    source: KernelRows, problem: LloydProblem, vectors: Array, lines: Array
+) -> Array:
     sums, gap = np.zeros(vectors.shape), np.empty(vectors.shape[1])
-    rows = source.raw, source.shift, source.gain, problem.weights
+    rows = source.raw, source.shift, source.inverse_scale, problem.weights
     passes.residuals(*rows, vectors, lines, np.bool_(0), sums, gap, np.empty(len(source.raw)))
     return sums
 
@@ -166,7 +180,7 @@ def _squared_gap(old: Array, new: Array) -> float:
 
 @kernel(inline=True)
 def _update_sum(
-    source: Source, problem: Problem, lines: Array, counts: Array, vectors: Array
+    source: KernelRows, problem: LloydProblem, lines: Array, counts: Array, vectors: Array
 ) -> float:
     """As `update_sum`. Returns the `movement`, or -1 where it has left the model alone."""
     step, offsets = _residual_sums(source, problem, vectors, lines), problem.offsets
@@ -181,14 +195,14 @@ def _update_sum(
         for line in range(offsets[s], offsets[s + 1]):
             _add(vectors[line], np.float64(1), step[line])
             _add(mean, 1 / size, step[line])
-            shift += passes.square(step[line]) / size
+            shift += passes.squared_norm(step[line]) / size
         _add(drift, np.float64(1), mean)
-        shift -= passes.square(mean)
-    return max(shift + passes.square(drift), 0.0) * len(vectors)
+        shift -= passes.squared_norm(mean)
+    return max(shift + passes.squared_norm(drift), 0.0) * len(vectors)
 
 
 @kernel()
-def _solve(problem: Problem, lines: Array, counts: Array, step: Array) -> bool:
+def _solve(problem: LloydProblem, lines: Array, counts: Array, step: Array) -> bool:
     """Turn residual sums into the least-squares step, by elimination. False if it is singular.
 
     An offset can move between sets, so each later set's heaviest protocentroid stays put.
@@ -224,7 +238,7 @@ def _solve(problem: Problem, lines: Array, counts: Array, step: Array) -> bool:
 
 @kernel(inline=True)
 def _update_product(
-    source: Source, problem: Problem, centroids: Array, cells: Array, vectors: Array
+    source: KernelRows, problem: LloydProblem, centroids: Array, cells: Array, vectors: Array
 ) -> None:
     """As `update_product`, set after set, on the cells' means."""
     lines, features = _every_cell(problem), vectors.shape[1]
@@ -235,7 +249,7 @@ def _update_product(
     for cell in range(len(means)):
         _divide(means[cell], weights[cell] or 1.0)
         _add(means[cell], np.float64(1), centroids[cell])
-    points, room = (means, source.shift, source.gain, weights), np.empty(features)
+    points, room = (means, source.shift, source.inverse_scale, weights), np.empty(features)
     for turn in range(problem.sweeps * len(lines)):
         above, below, s = np.zeros(vectors.shape), np.zeros(vectors.shape), turn % len(lines)
         passes.product_terms(*points, vectors, lines, s, above, below, room)
@@ -244,5 +258,5 @@ def _update_product(
             for line in range(problem.offsets[s], problem.offsets[s + 1]):
                 largest = max(largest, below[line, f])
             for line in range(problem.offsets[s], problem.offsets[s + 1]):
-                if below[line, f] > LEAST_SHARE * largest + LEAST_DENOMINATOR:
+                if below[line, f] > MIN_DENOMINATOR_SHARE * largest + MIN_DENOMINATOR:
                     vectors[line, f] += above[line, f] / below[line, f]

@@ -1,1 +1,0 @@
-"""From bytes to typed cells, or straight to rows. One file for each format."""
