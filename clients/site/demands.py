@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any
 
+from fedkr.data.names import split_option_list
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError, SiteRefusal
 from fedkr.protocol.handshake import printable
@@ -97,6 +98,12 @@ def check_read_options(config: Mapping[str, Any], settings: Settings) -> None:
         raise SiteRefusal(
             "chooses its own columns, so its node config must name those to describe."
         )
+    if "features" in config and "categorical" not in config:  # a categorical column is a feature
+        offered = split_option_list(str(config["features"]))
+        if not set(split_option_list(settings.categorical)) <= set(offered):
+            raise SiteRefusal(
+                "chooses its own features, so its node config must name a further categorical one."
+            )
     if settings.secure and (asked := sorted(settings.reading_options().keys() - config.keys())):
         raise SiteRefusal(
             f"reads its file by its own options alone under --secure, and the run sets "

@@ -214,8 +214,11 @@ def add_label_scores(study: Study, scores: list[dict[str, float]], label: str | 
     """For the chosen size. They are rounded, unless the label's table shows all that they tell."""
     size = study.result_for()
     lines = (line for own in study.sizes for line in own.profile)
-    counts = [line.n for line in lines if line.column == (label or "label")]
-    if None in counts or (not counts and has_rounded_scores(None, study.min_published)):
+    table = [line for line in lines if line.column == (label or "label")]
+    has_blank = any(line.n is None for line in table)
+    # The scores cover every row, so the difference would be the labels of those that it lacks.
+    lacks_rows = study.min_published > 1 and any(line.partial for line in table)
+    if has_blank or lacks_rows or (not table and has_rounded_scores(None, study.min_published)):
         scores = [round_label_scores(own, study.rows, study.min_published) for own in scores]
         study.left_out.append(ROUNDED_SCORES_NOTE)
     size.label_scores = scores

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from clients.site.demands import check_read_options
 from fedkr import FedkrError
 from fedkr.privacy.accounting import rho_for
 from fedkr.privacy.pinned_keys import read_pins
@@ -15,6 +16,7 @@ from fedkr.protocol.body import read_body
 from fedkr.protocol.flower_internals import server_identity
 from fedkr.queries.masked_handshake import Fingerprint, Moments, Peak, Words
 from fedkr.queries.scores import Scores
+from fedkr.settings import Settings
 from strategies.server import loop
 from tests.support import RealSites, as_sites, blobs, federate
 
@@ -185,3 +187,9 @@ def test_a_real_site_sends_nothing_for_scoring_under_noise():
     assert {read_body(sent.content).get("ask") for sent, _ in grid.log} == {None, "Private"}
     assert not json.loads(Path("run/privacy.json").read_text())["simulated"]
     assert "noisy_inertia" not in rows[-1]
+
+
+def test_a_run_adds_no_categorical_column_to_a_nodes_own_features():
+    check_read_options({"features": "age, ward"}, Settings(categorical="ward"))
+    with pytest.raises(FedkrError, match="chooses its own features"):
+        check_read_options({"features": "age,mass"}, Settings(categorical="hiv"))

@@ -769,3 +769,18 @@ def test_notes_have_no_mean_and_no_count_that_the_profile_hides(cli, rng):
     options = "--sets 2 --missing mean --min-cluster-size 1 --min-published 2"
     cli(f"simulate --data gaps.csv --clients 1 {options} --out gaps")
     assert "in place of about 50% of the values" in Path("gaps/notes.txt").read_text()
+
+
+@pytest.mark.notes("fewer rows than min-cluster-size", "lack", "only scored")
+def test_the_scores_do_not_tell_the_label_of_a_row_that_the_profile_lacks(cli, rng):
+    frame, _ = patients(rng, 150, 151)
+    frame["hiv"] = rng.choice(["neg", "pos"], len(frame))
+    frame.loc[300, "site"] = 3
+    purities = set()
+    for label in ("neg", "pos"):
+        frame.loc[300, "hiv"] = label
+        frame.to_csv("t.csv", index=False)
+        options = "--sets 2 --min-cluster-size 5 --min-published 11 --overwrite"
+        cli(f"simulate --data t.csv --site site --label hiv {options} --out run")
+        purities.add(pd.read_csv("run/rounds.csv").purity.iloc[-1])
+    assert len(purities) == 1

@@ -57,7 +57,8 @@ def to_unit_length(x: Array) -> Array:
     found = np.empty(x.shape, np.float32 if x.dtype == np.float32 else np.float64)
     step = _CHUNK_VALUES // max(x.shape[1], 1) + 1
     for start in range(0, len(x), step):
-        own = x[start : start + step].astype(np.float64)
+        # In another order, a row's last digits would depend on how many rows share its chunk.
+        own = x[start : start + step].astype(np.float64, order="C")
         peaks = np.abs(own).max(axis=1, keepdims=True)  # or the squares could overflow
         own /= np.where(peaks > 0, peaks, 1)
         found[start : start + step] = own / np.maximum(np.sqrt((own * own).sum(axis=1)), 1)[:, None]

@@ -106,7 +106,10 @@ def _what_the_model_tells(permits: Permissions, table: Table) -> Iterator[str]:
             f"{titles}, even where they are blank. A column that is only described has no centre."
         )
     if Disclosure.MIXTURE_SUMS in permits:
-        yield "A mixture gives away each cluster's size and spread, even where they are blank."
+        yield (
+            "A mixture gives away each cluster's size and spread, even where they are blank, and "
+            "a row that has most of a cluster's weight at its site, though it may lie in another."
+        )
 
 
 def describe_clipping(invite: Invite, table: Table) -> Iterator[str]:
