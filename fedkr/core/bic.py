@@ -1,4 +1,4 @@
-"""Choosing the sets by the Bayesian information criterion, as X-means does."""
+"""Choose the sets by the Bayesian information criterion (BIC), as X-means does."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,130 +14,221 @@ from fedkr.core.validity import k_means_bic
 from fedkr.limits import Sizes
 from fedkr.notes import note
 
+# The most protocentroids of a model that `--sets auto` tries. Larger finds more, and is slower.
 MAX_AUTO_VECTORS = 64
 CATEGORIES_NOTE = (
     "--sets auto can't judge categories under k-means, and may find too few clusters. "
     "--strategy mixture can."
 )
-_STRIDES = 3  # a set's size is changed by up to this, since one step can land between good shapes
-_RUNG = 1.4
-# With a cell for nearly every row, the criterion takes noise for structure.
-_ROWS_A_CELL, _MOST_CELLS = 8, 2**14
+
+# The search looks up to so many protocentroids away, since one step can land between good sizes.
+_MAX_LOOKAHEAD = 3
+# Each size on the ladder is so many times the last. Larger is quicker, and skips more sizes.
+_LADDER_RATIO = 1.4
+# So many of the best starting sizes are pruned. Larger is more thorough, and slower.
+_N_PRUNED_STARTS = 2
+# Several sets may have at most one cell for so many rows. With a cell for nearly every row, the
+# criterion takes noise for structure.
+_MIN_ROWS_PER_CELL = 8
+# Nor may they have more cells than this, however many the rows. Larger is slower.
+_MAX_AUTO_CELLS = 2**14
+# A pruned model is fitted again with these limits of `lloyd`. Tighter is more exact, and slower.
+_REFIT_MAX_ITER = 30
+_REFIT_TOL = 1e-4
+# An inertia counts as at least this share of the rows' total, so perfect fits all have the same.
+_MIN_INERTIA_SHARE = 1e-12
 
 
 @dataclass(frozen=True)
 class SetsFit:
+    """A `SetsFit` is the fit for one choice of sets, with its BIC.
+
+    `inertia` is that of the rows themselves, even where the fit was to a summary of them.
+    """
+
     fit: Fit
-    inertia: float  # of the rows, where the fit was to a summary of them
+    inertia: float
     bic: float
 
 
-def bic(rows: Rows, fit: Fit, within: float, indicators: int) -> float:
-    """That of a fit. Where `rows` are means that stand for others, `within` is inside them.
+def bic(rows: Rows, fit: Fit, within_inertia: float, n_indicators: int) -> float:
+    """Compute the BIC of a fit. Lower is better.
 
-    So many features are `indicators` of levels. They hardly vary within a cluster, and counted as
-    dimensions they would make every split of the others seem worth while.
+    Where `rows` are means that stand for other rows, `within_inertia` is the inertia inside them.
+
+    `n_indicators` of the features are indicators of levels. They hardly vary within a cluster, and
+    counted as dimensions they would make every split of the others seem worth while.
     """
-    dimensions = rows.features - indicators or rows.features
-    sizes = np.bincount(fit.model.used_cells(fit.codes)[1], rows.weights)
-    inertia = max(fit.inertia + within, 1e-12 * rows.variance * sizes.sum())
-    return k_means_bic(inertia, sizes.sum() * dimensions, sizes, fit.model.n_free_parameters)
+    n_dimensions = (rows.features - n_indicators) or rows.features
+    _, cell_of_row = fit.model.used_cells(fit.codes)
+    cluster_sizes = np.bincount(cell_of_row, rows.weights)
+    n_rows = cluster_sizes.sum()
+    inertia = max(fit.inertia + within_inertia, _MIN_INERTIA_SHARE * rows.variance * n_rows)
+    return k_means_bic(inertia, n_rows * n_dimensions, cluster_sizes, fit.model.n_free_parameters)
 
 
 def choose_sets(
     rows: Rows,
     fit_sizes: Callable[[Sizes], Fit],
-    room: int,
-    within: float,
-    indicators: int,
+    max_vectors: int,
+    within_inertia: float,
+    n_indicators: int,
 ) -> list[SetsFit]:
-    """Every shape that was tried, the best first. `room` is the most vectors.
+    """Search for the sets with the lowest BIC, and return all that were tried, the best first.
+
+    `fit_sizes` fits a model of the given sizes to the `rows`. See `bic` for the last two arguments.
 
     One set comes first, then two, and so on while another set helps. Each begins with a ladder
     of sizes, because the criterion can lie flat until nearly every cluster has its centroid.
     """
-    tried: dict[Sizes, SetsFit] = {}
-    most_cells = min(rows.weights.sum() / _ROWS_A_CELL, _MOST_CELLS)
-
-    def allowed(sizes: Sizes) -> bool:
-        return sum(sizes) <= max(1, room) and (len(sizes) == 1 or math.prod(sizes) <= most_cells)
-
-    def keep(fit: Fit) -> float:
-        new = SetsFit(fit, fit.inertia + within, bic(rows, fit, within, indicators))
-        tried[fit.model.sizes] = min(tried.get(fit.model.sizes, new), new, key=lambda c: c.bic)
-        return new.bic
-
-    def score(sizes: Sizes) -> float:
-        return tried[sizes].bic if sizes in tried else keep(fit_sizes(sizes))
-
-    def pruned(sizes: Sizes) -> Sizes:
-        """A model with protocentroids to spare finds a grid that the right shape can miss."""
-        fit, stale = tried[sizes].fit, 0
-        while stale < _STRIDES and (smaller := _without_the_least(rows, fit)):
-            fit, lowest = smaller, score(sizes)
-            sizes, stale = (fit.model.sizes, 0) if keep(fit) < lowest else (sizes, stale + 1)
-        return sizes
+    search = _SetsSearch(rows, fit_sizes, max_vectors, within_inertia, n_indicators)
+    max_sets = max(1, max_vectors // 2)
 
     best: Sizes = (1,)
-    for sets in range(1, max(1, room // 2) + 1):
-        starts = [*_ladder(sets, room), *(_factorings(best) if sets > 1 else ())]
-        leaders = sorted((sizes for sizes in starts if allowed(sizes)), key=score)[:2]
-        found = min(map(pruned, leaders), key=score, default=best)
-        while True:
-            step = min([found, *filter(allowed, _neighbours(found))], key=score)
-            if score(step) >= score(found):
-                break
-            found = pruned(step)
-        if sets > 1 and score(found) >= score(best):
+    for n_sets in range(1, max_sets + 1):
+        starts = list(_ladder(n_sets, max_vectors))
+        if n_sets > 1:
+            starts.extend(_splits_of_one_set(best))
+        start = search.best_start(starts, default=best)
+        candidate = search.descend(start)
+        if n_sets > 1 and search.score(candidate) >= search.score(best):
             break
-        best = found
-    if indicators:
+        best = candidate
+
+    if n_indicators:
         note(CATEGORIES_NOTE)
-    return sorted(tried.values(), key=lambda candidate: candidate.bic)
+    return sorted(search.tried.values(), key=lambda sets_fit: sets_fit.bic)
 
 
-def _without_the_least(rows: Rows, fit: Fit) -> Fit | None:
-    """The model without the protocentroid that it can best spare, settled again."""
+class _SetsSearch:
+    """A search fits sizes as they are asked for, and keeps the best fit of each in `tried`."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        fit_sizes: Callable[[Sizes], Fit],
+        max_vectors: int,
+        within_inertia: float,
+        n_indicators: int,
+    ) -> None:
+        self.tried: dict[Sizes, SetsFit] = {}
+        self._rows = rows
+        self._fit_sizes = fit_sizes
+        self._max_vectors = max(1, max_vectors)
+        self._max_cells = min(rows.weights.sum() / _MIN_ROWS_PER_CELL, _MAX_AUTO_CELLS)
+        self._within_inertia = within_inertia
+        self._n_indicators = n_indicators
+
+    def score(self, sizes: Sizes) -> float:
+        """Return the lowest BIC so far for these sizes, and fit them first if they are new."""
+        if sizes in self.tried:
+            return self.tried[sizes].bic
+        return self._record(self._fit_sizes(sizes))
+
+    def best_start(self, starts: list[Sizes], default: Sizes) -> Sizes:
+        """Prune the best few `starts`, and return the best result; `default` if none is allowed."""
+        ranked = sorted(filter(self._is_allowed, starts), key=self.score)
+        pruned = map(self._prune, ranked[:_N_PRUNED_STARTS])
+        return min(pruned, key=self.score, default=default)
+
+    def descend(self, sizes: Sizes) -> Sizes:
+        """Go from `sizes` to their best neighbour, and prune that, until no neighbour is better."""
+        while True:
+            neighbours = filter(self._is_allowed, _neighbours(sizes))
+            best = min([sizes, *neighbours], key=self.score)
+            if self.score(best) >= self.score(sizes):
+                return sizes
+            sizes = self._prune(best)
+
+    def _prune(self, sizes: Sizes) -> Sizes:
+        """Take protocentroids out of the fit one by one, and return the best sizes on the way.
+
+        A model with protocentroids to spare finds a grid that a fit of the right sizes can miss.
+        """
+        fit = self.tried[sizes].fit
+        n_failures = 0
+        while n_failures < _MAX_LOOKAHEAD:
+            smaller = _drop_cheapest_protocentroid(self._rows, fit)
+            if smaller is None:
+                break
+            fit = smaller
+            lowest_bic = self.score(sizes)
+            if self._record(fit) < lowest_bic:
+                sizes = fit.model.sizes
+                n_failures = 0
+            else:
+                n_failures += 1
+        return sizes
+
+    def _record(self, fit: Fit) -> float:
+        """Keep the fit if it is the best of its sizes so far, and return its BIC either way."""
+        fit_bic = bic(self._rows, fit, self._within_inertia, self._n_indicators)
+        sizes = fit.model.sizes
+        if sizes not in self.tried or fit_bic < self.tried[sizes].bic:
+            self.tried[sizes] = SetsFit(fit, fit.inertia + self._within_inertia, fit_bic)
+        return fit_bic
+
+    def _is_allowed(self, sizes: Sizes) -> bool:
+        if sum(sizes) > self._max_vectors:
+            return False
+        return len(sizes) == 1 or math.prod(sizes) <= self._max_cells
+
+
+def _drop_cheapest_protocentroid(rows: Rows, fit: Fit) -> Fit | None:
+    """Fit again without the protocentroid that the model can best spare.
+
+    Return None if no set can shrink, or the costs can't be listed.
+    """
     model = fit.model
     if not can_list_removal_costs(rows, model):
         return None
-    least = min(2, len(model.sizes))
-    costs = np.where(np.repeat(model.sizes, model.sizes) > least, removal_costs(rows, fit), np.inf)
+
+    can_go = np.repeat(model.sizes, model.sizes) > _min_set_size(len(model.sizes))
+    costs = np.where(can_go, removal_costs(rows, fit), np.inf)
     if np.isinf(costs).all():
         return None
-    kept = np.arange(len(costs)) != costs.argmin()
-    sets = [vectors[kept[model.set_slice(which)]] for which, vectors in enumerate(model.sets)]
-    return lloyd(
-        rows, Model.from_sets(sorted(sets, key=len, reverse=True), model.aggregator), 30, 1e-4
-    )
+
+    stays = np.arange(len(costs)) != costs.argmin()
+    sets = [vectors[stays[model.set_slice(index)]] for index, vectors in enumerate(model.sets)]
+    smaller = Model.from_sets(sorted(sets, key=len, reverse=True), model.aggregator)
+    return lloyd(rows, smaller, _REFIT_MAX_ITER, _REFIT_TOL)
 
 
-def _ladder(sets: int, room: int) -> Iterator[Sizes]:
-    size = min(2, sets)
-    while size < room // sets:
-        yield (size,) * sets
-        size = max(size + 1, round(size * _RUNG))
-    yield (max(room // sets, 1),) * sets
+def _ladder(n_sets: int, max_vectors: int) -> Iterator[Sizes]:
+    """Yield `n_sets` equal sets of growing size, from the smallest to the largest that fit."""
+    max_size = max_vectors // n_sets
+    size = _min_set_size(n_sets)
+    while size < max_size:
+        yield (size,) * n_sets
+        size = max(size + 1, round(size * _LADDER_RATIO))
+    yield (max(max_size, 1),) * n_sets
 
 
-def _factorings(sizes: Sizes) -> Iterator[Sizes]:
-    """The same number of cells, with one set split in two."""
-    for at, size in enumerate(sizes):
+def _splits_of_one_set(sizes: Sizes) -> Iterator[Sizes]:
+    """Yield the sizes that make the same number of cells, with one set split in two."""
+    for index, size in enumerate(sizes):
         for factor in range(2, math.isqrt(size) + 1):
             if size % factor == 0:
-                yield _ordered((*sizes[:at], factor, size // factor, *sizes[at + 1 :]))
+                yield _replace_set(sizes, index, (factor, size // factor))
 
 
 def _neighbours(sizes: Sizes) -> list[Sizes]:
-    reach = _STRIDES if len(sizes) == 1 else 1
-    shapes = {
-        _ordered((*sizes[:at], size + change, *sizes[at + 1 :]))
-        for at, size in enumerate(sizes)
-        for change in range(-reach, reach + 1)
-        if size + change >= min(2, len(sizes))
-    }
-    return sorted(shapes)
+    """List the sizes in which one set is a little larger or smaller, and the `sizes` themselves."""
+    max_change = _MAX_LOOKAHEAD if len(sizes) == 1 else 1
+    neighbours = set()
+    for index, size in enumerate(sizes):
+        for new_size in range(size - max_change, size + max_change + 1):
+            if new_size >= _min_set_size(len(sizes)):
+                neighbours.add(_replace_set(sizes, index, (new_size,)))
+    return sorted(neighbours)
 
 
-def _ordered(sizes: Sizes) -> Sizes:
-    return tuple(sorted(sizes, reverse=True))
+def _replace_set(sizes: Sizes, index: int, replacement: Sizes) -> Sizes:
+    """Put other sets in the place of set `index`, and order the sizes from the largest."""
+    changed = sizes[:index] + replacement + sizes[index + 1 :]
+    return tuple(sorted(changed, reverse=True))
+
+
+def _min_set_size(n_sets: int) -> int:
+    """Return the smallest useful size: beside other sets, a set of one adds no cells."""
+    return min(2, n_sets)

@@ -1,4 +1,4 @@
-"""Rows that are mostly zeros, in the place of an array of rows × features."""
+"""Hold rows that are mostly zeros, in the place of an array of shape (n_rows, n_features)."""
 
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeGuard, cast
@@ -11,33 +11,40 @@ from fedkr.errors import FedkrError
 
 @dataclass(frozen=True, eq=False)
 class SparseMatrix:
-    """It has the little of an array's interface that tables need, and never turns into one."""
+    """A sparse matrix has the little of an array's interface that tables need.
 
-    csr: Any  # scipy's csr_array of float64, without duplicates
-    ndim, dtype, itemsize = 2, np.dtype(np.float64), 8
+    It never turns into a dense array, and raises FedkrError where NumPy would make it one. `csr` is
+    SciPy's `csr_array` of float64, without duplicates.
+    """
+
+    csr: Any
+
+    ndim = 2
+    dtype = np.dtype(np.float64)
+    itemsize = 8
 
     @property
     def shape(self) -> tuple[int, int]:
+        """Return (n_rows, n_features)."""
         return cast(tuple[int, int], self.csr.shape)
 
     @property
     def size(self) -> int:
-        return self.shape[0] * self.shape[1]
+        """Return the number of values, zeros included."""
+        n_rows, n_features = self.shape
+        return n_rows * n_features
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for part in self._parts)
-
-    @property
-    def _parts(self) -> tuple[Array, Array, Array]:
-        return self.csr.data, self.csr.indices, self.csr.indptr
+        """Return the bytes of the stored values and their indices."""
+        return self.csr.data.nbytes + self.csr.indices.nbytes + self.csr.indptr.nbytes
 
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, which: Any) -> "SparseMatrix":
-        """Some rows, or with `[:, columns]` some columns."""
-        return SparseMatrix(self.csr[which])
+    def __getitem__(self, selection: Any) -> "SparseMatrix":
+        """Pick some rows, or with `[:, columns]` some columns."""
+        return SparseMatrix(self.csr[selection])
 
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
         raise FedkrError(
@@ -46,43 +53,55 @@ class SparseMatrix:
         )
 
     def min(self, initial: float = 0) -> float:
+        """Return the smallest of the stored values and `initial`."""
         return float(self.csr.data.min(initial=initial))
 
     def max(self, initial: float = 0) -> float:
+        """Return the largest of the stored values and `initial`."""
         return float(self.csr.data.max(initial=initial))
 
     def tobytes(self) -> bytes:
-        data, *places = self._parts
-        return data.tobytes() + b"".join(own.astype(np.int64).tobytes() for own in places)
+        """Return the stored values and their indices as bytes, whatever the indices' type."""
+        indices = self.csr.indices.astype(np.int64).tobytes()
+        row_starts = self.csr.indptr.astype(np.int64).tobytes()
+        return self.csr.data.tobytes() + indices + row_starts
 
     def with_values(self, data: Array) -> Array:
-        """The same stored places."""
-        return as_sparse(type(self.csr)((data, *self._parts[1:]), self.shape))
+        """Return a matrix with other values in the same stored places."""
+        csr_class = type(self.csr)
+        return as_sparse(csr_class((data, self.csr.indices, self.csr.indptr), self.shape))
 
     def row_hashes(self) -> Array:
-        """Equal for equal rows."""
-        factors = np.random.default_rng(0).integers(2**63, size=self.shape[1], dtype=np.uint64)
-        bits, hashes = self.csr.data.view(np.uint64), np.zeros(len(self), np.uint64)
-        mixed = (bits ^ (bits >> 29) ^ (bits >> 52)) * (2 * factors + 1)[self.csr.indices]
+        """Hash each row to a uint64, which is equal for equal rows."""
+        draws = np.random.default_rng(0).integers(2**63, size=self.shape[1], dtype=np.uint64)
+        odd_factors = 2 * draws + 1
+        bits = self.csr.data.view(np.uint64)
+        mixed = (bits ^ (bits >> 29) ^ (bits >> 52)) * odd_factors[self.csr.indices]
+
+        hashes = np.zeros(len(self), np.uint64)
         np.add.at(hashes, self.row_indices(), mixed ^ (mixed >> 32))
         return hashes
 
     def row_indices(self) -> Array:
-        """For each stored value."""
+        """Return the row of each stored value."""
         return np.repeat(np.arange(len(self)), np.diff(self.csr.indptr))
 
 
 def is_sparse(x: object) -> TypeGuard[SparseMatrix]:
+    """Say whether `x` is a `SparseMatrix`. One of SciPy's own is not."""
     return isinstance(x, SparseMatrix)
 
 
 def is_scipy_sparse(x: object) -> bool:
-    """Without loading scipy.sparse, which is slow."""
+    """Say whether `x` is one of SciPy's sparse types, without the slow import of scipy.sparse."""
     return hasattr(x, "tocsr") and hasattr(x, "nnz")
 
 
 def as_sparse(matrix: Any) -> Array:
-    """From any of scipy's kinds, which stays as it is. It is typed as the array it stands for."""
+    """Make a `SparseMatrix` from any of SciPy's sparse types, and leave the original as it is.
+
+    The result is typed as the array that it stands for.
+    """
     from scipy.sparse import csr_array
 
     csr = csr_array(matrix, dtype=np.float64)
@@ -93,9 +112,10 @@ def as_sparse(matrix: Any) -> Array:
 
 
 def stack_rows(parts: list[Array]) -> Array:
-    """Rows under rows. They are sparse if any part is."""
+    """Put the rows of the `parts` under each other. The result is sparse if any part is."""
     if not any(map(is_sparse, parts)):
         return np.concatenate(parts)
     from scipy.sparse import csr_array, vstack
 
-    return as_sparse(vstack([own.csr if is_sparse(own) else csr_array(own) for own in parts]))
+    blocks = [part.csr if is_sparse(part) else csr_array(part) for part in parts]
+    return as_sparse(vstack(blocks))
