@@ -1,73 +1,116 @@
-"""Counts of words that add up over sites: an invertible Bloom lookup table.
+"""Count words in a table that adds up over sites: an invertible Bloom lookup table.
 
-After Goodrich and Mitzenmacher (2011). The total follows from the pooled counts alone, so it does
-not tell which site has a word, or how many do. A word is cut into keys of one length. Each key
-goes into a few cells, which hold the sum of its count and of its count times itself.
+It follows Goodrich and Mitzenmacher (2011). The total follows from the pooled counts alone, so it
+does not tell which site has a word, or how many do.
+
+A word is cut into keys of one length. Each key goes into a few buckets. A bucket is one whole
+number: its low bits hold the sum of its keys' counts, and the bits above hold the sum of each count
+times its key. Where a bucket has a single key, a division gives that key back. Taking the key out
+of its other buckets then leaves more with a single one.
 """
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.privacy.masked_integers import SITE_BITS
 
-_ID, _INDEX, _TEXT, _CHECK = 8, 2, 16, 6  # the bytes of a key's parts
-_KEY = _ID + _INDEX + _TEXT + _CHECK
+# A key has four parts, in this order. A hash of the whole word ties its keys together,
+_WORD_ID_BYTES = 8
+# an index puts them in order,
+_INDEX_BYTES = 2
+# a chunk holds some of the word's text,
+_TEXT_BYTES = 16
+# and a hash of those three tells a single key from a mix of several.
+_CHECK_BYTES = 6
+_KEY_BYTES = _WORD_ID_BYTES + _INDEX_BYTES + _TEXT_BYTES + _CHECK_BYTES
+
+# So many low bits of a bucket hold the sum of its counts.
 _COUNT_BITS = 48
-_PAD = b"\xff"  # which UTF-8 never uses
-N_SUBTABLES = 4  # of the table; a key has a cell in each
-BUCKET_BYTES = _KEY + (2 * _COUNT_BITS + SITE_BITS) // 8 + 1
+# The last chunk of a word is padded with a byte that UTF-8 never uses.
+_PADDING = b"\xff"
+
+# The table is made of so many equal parts, and a key has a bucket in each.
+N_SUBTABLES = 4
+# A bucket has room for a key times a count, the counts below that, a sum over the sites and a sign.
+BUCKET_BYTES = _KEY_BYTES + (2 * _COUNT_BITS + SITE_BITS) // 8 + 1
 
 
-def encode_word_counts(counts: Mapping[str, int], cells: int) -> Array:
-    table = np.zeros(cells, object)
+def encode_word_counts(counts: Mapping[str, int], n_buckets: int) -> Array:
+    """Put one site's words and their counts into a table of `n_buckets` of Python's integers."""
+    table = np.zeros(n_buckets, object)
     for word, count in counts.items():
-        text = word.encode()
-        for index, at in enumerate(range(0, len(text) or 1, _TEXT)):
-            body = (
-                _hash(text, _ID) + index.to_bytes(_INDEX) + text[at : at + _TEXT].ljust(_TEXT, _PAD)
-            )
-            key = body + _hash(body, _CHECK)
-            table[_cells_of(key, cells)] += count * (int.from_bytes(key) << _COUNT_BITS | 1)
+        for key in _keys_of_word(word):
+            entry = (int.from_bytes(key) << _COUNT_BITS) | 1
+            table[_buckets_of_key(key, n_buckets)] += count * entry
     return table
 
 
 def decode_word_counts(total: Array) -> dict[str, int] | None:
-    """None if the table is too small for its words."""
-    table, waiting = total.copy(), list(range(len(total)))
-    chunks: dict[tuple[bytes, int], list[bytes]] = defaultdict(list)
-    for _ in range((N_SUBTABLES + 1) * len(table)):  # a damaged table could go round for ever
-        if not waiting:
+    """Recover the words and their counts from a table, or None if it is too small for its words."""
+    table = total.copy()
+    unchecked = list(range(len(table)))
+    # The index and the text of each key that is found, by its word's id and count.
+    chunks_by_word: dict[tuple[bytes, int], list[bytes]] = defaultdict(list)
+
+    # A damaged table could go round for ever, so the steps are limited.
+    for _ in range((N_SUBTABLES + 1) * len(table)):
+        if not unchecked:
             break
-        if found := _only_key(content := table[waiting.pop()]):
-            key, count = found
-            table[places := _cells_of(key, len(table))] -= content
-            waiting += places
-            chunks[key[:_ID], count].append(key[_ID:-_CHECK])
+        content = table[unchecked.pop()]
+        if key_and_count := _single_key(content):
+            key, count = key_and_count
+            buckets = _buckets_of_key(key, len(table))
+            table[buckets] -= content
+            unchecked += buckets
+            word_id = key[:_WORD_ID_BYTES]
+            chunks_by_word[word_id, count].append(key[_WORD_ID_BYTES:-_CHECK_BYTES])
+
     if any(table):
         return None
-    counts = {}
-    for (_, count), parts in chunks.items():
-        text = b"".join(part[_INDEX:] for part in sorted(parts)).rstrip(_PAD)
-        counts[text.decode(errors="replace")] = count
-    return counts
+    return {_join_chunks(chunks): count for (_, count), chunks in chunks_by_word.items()}
 
 
-def _only_key(content: int) -> tuple[bytes, int] | None:
-    weighted, count = divmod(content, 2**_COUNT_BITS)
-    if not count or weighted % count or not 0 <= weighted // count < 256**_KEY:
+def _keys_of_word(word: str) -> Iterator[bytes]:
+    """Cut a word into keys. An empty word has one too."""
+    text = word.encode()
+    word_id = _hash(text, _WORD_ID_BYTES)
+    for index, start in enumerate(range(0, len(text) or 1, _TEXT_BYTES)):
+        chunk = text[start : start + _TEXT_BYTES].ljust(_TEXT_BYTES, _PADDING)
+        body = word_id + index.to_bytes(_INDEX_BYTES) + chunk
+        yield body + _hash(body, _CHECK_BYTES)
+
+
+def _join_chunks(indexed_chunks: list[bytes]) -> str:
+    """Put a word together from its chunks, each of which begins with its index."""
+    text = b"".join(chunk[_INDEX_BYTES:] for chunk in sorted(indexed_chunks))
+    return text.rstrip(_PADDING).decode(errors="replace")
+
+
+def _single_key(content: int) -> tuple[bytes, int] | None:
+    """Return the key and the count in a bucket that holds just one key, or else None."""
+    weighted_keys, count = divmod(content, 2**_COUNT_BITS)
+    if not count:
         return None
-    key = (weighted // count).to_bytes(_KEY)
-    return (key, count) if _hash(key[:-_CHECK], _CHECK) == key[-_CHECK:] else None
+    number, remainder = divmod(weighted_keys, count)
+    if remainder or not 0 <= number < 256**_KEY_BYTES:
+        return None
+
+    key = number.to_bytes(_KEY_BYTES)
+    if _hash(key[:-_CHECK_BYTES], _CHECK_BYTES) != key[-_CHECK_BYTES:]:
+        return None
+    return key, count
 
 
-def _cells_of(key: bytes, cells: int) -> list[int]:
-    size, picks = cells // N_SUBTABLES, np.frombuffer(_hash(key, 4 * N_SUBTABLES), "<u4").tolist()
-    return [part * size + pick % size for part, pick in enumerate(picks)]
+def _buckets_of_key(key: bytes, n_buckets: int) -> list[int]:
+    """Pick the key's bucket in each subtable, by its hash."""
+    subtable_size = n_buckets // N_SUBTABLES
+    picks = np.frombuffer(_hash(key, 4 * N_SUBTABLES), "<u4").tolist()
+    return [subtable * subtable_size + pick % subtable_size for subtable, pick in enumerate(picks)]
 
 
-def _hash(data: bytes, length: int) -> bytes:
-    return hashlib.sha256(data).digest()[:length]
+def _hash(data: bytes, n_bytes: int) -> bytes:
+    return hashlib.sha256(data).digest()[:n_bytes]
