@@ -1,4 +1,8 @@
-"""Agreeing on levels, classes and scaling from totals alone."""
+"""Agree on levels, classes and scaling from totals alone.
+
+Open sites tell these in their greeting. Masked sites show no part of their own, so the server asks
+for totals, and puts what they tell into the federation.
+"""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -20,69 +24,104 @@ from fedkr.queries.masked_handshake import (
 from strategies.aggregation.base import NO_MODEL
 from strategies.aggregation.masked import MaskedAggregator
 
-_MOST_CLASS_CELLS = 2**13
+# The buckets of the largest table in which classes are pooled. More hold more classes, and cost
+# more bytes before the server gives up.
+_MAX_CLASS_BUCKETS = 2**13
 
 
-def agree_on_levels(totals: MaskedAggregator) -> None:
-    federation = totals.federation
-    if not any(own.levels for _, own in federation.schemas):
+def agree_on_levels(sites: MaskedAggregator) -> None:
+    """Pool the levels of the categorical columns, and adopt the schema that has them."""
+    federation = sites.federation
+    if not any(schema.levels for _, schema in federation.schemas):
         return
-    counts = _pooled_words(totals, classes=False)
-    if counts is None:
+    word_counts = _pooled_word_counts(sites, MAX_LEVEL_BUCKETS, classes=False)
+    if word_counts is None:
         raise FedkrError(
             f"The sites have too many levels; a column may have {MAX_LEVELS}. Merge some of them."
         )
-    columns: dict[int, dict[str, int]] = defaultdict(dict)
-    for word, rows in sorted(counts.items()):
-        at, _, level = word.partition(" ")
-        if at.isdecimal() and int(at) < federation.schema.width:
-            columns[int(at)][printable(level)] = rows
-    # As if from one more site, which lets the usual checks and spellings apply.
-    marked = federation.categorical_columns
-    pooled = replace(
+    counts_by_column = _level_counts_by_column(word_counts, federation.schema.width)
+
+    # The pooled levels come as if from one more site, so that the usual checks and spellings apply.
+    categorical = federation.categorical_columns
+    pooled_schema = replace(
         federation.schema,
-        levels={at: tuple(columns[at]) for at in sorted(marked)},
-        level_counts={at: tuple(columns[at].values()) for at in marked},
+        levels={column: tuple(counts_by_column[column]) for column in sorted(categorical)},
+        level_counts={column: tuple(counts_by_column[column].values()) for column in categorical},
     )
-    federation.adopt_schema(
-        agree_on_schema([*federation.schemas, ("all", pooled)], federation.settings.missing)
-    )
-    warn_about_levels(federation.schema, [("all", pooled)], federation.site_note_category)
+    pooled_site = ("all", pooled_schema)
+    agreed = agree_on_schema([*federation.schemas, pooled_site], federation.settings.missing)
+    federation.adopt_schema(agreed)
+    warn_about_levels(federation.schema, [pooled_site], federation.site_note_category)
 
 
-def agree_on_classes(totals: MaskedAggregator) -> None:
-    if totals.federation.settings.score == "inertia":
+def agree_on_classes(sites: MaskedAggregator) -> None:
+    """Pool the hashes of the labels' classes, unless the run scores only the inertia."""
+    federation = sites.federation
+    if federation.settings.score == "inertia":
         return
-    if (counts := _pooled_words(totals, classes=True)) is None:
+    class_counts = _pooled_word_counts(sites, _MAX_CLASS_BUCKETS, classes=True)
+    if class_counts is None:
         note("The labels have too many classes to be scored under --secure.")
-    totals.federation.classes = tuple(sorted(counts or ()))
+    federation.classes = tuple(sorted(class_counts or ()))
 
 
-def agree_on_scaling(totals: MaskedAggregator) -> None:
-    federation = totals.federation
-    rows, columns = 0, np.zeros((3, federation.schema.n_unexpanded_features))
+def agree_on_scaling(sites: MaskedAggregator) -> None:
+    """Choose the scaling, and ask for the columns' moments or the peak where it needs them."""
+    federation = sites.federation
+    n_rows = 0
+    # Each column's count, mean and sum of squared deviations.
+    moments = np.zeros((3, federation.schema.n_unexpanded_features))
     if federation.needs_moments:
-        found = totals.total(Moments()).values
-        rows, columns = int(found["rows"]), Moments.pooled_moments(found)
-    federation.choose_scaling(
-        rows, _peak(totals) if federation.scaling_method == "max" else 0.0, columns
-    )
+        total = sites.total(Moments()).values
+        n_rows = int(total["rows"])
+        moments = Moments.pooled_moments(total)
+
+    peak = _find_peak(sites) if federation.scaling_method == "max" else 0.0
+    federation.choose_scaling(n_rows, peak, moments)
 
 
-def _pooled_words(totals: MaskedAggregator, classes: bool) -> dict[str, int] | None:
-    most = _MOST_CLASS_CELLS if classes else MAX_LEVEL_BUCKETS
+def _pooled_word_counts(
+    sites: MaskedAggregator, max_buckets: int, classes: bool
+) -> dict[str, int] | None:
+    """Count each level's rows over all the sites, or each class's if `classes` is true.
+
+    Returns None if a table of `max_buckets` is too small to hold them.
+    """
     return Words.ask_counts(
-        lambda query: totals.scored_total(query, NO_MODEL, None).values, most, classes=classes
+        lambda query: sites.scored_total(query, NO_MODEL, None).values, max_buckets, classes=classes
     )
 
 
-def _peak(totals: MaskedAggregator) -> float:
-    """Narrow it down by its bits, nine at a time. A round number is found sooner."""
-    low, stride = 0, 2**63 // N_PEAK_THRESHOLDS
+def _level_counts_by_column(
+    word_counts: dict[str, int], n_columns: int
+) -> dict[int, dict[str, int]]:
+    """Sort the counts of words such as "3 female" by their column's index, and then their level."""
+    counts_by_column: dict[int, dict[str, int]] = defaultdict(dict)
+    for word, n_rows in sorted(word_counts.items()):
+        column, _, level = word.partition(" ")
+        if column.isdecimal() and int(column) < n_columns:
+            counts_by_column[int(column)][printable(level)] = n_rows
+    return counts_by_column
+
+
+def _find_peak(sites: MaskedAggregator) -> float:
+    """Find the largest magnitude at any site, by narrowing down its bits, nine at a time.
+
+    Positive floats are in the order of their bits. Each trip asks which of many thresholds some
+    site reaches. A round number is found sooner, since nothing then lies above `low_bits`.
+    """
+    low_bits = 0
+    stride = 2**63 // N_PEAK_THRESHOLDS
     while stride:
-        reached = np.flatnonzero(totals.total(Peak(low, stride)).values["reached"])
+        total = sites.total(Peak(low_bits, stride)).values
+        reached = np.flatnonzero(total["reached"])
         if not len(reached):
             break
-        # The first threshold lies just above `low`, and the others a stride apart.
-        low, stride = low + max(int(reached[-1]) * stride, stride == 1), stride // N_PEAK_THRESHOLDS
-    return float(np.int64(low).view(np.float64))
+
+        # The first threshold lies just above `low_bits`, and the others a stride apart.
+        advance = int(reached[-1]) * stride
+        if stride == 1:
+            advance = max(advance, 1)
+        low_bits += advance
+        stride //= N_PEAK_THRESHOLDS
+    return float(np.int64(low_bits).view(np.float64))

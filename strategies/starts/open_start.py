@@ -1,4 +1,4 @@
-"""The open start: sites cluster their own rows, and the server fits a model to their means."""
+"""In the open start, sites cluster their own rows, and the server fits a model to their means."""
 
 from dataclasses import replace
 
@@ -16,39 +16,55 @@ from strategies.starts.base import Start, StartSpec, Summaries
 
 
 class OpenStart(Start):
-    """It asks all the sites that have enough rows, or a sample of them."""
+    """The open start asks all the sites that have enough rows, or a sample of them."""
 
     site_aggregator: OpenAggregator
 
-    def summaries(self, wish: StartSpec) -> Summaries:
-        federation, means, most = self.federation, wish.means_query, wish.max_sites
+    def summaries(self, spec: StartSpec) -> Summaries:
+        """Ask up to `spec.max_sites` sites for their means, or every site under --sets auto."""
+        federation = self.federation
+        query = spec.means_query
+        max_sites = spec.max_sites
         if self.settings.auto_sets:
-            count = means_per_site(len(federation.sites), federation.features)
-            means, most = replace(means, sizes=(count,)), None
-        able = federation.senders
-        picks = random_stream(self.settings.seed, "start").permutation(len(able))[:most]
-        parts = self.site_aggregator.ask_each_site(means, [able[at] for at in sorted(picks)])
-        return {part.site.name: part.values["summary"] for part in parts if part.site}
+            n_means = means_per_site(len(federation.sites), federation.features)
+            query = replace(query, sizes=(n_means,))
+            max_sites = None
+
+        senders = federation.senders
+        rng = random_stream(self.settings.seed, "start")
+        sampled_indices = rng.permutation(len(senders))[:max_sites]
+        sampled_sites = [senders[index] for index in sorted(sampled_indices)]
+
+        results = self.site_aggregator.ask_each_site(query, sampled_sites)
+        return {result.site.name: result.values["summary"] for result in results if result.site}
 
     @property
     def heard_every_site(self) -> bool:
+        """Say whether every site that has enough rows sent a summary."""
         return len(self.last_summaries) == len(self.federation.senders)
 
     def stand_in_with_means(self, model: Model) -> None:
+        """Let the sums of each site's means stand in for the site until its first round."""
         if not is_searched_exactly(model.sizes, model.aggregator):
             return
-        query, stand_ins = Sums(), self.site_aggregator.stand_ins
+        query = Sums()
+        stand_ins = self.site_aggregator.stand_ins
         self.site_aggregator.prepare_stand_ins(query, QueryContext(1, model))
-        if stand_ins.reference is None:
+        if stand_ins.reference is None:  # the sites' parts are too large to keep
             return
+
+        # A product's sets take turns, from round 1 on, and each turn needs its own stand-in.
+        turns = model.set_indices if model.is_product else [0]
         for name, summary in self.last_summaries.items():
             if not len(summary.counts):
                 continue
             rows = make_rows(summary.means, summary.counts)
             codes = rows.assign(model)
-            for turn in model.set_indices if model.is_product else [0]:
-                part = ClusterSums.from_rows(rows, model, codes, rows.weights, turn)
-                stand_ins.store_result(name, query, QueryContext(turn + 1, model), part.values())
+            for turn in turns:
+                sums = ClusterSums.from_rows(rows, model, codes, rows.weights, turn)
+                context = QueryContext(turn + 1, model)
+                stand_ins.store_result(name, query, context, sums.values())
 
     def means_query(self, means: Means) -> Query:
+        """Ask for the `means` themselves, since an open site may send its own."""
         return means

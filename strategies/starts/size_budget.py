@@ -1,4 +1,8 @@
-"""Choosing the sets for a budget of vectors, or of bytes a broadcast."""
+"""Choose the sets for --budget, which counts either vectors or the bytes of a broadcast.
+
+A budget of vectors gives the sets at once. For a budget in bytes they are first guessed, and then
+shrunk until a fitted model's encoding is within it.
+"""
 
 import numpy as np
 
@@ -10,49 +14,80 @@ from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.matrices import Matrices
 from fedkr.settings import Settings
 
-_ENVELOPE = 250  # bytes of a message around its model, with room for the longest ids
-_LEAST_BITS = 0.5  # a value, for a codec whose size depends on the data
-_ROWS_A_VECTOR = 10  # a generous budget should not be spent on fitting single rows
+# The bytes of a message around its model, with room for the longest ids.
+_ENVELOPE_BYTES = 250
+# The guess takes this many bytes of one encoded vector for a header, which more vectors share.
+_CODEC_HEADER_BYTES = 32
+# The guess allows a value at least this many bits, for a codec whose size depends on the data.
+_MIN_BITS_PER_VALUE = 0.5
+# A generous budget should not be spent on fitting single rows.
+_MIN_ROWS_PER_VECTOR = 10
+# A model that is over the budget shrinks by the ratio of the bytes to this power. That is a little
+# less than in proportion, so as not to shrink past the largest model that fits.
+_SHRINK_EXPONENT = 0.8
 
 
 def is_budget_in_bytes(settings: Settings) -> bool:
-    return bool(settings.budget and parse_budget(settings.budget)[1])
+    """Say whether the run has a --budget that counts bytes, and not vectors."""
+    if not settings.budget:
+        return False
+    _, in_bytes = parse_budget(settings.budget)
+    return in_bytes
 
 
 def first_sizes(settings: Settings) -> Sizes:
-    """Final unless the budget is in bytes, which needs the data's width."""
+    """Give the sizes that follow from the settings alone.
+
+    They are final unless the budget is in bytes, which needs the data's width.
+    """
     if not settings.budget or is_budget_in_bytes(settings):
         return settings.sizes
-    return sets_for_budget(parse_budget(settings.budget)[0])
+    n_vectors, _ = parse_budget(settings.budget)
+    return sets_for_budget(n_vectors)
 
 
-def guess_sizes(settings: Settings, rows: int, features: int) -> Sizes:
-    """On the large side. `shrink_to_budget` then measures a real model."""
+def guess_sizes(settings: Settings, n_rows: int, n_features: int) -> Sizes:
+    """Guess the sizes for a budget in bytes, on the large side.
+
+    `shrink_to_budget` then measures a real model.
+    """
     codec = codecs.CODECS_BY_NAME[settings.codec]
-    a_vector = max(
-        len(codec.encode(np.zeros((1, features)), 1, None)) - 32, features * _LEAST_BITS / 8
-    )
-    most = min(MAX_PROTOCENTROIDS, rows // _ROWS_A_VECTOR, int(_room(settings) / a_vector))
-    return sets_for_budget(max(1, most))
+    encoded_zeros = codec.encode(np.zeros((1, n_features)), 1, None)
+    min_bytes_per_vector = n_features * _MIN_BITS_PER_VALUE / 8
+    bytes_per_vector = max(len(encoded_zeros) - _CODEC_HEADER_BYTES, min_bytes_per_vector)
+
+    n_affordable = int(_max_model_bytes(settings) / bytes_per_vector)
+    n_vectors = min(MAX_PROTOCENTROIDS, n_rows // _MIN_ROWS_PER_VECTOR, n_affordable)
+    return sets_for_budget(max(1, n_vectors))
 
 
 def shrink_to_budget(settings: Settings, matrices: Matrices, steps: list[float]) -> Sizes | None:
-    """Smaller sets to try, if this model in full is over the budget."""
+    """Give smaller sizes to try if this model, sent in full, is over a budget in bytes.
+
+    `matrices` are those of its broadcast, and `steps` their rounding steps. Returns None if the
+    model may stay.
+    """
     if not is_budget_in_bytes(settings):
         return None
-    broadcast = Broadcast(codecs.CODECS_BY_NAME[settings.codec], 1, matrices, steps, len(matrices))
-    size, vectors = len(broadcast.encoded_in_full.data), sum(map(len, matrices))
-    if size <= _room(settings):
+    codec = codecs.CODECS_BY_NAME[settings.codec]
+    broadcast = Broadcast(codec, 1, matrices, steps, len(matrices))
+    n_bytes = len(broadcast.encoded_in_full.data)
+    max_bytes = _max_model_bytes(settings)
+    if n_bytes <= max_bytes:
         return None
-    if vectors == 1:
+
+    n_vectors = sum(len(matrix) for matrix in matrices)
+    if n_vectors == 1:
         raise FedkrError(
-            f"--budget {settings.budget} is too small: one vector takes {size + _ENVELOPE} bytes "
-            f"with the codec {settings.codec}. Raise it."
+            f"--budget {settings.budget} is too small: one vector takes "
+            f"{n_bytes + _ENVELOPE_BYTES} bytes with the codec {settings.codec}. Raise it."
         )
-    # A little less than in proportion, so as not to shrink past the largest model that fits.
-    aim = vectors * (max(_room(settings), 0) / size) ** 0.8
-    return sets_for_budget(max(1, min(vectors - 1, round(aim))))
+    target = n_vectors * (max(max_bytes, 0) / n_bytes) ** _SHRINK_EXPONENT
+    n_fewer = min(n_vectors - 1, round(target))
+    return sets_for_budget(max(1, n_fewer))
 
 
-def _room(settings: Settings) -> int:
-    return parse_budget(settings.budget or "")[0] - _ENVELOPE
+def _max_model_bytes(settings: Settings) -> int:
+    """Return the bytes that the budget leaves for the model itself, which can be negative."""
+    budget_bytes, _ = parse_budget(settings.budget or "")
+    return budget_bytes - _ENVELOPE_BYTES

@@ -1,4 +1,4 @@
-"""Clustering the means that stand for the sites' rows."""
+"""Fit a model to the means that stand for the sites' rows."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,44 +20,64 @@ from fedkr.randomness import random_stream
 from fedkr.settings import Settings
 from strategies.starts.auto_sets import TriedSets, try_sets
 
-_LEAST_MEANS = 100
+# A site sends this many means for each cell, up to a limit, and at least one for each
+# protocentroid. More give a better start, and cost more bytes.
+_MEANS_PER_CELL = 4
+_USUAL_MAX_MEANS = 100
+
+# The limits of Lloyd's steps. These are only means, so the last digits of convergence are not
+# worth waiting for.
+_MAX_ITER = 50
+_TOL = 1e-2
 
 
 class SearchEffort(Enum):
-    """How hard the server searches on the means."""
+    """The effort says how hard the server searches on the means."""
 
-    RESTARTS = auto()
-    MOVES = auto()
-    THOROUGH = auto()
+    RESTARTS = auto()  # the best of --n-init fits
+    MOVES = auto()  # with moves of protocentroids too
+    THOROUGH = auto()  # and then the search of `refine_fit`, which a survey makes too
 
 
 @dataclass(frozen=True)
 class SummaryFit:
-    """A first model."""
+    """A fit holds a first model, and what the start learnt on the way to it."""
 
     model: Model
-    mean_inertia: float  # the inertia of a row, as far as the summaries tell
+    # The inertia of a row, in scaled units, as far as the summaries tell.
+    mean_inertia: float
+    # All that was tried, where the start chose the sizes.
     tried_sets: TriedSets | None = None
-    n_rows: int = 0  # that the summaries stand for; the floor keeps others out of them
-    other_models: Sequence[Model] = ()  # the sizes of a range that were not chosen
+    # The rows that the summaries stand for. Min-cluster-size keeps others out of them.
+    n_rows: int = 0
+    # The models of the sizes in a range that were not chosen.
+    other_models: Sequence[Model] = ()
 
 
-_starts = ContextVar[dict[object, SummaryFit] | None]("starts", default=None)
+# The fits that runs share within `sharing_starts`, by all that they depend on.
+_shared_fits = ContextVar[dict[object, SummaryFit] | None]("starts", default=None)
 
 
 @contextmanager
 def sharing_starts() -> Iterator[None]:
-    """For runs that differ in the codec alone: where their summaries are equal, one fit serves."""
-    token = _starts.set({})
+    """Let one fit serve all the runs within the block whose summaries are equal.
+
+    The runs must differ in the codec alone.
+    """
+    token = _shared_fits.set({})
     try:
         yield
     finally:
-        _starts.reset(token)
+        _shared_fits.reset(token)
 
 
 def n_summary_means(sizes: Sizes) -> int:
-    """More means than protocentroids give a better start, and they are sent only once."""
-    return max(sum(sizes), min(_LEAST_MEANS, 4 * int(np.prod(sizes, dtype=float))))
+    """Choose how many means each site sends for a model of these sizes.
+
+    More means than protocentroids give a better start, and they are sent only once.
+    """
+    n_cells = int(np.prod(sizes, dtype=float))
+    return max(sum(sizes), min(_USUAL_MAX_MEANS, _MEANS_PER_CELL * n_cells))
 
 
 def cluster_summaries(
@@ -66,73 +86,72 @@ def cluster_summaries(
     settings: Settings,
     round: int,
     effort: SearchEffort,
-    indicators: int = 0,
+    n_indicators: int = 0,
 ) -> SummaryFit | None:
-    """Weighted (Khatri-Rao) k-means on all the means, of which it can choose the `sizes` too.
+    """Fit weighted (Khatri-Rao) k-means to all the summaries' means, or return None if none came.
 
-    None if no mean came. `indicators` is how many features stand for levels.
+    Without `sizes`, the BIC chooses them, for which `n_indicators` is the number of features that
+    stand for levels. `round` is 0 in the start, and seeds the search.
     """
-    parts = list(summaries)
-    counts = np.concatenate([part.counts for part in parts] or [np.zeros(0)])
-    if not len(counts):
+    summaries = list(summaries)
+    if not any(len(summary.counts) for summary in summaries):
         return None
-    means, within = (
-        np.concatenate([part.means for part in parts]),
-        sum(part.inertia for part in parts),
-    )
+    counts = np.concatenate([summary.counts for summary in summaries])
+    means = np.concatenate([summary.means for summary in summaries])
+    within_inertia = sum(summary.inertia for summary in summaries)
 
     def fit() -> SummaryFit:
-        return _fit(make_rows(means, counts), within, sizes, settings, round, effort, indicators)
+        rows = make_rows(means, counts)
+        return _fit_means(rows, within_inertia, sizes, settings, round, effort, n_indicators)
 
-    known = _starts.get() if round == 0 else None  # later rounds depend on the codec
-    if known is None:
+    shared_fits = _shared_fits.get() if round == 0 else None  # later rounds depend on the codec
+    if shared_fits is None:
         return fit()
-    key = means.tobytes(), counts.tobytes(), within, sizes, effort  # the settings are the same
-    if key not in known:
-        known[key] = fit()
-    return known[key]
+
+    # The runs that share fits have the same settings, so the key leaves those out.
+    key = (means.tobytes(), counts.tobytes(), within_inertia, sizes, effort)
+    if key not in shared_fits:
+        shared_fits[key] = fit()
+    return shared_fits[key]
 
 
-def _fit(
+def _fit_means(
     rows: Rows,
-    within: float,
+    within_inertia: float,
     sizes: Sizes | None,
     settings: Settings,
     round: int,
     effort: SearchEffort,
-    indicators: int,
+    n_indicators: int,
 ) -> SummaryFit:
-    # These are only means, so the last digits of convergence are not worth waiting for.
-    max_iter, tol, tried = 50, 1e-2, None
+    """Fit a model to weighted means, about which the sites' rows have the `within_inertia`."""
+    tried_sets = None
     if sizes is None:
-        chosen, tried = try_sets(rows, within, settings, indicators)
-        fit = lloyd(rows, chosen.model, max_iter, tol)
+        chosen, tried_sets = try_sets(rows, within_inertia, settings, n_indicators)
+        fit = lloyd(rows, chosen.model, _MAX_ITER, _TOL)
     else:
         if not is_searched_exactly(sizes, settings.aggregator):
             effort = SearchEffort.RESTARTS  # with a beam, moves would take minutes
-        rng, moves = (
-            random_stream(settings.seed, "server", round),
-            effort is not SearchEffort.RESTARTS,
-        )
         fit = fit_model(
             rows,
             sizes,
             settings.aggregator,
-            rng,
+            random_stream(settings.seed, "server", round),
             n_init=settings.n_init,
-            max_iter=max_iter,
-            tol=tol,
-            moves=moves,
+            max_iter=_MAX_ITER,
+            tol=_TOL,
+            moves=effort is not SearchEffort.RESTARTS,
         )
+
     if effort is SearchEffort.THOROUGH:
-        fit = refine_fit(rows, fit, within, random_stream(settings.seed, "deepen", round))
-    elif (
-        better := recover_missed_grid(
-            rows, fit.model, within, random_stream(settings.seed, "rescue", round)
-        )
-    ) is not fit.model:
-        fit = lloyd(rows, better, max_iter, tol)
-    count = int(rows.weights.sum())
-    return SummaryFit(
-        fit.model.in_standard_form(), float(within + fit.inertia) / count, tried, count
-    )
+        rng = random_stream(settings.seed, "deepen", round)
+        fit = refine_fit(rows, fit, within_inertia, rng)
+    else:
+        rng = random_stream(settings.seed, "rescue", round)
+        recovered = recover_missed_grid(rows, fit.model, within_inertia, rng)
+        if recovered is not fit.model:
+            fit = lloyd(rows, recovered, _MAX_ITER, _TOL)
+
+    n_rows = int(rows.weights.sum())
+    mean_inertia = float(within_inertia + fit.inertia) / n_rows
+    return SummaryFit(fit.model.in_standard_form(), mean_inertia, tried_sets, n_rows)
