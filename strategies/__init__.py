@@ -1,4 +1,18 @@
-"""The server side: one strategy a file. The built-in ones are listed in fedkr/registry.py."""
+"""This package is the server's side of a run: the ServerApp, and one file for each strategy.
+
+Read it in this order:
+
+1. `algorithm.py` says what a method writes: `begin`, `request` and `combine`.
+2. `flower_adapter.py` makes such a method a Flower strategy.
+3. `fkm.py` is a short method, and `exact.py` the default. `survey.py` and `trial_start.py` hold
+   parts of `exact`. The other methods are in `kfed.py`, `mixture.py` and `deep.py`.
+4. `components.py` picks the parts that differ between open, masked and noisy runs, from the
+   folders `aggregation`, `starts` and `steps`.
+5. `plug_ins.py` has the base classes for a user's own method, and `fuzzy.py` is written on them.
+6. `app.py` is the ServerApp. It runs the loop in the folder `server`.
+
+The built-in strategies are listed in fedkr/registry.py.
+"""
 
 from fedkr.protocol.named_arrays import Exact
 from strategies.exact import ExactKMeans

@@ -1,4 +1,4 @@
-"""The ServerApp."""
+"""The ServerApp lets Flower run fedkr's server, with the settings of the run config."""
 
 from dataclasses import replace
 from logging import getLogger
@@ -18,14 +18,16 @@ log = getLogger("flwr")
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
+    """Run the configured strategy, with its rounds and its notes in Flower's log."""
     settings = Settings.from_config(context.run_config)
-
-    def show(row: RoundRecord) -> None:
-        log.info("Round %(round)s: inertia %(inertia)s from %(clients)s clients", row)
-
     with (
-        claim_output_folder(settings.out, default_run_name(settings)) as folder,
+        claim_output_folder(settings.out, default_run_name(settings)) as claimed_folder,
         show_notes_with(log.warning),
     ):
-        run(grid, replace(settings, out=str(folder := folder.expanduser().absolute())), show)
+        folder = claimed_folder.expanduser().absolute()
+        run(grid, replace(settings, out=str(folder)), _log_round)
     log.info("Saved in %s", folder)
+
+
+def _log_round(record: RoundRecord) -> None:
+    log.info("Round %(round)s: inertia %(inertia)s from %(clients)s clients", record)

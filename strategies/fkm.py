@@ -1,4 +1,7 @@
-"""Federated k-Means (Garst and Reinders, arXiv:2310.01195), and its Khatri-Rao form."""
+"""The strategy `fkm` is Federated k-Means, plain or in its Khatri-Rao form.
+
+The plain method is that of Garst and Reinders (arXiv:2310.01195).
+"""
 
 from collections.abc import Iterator
 
@@ -23,26 +26,32 @@ class FederatedKMeans(ClusteringStrategy[LocalSummary]):
     query_type = LocalStep
 
     def begin(self, grid: Grid) -> Matrices:
-        means = Means(self.sizes, self.settings.aggregator, True, self.federation.features)
-        return self.fit_to_summaries(
-            self.start_spec(SearchEffort.RESTARTS)._replace(means_query=means)
-        ).sets
+        """Have each site seed its own model and take one step, and cluster all their means."""
+        one_step = True
+        means_query = Means(
+            self.sizes, self.settings.aggregator, one_step, self.federation.features
+        )
+        spec = self.start_spec(SearchEffort.RESTARTS)._replace(means_query=means_query)
+        return self.fit_to_summaries(spec).sets
 
     def request(self, round: int) -> Request:
+        """Ask each site for its means after one Lloyd step from the broadcast."""
         return Request(round, query=LocalStep())
 
-    def update_from(self, part: QueryResult) -> LocalSummary:
-        return part.values["summary"]
+    def update_from(self, result: QueryResult) -> LocalSummary:
+        """Take the means and their counts from a site's answer."""
+        return result.values["summary"]
 
     def combine(self, round: int, updates: Iterator[LocalSummary]) -> Matrices:
-        fit = cluster_summaries(
-            updates, self.sizes, self.protection.start.settings, round, SearchEffort.RESTARTS
-        )
-        return (fit.model if fit else self.model).sets
+        """Cluster all the sites' means afresh, or keep the model if no mean came."""
+        settings = self.protection.start.settings
+        fit = cluster_summaries(updates, self.sizes, settings, round, SearchEffort.RESTARTS)
+        model = fit.model if fit else self.model
+        return model.sets
 
 
 class KhatriRaoFederatedKMeans(FederatedKMeans):
-    """Khatri-Rao-FkM of Ciaperoni et al.: every k-means call becomes Khatri-Rao k-means.
+    """In the Khatri-Rao-FkM of Ciaperoni et al., every k-means call becomes Khatri-Rao k-means.
 
     Our k-means is the one-set case of that, so the two differ in their sets alone.
 

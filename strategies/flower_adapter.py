@@ -1,4 +1,4 @@
-"""The adapter that makes an `Algorithm` a Flower strategy."""
+"""Make an `Algorithm` a Flower strategy, and make the strategy that the settings name."""
 
 import inspect
 from collections.abc import Iterable, Iterator
@@ -25,7 +25,7 @@ from strategies.algorithm import Algorithm, Update
 
 
 class ClusteringStrategy(Algorithm[Update], Strategy):
-    """It broadcasts the algorithm's model with its request, and hands it the replies.
+    """This adapter broadcasts an algorithm's model with its request, and hands it the replies.
 
     `settings` must match the clients' run config. Flower's own `start` can drive it:
     pass an empty ArrayRecord, or one array for each set.
@@ -34,8 +34,8 @@ class ClusteringStrategy(Algorithm[Update], Strategy):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.traffic = self.federation.traffic
-        self.is_last_round = False  # the run has converged, and stops after this one
-        self._other_task = _task_to_name(type(self), settings)
+        self.is_last_round = False  # the run has converged, and stops after this round
+        self._task_override = _find_task_override(type(self), settings)
 
     def connect(self, grid: Grid) -> None:
         """Greet the sites, and agree on their columns."""
@@ -44,133 +44,155 @@ class ClusteringStrategy(Algorithm[Update], Strategy):
     def first_tensors(self, grid: Grid) -> Matrices:
         """Find the model for round 1, or take that of --init."""
         self.prepare()
-        first = self.federation.init_model
-        return self.warm_start(first) if first else self.begin(grid)
+        init_model = self.federation.init_model
+        return self.warm_start(init_model) if init_model else self.begin(grid)
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Make a round's messages. There are none where the aggregator sends its own."""
+        """Make a round's messages, which broadcast the model in `arrays`.
+
+        If `arrays` is empty, the first model is found first. There are no messages where the site
+        aggregator sends its own, as it does under masks.
+        """
         if not self.federation.sites:
             self.connect(grid)
         self.protection.site_aggregator.grid = grid
         self.prepare()
-        online = set(grid.get_node_ids())
-        self.federation.admit_late_nodes(grid, online, server_round)
+
+        online_nodes = set(grid.get_node_ids())
+        self.federation.admit_late_nodes(grid, online_nodes, server_round)
+
         tensors = [np.atleast_2d(array).astype(np.float64) for array in arrays.to_numpy_ndarrays()]
-        plan = self._plan(server_round, tensors or self.first_tensors(grid))
+        if not tensors:
+            tensors = self.first_tensors(grid)
+        plan = self._plan_round(server_round, tensors)
         self.current_round = self.protection.site_aggregator.new_round(plan)
-        return self.current_round.messages(online)
+        return self.current_round.messages(online_nodes)
 
     @take_over_blas_threads()
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """Fold the replies into the next model as they come."""
-        round, state = self.active_round, self.state
+        """Fold the replies into the next model as they come, and return it with the scores."""
+        active_round = self.active_round
+        state = self.state
 
         def updates() -> Iterator[Update]:
-            yield from round.updates(replies)
-            state.outliers_left_out |= round.scores.outliers_left_out
-            if round.mean_inertia is not None:
-                state.mean_inertia = round.mean_inertia
+            yield from active_round.updates(replies)
+            # The scores are whole only now, and `combine` reads the state for its step.
+            state.outliers_left_out |= active_round.scores.outliers_left_out
+            if active_round.mean_inertia is not None:
+                state.mean_inertia = active_round.mean_inertia
 
         tensors = self.combine(server_round, updates())
-        return ArrayRecord(tensors), MetricRecord(round.metrics())
+        return ArrayRecord(tensors), MetricRecord(active_round.metrics())
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Clients score a model in the pass that computes their reply, so nothing is sent."""
+        """Send nothing, since the clients score a model in the pass that computes their reply."""
         return []
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
-        """The scores are among the metrics of `aggregate_train`."""
+        """Return None, since the scores are among the metrics of `aggregate_train`."""
         return None
 
     def summary(self) -> None:
-        """Log the model's shape and the codec."""
-        about = self.settings
-        getLogger("flwr").info("\t%s, %s, codec %s", about.sets, about.aggregator, about.codec)
+        """Log the model's sets and aggregator, and the codec."""
+        settings = self.settings
+        log = getLogger("flwr")
+        log.info("\t%s, %s, codec %s", settings.sets, settings.aggregator, settings.codec)
 
-    def _plan(self, round: int, tensors: Matrices) -> RoundPlan:
-        """Encode the model, and put the algorithm's request with it."""
-        old, old_arrays = self.broadcast, dict(self.state.model_arrays)
-        layout = self.broadcast_matrices(tensors)
-        self.broadcast = (
-            old.next_broadcast(round, *layout) if old else Broadcast(self.codec, round, *layout)
-        )
-        change = (
-            self.last_broadcast.encode_change_from(old)
-            if old and self.settings.clients_keep_model
-            else None
-        )
-        sizes = None if self.sizes == self.settings.sizes else self.sizes
+    def _plan_round(self, round: int, tensors: Matrices) -> RoundPlan:
+        """Encode the model as the next broadcast, and put the algorithm's request with it."""
+        previous = self.broadcast
+        previous_arrays = dict(self.state.model_arrays)
+
+        matrices, steps, n_set_matrices = self.broadcast_matrices(tensors)
+        if previous:
+            self.broadcast = previous.next_broadcast(round, matrices, steps, n_set_matrices)
+        else:
+            self.broadcast = Broadcast(self.codec, round, matrices, steps, n_set_matrices)
+
+        delta = None
+        if previous and self.settings.clients_keep_model:
+            delta = self.last_broadcast.encode_change_from(previous)
+
+        # The sites have the run config, so a request names only what differs from that.
+        changed_sizes = None if self.sizes == self.settings.sizes else self.sizes
         request = replace(
             self.request(round),
             model=self.last_broadcast.encoded_in_full,
-            sizes=sizes,
-            strategy=self._other_task,
+            sizes=changed_sizes,
+            strategy=self._task_override,
         )
+        # A network that is still being pretrained has no protocentroids.
+        model = self.model if self.last_broadcast.n_set_matrices else None
         return RoundPlan(
-            outgoing=OutgoingModel(
-                request, self.model if self.last_broadcast.n_set_matrices else None, change
-            ),
+            outgoing=OutgoingModel(request, model, delta),
             loss_names=self.loss_names(round),
             is_last=round >= self.n_rounds or self.is_last_round,
             hooks=self,
-            previous_outgoing=partial(self._as_before, request, old, old_arrays),
+            previous_outgoing=partial(self._previous_outgoing, request, previous, previous_arrays),
         )
 
-    def _as_before(
-        self, request: Request, old: Broadcast | None, arrays: Arrays
+    def _previous_outgoing(
+        self, request: Request, previous: Broadcast | None, previous_arrays: Arrays
     ) -> OutgoingModel | None:
-        """A round's request, about the model of the round before, which had those `arrays`."""
-        if old is None:
+        """Restate a round's request about the model and the arrays of the round before, if any."""
+        if previous is None:
             return None
-        packed = write_arrays(self.codec, arrays)
-        earlier = replace(request, round=old.round, model=old.encoded_in_full, arrays=packed)
-        return OutgoingModel(earlier, self.model.replace(old.vectors))
-
-
-def _task_to_name(kind: type, settings: Settings) -> str | None:
-    """Clients take their task from the run config, which may not name the class at hand."""
-    built_in = registry.inherited_built_in(kind)
-    named = registry.BUILT_IN.get(settings.strategy)
-    given = registry.SHIPPED_PLUG_INS.get(settings.strategy, settings.strategy)
-    same_task = built_in and registry.BUILT_IN[built_in] == named
-    # Under masks a site answers the totals of `exact` in any run, and takes no other name.
-    if (
-        same_task
-        or (settings.secure and built_in == "exact" and not settings.is_deep)
-        or registry.short_name(given) == kind.__name__
-    ):
-        return None
-    if built_in is None or built_in == "dkm":
-        name = "dkm" if built_in else f"FILE.py:{kind.__name__}"
-        raise FedkrError(
-            f"The clients would run the task of {settings.strategy}, not that of {kind.__name__}. "
-            f"Give strategy={name!r} in the Settings and in the run config."
+        packed_arrays = write_arrays(self.codec, previous_arrays)
+        previous_request = replace(
+            request, round=previous.round, model=previous.encoded_in_full, arrays=packed_arrays
         )
-    return built_in
-
-
-# TODO37 joined: From the settings to a strategy.
+        return OutgoingModel(previous_request, self.model.replace(previous.vectors))
 
 
 def make_strategy(settings: Settings) -> ClusteringStrategy[Any]:
-    """The strategy that `settings` names, built in or not, for Flower's own loop.
+    """Make the strategy that `settings` names, built in or not, for Flower's own loop.
 
     >>> type(make_strategy(Settings(strategy="kfed"))).__name__
     'KFed'
     """
-    kind = registry.strategy_class(settings.strategy)
-    if inspect.isabstract(kind):
-        lacking = format_list(sorted(getattr(kind, "__abstractmethods__", ())))
-        raise FedkrError(f"{settings.strategy} has no method {lacking}. Write one.")
+    strategy_class = registry.strategy_class(settings.strategy)
+    if inspect.isabstract(strategy_class):
+        missing_methods = sorted(getattr(strategy_class, "__abstractmethods__", ()))
+        raise FedkrError(
+            f"{settings.strategy} has no method {format_list(missing_methods)}. Write one."
+        )
     if settings.strategy not in registry.BUILT_IN:
-        registry.task_class(settings.strategy)
-    strategy: ClusteringStrategy[Any] = kind(settings)
+        registry.task_class(settings.strategy)  # refuses a plug-in that has no task
+    strategy: ClusteringStrategy[Any] = strategy_class(settings)
     return strategy
+
+
+def _find_task_override(strategy_class: type, settings: Settings) -> str | None:
+    """Name the built-in whose task the clients must run, or return None if they know their task.
+
+    Clients take their task from the run config, which may not name the class at hand. A plug-in's
+    task or a deep one can't be named in a request, so such a mismatch is refused.
+    """
+    built_in = registry.inherited_built_in(strategy_class)
+    configured_built_in = registry.BUILT_IN.get(settings.strategy)
+    configured_name = registry.SHIPPED_PLUG_INS.get(settings.strategy, settings.strategy)
+
+    if built_in and registry.BUILT_IN[built_in] == configured_built_in:
+        return None
+    # Under masks a site answers the totals of `exact` in any run, and takes no other name.
+    if settings.secure and built_in == "exact" and not settings.is_deep:
+        return None
+    class_name = strategy_class.__name__
+    if registry.short_name(configured_name) == class_name:
+        return None
+
+    if built_in is None or built_in == "dkm":
+        right_name = "dkm" if built_in else f"FILE.py:{class_name}"
+        raise FedkrError(
+            f"The clients would run the task of {settings.strategy}, not that of {class_name}. "
+            f"Give strategy={right_name!r} in the Settings and in the run config."
+        )
+    return built_in

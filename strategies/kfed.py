@@ -1,4 +1,7 @@
-"""One-shot baselines: k-FED (Dennis, Li and Smith 2021), and a weighted form of it."""
+"""The strategy `kfed` is the one-shot baseline: k-FED, or a weighted form of it.
+
+k-FED is the method of Dennis, Li and Smith (2021).
+"""
 
 from collections.abc import Iterator
 
@@ -15,7 +18,7 @@ from strategies.starts.summaries import SearchEffort
 
 
 class KFed(ClusteringStrategy[QueryResult]):
-    """Clients upload their k-means centres once. The one round delivers and scores the result.
+    """Clients upload their k-means centres once, and the one round delivers and scores the result.
 
     With `local_k` it is k-FED as published: that many centres from each client, which the server
     clusters unweighted, from a farthest-point start. Without it, clients send more centres, and
@@ -27,32 +30,44 @@ class KFed(ClusteringStrategy[QueryResult]):
 
     @property
     def n_rounds(self) -> int:
+        """Return 1, since all the fitting is done in the start."""
         return 1
 
     def begin(self, grid: Grid) -> Matrices:
+        """Collect the sites' centres, and cluster them into the final model."""
         if self.settings.local_k:
-            return self._published_model(self.settings.local_k).sets
-        return self.fit_to_summaries(self.start_spec(SearchEffort.MOVES)).sets
+            return self._fit_as_published(self.settings.local_k).sets
+        spec = self.start_spec(SearchEffort.MOVES)
+        return self.fit_to_summaries(spec).sets
 
     def combine(self, round: int, updates: Iterator[QueryResult]) -> Matrices:
-        list(updates)  # a reply holds its score alone
+        """Keep the model as it is, since a reply holds nothing but its score."""
+        list(updates)  # the scores are added up as the replies are consumed
         return self.model.sets
 
-    def _published_model(self, local_k: int) -> Model:
+    def _fit_as_published(self, local_k: int) -> Model:
+        """Ask each site for `local_k` centres, and merge them as the paper does."""
         from fedkr.core.kfed import merge_centres  # it loads the kernels
 
-        upload = LocalCentres((local_k,), n_features=self.federation.features)
-        wish = StartSpec(self.sizes, upload, None, SearchEffort.RESTARTS, needs_full_fit=True)
-        summaries = self.protection.start.summaries(wish)
+        query = LocalCentres((local_k,), n_features=self.federation.features)
+        spec = StartSpec(
+            self.sizes, query, max_sites=None, effort=SearchEffort.RESTARTS, needs_full_fit=True
+        )
+        summaries = self.protection.start.summaries(spec)
         self.protection.start.check_summaries(summaries)
-        sent = [summary for summary in summaries.values() if len(summary.means)]
-        centres = sum(len(summary.means) for summary in sent)
-        if centres < self.sizes[0]:
+        uploads = [summary for summary in summaries.values() if len(summary.means)]
+
+        n_clusters = self.sizes[0]
+        n_centres = sum(len(upload.means) for upload in uploads)
+        if n_centres < n_clusters:
             note(
-                f"The clients sent {centres} centres in all, so k-FED can't make {self.sizes[0]} "
+                f"The clients sent {n_centres} centres in all, so k-FED can't make {n_clusters} "
                 "clusters. Raise --local-k, or ask for fewer clusters."
             )
-        # The codec's rounding needs a row's inertia, and the clients' own is the best guess.
-        rows = sum(summary.counts.sum() for summary in sent)
-        self.state.mean_inertia = sum(summary.inertia for summary in sent) / float(rows)
-        return merge_centres([summary.means for summary in sent], self.sizes[0])
+
+        # The codec's rounding needs a row's inertia, and the sites' own is the best guess.
+        n_rows = sum(upload.counts.sum() for upload in uploads)
+        inertia = sum(upload.inertia for upload in uploads)
+        self.state.mean_inertia = inertia / float(n_rows)
+
+        return merge_centres([upload.means for upload in uploads], n_clusters)

@@ -1,4 +1,4 @@
-"""A finite mixture, by EM on totals."""
+"""The strategy `mixture` fits a finite mixture, by EM on the sites' totals."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -29,16 +29,16 @@ from strategies.trial_start import adopt_first_model, column_moments, make_em_st
 
 @dataclass
 class MixtureState(State):
-    """The next round's mixture, but for its means."""
+    """This state holds the next round's mixture, but for its means, which are the model."""
 
-    mixture_kind: str = field(default="", metadata={"key": "kind"})
-    mixture: dict[str, Array] = field(default_factory=dict)  # as `MixtureModel.state`
+    mixture_kind: str = field(default="", metadata={"key": "kind"})  # empty before there is one
+    mixture: dict[str, Array] = field(default_factory=dict)  # as `MixtureModel.state` gives it
 
 
 class MixtureStrategy(ClusteringStrategy[QueryResult]):
-    """Each round is the EM step that the pooled rows would give. A subclass sets `family`.
+    """Each round is the EM step that the pooled rows would give.
 
-    Means that the caller gives start with equal weights.
+    A subclass sets `family`. Means that the caller gives start with equal weights.
 
     >>> class Laplace(fedkr.MixtureModel):
     ...     def log_densities(self, x):
@@ -48,9 +48,13 @@ class MixtureStrategy(ClusteringStrategy[QueryResult]):
     """
 
     family: ClassVar[type[MixtureModel]] = GaussianMixture
-    State, query_type = MixtureState, ModelSums
-    can_start_by_trials = needs_moments = True
-    round_loss = RoundLoss("log_likelihood", lambda row: -row["log_likelihood"] / row["rows"])
+    State = MixtureState
+    query_type = ModelSums
+    can_start_by_trials = True
+    needs_moments = True
+    round_loss = RoundLoss(
+        "log_likelihood", lambda record: -record["log_likelihood"] / record["rows"]
+    )
     state: MixtureState
 
     def __init__(self, settings: Settings) -> None:
@@ -60,89 +64,110 @@ class MixtureStrategy(ClusteringStrategy[QueryResult]):
         super().__init__(settings)
 
     def begin(self, grid: Grid) -> Matrices:
-        found = make_em_start(self).fit_mixtures(self._one_cluster())
-        best = lowest_bic(found.best_by_size)
-        self._keep(best.cluster_model.without_site_effects)
-        return adopt_first_model(self, found, best).sets
+        """Find a mixture of each size by trials, and start from the one with the lowest BIC."""
+        start_result = make_em_start(self).fit_mixtures(self._one_cluster_mixture())
+        best = lowest_bic(start_result.best_by_size)
+        self._store_mixture(best.cluster_model.without_site_effects)
+        return adopt_first_model(self, start_result, best).sets
 
-    def warm_start(self, first: SavedModel) -> Matrices:
-        check_one_set([first.model.sizes])
-        self._keep(
-            self._one_cluster().warm_start(
-                first.cluster_model().without_site_effects, first.details
-            )
-        )
-        return super().warm_start(first)
+    def warm_start(self, init_model: SavedModel) -> Matrices:
+        """Make the mixture for round 1 from the model of --init, which need not be a mixture."""
+        check_one_set([init_model.model.sizes])
+        one_cluster = self._one_cluster_mixture()
+        cluster_model = init_model.cluster_model().without_site_effects
+        self._store_mixture(one_cluster.warm_start(cluster_model, init_model.details))
+        return super().warm_start(init_model)
 
-    def prepare_for_refit(self, candidate: ClusterModel) -> ClusterModel:
-        return candidate.with_same_site_effects(
-            self._mixture(self.model).prepare_for_refit(candidate.without_site_effects)
-        )
+    def prepare_for_refit(self, cluster_model: ClusterModel) -> ClusterModel:
+        """Give a saved mixture what it needs of this run's mixture to be fitted to a resample."""
+        mixture = self._mixture_with_means(self.model)
+        prepared = mixture.prepare_for_refit(cluster_model.without_site_effects)
+        return cluster_model.with_same_site_effects(prepared)
 
-    def objective_scale(self, objective: float, rows: int) -> float:
-        return rows  # a log-likelihood has no natural zero
+    def objective_scale(self, objective: float, n_rows: int) -> float:
+        """Judge a change by the number of rows, since a log-likelihood has no natural zero."""
+        return n_rows
 
     def broadcast_matrices(self, tensors: Matrices) -> tuple[Matrices, list[float], int]:
-        """Means are rounded as finely as the narrowest cluster needs."""
+        """Give the means to send, with a rounding step as fine as the narrowest cluster needs."""
         model = Model.from_sets(tensors)
-        if not self.state.mixture_kind:
-            self._keep(self._one_cluster().init_from_means(model))
-        spread = self._mixture(model).min_variance * model.features
-        return *broadcast_matrices(spread, model, False), 1
+        if not self.state.mixture_kind:  # the caller has given the means
+            self._store_mixture(self._one_cluster_mixture().init_from_means(model))
+
+        narrowest_mean_inertia = self._mixture_with_means(model).min_variance * model.features
+        is_anchored = False  # with one set, no offset can move between sets
+        matrices, steps = broadcast_matrices(narrowest_mean_inertia, model, is_anchored)
+        return matrices, steps, 1
 
     def request(self, round: int) -> Request:
-        mixture = self._mixture(self.model)
+        """Send the mixture's other parameters beside its means, and ask for the E step's sums."""
+        mixture = self._mixture_with_means(self.model)
         arrays = write_arrays(self.codec, self.site_offset_arrays | mixture.arrays())
-        return Request(round, query=self._query(mixture), arrays=arrays)
+        return Request(round, query=self._e_step_query(mixture), arrays=arrays)
 
     def combine(self, round: int, updates: Iterator[QueryResult]) -> Matrices:
-        mixture = self._mixture(self.model)
-        self.state.model_arrays |= self.site_offset_arrays | mixture.arrays()
+        """Take the M step on the round's total, and return the new means."""
+        state = self.state
+        mixture = self._mixture_with_means(self.model)
+        state.model_arrays |= self.site_offset_arrays | mixture.arrays()
+
         values = self.round_total(updates)
         if not values:
             return self.model.sets
-        [total] = self._query(mixture).split_by_model(values)
-        self.state.model_arrays = (
-            self.site_offset_arrays | mixture.arrays() | support_arrays(self, total)
-        )
-        self.state.outliers_left_out |= bool(total["wild"])
-        stepped = mixture.m_step(total)
-        self._keep(stepped)
-        return stepped.model.sets
+        [total] = self._e_step_query(mixture).split_by_model(values)
+        support = support_arrays(self, total)
+        state.model_arrays = self.site_offset_arrays | mixture.arrays() | support
+        n_outliers = total["wild"]
+        state.outliers_left_out |= bool(n_outliers)
+
+        updated = mixture.m_step(total)
+        self._store_mixture(updated)
+        return updated.model.sets
 
     def loss_names(self, round: int) -> tuple[str, ...]:
+        """Have the sites report the log-likelihood as well as the inertia."""
         return "inertia", "log_likelihood"
 
     def saved_model(self) -> SavedModel | None:
+        """Give the last broadcast for the model file, with the details of its mixture."""
         saved = super().saved_model()
-        return saved and replace(saved, details=saved.details | self._mixture(self.model).details())
+        if saved is None:
+            return None
+        mixture = self._mixture_with_means(self.model)
+        return replace(saved, details=saved.details | mixture.details())
 
-    def warn_about_cluster_sizes(self, sizes: Array) -> None:
-        super().warn_about_cluster_sizes(sizes)
-        self._mixture(self.model).warn_about_fit(self.federation.schema.numeric_feature_names)
+    def warn_about_cluster_sizes(self, cluster_sizes: Array) -> None:
+        """Tell the user if the clusters' sizes look wrong, or the mixture's fit does."""
+        super().warn_about_cluster_sizes(cluster_sizes)
+        mixture = self._mixture_with_means(self.model)
+        mixture.warn_about_fit(self.federation.schema.numeric_feature_names)
 
-    def _one_cluster(self) -> MixtureModel:
+    def _one_cluster_mixture(self) -> MixtureModel:
+        """Make the mixture of one cluster, from which all others of the run are made."""
         settings = self.settings
-        clusters = None if settings.auto_sets else sum(self.sizes)
-        first = self.federation.init_model
+        n_clusters = None if settings.auto_sets else sum(self.sizes)
+        init_model = self.federation.init_model
+        init_kind = init_model.mixture_kind if init_model else ""
         options = MixtureOptions(
             self.federation.rows,
-            clusters,
+            n_clusters,
             settings.covariance,
             settings.variance_floor,
-            first.mixture_kind if first else "",
+            init_kind,
         )
         return self.family.one_cluster(column_moments(self), options)
 
-    def _query(self, mixture: MixtureModel) -> ModelSums:
+    def _e_step_query(self, mixture: MixtureModel) -> ModelSums:
+        """Make the query for the sums of the mixture that the round broadcasts."""
         return ModelSums.from_trials([Trial(mixture)], [{}], broadcast=mixture)
 
-    def _mixture(self, model: Model) -> MixtureModel:
-        """The mixture with those means, and all else as the state has it."""
-        origins = self.federation.schema.level_columns
-        return self.family.of(self.state.mixture_kind, model, origins, self.state.mixture)
+    def _mixture_with_means(self, model: Model) -> MixtureModel:
+        """Make the mixture that has the model's vectors as means, and all else from the state."""
+        level_columns = self.federation.schema.level_columns
+        return self.family.of(self.state.mixture_kind, model, level_columns, self.state.mixture)
 
-    def _keep(self, mixture: ClusterModel) -> None:
+    def _store_mixture(self, mixture: ClusterModel) -> None:
+        """Keep all of a mixture but its means in the state."""
         assert isinstance(mixture, MixtureModel)
         self.state.mixture_kind = mixture.kind
         self.state.mixture = mixture.state()

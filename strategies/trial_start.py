@@ -1,4 +1,10 @@
-"""What `exact` shares with the mixtures: a start by trials on the sites' totals."""
+"""Start by trials: find the first model by trying many on the sites' totals.
+
+The mixtures start in this way, and so does `exact` with gaps, site effects or a range of sizes.
+The search itself is `fedkr.core.em.start.EMStart`, which pooled fits use too. This file joins it
+to a strategy's sites and state. Every answer goes through the strategy's start log, so that a
+resume need not ask for it again.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +21,7 @@ from fedkr.core.em.site_effects_choice import warn_about_site_effects
 from fedkr.core.em.start import EMStart, EMStartResult, MeanImputedStart
 from fedkr.core.model import Array, Model
 from fedkr.core.starts.refinement import summarise_rows
-from fedkr.limits import format_sets, parse_sets
+from fedkr.limits import Sizes, format_sets, parse_sets
 from fedkr.notes import note
 from fedkr.privacy.masked_integers import FieldValues
 from fedkr.protocol.named_arrays import Arrays
@@ -29,144 +35,210 @@ from strategies.algorithm import Algorithm
 from strategies.starts.auto_sets import TriedSets
 from strategies.starts.summaries import SearchEffort
 
-_POINTS_A_CELL, _MOST_POINTS = 8, 512
-_POINTS = "points"  # in the log
-
-
-def column_moments(strategy: Algorithm[Any]) -> FeatureStatistics:
-    """What the sites have told of their columns, in scaled units."""
-    federation = strategy.federation
-    counts, means, squares = federation.moments
-    variances = squares / np.maximum(counts, 1) / federation.scaling.scale**2
-    scaled_means = federation.scaling.transform(means)
-    return FeatureStatistics(federation.schema.level_columns, scaled_means, variances, counts)
+# The server can search on small groups of rows with no trip to the sites, and forms them about
+# points that the start's means give. More points stand for the rows better, and cost more bytes.
+_POINTS_PER_CELL = 8
+_MAX_POINTS = 512
+_MIN_POINTS_PER_CELL = 2  # with fewer, the search does without the groups
+# Their key in the start log, whose other keys name sizes.
+_POINTS_KEY = "points"
+# A value has a row behind it if its count is above this.
+_MIN_SUPPORT = 0.5
 
 
 def make_em_start(strategy: Algorithm[Any]) -> EMStart:
-    """The search for a strategy's first model, over the aggregator that it has."""
+    """Set up the search for a strategy's first model, on the totals of its site aggregator."""
     settings = strategy.settings
-    shapes = settings.size_range if len(settings.size_range) > 1 else [strategy.sizes]
+    set_sizes: Sequence[Sizes]
+    if settings.auto_sets:
+        set_sizes = []  # the BIC chooses
+    elif len(settings.size_range) > 1:
+        set_sizes = settings.size_range
+    else:
+        set_sizes = [strategy.sizes]
+
+    ask_total = partial(_logged_total, strategy)
     return EMStart(
-        measure_trials=partial(
-            ask_trial_sums, partial(_logged_total, strategy), settings.keeps_gaps
-        ),
+        measure_trials=partial(ask_trial_sums, ask_total, settings.keeps_gaps),
         columns=column_moments(strategy),
         n_rows=strategy.federation.rows,
-        set_sizes=[] if settings.auto_sets else shapes,
-        mean_imputed_start=partial(_logged_usual_start, strategy),
+        set_sizes=set_sizes,
+        mean_imputed_start=partial(_logged_mean_imputed_start, strategy),
         site_effects=settings.site_effects,
         new_rng=partial(random_stream, settings.seed, "candidates"),
     )
 
 
-def best_by_silhouette(strategy: Algorithm[Any], each: Sequence[ScoredModel]) -> ScoredModel:
-    """Of a range of sizes, the one with the highest silhouette."""
-    if len(each) == 1:
-        return each[0]
+def column_moments(strategy: Algorithm[Any]) -> FeatureStatistics:
+    """Give each feature's mean, variance and count, as the sites told them, in scaled units."""
+    federation = strategy.federation
+    counts, means, squared_deviations = federation.moments
+    variances = squared_deviations / np.maximum(counts, 1) / federation.scaling.scale**2
+    scaled_means = federation.scaling.transform(means)
+    return FeatureStatistics(federation.schema.level_columns, scaled_means, variances, counts)
+
+
+def best_by_silhouette(
+    strategy: Algorithm[Any], best_by_size: Sequence[ScoredModel]
+) -> ScoredModel:
+    """Choose the model with the highest silhouette, among one of each size in a range."""
+    if len(best_by_size) == 1:
+        return best_by_size[0]
     ask = strategy.protection.site_aggregator.ask
-    cells = collect_cell_moments(ask, [scored.cluster_model for scored in each])
-    sizes = measure_separation(ask, cells, strategy.settings.seed)
-    return each[best_size_index(sizes, strategy.federation.rows)]
+    cell_moments = collect_cell_moments(ask, [scored.cluster_model for scored in best_by_size])
+    separations = measure_separation(ask, cell_moments, strategy.settings.seed)
+    return best_by_size[best_size_index(separations, strategy.federation.rows)]
 
 
-def adopt_first_model(strategy: Algorithm[Any], found: EMStartResult, best: ScoredModel) -> Model:
-    """Make the `best` the model for round 1, and keep the other sizes as they are."""
-    settings, state = strategy.settings, strategy.state
-    if settings.site_effects and len(strategy.federation.sites) > 1:
+def adopt_first_model(
+    strategy: Algorithm[Any], start_result: EMStartResult, best: ScoredModel
+) -> Model:
+    """Make `best` the model for round 1, and keep the models of the other sizes as they are."""
+    settings = strategy.settings
+    federation = strategy.federation
+    state = strategy.state
+
+    if settings.site_effects and len(federation.sites) > 1:
         warn_about_site_effects(best)
-    if wild := int(best.total["wild"]):
+    if n_outliers := int(best.total["wild"]):
         state.outliers_left_out = True
-        count = format_published_count(wild, strategy.federation.min_logged)
+        count = format_published_count(n_outliers, federation.min_logged)
         note(f"Outliers at their sites are left out of the fit: {count}. Check those rows.")
-    if found.tried_by_bic:
-        names, inertia, bic = zip(
-            *(scored.bic_table_row() for scored in found.tried_by_bic), strict=True
-        )
-        rows = strategy.federation.rows
-        state.tried_sets = TriedSets(np.array(names), np.array(inertia, float), np.array(bic), rows)
-    for other in found.best_by_size:
+
+    if start_result.tried_by_bic:
+        state.tried_sets = _tried_sets(start_result.tried_by_bic, federation.rows)
+    for other in start_result.best_by_size:
         if other is not best:
-            supported = other.has_support if settings.keeps_gaps else None
-            state.other_size_arrays |= other_size_arrays(_without_leftovers(other), supported)
+            has_support = other.has_support if settings.keeps_gaps else None
+            state.other_size_arrays |= other_size_arrays(_reset_unsupported(other), has_support)
+
     strategy.sizes = best.cluster_model.model.sizes
     state.has_site_offsets = has_offsets(best.cluster_model)
     state.start_mean_inertia = 0.0
     state.model_arrays = support_arrays(strategy, best.total)
-    return _without_leftovers(best).model
-
-
-def _without_leftovers(scored: ScoredModel) -> ClusterModel:
-    """Where no counted value stands behind a protocentroid, it gets the average of its set.
-
-    The start filled in the gaps, so what it left there may be made from one row's value.
-    """
-    model, supported = scored.cluster_model.model, scored.has_support
-    has_rows = supported.any(axis=1, keepdims=True)
-    averages = divide_or_zero(
-        model.set_means(model.vectors * supported), model.set_means(supported)
-    )
-    vectors = np.where(has_rows & ~supported, averages.repeat(model.sizes, axis=0), model.vectors)
-    return scored.cluster_model.moved_to(model.replace(vectors))
+    return _reset_unsupported(best).model
 
 
 def support_arrays(strategy: Algorithm[Any], total: NamedSums) -> Arrays:
-    """What the model file says of the values that no row in the `total` stands behind."""
-    supported = total["known"] > 0.5
-    return (
-        {SUPPORTED_KEY: supported} if strategy.settings.keeps_gaps and not supported.all() else {}
-    )
+    """Give the model file's mask of the values that some row in the `total` stands behind.
+
+    The mask has shape (n_protocentroids, n_features). It is left out unless gaps are kept, and
+    some value has no row.
+    """
+    has_support = total["known"] > _MIN_SUPPORT
+    if strategy.settings.keeps_gaps and not has_support.all():
+        return {SUPPORTED_KEY: has_support}
+    return {}
+
+
+def _tried_sets(tried: Sequence[ScoredModel], n_rows: int) -> TriedSets:
+    """Tabulate the models among which the BIC chose."""
+    records = [scored.bic_table_row() for scored in tried]
+    names, inertias, bics = zip(*records, strict=True)
+    return TriedSets(np.array(names), np.array(inertias, float), np.array(bics), n_rows)
+
+
+def _reset_unsupported(scored: ScoredModel) -> ClusterModel:
+    """Give a protocentroid its set's average in each feature where no counted value is behind it.
+
+    The start filled in the gaps, so what it left there may be made from one row's value. A
+    protocentroid without any rows stays as it is.
+    """
+    model = scored.cluster_model.model
+    has_support = scored.has_support
+    has_rows = has_support.any(axis=1, keepdims=True)
+
+    supported_values = model.vectors * has_support
+    set_averages = divide_or_zero(model.set_means(supported_values), model.set_means(has_support))
+    averages = set_averages.repeat(model.sizes, axis=0)
+
+    vectors = np.where(has_rows & ~has_support, averages, model.vectors)
+    return scored.cluster_model.moved_to(model.replace(vectors))
 
 
 def _logged_total(strategy: Algorithm[Any], query: Total, arrays: Arrays) -> FieldValues:
+    """Ask the sites for a total, unless the start log has the answer to the same question."""
     # A change in any centre, or in which model has it, changes such a sum.
-    marks = [np.abs(own).ravel() @ np.linspace(1, 2, own.size) for own in arrays.values()]
-    question = np.array([*marks, *(own.size for own in query.fields(QueryContext(0, None)))])
+    checksums = [np.abs(array).ravel() @ np.linspace(1, 2, array.size) for array in arrays.values()]
+    field_sizes = [field.size for field in query.fields(QueryContext(0, None))]
+    n_sites = len(strategy.federation.sites)
+    question = np.append(np.array([*checksums, *field_sizes]), n_sites)
+
     ask = partial(strategy.protection.site_aggregator.ask, query, arrays)
-    return strategy.start_log.answer(np.append(question, len(strategy.federation.sites)), ask)
+    return strategy.start_log.answer(question, ask)
 
 
-def _logged_usual_start(strategy: Algorithm[Any], centred: bool) -> MeanImputedStart:
+def _logged_mean_imputed_start(strategy: Algorithm[Any], centred: bool) -> MeanImputedStart:
+    """Make the usual start from the sites' means, unless the start log has its result."""
+    question = np.array([centred, len(strategy.federation.sites)])
+
     def ask() -> Arrays:
-        groups, points = _usual_start(strategy, centred)
-        found = {
-            format_sets(group[0].sizes): np.array([model.vectors for model in group])
-            for group in groups
-        }
-        return found if points is None else found | {_POINTS: points}
+        return _start_to_arrays(_mean_imputed_start(strategy, centred))
 
-    found = strategy.start_log.answer(np.array([centred, len(strategy.federation.sites)]), ask)
-    points = found.pop(_POINTS, None)
-    aggregator = strategy.settings.aggregator
-    groups = [
-        [Model(vectors, parse_sets(sets), aggregator) for vectors in found[sets]] for sets in found
-    ]
-    return MeanImputedStart(groups, points)
+    arrays = strategy.start_log.answer(question, ask)
+    return _start_from_arrays(arrays, strategy.settings.aggregator)
 
 
-def _usual_start(strategy: Algorithm[Any], centred: bool) -> MeanImputedStart:
-    settings, start = strategy.settings, strategy.protection.start
+def _start_to_arrays(start: MeanImputedStart) -> Arrays:
+    """Write a start for the log: each size has (n_models, n_protocentroids, n_features)."""
+    models_by_size, points = start
+    arrays = {}
+    for models in models_by_size:
+        arrays[format_sets(models[0].sizes)] = np.array([model.vectors for model in models])
+    if points is not None:
+        arrays[_POINTS_KEY] = points
+    return arrays
+
+
+def _start_from_arrays(arrays: Arrays, aggregator: str) -> MeanImputedStart:
+    """Read a start as `_start_to_arrays` wrote it."""
+    models_by_size = []
+    for key, stacked_vectors in arrays.items():
+        if key != _POINTS_KEY:
+            sizes = parse_sets(key)
+            models_by_size.append(
+                [Model(vectors, sizes, aggregator) for vectors in stacked_vectors]
+            )
+    return MeanImputedStart(models_by_size, arrays.get(_POINTS_KEY))
+
+
+def _mean_imputed_start(strategy: Algorithm[Any], centred: bool) -> MeanImputedStart:
+    """Fit each size to the sites' means, for which gaps hold their column's mean.
+
+    If `centred`, each site first centres its rows.
+    """
+    settings = strategy.settings
+    start = strategy.protection.start
     if centred:
         strategy.federation.set_centring(True)
-    wish = strategy.start_spec(SearchEffort.THOROUGH, settings.start_clients)
+
+    spec = strategy.start_spec(SearchEffort.THOROUGH, settings.start_clients)
     if len(settings.size_range) > 1:
-        models = start.fit_each_size(wish, settings.size_range)
-        # Among several sizes a poor minimum could decide the choice, and no round mends the others.
-        groups = [[model, *start.nearby_minima(model)] for model in models]
+        models = start.fit_each_size(spec, settings.size_range)
+        # Among several sizes a poor minimum could decide the choice, and the rounds improve only
+        # the chosen size. So close rivals are tried too.
+        models_by_size = [[model, *start.nearby_minima(model)] for model in models]
     else:
-        groups = [[strategy.fit_to_summaries(wish)]]
+        models_by_size = [[strategy.fit_to_summaries(spec)]]
+
     if centred:
         strategy.federation.set_centring(False)
-    return MeanImputedStart(groups, _points(strategy))
+    return MeanImputedStart(models_by_size, _search_points(strategy))
 
 
-def _points(strategy: Algorithm[Any]) -> Array | None:
-    """The start's means, or fewer that stand for them. None if they are too few for the cells."""
+def _search_points(strategy: Algorithm[Any]) -> Array | None:
+    """Return the start's means, or fewer points that stand for them, as (n_points, n_features).
+
+    Returns None if they are too few for the cells.
+    """
     means = strategy.protection.start.last_means()
-    cells = math.prod(strategy.sizes)
-    wanted = min(_POINTS_A_CELL * cells, _MOST_POINTS)
-    if min(wanted, means.count) < 2 * cells:
+    n_cells = math.prod(strategy.sizes)
+    n_points = min(_POINTS_PER_CELL * n_cells, _MAX_POINTS)
+    if min(n_points, means.count) < _MIN_POINTS_PER_CELL * n_cells:
         return None
-    if means.count <= wanted:
+    if means.count <= n_points:
         return means.take(slice(None))
+
     rng = random_stream(strategy.settings.seed, "points")
-    return summarise_rows(means, wanted, rng)[0].take(slice(None))
+    points, _ = summarise_rows(means, n_points, rng)
+    return points.take(slice(None))
