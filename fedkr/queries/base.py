@@ -1,4 +1,36 @@
-"""What a query is. It names its fields and measures them, and knows nothing of masks or noise."""
+"""Define what a query is: a question that the server asks of every site's rows.
+
+Most queries are a `Total`, which is a sum over rows. A total names its arrays in `fields`, and
+works out one site's part of them in `measure`. It knows nothing of messages, masks or noise. This
+one counts the rows of each cell:
+
+    @dataclass(frozen=True, eq=False)
+    class CellSizes(Total):
+        discloses = disclosure_set(Disclosure.CLUSTER_SIZES)
+
+        def fields(self, context: QueryContext) -> list[Field]:
+            return [Field("sizes", (context.model.cells,), is_count=True)]
+
+        def measure(self, site: QueriedSite) -> FieldValues:
+            labels = site.model.labels(site.codes)
+            return {"sizes": np.bincount(labels, minlength=site.model.cells)}
+
+The server gets the sum over the sites from a `SiteAggregator`, in the open or under masks alike:
+
+    sizes = site_aggregator.ask(CellSizes(), {}, model)["sizes"]
+
+To add a statistic:
+
+1. Write such a class in this folder, and import its file in `__init__.py`. Its parameters, if it
+   has any, are its dataclass fields, and are sent to the sites with it.
+2. Name in `discloses` all that it reveals. A site refuses it unless the run's settings call for
+   all of that. A new `Disclosure` needs its rule in `Permissions`.
+3. Don't trust the parameters, since a server may cheat. Refuse bad ones in `check`. Without noise,
+   `measure` must itself keep a mean of under `site.min_cluster_size` rows from leaving.
+4. For --epsilon, bound each row's part, as `Total` describes. `CappedInertia` in
+   `private_release.py` is a short example.
+5. Let a run in tests/clients/test_cheating_server.py ask it, so that the sweep there covers it.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -19,225 +51,301 @@ from fedkr.queries.disclosure import Disclosures, disclosure_set
 from fedkr.queries.site_rows import QueriedSite
 from fedkr.settings.privacy import Protection
 
+# A site's reason for refusing a query that the run's settings don't call for.
 NOT_ANSWERED = "it asks what this run does not answer"
-GRID_STEPS = 2.0**24  # steps in a bounded part's length; a site has under 2^26 rows
+
+# Under noise, a row's part is cut to a grid with this many steps in its bound. A site has under
+# 2^26 rows, so float64 adds up their steps without error.
+GRID_STEPS = 2.0**24
+
+# A length is overstated by this factor before a part is clipped by it, so that rounding can't
+# leave the part longer than its bound.
+LENGTH_MARGIN = 1 + 1e-9
+
+# The smallest step that a query plans for a field. A step of 0 has a meaning of its own.
+MIN_FIXED_POINT_STEP = 1e-300
 
 
 @dataclass(frozen=True)
 class QueryContext:
-    """The public facts from which both sides work out a query's fields."""
+    """A context holds the public facts from which both sides work out a query's fields."""
 
-    round: int
-    sent_model: Model | None  # the model that went with the query
-    row_width: int = 0  # of a row, as `Setup.width`
+    round: int  # 0 outside the rounds, as in the start or a study
+    sent_model: Model | None  # the model that went with the query, if any did
+    row_width: int = 0  # as `Setup.row_width`
     n_classes: int = 0
     n_sites: int = 1
     n_colluding: int = 0
 
     def require_model(self) -> Model:
+        """Return the model that went with the query, or raise BadMessage if none did."""
         if self.sent_model is None:
             raise BadMessage("it holds no model")
         return self.sent_model
 
     @property
     def model(self) -> Model:
+        """Return the sent model, for a query that is refused without one."""
         return self.require_model()
-
-
-class ReplySender(NamedTuple):
-    """What the server knows of a site whose own reply it reads."""
-
-    codec: Codec
-    n_rows: int
-    has_enough_rows: bool  # it has the rows for its floor
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """One array of a total. It holds real numbers, unless it has `counts` or a `width`."""
+    """A field describes one array of a total. Most need only a name, a shape and `is_count`.
+
+    It holds real numbers, unless it `is_count` or has a `width`.
+    """
 
     name: str
     shape: tuple[int, ...] = ()
-    bound: float = 0.0  # the length of one row's part at most; noise needs one
-    budget_weight: float = 1.0  # its share of a release's budget, relative to the other fields'
-    is_count: bool = False  # whole numbers, to which a row adds at most its weight
-    width: int = 0  # the bytes of other whole numbers
-    wraps: bool = False  # their total means something only modulo those bytes
-    scale: Array | float = 1.0  # how the entries' sizes differ, where the model tells that
-    only_for_scoring: bool = False  # it exists only to score the run
-    n_row_count_entries: int = 0  # so many of its first entries add up to the number of rows
+
+    # Under noise: the greatest Euclidean length of one row's part. Noise needs one.
+    bound: float = 0.0
+    # Under noise: its share of a release's budget, relative to the other fields'. At 0 it is not
+    # released.
+    budget_weight: float = 1.0
+
+    # It holds whole numbers, to which a row adds at most `Total.max_row_weight`.
+    is_count: bool = False
+    # Under masks: the bytes of an entry, where it holds whole numbers that are no such counts.
+    width: int = 0
+    # Under masks: its total means something only modulo those bytes, as a sum of hashes does.
+    wraps: bool = False
+    # Under masks: how the entries' magnitudes differ, where the model tells that. They are divided
+    # by it before they are rounded.
+    scale: Array | float = 1.0
+
+    # It exists only to score the run, so its bytes are counted apart.
+    only_for_scoring: bool = False
+    # Under noise: so many of its first entries add up to the number of rows, which refines the
+    # server's estimate of that.
+    n_row_count_entries: int = 0
 
     @property
     def size(self) -> int:
+        """Return the number of entries."""
         return math.prod(self.shape)
 
     @property
     def is_real_valued(self) -> bool:
+        """Return whether it has entries that must be rounded to a fixed point under masks."""
         return bool(self.size) and not (self.is_count or self.width)
 
 
-class FixedPointRange(NamedTuple):
-    """A field in fixed point: the value of one step, and the bytes of an entry."""
+# The next four are the arguments and results of a query's optional methods.
 
-    step: float  # 0 for the finest that there is
-    width: int
+
+class ReplySender(NamedTuple):
+    """A sender holds what the server knows of a site whose open reply it reads."""
+
+    codec: Codec
+    n_rows: int
+    has_enough_rows: bool  # it has at least its minimum size of rows
+
+
+class FixedPointRange(NamedTuple):
+    """A range says how a real field is written as whole numbers under masks."""
+
+    step: float  # the value of one step, or 0 for the finest step that there is
+    width: int  # the bytes of an entry
     finer_bits: Array | None = None  # for each column, by how many bits its own step is smaller
 
 
 class ExpectedMagnitudes(NamedTuple):
-    """What the server knows of a total's size before it asks."""
+    """These figures tell the server roughly how large a total will be, before it asks."""
 
-    n_rows: int
+    n_rows: int  # at all the sites together
     inertia: float
     active_inertia: float  # the inertia of the rows that do not sit out
     is_coarse: bool  # the run's codec prefers few bytes to many digits
-    largest_previous_sum: float = 0.0  # the largest entry of the last round's, if there was one
+    largest_previous_sum: float = 0.0  # the largest entry of the last round's sums, if any
 
 
 class Clipping(NamedTuple):
-    """How far from its centroid a row counts in full, where rows' parts must be bounded."""
+    """A clipping says how far from its centroid a row counts in full, under noise."""
 
-    length: float
-    box: Array  # the features' lows and highs, scaled
+    length: float  # in scaled units
+    box: Array  # the features' lows and then their highs, in scaled units
 
 
 @dataclass(frozen=True, eq=False)
 class Query(TaggedMessage):
-    """A question to a site. Unless it is a `Total`, it needs the site's own, open reply."""
+    """A query is a question to a site. Unless it is a `Total`, it needs the site's own, open reply.
 
+    A site's gate looks at `allows` and `discloses`, and calls `check`, before any row is touched.
+    In an open run the site then calls `reply`, and the server `read_reply`.
+
+    A subclass sets the class variables below without annotations. With one, they would become
+    dataclass fields, whose values the server chooses.
+    """
+
+    # The protections under which it can be asked.
     protections: ClassVar[tuple[Protection, ...]] = (Protection.OPEN,)
-    open_only_for_strategy: ClassVar[str] = (
-        ""  # the one built-in whose sites answer it without masks, if any
-    )
-    needs_every_site: ClassVar[bool] = False  # a step takes its total over all, in any round
-    # Why there are no others. It follows a strategy's name in a sentence.
+    # Why it has no other protections. In the error, this follows a strategy's name.
     protection_hint: ClassVar[str] = (
         ", whose server reads each site's own reply. Use --strategy exact."
     )
+    # If set, sites answer it without masks only in a run of this built-in strategy.
+    open_only_for_strategy: ClassVar[str] = ""
+    # Whether a step needs its total over all the sites, even where a round asks only some.
+    needs_every_site: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
-        """What a site's log calls it."""
+        """Return what a site's log calls the query."""
         return type(self).__name__
 
     @property
     def discloses(self) -> Disclosures:
-        """What a site must permit. A task's own reply is the run's, and needs nothing more."""
+        """Return what a site must permit before it answers.
+
+        The default is for `TASK_REPLY`: a task's own reply is the run's, and needs nothing more.
+        """
         return disclosure_set()
 
     @property
     def supports_projection(self) -> bool:
-        """Whether it makes sense of rows in a `Projection` too."""
+        """Return whether the query also makes sense of rows in a `Projection`."""
         return False
 
     def allows(self, protection: Protection) -> bool:
+        """Return whether a site may answer this query, with its parameters, under `protection`."""
         return protection in self.protections
 
     def check(self, site: QueriedSite) -> None:
-        """Raise BadMessage if this passes the site's limits. No row may be looked at."""
+        """Raise BadMessage if the query goes beyond the site's limits.
+
+        The server hears of a refusal, so no row may be looked at.
+        """
 
     def reply(self, site: QueriedSite) -> Body:
-        """The site's open reply. By default its task says what that is."""
+        """Write the site's open reply. By default the site's task says what that is."""
         return site.default_reply()
 
-    def read_reply(self, body: Body, shape: QueryContext, sender: ReplySender) -> dict[str, Any]:
-        """Decode an open reply. Raising BadMessage leaves it out."""
+    def read_reply(self, body: Body, context: QueryContext, sender: ReplySender) -> dict[str, Any]:
+        """Decode an open reply at the server. Raising BadMessage leaves the reply out."""
         return body
 
 
-TASK_REPLY = Query()  # whatever the site's task makes of the model
+# Asks for whatever the site's task makes of the model.
+TASK_REPLY = Query()
 
 
 @dataclass(frozen=True, eq=False)
 class Total(Query):
-    """A sum over rows. A subclass writes `fields` and `measure`, and any aggregator can ask it.
+    """A total is a sum over rows, which any `SiteAggregator` can get from the sites.
 
-    For noise, each field needs a `bound`, and `measure` must hold every row's part to it, whatever
-    the request says. A part depends on that row and the request alone, and is cut to `GRID_STEPS`, on
-    which float64 adds without error. So no row changes another's part, not even by rounding.
+    A subclass writes `fields` and `measure`, and names what it `discloses`. All else is optional.
+
+    To allow noise, add `Protection.NOISY` to `protections`. The guarantee then rests on this:
+
+    - Each field has a `bound`, and `measure` holds every row's part to it, whatever the request
+      says.
+    - A row's part depends on that row and the request alone.
+    - A row's part is cut to `GRID_STEPS`, as `truncate_to_grid` does, on which float64 adds without
+      error. So no row changes another's part, not even by rounding.
     """
 
     protections: ClassVar[tuple[Protection, ...]] = (Protection.OPEN, Protection.MASKED)
-    purpose: ClassVar[str] = "a total"  # what privacy.json calls it
-    exact_in_simulation: ClassVar[bool] = (
-        False  # a simulated site tells it exactly under --epsilon too
-    )
-    # The rows' parts point many ways, so a person's is far shorter than the sum of their lengths.
+    # Under noise: what privacy.json calls a release of it.
+    purpose: ClassVar[str] = "a total"
+    # Under noise: whether a simulated site gives it exactly all the same.
+    exact_in_simulation: ClassVar[bool] = False
+    # Under --person: whether the rows' parts point many ways, so that a person's part is far
+    # shorter than the sum of their lengths.
     parts_cancel: ClassVar[bool] = False
-    resembles_last_total: ClassVar[bool] = (
-        True  # its totals are like the last ones, which set their fixed point
-    )
-    can_restate: ClassVar[bool] = False  # whether it has `restated`
+    # Under masks: whether its totals are like the last ones, which then set their fixed point.
+    resembles_last_total: ClassVar[bool] = True
+    # Whether it implements `restate`.
+    can_restate: ClassVar[bool] = False
 
-    @property
-    def max_row_weight(self) -> int:
-        """How much one row can add to a field of `counts`."""
-        return 1
-
-    def fields(self, shape: QueryContext) -> list[Field]:
+    def fields(self, context: QueryContext) -> list[Field]:
+        """List the total's arrays. The server and every site must get the same list."""
         return []
 
     def measure(self, site: QueriedSite) -> FieldValues:
-        """The site's part of each field. Under masks, one that it leaves out is zero."""
+        """Compute the site's part of each field, by name. Under masks, one left out is zero."""
         return {}
 
-    def to_integers(self, measured: FieldValues, rounder: DitheredRounder) -> FieldValues:
-        """Optional, under masks: make the fields that have a `width` from measured floats."""
-        return measured
+    # Optional, in the open: a shorter form for the reply.
 
     def reply(self, site: QueriedSite) -> Body:
+        """Write the site's part as named arrays."""
         return write_arrays(site.codec, self.measure(site))
 
-    def read_reply(self, body: Body, shape: QueryContext, sender: ReplySender) -> dict[str, Any]:
-        shapes = {field.name: field.shape for field in self.fields(shape)}
-        found = read_arrays(sender.codec, get_packed_arrays(body), shapes)
-        return {name: found[name] for name in shapes}
+    def read_reply(self, body: Body, context: QueryContext, sender: ReplySender) -> dict[str, Any]:
+        """Read one site's part, which must have every field in its shape."""
+        shapes = {field.name: field.shape for field in self.fields(context)}
+        arrays = read_arrays(sender.codec, get_packed_arrays(body), shapes)
+        return {name: arrays[name] for name in shapes}
 
-    def restate(self, values: FieldValues, shape: QueryContext, move: Array) -> FieldValues:
-        """Optional: what a step needs of a part, once the protocentroids `move` and no row does."""
-        raise NotImplementedError
+    # Optional, under masks.
 
-    def turn_in_round(self, shape: QueryContext) -> int:
-        """Optional: which of several statistics that take turns it measures in that round."""
-        return 0
+    @property
+    def max_row_weight(self) -> int:
+        """Return the most that one row can add to a field that `is_count`."""
+        return 1
+
+    def to_integers(self, measured: FieldValues, rounder: DitheredRounder) -> FieldValues:
+        """Make the fields that have a `width` from the floats that `measure` gave."""
+        return measured
 
     def fixed_point_range(
-        self, field: Field, shape: QueryContext, expected: ExpectedMagnitudes
+        self, field: Field, context: QueryContext, expected: ExpectedMagnitudes
     ) -> FixedPointRange | None:
-        """Optional: a short fixed point for a real field. Otherwise earlier totals decide it."""
+        """Plan a short fixed point for a real field. With None, earlier totals decide it."""
         return None
 
     def correct_totals(
-        self, totals: FieldValues, rounding: FieldValues, shape: QueryContext
+        self, totals: FieldValues, rounding: FieldValues, context: QueryContext
     ) -> FieldValues:
-        """Optional: the totals, made safe against so much `rounding` in each real field."""
+        """Make the totals safe to use, given that each real field may be off by its `rounding`."""
         return totals
 
-    def with_clipping(self, clipping: Clipping, shape: QueryContext) -> "Total":
-        """Optional: this query with bounded parts, if the model's fit decides the bounds."""
+    def explain_failure(self) -> None:
+        """Raise the error that a site may have met, since masks hide a site's faults."""
+
+    # Optional, under noise.
+
+    def with_clipping(self, clipping: Clipping, context: QueryContext) -> "Total":
+        """Return this query with bounded parts, where the model's fit decides the bounds."""
         return self
 
-    def explain_failure(self) -> None:
-        """Optional: raise what a site's fault may have been, since masks hide that."""
+    # Optional, so that a site's last part can stand in for it in a round that it misses.
+
+    def restate(self, values: FieldValues, context: QueryContext, move: Array) -> FieldValues:
+        """Return what a step needs of a part, once the protocentroids move and no row does.
+
+        `move` has shape (n_protocentroids, n_features), and is in scaled units.
+        """
+        raise NotImplementedError
+
+    def turn_in_round(self, context: QueryContext) -> int:
+        """Return which statistic it measures in the context's round, where several take turns."""
+        return 0
 
 
 @dataclass(frozen=True, eq=False)
 class OnlyScores(Total):
-    """For a model that is only to be scored."""
+    """This query has no fields, and goes with a model that is only to be scored."""
 
-    protections, supports_projection = tuple(Protection), True
+    protections = tuple(Protection)
+    supports_projection = True
 
 
 class SiteAggregator(ABC):
-    """A source of totals: this process, or sites that answer openly, masked, or with noise."""
+    """A site aggregator gets totals: from this process, or from open, masked or noisy replies."""
 
     @abstractmethod
     def ask(self, query: Total, arrays: Arrays, model: Model | None = None) -> FieldValues:
-        """The query's total over the sites, which get those arrays and that model with it."""
+        """Return the query's total over the sites, by field.
+
+        A query finds `arrays` as `site.received`, and `model` as `site.model`.
+        """
 
 
 def add_to_total(total: dict[str, Any], values: Mapping[str, Any]) -> None:
-    """Add one part's `values` to a running `total`."""
+    """Add one part's `values` to a running `total`, in place."""
     for name, part in values.items():
         so_far = total.get(name, 0)
         if isinstance(so_far, np.ndarray) and so_far.ndim and so_far.dtype == part.dtype:
@@ -247,5 +355,9 @@ def add_to_total(total: dict[str, Any], values: Mapping[str, Any]) -> None:
 
 
 def truncate_to_grid(terms: Array) -> Array:
-    """From -1 to 1, cut towards zero. What is no number counts for nothing."""
-    return np.trunc(np.clip(np.nan_to_num(terms), -1, 1) * GRID_STEPS) / GRID_STEPS
+    """Clip each term to between -1 and 1, and cut it towards zero to the grid of `GRID_STEPS`.
+
+    NaN counts as 0.
+    """
+    clipped = np.clip(np.nan_to_num(terms), -1, 1)
+    return np.trunc(clipped * GRID_STEPS) / GRID_STEPS

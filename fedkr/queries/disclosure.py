@@ -1,4 +1,4 @@
-"""Every kind of figure that can leave a site.
+"""List every kind of figure that can leave a site.
 
 A query names those that it discloses, and the gate refuses it unless the site permits them all.
 `join`'s screen, the report and the table in docs/privacy.md are made from the same words.
@@ -8,11 +8,15 @@ from enum import Enum
 
 
 class Disclosure(Enum):
-    """Each has the runs that call for it, and its words, which `Permissions` fills in."""
+    """A disclosure is one kind of figure that can leave a site, in the words that users read.
 
-    def __init__(self, when: str, words: str) -> None:
+    `when` names the runs that call for it, and `template` says what leaves. The template's
+    placeholders are filled in from a site's `Permissions`, which also hold the rule behind `when`.
+    """
+
+    def __init__(self, when: str, template: str) -> None:
         self.when = when
-        self.template = words
+        self.template = template
 
     OPEN_GREETING = (
         "without masks",
@@ -132,5 +136,5 @@ Disclosures = frozenset[Disclosure]
 
 
 def disclosure_set(*disclosures: Disclosure) -> Disclosures:
-    """The set of these, for a query's `discloses`."""
+    """Collect disclosures into the set that a query gives as its `discloses`."""
     return frozenset(disclosures)

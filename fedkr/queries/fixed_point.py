@@ -1,4 +1,4 @@
-"""A query's fields as the whole numbers that masks need."""
+"""Turn a query's fields into the whole numbers that masks need, and their totals back."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,118 +20,156 @@ from fedkr.protocol.body import BadMessage, get_counts, pack_counts
 from fedkr.protocol.messages import DeclaredMessage
 from fedkr.queries.base import Field, FixedPointRange
 
-MAX_FINER_BITS = 200  # bits
-_NEAR_UNDERFLOW = 2.0**-900  # a step that may show the digits of the smallest floats
-_ROOMY = 4  # bytes from which a total can spare its last bits
+# The most bits by which a column's step may be smaller than its field's.
+MAX_FINER_BITS = 200
+# A step under this may show the digits of the smallest floats.
+_NEAR_UNDERFLOW_STEP = 2.0**-900
+# The bytes from which a total can spare its last bits.
+_MIN_GUARDED_WIDTH = 4
+# The most bytes that a server can make a site send in one masked reply.
+_MAX_REPLY_BYTES = 8 * MAX_LISTED_VALUES
 
 
 @dataclass(frozen=True, eq=False)
 class FixedPointLayout(DeclaredMessage):
-    """The server's choice of fixed point: a width for all counts, and each real field's range."""
+    """A layout sends the server's choice of fixed point: the counts' width, and each real range."""
 
-    count_width: int
-    widths: list[int]
-    units: Array
-    finer: bytes = b""  # packed, for the columns of one field after another
+    count_width: int  # the bytes of an entry in every field that `is_count`
+    widths: list[int]  # each real field's `FixedPointRange.width`
+    units: Array  # each real field's `FixedPointRange.step`
+    finer: bytes = b""  # the packed `finer_bits`, for the columns of one field after another
 
     @classmethod
     def from_ranges(
         cls, count_width: int, fields: Iterable[Field], ranges: Sequence[FixedPointRange]
     ) -> Self:
-        columns = (np.zeros(_columns(field), int) for field in fields)
-        finer = [
-            own if r.finer_bits is None else r.finer_bits
-            for own, r in zip(columns, ranges, strict=True)
-        ]
-        packed = pack_counts(np.concatenate(finer)) if any(own.any() for own in finer) else b""
-        units = np.array([own.step for own in ranges])
-        return cls(count_width, [own.width for own in ranges], units, packed)
+        """Pack the ranges of the real `fields`, which come in the same order."""
+        finer_bits: list[Array] = []
+        for field, field_range in zip(fields, ranges, strict=True):
+            if field_range.finer_bits is None:
+                finer_bits.append(np.zeros(_n_columns(field), int))
+            else:
+                finer_bits.append(field_range.finer_bits)
+
+        has_finer_columns = any(bits.any() for bits in finer_bits)
+        packed = pack_counts(np.concatenate(finer_bits)) if has_finer_columns else b""
+        steps = np.array([field_range.step for field_range in ranges])
+        widths = [field_range.width for field_range in ranges]
+        return cls(count_width, widths, steps, packed)
 
     def ranges(self, fields: Sequence[Field]) -> Iterator[FixedPointRange]:
+        """Yield the range of each of the real `fields`. Raise BadMessage if they don't fit."""
         if not len(fields) == len(self.widths) == len(self.units) or (self.units < 0).any():
             raise BadMessage("its layout does not fit its question")
-        ends, finer = np.cumsum([_columns(field) for field in fields], dtype=int), None
+
+        ends = np.cumsum([_n_columns(field) for field in fields], dtype=int)
+        bits_by_field = None
         if self.finer and fields:
-            finer = np.split(get_counts(vars(self), "finer", ends[-1], MAX_FINER_BITS), ends)
-        for at, (unit, width) in enumerate(zip(self.units.tolist(), self.widths, strict=True)):
-            yield FixedPointRange(unit, width, finer[at] if finer else None)
+            bits = get_counts(vars(self), "finer", ends[-1], MAX_FINER_BITS)
+            bits_by_field = np.split(bits, ends)
+
+        for index, (step, width) in enumerate(zip(self.units.tolist(), self.widths, strict=True)):
+            yield FixedPointRange(step, width, bits_by_field[index] if bits_by_field else None)
 
 
 class FixedPoint:
-    """Both sides make one from the same request, and so agree on every slot and unit."""
+    """A fixed point encodes a site's values as whole steps, and decodes the totals of those.
+
+    Both sides make one from the same request, and so agree on every slot and step. Making one
+    raises BadMessage if the request's sizes or widths make no sense.
+    """
 
     def __init__(self, fields: Sequence[Field], layout: FixedPointLayout | None) -> None:
         if sum(field.size for field in fields) > MAX_LISTED_VALUES:
             raise BadMessage("it asks for too many values")
-        layout, real = (
-            layout or FixedPointLayout(MAX_NUMPY_WIDTH, [], np.zeros(0)),
-            [f for f in fields if f.is_real_valued],
-        )
-        self.fields, self._ranges = fields, dict(zip(real, layout.ranges(real), strict=True))
-        widths = {field: own.width for field, own in self._ranges.items()}
-        self.slots = [
-            Slot(
-                f.name,
-                f.size,
-                widths.get(f, f.width or layout.count_width),
-                f.wraps,
-                f.only_for_scoring,
-            )
-            for f in fields
-        ]
+
+        layout = layout or FixedPointLayout(MAX_NUMPY_WIDTH, [], np.zeros(0))
+        real_fields = [field for field in fields if field.is_real_valued]
+        self.fields = fields
+        self._ranges = dict(zip(real_fields, layout.ranges(real_fields), strict=True))
+        self.slots = [self._make_slot(field, layout.count_width) for field in fields]
+
         if any(not 1 <= slot.width <= FULL_WIDTH for slot in self.slots):
             raise BadMessage("a field's width makes no sense")
-        if sum(slot.size * slot.width for slot in self.slots) > 8 * MAX_LISTED_VALUES:
+        if sum(slot.size * slot.width for slot in self.slots) > _MAX_REPLY_BYTES:
             raise BadMessage("it asks for too many values")
 
     def encode(self, values: FieldValues, rounder: DitheredRounder) -> FieldValues:
-        """A site's values in whole steps. What does not fit its slot shows when it is masked."""
-        steps = {
-            f.name: values[f.name] if f.size and f.name in values else np.zeros(f.size)
-            for f in self.fields
-        }
+        """Round a site's values to whole steps. A field that `values` lacks is zero.
+
+        A value that does not fit its slot raises nothing here, and shows when it is masked.
+        """
+        encoded: FieldValues = {}
+        for field in self.fields:
+            is_measured = field.size and field.name in values
+            encoded[field.name] = values[field.name] if is_measured else np.zeros(field.size)
+
         slots = dict(zip(self.fields, self.slots, strict=True))
-        for field, own in self._ranges.items():
-            measured, scale = np.reshape(steps[field.name], field.shape), _scale(field, own)
-            if own.step * min(scale.min(), 1) < _NEAR_UNDERFLOW:
+        for field, field_range in self._ranges.items():
+            measured = np.reshape(encoded[field.name], field.shape)
+            scale = _entry_scale(field, field_range)
+            step = field_range.step
+
+            if step * min(scale.min(), 1) < _NEAR_UNDERFLOW_STEP:
                 # The measuring may have underflowed, and so may the division.
                 measured = rounder.blur_underflow(measured)
                 scaled = np.ravel(rounder.blur_underflow(measured / scale))
             else:
                 scaled = np.ravel(measured / scale)
-            if own.step:
-                steps[field.name] = rounder.round_to_steps(scaled / own.step, slots[field])
-            else:
-                steps[field.name] = rounder.round_to_finest_steps(scaled, slots[field])
-        return steps
 
-    def decode(self, totals: FieldValues, sites: int) -> FieldValues:
-        """The totals over so many sites, in the fields' own units."""
+            if step:
+                encoded[field.name] = rounder.round_to_steps(scaled / step, slots[field])
+            else:
+                encoded[field.name] = rounder.round_to_finest_steps(scaled, slots[field])
+        return encoded
+
+    def decode(self, totals: FieldValues, n_sites: int) -> FieldValues:
+        """Turn the unmasked totals over `n_sites` into arrays of the fields' shapes and units."""
         values = {field.name: totals[field.name].reshape(field.shape) for field in self.fields}
-        for field, own in self._ranges.items():
-            guard = _guard(own, sites)
-            steps = (values[field.name] + guard // 2) // guard * guard
-            scaled = steps * own.step if own.step else steps / 2**FINEST_STEP_BITS
-            values[field.name] = remove_blur(np.asarray(scaled, float) * _scale(field, own))
+        for field, field_range in self._ranges.items():
+            guard = _guard_steps(field_range, n_sites)
+            n_steps = (values[field.name] + guard // 2) // guard * guard
+            if field_range.step:
+                scaled = n_steps * field_range.step
+            else:
+                scaled = n_steps / 2**FINEST_STEP_BITS
+            blurred = np.asarray(scaled, float) * _entry_scale(field, field_range)
+            values[field.name] = remove_blur(blurred)
         return values
 
-    def max_rounding_errors(self, sites: int) -> FieldValues:
-        """How far each real field's total can be off: by half a step a site, and half a guard."""
-        return {
-            field.name: (sites / 2 + _guard(own, sites) // 2) * own.step * _scale(field, own)
-            for field, own in self._ranges.items()
-        }
+    def max_rounding_errors(self, n_sites: int) -> FieldValues:
+        """Return how far each real field's total can be off, in the field's own units.
+
+        That is half a step for each site, and half of the guard that the total is rounded to.
+        """
+        errors = {}
+        for field, field_range in self._ranges.items():
+            n_steps = n_sites / 2 + _guard_steps(field_range, n_sites) // 2
+            errors[field.name] = n_steps * field_range.step * _entry_scale(field, field_range)
+        return errors
+
+    def _make_slot(self, field: Field, count_width: int) -> Slot:
+        if field in self._ranges:
+            width = self._ranges[field].width
+        else:
+            width = field.width or count_width
+        return Slot(field.name, field.size, width, field.wraps, field.only_for_scoring)
 
 
-def _guard(own: FixedPointRange, sites: int) -> int:
-    """The steps that a total is rounded to, so that dither leaves zeros and round sums exact."""
-    return 2 ** sites.bit_length() if own.step and own.width >= _ROOMY else 1
+def _guard_steps(field_range: FixedPointRange, n_sites: int) -> int:
+    """Return the steps that a total is rounded to, so that dither leaves zeros and round sums."""
+    if field_range.step and field_range.width >= _MIN_GUARDED_WIDTH:
+        return 2 ** n_sites.bit_length()
+    return 1
 
 
-def _columns(field: Field) -> int:
+def _n_columns(field: Field) -> int:
     return field.shape[-1] if field.shape else 1
 
 
-def _scale(field: Field, own: FixedPointRange) -> Array:
-    finer = 1.0 if own.finer_bits is None else 2.0 ** -own.finer_bits.reshape(field.shape[-1:])
-    return np.asarray(field.scale * finer)
+def _entry_scale(field: Field, field_range: FixedPointRange) -> Array:
+    """Return what the entries are divided by before they are rounded to the range's step."""
+    column_scale: Array | float = 1.0
+    if field_range.finer_bits is not None:
+        column_scale = 2.0 ** -field_range.finer_bits.reshape(field.shape[-1:])
+    return np.asarray(field.scale * column_scale)

@@ -1,4 +1,4 @@
-"""The aggregator for rows on this machine. It measures the same queries, with no message."""
+"""Measure queries on rows that are on this machine, as a pooled fit does. No message is sent."""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -22,7 +22,11 @@ from fedkr.storage.schema import Schema
 
 
 class PooledSite(SiteRows):
-    """One site's share of a pooled table. `features` are its rows in the agreed columns."""
+    """A pooled site holds one site's share of a pooled table, for queries to measure.
+
+    `features` are its rows in the agreed columns and the data's own units, with shape
+    (n_rows, n_features).
+    """
 
     round = 0
     min_cluster_size = 1  # nothing leaves this machine
@@ -40,30 +44,38 @@ class PooledSite(SiteRows):
         self.settings = settings
         self.setup = Setup(scaling)
         self.observed_values = scaling.transform(features)
+
         x = features if settings.keeps_gaps else scaling.fill_gaps(features)
         self.rows_with_gaps = make_rows_with_gaps(x, scaling.shift, scaling.scale, settings.device)
         self.rows = self.rows_with_gaps
 
     def resample_secret(self) -> bytes:
-        return random_stream(self.settings.seed, "resamples", self.site_table.name).bytes(KEY_BYTES)
+        """Return a key for the resamples that follows from the seed and the site's name."""
+        rng = random_stream(self.settings.seed, "resamples", self.site_table.name)
+        return rng.bytes(KEY_BYTES)
 
-    def tell_user(self, remark: str) -> None:
-        note(f"{self.site_table.name}: {remark}")
+    def tell_user(self, message: str) -> None:
+        """Show the message as a note that names the site."""
+        note(f"{self.site_table.name}: {message}")
 
 
 class InProcessAggregator(SiteAggregator):
-    """Its sites are made at the first question, since they copy the rows."""
+    """This aggregator adds up the parts of sites that all lie in this process.
+
+    The sites are made at the first question, since they copy the rows.
+    """
 
     def __init__(self, make_sites: Callable[[], Sequence[PooledSite]]) -> None:
         self._make_sites = make_sites
 
     def ask(self, query: Total, arrays: Arrays, model: Model | None = None) -> FieldValues:
-        """The total of a query that needs no message, with those arrays and that model."""
+        """Return the query's total. It may read only what `SiteRows` has, as no message comes."""
         total: FieldValues = {}
         for site in self._sites:
             site.received = arrays
             if model:
-                site = copy(site)  # whose rows' cells are for this model alone
+                # A site caches its rows' cells, which hold for this model alone.
+                site = copy(site)
                 site.model = model
             add_to_total(total, query.measure(cast(QueriedSite, site)))
         return query.correct_totals(total, {}, QueryContext(0, model))

@@ -1,4 +1,7 @@
-"""Queries for a site's own means, none from fewer rows than its floor. They are no totals."""
+"""Ask a site for means of its own rows, none of fewer rows than its minimum size.
+
+These queries are no totals. The server reads each site's reply, so they need an open run.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,123 +23,160 @@ from fedkr.queries.site_rows import QueriedSite, steering_inertia
 from fedkr.queries.sums import Sums
 from fedkr.settings import AGGREGATORS
 
-_ITERATIONS = 10
+# The most Lloyd iterations of a site's own fit. More fit its rows better, and are slower.
+_MAX_LOCAL_ITERATIONS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Means(Query):
-    """The site clusters its rows into sets of these `sizes`, and sends a `LocalSummary`."""
+    """Ask a site to cluster its rows into sets of these `sizes`, and to send a `LocalSummary`."""
 
     discloses = disclosure_set(Disclosure.MEANS, Disclosure.CLUSTER_SIZES)
+
     sizes: Sizes
     aggregator: str = "sum"
-    one_step: bool = False  # from a seeding, as federated k-Means starts
-    n_features: int = not_serialised(0)
+    one_step: bool = False  # take only one step from a seeding, as federated k-Means starts
+    n_features: int = not_serialised(0)  # the server needs it to read the replies
 
     def check(self, site: QueriedSite) -> None:
+        """Refuse an aggregator that fedkr does not have."""
         if self.aggregator not in AGGREGATORS:
             raise BadMessage("it names an unknown aggregator")
 
     def reply(self, site: QueriedSite) -> Body:
+        """Fit a model to the site's rows, with smaller sets if they are few, and summarise it."""
         # Later rounds do without the kernels that these load.
         from fedkr.core.starts.refinement import recover_missed_grid
         from fedkr.core.starts.restarts import fit_model, start_model
 
-        rows, rng = site.rows, site.rng()
+        rows = site.rows
+        rng = site.rng()
         if rows.count < site.min_cluster_size:
             return {"used": 0}
+
         sizes = tuple(min(size, rows.count // site.min_cluster_size) for size in self.sizes)
         if self.one_step:
-            model = recover_missed_grid(
-                rows, start_model(rows, sizes, self.aggregator, rng), 0.0, rng
-            )
-            return _stepped(site, model, rows.assign(model))
-        fit = fit_model(rows, sizes, self.aggregator, rng, max_iter=_ITERATIONS)
-        return _stepped(site, fit.model, fit.codes)
+            seeding = start_model(rows, sizes, self.aggregator, rng)
+            model = recover_missed_grid(rows, seeding, 0.0, rng)
+            return _update_and_summarise(site, model, rows.assign(model))
 
-    def read_reply(self, body: Body, shape: QueryContext, sender: ReplySender) -> dict[str, Any]:
-        found = read_summary(sender.codec, body, sender.n_rows, self.n_features, self.aggregator)
-        return {"summary": found}
+        fit = fit_model(rows, sizes, self.aggregator, rng, max_iter=_MAX_LOCAL_ITERATIONS)
+        return _update_and_summarise(site, fit.model, fit.codes)
+
+    def read_reply(self, body: Body, context: QueryContext, sender: ReplySender) -> dict[str, Any]:
+        """Read the site's `LocalSummary`."""
+        summary = read_summary(sender.codec, body, sender.n_rows, self.n_features, self.aggregator)
+        return {"summary": summary}
 
 
 @dataclass(frozen=True, eq=False)
 class LocalCentres(Means):
-    """The upload of k-FED as published: a `LocalSummary` of the site's own k-means, in one set."""
+    """Ask for the upload of k-FED as published: a `LocalSummary` of the site's plain k-means."""
 
     open_only_for_strategy = "kfed"
 
     def reply(self, site: QueriedSite) -> Body:
+        """Run k-FED's local k-means, which has one set, and summarise it."""
         from fedkr.core.kfed import local_k_means  # it loads the kernels
 
         if site.rows.count < site.min_cluster_size:
             return {"used": 0}
-        count = min(self.sizes[0], site.rows.count // site.min_cluster_size)
-        fit = local_k_means(site.rows, count, site.rng())
-        return _stepped(site, fit.model, fit.codes)
+
+        k = min(self.sizes[0], site.rows.count // site.min_cluster_size)
+        fit = local_k_means(site.rows, k, site.rng())
+        return _update_and_summarise(site, fit.model, fit.codes)
 
 
 @dataclass(frozen=True, eq=False)
 class LocalStep(Query):
-    """The site takes one Lloyd step from the broadcast, and sends a `LocalSummary`."""
+    """Ask a site to take one Lloyd step from the broadcast, and to send a `LocalSummary`."""
 
     discloses = disclosure_set(Disclosure.MEANS, Disclosure.CLUSTER_SIZES)
     open_only_for_strategy = "fkm"
 
     def reply(self, site: QueriedSite) -> Body:
-        return _stepped(site, site.model, site.codes, held=site.model)
+        """Step from the broadcast on the site's rows, and summarise the result."""
+        return _update_and_summarise(site, site.model, site.codes, broadcast=site.model)
 
-    def read_reply(self, body: Body, shape: QueryContext, sender: ReplySender) -> dict[str, Any]:
-        model, codec = shape.model, sender.codec
-        found = read_summary(codec, body, sender.n_rows, model.features, model.aggregator, model)
-        return {"summary": found}
+    def read_reply(self, body: Body, context: QueryContext, sender: ReplySender) -> dict[str, Any]:
+        """Read the site's `LocalSummary`, whose vectors may be written against the broadcast."""
+        model = context.model
+        summary = read_summary(
+            sender.codec, body, sender.n_rows, model.features, model.aggregator, model
+        )
+        return {"summary": summary}
 
 
 @dataclass(frozen=True, eq=False)
 class SumsAndPieces(Query):
-    """For a survey: `Sums`, and where the site's rows lie within their cells."""
+    """Ask for a survey: `Sums`, and `Pieces` that show where the rows lie within their cells."""
 
     discloses = disclosure_set(Disclosure.MEANS, Disclosure.CLUSTER_SIZES)
     open_only_for_strategy = "exact"
-    max_pieces: int  # pieces whose means it sends
+
+    max_pieces: int  # the most pieces whose means a site sends
 
     def reply(self, site: QueriedSite) -> Body:
-        if site.rows.value_weights.ndim > 1:  # no piece of rows with gaps has a mean to send
+        """Write the sums and the pieces, or only the sums if the rows have gaps."""
+        has_gaps = site.rows.value_weights.ndim > 1
+        if has_gaps:  # no piece of such rows has a mean to send
             return Sums().reply(site)
-        model, codes, floor = site.model, site.codes, site.min_cluster_size
-        given = site.rows, model, codes, floor, self.max_pieces, site.rng()
-        pieces, described = cut_into_pieces(*given, site.inlier_mask)
-        # The server can subtract the described rows, so the others keep the floor alone.
-        rest = ~described if site.inlier_mask is None else ~described & site.inlier_mask
-        others = min_size_mask(model, codes, floor, only_updated_set(model, site.round), rest)
-        part = ClusterSums.from_rows(
-            site.rows, model, codes, described + others, set_in_turn(model, site.round)
-        )
-        # A row that sits out is only counted, as if it lay at its centroid.
-        inertia = steering_inertia(site.inertia, float(site.distances @ (described + others)))
-        body = Sums.write_sums(site, part) | write_pieces(site.codec, pieces, inertia)
-        return body if inertia == site.inertia else body | {"surveyed": inertia}
 
-    def read_reply(self, body: Body, shape: QueryContext, sender: ReplySender) -> dict[str, Any]:
-        sums = Sums().read_reply(body, shape, sender)
+        model = site.model
+        codes = site.codes
+        min_size = site.min_cluster_size
+        pieces, in_pieces = cut_into_pieces(
+            site.rows, model, codes, min_size, self.max_pieces, site.rng(), site.inlier_mask
+        )
+
+        # The server can subtract the pieces' rows, so the rest must reach the minimum size alone.
+        is_rest = ~in_pieces
+        if site.inlier_mask is not None:
+            is_rest = is_rest & site.inlier_mask
+        only_set = only_updated_set(model, site.round)
+        rest_weights = min_size_mask(model, codes, min_size, only_set, is_rest)
+        weights = in_pieces + rest_weights
+        updated_set = set_in_turn(model, site.round)
+        part = ClusterSums.from_rows(site.rows, model, codes, weights, updated_set)
+
+        # A row that sits out is only counted, as if it lay at its centroid.
+        inertia = steering_inertia(site.inertia, float(site.distances @ weights))
+        body = Sums.write_sums(site, part) | write_pieces(site.codec, pieces, inertia)
+        if inertia != site.inertia:
+            body["surveyed"] = inertia
+        return body
+
+    def read_reply(self, body: Body, context: QueryContext, sender: ReplySender) -> dict[str, Any]:
+        """Read the sums and, unless the site has gaps, its pieces with their rows' inertia."""
+        sums = Sums().read_reply(body, context, sender)
         if "gaps" in body:
             return sums
-        pieces = read_pieces(sender.codec, shape.model, body, sender.n_rows, self.max_pieces)
-        inertia = get_value(body, "surveyed" if "surveyed" in body else "inertia", float)
+
+        pieces = read_pieces(sender.codec, context.model, body, sender.n_rows, self.max_pieces)
+        inertia_key = "surveyed" if "surveyed" in body else "inertia"
+        inertia = get_value(body, inertia_key, float)
         return sums | {"pieces": (pieces, inertia)}
 
 
-def _stepped(site: QueriedSite, model: Model, codes: Codes, held: Model | None = None) -> Body:
-    """Update the model once. Protocentroids with too few rows, or none, are left out."""
-    rows, weights = (
-        site.rows,
-        site.counted_rows if held else min_size_mask(model, codes, site.min_cluster_size),
-    )
-    if not weights.any() and held is None and model.cells > 1:
-        model = Model.from_sets(
-            [rows.origin[None]]
-        )  # one mean of all the rows is better than silence
-        return _stepped(site, model, rows.assign(model))
+def _update_and_summarise(
+    site: QueriedSite, model: Model, codes: Codes, broadcast: Model | None = None
+) -> Body:
+    """Update the model once, and write it without the protocentroids that have too few rows.
+
+    `codes` has shape (n_sets, n_rows). `broadcast` is given where `model` is the server's.
+    """
+    rows = site.rows
+    if broadcast:
+        weights = site.counted_rows
+    else:
+        weights = min_size_mask(model, codes, site.min_cluster_size)
+
+    if not weights.any() and broadcast is None and model.cells > 1:
+        # One mean of all the rows is better than silence.
+        single_cell = Model.from_sets([rows.origin[None]])
+        return _update_and_summarise(site, single_cell, rows.assign(single_cell))
+
     if weights.any():
         model = ModelUpdater(rows, model, weights).update(model, codes)
     inertia = float((rows.distances(model, codes) * weights).sum())
-    return write_summary(site.codec, model, codes[:, weights > 0], inertia, held)
+    return write_summary(site.codec, model, codes[:, weights > 0], inertia, broadcast)

@@ -1,4 +1,4 @@
-"""What a round of local training does to a deep model."""
+"""Ask the sites to train a deep model for one round, and add up how they changed it."""
 
 import math
 from dataclasses import dataclass
@@ -32,142 +32,222 @@ from fedkr.queries.disclosure import Disclosure, disclosure_set
 from fedkr.queries.site_rows import QueriedSite
 from fedkr.settings.privacy import Protection
 
-_LARGEST_CHANGE = 1e6  # Adam moves a weight by about its learning rate a step
-_LEVELS_A_SITE = 1000  # so that a site's share of a usual change is not rounded away
+# An open reply with a larger change is refused. Adam moves a weight by about its learning rate a
+# step, so no honest change comes near.
+_MAX_CHANGE = 1e6
+# The factor by which an open reply's soft counts or links may exceed its rows, through rounding.
+_ROW_COUNT_SLACK = 1.01
+
+# Under masks, the weights' range has so many steps for each site, so that a site's share of a usual
+# change is not rounded away.
+_STEPS_PER_SITE = 1000
+# The fewest bytes of a weight's change, with a coarse codec and with any other.
+_MIN_COARSE_WIDTH = 2
+_MIN_FINE_WIDTH = 4
+# The least change that a range is planned for, which keeps its step above zero.
+_MIN_EXPECTED_CHANGE = 1e-12
+# The step of the other arrays, for each row. Their totals are at most 128 a row, which is then
+# what six bytes hold.
+_OTHER_STEP_PER_ROW = 2.0**-40
 
 
 @dataclass(frozen=True)
 class TrainingChanges:
-    """One site's training."""
+    """These changes are the outcome of one site's local training in one round."""
 
     n_rows: int
-    weights: Matrices  # of the learned matrices; none while the encoder is frozen
-    vectors: Array | None = None  # of the protocentroids, once there are any
-    counts: Array | None = None  # the rows that used each; 0 where its change is withheld
-    frequencies: Array | None = None  # for IDEC, each cell's total soft assignment
-    links: Array | None = None  # in a trial, those that the cells keep and that the centres do
+    # The change in each learned matrix. There are none while the encoder is frozen.
+    weights: Matrices
+    # The change in the protocentroids, once there are any: (n_protocentroids, n_latent_features).
+    vectors: Array | None = None
+    # The rows that used each protocentroid, or 0 where its change is withheld.
+    counts: Array | None = None
+    # For IDEC, each cell's total soft assignment.
+    frequencies: Array | None = None
+    # In the trial phase, two numbers: the neighbour links that stay within the cells, and those
+    # that stay within the plain centres' clusters.
+    links: Array | None = None
 
     def weighted_values(self) -> FieldValues:
-        """Its part of the totals. Weights count by its rows, and protocentroids by their use."""
-        parts = {
+        """Return the site's part of `Training`'s fields.
+
+        The network's changes are weighted by the site's rows, and a protocentroid's by its count.
+        """
+        values = {
             "trained": np.array(self.n_rows),
             "weights": self.n_rows * flatten_matrices(self.weights),
         }
         if self.vectors is not None and self.counts is not None:
-            parts |= {"vectors": self.counts[:, None] * self.vectors, "counts": self.counts}
-        plain = {"frequencies": self.frequencies, "links": self.links}
-        return parts | {name: values for name, values in plain.items() if values is not None}
+            values["vectors"] = self.counts[:, None] * self.vectors
+            values["counts"] = self.counts
+        if self.frequencies is not None:
+            values["frequencies"] = self.frequencies
+        if self.links is not None:
+            values["links"] = self.links
+        return values
 
 
 @runtime_checkable
 class TrainingSite(Protocol):
-    """A site that holds a network."""
+    """A training site holds a network, and so can answer `Training`."""
 
     def training_query(self) -> "Training":
-        """The query that fits the model that came."""
+        """Return the query that fits the model that came."""
 
     def train_locally(self) -> TrainingChanges | None:
-        """None at a site with fewer rows than its floor."""
+        """Train on the site's rows. Return None if they are fewer than its minimum size."""
 
 
 @dataclass(frozen=True, eq=False)
 class Training(Total):
-    """The sites' changes, as `TrainingChanges.addable` weights them."""
+    """Sum the sites' changes to a deep model, as `TrainingChanges.weighted_values` weights them."""
 
     discloses = disclosure_set(Disclosure.OWN_METHOD)
     protection_hint = (
         ": no noise is calibrated for a network's training. Use exact, or --secure alone."
     )
-    n_weights: int | None = None  # how many are learned; an open site needs none of these three
+
+    # A masked site works out the fields from these three. An open site needs none of them.
+    n_weights: int | None = None  # how many are learned
     with_frequencies: bool = False
     with_links: bool = False
-    shapes: tuple[tuple[int, int], ...] = not_serialised(())  # of the learned matrices
-    largest_change: float = not_serialised(0.0)  # change that is expected in a weight
+
+    shapes: tuple[tuple[int, int], ...] = not_serialised(())  # those of the learned matrices
+    largest_change: float = not_serialised(0.0)  # the largest that is expected in a weight
 
     @classmethod
     def from_phase(cls, shapes: list[tuple[int, int]], phase: str, method: str) -> "Training":
-        """`shapes` are those of the matrices that are learned in this `phase`."""
-        weights = sum(rows * columns for rows, columns in shapes)
+        """Make the query for a `phase` of a deep `method` that learns matrices of these shapes."""
         return cls(
-            weights, method == "idec" and phase != "pretrain", phase == "trial", tuple(shapes)
+            n_weights=sum(n_rows * n_columns for n_rows, n_columns in shapes),
+            with_frequencies=method == "idec" and phase != "pretrain",
+            with_links=phase == "trial",
+            shapes=tuple(shapes),
         )
 
     def allows(self, protection: Protection) -> bool:
-        return super().allows(protection) and (
-            self.n_weights is not None or protection is Protection.OPEN
-        )
+        """Allow masks only if the query says how many weights are learned."""
+        if not super().allows(protection):
+            return False
+        return self.n_weights is not None or protection is Protection.OPEN
 
     def check(self, site: QueriedSite) -> None:
+        """Refuse the query unless the site holds a network, and one that it fits."""
         if not isinstance(site, TrainingSite):
             raise BadMessage(NOT_ANSWERED)
         if self.n_weights is not None and self.to_body() != site.training_query().to_body():
             raise BadMessage("it does not fit this site's network")
 
-    def fields(self, shape: QueryContext) -> list[Field]:
+    def fields(self, context: QueryContext) -> list[Field]:
+        """Declare the rows that trained, and those of the changes that this phase has."""
         fields = [Field("trained", is_count=True), Field("weights", (self.n_weights or 0,))]
-        if model := shape.sent_model:
-            lines = model.vectors.shape
-            fields += [Field("vectors", lines), Field("counts", lines[:1], is_count=True)]
-            fields += [Field("frequencies", (model.cells,))] if self.with_frequencies else []
-        return [*fields, Field("links", (2,))] if self.with_links else fields
+        if model := context.sent_model:
+            fields.append(Field("vectors", model.vectors.shape))
+            fields.append(Field("counts", (len(model.vectors),), is_count=True))
+            if self.with_frequencies:
+                fields.append(Field("frequencies", (model.cells,)))
+        if self.with_links:
+            fields.append(Field("links", (2,)))
+        return fields
 
     def measure(self, site: QueriedSite) -> FieldValues:
+        """Train, and return the weighted changes. A site with too few rows adds nothing."""
         changes = cast(TrainingSite, site).train_locally()
         return changes.weighted_values() if changes else {}
 
     def reply(self, site: QueriedSite) -> Body:
-        if (changes := cast(TrainingSite, site).train_locally()) is None:
+        """Train, and write the changes through the run's codec. The server weights them."""
+        changes = cast(TrainingSite, site).train_locally()
+        if changes is None:
             return {}
-        matrices = [*changes.weights, *([] if changes.vectors is None else [changes.vectors])]
-        # A change is noisy anyway, and averaging over clients shrinks the rounding further.
-        frames = (pack_matrix(site.codec, own, math.sqrt((own**2).mean())) for own in matrices)
-        body = {} if changes.counts is None else {"counts": pack_counts(changes.counts)}
-        plain = {"frequencies": changes.frequencies, "links": changes.links}
-        body |= {name: pack_floats(own) for name, own in plain.items() if own is not None}
-        return body | {"changes": b"".join(frames)}
 
-    def read_reply(self, body: Body, shape: QueryContext, sender: ReplySender) -> dict[str, Any]:
+        body: Body = {}
+        if changes.counts is not None:
+            body["counts"] = pack_counts(changes.counts)
+        if changes.frequencies is not None:
+            body["frequencies"] = pack_floats(changes.frequencies)
+        if changes.links is not None:
+            body["links"] = pack_floats(changes.links)
+
+        matrices = list(changes.weights)
+        if changes.vectors is not None:
+            matrices.append(changes.vectors)
+        packed = []
+        for matrix in matrices:
+            # A change is noisy anyway, and averaging over sites shrinks the rounding further.
+            step = math.sqrt((matrix**2).mean())
+            packed.append(pack_matrix(site.codec, matrix, step))
+        body["changes"] = b"".join(packed)
+        return body
+
+    def read_reply(self, body: Body, context: QueryContext, sender: ReplySender) -> dict[str, Any]:
+        """Read one site's changes, check that its rows could give them, and weight them."""
         if not sender.has_enough_rows:
             return {}
-        model, rows = shape.sent_model, sender.n_rows
-        expected = [*self.shapes, *([model.vectors.shape] if model else [])]
-        matrices = unpack_matrices(sender.codec, get_value(body, "changes", bytes), expected)
-        if any(np.abs(matrix).max() > _LARGEST_CHANGE for matrix in matrices):
+
+        model = context.sent_model
+        n_rows = sender.n_rows
+        shapes: list[tuple[int, ...]] = list(self.shapes)
+        if model:
+            shapes.append(model.vectors.shape)
+        matrices = unpack_matrices(sender.codec, get_value(body, "changes", bytes), shapes)
+        if any(np.abs(matrix).max() > _MAX_CHANGE for matrix in matrices):
             raise BadMessage("its changes are too large")
         if model is None:
-            return TrainingChanges(rows, matrices).weighted_values()
-        counts = get_counts(body, "counts", len(model.vectors), rows)
-        soft = get_floats(body, "frequencies", model.cells) if self.with_frequencies else None
-        if soft is not None and (soft.min() < 0 or soft.sum() > 1.01 * rows):
-            raise BadMessage("its frequencies do not fit its rows")
-        links = get_floats(body, "links", 2) if self.with_links else None
-        if links is not None and not 0 <= links.min() <= links.max() <= 1.01 * rows:
-            raise BadMessage("its links do not fit its rows")
-        return TrainingChanges(
-            rows, matrices[:-1], matrices[-1], counts, soft, links
-        ).weighted_values()
+            return TrainingChanges(n_rows, matrices).weighted_values()
+
+        counts = get_counts(body, "counts", len(model.vectors), n_rows)
+        frequencies = (
+            _read_frequencies(body, model.cells, n_rows) if self.with_frequencies else None
+        )
+        links = _read_links(body, n_rows) if self.with_links else None
+        changes = TrainingChanges(n_rows, matrices[:-1], matrices[-1], counts, frequencies, links)
+        return changes.weighted_values()
 
     def fixed_point_range(
-        self, field: Field, shape: QueryContext, expected: ExpectedMagnitudes
+        self, field: Field, context: QueryContext, expected: ExpectedMagnitudes
     ) -> FixedPointRange | None:
+        """Plan few bytes for the weights, which are most of a reply, and six for other arrays."""
         if field.name == "weights":
-            width = max(width_for(_LEVELS_A_SITE * shape.n_sites), 2 if expected.is_coarse else 4)
-            return FixedPointRange(
-                max(self.largest_change, 1e-12) / 2 ** (8 * width - 1) * expected.n_rows, width
-            )
-        # The other arrays' totals are at most 128 a row. Single numbers are the losses.
-        return FixedPointRange(2.0**-40 * expected.n_rows, MAX_NUMPY_WIDTH) if field.shape else None
+            min_width = _MIN_COARSE_WIDTH if expected.is_coarse else _MIN_FINE_WIDTH
+            width = max(width_for(_STEPS_PER_SITE * context.n_sites), min_width)
+            largest_change = max(self.largest_change, _MIN_EXPECTED_CHANGE)
+            step_per_row = largest_change / 2 ** (8 * width - 1)
+            return FixedPointRange(step_per_row * expected.n_rows, width)
+
+        if not field.shape:  # single numbers are the losses, which earlier totals size
+            return None
+        return FixedPointRange(_OTHER_STEP_PER_ROW * expected.n_rows, MAX_NUMPY_WIDTH)
 
 
-def network_loss_names(clusters: bool) -> tuple[str, ...]:
-    """The losses of a network, before it has protocentroids or after."""
-    return ("inertia", "latent_inertia", "reconstruction") if clusters else ("reconstruction",)
+def network_loss_names(has_clusters: bool) -> tuple[str, ...]:
+    """Return the names of a network's losses, before it has protocentroids or after."""
+    if has_clusters:
+        return ("inertia", "latent_inertia", "reconstruction")
+    return ("reconstruction",)
 
 
 def flatten_matrices(matrices: Matrices) -> Array:
+    """Join the entries of any number of matrices into one flat array."""
     return np.concatenate([np.zeros(0), *(matrix.ravel() for matrix in matrices)])
 
 
 def unflatten_matrices(values: Array, shapes: list[tuple[int, int]]) -> Matrices:
-    parts = np.split(values, np.cumsum([rows * columns for rows, columns in shapes], dtype=int))
+    """Cut a flat array into matrices of these shapes, which undoes `flatten_matrices`."""
+    ends = np.cumsum([n_rows * n_columns for n_rows, n_columns in shapes], dtype=int)
+    parts = np.split(values, ends)
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
+
+
+def _read_frequencies(body: Body, n_cells: int, n_rows: int) -> Array:
+    frequencies = get_floats(body, "frequencies", n_cells)
+    if frequencies.min() < 0 or frequencies.sum() > _ROW_COUNT_SLACK * n_rows:
+        raise BadMessage("its frequencies do not fit its rows")
+    return frequencies
+
+
+def _read_links(body: Body, n_rows: int) -> Array:
+    links = get_floats(body, "links", 2)
+    if not 0 <= links.min() <= links.max() <= _ROW_COUNT_SLACK * n_rows:
+        raise BadMessage("its links do not fit its rows")
+    return links

@@ -1,4 +1,4 @@
-"""What a site permits. It follows from the run's settings and the site's own choices alone."""
+"""Decide what may leave a site, from the run's settings and the site's own choices alone."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,8 +8,8 @@ from fedkr.core.em.mixture import MixtureModel
 from fedkr.queries.disclosure import Disclosure, Disclosures
 from fedkr.settings import Settings
 
-# What a simulation under --epsilon tells exactly, so that it can log the true scores.
-_FOR_RESEARCH = (
+# What a simulated site discloses exactly under --epsilon, so that the run can log the true scores.
+_EXACT_FOR_RESEARCH = (
     Disclosure.ROW_COUNT,
     Disclosure.LEVELS,
     Disclosure.INERTIA,
@@ -20,60 +20,65 @@ _FOR_RESEARCH = (
 
 @dataclass(frozen=True)
 class Permissions:
-    """The gate, `join`'s screen and the report all ask this. No row has a say in it."""
+    """Permissions say which disclosures a site allows in one run. No row has a say in them.
+
+    The gate, `join`'s screen and the report all ask this class, as `disclosure in permissions`.
+    """
 
     settings: Settings
     min_cluster_size: int  # the site's minimum size, or the run's if that is higher
     agrees_to_profile: bool
-    has_column_names: bool  # for its columns
-    is_real: bool  # and not simulated
-    family: type[MixtureModel] | None = None  # if the strategy, as the site has it, fits a mixture
+    has_column_names: bool
+    is_real: bool  # false for a simulated site
+    # The class of the mixture that the strategy fits, as the site's own copy of it has that.
+    family: type[MixtureModel] | None = None
 
     def __contains__(self, disclosure: Disclosure) -> bool:
         return disclosure in self.allowed_disclosures
 
     @cached_property
     def allowed_disclosures(self) -> Disclosures:
-        """All that may leave the site."""
-        wanted = self._without_noise()
+        """Return all that may leave the site."""
+        is_allowed = self._rules_without_noise()
         if self.settings.epsilon:
-            exact = _FOR_RESEARCH if self.is_for_research else ()
-            wanted = {disclosure: wanted[disclosure] for disclosure in exact}
-            wanted[Disclosure.MASKED_GREETING] = True
-            wanted[Disclosure.NOISY_TOTALS] = True
-            wanted[Disclosure.NOISY_PROFILE] = bool(self.max_profiled_clusters)
-        return frozenset(disclosure for disclosure in wanted if wanted[disclosure])
+            exact = _EXACT_FOR_RESEARCH if self.is_for_research else ()
+            is_allowed = {disclosure: is_allowed[disclosure] for disclosure in exact}
+            is_allowed[Disclosure.MASKED_GREETING] = True
+            is_allowed[Disclosure.NOISY_TOTALS] = True
+            is_allowed[Disclosure.NOISY_PROFILE] = bool(self.max_profiled_clusters)
+        return frozenset(disclosure for disclosure in is_allowed if is_allowed[disclosure])
 
     @property
     def is_for_research(self) -> bool:
-        """Whether its noise may follow from the seed. At a real site it never may."""
+        """Return whether the site's noise may follow from the seed. A real site's never may."""
         return not self.is_real and self.settings.noise == "auto"
 
     @property
     def max_profiled_clusters(self) -> int:
-        """The clusters of a model whose profile the site gives; 0 if it has agreed to none."""
+        """Return the most clusters that the site will profile, or 0 if it gives no profile."""
         return self.settings.max_profiled_cells if self.agrees_to_profile else 0
 
     @property
     def profiles_clustered(self) -> bool:
-        """Whether a profile has the clustered columns."""
+        """Return whether a profile includes the clustered columns."""
         return self.settings.profiles_clustered_columns(self.has_column_names)
 
     @property
     def uses_labels(self) -> bool:
-        """Whether the label goes into the scores and the profile."""
+        """Return whether the label goes into the scores and the profile."""
         return self.settings.score != "inertia"
 
     @cached_property
     def model_kinds(self) -> frozenset[str]:
-        """Of the trial models whose sums it gives."""
+        """Return each `ClusterModel.kind` of trial model for which the site gives its sums."""
         run = self.settings
         kinds = {"sum", run.aggregator}
         if self.family:
             kinds.update(self.family.allowed_kinds(run.covariance))
         return frozenset(kinds)
 
-    def _without_noise(self) -> dict[Disclosure, bool]:
+    def _rules_without_noise(self) -> dict[Disclosure, bool]:
+        """Return, for each exact disclosure, whether the run's settings call for it."""
         run = self.settings
         is_mixture = self.family is not None
         is_plug_in = run.strategy not in registry.BUILT_IN

@@ -1,4 +1,4 @@
-"""Under --epsilon: the directions in which the rows vary most (Dwork et al. 2014)."""
+"""Find, under --epsilon, the directions in which the rows vary most (Dwork et al. 2014)."""
 
 import math
 from dataclasses import dataclass
@@ -9,48 +9,64 @@ import numpy as np
 from fedkr.core.model import Array
 from fedkr.privacy.masked_integers import FieldValues
 from fedkr.protocol.body import BadMessage
-from fedkr.queries.base import Field, QueryContext, Total
+from fedkr.queries.base import LENGTH_MARGIN, Field, QueryContext, Total
 from fedkr.queries.site_rows import QueriedSite
 from fedkr.settings.privacy import Protection
 
+# The most features for which a site gives a scatter matrix, whose size grows with their square.
 MAX_SCATTER_FEATURES = 2048
-_STEPS = 2.0**13  # to a row's length; products of two, over a site's rows, are then exact
+# The steps in a direction's length of 1. A site's sum of products of two is then exact.
+_DIRECTION_STEPS = 2.0**13
 
 
 @dataclass(frozen=True, eq=False)
 class Scatter(Total):
-    """The sum of the outer products of the rows' directions from their centroids."""
+    """Sum the outer products of the rows' directions from their centroids, each of length 1."""
 
-    protections, purpose, parts_cancel = (Protection.NOISY,), "main directions", True
+    protections = (Protection.NOISY,)
+    purpose = "main directions"
+    parts_cancel = True
 
-    def fields(self, shape: QueryContext) -> list[Field]:
-        if (features := shape.model.features) > MAX_SCATTER_FEATURES:
+    def fields(self, context: QueryContext) -> list[Field]:
+        """Declare the upper triangle of the scatter matrix, flat."""
+        n_features = context.model.features
+        if n_features > MAX_SCATTER_FEATURES:
             raise BadMessage("it asks for too many values")
-        return [Field("scatter", (features * (features + 1) // 2,), bound=1.0)]
+        n_entries = n_features * (n_features + 1) // 2
+        return [Field("scatter", (n_entries,), bound=1.0)]
 
     def measure(self, site: QueriedSite) -> FieldValues:
-        rows, model = site.rows, site.model
-        total = np.zeros((model.features, model.features))
+        """Compute the site's scatter. A row that lies at its centroid adds nothing."""
+        rows = site.rows
+        model = site.model
+        scatter = np.zeros((model.features, model.features))
         for span in rows.spans():
-            residuals = (rows.take(span) - model.compose(site.codes[:, span])) * rows.known_mask(
-                span
-            )
+            residuals = rows.take(span) - model.compose(site.codes[:, span])
+            residuals *= rows.known_mask(span)
+            # With a largest entry of 1, a row's length can neither overflow nor underflow.
             residuals /= np.abs(residuals).max(axis=1, keepdims=True)
-            lengths = np.sqrt(np.einsum("ij,ij->i", residuals, residuals)) * (1 + 1e-9)
-            steps = np.trunc(np.nan_to_num(residuals * (_STEPS / lengths)[:, None]))
-            total += steps.T @ steps
-        places, weights = _triangle(model.features)
-        return {"scatter": total.ravel()[places] * weights / _STEPS**2}
+            lengths = np.sqrt(np.einsum("ij,ij->i", residuals, residuals)) * LENGTH_MARGIN
+            directions = residuals * (_DIRECTION_STEPS / lengths)[:, None]
+            steps = np.trunc(np.nan_to_num(directions))
+            scatter += steps.T @ steps
+
+        flat_indices, weights = _upper_triangle(model.features)
+        return {"scatter": scatter.ravel()[flat_indices] * weights / _DIRECTION_STEPS**2}
 
     @staticmethod
-    def to_matrix(scatter: Array, features: int) -> Array:
-        (places, weights), upper = _triangle(features), np.zeros((features, features))
-        upper.flat[places] = scatter / weights
+    def to_matrix(scatter: Array, n_features: int) -> Array:
+        """Unfold the flat field into a symmetric matrix of shape (n_features, n_features)."""
+        flat_indices, weights = _upper_triangle(n_features)
+        upper = np.zeros((n_features, n_features))
+        upper.flat[flat_indices] = scatter / weights
         return upper + np.triu(upper, 1).T
 
 
 @lru_cache(maxsize=1)
-def _triangle(features: int) -> tuple[Array, Array]:
-    """Each entry off the diagonal stands for two, so that a row's part keeps its length of 1."""
-    lines, columns = np.triu_indices(features)
-    return lines * features + columns, np.where(lines == columns, 1, math.sqrt(2))
+def _upper_triangle(n_features: int) -> tuple[Array, Array]:
+    """Return the flat indices of a square matrix's upper triangle, and a weight for each.
+
+    An entry off the diagonal stands for two, so that a row's part keeps its length of 1.
+    """
+    i, j = np.triu_indices(n_features)
+    return i * n_features + j, np.where(i == j, 1, math.sqrt(2))

@@ -1,4 +1,4 @@
-"""A profile under --epsilon: counts and moments of columns whose levels and bounds are declared."""
+"""Ask for a profile under --epsilon, of columns whose levels and bounds are declared."""
 
 import math
 from collections.abc import Mapping
@@ -19,111 +19,158 @@ from fedkr.queries.disclosure import Disclosure, disclosure_set
 from fedkr.queries.site_rows import QueriedSite
 from fedkr.settings.privacy import Protection
 
-GAP_INDEX, OTHER_INDEX, FIRST_LEVEL_INDEX = range(
-    3
-)  # a variable's counts; a number is `OTHER_INDEX`, and has no levels
+# The order of a variable's counts. A number has no levels, and counts at `OTHER_INDEX`, as a level
+# that is not declared does.
+GAP_INDEX = 0
+OTHER_INDEX = 1
+FIRST_LEVEL_INDEX = 2
+
+# The budget of the numbers' sums, as a multiple of their squares'.
+_SUMS_BUDGET_FACTOR = 2
 
 
 @dataclass(frozen=True, eq=False)
 class BoundedProfile(Total):
-    """For each cell and variable: its counts, and a number's sum and squares, from -1 to 1."""
+    """Ask for each cell's counts of each variable, and each number's sum and sum of squares.
 
-    protections, purpose = (Protection.NOISY,), "profile"
+    A number is clipped to its bounds and mapped to between -1 and 1, and so is its square.
+    """
+
+    protections = (Protection.NOISY,)
+    purpose = "profile"
     discloses = disclosure_set(Disclosure.PROFILE)
 
     variable_indices: list[int]  # among the clustered columns, the label and the described columns
-    level_counts: list[int]  # of each; 0 for a number
-    levels: tuple[str, ...]
-    bounds: Array  # each number's low and high, in turn
+    level_counts: list[int]  # how many levels each variable has, or 0 for a number
+    levels: tuple[str, ...]  # those of one variable after another
+    bounds: Array  # each number's low and high in turn, in the data's own units
 
     @property
     def levels_by_variable(self) -> list[list[str]]:
-        """Each variable's levels."""
-        names = iter(self.levels)
-        return [list(islice(names, count)) for count in self.level_counts]
+        """Return each variable's levels. A number has none."""
+        remaining_levels = iter(self.levels)
+        return [list(islice(remaining_levels, n_levels)) for n_levels in self.level_counts]
 
     @property
     def count_offsets(self) -> Array:
-        """Where each variable's counts begin, and where the last one's end."""
-        return np.cumsum([0, *(FIRST_LEVEL_INDEX + count for count in self.level_counts)])
+        """Return where each variable's counts begin among a cell's, and where the last ones end."""
+        return np.cumsum([0, *(FIRST_LEVEL_INDEX + n_levels for n_levels in self.level_counts)])
 
     def matches_declared(
         self, declared: Mapping[int, tuple[tuple[str, ...], tuple[float, ...]]]
     ) -> bool:
-        """Whether the variables at those places have those levels, or else that range."""
-        ends = iter(self.bounds.tolist())
-        for place, levels in zip(self.variable_indices, self.levels_by_variable, strict=False):
-            asked = tuple(levels), () if levels else tuple(islice(ends, 2))
-            if asked != declared.get(place, asked):
+        """Return whether each variable in `declared` is asked about just as it is declared.
+
+        `declared` maps a variable's index to its levels and its range, of which one is empty.
+        """
+        remaining_bounds = iter(self.bounds.tolist())
+        for index, levels in zip(self.variable_indices, self.levels_by_variable, strict=False):
+            low_and_high = () if levels else tuple(islice(remaining_bounds, 2))
+            asked = (tuple(levels), low_and_high)
+            if asked != declared.get(index, asked):
                 return False
         return True
 
     def check(self, site: QueriedSite) -> None:
-        counts, clustered = self.level_counts, site.schema.width
-        first = 0 if site.permissions.profiles_clustered else clustered
+        """Refuse a profile that the site has not agreed to, or whose variables make no sense."""
+        n_clustered = site.schema.width
+        first_allowed = 0 if site.permissions.profiles_clustered else n_clustered
         if (
             site.round
             or site.model.cells > site.permissions.max_profiled_clusters
-            or min(self.variable_indices, default=0) < first
+            or min(self.variable_indices, default=0) < first_allowed
         ):
             raise BadMessage(NOT_ANSWERED)
-        fits = (
-            0 < len(self.variable_indices) == len(set(self.variable_indices)) == len(counts)
-            and max(self.variable_indices) <= clustered + len(described_names(site.settings))
-            and all(0 <= own <= MAX_LEVELS for own in counts)
-            and sum(counts) == len(self.levels)
-            and all(
-                are_distinct_levels(own, site.site_table.exact_levels)
-                for own in self.levels_by_variable
-            )
-            and len(self.bounds) == 2 * counts.count(0)
-            and (np.abs(self.bounds) <= MAX_MAGNITUDE).all()
-            and (self.bounds[::2] < self.bounds[1::2]).all()
-        )
-        if not fits:
+
+        if not (
+            self._has_valid_indices(site, n_clustered)
+            and self._has_valid_levels(site)
+            and self._has_valid_bounds()
+        ):
             raise BadMessage("its variables do not fit this site's")
 
-    def fields(self, shape: QueryContext) -> list[Field]:
-        cells, numbers = shape.model.cells, self.level_counts.count(0)
-        share = numbers / max(len(self.level_counts), 1)
+    def fields(self, context: QueryContext) -> list[Field]:
+        """Declare each cell's counts, and its sums and squares of the numbers."""
+        n_cells = context.model.cells
+        n_variables = len(self.level_counts)
+        n_numbers = self.level_counts.count(0)
+        share_of_numbers = n_numbers / max(n_variables, 1)
+
+        # A row adds 1 to one count of each variable, and at most 1 to each number's sum and square.
+        by_count = (n_cells, int(self.count_offsets[-1]))
+        by_number = (n_cells, n_numbers)
+        bound = math.sqrt(n_numbers)
         return [
-            Field(
-                "counts", (cells, int(self.count_offsets[-1])), math.sqrt(len(self.level_counts))
-            ),
-            Field("sums", (cells, numbers), math.sqrt(numbers), 2 * share),
-            Field("squares", (cells, numbers), math.sqrt(numbers), share),
+            Field("counts", by_count, math.sqrt(n_variables)),
+            Field("sums", by_number, bound, budget_weight=_SUMS_BUDGET_FACTOR * share_of_numbers),
+            Field("squares", by_number, bound, budget_weight=share_of_numbers),
         ]
 
     def measure(self, site: QueriedSite) -> FieldValues:
-        entries, values = (own[site.row_selection] for own in site.compute_once(self, self._coded))
-        cells, labels, width = (
-            site.model.cells,
-            site.model.labels(site.codes),
-            self.count_offsets[-1],
-        )
-        counts = np.bincount((labels[:, None] * width + entries).ravel(), minlength=cells * width)
+        """Compute the site's counts, sums and squares, or one person's under --person."""
+        all_count_indices, all_numbers = site.compute_once(self, self._encode_rows)
+        count_indices = all_count_indices[site.row_selection]
+        numbers = all_numbers[site.row_selection]
+
+        n_cells = site.model.cells
+        labels = site.model.labels(site.codes)
+        counts_per_cell = self.count_offsets[-1]
+        entries = labels[:, None] * counts_per_cell + count_indices
+        counts = np.bincount(entries.ravel(), minlength=n_cells * counts_per_cell)
+
         # With the squares from -1 to 1 too, they take half the noise.
-        sums, squares = (
-            sums_by_group(labels[None], cells, truncate_to_grid(v))
-            for v in (values, 2 * values**2 - 1)
-        )
+        centred_squares = 2 * numbers**2 - 1
+        sums = sums_by_group(labels[None], n_cells, truncate_to_grid(numbers))
+        squares = sums_by_group(labels[None], n_cells, truncate_to_grid(centred_squares))
         return {"counts": counts, "sums": sums, "squares": squares}
 
-    def _coded(self, site: QueriedSite) -> tuple[Array, Array]:
-        """Rows × variables: the count that each adds to. And rows × numbers, with NaN for a gap."""
-        variables, rows = (
-            [*site.clustered_variables, *site.label_and_described_variables],
-            len(site.site_table.x),
-        )
-        entries, values, ends = [], [np.zeros((rows, 0))], iter(self.bounds.reshape(-1, 2))
-        for place, levels in zip(self.variable_indices, self.levels_by_variable, strict=True):
+    def _has_valid_indices(self, site: QueriedSite, n_clustered: int) -> bool:
+        indices = self.variable_indices
+        if not 0 < len(indices) == len(set(indices)) == len(self.level_counts):
+            return False
+        # The label comes between the clustered and the described columns.
+        return max(indices) <= n_clustered + len(described_names(site.settings))
+
+    def _has_valid_levels(self, site: QueriedSite) -> bool:
+        if not all(0 <= n_levels <= MAX_LEVELS for n_levels in self.level_counts):
+            return False
+        if sum(self.level_counts) != len(self.levels):
+            return False
+        exact = site.site_table.exact_levels
+        return all(are_distinct_levels(levels, exact) for levels in self.levels_by_variable)
+
+    def _has_valid_bounds(self) -> bool:
+        if len(self.bounds) != 2 * self.level_counts.count(0):
+            return False
+        if not (np.abs(self.bounds) <= MAX_MAGNITUDE).all():
+            return False
+        lows = self.bounds[::2]
+        highs = self.bounds[1::2]
+        return bool((lows < highs).all())
+
+    def _encode_rows(self, site: QueriedSite) -> tuple[Array, Array]:
+        """Return which counts each row adds to, and its numbers from -1 to 1, with NaN for a gap.
+
+        The shapes are (n_rows, n_variables) and (n_rows, n_numbers).
+        """
+        variables = [*site.clustered_variables, *site.label_and_described_variables]
+        n_rows = len(site.site_table.x)
+        remaining_bounds = iter(self.bounds.reshape(-1, 2))
+
+        count_columns = []
+        number_columns = [np.zeros((n_rows, 0))]
+        for index, levels in zip(self.variable_indices, self.levels_by_variable, strict=True):
             if levels:
-                found = variables[place].indices_among(levels, site.site_table.exact_levels)
-                entries.append(np.where(np.isnan(found), GAP_INDEX, found + FIRST_LEVEL_INDEX))
+                # Any other level has the position -1, and so lands on `OTHER_INDEX`.
+                positions = variables[index].indices_among(levels, site.site_table.exact_levels)
+                is_gap = np.isnan(positions)
+                count_columns.append(np.where(is_gap, GAP_INDEX, positions + FIRST_LEVEL_INDEX))
             else:
-                (low, high), found = next(ends), variables[place].as_numbers()
-                entries.append(np.where(np.isnan(found), GAP_INDEX, OTHER_INDEX))
-                values.append((np.clip(found, low, high)[:, None] - low) / (high - low) * 2 - 1)
-        return np.column_stack(entries).astype(np.int64) + self.count_offsets[:-1], np.hstack(
-            values
-        )
+                low, high = next(remaining_bounds)
+                numbers = variables[index].as_numbers()
+                count_columns.append(np.where(np.isnan(numbers), GAP_INDEX, OTHER_INDEX))
+                clipped = np.clip(numbers, low, high)[:, None]
+                number_columns.append((clipped - low) / (high - low) * 2 - 1)
+
+        count_indices = np.column_stack(count_columns).astype(np.int64) + self.count_offsets[:-1]
+        return count_indices, np.hstack(number_columns)

@@ -1,4 +1,4 @@
-"""Who is in each cluster: each column's gaps, levels, mean, deviation and ranks."""
+"""Ask who is in each cluster: each column's gaps, levels, mean, SD and ranks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,131 +23,180 @@ from fedkr.queries.masked_handshake import WordTable
 from fedkr.queries.site_rows import QueriedSite
 from fedkr.queries.validity import ConsentedStudyQuery
 
-_PARTS = 8  # into which a trip cuts an interval
-N_RANK_THRESHOLDS = (
-    _PARTS + 1
-)  # those between the parts, and two around the interval's roundest number
+# The parts into which one trip cuts an interval. More take fewer trips, and more bytes in each.
+_PARTS_PER_INTERVAL = 8
+# An interval's thresholds: those between its parts, and two around its roundest number.
+N_RANK_THRESHOLDS = _PARTS_PER_INTERVAL + 1
+# The most characters that the server accepts in a level's word.
+_MAX_WORD_LENGTH = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class FurtherLevels(WordTable):
-    """The levels of the label and the described columns that reach the floor at a site."""
+    """Count the levels of the label and the described columns that reach a site's minimum size."""
 
     discloses = disclosure_set(Disclosure.PROFILE)
 
     def count_words(self, site: QueriedSite) -> dict[str, int]:
-        """Each level is known by its column's place."""
-        found: dict[str, int] = {}
-        for at, (values, levels) in enumerate(site.label_and_described_variables):
-            counts = np.bincount(values[np.isfinite(values)].astype(int)).tolist() if levels else []
-            pairs = zip(levels or (), counts, strict=False)
-            named = {
-                f"{at} {level}": n
-                for level, n in pairs
-                if n >= site.min_cluster_size and level != RARE_LEVEL
-            }
-            found |= named if len(named) <= MAX_LEVELS else {}
-        return found
+        """Count each level's rows, under a word that begins with its column's position.
 
-    def fields(self, shape: QueryContext) -> list[Field]:
+        A column with more than `MAX_LEVELS` such levels gives none.
+        """
+        word_counts: dict[str, int] = {}
+        for position, (values, levels) in enumerate(site.label_and_described_variables):
+            if not levels:
+                continue
+            counts = np.bincount(values[np.isfinite(values)].astype(int)).tolist()
+            column_words = {}
+            for level, count in zip(levels, counts, strict=False):
+                if count >= site.min_cluster_size and level != RARE_LEVEL:
+                    column_words[f"{position} {level}"] = count
+            if len(column_words) <= MAX_LEVELS:
+                word_counts |= column_words
+        return word_counts
+
+    def fields(self, context: QueryContext) -> list[Field]:
+        """Declare the table of words."""
         return [Field("words", (self.size,), width=BUCKET_BYTES)]
 
     def reply(self, site: QueriedSite) -> Body:
-        found = self.count_words(site)
-        return {"words": list(found), "counts": pack_counts(np.array([*found.values()]))}
+        """List the words and their counts plainly, since an open reply needs no table."""
+        word_counts = self.count_words(site)
+        counts = np.array(list(word_counts.values()))
+        return {"words": list(word_counts), "counts": pack_counts(counts)}
 
-    def read_reply(self, body: Body, shape: QueryContext, sender: ReplySender) -> dict[str, Any]:
+    def read_reply(self, body: Body, context: QueryContext, sender: ReplySender) -> dict[str, Any]:
+        """Read one site's list, and encode it as the table that a masked site would send."""
         words = get_list(body, "words", str)
         counts = get_counts(body, "counts", len(words), sender.n_rows).tolist()
-        if max(map(len, words), default=0) > 1000:
+        if max(map(len, words), default=0) > _MAX_WORD_LENGTH:
             raise BadMessage("a level's name is too long")
-        return {"words": encode_word_counts(dict(zip(words, counts, strict=True)), self.size)}
+        word_counts = dict(zip(words, counts, strict=True))
+        return {"words": encode_word_counts(word_counts, self.size)}
 
 
 @dataclass(frozen=True, eq=False)
 class ProfileQuery(ConsentedStudyQuery):
-    """Its variables are the clustered columns if it has them, the label, and the described ones.
+    """A profile's query describes each cluster by its variables, in the data's own units.
 
-    A cluster with fewer rows than the floor at a site counts in none of them but the label, whose
-    table the scores hold anyway.
+    The variables are the clustered columns if `clustered` is set, the label, and the described
+    columns. A cluster with fewer rows than the minimum size at a site counts in none of them but
+    the label, whose table the scores hold anyway.
     """
 
     discloses = disclosure_set(Disclosure.PROFILE)
+
     clustered: bool = False
 
     def is_allowed(self, site: QueriedSite, trial: Trial) -> bool:
-        covered = site.permissions.profiles_clustered or not self.clustered
-        return covered and super().is_allowed(site, trial)
+        """Allow the clustered columns only if the run's profile includes them."""
+        columns_are_allowed = site.permissions.profiles_clustered or not self.clustered
+        return columns_are_allowed and super().is_allowed(site, trial)
 
     def variables(self, site: QueriedSite) -> list[ProfileVariable]:
-        return [
-            *(site.clustered_variables if self.clustered else ()),
-            *site.label_and_described_variables,
-        ]
+        """Return the site's columns that the query is about, in its order."""
+        clustered_variables = site.clustered_variables if self.clustered else []
+        return [*clustered_variables, *site.label_and_described_variables]
 
     @staticmethod
-    def disclosable_rows(variable: ProfileVariable, labels: Array, cells: int, floor: int) -> Array:
-        """Which rows' numbers may be told of."""
-        known = np.isfinite(variable.values) & (variable.levels is None)
-        return known & (np.bincount(labels, known, cells) >= min_size_for_variances(floor))[labels]
+    def disclosable_rows(
+        variable: ProfileVariable, labels: Array, n_cells: int, min_cluster_size: int
+    ) -> Array:
+        """Mark the rows that have a number, in a cell with enough numbers to give a variance.
+
+        `labels` has each row's cell. A variable that has levels has no such row.
+        """
+        is_numeric = variable.levels is None
+        has_number = np.isfinite(variable.values) & is_numeric
+        numbers_per_cell = np.bincount(labels, has_number, n_cells)
+        cell_has_enough = numbers_per_cell >= min_size_for_variances(min_cluster_size)
+        return has_number & cell_has_enough[labels]
 
 
 @dataclass(frozen=True, eq=False)
 class ProfileSums(ProfileQuery):
-    """Counts, and the numbers' sums and squares about the `means` that are given."""
+    """Ask for each cell's gaps and levels, and its numbers' sums and squares about given means."""
 
     count_fields = ("rows", "missing", "known", "levels")
 
-    level_counts: list[int] = field(
-        default_factory=list
-    )  # for each variable; a last place is for all other levels
-    levels: tuple[str, ...] = ()
+    # How many levels each variable has. Its table has one more column, for all other levels.
+    level_counts: list[int] = field(default_factory=list)
+    levels: tuple[str, ...] = ()  # those of one variable after another
     exact: bool = False  # as --exact-levels, which a label's classes always are
 
-    def extra_array_shapes(self, at: int) -> ArrayShapes:
-        return {"means": (self.n_cells(at), len(self.level_counts))}
+    def extra_array_shapes(self, index: int) -> ArrayShapes:
+        """Declare the means about which the numbers are summed, by cell and variable."""
+        return {"means": (self.n_cells(index), len(self.level_counts))}
 
-    def field_shapes(self, at: int) -> ArrayShapes:
-        cells, variables = self.n_cells(at), len(self.level_counts)
-        by_variable = dict.fromkeys(("missing", "known", "sums", "squares"), (cells, variables))
-        return by_variable | {"rows": (cells,), "levels": (cells, len(self.levels) + variables)}
+    def field_shapes(self, index: int) -> ArrayShapes:
+        """Declare four figures by cell and variable, each cell's rows, and its levels' rows."""
+        n_cells = self.n_cells(index)
+        n_variables = len(self.level_counts)
+        return {
+            "missing": (n_cells, n_variables),
+            "known": (n_cells, n_variables),
+            "sums": (n_cells, n_variables),
+            "squares": (n_cells, n_variables),
+            "rows": (n_cells,),
+            "levels": (n_cells, len(self.levels) + n_variables),
+        }
 
     def check(self, site: QueriedSite) -> None:
-        counts = self.level_counts
-        fits = all(0 <= own <= MAX_LEVELS for own in counts) and sum(counts) == len(self.levels)
-        if not (counts and fits):
+        """Refuse a query with no variables, too many levels, or counts that miss its `levels`."""
+        is_within_limit = all(0 <= n_levels <= MAX_LEVELS for n_levels in self.level_counts)
+        levels_fit = is_within_limit and sum(self.level_counts) == len(self.levels)
+        if not (self.level_counts and levels_fit):
             raise BadMessage("its levels do not fit its columns")
         super().check(site)
 
-    def measure_model(self, site: QueriedSite, trial: Trial, given: Arrays) -> NamedSums:
-        labels = self.assign_cells(site, trial)[1]
-        cells = trial.cluster_model.model.cells
+    def measure_model(self, site: QueriedSite, trial: Trial, arrays: Arrays) -> NamedSums:
+        """Compute the site's part of one model's profile, one variable at a time."""
+        _, labels = self.assign_cells(site, trial)
+        n_cells = trial.cluster_model.model.cells
         variables = self.variables(site)
-        rows, names, columns = np.bincount(labels, minlength=cells), iter(self.levels), []
-        label, tables = len(variables) - len(site.label_and_described_variables), []
-        for at, (own, count) in enumerate(zip(variables, self.level_counts, strict=True)):
-            told = ((rows >= site.min_cluster_size) | (at == label))[labels]
-            present, counted = (
-                np.isfinite(own.values),
-                self.disclosable_rows(own, labels, cells, site.min_cluster_size),
-            )
-            apart = np.where(counted, own.values - given["means"][labels, at], 0)
-            terms = told & ~present, counted, apart, apart**2
-            columns.append([np.bincount(labels, term, cells) for term in terms])
-            named = list(islice(names, count))
-            tables.append(
-                _level_table(own, named, self.exact or at == label, labels, told & present, cells)
-            )
-        missing, known, sums, squares = np.array(columns).transpose(1, 2, 0)
-        found = {"missing": missing, "known": known, "sums": sums, "squares": squares}
-        return found | {"rows": rows, "levels": np.hstack(tables)}
+        label_index = len(variables) - len(site.label_and_described_variables)
+        cell_sizes = np.bincount(labels, minlength=n_cells)
+        remaining_levels = iter(self.levels)
+
+        figures_by_variable = []
+        level_tables = []
+        for index, (variable, n_levels) in enumerate(
+            zip(variables, self.level_counts, strict=True)
+        ):
+            is_label = index == label_index
+            is_counted_cell = (cell_sizes >= site.min_cluster_size) | is_label
+            is_counted = is_counted_cell[labels]
+            is_present = np.isfinite(variable.values)
+
+            is_summed = self.disclosable_rows(variable, labels, n_cells, site.min_cluster_size)
+            deviations = np.where(is_summed, variable.values - arrays["means"][labels, index], 0)
+            terms = (is_counted & ~is_present, is_summed, deviations, deviations**2)
+            figures_by_variable.append([np.bincount(labels, term, n_cells) for term in terms])
+
+            levels = list(islice(remaining_levels, n_levels))
+            exact = self.exact or is_label
+            table = _level_table(variable, levels, exact, labels, is_counted & is_present, n_cells)
+            level_tables.append(table)
+
+        # From (variable, figure, cell) to (figure, cell, variable).
+        missing, known, sums, squares = np.array(figures_by_variable).transpose(1, 2, 0)
+        return {
+            "missing": missing,
+            "known": known,
+            "sums": sums,
+            "squares": squares,
+            "rows": cell_sizes,
+            "levels": np.hstack(level_tables),
+        }
 
 
 @dataclass(frozen=True, eq=False)
 class Ranks(ProfileQuery):
-    """How many of a cluster's values in a column lie at or under each of an interval's thresholds.
+    """Count a cell's values of a variable that lie at or under each of an interval's thresholds.
 
-    `places` has each interval's cell and variable. The cell past the last stands for all.
+    The server narrows such intervals down to the quartiles. Each model comes with "places", which
+    has each interval's cell and variable, and "ends", as `rank_thresholds` takes them. The cell
+    past the last stands for all the cells.
     """
 
     count_fields = ("under",)
@@ -155,59 +204,83 @@ class Ranks(ProfileQuery):
     intervals: list[int] = field(default_factory=list)  # how many each model has
 
     @classmethod
-    def from_trials(cls, trials: Sequence[Trial], given: Sequence[Arrays], **more: Any) -> Self:
-        counts = [len(own["places"]) for own in given]
-        return super().from_trials(trials, given, intervals=counts, **more)
+    def from_trials(
+        cls, trials: Sequence[Trial], extra_arrays: Sequence[Arrays], **parameters: Any
+    ) -> Self:
+        """Make the query, with as many intervals for each model as it has "places"."""
+        intervals = [len(arrays["places"]) for arrays in extra_arrays]
+        return super().from_trials(trials, extra_arrays, intervals=intervals, **parameters)
 
-    def extra_array_shapes(self, at: int) -> ArrayShapes:
-        return {"places": (self.intervals[at], 2), "ends": (self.intervals[at], 3)}
+    def extra_array_shapes(self, index: int) -> ArrayShapes:
+        """Declare the places and the ends of one model's intervals."""
+        return {"places": (self.intervals[index], 2), "ends": (self.intervals[index], 3)}
 
-    def field_shapes(self, at: int) -> ArrayShapes:
-        return {"under": (self.intervals[at], N_RANK_THRESHOLDS)}
+    def field_shapes(self, index: int) -> ArrayShapes:
+        """Declare a count for each interval and threshold."""
+        return {"under": (self.intervals[index], N_RANK_THRESHOLDS)}
 
     def check(self, site: QueriedSite) -> None:
+        """Require a number of intervals for each model, and none that is negative."""
         if len(self.intervals) != len(self.sets) or min(self.intervals, default=0) < 0:
             raise BadMessage("its intervals do not fit its models")
         super().check(site)
 
-    def measure_model(self, site: QueriedSite, trial: Trial, given: Arrays) -> NamedSums:
-        labels = self.assign_cells(site, trial)[1]
-        cells = trial.cluster_model.model.cells
+    def measure_model(self, site: QueriedSite, trial: Trial, arrays: Arrays) -> NamedSums:
+        """Count the site's values under each threshold, among the `disclosable_rows` alone."""
+        _, labels = self.assign_cells(site, trial)
+        n_cells = trial.cluster_model.model.cells
         variables = self.variables(site)
-        by_cell, (asked_cells, asked) = (
-            np.argsort(labels, kind="stable"),
-            given["places"].astype(int).T,
-        )
-        limits, under = (
-            rank_thresholds(given["ends"]),
-            np.zeros((len(asked), N_RANK_THRESHOLDS), np.int64),
-        )
-        for at in np.unique(asked):
-            rows = by_cell[
-                self.disclosable_rows(variables[at], labels, cells, site.min_cluster_size)[by_cell]
-            ]
-            values = variables[at].values[rows].astype(np.float64)
-            groups = [*np.split(values, np.searchsorted(labels[rows], range(1, cells))), values]
-            lines = np.flatnonzero(asked == at)
-            for cell in np.unique(asked_cells[lines]):
-                own = lines[asked_cells[lines] == cell]
-                under[own] = np.searchsorted(np.sort(groups[cell]), limits[own], "right")
-        return {"under": under}
+        rows_by_cell = np.argsort(labels, kind="stable")
+        asked_cells, asked_variables = arrays["places"].astype(int).T
+        thresholds = rank_thresholds(arrays["ends"])
+
+        n_under = np.zeros((len(asked_variables), N_RANK_THRESHOLDS), np.int64)
+        for variable_index in np.unique(asked_variables):
+            variable = variables[variable_index]
+            is_disclosable = self.disclosable_rows(variable, labels, n_cells, site.min_cluster_size)
+            rows = rows_by_cell[is_disclosable[rows_by_cell]]
+            values = variable.values[rows].astype(np.float64)
+            cell_starts = np.searchsorted(labels[rows], range(1, n_cells))
+            values_by_cell = [*np.split(values, cell_starts), values]
+
+            of_variable = np.flatnonzero(asked_variables == variable_index)
+            for cell in np.unique(asked_cells[of_variable]):
+                of_cell = of_variable[asked_cells[of_variable] == cell]
+                sorted_values = np.sort(values_by_cell[cell])
+                n_under[of_cell] = np.searchsorted(sorted_values, thresholds[of_cell], "right")
+        return {"under": n_under}
 
 
 def rank_thresholds(ends: Array) -> Array:
-    """For each low, high and number between. The last two tell whether a value is that number."""
-    low, high, guess = ends.T[:, :, None]
-    between = low + (high - low) * (np.arange(1, _PARTS) / _PARTS)
-    return np.hstack([between, np.nextafter(guess, -np.inf), guess])
+    """Return each interval's thresholds, with shape (n_intervals, N_RANK_THRESHOLDS).
+
+    `ends` has shape (n_intervals, 3): a low, a high, and the roundest number between them. The last
+    two thresholds tell whether a value is that number.
+    """
+    low, high, roundest = ends.T[:, :, None]
+    shares = np.arange(1, _PARTS_PER_INTERVAL) / _PARTS_PER_INTERVAL
+    between_parts = low + (high - low) * shares
+    return np.hstack([between_parts, np.nextafter(roundest, -np.inf), roundest])
 
 
 def _level_table(
-    own: ProfileVariable, named: list[str], exact: bool, labels: Array, told: Array, cells: int
+    variable: ProfileVariable,
+    levels: list[str],
+    exact: bool,
+    labels: Array,
+    is_counted: Array,
+    n_cells: int,
 ) -> Array:
-    width = len(named) + 1
-    if own.levels is None:
-        return np.zeros((cells, width))
-    places = np.array(level_indices(own.levels, named, exact), int) % width  # any other is last
-    entries = labels[told] * width + places[own.values[told].astype(int)]
-    return np.bincount(entries, minlength=cells * width).reshape(cells, width)
+    """Count the marked rows by cell and level, with shape (n_cells, len(levels) + 1).
+
+    The last column is for all other levels. A variable of numbers gives zeros.
+    """
+    n_columns = len(levels) + 1
+    if variable.levels is None:
+        return np.zeros((n_cells, n_columns))
+
+    # Any other level has the index -1, which the remainder turns into the last column.
+    column_by_level = np.array(level_indices(variable.levels, levels, exact), int) % n_columns
+    columns = column_by_level[variable.values[is_counted].astype(int)]
+    entries = labels[is_counted] * n_columns + columns
+    return np.bincount(entries, minlength=n_cells * n_columns).reshape(n_cells, n_columns)

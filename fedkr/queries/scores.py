@@ -1,4 +1,8 @@
-"""How well a model fits: its losses, its clusters' rows by class, and the held-out inertia."""
+"""Score a model: its losses, its clusters' rows by class, and its inertia on held-out rows.
+
+Under masks the scores are a total, `Scores`. An open site writes its own with `write_score`, and
+the server reads them with `read_score`. Either way the server ends with `MeasuredScores`.
+"""
 
 import hashlib
 from dataclasses import dataclass
@@ -16,18 +20,29 @@ from fedkr.queries.disclosure import Disclosure, Disclosures
 from fedkr.queries.site_rows import QueriedSite, rows_left_out
 from fedkr.settings.privacy import Protection
 
-NO_TABLE, TABLE_BY_CELL, TABLE_BY_CLASS = range(3)
-NO_LABEL = 0  # the run's number for the class of the rows that have none
-OBJECTIVE_NAMES = (
-    "objective",
-    "log_likelihood",
-)  # losses that are a method's own, and of either sign
-_MUCH = 0.2  # of a site's inertia
+# The values of `Scores.table_kind`.
+NO_TABLE = 0
+TABLE_BY_CELL = 1  # each cell's rows
+TABLE_BY_CLASS = 2  # each cell's rows of each class
+
+# The run's number for the class of the rows that have no label.
+NO_LABEL = 0
+# The losses that are a method's own, and can have either sign.
+OBJECTIVE_NAMES = ("objective", "log_likelihood")
+
+# An open site reports its left-out rows only if they hold more than this share of its inertia,
+# since most sites have a few such rows.
+_MIN_LEFT_OUT_SHARE = 0.2
+# The hexadecimal digits of the hash by which a class's name goes.
+_CLASS_HASH_DIGITS = 16
 
 
 @dataclass(frozen=True)
 class LeftOutRows(DeclaredMessage):
-    """The rows that the floor keeps from a centroid, where they hold much of a site's inertia."""
+    """This message reports the rows that the minimum size keeps from moving a centroid.
+
+    A site sends it where they hold much of its inertia.
+    """
 
     n_rows: int = sent_as("left_out")
     inertia: float = sent_as("left_out_inertia")
@@ -35,174 +50,225 @@ class LeftOutRows(DeclaredMessage):
 
 @dataclass(frozen=True)
 class MeasuredScores:
-    """One site's scores, or the total of all sites'."""
+    """These scores are one site's, or the total of all the sites', as the server has read them."""
 
     n_rows: int
-    losses: dict[str, float]  # each a total over the rows
-    table: Contingency | None = None  # of all the rows
-    labelled_table: Contingency | None = None  # of those that have a class
-    held_out: tuple[float, int] | None = None  # the inertia and the number of those rows
+    losses: dict[str, float]  # each is a total over the rows
+    table: Contingency | None = None  # all the rows, by cell and class
+    labelled_table: Contingency | None = None  # only the rows that have a class
+    held_out: tuple[float, int] | None = None  # the inertia and the number of the held-out rows
     left_out: LeftOutRows | None = None
-    counted_inertia: float | None = (
-        None  # the inertia without the rows that sit out, where they swamp it
-    )
+    # The inertia without the rows that sit out, where they swamp it.
+    counted_inertia: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Scores(Total):
-    """The scores as a total. A site's own open ones list only the entries that have rows."""
+    """Ask masked sites for the scores, as a total.
 
-    protections, exact_in_simulation = (Protection.MASKED,), True
+    Its table has every entry, whereas an open site lists only those that have rows.
+    """
+
+    protections = (Protection.MASKED,)
+    exact_in_simulation = True
+
     losses: tuple[str, ...] = ("inertia",)
     table_kind: int = NO_TABLE
     held_out: bool = False
-    only_for_scoring: bool = (
-        False  # all its bytes count as scoring, since the run steers by none of them
-    )
+    # All its bytes count as scoring, since the run steers by none of them.
+    only_for_scoring: bool = False
 
     @property
     def discloses(self) -> Disclosures:
-        asked = {
+        """Return the inertia, and whatever the table and the held-out rows add."""
+        is_asked = {
             Disclosure.INERTIA: True,
-            Disclosure.CLUSTER_SIZES: self.table_kind,
+            Disclosure.CLUSTER_SIZES: self.table_kind != NO_TABLE,
             Disclosure.CLASSES: self.table_kind == TABLE_BY_CLASS,
             Disclosure.HELD_OUT: self.held_out,
         }
-        return frozenset(disclosure for disclosure in asked if asked[disclosure])
+        return frozenset(disclosure for disclosure in is_asked if is_asked[disclosure])
 
     def check(self, site: QueriedSite) -> None:
-        known = sorted(self.losses) == sorted({*self.losses} & {*site.loss_names})
-        if not known or self.table_kind > TABLE_BY_CLASS:
+        """Refuse a loss that is unknown or named twice, and an unknown kind of table."""
+        known_losses = set(self.losses) & set(site.loss_names)
+        if sorted(self.losses) != sorted(known_losses) or self.table_kind > TABLE_BY_CLASS:
             raise BadMessage(NOT_ANSWERED)
         if self.held_out and "inertia" not in site.loss_names:
             raise BadMessage("it holds no model")
 
-    def fields(self, shape: QueryContext) -> list[Field]:
+    def fields(self, context: QueryContext) -> list[Field]:
+        """Declare the rows and the losses, and the table and held-out figures if they are asked."""
         fields = [Field("rows", is_count=True, only_for_scoring=self.only_for_scoring)]
         fields += [Field(name, only_for_scoring=self.only_for_scoring) for name in self.losses]
-        if self.table_kind:
-            entries = shape.model.cells, self._columns(shape.n_classes)
-            fields.append(Field("table", entries, is_count=True, only_for_scoring=True))
+        if self.table_kind != NO_TABLE:
+            table_shape = (context.model.cells, self._n_table_columns(context.n_classes))
+            fields.append(Field("table", table_shape, is_count=True, only_for_scoring=True))
         if self.held_out:
-            fields += [
-                Field("held_out_rows", width=6, only_for_scoring=True),
-                Field("held_out", only_for_scoring=True),
-            ]
+            fields.append(Field("held_out_rows", width=6, only_for_scoring=True))
+            fields.append(Field("held_out", only_for_scoring=True))
         return fields
 
     def measure(self, site: QueriedSite) -> FieldValues:
+        """Compute the site's part of the scores."""
         values = {name: np.array(site.total_loss(name)) for name in self.losses}
-        if self.table_kind:
-            columns = self._columns(len(site.setup.classes))
-            entries = site.model.labels(site.codes) * columns + _class_columns(site, columns - 1)
-            values["table"] = np.bincount(entries, minlength=site.model.cells * columns)
+
+        if self.table_kind != NO_TABLE:
+            n_columns = self._n_table_columns(len(site.setup.classes))
+            labels = site.model.labels(site.codes)
+            entries = labels * n_columns + _table_columns(site, last_column=n_columns - 1)
+            values["table"] = np.bincount(entries, minlength=site.model.cells * n_columns)
+
         if self.held_out:
-            held = site.held_out_task
-            values["held_out_rows"] = np.array(len(held.site_table.x) if held else 0)
-            values["held_out"] = np.array(held.total_loss("inertia") if held else 0.0)
-        return values | {"rows": np.array(len(site.site_table.x))}
+            held_out = site.held_out_task
+            values["held_out_rows"] = np.array(len(held_out.site_table.x) if held_out else 0)
+            values["held_out"] = np.array(held_out.total_loss("inertia") if held_out else 0.0)
+
+        values["rows"] = np.array(len(site.site_table.x))
+        return values
 
     def read_totals(self, totals: FieldValues) -> MeasuredScores:
-        table, held_rows = totals.get("table", np.zeros((0, 1))), totals.get("held_out_rows", 0)
+        """Turn the totals of the fields into the scores of all the sites."""
+        table = totals.get("table", np.zeros((0, 1)))
+        n_held_out = totals.get("held_out_rows", 0)
         return MeasuredScores(
-            int(totals["rows"]),
-            {name: float(totals[name]) for name in self.losses},
-            _listed(table),
-            _listed(table[:, :-1]),
-            (float(totals["held_out"]), int(held_rows)) if held_rows else None,
+            n_rows=int(totals["rows"]),
+            losses={name: float(totals[name]) for name in self.losses},
+            table=_to_contingency(table),
+            labelled_table=_to_contingency(table[:, :-1]),
+            held_out=(float(totals["held_out"]), int(n_held_out)) if n_held_out else None,
         )
 
-    def _columns(self, classes: int) -> int:
-        """Of the table. The last is for rows without a label."""
-        return classes + 1 if self.table_kind == TABLE_BY_CLASS else 1
+    def _n_table_columns(self, n_classes: int) -> int:
+        """Count the table's columns, of which the last is for the rows without a label."""
+        return n_classes + 1 if self.table_kind == TABLE_BY_CLASS else 1
 
 
 def class_hash(name: str) -> str:
-    return hashlib.sha256(name.encode()).hexdigest()[:16]
+    """Return the hash by which a class goes under masks, in place of its name."""
+    return hashlib.sha256(name.encode()).hexdigest()[:_CLASS_HASH_DIGITS]
 
 
 def write_score(site: QueriedSite) -> tuple[Body, Body]:
-    """A site's own scores: its losses, and what exists only to score the run."""
-    losses, more = {name: site.total_loss(name) for name in site.loss_names}, Body()
+    """Write an open site's own scores: its losses, and apart from them what only scores the run."""
+    losses = {name: site.total_loss(name) for name in site.loss_names}
+
+    score_body: Body = {}
     if "inertia" in losses and site.uses_labels:
-        more |= _write_table(site)
+        score_body |= _write_table(site)
     if "inertia" in losses and site.held_out_task:
-        more["held_out"] = site.held_out_task.total_loss("inertia")
-    if (
-        site.min_cluster_size > 1
-        and site.features_are_rows
-        and site.steering_inertia < site.inertia
-    ):
-        more["counted"] = site.steering_inertia
-    if site.min_cluster_size > 1 and site.drops_small_clusters and site.rows.count:
-        rows = rows_left_out(site.counted_rows, site.distances, site.min_cluster_size)
-        # Only where it matters, since most sites have a few such rows.
-        if (inertia := float(site.distances[rows].sum())) > _MUCH * site.inertia:
-            more |= LeftOutRows(int(rows.sum()), inertia).to_body()
-    return losses, more
+        score_body["held_out"] = site.held_out_task.total_loss("inertia")
+
+    rows_can_sit_out = site.min_cluster_size > 1
+    if rows_can_sit_out and site.features_are_rows and site.steering_inertia < site.inertia:
+        score_body["counted"] = site.steering_inertia
+    if rows_can_sit_out and site.drops_small_clusters and site.rows.count:
+        is_left_out = rows_left_out(site.counted_rows, site.distances, site.min_cluster_size)
+        left_out_inertia = float(site.distances[is_left_out].sum())
+        if left_out_inertia > _MIN_LEFT_OUT_SHARE * site.inertia:
+            score_body |= LeftOutRows(int(is_left_out.sum()), left_out_inertia).to_body()
+    return losses, score_body
 
 
 def read_score(
-    main: Body,
-    more: Body,
-    losses: tuple[str, ...],
-    cells: int,
-    rows: tuple[int, int],
-    classes: Array | None,
+    main_body: Body,
+    score_body: Body,
+    loss_names: tuple[str, ...],
+    n_cells: int,
+    row_counts: tuple[int, int],
+    class_numbers: Array | None,
 ) -> MeasuredScores:
-    """`rows` are the site's to train on and held out, and `classes` the run's numbers for its."""
+    """Read the two bodies of `write_score`. Raise BadMessage if they don't fit the site.
+
+    `row_counts` are the site's rows to train on, and those held out. `class_numbers` has the run's
+    number for each of the site's classes, if it has labels. `n_cells` is 0 without a model.
+    """
+    n_rows, n_held_out = row_counts
+
     table = None
-    if "entries" in more and cells and rows[0]:
-        table = _read_table(more, rows[0], cells, np.zeros(1, int) if classes is None else classes)
+    if "entries" in score_body and n_cells and n_rows:
+        numbers = np.zeros(1, int) if class_numbers is None else class_numbers
+        table = _read_table(score_body, n_rows, n_cells, numbers)
+
+    losses = {}
+    for name in loss_names:
+        lowest = -MAX_WIRE_VALUE if name in OBJECTIVE_NAMES else 0
+        losses[name] = get_value(main_body, name, float, lowest)
+
+    labelled_table = None
+    if class_numbers is not None and table is not None:
+        labelled_table = table.without_class(NO_LABEL)
+
+    held_out = None
+    if n_held_out and n_cells:
+        held_out = (get_value(score_body, "held_out", float), n_held_out)
+
+    left_out = LeftOutRows.from_body(score_body) if "left_out" in score_body else None
+    counted_inertia = get_value(score_body, "counted", float) if "counted" in score_body else None
     return MeasuredScores(
-        rows[0],
-        {
-            name: get_value(main, name, float, -MAX_WIRE_VALUE if name in OBJECTIVE_NAMES else 0)
-            for name in losses
-        },
-        table,
-        None if classes is None or table is None else table.without_class(NO_LABEL),
-        (get_value(more, "held_out", float), rows[1]) if rows[1] and cells else None,
-        LeftOutRows.from_body(more) if "left_out" in more else None,
-        get_value(more, "counted", float) if "counted" in more else None,
+        n_rows, losses, table, labelled_table, held_out, left_out, counted_inertia
     )
 
 
-def _class_columns(site: QueriedSite, last: int) -> Array | int:
-    if not last or site.label_classes is None:
-        return last
-    places = {name: at for at, name in enumerate(site.setup.classes)}
-    names, index = site.label_classes
-    return np.array([places.get(class_hash(name), last) for name in names], np.int64)[index]
+def logged_inertia(record: dict[str, Any]) -> Any:
+    """Return a logged round's inertia, without any rows that are left out and swamp it."""
+    return record.get("counted_inertia", record["inertia"])
 
 
-def _listed(table: Array) -> Contingency | None:
+def _table_columns(site: QueriedSite, last_column: int) -> Array | int:
+    """Return each row's column in the masked table, or one column for all of them.
+
+    A row without one of the agreed classes goes in the last column.
+    """
+    if not last_column or site.label_classes is None:
+        return last_column
+
+    column_by_hash = {hashed: column for column, hashed in enumerate(site.setup.classes)}
+    names, class_indices = site.label_classes
+    columns = [column_by_hash.get(class_hash(name), last_column) for name in names]
+    return np.array(columns, np.int64)[class_indices]
+
+
+def _to_contingency(table: Array) -> Contingency | None:
+    """List the entries that have rows, of a table of shape (n_cells, n_classes), if any has."""
     cells, classes = np.nonzero(table)
     return Contingency(cells, classes, table[cells, classes]) if len(cells) else None
 
 
 def _write_table(site: QueriedSite) -> Body:
-    """Without labels every row is of class 0, and the table gives the clusters' sizes."""
-    cells, classes = site.model.labels(site.codes), site.label_classes
-    table = Contingency.from_labels(cells, classes[1] if classes else np.zeros_like(cells))
-    gaps = table.cells.copy()
-    gaps[1:] -= table.cells[:-1]
-    packed = {"cells": gaps, "classes": table.classes, "counts": table.counts}
-    return {"entries": len(gaps)} | {key: pack_counts(own) for key, own in packed.items()}
+    """Write the site's rows by cell and class, with each cell as its step from the one before.
+
+    Without labels every row is of class 0, and the table gives the clusters' sizes.
+    """
+    labels = site.model.labels(site.codes)
+    if site.label_classes:
+        _, class_indices = site.label_classes
+    else:
+        class_indices = np.zeros_like(labels)
+    table = Contingency.from_labels(labels, class_indices)
+
+    cell_steps = table.cells.copy()
+    cell_steps[1:] -= table.cells[:-1]
+    return {
+        "entries": len(cell_steps),
+        "cells": pack_counts(cell_steps),
+        "classes": pack_counts(table.classes),
+        "counts": pack_counts(table.counts),
+    }
 
 
-def _read_table(body: Body, rows: int, cells: int, class_numbers: Array) -> Contingency:
-    if (entries := get_value(body, "entries", int)) > rows:
+def _read_table(body: Body, n_rows: int, n_cells: int, class_numbers: Array) -> Contingency:
+    """Read what `_write_table` wrote, and give the classes the run's numbers."""
+    n_entries = get_value(body, "entries", int)
+    if n_entries > n_rows:
         raise BadMessage("its label table is longer than its rows")
-    found = get_counts(body, "cells", entries, cells).cumsum()
-    counts = get_counts(body, "counts", entries, rows)
-    last = int(found.view(np.uint64).max(initial=0))
-    if counts.sum() != rows or not counts.all() or last >= cells:
+
+    cells = get_counts(body, "cells", n_entries, n_cells).cumsum()
+    counts = get_counts(body, "counts", n_entries, n_rows)
+    # Seen without a sign, a sum of steps that has overflowed is too large, and not negative.
+    last_cell = int(cells.view(np.uint64).max(initial=0))
+    if counts.sum() != n_rows or not counts.all() or last_cell >= n_cells:
         raise BadMessage("its label table does not fit its rows")
-    classes = get_counts(body, "classes", entries, len(class_numbers) - 1)
-    return Contingency(found, class_numbers[classes], counts)
 
-
-def logged_inertia(row: dict[str, Any]) -> Any:
-    """A logged round's inertia, without any rows that are left out and swamp it."""
-    return row.get("counted_inertia", row["inertia"])
+    class_indices = get_counts(body, "classes", n_entries, len(class_numbers) - 1)
+    return Contingency(cells, class_numbers[class_indices], counts)

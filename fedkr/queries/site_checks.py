@@ -1,4 +1,4 @@
-"""Whether the clusters are just the sites, how far they spread, and how the sites differ."""
+"""Ask whether the clusters are just the sites, how far they spread, and how the sites differ."""
 
 from dataclasses import dataclass
 
@@ -24,107 +24,148 @@ from fedkr.queries.validity import ConsentedStudyQuery
 
 @dataclass(frozen=True, eq=False)
 class SiteShares(ConsentedStudyQuery):
-    """Each cell's rows, and the `concentration` of each cell and protocentroid at the sites."""
+    """Ask how much of each cell and protocentroid is from one site, for Cramér's V."""
 
     count_fields = ("rows", "sites")
 
-    def field_shapes(self, at: int) -> ArrayShapes:
-        cells, lines = (self.n_cells(at),), (sum(self.sizes[at]),)
-        return {"rows": cells, "cells": cells, "lines": lines, "sites": ()}
+    def field_shapes(self, index: int) -> ArrayShapes:
+        """Declare each cell's rows, the sites, and `cramers_v_part` by cell and protocentroid."""
+        by_cell = (self.n_cells(index),)
+        by_protocentroid = (sum(self.sizes[index]),)
+        return {"rows": by_cell, "cells": by_cell, "lines": by_protocentroid, "sites": ()}
 
-    def measure_model(self, site: QueriedSite, trial: Trial, given: Arrays) -> NamedSums:
-        model, codes = (
-            trial.cluster_model.model,
-            trial.cluster_model.e_step(site.trial_rows()).codes,
-        )
-        rows = np.bincount(model.labels(codes), minlength=model.cells)
-        by_set = np.split(protocentroid_counts(model.sizes, codes), model.offsets[1:-1])
-        lines = np.concatenate(list(map(cramers_v_part, by_set)))
-        return {"rows": rows, "cells": cramers_v_part(rows), "lines": lines, "sites": np.array(1)}
+    def measure_model(self, site: QueriedSite, trial: Trial, arrays: Arrays) -> NamedSums:
+        """Count the site's rows by cell and by protocentroid, and compute its concentrations."""
+        model = trial.cluster_model.model
+        codes = trial.cluster_model.e_step(site.trial_rows()).codes
+        cell_sizes = np.bincount(model.labels(codes), minlength=model.cells)
+        counts_by_set = np.split(protocentroid_counts(model.sizes, codes), model.offsets[1:-1])
+        return {
+            "rows": cell_sizes,
+            "cells": cramers_v_part(cell_sizes),
+            "lines": np.concatenate([cramers_v_part(counts) for counts in counts_by_set]),
+            "sites": np.array(1),
+        }
 
 
 @dataclass(frozen=True, eq=False)
 class MapSpread(ConsentedStudyQuery):
-    """Each cell's residuals along the two directions of a `plane`: their sums and products."""
+    """Ask how each cell's rows spread along the two directions of a map's plane."""
 
     count_fields = ("counted",)
 
-    def extra_array_shapes(self, at: int) -> ArrayShapes:
+    def extra_array_shapes(self, index: int) -> ArrayShapes:
+        """Declare the plane's two directions."""
         return {"plane": (2, self.n_features)}
 
-    def field_shapes(self, at: int) -> ArrayShapes:
-        return {"counted": (self.n_cells(at),), "terms": (self.n_cells(at), 5)}
+    def field_shapes(self, index: int) -> ArrayShapes:
+        """Declare each cell's rows, and its residuals' two sums, two squares and one product."""
+        return {"counted": (self.n_cells(index),), "terms": (self.n_cells(index), 5)}
 
-    def measure_model(self, site: QueriedSite, trial: Trial, given: Arrays) -> NamedSums:
+    def measure_model(self, site: QueriedSite, trial: Trial, arrays: Arrays) -> NamedSums:
+        """Sum the residuals on the plane, without columns in which a cell has too few values."""
         model = trial.cluster_model.model
-        assigned, labels = self.assign_cells(site, trial)
-        residuals = assigned.to_array() - model.compose(model.codes(labels))
-        has, least = ~np.isnan(residuals), min_size_for_variances(site.min_cluster_size)
-        has &= (sums_by_group(labels[None], model.cells, has) >= least)[labels]
-        across, up = given["plane"] @ np.where(has, residuals, 0).T
+        rows, labels = self.assign_cells(site, trial)
+        residuals = rows.to_array() - model.compose(model.codes(labels))
+
+        min_size = min_size_for_variances(site.min_cluster_size)
+        is_known = ~np.isnan(residuals)
+        has_enough_values = sums_by_group(labels[None], model.cells, is_known) >= min_size
+        is_summed = is_known & has_enough_values[labels]
+
+        across, up = arrays["plane"] @ np.where(is_summed, residuals, 0).T
         terms = np.column_stack([across, up, across**2, across * up, up**2])
-        rows = np.bincount(labels, minlength=model.cells)
-        sums = sums_by_group(labels[None], model.cells, terms)
-        return {"counted": np.where(rows >= least, rows, 0), "terms": sums}
+        cell_sizes = np.bincount(labels, minlength=model.cells)
+        return {
+            "counted": np.where(cell_sizes >= min_size, cell_sizes, 0),
+            "terms": sums_by_group(labels[None], model.cells, terms),
+        }
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnCheckQuery(Total):
-    """About the features' observed values, in scaled units, whatever the clusters."""
+    """A check of the columns looks at the observed values, in scaled units, and at no cluster."""
 
     discloses = disclosure_set(Disclosure.SITE_CHECKS)
     resembles_last_total = False
 
-    means: Array
+    means: Array  # one for each feature
 
     def check(self, site: QueriedSite) -> None:
+        """Allow the query only outside the rounds, and with a mean for each feature."""
         if site.round or self.means.shape != site.level_columns.shape:
             raise BadMessage(NOT_ANSWERED)
 
     @staticmethod
     def observed_moments(site: QueriedSite) -> Array:
-        found = column_moments(site.observed_values)
-        return found * (found[0] >= min_size_for_variances(site.min_cluster_size))
+        """Return each feature's count, mean and squared deviations, with shape (3, n_features).
+
+        A feature with too few values to give a variance is all zero.
+        """
+        moments = column_moments(site.observed_values)
+        has_enough_values = moments[0] >= min_size_for_variances(site.min_cluster_size)
+        return moments * has_enough_values
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnSpread(ColumnCheckQuery):
-    """Each feature's gaps, and its sum and squares about `means`: in all, and between the sites."""
+    """Ask for each feature's gaps, and its spread about `means` within and between the sites."""
 
-    def fields(self, shape: QueryContext) -> list[Field]:
-        counts = [
-            Field(name, self.means.shape, is_count=True) for name in ("known", "gaps", "sites")
+    def fields(self, context: QueryContext) -> list[Field]:
+        """Declare three counts, a sum and two sums of squares for each feature."""
+        by_feature = self.means.shape
+        return [
+            Field("known", by_feature, is_count=True),
+            Field("gaps", by_feature, is_count=True),
+            Field("sites", by_feature, is_count=True),
+            Field("sums", by_feature),
+            Field("within", by_feature),
+            Field("between", by_feature),
         ]
-        return [*counts, *(Field(name, self.means.shape) for name in ("sums", "within", "between"))]
 
     def measure(self, site: QueriedSite) -> FieldValues:
-        known, means, within = self.observed_moments(site)
-        sums, x = known * (means - self.means), site.observed_values
-        gaps = (
-            np.isnan(x).sum(axis=0)
-            if len(x) >= site.min_cluster_size
-            else np.zeros(len(known), int)
-        )
-        counts = {"known": known.astype(int), "gaps": gaps, "sites": (known > 0).astype(int)}
-        return counts | {"sums": sums, "within": within, "between": divide_or_zero(sums**2, known)}
+        """Compute the site's part. With fewer rows than its minimum size, it reports no gaps."""
+        n_known, site_means, squared_deviations = self.observed_moments(site)
+        sums = n_known * (site_means - self.means)
+
+        x = site.observed_values
+        if len(x) >= site.min_cluster_size:
+            n_gaps = np.isnan(x).sum(axis=0)
+        else:
+            n_gaps = np.zeros(len(n_known), int)
+
+        return {
+            "known": n_known.astype(int),
+            "gaps": n_gaps,
+            "sites": (n_known > 0).astype(int),
+            "sums": sums,
+            "within": squared_deviations,
+            "between": divide_or_zero(sums**2, n_known),
+        }
 
 
 @dataclass(frozen=True, eq=False)
 class PooledColumns(ColumnCheckQuery):
-    """It asks for nothing. A site compares itself with these figures, and tells its own user."""
+    """Send the pooled moments, so that a site can tell its own user how its columns differ.
 
-    counts: Array
-    squares: Array
+    It asks for nothing back.
+    """
+
+    counts: Array  # each feature's number of values
+    squares: Array  # each feature's sum of squared deviations
 
     def check(self, site: QueriedSite) -> None:
+        """Require a count and a sum of squares for each mean, besides the usual checks."""
         super().check(site)
         if not self.means.shape == self.counts.shape == self.squares.shape:
             raise BadMessage("its figures do not fit its columns")
 
     def measure(self, site: QueriedSite) -> FieldValues:
+        """Compare the site with the others, tell its user of any difference, and return nothing."""
         pooled = np.stack([self.counts, self.means, self.squares])
         with np.errstate(all="ignore"):
-            given = self.observed_moments(site), pooled, site.schema, site.setup.scaling
-            for remark in compare_site_with_others(*given):
-                site.tell_user(remark)
+            moments = self.observed_moments(site)
+            messages = compare_site_with_others(moments, pooled, site.schema, site.setup.scaling)
+            for message in messages:
+                site.tell_user(message)
         return {}
