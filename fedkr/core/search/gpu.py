@@ -1,4 +1,4 @@
-"""The torch back end.
+"""Search rows on a GPU, through torch.
 
 The rows stay on the device, which searches them in float32. What needs float64 stays with the
 host's kernels: near ties, the sums of the rows that changed cell, and the inertia. So a result
@@ -21,12 +21,19 @@ from fedkr.core.search.compiled import CompiledRows, Float32Frame
 from fedkr.core.search.kernels import score_layout
 from fedkr.errors import FedkrError
 
-_COARSE = 2.0**14  # times the slack covers products of 8 bits, as in bfloat16
-_PRECISION_LOCK = threading.Lock()
+# This many times the slack covers products that are rounded to 8 bits, as in bfloat16.
+_LOW_PRECISION_SLACK_FACTOR = 2.0**14
+# A device's products are probed with square matrices of this size, and with a value that float32
+# holds exactly but TF32 and bfloat16 round to 1.
+_PROBE_SIZE = 256
+_PROBE_VALUE = 1 + 2**-20
+_PRECISION_LOCK = threading.Lock()  # torch's precision is set for the whole process
 
 
 class TorchRows(CompiledRows):
-    chunk_values = 2**24
+    """These rows are scanned on a torch device, and the host's kernels do the rest."""
+
+    chunk_values = 2**24  # larger takes more of the device's memory, and fewer calls
     run_compiled_steps = small_data.run_compiled_steps
 
     def __init__(
@@ -41,9 +48,11 @@ class TorchRows(CompiledRows):
         self.device = torch.device(device)
 
     def to_device(self, values: Array) -> torch.Tensor:
+        """Upload an array, as float32."""
         return torch.from_numpy(np.ascontiguousarray(values, np.float32)).to(self.device)
 
     def to_host(self, values: torch.Tensor) -> Array:
+        """Download a tensor, as a NumPy array."""
         return values.cpu().numpy()
 
     def on_same_back_end(
@@ -53,80 +62,109 @@ class TorchRows(CompiledRows):
         shift: Array | float = 0.0,
         scale: Array | float = 1.0,
     ) -> "TorchRows":
+        """Wrap other data for the device that these rows are on."""
         return TorchRows(raw, weights, shift, scale, str(self.device))
 
     def nearest_cells(self, model: Model) -> Array:
+        """Return each row's nearest cell in a sum model. The host settles the near ties."""
         try:
             with _full_precision(self.device):
-                cells = self.to_host(self._clear_winners(model))
+                cells = self.to_host(self._scan_on_device(model))
         except torch.OutOfMemoryError:
             raise FedkrError(
                 f"{self.count:,} × {self.features:,} values do not fit on {self.device}. "
                 "Use the device cpu, or fewer rows."
             ) from None
-        if len(near_ties := np.flatnonzero(cells < 0)):
+        near_ties = np.flatnonzero(cells < 0)
+        if len(near_ties):
             self.search_into(cells, model, near_ties)
         return cells
 
     @cached_property
     def frame(self) -> Float32Frame:
-        """Centred before the cast, while there are still digits to spare."""
-        return Float32Frame(True, float(self.radii.max(initial=0)) or 1.0)
+        """Centre the rows before the cast to float32, while there are still digits to spare."""
+        return Float32Frame(centred=True, unit=float(self.radii.max(initial=0)) or 1.0)
 
-    def _clear_winners(self, model: Model) -> torch.Tensor:
-        """Each row's cell, or -1 where a second one scores within the slack."""
-        plan = self.scan_plan(model)
-        parts = (
-            plan.factors[: len(model.vectors), : self.features],
-            plan.table,
-            score_layout.rounding_slack(
-                plan.extent, self.band_radii, 0.0, self.features, len(model.sizes)
-            ),
-        )
-        joined = self.to_device(np.concatenate([part.ravel() for part in parts]))
-        factors, table, slack = joined.split([part.size for part in parts])
-        factors, slack = factors.view(model.vectors.shape), slack * self._coarseness
-        (x, bands), sizes = self._on_device, list(model.sizes)
+    def _scan_on_device(self, model: Model) -> torch.Tensor:
+        """Return each row's best cell, or -1 where a second one scores within the slack."""
+        factors, table, slack = self._upload_tables(model)
+        x, bands = self._rows_and_bands_on_device
+        sizes = list(model.sizes)
         cells = torch.empty(self.count, dtype=torch.int32, device=self.device)
         for span in self.spans(self.features + model.cells):
-            first, *others = (x[span] @ factors.T).split(sizes, dim=1)
-            for own in others:
-                first = (first[:, :, None] + own[:, None]).flatten(1)
-            lowest, best = (scores := first + table).min(dim=1)
-            rivals = (scores <= (lowest + slack[bands[span]])[:, None]).sum(dim=1)
-            cells[span] = torch.where(rivals == 1, best, -1)
+            # Adding each set's scores to all those so far lists the cells in order.
+            scores, *later_sets = (x[span] @ factors.T).split(sizes, dim=1)
+            for set_scores in later_sets:
+                scores = (scores[:, :, None] + set_scores[:, None]).flatten(1)
+            scores = scores + table
+
+            best_scores, best_cells = scores.min(dim=1)
+            max_scores = best_scores + slack[bands[span]]
+            n_within_slack = (scores <= max_scores[:, None]).sum(dim=1)
+            cells[span] = torch.where(n_within_slack == 1, best_cells, -1)
         return cells
 
-    @cached_property
-    def _on_device(self) -> tuple[torch.Tensor, torch.Tensor]:
-        """The rows in their frame, and their bands."""
-        source = self.kernel_rows
-        x = torch.empty(self.raw.shape, dtype=torch.float32, device=self.device)
-        for span in self.spans():
-            x[span] = self.to_device((self.raw[span] - source.frame_shift) * source.frame_factor)
-        return x, self.to_device(source.bands).long()
+    def _upload_tables(self, model: Model) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """Send a sum's factors, table and slack to the device, in one transfer.
+
+        They have shapes (n_protocentroids, n_features), (n_cells,) and (n_bands,).
+        """
+        plan = self.scan_plan(model)
+        unpadded_factors = plan.factors[: len(model.vectors), : self.features]
+        # The rows are centred, so they have no offset. The device may add terms in any order.
+        host_slack = score_layout.rounding_slack(
+            plan.extent, self.band_radii, 0.0, self.features, len(model.sizes)
+        )
+        parts = (unpadded_factors, plan.table, host_slack)
+        joined = self.to_device(np.concatenate([part.ravel() for part in parts]))
+        factors, table, slack = joined.split([part.size for part in parts])
+        return factors.view(model.vectors.shape), table, slack * self._slack_factor
 
     @cached_property
-    def _coarseness(self) -> torch.Tensor:
-        """A driver can round products whatever torch asks for. Then more rows count as ties."""
-        eye = torch.eye(256, dtype=torch.float32, device=self.device)
-        probe = torch.full_like(eye, 1 + 2**-20)
-        return 1 + _COARSE * (probe @ eye != probe).any()
+    def _rows_and_bands_on_device(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """Upload the rows in their frame, and each row's band."""
+        kernel_rows = self.kernel_rows
+        x = torch.empty(self.raw.shape, dtype=torch.float32, device=self.device)
+        for span in self.spans():
+            framed = (self.raw[span] - kernel_rows.frame_shift) * kernel_rows.frame_factor
+            x[span] = self.to_device(framed)
+        return x, self.to_device(kernel_rows.bands).long()
+
+    @cached_property
+    def _slack_factor(self) -> torch.Tensor:
+        """Return by how much to widen the slack on this device, so that more rows count as ties.
+
+        A driver can round products whatever torch asks for. If it doesn't, the factor is 1.
+        """
+        identity = torch.eye(_PROBE_SIZE, dtype=torch.float32, device=self.device)
+        probe = torch.full_like(identity, _PROBE_VALUE)
+        is_rounded = (probe @ identity != probe).any()
+        # The flag counts as 0 or 1, since a branch on it would take a download.
+        return 1 + _LOW_PRECISION_SLACK_FACTOR * is_rounded
 
 
 @contextmanager
 def _full_precision(device: torch.device) -> Iterator[None]:
-    """Without TF32 or autocast. torch 2.9 added a second way to ask for TF32, so both are kept."""
-    backends: Any = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
+    """Turn off TF32 and autocast within the block.
+
+    torch 2.9 added a second way to ask for TF32, for each of its back ends, so the caller's choices
+    by both ways are put back afterwards.
+    """
+    backends: Any = (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
     with _PRECISION_LOCK, torch.autocast(device.type, enabled=False):
-        newer = {own: own.fp32_precision for own in backends if hasattr(own, "fp32_precision")}
-        older = "highest"
+        precision_by_backend = {
+            backend: backend.fp32_precision
+            for backend in backends
+            if hasattr(backend, "fp32_precision")
+        }
+        global_precision = "highest"
         with suppress(RuntimeError):  # the caller has used the newer way
-            older = torch.get_float32_matmul_precision()
+            global_precision = torch.get_float32_matmul_precision()
+
         torch.set_float32_matmul_precision("highest")
         try:
             yield
         finally:
-            torch.set_float32_matmul_precision(older)
-            for own, precision in newer.items():
-                own.fp32_precision = precision
+            torch.set_float32_matmul_precision(global_precision)
+            for backend, precision in precision_by_backend.items():
+                backend.fp32_precision = precision

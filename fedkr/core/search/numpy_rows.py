@@ -1,4 +1,4 @@
-"""A back end in NumPy alone. It compiles nothing."""
+"""Implement `Rows` in NumPy alone, for work that is over before numba would be ready."""
 
 import numpy as np
 
@@ -6,66 +6,94 @@ from fedkr.core.model import Array, Codes, Model
 from fedkr.core.search.blocks import heads_and_tails, search_blocks
 from fedkr.core.search.rows import Rows, protocentroid_indices
 
-_ROUNDING = 8 * float(np.finfo(np.float64).eps)  # for each term of a score
+# The relative rounding error that is allowed for each term of a score. Larger measures more rows.
+_ERROR_PER_TERM = 8 * float(np.finfo(np.float64).eps)
 
 
 class NumpyRows(Rows):
+    """These rows are worked on in float64, a span at a time, and compile nothing."""
+
     def search_exactly(self, model: Model) -> Codes:
-        return search_blocks(self, model, self._nearest)
+        """Return the codes of each row's nearest cell, by scoring every cell."""
+        return search_blocks(self, model, self._nearest_cells)
 
     def distances(self, model: Model, codes: Codes) -> Array:
-        out = np.empty(self.count)
+        """Return each row's squared distance to the centroid of its cell."""
+        distances = np.empty(self.count)
         for span in self.spans():
-            gap = self.take(span) - model.compose(codes[:, span])
-            out[span] = (gap * gap).sum(axis=1)
-        return out
+            residuals = self.take(span) - model.compose(codes[:, span])
+            distances[span] = (residuals * residuals).sum(axis=1)
+        return distances
 
     def residual_sums(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
-        sums, lines = np.zeros(model.vectors.shape), np.arange(len(model.vectors))[:, None, None]
+        """Return each protocentroid's weighted sum of residuals, and the rows' `distances`."""
+        sums = np.zeros(model.vectors.shape)
+        protocentroids = np.arange(len(model.vectors))[:, None, None]
         for span in self.spans(self.features + len(sums) * len(codes)):
-            shares = (lines == protocentroid_indices(model, codes[:, span])).sum(axis=1) * weights[
-                span
-            ]
-            sums += shares @ (self.take(span) - model.compose(codes[:, span]))
+            is_member = protocentroids == protocentroid_indices(model, codes[:, span])
+            member_weights = is_member.sum(axis=1) * weights[span]  # (n_protocentroids, n_rows)
+            sums += member_weights @ (self.take(span) - model.compose(codes[:, span]))
         return sums, self.distances(model, codes)
 
     def transfer_between_sums(
-        self, sums: Array, weights: Array, which: Array, old: Codes, new: Codes
+        self, sums: Array, weights: Array, row_indices: Array, old_groups: Array, new_groups: Array
     ) -> None:
-        lines = np.arange(len(sums))[:, None, None]
-        for span in self.spans(self.features + len(sums) * len(new), len(which)):
-            signs = (lines == new[:, span]).sum(axis=1) - (lines == old[:, span]).sum(axis=1)
-            sums += (signs * weights[which[span]]) @ (self.take(which[span]) - self.origin)
+        """Take some rows out of their old groups' sums and into their new groups', in place."""
+        groups = np.arange(len(sums))[:, None, None]
+        for span in self.spans(self.features + len(sums) * len(new_groups), len(row_indices)):
+            moved = row_indices[span]
+            joins = (groups == new_groups[:, span]).sum(axis=1)  # (n_groups, n_moved)
+            leaves = (groups == old_groups[:, span]).sum(axis=1)
+            sums += ((joins - leaves) * weights[moved]) @ (self.take(moved) - self.origin)
 
     def product_terms(
-        self, model: Model, codes: Codes, which: int, weights: Array
+        self, model: Model, codes: Codes, set_index: int, weights: Array
     ) -> tuple[Array, Array]:
-        above, below = np.zeros((2, *model.sets[which].shape))
-        for span in self.spans(self.features + len(above)):
-            own, rest = codes[which, span], model.compose(codes[:, span], skip=which)
-            shares = (np.arange(len(above))[:, None] == own) * weights[span]
-            above += shares @ (rest * (self.take(span) - model.sets[which][own] * rest))
-            below += shares @ (rest * rest)
-        return above, below
+        """Return the numerators and the denominators that update one set of a product."""
+        protocentroids = model.sets[set_index]
+        numerators, denominators = np.zeros((2, *protocentroids.shape))
+        for span in self.spans(self.features + len(protocentroids)):
+            set_codes = codes[set_index, span]
+            partners = model.compose(codes[:, span], skip=set_index)
+            is_member = np.arange(len(protocentroids))[:, None] == set_codes
+            member_weights = is_member * weights[span]
+            residuals = self.take(span) - protocentroids[set_codes] * partners
+            numerators += member_weights @ (partners * residuals)
+            denominators += member_weights @ (partners * partners)
+        return numerators, denominators
 
-    def _nearest(self, model: Model) -> Array:
-        (centre, vectors), (heads, tails) = (
-            model.centre_and_deviations(),
-            heads_and_tails(model.sizes),
+    def _nearest_cells(self, model: Model) -> Array:
+        """Return the number of each row's nearest cell in a sum model; see blocks.py."""
+        centre, deviations = model.centre_and_deviations()
+        heads, tails = heads_and_tails(model.sizes)
+        head_vectors = deviations[heads].sum(axis=0)
+        tail_vectors = deviations[tails].sum(axis=0)
+        # Each centroid's squared distance from the centre, with shape (n_heads, n_tails).
+        table = (
+            2 * head_vectors @ tail_vectors.T
+            + (head_vectors**2).sum(axis=1)[:, None]
+            + (tail_vectors**2).sum(axis=1)
         )
-        left, right = vectors[heads].sum(axis=0), vectors[tails].sum(axis=0)
-        table = 2 * left @ right.T + (left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1)
-        reach = len(model.sizes) * np.linalg.norm(vectors, axis=1).max()
-        cells, terms = np.empty(self.count, np.int64), self.features + len(model.sizes)
+        max_radius = len(model.sizes) * np.linalg.norm(deviations, axis=1).max()
+        n_terms = self.features + len(model.sizes)
+
+        cells = np.empty(self.count, np.int64)
         for span in self.spans(self.features + model.cells):
-            own = (x := self.take(span) - centre) @ (-2 * vectors.T)
-            scores = own[:, heads].sum(axis=1)[:, :, None] + own[:, tails].sum(axis=1)[:, None]
+            x = self.take(span) - centre
+            protocentroid_scores = x @ (-2 * deviations.T)
+            head_scores = protocentroid_scores[:, heads].sum(axis=1)
+            tail_scores = protocentroid_scores[:, tails].sum(axis=1)
+            scores = head_scores[:, :, None] + tail_scores[:, None]
             scores = (scores + table).reshape(len(x), -1)
-            slack = _ROUNDING * terms * reach * (np.linalg.norm(x, axis=1) + reach)
-            close = scores <= (scores.min(axis=1) + slack)[:, None]
             cells[span] = scores.argmin(axis=1)
-            for at in np.flatnonzero(close.sum(axis=1) > 1):  # near ties are measured
-                row, rivals = span.start + at, np.flatnonzero(close[at])
-                gaps = model.compose(model.codes(rivals)) - self.take(slice(row, row + 1))
-                cells[row] = rivals[(gaps * gaps).sum(axis=1).argmin()]
+
+            # Where rounding could have picked the winner, the near ties are measured.
+            row_radii = np.linalg.norm(x, axis=1)
+            slack = _ERROR_PER_TERM * n_terms * max_radius * (row_radii + max_radius)
+            is_near_tie = scores <= (scores.min(axis=1) + slack)[:, None]
+            for position in np.flatnonzero(is_near_tie.sum(axis=1) > 1):
+                row = span.start + position
+                rivals = np.flatnonzero(is_near_tie[position])
+                residuals = model.compose(model.codes(rivals)) - self.take(slice(row, row + 1))
+                cells[row] = rivals[(residuals * residuals).sum(axis=1).argmin()]
         return cells

@@ -1,10 +1,11 @@
-"""The back end for sparse rows, whose time and memory follow the stored values.
+"""Implement `Rows` for a sparse matrix, in time and memory that follow its stored values.
 
-A scaled row is a sparse one plus the `origin`, which goes into the model instead.
+A scaling's shift would fill in the zeros. So a scaled row is taken as a sparse one plus the
+`origin`, and the origin is subtracted from the model instead.
 """
 
+import itertools
 from functools import cached_property
-from itertools import product
 from typing import Any, cast
 
 import numpy as np
@@ -20,13 +21,16 @@ from fedkr.core.search.rows import Rows, protocentroid_indices
 from fedkr.core.search.threads import run_spans_in_threads
 from fedkr.core.sparse_matrix import is_sparse
 
-_STEP = 2048  # rows
+_SPAN_ROWS = 2048  # rows that a thread takes at a time; fewer share out better, with more calls
 
 
 class SparseRows(NumpyRows):
-    """What only a product needs is inherited, and makes a few rows dense at a time."""
+    """These rows stay sparse for a search, and for a sum's distances and updates.
 
-    rows_at_once = 2**15
+    What only a product needs is inherited, and makes a few rows dense at a time.
+    """
+
+    rows_at_once = 2**15  # whatever the features, since `take_normalised` makes no row dense
 
     def __init__(
         self,
@@ -36,19 +40,23 @@ class SparseRows(NumpyRows):
         scale: Array | float = 1.0,
     ) -> None:
         super().__init__(np.zeros((0, raw.shape[1])), None, shift, scale)
-        self.raw, self.count, stored = raw, len(raw), raw.csr
+        self.raw = raw
+        self.count = len(raw)
         self.weights = np.ones(self.count) if weights is None else np.array(weights, np.float64)
         self.origin = -self.shift * self.inverse_scale
-        values = (
-            stored.data
-            if (self.inverse_scale == 1).all()
-            else stored.data * self.inverse_scale[stored.indices]
-        )
-        self._csr = csr_array((values, stored.indices, stored.indptr), stored.shape)
-        self._parts = values, self._csr.indices, self._csr.indptr
+
+        raw_csr = raw.csr
+        if (self.inverse_scale == 1).all():
+            values = raw_csr.data
+        else:
+            values = raw_csr.data * self.inverse_scale[raw_csr.indices]
+        # The scaled rows less the origin: for scipy, and taken apart for the kernels.
+        self._csr = csr_array((values, raw_csr.indices, raw_csr.indptr), raw_csr.shape)
+        self._csr_parts = (values, self._csr.indices, self._csr.indptr)
 
     @property
     def stored_values_per_row(self) -> int:
+        """Return the next whole number above the mean count of a row's stored values."""
         return int(self._csr.nnz // max(self.count, 1)) + 1
 
     def on_same_back_end(
@@ -58,78 +66,111 @@ class SparseRows(NumpyRows):
         shift: Array | float = 0.0,
         scale: Array | float = 1.0,
     ) -> Rows:
-        return (SparseRows if is_sparse(raw) else CpuRows)(raw, weights, shift, scale)
+        """Wrap other data in this back end if it is sparse, and otherwise in the CPU's."""
+        rows_class = SparseRows if is_sparse(raw) else CpuRows
+        return rows_class(raw, weights, shift, scale)
 
-    def take(self, which: Array | slice) -> Array:
-        return cast(Array, self._csr[which].toarray() + self.origin)
+    def take(self, selection: Array | slice) -> Array:
+        """Return some of the rows, scaled, as a dense array."""
+        return cast(Array, self._csr[selection].toarray() + self.origin)
 
-    def take_normalised(self, which: Array | slice) -> Any:
-        some = self._csr[which] * (1 / self.max_radius)
+    def take_normalised(self, selection: Array | slice) -> Any:
+        """Return some rows less the `mean` and over `max_radius`, as a linear operator."""
+        selected = self._csr[selection] * (1 / self.max_radius)
         mean = ((self.mean - self.origin) / self.max_radius).astype(np.float32)
-        ones = aslinearoperator(np.ones((some.shape[0], 1), np.float32))
-        return aslinearoperator(some.astype(np.float32)) - ones @ aslinearoperator(mean[None])
+        ones = aslinearoperator(np.ones((selected.shape[0], 1), np.float32))
+        mean_in_each_row = ones @ aslinearoperator(mean[None])
+        return aslinearoperator(selected.astype(np.float32)) - mean_in_each_row
 
     def product_function(self, centre: Array, vectors: Array, factor: float) -> Any:
-        turned = np.ascontiguousarray(vectors.T, np.float64)
-        offsets = (self.origin - centre) @ turned
-        return lambda span: ((self._csr[span] @ turned + offsets) * factor).astype(np.float32)
+        """Return a function that computes factor * (rows - centre) @ vectors.T for a span."""
+        transposed = np.ascontiguousarray(vectors.T, np.float64)
+        origin_products = (self.origin - centre) @ transposed
+
+        def dot_products(span: slice) -> Array:
+            return ((self._csr[span] @ transposed + origin_products) * factor).astype(np.float32)
+
+        return dot_products
 
     @cached_property
     def mean(self) -> Array:
+        """Return the weighted mean of the rows, with shape (n_features,)."""
         return cast(Array, self.origin + self.weights @ self._csr / self.weights.sum())
 
     def search_exactly(self, model: Model) -> Codes:
-        return search_blocks(self, model, self._nearest)
-
-    def _nearest(self, model: Model) -> Array:
-        vectors, (heads, tails) = self._about_origin(model), heads_and_tails(model.sizes)
-        if len(model.sizes) == 1:
-            table = np.einsum("ij,ij->i", vectors, vectors)[:, None]
-        else:
-            products = vectors @ vectors.T
-            across = sum(products[np.ix_(a, b)] for a, b in product(heads, tails))
-            table = 2 * across + _squares(products, heads)[:, None] + _squares(products, tails)
-        factors, cells = np.multiply(vectors.T, -2, order="C"), np.empty(self.count, np.int64)
-
-        def task(start: int, stop: int) -> None:
-            sparse.nearest(self._parts, factors, heads, tails, table, start, cells[start:stop])
-
-        run_spans_in_threads(
-            task, self.count, _STEP, self._csr.nnz * len(vectors) + self.count * model.cells
-        )
-        return cells
+        """Return the codes of each row's nearest cell, by scoring every cell in float64."""
+        return search_blocks(self, model, self._nearest_cells)
 
     def distances(self, model: Model, codes: Codes) -> Array:
+        """Return each row's squared distance to the centroid of its cell."""
         if model.is_product:
             return super().distances(model, codes)
-        vectors, lines = self._about_origin(model), protocentroid_indices(model, codes)
+        vectors = self._vectors_less_origin(model)
+        stacked_codes = protocentroid_indices(model, codes)
+        # The kernel starts from the squared length of each row's centroid.
         if len(model.sizes) == 1:
-            found = np.einsum("ij,ij->i", vectors, vectors)[lines[0]]
+            distances = np.einsum("ij,ij->i", vectors, vectors)[stacked_codes[0]]
         else:
-            found = _squares(vectors @ vectors.T, lines)
-        sparse.distances(self._parts, vectors, lines, found)
-        return found
+            distances = _squared_norms_of_sums(vectors @ vectors.T, stacked_codes)
+        sparse.distances(self._csr_parts, vectors, stacked_codes, distances)
+        return distances
 
     def residual_sums(self, model: Model, codes: Codes, weights: Array) -> tuple[Array, Array]:
+        """Return each protocentroid's weighted sum of residuals, and the rows' `distances`.
+
+        Residuals are dense. So for a sum, the rows and their centroids are added up apart.
+        """
         if model.is_product:
             return super().residual_sums(model, codes, weights)
-        lines, sums = protocentroid_indices(model, codes), np.zeros(model.vectors.shape)
-        self.transfer_between_sums(
-            sums, weights, np.arange(self.count), np.full_like(lines, -1), lines
-        )
-        starts = np.arange(self.count + 1) * len(lines)
-        uses = csr_array((np.ones(lines.size), lines.T.ravel(), starts), (self.count, len(sums)))
-        sums -= (uses.T @ (uses * weights[:, None])) @ self._about_origin(model)
+        stacked_codes = protocentroid_indices(model, codes)
+        sums = np.zeros(model.vectors.shape)
+        no_groups = np.full_like(stacked_codes, -1)
+        self.transfer_between_sums(sums, weights, np.arange(self.count), no_groups, stacked_codes)
+
+        row_starts = np.arange(self.count + 1) * len(stacked_codes)
+        ones = np.ones(stacked_codes.size)
+        design = csr_array((ones, stacked_codes.T.ravel(), row_starts), (self.count, len(sums)))
+        pair_weights = design.T @ (design * weights[:, None])  # of each two protocentroids' rows
+        sums -= pair_weights @ self._vectors_less_origin(model)
         return sums, self.distances(model, codes)
 
     def transfer_between_sums(
-        self, sums: Array, weights: Array, which: Array, old: Codes, new: Codes
+        self, sums: Array, weights: Array, row_indices: Array, old_groups: Array, new_groups: Array
     ) -> None:
-        old, new = np.ascontiguousarray(old), np.ascontiguousarray(new)
-        sparse.move_rows(self._parts, weights, which, old, new, sums)
+        """Take some rows out of their old groups' sums and into their new groups', in place."""
+        old_groups = np.ascontiguousarray(old_groups)
+        new_groups = np.ascontiguousarray(new_groups)
+        sparse.move_rows(self._csr_parts, weights, row_indices, old_groups, new_groups, sums)
 
-    def _about_origin(self, model: Model) -> Array:
-        """The protocentroids, with all that the centroids share in the first set."""
+    def _nearest_cells(self, model: Model) -> Array:
+        """Return the number of each row's nearest cell in a sum model; see blocks.py."""
+        vectors = self._vectors_less_origin(model)
+        heads, tails = heads_and_tails(model.sizes)
+        # The table has each centroid's squared length, with shape (n_heads, n_tails).
+        if len(model.sizes) == 1:
+            table = np.einsum("ij,ij->i", vectors, vectors)[:, None]
+        else:
+            gram = vectors @ vectors.T
+            set_pairs = itertools.product(heads, tails)
+            cross_terms = sum(gram[np.ix_(head_set, tail_set)] for head_set, tail_set in set_pairs)
+            head_squares = _squared_norms_of_sums(gram, heads)
+            tail_squares = _squared_norms_of_sums(gram, tails)
+            table = 2 * cross_terms + head_squares[:, None] + tail_squares
+        factors = np.multiply(vectors.T, -2, order="C")
+        cells = np.empty(self.count, np.int64)
+
+        def search_span(start: int, stop: int) -> None:
+            sparse.nearest(self._csr_parts, factors, heads, tails, table, start, cells[start:stop])
+
+        work = self._csr.nnz * len(vectors) + self.count * model.cells
+        run_spans_in_threads(search_span, self.count, _SPAN_ROWS, work)
+        return cells
+
+    def _vectors_less_origin(self, model: Model) -> Array:
+        """Return protocentroids whose sums are the centroids less the origin.
+
+        All that the centroids share is in the first set.
+        """
         vectors = model.vectors if len(model.sizes) == 1 else model.in_standard_form().vectors
         if self.origin.any():
             vectors = vectors.copy()
@@ -137,6 +178,11 @@ class SparseRows(NumpyRows):
         return np.ascontiguousarray(vectors)
 
 
-def _squares(products: Array, lines: Array) -> Array:
-    """Of the sum of the protocentroids in each column of `lines`, from each two's `products`."""
-    return sum((products[a, b] for a, b in product(lines, lines)), np.zeros(lines.shape[1]))
+def _squared_norms_of_sums(gram: Array, combinations: Array) -> Array:
+    """Return the squared length of the sum of the protocentroids in each column of `combinations`.
+
+    `gram` has the dot product of each two protocentroids.
+    """
+    set_pairs = itertools.product(combinations, combinations)
+    terms = (gram[first, second] for first, second in set_pairs)
+    return sum(terms, np.zeros(combinations.shape[1]))

@@ -1,12 +1,13 @@
-"""Single passes over rows, in float64. A scaled value is (raw - shift) * gain.
+"""Go over the rows once in float64, for their distances and their sums.
 
-The arrays that these kernels share:
+A scaled value is (raw - shift) * inverse_scale. The kernels share these arrays:
 
-    raw          rows × features             as read: uint8, float32 or float64
-    shift, gain  features
-    weights      rows
-    vectors      protocentroids × features   every set, stacked
-    members      sets × rows                 each row's lines of `vectors`
+    raw            (n_rows, n_features)            as read: uint8, float32 or float64
+    shift          (n_features,)
+    inverse_scale  (n_features,)
+    weights        (n_rows,)
+    vectors        (n_protocentroids, n_features)  every set, stacked, in scaled units
+    stacked_codes  (n_sets, n_rows)                each row's protocentroids, as indices of those
 """
 
 import numpy as np
@@ -15,161 +16,194 @@ from fedkr.core.model import Array
 from fedkr.core.search.kernels.jit import kernel
 from fedkr.core.search.kernels.matmul import prefetch
 
-_AHEAD = 8  # rows
+_PREFETCH_ROWS = 8  # how far ahead a row is asked for; it must arrive in time, and stay until used
 
 
 @kernel(allocates=False)
-def scale_row(row: Array, shift: Array, gain: Array, out: Array) -> None:
-    """Scale one raw row into `out` (features)."""
-    for f in range(len(row)):
-        out[f] = (row[f] - shift[f]) * gain[f]
+def scale_row(raw_row: Array, shift: Array, inverse_scale: Array, out: Array) -> None:
+    """Scale one raw row into `out`, of shape (n_features,)."""
+    for feature in range(len(raw_row)):
+        out[feature] = (raw_row[feature] - shift[feature]) * inverse_scale[feature]
 
 
 @kernel(allocates=False)
-def scale_rows(raw: Array, shift: Array, gain: Array, out: Array) -> None:
-    for r in range(len(raw)):
-        scale_row(raw[r], shift, gain, out[r])
+def scale_rows(raw: Array, shift: Array, inverse_scale: Array, out: Array) -> None:
+    """Scale the raw rows into the first `len(raw)` rows of `out`."""
+    for row in range(len(raw)):
+        scale_row(raw[row], shift, inverse_scale, out[row])
 
 
 @kernel(reorder=True, allocates=False)
-def dot(a: Array, b: Array) -> float:
+def dot(left: Array, right: Array) -> float:
+    """Return the dot product of two vectors."""
     total = 0.0
-    for f in range(len(a)):
-        total += a[f] * b[f]
+    for feature in range(len(left)):
+        total += left[feature] * right[feature]
     return total
 
 
 @kernel(inline=True)
 def squared_norm(vector: Array) -> float:
+    """Return a vector's squared Euclidean length."""
     return dot(vector, vector)
 
 
 @kernel(allocates=False)
 def lengths_and_total(
-    raw: Array, shift: Array, gain: Array, weights: Array, gap: Array, lengths: Array, total: Array
+    raw: Array,
+    shift: Array,
+    inverse_scale: Array,
+    weights: Array,
+    scaled_row: Array,
+    lengths: Array,
+    total: Array,
 ) -> None:
-    """Fill `lengths` (rows), and add the weighted rows to `total` (features). `gap` is room."""
-    for r in range(len(raw)):
-        row, weight = raw[r], weights[r]
-        for f in range(len(gap)):
-            gap[f] = value = (row[f] - shift[f]) * gain[f]
-            total[f] += weight * value
-        lengths[r] = np.sqrt(squared_norm(gap))
+    """Write each scaled row's length into `lengths`, and add the weighted rows to `total`.
+
+    `lengths` has shape (n_rows,). `total` and the scratch array `scaled_row` have shape
+    (n_features,).
+    """
+    for row in range(len(raw)):
+        raw_row = raw[row]
+        weight = weights[row]
+        for feature in range(len(scaled_row)):
+            value = (raw_row[feature] - shift[feature]) * inverse_scale[feature]
+            scaled_row[feature] = value
+            total[feature] += weight * value
+        lengths[row] = np.sqrt(squared_norm(scaled_row))
 
 
 @kernel(allocates=False)
-def compose(vectors: Array, members: Array, r: int, skip: int, product: bool, out: Array) -> None:
-    """Fill `out` (features) with the centroid of row `r`, without the part of set `skip`."""
-    for f in range(len(out)):
-        out[f] = 1.0 if product else 0.0
-    for s in range(members.shape[0]):
-        if s != skip:
-            part = vectors[members[s, r]]
-            for f in range(len(out)):
-                out[f] = out[f] * part[f] if product else out[f] + part[f]
+def compose(
+    vectors: Array, stacked_codes: Array, row: int, skipped_set: int, is_product: bool, out: Array
+) -> None:
+    """Fill `out`, of shape (n_features,), with a row's centroid less the part of one set.
+
+    A `skipped_set` of -1 gives the whole centroid.
+    """
+    for feature in range(len(out)):
+        out[feature] = 1.0 if is_product else 0.0
+    for set_index in range(stacked_codes.shape[0]):
+        if set_index != skipped_set:
+            protocentroid = vectors[stacked_codes[set_index, row]]
+            for j in range(len(out)):
+                out[j] = out[j] * protocentroid[j] if is_product else out[j] + protocentroid[j]
 
 
 @kernel(allocates=False)
 def residuals(
     raw: Array,
     shift: Array,
-    gain: Array,
+    inverse_scale: Array,
     weights: Array,
     vectors: Array,
-    members: Array,
-    product: bool,
+    stacked_codes: Array,
+    is_product: bool,
     sums: Array,
-    gap: Array,
-    out: Array,
+    residual: Array,
+    distances: Array,
 ) -> None:
-    """Fill `out` (rows) with each row's squared distance to the centroid of its cell.
+    """Fill `distances`, of shape (n_rows,), with each row's squared distance to its centroid.
 
-    sums  protocentroids × features  unless empty, each gains its weighted rows less their centroids
-    gap   features                   room to work in
+    Unless `sums` is empty, it has the shape of `vectors`, and each protocentroid's entry gains its
+    weighted rows less their centroids. `residual` is a scratch array of shape (n_features,).
     """
-    for r in range(raw.shape[0]):
-        row, first, last = raw[r], vectors[members[0, r]], vectors[members[-1, r]]
-        if len(members) == 1:
-            for f in range(len(gap)):
-                gap[f] = (row[f] - shift[f]) * gain[f] - first[f]
-        elif len(members) == 2 and not product:
-            for f in range(len(gap)):
-                gap[f] = (row[f] - shift[f]) * gain[f] - (first[f] + last[f])
+    for row in range(raw.shape[0]):
+        raw_row = raw[row]
+        first = vectors[stacked_codes[0, row]]
+        last = vectors[stacked_codes[-1, row]]
+        # One set, and a sum of two, need no centroid to be written out first.
+        if len(stacked_codes) == 1:
+            for j in range(len(residual)):
+                residual[j] = (raw_row[j] - shift[j]) * inverse_scale[j] - first[j]
+        elif len(stacked_codes) == 2 and not is_product:
+            for j in range(len(residual)):
+                residual[j] = (raw_row[j] - shift[j]) * inverse_scale[j] - (first[j] + last[j])
         else:
-            compose(vectors, members, r, np.int64(-1), product, gap)
-            for f in range(len(gap)):
-                gap[f] = (row[f] - shift[f]) * gain[f] - gap[f]
-        out[r] = squared_norm(gap)
-        for s in range(len(members) if len(sums) else 0):
-            total, weight = sums[members[s, r]], weights[r]
-            for f in range(len(gap)):
-                total[f] += weight * gap[f]
+            compose(vectors, stacked_codes, row, np.int64(-1), is_product, residual)
+            for j in range(len(residual)):
+                residual[j] = (raw_row[j] - shift[j]) * inverse_scale[j] - residual[j]
+        distances[row] = squared_norm(residual)
+
+        n_summed_sets = len(stacked_codes) if len(sums) else 0
+        for set_index in range(n_summed_sets):
+            total = sums[stacked_codes[set_index, row]]
+            weight = weights[row]
+            for j in range(len(residual)):
+                total[j] += weight * residual[j]
 
 
 @kernel(allocates=False)
 def move_rows(
     raw: Array,
     shift: Array,
-    gain: Array,
+    inverse_scale: Array,
     weights: Array,
-    which: Array,
-    old: Array,
-    new: Array,
+    row_indices: Array,
+    old_groups: Array,
+    new_groups: Array,
     sums: Array,
     start: int,
-    value: Array,
+    weighted_row: Array,
 ) -> None:
-    """Take rows out of their old sums (if any) and into their new, for a span of features.
+    """Take some weighted rows out of their old sums and into their new, for a span of features.
 
-    which     moved              the rows that move
-    old, new  sets × moved       their lines of `sums`; -1 in `old` is no line
-    sums      lines × features   changed in place, in the span of features from `start` on
-    value     span's features    room to work in
+    `row_indices` has shape (n_moved,). `old_groups` and `new_groups` have shape (n_sets, n_moved),
+    and index `sums`, of shape (n_groups, n_features). An old group of -1 means that the row was in
+    no sum. The span begins at feature `start`, and is as long as the scratch array `weighted_row`.
     """
-    stop = start + len(value)
-    less, times = shift[start:stop], gain[start:stop]
-    for i in range(len(which)):
-        prefetch(raw, which[min(i + _AHEAD, len(which) - 1)])
-        row, weight = raw[which[i], start:stop], weights[which[i]]
-        for f in range(len(value)):
-            value[f] = (row[f] - less[f]) * times[f] * weight
-        for s in range(new.shape[0]):
-            if old[s, i] == new[s, i]:
+    stop = start + len(weighted_row)
+    span_shift = shift[start:stop]
+    span_inverse_scale = inverse_scale[start:stop]
+    for i in range(len(row_indices)):
+        prefetch(raw, row_indices[min(i + _PREFETCH_ROWS, len(row_indices) - 1)])
+        raw_row = raw[row_indices[i], start:stop]
+        weight = weights[row_indices[i]]
+        for j in range(len(weighted_row)):
+            weighted_row[j] = (raw_row[j] - span_shift[j]) * span_inverse_scale[j] * weight
+
+        for set_index in range(new_groups.shape[0]):
+            if old_groups[set_index, i] == new_groups[set_index, i]:
                 continue
-            target = sums[new[s, i], start:stop]
-            for f in range(len(value)):
-                target[f] += value[f]
-            if old[s, i] >= 0:
-                target = sums[old[s, i], start:stop]
-                for f in range(len(value)):
-                    target[f] -= value[f]
+            new_sum = sums[new_groups[set_index, i], start:stop]
+            for j in range(len(weighted_row)):
+                new_sum[j] += weighted_row[j]
+            if old_groups[set_index, i] >= 0:
+                old_sum = sums[old_groups[set_index, i], start:stop]
+                for j in range(len(weighted_row)):
+                    old_sum[j] -= weighted_row[j]
 
 
 @kernel(allocates=False)
 def product_terms(
     raw: Array,
     shift: Array,
-    gain: Array,
+    inverse_scale: Array,
     weights: Array,
     vectors: Array,
-    members: Array,
-    which: int,
+    stacked_codes: Array,
+    set_index: int,
     numerators: Array,
     denominators: Array,
-    rest: Array,
+    partner: Array,
 ) -> None:
-    """Proposition 1 for one set, with residuals in the numerator.
+    """Add up the terms that update one set of a product, by the paper's Proposition 1.
 
-    numerators, denominators  protocentroids × features  added to, in the lines of set `which`
-    rest                      features                   room to work in
+    The numerators are of residuals, so the quotient is the change in a protocentroid. `numerators`
+    and `denominators` have the shape of `vectors`, and only that set's entries are added to.
+    `partner`, of shape (n_features,), is scratch space for the product of a row's other sets.
     """
-    for r in range(raw.shape[0]):
-        weight, own = weights[r], members[which, r]
+    for row in range(raw.shape[0]):
+        weight = weights[row]
+        protocentroid = stacked_codes[set_index, row]
         if weight == 0:
             continue
-        compose(vectors, members, r, which, np.bool_(1), rest)
-        row, vector, above, below = raw[r], vectors[own], numerators[own], denominators[own]
-        for f in range(len(rest)):
-            residual = (row[f] - shift[f]) * gain[f] - vector[f] * rest[f]
-            above[f] += weight * rest[f] * residual
-            below[f] += weight * rest[f] * rest[f]
+        compose(vectors, stacked_codes, row, set_index, np.bool_(1), partner)
+        raw_row = raw[row]
+        vector = vectors[protocentroid]
+        numerator = numerators[protocentroid]
+        denominator = denominators[protocentroid]
+        for j in range(len(partner)):
+            residual = (raw_row[j] - shift[j]) * inverse_scale[j] - vector[j] * partner[j]
+            numerator[j] += weight * partner[j] * residual
+            denominator[j] += weight * partner[j] * partner[j]
