@@ -1,4 +1,4 @@
-"""The model on its way down: in full, or as a change to the one of the round before."""
+"""Encode the model on its way to the sites: in full, or as a change to one that they hold."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,19 +13,25 @@ from fedkr.protocol.codecs.base import Codec
 from fedkr.protocol.matrices import Matrices, pack_matrix, pack_unchanged_matrix, unpack_matrices
 from fedkr.protocol.messages import DeclaredMessage, sent_as
 
+# A matrix keeps its rounding step while the one that is wanted lies within these ratios of it.
+# A wider range changes the step less often, which saves bytes, and strays further from the wish.
+_MIN_STEP_RATIO = 0.8
+_MAX_STEP_RATIO = 2
+
 
 @dataclass(frozen=True)
 class EncodedModel(DeclaredMessage):
-    """A broadcast as one client gets it."""
+    """An encoded model is a broadcast as one site gets it."""
 
+    # The packed matrices, one after another.
     data: bytes = sent_as("model")
-    # how many of its matrices, the last ones, hold protocentroids
+    # How many of the matrices, the last ones, hold protocentroids.
     n_set_matrices: int = sent_as("sets", 1)
-    # the round of the model that it is a change to
+    # The round of the model that this is a change to, or None if it is in full.
     base_round: int | None = sent_as("base", None)
 
     def decode(self, codec: Codec, held: Sequence[Array]) -> Matrices:
-        """`held` is the model of the round `base`."""
+        """Return the model's matrices. `held` are those of `base_round`, if the site has them."""
         if self.base_round is not None and not held:
             raise BadMessage("it builds on a model that this client does not hold")
         return unpack_matrices(codec, self.data, held=held)
@@ -33,60 +39,83 @@ class EncodedModel(DeclaredMessage):
 
 @dataclass(frozen=True, eq=False)
 class Broadcast:
-    """One round's model. The last `sets` matrices hold the protocentroids, the rest weights."""
+    """A broadcast is one round's model at the server, from which each site's copy is encoded.
+
+    `unrounded` has the matrices before the codec rounds them, and `steps` a rounding step for
+    each. The last `n_set_matrices` hold the protocentroids, and the others a network's weights.
+    """
 
     codec: Codec
     round: int
-    unrounded: Matrices  # before rounding
+    unrounded: Matrices
     steps: list[float]
     n_set_matrices: int
 
     @cached_property
-    def _frames(self) -> list[bytes]:
-        return [
-            pack_matrix(self.codec, *pair) for pair in zip(self.unrounded, self.steps, strict=True)
-        ]
+    def _packed(self) -> list[bytes]:
+        """Return each matrix's bytes, in full."""
+        pairs = zip(self.unrounded, self.steps, strict=True)
+        return [pack_matrix(self.codec, matrix, step) for matrix, step in pairs]
 
     @cached_property
     def decoded(self) -> Matrices:
-        """What clients hold, by whichever route. Updates start here, so no error builds up."""
-        return unpack_matrices(self.codec, b"".join(self._frames))
+        """Return the matrices as the sites hold them, whether they came in full or as a change.
+
+        Updates start from these, so that no rounding error builds up.
+        """
+        return unpack_matrices(self.codec, b"".join(self._packed))
 
     @cached_property
     def vectors(self) -> Array:
+        """Return the decoded protocentroids, with shape (n_protocentroids, n_features)."""
         return np.concatenate(self.decoded[-self.n_set_matrices :])
 
     @cached_property
     def encoded_in_full(self) -> EncodedModel:
-        return EncodedModel(b"".join(self._frames), self.n_set_matrices)
-
-    def next_broadcast(
-        self, round: int, tensors: Matrices, steps: list[float], sets: int
-    ) -> "Broadcast":
-        """The next broadcast. A step changes only when it must, since that costs bytes."""
-        source, steps = list(tensors), list(steps)
-        for at, held in self._held_for(tensors):
-            if np.array_equal(held, tensors[at]):
-                source[at], steps[at] = self.unrounded[at], self.steps[at]
-            elif 0.8 * self.steps[at] < steps[at] < 2 * self.steps[at]:
-                steps[at] = self.steps[at]
-        return Broadcast(self.codec, round, source, steps, sets)
-
-    def _held_for(self, tensors: Matrices) -> list[tuple[int, Array]]:
-        """Where the next model has a matrix of the same shape. A deep model's come and go."""
-        pairs = enumerate(zip(self.decoded, tensors, strict=False))
-        return [(at, held) for at, (held, new) in pairs if held.shape == new.shape]
+        """Return the model for a site that holds no earlier one."""
+        return EncodedModel(b"".join(self._packed), self.n_set_matrices)
 
     def encode_change_from(self, old: "Broadcast") -> EncodedModel:
-        frames = list(self._frames)
-        for at, held in old._held_for(self.decoded):
-            if np.array_equal(held, self.decoded[at]):
-                frames[at] = pack_unchanged_matrix(held)
+        """Encode the model for a site that holds the `old` one."""
+        packed = list(self._packed)
+        for index, held in old._held_with_same_shape(self.decoded):
+            if np.array_equal(held, self.decoded[index]):
+                packed[index] = pack_unchanged_matrix(held)
             elif self.codec.uses_previous:
-                frames[at] = pack_matrix(self.codec, self.unrounded[at], self.steps[at], held)
-        return EncodedModel(b"".join(frames), self.n_set_matrices, old.round)
+                matrix = self.unrounded[index]
+                packed[index] = pack_matrix(self.codec, matrix, self.steps[index], held)
+        return EncodedModel(b"".join(packed), self.n_set_matrices, old.round)
+
+    def next_broadcast(
+        self, round: int, matrices: Matrices, steps: list[float], n_set_matrices: int
+    ) -> "Broadcast":
+        """Make the broadcast that follows this one.
+
+        A matrix's step changes only when it must, since that costs bytes.
+        """
+        unrounded = list(matrices)
+        steps = list(steps)
+        for index, held in self._held_with_same_shape(matrices):
+            old_step = self.steps[index]
+            if np.array_equal(held, matrices[index]):
+                unrounded[index] = self.unrounded[index]
+                steps[index] = old_step
+            elif _MIN_STEP_RATIO * old_step < steps[index] < _MAX_STEP_RATIO * old_step:
+                steps[index] = old_step
+        return Broadcast(self.codec, round, unrounded, steps, n_set_matrices)
+
+    def _held_with_same_shape(self, matrices: Matrices) -> list[tuple[int, Array]]:
+        """List the decoded matrices, with their indices, whose shapes the next model keeps.
+
+        A deep model's matrices come and go.
+        """
+        pairs = enumerate(zip(self.decoded, matrices, strict=False))
+        return [(index, held) for index, (held, new) in pairs if held.shape == new.shape]
 
 
-def codec_of_round(round: int, usual: Codec) -> Codec:
-    """For the model. The start's points need not be exact, so they go compact under any codec."""
-    return usual if round else CODECS_BY_NAME["compact"]
+def codec_of_round(round: int, run_codec: Codec) -> Codec:
+    """Return the codec that carries a round's model.
+
+    The points of the start, which is round 0, need not be exact. So they go compact in any run.
+    """
+    return run_codec if round else CODECS_BY_NAME["compact"]

@@ -1,4 +1,8 @@
-"""Before round 1: a client describes its table, and the server says how to prepare it."""
+"""Declare the messages before round 1, by which the sites come to prepare their rows alike.
+
+A site describes its table in a `Hello`, and the server says in a `Setup` how to prepare it.
+The wire formats of their fields come first, since the two declarations need them.
+"""
 
 import json
 import unicodedata
@@ -26,28 +30,70 @@ from fedkr.protocol.messages import DeclaredMessage, WireFormat, sent_as
 from fedkr.protocol.roster import pack_keys, unpack_keys
 from fedkr.storage.schema import Schema
 
+# A site's texts are cut to these lengths, so that it can't flood a terminal or a log.
+_MAX_TEXT_CHARACTERS = 2000
+_MAX_NAME_CHARACTERS = 200
+_MAX_PUBLIC_NAME_CHARACTERS = 100
+_MAX_NOTES = 20
 
-def _write_schema(schema: Schema, width: str, columns: str) -> Body:
+
+def printable(text: str, max_characters: int = _MAX_TEXT_CHARACTERS) -> str:
+    """Make a text from the other side safe for a terminal and a log."""
+    return "".join(char if char.isprintable() else " " for char in text[:max_characters])
+
+
+def public_name(name: str) -> str:
+    """Return a site's name as it is signed and pinned, which nothing on its way changes further."""
+    return unicodedata.normalize("NFC", printable(name, _MAX_PUBLIC_NAME_CHARACTERS)).strip()
+
+
+def _write_schema(schema: Schema, width_key: str, names_key: str) -> Body:
+    """Write a schema's width, its columns' names, and the rest as JSON. Leave out what is empty."""
     details = json.dumps(schema.to_details(), ensure_ascii=False, separators=(",", ":"))
-    body = {width: schema.width, columns: list(schema.columns or ()), "schema": details}
+    body = {width_key: schema.width, names_key: list(schema.columns or ()), "schema": details}
     return {key: value for key, value in body.items() if value not in ([], "{}")}
 
 
-def _read_schema(body: Body, width: str, columns: str) -> Schema:
-    names = tuple(get_list(body, columns, str)) if columns in body else ()
-    count = get_value(body, width, int) if width in body else len(names)
+def _read_schema(body: Body, width_key: str, names_key: str) -> Schema:
+    names = tuple(get_list(body, names_key, str)) if names_key in body else ()
+    width = get_value(body, width_key, int) if width_key in body else len(names)
     try:
         details = json.loads(get_value(body, "schema", str)) if "schema" in body else {}
-        if count <= MAX_FEATURES and len(names) in (0, count):
-            return Schema.from_details(count, names or None, details)
+        if width <= MAX_FEATURES and len(names) in (0, width):
+            return Schema.from_details(width, names or None, details)
     except (ValueError, RecursionError):
         pass
     raise BadMessage("its columns make no sense")
 
 
-def _read_agreed(body: Body, key: str) -> Schema | None:
-    schema = _read_schema(body, "width", key)
+def _write_site_columns(key: str, schema: Schema) -> Body:
+    return _write_schema(schema, width_key=key, names_key="columns")
+
+
+def _read_site_columns(body: Body, key: str) -> Schema:
+    return _read_schema(body, width_key=key, names_key="columns")
+
+
+def _write_agreed_columns(key: str, schema: Schema | None) -> Body:
+    """Write `key` even without a schema, since it marks a request that has a setup."""
+    body: Body = {key: []}
+    if schema:
+        body |= _write_schema(schema, width_key="width", names_key=key)
+    return body
+
+
+def _read_agreed_columns(body: Body, key: str) -> Schema | None:
+    schema = _read_schema(body, width_key="width", names_key=key)
     return schema if schema.width else None
+
+
+def _write_scaling(_key: str, scaling: Scaling) -> Body:
+    return {name: pack_floats(values) for name, values in scaling.arrays().items()}
+
+
+def _read_scaling(body: Body, _key: str) -> Scaling:
+    names = body.keys() & {"shift", "scale", "fill"}
+    return Scaling.from_arrays({name: get_floats(body, name) for name in names})
 
 
 def _write_projection(key: str, projection: Projection) -> Body:
@@ -56,120 +102,128 @@ def _write_projection(key: str, projection: Projection) -> Body:
 
 def _read_projection(body: Body, key: str) -> Projection:
     shape = get_list(body, "directions", int)
-    if (
-        len(shape) == 2
-        and 0 < shape[0] <= min(shape[1], MAX_DIRECTIONS)
-        and shape[1] <= MAX_FEATURES
-    ):
-        steps = unpack_integers(get_value(body, key, bytes), (shape[0], shape[1]))[0]
-        if np.abs(steps).max() <= MAX_ENTRY_STEPS:
-            return Projection(steps)
+    if len(shape) == 2:
+        n_directions, n_features = shape
+        if 0 < n_directions <= min(n_features, MAX_DIRECTIONS) and n_features <= MAX_FEATURES:
+            steps, _ = unpack_integers(get_value(body, key, bytes), (n_directions, n_features))
+            if np.abs(steps).max() <= MAX_ENTRY_STEPS:
+                return Projection(steps)
     raise BadMessage("its directions make no sense")
 
 
-_OWN_COLUMNS = WireFormat(
-    lambda key, schema: _write_schema(schema, key, "columns"),
-    lambda body, key: _read_schema(body, key, "columns"),
-)
-_AGREED_COLUMNS = WireFormat(
-    lambda key, schema: {key: []} | (_write_schema(schema, "width", key) if schema else {}),
-    _read_agreed,
-)
-_SCALING = WireFormat(
-    lambda _, scaling: {name: pack_floats(values) for name, values in scaling.arrays().items()},
-    lambda body, _: Scaling.from_arrays(
-        {name: get_floats(body, name) for name in body.keys() & {"shift", "scale", "fill"}}
-    ),
-)
+def _write_keys(key: str, keys: PublicKeys) -> Body:
+    return {key: pack_keys(keys)}
+
+
+def _read_keys(body: Body, key: str) -> PublicKeys:
+    name = printable(get_value(body, "name", str), _MAX_NAME_CHARACTERS)
+    return unpack_keys(name, get_value(body, key, bytes))
+
+
+_SITE_COLUMNS = WireFormat(_write_site_columns, _read_site_columns)
+_AGREED_COLUMNS = WireFormat(_write_agreed_columns, _read_agreed_columns)
+_SCALING = WireFormat(_write_scaling, _read_scaling)
 _PROJECTION = WireFormat(_write_projection, _read_projection)
-_KEYS = WireFormat(
-    lambda key, keys: {key: pack_keys(keys)},
-    lambda body, key: unpack_keys(
-        printable(get_value(body, "name", str), 200), get_value(body, key, bytes)
-    ),
-)
+_KEYS = WireFormat(_write_keys, _read_keys)
 
 
 @dataclass(frozen=True, eq=False)
 class Hello(DeclaredMessage):
-    """A site's first message. Under masks it has nothing that depends on the rows."""
+    """A hello is a site's first message. Under masks it has nothing that depends on the rows."""
 
     name: str
-    schema: Schema = sent_as("features", form=_OWN_COLUMNS)
+    schema: Schema = sent_as("features", form=_SITE_COLUMNS)
+    # How many rows the site has, without those that are held out.
     rows: int = 0
-    # the client's min-cluster-size, or the run's if that is higher
+    # The site's minimum size, or the run's if that is higher.
     min_cluster_size: int = sent_as("floor", 1)
-    # the client's alone, under which nothing is published
+    # The site's minimum size alone, under which nothing is published.
     site_min_cluster_size: int = sent_as("own_floor", 1)
+    # A hash of the site's data.
     digest: str = ""
-    peers: int = 0  # how many nodes a simulation has, where the client knows
+    # How many nodes a simulation has, where the site knows.
+    peers: int = 0
+    # The largest magnitude among its numbers.
     peak: float = 0.0
+    # Each column's count, mean and sum of squared deviations, with shape (3, n_columns).
     moments: Array | None = None
+    # The reader's notes on the site's file.
     notes: tuple[str, ...] = ()
-    held_out: int = 0  # rows that are only scored; `rows` does not count them
+    # How many rows are only scored.
+    held_out: int = 0
+    # Under masks, the public keys from which its neighbours derive their shared secrets.
     keys: PublicKeys | None = sent_as("keys", None, _KEYS)
-    # it reads a file of its own, not the run's `data`
+    # Whether it reads a file of its own, and not the run's `data`.
     is_real_site: bool = sent_as("real", False)
-    for_research: bool = sent_as("research", False)  # simulated, with noise from the seed
-    # the run has one, and the site has not agreed to it
+    # Whether it is simulated, with noise from the seed.
+    for_research: bool = sent_as("research", False)
+    # Whether the run has a profile that the site has not agreed to.
     declines_profile: bool = sent_as("no_profile", False)
     version: int = sent_as("version", PROTOCOL_VERSION, always=True)
 
     def validate(self) -> Self:
+        """Check the version and the figures, shape the moments, and make the texts printable."""
         if self.version != PROTOCOL_VERSION:
             raise BadMessage("it speaks another version of the protocol; install the same fedkr")
         if self.rows > MAX_ROWS:
             raise BadMessage("its table's size makes no sense")
-        if (moments := self.moments) is not None:
-            moments = _in_lines(moments, 3, self.schema.n_unexpanded_features)
-            if (moments[::2] < 0).any() or (moments[0] > self.rows).any():
+
+        moments = self.moments
+        if moments is not None:
+            moments = _as_matrix(moments, 3, self.schema.n_unexpanded_features)
+            counts, _, squares = moments
+            if (counts < 0).any() or (squares < 0).any() or (counts > self.rows).any():
                 raise BadMessage("its column statistics make no sense")
-        notes = tuple(map(printable, self.notes[:20]))
-        return replace(self, name=printable(self.name, 200), moments=moments, notes=notes)
+
+        notes = tuple(map(printable, self.notes[:_MAX_NOTES]))
+        name = printable(self.name, _MAX_NAME_CHARACTERS)
+        return replace(self, name=name, moments=moments, notes=notes)
 
 
 @dataclass(frozen=True)
 class Setup(DeclaredMessage):
-    """How a site is to prepare its rows. It goes with the first request that needs it."""
+    """A setup tells a site how to prepare its rows. It goes with the first request that needs it.
+
+    A site refuses any field here that its guard does not name in `accepted_fields`.
+    """
 
     scaling: Scaling = sent_as("", form=_SCALING)
-    # Only for a client whose own differs, or that masks.
+    # The agreed columns. They go only to a site whose own differ, or that masks.
     schema: Schema | None = sent_as("setup", None, _AGREED_COLUMNS, always=True)
-    bounds: Array | None = None  # under --epsilon: the features' lows, and their highs
-    classes: tuple[str, ...] = ()  # under --secure: hashes of the names of every site's classes
-    centred: bool = False  # for a start under --site-effects: each site's rows about their mean
-    projection: Projection | None = sent_as("projection", None, _PROJECTION)  # for a start too
+    # Under --epsilon: the features' lows and their highs, unscaled, with shape (2, n_features).
+    bounds: Array | None = None
+    # Under --secure: hashes of the names of every site's classes.
+    classes: tuple[str, ...] = ()
+    # For a start under --site-effects: each site is to take its rows about their mean.
+    centred: bool = False
+    # For a start on wide rows: the few directions along which they are to be taken.
+    projection: Projection | None = sent_as("projection", None, _PROJECTION)
 
     @property
     def row_width(self) -> int:
-        """Of a row, as queries see it: under --epsilon its levels are known from the start."""
+        """Return the number of values in a row, as queries see it.
+
+        Only under --epsilon does that count each level, since they are known from the start.
+        """
         assert self.schema is not None
         return self.schema.n_unexpanded_features if self.bounds is None else self.schema.features
 
     def validate(self) -> Self:
+        """Check that the directions and the bounds fit the columns, and shape the bounds."""
         if self.schema is None and (self.projection or self.bounds is not None):
             raise BadMessage("its figures do not fit its columns")
-        features = self.schema.features if self.schema else 0
-        if self.projection and (self.projection.steps.shape[1] != features or self.centred):
+
+        n_features = self.schema.features if self.schema else 0
+        if self.projection and (self.projection.steps.shape[1] != n_features or self.centred):
             raise BadMessage("its directions do not fit its columns")
-        return (
-            self
-            if self.bounds is None
-            else replace(self, bounds=_in_lines(self.bounds, 2, features))
-        )
+
+        if self.bounds is None:
+            return self
+        return replace(self, bounds=_as_matrix(self.bounds, 2, n_features))
 
 
-def _in_lines(values: Array, lines: int, width: int) -> Array:
-    if len(values) != lines * width:
+def _as_matrix(values: Array, n_rows: int, n_columns: int) -> Array:
+    """Give an array its shape back, since arrays arrive flat."""
+    if len(values) != n_rows * n_columns:
         raise BadMessage("its figures do not fit its columns")
-    return values.reshape(lines, width)
-
-
-def public_name(name: str) -> str:
-    """A site's name as it is signed and pinned, which no hand that it passes through changes."""
-    return unicodedata.normalize("NFC", printable(name, 100)).strip()
-
-
-def printable(text: str, most: int = 2000) -> str:
-    """A client's text, made safe for a terminal and a log."""
-    return "".join(c if c.isprintable() else " " for c in text[:most])
+    return values.reshape(n_rows, n_columns)

@@ -1,6 +1,7 @@
-"""A list of matrices as bytes: for each its rows, columns and length (uint32), then its data.
+"""Pack matrices one after another into a byte string, each through a codec.
 
-A length of 0 says that the receiver's copy still stands.
+A matrix is its numbers of rows and of columns and its length in bytes (uint32), and then the
+codec's data. A length of 0 says that the receiver's copy still stands.
 """
 
 import struct
@@ -14,15 +15,18 @@ from fedkr.protocol.body import BadMessage, require_finite
 from fedkr.protocol.codecs.base import Codec
 
 Matrices = list[Array]
+
 _HEADER = struct.Struct("<III")
 
 
 def pack_matrix(codec: Codec, values: Array, step: float, held: Array | None = None) -> bytes:
+    """Write one matrix, which can bear rounding to `step`. `held` is the receiver's old copy."""
     data = codec.encode(values, step, held)
     return _HEADER.pack(*values.shape, len(data)) + data
 
 
 def pack_unchanged_matrix(values: Array) -> bytes:
+    """Write only a matrix's shape, which tells the receiver to keep the copy that it holds."""
     return _HEADER.pack(*values.shape, 0)
 
 
@@ -32,28 +36,40 @@ def unpack_matrices(
     shapes: Sequence[tuple[int, ...]] | None = None,
     held: Sequence[Array] = (),
 ) -> Matrices:
-    """Sizes are checked against `shapes`, or the limit on a model, before they are allocated."""
-    tensors: Matrices = []
-    at, room = 0, MAX_LISTED_VALUES
-    while at < len(data):
-        if at + _HEADER.size > len(data):
+    """Read all the matrices in `data`. `held` are the receiver's old copies, in the same order.
+
+    Before a matrix is allocated, its size is checked against `shapes`, if they are given, and
+    against the limit on a model.
+    """
+    matrices: Matrices = []
+    position = 0
+    n_values = 0
+    while position < len(data):
+        start = position + _HEADER.size
+        if start > len(data):
             raise BadMessage("the matrices are cut short")
-        rows, columns, length = _HEADER.unpack_from(data, at)
-        shape, index, room = (rows, columns), len(tensors), room - rows * columns
-        expected = shapes is None or (index < len(shapes) and shapes[index] == shape)
-        if not expected or room < 0 or not rows * columns:
-            raise BadMessage(f"a matrix has the wrong shape, {rows} × {columns}")
+        n_rows, n_columns, length = _HEADER.unpack_from(data, position)
+
+        index = len(matrices)
+        shape = (n_rows, n_columns)
+        n_values += n_rows * n_columns
+        is_expected = shapes is None or (index < len(shapes) and shapes[index] == shape)
+        if not is_expected or n_values > MAX_LISTED_VALUES or 0 in shape:
+            raise BadMessage(f"a matrix has the wrong shape, {n_rows} × {n_columns}")
+
         old = held[index] if index < len(held) and held[index].shape == shape else None
-        at += _HEADER.size + length
-        if at > len(data):
+        position = start + length
+        if position > len(data):
             raise BadMessage("the matrices are cut short")
+
         if length:
             with np.errstate(all="ignore"):  # damage shows as NaN or infinity
-                tensors.append(require_finite(codec.decode(data[at - length : at], shape, old)))
+                matrices.append(require_finite(codec.decode(data[start:position], shape, old)))
         elif old is not None:
-            tensors.append(old)
+            matrices.append(old)
         else:
             raise BadMessage("it builds on a matrix that the receiver does not hold")
-    if shapes is not None and len(tensors) != len(shapes):
+
+    if shapes is not None and len(matrices) != len(shapes):
         raise BadMessage("a matrix is missing")
-    return tensors
+    return matrices

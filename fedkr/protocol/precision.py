@@ -1,4 +1,7 @@
-"""How coarsely vectors may be rounded. It follows from the data's spread, so it has no unit."""
+"""Work out how coarsely vectors may be rounded on the wire.
+
+Each step follows from the rows' inertia, so it needs no tuning, whatever the data's unit.
+"""
 
 import math
 
@@ -6,72 +9,100 @@ import numpy as np
 
 from fedkr.core.model import Array, Model
 
-_ADDED_INERTIA = 0.0015  # the share that rounding a model may add
-_ROOMY = 4096  # values; a smaller model is rounded finer, as its few errors do not average out
-_DEAD_ZONE = 0.65  # steps
+# The share of the inertia that rounding a model may add. More saves bytes. `bench codecs`
+# measures what is added (docs/benchmarks.md).
+_ADDED_INERTIA_SHARE = 0.0015
+# A model with fewer values than this is rounded finer, as its few errors do not average out.
+_MIN_VALUES_FOR_FULL_STEP = 4096
+# How far a value must move before it is sent anew, in steps. Plain rounding would make it 0.5.
+_DEAD_ZONE_STEPS = 0.65
+# A mean's step in a reply, as a share of the broadcast's. `residual_step` says why it is under 1.
+_RESIDUAL_STEP_SHARE = 0.6
+# The finest step of the shared grid, as a share of the largest value. It is the compact codec's.
+_MIN_GRID_STEP_SHARE = 2**-50
 
 
-def centroid_step(spread: float, model: Model) -> float:
-    """The step for one set. `spread` is the inertia of a row.
+def centroid_step(mean_inertia: float, model: Model) -> float:
+    """Return the step to which one set of a sum may be rounded, in scaled units.
 
-    Rounding to a step s adds s²/12 for each feature and set.
+    `mean_inertia` is the inertia of a row. Rounding to a step s adds s²/12 to that, for each
+    feature and set.
     """
-    step = math.sqrt(12 * _ADDED_INERTIA * spread / (model.features * len(model.sizes)))
-    return step * min(1.0, model.vectors.size / _ROOMY)
+    n_errors = model.features * len(model.sizes)
+    step = math.sqrt(12 * _ADDED_INERTIA_SHARE * mean_inertia / n_errors)
+    return step * min(1.0, model.vectors.size / _MIN_VALUES_FOR_FULL_STEP)
 
 
-def model_steps(spread: float, model: Model) -> list[float]:
-    """A step for each set. In a product, the other sets magnify a set's error."""
-    step = centroid_step(spread, model)
+def model_steps(mean_inertia: float, model: Model) -> list[float]:
+    """Return a rounding step for each set. In a product, the other sets magnify a set's error."""
+    step = centroid_step(mean_inertia, model)
     if not model.is_product:
         return [step] * len(model.sizes)
-    powers = model.set_means(model.vectors**2)
-    gains = [np.delete(powers, s, axis=0).prod(axis=0).mean() for s in range(len(powers))]
-    return [step / math.sqrt(gain) if gain > 0 else 0.0 for gain in gains]
+
+    mean_squares = model.set_means(model.vectors**2)  # (n_sets, n_features)
+    steps = []
+    for set_index in range(len(mean_squares)):
+        other_sets = np.delete(mean_squares, set_index, axis=0)
+        gain = other_sets.prod(axis=0).mean()
+        steps.append(step / math.sqrt(gain) if gain > 0 else 0.0)
+    return steps
 
 
 def broadcast_matrices(
-    spread: float, model: Model, anchored: bool
+    mean_inertia: float, model: Model, anchored: bool
 ) -> tuple[list[Array], list[float]]:
-    """The matrices to send, and their steps. A product's sets go apart, as one changes a round.
+    """Return the matrices in which a model is to be sent, and a rounding step for each.
 
-    An offset can move between a sum's sets. So for a codec that gains from it, the first
-    protocentroid of each later set is made zero, which costs no bytes and has no error.
+    A product's sets go apart, as only one changes in a round. A sum's go as one matrix.
+
+    An offset can move between a sum's sets. So with `anchored`, for a codec that gains from it,
+    the first protocentroid of each later set is made zero, which costs no bytes and has no error.
     """
     if model.is_product:
-        return model.sets, model_steps(spread, model)
-    sets, step = [vectors.copy() for vectors in model.sets], centroid_step(spread, model)
+        return model.sets, model_steps(mean_inertia, model)
+
+    sets = [vectors.copy() for vectors in model.sets]
+    step = centroid_step(mean_inertia, model)
     if anchored:
         for vectors in sets[1:]:
             sets[0] += vectors[0]
             vectors -= vectors[0].copy()
-        step *= math.sqrt(len(sets) / (1 + sum(1 - 1 / size for size in model.sizes[1:])))
+        # The zeros have no error, so an average centroid has fewer rounded terms than sets.
+        n_rounded_terms = 1 + sum(1 - 1 / size for size in model.sizes[1:])
+        step *= math.sqrt(len(sets) / n_rounded_terms)
+
         # Where many features share a value, as a background does, its error would add up.
-        if (common := abs(float(np.median(sets[0])))) > step > 0:
-            step = common / math.ceil(common / step)
+        # So that value is made a whole number of steps.
+        common_value = abs(float(np.median(sets[0])))
+        if common_value > step > 0:
+            step = common_value / math.ceil(common_value / step)
     return [np.concatenate(sets)], [step]
 
 
 def apply_dead_zone(values: Array, held: Array, step: float) -> Array:
-    """Keep a value that has barely left its step, or noise would flip it every round."""
-    return np.where(np.abs(values - held) < _DEAD_ZONE * step, held, values)
+    """Keep each `held` value that has barely left its step, or noise would flip it every round."""
+    return np.where(np.abs(values - held) < _DEAD_ZONE_STEPS * step, held, values)
 
 
 def round_to_shared_grid(values: Array, step: float) -> tuple[Array, float]:
-    """Round to a step that float32 and `compact` both carry exactly.
+    """Round values to a step that float32 and `compact` both carry exactly, and return that too.
 
     Starting summaries go through this, so that runs which differ in the codec alone start
     from the same model. A hair's difference would send the server to another local minimum.
     """
-    mantissa, exponent = math.frexp(max(step, 2**-50 * float(np.abs(values).max())))
-    step = math.ldexp(math.floor(mantissa * 8) / 8, exponent)
+    step = max(step, _MIN_GRID_STEP_SHARE * float(np.abs(values).max()))
+    mantissa, exponent = math.frexp(step)
+    short_mantissa = math.floor(mantissa * 8) / 8  # its first three bits
+    step = math.ldexp(short_mantissa, exponent)
     return np.rint(values / step) * step, step
 
 
 def residual_step(inertia: float, model: Model) -> float:
-    """The step for residual sums over the root of their weight.
+    """Return the step for a site's residual sums, each divided by the root of its weight.
 
-    At a protocentroid's average count, it rounds a mean finer than the broadcast will. Where a
-    feature hardly varies every client rounds alike, and a coarser step makes the sets oscillate.
+    `inertia` is that of all the site's rows. At a protocentroid's average count, the step rounds a
+    mean finer than the broadcast will. Where a feature hardly varies every site rounds alike, and
+    a coarser step makes the sets oscillate.
     """
-    return 0.6 * centroid_step(inertia, model) * math.sqrt(len(model.sizes) / len(model.vectors))
+    share_of_rows = len(model.sizes) / len(model.vectors)  # that an average protocentroid has
+    return _RESIDUAL_STEP_SHARE * centroid_step(inertia, model) * math.sqrt(share_of_rows)

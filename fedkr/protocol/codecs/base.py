@@ -1,4 +1,4 @@
-"""What a codec must do."""
+"""Say what a codec must do."""
 
 from typing import Protocol
 
@@ -6,13 +6,23 @@ from fedkr.core.model import Array
 
 
 class Codec(Protocol):
-    """Writes one matrix. What it decodes to must not depend on `held`."""
+    """A codec writes one matrix as bytes, and reads it back.
 
-    is_coarse: bool  # then sums are normalised first, so that every row's error costs alike
-    uses_previous: bool  # then the receiver keeps each model, for the next to be coded against
+    `held` is the receiver's old copy of the matrix, in the same shape, if it has one. A codec may
+    use that to save bytes, but the values that are decoded must not depend on it.
+    """
+
+    # Whether it keeps few digits. Sums are then normalised first, so that every row's error
+    # costs alike.
+    is_coarse: bool
+    # Whether it uses `held`. The receiver then keeps each model, for the next to be coded against.
+    uses_previous: bool
 
     def encode(self, values: Array, step: float, held: Array | None) -> bytes:
-        """`step` is the rounding that the values can bear. `held` is the receiver's old copy."""
+        """Write a matrix. `step` is the rounding that the values can bear, in their own units."""
 
     def decode(self, data: bytes, shape: tuple[int, int], held: Array | None) -> Array:
-        """Raises BadMessage, and allocates no more than `shape` calls for."""
+        """Read a matrix of that shape, or raise BadMessage.
+
+        This must allocate no more than `shape` calls for, whatever the data claims.
+        """
