@@ -1,4 +1,4 @@
-"""Finding a node's rows on Flower's own engines."""
+"""Find a node's rows on Flower's own engines: a real site's file, or a simulation's partition."""
 
 import os
 from collections.abc import Mapping
@@ -24,7 +24,10 @@ from fedkr.settings import ReadSettings, Settings
 from fedkr.settings.declaring import OptionTrait, config_keys_with
 from fedkr.settings.privacy import PrivacySettings, SiteDemands
 
-SITES_VARIABLE = "FEDKR_SITES"  # a folder of 0.npz, 1.npz and so on, for simulated nodes
+# The environment variable that names a folder of 0.npz, 1.npz and so on, for simulated nodes.
+SITES_VARIABLE = "FEDKR_SITES"
+
+# The keys of the run config that have no say in a real site's own settings.
 _NOT_FROM_THE_SERVER = (
     *config_keys_with(OptionTrait.NOT_FROM_THE_SERVER, Settings),
     *PrivacySettings().to_config(),
@@ -32,41 +35,33 @@ _NOT_FROM_THE_SERVER = (
 
 
 def find_shard(context: Context, settings: Settings) -> Shard:
-    """A node with a `data-path` is a real site. The run has no say in its path, floor or code."""
+    """Return the node's shard. A node with a `data-path` is a real site, and any other simulated.
+
+    The run has no say in a real site's path, its own minimum size, or its code.
+    """
     config = context.node_config
     demands = read_demands(config)
     if "data-path" in config:
-        check_read_options(config, settings)
-        own = _own_settings(config, settings)
-        check_run(demands, own.min_cluster_size, settings)
-        check_privacy_unit(demands, own.person if "person" in config else None, settings)
-        path = Path(str(config["data-path"])).expanduser()
-        reading = ReadSettings.from_config(own.to_config())
-        shard = make_real_shard(read_through_cache(path, reading), path, config, settings)
-        assert shard.state is not None
-        shard.state.visit = RunMembership("its SuperLink", f"flower {context.run_id}")
-        return replace(shard, short_lived=True)
+        return _load_real_shard(context, demands, settings)
+
     if demands.needs_masks or not {"partition-id", "num-partitions"} <= config.keys():
         raise SiteRefusal(
             "has no data. Start its SuperNode with --node-config 'data-path=\"FILE\"'."
         )
-    index, peers = int(config["partition-id"]), int(config["num-partitions"])
-    if settings.clients not in (None, peers):
-        raise SiteRefusal(
-            f"clients is {settings.clients}, but num-supernodes is {peers}. Make them equal."
-        )
-    if folder := os.environ.get(SITES_VARIABLE):
-        table = read_file(Path(folder, f"{index}.npz"), ReadSettings(missing=settings.missing))
-        return Shard(replace(table, name=table.site or table.name), n_simulated_nodes=peers)
-    return _partition(replace(settings, clients=peers))[index]
+    return _load_simulated_shard(config, settings)
 
 
 def make_real_shard(
     table: Table, path: Path, config: Mapping[str, Any], settings: Settings
 ) -> Shard:
-    """`config` is the site's own, and `settings` the run's."""
-    own = _own_settings(config, settings)
-    table = replace(table, name=str(config.get("name", table.site or name_without_suffixes(path))))
+    """Make a real site's shard of the `table` that it has read from `path`.
+
+    `config` is the site's own, and `settings` are the run's.
+    """
+    site_settings = _site_settings(config, settings)
+    name = config.get("name", table.site or name_without_suffixes(path))
+    table = replace(table, name=str(name))
+
     try:
         [table] = hold_out([table], settings.holdout, settings.seed)
     except FedkrError as error:
@@ -74,10 +69,11 @@ def make_real_shard(
             raise
         # Which shares fail would tell the server the number of rows.
         getLogger("flwr").warning("This site holds no rows out. %s", error)
+
     return Shard(
         table,
-        own.min_cluster_size,
-        own.device if "device" in config else None,
+        min_cluster_size=site_settings.min_cluster_size,
+        device=site_settings.device if "device" in config else None,
         allowed_strategies=str(config.get("allow-strategies", "")),
         allows_profile=config.get("allow-profile") is True,
         person_column=str(config["person"]) if config.get("person") else None,
@@ -85,14 +81,46 @@ def make_real_shard(
     )
 
 
-def _own_settings(config: Mapping[str, Any], settings: Settings) -> Settings:
-    offered = {k: v for k, v in settings.to_config().items() if k not in _NOT_FROM_THE_SERVER}
+def _load_real_shard(context: Context, demands: SiteDemands, settings: Settings) -> Shard:
+    """Hold the run to the site's demands, and only then read the site's file."""
+    config = context.node_config
+    check_read_options(config, settings)
+    site_settings = _site_settings(config, settings)
+    check_run(demands, site_settings.min_cluster_size, settings)
+    check_privacy_unit(demands, site_settings.person if "person" in config else None, settings)
+
+    path = Path(str(config["data-path"])).expanduser()
+    table = read_through_cache(path, ReadSettings.from_config(site_settings.to_config()))
+    shard = make_real_shard(table, path, config, settings)
+    assert shard.state is not None
+    shard.state.visit = RunMembership("its SuperLink", f"flower {context.run_id}")
+    return replace(shard, short_lived=True)
+
+
+def _load_simulated_shard(config: Mapping[str, Any], settings: Settings) -> Shard:
+    index = int(config["partition-id"])
+    n_nodes = int(config["num-partitions"])
+    if settings.clients not in (None, n_nodes):
+        raise SiteRefusal(
+            f"clients is {settings.clients}, but num-supernodes is {n_nodes}. Make them equal."
+        )
+
+    if folder := os.environ.get(SITES_VARIABLE):
+        table = read_file(Path(folder, f"{index}.npz"), ReadSettings(missing=settings.missing))
+        return Shard(replace(table, name=table.site or table.name), n_simulated_nodes=n_nodes)
+    return _partition(replace(settings, clients=n_nodes))[index]
+
+
+def _site_settings(config: Mapping[str, Any], settings: Settings) -> Settings:
+    """Lay a site's node config over those of the run's settings that a server may choose."""
+    run_config = settings.to_config()
+    offered = {key: value for key, value in run_config.items() if key not in _NOT_FROM_THE_SERVER}
     return Settings.from_config(offered | dict(config))
 
 
 @lru_cache(maxsize=1)
 def _partition(settings: Settings) -> list[Shard]:
-    """Ray's workers live through the run, so each splits the data once."""
+    """Split the run's data among its nodes. Ray's workers live through the run, and do it once."""
     from fedkr.data.loading.sources import load_sites
 
     return [Shard(table, n_simulated_nodes=settings.clients or 0) for table in load_sites(settings)]

@@ -1,4 +1,4 @@
-"""A client's own rows."""
+"""Hold a site's table with the site's own terms, and bring its rows into the federation's form."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,8 @@ from fedkr.core import handwriting
 from fedkr.core.em.site_effects import centre_site_rows
 from fedkr.core.expanded_rows import ExpandedRows
 from fedkr.core.model import Array
-from fedkr.core.scaling import has_no_gaps
+from fedkr.core.projection import Projection
+from fedkr.core.scaling import Scaling, has_no_gaps
 from fedkr.core.search.devices import make_rows
 from fedkr.core.search.gaps import RowsWithGaps
 from fedkr.core.search.numpy_rows import NumpyRows
@@ -40,212 +41,299 @@ from fedkr.settings import Settings
 from fedkr.settings.privacy import DEFAULT_MIN_CLUSTER_SIZE
 from fedkr.storage.schema import Schema
 
-# TODO37 joined: What a site has agreed to by joining with an invite.
+# Up to about this much work, NumPy is done before the compiled kernels would have loaded.
+# A unit of work is reading one value, and takes about as long as so many of the other steps.
+_MAX_WORK_WITHOUT_KERNELS = 2e7
+_MULTIPLICATIONS_PER_UNIT = 500
+_COMPARISONS_PER_UNIT = 4
+
+# The simulated sites of one process get the same setup and settings, and share what follows.
+_write_setup_cached = cache_last_call(Setup.to_body)
+_make_permissions_cached = cache_last_call(Permissions)
 
 
 @dataclass(frozen=True)
 class Invitation:
-    """Whatever is None is left to the server, as it is on a SuperNode of the site's own."""
+    """An invitation is what a site has agreed to by joining with an invite.
 
+    Whatever is None is left to the server, as it is on a SuperNode of the site's own.
+    """
+
+    # The names of all the sites in the run.
     sites: tuple[str, ...] | None = None
+    # Under --epsilon, the declared bounds and levels.
     bounds: ColumnBounds | None = None
     # Gets every site's identity key, and raises until the site's user has accepted them.
+    # Only `join` gives one, so it also tells that the site runs under `join`.
     accept_keys: Callable[[Mapping[str, bytes]], None] | None = None
-
-
-# Up to about this much work, NumPy is done before the compiled kernels would have loaded.
-_BRIEF_WORK = 2e7
-_MULTIPLICATIONS_A_UNIT, _COMPARISONS_A_UNIT = 500, 4  # a unit of work is reading one value
-_written = cache_last_call(Setup.to_body)
-_permissions = cache_last_call(Permissions)
 
 
 @dataclass(eq=False)
 class Shard:
-    """A site's table and its own terms.
+    """A shard is a site's table together with the site's own terms.
 
     What it caches only saves time: under Flower's SuperNode each message starts a process.
     """
 
     table: Table
+    # The site's own minimum size. `min_cluster_size_for` gives the one that holds in a run.
     min_cluster_size: int = 1
+    # The site's own choice of device, which overrides the run's.
     device: str | None = None
+    # How many nodes the simulation has, where the site knows.
     n_simulated_nodes: int = 0
+    # Whether the process ends after one message.
     short_lived: bool = False
-    # The plug-ins that a real site may load. A simulated one loads what the run names.
+    # The plug-ins that a real site may load, with commas. A simulated one loads what the run names.
     allowed_strategies: str | None = None
-    state: SiteState | None = None  # a real site's demands, key and budget
+    # A real site's demands, key and budget. A simulated site has none, and is known by that.
+    state: SiteState | None = None
     invitation: Invitation = Invitation()
-    allows_profile: bool = True  # a real site must have agreed to that
-    person_column: str | None = None  # the column of persons, as a real site has named it
-    _prepared: tuple[Body, str, Rows] | None = field(default=None, init=False)
-    _with_gaps: tuple[Body, RowsWithGaps | None] | None = field(default=None, init=False)
+    # Whether the site gives a profile. A real site must have agreed to that.
+    allows_profile: bool = True
+    # The column of persons, as a real site has named it.
+    person_column: str | None = None
+
+    # The last results of `rows` and `rows_with_gaps`, after the setup and device that they are for.
+    _cached_rows: tuple[Body, str, Rows] | None = field(default=None, init=False)
+    _cached_rows_with_gaps: tuple[Body, RowsWithGaps | None] | None = field(
+        default=None, init=False
+    )
 
     def __post_init__(self) -> None:
-        self.allows_profile &= not is_sparse(self.table.x)  # which goes column by column
+        if is_sparse(self.table.x):  # a profile goes column by column
+            self.allows_profile = False
 
-    def strategy_to_load(self, settings: Settings) -> str:
-        """The name to load. At a real site, the server's only picks among the site's own."""
-        if (strategy := settings.strategy) in registry.BUILT_IN or self.allowed_strategies is None:
-            return strategy
-        return find_allowed_strategy(
-            strategy, self.allowed_strategies, self.min_cluster_size_for(settings)
-        )
-
-    @cached_property
-    def held_out(self) -> "Shard | None":
-        """The rows that are only scored."""
-        x = self.table.held_out
-        if x is None or not len(x):
-            return None
-        return replace(
-            self, table=replace(self.table, x=x, y=None, held_out=None, described={}, persons=None)
-        )
-
-    @cached_property
-    def person_rows(self) -> list[Array]:
-        """The numbers of each person's rows."""
-        return [] if self.table.persons is None else rows_by_person(self.table.persons)
-
-    @cached_property
-    def digest(self) -> str:
-        return self.table.digest()
+    # The site's terms.
 
     def min_cluster_size_for(self, settings: Settings) -> int:
-        """The server can raise a node's floor, never lower it."""
+        """Return the minimum size in a run. The server can raise the site's, but never lower it."""
         return max(self.min_cluster_size, settings.min_cluster_size)
 
+    def strategy_to_load(self, settings: Settings) -> str:
+        """Return the strategy to load. At a real site, the server only picks among the site's."""
+        strategy = settings.strategy
+        if strategy in registry.BUILT_IN or self.allowed_strategies is None:
+            return strategy
+        min_cluster_size = self.min_cluster_size_for(settings)
+        return find_allowed_strategy(strategy, self.allowed_strategies, min_cluster_size)
+
     def permissions(self, settings: Settings) -> Permissions:
-        """What may leave this site in a run with those settings."""
-        has_names = bool(self.table.columns) or not self.table.x.shape[1]  # an empty file takes any
+        """Return what may leave this site in a run with those settings."""
+        # An empty file has no columns, and takes any names.
+        has_column_names = bool(self.table.columns) or not self.table.x.shape[1]
         is_real = self.state is not None
         family = registry.mixture_family(self.strategy_to_load(settings))
-        floor = self.min_cluster_size_for(settings)
-        return _permissions(settings, floor, self.allows_profile, has_names, is_real, family)
+        min_cluster_size = self.min_cluster_size_for(settings)
+        return _make_permissions_cached(
+            settings, min_cluster_size, self.allows_profile, has_column_names, is_real, family
+        )
+
+    def resample_secret(self, seed: int) -> bytes:
+        """Return the key from which the site's resamples are drawn.
+
+        A real site's is its own, so the server can't tell which rows a resample holds.
+        """
+        if self.state:
+            return self.state.resample_secret()
+        return random_stream(seed, "resamples", self.table.name).bytes(KEY_BYTES)
+
+    # The table as it was read.
 
     @cached_property
     def columns(self) -> Schema:
-        """The columns, and which are categorical, without anything that the rows hold."""
+        """Return the columns, and which are categorical, without anything that the rows hold."""
         table = self.table
-        columns = table.x.shape[1], table.columns, table.positions, table.blank
-        return Schema(*columns, dict.fromkeys(table.levels, ()), exact_levels=table.exact_levels)
+        return Schema(
+            table.x.shape[1],
+            table.columns,
+            table.positions,
+            table.blank,
+            levels=dict.fromkeys(table.levels, ()),
+            exact_levels=table.exact_levels,
+        )
 
     def categorical_positions(self, agreed: Schema) -> set[int]:
-        """Where this site's categorical columns stand among the agreed ones."""
-        places = (
-            site_column_indices(self.columns, agreed, self.table.name)
-            if self.table.levels or agreed.keeps_gaps
-            else []
-        )
-        return {
-            at
-            for at, index in enumerate(places)
-            if index in self.table.levels or (index < 0 and at in agreed.levels)
-        }
+        """Return where this site's categorical columns stand among the agreed ones.
+
+        A column that the site lacks counts as categorical if it is agreed to be.
+        """
+        if not (self.table.levels or agreed.keeps_gaps):
+            return set()
+
+        positions = set()
+        site_indices = site_column_indices(self.columns, agreed, self.table.name)
+        for position, site_index in enumerate(site_indices):
+            is_lacking = site_index < 0
+            if site_index in self.table.levels or (is_lacking and position in agreed.levels):
+                positions.add(position)
+        return positions
+
+    @cached_property
+    def digest(self) -> str:
+        """Return a hash of the table, by which a change in the data is noticed."""
+        return self.table.digest()
+
+    @cached_property
+    def classes(self) -> tuple[list[str], Array] | None:
+        """Return the classes that occur and each row's index among them, if there is a label."""
+        if self.table.y is None:
+            return None
+        names, indices = np.unique(self.table.y, return_inverse=True)
+        return [str(name) for name in names.tolist()], indices
+
+    @cached_property
+    def person_rows(self) -> list[Array]:
+        """Return the indices of each person's rows, if the table has a column of persons."""
+        return [] if self.table.persons is None else rows_by_person(self.table.persons)
+
+    @cached_property
+    def held_out(self) -> "Shard | None":
+        """Return a shard of the rows that are only scored, if there are any."""
+        x = self.table.held_out
+        if x is None or not len(x):
+            return None
+        table = replace(self.table, x=x, y=None, held_out=None, described={}, persons=None)
+        return replace(self, table=table)
+
+    # The table under --prepare.
 
     @cached_property
     def image_feature_table(self) -> Table:
-        """The table of its features under --prepare."""
+        """Return a table of the handwriting features of the site's images."""
         if not len(self.table.x):
             return Table(self.table.name, np.zeros((0, handwriting.N_GRADIENT_FEATURES)))
         return Table(self.table.name, handwriting_features(self.table.x))
 
     @cached_property
     def unit_length_table(self) -> Table:
+        """Return the table with each row brought to a length of 1."""
         return replace(self.table, x=to_unit_length(self.table.x), mapped=None)
 
-    @cached_property
-    def classes(self) -> tuple[list[str], Array] | None:
-        """The labels that occur, and each row's index among them."""
-        if self.table.y is None:
-            return None
-        names, index = np.unique(self.table.y, return_inverse=True)
-        return [str(name) for name in names.tolist()], index
+    # The rows in the federation's form.
 
-    def resample_secret(self, seed: int) -> bytes:
-        """A real site's is its own, so the server can't tell which rows a resample holds."""
-        if self.state:
-            return self.state.resample_secret()
-        return random_stream(seed, "resamples", self.table.name).bytes(KEY_BYTES)
+    def features(self, setup: Setup, min_values: int = 1) -> Array:
+        """Return the unscaled rows in the federation's columns, with shape (n_rows, n_features).
 
-    def is_quicker_without_kernels(self, cells: int) -> bool:
-        """Whether one search of so many cells takes less time than loading the kernels."""
-        rows, features = self.table.x.shape
-        work = rows * features * (1 + cells / _MULTIPLICATIONS_A_UNIT)
-        return self.short_lived and work + rows * cells / _COMPARISONS_A_UNIT < _BRIEF_WORK
-
-    def features(self, setup: Setup, least: int = 1) -> Array:
-        """In the federation's column order. A column with under `least` values is all gaps."""
-        x = self._in_order(setup)
-        if least == 1 or len(x) < least or has_no_gaps(x):
+        A column with under `min_values` values is all gaps, unless the site has under so many rows.
+        """
+        x = self._encode_features(setup)
+        if min_values == 1 or len(x) < min_values or has_no_gaps(x):
             return x
-        return np.where(np.isfinite(x).sum(axis=0) < least, np.nan, x)
+        has_too_few = np.isfinite(x).sum(axis=0) < min_values
+        return np.where(has_too_few, np.nan, x)
 
     def features_on_demand(self, setup: Setup) -> Array | ExpandedRows:
-        """A server can add levels and columns, and must not learn at how many the rows fill up."""
-        if setup.schema and (setup.schema.levels or setup.schema.keeps_gaps) and len(self.table.x):
-            return encode_features_lazily(self.table, setup.schema)
-        return self._in_order(setup)
+        """Return the unscaled rows, with their levels and lacking columns made only as needed.
 
-    def _in_order(self, setup: Setup) -> Array:
-        if setup.schema is None:
+        A server can add levels and columns, and must not learn at how many the rows fill the
+        site's memory.
+        """
+        schema = setup.schema
+        if schema and (schema.levels or schema.keeps_gaps) and len(self.table.x):
+            return encode_features_lazily(self.table, schema)
+        return self._encode_features(setup)
+
+    def rows(self, setup: Setup, device: str, portable: bool = False, min_values: int = 1) -> Rows:
+        """Return the rows in the federation's columns and scaled units, with their gaps filled.
+
+        `portable` does without the compiled kernels where it can. `min_values` is as in `features`.
+        The result is kept while the setup and the device stay the same.
+        """
+        device = self.device or device
+        setup_body = _write_setup_cached(setup)
+        if self._cached_rows is None or self._cached_rows[:2] != (setup_body, device):
+            rows = self._prepare_rows(setup, device, portable, min_values)
+            self._cached_rows = (setup_body, device, rows)
+        return self._cached_rows[2]
+
+    def rows_with_gaps(self, setup: Setup, min_values: int) -> RowsWithGaps | None:
+        """Return the scaled rows with nothing in their gaps, or None if they have no gaps."""
+        setup_body = _write_setup_cached(setup)
+        if self._cached_rows_with_gaps is None or self._cached_rows_with_gaps[0] != setup_body:
+            x = self._features_for_scaling(setup, min_values)
+            scaling = setup.scaling
+            rows = None if has_no_gaps(x) else RowsWithGaps(x, None, scaling.shift, scaling.scale)
+            self._cached_rows_with_gaps = (setup_body, rows)
+        return self._cached_rows_with_gaps[1]
+
+    def is_quicker_without_kernels(self, n_cells: int) -> bool:
+        """Tell whether one search of so many cells takes less time than loading the kernels."""
+        n_rows, n_features = self.table.x.shape
+        work_on_values = n_rows * n_features * (1 + n_cells / _MULTIPLICATIONS_PER_UNIT)
+        work_on_cells = n_rows * n_cells / _COMPARISONS_PER_UNIT
+        return self.short_lived and work_on_values + work_on_cells < _MAX_WORK_WITHOUT_KERNELS
+
+    def _encode_features(self, setup: Setup) -> Array:
+        """Put the columns in the agreed order, with a feature for each level, or as prepared."""
+        schema = setup.schema
+        if schema is None:
             return self.table.x
-        if setup.schema.handwriting:  # the sites have agreed on the pixels' order
+        if schema.handwriting:  # the sites have agreed on the pixels' order
             return self.image_feature_table.x
         if not len(self.table.x):  # an empty file has no columns either
-            return np.zeros((0, setup.schema.features))
-        if setup.schema.has_unit_rows:
-            return align_columns(self.unit_length_table, setup.schema)
-        return encode_features(self.table, setup.schema)
+            return np.zeros((0, schema.features))
+        if schema.has_unit_rows:
+            return align_columns(self.unit_length_table, schema)
+        return encode_features(self.table, schema)
 
-    def rows(self, setup: Setup, device: str, portable: bool = False, least: int = 1) -> Rows:
-        """In the federation's units too. `portable` does without the kernels."""
-        device, written = self.device or device, _written(setup)
-        if self._prepared is None or self._prepared[:2] != (written, device):
-            x, scaling = self.features(setup, least), setup.scaling
-            if not scaling.is_valid_for(x.shape[1]):
-                raise BadMessage("the scaling does not fit this client's features")
-            given = scaling.fill_gaps(x), None, scaling.shift, scaling.scale
-            portable &= device == "cpu" and not is_sparse(x)
-            if setup.projection:
-                whole = make_rows(*given) if is_sparse(x) else NumpyRows(*given)
-                spans = [slice(0), *whole.spans()]
-                short = np.vstack([setup.projection.project(whole.take(span)) for span in spans])
-                given = short, None, np.zeros(1), np.ones(1)
-            if setup.centred:
-                origins = (setup.schema or Schema(x.shape[1])).level_columns
-                moved = centre_site_rows(RowsWithGaps(scaling.transform(x)), origins < 0)
-                given = moved, None, np.zeros(1), np.ones(1)
-            rows = NumpyRows(*given) if portable else make_rows(*given, device)
-            self._prepared = written, device, rows
-        return self._prepared[2]
+    def _features_for_scaling(self, setup: Setup, min_values: int) -> Array:
+        """Return `features`, or refuse a setup whose scaling does not fit them."""
+        x = self.features(setup, min_values)
+        if not setup.scaling.is_valid_for(x.shape[1]):
+            raise BadMessage("the scaling does not fit this client's features")
+        return x
 
-    def rows_with_gaps(self, setup: Setup, least: int) -> RowsWithGaps | None:
-        """Likewise, with nothing in the gaps. None if there are none."""
-        written = _written(setup)
-        if self._with_gaps is None or self._with_gaps[0] != written:
-            x, scaling = self.features(setup, least), setup.scaling
-            if not scaling.is_valid_for(x.shape[1]):
-                raise BadMessage("the scaling does not fit this client's features")
-            rows = None if has_no_gaps(x) else RowsWithGaps(x, None, scaling.shift, scaling.scale)
-            self._with_gaps = written, rows
-        return self._with_gaps[1]
+    def _prepare_rows(self, setup: Setup, device: str, portable: bool, min_values: int) -> Rows:
+        x = self._features_for_scaling(setup, min_values)
+        # A back end scales `values` on the fly. Projected and centred ones are scaled already.
+        values = setup.scaling.fill_gaps(x)
+        scaling = setup.scaling
+
+        if setup.projection:
+            make_full_rows = make_rows if is_sparse(x) else NumpyRows
+            full_rows = make_full_rows(values, None, scaling.shift, scaling.scale)
+            values = _project_in_blocks(full_rows, setup.projection)
+            scaling = Scaling()
+        if setup.centred:
+            is_number = (setup.schema or Schema(x.shape[1])).level_columns < 0
+            values = centre_site_rows(RowsWithGaps(setup.scaling.transform(x)), is_number)
+            scaling = Scaling()
+
+        if portable and device == "cpu" and not is_sparse(x):
+            return NumpyRows(values, None, scaling.shift, scaling.scale)
+        return make_rows(values, None, scaling.shift, scaling.scale, device)
 
 
-def find_allowed_strategy(strategy: str, allowed: str, floor: int) -> str:
-    """The site's own copy of a plug-in, among those `allowed`, which is a list with commas."""
-    wanted = registry.short_name(strategy)
+def find_allowed_strategy(strategy: str, allowed: str, min_cluster_size: int) -> str:
+    """Return the site's own copy of the plug-in that the server names, or refuse the run.
+
+    `allowed` lists the site's copies, with commas. A plug-in that comes with fedkr must be listed
+    only if the minimum size is above the default, since it can't keep that for each cluster.
+    """
+    short_name = registry.short_name(strategy)
+    allowed_copies = [entry.strip() for entry in allowed.split(",")]
+
     if strategy in registry.SHIPPED_PLUG_INS:
-        if floor <= DEFAULT_MIN_CLUSTER_SIZE or strategy in map(str.strip, allowed.split(",")):
+        if min_cluster_size <= DEFAULT_MIN_CLUSTER_SIZE or strategy in allowed_copies:
             return strategy
         raise SiteRefusal(
-            f"has a min-cluster-size of {floor}, which {strategy} can't keep for each cluster. To "
-            f"agree, pass --allow-strategies {strategy} to join, or add that to its node config."
+            f"has a min-cluster-size of {min_cluster_size}, which {strategy} can't keep for each "
+            f"cluster. To agree, pass --allow-strategies {strategy} to join, or add that to its "
+            "node config."
         )
-    for own in map(str.strip, allowed.split(",")):
-        if registry.short_name(own) == wanted:
-            return own
+
+    for site_copy in allowed_copies:
+        if registry.short_name(site_copy) == short_name:
+            return site_copy
     raise SiteRefusal(
-        f"does not allow the strategy {wanted}. If the site trusts it, it can install a copy "
-        f"and pass --allow-strategies FILE.py:{wanted} to join, or add that key to its node config."
+        f"does not allow the strategy {short_name}. If the site trusts it, it can install a copy "
+        f"and pass --allow-strategies FILE.py:{short_name} to join, or add that key to its node "
+        "config."
     )
+
+
+def _project_in_blocks(rows: Rows, projection: Projection) -> Array:
+    """Return the scaled rows along the directions, with shape (n_rows, n_directions)."""
+    spans = [slice(0), *rows.spans()]  # the empty span gives a site without rows that shape too
+    return np.vstack([projection.project(rows.take(span)) for span in spans])
