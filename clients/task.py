@@ -1,4 +1,4 @@
-"""One message's worth of work: a site's rows, and the model that came."""
+"""Hold one message's worth of work at a site: the model that came, and the rows under it."""
 
 import operator
 import sys
@@ -36,147 +36,154 @@ from fedkr.randomness import random_stream
 from fedkr.settings import Settings
 from fedkr.storage.schema import Schema
 
-_kept_setup = cache_last_call(Setup.from_body, operator.eq)
-_decoded, _model = cache_last_call(EncodedModel.decode), cache_last_call(Model)
+# The simulated sites of one process get the same broadcast, and share what is made of it.
+_read_setup_cached = cache_last_call(Setup.from_body, operator.eq)
+_decode_cached = cache_last_call(EncodedModel.decode)
+_make_model_cached = cache_last_call(Model)
 
 
 @dataclass
 class Task(QueriedSite):
-    """A site with one message: it finds the model, and its own rows in the form that suits that.
+    """A task gives a query the model that came, and the site's rows in the form that suits it.
 
-    A model other than Khatri-Rao's, such as a network or a plug-in's, has a subclass.
+    One is made for each message. Each part is worked out when it is first read, so making a task
+    touches no row. A model other than Khatri-Rao's, such as a network or a plug-in's, has a
+    subclass.
     """
 
     settings: Settings
-    options: Any  # the strategy's own
+    # The strategy's own options.
+    options: Any
     shard: Shard
     memory: NodeMemory
     request: Request
-    takes_part: bool = True  # false when the message is only for scoring
-    training_task: "Task | None" = None  # the one that holds the model, where this only scores it
-    fits_trial_rows: ClassVar[bool] = False  # whether its rounds leave out the outliers of `sample`
+    # False when the message is only for scoring. Its model and its codes are then not kept.
+    takes_part: bool = True
+    # The task that holds the model, where this one only scores it.
+    training_task: "Task | None" = None
+    # Whether its rounds leave out the outliers, as `trial_rows` does.
+    fits_trial_rows: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        settings = self.settings
-        self.round, self.codec = self.request.round, codecs.CODECS_BY_NAME[settings.codec]
-        self.min_cluster_size = self.shard.min_cluster_size_for(settings)
-        self.seed_key = settings.seed, self.shard.table.name, self.round
+        self.round = self.request.round
+        self.codec = codecs.CODECS_BY_NAME[self.settings.codec]
+        self.min_cluster_size = self.shard.min_cluster_size_for(self.settings)
+        self.seed_key = (self.settings.seed, self.shard.table.name, self.round)
         self.site_table = self.shard.table
         self._made = {}
-        # How many of the matrices that came hold protocentroids.
+        # How many of the matrices that came hold protocentroids. With 0 there is no `model`.
         self.n_set_matrices = self.request.model.n_set_matrices if self.request.model else 0
 
+    # What the gate and its guard call.
+
     def check_request(self) -> None:
-        """Refuse a request that this task can't answer. No row is looked at."""
-
-    def restore_after_resume(self) -> None:
-        """Come to the state that this broadcast left, after a resume."""
-        has_model = (
-            self.setup and self.request.model and self.broadcast_matrices
-        )  # each is kept on its way
-        if has_model and self.n_set_matrices and not self._exact and self.rows.count:
-            self.memory.keep_matrices("codes", self.model.sizes, [self.nearest_codes])
-
-    def rng(self) -> np.random.Generator:
-        seed, site, round = self.seed_key
-        return random_stream(seed, "client", site, round)
-
-    @cached_property
-    def loss_names(self) -> tuple[str, ...]:
-        return ("inertia",) if self.n_set_matrices else ()
-
-    def total_loss(self, name: str) -> float:
-        return self.inertia
+        """Refuse a request that this task can't answer. No row may be looked at."""
 
     @cached_property
     def permissions(self) -> Permissions:
+        """Return what may leave the site in this run."""
         return self.shard.permissions(self.settings)
 
-    @cached_property
-    def table_for_moments(self) -> Table:
-        if self.settings.prepare == "unit":
-            return self.shard.unit_length_table
-        return (
-            self.shard.image_feature_table
-            if self.settings.uses_handwriting_features
-            else self.site_table
-        )
+    def restore_after_resume(self) -> None:
+        """Bring the site's memory to the state that this broadcast had left it in."""
+        # Reading the setup and the matrices keeps each in the memory.
+        has_model = self.setup and self.request.model and self.broadcast_matrices
+        if has_model and self.n_set_matrices and not self._is_searched_exactly and self.rows.count:
+            self.memory.keep_matrices("codes", self.model.sizes, [self.nearest_codes])
 
-    @cached_property
-    def label_classes(self) -> tuple[list[str], Array] | None:
-        return self.shard.classes if self.permissions.uses_labels else None
-
-    @cached_property
-    def held_out_task(self) -> Any:
-        shard = self.shard.held_out
-        return shard and replace(self, shard=shard, takes_part=False, training_task=self)
-
-    @property
-    def n_model_features(self) -> int:
-        """Of the space that the protocentroids live in."""
-        return len(self.setup.projection.steps) if self.setup.projection else self.n_data_features
-
-    @property
-    def n_data_features(self) -> int:
-        schema = self.setup.schema
-        return schema.features if schema else int(self.site_table.x.shape[1])
+    # What came with the request.
 
     @cached_property
     def setup(self) -> Setup:
-        """The one that came, or else an earlier one."""
+        """Return the setup that came, which the site then keeps, or else the one that it kept."""
         if sent := self.request.setup:
             if sent.centred and Disclosure.OFFSETS not in self.permissions:
                 raise BadMessage(NOT_ANSWERED)
             self.memory.keep("setup", sent.to_body())
             return sent
-        if not (kept := self.memory.recall("setup")):
+
+        kept_body = self.memory.recall("setup")
+        if not kept_body:
             raise BadMessage("this client has restarted, and waits for the setup")
-        return _kept_setup(kept)
+        return _read_setup_cached(kept_body)
+
+    @cached_property
+    def schema(self) -> Schema:
+        """Return the federation's columns, which are the site's own if the setup has none."""
+        return self.setup.schema or self.shard.columns
+
+    @property
+    def n_data_features(self) -> int:
+        """Return the number of a row's features, in the federation's columns."""
+        schema = self.setup.schema
+        return schema.features if schema else int(self.site_table.x.shape[1])
+
+    @property
+    def n_model_features(self) -> int:
+        """Return the number of features of the space that the protocentroids live in."""
+        return len(self.setup.projection.steps) if self.setup.projection else self.n_data_features
 
     @cached_property
     def broadcast_matrices(self) -> Matrices:
-        """The matrices of the broadcast."""
+        """Return the broadcast's matrices, which the site keeps if the next may be a change."""
         if self.training_task:
             return self.training_task.broadcast_matrices
-        if (sent := self.request.model) is None:
+        encoded = self.request.model
+        if encoded is None:
             raise BadMessage("it holds no model")
-        held = (
-            []
-            if sent.base_round is None
-            else self.memory.recall_matrices("model", [sent.base_round], np.float64)
-        )
-        # A subclass may change its own.
-        decode = _decoded if type(self) is Task and not held else EncodedModel.decode
-        tensors = decode(sent, codec_of_round(self.round, self.codec), held or ())
-        if self.takes_part and self.settings.clients_keep_model:
-            self.memory.keep_matrices("model", [self.round], tensors)
-        return tensors
 
-    @cached_property
-    def received(self) -> Arrays:
-        """The model's further arrays. For a plug-in, what its strategy's `send` gave."""
-        return read_arrays(self.codec, self.request.arrays or {}, {})
+        held: Matrices = []
+        if encoded.base_round is not None:
+            held = self.memory.recall_matrices("model", [encoded.base_round], np.float64)
+
+        codec = codec_of_round(self.round, self.codec)
+        if type(self) is Task and not held:
+            matrices = _decode_cached(encoded, codec, ())
+        else:  # a subclass may change its matrices, so it shares none
+            matrices = encoded.decode(codec, held)
+
+        if self.takes_part and self.settings.clients_keep_model:
+            self.memory.keep_matrices("model", [self.round], matrices)
+        return matrices
 
     @cached_property
     def model(self) -> Model:
-        sets, sizes = (
-            self.broadcast_matrices[-self.n_set_matrices :],
-            self.request.sizes or self.settings.sizes,
-        )
-        if {v.shape[1] for v in sets} != {self.n_model_features} or sum(map(len, sets)) != sum(
-            sizes
-        ):
+        """Return the protocentroids that came, if they fit the run's sets and the features."""
+        set_matrices = self.broadcast_matrices[-self.n_set_matrices :]
+        sizes = self.request.sizes or self.settings.sizes
+        widths = {matrix.shape[1] for matrix in set_matrices}
+        if widths != {self.n_model_features} or sum(map(len, set_matrices)) != sum(sizes):
             raise BadMessage("the model does not fit this client's sets and features")
-        vectors = sets[0] if len(sets) == 1 and type(self) is Task else np.concatenate(sets)
-        return _model(vectors, sizes, self.settings.aggregator)
+
+        is_shareable = len(set_matrices) == 1 and type(self) is Task
+        vectors = set_matrices[0] if is_shareable else np.concatenate(set_matrices)
+        return _make_model_cached(vectors, sizes, self.settings.aggregator)
+
+    @cached_property
+    def received(self) -> Arrays:
+        """Return the model's further arrays. A plug-in gets what its strategy's `send` gave."""
+        return read_arrays(self.codec, self.request.arrays or {}, {})
+
+    @cached_property
+    def cluster_model(self) -> ClusterModel:
+        """Return the model that came as a `ClusterModel`, without its site effects."""
+        return KMeansModel(self.model, self.level_columns)
+
+    # The site's rows.
 
     @cached_property
     def rows(self) -> Rows:
-        """A start gets them with the mean in each gap, unless it counts by column."""
+        """Return the rows as the model sees them, in the federation's columns and scaled units.
+
+        A start gets them with the mean in each gap, unless it counts by column. A round gets them
+        with their gaps, if the run keeps those. With gaps, site effects or `fits_trial_rows`, the
+        outliers weigh nothing, and the site's offset is taken off.
+        """
         query = self.request.query
-        by_column = isinstance(query, Sums) and query.by_column
-        if not (self.n_set_matrices and (self.round or by_column)):
+        counts_by_column = isinstance(query, Sums) and query.by_column
+        if not (self.n_set_matrices and (self.round or counts_by_column)):
             return self._filled_rows
+
         has_gaps = isinstance(self.rows_with_gaps, RowsWithGaps)
         if not (has_gaps or self.settings.site_effects or self.fits_trial_rows):
             return self.rows_with_gaps
@@ -184,79 +191,123 @@ class Task(QueriedSite):
 
     @cached_property
     def rows_with_gaps(self) -> Rows:
+        """Return the rows with their gaps, if the run keeps them, and with no offset taken off."""
         if not self.settings.keeps_gaps:
             return self._filled_rows
-        return self.shard.rows_with_gaps(self.setup, self._least_values) or self._filled_rows
+        return self.shard.rows_with_gaps(self.setup, self._min_column_values) or self._filled_rows
 
     @cached_property
     def _filled_rows(self) -> Rows:
-        portable = bool(self.n_set_matrices) and self.shard.is_quicker_without_kernels(
-            self.model.cells
-        )
-        portable |= self.shard.short_lived and isinstance(self.request.query, MultiModelQuery)
-        return self.shard.rows(self.setup, self.settings.device, portable, self._least_values)
+        """Return the rows with their gaps filled, on the back end that will be done soonest."""
+        shard = self.shard
+        portable = False
+        if self.n_set_matrices:
+            portable = shard.is_quicker_without_kernels(self.model.cells)
+        if shard.short_lived and isinstance(self.request.query, MultiModelQuery):
+            portable = True
+        return shard.rows(self.setup, self.settings.device, portable, self._min_column_values)
 
     @property
-    def _least_values(self) -> int:
-        """That a column with kept gaps needs at this site. Fewer would show in the losses."""
+    def _min_column_values(self) -> int:
+        """Return how many values a column with kept gaps needs. Fewer would show in the losses."""
         return self.min_cluster_size if self.settings.keeps_gaps and not self.training_task else 1
 
     @cached_property
-    def schema(self) -> Schema:
-        return self.setup.schema or self.shard.columns
-
-    @cached_property
     def observed_values(self) -> Array:
-        return self.setup.scaling.transform(self.shard.features(self.setup, self._least_values))
-
-    def resample_secret(self) -> bytes:
-        return self.shard.resample_secret(self.settings.seed)
-
-    def tell_user(self, remark: str) -> None:
-        """In the site's own log, which the server never sees."""
-        if self.shard.state:
-            getLogger("flwr").warning("%s: %s", self.site_table.name, remark)
-        elif self.settings.secure:  # in an open simulation, the server says the same
-            print(f"note: {self.site_table.name}: {remark}", file=sys.stderr)
+        """Return the scaled rows, with shape (n_rows, n_features) and NaN for each gap."""
+        scaling = self.setup.scaling
+        return scaling.transform(self.shard.features(self.setup, self._min_column_values))
 
     @cached_property
-    def cluster_model(self) -> ClusterModel:
-        """The model that came, without its site effects."""
-        return KMeansModel(self.model, self.level_columns)
+    def table_for_moments(self) -> Table:
+        """Return the site's table as --prepare makes it, for its moments and its peak."""
+        if self.settings.prepare == "unit":
+            return self.shard.unit_length_table
+        if self.settings.uses_handwriting_features:
+            return self.shard.image_feature_table
+        return self.site_table
 
     @cached_property
-    def offset(self) -> Array:
-        """The site's own under that model."""
-        if (
-            self.settings.site_effects
-            and HAS_OFFSETS_KEY in self.received
-            and self.trial_rows().count
-        ):
-            return fit_offset(self.cluster_model, self.trial_rows())
-        return np.zeros(self.n_model_features)
+    def label_classes(self) -> tuple[list[str], Array] | None:
+        """Return the classes that occur and each row's index among them, if the run may use any."""
+        return self.shard.classes if self.permissions.uses_labels else None
 
     @cached_property
-    def assignment(self) -> Assignment:
-        return self.cluster_model.e_step(self.rows)
+    def held_out_task(self) -> Any:
+        """Return a task that scores this one's model on the held-out rows, or None without any."""
+        held_out = self.shard.held_out
+        if held_out is None:
+            return None
+        return replace(self, shard=held_out, takes_part=False, training_task=self)
 
-    @property
-    def _exact(self) -> bool:
-        return is_searched_exactly(self.model.sizes, self.model.aggregator)
+    # The rows under the model.
+
+    @cached_property
+    def codes(self) -> Codes:
+        """Return each row's index in each set, with shape (n_sets, n_rows)."""
+        return self.nearest_codes
 
     @cached_property
     def nearest_codes(self) -> Codes:
-        """Each row's nearest cell. An approximate search starts from that of the round before."""
+        """Return the codes of each row's nearest cell, with shape (n_sets, n_rows).
+
+        An approximate search starts from the codes of the round before, which the site keeps.
+        """
         sizes = self.model.sizes
         if not self.rows.count:
             return np.zeros((len(sizes), 0), np.int32)
-        if self._exact or self.training_task:
+        if self._is_searched_exactly or self.training_task:
             return self.rows.assign(self.model)
-        codes = self.rows.assign(self.model, *self.memory.recall_matrices("codes", sizes, np.int32))
+
+        previous_codes = self.memory.recall_matrices("codes", sizes, np.int32)  # one, or none
+        codes = self.rows.assign(self.model, *previous_codes)
         if self.takes_part:
             self.memory.keep_matrices("codes", sizes, [codes])
         return codes
 
+    @property
+    def _is_searched_exactly(self) -> bool:
+        return is_searched_exactly(self.model.sizes, self.model.aggregator)
+
     @cached_property
-    def codes(self) -> Codes:
-        """Each row's index in each set, as sets × rows."""
-        return self.nearest_codes
+    def assignment(self) -> Assignment:
+        """Return the result of the E-step: the `rows` under the `cluster_model`."""
+        return self.cluster_model.e_step(self.rows)
+
+    @cached_property
+    def offset(self) -> Array:
+        """Return the site's offset under the model, in scaled units, with shape (n_features,).
+
+        It is zero unless the model has site effects.
+        """
+        has_site_effects = self.settings.site_effects and HAS_OFFSETS_KEY in self.received
+        if has_site_effects and self.trial_rows().count:
+            return fit_offset(self.cluster_model, self.trial_rows())
+        return np.zeros(self.n_model_features)
+
+    @cached_property
+    def loss_names(self) -> tuple[str, ...]:
+        """Name the losses that the site reports: the inertia, if there is a model."""
+        return ("inertia",) if self.n_set_matrices else ()
+
+    def total_loss(self, name: str) -> float:
+        """Sum one of `loss_names` over the rows."""
+        return self.inertia
+
+    # What else a query may use.
+
+    def rng(self) -> np.random.Generator:
+        """Make a generator that is fixed by the seed, the site and the round."""
+        seed, site_name, round = self.seed_key
+        return random_stream(seed, "client", site_name, round)
+
+    def resample_secret(self) -> bytes:
+        """Return the key from which the site's resamples are drawn."""
+        return self.shard.resample_secret(self.settings.seed)
+
+    def tell_user(self, message: str) -> None:
+        """Put a message in the site's own log, which the server never sees."""
+        if self.shard.state:
+            getLogger("flwr").warning("%s: %s", self.site_table.name, message)
+        elif self.settings.secure:  # in an open simulation, the server says the same
+            print(f"note: {self.site_table.name}: {message}", file=sys.stderr)

@@ -1,10 +1,20 @@
-"""--secure. No reply holds more than a name, columns, terms, keys and masked numbers.
+"""Answer under --secure, where a reply holds only a name, columns, terms, keys and masked numbers.
+
+A site goes through a masked run in these steps:
+
+1. `greet` makes new keys, and sends the server their public halves.
+2. The first request brings a roster with the keys of the site's neighbours. `admit` checks it, and
+   derives a secret that the site shares with each of them.
+3. For every request, `check` sees that it asks for a total that fits the site's columns, and fixes
+   the reply's layout. It looks at no row, so the server may hear why it refuses.
+4. `answer` draws masks from the shared secrets, and `masked_reply` measures, rounds and masks the
+   site's part. Of two neighbours one adds their mask and one subtracts it, so all cancel in the
+   server's total.
 
 Once a request has passed its checks, whatever happens, the reply is masked and as long as ever.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from logging import getLogger
@@ -13,10 +23,9 @@ from typing import Any
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from clients.protection import masked
-from clients.protection.guard import Answer, Guard
+from clients.protection.guard import Answer, Guard, as_refusal
 from clients.protection.roster_checks import accept_sites, check_roster_size
-from clients.protection.session import MaskingSession, ReplyMasks
+from clients.protection.session import MaskedReply, MaskingSession, ReplyMasks
 from clients.site.shard import Shard
 from clients.task import Task
 from fedkr.core.search.devices import find_device
@@ -35,12 +44,165 @@ from fedkr.queries.site_rows import check_model, check_rows
 from fedkr.settings.privacy import Protection
 
 
+class MaskedGuard(Guard):
+    """A masked guard answers totals alone, in fixed point, under masks that cancel in the total."""
+
+    message_types = (START_MESSAGE, ROUND_MESSAGE)
+    uses_masks = True
+    accepted_fields = Guard.accepted_fields | {
+        "scores",
+        "layout",
+        "serial",
+        "roster",
+        "classes",
+        "projection",
+    }
+
+    _fixed_point: FixedPoint  # the reply's layout, which `check` fixes for `answer`
+
+    @cached_property
+    def session(self) -> MaskingSession:
+        """Return the site's keys and last answer, which outlive this guard and its one message."""
+        return MaskingSession(self.context)
+
+    def greet(self, body: Body, task: Task) -> Answer:
+        """Begin a session with new keys, and say hello with nothing that depends on the rows."""
+        shard = self.shard
+        table = shard.table
+        state = shard.state
+
+        n_columns = table.x.shape[1]
+        needs_images = self.settings.uses_handwriting_features
+        if needs_images and n_columns and (table.levels or not could_be_images(n_columns)):
+            raise SiteRefusal("has columns that are no square images. Leave out --prepare.")
+        is_for_research = self.check_run(body)
+        if needs_images and state and len(table.x):
+            try:
+                check_images(table.x, table.name)
+            except FedkrError as error:  # the rows decide it, so the server must not hear
+                getLogger("flwr").warning("%s", error)
+
+        name = public_name(table.name)
+        identity = state.identity() if state else Ed25519PrivateKey.generate()
+        secret, keys = generate_exchange_keys(name, identity)
+        self.session.begin(secret, keys, shard.digest)
+
+        hello = Hello(
+            name,
+            shard.columns.with_preparation(self.settings.prepare),
+            site_min_cluster_size=shard.min_cluster_size,
+            peers=shard.n_simulated_nodes,
+            keys=keys,
+            is_real_site=bool(state),
+            for_research=is_for_research,
+            declines_profile=self.settings.wants_profile and not shard.allows_profile,
+        )
+        return Answer("greeting", hello.to_body())
+
+    def check_run(self, greeting: Body) -> bool:
+        """Refuse a run that the site could not finish, and return whether it is for research.
+
+        A run for research is a simulation whose noise follows from the seed.
+        """
+        with as_refusal():
+            find_device(self.shard.device or self.settings.device)
+        return False
+
+    def admit(self, request: Request, body: Body) -> Answer | None:
+        """Join the roster of a session's first request, and give no serial a second answer."""
+        session = self.session
+        session.check(self.shard.digest)
+
+        if not session.has_roster:
+            roster = request.roster
+            if roster is None:
+                raise BadMessage("it has no roster")
+            check_roster_size(roster, self.settings)
+            accept = partial(accept_sites, roster, session.keys, self.shard, self.settings)
+            session.join_roster(roster, accept)
+
+        earlier_reply = session.earlier_answer(request.serial, body)
+        return None if earlier_reply is None else _as_answer(request, earlier_reply)
+
+    def check(self, task: Task) -> None:
+        """Refuse a setup, a model or a query that does not fit, and fix the reply's layout."""
+        request = task.request
+        has_model = bool(task.n_set_matrices) or bool(request.arrays)
+        _check_setup(
+            task.setup, self.shard, self.settings.prepare, has_model, self.settings.keeps_gaps
+        )
+        if task.setup.projection and (task.round or not request.query.supports_projection):
+            raise BadMessage(NOT_ANSWERED)
+        if task.n_set_matrices:
+            check_model(task.model)
+        self.check_query(task)
+
+        fields = request.fields(self.query_context(task))
+        self._fixed_point = FixedPoint(fields, request.layout)
+
+    def check_query(self, task: Task) -> None:
+        """Refuse a query that can't be masked, and scores that the site does not give."""
+        if not task.request.query.allows(Protection.MASKED):
+            raise BadMessage(NOT_ANSWERED)
+        if task.request.scores:
+            task.request.scores.check(task)
+
+    def query_context(self, task: Task) -> QueryContext:
+        """Gather the public facts from which the site and the server work out the same fields."""
+        setup = task.setup
+        return QueryContext(
+            task.round,
+            sent_model=task.model if task.n_set_matrices else None,
+            row_width=setup.row_width,
+            n_classes=len(setup.classes),
+            n_sites=self.session.n_sites,
+            n_colluding=self.settings.colluding,
+        )
+
+    def answer(self, message_type: str, task: Task, body: Body) -> Answer:
+        """Mask the site's part of the total, and keep that reply in case it is asked for again."""
+        request = task.request
+        assert isinstance(request.query, Total)
+        seed = [self.settings.seed, task.round]
+        masks = self.session.make_masks(request.serial, self._common_facts(task), seed)
+
+        reply = masked_reply(partial(self.measure, task), request.query, self._fixed_point, masks)
+        self.session.keep_answer(request.serial, body, masks, reply)
+        return _as_answer(request, reply)
+
+    def measure(self, task: Task) -> FieldValues:
+        """Return the site's part of each field, unmasked. Only `masked_reply` may call this."""
+        query = task.request.query
+        scores = task.request.scores
+        assert isinstance(query, Total)
+        if task.n_set_matrices:
+            check_rows(task.rows)
+
+        values = query.measure(task)
+        score_values = scores.measure(task) if scores else {}
+        return merge_scores(values, score_values)
+
+    def _common_facts(self, task: Task) -> list[Any]:
+        """List all that the sites must have been told alike, however it reached each of them.
+
+        The masks follow from it, so they don't cancel if the server has told the sites different
+        things. The model counts as it was decoded, and the setup even if it came earlier.
+        """
+        request = task.request
+        matrices = task.broadcast_matrices if request.model else []
+        common_request = replace(request, model=None, setup=task.setup, roster=None).to_body()
+        run_config = self.settings.to_config() | {"strategy": self.settings.strategy_name}
+        model = [[matrix.shape, matrix.tobytes()] for matrix in matrices]
+        return [common_request, run_config, task.n_set_matrices, model]
+
+
 def masked_reply(
     measure: Callable[[], FieldValues], query: Total, fixed_point: FixedPoint, masks: ReplyMasks
-) -> tuple[bytes, bytes]:
-    """Everything from the rows to the bytes that leave. Any failure gives random ones instead.
+) -> MaskedReply:
+    """Do everything from the rows to the bytes that leave: measure, round to whole steps, and mask.
 
-    The rows may have caused it, so only the site's own log tells of it.
+    Any failure gives random bytes of the same length instead. The rows may have caused it, so only
+    the site's own log tells of it.
     """
     try:
         with np.errstate(all="ignore"):
@@ -54,147 +216,37 @@ def masked_reply(
         return random_reply(fixed_point.slots)
 
 
-class MaskedGuard(Guard):
-    """It answers totals alone, in fixed point, under masks that cancel over all the sites."""
-
-    message_types, uses_masks = (START_MESSAGE, ROUND_MESSAGE), True
-    accepted_fields = Guard.accepted_fields | {
-        "scores",
-        "layout",
-        "serial",
-        "roster",
-        "classes",
-        "projection",
-    }
-
-    @cached_property
-    def session(self) -> MaskingSession:
-        return MaskingSession(self.context)
-
-    def greet(self, body: Body, task: Task) -> Answer:
-        shard, table, state = self.shard, self.shard.table, self.shard.state
-        width, prepares = table.x.shape[1], self.settings.uses_handwriting_features
-        if prepares and width and (table.levels or not could_be_images(width)):
-            raise SiteRefusal("has columns that are no square images. Leave out --prepare.")
-        research = self.check_run(body)
-        if prepares and state and len(table.x):
-            try:
-                check_images(table.x, table.name)
-            except FedkrError as doubt:  # the rows decide it, so the server must not hear
-                getLogger("flwr").warning("%s", doubt)
-        name = public_name(table.name)
-        secret, keys = generate_exchange_keys(
-            name, state.identity() if state else Ed25519PrivateKey.generate()
-        )
-        self.session.begin(secret, keys, shard.digest)
-        columns = shard.columns.with_preparation(self.settings.prepare)
-        about: dict[str, Any] = {
-            "peers": shard.n_simulated_nodes,
-            "is_real_site": bool(state),
-            "keys": keys,
-        }
-        about["site_min_cluster_size"] = shard.min_cluster_size
-        about["declines_profile"] = self.settings.wants_profile and not shard.allows_profile
-        return Answer("greeting", Hello(name, columns, for_research=research, **about).to_body())
-
-    def check_run(self, greeting: Body) -> bool:
-        """Refuse a run that the site could not finish. Returns whether it is for research."""
-        with masked.as_refusal():
-            find_device(self.shard.device or self.settings.device)
-        return False
-
-    def admit(self, request: Request, body: Body) -> Answer | None:
-        session, roster = self.session, request.roster
-        session.check(self.shard.digest)
-        if not session.has_roster:
-            if roster is None:
-                raise BadMessage("it has no roster")
-            check_roster_size(roster, self.settings)
-            accept = partial(accept_sites, roster, session.keys, self.shard, self.settings)
-            session.join_roster(roster, accept)
-        earlier = session.earlier_answer(request.serial, body)
-        return earlier and self._as_answer(request, earlier)
-
-    def check(self, task: Task) -> None:
-        run, has_model = self.settings, bool(task.n_set_matrices) or bool(task.request.arrays)
-        masked.check_setup(task.setup, self.shard, run.prepare, has_model, run.keeps_gaps)
-        if task.setup.projection and (task.round or not task.request.query.supports_projection):
-            raise BadMessage(NOT_ANSWERED)
-        if task.n_set_matrices:
-            check_model(task.model)
-        self.check_query(task)
-        self._fixed_point = FixedPoint(
-            task.request.fields(self.query_context(task)), task.request.layout
-        )
-
-    def check_query(self, task: Task) -> None:
-        if not task.request.query.allows(Protection.MASKED):
-            raise BadMessage(NOT_ANSWERED)
-        if task.request.scores:
-            task.request.scores.check(task)
-
-    def query_context(self, task: Task) -> QueryContext:
-        setup, model = task.setup, task.model if task.n_set_matrices else None
-        sites = self.session.n_sites, self.settings.colluding
-        return QueryContext(task.round, model, setup.row_width, len(setup.classes), *sites)
-
-    def answer(self, kind: str, task: Task, body: Body) -> Answer:
-        request, session = task.request, self.session
-        assert isinstance(request.query, Total)
-        masks = session.make_masks(
-            request.serial, self._told(task), [self.settings.seed, task.round]
-        )
-        parts = masked_reply(partial(self.measure, task), request.query, self._fixed_point, masks)
-        session.keep_answer(request.serial, body, masks, parts)
-        return self._as_answer(request, parts)
-
-    def measure(self, task: Task) -> FieldValues:
-        query, scores = task.request.query, task.request.scores
-        assert isinstance(query, Total)
-        if task.n_set_matrices:
-            check_rows(task.rows)
-        return merge_scores(query.measure(task), scores.measure(task) if scores else {})
-
-    def _told(self, task: Task) -> list[Any]:
-        """All that the sites must have been told alike, however it reached each of them."""
-        request, tensors = task.request, task.broadcast_matrices if task.request.model else []
-        alike = replace(request, model=None, setup=task.setup, roster=None).to_body()
-        run = self.settings.to_config() | {"strategy": self.settings.strategy_name}
-        return [alike, run, task.n_set_matrices, [[own.shape, own.tobytes()] for own in tensors]]
-
-    def _as_answer(self, request: Request, parts: tuple[bytes, bytes]) -> Answer:
-        main = {"round": request.round, "serial": request.serial, "masked": parts[0]}
-        return Answer(request.query.name, main, {"masked": parts[1]} if parts[1] else {})
+def _as_answer(request: Request, reply: MaskedReply) -> Answer:
+    main_bytes, score_bytes = reply
+    main = {"round": request.round, "serial": request.serial, "masked": main_bytes}
+    score = {"masked": score_bytes} if score_bytes else {}
+    return Answer(request.query.name, main, score)
 
 
-# TODO37 joined: What a site checks of a masked request. Nothing here looks at a row, so the server may hear.
-
-
-@contextmanager
-def as_refusal() -> Iterator[None]:
-    """For a check of the site's machine."""
-    try:
-        yield
-    except FedkrError as error:
-        raise SiteRefusal(f"can't take part. {error}") from None
-
-
-def check_setup(
-    setup: Setup, shard: Shard, prepare: str, has_model: bool, gaps: bool = False
+def _check_setup(
+    setup: Setup, shard: Shard, preparation: str, has_model: bool, keeps_gaps: bool
 ) -> None:
-    """The agreed columns must be the site's own, in some order; with `gaps`, among others."""
-    if (agreed := setup.schema) is None:
+    """Refuse a setup unless its columns are the site's own, in some order.
+
+    With `keeps_gaps`, there may be others among them.
+    """
+    agreed = setup.schema
+    if agreed is None:
         raise BadMessage("it does not give the agreed columns")
-    if agreed.preparation != prepare or agreed.keeps_gaps != gaps or agreed.features > MAX_FEATURES:
+    fits_settings = agreed.preparation == preparation and agreed.keeps_gaps == keeps_gaps
+    if not fits_settings or agreed.features > MAX_FEATURES:
         raise BadMessage("its columns do not fit the run's settings")
     if not setup.scaling.is_valid_for(agreed.features):
         raise BadMessage("its scaling does not fit its columns")
-    if (own := shard.columns).width:  # an empty file has none
-        try:
-            check_site_columns("", own, "", agreed)
-            categorical = shard.categorical_positions(agreed)
-        except FedkrError:
-            raise SiteRefusal("has other columns than those that it is asked about.") from None
-        # The levels are agreed on later than the columns, but before any model.
-        if (agreed.levels or has_model) and agreed.levels.keys() != categorical:
-            raise SiteRefusal("has other categorical columns than those that it is asked about.")
+
+    site_columns = shard.columns
+    if not site_columns.width:  # an empty file has none
+        return
+    try:
+        check_site_columns("", site_columns, "", agreed)
+        categorical = shard.categorical_positions(agreed)
+    except FedkrError:
+        raise SiteRefusal("has other columns than those that it is asked about.") from None
+    # The levels are agreed on later than the columns, but before any model.
+    if (agreed.levels or has_model) and agreed.levels.keys() != categorical:
+        raise SiteRefusal("has other categorical columns than those that it is asked about.")

@@ -1,4 +1,7 @@
-"""No protection but the floor: the server gets the site's own statistics."""
+"""Answer in the open, where the server gets the site's own statistics.
+
+The minimum size is the only protection.
+"""
 
 from clients.protection.guard import Answer, Guard
 from clients.task import Task
@@ -19,26 +22,27 @@ from fedkr.settings.privacy import Protection
 
 
 class OpenGuard(Guard):
-    """It answers each query in that query's own short form, and scores every round's model."""
+    """An open guard answers each query in its own short form, and scores every round's model."""
 
-    message_types, uses_masks = (SYNC_MESSAGE, START_MESSAGE, ROUND_MESSAGE, SCORE_MESSAGE), False
+    message_types = (SYNC_MESSAGE, START_MESSAGE, ROUND_MESSAGE, SCORE_MESSAGE)
+    uses_masks = False
     accepted_fields = Guard.accepted_fields | {"strategy"}
 
     def greet(self, body: Body, task: Task) -> Answer:
-        shard, table, prepares = (
-            self.shard,
-            self.shard.table,
-            self.settings.uses_handwriting_features,
-        )
-        if prepares and len(table.x):
+        """Describe the site's table: its columns, its size, and the figures that the run needs."""
+        shard = self.shard
+        table = shard.table
+        n_rows = len(table.x)
+        if self.settings.uses_handwriting_features and n_rows:
             check_images(table.x, table.name, bool(table.levels))
+
         hello = Hello(
             table.name,
             table.schema(task.min_cluster_size).with_preparation(self.settings.prepare),
-            rows=len(table.x),
+            rows=n_rows,
             min_cluster_size=task.min_cluster_size,
             site_min_cluster_size=shard.min_cluster_size,
-            digest=shard.digest if len(table.x) >= task.min_cluster_size else "",
+            digest=shard.digest if n_rows >= task.min_cluster_size else "",
             peers=shard.n_simulated_nodes,
             peak=site_peak(task),
             moments=site_moments(task),
@@ -48,22 +52,31 @@ class OpenGuard(Guard):
             held_out=0 if table.held_out is None else len(table.held_out),
         )
         classes = task.label_classes
-        return Answer("greeting", hello.to_body(), {"classes": classes[0]} if classes else {})
+        score: Body = {}
+        if classes:
+            class_names, _ = classes
+            score["classes"] = class_names
+        return Answer("greeting", hello.to_body(), score)
 
     def check(self, task: Task) -> None:
+        """Refuse a query that is not meant for an open run."""
         if not task.request.query.allows(Protection.OPEN):
             raise BadMessage(NOT_ANSWERED)
 
-    def answer(self, kind: str, task: Task, body: Body) -> Answer:
+    def answer(self, message_type: str, task: Task, body: Body) -> Answer:
+        """Reply with the query's result, the model's scores, or both, by the type of message."""
+        query = task.request.query
         reply: Body = {"round": task.round}
-        if kind == SYNC_MESSAGE:
+
+        if message_type == SYNC_MESSAGE:
             task.restore_after_resume()
             return Answer("resume", reply)
-        if kind != SCORE_MESSAGE:
-            reply |= task.request.query.reply(task)
-        if kind == START_MESSAGE:
-            return Answer(
-                query.name if isinstance(query := task.request.query, Total) else "start", reply
-            )
+
+        if message_type != SCORE_MESSAGE:
+            reply |= query.reply(task)
+        if message_type == START_MESSAGE:
+            return Answer(query.name if isinstance(query, Total) else "start", reply)
+
         losses, score = write_score(task)
-        return Answer("round" if kind == ROUND_MESSAGE else "scores", reply | losses, score)
+        request_kind = "round" if message_type == ROUND_MESSAGE else "scores"
+        return Answer(request_kind, reply | losses, score)
