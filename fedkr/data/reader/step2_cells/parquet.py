@@ -1,8 +1,12 @@
-"""Parquet files, with Hugging Face's FEMNIST among them."""
+"""Read parquet files: a table, or encoded images as Hugging Face's FEMNIST has them.
+
+Images make no sheet of features, so their labels and writers are found here, and not in step 4.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,89 +22,161 @@ from fedkr.errors import FedkrError, error_quoting
 from fedkr.limits import MAX_BYTES, check_table_size
 from fedkr.settings import ReadSettings
 
-Advance = Callable[[int, int], None]
+# A progress callback hears how many images are done, and of how many.
+ProgressCallback = Callable[[int, int], None]
+
+# The unpacked size is checked after each batch of so many rows. Larger takes fewer calls, but can
+# pass the limit by more.
+_BATCH_ROWS = 2**17
+# Delta-encoded text can't stay a dictionary, so a file with some is checked more often.
+_DELTA_TEXT_BATCH_ROWS = 1024
+# So many encoded images are in memory at a time.
+_IMAGE_BATCH_ROWS = 4096
+# Before it is read, a value is taken to unpack to this.
+_BYTES_PER_VALUE = 8
 
 
-def read(source: SourceFile, reading: ReadContext) -> Table | Sheet:
-    with _damage_named(source.name):
+def read(source: SourceFile, context: ReadContext) -> Table | Sheet:
+    """Read a file with a column of encoded images as a `Table`, and any other as a `Sheet`."""
+    with _report_damage(source.name):
         with pq.ParquetFile(source.path) as file:
-            schema, about = file.schema_arrow, file.metadata
-            groups = (about.row_group(at) for at in range(about.num_row_groups))
-            _check_size(source, sum(group.total_byte_size for group in groups))
-            images = (own.type for own in schema if own.name == "image")
-            if any(pa.types.is_struct(own) and own.get_field_index("bytes") >= 0 for own in images):
-                return _read_images(file, source.name, reading.settings)
-        return _read_table(source, schema, about, reading.settings.also_reads("index"))
+            schema = file.schema_arrow
+            metadata = file.metadata
+            _check_size(source, sum(group.total_byte_size for group in _row_groups(metadata)))
+            if any(map(_is_image_field, schema)):
+                return _read_images(file, source.name, context.settings)
+        return _read_sheet(source, schema, metadata, context.settings.also_reads("index"))
 
 
-def read_images(path: Path, advance: Advance) -> Table:
-    """All the rows of a file of encoded images. `advance` hears how many are done, of how many."""
-    with _damage_named(str(path)), pq.ParquetFile(path) as file:
+def read_images(path: Path, advance: ProgressCallback) -> Table:
+    """Read all the rows of a file of encoded images, and tell `advance` of the progress."""
+    with _report_damage(str(path)), pq.ParquetFile(path) as file:
         return _read_images(file, str(path), ReadSettings(), advance)
 
 
 @contextmanager
-def _damage_named(name: str) -> Iterator[None]:
+def _report_damage(name: str) -> Iterator[None]:
+    """Turn Arrow's errors into one that names the file."""
     try:
         yield
     except (pa.ArrowException, OSError) as error:
         raise error_quoting(f"{name} is damaged or is no parquet file", error) from None
 
 
-def _read_table(
-    source: SourceFile, schema: pa.Schema, about: pq.FileMetaData, with_index: bool
-) -> Sheet:
-    check_table_size(source.name, about.num_rows, len(schema))
-    groups = [about.row_group(at) for at in range(about.num_row_groups)]
-    chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
-    _check_size(source, 8 * sum(chunk.num_values for chunk in chunks))  # a list has any length
-    index = (schema.pandas_metadata or {}).get("index_columns", ()) if not with_index else ()
-    index = [name for name in index if isinstance(name, str) and name.startswith("__index_level_")]
-    names = [name for name in schema.names if name not in index]
-    # Repeated text would unpack to any size, so it stays a dictionary where Arrow can do that.
-    delta = {c.path_in_schema for c in chunks if any("DELTA" in kind for kind in c.encodings)}
-    wordy = {c.path_in_schema for c in chunks if c.physical_type == "BYTE_ARRAY"}
-    batches, size = [], 0
-    with pq.ParquetFile(source.path, read_dictionary=sorted((wordy - delta) & set(names))) as file:
-        for batch in file.iter_batches(1024 if delta & wordy else 2**17, columns=names):
-            batches.append(batch)
-            _check_size(source, size := size + batch.nbytes)
-        content = pa.Table.from_batches(batches) if batches else file.read(names)
-    sheet = Sheet(source.name, content.columns, np.arange(about.num_rows) + 1, names)
-    sheet.notes.extend(["its pandas index is left out; see --also-read."] * bool(index))
-    return sheet
+def _row_groups(metadata: pq.FileMetaData) -> list[pq.RowGroupMetaData]:
+    return [metadata.row_group(index) for index in range(metadata.num_row_groups)]
 
 
-def _check_size(source: SourceFile, size: int) -> None:
-    if size > MAX_BYTES:
+def _check_size(source: SourceFile, n_bytes: int) -> None:
+    if n_bytes > MAX_BYTES:
         limit = f"the limit of {MAX_BYTES >> 30} GiB"
         raise FedkrError(f"{source.name} unpacks to more than {limit}. Split it.")
 
 
+def _is_image_field(field: pa.Field) -> bool:
+    if field.name != "image" or not pa.types.is_struct(field.type):
+        return False
+    return field.type.get_field_index("bytes") >= 0
+
+
+def _read_sheet(
+    source: SourceFile, schema: pa.Schema, metadata: pq.FileMetaData, with_index: bool
+) -> Sheet:
+    """Read the columns with the types that the file gives them."""
+    check_table_size(source.name, metadata.num_rows, len(schema))
+    chunks: list[pq.ColumnChunkMetaData] = []
+    for group in _row_groups(metadata):
+        chunks.extend(group.column(index) for index in range(group.num_columns))
+    # The values are counted too, since a row may hold a list of any length.
+    _check_size(source, _BYTES_PER_VALUE * sum(chunk.num_values for chunk in chunks))
+
+    left_out = [] if with_index else _unnamed_index_columns(schema)
+    names = [name for name in schema.names if name not in left_out]
+    content = _read_columns(source, names, chunks)
+
+    sheet = Sheet(source.name, content.columns, np.arange(metadata.num_rows) + 1, names)
+    if left_out:
+        sheet.notes.append("its pandas index is left out; see --also-read.")
+    return sheet
+
+
+def _unnamed_index_columns(schema: pa.Schema) -> list[str]:
+    """Return the columns in which pandas has saved an index that has no name."""
+    pandas_metadata: dict[str, Any] = schema.pandas_metadata or {}
+    return [
+        name
+        for name in pandas_metadata.get("index_columns", ())
+        if isinstance(name, str) and name.startswith("__index_level_")
+    ]
+
+
+def _read_columns(
+    source: SourceFile, names: list[str], chunks: list[pq.ColumnChunkMetaData]
+) -> pa.Table:
+    """Read the named columns in batches, and stop as soon as they pass the limit."""
+    text_columns = set()
+    delta_columns = set()
+    for chunk in chunks:
+        if chunk.physical_type == "BYTE_ARRAY":
+            text_columns.add(chunk.path_in_schema)
+        if any("DELTA" in encoding for encoding in chunk.encodings):
+            delta_columns.add(chunk.path_in_schema)
+    # Repeated text would unpack to any size, so it stays a dictionary where Arrow can do that.
+    dictionary_columns = sorted((text_columns - delta_columns) & set(names))
+    batch_rows = _DELTA_TEXT_BATCH_ROWS if delta_columns & text_columns else _BATCH_ROWS
+
+    batches = []
+    n_bytes = 0
+    with pq.ParquetFile(source.path, read_dictionary=dictionary_columns) as file:
+        for batch in file.iter_batches(batch_rows, columns=names):
+            batches.append(batch)
+            n_bytes += batch.nbytes
+            _check_size(source, n_bytes)
+        return pa.Table.from_batches(batches) if batches else file.read(names)
+
+
 def _read_images(
-    file: pq.ParquetFile, name: str, settings: ReadSettings, advance: Advance | None = None
+    file: pq.ParquetFile,
+    name: str,
+    settings: ReadSettings,
+    advance: ProgressCallback | None = None,
 ) -> Table:
+    """Decode the chosen writers' images in grey, and return them with their labels and writers."""
     check_table_size(name, file.metadata.num_rows, 1)
+    writers = _read_first_column(file, WRITER_NAMES)
+    labels = _read_first_column(file, LABEL_NAMES)
 
-    def column(*candidates: str) -> Array | None:
-        for found in (c for c in candidates if c in file.schema_arrow.names):
-            return np.array(file.read([found])[found].to_pylist())
-        return None
+    # Choose the rows first, since decoding is the slow part.
+    if writers is None:
+        wanted = np.arange(file.metadata.num_rows)
+    else:
+        wanted = rows_of_writers(writers, settings, name)
+    x = stack_images(_encoded_images(file, wanted, advance), wanted + 1, name, colour=False)
 
-    groups, y = column(*WRITER_NAMES), column(*LABEL_NAMES)
-    wanted = np.arange(file.metadata.num_rows)
-    if groups is not None:  # choose first, since decoding is the slow part
-        wanted = rows_of_writers(groups, settings, name)
-
-    def encoded() -> Iterator[bytes | None]:
-        start = 0
-        for batch in file.iter_batches(4096, columns=["image"]):
-            first, last = np.searchsorted(wanted, [start, start + len(batch)])
-            yield from batch["image"].field("bytes").take(wanted[first:last] - start).to_pylist()
-            start += len(batch)
-            if advance:
-                advance(int(last), len(wanted))
-
-    x = stack_images(encoded(), wanted + 1, name, colour=False)
-    y, groups = (None if part is None else part[wanted] for part in (y, groups))
+    y = None if labels is None else labels[wanted]
+    groups = None if writers is None else writers[wanted]
     return Table(name, x, y, groups)
+
+
+def _read_first_column(file: pq.ParquetFile, names: tuple[str, ...]) -> Array | None:
+    """Read the first of the named columns that the file has, if it has any."""
+    for name in names:
+        if name in file.schema_arrow.names:
+            return np.array(file.read([name])[name].to_pylist())
+    return None
+
+
+def _encoded_images(
+    file: pq.ParquetFile, wanted: Array, advance: ProgressCallback | None
+) -> Iterator[bytes | None]:
+    """Yield the bytes of each wanted row's image. `wanted` holds indices in rising order."""
+    batch_start = 0
+    for batch in file.iter_batches(_IMAGE_BATCH_ROWS, columns=["image"]):
+        batch_end = batch_start + len(batch)
+        n_done_before, n_done = np.searchsorted(wanted, [batch_start, batch_end])
+        rows_in_batch = wanted[n_done_before:n_done] - batch_start
+        yield from batch["image"].field("bytes").take(rows_in_batch).to_pylist()
+
+        batch_start = batch_end
+        if advance:
+            advance(int(n_done), len(wanted))

@@ -1,9 +1,10 @@
-"""The files of Stata, SAS and SPSS, with their codes for gaps and their value labels."""
+"""Read the files of Stata, SAS and SPSS, with their codes for gaps and their value labels."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from importlib.util import find_spec
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -12,79 +13,124 @@ from fedkr.data.reader.shared.sheet import Sheet, check_cell_count
 from fedkr.data.reader.step2_cells import in_memory
 from fedkr.errors import FedkrError, format_list, require_extra
 
-Labels = dict[str, dict[Any, str]]  # by column and code
-_XPORT_ZERO = 16.0**-65  # what pandas makes of a 0
+# What pandas makes of a 0 in SAS's transport format, .xpt.
+_XPORT_ZERO = 16.0**-65
 
 
-def read(source: SourceFile, reading: ReadContext) -> Sheet:
-    """A value that the file declares missing is a gap."""
-    by_pandas = {".dta": _stata, ".sas7bdat": _sas}
-    by_pandas |= {} if find_spec("pyreadstat") else {".xpt": _sas}
+class _FileContent(NamedTuple):
+    """A file's content is what either library has read from it."""
+
+    frame: pd.DataFrame
+    # By the column's name, and then by the code.
+    value_labels: dict[str, dict[Any, str]]
+    notes: list[str]
+
+
+def read(source: SourceFile, context: ReadContext) -> Sheet:
+    """Read the file as a sheet with value labels. A value that it declares missing is a gap."""
+    read_content = _choose_reader(source.suffix)
     try:
-        frame, labels, notes = by_pandas.get(source.suffix, _by_readstat)(source, reading)
+        content = read_content(source, context)
     except (FedkrError, MemoryError):
         raise
-    except Exception as error:  # the libraries raise all kinds for a damaged file
+    except Exception as error:
+        # The libraries raise errors of all types for a damaged file.
         raise FedkrError(
             f"{source.name} is damaged or is no {source.suffix} file ({type(error).__name__}). "
             "Save it again, or name its encoding with --encoding."
         ) from None
-    sheet = in_memory.read(frame, source.name, reading.settings)
+
+    sheet = in_memory.read(content.frame, source.name, context.settings)
     assert isinstance(sheet, Sheet)
-    numeric = {
-        at: {
-            float(code): str(label)
-            for code, label in labels[name].items()
-            if isinstance(code, Real)
-        }
-        for at, name in enumerate(frame.columns)
-        if name in labels and frame[name].dtype.kind in "iuf"
-    }
-    return replace(sheet, value_labels=numeric, notes=notes)
+    return replace(sheet, value_labels=_numeric_value_labels(content), notes=content.notes)
 
 
-def _stata(source: SourceFile, reading: ReadContext) -> tuple[pd.DataFrame, Labels, list[str]]:
+def _choose_reader(suffix: str) -> Callable[[SourceFile, ReadContext], _FileContent]:
+    """Choose pandas for Stata and SAS, and pyreadstat for SPSS and, if it is there, for .xpt."""
+    pandas_readers = {".dta": _read_stata, ".sas7bdat": _read_sas}
+    if not find_spec("pyreadstat"):
+        pandas_readers[".xpt"] = _read_sas
+    return pandas_readers.get(suffix, _read_with_pyreadstat)
+
+
+def _numeric_value_labels(content: _FileContent) -> dict[int, dict[float, str]]:
+    """Return the labels of the numeric codes in each column of numbers, by the column's index."""
+    labels_by_index = {}
+    for index, name in enumerate(content.frame.columns):
+        if name in content.value_labels and content.frame[name].dtype.kind in "iuf":
+            labels = content.value_labels[name]
+            labels_by_index[index] = {
+                float(code): str(label) for code, label in labels.items() if isinstance(code, Real)
+            }
+    return labels_by_index
+
+
+def _read_stata(source: SourceFile, context: ReadContext) -> _FileContent:
     with pd.read_stata(source.path, iterator=True, convert_categoricals=False) as reader:
         frame = reader.read()
-        tables = reader.value_labels()
+        label_tables = reader.value_labels()
         # pandas offers no other way from a column to the name of its labels.
-        named = zip(frame.columns, reader._lbllist, strict=True)
-        return frame, {column: tables[name] for column, name in named if name in tables}, []
+        table_names = reader._lbllist
+        value_labels = {
+            column: label_tables[table_name]
+            for column, table_name in zip(frame.columns, table_names, strict=True)
+            if table_name in label_tables
+        }
+        return _FileContent(frame, value_labels, notes=[])
 
 
-def _sas(source: SourceFile, reading: ReadContext) -> tuple[pd.DataFrame, Labels, list[str]]:
-    xport = source.suffix == ".xpt"
-    encoding = reading.settings.encoding or ("latin-1" if xport else "infer")
-    kind = "xport" if xport else "sas7bdat"
-    with pd.read_sas(source.path, format=kind, encoding=encoding, iterator=True) as reader:
-        check_cell_count(
-            source.name, reader.nobs if xport else reader.row_count, len(reader.columns)
-        )
+def _read_sas(source: SourceFile, context: ReadContext) -> _FileContent:
+    is_xport = source.suffix == ".xpt"
+    sas_format = "xport" if is_xport else "sas7bdat"
+    default_encoding = "latin-1" if is_xport else "infer"
+    encoding = context.settings.encoding or default_encoding
+
+    with pd.read_sas(source.path, format=sas_format, encoding=encoding, iterator=True) as reader:
+        n_rows = reader.nobs if is_xport else reader.row_count
+        check_cell_count(source.name, n_rows, len(reader.columns))
         frame = reader.read()
-    return frame.replace(_XPORT_ZERO, 0.0) if xport else frame, {}, []
+    if is_xport:
+        frame = frame.replace(_XPORT_ZERO, 0.0)
+    return _FileContent(frame, value_labels={}, notes=[])
 
 
-def _by_readstat(
-    source: SourceFile, reading: ReadContext
-) -> tuple[pd.DataFrame, Labels, list[str]]:
+def _read_with_pyreadstat(source: SourceFile, context: ReadContext) -> _FileContent:
     require_extra("pyreadstat", "stats", f"Reading {source.name}")
     import pyreadstat
 
-    name = {".por": "read_por", ".xpt": "read_xport"}.get(source.suffix, "read_sav")
-    read_file, encoding = getattr(pyreadstat, name), reading.settings.encoding
-    options: dict[str, Any] = {"encoding": encoding} if encoding and name != "read_por" else {}
-    declared = {"user_missing": True} if name == "read_sav" else {}
-    about = read_file(str(source.path), metadataonly=True, **options, **declared)[1]
-    check_cell_count(source.name, about.number_rows or 0, about.number_columns)
+    function_name = {".por": "read_por", ".xpt": "read_xport"}.get(source.suffix, "read_sav")
+    read_file = getattr(pyreadstat, function_name)
+    options: dict[str, Any] = {}
+    if context.settings.encoding and function_name != "read_por":
+        options["encoding"] = context.settings.encoding
+
+    # The header alone gives the size, and with `user_missing` the codes for gaps.
+    header_options = {"user_missing": True} if function_name == "read_sav" else {}
+    _, header = read_file(str(source.path), metadataonly=True, **options, **header_options)
+    check_cell_count(source.name, header.number_rows or 0, header.number_columns)
+    notes = _missing_code_notes(header.missing_ranges)
+
+    frame, metadata = read_file(str(source.path), **options)
+    return _FileContent(frame, metadata.variable_value_labels, notes)
+
+
+def _missing_code_notes(ranges_by_column: dict[str, list[dict[str, Any]]]) -> list[str]:
+    """Return a note on the codes that a file declares missing, if it declares any."""
+    if not ranges_by_column:
+        return []
     codes = [
-        f"{column!r} ({', '.join(map(_span, spans))})"
-        for column, spans in about.missing_ranges.items()
+        f"{column!r} ({', '.join(map(_format_range, ranges))})"
+        for column, ranges in ranges_by_column.items()
     ]
-    notes = [f"the codes that it declares missing are gaps: {format_list(codes)}."] * bool(codes)
-    frame, about = read_file(str(source.path), **options)
-    return frame, about.variable_value_labels, notes
+    return [f"the codes that it declares missing are gaps: {format_list(codes)}."]
 
 
-def _span(ends: dict[str, Any]) -> str:
-    shown = (f"{end:g}" if isinstance(end, Real) else end for end in (ends["lo"], ends["hi"]))
-    return " to ".join(dict.fromkeys(shown))
+def _format_range(code_range: dict[str, Any]) -> str:
+    """Write a range of codes as `97 to 99`, or as `99` if it has just one."""
+    low = _format_code(code_range["lo"])
+    high = _format_code(code_range["hi"])
+    return low if low == high else " to ".join([low, high])
+
+
+def _format_code(code: Any) -> str:
+    return f"{code:g}" if isinstance(code, Real) else code
