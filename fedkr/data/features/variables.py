@@ -1,4 +1,4 @@
-"""A table's columns as a profile sees them: the observed values, in the data's own units."""
+"""Give a table's columns as a profile sees them: the observed values, in the data's own units."""
 
 import re
 from collections.abc import Sequence
@@ -19,74 +19,109 @@ from fedkr.data.table import Table
 from fedkr.settings import ReadSettings
 from fedkr.storage.schema import Schema
 
+# A level that can be read as a number.
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
+
 
 class ProfileVariable(NamedTuple):
-    """One column at one site."""
+    """A variable is one column of the profile, at one site.
 
-    values: Array  # numbers, or indices among the levels; a gap is not finite
+    `values` has shape (n_rows,). It holds numbers, or indices among the `levels` if there are any.
+    A gap is not finite.
+    """
+
+    values: Array
     levels: tuple[str, ...] | None = None
 
     @classmethod
     def from_column(
-        cls, column: Array | None, rows: int, as_levels: bool = False
+        cls, column: Array | None, n_rows: int, as_levels: bool = False
     ) -> "ProfileVariable":
-        """From numbers or words. A column that the site lacks is all gaps."""
+        """Make a variable from a column of numbers, or of words with empty text for a gap.
+
+        Floats stay numbers, unless `as_levels`. A column that the site lacks is None, and gives
+        `n_rows` gaps.
+        """
         if column is None:
-            return cls(np.broadcast_to(np.nan, rows))
+            return cls(np.broadcast_to(np.nan, n_rows))
         if column.dtype.kind == "f" and not as_levels:
             return cls(column)
-        words, index = np.unique(column, return_inverse=True)
-        levels = tuple(map(str, words.tolist()))
-        if levels[:1] != ("",):
-            return cls(index.astype(np.float64), levels)
-        return cls(np.where(index > 0, index - 1.0, np.nan), levels[1:])
+
+        distinct, indices = np.unique(column, return_inverse=True)
+        levels = tuple(map(str, distinct.tolist()))
+        # Empty text sorts first.
+        has_gaps = levels[:1] == ("",)
+        if not has_gaps:
+            return cls(indices.astype(np.float64), levels)
+        return cls(np.where(indices > 0, indices - 1.0, np.nan), levels[1:])
 
     def indices_among(self, levels: Sequence[str], exact: bool) -> Array:
-        """Each row's place among those `levels`: -1 for any other, and NaN for a gap."""
-        own = (
-            self if self.levels is not None else self.from_column(numbers_as_levels(self.values), 0)
-        )
-        return own._looked_up(level_indices(own.levels or (), levels, exact))
+        """Return each row's index among other `levels`: -1 if it has none of them, NaN for a gap.
+
+        With `exact`, case and spacing tell levels apart.
+        """
+        categorical = self
+        if self.levels is None:
+            categorical = self.from_column(numbers_as_levels(self.values), len(self.values))
+        return categorical._map_levels(level_indices(categorical.levels or (), levels, exact))
 
     def as_numbers(self) -> Array:
-        """NaN for a gap, and for a level that is no number."""
+        """Return each row's value as a float, with NaN for a gap or a level that is no number."""
         if self.levels is None:
             return np.where(np.isfinite(self.values), self.values.astype(np.float64), np.nan)
-        keys = map(level_key, self.levels)  # whichever spelling most rows have
-        plain = (re.fullmatch(r"-?[0-9]{1,30}(\.[0-9]{1,30})?", own) for own in keys)
-        return self._looked_up([float(own[0]) if own else np.nan for own in plain])
+        return self._map_levels([_level_as_number(level) for level in self.levels])
 
-    def _looked_up(self, by_level: Sequence[float]) -> Array:
-        return np.array([*by_level, np.nan])[np.nan_to_num(self.values, nan=-1).astype(int)]
+    def _map_levels(self, value_by_level: Sequence[float]) -> Array:
+        """Return the value of each row's level, and NaN for a gap."""
+        # A gap gets the index -1, and so the NaN at the end.
+        indices = np.nan_to_num(self.values, nan=-1).astype(int)
+        return np.array([*value_by_level, np.nan])[indices]
 
 
 def described_names(settings: ReadSettings) -> list[str]:
-    """The columns of --describe, each once, and without the label."""
-    names = {column_key(name): name for name in split_option_list(settings.describe)}
-    return [name for key, name in names.items() if key != column_key(settings.label or "")]
+    """Return the names of the columns of --describe, each once, and without the label."""
+    name_by_key = {column_key(name): name for name in split_option_list(settings.describe)}
+    label_key = column_key(settings.label or "")
+    return [name for key, name in name_by_key.items() if key != label_key]
 
 
 def clustered_variables(table: Table, agreed: Schema) -> list[ProfileVariable]:
-    places = (
-        site_column_indices(table.schema(), agreed, table.name)
-        if len(table.x)
-        else [-1] * agreed.width
-    )
-    return [
-        ProfileVariable(table.x[:, at], table.levels.get(at))
-        if at >= 0
-        else ProfileVariable.from_column(None, len(table.x))
-        for at in places
-    ]
+    """Return a variable for each agreed column, in order. One that the table lacks is all gaps."""
+    n_rows = len(table.x)
+    if n_rows:
+        table_columns = site_column_indices(table.schema(), agreed, table.name)
+    else:
+        table_columns = [-1] * agreed.width
+
+    variables = []
+    for column in table_columns:
+        if column >= 0:
+            variables.append(ProfileVariable(table.x[:, column], table.levels.get(column)))
+        else:
+            variables.append(ProfileVariable.from_column(None, n_rows))
+    return variables
 
 
 def unclustered_variables(
-    table: Table, names: Sequence[str], labelled: bool
+    table: Table, names: Sequence[str], uses_labels: bool
 ) -> list[ProfileVariable]:
-    """The label, which is all gaps unless `labelled`, and then the described columns."""
-    by_key, rows = {column_key(name): own for name, own in table.described.items()}, len(table.x)
-    label = ProfileVariable.from_column(table.y if labelled else None, rows, as_levels=True)
-    return [
-        label,
-        *(ProfileVariable.from_column(by_key.get(column_key(name)), rows) for name in names),
-    ]
+    """Return a variable for the label, and then one for each of the described columns' `names`.
+
+    The label is all gaps unless `uses_labels`.
+    """
+    n_rows = len(table.x)
+    column_by_key = {column_key(title): column for title, column in table.described.items()}
+
+    labels = table.y if uses_labels else None
+    variables = [ProfileVariable.from_column(labels, n_rows, as_levels=True)]
+    for name in names:
+        column = column_by_key.get(column_key(name))
+        variables.append(ProfileVariable.from_column(column, n_rows))
+    return variables
+
+
+def _level_as_number(level: str) -> float:
+    """Return the number that a level spells, or NaN."""
+    # A level has the spelling that most rows use. Its key is the same, whichever that is.
+    key = level_key(level)
+    return float(key) if _PLAIN_NUMBER.fullmatch(key) else np.nan

@@ -1,4 +1,4 @@
-"""Going on from a model with --init: new rows take its columns, its levels and its scaling."""
+"""Give new rows the columns, the levels and the scaling of the model that `--init` names."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,56 +13,103 @@ from fedkr.storage.schema import Schema
 
 
 def load_warm_start_model(path: str) -> SavedModel:
+    """Load the model of --init, and refuse a deep one."""
     saved = SavedModel.load(path)
     if saved.network_weights:
         raise FedkrError(f"{path} is a deep model, from which --init can't go on. Leave that out.")
     return saved
 
 
-def conform_schema(found: Schema, wanted: Schema, has_levels: bool) -> Schema:
-    """The model's columns and levels, with the counts that were `found` for those.
+def conform_schema(data_schema: Schema, model_schema: Schema, has_levels: bool) -> Schema:
+    """Return a schema with the model's columns and levels, and the data's counts of those levels.
 
-    Under masks the columns are known before the levels, and then it `has_levels` only later.
+    Under masks the columns are known before the levels. Until the data's schema `has_levels`, the
+    result has none either. Raise FedkrError if the data does not suit the model.
     """
-    if found.preparation != wanted.preparation:
+    if data_schema.preparation != model_schema.preparation:
         raise FedkrError("The model of --init was fitted with another --prepare. Give the same.")
-    columns = replace(wanted, levels={}, level_counts={}, keeps_gaps=found.keeps_gaps)
-    if found.width > wanted.width or (found.columns is None) != (wanted.columns is None):
-        theirs, its = (
-            format_list(own.column_titles) if own.columns else f"{own.width} unnamed"
-            for own in (found, wanted)
-        )
+    without_levels = replace(
+        model_schema, levels={}, level_counts={}, keeps_gaps=data_schema.keeps_gaps
+    )
+
+    only_one_has_names = (data_schema.columns is None) != (model_schema.columns is None)
+    if data_schema.width > model_schema.width or only_one_has_names:
         raise FedkrError(
-            f"The data has the columns {theirs}, and the model of --init {its}. Choose the "
-            "model's with --features."
+            f"The data has the columns {_format_columns(data_schema)}, and the model of --init "
+            f"{_format_columns(model_schema)}. Choose the model's with --features."
         )
-    check_site_columns("data", found, "the model of --init", columns)
-    places, counts = site_column_indices(found, columns, "The data"), {}
+    check_site_columns("data", data_schema, "the model of --init", without_levels)
+    data_columns = site_column_indices(data_schema, without_levels, "The data")
     if not has_levels:
-        return columns
-    for at, place in enumerate(places):
-        if place >= 0 and (place in found.levels) != (at in wanted.levels):
+        return without_levels
+
+    _check_same_categorical_columns(data_schema, model_schema, data_columns)
+    level_counts = {
+        column: _count_model_levels(data_schema, data_columns[column], model_schema, column)
+        for column in model_schema.levels
+    }
+    return replace(without_levels, levels=model_schema.levels, level_counts=level_counts)
+
+
+def warm_start_scaling(
+    init_model: SavedModel | None, make_scaling: Callable[[], Scaling]
+) -> Scaling:
+    """Return the scaling of the model of --init, or a new one if there is no such model.
+
+    If the model has no means for gaps, it takes any from the new scaling. That is made only where
+    it is needed.
+    """
+    if init_model is None:
+        return make_scaling()
+    scaling = init_model.scaling
+    if scaling.fill is not None:
+        return scaling
+    return replace(scaling, fill=make_scaling().fill)
+
+
+def _format_columns(schema: Schema) -> str:
+    return format_list(schema.column_titles) if schema.columns else f"{schema.width} unnamed"
+
+
+def _check_same_categorical_columns(
+    data_schema: Schema, model_schema: Schema, data_columns: list[int]
+) -> None:
+    """Refuse a column that is a category in only one of the two schemas.
+
+    `data_columns` gives each of the model's columns its index in the data, or -1 if it is lacking.
+    """
+    for model_column, data_column in enumerate(data_columns):
+        is_categorical_in_data = data_column in data_schema.levels
+        is_categorical_in_model = model_column in model_schema.levels
+        if data_column >= 0 and is_categorical_in_data != is_categorical_in_model:
+            title = model_schema.column_titles[model_column]
             raise FedkrError(
-                f"The data and the model of --init disagree on whether {wanted.column_titles[at]!r} is "
+                f"The data and the model of --init disagree on whether {title!r} is "
                 "--categorical. Read it as the model did."
             )
-    for at, levels in wanted.levels.items():
-        own, rows = found.levels.get(places[at], ()), [0] * len(levels)
-        numbers = level_indices(own, levels, wanted.exact_levels)
-        for number, count in zip(numbers, found.level_counts.get(places[at], ()), strict=False):
-            rows[number] += count if number >= 0 else 0
-        if new := [repr(level) for level, number in zip(own, numbers, strict=True) if number < 0]:
-            note(
-                f"The model of --init has not seen {format_list(new)} in {wanted.column_titles[at]!r}. Those "
-                "rows count as none of its levels."
-            )
-        counts[at] = tuple(rows)
-    return replace(columns, levels=wanted.levels, level_counts=counts)
 
 
-def warm_start_scaling(first: SavedModel | None, new: Callable[[], Scaling]) -> Scaling:
-    """That of the `first` model if there is one, with the `new` means for gaps if it has none."""
-    if first is None:
-        return new()
-    own = first.scaling
-    return own if own.fill is not None else replace(own, fill=new().fill)
+def _count_model_levels(
+    data_schema: Schema, data_column: int, model_schema: Schema, model_column: int
+) -> tuple[int, ...]:
+    """Count the data's rows at each of the model's levels of a column, and note any new level."""
+    data_levels = data_schema.levels.get(data_column, ())
+    data_counts = data_schema.level_counts.get(data_column, ())
+    model_levels = model_schema.levels[model_column]
+    model_indices = level_indices(data_levels, model_levels, model_schema.exact_levels)
+
+    counts = [0] * len(model_levels)
+    for index, n_rows in zip(model_indices, data_counts, strict=False):
+        if index >= 0:
+            counts[index] += n_rows
+
+    unseen = [
+        repr(level) for level, index in zip(data_levels, model_indices, strict=True) if index < 0
+    ]
+    if unseen:
+        title = model_schema.column_titles[model_column]
+        note(
+            f"The model of --init has not seen {format_list(unseen)} in {title!r}. Those "
+            "rows count as none of its levels."
+        )
+    return tuple(counts)
