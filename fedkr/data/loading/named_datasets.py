@@ -1,4 +1,4 @@
-"""The data sets that have a name."""
+"""Fetch the data sets that `--data` knows by name: `digits` and `femnist`."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,15 +13,18 @@ from fedkr.notes import note
 from fedkr.progress import progress_bar
 from fedkr.storage.atomic import open_atomically
 
-_FEMNIST = "flwrlabs/femnist", "data/train-00000-of-00001.parquet"
+# FEMNIST on Hugging Face, at a pinned revision.
+_FEMNIST_REPOSITORY = "flwrlabs/femnist"
+_FEMNIST_FILE = "data/train-00000-of-00001.parquet"
 _FEMNIST_REVISION = "df739a2b09df2b5cc1ec93107659b9a9a8566487"
 FEMNIST_URL = (
-    f"https://huggingface.co/datasets/{_FEMNIST[0]}/resolve/{_FEMNIST_REVISION}/{_FEMNIST[1]}"
+    f"https://huggingface.co/datasets/{_FEMNIST_REPOSITORY}"
+    f"/resolve/{_FEMNIST_REVISION}/{_FEMNIST_FILE}"
 )
 
 
 class FemnistDownloadError(FedkrError):
-    """FEMNIST is neither in the cache nor within reach."""
+    """FEMNIST is neither in the cache nor within reach. `cause` says so without the advice."""
 
     def __init__(self, cause: str) -> None:
         self.cause = cause
@@ -32,12 +35,17 @@ class FemnistDownloadError(FedkrError):
 
 
 def digits_table() -> Table:
-    """From the file that scikit-learn ships, if it is there: the import takes over a second."""
+    """Return scikit-learn's digits, with rows of shape (1797, 64) and their labels.
+
+    Importing scikit-learn takes over a second, so the file that it ships is read if it is there.
+    """
     package = find_spec("sklearn")
-    path = Path(package and package.origin or "").parent / "datasets/data/digits.csv.gz"
+    package_file = package.origin if package else None
+    path = Path(package_file or "").parent / "datasets/data/digits.csv.gz"
     if path.is_file():
         rows = np.loadtxt(path, delimiter=",")
         return Table("digits", rows[:, :-1].astype("uint8"), rows[:, -1].astype(int))
+
     from sklearn.datasets import load_digits
 
     x, y = load_digits(return_X_y=True)
@@ -45,15 +53,20 @@ def digits_table() -> Table:
 
 
 def femnist_file() -> Path:
-    """All of FEMNIST as an .npz file. It is downloaded and decoded on first use."""
+    """Return the path of all of FEMNIST as an .npz file, downloaded and decoded on first use.
+
+    If the cache can't keep that file, the path is that of the downloaded parquet file.
+    """
     download = _femnist_download()
     # Hugging Face names the file behind the link by its content.
-    decoded = cache_folder("data") / f"femnist-{download.resolve().name[:16]}.npz"
+    content_id = download.resolve().name[:16]
+    decoded = cache_folder("data") / f"femnist-{content_id}.npz"
     if decoded.is_file():
         return decoded
+
     try:
         with open_atomically(decoded) as file:
-            _decode(download, file)
+            _decode_to_npz(download, file)
     except OSError as error:
         note(
             f"FEMNIST's images are decoded anew in every run, since {decoded.parent} can't keep "
@@ -67,13 +80,15 @@ def _femnist_download() -> Path:
     """Download the parquet file into Hugging Face's cache, unless it is there already."""
     from huggingface_hub import hf_hub_download, try_to_load_from_cache
 
-    where: dict[str, Any] = {"repo_type": "dataset", "revision": _FEMNIST_REVISION}
-    cached = try_to_load_from_cache(*_FEMNIST, **where)
+    options: dict[str, Any] = {"repo_type": "dataset", "revision": _FEMNIST_REVISION}
+    cached = try_to_load_from_cache(_FEMNIST_REPOSITORY, _FEMNIST_FILE, **options)
     if isinstance(cached, str):
         return Path(cached)
+
     try:
-        return Path(hf_hub_download(*_FEMNIST, **where))
-    except Exception as error:  # the hub's and the HTTP client's errors share no base
+        return Path(hf_hub_download(_FEMNIST_REPOSITORY, _FEMNIST_FILE, **options))
+    except Exception as error:
+        # The errors of the hub and of the HTTP client share no base class.
         cause = (
             f"FEMNIST could not be downloaded from Hugging Face ({type(error).__name__}), and is "
             "not in the cache."
@@ -81,7 +96,7 @@ def _femnist_download() -> Path:
         raise FemnistDownloadError(cause) from None
 
 
-def _decode(download: Path, file: BinaryIO) -> None:
+def _decode_to_npz(download: Path, file: BinaryIO) -> None:
     from fedkr.data.reader.step2_cells.parquet import read_images
 
     with progress_bar("Decoding FEMNIST, once: image", time_left=True) as advance:

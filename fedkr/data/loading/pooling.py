@@ -1,4 +1,4 @@
-"""TODO37"""
+"""Join several sites' tables into one, on the columns and levels that a run would agree on."""
 
 from pathlib import Path
 
@@ -14,41 +14,71 @@ from fedkr.limits import check_table_size
 
 
 def pool_tables(tables: list[Table], name: str, missing: str) -> Table:
+    """Stack the tables' rows in one table of that `name`. `missing` is the value of --missing.
+
+    Tables without rows are left out. Labels, writers and persons are kept only if all the rest
+    have them. The rows of a table without groups become one group, named after it.
+    """
     tables = [table for table in tables if len(table.x)] or tables[:1]
-    schema = agree_on_schema(sites := [(table.name, table.schema()) for table in tables], missing)
-    warn_about_levels(schema, sites)
-    itemsize = 0 if any(is_sparse(t.x) for t in tables) else max(t.x.itemsize for t in tables)
-    check_table_size(name, sum(len(t.x) for t in tables), schema.width, itemsize)
+    site_schemas = [(table.name, table.schema()) for table in tables]
+    schema = agree_on_schema(site_schemas, missing)
+    warn_about_levels(schema, site_schemas)
+    _check_pooled_size(tables, name, schema.width)
+
     labels = [table.y.astype(str) for table in tables if table.y is not None]
-    groups = [
-        np.full(len(t.x), Path(t.name).name) if t.groups is None else t.groups for t in tables
-    ]
+    groups = [_groups_as_text(table) for table in tables]
     writers = [table.writers.astype(str) for table in tables if table.writers is not None]
     persons = [table.persons for table in tables if table.persons is not None]
     return Table(
         name,
         stack_rows([align_columns(table, schema) for table in tables]),
-        np.concatenate(labels) if len(labels) == len(tables) else None,
-        np.concatenate([part.astype(str) for part in groups]),
-        schema.columns,
+        y=np.concatenate(labels) if len(labels) == len(tables) else None,
+        groups=np.concatenate(groups),
+        columns=schema.columns,
         positions=schema.positions,
         levels=schema.levels,
         exact_levels=schema.exact_levels,
         grouped_by_site=tables[0].grouped_by_site,
         writers=np.concatenate(writers) if len(writers) == len(tables) else None,
         persons=np.concatenate(persons) if len(persons) == len(tables) else None,
-        described=_pooled_described(tables),
+        described=_pool_described_columns(tables),
     )
 
 
-def _pooled_described(tables: list[Table]) -> dict[str, Array]:
-    """A column that is words in one table is words in all. Where it is lacking, it is gaps."""
-    titles = {column_key(title): title for table in tables[::-1] for title in table.described}
-    by_key = [{column_key(title): own for title, own in t.described.items()} for t in tables]
+def _check_pooled_size(tables: list[Table], name: str, n_columns: int) -> None:
+    if any(is_sparse(table.x) for table in tables):
+        # The bytes of sparse rows don't follow from their shape.
+        itemsize = 0
+    else:
+        itemsize = max(table.x.itemsize for table in tables)
+    n_rows = sum(len(table.x) for table in tables)
+    check_table_size(name, n_rows, n_columns, itemsize)
+
+
+def _groups_as_text(table: Table) -> Array:
+    """Return each row's group, which is the table's file name if it has no groups."""
+    if table.groups is None:
+        return np.full(len(table.x), Path(table.name).name)
+    return table.groups.astype(str)
+
+
+def _pool_described_columns(tables: list[Table]) -> dict[str, Array]:
+    """Pool the columns of --describe, each under the first table's spelling of its title.
+
+    A column that is words in one table is words in all. Where it is lacking, it is gaps.
+    """
+    titles = {column_key(title): title for table in reversed(tables) for title in table.described}
+    columns_by_table = [
+        {column_key(title): column for title, column in table.described.items()} for table in tables
+    ]
+
     pooled = {}
     for key, title in titles.items():
-        pairs = zip(by_key, tables, strict=True)
-        parts = [own.get(key, np.full(len(table.x), np.nan)) for own, table in pairs]
-        worded = any(part.dtype.kind == "U" for part in parts)
-        pooled[title] = np.concatenate(list(map(numbers_as_levels, parts)) if worded else parts)
+        parts = [
+            columns.get(key, np.full(len(table.x), np.nan))
+            for table, columns in zip(tables, columns_by_table, strict=True)
+        ]
+        if any(part.dtype.kind == "U" for part in parts):
+            parts = [numbers_as_levels(part) for part in parts]
+        pooled[title] = np.concatenate(parts)
     return pooled
