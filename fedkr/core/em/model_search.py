@@ -1,12 +1,15 @@
-"""Looking for the best model, with several side by side in each trip to the sites.
+"""Run EM on several models side by side, and search among them for the best.
 
-A move merges two clusters and splits another (Ueda, Nakano, Ghahramani and Hinton 2000).
+All the models share each trip to the sites, so a restart costs bytes but no further trips. The
+loop itself is `ModelSearch.continue_em`. A move merges two clusters and splits another (Ueda,
+Nakano, Ghahramani and Hinton 2000).
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -14,205 +17,321 @@ from fedkr.core.em.cluster_model import ClusterModel, NamedSums
 from fedkr.core.em.scored_model import MeasureTrials, ScoredModel, Trial, mean_row
 from fedkr.core.model import Array
 
-_SHORT, _LONG = 15, 100  # trips to try candidates, and to finish one
-_ROUGH, _FINE, _WORTH = 2e-3, 1e-4, 4e-3  # of deviance a row
-_CHEAP_VALUES, _WIDEST = 2**14, 12
-_MOST_MOVES, _LARGER_IN_VAIN = 12, 2
-_GRAIN = 1 / 128  # of a value's deviation; rounding to it adds under 1e-5 of the inertia
-_HEAD_START, _HOPE = 3, 4  # the trips that every candidate gets, and its last gains still to come
-_PARTING = 6  # the steps that the two halves of a split may take to part
+# A coarse run only tries a model, and a fine run finishes it. Each iteration is one trip, and a
+# tolerance is a change in the deviance a row. Longer runs judge better, and take more trips.
+_COARSE_MAX_ITER = 15
+_COARSE_TOL = 2e-3
+_FINE_MAX_ITER = 100
+_FINE_TOL = 1e-4
+# The halves of a split gain little until they have parted, which may take this many iterations.
+# Until then a coarse run stops only a model that stands still, to within rounding.
+_PARTING_ITERATIONS = 6
+_ROUNDING_TOL = 1e-12
+
+# The models of a trip may have this many values in their sums together, and be this many. A wider
+# search finds better minima, and sends more bytes.
+_MAX_VALUES_SIDE_BY_SIDE = 2**14
+_WIDEST = 12
+
+# A quantised search rounds to this share of a value's standard deviation, which adds under 1e-5
+# of the inertia.
+_RELATIVE_STEP = 1 / 128
+# From this iteration on, it drops a model that would trail its best rival even after so many more
+# gains like its last. Larger numbers drop fewer good models, and send more bytes.
+_FIRST_DROP_ITERATION = 3
+_HOPED_FOR_GAINS = 4
+
+# A random restart lies this many of the model's standard deviations from the mean row.
+_RESTART_NOISE = 0.1
+
+# A move must gain this much deviance a row to be taken, and so many batches of moves are tried at
+# most. Both trade the fit against trips.
+_MIN_MOVE_GAIN = 4e-3
+_MAX_MOVE_BATCHES = 12
+# A move takes the cheapest merge and the best split with these chances. Failing that it takes the
+# next with the same chance, and so on.
+_BEST_MERGE_CHANCE = 0.4
+_BEST_SPLIT_CHANCE = 0.3
+
+# Growing stops once this many sizes in a row have not lowered the BIC.
+_BIC_PATIENCE = 2
 
 
-def search_width(values: int) -> int:
-    """How many candidates go side by side, if each has so many values in its sums."""
-    return int(np.clip(_CHEAP_VALUES // values, 1, _WIDEST))
+def search_width(n_values: int) -> int:
+    """Return how many models go side by side, if each has `n_values` values in its sums."""
+    return int(np.clip(_MAX_VALUES_SIDE_BY_SIDE // n_values, 1, _WIDEST))
 
 
 @dataclass
 class ModelSearch:
-    """`width` candidates go side by side for each model. The rows have so many known `values`."""
+    """A model search fits models by EM, restarts and moves, and sees nothing but totals."""
 
     measure_trials: MeasureTrials
-    width: int
+    width: int  # how many trials go side by side for each model that is sought
     n_rows: int
-    n_values: float
+    n_values: float  # how many known values the rows have
     rng: np.random.Generator
-    quantised: bool = False  # it rounds its candidates, and gives up on those that fall behind
-    max_iter: int = _LONG  # to try a candidate, or to finish one
-    tol: float = _FINE  # for which that goes on
-    trips: int = 0
-
-    def score(self, trials: Sequence[Trial]) -> list[ScoredModel]:
-        """Measure each as it is, in one trip."""
-        return list(map(ScoredModel, trials, self.measure_trials(trials)))
-
-    def mean_deviance(self, scored: ScoredModel) -> float:
-        """The deviance a row."""
-        return scored.cluster_model.deviance(scored.total, self.n_values) / self.n_rows
-
-    def sort_key(self, scored: ScoredModel, handicap: float = 0.0) -> tuple[bool, float]:
-        """Lower is better."""
-        return not scored.cluster_model.is_non_degenerate(scored.total), self.mean_deviance(
-            scored
-        ) + handicap
+    # To save bytes, a quantised search rounds its trials, and drops those that fall behind.
+    quantised: bool = False
+    max_iter: int = _FINE_MAX_ITER  # for each run of EM, coarse or fine
+    tol: float = _FINE_TOL  # a fine run goes on while the deviance a row changes by more
+    trips: int = 0  # counts the iterations of EM so far
 
     def run_em(
         self, trials: Sequence[Trial], fine: bool = False, rivals: Sequence[int] = ()
     ) -> list[ScoredModel]:
-        """Step each until it stands still. `rivals` has the same number for those that compete."""
-        found = self.score(trials if self.quantised else [own.rounded(0) for own in trials])
-        return self.continue_em(found, fine, rivals)
+        """Run EM from each trial until it stands still.
+
+        A `fine` run goes on to convergence, and a coarse one only far enough to compare models.
+        `rivals` may have a group number for each trial, which is the same for those that compete.
+        """
+        if not self.quantised:
+            trials = [trial.rounded(0) for trial in trials]
+        return self.continue_em(self.score(trials), fine, rivals)
 
     def continue_em(
         self, scored_models: Sequence[ScoredModel], fine: bool, rivals: Sequence[int] = ()
     ) -> list[ScoredModel]:
-        """The same for models that this search has just measured, which saves a trip."""
-        found = list(scored_models)
-        misfits = np.array(list(map(self.mean_deviance, found)))
-        moving = np.arange(len(found))
-        for step in range(self.max_iter if fine else min(_SHORT, self.max_iter)):
-            before = misfits.copy()
+        """Run EM from models that this search has just measured, which saves `run_em`'s first trip.
+
+        Each model stops by itself, and later trips carry only those that are still active.
+        """
+        models = list(scored_models)
+        deviances = np.array([self.mean_deviance(scored) for scored in models])
+        active = np.arange(len(models))
+        max_iter = self.max_iter if fine else min(_COARSE_MAX_ITER, self.max_iter)
+
+        for n_iter in range(1, max_iter + 1):
+            previous_deviances = deviances.copy()
             self.trips += 1
-            stepped = self.score([self.m_step(found[index]) for index in moving])
-            for index, scored in zip(moving, stepped, strict=True):
-                found[index] = scored
-                misfits[index] = self.mean_deviance(scored)
-            gains = np.abs(before - misfits)
-            goes_on = gains > (self.tol if fine else _ROUGH * (step >= _PARTING) + 1e-12)
-            if self.quantised and fine:  # rounding, or a floor, can make one swing to and fro
-                goes_on &= (misfits < before) | [not own.trial.step for own in found]
-            if self.quantised and rivals and step + 1 >= _HEAD_START:
-                goes_on &= misfits - _HOPE * gains < _best_rivals(found, misfits, rivals)
-            moving = np.flatnonzero(goes_on)
-            if not len(moving):
+
+            updated = [self.m_step(models[index]) for index in active]
+            rescored = self.score(updated)  # the E-step, which runs where the rows are
+            for index, scored in zip(active, rescored, strict=True):
+                models[index] = scored
+                deviances[index] = self.mean_deviance(scored)
+
+            gains = previous_deviances - deviances
+            is_active = np.abs(gains) > self._tolerance(n_iter, fine)
+            if self.quantised and fine:
+                is_active &= _is_not_oscillating(models, gains)
+            if self.quantised and rivals and n_iter >= _FIRST_DROP_ITERATION:
+                is_active &= _can_catch_up(models, deviances, gains, rivals)
+
+            active = np.flatnonzero(is_active)
+            if not len(active):
                 break
-        return found
 
-    def run_to_convergence(self, each: Sequence[ScoredModel]) -> list[ScoredModel]:
-        """Step each until it has converged."""
-        return self.run_em([own.trial for own in each], fine=True) if each else []
+        return models
 
-    def refit_unquantised(self, each: Sequence[ScoredModel]) -> list[ScoredModel]:
-        """What a thrifty search has found, with all its digits."""
-        if not self.quantised:
-            return list(each)
-        exact = replace(self, quantised=False)
-        return exact.run_em([exact.m_step(scored) for scored in each], fine=True)
+    def score(self, trials: Sequence[Trial]) -> list[ScoredModel]:
+        """Measure each trial as it is, all in one trip."""
+        return list(map(ScoredModel, trials, self.measure_trials(trials)))
+
+    def m_step(self, scored: ScoredModel) -> Trial:
+        """Update a model from its total, which gives the trial for the next E-step."""
+        updated = scored.cluster_model.m_step(scored.total)
+        return self.quantise(Trial(updated, scored.trial.resample), scored.total)
 
     def quantise(self, trial: Trial, total: NamedSums) -> Trial:
-        """If the search is thrifty, to steps that are small beside the spread in that total."""
+        """Round a trial, if the search is quantised, by far less than the residuals in `total`."""
         variance = max(float(total["loss"]), 0) / max(self.n_values, 1)
-        return trial.rounded(_GRAIN * math.sqrt(variance) if self.quantised else 0)
+        max_step = _RELATIVE_STEP * math.sqrt(variance) if self.quantised else 0
+        return trial.rounded(max_step)
+
+    def mean_deviance(self, scored: ScoredModel) -> float:
+        """Return a model's deviance divided by the number of rows. Lower is better."""
+        return scored.cluster_model.deviance(scored.total, self.n_values) / self.n_rows
+
+    def sort_key(self, scored: ScoredModel, handicap: float = 0.0) -> tuple[bool, float]:
+        """Return a key that sorts the best model first, and degenerate ones last.
+
+        The `handicap` is added to the deviance a row.
+        """
+        is_degenerate = not scored.cluster_model.is_non_degenerate(scored.total)
+        return is_degenerate, self.mean_deviance(scored) + handicap
+
+    def run_to_convergence(self, scored_models: Sequence[ScoredModel]) -> list[ScoredModel]:
+        """Measure each model afresh, and run EM until it has converged."""
+        if not scored_models:
+            return []
+        return self.run_em([scored.trial for scored in scored_models], fine=True)
+
+    def refit_unquantised(self, scored_models: Sequence[ScoredModel]) -> list[ScoredModel]:
+        """Give the models that a quantised search has found all their digits, by further EM."""
+        if not self.quantised:
+            return list(scored_models)
+        unquantised = replace(self, quantised=False)
+        trials = [unquantised.m_step(scored) for scored in scored_models]
+        return unquantised.run_em(trials, fine=True)
 
     def best_of_groups(
         self, groups: Sequence[Sequence[Trial]], fine: bool = False
     ) -> list[ScoredModel]:
-        """The best of each group, after a few steps, or if `fine` once they have converged."""
-        return [min(group, key=self.sort_key) for group in self._settle_each(groups, fine)]
+        """Return the best of each group after a few iterations, or if `fine` after convergence."""
+        return [min(group, key=self.sort_key) for group in self._run_em_on_groups(groups, fine)]
 
     def converge_best_of_groups(self, groups: Sequence[Sequence[Trial]]) -> list[ScoredModel]:
-        """The best of each group, finished."""
+        """Pick the best of each group after a few iterations, and run only that to convergence."""
         return self.run_to_convergence(self.best_of_groups(groups))
 
-    def random_restarts(self, first: ScoredModel, count: int) -> list[Trial]:
-        """Models of k-means that begin near the mean, from where the rows pull them apart."""
-        model = first.cluster_model.model
+    def random_restarts(self, template: ScoredModel, n_restarts: int) -> list[Trial]:
+        """Draw k-means models of the same shape as `template`, with centroids near the mean row.
+
+        From there the rows pull the centroids apart.
+        """
+        model = template.cluster_model.model
+        first_set = model.set_slice(0)
         trials = []
-        for _ in range(count):
-            noise = 0.1 * self.rng.normal(size=model.vectors.shape)
-            if model.is_product:  # whose first set has the data's units, and the others none
+        for _ in range(n_restarts):
+            noise = _RESTART_NOISE * self.rng.normal(size=model.vectors.shape)
+            if model.is_product:
+                # A product's first set has the data's units, and the others have none.
                 vectors = 1 + noise
-                vectors[model.set_slice(0)] = (
-                    model.centroids().std(axis=0) * noise[model.set_slice(0)]
-                )
+                vectors[first_set] = model.centroids().std(axis=0) * noise[first_set]
             else:
                 vectors = model.vectors.std(axis=0) * noise
-            vectors[model.set_slice(0)] += mean_row(first)
-            trials.append(
-                first.trial.with_model(first.cluster_model.moved_to(model.replace(vectors)))
-            )
+            vectors[first_set] += mean_row(template)
+
+            restart = template.cluster_model.moved_to(model.replace(vectors))
+            trials.append(template.trial.with_model(restart))
         return trials
 
     def improve_by_split_and_merge(
-        self, first: Sequence[ScoredModel], patience: int
+        self, scored_models: Sequence[ScoredModel], patience: int
     ) -> list[ScoredModel]:
-        """Try moves on each, until so many batches in a row have gained it nothing."""
-        best = list(first)
-        failures = [0] * len(first)
-        for _ in range(_MOST_MOVES):
-            hopeful = [index for index, count in enumerate(failures) if count < patience]
-            moves = {index: list(self._moves(best[index])) for index in hopeful}
-            # The best goes along, so that it is measured under the same floor on variances.
-            groups = {index: [best[index].trial, *own] for index, own in moves.items() if own}
-            if not groups:
+        """Try moves on each model, until `patience` batches in a row have gained it nothing."""
+        best = list(scored_models)
+        n_failures = [0] * len(best)
+        for _ in range(_MAX_MOVE_BATCHES):
+            hopeful = [index for index, count in enumerate(n_failures) if count < patience]
+            batches = {}
+            for index in hopeful:
+                if moves := list(self._draw_moves(best[index])):
+                    # The best goes along, so that it is measured under the same variance floor.
+                    batches[index] = [best[index].trial, *moves]
+            if not batches:
                 break
-            better = {}
-            settled = self._settle_each(list(groups.values()))
-            for index, (again, *others) in zip(groups, settled, strict=True):
-                best[index] = again
-                failures[index] += 1
-                found = min(others, key=self.sort_key)
-                if self.sort_key(found, _WORTH) < self.sort_key(again):
-                    better[index] = found
-                    failures[index] = 0
-            for index, found in zip(
-                better, self.run_to_convergence(list(better.values())), strict=True
-            ):
-                best[index] = found
+
+            winners = {}
+            results = self._run_em_on_groups(list(batches.values()))
+            for index, (incumbent, *challengers) in zip(batches, results, strict=True):
+                best[index] = incumbent
+                challenger = min(challengers, key=self.sort_key)
+                if self.sort_key(challenger, _MIN_MOVE_GAIN) < self.sort_key(incumbent):
+                    winners[index] = challenger
+                    n_failures[index] = 0
+                else:
+                    n_failures[index] += 1
+
+            converged = self.run_to_convergence(list(winners.values()))
+            for index, winner in zip(winners, converged, strict=True):
+                best[index] = winner
         return best
 
-    def grow_by_bic(self, one_cluster: ClusterModel, most: int) -> list[ScoredModel]:
-        """From one cluster up, while the BIC falls. The best comes first."""
+    def grow_by_bic(self, one_cluster: ClusterModel, max_clusters: int) -> list[ScoredModel]:
+        """Grow a model from one cluster by splits, while the BIC falls.
+
+        Return a model of each size that was tried, with the lowest BIC first.
+        """
         tried = self.converge_best_of_groups([[Trial(one_cluster)]])
-        while len(tried) < most:
-            if len(tried) - np.argmin([own.bic for own in tried]) > _LARGER_IN_VAIN:
+        while len(tried) < max_clusters:
+            best_size = np.argmin([scored.bic for scored in tried]) + 1
+            if len(tried) - best_size >= _BIC_PATIENCE:
                 break
-            candidate, total = tried[-1].cluster_model, tried[-1].total
-            order = np.argsort(-candidate.without_site_effects.split_gains(total), kind="stable")
-            lines = np.resize(order, self.width).tolist()
-            splits = [Trial(candidate.split(total, line, self.rng)) for line in lines]
-            tried += self.improve_by_split_and_merge(self.converge_best_of_groups([splits]), 1)
-        # A floor that has been raised on the way holds for all of them.
+            grown = self.converge_best_of_groups([self._draw_splits(tried[-1])])
+            tried += self.improve_by_split_and_merge(grown, patience=1)
+
+        # A variance floor that has been raised on the way must hold for all the sizes.
         return sorted(self.run_to_convergence(tried), key=lambda scored: scored.bic)
 
-    def m_step(self, scored: ScoredModel) -> Trial:
-        """The next step of EM."""
-        stepped = scored.cluster_model.m_step(scored.total)
-        return self.quantise(Trial(stepped, scored.trial.resample), scored.total)
+    def _tolerance(self, n_iter: int, fine: bool) -> float:
+        """Return the change in the deviance a row up to which a model stops at this iteration."""
+        if fine:
+            return self.tol
+        if n_iter <= _PARTING_ITERATIONS:
+            return _ROUNDING_TOL
+        return _COARSE_TOL + _ROUNDING_TOL
 
-    def _settle_each(
+    def _run_em_on_groups(
         self, groups: Sequence[Sequence[Trial]], fine: bool = False
     ) -> list[list[ScoredModel]]:
+        """Run EM on all the groups side by side. The trials of one group are rivals."""
+        trials = [trial for group in groups for trial in group]
         rivals = [index for index, group in enumerate(groups) for _ in group]
-        found = iter(self.run_em([trial for group in groups for trial in group], fine, rivals))
-        return [list(islice(found, len(group))) for group in groups]
+        results = iter(self.run_em(trials, fine, rivals))
+        return [list(islice(results, len(group))) for group in groups]
 
-    def _moves(self, scored: ScoredModel) -> Iterator[Trial]:
-        """The cheapest merges and the best splits are drawn most often."""
-        candidate, total = scored.cluster_model, scored.total
-        sizes = candidate.model.sizes
-        sets = np.repeat(np.arange(len(sizes)), sizes)
-        pairs = np.argwhere(np.triu(np.equal.outer(sets, sets), 1))
+    def _draw_splits(self, scored: ScoredModel) -> list[Trial]:
+        """Return `width` models that each split one protocentroid, the most promising first."""
+        protocentroids = np.resize(_rank_splits(scored), self.width).tolist()
+        return [
+            Trial(scored.cluster_model.split(scored.total, protocentroid, self.rng))
+            for protocentroid in protocentroids
+        ]
+
+    def _draw_moves(self, scored: ScoredModel) -> Iterator[Trial]:
+        """Yield `width` models that each merge two protocentroids of a set, and split one of it.
+
+        The cheapest merges and the best splits are drawn most often.
+        """
+        cluster_model = scored.cluster_model
+        sizes = cluster_model.model.sizes
+        set_of = np.repeat(np.arange(len(sizes)), sizes)  # for each protocentroid
+        in_same_set = np.equal.outer(set_of, set_of)
+        pairs = np.argwhere(np.triu(in_same_set, 1))
         if not len(pairs):
             return
-        costs = candidate.without_site_effects.merge_costs(total)[tuple(pairs.T)]
-        pairs = pairs[np.argsort(costs, kind="stable")]
-        lines = np.argsort(-candidate.without_site_effects.split_gains(total), kind="stable")
+
+        merge_costs = cluster_model.without_site_effects.merge_costs(scored.total)
+        pair_costs = merge_costs[pairs[:, 0], pairs[:, 1]]
+        ranked_pairs = pairs[np.argsort(pair_costs, kind="stable")]
+        ranked_splits = _rank_splits(scored)
+
         for _ in range(self.width):
-            kept, freed = pairs[(self.rng.geometric(0.4) - 1) % len(pairs)]
-            of_the_set = lines[(sets[lines] == sets[kept]) & (lines != freed)]
-            line = of_the_set[(self.rng.geometric(0.3) - 1) % len(of_the_set)]
-            fewer = {
-                name: np.delete(total[name], freed, axis=0)
-                for name in total.keys() & {"line_loss", "known"}
-            }
-            merged = candidate.merge(total, kept, freed)
-            yield scored.trial.with_model(merged.split(fewer, line - (line > freed), self.rng))
+            kept, removed = self._draw_ranked(ranked_pairs, _BEST_MERGE_CHANCE)
+            can_split = (set_of[ranked_splits] == set_of[kept]) & (ranked_splits != removed)
+            to_split = self._draw_ranked(ranked_splits[can_split], _BEST_SPLIT_CHANCE)
+            if to_split > removed:  # the merge lowers its index
+                to_split -= 1
+
+            merged = cluster_model.merge(scored.total, kept, removed)
+            remaining = _sums_for_split_without(scored.total, removed)
+            yield scored.trial.with_model(merged.split(remaining, to_split, self.rng))
+
+    def _draw_ranked(self, ranked: Array, first_chance: float) -> Any:
+        """Draw an element of `ranked`, with chances that fall geometrically from the first."""
+        rank = self.rng.geometric(first_chance) - 1
+        return ranked[rank % len(ranked)]
 
 
-def _best_rivals(found: Sequence[ScoredModel], misfits: Array, rivals: Sequence[int]) -> Array:
-    """For each, the lowest misfit among the sound models of its group."""
-    sound = [scored.cluster_model.is_non_degenerate(scored.total) for scored in found]
-    best = np.full(len(found), np.inf)
-    np.minimum.at(best, rivals, np.where(sound, misfits, np.inf))
-    return best[rivals]
+def _is_not_oscillating(models: Sequence[ScoredModel], gains: Array) -> Array:
+    """Mark the models that have just gained, or that are not rounded.
+
+    Rounding, or a floor, can make a model swing to and fro and never converge.
+    """
+    is_unrounded = [not scored.trial.step for scored in models]
+    return (gains > 0) | is_unrounded
+
+
+def _can_catch_up(
+    models: Sequence[ScoredModel], deviances: Array, gains: Array, rivals: Sequence[int]
+) -> Array:
+    """Mark the models that at their present pace may pass their group's best non-degenerate one."""
+    is_eligible = [scored.cluster_model.is_non_degenerate(scored.total) for scored in models]
+    best_by_group = np.full(len(models), np.inf)
+    np.minimum.at(best_by_group, rivals, np.where(is_eligible, deviances, np.inf))
+    hoped_for = deviances - _HOPED_FOR_GAINS * np.abs(gains)
+    return hoped_for < best_by_group[rivals]
+
+
+def _rank_splits(scored: ScoredModel) -> Array:
+    """Return the protocentroids' indices, from the one whose split would gain most."""
+    gains = scored.cluster_model.without_site_effects.split_gains(scored.total)
+    return np.argsort(-gains, kind="stable")
+
+
+def _sums_for_split_without(total: NamedSums, removed: int) -> NamedSums:
+    """Return the sums that `split` reads, less those of a protocentroid that a merge removed."""
+    names = total.keys() & {"line_loss", "known"}
+    return {name: np.delete(total[name], removed, axis=0) for name in names}

@@ -1,4 +1,8 @@
-"""Finding first models by trial, from totals. It is the same for pooled rows and for sites."""
+"""Find the first models of a fit by trials, from totals alone.
+
+`EMStart` decides which models a `ModelSearch` starts from, and how hard it searches. It works
+alike for pooled rows and for sites.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -23,77 +27,50 @@ from fedkr.errors import FedkrError
 from fedkr.limits import Sizes
 from fedkr.notes import note
 
-# TODO37 joined: Small groups of rows with gaps, on which a server can search with no trip to the sites.
-# TODO37 joined:
-# TODO37 joined: A model's inertia on the groups' means, each weighted by its count, differs from that on the rows
-# TODO37 joined: by a constant, as long as the model keeps each group whole.
+# While the BIC has yet to find the number of clusters, a search's width is planned for this many.
+_PLANNED_CLUSTERS = 6
+# The BIC chooses among at most this many clusters. Each further size takes further trips.
+_MAX_AUTO_CLUSTERS = 24
 
-_STEPS = 2  # that the groups take on the rows, before they are measured
+# The mean-imputed start is trusted if no column has a gap in this share of the rows, or more.
+_MAX_TRUSTED_GAP_SHARE = 0.05
+# A single size gets this many iterations in the start, since the rounds then finish it.
+_ITERATIONS_BEFORE_ROUNDS = 5
 
+# Moves stop after this many batches in a row without a gain. More patience takes more trips.
+_K_MEANS_PATIENCE = 4
+_MIXTURE_PATIENCE = 2
 
-def search_on_group_means(search: ModelSearch, points: Array, origins: Array) -> ModelSearch | None:
-    """A search like that one, on the rows around the `points`. None if the floor hides most."""
-    [patches] = search.score([Trial(KMeansModel(Model.from_sets([points]), origins))])
-    for _ in range(_STEPS):
-        [patches] = search.score([search.m_step(patches)])
-    total = patches.total
-    known = total["known"].astype(np.float64)
-    if known.sum() < search.n_values / 2:
-        return None
-    means = patches.cluster_model.m_step(total).model.vectors
-    explained = float((known * (means - patches.cluster_model.model.vectors) ** 2).sum())
-    within = max(float(total["loss"]) - explained, 0.0)
-    used = known.any(axis=1)
-    rows = RowsWithGaps.from_group_means(means[used], known[used])
-    ask = partial(_totals, rows, within)
-    return ModelSearch(ask, search.width, search.n_rows, search.n_values, search.rng)
-
-
-def _totals(rows: RowsWithGaps, within: float, trials: Sequence[Trial]) -> list[NamedSums]:
-    totals = [trial.cluster_model.measure(rows) for trial in trials]
-    return [total | {"loss": total["loss"] + within} for total in totals]
-
-
-_AUTO_CLUSTERS = 6  # for which to plan the width of a search that has yet to find their number
-_MOST_CLUSTERS = 24
-_RUNNERS_UP = 8
-_FEW_GAPS = 0.05  # of the rows, in any column
-_STEPS_BEFORE_ROUNDS = 5  # of a single size, which the rounds then finish
-_K_MEANS_PATIENCE, _MIXTURE_PATIENCE = 4, 2
+# Groups of rows take this many steps before their means are measured. Each step is a trip.
+_GROUP_ITERATIONS = 2
+# In a range of sizes, this many restarts on the groups' means go to the sites beside the best.
+_N_RUNNERS_UP = 8
 
 
 class EMStartResult(NamedTuple):
-    """What a start ends with."""
+    """A start ends with these models."""
 
-    best_by_size: list[
-        ScoredModel
-    ]  # the best model of each size that was asked for, or the one by BIC
-    tried_by_bic: Sequence[
-        ScoredModel
-    ] = ()  # where the BIC chose: all that it tried, the best first
+    # This has the best model of each size that was asked for, or the one that the BIC chose.
+    best_by_size: list[ScoredModel]
+    # If the BIC chose, this has every size that it tried, with the best first.
+    tried_by_bic: Sequence[ScoredModel] = ()
 
 
 class MeanImputedStart(NamedTuple):
-    """What k-means makes of rows whose gaps hold the mean."""
+    """A mean-imputed start holds what k-means makes of rows whose gaps are filled with the mean."""
 
-    models: list[list[Model]]  # for each size the best, and then any close rivals
-    points: Array | None = None  # many means among the rows, where a trip is dear
-
-
-def check_one_set(shapes: Sequence[Sizes]) -> None:
-    """Refuse Khatri-Rao sets, which a mixture can't have."""
-    if any(len(sizes) > 1 for sizes in shapes):
-        raise FedkrError(
-            "A mixture has one set of clusters. Give --sets one number, a range or auto."
-        )
+    # For each size, this has the best model and then any close rivals.
+    models: list[list[Model]]
+    # Where a trip is costly, this has many means among the rows, in shape (n_points, n_features).
+    points: Array | None = None
 
 
 @dataclass(frozen=True)
 class EMStart:
-    """A source of totals, and the sizes to fit to them. Without `shapes`, the BIC chooses one.
+    """An EM start fits a model of each of the `set_sizes` to a source of totals.
 
-    `mean_imputed_start` fits each size to rows whose gaps hold the mean. Its argument says whether each
-    site's rows are first centred.
+    Without `set_sizes`, the BIC chooses one size. `mean_imputed_start` fits each size to rows whose
+    gaps hold the mean, and its argument says whether each site's rows are first centred.
     """
 
     measure_trials: MeasureTrials
@@ -103,167 +80,291 @@ class EMStart:
     mean_imputed_start: Callable[[bool], MeanImputedStart]
     site_effects: bool
     new_rng: Callable[[], np.random.Generator]
-    runs_side_by_side: bool = True  # whether several candidates go side by side
-    final_search: ModelSearch | None = None  # on all the rows, where `ask` sees a sample of them
+    runs_side_by_side: bool = True  # whether several trials of each size share a trip
+    final_search: ModelSearch | None = None  # on all the rows, if `measure_trials` sees a sample
 
     def fit_k_means(self, insist_on_offsets: bool = False) -> EMStartResult:
-        """The best k-means models."""
+        """Find the best k-means model of each size.
+
+        With `insist_on_offsets`, given sizes get their site effects even if those gain little.
+        """
         columns = self.columns
-        pairs = n_protocentroid_pairs(self.set_sizes[-1]) if self.set_sizes else 0
-        search = self._search(len(columns.means) * (2 + pairs // self._clusters))
+        n_pairs = n_protocentroid_pairs(self.set_sizes[-1]) if self.set_sizes else 0
+        # A protocentroid has a vector in "sums" and in "known", and its share of "pairs".
+        vectors_per_cluster = 2 + n_pairs // self._n_clusters
+        search = self._make_search(len(columns.means) * vectors_per_cluster)
+
         if self.set_sizes:
-            each = search.refit_unquantised(self._k_means_of_each_size(search, insist_on_offsets))
-            return EMStartResult(self._finished(each))
+            fits = self._fit_k_means_of_each_size(search, insist_on_offsets)
+            return EMStartResult(self._finish(search.refit_unquantised(fits)))
+
         if (columns.level_columns >= 0).any():
             note(CATEGORIES_NOTE)
-        tried = self._by_bic(
-            search, KMeansModel(Model.from_sets([columns.means[None]]), columns.level_columns)
-        )
-        return EMStartResult(self._finished(tried[:1]), tried)
+        one_cluster = KMeansModel(Model.from_sets([columns.means[None]]), columns.level_columns)
+        tried = self._choose_size_by_bic(search, one_cluster)
+        return EMStartResult(self._finish(tried[:1]), tried)
 
     def fit_mixtures(self, one_cluster: MixtureModel) -> EMStartResult:
-        """The best mixtures like that one: from fits of k-means, or by growing it."""
-        shapes = one_cluster.sum_shapes(one_cluster.dimensions).values()
-        search = self._search(sum(int(np.prod(shape)) for shape in shapes))
-        one_cluster = one_cluster.calibrate(lambda own: self.measure_trials([Trial(own)])[0])
+        """Find the best mixture of each size, of the same family and kind as `one_cluster`.
+
+        Given sizes start from fits of k-means. For the BIC, `one_cluster` is grown by splits.
+        """
+        sum_shapes = one_cluster.sum_shapes(one_cluster.dimensions).values()
+        search = self._make_search(sum(int(np.prod(shape)) for shape in sum_shapes))
+        one_cluster = one_cluster.calibrate(self._measure_one)
+
+        tried_by_bic: Sequence[ScoredModel] = ()
         if self.set_sizes:
-            k_means = replace(self, final_search=None).fit_k_means().best_by_size
-            leaders = search.converge_best_of_groups(_seeds(search, one_cluster, k_means))
-            found = EMStartResult(search.improve_by_split_and_merge(leaders, _MIXTURE_PATIENCE))
+            fits = self._fit_mixture_of_each_size(search, one_cluster)
         else:
-            tried = self._by_bic(search, one_cluster)
-            found = EMStartResult(tried[:1], tried)
-        final = self.final_search or search
-        each = self._finished(found.best_by_size)
-        best = lowest_bic(each).cluster_model.without_site_effects
+            tried_by_bic = self._choose_size_by_bic(search, one_cluster)
+            fits = [tried_by_bic[0]]
+        fits = self._finish(fits)
+
+        search_on_all_rows = self.final_search or search
+        best = lowest_bic(fits).cluster_model.without_site_effects
         assert isinstance(best, MixtureModel)
         if best.tighten_limits():
-            each = final.run_to_convergence(each)
-        if len(each) > 1:
-            _remark_on_one_cluster(final, one_cluster, lowest_bic(each))
-        return EMStartResult(each, found.tried_by_bic)
+            fits = search_on_all_rows.run_to_convergence(fits)
+        if len(fits) > 1:
+            _warn_if_one_cluster_is_better(search_on_all_rows, one_cluster, lowest_bic(fits))
+        return EMStartResult(fits, tried_by_bic)
 
     @property
-    def _clusters(self) -> int:
-        """The protocentroids of the largest size."""
-        return sum(self.set_sizes[-1]) if self.set_sizes else _AUTO_CLUSTERS
+    def _n_clusters(self) -> int:
+        """Return the number of protocentroids to plan for: those of the largest size."""
+        return sum(self.set_sizes[-1]) if self.set_sizes else _PLANNED_CLUSTERS
 
     @property
     def _can_have_offsets(self) -> bool:
+        """Return whether site effects are wanted, and there is a numeric feature to shift."""
         return self.site_effects and bool((self.columns.level_columns < 0).any())
 
-    def _search(self, values_a_cluster: int) -> ModelSearch:
-        """A search that is as wide as is cheap, where a cluster's sums have so many values."""
-        width = search_width(self._clusters * values_a_cluster) if self.runs_side_by_side else 1
-        values = self.columns.counts.sum()
-        thrifty = len(self.set_sizes) > 1
-        return ModelSearch(self.measure_trials, width, self.n_rows, values, self.new_rng(), thrifty)
+    def _make_search(self, values_per_cluster: int) -> ModelSearch:
+        """Make a search that is as wide as is cheap, if a cluster's sums have so many values."""
+        n_summed_values = self._n_clusters * values_per_cluster
+        return ModelSearch(
+            measure_trials=self.measure_trials,
+            width=search_width(n_summed_values) if self.runs_side_by_side else 1,
+            n_rows=self.n_rows,
+            n_values=self.columns.counts.sum(),
+            rng=self.new_rng(),
+            quantised=len(self.set_sizes) > 1,
+        )
 
-    def _finished(self, each: list[ScoredModel]) -> list[ScoredModel]:
-        """The models, fitted to all the rows."""
-        return self.final_search.run_to_convergence(each) if self.final_search else each
+    def _measure_one(self, cluster_model: ClusterModel) -> NamedSums:
+        """Return the total of a single model."""
+        return self.measure_trials([Trial(cluster_model)])[0]
 
-    def _without_offsets(self, bare: ClusterModel) -> ClusterModel:
-        return WithSiteEffects(bare, has_offsets=False) if self.site_effects else bare
+    def _finish(self, fits: list[ScoredModel]) -> list[ScoredModel]:
+        """Fit the models to all the rows, if the search may have seen only a sample."""
+        return self.final_search.run_to_convergence(fits) if self.final_search else fits
 
-    def _k_means_of_each_size(self, search: ModelSearch, insists: bool) -> list[ScoredModel]:
-        origins = self.columns.level_columns
-        usual = self.mean_imputed_start(False)
-        firsts = [
-            [Trial(self._without_offsets(KMeansModel(model, origins))) for model in group]
-            for group in usual.models
-        ]
-        plain = self._improved(search, firsts, None if self.site_effects else usual.points)
-        if not self._can_have_offsets:
-            return plain
-        shifted = []
-        for (model, *_), fit in zip(self.mean_imputed_start(True).models, plain, strict=True):
-            vectors = model.vectors.copy()
-            vectors[model.set_slice(0)] += mean_row(fit) * (origins < 0)
-            shifted.append([Trial(WithSiteEffects(KMeansModel(model.replace(vectors), origins)))])
-        centred = search.improve_by_split_and_merge(self._improved(search, shifted), 1)
-        return choose_site_effects(search, plain, centred, insists)
+    def _without_offsets(self, cluster_model: ClusterModel) -> ClusterModel:
+        """Under site effects, wrap a model so that it compares fairly with one that has offsets."""
+        if self.site_effects:
+            return WithSiteEffects(cluster_model, has_offsets=False)
+        return cluster_model
 
-    def _improved(
-        self, search: ModelSearch, rivals: Sequence[Sequence[Trial]], points: Array | None = None
+    def _fit_k_means_of_each_size(
+        self, search: ModelSearch, insist_on_offsets: bool
     ) -> list[ScoredModel]:
-        """The usual start is not trusted with many gaps, which pull a site's rows together."""
-        has_few_gaps = self.columns.counts.min() > (1 - _FEW_GAPS) * search.n_rows
-        usual = [group[0] for group in rivals]
-        if len(usual) == 1 and not self.final_search:
-            racing = replace(search, max_iter=_STEPS_BEFORE_ROUNDS)
-        else:
-            racing = search
-        if has_few_gaps or search.width == 1:
-            return racing.best_of_groups(rivals, fine=True)
-        on_patches = (
-            None
-            if points is None
-            else search_on_group_means(search, points, self.columns.level_columns)
-        )
-        if on_patches is None:
-            return _searched(search, usual)
-        # The patches are only a likeness of the rows, so the usual start runs along.
-        groups = []
-        for first, best in zip(usual, _searched(on_patches, usual), strict=True):
-            # Among several sizes a poor minimum could decide the choice, so more run along.
-            restarts = on_patches.random_restarts(best, _RUNNERS_UP if len(usual) > 1 else 0)
-            found = [best, *(on_patches.run_em(restarts) if restarts else ())]
-            trials = [first, *(own.trial for own in found)]
-            groups.append([racing.quantise(trial, best.total) for trial in trials])
-        return racing.best_of_groups(groups, fine=True)
-
-    def _by_bic(self, search: ModelSearch, one_cluster: ClusterModel) -> list[ScoredModel]:
-        """Each number of clusters that was tried, the best first."""
-        most = min(_MOST_CLUSTERS, search.n_rows // 2)
-        plain = search.grow_by_bic(self._without_offsets(one_cluster), most)
+        """Fit each size without offsets, then with them if they are wanted, and choose."""
+        imputed = self.mean_imputed_start(False)
+        starts = []
+        for models in imputed.models:
+            rivals = [KMeansModel(model, self.columns.level_columns) for model in models]
+            starts.append([Trial(self._without_offsets(rival)) for rival in rivals])
+        points = None if self.site_effects else imputed.points
+        plain = self._improve_imputed_starts(search, starts, points)
         if not self._can_have_offsets:
             return plain
-        centred = search.grow_by_bic(WithSiteEffects(one_cluster), most)
-        # Without offsets, more clusters can stand in for them, so like is compared with like.
-        cells = centred[0].cluster_model.model.cells
-        rival = next((own for own in plain if own.cluster_model.model.cells == cells > 1), plain[0])
-        [best] = choose_site_effects(search, [rival], centred[:1])
-        return plain if best is rival else [best, *centred[1:]]
+
+        centred = self._improve_imputed_starts(search, self._starts_from_centred_sites(plain))
+        centred = search.improve_by_split_and_merge(centred, patience=1)
+        return choose_site_effects(search, plain, centred, insist_on_offsets)
+
+    def _starts_from_centred_sites(self, plain: list[ScoredModel]) -> list[list[Trial]]:
+        """Return for each size a start with offsets, from k-means on each site's centred rows.
+
+        Centring took the mean off the numeric features, so that of the `plain` fit is put back.
+        """
+        level_columns = self.columns.level_columns
+        is_numeric = level_columns < 0
+        starts = []
+        for models, plain_fit in zip(self.mean_imputed_start(True).models, plain, strict=True):
+            model = models[0]
+            vectors = model.vectors.copy()
+            vectors[model.set_slice(0)] += mean_row(plain_fit) * is_numeric
+            k_means = KMeansModel(model.replace(vectors), level_columns)
+            starts.append([Trial(WithSiteEffects(k_means))])
+        return starts
+
+    def _improve_imputed_starts(
+        self, search: ModelSearch, starts: Sequence[Sequence[Trial]], points: Array | None = None
+    ) -> list[ScoredModel]:
+        """Return the best fit of each size, given its mean-imputed start and any rivals of that.
+
+        With few gaps, EM from those starts is enough. Many gaps pull a site's rows together, so the
+        starts are then not trusted, and restarts and moves follow. Those run on the means of the
+        rows around the `points` if they can, and otherwise on the rows.
+        """
+        best_starts = [rivals[0] for rivals in starts]
+        if len(best_starts) == 1 and not self.final_search:
+            race = replace(search, max_iter=_ITERATIONS_BEFORE_ROUNDS)
+        else:
+            race = search
+
+        has_few_gaps = self.columns.counts.min() > (1 - _MAX_TRUSTED_GAP_SHARE) * search.n_rows
+        if has_few_gaps or search.width == 1:
+            return race.best_of_groups(starts, fine=True)
+
+        on_means = None
+        if points is not None:
+            on_means = search_on_group_means(search, points, self.columns.level_columns)
+        if on_means is None:
+            return _search_by_restarts_and_moves(search, best_starts)
+        return race.best_of_groups(_finalists(on_means, race, best_starts), fine=True)
+
+    def _fit_mixture_of_each_size(
+        self, search: ModelSearch, one_cluster: MixtureModel
+    ) -> list[ScoredModel]:
+        """Fit k-means of each size, start mixtures from those fits, and improve them by moves."""
+        k_means_fits = replace(self, final_search=None).fit_k_means().best_by_size
+        starts = _mixture_starts(search, one_cluster, k_means_fits)
+        leaders = search.converge_best_of_groups(starts)
+        return search.improve_by_split_and_merge(leaders, _MIXTURE_PATIENCE)
+
+    def _choose_size_by_bic(
+        self, search: ModelSearch, one_cluster: ClusterModel
+    ) -> list[ScoredModel]:
+        """Return a fit for each number of clusters that was tried, with the best first."""
+        max_clusters = min(_MAX_AUTO_CLUSTERS, search.n_rows // 2)
+        plain = search.grow_by_bic(self._without_offsets(one_cluster), max_clusters)
+        if not self._can_have_offsets:
+            return plain
+
+        with_offsets = search.grow_by_bic(WithSiteEffects(one_cluster), max_clusters)
+        # More clusters can stand in for offsets, so models of the same size are compared.
+        rival = _same_size_or_best(plain, with_offsets[0].cluster_model.model.cells)
+        [best] = choose_site_effects(search, [rival], with_offsets[:1])
+        return plain if best is rival else [best, *with_offsets[1:]]
 
 
-def _searched(search: ModelSearch, firsts: Sequence[Trial]) -> list[ScoredModel]:
-    """For each: the best that restarts and moves can find."""
-    found = search.run_em(firsts, fine=True)
-    groups = [[fit.trial, *search.random_restarts(fit, search.width - 1)] for fit in found]
-    return search.improve_by_split_and_merge(
-        search.converge_best_of_groups(groups), _K_MEANS_PATIENCE
-    )
-
-
-def _seeds(
-    search: ModelSearch, like: MixtureModel, k_means: list[ScoredModel]
-) -> list[list[Trial]]:
-    """For each size: mixtures from its best k-means fit, and from some others."""
-    count = search.width - 1
-    starts = [start for best in k_means for start in search.random_restarts(best, count)]
-    others = iter(search.run_em(starts) if starts else ())
-    groups = [[best, *islice(others, count)] for best in k_means]
-    return [[trial_from_k_means(like, fit) for fit in group] for group in groups]
-
-
-def trial_from_k_means(like: ClusterModel, k_means: ScoredModel) -> Trial:
-    """A model `like` that one, with the clusters and the site effects of a fit of k-means."""
-    candidate = k_means.cluster_model
-    return k_means.trial.with_model(
-        candidate.with_same_site_effects(
-            like.without_site_effects.init_from_k_means(
-                candidate.without_site_effects, k_means.total
-            )
+def check_one_set(set_sizes: Sequence[Sizes]) -> None:
+    """Refuse Khatri-Rao sets, which a mixture can't have."""
+    if any(len(sizes) > 1 for sizes in set_sizes):
+        raise FedkrError(
+            "A mixture has one set of clusters. Give --sets one number, a range or auto."
         )
+
+
+def trial_from_k_means(template: ClusterModel, k_means_fit: ScoredModel) -> Trial:
+    """Return a trial of a model like `template`, with a k-means fit's clusters and site effects."""
+    k_means = k_means_fit.cluster_model
+    cluster_model = template.without_site_effects.init_from_k_means(
+        k_means.without_site_effects, k_means_fit.total
     )
+    return k_means_fit.trial.with_model(k_means.with_same_site_effects(cluster_model))
 
 
-def _remark_on_one_cluster(
+def search_on_group_means(
+    search: ModelSearch, points: Array, level_columns: Array
+) -> ModelSearch | None:
+    """Make a search like `search` that needs no trip, on the means of small groups of rows.
+
+    The groups form around the `points`, of shape (n_points, n_features). A model's inertia on their
+    means, each weighted by its count, differs from that on the rows by a constant, as long as the
+    model keeps each group whole. Return None if the minimum cluster size hides most of the values.
+    """
+    [groups] = search.score([Trial(KMeansModel(Model.from_sets([points]), level_columns))])
+    for _ in range(_GROUP_ITERATIONS):
+        [groups] = search.score([search.m_step(groups)])
+
+    known = groups.total["known"].astype(np.float64)
+    if known.sum() < search.n_values / 2:
+        return None
+
+    # The loss was measured about the centres, and the constant is the inertia about the means.
+    centres = groups.cluster_model.model.vectors
+    means = groups.cluster_model.m_step(groups.total).model.vectors
+    explained = float((known * (means - centres) ** 2).sum())
+    within_inertia = max(float(groups.total["loss"]) - explained, 0.0)
+
+    has_values = known.any(axis=1)
+    rows = RowsWithGaps.from_group_means(means[has_values], known[has_values])
+    measure_trials = partial(_totals_on_group_means, rows, within_inertia)
+    return ModelSearch(measure_trials, search.width, search.n_rows, search.n_values, search.rng)
+
+
+def _totals_on_group_means(
+    means: RowsWithGaps, within_inertia: float, trials: Sequence[Trial]
+) -> list[NamedSums]:
+    """Measure each trial on the groups' means, and add the inertia within groups to its loss."""
+    totals = [trial.cluster_model.measure(means) for trial in trials]
+    return [total | {"loss": total["loss"] + within_inertia} for total in totals]
+
+
+def _finalists(
+    on_means: ModelSearch, on_rows: ModelSearch, starts: Sequence[Trial]
+) -> list[list[Trial]]:
+    """Search on the groups' means, and return for each size the trials to compare on the rows."""
+    # Among several sizes a poor minimum could decide the choice, so more trials run along.
+    n_runners_up = _N_RUNNERS_UP if len(starts) > 1 else 0
+    best_fits = _search_by_restarts_and_moves(on_means, starts)
+
+    finalists = []
+    for start, best in zip(starts, best_fits, strict=True):
+        restarts = on_means.random_restarts(best, n_runners_up)
+        runners_up = on_means.run_em(restarts) if restarts else []
+        # The means are only a likeness of the rows, so the mean-imputed start runs along too.
+        trials = [start, best.trial, *(scored.trial for scored in runners_up)]
+        finalists.append([on_rows.quantise(trial, best.total) for trial in trials])
+    return finalists
+
+
+def _search_by_restarts_and_moves(
+    search: ModelSearch, starts: Sequence[Trial]
+) -> list[ScoredModel]:
+    """Return for each start the best k-means fit of its size that restarts and moves can find."""
+    fits = search.run_em(starts, fine=True)
+    groups = [[fit.trial, *search.random_restarts(fit, search.width - 1)] for fit in fits]
+    leaders = search.converge_best_of_groups(groups)
+    return search.improve_by_split_and_merge(leaders, _K_MEANS_PATIENCE)
+
+
+def _mixture_starts(
+    search: ModelSearch, template: MixtureModel, k_means_fits: list[ScoredModel]
+) -> list[list[Trial]]:
+    """Return for each size the mixtures made from its best k-means fit, and from some restarts."""
+    n_restarts = search.width - 1
+    restarts = []
+    for best in k_means_fits:
+        restarts += search.random_restarts(best, n_restarts)
+    other_fits = iter(search.run_em(restarts) if restarts else ())
+
+    starts = []
+    for best in k_means_fits:
+        fits = [best, *islice(other_fits, n_restarts)]
+        starts.append([trial_from_k_means(template, fit) for fit in fits])
+    return starts
+
+
+def _same_size_or_best(fits: list[ScoredModel], n_clusters: int) -> ScoredModel:
+    """Return the fit that has `n_clusters`, if that is several. Failing that, return the first."""
+    if n_clusters > 1:
+        for fit in fits:
+            if fit.cluster_model.model.cells == n_clusters:
+                return fit
+    return fits[0]
+
+
+def _warn_if_one_cluster_is_better(
     search: ModelSearch, one_cluster: MixtureModel, best: ScoredModel
 ) -> None:
+    """Fit a single cluster, and tell the user if its BIC is no worse than that of the `best`."""
     if best.cluster_model.model.cells == 1:
         return
-    [alone] = search.converge_best_of_groups([[Trial(one_cluster)]])
-    if alone.bic <= best.bic:
+    [single] = search.converge_best_of_groups([[Trial(one_cluster)]])
+    if single.bic <= best.bic:
         note("The measures find no clusters: a single one has a lower BIC than these sizes.")

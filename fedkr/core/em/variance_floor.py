@@ -1,4 +1,4 @@
-"""Keeping a mixture's clusters from collapsing onto a value that many rows share."""
+"""Keep a mixture's clusters from collapsing onto a value that many rows share."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -9,70 +9,105 @@ from fedkr.core.model import Array
 from fedkr.errors import format_list
 from fedkr.notes import note
 
-# Each is a share of a column's variance.
-DEFAULT_SHARE, RAISED_SHARE = 1e-6, 0.2
-_COLLAPSED, _LEAST = 1e-7, 1e-14
-_LEAST_ROWS, _MANY = 4, 0.25
+# The next four are shares of a column's variance. A higher floor guards better against a collapse,
+# and widens clusters that are truly narrow.
+DEFAULT_SHARE = 1e-6
+RAISED_SHARE = 0.2  # for a column in which a cluster would collapse
+_MIN_SHARE = 1e-14  # even if the user asks for less, so that no variance is zero
+_COLLAPSED_SHARE = 1e-7  # a cluster whose variance is less has collapsed
+
+# A cluster needs this many known values to count as collapsed. Fewer would flag more tiny ones.
+_MIN_COLLAPSED_ROWS = 4
+# A collapsed cluster with more than this share of a column's values raises the floor at once.
+_COMMON_VALUE_SHARE = 0.25
 
 
 @dataclass
 class VarianceFloor:
-    """The least variance that a cluster may have. All the candidates of a search share one."""
+    """A variance floor is the least variance that a cluster may have in each numeric feature.
 
-    columns: Array  # each number's variance over all the rows
-    shares: Array  # of that
-    varies: Array  # which numbers are no constants
-    adapts: bool  # the user has set none, so a column's is raised where a cluster collapses
+    All the models of a search share one, so raising it holds for all of them. Its arrays have
+    shape (n_numeric,), and a checkpoint stores its fields by name.
+    """
+
+    columns: Array  # each feature's variance over all the rows, or 1 for a constant
+    shares: Array  # the floor, as a share of `columns`
+    varies: Array  # marks the features that are not constant
+    adapts: bool  # whether a collapse raises it, which is so if the user has set no floor
 
     @classmethod
     def from_variances(cls, variances: Array, share: float | None) -> "VarianceFloor":
-        shares = np.full(len(variances), DEFAULT_SHARE if share is None else max(share, _LEAST))
-        return cls(np.where(variances > 0, variances, 1.0), shares, variances > 0, share is None)
+        """Make a floor at a `share` of the columns' `variances`, or for None one that adapts."""
+        first_share = DEFAULT_SHARE if share is None else max(share, _MIN_SHARE)
+        varies = variances > 0
+        return cls(
+            columns=np.where(varies, variances, 1.0),
+            shares=np.full(len(variances), first_share),
+            varies=varies,
+            adapts=share is None,
+        )
 
     @classmethod
     def from_state(cls, arrays: Mapping[str, Array]) -> "VarianceFloor | None":
-        """The one among a checkpoint's arrays. A file or a message has none."""
+        """Read the floor from a checkpoint's arrays. Those of a file or a message give None."""
         if "floor.columns" not in arrays:
             return None
-        columns, shares, varies, adapts = (arrays[f"floor.{own.name}"] for own in fields(cls))
+        columns, shares, varies, adapts = (arrays[f"floor.{field.name}"] for field in fields(cls))
         return cls(columns, shares, varies, bool(adapts))
 
     def state(self) -> dict[str, Array]:
-        """For a checkpoint."""
+        """Return the arrays that a checkpoint holds of the floor."""
         return {f"floor.{name}": np.asarray(value) for name, value in vars(self).items()}
 
-    def detect_collapse(self, variances: Array, rows: Array) -> Array:
-        """The numbers in which some cluster has collapsed. Both are clusters × numbers.
+    def apply(self, covariances: Array) -> Array:
+        """Return the likeliest covariances that have at least the floor, in every direction.
 
+        `covariances` holds diagonals, in shape (n_clusters, n_numeric), or else a stack of
+        matrices.
+        """
+        min_variances = self.columns * self.shares
+        if covariances.ndim == 2:
+            return np.maximum(covariances, min_variances)
+
+        # In these units the floor is the identity matrix, so no eigenvalue may be under 1.
+        units = np.sqrt(np.outer(min_variances, min_variances))
+        eigenvalues, axes = np.linalg.eigh(covariances / units)
+        # Only the shortfall is added, so that a matrix above the floor keeps every digit.
+        shortfalls = np.maximum(1 - eigenvalues, 0)
+        correction = (axes * shortfalls[:, None, :]) @ axes.transpose(0, 2, 1)
+        return covariances + correction * units
+
+    def detect_collapse(self, variances: Array, known: Array) -> Array:
+        """Mark the features in which a cluster has collapsed, and whose floor could yet be raised.
+
+        `variances` and `known`, the weight of the known values, have shape (n_clusters, n_numeric).
         Where many rows share the value, every start would find it, so the floor is raised at once.
         """
-        flat = (variances < _COLLAPSED * self.columns) & (rows >= _LEAST_ROWS) & self.varies
-        self.raise_floor((flat & (rows > _MANY * rows.sum(axis=0))).any(axis=0))
-        return np.logical_and(flat.any(axis=0), self.adapts & (self.shares < RAISED_SHARE))
+        is_flat = variances < _COLLAPSED_SHARE * self.columns
+        is_collapsed = is_flat & (known >= _MIN_COLLAPSED_ROWS) & self.varies
 
-    def raise_floor(self, which: Array) -> None:
-        self.shares = np.where(which & self.adapts, RAISED_SHARE, self.shares)
+        is_large = known > _COMMON_VALUE_SHARE * known.sum(axis=0)
+        self.raise_floor((is_collapsed & is_large).any(axis=0))
+
+        can_be_raised = self.adapts & (self.shares < RAISED_SHARE)
+        return np.logical_and(is_collapsed.any(axis=0), can_be_raised)
+
+    def raise_floor(self, is_collapsed: Array) -> None:
+        """Raise the floor of the marked features in place, if it adapts."""
+        self.shares = np.where(is_collapsed & self.adapts, RAISED_SHARE, self.shares)
 
     @property
     def raised_columns(self) -> list[int]:
-        """The numbers in which a cluster would have collapsed."""
-        return np.flatnonzero(self.shares == RAISED_SHARE).tolist() if self.adapts else []
+        """Return the indices of the numeric features in which a cluster would have collapsed."""
+        if not self.adapts:
+            return []
+        return np.flatnonzero(self.shares == RAISED_SHARE).tolist()
 
-    def warn_if_raised(self, names: Sequence[str]) -> None:
-        """Tell the user where it was raised. `names` are the numbers'."""
-        if raised := [repr(names[number]) for number in self.raised_columns]:
+    def warn_if_raised(self, numeric_names: Sequence[str]) -> None:
+        """Tell the user in which of the numeric features the floor was raised, if in any."""
+        if raised := [repr(numeric_names[index]) for index in self.raised_columns]:
             note(
-                f"A cluster would collapse onto one value of {format_list(raised)}, so its variance "
-                f"there is at least {RAISED_SHARE:g} of the column's. See --variance-floor."
+                f"A cluster would collapse onto one value of {format_list(raised)}, so its "
+                f"variance there is at least {RAISED_SHARE:g} of the column's. "
+                "See --variance-floor."
             )
-
-    def apply(self, covariances: Array) -> Array:
-        """The likeliest covariances that have at least the floor, in every direction."""
-        least = self.columns * self.shares
-        if covariances.ndim == 2:
-            return np.maximum(covariances, least)
-        units = np.sqrt(np.outer(least, least))
-        # Only what lacks is added, so that a matrix above the floor keeps every digit.
-        values, axes = np.linalg.eigh(covariances / units)
-        lacking = axes * np.maximum(1 - values, 0)[:, None, :] @ axes.transpose(0, 2, 1)
-        return covariances + lacking * units
