@@ -1,4 +1,7 @@
-"""Moves that shake a converged model out of its local minimum."""
+"""Shake a converged model out of its local minimum, to give Lloyd's algorithm a new start.
+
+To aim a protocentroid at a row is to set it so that one of its centroids lies on that row.
+"""
 
 from collections.abc import Callable
 
@@ -11,71 +14,98 @@ from fedkr.core.starts.grid_matching import fit_to_centres
 from fedkr.core.starts.seedings import draw_indices
 from fedkr.core.statistics import RowSums, protocentroid_counts
 
-_CLUSTER_VALUES = 2**20  # reshuffling holds every cluster's mean
+Move = Callable[[Rows, Fit, np.random.Generator], Model]
+
+# `reshuffle` holds every cluster's mean, so it is left out if those have more values than this.
+_MAX_RESHUFFLED_VALUES = 2**20
+# It makes from one up to this many swaps.
+_MAX_SWAPS = 3
+# `relocate` adds this share of the mean count to each count, so that no chance is infinite.
+_COUNT_SMOOTHING = 0.1
+# With this chance it aims from a random cell, and not from the row's own.
+_NEW_PARTNERS_CHANCE = 0.5
+# `perturb` aims once for every so many protocentroids, and at least so many times.
+_PROTOCENTROIDS_PER_AIM = 3
+_MIN_AIMS = 2
+
+
+def moves_for(rows: Rows, model: Model) -> tuple[Move, ...]:
+    """Return the moves that suit a model, in the order in which to take them in turn."""
+    if len(model.sizes) == 1:
+        return (relocate,)
+    if min(model.cells, rows.count) * rows.features > _MAX_RESHUFFLED_VALUES:
+        return relocate, perturb, reseed
+    if model.is_product:
+        return reshuffle, relocate, reseed, reshuffle, relocate, perturb
+    return relocate, reshuffle, relocate, perturb, relocate, reseed, relocate, relocate
 
 
 def relocate(rows: Rows, fit: Fit, rng: np.random.Generator) -> Model:
-    """Aim a protocentroid, likelier a little-used one, at a row that fits badly."""
+    """Aim one protocentroid, more likely a little-used one, at a row that fits badly."""
     model = fit.model
     counts = protocentroid_counts(model.sizes, fit.codes, rows.weights)
-    line = int(draw_indices(1 / (counts + 0.1 * counts.mean()), 1, rng)[0])
-    which = model.set_containing(line)
-    row = draw_indices(rows.weights * rows.distances(model, fit.codes), 1, rng)
-    cell = fit.codes[:, row[0]]
-    if rng.random() < 0.5:  # with other partners, its other centroids land elsewhere
+    rarity = 1 / (counts + _COUNT_SMOOTHING * counts.mean())
+    protocentroid = int(draw_indices(rarity, 1, rng)[0])
+    set_index = model.set_containing(protocentroid)
+
+    [row] = draw_indices(rows.weights * rows.distances(model, fit.codes), 1, rng)
+    cell = fit.codes[:, row]
+    if rng.random() < _NEW_PARTNERS_CHANCE:
+        # With other partners, its other centroids land elsewhere.
         cell = rng.integers(model.sizes).astype(np.int32)
-    return aim_protocentroid(model, line, which, cell, rows.take(row)[0])
+    return aim_protocentroid(model, protocentroid, set_index, cell, _take_row(rows, row))
 
 
 def perturb(rows: Rows, fit: Fit, rng: np.random.Generator) -> Model:
     """Aim a few protocentroids at rows of their own, which keeps the layout but not the detail."""
     model = fit.model
-    for row in draw_indices(rows.weights, max(2, len(model.vectors) // 3), rng):
-        which, cell = int(rng.integers(len(model.sizes))), fit.codes[:, row]
-        line = int(model.offsets[which] + cell[which])
-        model = aim_protocentroid(model, line, which, cell, rows.take(np.array([row]))[0])
+    n_aims = max(_MIN_AIMS, len(model.vectors) // _PROTOCENTROIDS_PER_AIM)
+    for row in draw_indices(rows.weights, n_aims, rng):
+        set_index = int(rng.integers(len(model.sizes)))
+        cell = fit.codes[:, row]
+        protocentroid = int(model.offsets[set_index] + cell[set_index])
+        model = aim_protocentroid(model, protocentroid, set_index, cell, _take_row(rows, row))
     return model
 
 
 def reseed(rows: Rows, fit: Fit, rng: np.random.Generator) -> Model:
-    """Start one set afresh, and keep the others."""
+    """Start one set afresh by aiming each of its protocentroids at a random row."""
     model = fit.model
-    which = int(rng.integers(len(model.sizes)))
-    cells = rng.integers(model.sizes, size=(model.sizes[which], len(model.sizes)))
-    for index, row in enumerate(draw_indices(rows.weights, len(cells), rng)):
-        line, cell = int(model.offsets[which] + index), cells[index].astype(np.int32)
-        model = aim_protocentroid(model, line, which, cell, rows.take(np.array([row]))[0])
+    set_index = int(rng.integers(len(model.sizes)))
+    set_size = model.sizes[set_index]
+    cells = rng.integers(model.sizes, size=(set_size, len(model.sizes)))
+    for index, row in enumerate(draw_indices(rows.weights, set_size, rng)):
+        protocentroid = int(model.offsets[set_index] + index)
+        cell = cells[index].astype(np.int32)
+        model = aim_protocentroid(model, protocentroid, set_index, cell, _take_row(rows, row))
     return model
 
 
 def reshuffle(rows: Rows, fit: Fit, rng: np.random.Generator) -> Model:
-    """Keep the clusters, but let a few swap their places in the grid of cells."""
+    """Keep the clusters, but let a few swap their cells, and fit the protocentroids to that."""
     model = fit.model
-    means, codes, weights = _clusters(rows, fit)
-    for _ in range(rng.integers(1, 4)):
-        which, one = int(rng.integers(len(model.sizes))), int(rng.integers(len(weights)))
-        cell = codes[:, one].copy()
-        cell[which] = rng.integers(model.sizes[which])
-        taken = (codes == cell[:, None]).all(axis=0)
-        codes[:, taken], codes[:, one] = codes[:, [one]], cell
+    means, codes, weights = _used_clusters(rows, fit)
+    for _ in range(rng.integers(1, _MAX_SWAPS + 1)):
+        set_index = int(rng.integers(len(model.sizes)))
+        cluster = int(rng.integers(len(weights)))
+        new_cell = codes[:, cluster].copy()
+        new_cell[set_index] = rng.integers(model.sizes[set_index])
+
+        # If another cluster has that cell, it gets this one's in exchange.
+        has_new_cell = (codes == new_cell[:, None]).all(axis=0)
+        codes[:, has_new_cell] = codes[:, [cluster]]
+        codes[:, cluster] = new_cell
     return fit_to_centres(model, means, codes, weights, rng)
 
 
-def _clusters(rows: Rows, fit: Fit) -> tuple[Array, Codes, Array]:
-    """The mean, codes and weight of each cell in use."""
-    cells, index = fit.model.used_cells(fit.codes)
-    means, weights = RowSums(rows, cells.shape[1]).means(index)
-    return means[weights > 0], np.ascontiguousarray(cells[:, weights > 0]), weights[weights > 0]
+def _take_row(rows: Rows, row: int) -> Array:
+    """Return one scaled row, with shape (n_features,)."""
+    return rows.take(np.array([row]))[0]
 
 
-def moves_for(
-    rows: Rows, model: Model
-) -> tuple[Callable[[Rows, Fit, np.random.Generator], Model], ...]:
-    """The moves to take in turn."""
-    if len(model.sizes) == 1:
-        return (relocate,)
-    if min(model.cells, rows.count) * rows.features > _CLUSTER_VALUES:
-        return relocate, perturb, reseed
-    if model.is_product:
-        return reshuffle, relocate, reseed, reshuffle, relocate, perturb
-    return relocate, reshuffle, relocate, perturb, relocate, reseed, relocate, relocate
+def _used_clusters(rows: Rows, fit: Fit) -> tuple[Array, Codes, Array]:
+    """Return the mean, the codes and the weight of each cell that has rows of some weight."""
+    codes, row_clusters = fit.model.used_cells(fit.codes)
+    means, weights = RowSums(rows, codes.shape[1]).means(row_clusters)
+    has_weight = weights > 0
+    return means[has_weight], np.ascontiguousarray(codes[:, has_weight]), weights[has_weight]

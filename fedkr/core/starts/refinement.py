@@ -1,4 +1,11 @@
-"""Searching hard for a better minimum on a summary, where a try costs little."""
+"""Search hard for a better minimum on a summary of the rows, where each try costs little.
+
+Here `rows` are the summary's weighted points. `within_inertia` is the inertia of the real rows
+about those points, which no model can remove. Effort goes by counted work, in arithmetic
+operations, and never by time, so the seed fixes the result.
+"""
+
+from functools import partial
 
 import numpy as np
 
@@ -11,178 +18,315 @@ from fedkr.core.starts.mixed import MAX_CELLS_MATCHED
 from fedkr.core.starts.restarts import fit_model
 from fedkr.core.starts.seedings import draw_indices, plus_plus_indices
 
-_ITERATIONS, _TOL = 50, 1e-6
-_WORTH_HAVING = 1e-3  # of the inertia; a smaller gain does not prolong the search
-_RUGGED = 0.05  # where a fresh run ends this much higher, minima differ enough to search on
-_SWAP_PATIENCE, _SWAP_WORK, _TABLE_VALUES = 24, 2e10, 2**24
-_GRID_WORK, _SMALL = 2e10, 400
-_NEARLY_FREE, _FAR_FROM_FREE, _MISSED = 0.01, 0.4, 0.6
-_CHAINS, _STAGES, _CHAIN_STEPS, _HEAT, _ANNEALING_WORK = 32, 12, 3, 0.12, 5e9
+# These end the runs of Lloyd's algorithm: one that finishes a fit, one of a restart, one that
+# makes a summary, and one that tries a swap. Longer runs are more exact, and slower.
+_FINAL_MAX_ITER = 50
+_FINAL_TOL = 1e-6
+_RESTART_MAX_ITER = 20
+_FRESH_FIT_TOL = 1e-3
+_SUMMARY_MAX_ITER = 8
+_SUMMARY_TOL = 1e-4
+_SWAP_MAX_ITER = 12
+
+# A gain of less than this share of the inertia does not prolong the search.
+_MIN_GAIN_SHARE = 1e-3
+# Where two runs end this share of the inertia apart, minima differ enough to search on.
+_DISAGREEMENT_SHARE = 0.05
+# The fresh fit, which shows whether they do, has this many restarts.
+_FRESH_FIT_RESTARTS = 2
+
+# Swaps stop after this many failures in a row, or the smaller number where runs agree.
+_SWAP_PATIENCE = 24
+_SHORT_SWAP_PATIENCE = 6
+# They also stop after this much work, with each reckoned as so many iterations, and after so many
+# swaps for each protocentroid. Larger limits find better minima, and are slower.
+_SWAP_WORK = 2e10
+_ITERATIONS_PER_SWAP = 10
+_MAX_SWAPS_PER_PROTOCENTROID = 20
+# A swap moves the protocentroid that is cheapest to lose with this chance, failing that the next
+# with the same chance, and so on. It aims at the best of so many badly fitted rows.
+_CHEAPEST_CHANCE = 0.5
+_N_SWAP_TARGETS = 6
+# Swaps need a table of rows by cells, which may have this many values: 128 MiB in float64.
+_MAX_TABLE_VALUES = 2**24
+
+# Other grids are not searched if an iteration's work times the number of cells is over this.
+_MAX_GRID_WORK = 2e10
+# That search is cheap up to this much work for one point's distances from all the cells.
+_CHEAP_WORK_PER_POINT = 400
+# The next three are shares of the inertia that centroids bound to no grid would remove.
+_NEARLY_FREE = 0.01  # under this, another grid has too little to gain
+_FAR_FROM_FREE = 0.4  # from this on, other grids are searched even if runs agree
+_MISSED_GRID = 0.6  # from this on, a small sum may have missed a plain grid
+# That search makes so many restarts, without moves for few cells and with them for many. Six reach
+# the fifth and sixth kinds of start, which suit few cells.
+_FEW_CELLS_RESTARTS = 6
+_MANY_CELLS_RESTARTS = 4
+
+# Annealing runs so many chains through so many stages, with so many iterations after each move,
+# within this much work. Larger numbers find better minima, and are slower.
+_N_CHAINS = 32
+_N_STAGES = 12
+_ITERATIONS_PER_MOVE = 3
+_ANNEALING_WORK = 5e9
+_RECOVERY_WORK = _ANNEALING_WORK / 50
+# A stage's moves are capped at a third of the square of the cells, or at this if it is more.
+_MIN_MOVES_CAP = 60
+# After each stage this many of the best chains replace as many of the worst.
+_N_LEADERS = _N_CHAINS // 4
+# In the first stage a move may raise the inertia by this share on average, and in the last by none.
+_FIRST_TEMPERATURE = 0.12
+# Under this tolerance any move is kept. It holds for up to so many moves for each protocentroid.
+_ANY_RISE = 1e100
+_WANDERING_MOVES_PER_PROTOCENTROID = 3
 
 
 @take_over_blas_threads()
-def refine_fit(rows: Rows, fit: Fit, within: float, rng: np.random.Generator) -> Fit:
-    """`within` is the inertia inside the summary's points, which no model can remove.
+def refine_fit(rows: Rows, fit: Fit, within_inertia: float, rng: np.random.Generator) -> Fit:
+    """Look for a better fit: by fresh restarts, then by swaps, and then by other grids.
 
-    Effort goes by counted work, never by time, so the seed fixes the result.
+    The search goes on for longer where the earlier stages show that the minima differ.
     """
-    sizes, aggregator = fit.model.sizes, fit.model.aggregator
-    if fit.inertia <= _WORTH_HAVING * within or fit.model.cells == 1:
+    sizes = fit.model.sizes
+    if fit.inertia <= _MIN_GAIN_SHARE * within_inertia or fit.model.cells == 1:
         return fit
-    fresh = fit_model(rows, sizes, aggregator, rng, n_init=2, max_iter=20, tol=1e-3, moves=False)
+
+    fresh = fit_model(
+        rows,
+        sizes,
+        fit.model.aggregator,
+        rng,
+        n_init=_FRESH_FIT_RESTARTS,
+        max_iter=_RESTART_MAX_ITER,
+        tol=_FRESH_FIT_TOL,
+        moves=False,
+    )
     best = fresh if fresh.beats(fit) else fit
-    alike = abs(fresh.inertia - fit.inertia) < _RUGGED * (best.inertia + within)
-    swapped = improve_by_swaps(rows, best, within, _SWAP_PATIENCE // (4 if alike else 1), rng)
-    alike &= best.inertia - swapped.inertia < _RUGGED * (swapped.inertia + within)
-    if len(sizes) == 1 or _step_cost(rows, fit.model) * fit.model.cells > _GRID_WORK:
+    difference = abs(fresh.inertia - fit.inertia)
+    runs_agree = difference < _DISAGREEMENT_SHARE * (best.inertia + within_inertia)
+
+    patience = _SHORT_SWAP_PATIENCE if runs_agree else _SWAP_PATIENCE
+    swapped = improve_by_swaps(rows, best, within_inertia, patience, rng)
+    swap_gain = best.inertia - swapped.inertia
+    runs_agree &= swap_gain < _DISAGREEMENT_SHARE * (swapped.inertia + within_inertia)
+
+    if len(sizes) == 1 or _iteration_work(rows, fit.model) * fit.model.cells > _MAX_GRID_WORK:
         return swapped
-    excess = _excess(rows, swapped, within, rng)
-    # Runs can agree on a poor minimum, so that is trusted only where a search would be dear.
-    if excess < _NEARLY_FREE or (
-        alike and excess < _FAR_FROM_FREE and not _is_cheap_to_search(fit.model)
-    ):
+    excess = _excess_over_free_centroids(rows, swapped, within_inertia, rng)
+    if excess < _NEARLY_FREE:
+        return swapped
+    # Runs can agree on a poor minimum, so that is trusted only where a search would be costly.
+    if runs_agree and excess < _FAR_FROM_FREE and not _is_cheap_to_search(fit.model):
         return swapped
     return _search_grids(rows, swapped, _ANNEALING_WORK, rng)
 
 
 @take_over_blas_threads()
-def recover_missed_grid(rows: Rows, model: Model, within: float, rng: np.random.Generator) -> Model:
-    """A small sum that has missed a plain grid of clusters is replaced. Any other model stays.
+def recover_missed_grid(
+    rows: Rows, model: Model, within_inertia: float, rng: np.random.Generator
+) -> Model:
+    """Replace a small sum that has missed a plain grid of clusters, and return any other as it is.
 
     Whether restarts find such a grid is luck, which as little as a shift of the rows can turn.
     """
     if model.is_product or len(model.sizes) == 1 or not _is_cheap_to_search(model):
         return model
     fit = Fit.from_model(rows, model, 0)
-    if _excess(rows, fit, within, rng) < _MISSED:
+    if _excess_over_free_centroids(rows, fit, within_inertia, rng) < _MISSED_GRID:
         return model
-    found = _search_grids(rows, fit, _ANNEALING_WORK / 50, rng)
-    return found.model if fit.inertia - found.inertia > _MISSED * (fit.inertia + within) else model
 
-
-def _is_cheap_to_search(model: Model) -> bool:
-    return model.cells * (model.features + 2) <= _SMALL
-
-
-def _excess(rows: Rows, fit: Fit, within: float, rng: np.random.Generator) -> float:
-    """The share of the inertia that centroids bound to no grid would remove."""
-    free = summarise_rows(rows, fit.model.cells, rng)[1]
-    return (fit.inertia - free) / (fit.inertia + within or 1.0)
-
-
-def _search_grids(rows: Rows, best: Fit, work: float, rng: np.random.Generator) -> Fit:
-    """Other ways to lay the cells on the clusters, tried on three points for each two cells."""
-    model = best.model
-    coarse = summarise_rows(rows, 3 * model.cells // 2, rng)[0]
-    if model.cells <= MAX_CELLS_MATCHED:  # the fifth and sixth kinds of start suit these
-        points, restarts, moves = summarise_rows(rows, 3 * model.cells, rng)[0], 6, False
-    else:
-        points, restarts, moves = coarse, 4, True
-    restarted = fit_model(
-        points, model.sizes, model.aggregator, rng, n_init=restarts, max_iter=20, moves=moves
-    )
-    for start in (restarted.model, *_annealed(coarse, [model, restarted.model], work, rng)):
-        trial = lloyd(rows, start, _ITERATIONS, _TOL)
-        best = trial if trial.beats(best) else best
-    return best
-
-
-def summarise_rows(rows: Rows, count: int, rng: np.random.Generator) -> tuple[Rows, float]:
-    """At most `count` weighted means that stand for the rows, and the inertia within them."""
-    if rows.count <= count:
-        return rows, 0.0
-    x = rows.take(slice(None))
-    fit = lloyd(rows, Model(x[plus_plus_indices(x, rows.weights, count, rng)], (count,)), 8, 1e-4)
-    weights = np.bincount(fit.codes[0], rows.weights, count)
-    return make_rows(fit.model.vectors[weights > 0], weights[weights > 0]), fit.inertia
-
-
-def _step_cost(rows: Rows, model: Model) -> float:
-    products = model.cells if model.is_product else len(model.vectors)
-    return rows.count * (rows.features * products + model.cells)
-
-
-def can_list_removal_costs(rows: Rows, model: Model) -> bool:
-    return not rows.is_sparse and 1 < model.cells <= _TABLE_VALUES // max(rows.count, rows.features)
-
-
-def removal_costs(rows: Rows, fit: Fit) -> Array:
-    """For each protocentroid, how far the inertia would rise without it."""
-    model = fit.model
-    centroids, x = model.centroids() - rows.origin, rows.take(slice(None)) - rows.origin
-    table = ((centroids**2).sum(axis=1) - 2 * x @ centroids.T).reshape(-1, *model.sizes)
-    parts = []
-    for which, size in enumerate(model.sizes):
-        nearest = np.moveaxis(table, which + 1, 1).reshape(len(x), size, -1).min(axis=2)
-        gaps = np.diff(np.partition(nearest, 1, axis=1)[:, :2])[:, 0] if size > 1 else np.inf
-        parts.append(np.bincount(nearest.argmin(axis=1), rows.weights * gaps, size))
-    return np.concatenate(parts)
+    best = _search_grids(rows, fit, _RECOVERY_WORK, rng)
+    has_found_grid = fit.inertia - best.inertia > _MISSED_GRID * (fit.inertia + within_inertia)
+    return best.model if has_found_grid else model
 
 
 def improve_by_swaps(
-    rows: Rows, best: Fit, within: float, patience: int, rng: np.random.Generator
+    rows: Rows, best: Fit, within_inertia: float, patience: int, rng: np.random.Generator
 ) -> Fit:
-    """Move a protocentroid that can be spared to rows that fit badly, while that helps."""
+    """Move protocentroids that can be spared to rows that fit badly, while that helps.
+
+    Stop once `patience` swaps in a row have gained too little.
+    """
     if not can_list_removal_costs(rows, best.model):
         return best
-    tries = int(_SWAP_WORK / (10 * _step_cost(rows, best.model)))
-    failures, spare = 0, np.argsort(removal_costs(rows, best), kind="stable")
-    for _ in range(min(tries, 20 * len(spare))):
-        if failures >= patience or best.inertia <= _WORTH_HAVING * within:
+    n_affordable = int(_SWAP_WORK / (_ITERATIONS_PER_SWAP * _iteration_work(rows, best.model)))
+    cheapest_first = np.argsort(removal_costs(rows, best), kind="stable")
+    n_protocentroids = len(cheapest_first)
+
+    n_failures = 0
+    for _ in range(min(n_affordable, _MAX_SWAPS_PER_PROTOCENTROID * n_protocentroids)):
+        if n_failures >= patience or best.inertia <= _MIN_GAIN_SHARE * within_inertia:
             break
-        line = int(spare[min(rng.geometric(0.5) - 1, len(spare) - 1)])
-        trial = lloyd(rows, _aimed(rows, best, line, rng), 12, _TOL)
-        gained = best.inertia - trial.inertia > _WORTH_HAVING * (best.inertia + within)
-        failures = 0 if gained else failures + 1
+        rank = min(rng.geometric(_CHEAPEST_CHANCE) - 1, n_protocentroids - 1)
+        start = _aim_at_badly_fitted_row(rows, best, int(cheapest_first[rank]), rng)
+        trial = lloyd(rows, start, _SWAP_MAX_ITER, _FINAL_TOL)
+
+        if best.inertia - trial.inertia > _MIN_GAIN_SHARE * (best.inertia + within_inertia):
+            n_failures = 0
+        else:
+            n_failures += 1
         if trial.beats(best):
-            best, spare = trial, np.argsort(removal_costs(rows, trial), kind="stable")
-    return lloyd(rows, best.model, _ITERATIONS, _TOL)
+            best = trial
+            cheapest_first = np.argsort(removal_costs(rows, best), kind="stable")
+    return lloyd(rows, best.model, _FINAL_MAX_ITER, _FINAL_TOL)
 
 
-def _aimed(rows: Rows, fit: Fit, line: int, rng: np.random.Generator) -> Model:
-    """Of a few badly fitted rows, aim at the one where a centroid would gain most."""
-    model, distances = fit.model, rows.distances(fit.model, fit.codes)
-    picks, everywhere = (
-        draw_indices(rows.weights * distances, 6, rng),
-        np.zeros((1, rows.count), np.int32),
+def summarise_rows(rows: Rows, max_points: int, rng: np.random.Generator) -> tuple[Rows, float]:
+    """Return at most `max_points` weighted means that stand for the rows, and the inertia within.
+
+    Rows that are few enough come back as they are.
+    """
+    if rows.count <= max_points:
+        return rows, 0.0
+    x = rows.take(slice(None))
+    seeds = plus_plus_indices(x, rows.weights, max_points, rng)
+    fit = lloyd(rows, Model(x[seeds], (max_points,)), _SUMMARY_MAX_ITER, _SUMMARY_TOL)
+
+    weights = np.bincount(fit.codes[0], rows.weights, max_points)
+    has_rows = weights > 0
+    return make_rows(fit.model.vectors[has_rows], weights[has_rows]), fit.inertia
+
+
+def can_list_removal_costs(rows: Rows, model: Model) -> bool:
+    """Return whether `removal_costs` can run: on dense rows, with tables that are small enough."""
+    if rows.is_sparse:
+        return False
+    return 1 < model.cells <= _MAX_TABLE_VALUES // max(rows.count, rows.features)
+
+
+def removal_costs(rows: Rows, fit: Fit) -> Array:
+    """Return how far the inertia would rise without each protocentroid, as (n_protocentroids,)."""
+    model = fit.model
+    centroids = model.centroids() - rows.origin
+    x = rows.take(slice(None)) - rows.origin
+    # These are the squared distances less each row's squared length, which cancels below.
+    distances = (centroids**2).sum(axis=1) - 2 * x @ centroids.T
+    distances = distances.reshape(-1, *model.sizes)
+
+    costs_by_set = []
+    for set_index, size in enumerate(model.sizes):
+        by_protocentroid = np.moveaxis(distances, set_index + 1, 1).reshape(len(x), size, -1)
+        nearest = by_protocentroid.min(axis=2)  # (n_rows, size)
+        rises: Array | float = np.inf  # a set can't do without its only protocentroid
+        if size > 1:
+            partitioned = np.partition(nearest, 1, axis=1)
+            rises = partitioned[:, 1] - partitioned[:, 0]
+        costs_by_set.append(np.bincount(nearest.argmin(axis=1), rows.weights * rises, size))
+    return np.concatenate(costs_by_set)
+
+
+def _iteration_work(rows: Rows, model: Model) -> float:
+    """Estimate the work of one iteration of Lloyd's algorithm."""
+    n_vectors = model.cells if model.is_product else len(model.vectors)
+    return rows.count * (rows.features * n_vectors + model.cells)
+
+
+def _work_per_point(model: Model) -> int:
+    """Estimate the work of one point's distances from all the cells, in the short-run kernels."""
+    return model.cells * (model.features + 2)
+
+
+def _is_cheap_to_search(model: Model) -> bool:
+    return _work_per_point(model) <= _CHEAP_WORK_PER_POINT
+
+
+def _excess_over_free_centroids(
+    rows: Rows, fit: Fit, within_inertia: float, rng: np.random.Generator
+) -> float:
+    """Return the share of the inertia that as many centroids, bound to no grid, would remove."""
+    _, free_inertia = summarise_rows(rows, fit.model.cells, rng)
+    whole_inertia = fit.inertia + within_inertia
+    return (fit.inertia - free_inertia) / (whole_inertia or 1.0)
+
+
+def _aim_at_badly_fitted_row(
+    rows: Rows, fit: Fit, protocentroid: int, rng: np.random.Generator
+) -> Model:
+    """Aim a protocentroid at that one of a few badly fitted rows where a centroid gains most."""
+    model = fit.model
+    distances = rows.distances(model, fit.codes)
+    candidates = draw_indices(rows.weights * distances, _N_SWAP_TARGETS, rng)
+    targets = rows.take(candidates)
+
+    all_in_one = np.zeros((1, rows.count), np.int32)
+    to_targets = [rows.distances(Model(target[None], (1,)), all_in_one) for target in targets]
+    gains = np.maximum(distances - np.array(to_targets), 0) @ rows.weights
+    best = int(np.argmax(gains))
+
+    set_index = model.set_containing(protocentroid)
+    cell = fit.codes[:, candidates[best]]
+    return aim_protocentroid(model, protocentroid, set_index, cell, targets[best])
+
+
+def _search_grids(rows: Rows, best: Fit, work: float, rng: np.random.Generator) -> Fit:
+    """Try other ways to lay the cells on the clusters, by restarts and annealing.
+
+    Annealing works on three points for each two cells. So do the restarts, unless the cells are
+    few: then they have three points a cell.
+    """
+    model = best.model
+    coarse, _ = summarise_rows(rows, 3 * model.cells // 2, rng)
+    restart = partial(
+        fit_model,
+        sizes=model.sizes,
+        aggregator=model.aggregator,
+        rng=rng,
+        max_iter=_RESTART_MAX_ITER,
     )
-    targets = rows.take(picks)
-    there = [rows.distances(Model(target[None], (1,)), everywhere) for target in targets]
-    best = int(np.argmax(np.maximum(distances - np.array(there), 0) @ rows.weights))
-    which = model.set_containing(line)
-    return aim_protocentroid(model, line, which, fit.codes[:, picks[best]], targets[best])
+    if model.cells <= MAX_CELLS_MATCHED:
+        finer, _ = summarise_rows(rows, 3 * model.cells, rng)
+        restarted = restart(finer, n_init=_FEW_CELLS_RESTARTS, moves=False)
+    else:
+        restarted = restart(coarse, n_init=_MANY_CELLS_RESTARTS, moves=True)
+    annealed = _anneal_population(coarse, [model, restarted.model], work, rng)
+
+    for start in (restarted.model, *annealed):
+        trial = lloyd(rows, start, _FINAL_MAX_ITER, _FINAL_TOL)
+        if trial.beats(best):
+            best = trial
+    return best
 
 
-def _annealed(
+def _anneal_population(
     rows: Rows, starts: list[Model], work: float, rng: np.random.Generator
 ) -> list[Model]:
-    """Population annealing: after each stage, the best chains take the place of the worst."""
+    """Anneal many chains from the `starts`, and return the best, or none if the `work` is too low.
+
+    This is population annealing: after each stage, the best chains take the place of the worst.
+    """
     from fedkr.core.starts.short_run_kernels import anneal_chain
 
-    model, points = starts[0], rows.take(slice(None))
-    a_move = _CHAIN_STEPS * rows.count * model.cells * (model.features + 2)
-    moves = min(int(work / (a_move * _CHAINS * _STAGES)), max(model.cells**2 // 3, 60))
-    if moves < 2:
+    model = starts[0]
+    work_per_move = _ITERATIONS_PER_MOVE * rows.count * _work_per_point(model)
+    n_affordable = int(work / (work_per_move * _N_CHAINS * _N_STAGES))
+    n_moves = min(n_affordable, max(model.cells**2 // 3, _MIN_MOVES_CAP))
+    if n_moves < 2:
         return []
+
+    points = rows.take(slice(None))
     cells = protocentroid_indices(model, model.codes(np.arange(model.cells)))
-    chains = np.array(
-        [starts[at % len(starts)].in_standard_form().vectors for at in range(_CHAINS)]
+    anneal = partial(
+        anneal_chain, points, rows.weights, cells, model.is_product, _ITERATIONS_PER_MOVE
     )
-    costs, quarter = np.empty(_CHAINS), _CHAINS // 4
-    for heat in np.linspace(_HEAT, 0, _STAGES):
-        chances = rng.random((_CHAINS, moves, 3))
-        tolerances = heat * rng.exponential(size=(_CHAINS, moves))
-        if heat == _HEAT:  # most chains first wander off, keeping any move
-            tolerances[quarter:, : min(moves // 2, 3 * len(model.vectors))] = 1e100
+    chain_starts = [starts[chain % len(starts)] for chain in range(_N_CHAINS)]
+    chains = np.array([start.in_standard_form().vectors for start in chain_starts])
+    inertias = np.empty(_N_CHAINS)
 
-        def task(at: int, _: int, chances: Array = chances, tolerances: Array = tolerances) -> None:
-            problem = points, rows.weights, cells, model.is_product, _CHAIN_STEPS
-            costs[at] = anneal_chain(*problem, chances[at], tolerances[at], chains[at])
+    def run_chain(uniforms: Array, tolerances: Array, chain: int, _stop: int) -> None:
+        inertias[chain] = anneal(uniforms[chain], tolerances[chain], chains[chain])
 
-        run_spans_in_threads(task, _CHAINS, 1, a_move * moves * _CHAINS)
-        order = np.argsort(
-            np.where(np.isfinite(chains).all(axis=(1, 2)), costs, np.inf), kind="stable"
-        )
-        leaders = chains[order[:quarter]]
-        chains[order[-quarter:]] = leaders
+    for stage, temperature in enumerate(np.linspace(_FIRST_TEMPERATURE, 0, _N_STAGES)):
+        uniforms = rng.random((_N_CHAINS, n_moves, 3))
+        tolerances = temperature * rng.exponential(size=(_N_CHAINS, n_moves))
+        if stage == 0:  # most chains first wander off
+            max_wandering = _WANDERING_MOVES_PER_PROTOCENTROID * len(model.vectors)
+            tolerances[_N_LEADERS:, : min(n_moves // 2, max_wandering)] = _ANY_RISE
+
+        stage_work = work_per_move * n_moves * _N_CHAINS
+        run_spans_in_threads(partial(run_chain, uniforms, tolerances), _N_CHAINS, 1, stage_work)
+
+        is_finite = np.isfinite(chains).all(axis=(1, 2))
+        best_first = np.argsort(np.where(is_finite, inertias, np.inf), kind="stable")
+        leaders = chains[best_first[:_N_LEADERS]]
+        chains[best_first[-_N_LEADERS:]] = leaders
     return [model.replace(vectors) for vectors in leaders if np.isfinite(vectors).all()]

@@ -1,9 +1,11 @@
-"""Thousands of short runs on a few points, where Python's overhead would dominate.
+"""Run thousands of short fits on a few points, where Python's overhead would dominate.
 
-points   points × features
-weights  points
-cells    sets × cells               each cell's protocentroids
-vectors  protocentroids × features  one model
+The kernels share these arguments:
+
+- `points` has shape (n_points, n_features), and `weights` (n_points,).
+- `cells` has shape (n_sets, n_cells), and holds the indices of each cell's protocentroids.
+- `vectors` is one model, with shape (n_protocentroids, n_features). It is changed in place.
+- `max_iter` limits each run of Lloyd's algorithm.
 """
 
 import numpy as np
@@ -11,21 +13,32 @@ import numpy as np
 from fedkr.core.model import Array
 from fedkr.core.search.kernels.jit import kernel
 
+# A run stops once an iteration gains less than this share of the inertia. Smaller is more exact,
+# and slower.
+_TOL = 1e-4
+# A product can't be aimed in a feature where the other sets give at most this share of the target.
+_MIN_FACTOR_SHARE = 1e-9
+# An update's denominator up to this counts as zero, and the old value then stays.
+_MIN_DENOMINATOR = 1e-200
+
 
 @kernel()
 def screen_starts(
     points: Array,
     weights: Array,
     cells: Array,
-    product: bool,
-    steps: int,
+    is_product: bool,
+    max_iter: int,
     starts: Array,
-    out: Array,
+    inertias: Array,
 ) -> None:
-    """Improve each of `starts` (trials × vectors) in place, with its inertia in `out` (trials)."""
-    misfit = np.empty(len(points))
-    for trial in range(len(starts)):
-        out[trial] = _settle(points, weights, cells, product, steps, starts[trial], misfit)
+    """Improve each of the `starts` in place by a short run, and write its inertia to `inertias`.
+
+    `starts` has shape (n_starts, n_protocentroids, n_features), and `inertias` (n_starts,).
+    """
+    losses = np.empty(len(points))
+    for i in range(len(starts)):
+        inertias[i] = _run_lloyd(points, weights, cells, is_product, max_iter, starts[i], losses)
 
 
 @kernel()
@@ -33,106 +46,146 @@ def anneal_chain(
     points: Array,
     weights: Array,
     cells: Array,
-    product: bool,
-    steps: int,
-    chances: Array,
+    is_product: bool,
+    max_iter: int,
+    uniforms: Array,
     tolerances: Array,
     vectors: Array,
 ) -> float:
-    """Again and again, put a random cell on a badly fitted point. Returns the last inertia.
+    """Put a random cell on a badly fitted point again and again, and return the last inertia.
 
-    chances     moves × 3  uniform from 0 to 1; they pick the cell, its set and the point
-    tolerances  moves      by what share each move may raise the inertia, and still be kept
+    `uniforms` has shape (n_moves, 3), with random numbers from 0 to 1 that pick each move's cell,
+    the set that moves, and the point. `tolerances`, of shape (n_moves,), says by what share each
+    move may raise the inertia, and still be kept.
     """
-    misfit, trial_misfit, trial = np.empty(len(points)), np.empty(len(points)), vectors.copy()
-    inertia = _settle(points, weights, cells, product, steps, vectors, misfit)
-    for move in range(len(chances)):
-        cell, which = int(chances[move, 0] * cells.shape[1]), int(chances[move, 1] * len(cells))
-        point, left = 0, chances[move, 2] * inertia - misfit[0]
-        while left > 0 and point < len(points) - 1:
+    losses = np.empty(len(points))
+    trial_losses = np.empty(len(points))
+    trial = vectors.copy()
+    inertia = _run_lloyd(points, weights, cells, is_product, max_iter, vectors, losses)
+    for move in range(len(uniforms)):
+        cell = int(uniforms[move, 0] * cells.shape[1])
+        set_index = int(uniforms[move, 1] * len(cells))
+
+        # A point is drawn in proportion to its loss.
+        point = 0
+        remaining = uniforms[move, 2] * inertia - losses[0]
+        while remaining > 0 and point < len(points) - 1:
             point += 1
-            left -= misfit[point]
+            remaining -= losses[point]
+
         _copy(vectors, trial)
-        for f in range(points.shape[1]):
-            factor, target = _rest(vectors, cells, cell, which, f, product, points[point, f])
-            if abs(factor) > 1e-9 * abs(target):
-                trial[cells[which, cell], f] = target / factor
-        found = _settle(points, weights, cells, product, steps, trial, trial_misfit)
-        if found < inertia * (1 + tolerances[move]):
+        for feature in range(points.shape[1]):
+            factor, target = _factor_and_target(
+                vectors, cells, cell, set_index, feature, is_product, points[point, feature]
+            )
+            if abs(factor) > _MIN_FACTOR_SHARE * abs(target):
+                trial[cells[set_index, cell], feature] = target / factor
+
+        new_inertia = _run_lloyd(points, weights, cells, is_product, max_iter, trial, trial_losses)
+        if new_inertia < inertia * (1 + tolerances[move]):
             _copy(trial, vectors)
-            inertia, misfit, trial_misfit = found, trial_misfit, misfit
+            inertia = new_inertia
+            losses, trial_losses = trial_losses, losses
     return inertia
 
 
 @kernel()
-def _copy(source: Array, target: Array) -> None:
-    for h in range(len(source)):
-        for f in range(source.shape[1]):
-            target[h, f] = source[h, f]
+def _copy(source: Array, destination: Array) -> None:
+    for i in range(len(source)):
+        for j in range(source.shape[1]):
+            destination[i, j] = source[i, j]
 
 
 @kernel(inline=True)
-def _rest(
-    vectors: Array, cells: Array, cell: int, which: int, f: int, product: bool, target: float
+def _factor_and_target(
+    vectors: Array,
+    cells: Array,
+    cell: int,
+    set_index: int,
+    feature: int,
+    is_product: bool,
+    target: float,
 ) -> tuple[float, float]:
-    """In feature `f`, set `which` meets `target` where factor × its value is what is returned."""
+    """Return what one set must do for a cell's centroid to meet `target` in one feature.
+
+    The centroid meets it where the returned factor times that set's value is the returned target.
+    """
     factor = 1.0
-    for t in range(len(cells)):
-        if t != which and product:
-            factor *= vectors[cells[t, cell], f]
-        elif t != which:
-            target -= vectors[cells[t, cell], f]
+    for other_set in range(len(cells)):
+        if other_set != set_index and is_product:
+            factor *= vectors[cells[other_set, cell], feature]
+        elif other_set != set_index:
+            target -= vectors[cells[other_set, cell], feature]
     return factor, target
 
 
 @kernel()
-def _settle(
+def _run_lloyd(
     points: Array,
     weights: Array,
     cells: Array,
-    product: bool,
-    steps: int,
+    is_product: bool,
+    max_iter: int,
     vectors: Array,
-    misfit: Array,
+    losses: Array,
 ) -> float:
-    """Plain sweeps of Proposition 1. Returns the inertia, with each point's part in `misfit`."""
-    (sets, count), features = cells.shape, points.shape[1]
-    across, labels = np.ascontiguousarray(points.T), np.empty(len(points), np.int64)
-    above, below, distance = np.empty(len(vectors)), np.empty(len(vectors)), np.empty(len(points))
-    before = inertia = np.inf
-    for _ in range(steps):
+    """Run Lloyd's algorithm with plain sweeps of the paper's Proposition 1.
+
+    Return the inertia at the last assignment, and write each point's part of it to `losses`.
+    """
+    n_sets, n_cells = cells.shape
+    n_features = points.shape[1]
+    by_feature = np.ascontiguousarray(points.T)
+    labels = np.empty(len(points), np.int64)
+    numerators = np.empty(len(vectors))
+    denominators = np.empty(len(vectors))
+    distances = np.empty(len(points))
+    previous_inertia = np.inf
+    inertia = np.inf
+
+    for _ in range(max_iter):
+        # Assign the points. The loops over them are innermost, for the vector registers.
         for i in range(len(points)):
-            misfit[i], labels[i] = np.inf, 0
-        for c in range(count):  # the loops over points are innermost, for the vector registers
+            losses[i] = np.inf
+            labels[i] = 0
+        for cell in range(n_cells):
             for i in range(len(points)):
-                distance[i] = 0
-            for f in range(features):
-                value = vectors[cells[0, c], f]
-                for s in range(1, sets):
-                    part = vectors[cells[s, c], f]
-                    value = value * part if product else value + part
+                distances[i] = 0
+            for feature in range(n_features):
+                centroid = vectors[cells[0, cell], feature]
+                for set_index in range(1, n_sets):
+                    value = vectors[cells[set_index, cell], feature]
+                    centroid = centroid * value if is_product else centroid + value
                 for i in range(len(points)):
-                    distance[i] += (across[f, i] - value) ** 2
+                    distances[i] += (by_feature[feature, i] - centroid) ** 2
             for i in range(len(points)):
-                nearer = distance[i] < misfit[i]
-                labels[i] += nearer * (c - labels[i])
-                misfit[i] = min(misfit[i], distance[i])
+                # This takes the nearer cell without a branch.
+                is_nearer = distances[i] < losses[i]
+                labels[i] += is_nearer * (cell - labels[i])
+                losses[i] = min(losses[i], distances[i])
+
         inertia = 0.0
         for i in range(len(points)):
-            misfit[i] *= weights[i]
-            inertia += misfit[i]
-        if inertia > before * (1 - 1e-4):
+            losses[i] *= weights[i]
+            inertia += losses[i]
+        if inertia > previous_inertia * (1 - _TOL):
             break
-        before = inertia
-        for f in range(features):
-            for s in range(sets):
-                for h in range(len(above)):
-                    above[h] = below[h] = 0
+        previous_inertia = inertia
+
+        # Update one set at a time, in each feature apart.
+        for feature in range(n_features):
+            for set_index in range(n_sets):
+                for j in range(len(numerators)):
+                    numerators[j] = 0
+                    denominators[j] = 0
                 for i in range(len(points)):
-                    factor, target = _rest(vectors, cells, labels[i], s, f, product, points[i, f])
-                    above[cells[s, labels[i]]] += weights[i] * factor * target
-                    below[cells[s, labels[i]]] += weights[i] * factor * factor
-                for h in range(len(above)):
-                    if below[h] > 1e-200:
-                        vectors[h, f] = above[h] / below[h]
+                    value = points[i, feature]
+                    factor, target = _factor_and_target(
+                        vectors, cells, labels[i], set_index, feature, is_product, value
+                    )
+                    numerators[cells[set_index, labels[i]]] += weights[i] * factor * target
+                    denominators[cells[set_index, labels[i]]] += weights[i] * factor * factor
+                for j in range(len(numerators)):
+                    if denominators[j] > _MIN_DENOMINATOR:
+                        vectors[j, feature] = numerators[j] / denominators[j]
     return inertia
