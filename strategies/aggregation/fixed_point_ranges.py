@@ -1,6 +1,9 @@
-"""Finding a fixed point that fits a total: as its query plans it, or from the totals before.
+"""Find a fixed point that fits a masked total.
 
-A total that overflows, or has too few digits, is asked for again with more bytes.
+Masks work on whole numbers, so each real field is sent as a number of steps, in so many bytes. A
+step and a width make a *range*. The server must choose it before it knows the total. The query may
+plan it, and otherwise it follows from the totals before. A total that overflows, or comes with too
+few digits, is asked for again with more bytes.
 """
 
 from collections.abc import Callable
@@ -13,121 +16,197 @@ from fedkr.queries.base import ExpectedMagnitudes, Field, FixedPointRange, Query
 from fedkr.queries.fixed_point import MAX_FINER_BITS, FixedPointLayout
 from strategies.aggregation.masked_sum import UnmaskedTotal
 
-_FULL, _BROAD = (
-    FixedPointRange(0.0, FULL_WIDTH),
-    FixedPointRange(2.0**-96, 24),
-)  # where nothing is known
-# The most values that start in full, are checked in full, can end in full, and can be broad.
-_FEW, _SMALL, _MOST_FULL, _MOST_BROAD = 2, 2**8, 2**14, 2**20
-# The bits below the largest total so far. Above it, six bytes leave 10, and twelve leave 29.
-_DIGITS = {MAX_NUMPY_WIDTH: 36, 2 * MAX_NUMPY_WIDTH: 54}
-_ENOUGH, _TOO_FEW = 2.0**24, 2.0**12  # steps in a column's largest value
-_FOR_ZEROS = 96  # bits
-_PEAK, _LAST, _WIDTH = range(3)  # the lines of what is remembered for each column of a field
+# The ranges for a field of which nothing is known. The full one has the finest step that there is.
+_FULL_RANGE = FixedPointRange(0.0, FULL_WIDTH)
+_BROAD_RANGE = FixedPointRange(2.0**-96, 24)
+
+# Limits on a field's number of values. Higher ones give more fields a safe range, for more bytes.
+_MAX_VALUES_STARTING_FULL = 2  # so few start in the full range, and go on in the double width
+_MAX_VALUES_CHECKING_ZEROS = 2**8  # a column of zeros is then taken for too few digits
+_MAX_VALUES_IN_FULL_RANGE = 2**14
+_MAX_VALUES_IN_BROAD_RANGE = 2**20
+
+_DOUBLE_WIDTH = 2 * MAX_NUMPY_WIDTH  # bytes
+_MAX_WIDTH_GROWING_BY_ONE = 2  # bytes; after an overflow a wider range jumps to NumPy's widest
+
+# For each width, the bits below the largest total so far. Above it, six bytes leave 10 bits, and
+# twelve leave 29.
+_BITS_BELOW_PEAK = {MAX_NUMPY_WIDTH: 36, _DOUBLE_WIDTH: 54}
+_HEADROOM = 2**10  # the factor by which a total can grow within those 10 bits
+
+# The steps in a column's largest value. Demanding more gives more digits, and more repeated trips.
+_ENOUGH_STEPS = 2.0**24
+_TOO_FEW_STEPS = 2.0**12
+
+# A column that has only been zero gets a step that is so many bits finer. Any value then
+# overflows, and is asked for again.
+_FINER_BITS_FOR_ZEROS = 96
+
+# A remembered peak sets a range only between these two, which are well inside float64's limits.
+_MIN_USABLE_PEAK = 1e-200
+_MAX_USABLE_PEAK = 1e200
+
+# The rows of a field's history, which has shape (3, n_columns).
+_PEAK = 0  # the largest magnitude of any total so far
+_LAST = 1  # the largest magnitude in the last total
+_WIDTH = 2  # the bytes to use next time
 
 
 class FixedPointSearch:
-    """For one query. `memory` holds the sizes of earlier totals, and goes into the checkpoint."""
+    """A search asks for one query's total until the fixed point fits it.
+
+    `histories` holds the magnitudes of earlier totals, by query and field. It is updated in place,
+    and goes into the checkpoint.
+    """
 
     def __init__(
         self,
         query: Total,
         fields: list[Field],
-        shape: QueryContext,
+        context: QueryContext,
         expected: ExpectedMagnitudes,
-        memory: dict[str, Array],
+        histories: dict[str, Array],
     ) -> None:
-        self._query, self._memory = query, memory
-        self._count_width = (
-            width_for(expected.n_rows * query.max_row_weight)
-            if expected.n_rows
-            else MAX_NUMPY_WIDTH
-        )
-        planned = {
-            f: query.fixed_point_range(f, shape, expected) for f in fields if f.is_real_valued
+        self._query = query
+        self._histories = histories
+        if expected.n_rows:
+            self._count_width = width_for(expected.n_rows * query.max_row_weight)
+        else:
+            self._count_width = MAX_NUMPY_WIDTH
+
+        real_fields = [field for field in fields if field.is_real_valued]
+        plans = {field: query.fixed_point_range(field, context, expected) for field in real_fields}
+        self._unplanned = [field for field, plan in plans.items() if plan is None]
+        self._ranges = {
+            field: plan or self._range_from_history(field) for field, plan in plans.items()
         }
-        self._unplanned = [field for field, own in planned.items() if own is None]
-        self._ranges = {field: own or self._remembered(field) for field, own in planned.items()}
 
     def total(self, ask: Callable[[FixedPointLayout], UnmaskedTotal]) -> UnmaskedTotal:
-        """Raises Overflow if no fixed point fits, since then a site has met a fault."""
-        overflowed = False
+        """Call `ask` with one layout after another, and return the first total that fits.
+
+        Raises SlotOverflow if no fixed point fits, since then a site has met a fault.
+        """
+        has_overflowed = False
         while True:
-            ranges = self._ranges
             try:
-                found = ask(
-                    FixedPointLayout.from_ranges(self._count_width, ranges, list(ranges.values()))
-                )
+                total = ask(self._layout())
             except SlotOverflow:
                 self._query.explain_failure()
-                overflowed, self._ranges = True, {f: _wider(f, own) for f, own in ranges.items()}
-                if all(own.width == ranges[f].width for f, own in self._ranges.items()):
+                has_overflowed = True
+                if not self._widen_ranges():
                     raise
                 continue
-            sizes = {field: _sizes(field, found.values[field.name]) for field in self._unplanned}
-            if not [field for field, own in sizes.items() if self._refined(field, own)]:
-                break
-        for field, own in sizes.items():
-            self._remember(field, own, overflowed)
-        return found
 
-    def _key(self, field: Field) -> str:
+            magnitudes = {
+                field: _column_magnitudes(field, total.values[field.name])
+                for field in self._unplanned
+            }
+            # A list, so that every field is refined before the next trip.
+            refined = [self._refine_range(field, magnitudes[field]) for field in self._unplanned]
+            if not any(refined):
+                break
+
+        for field in self._unplanned:
+            self._update_history(field, magnitudes[field], has_overflowed)
+        return total
+
+    def _layout(self) -> FixedPointLayout:
+        """Return the present ranges in the form in which the sites get them."""
+        ranges = self._ranges
+        return FixedPointLayout.from_ranges(self._count_width, ranges, list(ranges.values()))
+
+    def _widen_ranges(self) -> bool:
+        """Give every field more bytes that can have them, and say whether any could."""
+        before = self._ranges
+        self._ranges = {field: _wider_range(field, before[field]) for field in before}
+        return any(self._ranges[field].width != before[field].width for field in before)
+
+    def _history_key(self, field: Field) -> str:
         return f"{self._query.name} {field.name} {field.shape[-1:]}"
 
-    def _remembered(self, field: Field) -> FixedPointRange:
-        known = self._memory.get(self._key(field))
-        if known is None or not 1e-200 < (known[_PEAK].max() or 1) < 1e200:
-            return _FULL if field.size <= _FEW else _BROAD
-        width, peaks = int(known[_WIDTH, 0]), known[_PEAK]
-        top = np.frexp(peaks.max())[1]
-        # In whole bytes, so that like columns share a unit. A column that has only been zero gets
-        # so fine a one that any value overflows, and is asked for again.
-        finer = np.where(peaks > 0, (top - np.frexp(peaks)[1]) // 8 * 8, _FOR_ZEROS)
-        return FixedPointRange(
-            2.0 ** (top - _DIGITS[width]), width, np.minimum(finer, MAX_FINER_BITS)
-        )
+    def _range_from_history(self, field: Field) -> FixedPointRange:
+        """Choose a range that suits the field's earlier totals, or a wide one if it has none."""
+        history = self._histories.get(self._history_key(field))
+        if history is None or not _has_usable_peak(history):
+            return _FULL_RANGE if field.size <= _MAX_VALUES_STARTING_FULL else _BROAD_RANGE
 
-    def _refined(self, field: Field, sizes: Array) -> bool:
+        width = int(history[_WIDTH, 0])
+        peaks = history[_PEAK]
+        top_exponent = np.frexp(peaks.max())[1]
+        step = 2.0 ** (top_exponent - _BITS_BELOW_PEAK[width])
+
+        # A smaller column gets a finer step, by whole bytes, so that like columns share one.
+        bytes_below_top = (top_exponent - np.frexp(peaks)[1]) // 8
+        finer_bits = np.where(peaks > 0, bytes_below_top * 8, _FINER_BITS_FOR_ZEROS)
+        return FixedPointRange(step, width, np.minimum(finer_bits, MAX_FINER_BITS))
+
+    def _refine_range(self, field: Field, magnitudes: Array) -> bool:
         """Choose a finer range if the total came with too few digits, and say whether it did."""
-        own, known = self._ranges[field], self._memory.get(self._key(field))
-        units = own.step if own.finer_bits is None else own.step * 2.0**-own.finer_bits
-        if known is not None and own.finer_bits is not None:
-            # A total that has shrunk slowly, as a step does, needs no more digits.
-            fallen = (sizes < _TOO_FEW * units) & (
-                known[_LAST] > _TOO_FEW * np.maximum(sizes, units)
-            )
-            new = (known[_PEAK] == 0) & (sizes > 0) & (sizes < _ENOUGH * units)
-            if not (fallen | new).any():
+        used = self._ranges[field]
+        key = self._history_key(field)
+        history = self._histories.get(key)
+
+        if history is not None and used.finer_bits is not None:
+            column_steps = used.step * 2.0**-used.finer_bits
+            if not _has_history_misled(history, magnitudes, column_steps):
                 return False
-            del self._memory[self._key(field)]
-            self._ranges[field] = self._remembered(field)
+            del self._histories[key]
+            self._ranges[field] = self._range_from_history(field)
             return True
-        # In a large array, a column of zeros is likelier than one that is too small to show.
-        least = sizes.min() if field.size <= _SMALL else sizes[sizes > 0].min(initial=sizes.max())
-        if least >= _ENOUGH * own.step or field.size > _MOST_FULL:
+
+        if field.size <= _MAX_VALUES_CHECKING_ZEROS:
+            smallest = magnitudes.min()
+        else:
+            # In a large array, a column of zeros is likelier than one that is too small to show.
+            smallest = magnitudes[magnitudes > 0].min(initial=magnitudes.max())
+        if smallest >= _ENOUGH_STEPS * used.step or field.size > _MAX_VALUES_IN_FULL_RANGE:
             return False
-        self._ranges[field] = _FULL
+        self._ranges[field] = _FULL_RANGE
         return True
 
-    def _remember(self, field: Field, sizes: Array, overflowed: bool) -> None:
-        usual = 2 * MAX_NUMPY_WIDTH if field.size <= _FEW else MAX_NUMPY_WIDTH
-        first = np.stack([sizes, sizes, np.full(len(sizes), usual)])
-        peaks, _, width = self._memory.get(self._key(field), first)
+    def _update_history(self, field: Field, magnitudes: Array, has_overflowed: bool) -> None:
+        key = self._history_key(field)
+        n_columns = len(magnitudes)
+        usual_width = _DOUBLE_WIDTH if field.size <= _MAX_VALUES_STARTING_FULL else MAX_NUMPY_WIDTH
+        first_history = np.stack([magnitudes, magnitudes, np.full(n_columns, usual_width)])
+        peaks, _, widths = self._histories.get(key, first_history)
+
         # If the total did not grow, then the sites' parts were large, and cancelled.
-        if overflowed and (sizes <= 2**10 * peaks).all():
-            width = np.full(len(sizes), 2 * MAX_NUMPY_WIDTH)
-        self._memory[self._key(field)] = np.stack([np.maximum(peaks, sizes), sizes, width])
+        if has_overflowed and (magnitudes <= _HEADROOM * peaks).all():
+            widths = np.full(n_columns, _DOUBLE_WIDTH)
+        self._histories[key] = np.stack([np.maximum(peaks, magnitudes), magnitudes, widths])
 
 
-def _sizes(field: Field, total: Array) -> Array:
-    """The largest magnitude in each column."""
+def _column_magnitudes(field: Field, total: Array) -> Array:
+    """Return each column's largest magnitude, over the field's scale, with shape (n_columns,)."""
     scaled = np.atleast_1d(np.abs(total / field.scale))
     return scaled.reshape(-1, scaled.shape[-1]).max(axis=0)
 
 
-def _wider(field: Field, own: FixedPointRange) -> FixedPointRange:
-    if field.size <= _FEW or own.width >= _BROAD.width:
-        return _FULL if field.size <= _MOST_FULL else own
-    if own.width < MAX_NUMPY_WIDTH:
-        return own._replace(width=own.width + 1 if own.width <= 2 else MAX_NUMPY_WIDTH)
-    return own._replace(width=_BROAD.width) if field.size <= _MOST_BROAD else own
+def _has_usable_peak(history: Array) -> bool:
+    peak = history[_PEAK].max()
+    return bool(peak == 0 or _MIN_USABLE_PEAK < peak < _MAX_USABLE_PEAK)
+
+
+def _has_history_misled(history: Array, magnitudes: Array, column_steps: Array) -> bool:
+    """Say whether some column has too few digits in the steps that its history gave it."""
+    has_few_digits = magnitudes < _TOO_FEW_STEPS * column_steps
+    # A total that has shrunk slowly, as the model's step does, needs no more digits.
+    fell_suddenly = history[_LAST] > _TOO_FEW_STEPS * np.maximum(magnitudes, column_steps)
+
+    is_new = (history[_PEAK] == 0) & (magnitudes > 0)
+    lacks_digits = magnitudes < _ENOUGH_STEPS * column_steps
+    return bool(((has_few_digits & fell_suddenly) | (is_new & lacks_digits)).any())
+
+
+def _wider_range(field: Field, used: FixedPointRange) -> FixedPointRange:
+    """Return the range to try after an overflow, or `used` if the field is too large for that."""
+    if field.size <= _MAX_VALUES_STARTING_FULL or used.width >= _BROAD_RANGE.width:
+        return _FULL_RANGE if field.size <= _MAX_VALUES_IN_FULL_RANGE else used
+    if used.width <= _MAX_WIDTH_GROWING_BY_ONE:
+        return used._replace(width=used.width + 1)
+    if used.width < MAX_NUMPY_WIDTH:
+        return used._replace(width=MAX_NUMPY_WIDTH)
+    if field.size <= _MAX_VALUES_IN_BROAD_RANGE:
+        return used._replace(width=_BROAD_RANGE.width)
+    return used

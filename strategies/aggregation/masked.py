@@ -1,4 +1,17 @@
-"""Masked aggregation, for --secure: the server gets exact totals, and no site's own part."""
+"""Aggregate under masks, for --secure: the server gets exact totals, and no single site's part.
+
+A masked round can take several trips, so it gives Flower's loop no messages. It sends its own,
+while the algorithm's `combine` waits for the first update:
+
+1. `MaskedRound._updates` calls `MaskedAggregator.round_total`, which decides on the scores to ask
+   for beside the round's query.
+2. `scored_total` has a `FixedPointSearch` choose how the reals are written as whole numbers.
+3. `MaskedSum.ask` sends the request to every site, and adds up the replies. The masks cancel in
+   that sum. If it overflows, or has too few digits, the search goes back to step 2.
+4. The total goes to the algorithm, as the round's only update.
+5. The algorithm calls `MaskedRound.total`, which adds stand-ins for any sites that have left, and
+   then takes its step.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -16,9 +29,17 @@ from fedkr.protocol.broadcast import Broadcast
 from fedkr.queries.base import ExpectedMagnitudes, Total
 from fedkr.queries.fixed_point import FixedPointLayout
 from fedkr.queries.request import extract_scores
-from fedkr.queries.scores import NO_TABLE, TABLE_BY_CELL, TABLE_BY_CLASS, LeftOutRows, Scores
+from fedkr.queries.scores import (
+    NO_TABLE,
+    TABLE_BY_CELL,
+    TABLE_BY_CLASS,
+    LeftOutRows,
+    MeasuredScores,
+    Scores,
+)
 from fedkr.settings import Settings
 from strategies.aggregation.base import (
+    DEFAULT_BUDGET_SHARE,
     NO_MODEL,
     FederatedSiteAggregator,
     OutgoingModel,
@@ -32,249 +53,363 @@ from strategies.aggregation.masked_federation import MaskedFederation
 from strategies.aggregation.masked_sum import MaskedSum, UnmaskedTotal
 from strategies.aggregation.stand_ins import StandIns, warn_about_lost_sites
 
-# A masked table has every entry, zeros too. Larger ones come in the last round alone, or never.
-_EVERY_ROUND, _LAST_ROUND = 2**14, 2**22
-_FEW_CELLS = 2**9  # without labels, only the last round's sizes are used; so many cost nothing
-_SPARSE = 2**16  # with more cells than this and than the rows, their sizes are nearly all 0
-_SWAMPED = 1e-3  # of the expected inertia, that of the rows that count
+# A masked table of scores has every entry, zeros too. So a large one comes in the last round
+# alone, and a still larger one never.
+_MAX_TABLE_ENTRIES_EVERY_ROUND = 2**14
+_MAX_TABLE_ENTRIES_LAST_ROUND = 2**22
+
+# Without labels, only the last round's cluster sizes are used. Up to so many cells cost nothing.
+_MAX_CELLS_COUNTED_EVERY_ROUND = 2**9
+
+# With more cells than this, and more than there are rows, their sizes are nearly all 0.
+_MAX_DENSE_CELLS = 2**16
+
+# If the rows that count have under this share of the inertia that was expected of them, the fixed
+# point was too coarse for them. A higher share repeats more trips.
+_MIN_SHARE_OF_EXPECTED_INERTIA = 1e-3
 
 
 @dataclass
 class MaskedState:
-    """What a resume needs. It agrees on new keys, so none are kept."""
+    """This state is what a masked run needs to resume. It has no keys: a resume makes new ones."""
 
-    rows: int = 0
-    roster: Array | None = None  # the sites' names
-    dropped: Array | None = None
-    classes: Array | None = None
-    fingerprint: str = ""
-    inertia: float = 0.0  # as the last totals had it
-    # of that, the part of the rows that did not sit out
+    rows: int = 0  # of all the sites together
+    roster: Array | None = None  # the names of the sites that take part
+    dropped: Array | None = None  # the names of those that the run goes on without
+    classes: Array | None = None  # the hashes of the classes' names
+    fingerprint: str = ""  # of the sites' data
+
+    # The sizes of the last totals, from which the next fixed point is chosen.
+    inertia: float = 0.0
+    # The part of that inertia from the rows that did not sit out.
     active_inertia: float = field(default=0.0, metadata={"key": "active"})
-    # the largest entry of the last round's
+    # The largest entry of the last round's sums.
     last_max_sum: float = field(default=0.0, metadata={"key": "last_sums"})
-    ranges: dict[str, Array] = field(default_factory=dict)
-    # For --allow-missing: the last round's total, of so many sites, and those that have left.
+    # What `FixedPointSearch` keeps of each field.
+    field_histories: dict[str, Array] = field(default_factory=dict, metadata={"key": "ranges"})
+
+    # For --allow-missing: the last round's total, how many sites are in it, and the parts of
+    # those that have left.
     last_total: dict[str, Array] = field(default_factory=dict)
-    last_sites: int = 0
+    last_n_sites: int = field(default=0, metadata={"key": "last_sites"})
     stand_ins: StandIns = field(default_factory=StandIns)
 
 
+class MaskedRound(Round):
+    """A masked round has a single update, the total. Its aggregator sends the messages itself."""
+
+    def __init__(self, plan: RoundPlan, site_aggregator: "MaskedAggregator") -> None:
+        super().__init__(plan)
+        self.site_aggregator = site_aggregator
+
+    def _updates(self, replies: Iterable[Message]) -> Iterator[Any]:
+        """Ask the sites now, and yield their total. Flower has sent nothing, so has no replies."""
+        result = self.site_aggregator.round_total(self)
+
+        federation = self.site_aggregator.federation
+        self.missing_sites = list(federation.dropped)
+        counts = {"clients": len(federation.sites), "rows": self.scores.rows}
+        self.extra_metrics = counts | self.extra_metrics
+        if result:
+            self.total_result = result
+            yield self.hooks.update_from(result)
+
+    def total(self, results: Iterable[QueryResult]) -> FieldValues:
+        """Return the round's total, with stand-ins for the sites that have left."""
+        values = sum_results(results)
+        self.is_complete = not self.missing_sites
+        if not values:
+            return values
+        return self.site_aggregator.with_stand_ins(self, values)
+
+    def damp_step(self, updated: Model) -> Model:
+        """Return the model after a step, held back as far as the aggregator sees fit."""
+        return self.site_aggregator.damp_step(self, updated)
+
+
 class MaskedAggregator(FederatedSiteAggregator):
-    """Every site answers every query, in a fixed point that this chooses."""
+    """A masked aggregator has every site answer every query, in a fixed point that it chooses."""
 
     federation: MaskedFederation
     state: MaskedState
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(MaskedFederation(settings))
-        self.state, self.masked_sum = MaskedState(), MaskedSum(self.federation)
-
-    def total(
-        self, query: Total, sending: OutgoingModel = NO_MODEL, share: float = 0.01
-    ) -> QueryResult:
-        return self.scored_total(query, sending, None)
-
-    def scored_total(
-        self, query: Total, sending: OutgoingModel, scores: Scores | None
-    ) -> QueryResult:
-        state, request = self.state, replace(sending.request, query=query, scores=scores)
-        shape = self.masked_sum.query_context(sending)
-        memory = state.ranges if query.resembles_last_total else {}
-        expected = ExpectedMagnitudes(
-            self.federation.rows,
-            state.inertia,
-            state.active_inertia,
-            self.codec.is_coarse,
-            state.last_max_sum,
-        )
-
-        def ask(layout: FixedPointLayout) -> UnmaskedTotal:
-            nonlocal sending
-            first, sending = sending, sending._replace(delta=None)  # a retry goes in full
-            return self.masked_sum.ask(self.grid, lambda: replace(request, layout=layout), first)
-
-        found = FixedPointSearch(query, request.fields(shape), shape, expected, memory).total(ask)
-        own = {own.name: found.values[own.name] for own in query.fields(shape)}
-        values = query.correct_totals(own, found.rounding, found.context)
-        score = scores.read_totals(extract_scores(found.values)) if scores else None
-        if score and "active_inertia" in values:
-            state.inertia, state.active_inertia = (
-                max(score.losses.values()),
-                float(values["active_inertia"]),
-            )
-            idle = LeftOutRows(
-                int(values["idle_rows"]), max(state.inertia - state.active_inertia, 0.0)
-            )
-            score = replace(
-                score, left_out=idle if idle.n_rows else None, counted_inertia=state.active_inertia
-            )
-            if idle.n_rows and state.active_inertia < _SWAMPED * expected.active_inertia:
-                return self.scored_total(query, sending, scores)  # with steps that suit the rest
-        return QueryResult(query, values, score=score)
-
-    @property
-    def stand_ins(self) -> StandIns:
-        return self.state.stand_ins
-
-    def with_stand_ins(self, round: Round, values: FieldValues) -> FieldValues:
-        """A round's total, and the last parts of the sites that have left since round 1."""
-        state, federation, query = self.state, self.federation, round.outgoing.request.query
-        assert isinstance(query, Total)
-        shape, sites = self.masked_sum.query_context(round.outgoing), len(federation.sites)
-        # A product's sets take turns, and the last total has only one of them.
-        can_stand_in = query.can_restate and not shape.model.is_product
-        if can_stand_in and sites < state.last_sites and (before := round.previous_outgoing()):
-            self._stand_in_for_the_lost(query, before)
-        round.has_lost_sites = self._lacks_sites()
-        if not can_stand_in:
-            return values
-        if len(federation.sites) < sites:  # one more has left, and is in both totals
-            state.last_sites = 0
-            return {}
-        state.last_total = query.restate(values, shape, np.zeros(shape.model.vectors.shape))
-        state.last_sites = sites
-        total = dict(values)
-        for name, part in state.stand_ins.total(query, shape).items():
-            total[name] = total[name] + part
-        return total
-
-    def _stand_in_for_the_lost(self, query: Total, before: OutgoingModel) -> None:
-        """Their part is the last total, less what the other sites now give for the same model."""
-        state, federation = self.state, self.federation
-        rest = self.total(query, before).values
-        for site in federation.sites:
-            site.has_last_model = False  # it now holds the earlier model
-        lost = {name: part - rest[name] for name, part in state.last_total.items()}
-        names = federation.dropped[len(federation.sites) - state.last_sites :]
-        shape = self.masked_sum.query_context(before)
-        state.stand_ins.needed = True
-        state.stand_ins.register_sites(names, query, shape)
-        if state.stand_ins.reference is None:  # the parts are too large to keep
-            return
-        for name in names:  # the first gets the part of all
-            state.stand_ins.store_result(name, query, shape, lost)
-            lost = {field_name: np.zeros(np.shape(part)) for field_name, part in lost.items()}
-
-    def _lacks_sites(self) -> bool:
-        """Whether nothing stands in for some site that was dropped."""
-        stand_ins = self.stand_ins
-        with_parts = set(stand_ins.names.tolist()) - set(stand_ins.sites_without_result())
-        if lost := [name for name in self.federation.dropped if name not in with_parts]:
-            warn_about_lost_sites(lost)
-        return bool(lost)
-
-    def damp_step(self, round: Round, stepped: Model) -> Model:
-        """Hold back the step of a round that lacks a site, or else remember it."""
-        rows = round.scores.rows_per_protocentroid(stepped)
-        return self.stand_ins.anchor.after_step(stepped, rows, round.has_lost_sites)
-
-    def new_round(self, plan: RoundPlan) -> Round:
-        return MaskedRound(plan, self)
-
-    def round_total(self, round: Round) -> QueryResult | None:
-        """Ask the round's query, and score its model. None where no step should follow."""
-        query = round.outgoing.request.query
-        assert isinstance(query, Total)
-        part = self.scored_total(query, round.outgoing, self.scores_to_request(round))
-        assert part.score is not None
-        round.scores.add(part.score)
-        self.state.last_max_sum = float(np.abs(part.values.get("sums", 0)).max(initial=0))
-        return part
-
-    def scores_to_request(self, round: Round) -> Scores:
-        settings, classes = self.federation.settings, len(self.federation.classes)
-        if round.outgoing.model is None:
-            return Scores(round.loss_names)
-        cells, room = round.outgoing.model.cells, _LAST_ROUND if round.is_last else _EVERY_ROUND
-        table = (
-            TABLE_BY_CELL if round.is_last or (not classes and cells <= _FEW_CELLS) else NO_TABLE
-        )
-        if cells > min(room, max(_SPARSE, self.federation.rows)):
-            table = NO_TABLE
-        if classes and cells * (classes + 1) <= room:
-            table = TABLE_BY_CLASS
-        if settings.score == "inertia":
-            table = NO_TABLE
-        elif round.is_last:
-            _remark_on_tables(table, cells, classes)
-        return Scores(round.loss_names, table, held_out=bool(settings.holdout))
+        self.state = MaskedState()
+        self.masked_sum = MaskedSum(self.federation)
 
     @property
     def allows_exact_totals(self) -> bool:
-        """Whether it may ask for the sites' fingerprint."""
+        """Say whether it may ask for totals without noise, such as the sites' fingerprint."""
         return True
 
-    def data_identity(self) -> dict[str, Any]:
+    # Getting a total.
+
+    def new_round(self, plan: RoundPlan) -> Round:
+        """Make a round that asks the sites once its updates are read."""
+        return MaskedRound(plan, self)
+
+    def round_total(self, round: Round) -> QueryResult | None:
+        """Get the total of a round's query, and add its model's scores to the round.
+
+        A subclass returns None where no step should follow.
+        """
+        query = round.outgoing.request.query
+        assert isinstance(query, Total)
+        result = self.scored_total(query, round.outgoing, self.scores_to_request(round))
+
+        assert result.score is not None
+        round.scores.add(result.score)
+        sums = result.values.get("sums", 0)
+        self.state.last_max_sum = float(np.abs(sums).max(initial=0))
+        return result
+
+    def total(
+        self, query: Total, outgoing: OutgoingModel = NO_MODEL, share: float = DEFAULT_BUDGET_SHARE
+    ) -> QueryResult:
+        """Get a query's exact total outside a round. There is no budget, so `share` is unused."""
+        return self.scored_total(query, outgoing, None)
+
+    def scored_total(
+        self, query: Total, outgoing: OutgoingModel, scores: Scores | None
+    ) -> QueryResult:
+        """Get a query's total and, in the same trip, any `scores` of the outgoing model."""
+        state = self.state
+        request = replace(outgoing.request, query=query, scores=scores)
+        context = self.masked_sum.query_context(outgoing)
+        in_full = outgoing._replace(delta=None)
+        next_outgoing = outgoing
+
+        def ask(layout: FixedPointLayout) -> UnmaskedTotal:
+            nonlocal next_outgoing
+            this_outgoing = next_outgoing
+            next_outgoing = in_full  # only the first try can send the model as a change
+            return self.masked_sum.ask(
+                self.grid, lambda: replace(request, layout=layout), this_outgoing
+            )
+
+        histories = state.field_histories if query.resembles_last_total else {}
+        expected = self._expected_magnitudes()
+        search = FixedPointSearch(query, request.fields(context), context, expected, histories)
+        total = search.total(ask)
+
+        # The total holds the query's fields and those of the scores.
+        names = [query_field.name for query_field in query.fields(context)]
+        values = {name: total.values[name] for name in names}
+        values = query.correct_totals(values, total.rounding, total.context)
+        score = scores.read_totals(extract_scores(total.values)) if scores else None
+
+        if score and "active_inertia" in values:
+            score = self._account_for_left_out_rows(score, values)
+            min_inertia = _MIN_SHARE_OF_EXPECTED_INERTIA * expected.active_inertia
+            if score.left_out and state.active_inertia < min_inertia:
+                # Ask again, with steps that suit the rows that count.
+                return self.scored_total(query, in_full, scores)
+        return QueryResult(query, values, score=score)
+
+    def _expected_magnitudes(self) -> ExpectedMagnitudes:
+        return ExpectedMagnitudes(
+            self.federation.rows,
+            self.state.inertia,
+            self.state.active_inertia,
+            self.codec.is_coarse,
+            self.state.last_max_sum,
+        )
+
+    def _account_for_left_out_rows(
+        self, score: MeasuredScores, values: FieldValues
+    ) -> MeasuredScores:
+        """Keep the inertia with and without the rows that sat out, and add those to the score."""
+        state = self.state
+        state.inertia = max(score.losses.values())
+        state.active_inertia = float(values["active_inertia"])
+
+        n_rows = int(values["idle_rows"])
+        inertia = max(state.inertia - state.active_inertia, 0.0)
+        left_out = LeftOutRows(n_rows, inertia) if n_rows else None
+        return replace(score, left_out=left_out, counted_inertia=state.active_inertia)
+
+    def scores_to_request(self, round: Round) -> Scores:
+        """Return the scores to ask for in a round: its losses, and a table if one is affordable."""
+        if round.outgoing.model is None:
+            return Scores(round.loss_names)
+
+        settings = self.federation.settings
+        n_cells = round.outgoing.model.cells
+        n_classes = len(self.federation.classes)
+        if settings.score == "inertia":
+            table_kind = NO_TABLE
+        else:
+            table_kind = _choose_table(n_cells, n_classes, self.federation.rows, round.is_last)
+            if round.is_last:
+                _warn_about_missing_tables(table_kind, n_cells, n_classes)
+        return Scores(round.loss_names, table_kind, held_out=bool(settings.holdout))
+
+    # Making up for the sites that --allow-missing has dropped.
+
+    @property
+    def stand_ins(self) -> StandIns:
+        """Return the last parts of the sites that have left."""
+        return self.state.stand_ins
+
+    def with_stand_ins(self, round: Round, values: FieldValues) -> FieldValues:
+        """Add to a round's total the last parts of the sites that have left since round 1.
+
+        The result is empty if no step should follow.
+        """
+        state = self.state
+        query = round.outgoing.request.query
+        assert isinstance(query, Total)
+        context = self.masked_sum.query_context(round.outgoing)
+        n_sites = len(self.federation.sites)
+
+        # A product's sets take turns, and the last total has only one of them.
+        can_stand_in = query.can_restate and not context.model.is_product
+        if can_stand_in and n_sites < state.last_n_sites:
+            previous_outgoing = round.previous_outgoing()
+            if previous_outgoing:
+                self._store_part_of_lost_sites(query, previous_outgoing)
+        round.has_lost_sites = self._warn_if_sites_lack_stand_ins()
+        if not can_stand_in:
+            return values
+
+        if len(self.federation.sites) < n_sites:
+            # One more site has left during that extra trip, and is in both totals.
+            state.last_n_sites = 0
+            return {}
+
+        no_move = np.zeros(context.model.vectors.shape)
+        state.last_total = query.restate(values, context, no_move)
+        state.last_n_sites = n_sites
+        total = dict(values)
+        for name, part in state.stand_ins.total(query, context).items():
+            total[name] = total[name] + part
+        return total
+
+    def _store_part_of_lost_sites(self, query: Total, previous_outgoing: OutgoingModel) -> None:
+        """Work out the part of the sites that have just left, at the cost of one trip.
+
+        It is the last total, less what the other sites now give for the same model.
+        """
+        state = self.state
         federation = self.federation
-        names = [site.name for site in federation.sites]
-        return {"sites": names, "dropped": federation.dropped, "data": self.masked_sum.fingerprint}
+        remaining_total = self.total(query, previous_outgoing).values
+        for site in federation.sites:
+            site.has_last_model = False  # it now holds the earlier model
+        lost_part = {name: last - remaining_total[name] for name, last in state.last_total.items()}
+
+        n_lost = state.last_n_sites - len(federation.sites)
+        lost_sites = federation.dropped[-n_lost:]
+        context = self.masked_sum.query_context(previous_outgoing)
+        state.stand_ins.needed = True
+        state.stand_ins.register_sites(lost_sites, query, context)
+        if state.stand_ins.reference is None:  # the parts are too large to keep
+            return
+
+        # The first of them gets the part of all, and the others get zeros.
+        for site_name in lost_sites:
+            state.stand_ins.store_result(site_name, query, context, lost_part)
+            lost_part = {name: np.zeros(np.shape(part)) for name, part in lost_part.items()}
+
+    def _warn_if_sites_lack_stand_ins(self) -> bool:
+        """Warn if nothing stands in for some site that was dropped, and say whether that is so."""
+        stand_ins = self.stand_ins
+        with_parts = set(stand_ins.names.tolist()) - set(stand_ins.sites_without_result())
+        lost_sites = [name for name in self.federation.dropped if name not in with_parts]
+        if lost_sites:
+            warn_about_lost_sites(lost_sites)
+        return bool(lost_sites)
+
+    def damp_step(self, round: Round, updated: Model) -> Model:
+        """Hold back the step of a round that has lost a site, or else remember it."""
+        counts = round.scores.rows_per_protocentroid(updated)
+        return self.stand_ins.anchor.after_step(updated, counts, round.has_lost_sites)
+
+    # Saving and resuming.
+
+    def data_identity(self) -> dict[str, Any]:
+        """Return the sites' names and the fingerprint of their data, for the log of a start."""
+        return {
+            "sites": [site.name for site in self.federation.sites],
+            "dropped": self.federation.dropped,
+            "data": self.masked_sum.fingerprint,
+        }
 
     def resume_start(self, identity: dict[str, Any]) -> bool:
-        """Other sites are refused here, and other data at the start's first total."""
+        """Say whether the answers in a stopped start's log still hold.
+
+        Other sites are refused here, and other data at the start's first total.
+        """
         same_sites = self.federation.restore_roster(identity["sites"], identity["dropped"])
         self.masked_sum.fingerprint = identity["data"] if same_sites else ""
         return same_sites and bool(identity["data"])
 
     def saved_state(self) -> MaskedState:
-        state, federation = self.state, self.federation
-        state.rows, state.fingerprint = federation.rows, self.masked_sum.fingerprint
+        """Return `state`, with the federation's sites, rows and classes copied into it."""
+        state = self.state
+        federation = self.federation
+        state.rows = federation.rows
+        state.fingerprint = self.masked_sum.fingerprint
         state.roster = np.array([site.name for site in federation.sites])
         state.dropped = np.array(federation.dropped, str)
         state.classes = np.array(federation.classes, str)
         return state
 
-    def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
-        """The sites have new keys and no model, and get it in full in the next round."""
-        state, federation, traffic = self.state, self.federation, self.federation.traffic
+    def resume(self, header: dict[str, Any], broadcasts: list[Broadcast], sizes: Sizes) -> None:
+        """Check that the sites and their data are those of the checkpoint.
+
+        The sites have new keys and no model, and get it in full in the next round.
+        """
+        state = self.state
+        federation = self.federation
         assert not (state.roster is None or state.dropped is None or state.classes is None)
-        federation.total_rows, federation.classes = state.rows, tuple(state.classes.tolist())
+        federation.total_rows = state.rows
+        federation.classes = tuple(state.classes.tolist())
+
         same_sites = federation.restore_roster(state.roster.tolist(), state.dropped.tolist())
         if not set(state.dropped.tolist()) <= set(federation.dropped):
             # A site is back, and would count twice. Its part can't be told from other lost ones'.
             state.stand_ins.clear()
-            state.last_sites = 0
+            state.last_n_sites = 0
         if self.allows_exact_totals:
-            before = traffic.totals.copy()
-            self.masked_sum.fingerprint = state.fingerprint if same_sites else ""
-            self.masked_sum.check_data_unchanged(self.grid)
-            traffic.totals = before + Counter(resume=traffic.totals.total() - before.total())
+            self._check_data_on_resume(state.fingerprint if same_sites else "")
+
         for site in federation.sites:
-            known = saved["sites"].get(site.name, {"answered": [], "bytes_up": 0})
-            site.answered_rounds, site.bytes_up = known["answered"], known["bytes_up"]
+            saved_site = header["sites"].get(site.name, {"answered": [], "bytes_up": 0})
+            site.answered_rounds = saved_site["answered"]
+            site.bytes_up = saved_site["bytes_up"]
+
+    def _check_data_on_resume(self, expected_fingerprint: str) -> None:
+        """Ask for the fingerprint, and put the bytes of that on the resume's account."""
+        traffic = self.federation.traffic
+        totals_before = traffic.totals.copy()
+        self.masked_sum.fingerprint = expected_fingerprint
+        self.masked_sum.check_data_unchanged(self.grid)
+        n_bytes = traffic.totals.total() - totals_before.total()
+        traffic.totals = totals_before + Counter(resume=n_bytes)
 
 
-def _remark_on_tables(table: int, cells: int, classes: int) -> None:
-    lacking = ["NMI, ARI, ACC and purity"] if classes and table != TABLE_BY_CLASS else []
-    if lacking := lacking + (["the clusters' sizes"] if table == NO_TABLE else []):
+def _choose_table(n_cells: int, n_classes: int, n_rows: int, is_last_round: bool) -> int:
+    """Choose the table that a round asks for: the rows by cell and class, by cell, or none."""
+    max_entries = _MAX_TABLE_ENTRIES_LAST_ROUND if is_last_round else _MAX_TABLE_ENTRIES_EVERY_ROUND
+    # A table by class has one more column, for the rows without a label.
+    if n_classes and n_cells * (n_classes + 1) <= max_entries:
+        return TABLE_BY_CLASS
+    if n_cells > min(max_entries, max(_MAX_DENSE_CELLS, n_rows)):
+        return NO_TABLE
+    if is_last_round or (not n_classes and n_cells <= _MAX_CELLS_COUNTED_EVERY_ROUND):
+        return TABLE_BY_CELL
+    return NO_TABLE
+
+
+def _warn_about_missing_tables(table_kind: int, n_cells: int, n_classes: int) -> None:
+    left_out = []
+    if n_classes and table_kind != TABLE_BY_CLASS:
+        left_out.append("NMI, ARI, ACC and purity")
+    if table_kind == NO_TABLE:
+        left_out.append("the clusters' sizes")
+    if left_out:
         note(
-            f"Left out: {', and '.join(lacking)}. A masked table has an entry for every cell, and "
-            f"{cells:,} cells are too many for that. `fedkr predict` gives each row's cluster."
+            f"Left out: {', and '.join(left_out)}. A masked table has an entry for every cell, and "
+            f"{n_cells:,} cells are too many for that. `fedkr predict` gives each row's cluster."
         )
-
-
-class MaskedRound(Round):
-    """It has a single update, the total. Its aggregator sends the messages itself."""
-
-    def __init__(self, plan: RoundPlan, aggregator: MaskedAggregator) -> None:
-        super().__init__(plan)
-        self.site_aggregator = aggregator
-
-    def total(self, parts: Iterable[QueryResult]) -> FieldValues:
-        values = sum_results(parts)
-        self.is_complete = not self.missing_sites
-        return values and self.site_aggregator.with_stand_ins(self, values)
-
-    def damp_step(self, stepped: Model) -> Model:
-        return self.site_aggregator.damp_step(self, stepped)
-
-    def _updates(self, replies: Iterable[Message]) -> Iterator[Any]:
-        part, federation = self.site_aggregator.round_total(self), self.site_aggregator.federation
-        self.missing_sites = list(federation.dropped)
-        self.extra_metrics = {
-            "clients": len(federation.sites),
-            "rows": self.scores.rows,
-        } | self.extra_metrics
-        if part:
-            self.total_result = part
-            yield self.hooks.update_from(part)

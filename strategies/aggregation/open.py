@@ -1,4 +1,4 @@
-"""Open aggregation: the server reads each site's own reply, and can do without some sites."""
+"""Aggregate in the open: the server reads each site's reply, and can do without some sites."""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -11,16 +11,16 @@ from flwr.app import Message
 
 from fedkr.cache import cache_last_call
 from fedkr.core.model import Model
-from fedkr.errors import FedkrError, format_list
 from fedkr.limits import Sizes
 from fedkr.privacy.masked_integers import FieldValues
-from fedkr.protocol.body import ROUND_MESSAGE, SCORE_MESSAGE, START_MESSAGE, SYNC_MESSAGE, Body
+from fedkr.protocol.body import ROUND_MESSAGE, SCORE_MESSAGE, START_MESSAGE, Body
 from fedkr.protocol.broadcast import Broadcast
 from fedkr.protocol.faults import Fault
 from fedkr.queries.base import TASK_REPLY, Query, QueryContext, ReplySender, Total, add_to_total
 from fedkr.queries.request import Request
 from fedkr.queries.scores import MeasuredScores, read_score
 from strategies.aggregation.base import (
+    DEFAULT_BUDGET_SHARE,
     NO_MODEL,
     FederatedSiteAggregator,
     OutgoingModel,
@@ -29,18 +29,23 @@ from strategies.aggregation.base import (
     RoundPlan,
     sum_results,
 )
+from strategies.aggregation.open_resume import resume_sites
 from strategies.aggregation.stand_ins import StandIns, warn_about_lost_sites
 from strategies.server.federation import Federation
 from strategies.server.message_batch import OFFLINE, MessageBatch, NodeReply, is_unavailable
-from strategies.server.site import CHECKPOINTED_SITE_FIELDS, Site
+from strategies.server.site import Site
 from strategies.server.transport import exchange
 
-_LEAST_PATIENCE = 3
-_UNLUCKY = 1e-3  # the chance that --dropout makes some site count as gone
+# A site counts as gone after missing at least so many rounds in a row. More give it longer to come
+# back, while the model waits.
+_MIN_PATIENCE_ROUNDS = 3
+
+# The chance that --dropout alone makes some site count as gone.
+_CHANCE_OF_FALSE_LOSS = 1e-3
 
 
 class OpenAggregator(FederatedSiteAggregator):
-    """Only this one can give each site's part apart."""
+    """An open aggregator gets totals without masks. It alone can give each site's part apart."""
 
     sees_site_replies = True
     state: StandIns
@@ -48,297 +53,335 @@ class OpenAggregator(FederatedSiteAggregator):
     def __init__(self, federation: Federation) -> None:
         super().__init__(federation)
         self.state = StandIns()
-        self._gone: set[str] = set()  # from the scoring, whose totals must be over the same sites
+        # The totals of the scoring must be over the same sites, so one that is lost stays out.
+        self._lost_while_scoring: set[str] = set()
+
+    def new_round(self, plan: RoundPlan) -> Round:
+        """Make a round whose messages Flower's loop can send."""
+        return OpenRound(plan, self)
 
     def total(
-        self, query: Total, sending: OutgoingModel = NO_MODEL, share: float = 0.01
+        self, query: Total, outgoing: OutgoingModel = NO_MODEL, share: float = DEFAULT_BUDGET_SHARE
     ) -> QueryResult:
-        sites = [site for site in self.federation.senders if site.name not in self._gone]
-        parts = self.ask_each_site(query, sites, sending)
+        """Get a query's total over the sites that answer. There is no budget to `share`."""
+        sites = self._sites_to_ask()
+        results = self.ask_each_site(query, sites, outgoing)
         if self.federation.traffic.is_scoring:
-            self._gone |= {site.name for site in sites} - {p.site.name for p in parts if p.site}
-        return QueryResult(query, sum_results(parts))
+            answered = {result.site.name for result in results if result.site}
+            self._lost_while_scoring |= {site.name for site in sites} - answered
+        return QueryResult(query, sum_results(results))
 
     @contextmanager
     def scoring(self) -> Iterator[None]:
+        """Count the bytes apart meanwhile, and leave out the sites that are offline."""
         online = set(self.grid.get_node_ids())
-        self._gone = {site.name for site in self.federation.sites if site.node not in online}
+        sites = self.federation.sites
+        self._lost_while_scoring = {site.name for site in sites if site.node not in online}
         with super().scoring():
             yield
 
     def contributing_sites(self) -> list[str]:
-        return [site.name for site in self.federation.senders if site.name not in self._gone]
+        """Return the names of the sites that have enough rows, and that scoring has not lost."""
+        return [site.name for site in self._sites_to_ask()]
+
+    def _sites_to_ask(self) -> list[Site]:
+        senders = self.federation.senders
+        return [site for site in senders if site.name not in self._lost_while_scoring]
 
     def ask_each_site(
-        self, query: Query, sites: list[Site], sending: OutgoingModel = NO_MODEL
+        self, query: Query, sites: list[Site], outgoing: OutgoingModel = NO_MODEL
     ) -> list[QueryResult]:
-        """Ask these sites outside a round."""
-        federation, by_node = self.federation, {site.node: site for site in sites}
-        batch = MessageBatch(federation.traffic, sending.request.round, federation.settings.timeout)
+        """Ask these sites outside a round, and return the results of those that answer."""
+        federation = self.federation
+        sites_by_node = {site.node: site for site in sites}
+        timeout = federation.settings.timeout
+        batch = MessageBatch(federation.traffic, outgoing.request.round, timeout)
         for site in sites:
-            own = replace(sending.request, query=query, setup=federation.setup_for(site))
-            batch.add(site.node, START_MESSAGE, own.to_body())
+            request = replace(outgoing.request, query=query, setup=federation.setup_for(site))
+            batch.add(site.node, START_MESSAGE, request.to_body())
 
         def parse(reply: NodeReply) -> QueryResult:
-            part = self.decode_reply(query, reply.main, site := by_node[reply.node], sending)
+            site = sites_by_node[reply.node]
+            result = self.decode_reply(query, reply.main, site, outgoing)
             site.has_setup = True
             site.bytes_up += reply.size
-            return part
+            return result
 
-        parts = list(batch.read(self.send_and_receive(batch, by_node), parse))
+        results = list(batch.read(self.send_and_receive(batch, sites_by_node), parse))
         if sites:
-            federation.check_quorum(federation.phase_label, batch, by_node, set(by_node))
-        return parts
+            needed = set(sites_by_node)
+            federation.check_quorum(federation.phase_label, batch, sites_by_node, needed)
+        return results
 
     def send_and_receive(self, batch: MessageBatch, needed: Collection[int]) -> Iterator[Message]:
         """Send the batch, and yield the replies.
 
         If the quorum among the `needed` nodes hangs on some that dropped out, they are asked again.
         """
-        dropped: list[Message] = []
-        lacking = max(1, self.federation.settings.quorum * len(needed))
+        dropouts: list[Message] = []  # their error replies, held back until the quorum is reached
+        short_of_quorum = max(1, self.federation.settings.quorum * len(needed))
         for reply in exchange(self.grid, batch.messages, batch.ttl):
             is_needed = reply.metadata.src_node_id in needed
             if is_needed and not reply.has_error():
-                lacking -= 1
+                short_of_quorum -= 1
             if is_needed and is_unavailable(reply):
-                dropped.append(reply)
+                dropouts.append(reply)
             else:
                 yield reply
-            while dropped and lacking <= 0:
-                yield dropped.pop()
-        if dropped:
+            while dropouts and short_of_quorum <= 0:
+                yield dropouts.pop()
+
+        if dropouts:
             self.federation.traffic.count_trip()
-        yield from exchange(self.grid, list(map(batch.recreate_message, dropped)), batch.ttl)
+        retries = [batch.recreate_message(reply) for reply in dropouts]
+        yield from exchange(self.grid, retries, batch.ttl)
 
     def decode_reply(
-        self, query: Query, body: Body, site: Site, sending: OutgoingModel
+        self, query: Query, body: Body, site: Site, outgoing: OutgoingModel
     ) -> QueryResult:
-        """Decode one site's reply."""
-        shape = QueryContext(
-            sending.request.round, sending.model, self.federation.schema.n_unexpanded_features
-        )
+        """Decode one site's reply to a query. Raises BadMessage if it is not sound."""
+        row_width = self.federation.schema.n_unexpanded_features
+        context = QueryContext(outgoing.request.round, outgoing.model, row_width)
         sender = ReplySender(self.codec, site.rows, site.can_send)
-        return QueryResult(query, query.read_reply(body, shape, sender), site)
-
-    def new_round(self, plan: RoundPlan) -> Round:
-        return OpenRound(plan, self)
+        return QueryResult(query, query.read_reply(body, context, sender), site)
 
     @property
     def stand_ins(self) -> StandIns:
+        """Return the sites' latest parts, which are all of this aggregator's state."""
         return self.state
 
-    def prepare_stand_ins(self, query: Total, shape: QueryContext) -> None:
-        """Before the sites' parts of that query come."""
+    def prepare_stand_ins(self, query: Total, context: QueryContext) -> None:
+        """Make the stand-ins ready to take the sites' parts of a query, before those come."""
         settings = self.federation.settings
         self.state.needed |= settings.fraction < 1 or settings.dropout > 0
-        self.state.register_sites([site.name for site in self.federation.senders], query, shape)
+        self.state.register_sites([site.name for site in self.federation.senders], query, context)
 
     def data_identity(self) -> dict[str, Any]:
+        """Return each site's number of rows and their hash, for the log of a start."""
         return {site.name: [site.rows, site.hello.digest] for site in self.federation.sites}
 
     def resume_start(self, identity: dict[str, Any]) -> bool:
+        """Say whether a stopped start had the same sites with the same data."""
         return identity == self.data_identity()
 
-    def resume(self, saved: dict[str, Any], sent: list[Broadcast], sizes: Sizes) -> None:
-        """Each site is sent the models that it had taken, and so comes to its old state."""
-        federation = self.federation
-        _check_data(federation.sites, saved)
-        known = [site for site in federation.sites if site.name in saved["sites"]]
-        setups = {site.name: federation.setup_for(site) for site in known}
-        for site in known:
-            for key, name in CHECKPOINTED_SITE_FIELDS.items():
-                setattr(site, name, saved["sites"][site.name][key])
-        for request in [
-            Request(0),
-            *(Request(b.round, b.encoded_in_full, sizes=sizes) for b in sent),
-        ]:
-            timeout = federation.settings.timeout
-            batch = MessageBatch(federation.traffic, request.round, timeout, "resume")
-            for site in known:
-                began = site.has_setup or site.answered_rounds
-                if request.round in site.answered_rounds if request.model else began:
-                    batch.add(
-                        site.node, SYNC_MESSAGE, replace(request, setup=setups[site.name]).to_body()
-                    )
-            list(batch.read(exchange(self.grid, batch.messages, timeout), lambda reply: None))
-            for site in (site for site in known if site.node in batch.problems):
-                site.has_setup = site.has_last_model = False
+    def resume(self, header: dict[str, Any], broadcasts: list[Broadcast], sizes: Sizes) -> None:
+        """Send each site the models that it had taken, so that it comes to its old state."""
+        resume_sites(self.grid, self.federation, header, broadcasts, sizes)
 
 
 class OpenRound(Round):
-    """The sample takes part, and the other sites are only scored."""
+    """An open round has an update for each site of its sample. The other sites are only scored."""
 
-    def __init__(self, plan: RoundPlan, aggregator: OpenAggregator) -> None:
+    # `messages` sets these.
+    _batch: MessageBatch
+    _sampled_nodes: set[int]
+    _asked_sites: dict[int, Site]  # by node: the sample, and the sites that are only scored
+    _queries: dict[int, Query]  # by node, for the sample
+
+    def __init__(self, plan: RoundPlan, site_aggregator: OpenAggregator) -> None:
         super().__init__(plan)
-        self.site_aggregator = aggregator
-        self._shape = QueryContext(self.number, plan.outgoing.model)
-        federation, query = aggregator.federation, plan.outgoing.request.query
-        self._patience = _patience(federation.settings.dropout, len(federation.senders))
+        self.site_aggregator = site_aggregator
+        self._federation = site_aggregator.federation
+        self._context = QueryContext(self.number, plan.outgoing.model)
+        self._patience = _patience(self._federation.settings.dropout, len(self._federation.senders))
+
+        query = plan.outgoing.request.query
         if isinstance(query, Total) and (query.can_restate or query.needs_every_site):
-            aggregator.prepare_stand_ins(query, self._shape)
+            site_aggregator.prepare_stand_ins(query, self._context)
+
+    # Sending.
 
     def messages(self, online: set[int]) -> list[Message]:
-        """A client that holds the model on which the change builds gets that, not the whole."""
-        federation, (request, _, change) = self.site_aggregator.federation, self.outgoing
+        """Make a message for each site that is sampled or scored, and whose node is `online`.
+
+        A site that holds the model on which the change builds gets that change, not the whole.
+        """
+        federation = self._federation
         self._batch = MessageBatch(federation.traffic, self.number, federation.settings.timeout)
-        self._sample = {site.node for site in self._sampled(online)}
-        self._asked = {
-            site.node: site
-            for site in federation.sites
-            if site.node in self._sample
-            or (federation.settings.score == "all" if site.rows else site.hello.held_out)
-        }
-        self._queries: dict[int, Query] = {}
-        usual, write = federation.settings.default_query, cache_last_call(Request.to_body_omitting)
-        changed, scored = (cache_last_call(_with(name)) for name in ("model", "query"))
-        for node, site in self._asked.items():
-            own = (
-                replace(request, setup=setup) if (setup := federation.setup_for(site)) else request
-            )
+        self._sampled_nodes = {site.node for site in self._sample_sites(online)}
+        self._asked_sites = {site.node: site for site in federation.sites if self._is_asked(site)}
+        self._queries = {}
+
+        # Most sites get the same request, which is then made and written only once.
+        with_model = cache_last_call(_field_replacer("model"))
+        with_query = cache_last_call(_field_replacer("query"))
+        write = cache_last_call(Request.to_body_omitting)
+        usual_query = federation.settings.default_query
+        delta = self.outgoing.delta
+
+        for node, site in self._asked_sites.items():
+            request = self.outgoing.request
+            if setup := federation.setup_for(site):
+                request = replace(request, setup=setup)
+
             if node not in online:
                 self._batch.problems[node] = OFFLINE
-            elif node in self._sample:
-                own = self.hooks.request_for(site, own)
-                own = (
-                    changed(own, change)
-                    if change and site.has_model_of_round(change.base_round)
-                    else own
-                )
-                self._queries[node] = own.query
-                self._batch.add(node, ROUND_MESSAGE, write(own, usual))
+            elif node in self._sampled_nodes:
+                request = self.hooks.request_for(site, request)
+                if delta and site.has_model_of_round(delta.base_round):
+                    request = with_model(request, delta)
+                self._queries[node] = request.query
+                self._batch.add(node, ROUND_MESSAGE, write(request, usual_query))
             else:
-                self._batch.add(node, SCORE_MESSAGE, write(scored(own, TASK_REPLY), ""))
+                request = with_query(request, TASK_REPLY)
+                self._batch.add(node, SCORE_MESSAGE, write(request, ""))
         return self._batch.messages
 
-    def _sampled(self, online: set[int]) -> list[Site]:
-        """The sites that the step waits for go first."""
-        chosen = self.hooks.sample_sites(self.number)
+    def _sample_sites(self, online: set[int]) -> list[Site]:
+        """Take the algorithm's sample, but let the sites that the step waits for go first."""
+        sample = self.hooks.sample_sites(self.number)
         if not self.outgoing.request.query.needs_every_site:
-            return chosen
-        names = set(self.site_aggregator.stand_ins.sites_without_result(patience=self._patience))
-        candidates = dict.fromkeys([*chosen, *self.site_aggregator.federation.senders])
-        awaited = [site for site in candidates if site.name in names and site.node in online]
-        return list(dict.fromkeys([*awaited, *chosen]))[: len(chosen)]
+            return sample
 
-    def total(self, parts: Iterable[QueryResult]) -> FieldValues:
-        query, stand_ins = self.outgoing.request.query, self.site_aggregator.stand_ins
-        assert isinstance(query, Total)
-        fresh: FieldValues = {}
-        answered = set()
-        for part in parts:
-            assert part.site is not None
-            answered.add(part.site)
-            add_to_total(fresh, part.values)
-            if part.site.can_send:
-                stand_ins.store_result(part.site.name, query, self._shape, part.values)
-        sites = self.site_aggregator.federation.sites
-        self.is_complete = all(site in answered for site in sites if site.rows)
-        stand_ins.needed |= not self.is_complete
-        stand_ins.misses[np.isin(stand_ins.names, self.missing_sites)] += 1
-        if query.needs_every_site and self._waits():
-            return {}
-        total = fresh if self.is_complete else stand_ins.total(query, self._shape) or fresh
-        stand_ins.step_taken()
-        return total
-
-    def _waits(self) -> bool:
-        """Whether the step lacks a site that may yet answer."""
         stand_ins = self.site_aggregator.stand_ins
-        if awaited := stand_ins.sites_without_result(patience=self._patience):
-            self.extra_metrics["waiting"] = len(awaited)
-            return True
-        if gone := stand_ins.sites_without_result():
-            self.has_lost_sites = True
-            warn_about_lost_sites(gone)
-        return False
+        awaited_names = set(stand_ins.sites_without_result(patience=self._patience))
+        candidates = dict.fromkeys([*sample, *self._federation.senders])
+        awaited = [
+            site for site in candidates if site.name in awaited_names and site.node in online
+        ]
+        awaited_first = list(dict.fromkeys([*awaited, *sample]))
+        return awaited_first[: len(sample)]
 
-    def damp_step(self, stepped: Model) -> Model:
-        if not self.outgoing.request.query.needs_every_site:
-            return stepped
-        saw_all_rows = self.scores.rows == self.site_aggregator.federation.rows
-        rows = (
-            self.scores.rows_per_protocentroid(stepped)
-            if self.has_lost_sites or saw_all_rows
-            else None
-        )
-        return self.site_aggregator.stand_ins.anchor.after_step(stepped, rows, self.has_lost_sites)
+    def _is_asked(self, site: Site) -> bool:
+        """Say whether a site is in the sample, or is to score the model all the same."""
+        if site.node in self._sampled_nodes:
+            return True
+        if site.rows:
+            return self._federation.settings.score == "all"
+        return bool(site.hello.held_out)
 
     def exchange(self) -> Iterator[Message]:
-        return self.site_aggregator.send_and_receive(self._batch, self._sample)
+        """Send what `messages` has made, and yield the replies."""
+        return self.site_aggregator.send_and_receive(self._batch, self._sampled_nodes)
 
-    def score_dropouts(self) -> None:
-        federation = self.site_aggregator.federation
-        batch = MessageBatch(federation.traffic, self.number, federation.settings.timeout)
-        for node, problem in self._batch.problems.items():
-            if problem.fault is Fault.SILENT:
-                setup = federation.setup_for(self._asked[node])
-                request = replace(self.outgoing.request, query=TASK_REPLY, setup=setup)
-                batch.add(node, SCORE_MESSAGE, request.to_body())
-
-        def add_score(reply: NodeReply) -> None:
-            self._add_score(self._asked[reply.node], self._read_score(reply))
-
-        list(batch.read(exchange(self.site_aggregator.grid, batch.messages, batch.ttl), add_score))
-        self.extra_metrics["rows"] = self.scores.rows
-
-    def decode_reply(self, body: Body, site: Site) -> QueryResult:
-        return self.site_aggregator.decode_reply(
-            self._queries[site.node], body, site, self.outgoing
-        )
+    # Reading the replies.
 
     def _updates(self, replies: Iterable[Message]) -> Iterator[Any]:
-        for parsed in self._batch.read(replies, self._parse):
-            yield from parsed
-        federation, when = self.site_aggregator.federation, f"Round {self.number}"
-        self.missing_sites = federation.check_quorum(when, self._batch, self._asked, self._sample)
-        replied = len(self._sample - self._batch.problems.keys())
-        self.extra_metrics = {"clients": replied, "rows": self.scores.rows}
+        for site_updates in self._batch.read(replies, self._parse_reply):
+            yield from site_updates
 
-    def _parse(self, reply: NodeReply) -> list[Any]:
-        """The site's update, if it is in the sample. A reply counts only if all of it is sound."""
-        site, sampled = self._asked[reply.node], reply.node in self._sample
+        self.missing_sites = self._federation.check_quorum(
+            f"Round {self.number}", self._batch, self._asked_sites, self._sampled_nodes
+        )
+        n_replied = len(self._sampled_nodes - self._batch.problems.keys())
+        self.extra_metrics = {"clients": n_replied, "rows": self.scores.rows}
+
+    def _parse_reply(self, reply: NodeReply) -> list[Any]:
+        """Add a reply's scores, and return its one update, or none if its site is only scored.
+
+        A reply counts only if all of it is sound, so all is read before anything is added.
+        """
+        site = self._asked_sites[reply.node]
         score = self._read_score(reply)
-        update = [self.hooks.read_site_reply(reply.main, site)] if sampled else []
+        if reply.node not in self._sampled_nodes:
+            self._add_score(site, score)
+            return []
+
+        update = self.hooks.read_site_reply(reply.main, site)
         self._add_score(site, score)
-        if sampled:
-            site.has_setup = site.has_last_model = True
-            site.answered_rounds.append(self.number)
-            site.bytes_up += reply.size
-        return update
+        site.has_setup = True
+        site.has_last_model = True
+        site.answered_rounds.append(self.number)
+        site.bytes_up += reply.size
+        return [update]
+
+    def decode_reply(self, body: Body, site: Site) -> QueryResult:
+        """Decode a site's reply to the query that it got in this round."""
+        query = self._queries[site.node]
+        return self.site_aggregator.decode_reply(query, body, site, self.outgoing)
 
     def _read_score(self, reply: NodeReply) -> MeasuredScores:
-        site = self._asked[reply.node]
-        cells = self.outgoing.model.cells if self.outgoing.model else 0
-        rows = site.rows, site.hello.held_out
-        return read_score(reply.main, reply.score, self.loss_names, cells, rows, site.classes)
+        site = self._asked_sites[reply.node]
+        n_cells = self.outgoing.model.cells if self.outgoing.model else 0
+        row_counts = (site.rows, site.hello.held_out)
+        return read_score(
+            reply.main, reply.score, self.loss_names, n_cells, row_counts, site.classes
+        )
 
     def _add_score(self, site: Site, score: MeasuredScores) -> None:
         self.scores.add(score, site.name)
         site.inertia = score.losses.get("inertia")
 
+    # The step.
 
-def _patience(dropout: float, sites: int) -> int:
-    """The rounds in a row that a site must miss to count as gone, and not as unlucky."""
-    by_chance = math.log(_UNLUCKY / max(sites, 1)) / math.log(dropout) if 0 < dropout < 1 else 0
-    return max(_LEAST_PATIENCE, math.ceil(by_chance))
+    def total(self, results: Iterable[QueryResult]) -> FieldValues:
+        """Add up the sites' results, with stand-ins for the sites that gave none.
+
+        The total is empty while the step waits for a site.
+        """
+        query = self.outgoing.request.query
+        assert isinstance(query, Total)
+        stand_ins = self.site_aggregator.stand_ins
+
+        total: FieldValues = {}
+        answered = set()
+        for result in results:
+            assert result.site is not None
+            answered.add(result.site)
+            add_to_total(total, result.values)
+            if result.site.can_send:
+                stand_ins.store_result(result.site.name, query, self._context, result.values)
+
+        self.is_complete = all(site in answered for site in self._federation.sites if site.rows)
+        stand_ins.needed |= not self.is_complete
+        stand_ins.misses[np.isin(stand_ins.names, self.missing_sites)] += 1
+        if query.needs_every_site and self._waits_for_sites():
+            return {}
+
+        if not self.is_complete:
+            total = stand_ins.total(query, self._context) or total
+        stand_ins.step_taken()
+        return total
+
+    def _waits_for_sites(self) -> bool:
+        """Say whether the step lacks a site that may yet answer. If not, warn of any lost ones."""
+        stand_ins = self.site_aggregator.stand_ins
+        if awaited := stand_ins.sites_without_result(patience=self._patience):
+            self.extra_metrics["waiting"] = len(awaited)
+            return True
+        if lost_sites := stand_ins.sites_without_result():
+            self.has_lost_sites = True
+            warn_about_lost_sites(lost_sites)
+        return False
+
+    def damp_step(self, updated: Model) -> Model:
+        """Return the model after a step, held back if that needs every site and has lost one."""
+        if not self.outgoing.request.query.needs_every_site:
+            return updated
+
+        counts = None
+        scored_all_rows = self.scores.rows == self._federation.rows
+        if self.has_lost_sites or scored_all_rows:
+            counts = self.scores.rows_per_protocentroid(updated)
+        anchor = self.site_aggregator.stand_ins.anchor
+        return anchor.after_step(updated, counts, self.has_lost_sites)
+
+    def score_dropouts(self) -> None:
+        """Ask the sites that were silent in this round for their scores alone."""
+        federation = self._federation
+        batch = MessageBatch(federation.traffic, self.number, federation.settings.timeout)
+        for node, problem in self._batch.problems.items():
+            if problem.fault is Fault.SILENT:
+                setup = federation.setup_for(self._asked_sites[node])
+                request = replace(self.outgoing.request, query=TASK_REPLY, setup=setup)
+                batch.add(node, SCORE_MESSAGE, request.to_body())
+
+        def add_score(reply: NodeReply) -> None:
+            self._add_score(self._asked_sites[reply.node], self._read_score(reply))
+
+        batch.handle(exchange(self.site_aggregator.grid, batch.messages, batch.ttl), add_score)
+        self.extra_metrics["rows"] = self.scores.rows
 
 
-def _with(field: str) -> Callable[[Request, Any], Request]:
-    return lambda request, value: replace(request, **{field: value})
+def _patience(dropout: float, n_sites: int) -> int:
+    """Return the rounds in a row that a site must miss to count as gone, and not as unlucky."""
+    if not 0 < dropout < 1:
+        return _MIN_PATIENCE_ROUNDS
+    chance_per_site = _CHANCE_OF_FALSE_LOSS / max(n_sites, 1)
+    n_rounds = math.log(chance_per_site) / math.log(dropout)
+    return max(_MIN_PATIENCE_ROUNDS, math.ceil(n_rounds))
 
 
-def _check_data(sites: list[Site], header: dict[str, Any]) -> None:
-    saved = header["sites"]
-    now = {site.name: [site.rows, site.hello.digest] for site in sites}
-    changed = [name for name in saved if name in now and saved[name]["data"] != now[name]]
-    gone, new = sorted(saved.keys() - now.keys()), sorted(now.keys() - saved.keys())
-    if changed:
-        problem = f"the data of {format_list(changed)} has changed"
-    elif gone:
-        problem = f"the data has changed, or {format_list(gone)} is not connected"
-    elif len(new) > header["absent"]:
-        problem = f"the data has changed: {format_list(new)} was not in the run"
-    else:
-        return
-    raise FedkrError(f"Can't resume: {problem}. Use the run's own data, or start a new run.")
+def _field_replacer(name: str) -> Callable[[Request, Any], Request]:
+    """Return a function that copies a request, with another value in the field `name`."""
+    return lambda request, value: replace(request, **{name: value})
