@@ -1,4 +1,4 @@
-"""TODO37"""
+"""Warn of columns that differ between the sites, or that would decide the clusters alone."""
 
 from itertools import islice
 
@@ -8,6 +8,7 @@ from fedkr.core.model import Array, Model
 from fedkr.core.pieces import Pieces
 from fedkr.core.scaling import Scaling, merge_moments, weighted_moments
 from fedkr.data.sites.column_diagnostics import (
+    ColumnDiagnostic,
     diagnose_constant_columns,
     diagnose_dominant_column,
     diagnose_unit_mismatch,
@@ -18,61 +19,96 @@ from fedkr.storage.schema import Schema
 from fedkr.study.rounding import min_rows_for_dispersion
 from fedkr.study.suppression import is_small_count
 
+# Pieces stand for a site only if this share of their rows is in pieces that have a mean. A lower
+# share checks more sites, on rougher figures.
+_MIN_SHARE_WITH_MEANS = 0.8
+
+_MAX_NOTES_PER_CHECK = 5
+
 
 class ColumnChecker:
-    """Compares the sites' columns, from what they send anyway. Nothing is asked for it.
+    """A checker compares the sites' columns, from what they send anyway. It asks for nothing.
 
-    `floor` is the smallest count that the run's files may show.
+    `min_published` is the smallest count that the run's files may show. `has_small_site` says that
+    there is a site whose count a note on another site may give away.
     """
 
     def __init__(
-        self, schema: Schema, scaling: Scaling, floor: int = 1, has_small_site: bool = False
+        self, schema: Schema, scaling: Scaling, min_published: int = 1, has_small_site: bool = False
     ) -> None:
-        self._has_small_site = has_small_site  # whose count a note on another site may give away
-        self.schema, self.scaling, self.min_published = schema, scaling, floor
+        self.schema = schema
+        self.scaling = scaling
+        self.min_published = min_published
         self.active = has_checkable_columns(schema)
-        self._moments: dict[str, Array] = {}  # by site, in the data's own units
-        self._told: set[str] = set()
-        self._rounded = False  # some moments are from means, in which a small column may be lost
+        self._has_small_site = has_small_site
+        self._moments: dict[str, Array] = {}  # by site
+        self._has_moments_from_means = False  # which are rounded, so a small column may be lost
+        self._warned_subjects: set[str] = set()
 
-    def add_moments(self, site: str, moments: Array) -> None:
+    def add_moments(self, site_name: str, moments: Array) -> None:
+        """Keep a site's moments, unless it has some already.
+
+        `moments` has shape (3, n_features), in the data's units.
+        """
         if self.active:
-            self._moments.setdefault(site, moments)
+            self._moments.setdefault(site_name, moments)
 
-    def add_means(self, site: str, means: Array, counts: Array) -> None:
+    def add_means(self, site_name: str, means: Array, counts: Array) -> None:
+        """Estimate a site's moments from the means of groups of its rows.
+
+        `means` has shape (n_groups, n_features), in scaled units, and `counts` shape (n_groups,).
+        """
         if self.active and len(means) > 1:
-            self._rounded |= site not in self._moments
-            self.add_moments(site, weighted_moments(self.scaling.inverse_transform(means), counts))
+            if site_name not in self._moments:
+                self._has_moments_from_means = True
+            moments = weighted_moments(self.scaling.inverse_transform(means), counts)
+            self.add_moments(site_name, moments)
 
-    def add_pieces(self, site: str, pieces: Pieces, model: Model) -> None:
+    def add_pieces(self, site_name: str, pieces: Pieces, model: Model) -> None:
+        """Estimate a site's moments from the pieces of a survey, if enough of them have a mean."""
         counts = pieces.counts[: len(pieces.offsets)]
-        if self.active and counts.sum() >= 0.8 * pieces.counts.sum():
-            self.add_means(site, pieces.means(model)[: len(counts)], counts)
+        if self.active and counts.sum() >= _MIN_SHARE_WITH_MEANS * pieces.counts.sum():
+            self.add_means(site_name, pieces.means(model)[: len(counts)], counts)
 
     def warn(self) -> None:
+        """Make a note of each finding whose subject has had none yet."""
         if not self._moments:
             return
-        names, numeric = self.schema.feature_names, ~self.schema.is_indicator
-        by_site = {site: moments * numeric for site, moments in self._moments.items()}
-        doubts = list(diagnose_unit_mismatch(by_site, names))[:5]
-        doubts += [] if self._rounded else islice(diagnose_constant_columns(by_site, names), 5)
+        diagnostics = self._diagnostics()
+        has_small_counts = self._has_small_counts()
+
+        for diagnostic in diagnostics:
+            if diagnostic.subject in self._warned_subjects:
+                continue
+            self._warned_subjects.add(diagnostic.subject)
+            if has_small_counts:
+                note(str(diagnostic), ScreenOnlyNote)
+            elif self.min_published > 1:
+                # A mean or a standard deviation can be a count, in a column of 0 and 1.
+                note(ScreenOnlyNote(str(diagnostic), stand_in=diagnostic.without_figures))
+            else:
+                note(str(diagnostic))
+
+    def _diagnostics(self) -> list[ColumnDiagnostic]:
+        names = self.schema.feature_names
+        is_numeric = ~self.schema.is_indicator
+        by_site = {site: moments * is_numeric for site, moments in self._moments.items()}
+
+        diagnostics = list(diagnose_unit_mismatch(by_site, names))[:_MAX_NOTES_PER_CHECK]
+        if not self._has_moments_from_means:
+            diagnostics += islice(diagnose_constant_columns(by_site, names), _MAX_NOTES_PER_CHECK)
+
+        is_standardised = self.scaling.shift.any()
+        if not is_standardised:
+            pooled = merge_moments(self._moments.values(), len(names))
+            pooled[2] /= self.scaling.scale**2  # the squared deviations, now in scaled units
+            may_hide_columns = self._has_moments_from_means and is_numeric.sum() > 1
+            diagnostics += diagnose_dominant_column(pooled, names, may_hide_columns)
+        return diagnostics
+
+    def _has_small_counts(self) -> bool:
+        """Say whether some site has too few values for the run's files to keep any such note."""
+        if self._has_small_site:
+            return True
         counts = np.array([moments[0] for moments in self._moments.values()])
-        too_few = (
-            self._has_small_site
-            or is_small_count(counts, min_rows_for_dispersion(self.min_published)).any()
-        )
-        if not self.scaling.shift.any():  # or they are standardised
-            total = merge_moments(self._moments.values(), len(names))
-            total[2] /= self.scaling.scale**2
-            doubts += diagnose_dominant_column(total, names, self._rounded and numeric.sum() > 1)
-        for doubt in doubts:
-            if doubt.subject not in self._told:
-                self._told.add(doubt.subject)
-                if too_few:
-                    note(str(doubt), ScreenOnlyNote)
-                elif (
-                    self.min_published > 1
-                ):  # a mean or a spread can be a count in a column of 0 and 1
-                    note(ScreenOnlyNote(str(doubt), stand_in=doubt.without_figures))
-                else:
-                    note(str(doubt))
+        return bool(is_small_count(counts, min_rows_for_dispersion(self.min_published)).any())

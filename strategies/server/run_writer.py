@@ -1,4 +1,4 @@
-"""Writing the run folder as a run goes."""
+"""Write the run folder as a run goes."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -34,34 +34,53 @@ from strategies.flower_adapter import ClusteringStrategy
 from strategies.server.checkpoint import RunProgress, snapshot
 from strategies.server.run_notes import RunNotes
 
-_LONG_START = 5  # answers; before those a start may yet fail for its options, and leaves no folder
-_WORK_A_SAVE = 20  # times as long as saving the start's log takes
-_least_interval = ContextVar("least_interval", default=0.0)  # seconds between two saves
+# A start's log is saved from so many answers on. Before those, a start may yet fail for its
+# options, and should then leave no folder.
+_MIN_ANSWERS_TO_SAVE_START = 5
+
+# Between two saves of that log, the start works at least so long, and so many times as long as a
+# save takes. Higher values spend less time on saving, and lose more work in a crash.
+_MIN_SECONDS_BETWEEN_START_SAVES = 1.0
+_WORK_OVER_SAVING_TIME = 20
+
+# The least time between two checkpoints. It is 0, except within `throttled_saving`.
+_THROTTLED_SECONDS_BETWEEN_SAVES = 1.0
+_min_seconds_between_saves = ContextVar("min_seconds_between_saves", default=0.0)
 
 
 @contextmanager
 def throttled_saving() -> Iterator[None]:
-    """For many brief runs, where saving a round takes longer than playing it again would."""
-    token = _least_interval.set(1.0)
+    """Save at most once a second meanwhile.
+
+    This is for many brief runs, where saving a round takes longer than playing it again would.
+    """
+    token = _min_seconds_between_saves.set(_THROTTLED_SECONDS_BETWEEN_SAVES)
     try:
         yield
     finally:
-        _least_interval.reset(token)
+        _min_seconds_between_saves.reset(token)
 
 
 class RunWriter:
-    """While it is entered, it holds the folder, and keeps a copy of every note for notes.txt."""
+    """A writer keeps the run folder up to date. Without `settings.out` it writes nothing.
+
+    While it is entered, it holds the folder's lock, and keeps a copy of every note for notes.txt.
+    The loop calls `load_checkpoint` or `log_the_start`, then `begin_rounds`, `save` after each
+    round, and at last `finish`.
+    """
 
     def __init__(self, strategy: ClusteringStrategy[Any]) -> None:
-        self.strategy, self.settings = strategy, strategy.settings
+        self.strategy = strategy
+        self.settings = strategy.settings
         self.folder = RunFolder(self.settings.out) if self.settings.out else None
         self.site_aggregator = strategy.protection.site_aggregator
         self.notes = RunNotes()
-        self._opened, self._has_old_study = False, self.settings.resume
+        self._has_claimed_folder = False
+        self._may_have_old_study = self.settings.resume
         self._earlier_variance: float | None = None  # a resumed masked run does not ask again
-        self._unsaved: RunProgress | None = None
-        self._saved_at = time.monotonic()
-        self._start_due = 0.0  # when the start's log is next saved
+        self._unsaved_progress: RunProgress | None = None
+        self._last_save_time = time.monotonic()
+        self._next_start_save_time = 0.0
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -69,194 +88,254 @@ class RunWriter:
                 stack.enter_context(lock_folder(self.folder.path))
                 self.folder.check_usable(self.settings)
             stack.enter_context(record_notes(self.notes.lines))
-            self._entered = stack.pop_all()
+            self._exit_stack = stack.pop_all()
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        with self._entered, suppress(OSError):  # which would hide the error itself
+    def __exit__(self, error_type: Any, error: BaseException | None, traceback: Any) -> None:
+        # A failure to write would hide the error itself.
+        with self._exit_stack, suppress(OSError):
             if isinstance(error, KeyboardInterrupt | RunStopped):
                 self._save_start(at_once=True)
-            if error is not None and self._opened:
-                self.notes.add_stop(error, self._floor)
+            if error is not None and self._has_claimed_folder:
+                self.notes.add_stop(error, self._min_logged)
                 self._write_notes()
 
+    @property
+    def _min_logged(self) -> int:
+        """Return the smallest count that the run's tables may show, which a late site can raise."""
+        return self.strategy.federation.min_logged
+
+    # Before the rounds.
+
     def load_checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+        """Read the checkpoint's header and arrays, if the run resumes and has one."""
         return self.folder.read_checkpoint() if self.folder and self.settings.resume else None
 
     def log_the_start(self) -> None:
         """Keep a long start's answers in the folder, and take back those of a stopped one."""
         if self.folder is None:
             return
-        log, traffic = self.strategy.start_log, self.strategy.traffic
+        log = self.strategy.start_log
         log.on_change = self._save_start
-        if self.settings.resume and (saved := self.folder.read_start()):
-            header, arrays = saved
+
+        stopped_start = self.folder.read_start() if self.settings.resume else None
+        if stopped_start:
+            header, arrays = stopped_start
             if self.site_aggregator.resume_start(header["identity"]):
                 log.restore(arrays)
+            traffic = self.strategy.traffic
             traffic.totals.update(header["bytes"])
             traffic.trips += header["trips"]
 
     def _save_start(self, at_once: bool = False) -> None:
-        log, traffic = self.strategy.start_log, self.strategy.traffic
-        if self.folder is None or len(log.entries) < _LONG_START:
+        """Write the start's log if it is long enough, and a save is due or wanted `at_once`."""
+        log = self.strategy.start_log
+        if self.folder is None or len(log.entries) < _MIN_ANSWERS_TO_SAVE_START:
             return
         began = time.monotonic()
-        if at_once or began >= self._start_due:
-            self.claim_folder()
-            header = {"bytes": traffic.totals, "trips": traffic.trips}
-            self.folder.write_start(
-                header | {"identity": self.site_aggregator.data_identity()}, log.arrays()
-            )
-            ended = time.monotonic()
-            self._start_due = ended + max(1.0, _WORK_A_SAVE * (ended - began))
+        if not at_once and began < self._next_start_save_time:
+            return
+
+        self.claim_folder()
+        header = {
+            "bytes": self.strategy.traffic.totals,
+            "trips": self.strategy.traffic.trips,
+            "identity": self.site_aggregator.data_identity(),
+        }
+        self.folder.write_start(header, log.arrays())
+
+        ended = time.monotonic()
+        interval = max(_MIN_SECONDS_BETWEEN_START_SAVES, _WORK_OVER_SAVING_TIME * (ended - began))
+        self._next_start_save_time = ended + interval
+
+    def claim_folder(self) -> None:
+        """Begin to write in the folder, unless that is done.
+
+        An earlier run is cleared only now, when the new one is known to start.
+        """
+        if self.folder is None or self._has_claimed_folder:
+            return
+        if self.settings.overwrite:
+            self.folder.clear()
+        elif self.settings.resume and (self.folder.path / "config.json").exists():
+            self._carry_over(self.folder)
+        self._has_claimed_folder = True
+        self._write_config(finished=False)
+
+    def _carry_over(self, folder: RunFolder) -> None:
+        """Keep what a resume can't make anew, unless it was written under another threshold."""
+        config = folder.read_config()
+        self._earlier_variance = config.get("variance")
+        is_outdated = self._may_show_less_than(config)
+        if is_outdated:
+            folder.remove(SITE_CLUSTERS_FILE)
+        self.notes.carry_over(folder, still_safe=not is_outdated)
+        self._write_notes()
+
+    def _may_show_less_than(self, config: Mapping[str, Any]) -> bool:
+        """Say whether the tables' threshold may be higher than in the run with that config."""
+        before = (config.get("least_published"), config["settings"].get("min-published") or None)
+        now = (self.strategy.federation.min_published, self.settings.min_published)
+        return self._min_logged > 1 and now != before
+
+    # The rounds.
 
     def begin_rounds(self, progress: RunProgress) -> None:
-        if self._opened:
-            self._write_config({"finished": False})  # the start may have chosen the sets
+        """Save the model that the rounds begin with, and drop the start's log."""
+        if self._has_claimed_folder:
+            self._write_config(finished=False)  # the start may have chosen the sets
         self.claim_folder()
         self.save(progress)
         self.strategy.start_log.entries.clear()
         if self.folder:
             self.folder.remove(START_FILE)
 
-    def claim_folder(self) -> None:
-        """An earlier run is cleared only now, when the new one is known to start."""
-        if self.folder is None or self._opened:
-            return
-        if self.settings.overwrite:
-            self.folder.clear()
-        elif self.settings.resume and (self.folder.path / "config.json").exists():
-            self._carry_over(self.folder)
-        self._opened = True
-        self._write_config({"finished": False})
-
-    def _carry_over(self, folder: RunFolder) -> None:
-        """Keep what a resume can't make anew, unless it was written under another threshold."""
-        config = folder.read_config()
-        self._earlier_variance = config.get("variance")
-        outdated = self._shows_less_than(config)
-        if outdated:
-            folder.remove(SITE_CLUSTERS_FILE)
-        self.notes.carry_over(folder, still_safe=not outdated)
-        self._write_notes()
-
-    def _shows_less_than(self, config: Mapping[str, Any]) -> bool:
-        """Whether the threshold for the tables may be higher than in the run with that config."""
-        before = config.get("least_published"), config["settings"].get("min-published") or None
-        now = self.strategy.federation.min_published, self.settings.min_published
-        return self._floor > 1 and now != before
-
     def save(self, progress: RunProgress) -> None:
-        self._unsaved = progress
+        """Write the progress, or under `throttled_saving` perhaps hold it for the next `flush`."""
+        self._unsaved_progress = progress
         # What a private round has spent is spent, so it can't be played again.
-        if (
-            self.site_aggregator.spends_privacy
-            or time.monotonic() - self._saved_at >= _least_interval.get()
-        ):
+        if self.site_aggregator.spends_privacy or self._is_save_due():
             self.flush()
 
+    def _is_save_due(self) -> bool:
+        return time.monotonic() - self._last_save_time >= _min_seconds_between_saves.get()
+
     def flush(self) -> None:
-        """The checkpoint goes first: a resume remakes the other files from it."""
-        progress, self._unsaved, self._saved_at = self._unsaved, None, time.monotonic()
+        """Write any progress that is not saved yet.
+
+        The checkpoint goes first, since a resume remakes the other files from it.
+        """
+        progress = self._unsaved_progress
+        self._unsaved_progress = None
+        self._last_save_time = time.monotonic()
         if self.folder is None or progress is None:
             return
-        self.folder.write_checkpoint(*snapshot(self.strategy, progress))
+
+        header, arrays = snapshot(self.strategy, progress)
+        self.folder.write_checkpoint(header, arrays)
         self._write_notes()
-        if not progress.round_records:
-            return
-        if self._has_old_study:
-            self.folder.remove_study()
-            self._has_old_study = False
-        if self._tried:
-            self.folder.write_table("sets.csv", self._tried)
+        if progress.round_records:
+            self._write_model_and_tables(self.folder, progress)
+
+    def _write_model_and_tables(self, folder: RunFolder, progress: RunProgress) -> None:
+        if self._may_have_old_study:
+            folder.remove_study()
+            self._may_have_old_study = False
+        if tried_sets := self._tried_sets_table():
+            folder.write_table("sets.csv", tried_sets)
         if saved := self.strategy.saved_model():
-            saved.save(self.folder.path / "model.npz")
-        if (
-            self.strategy.current_round
-        ):  # it is of an earlier model, and too large to write each round
-            self.folder.remove(SITE_CLUSTERS_FILE)
-        self.folder.write_table("rounds.csv", self._rounds(progress))
-        sites = [
-            {
-                "client": s.name,
-                "rows": s.rows if self.site_aggregator.sees_site_replies else None,
-                "rounds": len(s.answered_rounds),
-            }
-            | {"inertia": s.inertia, "bytes_up": s.bytes_up}
-            for s in self.strategy.federation.sites
-        ]
-        self.folder.write_table("clients.csv", suppress_small_clusters(sites, self._floor))
+            saved.save(folder.path / "model.npz")
+        if self.strategy.current_round:
+            # It is of an earlier model, and too large to write each round.
+            folder.remove(SITE_CLUSTERS_FILE)
+
+        folder.write_table("rounds.csv", self._rounds_table(progress))
+        folder.write_table("clients.csv", self._clients_table())
         if progress.cluster_sizes:
-            self.folder.write_table(
-                "clusters.csv", suppress_small_clusters(progress.cluster_sizes, self._floor)
-            )
+            clusters = suppress_small_clusters(progress.cluster_sizes, self._min_logged)
+            folder.write_table("clusters.csv", clusters)
 
-    @property
-    def _floor(self) -> int:
-        """Under which the run's own tables show no count."""
-        return self.strategy.federation.min_logged
-
-    def _rounds(self, progress: RunProgress, study: Study | None = None) -> TableRecords:
-        """With the scores against the labels rounded, unless a `study` has them whole."""
-        if self._floor == 1 or not has_rounded_scores(study, self._floor):
+    def _rounds_table(self, progress: RunProgress, study: Study | None = None) -> TableRecords:
+        """Return the rounds, with scores against labels rounded unless a `study` has them whole."""
+        min_logged = self._min_logged
+        if min_logged == 1 or not has_rounded_scores(study, min_logged):
             return progress.round_records
-        rows = self.strategy.federation.rows
-        return [
-            row | round_label_scores({n: row[n] for n in METRICS if n in row}, rows, self._floor)
-            for row in progress.round_records
-        ]
 
-    @property
-    def _tried(self) -> TableRecords:
-        """The sizes that --sets auto has tried."""
+        n_rows = self.strategy.federation.rows
+        table = []
+        for record in progress.round_records:
+            label_scores = {name: record[name] for name in METRICS if name in record}
+            table.append(record | round_label_scores(label_scores, n_rows, min_logged))
+        return table
+
+    def _clients_table(self) -> TableRecords:
+        records = [
+            {
+                "client": site.name,
+                "rows": site.rows if self.site_aggregator.sees_site_replies else None,
+                "rounds": len(site.answered_rounds),
+                "inertia": site.inertia,
+                "bytes_up": site.bytes_up,
+            }
+            for site in self.strategy.federation.sites
+        ]
+        return suppress_small_clusters(records, self._min_logged)
+
+    def _tried_sets_table(self) -> TableRecords:
+        """Return the sizes that --sets auto has tried."""
         tried = self.strategy.state.tried_sets
         return tried.table() if tried and self.settings.auto_sets else []
 
-    def _write_study(self, folder: RunFolder, progress: RunProgress, study: Study) -> None:
-        saved = self.strategy.saved_model()
-        assert saved is not None
-        saved, size = saved.with_study(study), study.result_for()
-        saved.save(folder.path / "model.npz")
-        folder.write_table("rounds.csv", self._rounds(progress, study))
-        clusters = suppress_small_clusters(progress.cluster_sizes, self._floor)
-        blank = self._blank_cells(study)
-        clusters = [own | {"rows": None} if own["cluster"] in blank else own for own in clusters]
-        tables = {
-            "clusters.csv": clusters_table(size, clusters),
-            PROFILE_FILE: profile_table(size),
-        }
-        if size.silhouette is not None or self.settings.fits_several_models or self._tried:
-            tables["sets.csv"] = sets_table(study, self._tried)
-        for own in study.sizes if len(study.sizes) > 1 else ():
-            saved.select_size(own.set_sizes).save(
-                folder.path / SIZES_FOLDER / own.sets / "model.npz"
-            )
-            tables[f"{SIZES_FOLDER}/{own.sets}/{PROFILE_FILE}"] = profile_table(own)
-            tables[f"{SIZES_FOLDER}/{own.sets}/clusters.csv"] = clusters_table(own)
-        for name in (name for name in tables if tables[name]):
-            folder.write_table(name, tables[name])
-
-    def _blank_cells(self, study: Study | None) -> set[int]:
-        """The study's counts can differ from the last round's, and so have other blanks."""
-        sizes = study.result_for().rows if study and self._floor > 1 else []
-        return {cell for cell, rows in enumerate(sizes) if rows is None}
+    # After the rounds.
 
     def finish(self, progress: RunProgress, study: Study | None) -> None:
-        if self.folder and study:
-            self._write_study(self.folder, progress, study)
-        round = self.strategy.current_round
-        counts = list(round.scores.sizes_by_site()) if self.folder and round else []
-        counts.sort(key=lambda count: natural_sort_key(count[0]))  # so ties go as in clients.csv
-        if self.folder and (
-            by_site := site_clusters_table(counts, self._floor, self._blank_cells(study))
-        ):
-            self.folder.write_table(SITE_CLUSTERS_FILE, by_site)
+        """Write the study and each site's clusters, and mark the run as finished."""
+        if self.folder:
+            if study:
+                self._write_study(self.folder, progress, study)
+            self._write_site_clusters(self.folder, study)
         self._write_notes()
-        self._write_config({"finished": True})
+        self._write_config(finished=True)
 
-    def _write_config(self, status: Mapping[str, Any]) -> None:
-        strategy, federation = self.strategy, self.strategy.federation
-        facts: dict[str, Any] = {
+    def _write_study(self, folder: RunFolder, progress: RunProgress, study: Study) -> None:
+        """Write the model and the tables again with the study, and a folder for each size."""
+        saved = self.strategy.saved_model()
+        assert saved is not None
+        saved = saved.with_study(study)
+        chosen = study.result_for()
+        saved.save(folder.path / "model.npz")
+        folder.write_table("rounds.csv", self._rounds_table(progress, study))
+
+        tables = {
+            "clusters.csv": clusters_table(chosen, self._shown_cluster_sizes(progress, study)),
+            PROFILE_FILE: profile_table(chosen),
+        }
+        tried_sets = self._tried_sets_table()
+        if chosen.silhouette is not None or self.settings.fits_several_models or tried_sets:
+            tables["sets.csv"] = sets_table(study, tried_sets)
+        if len(study.sizes) > 1:
+            for size in study.sizes:
+                size_folder = f"{SIZES_FOLDER}/{size.sets}"
+                saved.select_size(size.set_sizes).save(folder.path / size_folder / "model.npz")
+                tables[f"{size_folder}/{PROFILE_FILE}"] = profile_table(size)
+                tables[f"{size_folder}/clusters.csv"] = clusters_table(size)
+
+        for name, table in tables.items():
+            if table:
+                folder.write_table(name, table)
+
+    def _shown_cluster_sizes(self, progress: RunProgress, study: Study) -> TableRecords:
+        """Return the last round's cluster sizes, without the small ones or the study's blanks."""
+        clusters = suppress_small_clusters(progress.cluster_sizes, self._min_logged)
+        blank_cells = self._blank_cells(study)
+        return [
+            cluster | {"rows": None} if cluster["cluster"] in blank_cells else cluster
+            for cluster in clusters
+        ]
+
+    def _blank_cells(self, study: Study | None) -> set[int]:
+        """Return the cells whose size the study hides.
+
+        Its counts can differ from the last round's, and so have other blanks.
+        """
+        row_counts = study.result_for().rows if study and self._min_logged > 1 else []
+        return {cell for cell, n_rows in enumerate(row_counts) if n_rows is None}
+
+    def _write_site_clusters(self, folder: RunFolder, study: Study | None) -> None:
+        last_round = self.strategy.current_round
+        counts = list(last_round.scores.sizes_by_site()) if last_round else []
+        # By the site's name, so that ties go as in clients.csv.
+        counts.sort(key=lambda count: natural_sort_key(count[0]))
+        if table := site_clusters_table(counts, self._min_logged, self._blank_cells(study)):
+            folder.write_table(SITE_CLUSTERS_FILE, table)
+
+    # At any stage.
+
+    def _write_config(self, finished: bool) -> None:
+        """Write config.json: the settings, and what the run has found out about itself."""
+        strategy = self.strategy
+        federation = strategy.federation
+        entries: dict[str, Any] = {
             "sets": format_sets(strategy.sizes),
             "search": "exact" if strategy.has_exact_search else "approximate",
             "clients": len(federation.sites),
@@ -266,13 +345,14 @@ class RunWriter:
             "bytes_resume": strategy.traffic.totals["resume"],
         }
         if (variance := federation.variance) is not None:
-            facts["variance"] = variance
+            entries["variance"] = variance
         elif self._earlier_variance is not None:
-            facts["variance"] = self._earlier_variance
+            entries["variance"] = self._earlier_variance
+
         if self.folder:
-            self.folder.write_config(
-                self.settings, facts | self.site_aggregator.config_entries() | dict(status)
-            )
+            entries |= self.site_aggregator.config_entries()
+            entries["finished"] = finished
+            self.folder.write_config(self.settings, entries)
 
     def _write_notes(self) -> None:
-        self.notes.write(self.folder, self._floor)
+        self.notes.write(self.folder, self._min_logged)

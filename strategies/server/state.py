@@ -1,4 +1,9 @@
-"""What a strategy keeps from round to round, which is also what its checkpoint holds."""
+"""Declare what a strategy keeps from round to round, and store such a state in a checkpoint.
+
+A state is a dataclass. A field is stored under its name, or under the `key` in its metadata, by
+which a renamed field keeps its released key. The entries of a dictionary or of an inner dataclass
+follow that key after a dot.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
@@ -15,7 +20,7 @@ T = TypeVar("T")
 
 @dataclass
 class State:
-    """What a strategy keeps, and a resume brings back.
+    """A state is what a strategy keeps, and a resume brings back.
 
     A subclass adds fields with defaults: numbers, text, arrays, None, or more dataclasses.
 
@@ -24,69 +29,104 @@ class State:
     ...     velocity: numpy.ndarray | None = None
     """
 
-    # a row's inertia, which says how coarsely vectors may be rounded
+    # The inertia per row, in scaled units. It says how coarsely vectors may be rounded.
     mean_inertia: float = field(default=0.0, metadata={"key": "spread"})
-    # `spread` by a start that the floor kept some rows out of
+
+    # The mean inertia by the start, if the minimum cluster size kept some rows out of that.
     start_mean_inertia: float = field(default=0.0, metadata={"key": "promised"})
-    # under --site-effects, unless the start has found none
+
+    # Under --site-effects each site has an offset, unless the start has found none.
     has_site_offsets: bool = field(default=True, metadata={"key": "offsets"})
-    # the fit has left out rows that lie far off
+
+    # The fit has left out rows that lie far off.
     outliers_left_out: bool = field(default=False, metadata={"key": "lacks_outliers"})
-    # by --sets auto
+
+    # The sizes that --sets auto has tried.
     tried_sets: TriedSets | None = field(default=None, metadata={"key": "tried"})
-    model_arrays: dict[str, Array] = field(default_factory=dict)  # that went with the last model
-    # of a range, as `other_size_arrays`
+
+    # The further arrays that went with the last model.
+    model_arrays: dict[str, Array] = field(default_factory=dict)
+
+    # The models of a range's other sizes, as `model_file.other_size_arrays` writes them.
     other_size_arrays: dict[str, Array] = field(
         default_factory=dict, metadata={"key": "other_sizes"}
     )
-    first_vectors: Array | None = None  # of --init
+
+    # The protocentroids of --init, with shape (n_protocentroids, n_features).
+    first_vectors: Array | None = None
 
 
 def state_to_arrays(state: Any, prefix: str) -> dict[str, Array]:
-    """A dataclass as a checkpoint's arrays."""
-    names = [declared.name for declared in fields(state)]
+    """Turn a dataclass into a checkpoint's arrays, whose keys begin with `prefix`.
+
+    A value of None is left out.
+    """
+    _check_all_declared(state)
     arrays: dict[str, Array] = {}
-    for name in sorted(vars(state).keys() - names):
-        raise FedkrError(
-            f"The state's {name} would be lost in a resume. Declare it as a field, with a type "
-            "and a default, in a subclass of State under @dataclass."
-        )
-    keys = _stored_keys(type(state))
-    values = {keys[name]: getattr(state, name) for name in names}
-    hints = get_type_hints(type(state))
-    for name in [keys[name] for name in names if get_origin(hints[name]) is dict]:
-        values |= {f"{name}.{key}": own for key, own in values.pop(name).items()}
-    for name, value in values.items():
+    for key, value in _values_by_key(state).items():
         if is_dataclass(value):
-            arrays |= state_to_arrays(value, f"{prefix}{name}.")
+            arrays |= state_to_arrays(value, f"{prefix}{key}.")
         elif value is not None:
-            plain = isinstance(value, np.ndarray | np.generic | int | float | str)
-            if not plain or np.asarray(value).dtype.hasobject:
-                raise FedkrError(
-                    f"The state's {name} is a {type(value).__name__}, which a checkpoint can't "
-                    "hold. Use numbers, text and NumPy arrays."
-                )
-            arrays[prefix + name] = np.asarray(value)
+            arrays[prefix + key] = _to_storable_array(key, value)
     return arrays
 
 
-def state_from_arrays(kind: type[T], arrays: Mapping[str, Array], prefix: str) -> T:
-    """A field that an older checkpoint lacks gets its default."""
+def state_from_arrays(state_class: type[T], arrays: Mapping[str, Array], prefix: str) -> T:
+    """Rebuild a dataclass from those of a checkpoint's arrays whose keys begin with `prefix`.
+
+    A field that an older checkpoint lacks gets its default.
+    """
     values: dict[str, Any] = {}
-    hints = get_type_hints(kind)
-    for name, stored_key in _stored_keys(kind).items():
+    hints = get_type_hints(state_class)
+    for name, stored_key in _stored_keys(state_class).items():
         hint = hints[name]
-        start = f"{prefix}{stored_key}."
-        if (saved := arrays.get(prefix + stored_key)) is not None:
-            values[name] = saved if saved.ndim else saved.item()
+        array = arrays.get(prefix + stored_key)
+        inner_prefix = f"{prefix}{stored_key}."
+
+        if array is not None:
+            values[name] = array if array.ndim else array.item()
         elif get_origin(hint) is dict:
-            values[name] = {k[len(start) :]: v for k, v in arrays.items() if k.startswith(start)}
-        elif any(key.startswith(start) for key in arrays):
-            inner: Any = next(filter(is_dataclass, (hint, *get_args(hint))))
-            values[name] = state_from_arrays(inner, arrays, start)
-    return kind(**values)
+            inner_keys = [key for key in arrays if key.startswith(inner_prefix)]
+            values[name] = {key.removeprefix(inner_prefix): arrays[key] for key in inner_keys}
+        elif any(key.startswith(inner_prefix) for key in arrays):
+            # The hint is a dataclass, or a union with one.
+            inner_class: Any = next(filter(is_dataclass, (hint, *get_args(hint))))
+            values[name] = state_from_arrays(inner_class, arrays, inner_prefix)
+    return state_class(**values)
 
 
 def _stored_keys(state_class: Any) -> dict[str, str]:
-    """Give each field's key in a checkpoint. A `key` in its metadata keeps a released one."""
+    """Return each field's key in a checkpoint, by the field's name."""
     return {entry.name: entry.metadata.get("key", entry.name) for entry in fields(state_class)}
+
+
+def _check_all_declared(state: Any) -> None:
+    """Refuse a state with an attribute that is no field, and so would not be stored."""
+    declared = [entry.name for entry in fields(state)]
+    if undeclared := vars(state).keys() - declared:
+        raise FedkrError(
+            f"The state's {min(undeclared)} would be lost in a resume. Declare it as a field, "
+            "with a type and a default, in a subclass of State under @dataclass."
+        )
+
+
+def _values_by_key(state: Any) -> dict[str, Any]:
+    """Return a state's values by their keys, with each entry of a dictionary as one value."""
+    keys = _stored_keys(type(state))
+    values = {key: getattr(state, name) for name, key in keys.items()}
+    hints = get_type_hints(type(state))
+    for name, key in keys.items():
+        if get_origin(hints[name]) is dict:
+            entries = values.pop(key)
+            values |= {f"{key}.{inner_key}": value for inner_key, value in entries.items()}
+    return values
+
+
+def _to_storable_array(key: str, value: Any) -> Array:
+    is_plain = isinstance(value, np.ndarray | np.generic | int | float | str)
+    if not is_plain or np.asarray(value).dtype.hasobject:
+        raise FedkrError(
+            f"The state's {key} is a {type(value).__name__}, which a checkpoint can't "
+            "hold. Use numbers, text and NumPy arrays."
+        )
+    return np.asarray(value)
