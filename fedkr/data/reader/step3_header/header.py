@@ -1,4 +1,4 @@
-"""Step 3, the header: the table among a file's titles, comments, empty rows and footer."""
+"""Find the table among a file's titles, comments, empty rows and footer, and give it its names."""
 
 from dataclasses import replace
 
@@ -13,203 +13,325 @@ from fedkr.data.reader.shared.sheet import Sheet, filled_mask
 from fedkr.data.reader.shared.wording import format_row_numbers
 from fedkr.data.reader.step3_header.header_finder import HeaderFinder
 from fedkr.data.reader.step3_header.line_sample import is_comment, without_trailing_blanks
-from fedkr.data.reader.step3_header.transposing import first_column_names_rows, transpose_sheet
+from fedkr.data.reader.step3_header.transposing import (
+    ROW_NAME_SAMPLE_ROWS,
+    first_column_names_rows,
+    transpose_sheet,
+)
 from fedkr.errors import FedkrError
 
-_SAMPLE, _MOST_REPEATS = 60, 10_000
+# Titles and the header are looked for in so many lines. More finds longer titles, and is slower.
+_SAMPLE_LINES = 60
+
+# Of the comments at the top, only the last so many can be the header.
+_MAX_HEADER_COMMENTS = 3
+
+# At most so many rows are taken out of Arrow and looked at one by one, which is slow: of those
+# that may repeat the header, and of those that are short.
+_MAX_CHECKED_REPEATS = 10_000
+_MAX_CHECKED_SHORT_ROWS = 60
+
+# In a file with no header, rows with extra cells are mistakes if their share is under this.
+_MAX_STRAY_SHARE = 0.2
 
 
-def apply_header(sheet: Sheet, reading: ReadContext) -> Sheet:
-    """The rows of data alone, under their names if they have any."""
-    settings = reading.settings
+def apply_header(sheet: Sheet, context: ReadContext) -> Sheet:
+    """Return the data rows alone, under their names if they have any.
+
+    The result has no columns if the file has no cell past --skip-rows.
+    """
+    settings = context.settings
     if settings.transpose:
-        as_it_lies = replace(settings, transpose=False, skip_rows=0, skip_footer=0)
-        turned = apply_header(_turned(sheet, reading), replace(reading, settings=as_it_lies))
-        return replace(turned, has_row_names=first_column_names_rows(turned))
-    if not sheet.is_raw:
-        return (
-            sheet.select_rows(slice(max(0, len(sheet) - settings.skip_footer)))
-            if settings.skip_footer
-            else sheet
-        )
-    whole, has_cells = sheet, _has_cells(sheet)
-    sheet = _keeping(sheet, has_cells & (sheet.row_numbers > settings.skip_rows))
+        sheet = transpose_sheet(_skip_lines_before_transposing(sheet, context))
+        remaining_settings = replace(settings, transpose=False, skip_rows=0, skip_footer=0)
+        context = replace(context, settings=remaining_settings)
+
+    if sheet.is_raw:
+        sheet = _cut_out_table(sheet, context)
+    elif settings.skip_footer:  # its format has given it names already
+        sheet = _without_footer(sheet, settings.skip_footer)
+
+    if settings.transpose:
+        sheet = replace(sheet, has_row_names=first_column_names_rows(sheet))
+    return sheet
+
+
+def _skip_lines_before_transposing(sheet: Sheet, context: ReadContext) -> Sheet:
+    """Drop empty lines, titles and the footer, while lines are still as the user counts them."""
+    settings = context.settings
+    if sheet.is_raw:
+        sheet = _keep_rows(sheet, _filled_rows(sheet) & (sheet.row_numbers > settings.skip_rows))
+    sheet = _without_footer(sheet, settings.skip_footer)
+    if not sheet.is_raw or not len(sheet):
+        return sheet
+
+    # A title is a comment or a single cell, and at most half as wide as the table.
+    n_filled = np.sum([filled_mask(column[:_SAMPLE_LINES]) for column in sheet.columns], axis=0)
+    is_commented = _commented_rows(sheet, context)[:_SAMPLE_LINES]
+    is_short = 2 * n_filled <= n_filled.max()
+    is_title = (is_commented | (n_filled == 1)) & is_short
+
+    n_titles = int(is_title.argmin())
+    if not n_titles:
+        return sheet
+    _note_titles(sheet, n_titles)
+    return sheet.select_rows(slice(n_titles, None))
+
+
+def _cut_out_table(raw_sheet: Sheet, context: ReadContext) -> Sheet:
+    """Find the header of a raw sheet, and leave out all lines that are no data."""
+    is_filled = _filled_rows(raw_sheet)
+    sheet = _keep_rows(raw_sheet, is_filled & (raw_sheet.row_numbers > context.settings.skip_rows))
     if not len(sheet):
         return replace(sheet, columns=[], is_raw=False)
-    comments = _comments(sheet, reading)
-    # Of the comments at the top, only the last few can be the header.
-    top = max(0, int(comments.argmin()) - 3) if not comments.all() else 0
-    sample = slice(top, top + _SAMPLE)
-    first = HeaderFinder(sheet, sheet.lines(sample), comments[sample].tolist(), reading)
-    names, title, start = first.find_table()
-    if title + top:
-        row = sheet.row_numbers[top + title]
-        sheet.notes.append(f"the lines above row {row} are taken for a title, and left out.")
-    sheet, comments = sheet.select_rows(slice(top + start, None)), comments[top + start :]
-    footer = settings.skip_footer or _remembered_footer(
-        sheet, first, reading.model_settings.skip_footer
-    )
-    kept = np.arange(len(sheet)) < len(sheet) - footer
-    if (marked := comments & kept).any() and first.are_all_comments(sheet, comments):
+
+    # Above the data: titles, the header, and lines of units.
+    is_commented = _commented_rows(sheet, context)
+    sample_start = 0
+    if not is_commented.all():
+        n_top_comments = int(is_commented.argmin())
+        sample_start = max(0, n_top_comments - _MAX_HEADER_COMMENTS)
+    sample = slice(sample_start, sample_start + _SAMPLE_LINES)
+    finder = HeaderFinder(sheet, sheet.lines(sample), is_commented[sample].tolist(), context)
+
+    names, table_start, data_start = finder.find_table()
+    if n_titles := sample_start + table_start:
+        _note_titles(sheet, n_titles)
+    below_header = slice(sample_start + data_start, None)
+    sheet = sheet.select_rows(below_header)
+
+    # Amid and below the data: comments, the header again, and a footer.
+    is_data = _rows_without_footer_or_comments(sheet, is_commented[below_header], finder, context)
+    sheet = _keep_rows(sheet, is_data & ~_repeated_headers(sheet, names))
+
+    _refuse_short_rows(sheet, context)
+    sheet = _with_names(sheet, names)
+    return _restore_empty_rows(sheet, raw_sheet, ~is_filled, context)
+
+
+def _note_titles(sheet: Sheet, n_titles: int) -> None:
+    row_number = sheet.row_numbers[n_titles]
+    sheet.notes.append(f"the lines above row {row_number} are taken for a title, and left out.")
+
+
+def _rows_without_footer_or_comments(
+    sheet: Sheet, is_commented: Array, finder: HeaderFinder, context: ReadContext
+) -> Array:
+    """Mark the rows that are neither in the footer nor comments, and add a note on the comments."""
+    n_footer_rows = context.settings.skip_footer
+    if not n_footer_rows:
+        n_footer_rows = _remembered_footer(sheet, finder, context.model_settings.skip_footer)
+    is_kept = np.arange(len(sheet)) < len(sheet) - n_footer_rows
+
+    is_kept_comment = is_commented & is_kept
+    if is_kept_comment.any() and finder.are_all_comments(sheet, is_commented):
+        rows = format_row_numbers(sheet.row_numbers[is_kept_comment])
         sheet.notes.append(
-            f"{marked.sum():,} lines of comment are left out: "
-            f"{format_row_numbers(sheet.row_numbers[marked])}. --also-read comments reads them as data."
+            f"{is_kept_comment.sum():,} lines of comment are left out: {rows}. "
+            "--also-read comments reads them as data."
         )
-        kept &= ~comments
-    sheet = _keeping(sheet, kept & ~_repeated_names(sheet, names))
-    _refuse_short_rows(sheet, reading)
-    sheet = _named(sheet, names)
-    return _with_empty_rows(sheet, whole, ~has_cells, reading)
+        is_kept &= ~is_commented
+    return is_kept
 
 
-def _repeated_names(sheet: Sheet, names: list[str] | None) -> Array:
-    """The rows in which files that were joined have their header again."""
-    found, own = np.zeros(len(sheet), bool), without_trailing_blanks(names or [])
-    if len(own) < 2 or any(map(looks_numeric, own)):
-        return found
-    rows = np.flatnonzero(pc.is_in(sheet.columns[1], pa.array(list(filter(None, own)))).to_numpy())
-    for row in rows[:_MOST_REPEATS]:
-        [(number, cells)] = sheet.lines(slice(row, row + 1))
-        found[row] = without_trailing_blanks(cells) == own
-        if not found[row] and sorted(without_trailing_blanks(cells)) == sorted(own):
+def _remembered_footer(sheet: Sheet, finder: HeaderFinder, max_lines: int) -> int:
+    """Count the footer's lines, where a model's own data ended in `max_lines` of them.
+
+    This file may not, so the footer begins only at a line that is no data.
+    """
+    last_lines = sheet.lines(slice(max(0, len(sheet) - max_lines), None))
+    for index, (_, cells) in enumerate(last_lines):
+        if not finder.is_data(cells):
+            return len(last_lines) - index
+    return 0
+
+
+def _repeated_headers(sheet: Sheet, names: list[str] | None) -> Array:
+    """Mark the rows in which files that were joined have their header again."""
+    is_repeat = np.zeros(len(sheet), bool)
+    header = without_trailing_blanks(names or [])
+    if len(header) < 2 or any(map(looks_numeric, header)):
+        return is_repeat
+
+    # Only a row with one of the names in its second cell is looked at.
+    filled_names = pa.array([name for name in header if name])
+    candidates = np.flatnonzero(pc.is_in(sheet.columns[1], filled_names).to_numpy())
+    for row in candidates[:_MAX_CHECKED_REPEATS]:
+        [(row_number, padded_cells)] = sheet.lines(slice(row, row + 1))
+        cells = without_trailing_blanks(padded_cells)
+        if cells == header:
+            is_repeat[row] = True
+        elif sorted(cells) == sorted(header):
             raise FedkrError(
-                f"{sheet.source}, row {number} has the names again, in another order. Put each "
+                f"{sheet.source}, row {row_number} has the names again, in another order. Put each "
                 "part in a file of its own."
             )
-    if found.any():
-        sheet.notes.append(
-            f"the names come again, and are left out: {format_row_numbers(sheet.row_numbers[found])}."
-        )
-    return found
+
+    if is_repeat.any():
+        rows = format_row_numbers(sheet.row_numbers[is_repeat])
+        sheet.notes.append(f"the names come again, and are left out: {rows}.")
+    return is_repeat
 
 
-def _refuse_short_rows(sheet: Sheet, reading: ReadContext) -> None:
-    """Between runs of spaces a blank cell leaves no trace, and the later cells move left."""
-    if sheet.delimiter != " " or sheet.cells_per_line is None or reading.settings.delimiter:
+def _refuse_short_rows(sheet: Sheet, context: ReadContext) -> None:
+    """Raise an error for a short row of numbers, where spaces were guessed to be the delimiter.
+
+    Between runs of spaces a blank cell leaves no trace, and the later cells move left.
+    """
+    if sheet.delimiter != " " or sheet.cells_per_line is None or context.settings.delimiter:
         return
-    usual = np.bincount(sheet.cells_per_line, minlength=1).argmax()
-    for row in np.flatnonzero(sheet.cells_per_line < usual)[:_SAMPLE]:
-        [(number, cells)] = sheet.lines(slice(row, row + 1))
+
+    usual_width = np.bincount(sheet.cells_per_line, minlength=1).argmax()
+    short_rows = np.flatnonzero(sheet.cells_per_line < usual_width)
+    for row in short_rows[:_MAX_CHECKED_SHORT_ROWS]:
+        [(row_number, cells)] = sheet.lines(slice(row, row + 1))
         if 2 * sum(map(looks_numeric, cells)) >= sheet.cells_per_line[row]:
             raise FedkrError(
-                f"{sheet.source}, row {number} has fewer cells than the others, and spaces don't "
-                "show which is blank. Write NA there; or pass --delimiter space if it is always "
-                "the last, and --skip-rows or --skip-footer if that is no data."
+                f"{sheet.source}, row {row_number} has fewer cells than the others, and spaces "
+                "don't show which is blank. Write NA there; or pass --delimiter space if it is "
+                "always the last, and --skip-rows or --skip-footer if that is no data."
             )
 
 
-def _turned(sheet: Sheet, reading: ReadContext) -> Sheet:
-    """Lines are skipped before the turn, as the user counts them in the file."""
-    settings = reading.settings
-    if sheet.is_raw:
-        sheet = _keeping(sheet, _has_cells(sheet) & (sheet.row_numbers > settings.skip_rows))
-    sheet = sheet.select_rows(slice(max(0, len(sheet) - settings.skip_footer)))
-    if sheet.is_raw and len(sheet):
-        counts = np.sum([filled_mask(column[:_SAMPLE]) for column in sheet.columns], axis=0)
-        above = _comments(sheet, reading)[:_SAMPLE] | (counts == 1)
-        if titles := int((above & (2 * counts < counts.max() + 1)).argmin()):
-            row = sheet.row_numbers[titles]
-            sheet.notes.append(f"the lines above row {row} are taken for a title, and left out.")
-            sheet = sheet.select_rows(slice(titles, None))
-    return transpose_sheet(sheet)
+def _with_names(sheet: Sheet, names: list[str] | None) -> Sheet:
+    """Put the names above the data rows, and refuse rows of text that have too many cells."""
+    if sheet.cells_per_line is None:
+        n_data_columns = len(sheet.columns)
+    else:
+        n_data_columns = int(sheet.cells_per_line.max(initial=0))
+    n_columns = max(n_data_columns, len(names or ()))
+    sheet = replace(sheet, columns=sheet.columns[:n_columns], is_raw=False)
+
+    if sheet.cells_per_line is None or not len(sheet):
+        if names:
+            names = (names + [""] * n_columns)[: len(sheet.columns)]
+        return replace(sheet, names=names)
+
+    if names is None:
+        usual_width = int(np.bincount(sheet.cells_per_line).argmax())
+    else:
+        usual_width = len(names)
+    is_long = np.zeros(len(sheet), bool)
+    for column in sheet.columns[usual_width:]:
+        is_long |= filled_mask(column)
+
+    if is_long.any():
+        if names is not None and n_columns == usual_width + 1 and _has_row_names(sheet):
+            return replace(sheet, names=["", *names], has_row_names=True)
+        if names is not None or _are_strays(sheet, is_long, usual_width):
+            raise _long_row_error(sheet, is_long, has_header=names is not None)
+
+    if names:
+        names = names + [""] * (n_columns - usual_width)
+    return replace(sheet, names=names)
 
 
-def _with_empty_rows(sheet: Sheet, whole: Sheet, empty: Array, reading: ReadContext) -> Sheet:
-    """Rows of empty cells amid the data keep their places for a model. Blank lines are no rows."""
-    if not len(sheet) or not empty.any():
+def _has_row_names(sheet: Sheet) -> bool:
+    """Say whether the first column holds row names, to which R gives no heading.
+
+    They differ from each other, and are words, quoted or counted.
+    """
+    first_column = sheet.columns[0]
+    if sheet.cells_per_line is None or sheet.cells_per_line.min() < len(sheet.columns):
+        return False
+    if pc.count_distinct(first_column).as_py() < len(first_column):
+        return False
+
+    cells = first_column[:ROW_NAME_SAMPLE_ROWS].to_pylist()
+    are_counted = cells == [str(number) for number in range(1, len(cells) + 1)]
+    return are_counted or sheet.quotes_first_cells or not all(map(looks_numeric, cells))
+
+
+def _are_strays(sheet: Sheet, is_long: Array, usual_width: int) -> bool:
+    """Say whether the long rows are mistakes, and not the full rows of a file with gaps.
+
+    Some files leave off the gaps at the end of a row, so that their complete rows are the longest.
+    """
+    if is_long.mean() < _MAX_STRAY_SHARE:
+        return True
+    usual_columns = sheet.columns[:usual_width]
+    return not all(filled_mask(column.filter(is_long)).all() for column in usual_columns)
+
+
+def _long_row_error(sheet: Sheet, is_long: Array, has_header: bool) -> FedkrError:
+    row_number = sheet.row_numbers[is_long.argmax()]
+    expected = "the header has names" if has_header else "the other rows"
+    if sheet.delimiter == "\t":
+        hint = "If runs of tabs or spaces set the columns apart, pass --delimiter space."
+    else:
+        hint = f"Quote values that hold {sheet.delimiter!r}, or pass --delimiter."
+    return FedkrError(f"{sheet.source}, row {row_number} has more cells than {expected}. {hint}")
+
+
+def _restore_empty_rows(
+    sheet: Sheet, raw_sheet: Sheet, is_empty: Array, context: ReadContext
+) -> Sheet:
+    """Put back the rows of empty cells amid the data, for a model or under --also-read empty.
+
+    Otherwise they get a note. `is_empty` marks rows of `raw_sheet`. A blank line, which has no
+    delimiter, is no row.
+    """
+    if not len(sheet) or not is_empty.any():
         return sheet
-    numbers, (first, last) = whole.row_numbers, sheet.row_numbers[[0, -1]]
-    empty = empty & (numbers > first) & (numbers < last)
-    empty &= True if whole.cells_per_line is None else whole.cells_per_line > 1
-    if not empty.any():
+
+    raw_numbers = raw_sheet.row_numbers
+    is_amid_data = (raw_numbers > sheet.row_numbers[0]) & (raw_numbers < sheet.row_numbers[-1])
+    is_empty_row = is_empty & is_amid_data
+    if raw_sheet.cells_per_line is not None:
+        is_empty_row &= raw_sheet.cells_per_line > 1
+    if not is_empty_row.any():
         return sheet
-    if reading.model_schema is None and not reading.settings.also_reads("empty"):
-        sheet.notes.append(f"empty rows are left out: {format_row_numbers(numbers[empty])}.")
+
+    if context.model_schema is None and not context.settings.also_reads("empty"):
+        rows = format_row_numbers(raw_numbers[is_empty_row])
+        sheet.notes.append(f"empty rows are left out: {rows}.")
         return sheet
-    rows = whole.select_rows(empty | np.isin(numbers, sheet.row_numbers))
-    columns = rows.columns[: len(sheet.columns)]
+
+    restored = raw_sheet.select_rows(is_empty_row | np.isin(raw_numbers, sheet.row_numbers))
     return replace(
         sheet,
-        columns=columns,
-        row_numbers=rows.row_numbers,
-        native_numbers=rows.native_numbers,
+        columns=restored.columns[: len(sheet.columns)],
+        row_numbers=restored.row_numbers,
+        native_numbers=restored.native_numbers,
         cells_per_line=None,
     )
 
 
-def _keeping(sheet: Sheet, kept: Array) -> Sheet:
-    """Without a copy, if the rows lie together."""
-    rows = np.flatnonzero(kept)
-    together = len(rows) and rows[-1] - rows[0] + 1 == len(rows)
-    return sheet.select_rows(slice(rows[0], rows[-1] + 1) if together else kept)
+def _without_footer(sheet: Sheet, n_footer_rows: int) -> Sheet:
+    return sheet.select_rows(slice(max(0, len(sheet) - n_footer_rows)))
 
 
-def _has_cells(sheet: Sheet) -> Array:
-    found = np.zeros(len(sheet), bool)
+def _keep_rows(sheet: Sheet, is_kept: Array) -> Sheet:
+    """Select the marked rows, without a copy if they lie together."""
+    rows = np.flatnonzero(is_kept)
+    if len(rows) and rows[-1] - rows[0] + 1 == len(rows):
+        return sheet.select_rows(slice(rows[0], rows[-1] + 1))
+    return sheet.select_rows(is_kept)
+
+
+def _filled_rows(sheet: Sheet) -> Array:
+    """Mark the rows that have any filled cell. Each column is read only in the rows still open."""
+    is_filled = np.zeros(len(sheet), bool)
     for column in sheet.columns:
-        if not len(open_rows := np.flatnonzero(~found)):
+        open_rows = np.flatnonzero(~is_filled)
+        if not len(open_rows):
             break
-        found[open_rows] = filled_mask(
-            column if len(open_rows) == len(sheet) else column.take(open_rows)
-        )
-    return found
+        cells = column if len(open_rows) == len(sheet) else column.take(open_rows)
+        is_filled[open_rows] = filled_mask(cells)
+    return is_filled
 
 
-def _comments(sheet: Sheet, reading: ReadContext) -> Array:
-    if reading.settings.also_reads("comments"):
+def _commented_rows(sheet: Sheet, context: ReadContext) -> Array:
+    """Mark the rows that begin with a comment mark, or none under --also-read comments."""
+    if context.settings.also_reads("comments"):
         return np.zeros(len(sheet), bool)
-    starts = pc.utf8_slice_codeunits(sheet.columns[0], 0, 1)
-    marked = pc.is_in(starts, pa.array(list("#%/"))).to_numpy().copy()
-    marked[marked] = list(map(is_comment, sheet.columns[0].filter(marked).to_pylist()))
-    return marked
 
+    # Arrow sifts by the first character, so that Python sees only a few cells.
+    first_column = sheet.columns[0]
+    first_characters = pc.utf8_slice_codeunits(first_column, 0, 1)
+    may_be_comment = pc.is_in(first_characters, pa.array(list("#%/"))).to_numpy()
 
-def _remembered_footer(sheet: Sheet, first: HeaderFinder, lines: int) -> int:
-    """The model's own data ended in so many other lines. This file may not."""
-    last = [cells for _, cells in sheet.lines(slice(max(0, len(sheet) - lines), None))]
-    return next((len(last) - at for at, cells in enumerate(last) if not first.is_data(cells)), 0)
-
-
-def _named(sheet: Sheet, names: list[str] | None) -> Sheet:
-    cells = (
-        int(sheet.cells_per_line.max(initial=0))
-        if sheet.cells_per_line is not None
-        else len(sheet.columns)
-    )
-    width = max(cells, len(names or ()))
-    sheet = replace(sheet, columns=sheet.columns[:width], is_raw=False)
-    if sheet.cells_per_line is None or not len(sheet):
-        return replace(sheet, names=names and (names + [""] * width)[: len(sheet.columns)])
-    usual = len(names) if names is not None else int(np.bincount(sheet.cells_per_line).argmax())
-    beyond = np.zeros(len(sheet), bool)
-    for column in sheet.columns[usual:]:
-        beyond |= filled_mask(column)
-    if names is not None and width == usual + 1 and beyond.any() and _has_row_names(sheet):
-        return replace(sheet, names=["", *names], has_row_names=True)
-    if beyond.any() and (names is not None or _are_strays(sheet, beyond, usual)):
-        than = "the header has names" if names is not None else "the other rows"
-        mend = f"Quote values that hold {sheet.delimiter!r}, or pass --delimiter."
-        if sheet.delimiter == "\t":
-            mend = "If runs of tabs or spaces set the columns apart, pass --delimiter space."
-        row = sheet.row_numbers[beyond.argmax()]
-        raise FedkrError(f"{sheet.source}, row {row} has more cells than {than}. {mend}")
-    return replace(sheet, names=names and names + [""] * (width - usual))
-
-
-def _are_strays(sheet: Sheet, beyond: Array, usual: int) -> bool:
-    """As opposed to the full rows of a file that leaves off its rows' last gaps."""
-    if beyond.mean() < 0.2:
-        return True
-    return not all(filled_mask(column.filter(beyond)).all() for column in sheet.columns[:usual])
-
-
-def _has_row_names(sheet: Sheet) -> bool:
-    """R gives them no heading. They differ from each other, and are words, quoted or counted."""
-    first = sheet.columns[0]
-    if sheet.cells_per_line is None or sheet.cells_per_line.min() < len(sheet.columns):
-        return False
-    if pc.count_distinct(first).as_py() < len(first):
-        return False
-    cells = first[:1000].to_pylist()
-    counted = cells == [str(number) for number in range(1, len(cells) + 1)]
-    return counted or sheet.quotes_first_cells or not all(map(looks_numeric, cells))
+    is_commented = np.zeros(len(sheet), bool)
+    first_cells = first_column.filter(may_be_comment).to_pylist()
+    is_commented[may_be_comment] = list(map(is_comment, first_cells))
+    return is_commented
