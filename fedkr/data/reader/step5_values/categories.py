@@ -1,4 +1,4 @@
-"""Columns of words or codes: levels, labels, sites and groups."""
+"""Read columns of words or codes: levels, labels, sites and groups."""
 
 import hashlib
 from collections import Counter, defaultdict
@@ -16,76 +16,117 @@ from fedkr.data.reader.step5_values.na_codes import NaCodes
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_LEVELS
 
-_LONGEST = 200
+# Longer words are cut to this length, since NumPy gives every row room for the longest word.
+_MAX_WORD_CHARACTERS = 200
+
+# A word that is cut ends in so many hexadecimal digits of its hash, which keep long words apart.
+_HASH_CHARACTERS = 16
 
 
-def distinct_words(sheet: Sheet, at: int) -> tuple[list[str], Array]:
-    """The column's values, tidied, and each row's index among them."""
-    column = sheet.columns[at]
-    if pa.types.is_dictionary(column.type) and column.num_chunks:  # its text is never unpacked
-        coded = column.unify_dictionaries().combine_chunks()
-        values = cells_as_text(coded.dictionary)
-    else:
-        coded = sheet.column_text(at).combine_chunks().dictionary_encode()
-        values = coded.dictionary
-    values = pc.utf8_normalize(pc.utf8_trim_whitespace(values), "NFC")
-    # 3.0 at one site is the 3 of another.
-    values = pc.replace_substring_regex(values, r"^(-?\d+)[.,]0{1,2}$", r"\1")
-    index = coded.indices.cast(pa.int64()).fill_null(len(values)).to_numpy()
-    return [*map(_shortened, values.fill_null("").to_pylist()), ""], index
-
-
-def _shortened(word: str) -> str:
-    """Every row gets room for the longest word. A hash keeps the long ones apart."""
-    if len(word) <= _LONGEST:
-        return word
-    return f"{word[: _LONGEST - 17]}…{hashlib.sha256(word.encode()).hexdigest()[:16]}"
-
-
-def read_words(sheet: Sheet, at: int) -> Array:
-    words, index = distinct_words(sheet, at)
-    return np.array(_labelled(sheet, at, words), str)[index]
-
-
-def _labelled(sheet: Sheet, at: int, words: list[str]) -> list[str]:
-    """A statistics package keeps codes in the cells, and their labels apart."""
-    if not (labels := sheet.value_labels.get(at)):
-        return words
-    uses = Counter(level_key(label) for label in labels.values())
-    apart = {
-        c: f"{v} ({c:g})" if uses[level_key(v)] > 1 and v.strip() else v for c, v in labels.items()
-    }
-    return [word and _shortened(apart.get(float(word), word).strip() or word) for word in words]
+def read_words(sheet: Sheet, index: int) -> Array:
+    """Return a column as tidied text, of shape (n_rows,), with empty text for a blank."""
+    cells, cell_of_row = _distinct_cells(sheet, index)
+    words = _with_value_labels(sheet, index, cells)
+    return np.array(words, str)[cell_of_row]
 
 
 def read_levels(
-    sheet: Sheet, at: int, codes: NaCodes, reading: ReadContext
+    sheet: Sheet, index: int, na_codes: NaCodes, context: ReadContext
 ) -> tuple[Array, tuple[str, ...], str]:
-    """Each row's index among the levels, or NaN; the levels; and any word taken for a gap."""
-    cells, index = distinct_words(sheet, at)
-    words, exact, gap = _labelled(sheet, at, cells), reading.exact_levels, ""
-    spellings: dict[str, Counter[str]] = defaultdict(Counter)
-    keys: list[str | None] = []
-    counts = np.bincount(index, minlength=len(words)).tolist()
-    for cell, word, rows in zip(cells, words, counts, strict=True):
-        entries = codes.entries_for(cell) | codes.entries_for(word) if rows else set()
-        sheet.matched_na_entries.update(entries)
-        usual = not exact and is_gap_word(word)
-        gap = word if usual and rows and word and not entries else gap
-        keys.append(level_key(word, exact) if rows and word and not (usual or entries) else None)
-        if (key := keys[-1]) is not None:
-            spellings[key][" ".join(word.split())] += rows
-    if len(spellings) > MAX_LEVELS and reading.model_schema is None:
+    """Read a categorical column, and return its values, its levels, and any word taken for a gap.
+
+    The values have shape (n_rows,), and hold each row's index among the levels, or NaN for a gap.
+    The word is one such as NA, which might be a level, or else empty text.
+    """
+    cells, cell_of_row = _distinct_cells(sheet, index)
+    words = _with_value_labels(sheet, index, cells)
+    row_counts = np.bincount(cell_of_row, minlength=len(words)).tolist()
+    exact = context.exact_levels
+
+    # Several spellings may share a level's key. A distinct cell without a key is a gap.
+    key_by_cell: dict[int, str] = {}
+    spellings_by_key: dict[str, Counter[str]] = defaultdict(Counter)
+    gap_word = ""
+    for i, (cell, word, n_rows) in enumerate(zip(cells, words, row_counts, strict=True)):
+        if not n_rows:
+            continue
+        na_entries = na_codes.entries_for(cell) | na_codes.entries_for(word)
+        sheet.matched_na_entries.update(na_entries)
+        if na_entries or not word:
+            continue
+        if not exact and is_gap_word(word):
+            gap_word = word
+            continue
+        key = level_key(word, exact)
+        key_by_cell[i] = key
+        spelling = " ".join(word.split())
+        spellings_by_key[key][spelling] += n_rows
+
+    title = sheet.title(index)
+    if len(spellings_by_key) > MAX_LEVELS and context.model_schema is None:
         raise FedkrError(
-            f"{sheet.source}, column {sheet.title(at)!r} has {len(spellings):,} levels, past the "
+            f"{sheet.source}, column {title!r} has {len(spellings_by_key):,} levels, past the "
             f"limit of {MAX_LEVELS}. Merge some, or leave it out with --exclude."
         )
-    numbers = {key: number for number, key in enumerate(sorted(spellings))}
-    found = np.array([np.nan if key is None else numbers[key] for key in keys], float)
-    sheet.notes.extend(merged_spelling_notes(sheet.title(at), spellings.values()))
-    if gap:
+    sheet.notes.extend(merged_spelling_notes(title, spellings_by_key.values()))
+    if gap_word:
         sheet.notes.append(
-            f"{gap!r} in {sheet.title(at)!r} is taken for a gap. If it is a level, pass "
-            "--exact-levels."
+            f"{gap_word!r} in {title!r} is taken for a gap. If it is a level, pass --exact-levels."
         )
-    return found[index], tuple(commonest_spelling(spellings[key]) for key in numbers), gap
+
+    level_by_key = {key: level for level, key in enumerate(sorted(spellings_by_key))}
+    level_of_cell = np.full(len(cells), np.nan)
+    level_of_cell[list(key_by_cell)] = [level_by_key[key] for key in key_by_cell.values()]
+    levels = tuple(commonest_spelling(spellings_by_key[key]) for key in level_by_key)
+    return level_of_cell[cell_of_row], levels, gap_word
+
+
+def _distinct_cells(sheet: Sheet, index: int) -> tuple[list[str], Array]:
+    """Return a column's distinct cells as tidied text, and each row's index among them.
+
+    Two may be the same once they are tidied. The last is empty text, for the nulls.
+    """
+    column = sheet.columns[index]
+    if pa.types.is_dictionary(column.type) and column.num_chunks:  # its text is never unpacked
+        encoded = column.unify_dictionaries().combine_chunks()
+        cells = cells_as_text(encoded.dictionary)
+    else:
+        encoded = sheet.column_text(index).combine_chunks().dictionary_encode()
+        cells = encoded.dictionary
+
+    cells = pc.utf8_normalize(pc.utf8_trim_whitespace(cells), "NFC")
+    # 3.0 at one site is the 3 of another.
+    cells = pc.replace_substring_regex(cells, r"^(-?\d+)[.,]0{1,2}$", r"\1")
+
+    cell_of_row = encoded.indices.cast(pa.int64()).fill_null(len(cells)).to_numpy()
+    words = [_shortened(word) for word in cells.fill_null("").to_pylist()]
+    return [*words, ""], cell_of_row
+
+
+def _with_value_labels(sheet: Sheet, index: int, cells: list[str]) -> list[str]:
+    """Replace codes by their labels, which a statistics package keeps apart from the cells."""
+    labels = sheet.value_labels.get(index)
+    if not labels:
+        return cells
+
+    # Codes that share a label stay apart, as in "other (8)" and "other (9)".
+    n_uses = Counter(level_key(label) for label in labels.values())
+    distinct_labels = {}
+    for code, label in labels.items():
+        is_shared = n_uses[level_key(label)] > 1 and label.strip()
+        distinct_labels[code] = f"{label} ({code:g})" if is_shared else label
+
+    def labelled(cell: str) -> str:
+        label = distinct_labels.get(float(cell), cell).strip()
+        return _shortened(label or cell)
+
+    return [labelled(cell) if cell else "" for cell in cells]
+
+
+def _shortened(word: str) -> str:
+    """Cut a long word, and end it in a hash of the whole."""
+    if len(word) <= _MAX_WORD_CHARACTERS:
+        return word
+
+    ending = "…" + hashlib.sha256(word.encode()).hexdigest()[:_HASH_CHARACTERS]
+    return word[: _MAX_WORD_CHARACTERS - len(ending)] + ending

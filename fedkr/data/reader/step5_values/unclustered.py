@@ -1,4 +1,4 @@
-"""Columns that are read, but not clustered: the label, and those of --describe."""
+"""Read the columns that are not clustered: the label, and those of --describe."""
 
 from dataclasses import replace
 
@@ -16,49 +16,65 @@ from fedkr.data.reader.step5_values.numbers import parse_columns, read_features
 from fedkr.data.row_checks import check_values
 
 
-def read_labels(sheet: Sheet, at: int, reading: ReadContext) -> Array:
-    """Each row's class, and empty text for a row that has none."""
-    words, index = np.unique(read_words(sheet, at), return_inverse=True)
-    codes, gaps = find_na_codes(sheet, [at], reading)[at], list[str]()
+def read_labels(sheet: Sheet, index: int, context: ReadContext) -> Array:
+    """Return each row's class, of shape (n_rows,), with empty text for a row that has none."""
+    words, word_of_row = np.unique(read_words(sheet, index), return_inverse=True)
+    na_codes = find_na_codes(sheet, [index], context)[index]
+
+    gap_words = []
     for word in filter(None, words.tolist()):
-        sheet.matched_na_entries.update(entries := codes.entries_for(word))
-        if entries or (is_gap_word(word) and not reading.exact_levels):
-            gaps.append(word)
-    labels = np.where(np.isin(words, gaps), "", words)[index]
-    if lacking := np.count_nonzero(labels == ""):
-        taken = f" That takes {', '.join(map(repr, gaps))} for no label." if gaps else ""
-        sheet.notes.append(f"{lacking:,} rows have no label, and are not scored.{taken}")
+        na_entries = na_codes.entries_for(word)
+        sheet.matched_na_entries.update(na_entries)
+        if na_entries or (is_gap_word(word) and not context.exact_levels):
+            gap_words.append(word)
+    labels = np.where(np.isin(words, gap_words), "", words)[word_of_row]
+
+    if n_unlabelled := np.count_nonzero(labels == ""):
+        note = f"{n_unlabelled:,} rows have no label, and are not scored."
+        if gap_words:
+            note += f" That takes {', '.join(map(repr, gap_words))} for no label."
+        sheet.notes.append(note)
     return labels
 
 
 def read_described(
-    sheet: Sheet, roles: ColumnRoles, reading: ReadContext
+    sheet: Sheet, roles: ColumnRoles, context: ReadContext
 ) -> tuple[dict[str, Array], list[BadColumn]]:
-    """By title: numbers with NaN for a gap, or words with empty text. And the columns at fault.
+    """Return the columns of --describe by title, and the bad ones among them.
 
-    A column of words needs no --categorical. One of numbers with a few words is at fault.
+    Each has shape (n_rows,), and holds numbers with NaN for a gap, or words with empty text. A
+    column of words needs no --categorical. One of numbers with a few words is bad.
     """
     if not roles.described:
         return {}, []
-    numeric = [at for at in roles.described if at not in roles.categorical]
-    tried = parse_columns(replace(sheet, notes=[]), ColumnRoles(numeric), reading)
-    worded = roles.categorical | {
-        at
-        for at, column in zip(numeric, tried, strict=True)
-        if column.bad_column
-        and column.bad_column.n_bad_cells
-        and not column.bad_column.mostly_numbers
-    }
-    # Beside the clustered columns, whose decimal mark may settle these columns' own.
-    both = ColumnRoles([*roles.described, *roles.features], worded)
-    x, columns = read_features(sheet, both, reading)
-    found = {}
+
+    # They are read beside the clustered columns, whose decimal mark may settle their own.
+    categorical = roles.categorical | _described_columns_of_words(sheet, roles, context)
+    both_roles = ColumnRoles([*roles.described, *roles.features], categorical)
+    x, columns = read_features(sheet, both_roles, context)
+
+    described = {}
     for title, values, column in zip(roles.described.values(), x.T, columns, strict=False):
         if column.levels is None:
-            numbers = sheet.row_numbers
-            check_values(values[:, None], sheet.source, [title], None, numbers.item)
-            found[title] = np.where(np.isfinite(values), values, np.nan)
+            check_values(values[:, None], sheet.source, [title], None, sheet.row_numbers.item)
+            described[title] = np.where(np.isfinite(values), values, np.nan)
         else:
-            index = np.nan_to_num(values, nan=-1).astype(int)
-            found[title] = np.array([*column.levels, ""])[index]
-    return found, [column.bad_column for column in columns[: len(found)] if column.bad_column]
+            # A gap gets the index -1, and so the empty text at the end.
+            level_of_row = np.nan_to_num(values, nan=-1).astype(int)
+            described[title] = np.array([*column.levels, ""])[level_of_row]
+
+    bad_columns = [column.bad_column for column in columns[: len(described)] if column.bad_column]
+    return described, bad_columns
+
+
+def _described_columns_of_words(sheet: Sheet, roles: ColumnRoles, context: ReadContext) -> set[int]:
+    """Find the columns of --describe that hold mostly words, by trying them as numbers."""
+    indices = [index for index in roles.described if index not in roles.categorical]
+    columns = parse_columns(replace(sheet, notes=[]), ColumnRoles(indices), context)
+
+    columns_of_words = set()
+    for index, column in zip(indices, columns, strict=True):
+        bad = column.bad_column
+        if bad and bad.n_bad_cells and not bad.mostly_numbers:
+            columns_of_words.add(index)
+    return columns_of_words
