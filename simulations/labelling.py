@@ -18,13 +18,12 @@ from fedkr.data.loading import named_datasets
 from fedkr.data.loading.for_model import EncodedFeatures, encode_for_model, read_context_for_model
 from fedkr.data.loading.sources import data_path, list_site_files
 from fedkr.data.names import column_key
-from fedkr.data.reader.driver import open_file, to_table
+from fedkr.data.reader.driver import open_file, sheet_to_table, to_table
 from fedkr.data.reader.shared.context import ReadContext
 from fedkr.data.reader.shared.findings import EmptyFileError
 from fedkr.data.reader.shared.sheet import Sheet, arrow_if_else
 from fedkr.data.reader.step3_header.array_rows import as_feature_rows
 from fedkr.data.reader.step4_roles.roles import find_roles
-from fedkr.data.reader.step5_values.assembly import sheet_to_table
 from fedkr.data.table import Table
 from fedkr.estimators.base import BaseClusterer
 from fedkr.estimators.loading import restore_estimator

@@ -1,7 +1,12 @@
-"""A short cut through steps 2 and 3, for a large and regular text file.
+"""Take a short cut through steps 2 and 3, for a large and regular text file.
 
-All the steps run on a sample. Arrow then reads the rest, with the numbers as numbers at once.
-At the first line that is not as the sample promised, the file is left to the long way.
+The long way holds every cell as text until step 5, which takes twice as long or more (see
+"Reading a table" in docs/benchmarks.md). Arrow can parse numbers while it cuts the lines, but it
+must be told which columns hold them, and with which decimal mark.
+
+So this is the one place where steps run twice. Steps 2 to 5 run on the first lines, to learn those
+facts. Arrow then reads the whole file, and the driver goes on with step 4 as usual. At the first
+line that is not as the sample promised, the file is left to the long way.
 """
 
 from collections import deque
@@ -23,111 +28,180 @@ from fedkr.data.reader.step4_roles.roles import find_roles
 from fedkr.data.reader.step5_values.numbers import ParsedColumn, parse_columns
 from fedkr.errors import FedkrError
 
-MIN_LARGE_BYTES = 2**21  # bytes
-_NO_MARK = "\x01"  # so that only whole numbers are read
+# The driver tries the short cut from this size on. The smaller a file is, the larger is the
+# share of it that the sample reads twice.
+MIN_LARGE_BYTES = 2**21
+
+# A decimal mark that no number has, so that Arrow reads only whole numbers.
+_NO_MARK = "\x01"
 
 
-def try_read_large_text(source: SourceFile, reading: ReadContext) -> Sheet | None:
-    footer = reading.settings.skip_footer or reading.model_settings.skip_footer
-    if footer or reading.settings.transpose or source.path.stat().st_size < MIN_LARGE_BYTES:
+def try_read_large_text(source: SourceFile, context: ReadContext) -> Sheet | None:
+    """Return the sheet that steps 2 and 3 would give, but with its numbers parsed already.
+
+    The result is None if the file must go the long way.
+    """
+    settings = context.settings
+    if settings.skip_footer or context.model_settings.skip_footer or settings.transpose:
         return None
+
     try:
-        head = apply_header(text.read_sample(source, reading), reading)
-        if not len(head):
-            return None
-        roles = find_roles(replace(head, notes=[]), reading)
-        columns = parse_columns(head, roles, reading)
-        if any(column.bad_column for column in columns) or not (
-            mark := _mark(head, columns, reading)
-        ):
-            return None
-        pairs = zip(roles.features, columns, strict=True)
-        numeric = {
-            at
-            for at, c in pairs
-            if not c.quantities and (c.decimal_style or c.ambiguous_cells is not None)
-        }
-        return _read_rest(source, reading, head, numeric, mark)
+        return _read_as_sampled(source, context)
     except (FedkrError, UnicodeError, LookupError):
-        return None  # the long way finds it again, and knows the whole story
+        return None  # the long way meets the fault again, and can report all the others too
 
 
-def _mark(head: Sheet, columns: list[ParsedColumn], reading: ReadContext) -> str | None:
+def _read_as_sampled(source: SourceFile, context: ReadContext) -> Sheet | None:
+    """Run steps 2 to 5 on the first lines, and read the file as they suggest."""
+    sample = apply_header(text.read_sample(source, context), context)
+    if not len(sample):
+        return None
+
+    roles = find_roles(replace(sample, notes=[]), context)
+    columns = parse_columns(sample, roles, context)
+    if any(column.bad_column for column in columns):
+        return None
+
+    decimal_mark = _decimal_mark(sample, columns, context)
+    if decimal_mark is None:
+        return None
+
+    numeric_columns = {
+        index
+        for index, column in zip(roles.features, columns, strict=True)
+        if _holds_bare_numbers(column)
+    }
+    return _read_rest(source, context, sample, numeric_columns, decimal_mark)
+
+
+def _holds_bare_numbers(column: ParsedColumn) -> bool:
+    """Say whether a column's cells are numbers alone, and not quantities, levels or booleans."""
+    if column.quantities:
+        return False
+    return bool(column.decimal_style) or column.ambiguous_cells is not None
+
+
+def _decimal_mark(sample: Sheet, columns: list[ParsedColumn], context: ReadContext) -> str | None:
+    """Return the decimal mark for Arrow, or None if no one mark can serve."""
     styles = {column.decimal_style for column in columns} - {None}
     if styles == {"comma"}:
-        return "," if head.delimiter != "," else None
-    if styles == {"point"} or (
-        not styles and head.delimiter == "," and reading.model_settings.decimal != "comma"
-    ):
+        return "," if sample.delimiter != "," else None
+    if styles == {"point"}:
         return "."
-    return None if styles else _NO_MARK
+    if styles:
+        return None
+
+    if sample.delimiter == "," and context.model_settings.decimal != "comma":
+        return "."
+    return _NO_MARK
 
 
 def _read_rest(
-    source: SourceFile, reading: ReadContext, head: Sheet, numeric: set[int], mark: str
+    source: SourceFile,
+    context: ReadContext,
+    sample: Sheet,
+    numeric_columns: set[int],
+    decimal_mark: str,
 ) -> Sheet | None:
-    types = [pa.float64() if at in numeric else pa.string() for at in range(len(head.columns))]
-    # Any other code takes the long way, which can tell whether some cell holds it.
-    words = [
-        *MISSING_WORDS,
-        *(w for w in head.matched_na_entries if "=" not in w and not looks_numeric(w)),
+    """Parse all data rows with Arrow, or return None if any line is unlike the sample's."""
+    types = [
+        pa.float64() if index in numeric_columns else pa.string()
+        for index in range(len(sample.columns))
     ]
-    gaps = sorted({form for word in [*words, "NaN"] for form in (word, word.upper(), word.title())})
-    cut = partial(
+    parse_block = partial(
         text.parse_with_arrow,
-        delimiter=head.delimiter,
+        delimiter=sample.delimiter,
         types=types,
-        null_values=gaps,
-        decimal_point=mark,
+        null_values=_gap_spellings(sample),
+        decimal_point=decimal_mark,
     )
-    first, parts, rows = int(head.row_numbers[0]), [], 0
-    for part in _in_threads(cut, _blocks_from(source, reading, first)):
+
+    first_line = int(sample.row_numbers[0])
+    parts = []
+    n_rows = 0
+    for part in _parse_in_threads(parse_block, _blocks_from_line(source, context, first_line)):
         if part is None:
             return None
         parts.append(part)
-        check_cell_count(source.name, rows := rows + part.num_rows, len(types))
+        n_rows += part.num_rows
+        check_cell_count(source.name, n_rows, len(types))
+
     columns = pa.concat_tables(parts).columns
     if _may_have_other_lines(columns):
         return None
-    return replace(
-        head, columns=columns, row_numbers=np.arange(first, first + rows), cells_per_line=None
-    )
+
+    row_numbers = np.arange(first_line, first_line + n_rows)
+    return replace(sample, columns=columns, row_numbers=row_numbers, cells_per_line=None)
 
 
-def _blocks_from(source: SourceFile, reading: ReadContext, line: int) -> Iterator[bytes]:
-    """From that line on, without the empty lines at the file's end."""
-    blocks = text.utf8_blocks(source, dialect.candidate_encodings(source, reading)[0])
-    last = next(blocks).split(b"\n", line - 1)[-1]
+def _gap_spellings(sample: Sheet) -> list[str]:
+    """List the cells that Arrow should take for a gap, each in its usual spellings.
+
+    Of the words of --na, only those for all columns that the sample holds are among them. Any
+    other sends the file the long way, which can tell whether some cell holds it.
+    """
+    na_words = [
+        entry
+        for entry in sample.matched_na_entries
+        if "=" not in entry and not looks_numeric(entry)
+    ]
+    spellings = set()
+    for word in [*MISSING_WORDS, *na_words, "NaN"]:
+        spellings |= {word, word.upper(), word.title()}
+    return sorted(spellings)
+
+
+def _blocks_from_line(source: SourceFile, context: ReadContext, first_line: int) -> Iterator[bytes]:
+    """Yield blocks of lines from that line on, without the empty lines at the file's end."""
+    encoding = dialect.candidate_encodings(source, context)[0]
+    blocks = text.utf8_blocks(source, encoding)
+
+    # Each block is held back until it is known not to be the last.
+    held_back = next(blocks).split(b"\n", first_line - 1)[-1]
     for block in blocks:
         if block.isspace():
-            last += block
+            held_back += block
         else:
-            yield last
-            last = block
-    yield last.rstrip(b"\n") + b"\n"
+            yield held_back
+            held_back = block
+    yield held_back.rstrip(b"\n") + b"\n"
 
 
-def _in_threads(
-    work: Callable[[bytes], pa.Table | None], blocks: Iterator[bytes]
+def _parse_in_threads(
+    parse_block: Callable[[bytes], pa.Table | None], blocks: Iterator[bytes]
 ) -> Iterator[pa.Table | None]:
-    """In order, and only a few blocks ahead, so that the file is never all in memory."""
-    with ThreadPoolExecutor(ahead := pa.cpu_count()) as pool:
-        waiting = deque(pool.submit(work, block) for block in islice(blocks, ahead))
-        while waiting:
-            waiting.extend(pool.submit(work, block) for block in islice(blocks, 1))
-            yield waiting.popleft().result()
+    """Yield the parsed blocks in order.
+
+    The threads work only a few blocks ahead, so that the file's text is never all in memory.
+    """
+    n_threads = pa.cpu_count()
+    with ThreadPoolExecutor(n_threads) as pool:
+        pending = deque(pool.submit(parse_block, block) for block in islice(blocks, n_threads))
+        while pending:
+            if (next_block := next(blocks, None)) is not None:
+                pending.append(pool.submit(parse_block, next_block))
+            yield pending.popleft().result()
 
 
 def _may_have_other_lines(columns: list[pa.ChunkedArray]) -> bool:
-    """A row with no number may be an empty line or a comment, which only its text can tell."""
-    numbers = [column for column in columns if not is_text(column)]
-    if not numbers:
+    """Say whether some row could be an empty line or a comment.
+
+    A row with no number may be either, which only its text can tell.
+    """
+    numeric_columns = [column for column in columns if not is_text(column)]
+    if not numeric_columns:
         return True
-    if not all(column.null_count for column in numbers):
+    if not all(column.null_count for column in numeric_columns):
         return False
-    empty = np.ones(len(numbers[0]), bool)
-    for column in numbers:
-        empty &= column.is_null().to_numpy()
-    texts = [column.filter(empty) for column in columns[:1] if is_text(column)]
-    named = [filled_mask(cells).all() and "#" not in "".join(cells.to_pylist()) for cells in texts]
-    return bool(empty.any()) and not any(named)
+
+    has_no_number = np.ones(len(numeric_columns[0]), bool)
+    for column in numeric_columns:
+        has_no_number &= column.is_null().to_numpy()
+    if not has_no_number.any():
+        return False
+
+    # Such rows are data after all if each begins with a name, and none with a comment mark.
+    if not is_text(columns[0]):
+        return True
+    names = columns[0].filter(has_no_number)
+    return not filled_mask(names).all() or "#" in "".join(names.to_pylist())

@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fedkr.data.reader.driver import open_file
+from fedkr.data.reader.driver import open_file, sheet_to_table
 from fedkr.data.reader.shared.context import ReadContext
 from fedkr.data.reader.shared.sheet import Sheet
-from fedkr.data.reader.step5_values.assembly import sheet_to_table
 from fedkr.errors import FedkrError
 from fedkr.settings import ReadSettings
 from fedkr.storage.atomic import is_pipe_or_device

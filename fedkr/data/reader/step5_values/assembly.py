@@ -1,101 +1,100 @@
-"""Steps 4 to 6 for a sheet: its roles, its numbers, and the checks."""
-
-from itertools import islice
-
-import numpy as np
-import pyarrow.compute as pc
+"""Read each of a sheet's columns as its role says, and put them together as a `Table`."""
 
 from fedkr.core.model import Array
 from fedkr.data.persons import person_keys
 from fedkr.data.reader.shared.context import ReadContext
 from fedkr.data.reader.shared.findings import SheetFindings
-from fedkr.data.reader.shared.sheet import Sheet, is_text
+from fedkr.data.reader.shared.sheet import Sheet
 from fedkr.data.reader.shared.wording import cell_location
-from fedkr.data.reader.step4_roles.roles import ColumnRoles, find_roles
+from fedkr.data.reader.step4_roles.roles import ColumnRoles
 from fedkr.data.reader.step5_values.categories import read_words
 from fedkr.data.reader.step5_values.na_codes import unmatched_na_notes
 from fedkr.data.reader.step5_values.numbers import read_features
 from fedkr.data.reader.step5_values.unclustered import read_described, read_labels
-from fedkr.data.reader.step6_checks.checks import check_table
-from fedkr.data.reader.step6_checks.summary_rows import SUMMARY_WORD_PATTERN
 from fedkr.data.table import Table
 from fedkr.errors import FedkrError
 
 
-def sheet_to_table(
-    sheet: Sheet,
-    reading: ReadContext,
-    roles: ColumnRoles | None = None,
-    persons: Array | None = None,
-) -> Table:
-    """`persons` are those that the file keeps beside its columns."""
-    roles = roles or find_roles(sheet, reading)
+def assemble_table(
+    sheet: Sheet, roles: ColumnRoles, context: ReadContext, persons: Array | None
+) -> tuple[Table, SheetFindings]:
+    """Return a sheet's values as an unchecked table, and what step 6 needs to check it.
+
+    `persons` has shape (n_rows,), and is for a file that keeps them beside its columns.
+    """
     if len(sheet) and not roles.features:
         raise FedkrError(
             f"{sheet.source} has no feature columns. Give at least one column of numbers."
         )
-    x, columns = read_features(sheet, roles, reading)
-    levels = {at: own.levels for at, own in enumerate(columns) if own.levels is not None}
-    described, bad_described = read_described(sheet, roles, reading)
-    writers = sheet.groups if roles.group is None else _owners(sheet, roles.group)
+
+    x, columns = read_features(sheet, roles, context)
+    levels = {j: column.levels for j, column in enumerate(columns) if column.levels is not None}
+    described, bad_described = read_described(sheet, roles, context)
+
+    writers = sheet.groups if roles.group is None else _read_groups(sheet, roles.group)
     if roles.person is not None:
-        ids, title = read_words(sheet, roles.person), sheet.title(roles.person)
-        persons = person_keys(ids, sheet.source, title, sheet.row_numbers)
-    whole = persons if writers is None else writers  # what a split keeps together
-    y = sheet.y if roles.label is None else read_labels(sheet, roles.label, reading)
-    unmatched = unmatched_na_notes(sheet, reading)
-    places = tuple(at + 1 for at in roles.features)
-    numbered = not sheet.names and places != tuple(range(1, len(places) + 1))
+        ids = read_words(sheet, roles.person)
+        persons = person_keys(ids, sheet.source, sheet.title(roles.person), sheet.row_numbers)
+    y = sheet.y if roles.label is None else read_labels(sheet, roles.label, context)
+
+    # The groups are what a split among clients keeps together.
+    groups: Array | None
+    if roles.site is not None:
+        groups = _read_groups(sheet, roles.site)
+    elif writers is not None:
+        groups = writers
+    else:
+        groups = persons
+
+    sheet_notes = [f"{sheet.source}: {note}" for note in dict.fromkeys(sheet.notes)]
+    unmatched = unmatched_na_notes(sheet, context)
     table = Table(
         sheet.source,
         x,
         y,
-        groups=whole if roles.site is None else _owners(sheet, roles.site),
+        groups=groups,
         columns=tuple(map(sheet.title, roles.features)) if sheet.names else None,
         grouped_by_site=roles.site is not None,
-        notes=(
-            *(f"{sheet.source}: {own}" for own in dict.fromkeys(sheet.notes)),
-            *unmatched.values(),
-        ),
+        notes=(*sheet_notes, *unmatched.values()),
         writers=writers,
         persons=persons,
-        positions=places if numbered else None,
-        blank=() if sheet.names else tuple(at + 1 for at in roles.blank),
+        positions=_feature_positions(sheet, roles),
+        blank=() if sheet.names else tuple(index + 1 for index in roles.blank),
         levels=levels,
-        exact_levels=bool(levels) and reading.exact_levels,
-        units={at: own.unit for at, own in enumerate(columns) if own.unit},
+        exact_levels=bool(levels) and context.exact_levels,
+        units={j: column.unit for j, column in enumerate(columns) if column.unit},
         unmatched=unmatched,
         described=described,
-        taken_for_words=tuple(
-            title
-            for at, title in roles.described.items()
-            if described[title].dtype.kind == "U" and at not in roles.categorical
-        ),
-    )
-    bad = [own.bad_column for own in columns if own.bad_column] + bad_described
-    gap_words = {at: own.gap_word for at, own in enumerate(columns) if own.gap_word}
-    return check_table(
-        table,
-        reading,
-        SheetFindings(sheet.row_numbers, bad, gap_words, _summary_words(sheet, roles)),
+        taken_for_words=_taken_for_words(roles, described),
     )
 
-
-def _summary_words(sheet: Sheet, roles: ColumnRoles) -> dict[int, str]:
-    """By row, from the first few columns of words."""
-    numeric, found = set(roles.features) - roles.categorical, dict[int, str]()
-    wordy = (at for at, own in enumerate(sheet.columns) if at not in numeric and is_text(own))
-    for at in islice(wordy, 3):
-        marks = pc.match_substring_regex(sheet.columns[at], SUMMARY_WORD_PATTERN, ignore_case=True)
-        rows = np.flatnonzero(marks.fill_null(False).to_numpy())
-        words = sheet.columns[at].take(rows).to_pylist()
-        found = {int(row): word.strip()[:60] for row, word in zip(rows, words, strict=True)} | found
-    return found
+    bad_features = [column.bad_column for column in columns if column.bad_column]
+    gap_words = {j: column.gap_word for j, column in enumerate(columns) if column.gap_word}
+    return table, SheetFindings(sheet.row_numbers, bad_features + bad_described, gap_words)
 
 
-def _owners(sheet: Sheet, at: int) -> Array:
-    owners = read_words(sheet, at)
-    if (blank := owners == "").any():
-        place = cell_location(sheet.source, int(sheet.row_numbers[blank.argmax()]), sheet.title(at))
-        raise FedkrError(f"{place} is blank. Every row needs its site or group.")
-    return owners
+def _read_groups(sheet: Sheet, index: int) -> Array:
+    """Read the column of --site or --group, in which no cell may be blank."""
+    groups = read_words(sheet, index)
+    is_blank = groups == ""
+    if is_blank.any():
+        row_number = int(sheet.row_numbers[is_blank.argmax()])
+        location = cell_location(sheet.source, row_number, sheet.title(index))
+        raise FedkrError(f"{location} is blank. Every row needs its site or group.")
+    return groups
+
+
+def _feature_positions(sheet: Sheet, roles: ColumnRoles) -> tuple[int, ...] | None:
+    """Return the features' positions in a file without names, unless they are 1, 2, 3 and so on."""
+    if sheet.names or roles.features == list(range(len(roles.features))):
+        return None
+    return tuple(index + 1 for index in roles.features)
+
+
+def _taken_for_words(roles: ColumnRoles, described: dict[str, Array]) -> tuple[str, ...]:
+    """Return the titles of the described columns that are words by their cells alone."""
+    return tuple(
+        title
+        for index, title in roles.described.items()
+        if described[title].dtype.kind == "U" and index not in roles.categorical
+    )

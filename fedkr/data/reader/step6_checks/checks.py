@@ -1,4 +1,7 @@
-"""Step 6, checks: the rules that hold for every format, and notes on what looks amiss."""
+"""Apply the rules that hold for every format, and add notes on what looks amiss.
+
+Throughout, `is_gap` has shape (n_rows, n_features), and `is_left_out` has shape (n_rows,).
+"""
 
 from dataclasses import replace
 
@@ -19,117 +22,202 @@ from fedkr.data.reader.step6_checks.summary_rows import find_summary_rows
 from fedkr.data.reader.step6_checks.suspect_columns import gap_code_notes, running_id_notes
 from fedkr.data.row_checks import all_values_usable, check_values
 from fedkr.data.table import Table
-from fedkr.data.writers import select_writers
 from fedkr.errors import FedkrError
 from fedkr.limits import MAX_BYTES
+from fedkr.settings import ReadSettings
 
-_FATES = {"drop": "were dropped", "mean": "get the mean there", "keep": "count by their others"}
+# How a note words what becomes of the rows with gaps, for each value of --missing.
+_OUTCOME_BY_MISSING = {
+    "drop": "were dropped",
+    "mean": "get the mean there",
+    "keep": "count by their others",
+}
+
+# A message names so many of the columns with most gaps.
+_MAX_WORST_COLUMNS = 3
 
 
-def check_table(table: Table, reading: ReadContext, cells: SheetFindings | None = None) -> Table:
-    """For a model every row stays, since each gets a line of output. One to leave out is blank."""
-    settings, x, remarks = reading.settings, table.x, list[str]()
+def check_table(table: Table, context: ReadContext, findings: SheetFindings | None = None) -> Table:
+    """Return the table with its notes, and without the rows to leave out, or raise its faults.
+
+    `findings` are None for an array that came through no sheet. For a model every row stays,
+    since each gets a line of output, and one to leave out is filled with NaN.
+    """
+    settings = context.settings
+    x = table.x
     titles = list(table.columns or map(str, table.schema().column_positions))
-    own = cells or SheetFindings(np.arange(len(x)) + 1)
-    numbers, out = own.row_numbers, np.zeros(len(x), bool)
-    if (
-        cells
-        and reading.checks_summary_rows
-        and not (cells.bad_columns or settings.also_reads("totals"))
-    ):
-        rows, summaries = find_summary_rows(table, numbers, cells.summary_words, settings)
-        table = replace(table, notes=(*table.notes, *summaries))
-        out[rows] = True
-    absent = _absent(table, titles, numbers)
-    # In one column, or in an array, a row without a value is as likely a mistake as any gap.
-    forgiven = settings.missing != "error" or (cells and x.shape[1] > 1)
-    # A file with no value at all is an error, except where other sites may fill it in.
-    forgiven = forgiven and absent is not None and (settings.allows_gaps or not absent.all())
-    if absent is not None and forgiven and not settings.also_reads("empty"):
-        if (empty := absent.all(axis=1) & ~out).any() and reading.model_schema is None:
-            remarks.append(
-                f"{table.name}: {empty.sum():,} of {len(x):,} rows have no value at all, and are "
-                f"left out: {format_row_numbers(numbers[empty])}. See --also-read."
-            )
-        out |= empty
-    if absent is not None:
-        absent[out] = False
-    _check_cells(table, titles, own, absent, out, reading)
-    if reading.model_schema is not None:
-        x = np.where(out[:, None], np.nan, x) if out.any() else x
-        return replace(table, x=x, notes=(*table.notes, *remarks))
-    if absent is not None and (gappy := absent.any(axis=1)).any():
-        rows_in = len(x) - int(out.sum())
-        count = f"{table.name}: {gappy.sum():,} of {rows_in:,} rows have missing values"
-        fate = _FATES[settings.missing]
-        remarks.append(f"{count}, and {fate}. Most are in {_worst(absent, titles, rows_in)}.")
+    is_from_sheet = findings is not None
+    if findings is None:
+        findings = SheetFindings(row_numbers=np.arange(len(x)) + 1)
+    row_numbers = findings.row_numbers
+    is_left_out = np.zeros(len(x), bool)
+
+    # Rows that sum up the others.
+    looks_for_summaries = is_from_sheet and context.checks_summary_rows
+    if looks_for_summaries and not (findings.bad_columns or settings.also_reads("totals")):
+        rows, summary_notes = find_summary_rows(
+            table, row_numbers, findings.summary_words, settings
+        )
+        table = replace(table, notes=(*table.notes, *summary_notes))
+        is_left_out[rows] = True
+
+    # Rows with no value at all.
+    notes = []
+    is_gap = _find_gaps(table, titles, row_numbers)
+    if is_gap is not None:
+        if _leaves_out_empty_rows(is_gap, settings, is_from_sheet):
+            is_empty = is_gap.all(axis=1) & ~is_left_out
+            if is_empty.any() and context.model_schema is None:
+                notes.append(_empty_rows_note(table, row_numbers[is_empty]))
+            is_left_out |= is_empty
+        is_gap[is_left_out] = False
+
+    _raise_all_faults(table, titles, findings, is_gap, is_left_out, context)
+
+    if context.model_schema is not None:
+        if is_left_out.any():
+            x = np.where(is_left_out[:, None], np.nan, x)
+        return replace(table, x=x)
+
+    # Rows with some gaps, which --missing allows.
+    if is_gap is not None and is_gap.any():
+        n_rows = len(x) - int(is_left_out.sum())
+        is_incomplete = is_gap.any(axis=1)
+        count = f"{table.name}: {is_incomplete.sum():,} of {n_rows:,} rows have missing values"
+        notes.append(_gaps_note(count, is_gap, titles, n_rows, settings.missing))
         if settings.missing == "drop":
-            if 2 * gappy.sum() > rows_in and not settings.drop_most:
-                raise _too_many_dropped(count, absent, titles, rows_in)
-            out |= gappy
-    table = table.select(np.flatnonzero(~out)) if out.any() else table
-    if table.site is None and not is_sparse(x):  # a site file has its notes already
-        remarks += [*running_id_notes(table, titles), *gap_code_notes(table, titles)]
-        table = replace(table, notes=(*table.notes, *remarks), shareable=tuple(remarks))
-    return select_writers(table, settings)
+            if 2 * is_incomplete.sum() > n_rows and not settings.drop_most:
+                raise _too_many_dropped_error(count, is_gap, titles, n_rows)
+            is_left_out |= is_incomplete
+
+    if is_left_out.any():
+        table = table.select(np.flatnonzero(~is_left_out))
+
+    if table.site is not None or is_sparse(x):  # a site file has its notes already
+        return table
+    notes += running_id_notes(table, titles)
+    notes += gap_code_notes(table, titles)
+    return replace(table, notes=(*table.notes, *notes), shareable=tuple(notes))
 
 
-def _absent(table: Table, titles: list[str], numbers: Array) -> Array | None:
-    """Which cells are gaps, if any is. A value past the limit is refused."""
-    if all_values_usable(x := table.x):
+def _find_gaps(table: Table, titles: list[str], row_numbers: Array) -> Array | None:
+    """Mark the cells that are gaps, or return None if none is. A too large value is refused."""
+    x = table.x
+    if all_values_usable(x):
         return None
+
     if x.nbytes > MAX_BYTES:
-        mend = f"Past {MAX_BYTES >> 30} GiB, fill or drop such rows in the file, or split it."
-        check_values(x, table.name, titles, mend)
-    check_values(x, table.name, titles, None, lambda row: int(numbers[row]))
+        hint = f"Past {MAX_BYTES >> 30} GiB, fill or drop such rows in the file, or split it."
+        check_values(x, table.name, titles, hint)
+    check_values(x, table.name, titles, None, lambda row: int(row_numbers[row]))
     return ~np.isfinite(x)
 
 
-def _check_cells(
+def _leaves_out_empty_rows(is_gap: Array, settings: ReadSettings, is_from_sheet: bool) -> bool:
+    """Say whether rows with no value at all are left out, and so don't count as gaps."""
+    if settings.also_reads("empty"):
+        return False
+
+    # In one column, or in an array, a row without a value is as likely a mistake as any gap.
+    is_wide_sheet = is_from_sheet and is_gap.shape[1] > 1
+    if settings.missing == "error" and not is_wide_sheet:
+        return False
+
+    # A file with no value at all is an error, except where other sites may fill it in.
+    return settings.allows_gaps or not is_gap.all()
+
+
+def _empty_rows_note(table: Table, row_numbers: Array) -> str:
+    return (
+        f"{table.name}: {len(row_numbers):,} of {len(table.x):,} rows have no value at all, and "
+        f"are left out: {format_row_numbers(row_numbers)}. See --also-read."
+    )
+
+
+def _raise_all_faults(
     table: Table,
     titles: list[str],
-    cells: SheetFindings,
-    absent: Array | None,
-    out: Array,
-    reading: ReadContext,
+    findings: SheetFindings,
+    is_gap: Array | None,
+    is_left_out: Array,
+    context: ReadContext,
 ) -> None:
-    """Raises all that is wrong at once. The rows that are `out` don't count."""
-    x, missing, rows = table.x, reading.settings.missing, int((~out).sum())
-    blank, gaps = [], None
-    if absent is not None:
-        if not reading.settings.allows_gaps and reading.model_schema is None and len(x) > 1:
-            empty = np.isnan(x).all(axis=0)  # under mean, other sites may have values there
-            blank, absent = [titles[at] for at in np.flatnonzero(empty)], absent & ~empty
-        if missing == "error" and absent.any():
-            row, at = divmod(int(absent.argmax()), x.shape[1])
-            place = int(cells.row_numbers[row]), titles[at], bool(np.isinf(x[row, at]))
-            word, levels = cells.gap_words.get(at, ""), table.levels.get(at, ())
-            count, worst = int(absent.any(axis=1).sum()), _worst(absent, titles, rows)
-            gaps = GapFinding(*place, count, worst, word, looks_like_a_level(word, levels))
-    if cells.bad_columns or blank or gaps:
-        for_model = reading.model_schema is not None
-        can_fill = not for_model or reading.model_settings.allows_gaps
-        about = (
-            table.columns is not None,
-            missing != "error",
-            for_model,
-            can_fill,
-            bool(table.levels),
+    """Raise one error for all bad columns, blank columns and gaps that are not allowed, if any.
+
+    The rows that are left out don't count.
+    """
+    settings = context.settings
+    for_model = context.model_schema is not None
+    n_rows = int((~is_left_out).sum())
+
+    blank_columns = []
+    gaps = None
+    if is_gap is not None:
+        # Where gaps are kept or filled, other sites may have values in a blank column.
+        if not settings.allows_gaps and not for_model and len(table.x) > 1:
+            is_blank = np.isnan(table.x).all(axis=0)
+            blank_columns = [titles[j] for j in np.flatnonzero(is_blank)]
+            is_gap = is_gap & ~is_blank
+        if settings.missing == "error" and is_gap.any():
+            gaps = _describe_gaps(table, titles, findings, is_gap, n_rows)
+
+    if findings.bad_columns or blank_columns or gaps:
+        table_findings = TableFindings(
+            table.name,
+            n_rows,
+            bad_columns=findings.bad_columns,
+            blank_columns=blank_columns,
+            gaps=gaps,
+            has_header=table.columns is not None,
+            allows_gaps=settings.missing != "error",
+            for_model=for_model,
+            can_fill=not for_model or context.model_settings.allows_gaps,
+            has_levels=bool(table.levels),
         )
-        raise TableError([TableFindings(table.name, rows, cells.bad_columns, blank, gaps, *about)])
+        raise TableError([table_findings])
 
 
-def _worst(absent: Array, titles: list[str], rows: int) -> str:
-    gaps = absent.sum(axis=0)
-    order = np.argsort(-gaps, kind="stable")[: min(3, np.count_nonzero(gaps))]
-    return ", ".join(f"{titles[at]!r} ({format_percent(gaps[at], rows)})" for at in order)
+def _describe_gaps(
+    table: Table, titles: list[str], findings: SheetFindings, is_gap: Array, n_rows: int
+) -> GapFinding:
+    """Describe the first gap, and how many there are among the `n_rows` that count."""
+    row, j = divmod(int(is_gap.argmax()), table.x.shape[1])
+    word = findings.gap_words.get(j, "")
+    return GapFinding(
+        row=int(findings.row_numbers[row]),
+        title=titles[j],
+        is_infinite=bool(np.isinf(table.x[row, j])),
+        n_rows=int(is_gap.any(axis=1).sum()),
+        worst_columns=_format_worst_columns(is_gap, titles, n_rows),
+        word=word,
+        is_level=looks_like_a_level(word, table.levels.get(j, ())),
+    )
 
 
-def _too_many_dropped(count: str, absent: Array, titles: list[str], rows: int) -> FedkrError:
-    gaps = absent.sum(axis=0)
-    worst = [titles[at] for at in np.flatnonzero(2 * gaps > rows)] or [titles[gaps.argmax()]]
+def _gaps_note(count: str, is_gap: Array, titles: list[str], n_rows: int, missing: str) -> str:
+    """Write the note on rows with gaps. `count` is its opening, which says how many there are."""
+    worst_columns = _format_worst_columns(is_gap, titles, n_rows)
+    return f"{count}, and {_OUTCOME_BY_MISSING[missing]}. Most are in {worst_columns}."
+
+
+def _too_many_dropped_error(
+    count: str, is_gap: Array, titles: list[str], n_rows: int
+) -> FedkrError:
+    """Make the error for --missing drop, which offers to exclude the columns with most gaps."""
+    gaps_per_column = is_gap.sum(axis=0)
+    mostly_gaps = [titles[j] for j in np.flatnonzero(2 * gaps_per_column > n_rows)]
+    to_exclude = mostly_gaps or [titles[gaps_per_column.argmax()]]
     return FedkrError(
         f"{count}, so --missing drop would leave out most of them. Most gaps are in "
-        f"{_worst(absent, titles, rows)}. Leave out the worst columns with --exclude "
-        f"{shell_quoted_list(worst)}, pass --missing keep or mean, or confirm with --drop-most."
+        f"{_format_worst_columns(is_gap, titles, n_rows)}. Leave out the worst columns with "
+        f"--exclude {shell_quoted_list(to_exclude)}, pass --missing keep or mean, or confirm with "
+        "--drop-most."
     )
+
+
+def _format_worst_columns(is_gap: Array, titles: list[str], n_rows: int) -> str:
+    """Name the columns with most gaps, each with its share of the rows."""
+    gaps_per_column = is_gap.sum(axis=0)
+    n_listed = min(_MAX_WORST_COLUMNS, np.count_nonzero(gaps_per_column))
+    worst = np.argsort(-gaps_per_column, kind="stable")[:n_listed]
+    return ", ".join(f"{titles[j]!r} ({format_percent(gaps_per_column[j], n_rows)})" for j in worst)
