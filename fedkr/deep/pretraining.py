@@ -1,5 +1,6 @@
-"""Centralised training by epochs, and the paper's search for the rank."""
+"""Decide how long to train on one machine, and pretrain with the paper's search for the rank."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
@@ -16,17 +17,34 @@ from fedkr.errors import FedkrError
 from fedkr.limits import MAX_RANK_MULTIPLIER
 from fedkr.progress import progress_bar
 
-_EPOCHS, _LEAST_STEPS = 50, 500
-_DENSE_EPOCHS, _FACTORED_EPOCHS = 150, 1000  # the paper's, for its search
-_EASING_STEPS = 20
+# By default the pretraining may take this many epochs, or on few rows this many steps. Longer
+# reconstructs better, and is slower.
+_DEFAULT_EPOCHS = 50
+_DEFAULT_STEPS = 500
+
+# The paper's epochs for the dense and the factored network, in its search for the rank.
+_PAPER_DENSE_EPOCHS = 150
+_PAPER_FACTORED_EPOCHS = 1000
+
+# The factored network's loss may pass the dense one's by this share of the data's variance, since
+# near zero the losses are only noise.
+_LOSS_SLACK_SHARE = 1e-3
+
+# The steps over which the learning rate first rises. See `warm_up_factors` for why it does.
+_WARM_UP_STEPS = 20
+
+# Training stops once the loss has not fallen for this many epochs, and this many steps too. More
+# patience outlasts a longer plateau, and is slower.
+_PATIENCE_EPOCHS = 10
 _PATIENCE_STEPS = 300
-_CLOSE_ENOUGH = 1e-3  # of the data's variance, since near zero the losses are only noise
 
 
 @dataclass
 class TrainingSchedule:
+    """A training schedule drives a trainer through one phase, under a progress bar."""
+
     batch_size: int
-    tol: float
+    tol: float  # the share by which the loss must keep falling; 0 never stops early
     rng: np.random.Generator
     progress: bool | None
 
@@ -36,74 +54,101 @@ class TrainingSchedule:
         trainer: Trainer,
         x: Tensor,
         epochs: int,
-        done: Callable[[int, float], bool] | None = None,
+        is_done: Callable[[int, float], bool] | None = None,
     ) -> float:
-        """Train until the epochs are over or the loss has stopped falling. Returns the lowest."""
-        steps, each = (
-            trainer.steps(x, self.batch_size, self.rng),
-            batches_per_epoch(len(x), self.batch_size),
-        )
-        lowest, mark, marked = np.inf, np.inf, 0
+        """Train until the epochs are over or the loss has stopped falling. Return the lowest loss.
+
+        `is_done` gets each epoch's number and mean loss, and may stop the training sooner.
+        """
+        steps = trainer.steps(x, self.batch_size, self.rng)
+        steps_per_epoch = batches_per_epoch(len(x), self.batch_size)
+        lowest_loss = np.inf
+        loss_at_last_gain = np.inf
+        epoch_of_last_gain = 0
+
         with progress_bar(title, self.progress) as advance:
             for epoch in range(1, epochs + 1):
-                loss = float(torch.stack(list(islice(steps, each))).mean())
+                batch_losses = list(islice(steps, steps_per_epoch))
+                loss = float(torch.stack(batch_losses).mean())
                 if not np.isfinite(loss):
                     raise FedkrError("Training has diverged. Lower the learning rate.")
                 advance(epoch, epochs, f"loss {loss:.4g}")
-                lowest = min(lowest, loss)
-                if loss < mark * (1 - self.tol):
-                    mark, marked = loss, epoch
-                stalled = self.tol and epoch - marked > max(10, _PATIENCE_STEPS / each)
-                if stalled or (done and done(epoch, loss)):
-                    break
-        return float(lowest)
 
-    def train_with_decay(self, title: str, trainer: Trainer, x: Tensor, steps: int) -> None:
-        """So many steps, at a rate that falls to zero."""
-        paces = warm_up_factors(steps, _EASING_STEPS) * np.linspace(1, 0, steps, endpoint=False)
+                lowest_loss = min(lowest_loss, loss)
+                if loss < loss_at_last_gain * (1 - self.tol):
+                    loss_at_last_gain = loss
+                    epoch_of_last_gain = epoch
+
+                patience = max(_PATIENCE_EPOCHS, _PATIENCE_STEPS / steps_per_epoch)
+                has_stalled = self.tol and epoch - epoch_of_last_gain > patience
+                if has_stalled or (is_done and is_done(epoch, loss)):
+                    break
+        return float(lowest_loss)
+
+    def train_with_decay(self, title: str, trainer: Trainer, x: Tensor, n_steps: int) -> None:
+        """Train for `n_steps`, at a rate that warms up and then falls to zero."""
+        warm_up = warm_up_factors(n_steps, _WARM_UP_STEPS)
+        decay = np.linspace(1, 0, n_steps, endpoint=False)
+        steps = trainer.scheduled_steps(x, self.batch_size, self.rng, warm_up * decay)
         with progress_bar(title, self.progress) as advance:
-            for done, _ in enumerate(
-                trainer.scheduled_steps(x, self.batch_size, self.rng, paces), 1
-            ):
-                advance(done, steps)
+            for n_done, _ in enumerate(steps, 1):
+                advance(n_done, n_steps)
 
 
 def pretrain(
     rows: Rows,
     architecture: Architecture,
-    search: bool,
+    search_rank: bool,
     epochs: int | None,
     learning_rate: float,
     schedule: TrainingSchedule,
     device: str,
 ) -> Autoencoder:
-    """With `search`, the rank grows until the factored network reconstructs like a dense one."""
-    mean, rng = rows.mean, schedule.rng
+    """Train a new autoencoder to reconstruct the rows.
 
-    def fresh(shape: Architecture) -> Autoencoder:
-        return Autoencoder(shape, shape.initial_weights(mean, rows.variance, rng), device)
+    With `search_rank`, the rank grows until the factored network reconstructs like a dense one.
+    """
+    mean = rows.mean
+    rng = schedule.rng
 
-    network, factored = fresh(architecture), any(layer.factors for layer in architecture.layers)
-    x, goal = network.prepare_inputs(rows), 0.0
+    def new_network(architecture: Architecture) -> Autoencoder:
+        weights = architecture.initial_weights(mean, rows.variance, rng)
+        return Autoencoder(architecture, weights, device)
+
+    network = new_network(architecture)
+    x = network.prepare_inputs(rows)
+
+    is_factored = any(layer.factors for layer in architecture.layers)
     if epochs is None:
-        usual = max(_EPOCHS, _LEAST_STEPS // batches_per_epoch(len(x), schedule.batch_size))
-        epochs = _FACTORED_EPOCHS if search and factored else usual
-    yardstick_epochs = -(-epochs * _DENSE_EPOCHS // _FACTORED_EPOCHS)
-    if search := search and factored and epochs > 0:
-        dense = Trainer(fresh(architecture.to_dense()), learning_rate)
-        goal = schedule.train_epochs("dense yardstick", dense, x, yardstick_epochs)
-        goal += _CLOSE_ENOUGH * rows.variance / network.unit**2
+        epochs = _default_epochs(len(x), schedule.batch_size, search_rank and is_factored)
+    searches = search_rank and is_factored and epochs > 0
 
-    def matched(epoch: int, loss: float) -> bool:
-        return bool(schedule.tol) and epoch >= yardstick_epochs and loss <= goal
+    # A dense network sets the goal. It gets the same share of the epochs as in the paper.
+    dense_epochs = math.ceil(epochs * _PAPER_DENSE_EPOCHS / _PAPER_FACTORED_EPOCHS)
+    goal_loss = 0.0
+    if searches:
+        dense_trainer = Trainer(new_network(architecture.to_dense()), learning_rate)
+        goal_loss = schedule.train_epochs("dense yardstick", dense_trainer, x, dense_epochs)
+        goal_loss += _LOSS_SLACK_SHARE * rows.variance / network.unit**2
 
-    loss = schedule.train_epochs("pretraining", Trainer(network, learning_rate), x, epochs, matched)
-    while search and loss > goal and network.architecture.multiplier < MAX_RANK_MULTIPLIER:
+    def has_reached_goal(epoch: int, loss: float) -> bool:
+        return bool(schedule.tol) and epoch >= dense_epochs and loss <= goal_loss
+
+    def train(title: str, network: Autoencoder, max_epochs: int) -> float:
+        trainer = Trainer(network, learning_rate)
+        return schedule.train_epochs(title, trainer, x, max_epochs, has_reached_goal)
+
+    loss = train("pretraining", network, epochs)
+    while searches and loss > goal_loss and network.architecture.multiplier < MAX_RANK_MULTIPLIER:
         wider, weights = network.architecture.with_higher_rank(network.weights(), rng)
         if wider.n_parameters >= wider.to_dense().n_parameters:
             break
-        network, title = Autoencoder(wider, weights, device), f"rank × {wider.multiplier}"
-        loss = schedule.train_epochs(
-            title, Trainer(network, learning_rate), x, -(-epochs // 2), matched
-        )
+        network = Autoencoder(wider, weights, device)
+        loss = train(f"rank × {wider.multiplier}", network, math.ceil(epochs / 2))
     return network
+
+
+def _default_epochs(n_rows: int, batch_size: int, searches: bool) -> int:
+    if searches:
+        return _PAPER_FACTORED_EPOCHS
+    return max(_DEFAULT_EPOCHS, _DEFAULT_STEPS // batches_per_epoch(n_rows, batch_size))
