@@ -1,4 +1,4 @@
-"""Khatri-Rao DKM and IDEC as estimators."""
+"""Fit Khatri-Rao DKM and IDEC on one machine, as scikit-learn estimators."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.core.search.devices import find_device, make_rows
+from fedkr.core.search.devices import find_device
 from fedkr.deep.architecture import Architecture
 from fedkr.deep.network import Autoencoder
 from fedkr.deep.pooled_fit import PooledDeepFit
@@ -18,7 +18,7 @@ from fedkr.settings.deep import ALIGN_STEPS, AUTOENCODER_DEFAULTS, PROTOCENTROID
 
 
 class AutoencodingClusterer(DeepClusterer):
-    """Clusters in the latent space of an autoencoder, with Khatri-Rao centroids.
+    """Cluster rows in the latent space of an autoencoder, with Khatri-Rao centroids.
 
     `sets`, `aggregator`, `random_state` and `device` are as for `KhatriRaoKMeans`.
 
@@ -29,25 +29,26 @@ class AutoencodingClusterer(DeepClusterer):
     latent : int
         The width of the space that is clustered.
     factors : int or "auto"
-        Hadamard factors a layer; 0 is dense. "auto" is 2 for several sets, and for one set 0,
-        which gives the plain method.
+        The Hadamard factors of each layer; 0 is dense. "auto" is 2 for several sets, and for one
+        set 0, which gives the plain method.
     rank_multiplier : int or "auto"
         A factor's rank is this times max(10, min(√inputs, √outputs)). "auto" raises it until
         the reconstruction is as good as a dense autoencoder's, which takes far longer.
     factor_outer : bool
         Factor the first and last layers too. On images they hold most of the weights.
     pretrain_epochs : int or None
-        At most. By default 50, or what makes 500 steps; 1000 where the rank is searched for.
+        The most epochs of pretraining. By default 50, or what makes 500 steps; 1000 where the
+        rank is searched for.
     epochs : int
-        At most, for the joint training.
+        The most epochs of the joint training.
     batch_size : int
         The rows of a step.
     pretrain_learning_rate : float
-        Adam's, before the joint training.
+        Adam's learning rate before the joint training.
     learning_rate : float
-        Adam's, in the joint training.
+        Adam's learning rate in the joint training.
     reconstruction_weight : float
-        Of the autoencoder's loss, beside the clustering loss.
+        The weight of the autoencoder's loss, beside the clustering loss.
     protocentroid_rate : float
         The protocentroids learn at this times the weights' rate.
     tol : float
@@ -55,7 +56,7 @@ class AutoencodingClusterer(DeepClusterer):
     n_init : int
         Restarts of the k-means that start the joint training.
     restarts : int
-        Of all that follows the pretraining. The lowest `latent_distance_` wins.
+        Restarts of all that follows the pretraining. The lowest `latent_distance_` wins.
     align_steps : int
         Steps that first pull each plain k-means cluster to a cell of its own. They are not in
         the paper, and 0 leaves them out.
@@ -65,11 +66,11 @@ class AutoencodingClusterer(DeepClusterer):
     Attributes
     ----------
     protocentroids_, cluster_centers_
-        In the latent space.
+        The protocentroids and the centroids, in the latent space.
     decoded_centers_
         The centroids in the input space.
     inertia_
-        In the input space, against `decoded_centers_`.
+        The inertia in the input space, against `decoded_centers_`.
     latent_distance_
         The sum of the rows' unsquared distances to their centroids.
     labels_, set_labels_, latent_inertia_, n_parameters_, rank_multiplier_
@@ -135,54 +136,75 @@ class AutoencodingClusterer(DeepClusterer):
         self._check_numbers_unless("auto", rank_multiplier=1)
         self._check_numbers_unless(None, pretrain_epochs=0)
         sizes, x = self._check_params_and_rows(X)
-        rows, device, (early, late) = (
-            self._scaled_rows(x),
-            find_device(self.device),
-            self._make_rng().spawn(2),
-        )
-        schedule = TrainingSchedule(self.batch_size, self.tol, early, self.progress)
+
+        rows = self._scaled_rows(x)
+        device = find_device(self.device)
+        pretraining_rng, clustering_rng = self._make_rng().spawn(2)
+        schedule = TrainingSchedule(self.batch_size, self.tol, pretraining_rng, self.progress)
+
         if pretrained is None:
-            plan = self.rank_multiplier == "auto", self.pretrain_epochs, self.pretrain_learning_rate
             network = pretrain(
-                rows, self._make_architecture(sizes, rows.features), *plan, schedule, device
+                rows,
+                self._make_architecture(sizes, rows.features),
+                search_rank=self.rank_multiplier == "auto",
+                epochs=self.pretrain_epochs,
+                learning_rate=self.pretrain_learning_rate,
+                schedule=schedule,
+                device=device,
             )
         else:
             network = Autoencoder(*pretrained._pretrained, device)
         self._pretrained: tuple[Architecture, list[Array]] = network.architecture, network.weights()
-        inputs, schedule = network.prepare_inputs(rows), replace(schedule, rng=late)
-        copies = (Autoencoder(*self._pretrained, device) for _ in range(self.restarts))
-        runs = (
-            self._restart(PooledDeepFit(own, inputs, schedule, self._learning_rates), sizes)
-            for own in copies
-        )
-        self.latent_distance_, best = min(runs, key=lambda run: run[0])
+
+        inputs = network.prepare_inputs(rows)
+        schedule = replace(schedule, rng=clustering_rng)
+
+        def restart() -> tuple[float, PooledDeepFit]:
+            network_copy = Autoencoder(*self._pretrained, device)
+            deep_fit = PooledDeepFit(network_copy, inputs, schedule, self._learning_rates)
+            return self._restart(deep_fit, sizes)
+
+        # A generator, so that each restart's network is let go once a better one is known.
+        results = (restart() for _ in range(self.restarts))
+        self.latent_distance_, best = min(results, key=lambda result: result[0])
         self._store_deep_fit(best, x, "Raise pretrain_epochs.")
         return self
 
-    def _restart(self, fitting: PooledDeepFit, sizes: Sizes) -> tuple[float, PooledDeepFit]:
-        cells = fitting.fit_start(sizes, self.aggregator, self.n_init).cells
+    def _restart(self, deep_fit: PooledDeepFit, sizes: Sizes) -> tuple[float, PooledDeepFit]:
+        """Run all that follows the pretraining. Return the latent distance, and the fit."""
+        start = deep_fit.fit_start(sizes, self.aggregator, self.n_init)
         if self.align_steps:
-            [(centres, _)] = fitting.fit_plain_clusters(cells, self.n_init)
-            fitting.align(centres, self.align_steps)
-        trainer = fitting.make_trainer(
+            [plain] = deep_fit.fit_plain_clusters(start.cells, self.n_init)
+            deep_fit.align(plain.centres, self.align_steps)
+
+        trainer = deep_fit.make_trainer(
             self.learning_rate, self.method, reconstruction_weight=self.reconstruction_weight
         )
         # IDEC's target moves with the model, so its loss says nothing of convergence.
         tol = self.tol if self.method == "dkm" else 0
-        replace(fitting.schedule, tol=tol).train_epochs(
-            "clustering", trainer, fitting.inputs, self.epochs
-        )
-        fitting.model = model = trainer.current_model()
-        latent = make_rows(fitting.network.embed(fitting.inputs))
-        return float(np.sqrt(latent.distances(model, latent.assign(model))).sum()), fitting
+        schedule = replace(deep_fit.schedule, tol=tol)
+        schedule.train_epochs("clustering", trainer, deep_fit.inputs, self.epochs)
+        model = trainer.current_model()
+        deep_fit.model = model
+
+        latent_rows = deep_fit.latent_rows()
+        squared_distances = latent_rows.distances(model, latent_rows.assign(model))
+        return float(np.sqrt(squared_distances).sum()), deep_fit
+
+
+# The two classes differ only in their loss, so the manual shows the base's docstring for both.
 
 
 class KhatriRaoDKM(AutoencodingClusterer):
+    """Cluster rows with the loss of DKM."""
+
     __doc__ = f"Deep k-Means (Fard, Thonet and Gaussier 2020). {AutoencodingClusterer.__doc__}"
     method = "dkm"
 
 
 class KhatriRaoIDEC(AutoencodingClusterer):
+    """Cluster rows with the loss of IDEC."""
+
     __doc__ = (
         f"Improved Deep Embedded Clustering (Guo et al. 2017). {AutoencodingClusterer.__doc__}"
     )

@@ -1,4 +1,8 @@
-"""Khatri-Rao k-Means as a scikit-learn estimator."""
+"""Fit Khatri-Rao k-means on one machine, as a scikit-learn estimator.
+
+Complete rows are fitted by Lloyd's algorithm from several starts. Rows with gaps or site effects
+are fitted by the search of `fedkr.core.em`, which `Mixture` uses too.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -10,7 +14,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from fedkr.core.bic import MAX_AUTO_VECTORS, choose_sets
+from fedkr.core.bic import MAX_AUTO_VECTORS, SetsFit, choose_sets
 from fedkr.core.em.cluster_model import ClusterModel
 from fedkr.core.em.model_search import ModelSearch
 from fedkr.core.em.pooled import PooledRows
@@ -34,12 +38,19 @@ from fedkr.settings import AGGREGATORS, INITS
 from fedkr.storage.model_file import SUPPORTED_KEY, SavedModel, other_size_arrays
 from fedkr.storage.schema import Schema
 
-_ANNEALING_STEPS = 40  # and one for each of `n_init`
-SEARCH_SAMPLE_ROWS = 5000  # about so many, by trials; the best model is then finished on all
+# The trials of EM's start use about this many rows, and the best model is then finished on all.
+# Larger ranks the trials more surely, and is slower.
+SEARCH_SAMPLE_ROWS = 5000
+
+# An annealed run has this many steps, and one more for each of `n_init`. More cools more slowly.
+_BASE_ANNEALING_STEPS = 40
+
+# An inertia under this share of the rows' total inertia is zero, but for rounding.
+_PERFECT_FIT_SHARE = 1e-12
 
 
 class KhatriRaoKMeans(BaseClusterer):
-    """k-means whose centroids are the sums, or products, of one protocentroid from each set.
+    """Fit k-means whose centroids are the sums, or products, of one protocentroid from each set.
 
     The method is by Ciaperoni, Leiber, Gionis and Mannila, "Khatri-Rao Clustering for Data
     Summarization".
@@ -92,10 +103,10 @@ class KhatriRaoKMeans(BaseClusterer):
     True
     """
 
-    # Where `fedkr fit` knows them: the columns, and under --site-effects each row's site.
-    _schema: Schema | None = None
-    _row_sites: Array | None = None
-    _force_offsets = False
+    # `fedkr fit` sets these, since it knows more about the rows than an array says.
+    _schema: Schema | None = None  # the columns
+    _row_sites: Array | None = None  # each row's site, under --site-effects
+    _force_offsets = False  # whether to keep offsets even where the fit would do without
 
     def __init__(
         self,
@@ -124,51 +135,53 @@ class KhatriRaoKMeans(BaseClusterer):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows `X`, dense or sparse, each with its `sample_weight`. `y` is ignored."""
-        sizes = (
-            None if isinstance(self.sets, str) and self.sets == "auto" else parse_sets(self.sets)
-        )
+        chooses_sizes = isinstance(self.sets, str) and self.sets == "auto"
+        sizes = None if chooses_sizes else parse_sets(self.sets)
         self._check_choice("aggregator", (*AGGREGATORS, "auto"))
         self._check_choice("missing", ("error", "keep"))
         self._check_numbers(n_init=1, max_iter=1, tol=0.0)
         x = self._validate_rows(X, fitting=True)
         weights = check_sample_weight(sample_weight, len(x))
         check_model_size(sizes or (1,), *x.shape)
+
         if self._row_sites is not None or not self._can_use_nearest_centroid(x):
-            return self._fit_known(x, weights, sizes)
+            return self._fit_with_gaps_or_offsets(x, weights, sizes)
+
         rows = self._scaled_rows(x, weights)
-        indicators = int(self._schema.is_indicator.sum()) if self._schema else 0
-        room = min(MAX_AUTO_VECTORS, rows.count // 2)
-        with progress_if_long("fit", self.progress) as advance:
-            fit_sizes = partial(self._fit_sizes, rows, advance)
-            tried = [] if sizes else choose_sets(rows, fit_sizes, room, 0.0, indicators)
-            best = fit_sizes(sizes) if sizes else tried[0].fit
-            advance(1, 1, f"{best.iterations} iterations")
+        best, tried = self._fit_complete_rows(rows, sizes)
         if isinstance(self.init, str):
             best = replace(best, model=best.model.in_standard_form())
-        self._store_fit(best, x, sample_weight is not None)
-        self._found = {
+
+        self._store_fit(best, x, weighted=sample_weight is not None)
+        self._fit_summary = {
             "total_inertia": rows.variance * float(rows.weights.sum()),
-            "tried": [[format_sets(t.fit.model.sizes), t.inertia, t.bic] for t in tried],
+            "tried": [_bic_table_row(sets_fit) for sets_fit in tried],
         }
         self.exact_search_ = is_searched_exactly(best.model.sizes, best.model.aggregator)
-        _warn_of_duplicates(rows, best)
+        _warn_about_duplicates(rows, best)
         return self
 
     def encode(self, X: Any) -> Array:
-        """Each row's codes, as `predict_sets` gives them."""
+        """Return each row's codes, as `predict_sets` gives them."""
         return self.predict_sets(X)
 
     def decode(self, codes: Any) -> Array:
-        """The centroid for each line of `codes`, in the units of the rows that `encode` takes."""
-        codes, sizes = np.asarray(codes), self.sets_
+        """Return the centroid for each row of `codes`, which has shape (n_rows, n_sets).
+
+        The centroids are in the units of the rows that `encode` takes.
+        """
+        codes = np.asarray(codes)
+        sizes = self.sets_
         if codes.dtype.kind not in "iu" or codes.shape[1:] != (len(sizes),):
             raise FedkrError(f"codes must be whole numbers, as rows × {len(sizes)} sets.")
         if ((codes < 0) | (codes >= sizes)).any():
             raise FedkrError(f"codes must be from 0, and under {format_sets(sizes)}.")
-        return self._scaling.inverse_transform(self._model.compose(codes.T)).astype(self._dtype)
+
+        centroids = self._model.compose(codes.T)
+        return self._scaling.inverse_transform(centroids).astype(self._dtype)
 
     def to_faiss(self) -> Any:
-        """An empty `faiss.IndexResidualQuantizer`, which decodes codes as `decode` does."""
+        """Make an empty `faiss.IndexResidualQuantizer`, which decodes codes as `decode` does."""
         check_is_fitted(self)
         return faiss_index(self._model, self._scaling)
 
@@ -176,135 +189,203 @@ class KhatriRaoKMeans(BaseClusterer):
     def _accepts_sparse(self) -> bool:
         return not (self._keeps_gaps or self._has_offsets)
 
-    def _fit_known(self, x: Array, weights: Array | None, sizes: Sizes | None) -> Self:
-        """With gaps or offsets."""
-        if self.aggregator == "product" and len(sizes or ()) > 1:
-            raise FedkrError("Gaps and site effects cover sums only. Use the aggregator sum.")
+    # Fitting complete rows.
 
-        pooled = self._pooled_rows(x, weights)
-        final = pooled.make_search(self._make_rng())
-        start = self._make_em_start(
-            pooled, weights, [sizes] if sizes else [], SEARCH_SAMPLE_ROWS, final
-        )
-        found = start.fit_k_means(self._force_offsets)
-        self._store_search_result(
-            pooled, x, found, found.best_by_size[0], final.trips, weights is not None
-        )
-        return self
+    def _fit_complete_rows(self, rows: Rows, sizes: Sizes | None) -> tuple[Fit, list[SetsFit]]:
+        """Fit these sizes, or let the BIC choose. Return the best fit, and what the BIC tried."""
+        n_indicators = int(self._schema.is_indicator.sum()) if self._schema else 0
+        max_vectors = min(MAX_AUTO_VECTORS, rows.count // 2)
 
-    def _schema_or_default(self, count: int) -> Schema:
-        return self._schema or Schema(count)
+        with progress_if_long("fit", self.progress) as advance:
+            fit_sizes = partial(self._fit_best_aggregator, rows, advance)
+            if sizes:
+                tried = []
+                best = fit_sizes(sizes)
+            else:
+                tried = choose_sets(rows, fit_sizes, max_vectors, 0.0, n_indicators)
+                best = tried[0].fit
+            advance(1, 1, f"{best.iterations} iterations")
+        return best, tried
 
-    def _pooled_rows(self, x: Array, weights: Array | None) -> PooledRows:
-        origins = self._schema_or_default(x.shape[1]).level_columns
-        return PooledRows(self._scaling.transform(x), weights, self._row_sites, origins)
+    def _fit_best_aggregator(self, rows: Rows, report: ProgressCallback, sizes: Sizes) -> Fit:
+        """Fit the user's aggregator, or for "auto" the sum, unless the product beats it."""
+        if self.aggregator == "auto":
+            aggregators = AGGREGATORS[: len(sizes)]  # with one set, they give the same model
+        else:
+            aggregators = (self.aggregator,)
 
-    def _make_em_start(
-        self,
-        pooled: PooledRows,
-        weights: Array | None,
-        shapes: list[Sizes],
-        searched_rows: int,
-        final: ModelSearch,
-    ) -> EMStart:
-        def fit_complete(filled: Array, sizes: Sizes) -> Model:
-            rows = make_rows(filled, weights, device=self.device)
-            return self._fit_with(rows, sizes, "sum", lambda *_: None).model
+        first, *others = [self._fit_one(rows, sizes, name, report) for name in aggregators]
+        for other in others:
+            if other.beats(first):
+                return other
+        return first
 
-        return pooled.make_start(
-            shapes, fit_complete, searched_rows, final, self._tries_several_starts
-        )
-
-    @property
-    def _tries_several_starts(self) -> bool:
-        """Whether a start by trials puts several models side by side."""
-        return isinstance(self.init, str)
-
-    def _store_search_result(
-        self,
-        pooled: PooledRows,
-        x: Array,
-        found: EMStartResult,
-        best: ScoredModel,
-        iterations: int,
-        weighted: bool = False,
-    ) -> None:
-        """Become the `best` of the models that trials have `found`, and keep the other sizes."""
-        if len(pooled.sites) > 1:
-            warn_about_site_effects(best)
-        self._store_fit(pooled.to_fit(best.cluster_model, iterations), x, weighted)
-        self.exact_search_ = True
-        self._has_offsets = has_offsets(best.cluster_model)
-        self._arrays = best.cluster_model.arrays()
-        # Sample weights can be of any size, so under them any weight is a row's.
-        supported = best.total["known"] > 0 if weighted else best.has_support
-        if not supported.all():
-            self._arrays[SUPPORTED_KEY] = supported
-        for other in found.best_by_size:
-            if other is not best:
-                self._other_sizes |= other_size_arrays(other.cluster_model, other.has_support)
-        columns = pooled.columns
-        self._found = {
-            "total_inertia": float(columns.variances @ columns.counts),
-            "tried": [list(tried.bic_table_row()) for tried in found.tried_by_bic],
-        }
-
-    def _warm_start_from(self, first: SavedModel) -> None:
-        """For `fedkr fit --init`."""
-        self.set_params(init=first.model.sets)
-
-    def _prepare_for_refit(self, candidate: ClusterModel) -> ClusterModel:
-        """One of its saved sizes, with what it needs to be fitted to a resample."""
-        return candidate
-
-    def _fit_sizes(self, rows: Rows, report: ProgressCallback, sizes: Sizes) -> Fit:
-        candidates = AGGREGATORS[: len(sizes)] if self.aggregator == "auto" else (self.aggregator,)
-        first, *others = (
-            self._fit_with(rows, sizes, aggregator, report) for aggregator in candidates
-        )
-        return next((other for other in others if other.beats(first)), first)
-
-    def _fit_with(self, rows: Rows, sizes: Sizes, aggregator: str, report: ProgressCallback) -> Fit:
+    def _fit_one(self, rows: Rows, sizes: Sizes, aggregator: str, report: ProgressCallback) -> Fit:
+        """Fit one choice of sizes and aggregator: from given sets, by annealing, or by restarts."""
         if not isinstance(self.init, str):
+
+            def on_iteration(iteration: int) -> None:
+                report(iteration - 1, self.max_iter, "")
+
             start = Model.from_sets(self._sets_from_init(sizes, rows.features), aggregator)
-            return lloyd(
-                rows, start, self.max_iter, self.tol, lambda n: report(n - 1, self.max_iter, "")
-            )
+            return lloyd(rows, start, self.max_iter, self.tol, on_iteration)
+
         self._check_choice("init", INITS)
         if self.init == "auto" and suits_annealing(rows, sizes, aggregator):
-            steps = min(self.max_iter, _ANNEALING_STEPS + self.n_init)
-            return fit_by_annealing(
-                rows, sizes, self._make_rng(), steps, lambda n: report(n, steps, "")
-            )
-        options = {name: getattr(self, name) for name in ("init", "n_init", "max_iter", "tol")}
-        return fit_model(rows, sizes, aggregator, self._make_rng(), report=report, **options)
+            n_steps = min(self.max_iter, _BASE_ANNEALING_STEPS + self.n_init)
 
-    def _sets_from_init(self, sizes: Sizes, features: int) -> list[Array]:
-        wanted = [(size, features) for size in sizes]
+            def on_step(step: int) -> None:
+                report(step, n_steps, "")
+
+            return fit_by_annealing(rows, sizes, self._make_rng(), n_steps, on_step)
+
+        return fit_model(
+            rows,
+            sizes,
+            aggregator,
+            self._make_rng(),
+            init=self.init,
+            n_init=self.n_init,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            report=report,
+        )
+
+    def _sets_from_init(self, sizes: Sizes, n_features: int) -> list[Array]:
+        """Check the arrays that were given as `init`, and return one for each set."""
         try:
             sets = [np.asarray(vectors, np.float64) for vectors in self.init]
             if len(sizes) == 1 and sets[0].ndim == 1:  # centres, as scikit-learn takes them
                 sets = [np.stack(sets)]
         except (TypeError, ValueError, IndexError):
             sets = []
-        if [v.shape for v in sets] != wanted or not all(np.isfinite(v).all() for v in sets):
-            raise FedkrError(f"init must be one of {INITS}, or finite arrays of shapes {wanted}.")
+
+        shapes = [(size, n_features) for size in sizes]
+        has_right_shapes = [vectors.shape for vectors in sets] == shapes
+        if not has_right_shapes or not all(np.isfinite(vectors).all() for vectors in sets):
+            raise FedkrError(f"init must be one of {INITS}, or finite arrays of shapes {shapes}.")
         return sets
 
+    # Fitting by EM's search: rows with gaps or offsets, and mixtures.
 
-def _warn_of_duplicates(rows: Rows, fit: Fit) -> None:
-    needed = len(fit.model.vectors)
-    unused = not protocentroid_counts(fit.model.sizes, fit.codes, rows.weights).all()
-    if unused or fit.inertia <= 1e-12 * rows.variance * rows.weights.sum():
-        distinct = np.zeros((0, rows.features))
-        for span in rows.spans():
-            if len(distinct) < needed:
-                own = rows.take(span)[rows.weights[span] > 0]
-                distinct = np.unique(np.r_[distinct, own], axis=0)
-        if len(distinct) < needed:
-            warnings.warn(
-                f"There are only {len(distinct)} distinct rows for {needed} protocentroids, so "
-                "some clusters are empty. The data has duplicates; use smaller sets.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+    def _fit_with_gaps_or_offsets(
+        self, x: Array, weights: Array | None, sizes: Sizes | None
+    ) -> Self:
+        if self.aggregator == "product" and len(sizes or ()) > 1:
+            raise FedkrError("Gaps and site effects cover sums only. Use the aggregator sum.")
+
+        pooled = self._pooled_rows(x, weights)
+        final_search = pooled.make_search(self._make_rng())
+        set_sizes = [sizes] if sizes else []
+        start = self._make_em_start(pooled, weights, set_sizes, SEARCH_SAMPLE_ROWS, final_search)
+        result = start.fit_k_means(self._force_offsets)
+
+        best = result.best_by_size[0]
+        weighted = weights is not None
+        self._store_search_result(pooled, x, result, best, final_search.trips, weighted)
+        return self
+
+    def _schema_or_default(self, n_features: int) -> Schema:
+        return self._schema or Schema(n_features)
+
+    def _pooled_rows(self, x: Array, weights: Array | None) -> PooledRows:
+        """Scale the rows, and make them a source of totals for EM's search."""
+        level_columns = self._schema_or_default(x.shape[1]).level_columns
+        return PooledRows(self._scaling.transform(x), weights, self._row_sites, level_columns)
+
+    def _make_em_start(
+        self,
+        pooled: PooledRows,
+        weights: Array | None,
+        set_sizes: list[Sizes],
+        n_sample_rows: int,
+        final_search: ModelSearch,
+    ) -> EMStart:
+        """Make a start by trials, whose first models are this estimator's fits to filled rows.
+
+        `set_sizes` has the sizes to fit, and is empty if the BIC is to choose.
+        """
+
+        def fit_complete(filled: Array, sizes: Sizes) -> Model:
+            rows = make_rows(filled, weights, device=self.device)
+            return self._fit_one(rows, sizes, "sum", lambda *_: None).model
+
+        return pooled.make_start(
+            set_sizes, fit_complete, n_sample_rows, final_search, self._tries_several_starts
+        )
+
+    @property
+    def _tries_several_starts(self) -> bool:
+        """Say whether a start by trials puts several models side by side."""
+        return isinstance(self.init, str)
+
+    def _store_search_result(
+        self,
+        pooled: PooledRows,
+        x: Array,
+        result: EMStartResult,
+        best: ScoredModel,
+        n_iterations: int,
+        weighted: bool = False,
+    ) -> None:
+        """Set the fitted attributes from the `best` model in `result`, and keep the other sizes."""
+        if len(pooled.sites) > 1:
+            warn_about_site_effects(best)
+        self._store_fit(pooled.to_fit(best.cluster_model, n_iterations), x, weighted)
+        self.exact_search_ = True
+        self._has_offsets = has_offsets(best.cluster_model)
+        self._arrays = best.cluster_model.arrays()
+
+        # Sample weights can be of any size, so under them any weight at all counts as a row.
+        supported = best.total["known"] > 0 if weighted else best.has_support
+        if not supported.all():
+            self._arrays[SUPPORTED_KEY] = supported
+
+        for other in result.best_by_size:
+            if other is not best:
+                self._other_sizes |= other_size_arrays(other.cluster_model, other.has_support)
+
+        columns = pooled.columns
+        self._fit_summary = {
+            "total_inertia": float(columns.variances @ columns.counts),
+            "tried": [list(tried.bic_table_row()) for tried in result.tried_by_bic],
+        }
+
+    # Hooks for `fedkr fit`.
+
+    def _warm_start_from(self, saved: SavedModel) -> None:
+        """Make the next fit start from the model that `fedkr fit --init` names."""
+        self.set_params(init=saved.model.sets)
+
+    def _prepare_for_refit(self, cluster_model: ClusterModel) -> ClusterModel:
+        """Give the saved model of one size what it needs to be fitted to a resample."""
+        return cluster_model
+
+
+def _bic_table_row(sets_fit: SetsFit) -> list[Any]:
+    return [format_sets(sets_fit.fit.model.sizes), sets_fit.inertia, sets_fit.bic]
+
+
+def _warn_about_duplicates(rows: Rows, fit: Fit) -> None:
+    """Warn if there are fewer distinct rows than protocentroids.
+
+    The rows are only counted where the fit suggests it: it is perfect, or a protocentroid is idle.
+    """
+    has_unused = not protocentroid_counts(fit.model.sizes, fit.codes, rows.weights).all()
+    if not (has_unused or fit.inertia <= _PERFECT_FIT_SHARE * rows.variance * rows.weights.sum()):
+        return
+
+    n_protocentroids = len(fit.model.vectors)
+    distinct = np.zeros((0, rows.features))
+    for span in rows.spans():
+        has_weight = rows.weights[span] > 0
+        distinct = np.unique(np.r_[distinct, rows.take(span)[has_weight]], axis=0)
+        if len(distinct) >= n_protocentroids:
+            return
+
+    warnings.warn(
+        f"There are only {len(distinct)} distinct rows for {n_protocentroids} protocentroids, so "
+        "some clusters are empty. The data has duplicates; use smaller sets.",
+        ConvergenceWarning,
+        stacklevel=3,
+    )

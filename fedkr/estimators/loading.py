@@ -1,4 +1,4 @@
-"""From a model file to an estimator."""
+"""Turn a model file into a fitted estimator of the class that suits it."""
 
 from typing import Any
 
@@ -14,46 +14,8 @@ from fedkr.settings import strategy_options_class
 from fedkr.storage.atomic import PathLike
 from fedkr.storage.model_file import SavedModel
 
-# TODO37 joined: A saved model whose rows are assigned by a plug-in's own code.
-
-_ROWS_AT_ONCE = 2**14
-
-
-class PlugInClusterer(KhatriRaoKMeans):
-    """`fedkr.load` makes one. It predicts with the caller's copy of the plug-in, and no other."""
-
-    _strategy: str | None = None
-
-    def use_strategy(self, strategy: str | type | None) -> "PlugInClusterer":
-        """Take this copy of the plug-in, as FILE.py:Class, module:Class or the class."""
-        self._strategy = (
-            registry.register_class(strategy) if isinstance(strategy, type) else strategy
-        )
-        return self
-
-    def predict_sets(self, X: Any) -> Array:
-        if self._loaded_model is None:  # it was fitted anew
-            return super().predict_sets(X)
-        about, strategy = self._loaded_model.details["assignment"], self._strategy or ""
-        wanted = about["strategy"]
-        task: Any = registry.short_name(strategy) == wanted and registry.task_class(strategy)
-        if not getattr(task, "overrides_assignment", False):
-            raise FedkrError(
-                f"This model assigns rows by the code of {wanted!r:.80}, and fedkr never loads "
-                "code that a file names. Give your copy as --strategy FILE.py:Class, or as the "
-                "strategy of fedkr.load."
-            )
-        rows, parts = self._scaled_rows(self._validate_rows(X)), []
-        given = (
-            self._model,
-            self._loaded_model.arrays,
-            strategy_options_class(strategy).from_config(about["options"]),
-        )
-        for start in range(0, rows.count, _ROWS_AT_ONCE):
-            parts.append(
-                task.from_rows(rows.take(slice(start, start + _ROWS_AT_ONCE)), *given).codes
-            )
-        return np.hstack(parts).T
+# The rows that a plug-in's task assigns at once. Larger takes fewer calls, and more memory.
+_CHUNK_ROWS = 2**14
 
 
 def load(
@@ -76,17 +38,71 @@ def load(
 def restore_estimator(
     saved: SavedModel, strategy: str | type | None = None, path: PathLike = "The model"
 ) -> BaseClusterer:
-    """The estimator of the right kind."""
+    """Make the fitted estimator of the class that suits a stored model.
+
+    `strategy` is as for `load`. `path` only names the model in an error.
+    """
     if "assignment" in saved.details:
         return PlugInClusterer.restore(saved).use_strategy(strategy)
     if saved.mixture_kind:
         return Mixture.restore(saved).use_strategy(strategy)
     if not saved.network_weights:
         return KhatriRaoKMeans.restore(saved)
+
     from fedkr.deep import KhatriRaoDKM, KhatriRaoIDEC, KhatriRaoNeighbours
 
-    kinds = {kind.method: kind for kind in (KhatriRaoDKM, KhatriRaoIDEC, KhatriRaoNeighbours)}
+    deep_classes = (KhatriRaoDKM, KhatriRaoIDEC, KhatriRaoNeighbours)
+    class_by_method = {cls.method: cls for cls in deep_classes}
     try:
-        return kinds[saved.details["method"]].restore(saved)
+        return class_by_method[saved.details["method"]].restore(saved)
     except (KeyError, TypeError):
         raise FedkrError(f"{path} is a damaged model. Copy it again, or fit it anew.") from None
+
+
+class PlugInClusterer(KhatriRaoKMeans):
+    """A plug-in clusterer is a saved model whose rows are assigned by a plug-in's own code.
+
+    `fedkr.load` makes one. It predicts with the caller's copy of the plug-in, and no other.
+    """
+
+    _strategy: str | None = None
+
+    def use_strategy(self, strategy: str | type | None) -> "PlugInClusterer":
+        """Take this copy of the plug-in, as FILE.py:Class, module:Class or the class."""
+        if isinstance(strategy, type):
+            strategy = registry.register_class(strategy)
+        self._strategy = strategy
+        return self
+
+    def predict_sets(self, X: Any) -> Array:
+        """Predict each row's index in each set, as the plug-in's task assigns it."""
+        saved = self._loaded_model
+        if saved is None:  # it was fitted anew
+            return super().predict_sets(X)
+
+        saved_plug_in = saved.details["assignment"]
+        strategy = self._strategy or ""
+        task_class = _assigning_task_class(strategy, saved_plug_in["strategy"])
+        rows = self._scaled_rows(self._validate_rows(X))
+        options = strategy_options_class(strategy).from_config(saved_plug_in["options"])
+
+        codes_by_chunk = []
+        for start in range(0, rows.count, _CHUNK_ROWS):
+            chunk = rows.take(slice(start, start + _CHUNK_ROWS))
+            codes = task_class.from_rows(chunk, self._model, saved.arrays, options).codes
+            codes_by_chunk.append(codes)
+        return np.hstack(codes_by_chunk).T
+
+
+def _assigning_task_class(strategy: str, saved_name: str) -> Any:
+    """Return the task class of the caller's `strategy`, if it is the one that the file names."""
+    task_class = None
+    if registry.short_name(strategy) == saved_name:
+        task_class = registry.task_class(strategy)
+    if not getattr(task_class, "overrides_assignment", False):
+        raise FedkrError(
+            f"This model assigns rows by the code of {saved_name!r:.80}, and fedkr never loads "
+            "code that a file names. Give your copy as --strategy FILE.py:Class, or as the "
+            "strategy of fedkr.load."
+        )
+    return task_class

@@ -1,4 +1,4 @@
-"""The neighbours method as an estimator."""
+"""Fit the neighbours method on one machine, as a scikit-learn estimator."""
 
 import math
 from collections.abc import Sequence
@@ -13,18 +13,20 @@ from fedkr.deep.neighbours import (
     share_of_links_cut,
 )
 from fedkr.deep.network import Autoencoder
-from fedkr.deep.pooled_fit import PooledDeepFit
+from fedkr.deep.pooled_fit import PlainClusters, PooledDeepFit
 from fedkr.deep.pretraining import TrainingSchedule
 from fedkr.deep.training import batches_per_epoch
 from fedkr.errors import FedkrError
 from fedkr.estimators.deep_base import DeepClusterer
 from fedkr.settings.deep import ALIGN_STEPS, MAX_NEIGHBOURS, NEIGHBOURS_DEFAULTS, PROTOCENTROID_RATE
 
-_LEAST_STEPS, _LEAST_EPOCHS = 1000, 15
+# By default the pretraining is long enough for both of these. Longer learns more, and is slower.
+_MIN_PRETRAIN_STEPS = 1000
+_MIN_PRETRAIN_EPOCHS = 15
 
 
 class KhatriRaoNeighbours(DeepClusterer):
-    """Clusters in a latent space where each row lies near its nearest neighbours.
+    """Cluster rows in a latent space where each row lies near its nearest neighbours.
 
     It has the parameters and attributes of `KhatriRaoDKM`, and those below. The decoder only
     serves to show the clusters.
@@ -32,16 +34,17 @@ class KhatriRaoNeighbours(DeepClusterer):
     Parameters
     ----------
     n_neighbours : int or None
-        By default from 2 to 10, by the number of rows for each cell.
+        Each row's neighbours. By default from 2 to 10, by the number of rows for each cell.
     pretrain_steps : int or None
-        By default 1000, or 15 epochs if that is more.
+        The steps of the pretraining. By default 1000, or 15 epochs if that is more.
     restarts : int
-        Of the pretraining. The one whose plain k-means clusters best suit the links goes on.
+        Restarts of the pretraining. The one whose plain k-means clusters best suit the links
+        between neighbours goes on.
     align_steps : int
         Steps that pull each of those clusters to a cell of its own. They are left out where the
         grid suits the links better as it is.
     steps : int
-        Of the joint training, which draws each row to its neighbours' cells.
+        The steps of the joint training, which draws each row to its neighbours' cells.
 
     Attributes
     ----------
@@ -113,41 +116,60 @@ class KhatriRaoNeighbours(DeepClusterer):
         if (self.n_neighbours or 0) > MAX_NEIGHBOURS:
             raise FedkrError(f"n_neighbours is {self.n_neighbours}. The limit is {MAX_NEIGHBOURS}.")
         sizes, x = self._check_params_and_rows(X)
-        rows, rng, cells = self._scaled_rows(x), self._make_rng(), math.prod(sizes)
-        shape, schedule = (
-            self._make_architecture(sizes, rows.features),
-            TrainingSchedule(self.batch_size, 0, rng, self.progress),
-        )
 
-        def fresh() -> Autoencoder:
-            weights = shape.initial_weights(rows.mean, rows.variance, rng, self.method)
-            return Autoencoder(shape, weights, find_device(self.device))
+        rows = self._scaled_rows(x)
+        rng = self._make_rng()
+        n_cells = math.prod(sizes)
+        architecture = self._make_architecture(sizes, rows.features)
+        schedule = TrainingSchedule(self.batch_size, tol=0, rng=rng, progress=self.progress)
 
-        inputs = fresh().prepare_inputs(rows)
-        links = find_neighbours(inputs, neighbour_count(len(x), cells, self.n_neighbours), rng)
-        runs = [
-            PooledDeepFit(fresh(), inputs, schedule, self._learning_rates, links)
+        def new_network() -> Autoencoder:
+            weights = architecture.initial_weights(rows.mean, rows.variance, rng, self.method)
+            return Autoencoder(architecture, weights, find_device(self.device))
+
+        inputs = new_network().prepare_inputs(rows)
+        n_neighbours = neighbour_count(len(x), n_cells, self.n_neighbours)
+        neighbours = find_neighbours(inputs, n_neighbours, rng)
+        links = neighbours.cpu().numpy()
+
+        restarts = [
+            PooledDeepFit(new_network(), inputs, schedule, self._learning_rates, neighbours)
             for _ in range(self.restarts)
         ]
-        tried = [(run, *found) for run in runs for found in self._pretrain(run, cells)]
-        labellings = [labels for *_, labels in tried]
-        best, plain, _ = tried[best_clustering_index(labellings, links.cpu().numpy(), cells)]
+        best, plain = self._pretrain_and_choose(restarts, links, n_cells)
+
         best.fit_start(sizes, self.aggregator, self.n_init)
-        self.aligned_ = best.align(plain, self.align_steps)
-        schedule.train_with_decay(
-            "clustering", trainer := best.make_trainer(self.learning_rate), inputs, self.steps
-        )
+        self.aligned_ = best.align(plain.centres, self.align_steps)
+
+        trainer = best.make_trainer(self.learning_rate)
+        schedule.train_with_decay("clustering", trainer, inputs, self.steps)
         best.model = trainer.current_model()
+
         self._store_deep_fit(best, x, "Raise pretrain_steps, or use smaller sets.")
-        self.links_cut_ = share_of_links_cut(self.labels_, links.cpu().numpy(), cells)
+        self.links_cut_ = share_of_links_cut(self.labels_, links, n_cells)
         return self
 
-    def _pretrain(self, fitting: PooledDeepFit, cells: int) -> list[tuple[Array, Array]]:
-        inputs, steps = fitting.inputs, self.pretrain_steps
-        if steps is None:
-            steps = max(
-                _LEAST_STEPS, _LEAST_EPOCHS * batches_per_epoch(len(inputs), self.batch_size)
-            )
-        trainer = fitting.make_trainer(self.pretrain_learning_rate)
-        fitting.schedule.train_with_decay("pretraining", trainer, inputs, steps)
-        return fitting.fit_plain_clusters(cells, 1, tries=self.n_init)
+    def _pretrain_and_choose(
+        self, restarts: list[PooledDeepFit], links: Array, n_cells: int
+    ) -> tuple[PooledDeepFit, PlainClusters]:
+        """Pretrain each restart, and return the one whose plain clusters best suit the links.
+
+        Each restart is clustered `n_init` times, and the winning clusters are returned too.
+        """
+        candidates = []
+        for deep_fit in restarts:
+            self._pretrain(deep_fit)
+            for plain in deep_fit.fit_plain_clusters(n_cells, n_init=1, n_tries=self.n_init):
+                candidates.append((deep_fit, plain))
+
+        labellings = [plain.labels for _, plain in candidates]
+        return candidates[best_clustering_index(labellings, links, n_cells)]
+
+    def _pretrain(self, deep_fit: PooledDeepFit) -> None:
+        n_steps = self.pretrain_steps
+        if n_steps is None:
+            steps_per_epoch = batches_per_epoch(len(deep_fit.inputs), self.batch_size)
+            n_steps = max(_MIN_PRETRAIN_STEPS, _MIN_PRETRAIN_EPOCHS * steps_per_epoch)
+
+        trainer = deep_fit.make_trainer(self.pretrain_learning_rate)
+        deep_fit.schedule.train_with_decay("pretraining", trainer, deep_fit.inputs, n_steps)
