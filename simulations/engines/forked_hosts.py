@@ -1,4 +1,4 @@
-"""Hosts for the local engine's nodes, forked so that they share the rows with this process."""
+"""Fork hosts for the local engine's nodes, so that they share the rows with this process."""
 
 import os
 import signal
@@ -18,78 +18,97 @@ from simulations.engines.grids import MAX_BATCHES_IN_FLIGHT, sites_by_host
 from simulations.engines.nodes import HostedNodes
 
 
-class _Channel:
-    """One end of a link. Batches lie in files in memory, and only their lengths take the pipe.
+class ForkedHost:
+    """A forked host is the parent's handle on a child process that answers for some sites.
 
-    A pipe holds so little that each side would keep waiting for the other.
+    It is a `NodeHost`, and making one forks the child. `sites` has the tables by their indices.
+    The child closes its copies of the pipes to the `earlier_hosts`.
     """
 
-    def __init__(self, pipe: Connection, files: list[int]) -> None:
-        self.pipe, self._writing, self._reading = pipe, cycle(files), cycle(files)
-
-    def send(self, messages: list[bytes]) -> None:
-        """A batch's replies take its place in the same file."""
-        with open(next(self._writing), "wb", closefd=False) as file:
-            file.seek(0)
-            file.writelines(messages)
-        self.pipe.send_bytes(array("q", map(len, messages)))
-
-    def receive(self) -> list[bytes]:
-        lengths = array("q", self.pipe.recv_bytes())
-        with open(next(self._reading), "rb", closefd=False) as file:
-            file.seek(0)
-            return [file.read(length) for length in lengths]
-
-
-class ForkedHost:
-    def __init__(self, sites: dict[int, Table], config: Config, others: list["ForkedHost"]) -> None:
-        self.pipe, theirs = Pipe()
+    def __init__(
+        self, sites: dict[int, Table], config: Config, earlier_hosts: list["ForkedHost"]
+    ) -> None:
+        self.pipe, child_pipe = Pipe()
         self._files = [os.memfd_create("fedkr") for _ in range(MAX_BATCHES_IN_FLIGHT)]
         self._channel = _Channel(self.pipe, self._files)
+
         with suppress_fork_warning():
             self.pid = os.fork()
-        if not self.pid:
-            inherited = [host.pipe for host in (self, *others)]
-            _serve(_Channel(theirs, self._files), inherited, sites, config)
-        theirs.close()
+        if self.pid == 0:
+            parent_pipes = [host.pipe for host in (self, *earlier_hosts)]
+            _serve(_Channel(child_pipe, self._files), parent_pipes, sites, config)
+        child_pipe.close()
 
     def send(self, messages: list[bytes]) -> None:
-        with _alive():
+        """Hand the child a batch of serialised messages."""
+        with _explain_stopped_host():
             self._channel.send(messages)
 
     def receive(self, wait: float) -> list[bytes] | None:
-        with _alive():
+        """Return the oldest batch's replies, or None if they do not come in `wait` seconds."""
+        with _explain_stopped_host():
             return self._channel.receive() if self.pipe.poll(wait) else None
 
     def stop(self) -> None:
+        """Close the link to the child, and kill it."""
         self.pipe.close()
-        for file in self._files:
-            os.close(file)
+        for descriptor in self._files:
+            os.close(descriptor)
         with suppress(ProcessLookupError, ChildProcessError):  # the caller may reap children
             os.kill(self.pid, signal.SIGKILL)
             os.waitpid(self.pid, 0)
 
 
 @contextmanager
-def fork_hosts(sites: list[Table], config: Config, count: int) -> Iterator[list[ForkedHost]]:
+def fork_hosts(sites: list[Table], config: Config, n_hosts: int) -> Iterator[list[ForkedHost]]:
+    """Share the sites among `n_hosts` forked hosts, and stop those on leaving."""
     hosts: list[ForkedHost] = []
     try:
-        for share in sites_by_host(sites, count):
-            hosts.append(ForkedHost(share, config, hosts))
+        for host_sites in sites_by_host(sites, n_hosts):
+            hosts.append(ForkedHost(host_sites, config, hosts))
         yield hosts
     finally:
         for host in hosts:
             host.stop()
 
 
+class _Channel:
+    """A channel is one end of the link between the parent and a child.
+
+    Batches lie in files in memory, and only their messages' lengths take the pipe. A pipe holds so
+    little that each side would keep waiting for the other. Both ends go through the `files` in
+    turn, so a batch's replies take its place in the same file.
+    """
+
+    def __init__(self, pipe: Connection, files: list[int]) -> None:
+        self.pipe = pipe
+        self._files_to_write = cycle(files)
+        self._files_to_read = cycle(files)
+
+    def send(self, messages: list[bytes]) -> None:
+        """Write a batch to the next file, and tell the other end its messages' lengths."""
+        with open(next(self._files_to_write), "wb", closefd=False) as file:
+            file.seek(0)
+            file.writelines(messages)
+        self.pipe.send_bytes(array("q", map(len, messages)))
+
+    def receive(self) -> list[bytes]:
+        """Wait for the other end's next batch, and read it."""
+        lengths = array("q", self.pipe.recv_bytes())
+        with open(next(self._files_to_read), "rb", closefd=False) as file:
+            file.seek(0)
+            return [file.read(length) for length in lengths]
+
+
 def _serve(
-    channel: _Channel, inherited: list[Connection], sites: dict[int, Table], config: Config
+    channel: _Channel, parent_pipes: list[Connection], sites: dict[int, Table], config: Config
 ) -> NoReturn:
-    """Until the parent's end closes, which it also does when the parent is killed."""
+    """Answer batches in the child until the parent's end closes, as it also does on a kill."""
     try:
         init_forked_child()
-        for other in inherited:
-            other.close()
+        for pipe in parent_pipes:
+            pipe.close()
+
         nodes = HostedNodes(sites, config)
         with take_over_blas_threads():
             while True:
@@ -99,7 +118,8 @@ def _serve(
 
 
 @contextmanager
-def _alive() -> Iterator[None]:
+def _explain_stopped_host() -> Iterator[None]:
+    """Turn a broken link to a child into an error that tells the user what to do."""
     try:
         yield
     except (EOFError, OSError):

@@ -1,4 +1,4 @@
-"""A SuperLink of our own on a loopback port, and one run on it through `flwr run`."""
+"""Start a SuperLink of our own on a loopback port, and follow one `flwr run` on it."""
 
 import json
 import socket
@@ -20,139 +20,196 @@ from simulations.deployment.credentials import CertificateAuthority
 from simulations.engines.workspace import Workspace
 from strategies.server.loop import RoundCallback, RoundRecord
 
-_CONNECTION = "fedkr"
-_START_UP = 120  # seconds
 COMPONENTS = {"serverapp": "strategies.app:app", "clientapp": "clients.app:app"}
+
+# The name of our SuperLink in the config of the `flwr` command.
+_CONNECTION_NAME = "fedkr"
+
+# How long the SuperLink may take to open its port. Longer bears a slower machine.
+_START_UP_TIMEOUT_SECONDS = 120
+
+# The sleeps between looks at that port, and between looks at a run. Shorter notices sooner.
+_PORT_POLL_SECONDS = 0.1
+_RUN_POLL_SECONDS = 0.2
+
+# How often the SuperLink is asked about a run, until it says that the run has finished.
+_MAX_STATUS_REQUESTS = 10
 
 
 class SuperLinkProcess:
-    def __init__(self, space: Workspace, simulation: bool) -> None:
-        self.workspace, port = space, space.free_port()
-        self._stopped: set[str] = set()
+    """A SuperLink process is Flower's server program, which runs until its workspace closes.
+
+    Making one starts the program, and waits until it listens. With `simulation` it simulates its
+    nodes, and has no TLS. Otherwise it has TLS, and admits only SuperNodes with registered keys.
+    """
+
+    def __init__(self, workspace: Workspace, simulation: bool) -> None:
+        self.workspace = workspace
+        self._stopped_nodes: set[str] = set()  # those that the user has been told about
+        port = workspace.free_port()
         self.address = f"127.0.0.1:{port}"
-        authority, self.certificate = CertificateAuthority.new(), space.folder / "authority.crt"
+
+        authority = CertificateAuthority.new()
+        self.certificate = workspace.folder / "authority.crt"
         self.certificate.write_text(authority.certificate)
-        own, key = authority.write_server_files("127.0.0.1", space.folder)
-        flags: list[object] = ["--insecure", "--simulation"]
-        connection: dict[str, object] = {"insecure": True}
-        if not simulation:
-            flags = ["--ssl-ca-certfile", self.certificate, "--ssl-certfile", own]
-            flags += ["--ssl-keyfile", key, "--enable-supernode-auth"]
-            connection = {"root-certificates": str(self.certificate)}
-        config = {"default": _CONNECTION, _CONNECTION: {"address": self.address} | connection}
-        (space.folder / "flwr").mkdir()
-        (space.folder / "flwr/config.toml").write_text(tomli_w.dumps({"superlink": config}))
-        flags += [
-            "--disable-runtime-dependency-installation",
-            "--host",
-            "127.0.0.1",
-            "--port",
-            port,
-        ]
-        space.start_process("superlink", "flower-superlink", *flags)
-        self._wait_for(port)
+        server_certificate, server_key = authority.write_server_files("127.0.0.1", workspace.folder)
+
+        flags: list[object]
+        if simulation:
+            flags = ["--insecure", "--simulation"]
+            self._write_connection({"insecure": True})
+        else:
+            flags = ["--ssl-ca-certfile", self.certificate, "--ssl-certfile", server_certificate]
+            flags += ["--ssl-keyfile", server_key, "--enable-supernode-auth"]
+            self._write_connection({"root-certificates": str(self.certificate)})
+        flags += ["--disable-runtime-dependency-installation"]
+        flags += ["--host", "127.0.0.1", "--port", port]
+
+        workspace.start_process("superlink", "flower-superlink", *flags)
+        self._wait_until_listening(port)
 
     def run(
         self, settings: Settings, on_round: RoundCallback | None, federation: str = ""
     ) -> list[RoundRecord]:
-        folder = RunFolder(
-            Path(settings.out or self.workspace.folder / "run").expanduser().absolute()
-        )
-        follower = _Follower(folder, on_round)
-        stream = self.submit(replace(settings, out=str(folder.path)).to_config(), federation)
-        while stream.poll() is None:
-            time.sleep(0.2)
+        """Submit a run, pass on its rounds and notes as they come, and return the rounds' records.
+
+        `federation` is Flower's `--federation-config`, for a simulation.
+        """
+        out = Path(settings.out or self.workspace.folder / "run")
+        folder = RunFolder(out.expanduser().absolute())
+        follower = _RunFollower(folder, on_round)
+
+        config = replace(settings, out=str(folder.path)).to_config()
+        flwr_run = self.submit(config, federation)
+        while flwr_run.poll() is None:
+            time.sleep(_RUN_POLL_SECONDS)
             self._check_alive()
             self._note_stopped_nodes()
             follower.report()
         follower.report()
+
         self.check_run_completed()
-        checkpoint = folder.read_checkpoint()
-        return checkpoint[0]["rows"] if checkpoint else []
+        return _saved_rounds(folder)
 
     def submit(
         self, config: Config, federation: str = "", components: dict[str, str] = COMPONENTS
     ) -> Any:
-        """The bundle only names the installed apps, so their compiled kernels are found again."""
-        app = self.workspace.folder / "app"
-        app.mkdir(exist_ok=True)
-        flower = {"publisher": "fedkr", "components": components, "config": config}
-        project = {"name": "fedkr-run", "version": __version__}
-        text = tomli_w.dumps({"project": project, "tool": {"flwr": {"app": flower}}})
-        (app / "pyproject.toml").write_text(text, "utf-8")
-        more = ["--federation-config", federation] if federation else []
-        return self.workspace.start_process(
-            "run", "flwr", "run", app, _CONNECTION, "--stream", *more
-        )
+        """Start `flwr run` with this run config, and return its process, which ends with the run.
+
+        The bundle only names the installed apps, so their compiled kernels are found again.
+        """
+        app_folder = self.workspace.folder / "app"
+        app_folder.mkdir(exist_ok=True)
+        flower_app = {"publisher": "fedkr", "components": components, "config": config}
+        pyproject = {
+            "project": {"name": "fedkr-run", "version": __version__},
+            "tool": {"flwr": {"app": flower_app}},
+        }
+        (app_folder / "pyproject.toml").write_text(tomli_w.dumps(pyproject), "utf-8")
+
+        command: list[object] = ["flwr", "run", app_folder, _CONNECTION_NAME, "--stream"]
+        if federation:
+            command += ["--federation-config", federation]
+        return self.workspace.start_process("run", *command)
 
     def check_run_completed(self) -> None:
-        """`flwr run` exits 0 even when the ServerApp fails, so ask the SuperLink."""
-        for _ in range(10):
-            printed = self.workspace.run_command("flwr", "list", _CONNECTION, "--format", "json")
-            runs = json.JSONDecoder().raw_decode(printed[printed.index("{") :])[0].get("runs")
+        """Raise FedkrError unless the SuperLink says that the run has completed.
+
+        It has to be asked, since `flwr run` exits with 0 even when the ServerApp fails.
+        """
+        for _ in range(_MAX_STATUS_REQUESTS):
+            runs = self._list_runs()
             if not runs or runs[0]["status"].startswith("finished"):
                 break
+
         if not runs or runs[0]["status"] != "finished:completed":
             details = runs[0].get("status-details") if runs else None
             raise FedkrError(f"The server app failed: {details or self.workspace.log_tail('run')}")
 
-    def _wait_for(self, port: int) -> None:
-        deadline = time.monotonic() + _START_UP
+    def _list_runs(self) -> Any:
+        """Return the runs that `flwr list` prints, whatever text surrounds their JSON."""
+        printed = self.workspace.run_command("flwr", "list", _CONNECTION_NAME, "--format", "json")
+        json_start = printed.index("{")
+        listing, _ = json.JSONDecoder().raw_decode(printed[json_start:])
+        return listing.get("runs")
+
+    def _write_connection(self, security: dict[str, object]) -> None:
+        """Write the config by which the workspace's `flwr` commands reach this SuperLink."""
+        connection = {"address": self.address, **security}
+        config = {"superlink": {"default": _CONNECTION_NAME, _CONNECTION_NAME: connection}}
+        flower_home = self.workspace.folder / "flwr"
+        flower_home.mkdir()
+        (flower_home / "config.toml").write_text(tomli_w.dumps(config))
+
+    def _wait_until_listening(self, port: int) -> None:
+        deadline = time.monotonic() + _START_UP_TIMEOUT_SECONDS
         while time.monotonic() < deadline:
             self._check_alive()
-            with suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
+            with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
                 return
-            time.sleep(0.1)
+            time.sleep(_PORT_POLL_SECONDS)
         raise FedkrError(f"The SuperLink did not start: {self.workspace.log_tail('superlink')}")
 
     def _note_stopped_nodes(self) -> None:
-        """A SuperNode that is turned away says that it ended gracefully, with status 0."""
+        """Tell the user, once, about each SuperNode that has stopped."""
         for name, process in self.workspace.processes.items():
-            if (
-                name.startswith("node-")
-                and process.poll() is not None
-                and name not in self._stopped
-            ):
-                self._stopped.add(name)
-                refused = "The SuperLink refused its key or its clock. " * (process.returncode == 0)
-                note(
-                    f"{name} has stopped. {refused}Its last words: {self.workspace.log_tail(name)}"
-                )
+            has_stopped = name.startswith("node-") and process.poll() is not None
+            if not has_stopped or name in self._stopped_nodes:
+                continue
+            self._stopped_nodes.add(name)
+
+            # A SuperNode that is turned away says that it ended gracefully, with status 0.
+            was_refused = process.returncode == 0
+            reason = "The SuperLink refused its key or its clock. " if was_refused else ""
+            note(f"{name} has stopped. {reason}Its last words: {self.workspace.log_tail(name)}")
 
     def _check_alive(self) -> None:
         if self.workspace.processes["superlink"].poll() is not None:
             raise FedkrError(f"The SuperLink stopped: {self.workspace.log_tail('superlink')}")
 
 
-class _Follower:
-    """Passes on the rounds and notes that the ServerApp, in another process, writes down."""
+class _RunFollower:
+    """A run follower passes on the rounds and notes that the ServerApp's process writes down."""
 
     def __init__(self, folder: RunFolder, on_round: RoundCallback | None) -> None:
-        self.folder, self.on_round = folder, on_round
-        self._stamps = {name: self._stamp(name) for name in ("notes.txt", "rounds.csv")}
-        self._notes: set[str] = set()
-        self._round = 0
+        self.folder = folder
+        self.on_round = on_round
+        self._mtimes = {name: self._mtime(name) for name in ("notes.txt", "rounds.csv")}
+        self._reported_notes: set[str] = set()
+        self._last_reported_round = 0
 
     def report(self) -> None:
-        if self._changed("notes.txt"):
+        """Pass on the notes and the rounds that are new since the last call."""
+        if self._has_changed("notes.txt"):
             for line in (self.folder.path / "notes.txt").read_text("utf-8").splitlines():
-                if line not in self._notes and not line.startswith("Stopped: "):
-                    self._notes.add(line)
+                if line not in self._reported_notes and not line.startswith("Stopped: "):
+                    self._reported_notes.add(line)
                     note(line)
-        if (
-            self.on_round
-            and self._changed("rounds.csv")
-            and (saved := self.folder.read_checkpoint())
-        ):
-            for row in saved[0]["rows"][self._round :]:
-                self._round = row["round"]
-                self.on_round(row)
 
-    def _changed(self, name: str) -> bool:
-        before, self._stamps[name] = self._stamps[name], self._stamp(name)
-        return self._stamps[name] not in (before, None)
+        if self.on_round and self._has_changed("rounds.csv"):
+            for record in _saved_rounds(self.folder)[self._last_reported_round :]:
+                self._last_reported_round = record["round"]
+                self.on_round(record)
 
-    def _stamp(self, name: str) -> int | None:
+    def _has_changed(self, name: str) -> bool:
+        """Say whether a file exists, and has been written since the last look at it."""
+        previous = self._mtimes[name]
+        current = self._mtime(name)
+        self._mtimes[name] = current
+        return current is not None and current != previous
+
+    def _mtime(self, name: str) -> int | None:
+        """Return when a file was last written, in nanoseconds, or None if it is missing."""
         with suppress(OSError):
             return (self.folder.path / name).stat().st_mtime_ns
         return None
+
+
+def _saved_rounds(folder: RunFolder) -> list[RoundRecord]:
+    """Return the record of each round in a run's checkpoint, if it has one yet."""
+    checkpoint = folder.read_checkpoint()
+    if not checkpoint:
+        return []
+    state, _ = checkpoint
+    records: list[RoundRecord] = state["rows"]
+    return records
