@@ -1,4 +1,4 @@
-"""From a table of rounds to the curves of a figure, and the panels that they go in."""
+"""Turn a table of rounds into the curves of a figure, and the panels that they go in."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,72 +14,100 @@ from simulations.reporting.result_summaries import (
 )
 from simulations.reporting.scores import SCORE_SPECS
 
-_WORSE = 1.01  # times its best, from which a run is shown to end worse
+# A run whose last score is over this many times its best is shown to end worse.
+# Lower draws smaller setbacks too.
+_WORSE_ENDING_RATIO = 1.01
 
 
 class FigureSpec(NamedTuple):
-    """What a figure shows."""
+    """A figure's spec says what it shows."""
 
     x_columns: tuple[str, ...] = ("bytes_down",)  # columns of the rounds, each with its panels
     score_name: str = "inertia"  # among `SCORE_SPECS`
     every_round: bool = False  # every size's rounds, in place of each method's frontier
-    target: float | None = None
+    target: float | None = None  # an inertia for one row, which is marked with a line
 
     @property
     def is_frontier(self) -> bool:
-        """A score against labels has none, since no run could pick its best round by it."""
+        """Return whether each method is drawn as its best score for at most so many bytes.
+
+        A score against labels has no frontier, since no run could pick its best round by it.
+        """
         by_bytes = self.x_columns[0].startswith("bytes")
         return by_bytes and SCORE_SPECS[self.score_name].lower_is_better and not self.every_round
 
 
 class Curve(NamedTuple):
+    """A curve is one line of a panel: a method's frontier, or the rounds of one of its sizes."""
+
     method: str
-    points: pd.DataFrame  # of `mean_over_seeds`
+    points: pd.DataFrame  # rows of `mean_over_seeds`
     sets: str = ""  # if it is of one size
     is_reference: bool = False  # it sends nothing, and so lies across the panel
-    worse_later_rounds: pd.DataFrame | None = (
-        None  # the rounds after a frontier's end, where they get worse
-    )
+    # The rounds after a frontier's end, where they get worse.
+    worse_later_rounds: pd.DataFrame | None = None
 
 
 class Panel(NamedTuple):
+    """A panel holds the curves of one condition and codec, against the column `x`."""
+
     condition: str
     codec: str
     x: str
     curves: list[Curve]
 
 
-def make_panels(results: pd.DataFrame, view: FigureSpec) -> Iterator[Panel]:
-    if "epsilon" in results and view.x_columns != ("epsilon",):  # then each ε is a condition
-        given = results.get("condition", pd.Series("", results.index))
-        named = (given + results.epsilon.map(", ε {:g}".format)).str.removeprefix(", ")
-        results = results.assign(condition=named).drop(columns="epsilon")
-    for x in view.x_columns:
-        for condition, part in by_condition(results):
-            for codec, own in part.groupby("codec", sort=False):
-                curves = _by_epsilon(own, view) if x == "epsilon" else _by_round(own, x, view)
+def make_panels(results: pd.DataFrame, spec: FigureSpec) -> Iterator[Panel]:
+    """Yield a panel for each x column, condition and codec."""
+    if "epsilon" in results and spec.x_columns != ("epsilon",):
+        results = _with_epsilon_as_condition(results)
+
+    for x in spec.x_columns:
+        for condition, condition_rounds in by_condition(results):
+            for codec, rounds in condition_rounds.groupby("codec", sort=False):
+                if x == "epsilon":
+                    curves = _curves_over_epsilon(rounds, spec)
+                else:
+                    curves = _curves_over_rounds(rounds, x, spec)
                 yield Panel(condition, str(codec), x, list(curves))
 
 
-def _by_epsilon(results: pd.DataFrame, view: FigureSpec) -> Iterator[Curve]:
-    points = (
-        mean_over_seeds(results, view.score_name).groupby(["method", "sets", "epsilon"]).tail(1)
-    )
-    best = points.merge(best_by_epsilon(results)[["method", "sets", "epsilon"]])
-    for method, own in best.groupby("method", sort=False):
-        flat = base_method(str(method)) in REFERENCE_METHODS
-        yield Curve(str(method), own.sort_values("epsilon"), own.sets.iloc[0] if flat else "", flat)
+def _with_epsilon_as_condition(results: pd.DataFrame) -> pd.DataFrame:
+    """Move ε into the words of the condition, so that each ε gets a panel."""
+    conditions = results.get("condition", pd.Series("", results.index))
+    with_epsilon = conditions + results.epsilon.map(", ε {:g}".format)
+    return results.assign(condition=with_epsilon.str.removeprefix(", ")).drop(columns="epsilon")
 
 
-def _by_round(results: pd.DataFrame, x: str, view: FigureSpec) -> Iterator[Curve]:
-    for name, own in mean_over_seeds(results, view.score_name).groupby("method", sort=False):
-        method, flat = str(name), base_method(str(name)) in REFERENCE_METHODS
-        if not view.is_frontier:
-            for sets, rounds in own.groupby("sets", sort=False):
-                yield Curve(method, rounds, str(sets), flat)
-            continue
-        best = pareto_frontier(own, x)
-        end = best.iloc[-1]
-        later = own[(own.sets == end.sets) & (own["round"] >= end["round"])]
-        ending = later if later.value.iloc[-1] > _WORSE * end.value else None
-        yield Curve(method, best, end.sets if flat else "", flat, ending)
+def _curves_over_epsilon(results: pd.DataFrame, spec: FigureSpec) -> Iterator[Curve]:
+    """Yield a curve for each method, through the last round of its best size at each ε."""
+    model_columns = ["method", "sets", "epsilon"]
+    last_points = mean_over_seeds(results, spec.score_name).groupby(model_columns).tail(1)
+    best_points = last_points.merge(best_by_epsilon(results)[model_columns])
+    for name, points in best_points.groupby("method", sort=False):
+        method = str(name)
+        is_reference = base_method(method) in REFERENCE_METHODS
+        sets = points.sets.iloc[0] if is_reference else ""
+        yield Curve(method, points.sort_values("epsilon"), sets, is_reference)
+
+
+def _curves_over_rounds(results: pd.DataFrame, x: str, spec: FigureSpec) -> Iterator[Curve]:
+    """Yield each method's frontier, or else a curve for each of its sizes."""
+    for name, points in mean_over_seeds(results, spec.score_name).groupby("method", sort=False):
+        method = str(name)
+        is_reference = base_method(method) in REFERENCE_METHODS
+        if spec.is_frontier:
+            yield _frontier_curve(method, points, x, is_reference)
+        else:
+            for sets, rounds in points.groupby("sets", sort=False):
+                yield Curve(method, rounds, str(sets), is_reference)
+
+
+def _frontier_curve(method: str, points: pd.DataFrame, x: str, is_reference: bool) -> Curve:
+    """Return a method's frontier, with the rest of its best run if that ends worse."""
+    frontier = pareto_frontier(points, x)
+    best = frontier.iloc[-1]
+    later_rounds = points[(points.sets == best.sets) & (points["round"] >= best["round"])]
+    ends_worse = later_rounds.value.iloc[-1] > _WORSE_ENDING_RATIO * best.value
+    sets = best.sets if is_reference else ""
+    return Curve(method, frontier, sets, is_reference, later_rounds if ends_worse else None)

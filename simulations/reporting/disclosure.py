@@ -1,4 +1,4 @@
-"""What a run tells its server, in words."""
+"""Put in words what a run tells its server."""
 
 from collections.abc import Iterator
 
@@ -11,70 +11,79 @@ from fedkr.queries.permissions import Permissions
 
 
 def disclosure_lines(
-    permits: Permissions, site: str, labelled: bool, has_levels: bool
+    permissions: Permissions, site: str, labelled: bool, has_levels: bool
 ) -> Iterator[str]:
-    """A line for all that the `site` permits and has, and then what follows from it."""
-    details = _details(permits, site, labelled and permits.uses_labels)
-    has = {
+    """Yield a line for each thing that a site permits and has, and then what follows from them.
+
+    `site` is what the lines call it, such as "this site" or "each site".
+    """
+    fields = _template_fields(permissions, site, labelled and permissions.uses_labels)
+    site_has = {
         Disclosure.LEVELS: has_levels,
         Disclosure.CLASSES: labelled,
-        Disclosure.PROFILE: bool(details["columns"]),
+        Disclosure.PROFILE: bool(fields["columns"]),
     }
     for disclosure in Disclosure:
-        if disclosure in permits and has.get(disclosure, True):
-            yield disclosure.template.format(**details)
-    if not permits.settings.epsilon:
-        yield from _what_follows(permits, site)
+        if disclosure in permissions and site_has.get(disclosure, True):
+            yield disclosure.template.format(**fields)
+
+    if not permissions.settings.epsilon:
+        yield from _inferences_from_exact_sums(permissions, site)
 
 
-def _details(permits: Permissions, site: str, labelled: bool) -> dict[str, object]:
-    """What the words of a `Disclosure` leave open."""
-    run, floor = permits.settings, permits.min_cluster_size
-    profiled = {
-        "the clustered columns": permits.profiles_clustered,
+def _template_fields(permissions: Permissions, site: str, labelled: bool) -> dict[str, object]:
+    """Return the words and numbers that the templates of `Disclosure` leave open."""
+    settings = permissions.settings
+    min_cluster_size = permissions.min_cluster_size
+    min_variance_size = min_size_for_variances(min_cluster_size)
+    is_profiled = {
+        "the clustered columns": permissions.profiles_clustered,
         "the label": labelled,
-        f"the described columns ({printable(run.describe or '', 200)})": run.describe,
+        f"the described columns ({printable(settings.describe or '', 200)})": settings.describe,
     }
-    learnt = f"whatever {run.strategy_name} learns from the rows each round"
-    if run.strategy == "fuzzy":
+
+    learnt = f"whatever {settings.strategy_name} learns from the rows each round"
+    if settings.strategy == "fuzzy":
         learnt = "weighted means, in which a row far from all others can stand alone"
-    dominance = f", unless one row has over 1/{min_size_for_variances(floor)} of that weight"
+    parameters = f"all that {settings.strategy_name} sums"
+    if settings.strategy == "mixture":
+        parameters = "covariances"
+    dominance = f", unless one row has over 1/{min_variance_size} of that weight"
+
     return {
         "site": site,
-        "scope": ", summed over all the sites" if run.secure else f", for {site} alone",
-        "among": " of all the sites" if run.secure else "",
-        "floor": floor,
-        "least": min_size_for_variances(floor),
-        "stage": "" if run.strategy in registry.BUILT_IN else "for the start, ",
+        "scope": ", summed over all the sites" if settings.secure else f", for {site} alone",
+        "among": " of all the sites" if settings.secure else "",
+        "floor": min_cluster_size,
+        "least": min_variance_size,
+        "stage": "" if settings.strategy in registry.BUILT_IN else "for the start, ",
         "learnt": learnt,
-        "parameters": "covariances"
-        if run.strategy == "mixture"
-        else f"all that {run.strategy_name} sums",
-        "dominance": dominance if floor > 1 else "",
-        "resamples": run.stability,
-        "columns": format_list([kind for kind, told in profiled.items() if told]),
-        "clusters": permits.max_profiled_clusters,
-        "epsilon": f"{run.epsilon or 0:g}",
-        "delta": f"{run.delta:g}",
-        "unit": "person" if run.person else "row",
-        "colluding": run.colluding,
+        "parameters": parameters,
+        "dominance": dominance if min_cluster_size > 1 else "",
+        "resamples": settings.stability,
+        "columns": format_list([columns for columns, profiled in is_profiled.items() if profiled]),
+        "clusters": permissions.max_profiled_clusters,
+        "epsilon": f"{settings.epsilon or 0:g}",
+        "delta": f"{settings.delta:g}",
+        "unit": "person" if settings.person else "row",
+        "colluding": settings.colluding,
     }
 
 
-def _what_follows(permits: Permissions, site: str) -> Iterator[str]:
-    """What a server can work out from exact sums."""
-    run = permits.settings
-    if run.secure and run.keeps_gaps:
+def _inferences_from_exact_sums(permissions: Permissions, site: str) -> Iterator[str]:
+    """Yield what a server can work out from sums without noise."""
+    settings = permissions.settings
+    if settings.secure and settings.keeps_gaps:
         yield f"{site}'s own sums in any column that no other site has"
-    if run.secure:
+    if settings.secure:
         yield (
             f"those sums without the parts of any sites that side with it, and perhaps {site}'s "
-            f"own if more than {run.colluding} do (--colluding)"
+            f"own if more than {settings.colluding} do (--colluding)"
         )
         yield (
             "if it cheats, the largest magnitude in a column, and roughly the sum of the squares "
             "of the sites' parts of a sum, which can show a part's size, though not whose it is"
         )
-    if run.allow_missing:
+    if settings.allow_missing:
         yield f"all of that for {site} alone, whenever the server leaves it out (--allow-missing)"
     yield "perhaps a single row, by differences between sums: only --epsilon rules that out"

@@ -1,4 +1,4 @@
-"""What a model's protocentroids stand for, in the data's own terms."""
+"""Say what a model's protocentroids stand for, in the data's own terms."""
 
 import math
 
@@ -8,70 +8,85 @@ from fedkr.core import handwriting
 from fedkr.core.model import Array, Model
 from fedkr.storage.model_file import SavedModel
 
-_LEADING = 4  # features of a protocentroid
+# The features that are named for one protocentroid. More say more, and take longer to read.
+_MAX_LEADING_FEATURES = 4
+# A feature is named only if the leading one is at most this many times as far from the average.
+_MAX_DEVIATION_RATIO = 5
+# The side, in pixels, of the smallest image. Lower takes more plain tables for images.
+_MIN_IMAGE_SIDE = 8
 
 
 def in_data_units(saved: SavedModel, centroids: Array) -> Array:
+    """Convert centroids to the data's units, with shape (n_centroids, n_features).
+
+    They come in scaled units, or from a deep model in its latent space.
+    """
     if saved.network_weights:
         from fedkr.deep.architecture import Architecture
         from fedkr.deep.network import Autoencoder
 
-        shape = Architecture(**saved.details["network"])
-        centroids = Autoencoder(shape, saved.network_weights, "cpu").decode_to_rows(centroids)
+        architecture = Architecture(**saved.details["network"])
+        network = Autoencoder(architecture, saved.network_weights, "cpu")
+        centroids = network.decode_to_rows(centroids)
     return saved.scaling.inverse_transform(centroids)
 
 
 def image_side(saved: SavedModel) -> int | None:
-    """Unnamed features whose count is a square are taken for the pixels of a square image."""
+    """Return the side in pixels of the model's images, or None if its rows are no images.
+
+    Unnamed features whose count is a square are taken for the pixels of a square image.
+    """
     if saved.schema.handwriting:
         return handwriting.IMAGE_SIDE
+    if saved.schema.columns is not None or saved.schema.levels:
+        return None
+
     side = math.isqrt(saved.features)
-    return (
-        side
-        if saved.schema.columns is None
-        and not saved.schema.levels
-        and side >= 8
-        and side**2 == saved.features
-        else None
-    )
+    return side if side >= _MIN_IMAGE_SIDE and side**2 == saved.features else None
 
 
 def marginal_centroids(
     saved: SavedModel, fixed: dict[int, Array], usage: Array | None = None
 ) -> Array:
-    """Centroids in the data's units, with each set that is not `fixed` at its mean.
+    """Compute centroids in the data's units, with each set that is not `fixed` at its mean.
 
-    `usage` weighs that mean by the rows of each protocentroid.
+    `fixed` maps a set's index to its protocentroid's index in each centroid, of shape
+    (n_centroids,). `usage`, of shape (n_protocentroids,), weighs the means by the rows of each
+    protocentroid. The result has shape (n_centroids, n_features), and one row if nothing is fixed.
     """
-    model, count = saved.model, max(map(len, fixed.values()), default=1)
+    model = saved.model
+    n_centroids = max(map(len, fixed.values()), default=1)
     weights = usage if usage is not None and usage.any() else np.ones(len(model.vectors))
-    sets = [
-        vectors[fixed[which]]
-        if which in fixed
-        else np.tile(np.average(vectors, 0, weights[model.set_slice(which)]), (count, 1))
-        for which, vectors in enumerate(model.sets)
-    ]
-    codes = np.tile(np.arange(count, dtype=np.int32), (len(sets), 1))
+
+    sets = []
+    for set_index, protocentroids in enumerate(model.sets):
+        if set_index in fixed:
+            sets.append(protocentroids[fixed[set_index]])
+        else:
+            mean = np.average(protocentroids, axis=0, weights=weights[model.set_slice(set_index)])
+            sets.append(np.tile(mean, (n_centroids, 1)))
+
+    # Centroid i takes row i of each of those sets.
+    codes = np.tile(np.arange(n_centroids, dtype=np.int32), (len(sets), 1))
     return in_data_units(saved, Model.from_sets(sets, model.aggregator).compose(codes))
 
 
 def leading_features(
-    saved: SavedModel, which: int, shown: int, usage: Array
+    saved: SavedModel, set_index: int, n_shown: int, usage: Array
 ) -> list[list[tuple[str, float, float]]]:
-    """For each protocentroid: the features that set it apart, their values, and the average's.
+    """Return the features that set apart each of a set's first `n_shown` protocentroids.
 
-    They are ranked in scaled units, since those are what the clustering went by.
+    A feature comes as its name, its value and the average's value, in the data's units. Features
+    are ranked in scaled units, since those are what the clustering went by.
     """
-    values, average = (
-        marginal_centroids(saved, {which: np.arange(shown)}, usage),
-        marginal_centroids(saved, {}, usage)[0],
-    )
-    names, gaps = saved.schema.feature_names, np.abs(values - average) / saved.scaling.scale
-    return [
-        [
-            (names[at], row[at], average[at])
-            for at in np.argsort(-gap)[:_LEADING]
-            if gap[at] >= gap.max() / 5
-        ]
-        for row, gap in zip(values, gaps, strict=True)
-    ]
+    centroids = marginal_centroids(saved, {set_index: np.arange(n_shown)}, usage)
+    average = marginal_centroids(saved, {}, usage)[0]
+    names = saved.schema.feature_names
+    deviations = np.abs(centroids - average) / saved.scaling.scale
+
+    leading = []
+    for centroid, deviation in zip(centroids, deviations, strict=True):
+        farthest = np.argsort(-deviation)[:_MAX_LEADING_FEATURES]
+        notable = [j for j in farthest if deviation[j] >= deviation.max() / _MAX_DEVIATION_RATIO]
+        leading.append([(names[j], centroid[j], average[j]) for j in notable])
+    return leading

@@ -1,4 +1,4 @@
-"""The scores by which runs are drawn and summed up."""
+"""Define the scores by which runs are drawn and summed up."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ from simulations.method_names import method_title
 
 
 class ScoreSpec(NamedTuple):
+    """A score's spec says where the results have it, and how tables and figures name it."""
+
     column: str  # of `with_per_row_scores`
     title: str
     axis_label: str
@@ -18,20 +20,25 @@ class ScoreSpec(NamedTuple):
     lower_is_better: bool = False
 
 
-_LABELS = "That needs labels, as from --label, and no --score inertia"
+_NEEDS_LABELS = "That needs labels, as from --label, and no --score inertia"
 SCORE_SPECS = {
-    "inertia": ScoreSpec("per_row", "Inertia", "Inertia per row (lower is better)", "", True),
+    "inertia": ScoreSpec(
+        "per_row",
+        "Inertia",
+        "Inertia per row (lower is better)",
+        lower_is_better=True,
+    ),
     "holdout_inertia": ScoreSpec(
         "holdout_per_row",
         "Held out",
         "Inertia per held-out row (lower is better)",
         "It has no held-out rows. Run it with --holdout 0.2",
-        True,
+        lower_is_better=True,
     ),
-    "nmi": ScoreSpec("nmi", "NMI", "NMI (higher is better)", _LABELS),
-    "ari": ScoreSpec("ari", "ARI", "ARI (higher is better)", _LABELS),
-    "acc": ScoreSpec("acc", "ACC", "ACC (higher is better)", _LABELS),
-    "purity": ScoreSpec("purity", "Purity", "Purity (higher is better)", _LABELS),
+    "nmi": ScoreSpec("nmi", "NMI", "NMI (higher is better)", _NEEDS_LABELS),
+    "ari": ScoreSpec("ari", "ARI", "ARI (higher is better)", _NEEDS_LABELS),
+    "acc": ScoreSpec("acc", "ACC", "ACC (higher is better)", _NEEDS_LABELS),
+    "purity": ScoreSpec("purity", "Purity", "Purity (higher is better)", _NEEDS_LABELS),
     "silhouette": ScoreSpec(
         "silhouette",
         "Silhouette",
@@ -48,26 +55,35 @@ SCORE_SPECS = {
 
 
 def with_per_row_scores(results: pd.DataFrame) -> pd.DataFrame:
-    """The rounds that have a model, with the totals over rows as figures for one row."""
+    """Return the rounds that have a model, with the sums over rows as figures for one row.
+
+    The inertia's is `per_row`. The bytes both ways are added too, as `bytes_total`.
+    """
     scored = results.dropna(subset="inertia")
     if "holdout_inertia" in scored:
         scored = scored.assign(holdout_per_row=scored.holdout_inertia / scored.holdout_rows)
-    if own := [name for name in OBJECTIVE_NAMES if name in scored]:
-        scored = scored.assign(objective_per_row=scored[own].mean(axis=1) / scored.rows)
+    if objectives := [name for name in OBJECTIVE_NAMES if name in scored]:
+        scored = scored.assign(objective_per_row=scored[objectives].mean(axis=1) / scored.rows)
     return scored.assign(
-        bytes_total=scored.bytes_down + scored.bytes_up, per_row=scored.inertia / scored.rows
+        bytes_total=scored.bytes_down + scored.bytes_up,
+        per_row=scored.inertia / scored.rows,
     )
 
 
-def keep_methods_with_score(results: pd.DataFrame, name: str) -> pd.DataFrame:
-    """The methods that have that score. A note names the others."""
-    score = SCORE_SPECS[name]
+def keep_methods_with_score(results: pd.DataFrame, score_name: str) -> pd.DataFrame:
+    """Keep the methods that have that score, and name the others in a note.
+
+    It is an error if no method has it.
+    """
+    score = SCORE_SPECS[score_name]
     scored = with_per_row_scores(results).reindex(columns=["method", score.column])
     counts = scored.groupby("method", sort=False)[score.column].count()
     lacking = [str(method) for method, count in counts.items() if not count]
-    said = f"There is no {name} for {format_list(list(map(method_title, lacking)))}. {score.hint_if_missing}."
+
+    titles = format_list([method_title(method) for method in lacking])
+    message = f"There is no {score_name} for {titles}. {score.hint_if_missing}."
     if len(lacking) == len(counts):
-        raise FedkrError(said)
+        raise FedkrError(message)
     if lacking:
-        note(f"{said} The figure leaves that out.")
+        note(f"{message} The figure leaves that out.")
     return results[~results.method.isin(lacking)]
