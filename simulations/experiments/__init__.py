@@ -1,1 +1,5 @@
-"""Many runs at once: `compare`, and the paper's tables and figures."""
+"""Make many runs at once.
+
+`comparison/` is `fedkr compare`. `paper/` is `fedkr reproduce`, the paper's tables and figures, and
+its federated figure is itself a comparison.
+"""

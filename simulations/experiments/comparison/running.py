@@ -1,4 +1,4 @@
-"""Running a comparison, and writing its folder."""
+"""Run a comparison, and write its folder."""
 
 import hashlib
 import re
@@ -28,172 +28,211 @@ from simulations.reporting.report.pages import comparison_report
 from simulations.reporting.result_summaries import summarise_last_rounds
 from strategies.server.loop import RoundRecord
 
+# The settings of a run that are columns of results.csv.
 _RUN_COLUMNS = ("strategy", "sets", "aggregator", "codec", "seed")
-_OVERWRITING = ".overwriting"  # marks when a comparison began to replace an earlier one
-OnRun = Callable[[int, int], None]  # gets how many of the missing runs are done, and of how many
+# The file whose time marks when a comparison began to replace an earlier one.
+_OVERWRITE_MARKER = ".overwriting"
+# A note names its runs if fewer than one in so many have it.
+_RARE_NOTE_ONE_IN = 3
+
+# It is told how many of the missing runs are done, and of how many.
+OnRun = Callable[[int, int], None]
 
 
 def run(
     plan: ComparisonPlan, data: Table | list[Table], on_run: OnRun | None = None
 ) -> pd.DataFrame:
-    """Play every run of the `plan`, and return a row for each round of each."""
+    """Make every run of the plan, and return a row for each round of each.
+
+    `data` is one table to split into sites, or a table for each site.
+    """
     folder = Path(plan.options.out) if plan.options.out else None
     with lock_folder(folder) if folder else nullcontext():
-        entries = list(plan_runs(plan, _fewest_rows(plan, data)))
-        with _replacing(folder, plan.base_settings.overwrite) as is_stale:
-            outcomes = _outcomes(entries, data, _digest(plan, data), is_stale, on_run)
-        _give_notes({entry.name: own for entry, own in zip(entries, outcomes, strict=True)})
-        pairs = list(zip(entries, outcomes, strict=True))
-        lines = [_line(plan, entry, row) for entry, own in pairs for row in own.rows]
-        results = pd.DataFrame(lines).astype({"inertia": float}).drop(columns="missing")
+        planned_runs = list(plan_runs(plan, _fewest_training_rows(plan, data)))
+        with _tracking_overwrite(folder, plan.base_settings.overwrite) as is_stale:
+            digest = _data_digest(plan, data)
+            run_results = _load_or_execute(planned_runs, data, digest, is_stale, on_run)
+        finished = list(zip(planned_runs, run_results, strict=True))
+        _give_notes({planned.name: result for planned, result in finished})
+
+        rows = []
+        site_counts = []
+        for planned, result in finished:
+            for record in result.rows:
+                rows.append(_results_row(plan, planned, record))
+                site_counts.append(result.sites)
+        results = pd.DataFrame(rows).astype({"inertia": float}).drop(columns="missing")
         results["given_start"] = scores_given_start(results, plan.plug_ins_with_given_start)
         if folder:
-            sites = [own.sites for own in outcomes for _ in own.rows]
-            _write(folder, plan, entries, results, sites)
+            _write_folder(folder, plan, planned_runs, results, site_counts)
     return results
 
 
-def _fewest_rows(plan: ComparisonPlan, data: Table | list[Table]) -> int:
-    """To train on. A condition that the data can't have is refused here, before any run."""
-    each = [replace(plan.base_settings, **own) for own in plan.conditions]
+def _fewest_training_rows(plan: ComparisonPlan, data: Table | list[Table]) -> int:
+    """Count the rows to train on, under the condition that has the fewest.
+
+    A condition that the data can't have is refused here, before any run.
+    """
+    settings_by_split = {}
+    for condition in plan.conditions:
+        settings = replace(plan.base_settings, **condition)
+        settings_by_split[settings.alpha, settings.clients] = settings
+
     counts = []
-    for settings in {(own.alpha, own.clients): own for own in each}.values():
+    for settings in settings_by_split.values():
         if isinstance(data, list):
             check_site_count(settings, len(data), f"there are {len(data)} tables")
         counts.append(sum(len(site.x) for site in split_and_hold_out(data, settings)))
     return min(counts)
 
 
-def _digest(plan: ComparisonPlan, data: Table | list[Table]) -> str:
-    """Of all that the runs read."""
+def _data_digest(plan: ComparisonPlan, data: Table | list[Table]) -> str:
+    """Hash all that the runs read, for a resume to check. Without a folder there is no need."""
     if not plan.options.out:
         return ""
+
     digest = hashlib.sha256()
-    for table in [data] if isinstance(data, Table) else data:
+    tables = [data] if isinstance(data, Table) else data
+    for table in tables:
         groups = [] if table.groups is None else table.groups.tolist()
         digest.update(repr((table.digest(), table.columns, groups)).encode())
-    digest.update(
-        repr(
-            plan.base_settings.bounds and read_bounds(plan.base_settings.bounds).to_list()
-        ).encode()
-    )
+
+    bounds_option = plan.base_settings.bounds
+    bounds = read_bounds(bounds_option).to_list() if bounds_option else bounds_option
+    digest.update(repr(bounds).encode())
     return digest.hexdigest()[:16]
 
 
 @contextmanager
-def _replacing(folder: Path | None, overwrite: bool) -> Iterator[Callable[[PlannedRun], bool]]:
-    """Yields a test for the runs that a stopped --overwrite has yet to replace."""
-    mark = folder and folder / _OVERWRITING
-    if mark and overwrite:
-        mark.touch()
-    began = mark.stat().st_mtime_ns if mark and mark.exists() else 0
+def _tracking_overwrite(
+    folder: Path | None, overwrite: bool
+) -> Iterator[Callable[[PlannedRun], bool]]:
+    """Yield a test for the runs that an --overwrite, perhaps a stopped one, has yet to replace."""
+    marker = folder / _OVERWRITE_MARKER if folder else None
+    if marker and overwrite:
+        marker.touch()
+    began_ns = marker.stat().st_mtime_ns if marker and marker.exists() else 0
 
-    def is_stale(entry: PlannedRun) -> bool:
-        config = Path(str(entry.settings.out), "config.json")
-        return bool(began) and config.exists() and config.stat().st_mtime_ns < began
+    def is_stale(planned: PlannedRun) -> bool:
+        config = Path(str(planned.settings.out), "config.json")
+        return bool(began_ns) and config.exists() and config.stat().st_mtime_ns < began_ns
 
     try:
         yield is_stale
     except BaseException:
-        if mark and overwrite and not _has_newer_run(mark.parent, began):
-            mark.unlink()  # the earlier comparison is whole, and a resume must keep it
+        if marker and overwrite and not _has_run_since(marker.parent, began_ns):
+            # The earlier comparison is whole, and a resume must keep it.
+            marker.unlink()
         raise
-    if mark:
-        mark.unlink(missing_ok=True)
+    if marker:
+        marker.unlink(missing_ok=True)
 
 
-def _has_newer_run(folder: Path, time: int) -> bool:
-    return any(path.stat().st_mtime_ns >= time for path in folder.glob("runs/*/config.json"))
+def _has_run_since(folder: Path, time_ns: int) -> bool:
+    return any(path.stat().st_mtime_ns >= time_ns for path in folder.glob("runs/*/config.json"))
 
 
-def _outcomes(
-    entries: list[PlannedRun],
+def _load_or_execute(
+    planned_runs: list[PlannedRun],
     data: Table | list[Table],
     digest: str,
     is_stale: Callable[[PlannedRun], bool],
     on_run: OnRun | None,
 ) -> list[ComparedRunResult]:
-    """For each entry. Those with one name are one run."""
-    done, missing = dict[str, ComparedRunResult](), list[PlannedRun]()
-    for entry in {entry.name: entry for entry in entries}.values():
-        if is_stale(entry):
-            missing.append(entry.with_settings(resume=False, overwrite=True))
-        elif entry.settings.resume and (kept := load_finished_run(entry.settings, digest)):
-            done[entry.name] = kept
+    """Return each run's result, from its folder if it has ended. Those of one name are one run."""
+    done: dict[str, ComparedRunResult] = {}
+    missing: list[PlannedRun] = []
+    distinct = {planned.name: planned for planned in planned_runs}
+    for name, planned in distinct.items():
+        if is_stale(planned):
+            missing.append(planned.with_settings(resume=False, overwrite=True))
+            continue
+        saved = load_finished_run(planned.settings, digest) if planned.settings.resume else None
+        if saved:
+            done[name] = saved
         else:
-            missing.append(entry)
+            missing.append(planned)
+
     # The largest go first, so that no worker is left alone with one at the end.
-    missing.sort(key=lambda entry: (entry.partition_key, -entry.budget))
-    tell = on_run or (lambda *_: None)
-    tell(0, len(missing))
-    for count, (entry, outcome) in enumerate(
-        zip(missing, run_all(missing, data, digest), strict=True), 1
-    ):
-        done[entry.name] = outcome
-        tell(count, len(missing))
-    return [done[entry.name] for entry in entries]
+    missing.sort(key=lambda planned: (planned.partition_key, -planned.budget))
+    show_progress = on_run or (lambda *_: None)
+    show_progress(0, len(missing))
+    executed = zip(missing, run_all(missing, data, digest), strict=True)
+    for n_done, (planned, result) in enumerate(executed, start=1):
+        done[planned.name] = result
+        show_progress(n_done, len(missing))
+    return [done[planned.name] for planned in planned_runs]
 
 
-def _give_notes(outcomes: dict[str, ComparedRunResult]) -> None:
+def _give_notes(run_results: dict[str, ComparedRunResult]) -> None:
     """Give each note once, with its runs if only a few have it.
 
     Where runs have a note with other numbers in it, the first run's stands for them all.
     """
-    alike: dict[tuple[str, int], dict[str, str]] = defaultdict(dict)  # each run's own words
-    for name, outcome in outcomes.items():
-        seen = Counter[str]()  # one run's notes, as about two sites, stay apart
-        for remark in dict.fromkeys(outcome.notes):
-            pattern = re.sub(r"\d[\d,.]*", "#", remark)
-            seen[pattern] += 1
-            alike[pattern, seen[pattern]][name] = remark
-    for by_run in alike.values():
-        names = list(by_run)
-        remark = by_run[names[0]]
-        if len(set(by_run.values())) > 1:
-            note(f"In {names[0]}, and likewise in {len(names) - 1} more: {remark}")
-        elif 3 * len(names) < len(outcomes):
-            note(f"In {format_list(names, 2)}: {remark}")
+    # For each note without its numbers, the words that each run has for it.
+    wordings: dict[tuple[str, int], dict[str, str]] = defaultdict(dict)
+    for name, result in run_results.items():
+        # One run's like notes, as about two sites, are numbered so that they stay apart.
+        n_seen = Counter[str]()
+        for message in dict.fromkeys(result.notes):
+            pattern = re.sub(r"\d[\d,.]*", "#", message)
+            n_seen[pattern] += 1
+            wordings[pattern, n_seen[pattern]][name] = message
+
+    for message_by_run in wordings.values():
+        names = list(message_by_run)
+        message = message_by_run[names[0]]
+        if len(set(message_by_run.values())) > 1:
+            note(f"In {names[0]}, and likewise in {len(names) - 1} more: {message}")
+        elif _RARE_NOTE_ONE_IN * len(names) < len(run_results):
+            note(f"In {format_list(names, 2)}: {message}")
         else:
-            note(remark)
+            note(message)
 
 
-def _line(plan: ComparisonPlan, entry: PlannedRun, row: RoundRecord) -> RoundRecord:
-    settings = (
-        replace(entry.settings, **entry.listed_settings)
-        if entry.listed_settings
-        else entry.settings
-    )
-    line = {"method": entry.method, "budget": entry.budget}
-    line |= {"epsilon": settings.epsilon} if settings.epsilon else {}
-    line |= {name: getattr(settings, name) for name in _RUN_COLUMNS} | row
-    line |= {"alpha": settings.alpha if settings.partition == "dirichlet" else float("nan")}
-    line |= {"fraction": settings.fraction, "dropout": settings.dropout}
+def _results_row(plan: ComparisonPlan, planned: PlannedRun, record: RoundRecord) -> RoundRecord:
+    """Return one round's row of results.csv. The order of its keys is that of the columns."""
+    settings = planned.settings
+    if planned.listed_settings:
+        settings = replace(settings, **planned.listed_settings)
+
+    row: RoundRecord = {"method": planned.method, "budget": planned.budget}
+    if settings.epsilon:
+        row["epsilon"] = settings.epsilon
+    row |= {name: getattr(settings, name) for name in _RUN_COLUMNS}
+    row |= record
+    row["alpha"] = settings.alpha if settings.partition == "dirichlet" else float("nan")
+    row["fraction"] = settings.fraction
+    row["dropout"] = settings.dropout
     if settings.local_k:
-        line["local_k"] = settings.local_k
+        row["local_k"] = settings.local_k
     if "clients" in plan.varied_settings:
-        line |= {"replied": row["clients"], "clients": settings.clients}
-    return (
-        line
-        | ({"condition": entry.condition} if plan.varied_settings else {})
-        | {"run": entry.name}
-    )
+        row["replied"] = record["clients"]
+        row["clients"] = settings.clients
+    if plan.varied_settings:
+        row["condition"] = planned.condition
+    row["run"] = planned.name
+    return row
 
 
-def _write(
+def _write_folder(
     folder: Path,
     plan: ComparisonPlan,
-    entries: list[PlannedRun],
+    planned_runs: list[PlannedRun],
     results: pd.DataFrame,
-    sites: list[int],
+    site_counts: list[int],
 ) -> None:
-    """Write the comparison's own files. `sites` has their number for each line of `results`."""
+    """Write the comparison's own files. `site_counts` has a number for each row of `results`."""
     plan.question.save(folder, results)
     write_text(folder / "results.csv", results.to_csv(index=False))
+
     results = credit_methods(results)
-    summary = summarise_last_rounds(results.assign(clients=sites))
+    summary = summarise_last_rounds(results.assign(clients=site_counts))
     write_text(folder / "summary.csv", summary.to_csv(index=False))
     table = paper_table(summary)
     write_text(folder / "summary.md", as_markdown(table, caveats(results)))
     write_text(folder / "summary.tex", as_latex(table, caveats(results)))
-    figure = draw_comparison(results, folder, plan.question, [e.settings for e in entries])
-    write_text(folder / "report.html", comparison_report(folder, results, plan.question, figure))
+
+    all_settings = [planned.settings for planned in planned_runs]
+    main_png = draw_comparison(results, folder, plan.question, all_settings)
+    write_text(folder / "report.html", comparison_report(folder, results, plan.question, main_png))

@@ -1,4 +1,4 @@
-"""Scoring a model on all the sites' rows at once, as only a simulation can."""
+"""Score a model on all the sites' rows at once, as only a simulation can."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,44 +18,70 @@ from fedkr.randomness import random_stream
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.schema import Schema
 
-_SILHOUETTE_VALUES = 2**25  # of the rows; beyond that it is of a sample
+# The values in all the rows, beyond which the silhouette is of a sample. Larger is more exact, and
+# takes more time and memory.
+_MAX_SILHOUETTE_VALUES = 2**25
 
 
 class PooledScorer:
-    """For models with the same columns. Only where each site has an `offset` are they apart."""
+    """A scorer rates models with the same columns on the rows of all the sites.
 
-    def __init__(self, sites: Sequence[Table], schema: Schema, offsets: bool, seed: int) -> None:
+    The sites' rows are pooled. They stay apart only with `site_effects`, where each has an offset.
+    """
+
+    def __init__(
+        self, sites: Sequence[Table], schema: Schema, site_effects: bool, seed: int
+    ) -> None:
         self._sites = [site for site in sites if len(site.x)]
-        self._schema, self._offsets, self._seed = schema, offsets, seed
+        self._schema = schema
+        self._site_effects = site_effects
+        self._seed = seed
 
     def silhouette(self, saved: SavedModel, strategy: str | None = None) -> float:
-        """Of squared distances, in the scaled features."""
-        step = sum(site.x.size for site in self._sites) // _SILHOUETTE_VALUES + 1
-        rng, model = random_stream(self._seed, "silhouette"), restore_estimator(saved, strategy)
-        parts = self._features([own.x[rng.integers(step) :: step] for own in self._sites])
-        labels = np.concatenate([model.predict(EncodedFeatures(x)) for x in parts])
-        x = cast(Any, x).csr.toarray() if is_sparse(x := stack_rows(parts)) else x  # a sample's
-        x = saved.scaling.transform(x if saved.schema.keeps_gaps else saved.scaling.fill_gaps(x))
-        return mean_silhouette(x, labels, rng)
+        """Compute a model's mean silhouette, of squared distances in the scaled features."""
+        stride = sum(site.x.size for site in self._sites) // _MAX_SILHOUETTE_VALUES + 1
+        rng = random_stream(self._seed, "silhouette")
+        estimator = restore_estimator(saved, strategy)
+        parts = self._encode([site.x[rng.integers(stride) :: stride] for site in self._sites])
+        labels = np.concatenate([estimator.predict(EncodedFeatures(part)) for part in parts])
+
+        x = stack_rows(parts)
+        if is_sparse(x):
+            # These are only the sample's rows.
+            x = cast(Any, x).csr.toarray()
+        if not saved.schema.keeps_gaps:
+            x = saved.scaling.fill_gaps(x)
+        return mean_silhouette(saved.scaling.transform(x), labels, rng)
 
     def round_scores(self, saved: SavedModel) -> dict[str, float]:
-        """Those that a federated run has in its rounds."""
-        model, found = restore_estimator(saved), dict[str, float]()
-        trained = self._features([site.x for site in self._sites])
-        held_out = self._features([site.held_out for site in self._sites])
-        for prefix, parts in (("", trained), ("holdout_", held_out)):
+        """Compute the scores that a federated run has in its rounds, by their columns' names."""
+        estimator = restore_estimator(saved)
+        training = self._encode([site.x for site in self._sites])
+        held_out = self._encode([site.held_out for site in self._sites])
+        scores: dict[str, float] = {}
+        for prefix, parts in (("", training), ("holdout_", held_out)):
             if parts:
-                found[f"{prefix}inertia"] = -sum(model.score(EncodedFeatures(x)) for x in parts)
-                found[f"{prefix}rows"] = sum(map(len, parts))
-        labels = np.concatenate([model.predict(EncodedFeatures(x)) for x in trained])
-        truth = np.concatenate(
-            [np.full(len(s.x), "") if s.y is None else s.y.astype(str) for s in self._sites]
-        )
-        return found | (label_scores(labels, truth) if (truth != "").any() else {})
+                inertia = -sum(estimator.score(EncodedFeatures(part)) for part in parts)
+                scores[f"{prefix}inertia"] = inertia
+                scores[f"{prefix}rows"] = sum(map(len, parts))
 
-    def _features(self, rows: Sequence[Array | None]) -> list[Array]:
-        """From some rows of each site."""
-        pairs = zip(self._sites, rows, strict=True)
-        tables = [replace(site, x=x) for site, x in pairs if x is not None and len(x)]
-        parts = [encode_features(table, self._schema) for table in tables]
-        return parts if self._offsets or not parts else [stack_rows(parts)]
+        labels = np.concatenate([estimator.predict(EncodedFeatures(part)) for part in training])
+        true_labels = np.concatenate([_labels_as_text(site) for site in self._sites])
+        if (true_labels != "").any():
+            scores |= label_scores(labels, true_labels)
+        return scores
+
+    def _encode(self, site_rows: Sequence[Array | None]) -> list[Array]:
+        """Encode some rows of each site: as one array, or with site effects as one for each."""
+        parts = []
+        for site, x in zip(self._sites, site_rows, strict=True):
+            if x is not None and len(x):
+                parts.append(encode_features(replace(site, x=x), self._schema))
+        if self._site_effects or not parts:
+            return parts
+        return [stack_rows(parts)]
+
+
+def _labels_as_text(site: Table) -> Array:
+    """Return a label for each of a site's rows, which is "" if the site has none."""
+    return np.full(len(site.x), "") if site.y is None else site.y.astype(str)

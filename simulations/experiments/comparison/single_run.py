@@ -1,4 +1,4 @@
-"""One run of a comparison, and the record by which a resume knows that it is done."""
+"""Make one run of a comparison, and keep the record by which a resume knows that it is done."""
 
 import tempfile
 import warnings
@@ -20,63 +20,76 @@ from simulations.experiments.comparison.scoring import PooledScorer
 from simulations.method_names import EACH_SITE_ALONE, REFERENCE_METHODS
 from strategies.server.loop import RoundRecord
 
-_FILE, _FORMAT, _VERSION = "compared.json", "fedkr compared run", 1
+_RECORD_FILE = "compared.json"
+_FORMAT = "fedkr compared run"
+_FORMAT_VERSION = 1
 
 
 class ComparedRunResult(NamedTuple):
+    """A run's result is what the comparison needs of it. Its fields are stored by their names."""
+
     rows: list[RoundRecord]  # its rounds
     notes: list[str]
-    sites: int
+    sites: int  # how many
 
 
-def execute_run(entry: PlannedRun, sites: list[Table], digest: str) -> ComparedRunResult:
-    """`digest` stands for the data."""
-    settings = entry.settings
-    with show_notes_with((notes := list[str]()).append):
-        warnings.simplefilter("ignore", ConvergenceNote)  # a comparison draws every round
+def execute_run(planned: PlannedRun, sites: list[Table], digest: str) -> ComparedRunResult:
+    """Make a run, and record its result in its folder. `digest` stands for the data."""
+    settings = planned.settings
+    is_reference = planned.method in REFERENCE_METHODS
+    notes: list[str] = []
+    with show_notes_with(notes.append):
+        # A comparison draws every round, so it shows where a run has not converged.
+        warnings.simplefilter("ignore", ConvergenceNote)
         if settings.dropout:
-            warnings.simplefilter("ignore", AbsenceNote)  # that is what was asked for
-        if entry.method in REFERENCE_METHODS:
-            rows = [fit_reference(settings, sites, entry.method == EACH_SITE_ALONE)]
+            # Absent sites are what was asked for.
+            warnings.simplefilter("ignore", AbsenceNote)
+        if is_reference:
+            rounds = [fit_reference(settings, sites, alone=planned.method == EACH_SITE_ALONE)]
         else:
-            rows = _federated(settings, sites)
-    outcome = ComparedRunResult(rows, notes, len(sites))
+            rounds = _run_federated(settings, sites)
+    result = ComparedRunResult(rounds, notes, len(sites))
+
     if settings.out:
         folder = RunFolder(settings.out)
-        if entry.method in REFERENCE_METHODS:
+        if is_reference:
             folder.write_config(settings, {"sets": settings.sets, "clients": len(sites)})
-        record = {"asked": _asked(settings, digest)} | outcome._asdict()
-        write_versioned_json(folder.path / _FILE, _FORMAT, _VERSION, record)
-    return outcome
+        record = {"asked": _run_identity(settings, digest)} | result._asdict()
+        write_versioned_json(folder.path / _RECORD_FILE, _FORMAT, _FORMAT_VERSION, record)
+    return result
 
 
 def load_finished_run(settings: Settings, digest: str) -> ComparedRunResult | None:
-    """That of the same run on the same data, if it has ended."""
+    """Read the result of the same run on the same data, or return None if none has ended."""
     try:
-        record = read_versioned_json(Path(str(settings.out), _FILE), _FORMAT, _VERSION)
+        path = Path(str(settings.out), _RECORD_FILE)
+        record = read_versioned_json(path, _FORMAT, _FORMAT_VERSION)
         # An option that an earlier release lacked had its default there.
-        same = (settings_fixed_on_resume(Settings()) | record["asked"]) == _asked(settings, digest)
-        return (
-            ComparedRunResult(*(record[name] for name in ComparedRunResult._fields))
-            if same
-            else None
-        )
+        recorded_identity = settings_fixed_on_resume(Settings()) | record["asked"]
+        if recorded_identity != _run_identity(settings, digest):
+            return None
+        return ComparedRunResult(record["rows"], record["notes"], record["sites"])
     except NewerFormatError:
         raise
-    except (OSError, FedkrError, KeyError, TypeError):  # the run's checkpoint is still there
+    except (OSError, FedkrError, KeyError, TypeError):
+        # Little is lost, since the run's checkpoint is still there.
         return None
 
 
-def _asked(settings: Settings, digest: str) -> dict[str, Any]:
+def _run_identity(settings: Settings, digest: str) -> dict[str, Any]:
+    """Return all that must be the same for a recorded result to stand for this run."""
     length = {"rounds": settings.rounds, "tol": settings.tol}
     return settings_fixed_on_resume(settings) | length | {"data": digest}
 
 
-def _federated(settings: Settings, sites: list[Table]) -> list[RoundRecord]:
+def _run_federated(settings: Settings, sites: list[Table]) -> list[RoundRecord]:
+    """Simulate a federation, and return its rounds, the last with the model's silhouette."""
     with tempfile.TemporaryDirectory(prefix="fedkr-") as scratch:
-        rows = runner.run(replace(settings, out=(folder := settings.out or scratch)), sites=sites)
-        if settings.noise != "secure":  # where a simulation tells no true figure
+        folder = settings.out or scratch
+        rounds = runner.run(replace(settings, out=folder), sites=sites)
+        # Under --noise secure a simulation tells no true figure.
+        if settings.noise != "secure":
             saved = SavedModel.load(folder)
             scorer = PooledScorer(sites, saved.schema, settings.site_effects, settings.seed)
-            rows[-1] = rows[-1] | {"silhouette": scorer.silhouette(saved, settings.strategy)}
-    return rows
+            rounds[-1] = rounds[-1] | {"silhouette": scorer.silhouette(saved, settings.strategy)}
+    return rounds

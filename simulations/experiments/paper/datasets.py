@@ -1,4 +1,4 @@
-"""The paper's data sets, scaled as it scales them."""
+"""Load the paper's data sets, scaled as it scales them."""
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
@@ -17,10 +17,12 @@ from fedkr.settings import ModelSettings, ReadSettings
 
 @dataclass(frozen=True)
 class PaperDataset:
-    file: str  # empty for one that is generated
-    scale: str
+    """A data set of the paper has a file, a scaling and a number of clusters."""
+
+    file: str  # without .npz, and empty for one that is generated
+    scale: str  # a value of --scale
     clusters: int
-    origin: str = ""
+    origin: str = ""  # where a user can get it
 
 
 _CLUSTBENCH = "Gagolewski's clustering benchmark suite (clustering-data-v1)"
@@ -46,42 +48,73 @@ PAPER_DATASETS = {
 
 
 class DatasetLoader:
+    """A loader reads the `wanted` data sets from a folder of .npz files, or generates them.
+
+    `skipped` lists those that were asked for and have no file.
+    """
+
     def __init__(self, folder: str | None, wanted: Collection[str] = tuple(PAPER_DATASETS)) -> None:
-        self.folder, self.wanted = folder, wanted
+        self.folder = folder
+        self.wanted = wanted
         self.skipped: list[str] = []
 
     def load_each(
         self, names: Iterable[str] = tuple(PAPER_DATASETS)
     ) -> Iterator[tuple[str, Array, Array]]:
-        """The name, scaled rows and labels of those that are wanted and to be had."""
-        for name in (name for name in names if name in self.wanted):
-            if (found := self._raw(name)) is None:
-                self.skipped += [name] * (name not in self.skipped)
-                continue
-            scaling = pooled_features(
-                Table(name, found[0]), ModelSettings(scale=PAPER_DATASETS[name].scale)
-            )[2]
-            x = (found[0] - scaling.shift) / scaling.scale
-            yield name, x.astype(np.float32) if found[0].dtype == np.uint8 else x, found[1]
+        """Yield the name, scaled rows and labels of those data sets that are wanted and at hand.
 
-    def _raw(self, name: str) -> tuple[Array, Array] | None:
+        The rows have shape (n_rows, n_features), and the labels (n_rows,).
+        """
+        for name in names:
+            if name not in self.wanted:
+                continue
+            loaded = self._load_unscaled(name)
+            if loaded is None:
+                if name not in self.skipped:
+                    self.skipped.append(name)
+                continue
+
+            unscaled, y = loaded
+            settings = ModelSettings(scale=PAPER_DATASETS[name].scale)
+            scaling = pooled_features(Table(name, unscaled), settings)[2]
+            x = (unscaled - scaling.shift) / scaling.scale
+            if unscaled.dtype == np.uint8:
+                x = x.astype(np.float32)
+            yield name, x, y
+
+    def _load_unscaled(self, name: str) -> tuple[Array, Array] | None:
+        """Return a data set's rows and labels, or None if its file is missing."""
         if name == "blobs":
             return make_blobs(5000, n_features=2, centers=100, random_state=42)
         if name == "classification":
-            shape = {"n_informative": 10, "n_redundant": 0, "n_clusters_per_class": 1}
-            return make_classification(5000, 10, n_classes=100, random_state=42, **shape)
+            return make_classification(
+                n_samples=5000,
+                n_features=10,
+                n_informative=10,
+                n_redundant=0,
+                n_classes=100,
+                n_clusters_per_class=1,
+                random_state=42,
+            )
+
         path = Path(self.folder or "") / f"{PAPER_DATASETS[name].file}.npz"
         if self.folder is None or not path.is_file():
             return None
         table = read_file(path, ReadSettings())
         if table.y is None:
             raise FedkrError(f"{path} has no labels. Save them in it as y.")
-        return double_digits(table.x, table.y) if name == "double-mnist" else (table.x, table.y)
+        if name == "double-mnist":
+            return double_digits(table.x, table.y)
+        return table.x, table.y
 
 
 def double_digits(x: Array, y: Array, count: int = 10_000) -> tuple[Array, Array]:
-    """Two random digits side by side, labelled with the number that they spell."""
+    """Make images of two random digits side by side, labelled with the number that they spell.
+
+    `x` has shape (n_images, 28 * 28), and the new images (count, 28 * 56).
+    """
     left, right = np.random.default_rng(42).integers(len(x), size=(2, count))
     images = x.reshape(len(x), 28, 28)
     pairs = np.concatenate([images[left], images[right]], axis=2)
-    return pairs.reshape(count, -1), 10 * y[left].astype(int) + y[right].astype(int)
+    numbers = 10 * y[left].astype(int) + y[right].astype(int)
+    return pairs.reshape(count, -1), numbers

@@ -1,4 +1,4 @@
-"""The paper's federated figure: inertia against the bytes sent to ten clients, on FEMNIST."""
+"""Draw the paper's federated figure: inertia against the bytes sent to ten clients, on FEMNIST."""
 
 import sys
 import textwrap
@@ -23,24 +23,24 @@ from simulations.reporting.plots.saving import save_figure
 from simulations.reporting.plots.style import format_x_axis, format_y_axes
 from simulations.reporting.result_summaries import summarise_last_rounds
 
-_FILE = "femnist100.npz"
-_CLIENTS = 10  # as in the paper
+_FEMNIST_FILE = "femnist100.npz"
+_N_CLIENTS = 10  # as in the paper
 # The paper names no sizes, rounds or seeds. These take under two minutes on two cores.
 _BUDGETS = (12, 16, 24)
-_SEEDS = 2
-_ROUNDS = 4  # FkM gains under 1% in the rounds after these
+_N_SEEDS = 2
+_N_ROUNDS = 4  # FkM gains under 1% in the rounds after these
 # Each method's name in the legend, and the look of its line.
-_LINES: dict[str, tuple[str, dict[str, Any]]] = {
+_METHOD_STYLES: dict[str, tuple[str, dict[str, Any]]] = {
     "fkm": ("FkM: federated k-Means", {"color": "#000000", "marker": "o", "linestyle": "--"}),
     "kr-fkm": ("Khatri-Rao-FkM: the product of two sets", {"color": "#D55E00", "marker": "s"}),
     "kr-many": ("fedkr's exact: the sum of several sets", {"color": "#0072B2", "marker": "^"}),
 }
 
 
-def run(library: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
+def run(loader: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
     """Run the three methods at equal bytes, draw federated.png, and return every round."""
     with defer_notes():
-        plan = comparison.make_plan(_data_options(library.folder) | _run_options(options))
+        plan = comparison.make_plan(_data_options(loader.folder) | _run_options(options))
         data = load_data(plan.base_settings)
         with progress_bar("run", time_left=True) as advance:
             results = comparison.run(plan, data, advance)
@@ -50,31 +50,37 @@ def run(library: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.D
 
 
 def _data_options(folder: str | None) -> dict[str, Any]:
-    """The folder's copy of the benchmark's writers, or else those writers of the download."""
+    """Choose the folder's copy of the benchmark's writers, or else those of the download."""
     if folder:
-        if Path(folder, _FILE).is_file():
-            return {"data": str(Path(folder, _FILE))}
-        print(f"{folder} has no {_FILE}, so the download is used.", file=sys.stderr)
+        path = Path(folder, _FEMNIST_FILE)
+        if path.is_file():
+            return {"data": str(path)}
+        print(f"{folder} has no {_FEMNIST_FILE}, so the download is used.", file=sys.stderr)
+
     try:
         return {"data": str(femnist_file()), "benchmark_writers": True}
     except FemnistDownloadError as error:
         raise FedkrError(
             f"{error.cause} Go online. Or get {FEMNIST_URL} on another machine, run `python -m "
-            f"simulations.benchmarks.femnist100 FOLDER/{_FILE} THAT_FILE`, and pass --data FOLDER."
+            f"simulations.benchmarks.femnist100 FOLDER/{_FEMNIST_FILE} THAT_FILE`, and pass "
+            "--data FOLDER."
         ) from None
 
 
 def _run_options(options: ReproduceOptions) -> dict[str, Any]:
-    """One codec for all, so that models of as many vectors cost the same bytes."""
+    """Return the options of the comparison.
+
+    All the methods have one codec, so that models of as many vectors cost the same bytes.
+    """
     return {
-        "methods": list(_LINES),
+        "methods": list(_METHOD_STYLES),
         "budgets": _BUDGETS,
         "only_budgets": True,
         "codecs": "float32",
-        "clients": _CLIENTS,
+        "clients": _N_CLIENTS,
         "scale": "max",
-        "rounds": _ROUNDS,
-        "seeds": _SEEDS,
+        "rounds": _N_ROUNDS,
+        "seeds": _N_SEEDS,
         "seed": options.seed,
         "n_init": options.n_init,
         "device": options.device,
@@ -82,12 +88,13 @@ def _run_options(options: ReproduceOptions) -> dict[str, Any]:
 
 
 def federated_figure(results: pd.DataFrame) -> Figure:
-    """A line for each method, with a point for each size after its last round."""
+    """Draw a line for each method, with a point for each size after its last round."""
     summary = summarise_last_rounds(results).sort_values("bytes_down")
     figure = Figure((7.2, 4.8), layout="constrained")
     axes = figure.subplots()
-    for method in _LINES:
+    for method in _METHOD_STYLES:
         _draw_line(axes, method, summary[summary.method == method])
+
     axes.margins(0.14, 0.08)
     format_x_axis(axes, "bytes_down", summary.bytes_down)
     format_y_axes([axes], summary.inertia_per_row, "inertia")
@@ -102,30 +109,30 @@ def federated_figure(results: pd.DataFrame) -> Figure:
 
 
 def _draw_line(axes: Axes, method: str, models: pd.DataFrame) -> None:
-    name, look = _LINES[method]
-    colour = look["color"]
-    axes.plot(models.bytes_down, models.inertia_per_row, label=name, markersize=4.5, **look)
+    """Draw a method's models with a band over the seeds, and name the sets at each point."""
+    name, style = _METHOD_STYLES[method]
+    colour = style["color"]
+    axes.plot(models.bytes_down, models.inertia_per_row, label=name, markersize=4.5, **style)
     axes.fill_between(
         models.bytes_down, models.lowest, models.highest, color=colour, alpha=0.2, lw=0
     )
+
     # The lines fall, so names go above and right of the top one, and below and left of the others.
-    offset, across, side = (6, -7), "right", "top"
-    if method == "fkm":
-        offset, across, side = (-6, 6), "left", "bottom"
+    is_top_line = method == "fkm"
     for model in models.to_dict("records"):
         axes.annotate(
-            _in_words(model["sets"]),
+            _describe_sets(model["sets"]),
             (model["bytes_down"], model["inertia_per_row"]),
-            offset,
+            (-6, 6) if is_top_line else (6, -7),
             textcoords="offset points",
-            ha=across,
-            va=side,
+            ha="left" if is_top_line else "right",
+            va="bottom" if is_top_line else "top",
             color=colour,
             fontsize=8,
         )
 
 
-def _in_words(sets: str) -> str:
+def _describe_sets(sets: str) -> str:
     sizes = parse_sets(sets)
     if len(sizes) == 1:
         return f"{sets} centroids"
@@ -133,20 +140,25 @@ def _in_words(sets: str) -> str:
 
 
 def _print_gains(summary: pd.DataFrame) -> None:
-    by_method = summary.assign(size=summary.groupby("method").bytes_down.rank())
-    baseline = by_method[by_method.method == "fkm"].set_index("size").inertia_per_row
-    by_method["gain"] = by_method["size"].map(baseline) / by_method.inertia_per_row
-    lines = [
-        [_LINES[model["method"]][0].partition(":")[0], model["sets"]]
-        + [f"{model['inertia_per_row']:.3f}", f"{model['gain']:.2f}"]
-        + [readable_bytes(model["bytes_down"]), readable_bytes(model["bytes_up"])]
-        for model in by_method.sort_values("size", kind="stable").to_dict("records")
-    ]
-    gains = by_method.gain[by_method.method == "kr-fkm"]
+    """Print how many times each model's inertia FkM has at the same budget."""
+    # A model's size is its rank by bytes within its method, and so is the same for one budget.
+    models = summary.assign(size=summary.groupby("method").bytes_down.rank())
+    fkm_inertia = models[models.method == "fkm"].set_index("size").inertia_per_row
+    models["gain"] = models["size"].map(fkm_inertia) / models.inertia_per_row
+
+    rows = []
+    for model in models.sort_values("size", kind="stable").to_dict("records"):
+        legend_name, _ = _METHOD_STYLES[model["method"]]
+        row = [legend_name.partition(":")[0], model["sets"]]
+        row += [f"{model['inertia_per_row']:.3f}", f"{model['gain']:.2f}"]
+        row += [readable_bytes(model["bytes_down"]), readable_bytes(model["bytes_up"])]
+        rows.append(row)
+
+    gains = models.gain[models.method == "kr-fkm"]
     finding = (
         f"At equal bytes, FkM's inertia is {gains.min():.2f} to {gains.max():.2f} times "
         "Khatri-Rao-FkM's. The paper reports about 5 times at its smallest cost; the manual's "
         "Figures say why no working baseline gives that."
     )
     print(f"\n{textwrap.fill(finding, 88)}\n")
-    print_table(["Method", "Sets", "Inertia a row", "FkM's over it", "Down", "Up"], lines, left=2)
+    print_table(["Method", "Sets", "Inertia a row", "FkM's over it", "Down", "Up"], rows, left=2)

@@ -1,4 +1,4 @@
-"""Table 2: Khatri-Rao k-Means against k-means with as many vectors, and with as many centroids."""
+"""Reproduce Table 2: Khatri-Rao k-Means against k-means of as many vectors, or centroids."""
 
 import math
 from pathlib import Path
@@ -10,15 +10,16 @@ from sklearn.cluster import KMeans
 from fedkr import KhatriRaoKMeans
 from fedkr.core.design import balanced_sizes
 from fedkr.core.metrics import label_scores
+from fedkr.core.model import Array
 from fedkr.limits import format_sets
 from fedkr.progress import progress_bar
 from simulations.experiments.paper.datasets import PAPER_DATASETS, DatasetLoader
 from simulations.options import ReproduceOptions
 from simulations.reporting.formatting import print_table
 
-METHODS = ("sum", "product", "k-means(h1+h2)", "k-means(h1*h2)")
+_METHODS = ("sum", "product", "k-means(h1+h2)", "k-means(h1*h2)")
 # For each method in that order, the paper's ARI, ACC, NMI and inertia ratio.
-PAPER = {
+_PAPER_SCORES = {
     "mnist": ".298 .436 .428 1.05|.309 .435 .441 1.07|.357 .515 .467 1.05|.366 .515 .498 1",
     "double-mnist": ".109 .211 .467 1.16|.068 .119 .396 1.07|.049 .081 .329 1.20|.075 .143 .428 1",
     "har": ".320 .515 .486 1.06|.285 .456 .451 1.04|.291 .442 .461 1.03|.420 .539 .559 1",
@@ -35,42 +36,53 @@ PAPER = {
 }
 
 
-def run(library: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
+def run(loader: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.DataFrame:
+    """Fit the four methods to each data set, print Table 2, and return a row for each fit."""
+    records = []
+    for name, x, y in loader.load_each():
+        records += _fit_and_score(name, x, y, options)
+
     rows = []
-    common: dict[str, Any] = {"n_init": options.pooled_n_init, "random_state": options.seed}
-    for name, x, y in library.load_each():
-        sizes = balanced_sizes(PAPER_DATASETS[name].clusters)[::-1]
-        fitted = [
-            *(KhatriRaoKMeans(sizes, method, **common) for method in METHODS[:2]),
-            *(KMeans(count, **common) for count in (sum(sizes), math.prod(sizes))),
-        ]
-        with progress_bar(name) as advance:
-            for done, estimator in enumerate(fitted):
-                estimator.fit(x)
-                advance(done + 1, len(fitted))
-        for method, estimator, text in zip(METHODS, fitted, PAPER[name].split("|"), strict=True):
-            paper = zip(("ari", "acc", "nmi", "ratio"), map(float, text.split()), strict=True)
-            row: dict[str, Any] = {"data": name, "sets": format_sets(sizes), "method": method}
-            row |= {
-                "inertia": estimator.inertia_,
-                "ratio": estimator.inertia_ / fitted[-1].inertia_,
-            }
-            rows.append(
-                row | label_scores(estimator.labels_, y) | {f"paper_{k}": v for k, v in paper}
-            )
+    for record in records:
+        row = [record["data"], record["sets"], record["method"]]
+        row.append(f"{record['ratio']:.3f} ({record['paper_ratio']:.2f})")
+        for score in ("ari", "acc", "nmi"):
+            row.append(f"{record[score]:.3f} ({record[f'paper_{score}']:.3f})")
+        rows.append(row)
     print("\nTable 2, with the paper's values in brackets. Inertia is over k-means(h1*h2)'s.\n")
-    print_table(
-        ["Data", "Sets", "Method", "Inertia", "ARI", "ACC", "NMI"],
-        [
-            [
-                row["data"],
-                row["sets"],
-                row["method"],
-                f"{row['ratio']:.3f} ({row['paper_ratio']:.2f})",
-            ]
-            + [f"{row[key]:.3f} ({row[f'paper_{key}']:.3f})" for key in ("ari", "acc", "nmi")]
-            for row in rows
-        ],
-        left=3,
-    )
-    return pd.DataFrame(rows)
+    print_table(["Data", "Sets", "Method", "Inertia", "ARI", "ACC", "NMI"], rows, left=3)
+    return pd.DataFrame(records)
+
+
+def _fit_and_score(
+    name: str, x: Array, y: Array, options: ReproduceOptions
+) -> list[dict[str, Any]]:
+    """Return each method's scores on one data set, with the paper's beside them."""
+    sizes = balanced_sizes(PAPER_DATASETS[name].clusters)[::-1]
+    common: dict[str, Any] = {"n_init": options.pooled_n_init, "random_state": options.seed}
+    estimators = [
+        KhatriRaoKMeans(sizes, "sum", **common),
+        KhatriRaoKMeans(sizes, "product", **common),
+        KMeans(sum(sizes), **common),
+        KMeans(math.prod(sizes), **common),
+    ]
+    with progress_bar(name) as advance:
+        for n_done, estimator in enumerate(estimators, start=1):
+            estimator.fit(x)
+            advance(n_done, len(estimators))
+
+    records = []
+    paper_texts = _PAPER_SCORES[name].split("|")
+    for method, estimator, paper_text in zip(_METHODS, estimators, paper_texts, strict=True):
+        record: dict[str, Any] = {
+            "data": name,
+            "sets": format_sets(sizes),
+            "method": method,
+            "inertia": estimator.inertia_,
+            "ratio": estimator.inertia_ / estimators[-1].inertia_,
+        }
+        record |= label_scores(estimator.labels_, y)
+        for score, value in zip(("ari", "acc", "nmi", "ratio"), paper_text.split(), strict=True):
+            record[f"paper_{score}"] = float(value)
+        records.append(record)
+    return records
