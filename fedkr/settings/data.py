@@ -1,4 +1,4 @@
-"""The options for reading, splitting and scaling data, and for the model's shape."""
+"""Declare the options for reading data, and for splitting its rows among simulated clients."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -15,18 +15,23 @@ from fedkr.settings.declaring import (
     study_option,
 )
 
+# How many clients share the rows where neither the files nor a column of sites decides it.
 DEFAULT_CLIENTS = 10
+# What --data takes in place of a path.
 NAMED_DATASETS = ("digits", "femnist")
+# The parts of a file that --also-read and --leave-out may name.
 FILE_PART_CHOICES = {
     "also_read": ("index", "comments", "totals", "empty"),
     "leave_out": ("hidden", "totals"),
 }
-_LIST: dict[str, Any] = {"kind": str, "many": True}
+
+# What an option declares if its value is a list with commas.
+_TEXT_LIST: dict[str, Any] = {"kind": str, "many": True}
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadSettings(Options):
-    """How a data file is read."""
+    """These options say how a data file is read, and which of its columns are clustered."""
 
     label: str | None = column_option(
         None,
@@ -55,28 +60,28 @@ class ReadSettings(Options):
     features: str | None = column_option(
         None,
         "the columns to cluster, with commas (default: all others)",
-        **_LIST,
+        **_TEXT_LIST,
         traits=OptionTrait.NAMES_COLUMNS,
     )
     exclude: str | None = column_option(
-        None, "columns to leave out, with commas", **_LIST, traits=OptionTrait.NAMES_COLUMNS
+        None, "columns to leave out, with commas", **_TEXT_LIST, traits=OptionTrait.NAMES_COLUMNS
     )
     describe: str | None = study_option(
         None,
         "columns that are not clustered, but shown for each cluster in the profile",
-        **_LIST,
+        **_TEXT_LIST,
         traits=OptionTrait.STUDY_ONLY | OptionTrait.NAMES_COLUMNS | OptionTrait.YIELDS_TO_PLUG_IN,
     )
     categorical: str | None = column_option(
         None,
         "columns of words or codes, which become an indicator a level",
-        **_LIST,
+        **_TEXT_LIST,
         traits=OptionTrait.NAMES_COLUMNS,
     )
     na: str | None = column_option(
         None,
         "values that mean missing, with commas, such as -9,n.d.; COLUMN=CODE is for one column",
-        **_LIST,
+        **_TEXT_LIST,
         traits=OptionTrait.VALUE_PARSING,
     )
     censored: str = column_option(
@@ -98,13 +103,13 @@ class ReadSettings(Options):
     also_read: str | None = layout_option(
         None,
         f"what to read that is usually not: {', '.join(FILE_PART_CHOICES['also_read'])}",
-        **_LIST,
+        **_TEXT_LIST,
         traits=OptionTrait.FILE_LAYOUT | OptionTrait.YIELDS_TO_PLUG_IN,
     )
     leave_out: str | None = layout_option(
         None,
         f"rows to leave out: {', '.join(FILE_PART_CHOICES['leave_out'])}",
-        **_LIST,
+        **_TEXT_LIST,
         traits=OptionTrait.FILE_LAYOUT | OptionTrait.YIELDS_TO_PLUG_IN,
     )
     header: str = layout_option(
@@ -142,9 +147,11 @@ class ReadSettings(Options):
     benchmark_writers: bool = split_option(
         False,
         "keep only the 100 FEMNIST writers on whom the manual's figures were measured",
-        traits=OptionTrait.SIMULATION_ONLY
-        | OptionTrait.YIELDS_TO_PLUG_IN
-        | OptionTrait.NOT_FROM_THE_SERVER,
+        traits=(
+            OptionTrait.SIMULATION_ONLY
+            | OptionTrait.YIELDS_TO_PLUG_IN
+            | OptionTrait.NOT_FROM_THE_SERVER
+        ),
     )
     missing: str = column_option(
         "error",
@@ -161,9 +168,11 @@ class ReadSettings(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, known in FILE_PART_CHOICES.items():
-            for part in sorted(self._parts(name) - set(known)):
-                raise FedkrError(f"{flag_name(name)} has {part!r}. Choose from {', '.join(known)}.")
+        for name, choices in FILE_PART_CHOICES.items():
+            if unknown := self._file_parts(name) - set(choices):
+                raise FedkrError(
+                    f"{flag_name(name)} has {min(unknown)!r}. Choose from {', '.join(choices)}."
+                )
         if self.also_reads("totals") and self.leaves_out("totals"):
             raise FedkrError("--also-read and --leave-out both have totals. Choose one.")
         if self.writers and self.benchmark_writers:
@@ -171,40 +180,51 @@ class ReadSettings(Options):
 
     @property
     def chooses_writers(self) -> bool:
+        """Return whether only some of the writers are kept."""
         return bool(self.writers or self.benchmark_writers)
 
     def with_all_writers(self) -> Self:
+        """Return a copy that keeps every writer."""
         return replace(self, writers=None, benchmark_writers=False)
 
     @property
     def keeps_gaps(self) -> bool:
+        """Return whether a missing value stays missing in the fit."""
         return self.missing == "keep"
 
     @property
     def allows_gaps(self) -> bool:
-        """Whether a row with a gap is clustered."""
+        """Return whether a row with a gap is clustered, as it is or with the mean filled in."""
         return self.missing in ("keep", "mean")
 
     def also_reads(self, part: str) -> bool:
-        return part in self._parts("also_read")
+        """Return whether --also-read names this part of a file."""
+        return part in self._file_parts("also_read")
 
     def leaves_out(self, part: str) -> bool:
-        return part in self._parts("leave_out")
-
-    def _parts(self, name: str) -> set[str]:
-        return set((getattr(self, name) or "").replace(",", " ").split())
+        """Return whether --leave-out names this part of a file."""
+        return part in self._file_parts("leave_out")
 
     def reading_options(self) -> Config:
-        """Those that differ from the defaults, for a model to remember."""
-        own, usual = (
-            ReadSettings.from_config(self.to_config()).with_all_writers().to_config(),
-            ReadSettings().to_config(),
-        )
-        return {key: value for key, value in own.items() if value != usual[key]}
+        """Return the options for reading that differ from the defaults, for a model to remember.
+
+        A subclass's further options are left out, and so is any choice of writers.
+        """
+        reading = ReadSettings.from_config(self.to_config())
+        config = reading.with_all_writers().to_config()
+        defaults = ReadSettings().to_config()
+        return {key: value for key, value in config.items() if value != defaults[key]}
+
+    def _file_parts(self, option_name: str) -> set[str]:
+        """Return the words of --also-read or --leave-out, between commas or spaces."""
+        text = getattr(self, option_name) or ""
+        return set(text.replace(",", " ").split())
 
 
 @dataclass(frozen=True, kw_only=True)
 class DataSettings(ReadSettings):
+    """These options name the data and the seed, besides how the data is read."""
+
     data: str = common_option(
         "digits",
         "digits, femnist, a file, or a folder with one file a client",
@@ -215,7 +235,7 @@ class DataSettings(ReadSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class PartitionSettings(DataSettings):
-    """How rows go to clients."""
+    """These options say how the rows are split among simulated clients."""
 
     clients: int | None = common_option(
         None,

@@ -1,4 +1,4 @@
-"""What an option of a run declares besides its value: its section in the help, and its traits."""
+"""Declare what an option of a run has besides its value: a section in the help, and traits."""
 
 from dataclasses import Field, field, fields
 from enum import Enum, Flag, auto
@@ -9,7 +9,7 @@ from fedkr.options import option
 
 
 class HelpSection(Enum):
-    """The headings of --help-all and of the manual, in their order."""
+    """A section is a heading of --help-all and of the manual. They come in this order."""
 
     COMMON = "common options"
     COLUMNS = "columns and missing values"
@@ -25,20 +25,27 @@ class HelpSection(Enum):
 
 
 class OptionTrait(Flag):
-    """How an option is treated by a resume, a comparison, a deployment or a plug-in."""
+    """A trait says how a resume, a comparison, a deployment or a plug-in treats an option."""
 
     NONE = 0
-    MAY_CHANGE_ON_RESUME = auto()  # it may change, since the rounds so far would have been the same
-    SET_BY_COMPARE = auto()  # for each of its runs
-    STUDY_ONLY = auto()  # which a comparison does not make
-    SIMULATION_ONLY = auto()  # `serve` has no use for it
-    FILE_LAYOUT = auto()  # it says how a file is laid out, which only the site can know
-    NOT_FROM_THE_SERVER = auto()  # a node takes it from its own config alone, like all of privacy
-    NAMES_COLUMNS = auto()  # with it, a run can narrow a site's choice of columns
-    VALUE_PARSING = auto()  # it says how a cell is read, in any layout
-    YIELDS_TO_PLUG_IN = (
-        auto()
-    )  # a plug-in that is older may have an option of its name, and keeps that
+    # It may change when a run is resumed, since the rounds so far would have been the same.
+    MAY_CHANGE_ON_RESUME = auto()
+    # `compare` sets it for each of its runs.
+    SET_BY_COMPARE = auto()
+    # It is for a study, which a comparison does not make.
+    STUDY_ONLY = auto()
+    # `serve` has no use for it.
+    SIMULATION_ONLY = auto()
+    # It says how a file is laid out, which only the site can know.
+    FILE_LAYOUT = auto()
+    # A node takes it from its own config alone, like all of privacy.
+    NOT_FROM_THE_SERVER = auto()
+    # With it, a run can narrow a site's choice of columns.
+    NAMES_COLUMNS = auto()
+    # It says how a value is read, in any layout.
+    VALUE_PARSING = auto()
+    # A plug-in that is older than it may have an option of the same name, and keeps that.
+    YIELDS_TO_PLUG_IN = auto()
 
 
 def _option_in(
@@ -49,10 +56,12 @@ def _option_in(
     traits: OptionTrait = OptionTrait.NONE,
     **limits: Any,
 ) -> Any:
-    about = option(default, help, **limits).metadata
-    return field(default=default, metadata={**about, "section": section, "traits": traits})
+    """Declare an `option` that has a section and traits. `limits` are that function's keywords."""
+    metadata = option(default, help, **limits).metadata
+    return field(default=default, metadata={**metadata, "section": section, "traits": traits})
 
 
+# Each of these declares an option in one section.
 common_option = partial(_option_in, HelpSection.COMMON)
 column_option = partial(_option_in, HelpSection.COLUMNS)
 study_option = partial(_option_in, HelpSection.STUDY)
@@ -66,20 +75,26 @@ layout_option = partial(_option_in, HelpSection.LAYOUT)
 deep_option = partial(_option_in, HelpSection.DEEP)
 
 
-def options_by_section(declared: list[Field[Any]]) -> dict[HelpSection, list[Field[Any]]]:
-    """The options in each section that has some. One that names none is a common one."""
+def options_by_section(options: list[Field[Any]]) -> dict[HelpSection, list[Field[Any]]]:
+    """Group options by section, and leave out the sections that have none.
+
+    An option that names no section is a common one.
+    """
     sections: dict[HelpSection, list[Field[Any]]] = {section: [] for section in HelpSection}
-    for each in declared:
-        sections[each.metadata.get("section", HelpSection.COMMON)].append(each)
+    for declared in options:
+        section = declared.metadata.get("section", HelpSection.COMMON)
+        sections[section].append(declared)
     return {section: members for section, members in sections.items() if members}
 
 
 @cache  # a site asks with every message
-def option_names_with(trait: OptionTrait, options: type) -> tuple[str, ...]:
-    """The names of the options that have a trait, or any of several."""
-    return tuple(each.name for each in fields(options) if each.metadata["traits"] & trait)
+def option_names_with(trait: OptionTrait, options_class: type) -> tuple[str, ...]:
+    """Return the names of the options that have a trait, or any of several joined by `|`."""
+    return tuple(
+        declared.name for declared in fields(options_class) if declared.metadata["traits"] & trait
+    )
 
 
-def config_keys_with(trait: OptionTrait, options: type) -> list[str]:
-    """The same, as the keys of a run config."""
-    return [name.replace("_", "-") for name in option_names_with(trait, options)]
+def config_keys_with(trait: OptionTrait, options_class: type) -> list[str]:
+    """Return the run config's keys for the options that have a trait, or any of several."""
+    return [name.replace("_", "-") for name in option_names_with(trait, options_class)]

@@ -1,4 +1,4 @@
-"""The options of the deep strategies, and the defaults that they share with the estimators."""
+"""Declare the deep strategies' options, and the defaults that they share with the estimators."""
 
 import re
 from dataclasses import dataclass
@@ -11,35 +11,64 @@ from fedkr.settings.declaring import deep_option
 
 
 class DeepDefaults(NamedTuple):
-    hidden: tuple[int, ...]
-    latent: int
+    """A deep method has these defaults for its network and its training.
+
+    Each field has the name of the option that it fills in.
+    """
+
+    hidden: tuple[int, ...]  # the widths of the encoder's hidden layers
+    latent: int  # the width of its output
     batch_size: int
     pretrain_learning_rate: float
     learning_rate: float
 
 
-AUTOENCODER_DEFAULTS = DeepDefaults((1024, 512, 256), 10, 128, 1e-3, 1e-4)
-NEIGHBOURS_DEFAULTS = DeepDefaults((128, 64), 16, 256, 5e-3, 2e-3)
+# The widths are the paper's.
+AUTOENCODER_DEFAULTS = DeepDefaults(
+    hidden=(1024, 512, 256),
+    latent=10,
+    batch_size=128,
+    pretrain_learning_rate=1e-3,
+    learning_rate=1e-4,
+)
+NEIGHBOURS_DEFAULTS = DeepDefaults(
+    hidden=(128, 64),
+    latent=16,
+    batch_size=256,
+    pretrain_learning_rate=5e-3,
+    learning_rate=2e-3,
+)
 DEEP_DEFAULTS_BY_STRATEGY = {
     "dkm": AUTOENCODER_DEFAULTS,
     "idec": AUTOENCODER_DEFAULTS,
     "neighbours": NEIGHBOURS_DEFAULTS,
 }
-PROTOCENTROID_RATE = 10.0  # as in the paper's code
-ALIGN_STEPS, MIN_LOCAL_STEPS, MAX_NEIGHBOURS = 400, 16, 100
+
+# The protocentroids' learning rate, as a multiple of the weights'. It is as in the paper's code.
+PROTOCENTROID_RATE = 10.0
+# An estimator's training steps that pull each cluster to a cell of its own. More take longer.
+ALIGN_STEPS = 400
+# By default a client trains for an epoch a round, but for at least so many steps. With more, a
+# small client passes over its rows more often, and its round takes longer.
+MIN_LOCAL_STEPS = 16
+# The most neighbours that a row may be given. Each takes memory and time.
+MAX_NEIGHBOURS = 100
 
 
-def _usual(name: str) -> str:
-    first, second = (
-        ",".join(map(str, value)) if isinstance(value, tuple) else value
-        for value in (getattr(AUTOENCODER_DEFAULTS, name), getattr(NEIGHBOURS_DEFAULTS, name))
-    )
-    return f"(default: {first}, or for neighbours {second})"
+def _format_default(value: object) -> str:
+    return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
+
+
+def _default_help(name: str) -> str:
+    """Return the end of an option's help, which gives its default for each kind of method."""
+    for_autoencoders = _format_default(getattr(AUTOENCODER_DEFAULTS, name))
+    for_neighbours = _format_default(getattr(NEIGHBOURS_DEFAULTS, name))
+    return f"(default: {for_autoencoders}, or for neighbours {for_neighbours})"
 
 
 @dataclass(frozen=True, kw_only=True)
 class DeepSettings(Options):
-    """For the strategies dkm, idec and neighbours."""
+    """These options shape and train the network of the strategies dkm, idec and neighbours."""
 
     pretrain_rounds: int | None = deep_option(
         None, "how many of the rounds come before joint training (default: 70%)", kind=int, low=1
@@ -50,8 +79,10 @@ class DeepSettings(Options):
         kind=int,
         low=0,
     )
-    hidden: str = deep_option(None, f"the encoder's hidden widths {_usual('hidden')}", kind=str)
-    latent: int = deep_option(None, f"the latent size {_usual('latent')}", kind=int, low=1)
+    hidden: str = deep_option(
+        None, f"the encoder's hidden widths {_default_help('hidden')}", kind=str
+    )
+    latent: int = deep_option(None, f"the latent size {_default_help('latent')}", kind=int, low=1)
     factors: int | None = deep_option(
         None,
         "Hadamard factors a layer, or 0 for dense (default: 2 with several sets, else 0)",
@@ -71,7 +102,9 @@ class DeepSettings(Options):
         low=1,
         high=MAX_NEIGHBOURS,
     )
-    batch_size: int = deep_option(None, f"rows a step {_usual('batch_size')}", kind=int, low=1)
+    batch_size: int = deep_option(
+        None, f"rows a step {_default_help('batch_size')}", kind=int, low=1
+    )
     local_steps: int | None = deep_option(
         None,
         f"a client's steps a round (default: an epoch, and at least {MIN_LOCAL_STEPS})",
@@ -80,12 +113,12 @@ class DeepSettings(Options):
     )
     pretrain_learning_rate: float = deep_option(
         None,
-        f"Adam's rate in pretraining and alignment {_usual('pretrain_learning_rate')}",
+        f"Adam's rate in pretraining and alignment {_default_help('pretrain_learning_rate')}",
         kind=float,
         low=0,
     )
     learning_rate: float = deep_option(
-        None, f"Adam's rate in joint training {_usual('learning_rate')}", kind=float, low=0
+        None, f"Adam's rate in joint training {_default_help('learning_rate')}", kind=float, low=0
     )
     protocentroid_rate: float = deep_option(
         PROTOCENTROID_RATE, "the protocentroids learn at this times the weights' rate", low=0
@@ -93,17 +126,20 @@ class DeepSettings(Options):
 
     @property
     def hidden_widths(self) -> tuple[int, ...]:
+        """Parse --hidden into the widths of the encoder's hidden layers."""
         words = re.split(r"\s*[,x-]\s*", self.hidden.strip())
         if not all(word.isdecimal() for word in words):
             raise FedkrError(f"--hidden is {self.hidden!r}. Give widths such as 256,64.")
         return tuple(map(int, words))
 
     def learning_rate_in(self, phase: str) -> float:
+        """Return Adam's rate in a phase of training. Alignment has the rate of pretraining."""
         return self.pretrain_learning_rate if phase in ("pretrain", "align") else self.learning_rate
 
-    def _fill_in_defaults(self, recipe: DeepDefaults) -> None:
-        """Fill in the options that were not given."""
-        usual = recipe._asdict() | {"hidden": ",".join(map(str, recipe.hidden))}
-        for name, value in usual.items():
+    def _fill_in_defaults(self, defaults: DeepDefaults) -> None:
+        """Give a method's defaults to the options that were not given."""
+        values = defaults._asdict()
+        values["hidden"] = _format_default(defaults.hidden)
+        for name, value in values.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)

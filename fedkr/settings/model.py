@@ -1,4 +1,4 @@
-"""TODO37"""
+"""Declare the options for the model and its study, which pooled and federated fits share."""
 
 import math
 from dataclasses import dataclass
@@ -26,12 +26,18 @@ from fedkr.settings.declaring import (
 )
 from fedkr.settings.privacy import DEFAULT_MIN_CLUSTER_SIZE
 
-_MOST_PROFILED = 50
+# The most clusters that get a profile without --profile on. A profile asks more of the sites, and
+# grows with the clusters. The help of --profile quotes this number.
+_MAX_AUTO_PROFILED_CELLS = 50
+
+_STUDY_TRAITS = (
+    OptionTrait.MAY_CHANGE_ON_RESUME | OptionTrait.STUDY_ONLY | OptionTrait.YIELDS_TO_PLUG_IN
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSettings(DataSettings):
-    """What is fitted, centrally or not."""
+    """These options say what is fitted, whether the rows are pooled or federated."""
 
     sets: str = common_option(
         "10x10",
@@ -64,9 +70,7 @@ class ModelSettings(DataSettings):
         "refit on so many resamples, such as 20, to see which clusters come back",
         low=0,
         high=MAX_RESAMPLES,
-        traits=OptionTrait.MAY_CHANGE_ON_RESUME
-        | OptionTrait.STUDY_ONLY
-        | OptionTrait.YIELDS_TO_PLUG_IN,
+        traits=_STUDY_TRAITS,
     )
     profile: str | None = study_option(
         None,
@@ -74,9 +78,7 @@ class ModelSettings(DataSettings):
         "(default: auto, for up to 50 clusters)",
         kind=str,
         choices=("auto", "on", "off"),
-        traits=OptionTrait.MAY_CHANGE_ON_RESUME
-        | OptionTrait.STUDY_ONLY
-        | OptionTrait.YIELDS_TO_PLUG_IN,
+        traits=_STUDY_TRAITS,
     )
     min_published: int | None = study_option(
         None,
@@ -84,9 +86,7 @@ class ModelSettings(DataSettings):
         "--min-cluster-size, and for serve at least 5)",
         kind=int,
         low=1,
-        traits=OptionTrait.MAY_CHANGE_ON_RESUME
-        | OptionTrait.STUDY_ONLY
-        | OptionTrait.YIELDS_TO_PLUG_IN,
+        traits=_STUDY_TRAITS,
     )
     scale: str = common_option(
         "auto",
@@ -116,83 +116,95 @@ class ModelSettings(DataSettings):
         parse_device(self.device, "--device")
         if len(self.size_range) > 1 or self.stability or self.profile == "on":
             check_study_cell_limit(max(self.size_range, key=math.prod))
+
         if self.prepare != "none" and self.allows_gaps:
             raise FedkrError("--prepare needs whole rows. Use --missing drop.")
         if self.prepare == "unit" and self.categorical:
             raise FedkrError("--prepare unit is for numbers. Leave out it, or the --categorical.")
+
         has_gaussians = self.strategy == "mixture"
         if not has_gaussians and (self.covariance != "auto" or self.variance_floor is not None):
             raise FedkrError("--covariance and --variance-floor need --strategy mixture.")
 
     @classmethod
     def make(cls, **values: Any) -> Self:
+        """Make the options from a user's keywords. For a mixture, --sets defaults to auto."""
         strategy = values.get("strategy") or "exact"
         name = registry.register_class(strategy) if isinstance(strategy, type) else strategy
+
         can_be_mixture = name == "mixture" or ":" in str(name)
-        if can_be_mixture and not (values.get("sets") or values.get("budget")):
-            values |= {"sets": "auto"} if registry.mixture_family(name) else {}
+        has_size = values.get("sets") or values.get("budget")
+        if can_be_mixture and not has_size and registry.mixture_family(name):
+            values["sets"] = "auto"
         return super().make(**values)
 
     @property
     def uses_handwriting_features(self) -> bool:
-        """Whether the features are made from images."""
+        """Return whether the features are made from images."""
         return self.prepare == "handwriting"
 
     @property
     def auto_sets(self) -> bool:
+        """Return whether the fit chooses the sets, by BIC."""
         return self.sets == "auto"
 
     @property
     def size_range(self) -> list[Sizes]:
-        """Each model that --sets names, the smallest first. auto sets out from one cluster."""
+        """Return the set sizes of each model that --sets names, the smallest first.
+
+        auto sets out from one cluster.
+        """
         return [(1,)] if self.auto_sets else list(parse_size_range(self.sets))
 
     @property
     def sizes(self) -> Sizes:
-        """Of the model; with a range, of the largest."""
+        """Return the model's set sizes, or with a range those of the largest model."""
         return self.size_range[-1]
 
     @property
+    def fits_several_models(self) -> bool:
+        """Return whether a study fits several models side by side."""
+        return bool(self.stability) or len(self.size_range) > 1
+
+    @property
     def wants_profile(self) -> bool:
+        """Return whether the options ask for a profile of the clusters."""
         return self.profile in ("auto", "on") or bool(self.describe)
 
     @property
     def max_profiled_cells(self) -> int:
-        """The clusters of a model that gets a profile."""
+        """Return the most clusters that a model may have and still get a profile."""
         if not self.wants_profile:
             return 0
-        return MAX_STUDIED_CELLS if self.profile == "on" else _MOST_PROFILED
+        return MAX_STUDIED_CELLS if self.profile == "on" else _MAX_AUTO_PROFILED_CELLS
 
-    def profiles_clustered_columns(self, named: bool) -> bool:
-        """Whether a profile has the clustered columns, if they are `named` or not."""
-        return (
-            self.wants_profile
-            and not self.uses_handwriting_features
-            and (named or self.profile == "on")
-        )
+    def profiles_clustered_columns(self, has_column_names: bool) -> bool:
+        """Return whether a profile has the clustered columns. Unnamed ones need --profile on."""
+        if not self.wants_profile or self.uses_handwriting_features:
+            return False
+        return has_column_names or self.profile == "on"
 
-    @property
-    def fits_several_models(self) -> bool:
-        """Whether a study fits several models side by side."""
-        return bool(self.stability) or len(self.size_range) > 1
-
-    @property
-    def resolved_scale(self) -> str:
-        return self.resolve_scale_for(real_sites=False)
-
-    def resolve_min_logged(self, published: int) -> int:
-        """Give the threshold for notes and a run's tables, where a study's is `published`.
+    def resolve_min_logged(self, min_published: int) -> int:
+        """Return the smallest count that notes and a run's tables show, given a study's.
 
         They stay whole unless somebody has asked for more than the default.
         """
-        return published if published > DEFAULT_MIN_CLUSTER_SIZE or self.min_published else 1
+        if min_published > DEFAULT_MIN_CLUSTER_SIZE or self.min_published:
+            return min_published
+        return 1
+
+    @property
+    def resolved_scale(self) -> str:
+        """Return what --scale stands for where the rows come from --data."""
+        return self.resolve_scale_for(real_sites=False)
 
     def resolve_scale_for(self, real_sites: bool) -> str:
-        """Real sites read their own files, whatever `data` says."""
+        """Return what --scale stands for, with auto turned into max or none.
+
+        Real sites read their own files, whatever `data` says.
+        """
         if self.scale != "auto":
             return self.scale
-        return (
-            "max"
-            if self.data in NAMED_DATASETS and self.prepare == "none" and not real_sites
-            else "none"
-        )
+        if self.data in NAMED_DATASETS and self.prepare == "none" and not real_sites:
+            return "max"
+        return "none"
