@@ -1,4 +1,9 @@
-"""The model file."""
+"""Save and load the model file: a versioned .npz with all that it takes to label new rows.
+
+Its arrays are the protocentroids (set_0, set_1, ...), any network (weight_0, ...), the model's
+further arrays (array_NAME), a study's other sizes (size_SETS.NAME) and the scaling. The rest is in
+its JSON header.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -15,7 +20,7 @@ from fedkr.core.em.site_effects import WithSiteEffects
 from fedkr.core.model import Array, Codes, Model
 from fedkr.core.scaling import Scaling
 from fedkr.errors import FedkrError, NewerFormatError, format_list
-from fedkr.limits import Sizes, format_sets, parse_sets
+from fedkr.limits import MAX_SIZES_IN_RANGE, Sizes, format_sets, parse_sets
 from fedkr.options import Config
 from fedkr.settings import AGGREGATORS, ReadSettings
 from fedkr.storage.archive import read_versioned_npz, write_versioned_npz
@@ -23,42 +28,54 @@ from fedkr.storage.atomic import PathLike
 from fedkr.storage.schema import Schema
 from fedkr.storage.study_results import Study
 
-_KIND, _VERSION = "fedkr model", 4  # a file has the oldest version that reads it rightly
-_ARRAY, _SIZE = "array_", "size_"
-_OF_ONE_SIZE = ("site_effects", "found", "inertia_", "n_iter_")  # among the details
-SUPPORTED_KEY, OFFSET_KEY = "supported", "offset"  # among the arrays
-_DETAILS_3 = {"assignment", "site_effects", "mixture"}
-_READING_3 = {"censored", "transpose", "also-read", "leave-out", "person", "describe"}
+# The keys of two of `SavedModel.arrays`.
+SUPPORTED_KEY = "supported"  # (n_protocentroids, n_features): whether any row is behind a value
+OFFSET_KEY = "offset"  # (n_features,): one site's offset
+
+_FORMAT = "fedkr model"
+_MAX_VERSION = 4  # a file has the oldest version that reads it rightly
+_ARRAY_PREFIX = "array_"
+_SIZE_PREFIX = "size_"
+
+# The details that hold for the chosen size alone, and not for a study's others.
+_DETAILS_OF_CHOSEN_SIZE = ("site_effects", "found", "inertia_", "n_iter_")
+# The details, and the options for reading, that a file can have only from version 3 on.
+_VERSION_3_DETAILS = {"assignment", "site_effects", "mixture"}
+_VERSION_3_OPTIONS = {"censored", "transpose", "also-read", "leave-out", "person", "describe"}
 
 
 @dataclass(frozen=True)
 class SavedModel:
-    """A model, with all that it takes to apply it to a table."""
+    """A saved model holds the protocentroids, and all that it takes to apply them to a table."""
 
     model: Model
     scaling: Scaling
     schema: Schema
-    network_weights: list[Array] = field(default_factory=list)  # a deep model's weights
-    details: dict[str, Any] = field(default_factory=dict)  # the estimator's kind and parameters
-    reading_options: Config = field(
-        default_factory=dict
-    )  # the options with which its data was read
-    arrays: dict[str, Array] = field(default_factory=dict)  # a mixture's, a site's or a plug-in's
-    other_sizes: dict[str, Array] = field(
-        default_factory=dict
-    )  # other sizes, as `other_size_arrays`
+    # A deep model's weights. Other models have none.
+    network_weights: list[Array] = field(default_factory=list)
+    # What goes into the header as JSON, such as the estimator's kind and parameters, and a study.
+    details: dict[str, Any] = field(default_factory=dict)
+    # The options with which its data was read.
+    reading_options: Config = field(default_factory=dict)
+    # Further arrays: a mixture's, a site's or a plug-in's.
+    arrays: dict[str, Array] = field(default_factory=dict)
+    # The arrays of a study's other models, as `other_size_arrays` names them.
+    other_sizes: dict[str, Array] = field(default_factory=dict)
 
-    @cached_property
-    def study(self) -> Study | None:
-        return Study.from_details(self.details["study"]) if "study" in self.details else None
+    @property
+    def features(self) -> int:
+        """Return how many features the data has. A deep model's protocentroids have fewer."""
+        return int(self.details.get("features", self.model.features))
 
-    def with_study(self, study: Study) -> "SavedModel":
-        return replace(self, details=self.details | {"study": study.to_details()})
+    @property
+    def mixture_kind(self) -> str:
+        """Return a Gaussian mixture's covariance type, another mixture's class, or empty text."""
+        return str(self.details.get("mixture", ""))
 
     def cluster_model(self) -> ClusterModel:
-        """What assigns its rows, unless a network or a plug-in does."""
-        origins = self.schema.level_columns
-        found: ClusterModel = KMeansModel(self.model, origins)
+        """Build the model that assigns rows to clusters, unless a network or a plug-in does."""
+        level_columns = self.schema.level_columns
+        cluster_model: ClusterModel = KMeansModel(self.model, level_columns)
         if kind := self.mixture_kind:
             if kind not in MODEL_CLASS_BY_KIND:
                 raise FedkrError(
@@ -66,62 +83,70 @@ class SavedModel:
                     "file names. Give your copy of its strategy as --strategy FILE.py:Class, or "
                     "as the strategy of fedkr.load."
                 )
-            found = MODEL_CLASS_BY_KIND[kind].of(kind, self.model, origins, self.arrays)
-        return WithSiteEffects(found) if self.details.get("site_effects") else found
+            mixture_class = MODEL_CLASS_BY_KIND[kind]
+            cluster_model = mixture_class.of(kind, self.model, level_columns, self.arrays)
 
-    @property
-    def mixture_kind(self) -> str:
-        """The covariance of a Gaussian mixture, the class of another, or nothing."""
-        return str(self.details.get("mixture", ""))
-
-    @property
-    def size_range(self) -> list[Sizes]:
-        """Of all the models that it holds, the smallest first."""
-        others = {parse_sets(name.partition(".")[0]) for name in self.other_sizes}
-        return sorted({self.model.sizes, *others}, key=lambda own: (math.prod(own), sum(own), own))
-
-    def select_size(self, sets: Sizes | str | int | None) -> "SavedModel":
-        """Another model of the same study, which holds no further ones. None is the chosen one."""
-        if sets is None or sorted(wanted := parse_sets(sets)) == sorted(self.model.sizes):
-            return self
-        if (
-            sizes := next((s for s in self.size_range if sorted(s) == sorted(wanted)), None)
-        ) is None:
-            held = format_list(list(map(format_sets, self.size_range)), 32)
-            raise FedkrError(f"The model has no size {format_sets(wanted)}. Choose from {held}.")
-        prefix = f"{format_sets(sizes)}."
-        arrays = {
-            k.removeprefix(prefix): v for k, v in self.other_sizes.items() if k.startswith(prefix)
-        }
-        details = {k: v for k, v in self.details.items() if k not in _OF_ONE_SIZE}
-        details |= {"site_effects": True} if "offsets" in arrays else {}
-        model = Model(arrays.pop("centres"), sizes, self.model.aggregator)
-        return replace(self, model=model, details=details, arrays=arrays, other_sizes={})
-
-    @property
-    def features(self) -> int:
-        """Of the data. A deep model's protocentroids have fewer."""
-        return int(self.details.get("features", self.model.features))
+        if self.details.get("site_effects"):
+            return WithSiteEffects(cluster_model)
+        return cluster_model
 
     @property
     def unsupported_by_protocentroid(self) -> Array:
-        """For each protocentroid: the features in which no row stands behind it."""
+        """Mark the features in which no row stands behind a protocentroid, as gaps can cause.
+
+        The result has shape (n_protocentroids, n_features).
+        """
         if self.schema.keeps_gaps and SUPPORTED_KEY in self.arrays:
             return ~self.arrays[SUPPORTED_KEY].astype(bool)
         return np.zeros((len(self.model.vectors), self.features), bool)
 
     def unsupported_by_cell(self, codes: Codes) -> Array:
-        """The same for those cells."""
-        return np.logical_or.reduce(
-            self.unsupported_by_protocentroid[codes + self.model.offsets[:-1, None]]
-        )
+        """Mark the features in which no row stands behind one of a cell's protocentroids.
+
+        `codes` has shape (n_sets, n_cells), and the result (n_cells, n_features).
+        """
+        protocentroid_indices = codes + self.model.offsets[:-1, None]
+        return np.logical_or.reduce(self.unsupported_by_protocentroid[protocentroid_indices])
+
+    @cached_property
+    def study(self) -> Study | None:
+        """Return the study that is kept among the details, or None if there is none."""
+        return Study.from_details(self.details["study"]) if "study" in self.details else None
+
+    def with_study(self, study: Study) -> "SavedModel":
+        """Return a copy that keeps this study among its details."""
+        return replace(self, details=self.details | {"study": study.to_details()})
+
+    @property
+    def size_range(self) -> list[Sizes]:
+        """Return the set sizes of all the models that this holds, the smallest first."""
+        others = {parse_sets(name.partition(".")[0]) for name in self.other_sizes}
+        all_sizes = {self.model.sizes, *others}
+        return sorted(all_sizes, key=lambda sizes: (math.prod(sizes), sum(sizes), sizes))
+
+    def select_size(self, sets: Sizes | str | int | None) -> "SavedModel":
+        """Return the study's model that has these sets, in any order. None is the chosen one.
+
+        Any model but the chosen one holds no further sizes.
+        """
+        if sets is None:
+            return self
+        wanted = parse_sets(sets)
+        if sorted(wanted) == sorted(self.model.sizes):
+            return self
+
+        sizes = self._find_size(wanted)
+        arrays = _arrays_with_prefix(self.other_sizes, f"{format_sets(sizes)}.")
+        details = {
+            key: value for key, value in self.details.items() if key not in _DETAILS_OF_CHOSEN_SIZE
+        }
+        if "offsets" in arrays:
+            details["site_effects"] = True
+        model = Model(arrays.pop("centres"), sizes, self.model.aggregator)
+        return replace(self, model=model, details=details, arrays=arrays, other_sizes={})
 
     def save(self, path: PathLike) -> None:
-        arrays = {f"set_{s}": vectors for s, vectors in enumerate(self.model.sets)}
-        arrays |= {  # the first is the frame, whose mean can need every digit
-            f"weight_{w}": v.astype(np.float32 if w else np.float64)
-            for w, v in enumerate(self.network_weights)
-        }
+        """Write the model file, atomically. It keeps no counts of the levels' rows."""
         header = {
             "sets": self.model.sizes,
             "aggregator": self.model.aggregator,
@@ -129,104 +154,184 @@ class SavedModel:
             "weights": len(self.network_weights),
             "details": self.details,
         }
-        schema = self.schema.without_counts().to_details()
-        newer = {"schema": schema | {"width": self.schema.width}, "reading": self.reading_options}
-        header |= newer if schema or self.reading_options else {}
-        old = "schema" not in header and self.details.get("method") != "neighbours"
-        newest = self.reading_options.keys() & _READING_3 or "=" in str(
-            self.reading_options.get("na")
-        )
-        newest = (
-            newest
-            or self.details.keys() & _DETAILS_3
-            or self.schema.exact_levels
-            or self.schema.keeps_gaps
-            or self.schema.has_unit_rows
-        )
-        version = 3 if newest else 1 if old else 2
-        if self.mixture_kind not in ("", *GaussianMixture.kinds):
-            version = 4
-        arrays |= {_ARRAY + name: values for name, values in self.arrays.items()}
-        arrays |= {_SIZE + name: values for name, values in self.other_sizes.items()}
-        write_versioned_npz(path, _KIND, version, header, arrays | self.scaling.arrays())
+        schema_details = self.schema.without_counts().to_details()
+        if schema_details or self.reading_options:
+            header["schema"] = schema_details | {"width": self.schema.width}
+            header["reading"] = self.reading_options
+
+        version = self._oldest_version(has_schema="schema" in header)
+        write_versioned_npz(path, _FORMAT, version, header, self._stored_arrays())
 
     @classmethod
     def load(cls, path: PathLike, sets: Sizes | str | int | None = None) -> "SavedModel":
-        """`path` is a model file, or a run folder. `sets` picks another size of its study."""
-        path = Path(path) / "model.npz" if Path(path).is_dir() else path
-        header, arrays = read_versioned_npz(path, _KIND, _VERSION)
+        """Read and check a model file, or the one in a run folder.
+
+        `sets` picks another size of its study.
+        """
+        if Path(path).is_dir():
+            path = Path(path) / "model.npz"
+        header, arrays = read_versioned_npz(path, _FORMAT, _MAX_VERSION)
+
         try:
-            sizes, columns = parse_sets(header["sets"]), header["columns"]
-            schema, reading = header.get("schema", {}), dict(header.get("reading", {}))
-            features = header["details"].get("features", arrays["set_0"].shape[1])
-            ReadSettings.from_config(reading)
-            saved = cls(
-                Model.from_sets(
-                    [arrays[f"set_{s}"] for s in range(len(sizes))], header["aggregator"]
-                ),
-                Scaling.from_arrays(arrays),
-                Schema.from_details(
-                    schema.get("width", features), columns and tuple(columns), schema
-                ),
-                [arrays[f"weight_{w}"] for w in range(header["weights"])],
-                dict(header["details"]),
-                reading,
-                {k.removeprefix(_ARRAY): v for k, v in arrays.items() if k.startswith(_ARRAY)},
-                {k.removeprefix(_SIZE): v for k, v in arrays.items() if k.startswith(_SIZE)},
-            )
-            sound = (
-                saved.model.sizes == sizes
-                and saved.model.aggregator in AGGREGATORS
-                and all(np.isfinite(values).all() for values in arrays.values())
-                and _is_assignment(saved.details.get("assignment"))
-                and all(_arrays_fit(saved.select_size(own)) for own in saved.size_range)
-                and _study_fits(saved)
-                and saved.scaling.is_valid_for(saved.features)
-                and saved.schema.features == saved.features
-                and len(saved.schema.column_titles) == saved.schema.width
-            )
+            sizes = parse_sets(header["sets"])
+            saved = cls._from_stored(header, arrays, len(sizes))
+            is_valid = _is_consistent(saved, sizes, arrays)
         except NewerFormatError as error:
             raise NewerFormatError(f"{path}: {error}") from None
         except (KeyError, TypeError, ValueError, IndexError, AttributeError):
-            sound = False
-        if not sound:
+            is_valid = False
+        if not is_valid:
             raise FedkrError(f"{path} is a damaged model. Copy it again, or fit it anew.")
         return saved.select_size(sets)
 
+    def _find_size(self, wanted: Sizes) -> Sizes:
+        """Return the `wanted` set sizes in the order in which they are stored."""
+        for sizes in self.size_range:
+            if sorted(sizes) == sorted(wanted):
+                return sizes
+        names = [format_sets(sizes) for sizes in self.size_range]
+        choices = format_list(names, MAX_SIZES_IN_RANGE)
+        raise FedkrError(f"The model has no size {format_sets(wanted)}. Choose from {choices}.")
 
-def other_size_arrays(candidate: ClusterModel, supported: Array | None = None) -> dict[str, Array]:
-    """One size of a study, for `SavedModel.others`."""
-    arrays = candidate.arrays() | {"centres": candidate.model.vectors}
-    arrays |= {} if supported is None or supported.all() else {SUPPORTED_KEY: supported}
-    return {f"{format_sets(candidate.model.sizes)}.{name}": own for name, own in arrays.items()}
+    def _oldest_version(self, has_schema: bool) -> int:
+        """Return the oldest version of the format that reads this model rightly."""
+        if self.mixture_kind not in ("", *GaussianMixture.kinds):
+            return 4
+
+        has_na_for_one_column = "=" in str(self.reading_options.get("na"))
+        if (
+            self.reading_options.keys() & _VERSION_3_OPTIONS
+            or has_na_for_one_column
+            or self.details.keys() & _VERSION_3_DETAILS
+            or self.schema.exact_levels
+            or self.schema.keeps_gaps
+            or self.schema.has_unit_rows
+        ):
+            return 3
+
+        if has_schema or self.details.get("method") == "neighbours":
+            return 2
+        return 1
+
+    def _stored_arrays(self) -> dict[str, Array]:
+        """Return all the arrays, by their names in the file."""
+        arrays = {f"set_{i}": vectors for i, vectors in enumerate(self.model.sets)}
+        for i, weights in enumerate(self.network_weights):
+            # The first matrix scales the network's input, and its mean can need every digit.
+            dtype = np.float64 if i == 0 else np.float32
+            arrays[f"weight_{i}"] = weights.astype(dtype)
+        arrays |= {_ARRAY_PREFIX + name: values for name, values in self.arrays.items()}
+        arrays |= {_SIZE_PREFIX + name: values for name, values in self.other_sizes.items()}
+        return arrays | self.scaling.arrays()
+
+    @classmethod
+    def _from_stored(
+        cls, header: dict[str, Any], arrays: dict[str, Array], n_sets: int
+    ) -> "SavedModel":
+        """Put a model together from a file's header and arrays, either of which may be damaged."""
+        columns = header["columns"]
+        schema_details = header.get("schema", {})
+        reading_options = dict(header.get("reading", {}))
+        n_features = header["details"].get("features", arrays["set_0"].shape[1])
+        ReadSettings.from_config(reading_options)  # only to check them
+
+        sets = [arrays[f"set_{i}"] for i in range(n_sets)]
+        model = Model.from_sets(sets, header["aggregator"])
+        scaling = Scaling.from_arrays(arrays)
+
+        n_columns = schema_details.get("width", n_features)
+        if columns:
+            columns = tuple(columns)
+        schema = Schema.from_details(n_columns, columns, schema_details)
+
+        return cls(
+            model,
+            scaling,
+            schema,
+            network_weights=[arrays[f"weight_{i}"] for i in range(header["weights"])],
+            details=dict(header["details"]),
+            reading_options=reading_options,
+            arrays=_arrays_with_prefix(arrays, _ARRAY_PREFIX),
+            other_sizes=_arrays_with_prefix(arrays, _SIZE_PREFIX),
+        )
+
+
+def other_size_arrays(
+    cluster_model: ClusterModel, supported: Array | None = None
+) -> dict[str, Array]:
+    """Return the arrays of one size of a study, named as `SavedModel.other_sizes` holds them.
+
+    `supported` has shape (n_protocentroids, n_features), and is kept only if it is false somewhere.
+    """
+    arrays = cluster_model.arrays() | {"centres": cluster_model.model.vectors}
+    if supported is not None and not supported.all():
+        arrays[SUPPORTED_KEY] = supported
+    sets = format_sets(cluster_model.model.sizes)
+    return {f"{sets}.{name}": values for name, values in arrays.items()}
+
+
+def _arrays_with_prefix(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
+    """Return the arrays whose names begin with `prefix`, by the rest of their names."""
+    return {
+        name.removeprefix(prefix): values
+        for name, values in arrays.items()
+        if name.startswith(prefix)
+    }
+
+
+def _is_consistent(saved: SavedModel, sizes: Sizes, stored_arrays: dict[str, Array]) -> bool:
+    """Return whether a loaded model's parts fit each other, and the `sizes` in its header.
+
+    Damage may also make this raise an error.
+    """
+    return (
+        saved.model.sizes == sizes
+        and saved.model.aggregator in AGGREGATORS
+        and all(np.isfinite(values).all() for values in stored_arrays.values())
+        and _is_valid_assignment(saved.details.get("assignment"))
+        and all(_array_shapes_fit(saved.select_size(size)) for size in saved.size_range)
+        and _study_fits(saved)
+        and saved.scaling.is_valid_for(saved.features)
+        and saved.schema.features == saved.features
+        and len(saved.schema.column_titles) == saved.schema.width
+    )
+
+
+def _is_valid_assignment(assignment: Any) -> bool:
+    """Check the detail, if there is one, that names the strategy which assigns the rows."""
+    if assignment is None:
+        return True
+    return type(assignment["strategy"]) is str and type(assignment["options"]) is dict
+
+
+def _array_shapes_fit(saved: SavedModel) -> bool:
+    """Check the shapes of the arrays that fedkr knows. A plug-in's own may have any names."""
+    if saved.model.vectors.shape != (sum(saved.model.sizes), saved.model.features):
+        return False
+
+    expected_shapes: dict[str, tuple[int, ...]] = {}
+    if saved.schema.keeps_gaps:
+        expected_shapes[SUPPORTED_KEY] = saved.model.vectors.shape
+    if saved.details.get("site_effects"):
+        expected_shapes[OFFSET_KEY] = (saved.features,)
+    if saved.mixture_kind in MODEL_CLASS_BY_KIND:
+        saved.cluster_model()  # building the mixture checks its arrays
+
+    present = expected_shapes.keys() & saved.arrays
+    return all(saved.arrays[name].shape == expected_shapes[name] for name in present)
 
 
 def _study_fits(saved: SavedModel) -> bool:
-    if (study := saved.study) is None:
+    """Check that a study's figures have the right shapes, and that it covers every saved size."""
+    study = saved.study
+    if study is None:
         return True
-    planes = all(np.shape(own.plane) in ((0,), (2, saved.features)) for own in study.sizes)
-    spreads = all(len(line) == 3 for own in study.sizes for line in own.spreads)
-    columns = np.shape(study.columns) in ((0,), (saved.features, 2))
-    return (
-        planes
-        and spreads
-        and columns
-        and set(saved.size_range) <= {own.set_sizes for own in study.sizes}
-    )
 
-
-def _arrays_fit(saved: SavedModel) -> bool:
-    """A plug-in's own may have any names."""
-    if saved.model.vectors.shape != (sum(saved.model.sizes), saved.model.features):
+    empty = (0,)
+    planes_fit = all(np.shape(size.plane) in (empty, (2, saved.features)) for size in study.sizes)
+    covariances = [covariance for size in study.sizes for covariance in size.spreads]
+    covariances_fit = all(len(covariance) == 3 for covariance in covariances)
+    columns_fit = np.shape(study.columns) in (empty, (saved.features, 2))
+    if not (planes_fit and covariances_fit and columns_fit):
         return False
-    wanted: dict[str, Sizes] = (
-        {SUPPORTED_KEY: saved.model.vectors.shape} if saved.schema.keeps_gaps else {}
-    )
-    wanted |= {OFFSET_KEY: (saved.features,)} if saved.details.get("site_effects") else {}
-    if saved.mixture_kind in MODEL_CLASS_BY_KIND:
-        saved.cluster_model()
-    return all(saved.arrays[name].shape == wanted[name] for name in wanted.keys() & saved.arrays)
-
-
-def _is_assignment(about: Any) -> bool:
-    return about is None or (type(about["strategy"]), type(about["options"])) == (str, dict)
+    return set(saved.size_range) <= {size.set_sizes for size in study.sizes}

@@ -1,4 +1,4 @@
-"""Which of a table's columns are clustered, and the levels of those that hold categories."""
+"""Record which of a table's columns are clustered, and the levels of the categorical ones."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,98 +10,121 @@ from fedkr.core import handwriting
 from fedkr.core.model import Array
 from fedkr.limits import MAX_FEATURES, MAX_LEVELS, MAX_ROWS
 
+# A stored unit, such as mg/dl, may have this many characters. Longer text counts as damage.
+_MAX_UNIT_LENGTH = 19
+
 
 @dataclass(frozen=True)
 class Schema:
-    """A column of numbers is one feature. One of categories is a feature for each level."""
+    """A schema says how a table's clustered columns become features.
 
-    width: int  # how many columns
+    A column of numbers is one feature. One of categories is a feature for each level. A column's
+    index counts from 0 among the clustered columns, and its position from 1 in the file.
+    """
+
+    # How many columns are clustered, and their names if they have any.
+    width: int
     columns: tuple[str, ...] | None = None
-    positions: tuple[int, ...] | None = None  # in a file without names, if not 1, 2, 3 and so on
-    blank_positions: tuple[
-        int, ...
-    ] = ()  # the positions of unnamed columns that were empty, and left out
-    levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # by index among columns
-    level_counts: Mapping[int, tuple[int, ...]] = field(default_factory=dict)  # each level's rows
-    handwriting: bool = False  # the columns are pixels, and the features are made from them
-    exact_levels: bool = False  # levels that differ in case or spacing are two
-    units: Mapping[int, str] = field(default_factory=dict)  # those that the cells gave
-    keeps_gaps: bool = False  # they are kept, and a table may lack whole columns
-    has_unit_rows: bool = False  # each row is brought to a length of 1
+    # Their positions in a file without names, if those are not 1, 2, 3 and so on.
+    positions: tuple[int, ...] | None = None
+    # The positions of unnamed columns that were empty, and were left out.
+    blank_positions: tuple[int, ...] = ()
+    # Each categorical column's levels, and how many rows have each level, by the column's index.
+    levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+    level_counts: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
+    # Whether the columns are pixels, from which the features are made.
+    handwriting: bool = False
+    # Whether levels that differ in case or spacing are two.
+    exact_levels: bool = False
+    # The units that were written beside the values, by the column's index.
+    units: Mapping[int, str] = field(default_factory=dict)
+    # Whether gaps are kept, so that a table may also lack whole columns.
+    keeps_gaps: bool = False
+    # Whether each row is brought to a length of 1.
+    has_unit_rows: bool = False
 
     @property
     def column_positions(self) -> tuple[int, ...]:
+        """Return each column's position in a file without names, counted from 1."""
         return self.positions or tuple(range(1, self.width + 1))
 
     @property
+    def column_titles(self) -> tuple[str, ...]:
+        """Return each column's name, or for unnamed columns column_1, column_2 and so on."""
+        return self.columns or tuple(f"column_{position}" for position in self.column_positions)
+
+    @property
     def n_unexpanded_features(self) -> int:
-        """How many values a row has before its categories are spelt out."""
+        """Return how many values a row has before its categories are expanded into indicators."""
         return handwriting.N_GRADIENT_FEATURES if self.handwriting else self.width
 
     @property
     def features(self) -> int:
+        """Return how many features a row has, with an indicator for each level."""
         return self.n_unexpanded_features + sum(len(levels) - 1 for levels in self.levels.values())
 
     @property
-    def column_titles(self) -> tuple[str, ...]:
-        return self.columns or tuple(f"column_{place}" for place in self.column_positions)
-
-    @property
     def feature_names(self) -> list[str]:
+        """Return each feature's name, which for an indicator is COLUMN=LEVEL."""
         if self.handwriting:
             return handwriting.feature_names()
-        return [
-            name
-            for at, title in enumerate(self.column_titles)
-            for name in (
-                [f"{title}={v}" for v in self.levels[at]] if at in self.levels else [title]
-            )
-        ]
 
-    @property
-    def feature_columns(self) -> Array:
-        """Each feature's column."""
-        sizes = np.ones(self.n_unexpanded_features, int)
-        sizes[list(self.levels)] = [len(levels) for levels in self.levels.values()]
-        return np.repeat(np.arange(self.n_unexpanded_features), sizes)
-
-    @property
-    def is_indicator(self) -> Array:
-        """Which features stand for a level."""
-        return np.isin(self.feature_columns, list(self.levels))
+        names: list[str] = []
+        for index, title in enumerate(self.column_titles):
+            if index in self.levels:
+                names.extend(f"{title}={level}" for level in self.levels[index])
+            else:
+                names.append(title)
+        return names
 
     @property
     def numeric_feature_names(self) -> list[str]:
-        """Of the features that are no levels."""
+        """Return the names of the features that are numbers, and no indicators."""
         names = self.feature_names
-        return [names[at] for at in np.flatnonzero(~self.is_indicator)]
+        return [names[feature] for feature in np.flatnonzero(~self.is_indicator)]
+
+    @property
+    def feature_columns(self) -> Array:
+        """Return the index of each feature's column, with shape (n_features,)."""
+        n_features_by_column = np.ones(self.n_unexpanded_features, int)
+        n_features_by_column[list(self.levels)] = [len(levels) for levels in self.levels.values()]
+        return np.repeat(np.arange(self.n_unexpanded_features), n_features_by_column)
+
+    @property
+    def is_indicator(self) -> Array:
+        """Mark the features that stand for a level, with shape (n_features,)."""
+        return np.isin(self.feature_columns, list(self.levels))
 
     @property
     def level_columns(self) -> Array:
-        """For each feature, the column whose level it is, or -1 for a number."""
+        """Return the index of each indicator's column, or -1 for a number, as (n_features,)."""
         return np.where(self.is_indicator, self.feature_columns, -1)
 
     @property
     def preparation(self) -> str:
-        """As --prepare names it."""
-        return "handwriting" if self.handwriting else "unit" if self.has_unit_rows else "none"
+        """Return how the rows are prepared, as --prepare names it."""
+        if self.handwriting:
+            return "handwriting"
+        return "unit" if self.has_unit_rows else "none"
 
     def with_preparation(self, prepare: str) -> "Schema":
+        """Return a copy whose rows are prepared as this value of --prepare says."""
         return replace(self, handwriting=prepare == "handwriting", has_unit_rows=prepare == "unit")
 
     def without_counts(self) -> "Schema":
+        """Return a copy that does not tell how many rows have each level."""
         return replace(self, level_counts={})
 
     def to_details(self) -> dict[str, Any]:
-        """All but the width and the names, for JSON. It is empty for a plain table."""
-        levels = [[at, names, self.level_counts.get(at, ())] for at, names in self.levels.items()]
+        """Return all but the width and the names, for JSON. A plain table gives an empty dict."""
+        levels = [
+            [index, names, self.level_counts.get(index, ())] for index, names in self.levels.items()
+        ]
         details: dict[str, Any] = {
             "positions": self.positions,
             "blank": self.blank_positions,
             "levels": levels,
             "units": list(self.units.items()),
-        }
-        details |= {
             "handwriting": self.handwriting,
             "exact_levels": self.exact_levels,
             "gaps": self.keeps_gaps,
@@ -111,42 +134,67 @@ class Schema:
 
     @classmethod
     def from_details(cls, width: int, columns: tuple[str, ...] | None, details: Any) -> "Schema":
-        """Raises ValueError for details that make no sense."""
+        """Rebuild a schema from `to_details`, or raise ValueError if the details make no sense."""
         try:
-            positions, blank = (tuple(details.get(key, ())) for key in ("positions", "blank"))
-            images, exact, gaps, unit = (
-                details.get(key) is True for key in ("handwriting", "exact_levels", "gaps", "unit")
+            stored_levels = details.get("levels", ())  # each has an index, names and counts
+            schema = cls(
+                width,
+                columns,
+                positions=tuple(details.get("positions", ())) or None,
+                blank_positions=tuple(details.get("blank", ())),
+                levels={index: tuple(names) for index, names, _ in stored_levels},
+                level_counts={index: tuple(counts) for index, _, counts in stored_levels if counts},
+                handwriting=details.get("handwriting") is True,
+                exact_levels=details.get("exact_levels") is True,
+                units=dict(details.get("units", ())),
+                keeps_gaps=details.get("gaps") is True,
+                has_unit_rows=details.get("unit") is True,
             )
-            levels = {at: tuple(names) for at, names, _ in details.get("levels", ())}
-            counts = {at: tuple(rows) for at, _, rows in details.get("levels", ()) if rows}
-            units = dict(details.get("units", ()))
         except (TypeError, AttributeError) as error:
             raise ValueError(error) from None
-        sound = (
-            len(set(positions)) == len(positions) in (0, width)
-            and all(type(place) is int and 0 < place <= MAX_FEATURES for place in positions + blank)
-            and not ((images or unit) and levels)
-            and all(type(at) is int and 0 <= at < width for at in (*levels, *units))
-            and all(
-                type(own) is str and own.isprintable() and len(own) < 20 for own in units.values()
-            )
-            and all(len(names) <= MAX_LEVELS for names in levels.values())
-            and all(type(name) is str for names in levels.values() for name in names)
-            and all(len(rows) == len(levels[at]) for at, rows in counts.items())
-            and all(type(n) is int and 0 <= n <= MAX_ROWS for rows in counts.values() for n in rows)
-        )
-        if not sound:
+
+        if not (
+            _has_valid_positions(schema)
+            and _has_valid_column_indices(schema)
+            and all(map(_is_valid_unit, schema.units.values()))
+            and _has_valid_levels(schema)
+        ):
             raise ValueError("its columns make no sense")
-        return cls(
-            width,
-            columns,
-            positions or None,
-            blank,
-            levels,
-            counts,
-            images,
-            exact,
-            units,
-            gaps,
-            unit,
-        )
+        return schema
+
+
+def _has_valid_positions(schema: Schema) -> bool:
+    """Check that there is one position for each column or none at all, and each within limits."""
+    positions = schema.positions or ()
+    if len(set(positions)) != len(positions) or len(positions) not in (0, schema.width):
+        return False
+    return all(
+        type(position) is int and 0 < position <= MAX_FEATURES
+        for position in positions + schema.blank_positions
+    )
+
+
+def _has_valid_column_indices(schema: Schema) -> bool:
+    """Check that levels and units belong to columns that exist, and that can have them."""
+    is_prepared = schema.handwriting or schema.has_unit_rows
+    if is_prepared and schema.levels:
+        return False
+    indices = (*schema.levels, *schema.units)
+    return all(type(index) is int and 0 <= index < schema.width for index in indices)
+
+
+def _is_valid_unit(unit: object) -> bool:
+    return type(unit) is str and unit.isprintable() and len(unit) <= _MAX_UNIT_LENGTH
+
+
+def _has_valid_levels(schema: Schema) -> bool:
+    """Check that the levels are text, not too many, and have one count each if they have any."""
+    for names in schema.levels.values():
+        if len(names) > MAX_LEVELS or not all(type(name) is str for name in names):
+            return False
+    for index, counts in schema.level_counts.items():
+        if len(counts) != len(schema.levels[index]):
+            return False
+        if not all(type(count) is int and 0 <= count <= MAX_ROWS for count in counts):
+            return False
+    return True

@@ -1,4 +1,7 @@
-"""What a study has found, as a model file keeps it. All its figures are pooled."""
+"""Hold what a study has found, as a model file keeps it. All its figures are pooled.
+
+The fields are stored by their names, and a profile's by their order, so neither may change.
+"""
 
 import math
 from dataclasses import asdict, dataclass, field
@@ -8,13 +11,18 @@ from fedkr.errors import NewerFormatError
 from fedkr.limits import Sizes, format_sets, parse_sets
 from fedkr.storage.typed_json import validate_json_as
 
-_STORED_KEYS = {"min_published": "floor"}  # where a field has another name in the file
-_VERSION = 1
+# The measures of a clustering's quality that need no labels, as fields of `SizeResult`.
 VALIDITY_INDICES = ("silhouette", "calinski_harabasz", "davies_bouldin")
+
+_VERSION = 1
+_STORED_KEY_BY_FIELD = {"min_published": "floor"}  # where a field has another name in the file
 
 
 class ProfileRecord(NamedTuple):
-    """One line of a profile. A count that is None is suppressed."""
+    """A record of a profile describes one column, or one of its levels, in one cluster.
+
+    A count that is None is suppressed.
+    """
 
     cluster: int | None  # None for all the rows
     column: str
@@ -27,8 +35,10 @@ class ProfileRecord(NamedTuple):
     median: float | None = None
     q75: float | None = None
     share: float | None = None
-    partial: bool = False  # some site's floor has kept rows out of it
-    thin: bool = False  # and so many that it may be far off
+    # Whether some site's minimum cluster size has kept rows out of it,
+    partial: bool = False
+    # and whether those are so many that it may be far off.
+    thin: bool = False
     # Under --epsilon: the standard deviation of the noise in its counts, and in its mean or share.
     n_error: float | None = None
     error: float | None = None
@@ -36,77 +46,119 @@ class ProfileRecord(NamedTuple):
 
 @dataclass
 class SizeResult:
-    """One model of a study. What was not measured is None, or empty. Lists go by cell."""
+    """A size's result holds the figures of one model of a study.
 
+    What was not measured is None, or empty.
+    """
+
+    # The model's size, as --sets writes it.
     sets: str
-    rows: list[int | None] = field(default_factory=list)  # None where it is suppressed
+    # How many rows each cell has, or None where that is suppressed.
+    rows: list[int | None] = field(default_factory=list)
     inertia: float | None = None
     bic: float | None = None
-    silhouette: float | None = None  # with squared distances
+    # The silhouette is of squared distances.
+    silhouette: float | None = None
     calinski_harabasz: float | None = None
     davies_bouldin: float | None = None
-    noise_silhouette: float | None = None  # of made-up rows without clusters
+    # The silhouette of made-up rows without clusters.
+    noise_silhouette: float | None = None
+    # How well the clusters come back on resamples: all together, and each cell.
     stability: float | None = None
     cluster_stability: list[float | None] = field(default_factory=list)
     profile: list[ProfileRecord] = field(default_factory=list)
-    unseen: list[int] = field(default_factory=list)  # cells most of whose rows the floors hide
-    # These two are for the cells, and then for each of several sets.
+    # The cells most of whose rows are hidden by the sites' minimum cluster sizes.
+    unseen: list[int] = field(default_factory=list)
+    # The agreement with the labels, and Cramér's V with the sites. Each list has an entry for the
+    # cells, and then one for each of several sets.
     label_scores: list[dict[str, float]] = field(default_factory=list)
-    site_association: list[float] = field(default_factory=list)  # Cramér's V
-    whole_sites: list[int] = field(default_factory=list)  # cells whose sites hold little else
-    plane: list[list[int]] = field(default_factory=list)  # two directions, of any length
-    spreads: list[list[float]] = field(default_factory=list)  # on it, as xx, xy and yy
-    moved: list[float] = field(default_factory=list)  # from the model of --init, in scaled units
+    site_association: list[float] = field(default_factory=list)
+    # The cells whose sites hold little else.
+    whole_sites: list[int] = field(default_factory=list)
+    # The two directions of the clusters' map, of any length, with shape (2, n_features).
+    plane: list[list[int]] = field(default_factory=list)
+    # Each cell's covariance on that plane, as xx, xy and yy, with shape (n_cells, 3).
+    spreads: list[list[float]] = field(default_factory=list)
+    # How far each centroid has moved from the model of --init, in scaled units.
+    moved: list[float] = field(default_factory=list)
 
     @property
     def set_sizes(self) -> Sizes:
+        """Return how many protocentroids each of the model's sets has."""
         return parse_sets(self.sets)
 
 
 @dataclass
 class Study:
-    """The models that a run has fitted, and what holds for all of them."""
+    """A study holds the results of the models that a run has fitted, and what is true of all."""
 
+    # The `sets` of the result that was chosen among `sizes`.
     chosen: str
     sizes: list[SizeResult]
+    # How many rows and sites there were.
     rows: int
     sites: int
-    min_published: int  # under which counts are suppressed
-    criterion: str = ""  # the measure that has chosen among several sizes
-    server_saw: str = ""  # totals, or each of the sites; nothing where the rows were pooled
-    site_effects: bool = False  # the run could give the sites offsets
+    # Counts under this are suppressed.
+    min_published: int
+    # The measure that has chosen among several sizes.
+    criterion: str = ""
+    # What the server saw: totals, or each of the sites. It is empty where the rows were pooled.
+    server_saw: str = ""
+    # Whether the run could give the sites offsets.
+    site_effects: bool = False
+    # How many resamples the stability is of.
     resamples: int = 0
-    silhouette_error: float = 0.0  # the deviation of its noise, under --epsilon
-    total_inertia: float | None = None  # about the rows' mean
-    between_sites: dict[str, float] | None = None  # that share of each column's variance
-    # Each feature's mean and deviation, in the data's own units.
+    # Under --epsilon: the standard deviation of the noise in a silhouette.
+    silhouette_error: float = 0.0
+    # The inertia about the rows' mean.
+    total_inertia: float | None = None
+    # The share of each column's variance that lies between the sites.
+    between_sites: dict[str, float] | None = None
+    # Each feature's mean and standard deviation in the data's units, with shape (n_features, 2).
     columns: list[list[float]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)  # what was not measured, and why
+    # What was not measured, and why.
+    left_out: list[str] = field(default_factory=list)
 
     def result_for(self, sizes: Sizes | None = None) -> SizeResult:
-        """By default the chosen one."""
-        wanted = self.chosen if sizes is None else format_sets(sizes)
-        return next(own for own in self.sizes if own.sets == wanted)
+        """Return the result of the model with these set sizes, by default the chosen one."""
+        sets = self.chosen if sizes is None else format_sets(sizes)
+        return next(result for result in self.sizes if result.sets == sets)
 
     def to_details(self) -> dict[str, Any]:
-        """For JSON."""
-        stored = {_STORED_KEYS.get(name, name): value for name, value in asdict(self).items()}
-        return {"version": _VERSION} | stored
+        """Return the study for a model file's JSON, with the version of this form."""
+        details: dict[str, Any] = {"version": _VERSION}
+        for name, value in asdict(self).items():
+            details[_STORED_KEY_BY_FIELD.get(name, name)] = value
+        return details
 
     @classmethod
     def from_details(cls, details: Any) -> "Study":
-        """Raises TypeError or ValueError for details that make no sense."""
+        """Rebuild a study from `to_details`.
+
+        Details that make no sense raise TypeError or ValueError.
+        """
         if details["version"] > _VERSION:
             raise NewerFormatError("Its study is from a later fedkr. Upgrade fedkr.")
-        names = {key: name for name, key in _STORED_KEYS.items()}
-        study = validate_json_as(cls, {names.get(key, key): details[key] for key in details})
-        for own in study.sizes:
-            cells = math.prod(own.set_sizes)
-            by_cell: tuple[list[Any], ...] = own.rows, own.cluster_stability, own.spreads, own.moved
-            named = [*own.unseen, *own.whole_sites, *(line.cluster or 0 for line in own.profile)]
-            if {*map(len, by_cell)} - {0, cells} or not all(0 <= at < cells for at in named):
-                raise ValueError("its lists do not fit its clusters")
-        if study.chosen not in (own.sets for own in study.sizes):
+
+        field_by_key = {key: name for name, key in _STORED_KEY_BY_FIELD.items()}
+        values = {field_by_key.get(key, key): details[key] for key in details}
+        study = validate_json_as(cls, values)
+
+        if not all(map(_lists_fit_cells, study.sizes)):
+            raise ValueError("its lists do not fit its clusters")
+        if study.chosen not in (result.sets for result in study.sizes):
             raise ValueError("it lacks the size that it has chosen")
         return study
+
+
+def _lists_fit_cells(result: SizeResult) -> bool:
+    """Check that each list by cell is empty or complete, and that every cell named exists."""
+    n_cells = math.prod(result.set_sizes)
+    by_cell: list[list[Any]] = [result.rows, result.cluster_stability, result.spreads, result.moved]
+    if any(len(values) not in (0, n_cells) for values in by_cell):
+        return False
+
+    profiled_cells = [record.cluster or 0 for record in result.profile]
+    named_cells = result.unseen + result.whole_sites + profiled_cells
+    return all(0 <= cell < n_cells for cell in named_cells)
