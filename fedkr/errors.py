@@ -1,4 +1,7 @@
-"""The errors and notes that users see as one line, with no traceback."""
+"""Define the errors that users see as one line, with no traceback.
+
+The base class of warnings is here too. `fedkr.notes` issues and shows those.
+"""
 
 import traceback
 from collections.abc import Collection, Sequence
@@ -8,7 +11,11 @@ from typing import Any
 
 
 class FedkrError(ValueError):
-    """Bad input. The message names the cause and the fix.
+    """The input is bad, and the message names the cause and the fix.
+
+    `shared` is what other parties may hear: the message without the value or the site that it
+    quotes. By default it is the whole message. `advises` lists the flags that would fix the
+    problem, where a caller can act on them.
 
     >>> fedkr.KhatriRaoKMeans(sets="3x0").fit([[1], [2], [3]])
     Traceback (most recent call last):
@@ -19,15 +26,8 @@ class FedkrError(ValueError):
         self, message: str, *, shared: str | None = None, advises: Collection[str] = ()
     ) -> None:
         super().__init__(message)
-        # What other parties may hear: the message without the cell or the site that it quotes.
         self.shared = shared or message
-        self.advises = advises  # the flags that would mend it, where a caller can act on them
-
-
-def error_quoting(problem: str, cause: object, hint: str = "") -> FedkrError:
-    """Make an error with a library's own words, which may quote a file, and so are not shared."""
-    whole = f"{problem} ({cause!s:.200}). {hint}"
-    return FedkrError(whole.rstrip(), shared=f"{problem}. {hint}".rstrip())
+        self.advises = advises
 
 
 class SiteRefusal(FedkrError):
@@ -39,17 +39,23 @@ class UnprotectableError(FedkrError):
 
 
 class RunStopped(FedkrError):
-    """A run has broken off, and can go on from its checkpoint once the cause is mended."""
+    """A run has broken off, and can go on from its checkpoint once the cause is fixed.
 
-    def __init__(self, cause: str, mend: str, otherwise: str = "", shared: str = "") -> None:
-        self._parts = cause, mend, otherwise
+    The message gives the `cause`, the `hint` on what to do first, how to resume, and then any
+    `alternative` to resuming. Other parties hear `shared`, or else the cause alone.
+    """
+
+    def __init__(self, cause: str, hint: str, alternative: str = "", shared: str = "") -> None:
+        self._parts = (cause, hint, alternative)
         super().__init__(self.message_with_resume_hint("pass --resume"), shared=shared or cause)
 
-    def message_with_resume_hint(self, how_to_go_on: str) -> str:
-        cause, mend, otherwise = self._parts
-        return f"{cause} {mend}, and {how_to_go_on}. {otherwise}".strip()
+    def message_with_resume_hint(self, how_to_resume: str) -> str:
+        """Word the message for a way of resuming, such as "pass --resume"."""
+        cause, hint, alternative = self._parts
+        return f"{cause} {hint}, and {how_to_resume}. {alternative}".strip()
 
     def __reduce__(self) -> Any:
+        # By default, unpickling would call the class with the finished message alone.
         return RunStopped, (*self._parts, self.shared)
 
 
@@ -58,13 +64,17 @@ class PlugInError(FedkrError):
 
     @classmethod
     def from_exception(cls, plug_in: type, error: BaseException, hint: str = "") -> "PlugInError":
-        """Name the plug-in's line that raised `error`. Only its text may quote a row."""
-        frames = traceback.walk_tb(error.__traceback__)
-        own = [(f, line) for f, line in frames if f.f_globals.get("__name__") == plug_in.__module__]
-        lines = [f" ({Path(f.f_code.co_filename).name}, line {line})" for f, line in own[-1:]]
-        where, kind = f"{plug_in.__name__}{''.join(lines)}", type(error).__name__
-        text = str(error) if isinstance(error, FedkrError) else f"{kind}: {error}"
-        return cls(f"{where}: {text.rstrip('.')}.{hint}", shared=f"{where} raised {kind}.{hint}")
+        """Make an error that names the plug-in's line which raised `error`.
+
+        Only the text of `error` may quote a row, so the shared message has its type instead.
+        """
+        location = _locate_in_plug_in(plug_in, error)
+        error_type = type(error).__name__
+        text = str(error) if isinstance(error, FedkrError) else f"{error_type}: {error}"
+        return cls(
+            f"{location}: {text.rstrip('.')}.{hint}",
+            shared=f"{location} raised {error_type}.{hint}",
+        )
 
 
 class NewerFormatError(FedkrError):
@@ -75,24 +85,41 @@ class MissingExtraError(FedkrError, ImportError):
     """An optional dependency is not installed."""
 
 
+class FedkrWarning(UserWarning):
+    """A note tells the user something that they should know, though the work goes on."""
+
+
+def error_quoting(problem: str, cause: object, hint: str = "") -> FedkrError:
+    """Make an error with a library's own words, which may quote a file, and so are not shared."""
+    message = f"{problem} ({cause!s:.200}). {hint}"
+    return FedkrError(message.rstrip(), shared=f"{problem}. {hint}".rstrip())
+
+
 def require_extra(module: str, extra: str, purpose: str) -> None:
-    """Name the extra to install if `module` is missing."""
+    """Raise an error that names the extra to install, if `module` is missing."""
     try:
-        found = find_spec(module) is not None
+        is_installed = find_spec(module) is not None
     except (ImportError, ValueError):
-        found = False
-    if not found:
+        is_installed = False
+    if not is_installed:
         raise MissingExtraError(
             f"{purpose} needs {module}. Install fedkr's '{extra}' extra: "
             f"in a clone, run pip install '.[{extra}]'."
         )
 
 
-class FedkrWarning(UserWarning):
-    """Something that the user should know, though the work goes on."""
+def format_list(names: Sequence[str], max_shown: int = 8) -> str:
+    """Join names for a message, and only count those past the first `max_shown`."""
+    text = ", ".join(names[:max_shown])
+    if len(names) > max_shown:
+        text += f" and {len(names) - max_shown:,} more"
+    return text
 
 
-def format_list(names: Sequence[str], most: int = 8) -> str:
-    """Names for a message, cut short where there are many."""
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+def _locate_in_plug_in(plug_in: type, error: BaseException) -> str:
+    """Return the plug-in's name, with the last line of its module in the traceback, if any."""
+    position = ""
+    for frame, line_number in traceback.walk_tb(error.__traceback__):
+        if frame.f_globals.get("__name__") == plug_in.__module__:
+            position = f" ({Path(frame.f_code.co_filename).name}, line {line_number})"
+    return f"{plug_in.__name__}{position}"

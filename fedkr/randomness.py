@@ -1,4 +1,4 @@
-"""Random streams that follow from the seed and a purpose, so that none needs saving."""
+"""Derive each random stream from the seed and a purpose, so that none needs saving."""
 
 import zlib
 
@@ -6,5 +6,9 @@ import numpy as np
 
 
 def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:
-    words = [zlib.crc32(part.encode()) if isinstance(part, str) else part for part in purpose]
-    return np.random.default_rng([seed, *words])
+    """Return a generator whose draws depend on the seed and the purpose alone.
+
+    The purpose is any run of words and numbers, such as a step's name and a round's number.
+    """
+    numbers = [zlib.crc32(part.encode()) if isinstance(part, str) else part for part in purpose]
+    return np.random.default_rng([seed, *numbers])

@@ -1,4 +1,7 @@
-"""The steps of a run, as `serve` and `join` show them."""
+"""Report which stage a run has reached, and show it as `serve` and `join` do.
+
+The run calls `report_stage`, and need not know whether anybody listens.
+"""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -11,6 +14,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 
 from fedkr.settings import Settings
 
+# The stages in their order, each with the words that the user sees.
 STAGE_TITLES = {
     "sites": "waiting for the sites",
     "start": "finding the first model",
@@ -22,11 +26,11 @@ STAGE_TITLES = {
 
 
 class Stage(NamedTuple):
-    """Where a run is. `total` is 0 where the step's length is not known."""
+    """A stage says where a run is: `done` of `total` steps into the part that is called `name`."""
 
-    name: str  # of TITLES
+    name: str  # a key of STAGE_TITLES
     done: int = 0
-    total: int = 0
+    total: int = 0  # 0 where the stage's length is not known
 
 
 StageListener = Callable[[Stage], None]
@@ -35,11 +39,13 @@ _listener: ContextVar[StageListener] = ContextVar("listener", default=lambda sta
 
 def report_stage(name: str, done: int = 0, total: int = 0) -> None:
     """Tell whoever listens that the run has come this far."""
-    _listener.get()(Stage(name, done, total))
+    listener = _listener.get()
+    listener(Stage(name, done, total))
 
 
 @contextmanager
 def report_stages_to(listener: StageListener) -> Iterator[None]:
+    """Pass `listener` each stage that is reported within the block."""
     token = _listener.set(listener)
     try:
         yield
@@ -49,27 +55,38 @@ def report_stages_to(listener: StageListener) -> Iterator[None]:
 
 @contextmanager
 def stage_bar(settings: Settings, live: bool = True) -> Iterator[StageListener]:
-    """Shows a run's steps: as a bar on a terminal if it may be `live`, and else a line for each."""
-    wanted = {
-        "stability": settings.stability and not settings.epsilon,
-        "profile": settings.wants_profile,
-    }
-    names = [own for own in STAGE_TITLES if wanted.get(own, True)]
+    """Yield a listener that shows a run's stages on standard error.
+
+    It prints a line as each stage begins. On a terminal it also draws a bar, if it may be `live`.
+    """
+    names = _stage_names(settings)
     console = Console(stderr=True)
-    columns = SpinnerColumn(), BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}")
-    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task, shown = bar.add_task("", total=len(names)), ""
+    bar = Progress(
+        SpinnerColumn(),
+        BarColumn(20),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}"),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+    )
+    task = bar.add_task("", total=len(names))
+    current_name = ""
 
     def show(stage: Stage) -> None:
-        nonlocal shown
+        nonlocal current_name
         if stage.name not in names:
             return
-        at = names.index(stage.name)
-        line = f"Step {at + 1} of {len(names)}: {STAGE_TITLES[stage.name]}"
-        if stage.name != shown:
+
+        index = names.index(stage.name)
+        line = f"Step {index + 1} of {len(names)}: {STAGE_TITLES[stage.name]}"
+        if stage.name != current_name:
             print(f"{line}.", file=sys.stderr, flush=True)
-        shown, count = stage.name, f" ({stage.done}/{stage.total})" if stage.total else ""
-        bar.update(task, completed=at + stage.done / (stage.total or 1), description=line + count)
+        current_name = stage.name
+
+        count = f" ({stage.done}/{stage.total})" if stage.total else ""
+        share_done = stage.done / (stage.total or 1)
+        bar.update(task, completed=index + share_done, description=line + count)
 
     if live and console.is_terminal:
         bar.start()
@@ -78,3 +95,13 @@ def stage_bar(settings: Settings, live: bool = True) -> Iterator[StageListener]:
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+def _stage_names(settings: Settings) -> list[str]:
+    """Return the names of the stages that a run with these settings goes through."""
+    names = list(STAGE_TITLES)
+    if not settings.stability or settings.epsilon:
+        names.remove("stability")
+    if not settings.wants_profile:
+        names.remove("profile")
+    return names
