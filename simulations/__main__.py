@@ -1,3 +1,5 @@
+"""Run the `fedkr` command as `python -m simulations`."""
+
 import sys
 
 from simulations.cli import main

@@ -1,4 +1,4 @@
-"""The commands as Python calls, which take tables in memory too."""
+"""Offer the commands as Python calls, which take tables in memory too."""
 
 import tempfile
 from dataclasses import replace
@@ -34,14 +34,16 @@ def simulate(data: Any = None, **options: Any) -> pd.DataFrame:
     >>> simulate({"north": north, "south": south}, sets="3x2", rounds=2).rows.tolist()
     [100, 100]
     """
-    settings, tables = _loaded(data, make_run_settings(data=_named(data), **options))
-    return _table(runner.run(settings, sites=split_and_hold_out(tables, settings)))
+    settings, tables = _prepare_run(data, options)
+    records = runner.run(settings, sites=split_and_hold_out(tables, settings))
+    return _rounds_table(records)
 
 
 def compare(data: Any = None, **options: Any) -> pd.DataFrame:
-    """Run `fedkr compare`, with its options as keywords. Returns a row for each round of each run.
+    """Run `fedkr compare`, with its options as keywords, and return every run's table of rounds.
 
-    `data` is as for `simulate`. Without `out`, it works in a temporary folder and keeps no file.
+    The result is one table, with a row for each round of each run. `data` is as for `simulate`.
+    Without `out`, it works in a temporary folder and keeps no file.
 
     >>> x = numpy.random.default_rng(0).normal(size=(200, 3))
     >>> results = compare(x, clients=2, methods="kr-two", budgets=[6], seeds=1, rounds=2)
@@ -50,10 +52,10 @@ def compare(data: Any = None, **options: Any) -> pd.DataFrame:
     """
     from simulations.experiments import comparison  # it draws, and matplotlib is slow to load
 
-    plan = comparison.make_plan(options | {"data": _named(data)})
-    base, tables = _loaded(data, plan.base_settings, check=False)
+    plan = comparison.make_plan(options | {"data": _data_option(data)})
+    base_settings, tables = _load_tables(data, plan.base_settings)
     with progress_if_long("run", time_left=True) as advance:
-        return comparison.run(replace(plan, base_settings=base), tables, advance)
+        return comparison.run(replace(plan, base_settings=base_settings), tables, advance)
 
 
 def fit_federated(data: Any = None, **options: Any) -> "BaseClusterer":
@@ -69,44 +71,70 @@ def fit_federated(data: Any = None, **options: Any) -> "BaseClusterer":
     """
     from fedkr import load
 
-    settings, tables = _loaded(data, make_run_settings(data=_named(data), **options))
+    settings, tables = _prepare_run(data, options)
     with tempfile.TemporaryDirectory(prefix="fedkr-") as scratch:
         folder = settings.out or scratch
-        rows = runner.run(replace(settings, out=folder), sites=split_and_hold_out(tables, settings))
+        saving_settings = replace(settings, out=folder)
+        records = runner.run(saving_settings, sites=split_and_hold_out(tables, settings))
         model = load(folder, settings.strategy)
-    model.rounds_ = _table(rows)
-    model.inertia_, model.n_iter_ = rows[-1]["inertia"], len(rows)
-    parts = [tables] if isinstance(tables, Table) else tables
-    places: Any = slice(None)
-    if settings.site_effects and isinstance(tables, Table):  # each site's rows have their offset
-        parts = partition_table(replace(tables, writers=np.arange(len(tables.x))), settings)
-        places = np.argsort(np.concatenate([np.asarray(part.writers) for part in parts]))
-    codes = np.concatenate([_assigned(model, part) for part in parts if len(part.x)])
-    model.set_labels_ = codes[places]
+
+    model.rounds_ = _rounds_table(records)
+    model.inertia_ = records[-1]["inertia"]
+    model.n_iter_ = len(records)
+    model.set_labels_ = _predict_in_given_order(model, tables, settings)
     model.labels_ = np.ravel_multi_index(tuple(model.set_labels_.T), model.sets_)
     return model
 
 
-def _assigned(model: "BaseClusterer", table: Table) -> np.ndarray:
-    assert model._loaded_model is not None
-    return model.predict_sets(EncodedFeatures(encode_features(table, model._loaded_model.schema)))
+def _prepare_run(data: Any, options: dict[str, Any]) -> tuple[Settings, Table | list[Table]]:
+    """Make a run's settings, check them, and only then load its data."""
+    settings = make_run_settings(data=_data_option(data), **options)
+    runner.check_runnable(settings)
+    return _load_tables(data, settings)
 
 
-def _named(data: Any) -> Any:
+def _data_option(data: Any) -> Any:
+    """Return what stands for `data` in the settings: its name or path, or else a placeholder."""
     return data if data is None or is_path(data) else IN_MEMORY
 
 
-def _loaded(
-    data: Any, settings: Settings, check: bool = True
-) -> tuple[Settings, Table | list[Table]]:
-    """Tables in memory have no path, so the settings get a name that tells them apart."""
-    if check:
-        runner.check_runnable(settings)
+def _load_tables(data: Any, settings: Settings) -> tuple[Settings, Table | list[Table]]:
+    """Load one table, or one for each site, and return it with the settings that name it."""
     if data is None or is_path(data):
         return settings, load_data(settings)
     tables = load_in_memory(data, settings)
-    return replace(settings, data=name_in_memory(tables)) if settings.out else settings, tables
+    if settings.out:
+        # Tables in memory have no path, so a saved run gets a name that tells them apart.
+        settings = replace(settings, data=name_in_memory(tables))
+    return settings, tables
 
 
-def _table(rows: list[RoundRecord]) -> pd.DataFrame:
-    return pd.DataFrame(rows).astype({"inertia": float})
+def _rounds_table(records: list[RoundRecord]) -> pd.DataFrame:
+    return pd.DataFrame(records).astype({"inertia": float})
+
+
+def _predict_in_given_order(
+    model: "BaseClusterer", tables: Table | list[Table], settings: Settings
+) -> np.ndarray:
+    """Return each row's index in each set, of shape (n_rows, n_sets), in the order given."""
+    if not isinstance(tables, Table):
+        return _predict_each_table(model, tables)
+    if not settings.site_effects:
+        return _predict_each_table(model, [tables])
+
+    # Each site's rows have their offset, so they are split as the run split them. `writers`
+    # carries the rows' numbers through the split.
+    numbered = replace(tables, writers=np.arange(len(tables.x)))
+    sites = partition_table(numbered, settings)
+    row_numbers = np.concatenate([np.asarray(site.writers) for site in sites])
+    return _predict_each_table(model, sites)[np.argsort(row_numbers)]
+
+
+def _predict_each_table(model: "BaseClusterer", tables: list[Table]) -> np.ndarray:
+    return np.concatenate([_predict_sets(model, table) for table in tables if len(table.x)])
+
+
+def _predict_sets(model: "BaseClusterer", table: Table) -> np.ndarray:
+    assert model._loaded_model is not None
+    features = encode_features(table, model._loaded_model.schema)
+    return model.predict_sets(EncodedFeatures(features))

@@ -1,5 +1,10 @@
-"""TODO37"""
+"""Name the methods of a comparison, and give their titles for tables and figures.
 
+A method's name may end in a comma and the settings that set it apart from another of its kind, as
+"kfed, local-k 3" does.
+"""
+
+# The built-in methods that --methods takes.
 METHOD_TITLES = {
     "fkm": "FkM",
     "exact": "Exact k-means",
@@ -19,27 +24,32 @@ METHOD_TITLES = {
     "kr-pooled": "Pooled Khatri-Rao",
     "alone": "Each site alone",
 }
-GIVEN_START = "given start"  # a plug-in's; no class has such a name
-_TITLES = METHOD_TITLES | {"fuzzy": "Fuzzy c-means", GIVEN_START: "fedkr's start"}
-_PUBLISHED_K_FED = "kfed, local-k "
+
 EACH_SITE_ALONE = "alone"
-REFERENCE_METHODS = ("pooled", "kr-pooled", EACH_SITE_ALONE)  # the methods that are no federation
-MASKED_METHODS = ("exact", "kr-two", "kr-many", "kr-auto")  # the default under --secure
+# The methods that are no federation.
+REFERENCE_METHODS = ("pooled", "kr-pooled", EACH_SITE_ALONE)
+# The default of --methods under --secure.
+MASKED_METHODS = ("exact", "kr-two", "kr-many", "kr-auto")
+# The start that fedkr gives a plug-in, as a method of its own. No class can have such a name.
+GIVEN_START = "given start"
+
+_ALL_TITLES = METHOD_TITLES | {"fuzzy": "Fuzzy c-means", GIVEN_START: "fedkr's start"}
+_K_FED_PREFIX = "kfed, local-k "
 
 
 def base_method(method: str) -> str:
-    """Without the settings, after a comma, that set it apart from another of its kind."""
+    """Return a method's name without the settings that follow its comma."""
     return method.partition(", ")[0]
 
 
 def k_fed_method_name(local_k: int) -> str:
-    """The method that `kfed` is under that --local-k."""
-    return f"{_PUBLISHED_K_FED}{local_k}"
+    """Return the name of `kfed` under that --local-k, which makes it the published k-FED."""
+    return f"{_K_FED_PREFIX}{local_k}"
 
 
 def method_title(method: str) -> str:
-    """What tables and figures call a method."""
-    if method.startswith(_PUBLISHED_K_FED):
+    """Return what tables and figures call a method."""
+    if method.startswith(_K_FED_PREFIX):
         return f"k-FED{method.removeprefix('kfed')}"
-    family = base_method(method)
-    return _TITLES.get(family, family) + method.removeprefix(family)
+    base = base_method(method)
+    return _ALL_TITLES.get(base, base) + method.removeprefix(base)

@@ -1,4 +1,7 @@
-"""The options of the commands that are not one federated run. Importing this must stay quick."""
+"""Declare the commands' options, apart from those of a federated run, in `fedkr.settings`.
+
+Each field becomes a flag. `fedkr --help` imports this module, so importing it must stay quick.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
@@ -27,24 +30,41 @@ from fedkr.settings.deep import ALIGN_STEPS
 from fedkr.settings.privacy import DEFAULT_MIN_CLUSTER_SIZE, SiteDemands
 from simulations.method_names import METHOD_TITLES
 
-# The settings of which a comparison takes several values.
+# The settings of which a comparison takes several values, and the type of each.
 CONDITION_TYPES = {"alpha": float, "fraction": float, "dropout": float, "clients": int}
-Y_AXES = ("inertia", "holdout_inertia", "nmi", "ari", "acc", "purity", "silhouette", "objective")
+# The numbers of vectors a model at which a comparison runs each method, unless --budgets is given.
 DEFAULT_BUDGETS = "8,16,24"
+# The choices of --bytes, and what tables and figures call them.
 TRAFFIC_DIRECTIONS = {"down": "server to clients", "up": "clients to server", "total": "both ways"}
+# The scores that `fedkr plot` can draw.
+Y_AXES = ("inertia", "holdout_inertia", "nmi", "ari", "acc", "purity", "silhouette", "objective")
+# What `fedkr reproduce` can remake. It runs the first four by default.
+EXPERIMENTS = ("table2", "sizes", "sets", "scaling", "deep", "federated")
+
+# What --methods takes by name.
+_KNOWN_METHODS = (*METHOD_TITLES, *registry.SHIPPED_PLUG_INS)
+# The restarts of each k-means in the paper's experiments on pooled rows.
+_PAPER_N_INIT = 20
 
 
 class ListOptions(Options):
-    """Options whose text is a list with commas."""
+    """This base class parses options whose text is a list with commas."""
 
     def parse_words(self, name: str, choices: tuple[str, ...] = ()) -> list[str]:
-        words = list(dict.fromkeys(w.strip() for w in getattr(self, name).split(",") if w.strip()))
+        """Return the distinct words of the option `name`, in the order given.
+
+        There must be at least one, and if there are `choices`, each must be among them.
+        """
+        text = getattr(self, name)
+        stripped = (word.strip() for word in text.split(","))
+        words = list(dict.fromkeys(word for word in stripped if word))
         if not words or (choices and not set(words) <= set(choices)):
-            mend = f"Choose from {', '.join(choices)}." if choices else "Give at least one."
-            raise FedkrError(f"{flag_name(name)} is {getattr(self, name)!r}. {mend}")
+            hint = f"Choose from {', '.join(choices)}." if choices else "Give at least one."
+            raise FedkrError(f"{flag_name(name)} is {text!r}. {hint}")
         return words
 
     def parse_integers(self, name: str, low: int) -> list[int]:
+        """Return the whole numbers of the option `name`, none of which may be under `low`."""
         words = self.parse_words(name)
         if not all(word.isdecimal() and int(word) >= low for word in words):
             raise FedkrError(
@@ -55,10 +75,11 @@ class ListOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class CompareOptions(ListOptions):
+    """These options say which runs `fedkr compare` makes, and which question it answers."""
+
     methods: str = option(
         "fkm,exact,kr-fkm,kr-two,kr-many",
-        f"any of {', '.join([*METHOD_TITLES, *registry.SHIPPED_PLUG_INS])}, or your own as FILE.py:Class or "
-        "module:Class",
+        f"any of {', '.join(_KNOWN_METHODS)}, or your own as FILE.py:Class or module:Class",
         many=True,
     )
     budgets: str = option(
@@ -107,32 +128,36 @@ class CompareOptions(ListOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         for method in self.parse_words("methods"):
-            registry.check_name(
-                method, "One of --methods", [*METHOD_TITLES, *registry.SHIPPED_PLUG_INS]
-            )
+            registry.check_name(method, "One of --methods", _KNOWN_METHODS)
         self.parse_words("codecs", CODECS)
         if self.budgets is not None:
             self.parse_integers("budgets", 1)
+        # A list names seeds, which may be 0. A single number counts them.
         self.parse_integers("seeds", 0 if "," in self.seeds else 1)
 
     def condition_values(self, condition: str) -> list[Any]:
-        """In the order given; none if it was not."""
-        words, kind = (
-            self.parse_words(condition) if getattr(self, condition) else [],
-            CONDITION_TYPES[condition],
-        )
+        """Return the distinct values of one of `CONDITION_TYPES`, in the order given.
+
+        The list is empty if that option was not given.
+        """
+        text = getattr(self, condition)
+        words = self.parse_words(condition) if text else []
+        value_type = CONDITION_TYPES[condition]
         try:
-            return list(dict.fromkeys(map(kind, words)))
+            return list(dict.fromkeys(map(value_type, words)))
         except ValueError:
-            what = "whole numbers" if kind is int else "numbers"
+            expected = "whole numbers" if value_type is int else "numbers"
             raise FedkrError(
-                f"{flag_name(condition)} is {getattr(self, condition)!r}. Give {what}, with commas."
+                f"{flag_name(condition)} is {text!r}. Give {expected}, with commas."
             ) from None
 
     @property
     def epsilon_values(self) -> list[float]:
+        """Return the distinct values of --epsilons, from the lowest up."""
+        if not self.epsilons:
+            return []
         try:
-            return sorted(set(map(float, self.parse_words("epsilons")))) if self.epsilons else []
+            return sorted(set(map(float, self.parse_words("epsilons"))))
         except ValueError:
             raise FedkrError(
                 f"--epsilons is {self.epsilons!r}. Give numbers, such as 0.5,1,2."
@@ -141,6 +166,8 @@ class CompareOptions(ListOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class PlotOptions(Options):
+    """These options say what `fedkr plot` draws, and against what."""
+
     out: str = option("figure.png", "a .png, .svg or .pdf file")
     y: str = option("inertia", "the score; objective is a method's own", choices=Y_AXES)
     x: str | None = option(
@@ -159,6 +186,8 @@ class PlotOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(ModelSettings):
+    """These options say which model `fedkr fit` fits to pooled rows, and how long it searches."""
+
     aggregator: str = search_option(
         "sum", "auto keeps the better one", choices=(*AGGREGATORS, "auto")
     )
@@ -181,14 +210,18 @@ class FitOptions(ModelSettings):
         super().__post_init__()
         registry.check_name(self.strategy, known=("exact", "mixture"))
 
-    @property
     def resolve_min_published(self) -> int:
-        """The smallest count that the results show."""
+        """Return the smallest count that the results show."""
         return self.min_published or self.min_cluster_size
 
 
 @dataclass(frozen=True, kw_only=True)
 class ServeOptions(ListOptions):
+    """These options say where `fedkr serve` listens, and whom it invites.
+
+    Those that a run's `Settings` have too are declared again for a deployment's defaults.
+    """
+
     host: str = option("localhost", "the name or address by which the sites reach this machine")
     port: int = option(8443, "the one port that must be open to them", low=1, high=65_535)
     listen: str | None = engine_option(
@@ -210,11 +243,14 @@ class ServeOptions(ListOptions):
 
     @property
     def site_names(self) -> list[str]:
+        """Return the distinct names in --sites, in the order given."""
         return self.parse_words("sites")
 
 
 @dataclass(frozen=True, kw_only=True)
 class JoinOptions(SiteDemands):
+    """These options say what a site demands of a run in `fedkr join`, and what it writes."""
+
     out: str = option("labelled.csv", "this site's rows with their clusters")
     model: str | None = option(
         None, "the model file (default: beside --out, as .model.npz)", kind=str
@@ -240,6 +276,8 @@ class JoinOptions(SiteDemands):
 
 @dataclass(frozen=True, kw_only=True)
 class SiteOptions(Options):
+    """These options say where `fedkr site` finds a site's files, and what it prints of them."""
+
     state_dir: str | None = option(None, "as in the site's node config, if it has one", kind=str)
     delta: float = option(1e-6, "the δ at which to state the ε spent", low=1e-30, high=0.1)
     log: bool = option(False, "print every request from the site's log, and check its chain")
@@ -247,6 +285,8 @@ class SiteOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class InspectOptions(ReadSettings):
+    """These options say how `fedkr inspect` reads the data, and what it writes."""
+
     write_bounds: str | None = option(
         None, "write a table for --bounds to fill in, with the columns' names alone", kind=str
     )
@@ -254,6 +294,8 @@ class InspectOptions(ReadSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class SizeChoiceOptions(Options):
+    """This base class lets a command pick one of the sizes that a saved model holds."""
+
     sets: str | None = option(
         None, "of a run with a range of --sets, another size than the chosen one", kind=str
     )
@@ -261,6 +303,8 @@ class SizeChoiceOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ExportOptions(SizeChoiceOptions):
+    """These options say which table `fedkr export` writes, and where."""
+
     table: str = option(
         "centroids",
         "what to write; the others are a study's",
@@ -272,12 +316,16 @@ class ExportOptions(SizeChoiceOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class ReportOptions(SizeChoiceOptions):
+    """These options name the page that `fedkr report` writes."""
+
     title: str | None = option(None, "the page's heading", kind=str)
     out: str = option("report.html", "the page to write")
 
 
 @dataclass(frozen=True, kw_only=True)
 class PredictOptions(ReadSettings, SizeChoiceOptions):
+    """These options say how `fedkr predict` reads and assigns rows, and what it writes."""
+
     details: bool = option(
         False, "add each row's distance from its centre, and for a mixture its probability"
     )
@@ -290,11 +338,15 @@ class PredictOptions(ReadSettings, SizeChoiceOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class PartitionOptions(PartitionSettings):
+    """These options say how `fedkr partition` splits the data, and where the files go."""
+
     out: str = option("sites", "a new or empty folder")
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuantizeOptions(Options):
+    """These options say which codebooks `fedkr quantize` fits to an image's colours."""
+
     sets: str = option("6x6", "the sizes of the protocentroid sets")
     aggregator: str = option("product", "auto keeps the better one", choices=(*AGGREGATORS, "auto"))
     pixels: int = option(1000, "how many random pixels the codebooks are fitted to", low=1)
@@ -305,16 +357,17 @@ class QuantizeOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class CheckGpuOptions(Options):
+    """These options say which device `fedkr check-gpu` checks, and on how much data."""
+
     device: str = option("auto", "cuda, cuda:N, mps or auto")
     rows: int = option(100_000, "of made-up data", low=200, high=2_000_000)
     features: int = option(256, "of each row", low=1, high=1024)
 
 
-EXPERIMENTS = ("table2", "sizes", "sets", "scaling", "deep", "federated")
-
-
 @dataclass(frozen=True, kw_only=True)
 class ReproduceOptions(ListOptions):
+    """These options say which of the paper's experiments `fedkr reproduce` runs, and how long."""
+
     data: str | None = option(
         None,
         "a folder with the data sets that can't be generated; federated takes its femnist100.npz, "
@@ -340,21 +393,26 @@ class ReproduceOptions(ListOptions):
 
     @property
     def experiments(self) -> list[str]:
-        """Those of --only. The federated one also goes by the name of its data."""
-        named = replace(self, only=self.only.replace("femnist", "federated"))
-        return named.parse_words("only", EXPERIMENTS)
+        """Return the experiments of --only. The federated one also goes by its data's name."""
+        renamed = replace(self, only=self.only.replace("femnist", "federated"))
+        return renamed.parse_words("only", EXPERIMENTS)
 
     @property
     def pooled_n_init(self) -> int:
-        """For the experiments on pooled rows, where the paper has 20."""
-        return self.n_init or 20
+        """Return the restarts for the experiments on pooled rows, by default the paper's."""
+        return self.n_init or _PAPER_N_INIT
 
 
-def pop_options(kind: type[Options], options: dict[str, Any]) -> dict[str, Any]:
-    """Removes the options that belong to `kind`, and returns them."""
-    return {own.name: options.pop(own.name) for own in fields(kind) if own.name in options}
+def pop_options(options_class: type[Options], options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the options that belong to `options_class`, and return them."""
+    names = (field.name for field in fields(options_class))
+    return {name: options.pop(name) for name in names if name in options}
 
 
-def explicit_config(parsed: Options, given: Collection[str]) -> Config:
-    """Without the defaults, which must not override what a model or a run says."""
-    return {key: v for key, v in parsed.to_config().items() if key.replace("-", "_") in given}
+def explicit_config(parsed: Options, explicit_names: Collection[str]) -> Config:
+    """Return as a config only those options that the user gave.
+
+    The defaults are left out, since they must not override what a model or a run says.
+    """
+    config = parsed.to_config()
+    return {key: value for key, value in config.items() if key.replace("-", "_") in explicit_names}

@@ -1,4 +1,4 @@
-"""What `fedkr fit` does with one table: a model for each size, and the study of them."""
+"""Do the work of `fedkr fit` on one table: fit a model of each size, and study them."""
 
 import warnings
 from collections.abc import Sequence
@@ -43,11 +43,12 @@ from fedkr.study.separation import (
 )
 from simulations.options import FitOptions
 
-_MOST_SITES = 200  # more groups are writers or persons
+# The most groups that are studied as sites. More are taken to be writers or persons.
+_MAX_SITES = 200
 
 
 class PooledFit(NamedTuple):
-    """One size's."""
+    """A pooled fit holds the model of one size, as an estimator and as it will be saved."""
 
     estimator: KhatriRaoKMeans
     saved: SavedModel
@@ -55,57 +56,59 @@ class PooledFit(NamedTuple):
 
     @property
     def labels(self) -> Array:
-        """A number for each row's cluster, even where the cells have none."""
-        model, estimator = self.saved.model, self.estimator
-        return (
-            estimator.labels_
-            if model.has_cell_numbers
-            else model.used_cells(estimator.labels_.T)[1]
-        )
+        """Return a number for each row's cluster, even where the cells have none."""
+        model = self.saved.model
+        if model.has_cell_numbers:
+            return self.estimator.labels_
+        _, positions = model.used_cells(self.estimator.labels_.T)
+        return positions
 
 
-def fit_table(table: Table, own: FitOptions) -> PooledFit:
-    """The chosen size. Its model holds the study, and the other sizes."""
-    if not len(table.x):
-        raise FedkrError(f"{table.name} has 0 rows. Give it data.")
-    if own.aggregator == "auto" and len(own.size_range) > 1:
-        raise FedkrError("A range of --sets has one aggregator. Give --aggregator sum or product.")
-    check_sparse_supported(table, own)
-    own = replace(own, profile="off") if is_sparse(table.x) else own
-    first = None if own.init in INITS else load_warm_start_model(own.init)
-    x, schema, scaling = pooled_features(table, own, first)
-    if own.resolved_scale != "standard" and has_checkable_columns(schema) and not first:
-        scaled = column_moments(x) / np.broadcast_to(scaling.scale, x.shape[1]) ** [[0], [1], [2]]
-        for doubt in diagnose_dominant_column(scaled, schema.feature_names):
-            note(str(doubt))
-    fit = partial(fit_size, table, x, schema, scaling, own, first)
-    # A mixture fits a whole range at once, since its sizes must share one floor on variances.
-    at_once = own.auto_sets or registry.mixture_family(own.strategy)
-    each = [fit(own.sets)] if at_once else list(map(fit, own.size_range))
-    if any(fitted.estimator._has_offsets for fitted in each):  # sizes must be compared alike
-        each = [f if f.estimator._has_offsets else fit(f.saved.model.sizes, True) for f in each]
-    sites = _sites(table, own)
-    ask = InProcessAggregator(
-        lambda: [PooledSite(_part(table, rows), x[rows], schema, scaling, own) for rows in sites]
-    ).ask
-    best = each[0]
-    if len(each) > 1:
-        cells = collect_cell_moments(ask, [fitted.saved.cluster_model() for fitted in each])
-        best = each[best_size_index(measure_separation(ask, cells, own.seed), len(x))]
+def fit_table(table: Table, options: FitOptions) -> PooledFit:
+    """Fit every size of --sets, and return the chosen one.
+
+    Its saved model holds the study, and the other sizes.
+    """
+    _check_fittable(table, options)
+    if is_sparse(table.x):
+        options = replace(options, profile="off")
+    warm_start = None if options.init in INITS else load_warm_start_model(options.init)
+    x, schema, scaling = pooled_features(table, options, warm_start)
+    if options.resolved_scale != "standard" and has_checkable_columns(schema) and not warm_start:
+        _warn_about_dominant_column(x, schema, scaling)
+
+    fits = _fit_all_sizes(table, x, schema, scaling, options, warm_start)
+
+    # The study asks the same queries as in a federated run, of sites that live in this process.
+    site_rows = _rows_of_each_site(table, options)
+
+    def make_sites() -> list[PooledSite]:
+        return [
+            PooledSite(_site_table(table, rows), x[rows], schema, scaling, options)
+            for rows in site_rows
+        ]
+
+    sites = InProcessAggregator(make_sites)
+    best = _choose_size(fits, sites, options.seed, len(x))
+    for held_note in best.notes:
+        warnings.warn(held_note, stacklevel=1)
+
     saved = best.saved
-    for held in best.notes:
-        warnings.warn(held, stacklevel=1)
-    for other in (fitted.saved for fitted in each if fitted is not best):
-        saved.other_sizes.update(
-            other_size_arrays(other.cluster_model(), other.arrays.get(SUPPORTED_KEY))
-        )
-    if own.wants_profile or own.fits_several_models or first:
-        study = empty_study(saved, len(x), len(sites), own.resolve_min_published)
-        candidates = (saved.select_size(sizes).cluster_model() for sizes in saved.size_range)
-        models = list(map(best.estimator._prepare_for_refit, candidates))
-        StudyRunner(ask, own, schema, scaling).run(study, models)
-        _finish(study, best, table, first, own)
+    for fit in fits:
+        if fit is not best:
+            supported = fit.saved.arrays.get(SUPPORTED_KEY)
+            saved.other_sizes.update(other_size_arrays(fit.saved.cluster_model(), supported))
+
+    if options.wants_profile or options.fits_several_models or warm_start:
+        study = empty_study(saved, len(x), len(site_rows), options.resolve_min_published())
+        models = [
+            best.estimator._prepare_for_refit(saved.select_size(sizes).cluster_model())
+            for sizes in saved.size_range
+        ]
+        StudyRunner(sites.ask, options, schema, scaling).run(study, models)
+        _finish_study(study, best, table, warm_start, options)
         saved = saved.with_study(study)
+
     table.check_unchanged()
     return PooledFit(best.estimator, saved)
 
@@ -115,34 +118,85 @@ def fit_size(
     x: Array,
     schema: Schema,
     scaling: Scaling,
-    own: FitOptions,
-    first: SavedModel | None,
+    options: FitOptions,
+    warm_start: SavedModel | None,
     sets: Sizes | str,
-    insists: bool = False,
+    force_offsets: bool = False,
 ) -> PooledFit:
-    estimator = _estimator_for(own.strategy)
-    params = {name: getattr(own, name) for name in estimator.get_params().keys() & vars(own)}
-    params |= {"sets": sets, "random_state": own.seed}
-    params["missing"] = "keep" if own.keeps_gaps else "error"
+    """Fit one estimator with these `sets`, and hold back its warnings.
+
+    `x` holds the table's features, of shape (n_rows, n_features), before `scaling`. Under
+    --site-effects, `force_offsets` gives the sites offsets even if those gain little.
+    """
+    estimator = _make_estimator(options.strategy)
+    shared_names = estimator.get_params().keys() & vars(options)
+    params = {name: getattr(options, name) for name in shared_names}
+    params["sets"] = sets
+    params["random_state"] = options.seed
+    params["missing"] = "keep" if options.keeps_gaps else "error"
     estimator.set_params(**params)
-    if first:
-        estimator._warm_start_from(first)
-    estimator._given_scaling, estimator._schema = scaling, schema
-    if own.site_effects and table.groups is None:
+
+    if warm_start:
+        estimator._warm_start_from(warm_start)
+    estimator._given_scaling = scaling
+    estimator._schema = schema
+    if options.site_effects and table.groups is None:
         raise FedkrError(
             "--site-effects needs each row's site. Name its column with --site, or give a folder "
             "with a file for each site."
         )
-    estimator._row_sites = table.groups if own.site_effects else None
-    estimator._force_offsets = insists
+    estimator._row_sites = table.groups if options.site_effects else None
+    estimator._force_offsets = force_offsets
+
     with warnings.catch_warnings(record=True) as caught:
         saved = estimator.fit(x)._to_saved_model()
-    saved.details.update({"site_effects": True} if estimator._has_offsets else {})
-    saved = replace(saved, schema=schema, reading_options=own.reading_options())
+    if estimator._has_offsets:
+        saved.details["site_effects"] = True
+    saved = replace(saved, schema=schema, reading_options=options.reading_options())
     return PooledFit(estimator, saved, [cast(Warning, warning.message) for warning in caught])
 
 
-def _estimator_for(strategy: str) -> KhatriRaoKMeans:
+def _check_fittable(table: Table, options: FitOptions) -> None:
+    if not len(table.x):
+        raise FedkrError(f"{table.name} has 0 rows. Give it data.")
+    if options.aggregator == "auto" and len(options.size_range) > 1:
+        raise FedkrError("A range of --sets has one aggregator. Give --aggregator sum or product.")
+    check_sparse_supported(table, options)
+
+
+def _warn_about_dominant_column(x: Array, schema: Schema, scaling: Scaling) -> None:
+    # The moments are counts, means and sums of squares, so each scales by its own power.
+    scales = np.broadcast_to(scaling.scale, x.shape[1])
+    scaled_moments = column_moments(x) / scales ** [[0], [1], [2]]
+    for diagnostic in diagnose_dominant_column(scaled_moments, schema.feature_names):
+        note(str(diagnostic))
+
+
+def _fit_all_sizes(
+    table: Table,
+    x: Array,
+    schema: Schema,
+    scaling: Scaling,
+    options: FitOptions,
+    warm_start: SavedModel | None,
+) -> list[PooledFit]:
+    """Return a fit for each size, or a single one where the estimator chooses the size itself."""
+    fit_sets = partial(fit_size, table, x, schema, scaling, options, warm_start)
+    # A mixture fits a whole range at once, since its sizes must share one floor on variances.
+    if options.auto_sets or registry.mixture_family(options.strategy):
+        fits = [fit_sets(options.sets)]
+    else:
+        fits = [fit_sets(sizes) for sizes in options.size_range]
+
+    # Sizes must be compared alike, so if one has offsets, all get them.
+    if any(fit.estimator._has_offsets for fit in fits):
+        for index, fit in enumerate(fits):
+            if not fit.estimator._has_offsets:
+                fits[index] = fit_sets(fit.saved.model.sizes, force_offsets=True)
+    return fits
+
+
+def _make_estimator(strategy: str) -> KhatriRaoKMeans:
     if strategy == "exact":
         return KhatriRaoKMeans()
     if strategy == "mixture":
@@ -152,36 +206,52 @@ def _estimator_for(strategy: str) -> KhatriRaoKMeans:
     raise FedkrError(f"{strategy} is no mixture, so only `fedkr simulate` can run it.")
 
 
-def _sites(table: Table, own: FitOptions) -> list[Array]:
-    """The numbers of each site's rows. A --group is no site, unless it has an offset."""
-    if table.groups is not None and (own.site_effects or not own.group or own.site):
-        sites = rows_by_site(table.groups)
-        if own.site_effects or len(sites) <= _MOST_SITES:
-            return sites
+def _rows_of_each_site(table: Table, options: FitOptions) -> list[Array]:
+    """Return the numbers of each site's rows. A --group is no site, unless it has an offset."""
+    groups_may_be_sites = options.site_effects or options.site or not options.group
+    if table.groups is not None and groups_may_be_sites:
+        site_rows = rows_by_site(table.groups)
+        if options.site_effects or len(site_rows) <= _MAX_SITES:
+            return site_rows
     return [np.arange(len(table.x))]
 
 
-def _part(table: Table, rows: Array) -> Table:
+def _site_table(table: Table, rows: Array) -> Table:
     name = None if table.groups is None else str(table.groups[rows[0]])
     return replace(table, mapped=None).select(rows, name)
 
 
-def _finish(
-    study: Study, best: PooledFit, table: Table, first: SavedModel | None, own: FitOptions
+def _choose_size(
+    fits: list[PooledFit], sites: InProcessAggregator, seed: int, n_rows: int
+) -> PooledFit:
+    """Return the fit whose size the study's criterion prefers."""
+    if len(fits) == 1:
+        return fits[0]
+    cell_moments = collect_cell_moments(sites.ask, [fit.saved.cluster_model() for fit in fits])
+    separations = measure_separation(sites.ask, cell_moments, seed)
+    return fits[best_size_index(separations, n_rows)]
+
+
+def _finish_study(
+    study: Study, best: PooledFit, table: Table, warm_start: SavedModel | None, options: FitOptions
 ) -> None:
-    size, model = study.result_for(), best.saved.model
-    study.criterion = (
-        selection_criterion(best.saved.cluster_model()) if len(study.sizes) > 1 else ""
-    )
-    size.inertia = best.estimator.inertia_
+    """Add to the study what the fit itself knows, and give the study's notes."""
+    size_result = study.result_for()
+    model = best.saved.model
+    has_several_sizes = len(study.sizes) > 1
+    study.criterion = selection_criterion(best.saved.cluster_model()) if has_several_sizes else ""
+    size_result.inertia = best.estimator.inertia_
+
     classes = ProfileVariable.from_column(table.y, len(table.x), as_levels=True).values
-    if (scored := np.isfinite(classes)).any():
-        labelled = Contingency.from_labels(best.labels[scored], classes[scored].astype(np.int64))
-        by_set = label_scores_by_set(model, labelled) if model.has_cell_numbers else []
-        add_label_scores(study, [labelled.scores(), *by_set], own.label)
-    if first:
-        add_distances_from_init(study, first, model, own)
-    for remark in verdicts.diagnostics(
-        study, size, judging=len(study.sizes) > 1 or study.resamples > 0
-    ):
-        note(remark)
+    has_class = np.isfinite(classes)
+    if has_class.any():
+        known_classes = classes[has_class].astype(np.int64)
+        contingency = Contingency.from_labels(best.labels[has_class], known_classes)
+        scores_by_set = label_scores_by_set(model, contingency) if model.has_cell_numbers else []
+        add_label_scores(study, [contingency.scores(), *scores_by_set], options.label)
+    if warm_start:
+        add_distances_from_init(study, warm_start, model, options)
+
+    judging = has_several_sizes or study.resamples > 0
+    for message in verdicts.diagnostics(study, size_result, judging=judging):
+        note(message)
