@@ -1,4 +1,7 @@
-"""TODO37"""
+"""List the commands of `fedkr`, each with its help, its arguments and its classes of options.
+
+The parser and the manual's reference are both made from `COMMANDS`, in its order.
+"""
 
 from dataclasses import Field, dataclass, field, fields
 from typing import Any
@@ -8,7 +11,7 @@ from fedkr.settings import ReadSettings, Settings
 from fedkr.settings.declaring import OptionTrait, option_names_with
 from simulations import options as declared
 
-# What --help shows, of the many that --help-all does.
+# The options of reading, and of a run, that --help shows. --help-all shows the many others too.
 COMMON_READ_OPTIONS = ("features", "exclude", "categorical", "label", "missing", "na")
 COMMON_RUN_OPTIONS = (
     *("sets", "strategy", "codec", "rounds", "scale", "out", "stability", "secure", "epsilon"),
@@ -18,20 +21,30 @@ COMMON_RUN_OPTIONS = (
 
 @dataclass(frozen=True)
 class Command:
+    """A command says what one subcommand of `fedkr` takes. Its work is in `commands/`."""
+
     help: str
     example: str
     option_classes: tuple[type[Options], ...]
-    arguments: dict[str, str] = field(default_factory=dict)  # a name ending in ... repeats
-    excluded_options: tuple[str, ...] = ()  # options of the last class that it does not take
-    hidden_options: tuple[str, ...] = ()  # those that it takes only to say why it can't use them
-    plug_in_flag: str | None = None  # the flag that can name a user's own strategy
-    common_options: tuple[str, ...] = ()  # what --help shows of many options, beside --config
+    # Each positional argument's name and help. A name that ends in ... takes one or more values.
+    arguments: dict[str, str] = field(default_factory=dict)
+    # The options of the last of `option_classes` that the command does not take.
+    excluded_options: tuple[str, ...] = ()
+    # The options that it takes only to say why it can't use them.
+    hidden_options: tuple[str, ...] = ()
+    # The flag that can name a user's own strategy.
+    plug_in_flag: str | None = None
+    # What --help shows of many options. A command with these also gets --help-all and --config.
+    common_options: tuple[str, ...] = ()
 
     def option_fields(self) -> list[Field[Any]]:
-        *firsts, last = self.option_classes or (Options,)
-        own = [option for options in firsts for option in fields(options)]
-        own += [option for option in fields(last) if option.name not in self.excluded_options]
-        return [option for option in own if option.name not in self.arguments]
+        """Return the declarations of the options that the command takes as flags."""
+        *first_classes, last_class = self.option_classes or (Options,)
+        options = [option for cls in first_classes for option in fields(cls)]
+        options += [
+            option for option in fields(last_class) if option.name not in self.excluded_options
+        ]
+        return [option for option in options if option.name not in self.arguments]
 
 
 COMMANDS = {
@@ -60,7 +73,7 @@ COMMANDS = {
         "invite real sites, and run one federated clustering with them",
         "fedkr serve --host server.example.org --sites north,south,west --sets 3x2 --out runs/real",
         (declared.ServeOptions, Settings),
-        excluded_options=tuple(own.name for own in fields(declared.ServeOptions)),
+        excluded_options=tuple(option.name for option in fields(declared.ServeOptions)),
         hidden_options=(
             *option_names_with(OptionTrait.SIMULATION_ONLY | OptionTrait.FILE_LAYOUT, Settings),
             "clients",

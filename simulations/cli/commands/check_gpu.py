@@ -1,4 +1,4 @@
-"""fedkr check-gpu"""
+"""`fedkr check-gpu` checks a GPU's results against the CPU's, and times both."""
 
 import sys
 from typing import Any
@@ -9,33 +9,33 @@ from simulations.options import CheckGpuOptions
 from simulations.reporting.formatting import print_table
 
 
-def run(options: dict[str, Any]) -> None:
-    own = CheckGpuOptions(**options)
+def run(arguments: dict[str, Any]) -> None:
+    """Print a table of the checks, and fail if the device disagrees with the CPU in any."""
+    options = CheckGpuOptions(**arguments)
     require_extra("torch", "deep", "check-gpu")
-    device = own.device if own.device == "torch" else find_device(own.device)
+    device = options.device if options.device == "torch" else find_device(options.device)
     if device == "cpu":
         raise FedkrError(
             "torch finds no GPU here. Install a build of torch for your card, or try the check "
             "itself with --device torch."
         )
-    from simulations.device_check import check_device
+    from simulations.device_check import check_device  # needs torch
 
-    print(
-        f"{device} against the CPU, on {own.rows:,} × {own.features:,} made-up values:\n",
-        flush=True,
-    )
-    outcomes = []
-    for outcome in check_device(device, own.rows, own.features):
-        print(f"checked {outcome.case}", file=sys.stderr, flush=True)
-        outcomes.append(outcome)
-    print_table(
-        ["Case", "Result", "CPU seconds", f"{device} seconds"],
-        [[o.case, o.result, f"{o.cpu_seconds:.2f}", f"{o.device_seconds:.2f}"] for o in outcomes],
-        left=2,
-    )
-    if failed := [outcome.case for outcome in outcomes if not outcome.agrees]:
+    shape = f"{options.rows:,} × {options.features:,}"
+    print(f"{device} against the CPU, on {shape} made-up values:\n", flush=True)
+    checks = []
+    for check in check_device(device, options.rows, options.features):
+        print(f"checked {check.case}", file=sys.stderr, flush=True)
+        checks.append(check)
+
+    table_rows = [
+        [check.case, check.result, f"{check.cpu_seconds:.2f}", f"{check.device_seconds:.2f}"]
+        for check in checks
+    ]
+    print_table(["Case", "Result", "CPU seconds", f"{device} seconds"], table_rows, left=2)
+    if failed_cases := [check.case for check in checks if not check.agrees]:
         raise FedkrError(
-            f"{device} disagrees with the CPU in {format_list(failed)}. Use the device cpu, and "
-            "report this table."
+            f"{device} disagrees with the CPU in {format_list(failed_cases)}. Use the device cpu, "
+            "and report this table."
         )
     print(f"\n{device} agrees with the CPU.")

@@ -1,4 +1,4 @@
-"""fedkr compare"""
+"""`fedkr compare` runs several methods and budgets, prints the answer, and writes a report."""
 
 import shlex
 import sys
@@ -21,57 +21,74 @@ from simulations.reporting.fairness import caveats, credit_methods
 from simulations.reporting.formatting import PREPARED_INERTIA_NOTE, condition_title, print_table
 from simulations.reporting.result_summaries import by_condition
 
+# The characters at which printed prose is wrapped.
+_LINE_WIDTH = 88
 
-def run(options: dict[str, Any]) -> None:
+
+def run(arguments: dict[str, Any]) -> None:
+    """Run a comparison in a new folder, or go on with the one that --resume finds."""
     with defer_notes():
-        if options.get("resume"):
-            _compare(options)
+        if arguments.get("resume"):
+            _compare(arguments)
             return
-        stem = Path(options.get("data", "digits")).stem
-        with claim_output_folder(options.get("out"), f"{stem}-compare") as folder:
-            _compare(options | {"out": str(folder)})
+        data_name = Path(arguments.get("data", "digits")).stem
+        with claim_output_folder(arguments.get("out"), f"{data_name}-compare") as folder:
+            _compare(arguments | {"out": str(folder)})
 
 
-def _compare(options: dict[str, Any]) -> None:
-    plan = comparison.make_plan(dict(options))
-    own, data = plan.options, load_data(plan.base_settings)
+def _compare(arguments: dict[str, Any]) -> None:
+    plan = comparison.make_plan(dict(arguments))
+    folder = str(plan.options.out)
+    tables = load_data(plan.base_settings)
     if not any_compiled():
         print(
             "Compiling for this processor first, which takes half a minute, once.", file=sys.stderr
         )
+
     with progress_bar("run", time_left=True) as advance:
         try:
-            results = credit_methods(comparison.run(plan, data, advance))
+            results = credit_methods(comparison.run(plan, tables, advance))
         except KeyboardInterrupt:
-            print(f"To go on, add: --resume --out {shlex.quote(str(own.out))}", file=sys.stderr)
+            print(f"To go on, add: --resume --out {shlex.quote(folder)}", file=sys.stderr)
             raise
-    write_options(str(own.out), "compare", options)
-    for at, (condition, part) in enumerate(by_condition(results)):
-        if condition:
-            print("\n" if at else "", f"## {condition_title(condition)}\n", sep="")
-        _answer(part, plan)
-    for caveat in caveats(results):
-        print()
-        _say(caveat)
+    write_options(folder, "compare", arguments)
+
+    _print_results(results, plan)
     figure = "epsilon.png" if plan.base_settings.epsilon else "inertia.png"
-    print(f"\nOpen {Path(str(own.out), 'report.html')}")
+    print(f"\nOpen {Path(folder, 'report.html')}")
     print(f"Beside it are {figure}, every model in summary.csv, and every round in results.csv.")
     print("For a paper there are summary.md and summary.tex.")
 
 
-def _answer(results: pd.DataFrame, plan: ComparisonPlan) -> None:
-    """For one condition."""
-    _say(comparison_answer.describe_best_method(results, plan.question))
+def _print_results(results: pd.DataFrame, plan: ComparisonPlan) -> None:
+    """Print the answer for each condition, and then the caveats on them all."""
+    for index, (condition, condition_results) in enumerate(by_condition(results)):
+        if condition:
+            if index > 0:
+                print()
+            print(f"## {condition_title(condition)}\n")
+        _print_answer(condition_results, plan)
+    for caveat in caveats(results):
+        print()
+        _print_wrapped(caveat)
+
+
+def _print_answer(results: pd.DataFrame, plan: ComparisonPlan) -> None:
+    """Print which method did best under one condition, and the tables that show it."""
+    _print_wrapped(comparison_answer.describe_best_method(results, plan.question))
     if plan.base_settings.uses_handwriting_features:
-        _say(f"Inertia is {PREPARED_INERTIA_NOTE}.")
+        _print_wrapped(f"Inertia is {PREPARED_INERTIA_NOTE}.")
     if plan.base_settings.epsilon:
-        _say(f"δ is {plan.base_settings.delta:g}.")
-    more = comparison_tables.detailed_tables(results, plan.question) if plan.options.full else ()
-    for table in (comparison_tables.best_models_table(results, plan.question), *more):
+        _print_wrapped(f"δ is {plan.base_settings.delta:g}.")
+
+    tables = [comparison_tables.best_models_table(results, plan.question)]
+    if plan.options.full:
+        tables += comparison_tables.detailed_tables(results, plan.question)
+    for table in tables:
         print()
         print_table(table.header, table.rows, table.n_text_columns)
-        _say(table.title)
+        _print_wrapped(table.title)
 
 
-def _say(text: str) -> None:
-    print(textwrap.fill(text, 88, break_on_hyphens=False))
+def _print_wrapped(text: str) -> None:
+    print(textwrap.fill(text, _LINE_WIDTH, break_on_hyphens=False))

@@ -1,4 +1,4 @@
-"""fedkr fit"""
+"""`fedkr fit` fits a model to pooled rows."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -29,50 +29,75 @@ from simulations.reporting.formatting import (
 )
 
 
-def run(options: dict[str, Any]) -> None:
-    if (init := options.get("init", "auto")) not in INITS:
+def run(arguments: dict[str, Any]) -> None:
+    """Fit the model, save it with its notes, and print a summary."""
+    options = _make_options(arguments)
+    _check_output(options)
+
+    notes: list[str] = []
+    with record_notes(notes):
+        table = load_pooled_table(options)
+        with numpy_if_quicker(*table.x.shape):
+            fit = fit_table(table, options)
+
+    fit.saved.details["found"] |= {"notes": notes, "floor": options.resolve_min_published()}
+    fit.saved.save(options.out)
+    _print_summary(options, table, fit)
+
+
+def _make_options(arguments: dict[str, Any]) -> FitOptions:
+    """Make the options, with those that a model in --init brings, and a profile by default."""
+    init = arguments.get("init", "auto")
+    if init not in INITS:
         if not Path(init).expanduser().exists():
             raise FedkrError(f"--init is {init!r}. Give a model, or one of {', '.join(INITS)}.")
-        options = with_warm_start_options(options)
-    own = FitOptions.make(**options)
-    check_describe_has_profile(own.profile, own.describe)
-    own = replace(own, profile=own.profile or "auto")
-    if Path(own.out).is_dir():
-        raise FedkrError(f"{own.out} is a folder. Give --out the name of a file.")
-    if Path(own.out).exists() and not (own.overwrite or is_pipe_or_device(own.out)):
+        arguments = with_warm_start_options(arguments)
+    options = FitOptions.make(**arguments)
+    check_describe_has_profile(options.profile, options.describe)
+    return replace(options, profile=options.profile or "auto")
+
+
+def _check_output(options: FitOptions) -> None:
+    """Refuse an --out that is a folder, or a file that may well be the user's data."""
+    out = options.out
+    if Path(out).is_dir():
+        raise FedkrError(f"{out} is a folder. Give --out the name of a file.")
+    if Path(out).exists() and not (options.overwrite or is_pipe_or_device(out)):
         try:
-            SavedModel.load(own.out)
-        except FedkrError:  # it may well be the user's data
+            SavedModel.load(out)
+        except FedkrError:
             raise FedkrError(
-                f"{own.out} exists and is no model. Pass another --out, or --overwrite."
+                f"{out} exists and is no model. Pass another --out, or --overwrite."
             ) from None
-    with record_notes(notes := list[str]()):
-        table = load_pooled_table(own)
-        with numpy_if_quicker(*table.x.shape):
-            fitted = fit_table(table, own)
-    fitted.saved.details["found"] |= {"notes": notes, "floor": own.resolve_min_published}
-    fitted.saved.save(own.out)
-    _print_outcome(own, table, fitted)
 
 
-def _print_outcome(own: FitOptions, table: Table, fitted: PooledFit) -> None:
-    (estimator, saved, _), rows = fitted, len(table.x)
-    search = "exact" if estimator.exact_search_ else "approximate"
-    kind = f"{format_sets(estimator.sets_)} {estimator.aggregator_}, {search} search"
-    if family := saved.mixture_kind:
-        family += " covariance" if family in COVARIANCE_TYPES else ""
-        kind = f"mixture of {format_sets(estimator.sets_)}, {family}"
-    print(f"{kind}: {rows:,} rows, {saved.features:,} features")
-    print(inertia_line(estimator.inertia_, rows))
+def _print_summary(options: FitOptions, table: Table, fit: PooledFit) -> None:
+    saved = fit.saved
+    n_rows = len(table.x)
+    print(f"{_describe_model(fit)}: {n_rows:,} rows, {saved.features:,} features")
+    print(inertia_line(fit.estimator.inertia_, n_rows))
     if "log_likelihood" in saved.details["found"]:
-        print(likelihood_line(saved.details["found"]["log_likelihood"], rows))
-    if own.uses_handwriting_features:
+        print(likelihood_line(saved.details["found"]["log_likelihood"], n_rows))
+    if options.uses_handwriting_features:
         print(f"         {PREPARED_INERTIA_NOTE}")
+
     if table.y is not None and (table.y.astype(str) != "").any():
-        scores = label_scores(fitted.labels, table.y)
-        floor = own.resolve_min_published
-        if has_rounded_scores(saved.study, floor):
-            scores = round_label_scores(scores, rows, floor)
-        print(labels_line(scores, form=label_score_format(saved.study, floor)))
-    print_study(saved.study, f"fedkr export {own.out} --table profile")
-    print(f"saved    {own.out}")
+        scores = label_scores(fit.labels, table.y)
+        min_published = options.resolve_min_published()
+        if has_rounded_scores(saved.study, min_published):
+            scores = round_label_scores(scores, n_rows, min_published)
+        print(labels_line(scores, form=label_score_format(saved.study, min_published)))
+
+    print_study(saved.study, f"fedkr export {options.out} --table profile")
+    print(f"saved    {options.out}")
+
+
+def _describe_model(fit: PooledFit) -> str:
+    estimator = fit.estimator
+    sets = format_sets(estimator.sets_)
+    if family := fit.saved.mixture_kind:
+        if family in COVARIANCE_TYPES:
+            family += " covariance"
+        return f"mixture of {sets}, {family}"
+    search = "exact" if estimator.exact_search_ else "approximate"
+    return f"{sets} {estimator.aggregator_}, {search} search"

@@ -1,4 +1,4 @@
-"""fedkr join"""
+"""`fedkr join` takes part in a server's run, and labels this site's rows with their clusters."""
 
 import os
 import shlex
@@ -19,86 +19,116 @@ from simulations.deployment.join.offered_columns import requested_columns, site_
 from simulations.deployment.join.site import JoiningSite
 from simulations.options import JoinOptions, PredictOptions, explicit_config, pop_options
 
+# The most sizes of a model that are named in a message.
+_MAX_LISTED_SIZES = 32
 
-def run(options: dict[str, Any]) -> None:
-    invite, data = (Path(options.pop(name)).expanduser() for name in ("invite", "data"))
-    own = JoinOptions(**pop_options(JoinOptions, options))
-    given = explicit_config(ReadSettings(**options), options)
-    out = Path(own.out).expanduser()
-    model = Path(own.model).expanduser() if own.model else out.with_name(f"{out.stem}.model.npz")
-    if is_pipe_or_device(model) or (is_pipe_or_device(out) and not own.model):
-        raise FedkrError("The model needs a file of its own. Name one with --model.")
-    page = model.with_name(f"{model.stem.removesuffix('.model')}.report.html")
-    _check_outputs(
-        [path for path in (out, model, page) if not is_pipe_or_device(path)], [invite, data]
-    )
-    invited = Invite.load(invite)
-    if own.dry_run:
-        _show_file(data, given, Settings.from_config(invited.run))
-    site = JoiningSite(invited, data, own, given)
-    stamp = _stamp(data)
+
+def run(arguments: dict[str, Any]) -> None:
+    """Show the run's terms, take part, and write the model, the labelled rows and a report."""
+    invite_path = Path(arguments.pop("invite")).expanduser()
+    data_path = Path(arguments.pop("data")).expanduser()
+    options = JoinOptions(**pop_options(JoinOptions, arguments))
+    read_options = explicit_config(ReadSettings(**arguments), arguments)
+
+    output_paths = _output_paths(options)
+    output_files = [path for path in output_paths if not is_pipe_or_device(path)]
+    _check_outputs(output_files, [invite_path, data_path])
+    rows_path, model_path, report_path = output_paths
+
+    invite = Invite.load(invite_path)
+    if options.dry_run:
+        _print_file_overview(data_path, read_options, Settings.from_config(invite.run))
+    site = JoiningSite(invite, data_path, options, read_options)
+    stamp_before_run = _file_stamp(data_path)
     print(site.consent_summary, flush=True)
-    if own.dry_run:
+    if options.dry_run:
         return
-    site.take_part(lambda saved: saved.save(model))
-    print(f"The run has ended. The model is in {model}.", flush=True)
-    if _stamp(data) != stamp:
-        note(f"{data} has changed in the run. The model is of its rows as they were.")
-    from simulations.labelling import label_files, with_site_offset  # slow to load
 
-    if (saved := SavedModel.load(model)).details.get("site_effects"):
-        with_site_offset(saved, data, site.labelling_options()).save(model)
+    site.take_part(lambda saved: saved.save(model_path))
+    print(f"The run has ended. The model is in {model_path}.", flush=True)
+    if _file_stamp(data_path) != stamp_before_run:
+        note(f"{data_path} has changed in the run. The model is of its rows as they were.")
 
-    how = PredictOptions(out=str(out), device=own.device, strategy=site.plug_in)
-    label_files(str(model), str(data.absolute()), how, site.labelling_options())
-    print(f"This site's rows with their clusters are in {out}.")
-    if len(saved.size_range) > 1:
-        sizes = format_list(list(map(format_sets, saved.size_range)), 32)
-        print(f"The model holds the sizes {sizes}. Give `fedkr predict` one as --sets.")
-    _draw_report(model, page, invited.site)
-    print(describe_guarantee(site.invite.site, site.state, own.max_delta))
-    folder = f" --state-dir {shlex.quote(own.state_dir)}" if own.state_dir else ""
-    print(f"`fedkr site {site.invite.site}{folder} --log` lists all that it has sent.")
+    _label_rows(site, data_path, model_path, rows_path, options.device)
+    _write_report(model_path, report_path, invite.site)
+    print(describe_guarantee(site.invite.site, site.state, options.max_delta))
+    state_flag = f" --state-dir {shlex.quote(options.state_dir)}" if options.state_dir else ""
+    print(f"`fedkr site {site.invite.site}{state_flag} --log` lists all that it has sent.")
 
 
-def _draw_report(model: Path, page: Path, site: str) -> None:
-    """From the model's pooled figures. The site runs no page of the server's."""
-    from simulations.reporting.report.pages import render_report  # slow to load
-
-    try:
-        write_text(page, render_report([str(model)], f"Clustering report: the copy of {site}"))
-    except (FedkrError, OSError) as error:
-        note(f"There is no report, though the rows are labelled. {error}")
+def _output_paths(options: JoinOptions) -> tuple[Path, Path, Path]:
+    """Return where the labelled rows, the model and the report go."""
+    rows_path = Path(options.out).expanduser()
+    if options.model:
+        model_path = Path(options.model).expanduser()
     else:
-        print(f"The report, from the pooled figures, is in {page}.")
-
-
-def _show_file(data: Path, given: Config, run: Settings) -> None:
-    """As `inspect` does. The notes, and any fault, come with the site's own checks."""
-    from fedkr.data.loading.overview import overview_of_file  # slow to load
-    from simulations.reporting.file_overview import format_file_overview
-
-    reading = ReadContext(site_read_settings(given, run), run_settings=requested_columns(run))
-    print(
-        "\n".join(format_file_overview(str(data), overview_of_file(data, reading))),
-        end="\n\n",
-        flush=True,
-    )
+        model_path = rows_path.with_name(f"{rows_path.stem}.model.npz")
+    if is_pipe_or_device(model_path) or (is_pipe_or_device(rows_path) and not options.model):
+        raise FedkrError("The model needs a file of its own. Name one with --model.")
+    report_path = model_path.with_name(f"{model_path.stem.removesuffix('.model')}.report.html")
+    return rows_path, model_path, report_path
 
 
 def _check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
-    """Now, and not after the run."""
+    """Refuse outputs that clash or can't be written, now and not after the run."""
     taken = [path.resolve() for path in inputs]
     for path in outputs:
-        if path.resolve() in taken:
+        resolved = path.resolve()
+        if resolved in taken:
             raise FedkrError(
                 f"{path} would replace another of this run's files. Give another name."
             )
-        taken.append(path.resolve())
-        folder = next(parent for parent in path.resolve().parents if parent.exists())
+        taken.append(resolved)
+        folder = next(parent for parent in resolved.parents if parent.exists())
         if path.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise FedkrError(f"{path} can't be written. Give a file in a folder of your own.")
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
+def _print_file_overview(data_path: Path, read_options: Config, run_settings: Settings) -> None:
+    """Show how the file is read, as `inspect` does.
+
+    The notes, and any fault, come with the site's own checks.
+    """
+    from fedkr.data.loading.overview import overview_of_file  # slow to load
+    from simulations.reporting.file_overview import format_file_overview
+
+    read_settings = site_read_settings(read_options, run_settings)
+    context = ReadContext(read_settings, run_settings=requested_columns(run_settings))
+    lines = format_file_overview(str(data_path), overview_of_file(data_path, context))
+    print("\n".join(lines), end="\n\n", flush=True)
+
+
+def _file_stamp(path: Path) -> tuple[int, int] | None:
+    """Return a file's time of change and its size, which show whether it has changed."""
     return (path.stat().st_mtime_ns, path.stat().st_size) if path.exists() else None
+
+
+def _label_rows(
+    site: JoiningSite, data_path: Path, model_path: Path, rows_path: Path, device: str
+) -> None:
+    """Write the site's rows with their clusters. A model with site effects gains its offset."""
+    from simulations.labelling import label_files, with_site_offset  # slow to load
+
+    saved = SavedModel.load(model_path)
+    if saved.details.get("site_effects"):
+        with_site_offset(saved, data_path, site.labelling_options()).save(model_path)
+
+    options = PredictOptions(out=str(rows_path), device=device, strategy=site.plug_in)
+    label_files(str(model_path), str(data_path.absolute()), options, site.labelling_options())
+    print(f"This site's rows with their clusters are in {rows_path}.")
+    if len(saved.size_range) > 1:
+        sizes = format_list(list(map(format_sets, saved.size_range)), _MAX_LISTED_SIZES)
+        print(f"The model holds the sizes {sizes}. Give `fedkr predict` one as --sets.")
+
+
+def _write_report(model_path: Path, report_path: Path, site_name: str) -> None:
+    """Draw the report from the model's pooled figures, so that no page of the server's is run."""
+    from simulations.reporting.report.pages import render_report  # slow to load
+
+    title = f"Clustering report: the copy of {site_name}"
+    try:
+        write_text(report_path, render_report([str(model_path)], title))
+    except (FedkrError, OSError) as error:
+        note(f"There is no report, though the rows are labelled. {error}")
+    else:
+        print(f"The report, from the pooled figures, is in {report_path}.")

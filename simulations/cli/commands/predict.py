@@ -1,4 +1,4 @@
-"""fedkr predict"""
+"""`fedkr predict` writes each row with its cluster, as CSV."""
 
 from typing import Any
 
@@ -6,6 +6,9 @@ from simulations.labelling import label_files
 from simulations.options import PredictOptions, explicit_config
 
 
-def run(options: dict[str, Any]) -> None:
-    source, data, own = options.pop("model"), options.pop("data"), PredictOptions(**options)
-    label_files(source, data, own, explicit_config(own, options))
+def run(arguments: dict[str, Any]) -> None:
+    """Label the rows. Only the reader's options that the user gave override the model's."""
+    source = arguments.pop("model")
+    data = arguments.pop("data")
+    options = PredictOptions(**arguments)
+    label_files(source, data, options, explicit_config(options, arguments))

@@ -1,4 +1,4 @@
-"""fedkr quantize: the paper's case study in colour quantisation."""
+"""`fedkr quantize` reduces an image's colours, as in the paper's case study."""
 
 from typing import Any
 
@@ -10,44 +10,50 @@ from sklearn.datasets import load_sample_image
 from fedkr import FedkrError, KhatriRaoKMeans
 from fedkr.core.model import Array, Model
 from fedkr.core.search.devices import make_rows
-from fedkr.limits import MAX_ROWS, format_sets, parse_sets
+from fedkr.limits import MAX_ROWS, Sizes, format_sets, parse_sets
 from fedkr.storage.atomic import open_atomically
 from simulations.options import QuantizeOptions
 from simulations.reporting.formatting import print_table
 from simulations.reporting.plots.saving import save_figure
 
+# The restarts of each fit, as many as in the paper's experiments.
+_N_INIT = 20
 
-def run(options: dict[str, Any]) -> None:
-    image, own = read_image(options.pop("image")), QuantizeOptions(**options)
-    sizes, rng = parse_sets(own.sets), np.random.default_rng(own.seed)
-    pixels, count = image.reshape(-1, 3), sum(sizes)
-    sample = pixels[rng.permutation(len(pixels))[: own.pixels]] / 255
-    ours = KhatriRaoKMeans(sizes, own.aggregator, n_init=20, random_state=own.seed).fit(sample)
-    plain = KhatriRaoKMeans(count, n_init=20, random_state=own.seed).fit(sample)
-    models = {
-        f"{count} random colours": Model.from_sets([sample[:count]]),
-        f"k-means, {count} colours": Model.from_sets(plain.protocentroids_),
-        f"Khatri-Rao, {format_sets(sizes)} {ours.aggregator_}": Model.from_sets(
-            ours.protocentroids_, ours.aggregator_
-        ),
-    }
-    rows, panels, table = make_rows(pixels, scale=255.0), {"Original": image}, []
-    for name, model in models.items():
+
+def run(arguments: dict[str, Any]) -> None:
+    """Draw the image beside its versions under three codebooks, and print their inertia."""
+    image = read_image(arguments.pop("image"))
+    options = QuantizeOptions(**arguments)
+    sizes = parse_sets(options.sets)
+    pixels = image.reshape(-1, 3)
+    codebooks = _fit_codebooks(pixels, sizes, options)
+
+    rows = make_rows(pixels, scale=255.0)
+    panels = {"Original": image}
+    table_rows = []
+    for name, model in codebooks.items():
         codes = rows.assign(model)
-        cells, index = model.used_cells(codes)
-        palette = np.rint(255 * model.compose(cells).clip(0, 1)).astype(np.uint8)
-        table.append([name, f"{rows.inertia(model, codes):,.0f}"])
-        panels[f"{name}: inertia {table[-1][1]}"] = picture = palette[index].reshape(image.shape)
-    save_figure(_side_by_side(panels), own.out)
-    if own.save:
-        with open_atomically(own.save) as file:
-            Image.fromarray(picture).save(file, "PNG")
-    print_table([f"Codebook of {count} vectors", "Inertia of all pixels, in 0 to 1"], table)
-    print(f"Saved {own.out}")
+        used_codes, palette_indices = model.used_cells(codes)
+        palette = np.rint(255 * model.compose(used_codes).clip(0, 1)).astype(np.uint8)
+        inertia = f"{rows.inertia(model, codes):,.0f}"
+        table_rows.append([name, inertia])
+        panels[f"{name}: inertia {inertia}"] = palette[palette_indices].reshape(image.shape)
+
+    save_figure(_side_by_side(panels), options.out)
+    if options.save:
+        khatri_rao_picture = list(panels.values())[-1]
+        with open_atomically(options.save) as file:
+            Image.fromarray(khatri_rao_picture).save(file, "PNG")
+    header = [f"Codebook of {sum(sizes)} vectors", "Inertia of all pixels, in 0 to 1"]
+    print_table(header, table_rows)
+    print(f"Saved {options.out}")
 
 
 def read_image(name: str) -> Array:
-    """RGB bytes, turned upright, with transparent parts on white."""
+    """Read an image file, or one of scikit-learn's samples, as RGB bytes.
+
+    The result has shape (height, width, 3). It is turned upright, with transparent parts on white.
+    """
     try:
         with Image.open(name) as file:
             if file.width * file.height > MAX_ROWS:
@@ -56,7 +62,8 @@ def read_image(name: str) -> Array:
             if image.mode.startswith("I"):  # 16-bit grey, which convert would clip
                 image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
             white = Image.new("RGBA", image.size, "white")
-            return np.asarray(Image.alpha_composite(white, image.convert("RGBA")).convert("RGB"))
+            on_white = Image.alpha_composite(white, image.convert("RGBA"))
+            return np.asarray(on_white.convert("RGB"))
     except FileNotFoundError:
         if (sample := name.removesuffix(".jpg")) in ("china", "flower"):
             return load_sample_image(f"{sample}.jpg")
@@ -67,9 +74,34 @@ def read_image(name: str) -> Array:
         ) from None
 
 
+def _fit_codebooks(pixels: Array, sizes: Sizes, options: QuantizeOptions) -> dict[str, Model]:
+    """Return a random, a k-means and a Khatri-Rao codebook of as many vectors, by their titles.
+
+    `pixels` holds bytes, and has shape (n_pixels, 3). The codebooks' colours run from 0 to 1.
+    """
+    seed = options.seed
+    n_vectors = sum(sizes)
+    shuffled = np.random.default_rng(seed).permutation(len(pixels))
+    sample = pixels[shuffled[: options.pixels]] / 255
+
+    khatri_rao = KhatriRaoKMeans(sizes, options.aggregator, n_init=_N_INIT, random_state=seed)
+    khatri_rao.fit(sample)
+    k_means = KhatriRaoKMeans(n_vectors, n_init=_N_INIT, random_state=seed).fit(sample)
+
+    aggregator = khatri_rao.aggregator_
+    khatri_rao_title = f"Khatri-Rao, {format_sets(sizes)} {aggregator}"
+    return {
+        f"{n_vectors} random colours": Model.from_sets([sample[:n_vectors]]),
+        f"k-means, {n_vectors} colours": Model.from_sets(k_means.protocentroids_),
+        khatri_rao_title: Model.from_sets(khatri_rao.protocentroids_, aggregator),
+    }
+
+
 def _side_by_side(panels: dict[str, Array]) -> Figure:
+    """Draw four pictures, by their titles, in a grid of two by two."""
     height, width = panels["Original"].shape[:2]
-    figure = Figure((9, 0.7 + 9 * min(height / width, 1.5)), layout="constrained")
+    aspect = min(height / width, 1.5)
+    figure = Figure((9, 0.7 + 9 * aspect), layout="constrained")
     for axes, (title, picture) in zip(figure.subplots(2, 2).flat, panels.items(), strict=True):
         axes.imshow(picture)
         axes.set_title(title, fontsize=11)

@@ -1,4 +1,4 @@
-"""fedkr report"""
+"""`fedkr report` writes one HTML page about what was found."""
 
 from typing import Any
 
@@ -8,11 +8,12 @@ from simulations.options import ReportOptions
 from simulations.reporting.report.pages import render_report
 
 
-def run(options: dict[str, Any]) -> None:
-    runs, own = options.pop("runs"), ReportOptions(**options)
-    if not (own.out.lower().endswith((".html", ".htm")) or is_pipe_or_device(own.out)):
-        raise FedkrError(
-            f"--out is {own.out}, but the report is a web page. End its name in .html."
-        )
-    write_text(own.out, render_report(runs, own.title, own.sets))
-    print(f"Saved {own.out}")
+def run(arguments: dict[str, Any]) -> None:
+    """Write the page for some run folders, model files, or the folder of a comparison."""
+    runs = arguments.pop("runs")
+    options = ReportOptions(**arguments)
+    out = options.out
+    if not (out.lower().endswith((".html", ".htm")) or is_pipe_or_device(out)):
+        raise FedkrError(f"--out is {out}, but the report is a web page. End its name in .html.")
+    write_text(out, render_report(runs, options.title, options.sets))
+    print(f"Saved {out}")

@@ -1,4 +1,4 @@
-"""fedkr reproduce"""
+"""`fedkr reproduce` remakes the paper's tables and figures."""
 
 from importlib import import_module
 from pathlib import Path
@@ -10,39 +10,52 @@ from fedkr.storage.folder_locks import claim_output_folder, lock_folder
 from simulations.experiments.paper.datasets import PAPER_DATASETS, DatasetLoader
 from simulations.options import ReproduceOptions
 
-_RUNS = {
-    "table2": "table2:run",
-    "sizes": "sweeps:set_sizes",
-    "sets": "sweeps:set_counts",
-    "scaling": "scaling:run",
-    "deep": "table3:run",
-    "federated": "federated:run",
+# Each experiment's module in `simulations.experiments.paper`, and its function there. A module is
+# imported only if its experiment is run.
+_EXPERIMENT_FUNCTIONS = {
+    "table2": ("table2", "run"),
+    "sizes": ("sweeps", "set_sizes"),
+    "sets": ("sweeps", "set_counts"),
+    "scaling": ("scaling", "run"),
+    "deep": ("table3", "run"),
+    "federated": ("federated", "run"),
 }
 
 
-def run(options: dict[str, Any]) -> None:
-    own = ReproduceOptions(**options)
-    if own.data and not Path(own.data).is_dir():
-        raise FedkrError(f"There is no folder {own.data}. Give --data the folder of .npz files.")
-    wanted = (
-        own.parse_words("datasets", tuple(PAPER_DATASETS)) if own.datasets else list(PAPER_DATASETS)
-    )
-    with claim_output_folder(own.out, "reproduce") as folder, lock_folder(folder):
-        _reproduce(own, DatasetLoader(own.data, wanted), folder)
-
-
-def _reproduce(own: ReproduceOptions, library: DatasetLoader, folder: Path) -> None:
-    for name in own.experiments:
-        module, function = _RUNS[name].split(":")
-        table = getattr(import_module(f"simulations.experiments.paper.{module}"), function)(
-            library, own, folder
+def run(arguments: dict[str, Any]) -> None:
+    """Run the experiments of --only, and save each one's table in the output folder."""
+    options = ReproduceOptions(**arguments)
+    if options.data and not Path(options.data).is_dir():
+        raise FedkrError(
+            f"There is no folder {options.data}. Give --data the folder of .npz files."
         )
-        if len(table):
-            write_text(folder / f"{name}.csv", table.to_csv(index=False))
-    if library.skipped:
-        print("\nSkipped. Save each in the --data folder, with its rows in x and its labels in y:")
-        for name in library.skipped:
-            print(
-                f"  {name}: needs {PAPER_DATASETS[name].file}.npz, from {PAPER_DATASETS[name].origin}"
-            )
-    print(f"\nSaved in {folder}")
+    if options.datasets:
+        dataset_names = options.parse_words("datasets", tuple(PAPER_DATASETS))
+    else:
+        dataset_names = list(PAPER_DATASETS)
+
+    with claim_output_folder(options.out, "reproduce") as folder, lock_folder(folder):
+        loader = DatasetLoader(options.data, dataset_names)
+        for name in options.experiments:
+            _run_experiment(name, loader, options, folder)
+        _print_skipped_datasets(loader)
+        print(f"\nSaved in {folder}")
+
+
+def _run_experiment(
+    name: str, loader: DatasetLoader, options: ReproduceOptions, folder: Path
+) -> None:
+    module_name, function_name = _EXPERIMENT_FUNCTIONS[name]
+    module = import_module(f"simulations.experiments.paper.{module_name}")
+    table = getattr(module, function_name)(loader, options, folder)
+    if len(table):
+        write_text(folder / f"{name}.csv", table.to_csv(index=False))
+
+
+def _print_skipped_datasets(loader: DatasetLoader) -> None:
+    if not loader.skipped:
+        return
+    print("\nSkipped. Save each in the --data folder, with its rows in x and its labels in y:")
+    for name in loader.skipped:
+        dataset = PAPER_DATASETS[name]
+        print(f"  {name}: needs {dataset.file}.npz, from {dataset.origin}")

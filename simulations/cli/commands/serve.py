@@ -1,4 +1,4 @@
-"""fedkr serve"""
+"""`fedkr serve` invites real sites, and runs one federated clustering with them."""
 
 import sys
 from dataclasses import replace
@@ -23,94 +23,138 @@ from simulations.deployment.serve.server import serve, with_default_threshold
 from simulations.options import ServeOptions, pop_options
 from simulations.reporting.formatting import print_table, readable_bytes
 
-_CONVERGED, _MOST_ROUNDS = 1e-4, 200
+# Without --rounds, a run stops once its inertia changes by less than this share a round. Smaller
+# is more exact, and takes more rounds.
+_DEFAULT_TOL = 1e-4
+# The most rounds that `exact` then takes to get there. Other strategies keep their usual rounds.
+_MAX_EXACT_ROUNDS = 200
 
 
-def run(options: dict[str, Any]) -> None:
-    given = pop_options(ServeOptions, of_the_run := dict(options))
-    own = _checked(ServeOptions(**given))
-    settings = _settings(own, given.get("secure"), of_the_run)
-    members = serve(
-        own, settings, _say, lambda row: _say(f"round {row['round']} {progress_message(row)}")
-    )
-    from simulations.reporting.report.pages import (
-        render_report,  # slow to load, and the sites are waiting
-    )
+def run(arguments: dict[str, Any]) -> None:
+    """Serve one run to its end, and then write its report and print its summary and traffic."""
+    run_arguments = dict(arguments)
+    serve_arguments = pop_options(ServeOptions, run_arguments)
+    options = ServeOptions(**serve_arguments)
+    _check_site_names(options)
+    options = _with_checked_host(options)
+    settings = _settings(options, serve_arguments.get("secure"), run_arguments)
 
-    folder = RunFolder(own.out)
-    write_options(folder.path, "serve", options)
-    write_text(folder.path / "report.html", render_report([own.out]))
+    sites = serve(options, settings, _log, _log_round)
+
+    # This is slow to load, and so is left until no site is waiting.
+    from simulations.reporting.report.pages import render_report
+
+    folder = RunFolder(options.out)
+    report_path = folder.path / "report.html"
+    write_options(folder.path, "serve", arguments)
+    write_text(report_path, render_report([options.out]))
+
     checkpoint = folder.read_checkpoint()
     assert checkpoint is not None
-    print_run_summary(settings, checkpoint[0]["rows"], own.out)
-    print(f"report   {folder.path / 'report.html'}\n")
-    print_table(
-        ["Site", "Messages down", "Wire down", "Wire up"],
-        [[m.name, *map(readable_bytes, (m.bytes_down, m.wire.down, m.wire.up))] for m in members],
-    )
+    print_run_summary(settings, checkpoint[0]["rows"], options.out)
+    print(f"report   {report_path}\n")
+    traffic_rows = [
+        [site.name, *map(readable_bytes, (site.bytes_down, site.wire.down, site.wire.up))]
+        for site in sites
+    ]
+    print_table(["Site", "Messages down", "Wire down", "Wire up"], traffic_rows)
 
 
-def _say(line: str) -> None:
+def _log(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
-def _checked(own: ServeOptions) -> ServeOptions:
-    if not own.sites:
+def _log_round(record: dict[str, Any]) -> None:
+    _log(f"round {record['round']} {progress_message(record)}")
+
+
+def _check_site_names(options: ServeOptions) -> None:
+    if not options.sites:
         raise FedkrError("serve needs the sites' names. Give them as --sites north,south,west.")
-    if bad := [
-        repr(n) for n in own.site_names if not SITE_NAME_PATTERN.fullmatch(n) or n != public_name(n)
-    ]:
+    names = options.site_names
+    if invalid := [repr(name) for name in names if not _is_valid_site_name(name)]:
         raise FedkrError(
-            f"{format_list(bad)} can't name a site. Use up to 64 letters, digits, dots, dashes and "
-            "underscores, and begin with a letter or a digit."
+            f"{format_list(invalid)} can't name a site. Use up to 64 letters, digits, dots, dashes "
+            "and underscores, and begin with a letter or a digit."
         )
-    if len({name.casefold() for name in own.site_names}) < len(own.sites.strip(", ").split(",")):
+
+    n_distinct = len({name.casefold() for name in names})
+    n_listed = len(options.sites.strip(", ").split(","))
+    if n_distinct < n_listed:
         raise FedkrError("--sites has a name twice, or an empty one. Give each site its own.")
-    if len(own.site_names) > MAX_INVITED_SITES:
+    if len(names) > MAX_INVITED_SITES:
         raise FedkrError(f"--sites is past the limit of {MAX_INVITED_SITES:,}. Invite fewer.")
-    host = own.host.strip("[]")
-    if not HOST_PATTERN.fullmatch(host) or host.count(":") == 1 or host in ("0.0.0.0", "::"):
+
+
+def _is_valid_site_name(name: str) -> bool:
+    return bool(SITE_NAME_PATTERN.fullmatch(name)) and name == public_name(name)
+
+
+def _with_checked_host(options: ServeOptions) -> ServeOptions:
+    """Check --host, and take the brackets off an IPv6 address."""
+    host = options.host.strip("[]")
+    has_port = host.count(":") == 1
+    is_wildcard = host in ("0.0.0.0", "::")
+    if not HOST_PATTERN.fullmatch(host) or has_port or is_wildcard:
         raise FedkrError(
-            f"--host is {own.host!r}. Give the name or address by which the sites reach this "
+            f"--host is {options.host!r}. Give the name or address by which the sites reach this "
             "machine, with no port."
         )
-    return replace(own, host=host)
+    return replace(options, host=host)
 
 
-def _settings(own: ServeOptions, secure: bool | None, options: dict[str, Any]) -> Settings:
-    sites_own = option_names_with(OptionTrait.FILE_LAYOUT, Settings)
-    for name in sorted(
-        options.keys() & {*option_names_with(OptionTrait.SIMULATION_ONLY, Settings), *sites_own}
-    ):
-        use = "Give it to `fedkr join` there" if name in sites_own else "Leave it out"
-        raise FedkrError(f"serve can't use {flag_name(name)}: each site reads its own file. {use}.")
-    if options.setdefault("clients", len(own.site_names)) != len(own.site_names):
-        raise FedkrError(f"--sites names {len(own.site_names)} sites. Leave out --clients.")
-    if secure is False and options.get("epsilon"):
+def _settings(options: ServeOptions, secure: bool | None, arguments: dict[str, Any]) -> Settings:
+    """Make the run's settings, with a deployment's defaults.
+
+    `secure` is None if the user gave neither --secure nor --no-secure. `arguments` holds the run's
+    other options, and is filled in here.
+    """
+    _refuse_unusable_options(arguments)
+    n_sites = len(options.site_names)
+    if arguments.setdefault("clients", n_sites) != n_sites:
+        raise FedkrError(f"--sites names {n_sites} sites. Leave out --clients.")
+
+    if secure is False and arguments.get("epsilon"):
         raise FedkrError("--epsilon needs masks. Leave out --no-secure.")
-    if secure is None and len(own.site_names) < MIN_MASKED_SITES and not options.get("epsilon"):
+    masks_are_default = secure is None and not arguments.get("epsilon")
+    if masks_are_default and n_sites < MIN_MASKED_SITES:
         note(
             f"Masks need {MIN_MASKED_SITES} sites, so this server sees each site's own statistics."
         )
-    earlier = (Path(own.out).expanduser() / "config.json").exists()
-    options |= {
-        "data": "sites",
-        "out": own.out,
-        "resume": earlier and not options.get("overwrite"),
-        "secure": len(own.site_names) >= MIN_MASKED_SITES if secure is None else secure,
-        "rounds": own.rounds,
-        "connect_timeout": own.connect_timeout,
-    }
+
+    has_earlier_run = (Path(options.out).expanduser() / "config.json").exists()
     # Under masks, --allow-missing is the consent, and the usual quorum then applies.
-    options["quorum"] = None if options.get("allow_missing") and own.quorum == 1 else own.quorum
+    has_usual_quorum = arguments.get("allow_missing") and options.quorum == 1
+    arguments |= {
+        "data": "sites",
+        "out": options.out,
+        "resume": has_earlier_run and not arguments.get("overwrite"),
+        "secure": n_sites >= MIN_MASKED_SITES if secure is None else secure,
+        "rounds": options.rounds,
+        "connect_timeout": options.connect_timeout,
+        "quorum": None if has_usual_quorum else options.quorum,
+    }
     try:
-        settings = make_run_settings(**options)
-        runner.check_runnable(replace(settings, device="cpu"))  # it is for the sites
+        settings = make_run_settings(**arguments)
+        runner.check_runnable(replace(settings, device="cpu"))  # --device is for the sites
     except UnprotectableError as error:
-        by_default = secure is None and not options.get("epsilon")
-        raise FedkrError(f"{error} Or pass --no-secure." if by_default else str(error)) from None
+        hint = " Or pass --no-secure." if masks_are_default else ""
+        raise FedkrError(f"{error}{hint}") from None
+
     settings = with_default_threshold(settings)
-    if own.rounds or settings.epsilon or settings.is_deep:
+    if options.rounds or settings.epsilon or settings.is_deep:
         return settings
-    most = _MOST_ROUNDS if settings.strategy == "exact" else settings.rounds
-    return replace(settings, rounds=most, tol=options.get("tol", _CONVERGED))
+    max_rounds = _MAX_EXACT_ROUNDS if settings.strategy == "exact" else settings.rounds
+    return replace(settings, rounds=max_rounds, tol=arguments.get("tol", _DEFAULT_TOL))
+
+
+def _refuse_unusable_options(arguments: dict[str, Any]) -> None:
+    """Refuse the options of a simulation, and those on a file's layout, which each site sets."""
+    layout_names = option_names_with(OptionTrait.FILE_LAYOUT, Settings)
+    simulation_names = option_names_with(OptionTrait.SIMULATION_ONLY, Settings)
+    if unusable := arguments.keys() & {*simulation_names, *layout_names}:
+        name = min(unusable)
+        hint = "Give it to `fedkr join` there" if name in layout_names else "Leave it out"
+        raise FedkrError(
+            f"serve can't use {flag_name(name)}: each site reads its own file. {hint}."
+        )
