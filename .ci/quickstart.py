@@ -18,14 +18,16 @@ COMPLAINT = re.compile(rb"^note: (?!.*(%s))|Warning: " % EXPECTED, re.MULTILINE)
 
 
 def main() -> None:
+    """Run each quick start in turn, and exit at the first that fails or complains."""
     if find_spec("torch") or find_spec("ray"):
         sys.exit("Run this where neither torch nor Ray is installed.")
-    section = (
-        (ROOT / "README.md").read_text("utf-8").split("\n## Quick starts")[1].split("\n## ")[0]
-    )
+
+    readme = (ROOT / "README.md").read_text("utf-8")
+    section = readme.split("\n## Quick starts")[1].split("\n## ")[0]
     blocks = re.findall(r"```(sh|python)\n(.*?)```", section, re.DOTALL)
     if {language for language, _ in blocks} != {"sh", "python"}:
         sys.exit("The README's quick starts were not found.")
+
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(ROOT / "examples", Path(folder, "examples"))
@@ -33,9 +35,9 @@ def main() -> None:
             print(code, flush=True)
             runner = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
             env = os.environ | {"PATH": path}
-            done = subprocess.run([*runner, code], cwd=folder, env=env, stderr=subprocess.PIPE)
-            sys.stderr.buffer.write(done.stderr)
-            if done.returncode or COMPLAINT.search(done.stderr):
+            result = subprocess.run([*runner, code], cwd=folder, env=env, stderr=subprocess.PIPE)
+            sys.stderr.buffer.write(result.stderr)
+            if result.returncode or COMPLAINT.search(result.stderr):
                 sys.exit("That quick start failed, or ended in a complaint.")
 
 

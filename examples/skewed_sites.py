@@ -1,4 +1,4 @@
-"""From a flwr-datasets partitioner and a strategy of your own to a figure.
+"""Go from a flwr-datasets partitioner and a strategy of your own to a figure.
 
 pip install flwr-datasets
 python examples/skewed_sites.py

@@ -29,8 +29,11 @@ _IN_GENERAL = {
 
 
 def with_table(page: str) -> str:
-    """The page's text, with the table as the code has it now."""
-    lines = [f"| {own.when} | {own.template.format(**_IN_GENERAL)} |\n" for own in Disclosure]
+    """Return the page's text, with the table as the code has it now."""
+    lines = [
+        f"| {disclosure.when} | {disclosure.template.format(**_IN_GENERAL)} |\n"
+        for disclosure in Disclosure
+    ]
     old_table = re.escape(_HEADER) + r"(\|.*\n)*"
     return re.sub(old_table, lambda _: _HEADER + "".join(lines), page)
 

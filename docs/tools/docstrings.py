@@ -1,4 +1,4 @@
-"""Griffe extensions, which fit our docstrings to the reference."""
+"""Fit our docstrings to the manual's reference, with extensions of Griffe."""
 
 import inspect
 import re
@@ -8,21 +8,31 @@ from griffe import Class, Docstring, Extension, Object, dynamic_import
 
 
 class HeadedExamples(Extension):
+    """This extension heads a docstring's examples, or Markdown would take >>> for a quotation."""
+
     def on_instance(self, *, obj: Object, **_: Any) -> None:
-        """Without the heading, Markdown takes >>> for a quotation."""
-        if obj.docstring and "Examples\n---" not in (text := obj.docstring.value):
+        """Put a heading above the object's first example, unless it has one."""
+        if not obj.docstring:
+            return
+        text = obj.docstring.value
+        if "Examples\n---" not in text:
             obj.docstring.value = re.sub(r"(?m)^(?=>>> )", "Examples\n--------\n", text, count=1)
 
 
 class AsImported(Extension):
+    """This extension shows an estimator as Python imports it, and not as its source reads.
+
+    An estimator's defaults are named constants, and its docstring may be put together.
+    """
+
     def on_class_members(self, *, cls: Class, **_: Any) -> None:
-        """An estimator's defaults are named constants, and its docstring may be put together."""
+        """Take an estimator's docstring and defaults from the imported class."""
         if not cls.path.startswith("fedkr.estimators."):
             return
         imported = dynamic_import(cls.path)
         if "__doc__" in cls.members:
             cls.docstring = Docstring(imported.__doc__, parent=cls)
         if "__init__" in cls.members:
-            for name, own in inspect.signature(imported).parameters.items():
-                if own.default is not own.empty:
-                    cls.members["__init__"].parameters[name].default = repr(own.default)
+            for name, parameter in inspect.signature(imported).parameters.items():
+                if parameter.default is not parameter.empty:
+                    cls.members["__init__"].parameters[name].default = repr(parameter.default)
