@@ -1,4 +1,4 @@
-"""HTML in which all text is escaped, unless it was made here."""
+"""Build the report's HTML, in which all text is escaped unless it was made here."""
 
 import base64
 import re
@@ -6,6 +6,19 @@ from collections.abc import Iterable, Sequence
 from datetime import date
 from html import escape
 from typing import NamedTuple
+
+# Stands in place of a figure that is suppressed, or not known.
+HIDDEN_MARK = "–"
+
+# A table's word of more characters may break anywhere, or it would push the table off the page.
+_MAX_UNBROKEN_WORD = 14
+# A heat map is orange and blue, which colour-blind readers tell apart.
+_RGB_ABOVE = "230,120,20"
+_RGB_BELOW = "0,114,178"
+# The opacity of a heat map's strongest shade. More stands out better, but is harder to read on.
+_MAX_OPACITY = 0.65
+# The length of the longest bar in a table.
+_MAX_BAR_REM = 3
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto;
@@ -50,83 +63,90 @@ text { text-anchor: middle; dominant-baseline: central; paint-order: stroke; str
   th { position: static; } h2, h3 { break-after: avoid; } tr, svg, figure { break-inside: avoid; }
   svg { max-width: 34rem; } }
 """
-_LONG_WORD = 14
-HIDDEN_MARK = "–"  # in place of a figure that is suppressed, or not known
-_ABOVE, _BELOW = "230,120,20", "0,114,178"  # orange and blue, which colour-blind readers tell apart
 
 
 class Html(str):
-    """Text that is markup already."""
+    """An `Html` string is markup already, and so is not escaped again."""
+
+
+class ShadedValue(NamedTuple):
+    """A shaded value is an entry of a table that is drawn as a heat map."""
+
+    content: object
+    strength: float  # from -1, which is blue, to 1, which is orange
 
 
 def join_html(parts: Iterable[object]) -> Html:
+    """Join the parts as text, and escape each that is not `Html`."""
     return Html("".join(part if isinstance(part, Html) else escape(str(part)) for part in parts))
 
 
 def tag(name: str, *parts: object, **attributes: object) -> Html:
-    """An attribute's name may end in _, as class_ must."""
-    named = "".join(f' {key.rstrip("_")}="{escape(str(v))}"' for key, v in attributes.items())
-    return Html(f"<{name}{named}>{join_html(parts)}" + f"</{name}>" * (name != "img"))
+    """Return an element that holds the parts.
+
+    An attribute's name may end in an underscore, as `class_` must.
+    """
+    attribute_text = "".join(
+        f' {key.rstrip("_")}="{escape(str(value))}"' for key, value in attributes.items()
+    )
+    closing = "" if name == "img" else f"</{name}>"
+    return Html(f"<{name}{attribute_text}>{join_html(parts)}{closing}")
 
 
 def aside(*parts: object) -> Html:
+    """Return a paragraph in small print, such as a caption."""
     return tag("p", *parts, class_="aside")
 
 
+def minor_line(text: str) -> Html:
+    """Return a line in small print, for use within a table's entry."""
+    return tag("div", text, class_="minor")
+
+
 def bullets(lines: Iterable[object]) -> Html:
+    """Return a list with a bullet for each line."""
     return tag("ul", *(tag("li", line) for line in lines))
 
 
 def collapsible(title: str, *parts: object) -> Html:
+    """Fold the parts away under a title, which opens them on a click."""
     return tag("details", tag("summary", title), *parts)
 
 
-class ShadedValue(NamedTuple):
-    """A cell of a heat map."""
-
-    content: object
-    strength: float  # from -1 to 1
-
-
 def html_table(
-    header: Sequence[object], rows: Iterable[Sequence[object]], kind: str = "plain"
+    header: Sequence[object], rows: Iterable[Sequence[object]], css_class: str = "plain"
 ) -> Html:
-    """A row of one cell is a heading."""
-    lines = [
-        tag("tr", *map(_cell, row) if row[1:] else [tag("td", row[0], colspan=len(header))])
-        for row in rows
-    ]
-    top = tag("thead", tag("tr", *(tag("th", name, **_wrapping(name)) for name in header)))
-    return tag("div", tag("table", top, *lines, class_=kind), "\n", class_="scroll")
+    """Return a table that scrolls if it is too wide.
 
-
-def _wrapping(text: object) -> dict[str, str]:
-    """A long word may break anywhere, or it would push the table off the page."""
-    words = re.sub("<[^>]*>", " ", str(text)).split()
-    return {"class_": "long"} if any(len(word) > _LONG_WORD for word in words) else {}
-
-
-def _cell(cell: object) -> Html:
-    if not isinstance(cell, ShadedValue):
-        return tag("td", cell, **_wrapping(cell))
-    colour = f"{_ABOVE if cell.strength > 0 else _BELOW},{0.65 * abs(cell.strength):.2f}"
-    return tag("td", cell.content, style=f"background:rgba({colour})")
+    A row of one entry is a heading, and spans all the columns.
+    """
+    body = [_table_row(row, len(header)) for row in rows]
+    titles = [tag("th", title, **_wrapping_attributes(title)) for title in header]
+    head = tag("thead", tag("tr", *titles))
+    table = tag("table", head, *body, class_=css_class)
+    return tag("div", table, "\n", class_="scroll")
 
 
 def share_bar(part: float, whole: float, largest: float) -> Html:
-    bar = tag("span", class_="bar", style=f"width:{3 * part / (largest or 1):.2f}rem")
+    """Return a part's percentage of the `whole`, after a bar that is full for the `largest`."""
+    width = _MAX_BAR_REM * part / (largest or 1)
+    bar = tag("span", class_="bar", style=f"width:{width:.2f}rem")
     return join_html([bar, f"{part / (whole or 1):.1%}"])
 
 
-def png_data_url(data: bytes) -> str:
-    return f"data:image/png;base64,{base64.b64encode(data).decode()}"
+def png_data_url(png: bytes) -> str:
+    """Return an address that holds the image itself, so that the page needs no other file."""
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
 
 
 def picture(png: bytes, description: str) -> Html:
-    return tag("div", tag("img", alt=description, src=png_data_url(png)), "\n", class_="scroll")
+    """Embed an image, with a description for readers who can't see it."""
+    image = tag("img", alt=description, src=png_data_url(png))
+    return tag("div", image, "\n", class_="scroll")
 
 
 def html_page(title: str, body: Iterable[object]) -> str:
+    """Return a whole page with today's date, which may run no script and fetch nothing."""
     today = date.today()
     dated = aside(tag("time", f"{today.day} {today:%B %Y}", datetime=today), ", drawn by fedkr")
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -137,3 +157,24 @@ def html_page(title: str, body: Iterable[object]) -> str:
         f"{tag('title', title)}<style>{_STYLE}</style></head>\n"
         f"{tag('body', tag('h1', title), dated, *body)}</html>\n"
     )
+
+
+def _table_row(row: Sequence[object], n_columns: int) -> Html:
+    if len(row) > 1:
+        return tag("tr", *map(_table_entry, row))
+    return tag("tr", tag("td", row[0], colspan=n_columns))
+
+
+def _table_entry(entry: object) -> Html:
+    if not isinstance(entry, ShadedValue):
+        return tag("td", entry, **_wrapping_attributes(entry))
+    rgb = _RGB_ABOVE if entry.strength > 0 else _RGB_BELOW
+    opacity = _MAX_OPACITY * abs(entry.strength)
+    return tag("td", entry.content, style=f"background:rgba({rgb},{opacity:.2f})")
+
+
+def _wrapping_attributes(text: object) -> dict[str, str]:
+    """Return the attributes that let a long word break, if the text has one outside its tags."""
+    words = re.sub("<[^>]*>", " ", str(text)).split()
+    has_long_word = any(len(word) > _MAX_UNBROKEN_WORD for word in words)
+    return {"class_": "long"} if has_long_word else {}

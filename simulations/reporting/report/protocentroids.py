@@ -1,4 +1,4 @@
-"""What the protocentroids of several sets stand for."""
+"""Show what the protocentroids stand for, in a model of several sets."""
 
 from collections.abc import Iterator
 
@@ -22,81 +22,110 @@ from simulations.reporting.report.markup import (
 )
 from simulations.reporting.report.reported_fit import ReportedFit
 
-_MOST_LINES = 200
+# The most protocentroids in one set's table. More make a longer page.
+_MAX_LISTED = 200
 
 
-def protocentroids_section(subject: ReportedFit) -> Iterator[Html]:
-    saved = subject.saved
+def protocentroids_section(fit: ReportedFit) -> Iterator[Html]:
+    """Yield the protocentroids, folded away: as pictures for images, or else as tables."""
+    saved = fit.saved
     if len(saved.model.sizes) == 1:
         return
     if image_side(saved):
-        figure = protocentroid_figure(saved, subject.cluster_sizes)
+        figure = protocentroid_figure(saved, fit.cluster_sizes)
         parts = [picture(as_png(figure), "The protocentroids and centroids as images")]
     else:
-        parts = list(_tables(subject))
-    about = tag("p", f"Each cluster is the {saved.model.aggregator} of one from each set.")
-    yield collapsible("The protocentroids that make these clusters", about, *parts)
+        parts = list(_set_tables(fit))
+    introduction = tag("p", f"Each cluster is the {saved.model.aggregator} of one from each set.")
+    yield collapsible("The protocentroids that make these clusters", introduction, *parts)
 
 
-def _tables(subject: ReportedFit) -> Iterator[Html]:
-    model, sizes = subject.saved.model, subject.cluster_sizes
-    usage = np.zeros(len(model.vectors))
-    if sizes is not None:
-        codes = model.codes(sizes.cluster.to_numpy())
-        usage = protocentroid_counts(model.sizes, codes, sizes.rows.to_numpy())
-    unsized, unshown = _blanks(subject)
-    telling = _telling_features(subject)
-    for which, size in enumerate(model.sizes):
-        span = model.set_slice(which)
-        used = usage[span]
+def _set_tables(fit: ReportedFit) -> Iterator[Html]:
+    """Yield a table for each set, with its protocentroids' shares and leading features."""
+    model = fit.saved.model
+    counts = _count_rows(fit)
+    hides_share, hides_features = _find_hidden_protocentroids(fit)
+    revealing = _revealing_features(fit)
+
+    for set_index, size in enumerate(model.sizes):
+        span = model.set_slice(set_index)
+        leading = leading_features(fit.saved, set_index, min(size, _MAX_LISTED), counts)
+
         rows = []
-        leading = leading_features(subject.saved, which, min(size, _MOST_LINES), usage)
         for index, features in enumerate(leading):
-            part = share_bar(used[index], used.sum(), used.max()) if used.any() else "-"
-            phrases = join_html(
-                _phrase(name, value, usual, name not in telling, not subject.hidden_cells)
-                for name, value, usual in features
-            )
-            line = span.start + index
-            rows.append(
-                [
-                    index,
-                    HIDDEN_MARK if unsized[line] else part,
-                    HIDDEN_MARK if unshown[line] else phrases,
-                ]
-            )
-        yield html_table(
-            [f"Set {which + 1}", "Rows", "Leading features (the average in brackets)"], rows
-        )
+            protocentroid = span.start + index
+            share = HIDDEN_MARK
+            if not hides_share[protocentroid]:
+                share = _share_of_set(counts[span], index)
+            description = HIDDEN_MARK
+            if not hides_features[protocentroid]:
+                description = _describe_features(fit, features, revealing)
+            rows.append([index, share, description])
+
+        header = [f"Set {set_index + 1}", "Rows", "Leading features (the average in brackets)"]
+        yield html_table(header, rows)
 
 
-def _blanks(subject: ReportedFit) -> tuple[Array, Array]:
-    """The protocentroids that have a cluster of hidden size, and those that have no other."""
-    model = subject.saved.model
-    if subject.cluster_sizes is None:
-        return (np.zeros(len(model.vectors), bool),) * 2
-    cells = subject.cluster_sizes.cluster.to_numpy()
-    is_hidden = np.isin(cells, list(subject.hidden_cells))
-    hidden = protocentroid_counts(model.sizes, model.codes(cells[is_hidden])) > 0
-    shown = protocentroid_counts(model.sizes, model.codes(cells[~is_hidden])) > 0
-    return hidden, hidden & ~shown
+def _count_rows(fit: ReportedFit) -> Array:
+    """Return the rows that use each protocentroid, or zeros if the sizes are not known."""
+    model = fit.saved.model
+    sizes = fit.cluster_sizes
+    if sizes is None:
+        return np.zeros(len(model.vectors))
+    codes = model.codes(sizes.cluster.to_numpy())
+    return protocentroid_counts(model.sizes, codes, sizes.rows.to_numpy())
 
 
-def _telling_features(subject: ReportedFit) -> set[str]:
-    """Those whose values could give a blank count away: levels, and columns with a blank mean."""
-    if subject.min_published == 1:
+def _find_hidden_protocentroids(fit: ReportedFit) -> tuple[Array, Array]:
+    """Mark the protocentroids that have a cluster of hidden size, and those that have no other.
+
+    Both have shape (n_protocentroids,).
+    """
+    model = fit.saved.model
+    if fit.cluster_sizes is None:
+        none_hidden = np.zeros(len(model.vectors), bool)
+        return none_hidden, none_hidden
+    cells = fit.cluster_sizes.cluster.to_numpy()
+    is_hidden = np.isin(cells, list(fit.hidden_cells))
+    has_hidden = protocentroid_counts(model.sizes, model.codes(cells[is_hidden])) > 0
+    has_shown = protocentroid_counts(model.sizes, model.codes(cells[~is_hidden])) > 0
+    return has_hidden, has_hidden & ~has_shown
+
+
+def _revealing_features(fit: ReportedFit) -> set[str]:
+    """Return the names of the features whose values could give a blank count away.
+
+    They are the levels, and the columns that have a blank mean.
+    """
+    if fit.min_published == 1:
         return set()
-    schema = subject.saved.schema
-    lines = subject.size_findings.profile if subject.size_findings else []
-    blank = {
-        line.column for line in lines if line.level is None and line.n != 0 and line.mean is None
+    profile = fit.size_findings.profile if fit.size_findings else []
+    with_blank_mean = {
+        record.column
+        for record in profile
+        if record.level is None and record.n != 0 and record.mean is None
     }
-    return blank | (set(schema.feature_names) - set(schema.numeric_feature_names))
+    schema = fit.saved.schema
+    levels = set(schema.feature_names) - set(schema.numeric_feature_names)
+    return with_blank_mean | levels
 
 
-def _phrase(name: str, value: float, usual: float, is_shown: bool, knows_usual: bool) -> Html:
-    """The `usual` value is known only if every cluster's size is."""
-    arrow = "▲" if value > usual else "▼"
-    average = readable_number(usual) if knows_usual else HIDDEN_MARK
-    figures = f" {readable_number(value)} ({average})" if is_shown else ""
-    return tag("div", tag("b", name), f" {arrow}{figures}")
+def _share_of_set(set_counts: Array, index: int) -> str:
+    if not set_counts.any():
+        return "-"
+    return share_bar(set_counts[index], set_counts.sum(), set_counts.max())
+
+
+def _describe_features(
+    fit: ReportedFit, features: list[tuple[str, float, float]], revealing: set[str]
+) -> Html:
+    """Return a line for each leading feature. The `revealing` ones are named without figures."""
+    lines = []
+    for name, value, average in features:
+        text = " ▲" if value > average else " ▼"
+        if name not in revealing:
+            # The average is known only if every cluster's size is.
+            average_text = HIDDEN_MARK if fit.hidden_cells else readable_number(average)
+            text += f" {readable_number(value)} ({average_text})"
+        lines.append(tag("div", tag("b", name), text))
+    return join_html(lines)
