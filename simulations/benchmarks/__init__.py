@@ -1,4 +1,17 @@
-"""Measurements behind docs/benchmarks.md. Run each as python -m simulations.benchmarks.NAME."""
+"""Make the measurements behind docs/benchmarks.md, which says what each one has found.
+
+Run each as `python -m simulations.benchmarks.NAME`. Its docstring says which arguments it takes.
+`femnist100` writes the file that many of them need.
+
+- Bytes and inertia of federated runs: `federated`, `traffic`, `codecs`, `holdout`, `federations`.
+- Quality of the clusters: `quality`, `groups`, `deep`.
+- What privacy costs: `secure`, `private`.
+- Speed beside other libraries: `iteration`, `fits`, `peers`, `reading`.
+- Large runs: `writers`, `mapped`.
+- Real nodes: `deployment`, `wire`.
+
+`processes`, `empty_app` and `pfl_rounds` only serve the others.
+"""
 
 import os
 

@@ -1,4 +1,7 @@
-"""How much inertia `compact` adds to float32's, in per cent. Give the data sets' folder."""
+"""Measure how much inertia the `compact` codec adds to that of `float32`, in per cent.
+
+Give the folder of the paper's data sets, and any of their names to run only those.
+"""
 
 import sys
 import warnings
@@ -12,28 +15,47 @@ from simulations import runner
 from simulations.experiments.paper.datasets import PAPER_DATASETS, DatasetLoader
 from simulations.reporting.formatting import print_table
 
-
-def added_inertia(table: Table, seed: int, **model: str) -> float:
-    def final(codec: str) -> float:
-        settings = Settings.make(data=table.name, rounds=10, seed=seed, codec=codec, **model)
-        return runner.run(settings, sites=partition_table(table, settings))[-1]["inertia"]
-
-    return 100 * (final("compact") / final("float32") - 1)
+_N_ROUNDS = 10
+_N_SEEDS = 3
+# A data set of so many values gets only one seed, to save time.
+_MIN_VALUES_FOR_ONE_SEED = 10**6
 
 
 def main(folder: str, *names: str) -> None:
+    """Print the worst seed's added inertia on each data set, for one set, a sum and a product."""
     warnings.simplefilter("ignore")
-    lines = []
+    rows = []
     for name, x, _ in DatasetLoader(folder).load_each(names or PAPER_DATASETS):
-        table, clusters = Table(name, x), PAPER_DATASETS[name].clusters
-        sets = format_sets(balanced_sizes(clusters))
-        models = [(str(clusters), "sum"), (sets, "sum"), (sets, "product")]
-        seeds = range(3 if x.size < 10**6 else 1)
-        worst = [
-            max(added_inertia(table, s, sets=m, aggregator=a) for s in seeds) for m, a in models
-        ]
-        lines.append([f"{name} {sets}", *(f"{value:.2f}" for value in worst)])
-    print_table(["Worst of the seeds", "One set", "Sum", "Product"], lines)
+        table = Table(name, x)
+        n_clusters = PAPER_DATASETS[name].clusters
+        two_sets = format_sets(balanced_sizes(n_clusters))
+        models = [(str(n_clusters), "sum"), (two_sets, "sum"), (two_sets, "product")]
+        seeds = range(_N_SEEDS if x.size < _MIN_VALUES_FOR_ONE_SEED else 1)
+
+        row = [f"{name} {two_sets}"]
+        for sets, aggregator in models:
+            worst = max(_added_percent(table, sets, aggregator, seed) for seed in seeds)
+            row.append(f"{worst:.2f}")
+        rows.append(row)
+    print_table(["Worst of the seeds", "One set", "Sum", "Product"], rows)
+
+
+def _added_percent(table: Table, sets: str, aggregator: str, seed: int) -> float:
+    """Return by how many per cent a run with `compact` ends above the same run with `float32`."""
+
+    def final_inertia(codec: str) -> float:
+        settings = Settings.make(
+            data=table.name,
+            rounds=_N_ROUNDS,
+            seed=seed,
+            codec=codec,
+            sets=sets,
+            aggregator=aggregator,
+        )
+        rounds = runner.run(settings, sites=partition_table(table, settings))
+        return rounds[-1]["inertia"]
+
+    return 100 * (final_inertia("compact") / final_inertia("float32") - 1)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""The deep methods beside plain k-means and their dense baselines.
+"""Score the deep methods beside plain k-means and their dense baselines.
 
-Give the data folder, and any of the cases to run only those.
+Give the data folder, and any keys of `POOLED_CASES` or `FEDERATED_CASES` to run only those.
 """
 
 import math
@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,83 +25,149 @@ from simulations.experiments.paper.datasets import DatasetLoader
 from simulations.experiments.paper.table3 import free_labels
 from simulations.reporting.formatting import print_table
 
-Found = Iterator[dict[str, Any]]
-ESTIMATORS = KhatriRaoKMeans, KhatriRaoNeighbours, KhatriRaoDKM, KhatriRaoIDEC
-CENTRAL = {"r15": (3, 5), "optdigits": (2, 5), "soybean": (3, 5)}
-# Each run is "strategy sets", prepared unless it says "pixels".
-_FEMNIST = ["exact 64 pixels", "exact 8x8 pixels", "exact 64", "exact 32", "exact 8x8"]
-_FEMNIST += [f"{method} {sets}" for method in ("neighbours", "dkm", "idec") for sets in ("8x8", 64)]
-_MNIST = ["exact 10 pixels", "exact 10", "exact 2x5", "neighbours 2x5", "neighbours 10"]
-FEDERATED = {
-    "femnist100": ("femnist100", 10, _FEMNIST),
-    "writers": ("femnist100", 100, ["exact 64", "neighbours 8x8", "neighbours 64"]),
-    "mnist": ("mnist", 10, _MNIST),
+
+class FederatedCase(NamedTuple):
+    """A federated case is a data set, split among clients, and the runs to make on it."""
+
+    data: str
+    n_clients: int
+    # Each is "strategy sets". Its images are prepared as handwriting, unless "pixels" follows.
+    runs: list[str]
+
+
+ESTIMATOR_CLASSES = (KhatriRaoKMeans, KhatriRaoNeighbours, KhatriRaoDKM, KhatriRaoIDEC)
+# The sets' sizes for each data set that is fitted on one machine.
+POOLED_CASES = {"r15": (3, 5), "optdigits": (2, 5), "soybean": (3, 5)}
+
+_FEMNIST_RUNS = [
+    "exact 64 pixels",
+    "exact 8x8 pixels",
+    "exact 64",
+    "exact 32",
+    "exact 8x8",
+    "neighbours 8x8",
+    "neighbours 64",
+    "dkm 8x8",
+    "dkm 64",
+    "idec 8x8",
+    "idec 64",
+]
+_WRITERS_RUNS = ["exact 64", "neighbours 8x8", "neighbours 64"]
+_MNIST_RUNS = ["exact 10 pixels", "exact 10", "exact 2x5", "neighbours 2x5", "neighbours 10"]
+FEDERATED_CASES = {
+    "femnist100": FederatedCase("femnist100", 10, _FEMNIST_RUNS),
+    "writers": FederatedCase("femnist100", 100, _WRITERS_RUNS),
+    "mnist": FederatedCase("mnist", 10, _MNIST_RUNS),
 }
-_SEEDS, _ROUNDS, _HELD_OUT_WRITERS = 3, 24, 100
 
-
-def scores(labels: Array, y: Array) -> dict[str, float]:
-    """The effective number of clusters is that of equal ones with the same entropy."""
-    shares, found = np.unique(labels, return_counts=True)[1] / len(labels), label_scores(labels, y)
-    effective = float(np.exp(-(shares * np.log(shares)).sum()))
-    return {"ACC": found["acc"], "NMI": found["nmi"], "Clusters": effective}
-
-
-def parameters(model: BaseClusterer) -> int:
-    return getattr(model, "n_parameters_", sum(own.size for own in model.protocentroids_))
-
-
-def central(folder: str, name: str, seed: int) -> Found:
-    ((_, x, y),) = DatasetLoader(folder).load_each([name])
-    for sets in (CENTRAL[name], (math.prod(CENTRAL[name]),)):
-        for kind in ESTIMATORS:
-            model, start = kind(sets, random_state=seed), time.perf_counter()
-            model.fit(x)
-            line = {"Run": f"{kind.__name__} {format_sets(sets)}", **scores(model.labels_, y)}
-            line |= {"Parameters": parameters(model), "Seconds": time.perf_counter() - start}
-            if not isinstance(model, KhatriRaoKMeans):
-                line["Free ACC"] = label_scores(free_labels(model, x, seed), y)["acc"]
-            yield line
-
-
-def federated(folder: str, name: str, seed: int) -> Found:
-    data, clients, runs = FEDERATED[name]
-    held_out = other_writers(folder) if data == "femnist100" else None
-    for run in runs:
-        strategy, sets, *pixels = run.split()
-        options: dict[str, Any] = {"strategy": strategy, "sets": sets, "seed": seed}
-        options |= {"clients": clients, "rounds": _ROUNDS, "codec": "compact"}
-        options |= {"scale": "max"} if pixels else {"prepare": "handwriting"}
-        start = time.perf_counter()
-        model = fit_federated(path := Path(folder, f"{data}.npz"), **options)
-        seconds, end = time.perf_counter() - start, model.rounds_.iloc[-1]
-        line = {"Run": run, **scores(model.labels_, np.load(path)["y"]), "Seconds": seconds}
-        line |= {"Parameters": parameters(model), "MB": (end.bytes_down + end.bytes_up) / 1e6}
-        if held_out:
-            unseen = scores(model.predict(held_out[0]), held_out[1])
-            line |= {f"Held-out {score}": unseen[score] for score in ("ACC", "NMI")}
-        yield line
-
-
-def other_writers(folder: str) -> tuple[Array, Array]:
-    """Images and labels from writers of the whole FEMNIST who are not in femnist100."""
-    whole, part = (np.load(Path(folder, f"{name}.npz")) for name in ("femnist", "femnist100"))
-    others = np.setdiff1d(writers := whole["writer"], part["writer"])
-    rows = np.isin(writers, np.random.default_rng(0).choice(others, _HELD_OUT_WRITERS, False))
-    return whole["x"][rows], whole["y"][rows]
+_N_SEEDS = 3
+_N_ROUNDS = 24
+_N_HELD_OUT_WRITERS = 100
 
 
 def main(folder: str, *cases: str) -> None:
+    """Print a table for each case, with each run's medians over the seeds."""
     warnings.simplefilter("ignore")
-    for name in cases or [*CENTRAL, *FEDERATED]:
-        lines = []
-        for seed in range(_SEEDS):
-            for line in (central if name in CENTRAL else federated)(folder, name, seed):
-                print(name, seed, line, file=sys.stderr, flush=True)
-                lines.append(line)
-        medians = pd.DataFrame(lines).groupby("Run", sort=False).median().round(3)
-        cells = medians.map("{:.10g}".format, na_action="ignore").fillna("").reset_index()
-        print_table([name, *medians.columns], cells.to_numpy().tolist())
+    for name in cases or [*POOLED_CASES, *FEDERATED_CASES]:
+        run_case = _pooled_records if name in POOLED_CASES else _federated_records
+        records = []
+        for seed in range(_N_SEEDS):
+            for record in run_case(folder, name, seed):
+                print(name, seed, record, file=sys.stderr, flush=True)
+                records.append(record)
+
+        medians = pd.DataFrame(records).groupby("Run", sort=False).median().round(3)
+        texts = medians.map("{:.10g}".format, na_action="ignore").fillna("")
+        print_table([name, *medians.columns], texts.reset_index().to_numpy().tolist())
+
+
+def _pooled_records(folder: str, name: str, seed: int) -> Iterator[dict[str, Any]]:
+    """Yield each estimator's figures, with the case's sets and then with one set of as many."""
+    ((_, x, y),) = DatasetLoader(folder).load_each([name])
+    sizes = POOLED_CASES[name]
+    one_set = (math.prod(sizes),)
+    for sets in (sizes, one_set):
+        for estimator_class in ESTIMATOR_CLASSES:
+            model = estimator_class(sets, random_state=seed)
+            started = time.perf_counter()
+            model.fit(x)
+
+            record = {
+                "Run": f"{estimator_class.__name__} {format_sets(sets)}",
+                **_scores(model.labels_, y),
+                "Parameters": _count_parameters(model),
+                "Seconds": time.perf_counter() - started,
+            }
+            if not isinstance(model, KhatriRaoKMeans):
+                record["Free ACC"] = label_scores(free_labels(model, x, seed), y)["acc"]
+            yield record
+
+
+def _federated_records(folder: str, name: str, seed: int) -> Iterator[dict[str, Any]]:
+    """Yield each run's figures, and on FEMNIST its scores on new writers too."""
+    case = FEDERATED_CASES[name]
+    path = Path(folder, f"{case.data}.npz")
+    held_out = _load_other_writers(folder) if case.data == "femnist100" else None
+
+    for run in case.runs:
+        strategy, sets, *pixels = run.split()
+        preparation = {"scale": "max"} if pixels else {"prepare": "handwriting"}
+        started = time.perf_counter()
+        model = fit_federated(
+            path,
+            strategy=strategy,
+            sets=sets,
+            seed=seed,
+            clients=case.n_clients,
+            rounds=_N_ROUNDS,
+            codec="compact",
+            **preparation,
+        )
+        seconds = time.perf_counter() - started
+
+        last_round = model.rounds_.iloc[-1]
+        record = {
+            "Run": run,
+            **_scores(model.labels_, np.load(path)["y"]),
+            "Seconds": seconds,
+            "Parameters": _count_parameters(model),
+            "MB": (last_round.bytes_down + last_round.bytes_up) / 1e6,
+        }
+        if held_out:
+            x_held_out, y_held_out = held_out
+            held_out_scores = _scores(model.predict(x_held_out), y_held_out)
+            record["Held-out ACC"] = held_out_scores["ACC"]
+            record["Held-out NMI"] = held_out_scores["NMI"]
+        yield record
+
+
+def _scores(labels: Array, y: Array) -> dict[str, float]:
+    """Return the ACC and NMI against the classes `y`, and the effective number of clusters.
+
+    That is the number of equal clusters which would have the same entropy.
+    """
+    _, counts = np.unique(labels, return_counts=True)
+    shares = counts / len(labels)
+    entropy = -(shares * np.log(shares)).sum()
+    scores = label_scores(labels, y)
+    return {"ACC": scores["acc"], "NMI": scores["nmi"], "Clusters": float(np.exp(entropy))}
+
+
+def _count_parameters(model: BaseClusterer) -> int:
+    """Return a deep model's own count, or else the number of values in the protocentroids."""
+    n_values = sum(vectors.size for vectors in model.protocentroids_)
+    return getattr(model, "n_parameters_", n_values)
+
+
+def _load_other_writers(folder: str) -> tuple[Array, Array]:
+    """Load images and labels by writers of the whole FEMNIST who are not in femnist100."""
+    femnist = np.load(Path(folder, "femnist.npz"))
+    femnist100 = np.load(Path(folder, "femnist100.npz"))
+    writers = femnist["writer"]
+    others = np.setdiff1d(writers, femnist100["writer"])
+    chosen = np.random.default_rng(0).choice(others, _N_HELD_OUT_WRITERS, replace=False)
+    is_chosen = np.isin(writers, chosen)
+    return femnist["x"][is_chosen], femnist["y"][is_chosen]
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""Inertia and bytes of the strategies, and the whole process's time. Give femnist100.npz."""
+"""Measure the strategies' inertia and bytes, and a whole process's time. Give femnist100.npz."""
 
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -8,6 +9,7 @@ import time
 from simulations import simulate
 from simulations.reporting.formatting import print_table
 
+# Each is a strategy, its sets and its aggregator. The first is the baseline.
 RUNS = [
     ("fkm", "20", "sum"),
     ("fkm", "100", "sum"),
@@ -16,38 +18,59 @@ RUNS = [
     ("exact", "10x10", "product"),
     ("exact", "5x5x5x5", "sum"),
 ]
-_POOLED = (
+# This is the default of `simulate`.
+_N_CLIENTS = 10
+_N_SEEDS = 3
+# It takes the file and a seed.
+_SCIKIT_LEARN_SCRIPT = (
     "import sys, numpy, sklearn.cluster as c; x = numpy.load(sys.argv[1])['x'].astype('f4') / 255;"
     "c.KMeans(100, n_init=1, random_state=int(sys.argv[2])).fit(x)"
 )
 
 
-def process_seconds(*arguments: str) -> float:
+def main(data: str) -> None:
+    """Print the table of the strategies, and then the processes' times."""
+    _compare_strategies(data)
+    _compare_process_times(data)
+
+
+def _compare_strategies(data: str) -> None:
+    rows = []
+    baseline = 0.0
+    for strategy, sets, aggregator in RUNS:
+        rounds = simulate(data, strategy=strategy, sets=sets, aggregator=aggregator, scale="max")
+        mean_inertia = rounds.inertia.iloc[-1] / rounds.rows.iloc[-1]
+        if not baseline:
+            baseline = mean_inertia
+        broadcast_bytes = rounds.bytes_down.diff().iloc[-1] / _N_CLIENTS
+
+        title = f"{strategy} {sets} {aggregator}"
+        ratio = mean_inertia / baseline
+        rows.append([title, f"{mean_inertia:.3f}", f"{ratio:.3f}", f"{broadcast_bytes:,.0f}"])
+    print_table(["Run", "Inertia a row", "Over FkM's at k = 20", "Bytes a broadcast"], rows)
+
+
+def _compare_process_times(data: str) -> None:
+    """Print the seconds of a whole `fedkr simulate`, and of a pooled fit by scikit-learn."""
+    our_times = []
+    their_times = []
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in map(str, range(_N_SEEDS)):
+            command = ["-m", "simulations", "simulate", "--data", data]
+            options = ["--scale", "max", "--seed", seed, "--overwrite", "--out", folder]
+            our_times.append(_time_python(*command, *options))
+            their_times.append(_time_python("-c", _SCIKIT_LEARN_SCRIPT, data, seed))
+
+    ours = statistics.median(our_times)
+    theirs = statistics.median(their_times)
+    print(f"\nMedian process: fedkr {ours:.1f} s, scikit-learn {theirs:.1f} s")
+
+
+def _time_python(*arguments: str) -> float:
+    """Return the seconds that a new interpreter takes with these arguments."""
     started = time.perf_counter()
     subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
     return time.perf_counter() - started
-
-
-def main(data: str) -> None:
-    lines, baseline = [], 0.0
-    for strategy, sets, aggregator in RUNS:
-        run = simulate(data, strategy=strategy, sets=sets, aggregator=aggregator, scale="max")
-        inertia = run.inertia.iloc[-1] / run.rows.iloc[-1]
-        baseline, a_broadcast = baseline or inertia, run.bytes_down.diff().iloc[-1] / 10
-        figures = f"{inertia:.3f}", f"{inertia / baseline:.3f}", f"{a_broadcast:,.0f}"
-        lines.append([f"{strategy} {sets} {aggregator}", *figures])
-    print_table(["Run", "Inertia a row", "Over FkM's at k = 20", "Bytes a broadcast"], lines)
-    ours, theirs = [], []
-    with tempfile.TemporaryDirectory() as folder:
-        for seed in "012":
-            options = f"--scale max --seed {seed} --overwrite --out".split()
-            ours.append(
-                process_seconds("-m", "simulations", "simulate", "--data", data, *options, folder)
-            )
-            theirs.append(process_seconds("-c", _POOLED, data, seed))
-    print(
-        f"\nMedian process: fedkr {sorted(ours)[1]:.1f} s, scikit-learn {sorted(theirs)[1]:.1f} s"
-    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Inertia a row on writers that training never saw. Give femnist100.npz."""
+"""Measure the inertia a row on writers that training never saw. Give femnist100.npz."""
 
 import sys
 
@@ -7,7 +7,7 @@ import numpy as np
 from simulations import simulate
 from simulations.reporting.formatting import print_table
 
-# The README's models.
+# The README's models, each as a strategy, its sets and its aggregator.
 RUNS = [
     ("fkm", "24", "sum"),
     ("exact", "24", "sum"),
@@ -17,22 +17,27 @@ RUNS = [
     ("fkm", "96", "sum"),
     ("exact", "96", "sum"),
 ]
+_N_SEEDS = 2
 
 
 def main(data: str) -> None:
-    lines = []
+    """Print each run's inertia on the training rows and the held-out ones, as means over seeds."""
+    rows = []
     for strategy, sets, aggregator in RUNS:
         model = {"strategy": strategy, "sets": sets, "aggregator": aggregator}
-        ends = [
-            simulate(data, scale="max", rounds=4, holdout=0.2, seed=seed, **model).iloc[-1]
-            for seed in range(2)
-        ]
-        trained = np.mean([end.inertia / end.rows for end in ends])
-        held = np.mean([end.holdout_inertia / end.holdout_rows for end in ends])
-        lines.append(
-            [" ".join(model.values()), *(f"{v:.2f}" for v in (trained, held, held / trained))]
-        )
-    print_table(["Run", "Training rows", "Held-out rows", "Ratio"], lines)
+        training_inertias = []
+        held_out_inertias = []
+        for seed in range(_N_SEEDS):
+            rounds = simulate(data, scale="max", rounds=4, holdout=0.2, seed=seed, **model)
+            last_round = rounds.iloc[-1]
+            training_inertias.append(last_round.inertia / last_round.rows)
+            held_out_inertias.append(last_round.holdout_inertia / last_round.holdout_rows)
+
+        training = np.mean(training_inertias)
+        held_out = np.mean(held_out_inertias)
+        title = f"{strategy} {sets} {aggregator}"
+        rows.append([title, f"{training:.2f}", f"{held_out:.2f}", f"{held_out / training:.2f}"])
+    print_table(["Run", "Training rows", "Held-out rows", "Ratio"], rows)
 
 
 if __name__ == "__main__":

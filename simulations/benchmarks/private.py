@@ -1,4 +1,8 @@
-"""Inertia under --epsilon. Give the data folder, and then any of the parts that `main` lists."""
+"""Measure the inertia under --epsilon.
+
+Give the data folder, and any of `femnist`, `persons`, `embeddings` and `fastlloyd` to run only
+those.
+"""
 
 import math
 import sys
@@ -14,12 +18,16 @@ from fedkr.core.model import Array
 from simulations import simulate
 from simulations.reporting.formatting import print_table
 
-_KHATRI_RAO = {1.0: ("2^12", "3^11", "4^9"), 4.0: ("4^6", "22^4", "64^3")}
-_PLAIN = {1.0: (48, 128, 192, 256, 384), 4.0: (256, 512, 768, 1024)}
-_FOR_PERSONS = {30: ("auto", 32, 64, 128), None: ("auto", 64, 128)}  # by the most rows of a writer
-# Mean and standard error over 20 seeds at each ε, from the code of Diaa, Humphries and Kerschbaum.
-_EPSILONS = (0.1, 0.5, 1.0)
-_FASTLLOYD = {
+# The models to try at each ε. "2^12" stands for twelve sets of 2.
+_KHATRI_RAO_SIZES = {1.0: ("2^12", "3^11", "4^9"), 4.0: ("4^6", "22^4", "64^3")}
+_PLAIN_SIZES = {1.0: (48, 128, 192, 256, 384), 4.0: (256, 512, 768, 1024)}
+# The models to try under --person, by the most rows that a writer keeps. None keeps all.
+_PERSON_SIZES = {30: ("auto", 32, 64, 128), None: ("auto", 64, 128)}
+
+# FastLloyd's inertia a row at each of these ε, as a mean and a standard error over 20 seeds. They
+# are from the code of Diaa, Humphries and Kerschbaum.
+_FASTLLOYD_EPSILONS = (0.1, 0.5, 1.0)
+_FASTLLOYD_INERTIAS = {
     "s1": ((0.0409, 0.0020), (0.0239, 0.0016), (0.0189, 0.0012)),
     "birch2": ((0.00764, 0.00027), (0.00354, 0.00008), (0.00257, 0.00006)),
     "adult": ((0.312, 0.009), (0.296, 0.009), (0.294, 0.008)),
@@ -28,74 +36,109 @@ _FASTLLOYD = {
 }
 
 
-def inertias(data: Any, seeds: range, **options: Any) -> Array:
-    """A row's, of the last model on the true rows."""
-    ends = [simulate(data, seed=s, score="inertia", **options).iloc[-1] for s in seeds]
-    return np.array([end.inertia / end.rows for end in ends])
-
-
-def femnist(folder: Path) -> None:
-    lines = []
-    for epsilon, shapes in _KHATRI_RAO.items():
-        for shape in ("auto", *shapes, *_PLAIN[epsilon]):
-            size, _, sets = str(shape).partition("^")
-            options = {"sets": "x".join([size] * int(sets or 1)), "scale": "max", "bounds": "0:255"}
-            found = inertias(folder / "femnist100.npz", range(3), epsilon=epsilon, **options)
-            lines.append([f"{epsilon:g}", shape, f"{found.mean():.3f}", f"{np.ptp(found) / 2:.3f}"])
-            print(*lines[-1], file=sys.stderr, flush=True)
-    print_table(["ε", "Sets", "Inertia a row", "± half the range"], lines, left=2)
-
-
-def persons(folder: Path) -> None:
-    """Each of FEMNIST's writers is a person."""
-    with np.load(folder / "femnist.npz") as file:
-        x, writers = file["x"], file["writer"]
-    shuffled, lines = pd.Series(writers).sample(frac=1, random_state=0), []
-    options = {"epsilon": 1, "person": "writer", "scale": "max", "bounds": "0:255"}
-    for most, shapes in _FOR_PERSONS.items():
-        kept = np.sort(shuffled.groupby(shuffled).head(most or len(x)).index)
-        with tempfile.TemporaryDirectory() as scratch:
-            np.savez(path := Path(scratch, "rows.npz"), x=x[kept], writer=writers[kept])
-            for sets in shapes:
-                inertia = inertias(path, range(1), sets=sets, **options)[0]
-                lines.append([most or "all", sets, f"{inertia:.2f}"])
-                print(*lines[-1], file=sys.stderr, flush=True)
-    print_table(["Rows a writer", "Sets", "Inertia a row"], lines, left=2)
-
-
-def embeddings(folder: Path) -> None:
-    """CLINC's queries, at ε = 1."""
-    lines, data = [], folder / "clinc.npz"
-    for k in (100, 150, 200):
-        runs = (simulate(data, sets=k, epsilon=1, prepare="unit", seed=seed) for seed in range(5))
-        found = np.array([rounds.nmi.iloc[-1] for rounds in runs])
-        lines.append([k, f"{found.mean():.3f}", f"{np.ptp(found) / 2:.3f}"])
-    print_table(["k", "NMI", "± half the range"], lines)
-
-
-def fastlloyd(folder: Path, seeds: range = range(20)) -> None:
-    lines, ratios = [], []
-    for name, theirs in _FASTLLOYD.items():
-        with np.load(folder / "private" / f"{name}.npz") as file:
-            x, k = file["x"], int(file["k"])
-        options = {"sets": k, "bounds": "-1:1", "colluding": 0}
-        line = [name, str(k)]
-        for epsilon, (mean, error) in zip(_EPSILONS, theirs, strict=True):
-            delta = 1 / (len(x) * math.log(len(x)))
-            found = inertias(x, seeds, epsilon=epsilon, delta=delta, **options).mean()
-            line.append(f"{found:.4g} / {mean:.4g}" + " (worse)" * int(found > mean + error))
-            ratios.append(found / mean)
-        lines.append(line)
-        print(*line, sep=" | ", file=sys.stderr, flush=True)
-    print_table(["Data", "k", *(f"ε = {e:g}, ours / theirs" for e in _EPSILONS)], lines)
-    print(f"\nGeometric mean of ours over theirs: {math.exp(np.log(ratios).mean()):.3f}")
-
-
 def main(folder: str, *parts: str) -> None:
+    """Run the parts that are named, or else all."""
     warnings.simplefilter("ignore")
     for part in (femnist, persons, embeddings, fastlloyd):
         if part.__name__ in parts or not parts:
             part(Path(folder))
+
+
+def femnist(folder: Path) -> None:
+    """Compare `--sets auto`, other Khatri-Rao sums and plain k-means on femnist100, at two ε."""
+    path = folder / "femnist100.npz"
+    rows = []
+    for epsilon, khatri_rao_sizes in _KHATRI_RAO_SIZES.items():
+        for size in ("auto", *khatri_rao_sizes, *_PLAIN_SIZES[epsilon]):
+            sets = _expand_power(str(size))
+            inertias = _mean_inertias(
+                path, range(3), epsilon=epsilon, sets=sets, scale="max", bounds="0:255"
+            )
+            row = [f"{epsilon:g}", size, *_mean_and_half_range(inertias)]
+            rows.append(row)
+            print(*row, file=sys.stderr, flush=True)
+    print_table(["ε", "Sets", "Inertia a row", "± half the range"], rows, left=2)
+
+
+def persons(folder: Path) -> None:
+    """Compare `--sets auto` and plain k-means on all of FEMNIST, with each writer as a person."""
+    with np.load(folder / "femnist.npz") as file:
+        x = file["x"]
+        writers = file["writer"]
+    shuffled_writers = pd.Series(writers).sample(frac=1, random_state=0)
+    options = {"epsilon": 1, "person": "writer", "scale": "max", "bounds": "0:255"}
+
+    rows = []
+    for max_rows, sizes in _PERSON_SIZES.items():
+        sample = shuffled_writers.groupby(shuffled_writers).head(max_rows or len(x))
+        indices = np.sort(sample.index)
+        with tempfile.TemporaryDirectory() as scratch:
+            path = Path(scratch, "rows.npz")
+            np.savez(path, x=x[indices], writer=writers[indices])
+            for sets in sizes:
+                (inertia,) = _mean_inertias(path, range(1), sets=sets, **options)
+                row = [max_rows or "all", sets, f"{inertia:.2f}"]
+                rows.append(row)
+                print(*row, file=sys.stderr, flush=True)
+    print_table(["Rows a writer", "Sets", "Inertia a row"], rows, left=2)
+
+
+def embeddings(folder: Path) -> None:
+    """Measure the NMI of plain k-means on CLINC's queries, at ε = 1."""
+    path = folder / "clinc.npz"
+    rows = []
+    for k in (100, 150, 200):
+        runs = (simulate(path, sets=k, epsilon=1, prepare="unit", seed=seed) for seed in range(5))
+        scores = np.array([rounds.nmi.iloc[-1] for rounds in runs])
+        rows.append([k, *_mean_and_half_range(scores)])
+    print_table(["k", "NMI", "± half the range"], rows)
+
+
+def fastlloyd(folder: Path, seeds: range = range(20)) -> None:
+    """Compare plain k-means with FastLloyd, on its data sets and with its k and δ.
+
+    A mean is marked as worse if it lies above FastLloyd's by more than that one's standard error.
+    """
+    rows = []
+    ratios = []
+    for name, their_inertias in _FASTLLOYD_INERTIAS.items():
+        with np.load(folder / "private" / f"{name}.npz") as file:
+            x = file["x"]
+            k = int(file["k"])
+        delta = 1 / (len(x) * math.log(len(x)))
+        options = {"delta": delta, "sets": k, "bounds": "-1:1", "colluding": 0}
+
+        row = [name, str(k)]
+        for epsilon, (theirs, error) in zip(_FASTLLOYD_EPSILONS, their_inertias, strict=True):
+            ours = _mean_inertias(x, seeds, epsilon=epsilon, **options).mean()
+            mark = " (worse)" if ours > theirs + error else ""
+            row.append(f"{ours:.4g} / {theirs:.4g}{mark}")
+            ratios.append(ours / theirs)
+        rows.append(row)
+        print(*row, sep=" | ", file=sys.stderr, flush=True)
+
+    titles = [f"ε = {epsilon:g}, ours / theirs" for epsilon in _FASTLLOYD_EPSILONS]
+    print_table(["Data", "k", *titles], rows)
+    print(f"\nGeometric mean of ours over theirs: {math.exp(np.log(ratios).mean()):.3f}")
+
+
+def _mean_inertias(data: Any, seeds: range, **options: Any) -> Array:
+    """Return each seed's inertia a row, of the last model on the true rows."""
+    inertias = []
+    for seed in seeds:
+        last_round = simulate(data, seed=seed, score="inertia", **options).iloc[-1]
+        inertias.append(last_round.inertia / last_round.rows)
+    return np.array(inertias)
+
+
+def _expand_power(size: str) -> str:
+    """Turn "4^3" into "4x4x4", and leave any other size as it is."""
+    set_size, _, n_sets = size.partition("^")
+    return "x".join([set_size] * int(n_sets or 1))
+
+
+def _mean_and_half_range(values: Array) -> list[str]:
+    return [f"{values.mean():.3f}", f"{np.ptp(values) / 2:.3f}"]
 
 
 if __name__ == "__main__":

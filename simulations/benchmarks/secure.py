@@ -1,75 +1,91 @@
-"""What --secure costs. Give femnist100.npz."""
+"""Measure what --secure costs in inertia, bytes and time. Give femnist100.npz."""
 
 import sys
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from flwr.app import Message
 from threadpoolctl import threadpool_limits
 
+from fedkr.core.model import Array
 from simulations import simulate
 from simulations.engines.grids import LocalGrid
 from simulations.reporting.formatting import print_table
 
+# Each is the sets and the aggregator.
 _MODELS = (("10x10", "sum"), ("10x10", "product"), ("4x4x4x4x4x4", "sum"), ("100", "sum"))
-_SEEDS = 3
+_N_SEEDS = 3
 
 
-def beside_the_open_run(path: str) -> None:
-    lines = []
+def main(path: str) -> None:
+    """Print masked runs over open ones, and then a client's time among more and more clients."""
+    warnings.simplefilter("ignore")
+    for secure in (False, True):  # loads the kernels
+        simulate(sets="3x3", rounds=1, secure=secure)
+    _compare_with_open_runs(path)
+    _time_by_number_of_clients()
+
+
+def _compare_with_open_runs(path: str) -> None:
+    rows = []
     for sets, aggregator in _MODELS:
-        figures = np.zeros((2, _SEEDS, 4))
-        for seed, secure in np.ndindex(_SEEDS, 2):
-            options = {"sets": sets, "aggregator": aggregator, "secure": bool(secure)}
-            started = time.perf_counter()
-            end = simulate(path, scale="max", seed=seed, **options).iloc[-1]
-            seconds = time.perf_counter() - started
-            figures[secure, seed] = end.inertia, end.bytes_up, end.bytes_down, seconds
-        ratios = (figures[1] / figures[0]).max(axis=0)
-        lines.append([f"{sets} {aggregator}", *(f"{ratio:.3f}" for ratio in ratios)])
-    print(f"Secure over open, the worst of {_SEEDS} seeds:\n")
-    print_table(["Model", "Inertia", "Bytes up", "Bytes down", "Time"], lines)
+        ratios_by_seed = []
+        for seed in range(_N_SEEDS):
+            options = {"sets": sets, "aggregator": aggregator, "seed": seed}
+            open_costs = _measure_run(path, secure=False, **options)
+            masked_costs = _measure_run(path, secure=True, **options)
+            ratios_by_seed.append(masked_costs / open_costs)
+        worst_ratios = np.max(ratios_by_seed, axis=0)
+        rows.append([f"{sets} {aggregator}", *(f"{ratio:.3f}" for ratio in worst_ratios)])
+    print(f"Secure over open, the worst of {_N_SEEDS} seeds:\n")
+    print_table(["Model", "Inertia", "Bytes up", "Bytes down", "Time"], rows)
 
 
-def by_number_of_clients() -> None:
-    lines = []
-    for clients in (10, 30, 100, 300, 1000):
-        sites = list(np.random.default_rng(0).normal(size=(clients, 50, 200)))
+def _measure_run(path: str, **options: Any) -> Array:
+    """Return a run's last inertia, its bytes up, its bytes down and its seconds."""
+    started = time.perf_counter()
+    last_round = simulate(path, scale="max", **options).iloc[-1]
+    seconds = time.perf_counter() - started
+    return np.array([last_round.inertia, last_round.bytes_up, last_round.bytes_down, seconds])
+
+
+def _time_by_number_of_clients() -> None:
+    rows = []
+    for n_clients in (10, 30, 100, 300, 1000):
+        sites = list(np.random.default_rng(0).normal(size=(n_clients, 50, 200)))
         started = time.perf_counter()
-        with threadpool_limits(1), _client_time() as seconds:  # so that all are in this process
+        # With one thread, all the clients run in this process.
+        with threadpool_limits(1), _record_client_times() as client_seconds:
             simulate(sites, sets="4x4", secure=True, rounds=10)
-        each = [1000 * total / clients for total in (sum(seconds), time.perf_counter() - started)]
-        lines.append([f"{clients:,}", *(f"{ms:.0f}" for ms in each)])
+
+        client_ms = 1000 * sum(client_seconds) / n_clients
+        overall_ms = 1000 * (time.perf_counter() - started) / n_clients
+        rows.append([f"{n_clients:,}", f"{client_ms:.0f}", f"{overall_ms:.0f}"])
     print("\nA whole run of 10 rounds, with 50 rows of 200 features at each client:\n")
-    print_table(["Clients", "A client's own ms", "With the server's share"], lines)
+    print_table(["Clients", "A client's own ms", "With the server's share"], rows)
 
 
 @contextmanager
-def _client_time() -> Iterator[list[float]]:
-    seconds, deliver = [], LocalGrid.deliver
+def _record_client_times() -> Iterator[list[float]]:
+    """Give a list that gains the seconds of each message that a client in this process answers."""
+    seconds = []
+    deliver = LocalGrid.deliver
 
-    def timed(self: LocalGrid, sent: Message) -> Message:
+    def timed_deliver(self: LocalGrid, message: Message, /) -> Message:
         started = time.perf_counter()
-        reply = deliver(self, sent)
+        reply = deliver(self, message)
         seconds.append(time.perf_counter() - started)
         return reply
 
-    LocalGrid.deliver = timed  # type: ignore[method-assign]
+    LocalGrid.deliver = timed_deliver  # type: ignore[method-assign, assignment]
     try:
         yield seconds
     finally:
         LocalGrid.deliver = deliver  # type: ignore[method-assign]
-
-
-def main(path: str) -> None:
-    warnings.simplefilter("ignore")
-    for secure in (False, True):  # loads the kernels
-        simulate(sets="3x3", rounds=1, secure=secure)
-    beside_the_open_run(path)
-    by_number_of_clients()
 
 
 if __name__ == "__main__":
