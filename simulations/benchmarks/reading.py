@@ -30,7 +30,7 @@ class _Job(NamedTuple):
 _JOBS = {
     "pandas": _Job("import pandas", "pandas.read_csv(file)", n_repeats=3),
     "fedkr": _Job(
-        "import pandas, fedkr.data.reader.large_text\n"
+        "import pandas, fedkr.data.reader.large_text, fedkr.data.reader.step5_values.assembly\n"
         "from fedkr.data.loading.sources import load_pooled_table\n"
         "from fedkr.settings import DataSettings",
         "load_pooled_table(DataSettings(data=file))",
