@@ -1,4 +1,4 @@
-"""The environment of the processes that we start."""
+"""Set up the environment of the processes that fedkr starts."""
 
 import os
 import site
@@ -14,9 +14,19 @@ _NO_OUTBOUND_CALLS = {
 
 
 def child_environment() -> dict[str, str]:
-    """For a process that runs this fedkr. The user's own Flower and Ray settings are not read."""
-    kept = {k: v for k, v in os.environ.items() if not k.startswith(("FLWR_", "RAY_"))}
-    root = str(Path(__file__).parents[2])
-    if root not in (*site.getsitepackages(), site.getusersitepackages()):  # run from a clone
-        kept["PYTHONPATH"] = os.pathsep.join(filter(None, [root, kept.get("PYTHONPATH")]))
-    return kept | _NO_OUTBOUND_CALLS
+    """Return the environment for a process that is to run this same copy of fedkr.
+
+    The user's own Flower and Ray settings are left out, and their outbound calls are switched off.
+    """
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(("FLWR_", "RAY_"))
+    }
+
+    package_root = str(Path(__file__).parents[2])
+    runs_from_clone = package_root not in (*site.getsitepackages(), site.getusersitepackages())
+    if runs_from_clone:
+        search_path = [package_root]
+        if inherited := environment.get("PYTHONPATH"):
+            search_path.append(inherited)
+        environment["PYTHONPATH"] = os.pathsep.join(search_path)
+    return environment | _NO_OUTBOUND_CALLS

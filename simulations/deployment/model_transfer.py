@@ -1,4 +1,9 @@
-"""The model on its way to the sites. Its protocentroids go as the last round's broadcast did."""
+"""Pack the finished model at the server, and unpack it at a site.
+
+A packed model is a length, a deflated model file of that length, and then perhaps the
+protocentroids. Where they are those of the last round's broadcast, they go in its codec, and the
+file has zeros in their place.
+"""
 
 import tempfile
 import zlib
@@ -17,31 +22,42 @@ from fedkr.storage.run_folder import RunFolder
 from fedkr.study.model_for_sites import model_for_sites
 from strategies.server.checkpoint import saved_broadcasts
 
+# The model file's length is written in so many bytes, with the lowest first.
+_LENGTH_BYTES = 8
+
 
 def pack_model(folder: RunFolder, codec: str) -> bytes:
-    """The deflated model file with zeros for its protocentroids, after its length; then those."""
-    saved, checkpoint, frames = (
-        model_for_sites(SavedModel.load(folder.path)),
-        folder.read_checkpoint(),
-        b"",
-    )
-    sent = saved_broadcasts(CODECS_BY_NAME[codec], *checkpoint)[-1:] if checkpoint else []
-    if sent and not saved.network_weights and np.array_equal(sent[0].vectors, saved.model.vectors):
-        frames = sent[0].encoded_in_full.data
-        saved = replace(saved, model=saved.model.replace(np.zeros_like(saved.model.vectors)))
+    """Return the sites' copy of a run's model, as bytes. `codec` names the run's codec."""
+    saved = model_for_sites(SavedModel.load(folder.path))
+    checkpoint = folder.read_checkpoint()
+    broadcasts = saved_broadcasts(CODECS_BY_NAME[codec], *checkpoint) if checkpoint else []
+
+    encoded_protocentroids = b""
+    if broadcasts and not saved.network_weights:
+        last_broadcast = broadcasts[-1]
+        if np.array_equal(last_broadcast.vectors, saved.model.vectors):
+            encoded_protocentroids = last_broadcast.encoded_in_full.data
+            zeroed_model = saved.model.replace(np.zeros_like(saved.model.vectors))
+            saved = replace(saved, model=zeroed_model)
+
     with tempfile.TemporaryDirectory() as scratch:
-        saved.save(path := Path(scratch, "model.npz"))
-        packed = zlib.compress(path.read_bytes(), 9, -15)
-    return len(packed).to_bytes(8, "little") + packed + frames
+        path = Path(scratch, "model.npz")
+        saved.save(path)
+        deflated = zlib.compress(path.read_bytes(), level=9, wbits=-zlib.MAX_WBITS)
+    return len(deflated).to_bytes(_LENGTH_BYTES, "little") + deflated + encoded_protocentroids
 
 
 def unpack_model(data: bytes, codec: str) -> SavedModel:
-    end = 8 + int.from_bytes(data[:8], "little")
+    """Rebuild the model that `pack_model` has packed, and refuse a damaged one."""
+    file_end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES], "little")
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            (path := Path(scratch, "model.npz")).write_bytes(inflate(data[8:end], MAX_BYTES))
+            path = Path(scratch, "model.npz")
+            path.write_bytes(inflate(data[_LENGTH_BYTES:file_end], MAX_BYTES))
             saved = SavedModel.load(path)
-        if not (sets := unpack_matrices(CODECS_BY_NAME[codec], data[end:])):
+
+        sets = unpack_matrices(CODECS_BY_NAME[codec], data[file_end:])
+        if not sets:
             return saved
         vectors = np.concatenate(sets).reshape(saved.model.vectors.shape)
     except (BadMessage, ValueError):

@@ -1,4 +1,4 @@
-"""What a site is told of a run, and which changes it accepts."""
+"""Settle what a site is told of a run, and which changes to its invite's terms it accepts."""
 
 from dataclasses import replace
 from importlib.metadata import version
@@ -11,61 +11,79 @@ from fedkr.protocol.body import PROTOCOL_VERSION
 from fedkr.protocol.handshake import printable
 from fedkr.settings import Settings
 
-JOIN_PATH, STAGE_PATH, TRIP_PATH, MODEL_PATH, DONE_PATH = (
-    f"/v1/fedkr/{name}" for name in ("join", "stage", "trip", "model", "done")
+# The calls of fedkr's own that the server answers, beside Flower's Fleet API.
+JOIN_PATH = "/v1/fedkr/join"  # `join` asks for the run's terms and state
+STAGE_PATH = "/v1/fedkr/stage"  # `join` asks which step the run is in
+TRIP_PATH = "/v1/fedkr/trip"  # a node sends a parcel, and gets one back
+MODEL_PATH = "/v1/fedkr/model"  # `join` fetches the finished model
+DONE_PATH = "/v1/fedkr/done"  # `join` says that it has the model
+
+# Sites are not told these options.
+_SERVER_ONLY_KEYS = (
+    "out",
+    "resume",
+    "overwrite",
+    "clients",
+    "auto-rounds",
+    "tol",
+    "n-init",
+    "timeout",
+    "connect-timeout",
+    "quorum",
 )
-_SERVERS_OWN = (
-    *("out", "resume", "overwrite", "clients", "auto-rounds", "tol", "n-init"),
-    *("timeout", "connect-timeout", "quorum"),
-)
-# Of the profile, a site gives what its invite has, and no more: see `allows_profile`.
-_FREE = (
-    *("budget", "aggregator", "rounds", "codec", "moves", "start-clients", "device"),
-    *("init", "public-init", "profile"),
+# A run may change these options with no new invite.
+_FREELY_CHANGED_KEYS = (
+    "budget",
+    "aggregator",
+    "rounds",
+    "codec",
+    "moves",
+    "start-clients",
+    "device",
+    "init",
+    "public-init",
+    # Of the profile, a site gives what its invite has, and no more: see `allows_profile`.
+    "profile",
 )
 
 
 def run_terms(settings: Settings) -> Config:
-    """Those that differ from the defaults, without any path of the server's."""
+    """Return the settings that sites are told: those that differ from the defaults.
+
+    They hold no path of the server's.
+    """
     strategy = settings.strategy
     if strategy not in registry.STRATEGY_NAMES:
         strategy = f"plug-in:{settings.strategy_name}"
-    paths = {"bounds": settings.bounds and "given", "init": settings.init and "given"}
-    told = replace(settings, strategy=strategy).to_config() | {k: v or "" for k, v in paths.items()}
+    hidden_paths = {
+        "bounds": "given" if settings.bounds else "",
+        "init": "given" if settings.init else "",
+    }
+    config = replace(settings, strategy=strategy).to_config() | hidden_paths
+
     # Some defaults depend on the strategy, which is therefore always told unless it is the default.
-    usual = Settings(strategy=strategy).to_config() | {"strategy": Settings.strategy}
-    return {k: v for k, v in told.items() if v != usual[k] and k not in _SERVERS_OWN}
-
-
-def versions() -> dict[str, str]:
-    """Patch releases work together."""
-    releases = {"fedkr": __version__, "Flower": version("flwr")}
-    minor = {name: ".".join(release.split(".")[:2]) for name, release in releases.items()}
-    return minor | {"protocol": str(PROTOCOL_VERSION)}
-
-
-def describe_version_mismatch(site: Any) -> str:
-    """Empty if a site with these versions can work with this server."""
-    own, theirs = versions(), site if isinstance(site, dict) else {}
-    for name in (name for name in own if own[name] != theirs.get(name)):
-        other = printable(str(theirs.get(name)), 20)
-        return (
-            f"The server has {name} {own[name]}, and this site {other}. "
-            "They can't work together: install the same fedkr and Flower on both."
-        )
-    return ""
+    defaults = Settings(strategy=strategy).to_config() | {"strategy": Settings.strategy}
+    return {
+        key: value
+        for key, value in config.items()
+        if value != defaults[key] and key not in _SERVER_ONLY_KEYS
+    }
 
 
 def allows_profile(invited: Settings, run: Settings) -> bool:
-    """Whether the invite covers the run's profile. Otherwise the site takes part without one."""
+    """Say whether the invite covers the run's profile. If not, the site takes part without one."""
     return run.max_profiled_cells <= invited.max_profiled_cells
 
 
 def check_within_invite(invited: Settings, run: Settings) -> None:
-    """A site has agreed to what its invite says, and to no more."""
-    stronger = {
+    """Refuse a run that may disclose more than a site has agreed to in its invite.
+
+    An option may differ from the invite's only if it is free to change, or if its new value
+    discloses no more.
+    """
+    is_safe_change = {
         "secure": run.secure,
-        # Noise takes the place of a site's floor, so even the first --epsilon needs its consent.
+        # Noise takes the place of a site's minimum size, so even the first --epsilon needs consent.
         "epsilon": run.epsilon and run.epsilon <= (invited.epsilon or 0),
         "delta": run.delta < invited.delta,
         "colluding": run.colluding > invited.colluding,
@@ -78,11 +96,51 @@ def check_within_invite(invited: Settings, run: Settings) -> None:
         "sets": invited.fits_several_models or not run.fits_several_models or run.epsilon,
         "stability": run.stability < invited.stability,
     }
-    agreed, allowed = invited.to_config(), {*_FREE, *(key for key in stronger if stronger[key])}
-    if changed := [
-        f"--{k}" for k, v in run.to_config().items() if v != agreed[k] and k not in allowed
-    ]:
+    may_differ = {key for key, is_safe in is_safe_change.items() if is_safe}
+    may_differ.update(_FREELY_CHANGED_KEYS)
+
+    agreed = invited.to_config()
+    changed_flags = [
+        f"--{key}"
+        for key, value in run.to_config().items()
+        if value != agreed[key] and key not in may_differ
+    ]
+    if changed_flags:
         raise FedkrError(
-            f"The run's {format_list(changed)} is no longer what the invite says, and may disclose "
-            "more. If you agree to that, ask for the invite as it is now."
+            f"The run's {format_list(changed_flags)} is no longer what the invite says, and may "
+            "disclose more. If you agree to that, ask for the invite as it is now."
         )
+
+
+def versions() -> dict[str, str]:
+    """Return the versions that a site and its server must share.
+
+    Patch releases work together, so a release is cut to its first two numbers.
+    """
+    return {
+        "fedkr": _minor_version(__version__),
+        "Flower": _minor_version(version("flwr")),
+        "protocol": str(PROTOCOL_VERSION),
+    }
+
+
+def describe_version_mismatch(site_versions: Any) -> str:
+    """Say why a site can't work with this server, or return "" if it can.
+
+    `site_versions` is whatever the site has sent as its `versions()`.
+    """
+    if not isinstance(site_versions, dict):
+        site_versions = {}
+    for name, server_version in versions().items():
+        site_version = site_versions.get(name)
+        if server_version != site_version:
+            shown = printable(str(site_version), 20)
+            return (
+                f"The server has {name} {server_version}, and this site {shown}. "
+                "They can't work together: install the same fedkr and Flower on both."
+            )
+    return ""
+
+
+def _minor_version(release: str) -> str:
+    return ".".join(release.split(".")[:2])
