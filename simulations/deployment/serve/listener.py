@@ -1,4 +1,4 @@
-"""Counting what really crosses the public port: every byte of every connection, TLS included."""
+"""Open the public port, and count every byte that crosses it, TLS included."""
 
 import errno
 import socket
@@ -10,38 +10,54 @@ from typing import Any
 
 from fedkr.errors import FedkrError
 
-_MOST_STRANGERS, _BACKLOG = 64, 1024
-_SOCKETS_A_SITE, _OTHER_FILES = 3, 64
-_MOST_ON_WINDOWS = 512  # sockets that select can watch
+# Of the connections that have shown no site's key, only the newest so many are kept. Idle strangers
+# must not use up the files that this process may open.
+_MAX_STRANGERS = 64
+# So many connections may wait in the system's queue to be accepted.
+_BACKLOG = 1024
+
+# The open files that the server needs: so many for each site, and so many for all else.
+_SOCKETS_PER_SITE = 3
+_OTHER_OPEN_FILES = 64
+# On Windows, `select` can watch no more sockets.
+_MAX_SOCKETS_ON_WINDOWS = 512
 
 
 @dataclass
 class WireBytes:
+    """A count holds the bytes that the server has sent, `down`, and has received, `up`."""
+
     down: int = 0
     up: int = 0
 
 
-class _Connection(socket.socket):
+class _CountingConnection(socket.socket):
+    """This socket adds all that it sends and receives to its `wire`."""
+
     wire: WireBytes
     peer: tuple[str, int]
     listener: "CountingListener"
-    charged = False
+    has_site = False  # whether a request on it has shown whose it is
 
     def send(self, *args: Any) -> int:
-        self.wire.down += (sent := super().send(*args))
-        return sent
+        n_sent = super().send(*args)
+        self.wire.down += n_sent
+        return n_sent
 
     def sendmsg(self, *args: Any) -> int:
-        self.wire.down += (sent := super().sendmsg(*args))
-        return sent
+        n_sent = super().sendmsg(*args)
+        self.wire.down += n_sent
+        return n_sent
 
     def recv(self, *args: Any) -> bytes:
-        self.wire.up += len(data := super().recv(*args))
+        data = super().recv(*args)
+        self.wire.up += len(data)
         return data
 
-    def recv_into(self, *args: Any, **more: Any) -> int:
-        self.wire.up += (received := super().recv_into(*args, **more))
-        return received
+    def recv_into(self, *args: Any, **kwargs: Any) -> int:
+        n_received = super().recv_into(*args, **kwargs)
+        self.wire.up += n_received
+        return n_received
 
     def close(self) -> None:
         self.listener.connections.pop(self.peer, None)
@@ -49,71 +65,101 @@ class _Connection(socket.socket):
 
 
 class CountingListener(socket.socket):
-    """A connection counts for nobody until a request on it shows whose it is."""
+    """This listening socket counts the bytes of each connection that it accepts.
 
-    connections: dict[tuple[str, int], _Connection]
+    A connection counts for nobody until a request on it shows whose it is. `connections` holds the
+    open ones, oldest first, by the peer's host and port.
+    """
+
+    connections: dict[tuple[str, int], _CountingConnection]
 
     def accept(self) -> tuple[socket.socket, Any]:
+        """Accept a connection that counts its bytes, and hang up on the oldest strangers."""
         plain, address = super().accept()
-        own = _Connection(plain.family, plain.type, socket.IPPROTO_TCP, plain.detach())
-        own.wire, own.peer, own.listener = WireBytes(), address[:2], self
-        self.connections[own.peer] = own
-        # Idle strangers must not use up the files that this process may open.
-        for oldest in [c for c in self.connections.values() if not c.charged][:-_MOST_STRANGERS]:
+        connection = _CountingConnection(
+            plain.family, plain.type, socket.IPPROTO_TCP, plain.detach()
+        )
+        connection.wire = WireBytes()
+        connection.peer = address[:2]
+        connection.listener = self
+        self.connections[connection.peer] = connection
+
+        strangers = [other for other in self.connections.values() if not other.has_site]
+        for stranger in strangers[:-_MAX_STRANGERS]:
             with suppress(OSError):
-                oldest.shutdown(socket.SHUT_RDWR)
-        return own, address
+                stranger.shutdown(socket.SHUT_RDWR)
+        return connection, address
 
     def listen(self, backlog: int = 0) -> None:
-        """The loop's own number is also how many it accepts at once, and so must be small."""
+        """Listen with a long queue, whatever `backlog` the event loop asks for.
+
+        The loop's own number is also how many it accepts at once, and so must be small.
+        """
         super().listen(_BACKLOG)
 
     def count_for_site(self, peer: tuple[str, int], wire: WireBytes) -> None:
-        """Put that connection's bytes, so far and from now on, to a site's count."""
-        if (own := self.connections.get(peer)) and own.wire is not wire:
-            if not own.charged:
-                wire.down, wire.up = wire.down + own.wire.down, wire.up + own.wire.up
-            own.wire, own.charged = wire, True
+        """Count the connection with `peer` in a site's `wire`, so far and from now on."""
+        connection = self.connections.get(peer)
+        if connection is None or connection.wire is wire:
+            return
+        if not connection.has_site:
+            wire.down += connection.wire.down
+            wire.up += connection.wire.up
+        connection.wire = wire
+        connection.has_site = True
 
 
 def open_listener(host: str, port: int, interface: str | None) -> CountingListener:
-    """On every interface, unless the sites are to reach the server on this machine itself."""
+    """Open the public port, which the sites reach by the name `host`.
+
+    Without an `interface` it listens on all of them, unless `host` is a loopback name, so that the
+    sites are to reach the server on this machine itself.
+    """
     if interface is None and _is_loopback(host):
         interface = "127.0.0.1" if host == "localhost" else host
-    both = interface is None and socket.has_dualstack_ipv6()
-    family = socket.AF_INET6 if both or ":" in (interface or "") else socket.AF_INET
+    is_dual_stack = interface is None and socket.has_dualstack_ipv6()
+    bind_address = interface or ""
+    family = socket.AF_INET6 if is_dual_stack or ":" in bind_address else socket.AF_INET
+
     try:
-        plain = socket.create_server((interface or "", port), family=family, dualstack_ipv6=both)
+        plain = socket.create_server(
+            (bind_address, port), family=family, dualstack_ipv6=is_dual_stack
+        )
     except OSError as error:
-        mend = "Stop what uses it, or give" if error.errno == errno.EADDRINUSE else "Give"
+        cause = str(error.strerror).partition(" (")[0]
+        hint = "Stop what uses it, or give" if error.errno == errno.EADDRINUSE else "Give"
         raise FedkrError(
-            f"Can't listen on port {port}: {str(error.strerror).partition(' (')[0]}. "
-            f"{mend} another --port or --listen."
+            f"Can't listen on port {port}: {cause}. {hint} another --port or --listen."
         ) from None
+
     listener = CountingListener(plain.family, plain.type, socket.IPPROTO_TCP, plain.detach())
     listener.connections = {}
     return listener
 
 
-def raise_open_file_limit(sites: int) -> None:
+def raise_open_file_limit(n_sites: int) -> None:
     """Raise this process's limit of open files to what so many sites need, or refuse them."""
-    besides, limit = _MOST_STRANGERS + _OTHER_FILES, _MOST_ON_WINDOWS
-    needed = _SOCKETS_A_SITE * sites + besides
+    n_reserved = _MAX_STRANGERS + _OTHER_OPEN_FILES
+    n_needed = _SOCKETS_PER_SITE * n_sites + n_reserved
+
+    limit = _MAX_SOCKETS_ON_WINDOWS
     if sys.platform != "win32":
         import resource
 
-        limit, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        soft_limit, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
         # Twice that, where it may: a site that restarts leaves sockets that take time to close.
-        for wanted in (2 * needed, needed):
+        for n_wanted in (2 * n_needed, n_needed):
             with suppress(ValueError, OSError):
-                if 0 <= limit < wanted:
-                    resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+                if 0 <= soft_limit < n_wanted:  # a negative limit means none
+                    resource.setrlimit(resource.RLIMIT_NOFILE, (n_wanted, hard_limit))
                 return
-        limit = hard
-    if needed > limit:
+        limit = hard_limit
+
+    if n_needed > limit:
+        max_sites = (limit - n_reserved) // _SOCKETS_PER_SITE
         raise FedkrError(
-            f"{sites:,} sites need {needed:,} open files, and this machine allows {limit:,}. Raise "
-            f"that (ulimit -Hn), or invite at most {(limit - besides) // _SOCKETS_A_SITE:,}."
+            f"{n_sites:,} sites need {n_needed:,} open files, and this machine allows {limit:,}. "
+            f"Raise that (ulimit -Hn), or invite at most {max_sites:,}."
         )
 
 

@@ -1,4 +1,4 @@
-"""One deployed run, from the invites to the last site's copy of the model."""
+"""Serve one deployed run, from the invites to the last site's copy of the model."""
 
 import logging
 import time
@@ -30,83 +30,127 @@ from simulations.options import ServeOptions
 from strategies.server import loop
 from strategies.server.message_batch import NodeFailed
 
-_GLANCE, _A_WHILE = 0.05, 30.0
-_MIN_PUBLISHED = 5  # by default, since real sites get a copy of the results
-_TO_FETCH, _TO_HEAR = 90.0, 8.0  # seconds that sites get for the model, and to learn of a failure
-_WITHOUT = (
+# The lowest default of --min-published in a served run, since real sites get a copy of the results.
+_DEFAULT_MIN_PUBLISHED = 5
+
+# The pause between two looks at what the server waits for. Shorter is prompter, and busier.
+_CHECK_SECONDS = 0.05
+# After waiting this long, the server names the sites that have yet to join.
+_REMINDER_SECONDS = 30.0
+# The sites get this long to fetch the model, unless --timeout is shorter.
+_FETCH_MODEL_SECONDS = 90.0
+# The sites get this long to learn why the run has failed.
+_HEAR_FAILURE_SECONDS = 8.0
+
+_HOW_TO_DROP_A_SITE = (
     "take it out of --sites, with --overwrite if the run has begun, and send the others their "
     "invites again"
 )
+
+# Prints a line on the server's screen.
 Say = Callable[[str], None]
 
 
 def serve(
-    own: ServeOptions, settings: Settings, say: Say, on_round: loop.RoundCallback
+    options: ServeOptions, settings: Settings, say: Say, on_round: loop.RoundCallback
 ) -> list[InvitedSite]:
-    folder, register = RunFolder(str(settings.out)), InviteRegister(Path(own.invites).expanduser())
-    for name in ("flwr", "asyncio"):  # they would log every request, and every cut connection
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    _check_sites(own, folder, settings)
-    raise_open_file_limit(len(own.site_names))
-    with open_listener(own.host, own.port, own.listen) as listener, lock_folder(folder.path):
+    """Invite the sites, run the rounds with them, and hand out the model.
+
+    A run that has ended before only hands out its model again. Return the sites, with the counts of
+    their bytes.
+    """
+    folder = RunFolder(str(settings.out))
+    register = InviteRegister(Path(options.invites).expanduser())
+    # These would log every request, and every cut connection.
+    for logger_name in ("flwr", "asyncio"):
+        logging.getLogger(logger_name).setLevel(logging.CRITICAL)
+    _check_same_sites(options, folder, settings)
+    raise_open_file_limit(len(options.site_names))
+
+    with (
+        open_listener(options.host, options.port, options.listen) as listener,
+        lock_folder(folder.path),
+    ):
         terms = run_terms(settings)
         bounds = read_bounds(settings.bounds) if settings.bounds else None
-        authority = register.write_invites(own.site_names, own.host, own.port, terms, bounds)
-        members = InvitedSites(own.site_names, register, InProcessSuperLink())
-        record = ServeRecord(folder, members.all, settings.resume)
+        authority = register.write_invites(
+            options.site_names, options.host, options.port, terms, bounds
+        )
+        sites = InvitedSites(options.site_names, register, InProcessSuperLink())
+        record = ServeRecord(folder, sites.all, settings.resume)
         status = ServedRunStatus(terms, record.token, record.begun)
-        if _is_finished(own, folder, settings):
+
+        if _is_finished(options, folder, settings):
             _check_same_study(folder, settings)
             status.packed_model = pack_model(folder, settings.codec)
             say(
                 f"The run in {folder.path} has ended before, so no round is run. Its model goes to "
                 "any site that lacks it. For a new run, pass --overwrite or another --out."
             )
-        tls = authority.write_server_files(own.host, register.folder)
-        with (
-            serve_in_thread(FleetGateway(members, listener, status, say), *tls),
-            _shown(status, settings),
-        ):
+
+        certificate, key = authority.write_server_files(options.host, register.folder)
+        gateway = FleetGateway(sites, listener, status, say)
+        with serve_in_thread(gateway, certificate, key), _showing_stages(status, settings):
             if not status.packed_model:
                 say(
-                    f"Waiting on port {own.port} for {format_list(own.site_names)}. Send each its own file "
-                    f"from {register.invites_folder}, for `fedkr join`."
+                    f"Waiting on port {options.port} for {format_list(options.site_names)}. Send "
+                    f"each its own file from {register.invites_folder}, for `fedkr join`."
                 )
-                _run_or_tell_why(members, settings, status, record, say, on_round)
+                _run_rounds(sites, settings, status, record, say, on_round)
                 status.packed_model = pack_model(folder, settings.codec)
-            _hand_out(members, min(settings.timeout, _TO_FETCH), say)
+            _hand_out_model(sites, min(settings.timeout, _FETCH_MODEL_SECONDS), say)
         record.save()
-    return members.all
+    return sites.all
 
 
-@contextmanager
-def _shown(status: ServedRunStatus, settings: Settings) -> Iterator[None]:
-    """The run's steps go to this screen, and to the sites."""
-    with stage_bar(settings) as show:
-
-        def tell(stage: Stage) -> None:
-            status.stage = stage
-            show(stage)
-
-        with report_stages_to(tell):
-            yield
+def with_default_threshold(settings: Settings) -> Settings:
+    """Give a served run its --min-published, if the user has named none."""
+    if settings.min_published is not None:
+        return settings
+    min_published = max(_DEFAULT_MIN_PUBLISHED, settings.resolve_min_published())
+    return replace(settings, min_published=min_published)
 
 
-def _is_finished(own: ServeOptions, folder: RunFolder, settings: Settings) -> bool:
-    """And not to be taken further by more --rounds, for which a private run has no budget."""
-    saved = (
-        folder.read_checkpoint() if settings.resume and folder.read_config()["finished"] else None
-    )
-    if saved is None:
+def _check_same_sites(options: ServeOptions, folder: RunFolder, settings: Settings) -> None:
+    """Refuse to resume with sites that the run can't take, before any site is invited in vain."""
+    checkpoint = folder.read_checkpoint() if settings.resume else None
+    if not checkpoint:
+        return
+    header, _ = checkpoint
+    earlier_names = set(header["sites"])
+    finished = folder.read_config()["finished"]
+
+    # A finished run may hand its model to just some of its sites.
+    names = set(options.site_names)
+    differing = names - earlier_names if finished else names ^ earlier_names
+    if differing and (settings.needs_every_site or (finished and not header["absent"])):
+        raise FedkrError(
+            f"The run in {folder.path} is with {format_list(sorted(earlier_names))}. Give those as "
+            "--sites, or start a new run with --overwrite or another --out."
+        )
+
+
+def _is_finished(options: ServeOptions, folder: RunFolder, settings: Settings) -> bool:
+    """Say whether the folder's run has ended, and is not to be taken further by more --rounds.
+
+    A private run has no budget for more rounds, and a one-shot strategy no use for them.
+    """
+    if not (settings.resume and folder.read_config()["finished"]):
         return False
-    asked_before = max(
-        len(saved[0]["rows"]), 0 if own.rounds else folder.read_config()["settings"]["rounds"]
-    )
-    return bool(settings.epsilon or settings.is_one_shot) or settings.rounds <= asked_before
+    checkpoint = folder.read_checkpoint()
+    if checkpoint is None:
+        return False
+
+    header, _ = checkpoint
+    n_rounds_covered = len(header["rows"])
+    if not options.rounds:
+        # The run may have converged before its last round.
+        n_rounds_covered = max(n_rounds_covered, folder.read_config()["settings"]["rounds"])
+    return bool(settings.epsilon or settings.is_one_shot) or settings.rounds <= n_rounds_covered
 
 
 def _check_same_study(folder: RunFolder, settings: Settings) -> None:
-    """A finished run makes no new study, so other options for one would be ignored."""
+    """Refuse other options for the study of a finished run, since they would be ignored."""
     earlier = with_default_threshold(Settings.from_config(folder.read_config()["settings"]))
     names = ("min_published", "profile", "stability")
     changed = [
@@ -119,120 +163,134 @@ def _check_same_study(folder: RunFolder, settings: Settings) -> None:
         )
 
 
-def with_default_threshold(settings: Settings) -> Settings:
-    """Give a served run its --min-published, if the user has named none."""
-    if settings.min_published is not None:
-        return settings
-    return replace(settings, min_published=max(_MIN_PUBLISHED, settings.resolve_min_published()))
+@contextmanager
+def _showing_stages(status: ServedRunStatus, settings: Settings) -> Iterator[None]:
+    """Show the run's steps on this screen, and to the sites."""
+    with stage_bar(settings) as show:
+
+        def on_stage(stage: Stage) -> None:
+            status.stage = stage
+            show(stage)
+
+        with report_stages_to(on_stage):
+            yield
 
 
-def _check_sites(own: ServeOptions, folder: RunFolder, settings: Settings) -> None:
-    """Before any site is invited in vain."""
-    if not (settings.resume and (saved := folder.read_checkpoint())):
-        return
-    earlier, finished = set(saved[0]["sites"]), folder.read_config()["finished"]
-    changed = set(own.site_names) - earlier if finished else set(own.site_names) ^ earlier
-    if changed and (settings.needs_every_site or finished and not saved[0]["absent"]):
-        raise FedkrError(
-            f"The run in {folder.path} is with {format_list(sorted(earlier))}. Give those as --sites, "
-            "or start a new run with --overwrite or another --out."
-        )
-
-
-def _run_or_tell_why(
-    members: InvitedSites,
+def _run_rounds(
+    sites: InvitedSites,
     settings: Settings,
     status: ServedRunStatus,
     record: ServeRecord,
     say: Say,
     on_round: loop.RoundCallback,
 ) -> None:
-    grid = SuperLinkGrid(members, settings)
+    """Run the server's loop, resume it when a site restarts, and tell the sites if it fails."""
+    grid = SuperLinkGrid(sites, settings)
 
-    def after_round(row: loop.RoundRecord) -> None:
+    def after_round(round_record: loop.RoundRecord) -> None:
         nonlocal settings
-        status.begun, settings = True, replace(settings, resume=True, overwrite=False)
+        status.begun = True
+        # From now on a restart must go on from the checkpoint, even under --overwrite.
+        settings = replace(settings, resume=True, overwrite=False)
         record.save()
-        on_round(row)
+        on_round(round_record)
 
-    for member in members.all:
-        member.has_model = False
+    def sites_know_of_failure() -> bool:
+        return all(site.knows_run_ended or site.is_silent for site in sites.connected())
+
+    for site in sites.all:
+        site.has_model = False
     try:
         while True:
-            _wait_for_sites(members, settings, say)
+            _wait_for_sites(sites, settings, say)
             try:
                 with server_identity(grid.run.run_id):
+                    # The sites have been waited for, so the loop need not wait again.
                     loop.run(grid, replace(settings, connect_timeout=1.0), after_round)
                 return
             except SiteRestarted as restart:
                 note(str(restart))
                 settings = replace(settings, resume=not settings.overwrite)
     except Exception as error:
-        cause, status.failure = _causes(error, grid, settings)
-        _wait(lambda: all(m.knows_run_ended or m.is_silent for m in members.connected()), _TO_HEAR)
-        if cause is None:
+        server_text, sites_text = _describe_failure(error, grid, settings)
+        status.failure = sites_text
+        _wait_until(sites_know_of_failure, _HEAR_FAILURE_SECONDS)
+        if server_text is None:
             raise
-        raise FedkrError(cause) from None
+        raise FedkrError(server_text) from None
 
 
-def _causes(error: Exception, grid: SuperLinkGrid, settings: Settings) -> tuple[str | None, str]:
-    """For the server's user, if it needs other words, and for the sites.
+def _describe_failure(
+    error: Exception, grid: SuperLinkGrid, settings: Settings
+) -> tuple[str | None, str]:
+    """Word an error for the server's user, and for the sites.
 
-    What one site has told the server is none of the others' business, and nor are its paths.
+    The first text is None if the error's own words will do. What one site has told the server is
+    none of the others' business, and nor are the server's paths.
     """
     if isinstance(error, NodeFailed):
-        site = grid.site_names.get(error.node, "A site")
-        return f"{site} {error.problem.text}", f"{site} {error.problem.public_text}."
+        site_name = grid.site_names.get(error.node, "A site")
+        return f"{site_name} {error.problem.text}", f"{site_name} {error.problem.public_text}."
     if isinstance(error, RunStopped):
         return error.message_with_resume_hint("start the server again"), error.shared
     if is_disk_full(error):
-        cause = f"The disk of {settings.out} is full. Make room, and start the server again."
-        return cause, "Its disk is full. Join again once it has been started again."
-    own_fault = "It has met a fault, which its own screen names."
-    return None, error.shared if isinstance(error, FedkrError) else own_fault
+        server_text = f"The disk of {settings.out} is full. Make room, and start the server again."
+        return server_text, "Its disk is full. Join again once it has been started again."
+    if isinstance(error, FedkrError):
+        return None, error.shared
+    return None, "It has met a fault, which its own screen names."
 
 
-def _wait_for_sites(members: InvitedSites, settings: Settings, say: Say) -> None:
-    def lacking() -> list[str]:
-        there = members.connected()
-        report_stage("sites", len(there), len(members.all))
-        return [m.name for m in members.all if m not in there and not m.withdrawn]
+def _wait_for_sites(sites: InvitedSites, settings: Settings, say: Say) -> None:
+    """Wait up to --connect-timeout for all the sites, and stop if one that is needed is absent."""
 
-    _wait(lambda: not lacking(), min(_A_WHILE, settings.connect_timeout))
-    if lacking() and settings.connect_timeout > _A_WHILE:
-        say(f"Still waiting for {format_list(lacking())}, up to --connect-timeout.")
-        _wait(lambda: not lacking(), settings.connect_timeout - _A_WHILE)
+    def absent_names() -> list[str]:
+        connected = sites.connected()
+        report_stage("sites", len(connected), len(sites.all))
+        return [site.name for site in sites.all if site not in connected and not site.withdrawn]
+
+    _wait_until(lambda: not absent_names(), min(_REMINDER_SECONDS, settings.connect_timeout))
+    if absent_names() and settings.connect_timeout > _REMINDER_SECONDS:
+        say(f"Still waiting for {format_list(absent_names())}, up to --connect-timeout.")
+        _wait_until(lambda: not absent_names(), settings.connect_timeout - _REMINDER_SECONDS)
+
     if not settings.needs_every_site:
         return
-    if withdrawn := [m.name for m in members.all if m.withdrawn]:
+    if withdrawn := [site.name for site in sites.all if site.withdrawn]:
         raise FedkrError(
-            f"The invite of {format_list(withdrawn)} is withdrawn. Start the server again to make it "
-            f"a new one, or {_WITHOUT}."
+            f"The invite of {format_list(withdrawn)} is withdrawn. Start the server again to make "
+            f"it a new one, or {_HOW_TO_DROP_A_SITE}."
         )
-    if lacking():
+    if absent_names():
         raise FedkrError(
-            f"{format_list(lacking())} did not join within --connect-timeout. Start the server again "
-            f"when it can, or {_WITHOUT}."
+            f"{format_list(absent_names())} did not join within --connect-timeout. Start the "
+            f"server again when it can, or {_HOW_TO_DROP_A_SITE}."
         )
 
 
-def _hand_out(members: InvitedSites, seconds: float, say: Say) -> None:
-    def lacking() -> list[str]:
-        return [m.name for m in members.all if not (m.has_model or m.withdrawn)]
+def _hand_out_model(sites: InvitedSites, seconds: float, say: Say) -> None:
+    """Wait up to `seconds` for the sites to fetch the model, and name those that have not."""
 
-    def awaited() -> bool:
-        """A site that has left in the run is not."""
-        return any(m.name in lacking() and not (m.sessions and m.is_silent) for m in members.all)
+    def names_without_model() -> list[str]:
+        return [site.name for site in sites.all if not (site.has_model or site.withdrawn)]
+
+    def is_awaited(site: InvitedSite) -> bool:
+        if site.has_model or site.withdrawn:
+            return False
+        has_left_the_run = site.sessions and site.is_silent
+        return not has_left_the_run
 
     report_stage("model")
-    if lacking():
-        say(f"The run has ended. Handing the model to {format_list(lacking())}.")
-    _wait(lambda: not awaited(), seconds)
-    if lacking():
-        note(f"{format_list(lacking())} did not fetch the model. The same command offers it again.")
+    if names_without_model():
+        say(f"The run has ended. Handing the model to {format_list(names_without_model())}.")
+    _wait_until(lambda: not any(map(is_awaited, sites.all)), seconds)
+    if names_without_model():
+        names = format_list(names_without_model())
+        note(f"{names} did not fetch the model. The same command offers it again.")
 
 
-def _wait(condition: Callable[[], bool], seconds: float) -> None:
+def _wait_until(condition: Callable[[], bool], seconds: float) -> None:
+    """Return once `condition` holds, or after `seconds` if it never does."""
     deadline = time.monotonic() + seconds
     while not condition() and time.monotonic() < deadline:
-        time.sleep(_GLANCE)
+        time.sleep(_CHECK_SECONDS)
