@@ -1,4 +1,4 @@
-"""What `join` tells a site's user before it connects."""
+"""Word what `join` tells a site's user before it connects."""
 
 import math
 from collections.abc import Iterator
@@ -27,9 +27,12 @@ from simulations.reporting.bounds_check import (
 from simulations.reporting.disclosure import disclosure_lines
 from strategies.aggregation.noise_planning import noise_forecast
 
+# A list of columns is cut after so many names.
+_MAX_LISTED_COLUMNS = 40
+
 
 def describe_protection(run: Settings) -> str:
-    """What the run's protection does and does not do, before any detail."""
+    """Say what the run's protection does and does not do. This comes before any detail."""
     if run.epsilon:
         unit = "each person" if run.person else "each row, and so a person who has one row"
         return (
@@ -37,13 +40,14 @@ def describe_protection(run: Settings) -> str:
             f"This run also has --epsilon, whose noise protects {unit}. Its ε is {run.epsilon:g}: "
             "the lower, the safer, and above about 10 it promises little."
         )
-    first = "Masks hide which site gave what. They don't make the results anonymous:"
-    if not run.secure:
-        first = (
+    if run.secure:
+        opening = "Masks hide which site gave what. They don't make the results anonymous:"
+    else:
+        opening = (
             "This run has no masks, so the server sees what this site gave. Nothing is anonymous:"
         )
     return (
-        f"{first} the server, and any site, may work out a single person's row. Only --epsilon "
+        f"{opening} the server, and any site, may work out a single person's row. Only --epsilon "
         "protects a person, and this run does not have it."
     )
 
@@ -51,94 +55,78 @@ def describe_protection(run: Settings) -> str:
 def describe_disclosures(
     invite: Invite,
     table: Table,
-    own_floor: int,
+    site_min_cluster_size: int,
     label: str | None,
-    profiled: bool = True,
+    agrees_to_profile: bool = True,
     family: type[MixtureModel] | None = None,
 ) -> Iterator[str]:
+    """Yield lines on what the site offers, and what the server and the other sites will learn.
+
+    `label` names the label's column. `family` is the class of the mixture that the run fits, if it
+    fits one.
+    """
     run = Settings.from_config(invite.run)
-    floor = max(own_floor, run.min_cluster_size)
-    columns = format_list(table.columns, 40) if table.columns else f"{table.x.shape[1]:,} columns"
-    if table.y is not None:
-        classes = set(np.unique(table.y).tolist()) - {""}
-        columns += f", with {len(classes):,} classes in the label {label or 'y'!r}"
-    if table.described and profiled and run.wants_profile:
-        columns += f", and for the profile alone {format_list(list(table.described), 40)}"
-    yield f"{invite.site} offers {len(table.x):,} rows of {printable(columns)}."
-    if table.persons is not None:
-        rows = np.unique(table.persons, return_counts=True)[1]
-        yield (
-            f"They are of {len(rows):,} persons, with up to {rows.max():,} rows each. The ids stay "
-            "here. A person who is at k sites has about k times the ε."
-        )
+    gives_profile = agrees_to_profile and run.wants_profile
+
+    yield from _describe_offer(invite.site, table, label, gives_profile)
     if invite.sites:
-        some = ", of which some may be left out (--allow-missing)" if run.allow_missing else ""
-        yield f"The sites are {format_list(invite.sites, MAX_INVITED_SITES)}{some}."
-    if declared := _declared(invite, table):
-        yield f"Values are clipped to the bounds: {describe_bounds(declared)}."
+        caveat = ", of which some may be left out (--allow-missing)" if run.allow_missing else ""
+        yield f"The sites are {format_list(invite.sites, MAX_INVITED_SITES)}{caveat}."
+    if bounded_columns := _bounded_columns(invite, table):
+        yield f"Values are clipped to the bounds: {describe_bounds(bounded_columns)}."
+
     yield f"The server at {invite.address} will learn:"
-    permits = Permissions(run, floor, profiled, bool(table.columns), is_real=True, family=family)
-    for line in disclosure_lines(permits, "this site", table.y is not None, bool(table.levels)):
-        yield f"- {line}"
-    if profiled and run.wants_profile and not run.epsilon:
-        least = run.resolve_min_published([own_floor])
-        yield (
-            f"Every site gets the profile, in which the server blanks counts under {least}. To "
-            "take part without one, pass --refuse-profile."
-        )
-    if not run.epsilon:
-        yield from _what_the_model_tells(permits, table)
-
-
-def _what_the_model_tells(permits: Permissions, table: Table) -> Iterator[str]:
-    """What no blank in a table can hide."""
-    yield (
-        "Every site gets each round's centres and the columns' means, and in a study each "
-        "cluster's size, even where that is blank. A row that is alone in a cluster at its site "
-        "can be worked out from those, and so can an outlier. A centre is a mean however small its "
-        "cluster is, and in a column of 0 and 1 it gives a count away."
+    permissions = Permissions(
+        run,
+        min_cluster_size=max(site_min_cluster_size, run.min_cluster_size),
+        agrees_to_profile=agrees_to_profile,
+        has_column_names=bool(table.columns),
+        is_real=True,
+        family=family,
     )
-    if table.levels:
-        every_title = table.schema().column_titles
-        titles = format_list([every_title[at] for at in table.levels], 40)
-        yield printable(
-            f"A centre holds each clustered level's share, so the model gives away the counts of "
-            f"{titles}, even where they are blank. A column that is only described has no centre."
-        )
-    if Disclosure.MIXTURE_SUMS in permits:
+    has_label = table.y is not None
+    for line in disclosure_lines(permissions, "this site", has_label, bool(table.levels)):
+        yield f"- {line}"
+
+    if run.epsilon:
+        return
+    if gives_profile:
+        min_published = run.resolve_min_published([site_min_cluster_size])
         yield (
-            "A mixture gives away each cluster's size and spread, even where they are blank, and "
-            "a row that has most of a cluster's weight at its site, though it may lie in another."
+            "Every site gets the profile, in which the server blanks counts under "
+            f"{min_published}. To take part without one, pass --refuse-profile."
         )
+    yield from _describe_model_disclosures(permissions, table)
 
 
 def describe_clipping(invite: Invite, table: Table) -> Iterator[str]:
-    return bounds_warnings(_declared(invite, table), table.exact_levels)
-
-
-def _declared(invite: Invite, table: Table) -> list[DeclaredColumn]:
-    bounds, run = invite.agreed_bounds(), Settings.from_config(invite.run)
-    return list(declared_columns(bounds, table, run.label, run.prepare == "none")) if bounds else []
+    """Return the warnings for a table that fits the invite's bounds badly."""
+    return bounds_warnings(_bounded_columns(invite, table), table.exact_levels)
 
 
 def describe_expected_noise(invite: Invite, table: Table) -> str:
-    run, bounds, sites = (
-        Settings.from_config(invite.run),
-        invite.agreed_bounds(),
-        len(invite.sites or ()),
-    )
+    """Say how much noise to expect in the centres of a run under --epsilon."""
+    run = Settings.from_config(invite.run)
+    bounds = invite.agreed_bounds()
     assert run.epsilon is not None
     schema = bounds.with_levels(table.schema(), set(table.levels)) if bounds else table.schema()
-    rho = rho_for(run.epsilon, run.delta) * (max(sites - run.colluding, 1) / sites if sites else 1)
-    features = schema.with_preparation(run.prepare).features
-    return noise_forecast(run.sizes, rho, features, bool(run.person), run.scale == "standard")
+
+    # The honest sites alone must add enough noise, so all the sites together add more.
+    rho = rho_for(run.epsilon, run.delta)
+    if invite.sites:
+        n_sites = len(invite.sites)
+        n_honest_sites = max(n_sites - run.colluding, 1)
+        rho *= n_honest_sites / n_sites
+
+    n_features = schema.with_preparation(run.prepare).features
+    return noise_forecast(run.sizes, rho, n_features, bool(run.person), run.scale == "standard")
 
 
-def describe_key_trust(own: JoinOptions) -> str:
-    """For a run under masks."""
-    if own.pinned_keys:
+def describe_key_trust(options: JoinOptions) -> str:
+    """Say how far the site trusts the server with the other sites' keys, in a run under masks."""
+    if options.pinned_keys:
         return "The other sites' keys are pinned, so the server can't put in its own."
-    if own.confirm_keys:
+    if options.confirm_keys:
         return (
             "This site will show a fingerprint of all the sites' keys, and wait for your yes. "
             "Compare it with every other site, by telephone, before you give that."
@@ -151,6 +139,7 @@ def describe_key_trust(own: JoinOptions) -> str:
 
 
 def describe_old_invite(run: Settings) -> str:
+    """Say what an invite of version 1 lacks, and what the server can therefore do."""
     bounds = " or hold the bounds" if run.epsilon else ""
     noise = ", and by making up sites it can shrink this site's noise" if run.epsilon else ""
     return (
@@ -160,34 +149,107 @@ def describe_old_invite(run: Settings) -> str:
 
 
 def describe_budget_spending(
-    state: SiteState, run: Settings, already: float, person: str = ""
+    state: SiteState, run: Settings, spent_rho: float, person: str = ""
 ) -> str:
-    """`already` is the ρ that the site has spent on this run, if the run goes on."""
+    """Say what ε the site will have spent over all its runs, after this one under --epsilon.
+
+    `spent_rho` is the ρ that the site has spent on this run, if the run goes on. `person` names the
+    site's column of persons, or is "".
+    """
     assert run.epsilon is not None
-    new, delta = Booking(rho_for(run.epsilon, run.delta), person=person), state.demands.max_delta
-    for_rows = _spent_on_rows(state, new.row_rho, new._replace(rho=already).row_rho)
-    after = state.rho_spent_for_persons(new._replace(rho=max(0.0, new.rho - already)))
-    if math.isfinite(after):
-        epsilon = epsilon_from_rho(after, delta)
-        which = "runs with noise" if describe_unprotected_runs(state) else "runs"
-        return f"For a person, all {which} will then make ε = {epsilon:.4g}. For a row: {for_rows}"
+    whole_run = Booking(rho_for(run.epsilon, run.delta), person=person)
+    spent_part = whole_run._replace(rho=spent_rho)
+    remaining_part = whole_run._replace(rho=max(0.0, whole_run.rho - spent_rho))
+    for_rows = _describe_spending_for_rows(state, whole_run.row_rho, spent_part.row_rho)
+
+    person_rho_after = state.rho_spent_for_persons(remaining_part)
+    if math.isfinite(person_rho_after):
+        epsilon = epsilon_from_rho(person_rho_after, state.demands.max_delta)
+        runs = "runs with noise" if describe_unprotected_runs(state) else "runs"
+        return f"For a person, all {runs} will then make ε = {epsilon:.4g}. For a row: {for_rows}"
     if person:
         return f"Earlier runs have voided the guarantee for these persons. For a row: {for_rows}"
-    voided = 0 < state.rho_spent_for_persons() < math.inf
-    return f"This run voids the guarantee for persons. {for_rows}" if voided else for_rows
+    if 0 < state.rho_spent_for_persons() < math.inf:
+        return f"This run voids the guarantee for persons. {for_rows}"
+    return for_rows
 
 
-def _spent_on_rows(state: SiteState, rho: float, already: float) -> str:
-    spent, delta = state.spent(), state.demands.max_delta
-    before, further, resumed = (
-        f"ε = {epsilon_from_rho(total, delta):.4g}"
-        for total in (spent, spent + rho, spent + max(0.0, rho - already))
+def _describe_offer(
+    site_name: str, table: Table, label: str | None, gives_profile: bool
+) -> Iterator[str]:
+    """Yield lines on the rows, the columns and the persons that the site offers."""
+    if table.columns:
+        columns = format_list(table.columns, _MAX_LISTED_COLUMNS)
+    else:
+        columns = f"{table.x.shape[1]:,} columns"
+    if table.y is not None:
+        classes = set(np.unique(table.y).tolist()) - {""}
+        columns += f", with {len(classes):,} classes in the label {label or 'y'!r}"
+    if table.described and gives_profile:
+        described = format_list(list(table.described), _MAX_LISTED_COLUMNS)
+        columns += f", and for the profile alone {described}"
+    yield f"{site_name} offers {len(table.x):,} rows of {printable(columns)}."
+
+    if table.persons is not None:
+        _, rows_per_person = np.unique(table.persons, return_counts=True)
+        yield (
+            f"They are of {len(rows_per_person):,} persons, with up to {rows_per_person.max():,} "
+            "rows each. The ids stay here. A person who is at k sites has about k times the ε."
+        )
+
+
+def _describe_model_disclosures(permissions: Permissions, table: Table) -> Iterator[str]:
+    """Yield lines on what the model itself gives away, which no blank in a table can hide."""
+    yield (
+        "Every site gets each round's centres and the columns' means, and in a study each "
+        "cluster's size, even where that is blank. A row that is alone in a cluster at its site "
+        "can be worked out from those, and so can an outlier. A centre is a mean however small its "
+        "cluster is, and in a column of 0 and 1 it gives a count away."
     )
-    bare = describe_unprotected_runs(state)
-    caveat = f" That leaves out {bare} with no privacy guarantee." if bare else ""
-    if not spent:
-        return f"Over all runs, this site will then have spent {further} at δ = {delta:g}.{caveat}"
-    after = f"A further run takes that to {further}."
-    if already:
-        after = f"Finishing its last run takes that to {resumed}, and a further one to {further}."
-    return f"Over all runs, this site has spent {before} at δ = {delta:g}. {after}{caveat}"
+    if table.levels:
+        all_titles = table.schema().column_titles
+        titles = format_list([all_titles[column] for column in table.levels], _MAX_LISTED_COLUMNS)
+        yield printable(
+            f"A centre holds each clustered level's share, so the model gives away the counts of "
+            f"{titles}, even where they are blank. A column that is only described has no centre."
+        )
+    if Disclosure.MIXTURE_SUMS in permissions:
+        yield (
+            "A mixture gives away each cluster's size and spread, even where they are blank, and "
+            "a row that has most of a cluster's weight at its site, though it may lie in another."
+        )
+
+
+def _bounded_columns(invite: Invite, table: Table) -> list[DeclaredColumn]:
+    """Return the table's columns for which the invite declares bounds."""
+    bounds = invite.agreed_bounds()
+    run = Settings.from_config(invite.run)
+    if not bounds:
+        return []
+    return list(declared_columns(bounds, table, run.label, run.prepare == "none"))
+
+
+def _describe_spending_for_rows(state: SiteState, run_rho: float, spent_rho: float) -> str:
+    """Say what ε the site has spent for a row, and what this run takes that to.
+
+    `run_rho` is the run's whole cost for a row, of which `spent_rho` is spent.
+    """
+    total_rho = state.spent()
+    delta = state.demands.max_delta
+
+    def as_epsilon(rho: float) -> str:
+        return f"ε = {epsilon_from_rho(rho, delta):.4g}"
+
+    so_far = as_epsilon(total_rho)
+    if_new = as_epsilon(total_rho + run_rho)
+    if_resumed = as_epsilon(total_rho + max(0.0, run_rho - spent_rho))
+    unprotected = describe_unprotected_runs(state)
+    caveat = f" That leaves out {unprotected} with no privacy guarantee." if unprotected else ""
+
+    if not total_rho:
+        return f"Over all runs, this site will then have spent {if_new} at δ = {delta:g}.{caveat}"
+    if spent_rho:
+        after = f"Finishing its last run takes that to {if_resumed}, and a further one to {if_new}."
+    else:
+        after = f"A further run takes that to {if_new}."
+    return f"Over all runs, this site has spent {so_far} at δ = {delta:g}. {after}{caveat}"

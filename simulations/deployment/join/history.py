@@ -1,4 +1,4 @@
-"""A site's log and ledger, as its user reads them."""
+"""Put a site's log and ledger into words for its user."""
 
 import math
 from collections.abc import Iterator
@@ -11,117 +11,177 @@ from fedkr.privacy.site_state import SiteState
 from fedkr.protocol.handshake import printable
 from simulations.reporting.formatting import readable_bytes
 
+# One line of a site's log. Its "event" is "terms", "request", "refusal", "roster" or "end".
 LogEntry = dict[str, Any]
-_PROTECTIONS = {
+
+_PROTECTIONS_WITHOUT_NOISE = {
     "open": "no masks and no noise, so the server saw this site's own statistics",
     "masked": "masks and no noise, so the server saw exact totals over the sites",
 }
+# A list of columns or of sites is cut after so many names.
+_MAX_LISTED_NAMES = 40
+# Two entries of terms may differ in these keys, and still be the same terms.
+_INCIDENTAL_KEYS = {"time", "previous", "join"}
 
 
 @dataclass
 class LoggedRun:
+    """A logged run is the log's entry with a run's `terms`, and the `entries` that came after."""
+
     terms: LogEntry
-    lines: list[LogEntry] = field(default_factory=list)
+    entries: list[LogEntry] = field(default_factory=list)
 
     @property
     def answers(self) -> list[LogEntry]:
-        return [line for line in self.lines if line.get("event") == "request"]
+        """Return the entries of the requests that the site has answered."""
+        return self._entries_of("request")
 
     @property
     def is_unprotected(self) -> bool:
-        """Whether anything of the rows has left with no noise. Under masks a greeting has none."""
+        """Say whether anything of the rows has left with no noise.
+
+        Under masks a greeting holds nothing of the rows.
+        """
         protection = self.terms.get("protection")
-        told = [own for own in self.answers if protection == "open" or own["kind"] != "greeting"]
-        return protection != "noisy" and bool(told)
+        disclosing = self.answers
+        if protection != "open":
+            disclosing = [answer for answer in disclosing if answer["kind"] != "greeting"]
+        return protection != "noisy" and bool(disclosing)
 
     def describe(self, state: SiteState) -> Iterator[str]:
-        """The run in a few lines. Its ε is from the ledger, which is written before the log."""
-        terms, answers = self.terms, self.answers
-        ended = any(line.get("event") == "end" for line in self.lines)
+        """Yield a few lines that sum up the run."""
+        terms = self.terms
         yield f"{terms['time']}  {terms['server']}, run {terms['run'].rpartition(' ')[2]}"
-        columns = terms["columns"]
-        names = (
-            format_list(columns, 40) if isinstance(columns, list) else f"{columns:,} without names"
-        )
-        labels = ", and the label" if terms["labels"] else ""
-        if described := terms.get("described"):
-            labels += f", and for the profile {format_list(described, 40)}"
-        yield f"  columns     {names}{labels}; {terms['rows']:,} rows"
-        if self.is_unprotected:
-            protection = f"{_PROTECTIONS[terms['protection']]}; no privacy guarantee"
-        elif terms["protection"] in _PROTECTIONS:
-            protection = "none was needed, since nothing of the rows was sent"
-        else:
-            logged = math.fsum(own.get("rho") or 0 for own in answers)  # if the ledger is lost
-            spent = epsilon_from_rho(max(state.spent(terms["run"]), logged), terms["delta"])
-            protection = (
-                f"masks and noise; ε = {spent:.3g} of {terms['epsilon']:g} spent at "
-                f"δ = {terms['delta']:g}, for each {terms.get('unit') or 'row'}"
-            )
-        yield f"  protection  {protection}"
-        sent = readable_bytes(sum(own["bytes_out"] for own in answers))
-        outcome = ", and got the model" if ended else ""
-        replies = "1 reply" if len(answers) == 1 else f"{len(answers):,} replies"
-        yield f"  sent        {replies} under --strategy {terms['strategy']}, {sent}{outcome}"
-        if refusals := [own["reason"] for own in self.lines if own.get("event") == "refusal"]:
-            yield f"  refused     {len(refusals):,}; the last time, it said: {refusals[-1]}"
-        for line in (line for line in self.lines if line.get("event") == "roster"):
-            yield f"  sites       {format_list(line['sites'], 40)}"
-            yield f"  keys        {line['fingerprint']}"
-            if line["changed"]:
-                yield f"  new keys    {format_list(line['changed'], 40)}, unlike in an earlier run"
+        yield f"  columns     {self._describe_columns()}; {terms['rows']:,} rows"
+        yield f"  protection  {self._describe_protection(state)}"
+        yield f"  sent        {self._describe_replies()}"
+
+        if reasons := [refusal["reason"] for refusal in self._entries_of("refusal")]:
+            yield f"  refused     {len(reasons):,}; the last time, it said: {reasons[-1]}"
+        for roster in self._entries_of("roster"):
+            yield f"  sites       {format_list(roster['sites'], _MAX_LISTED_NAMES)}"
+            yield f"  keys        {roster['fingerprint']}"
+            if roster["changed"]:
+                changed = format_list(roster["changed"], _MAX_LISTED_NAMES)
+                yield f"  new keys    {changed}, unlike in an earlier run"
 
     def request_rows(self) -> Iterator[list[str]]:
-        for line in (own for own in self.lines if own.get("event") in ("request", "refusal")):
-            kind = line.get("kind") or f"refused: {line['reason']}"
-            cost = f"{line['rho']:.3g}" if line.get("rho") else "-"
-            sizes = f"{line['bytes_in']:,}", f"{line['bytes_out']:,}"
-            yield [line["time"], printable(kind), printable(line["round"]), *sizes, cost]
+        """Yield a table's row for each request: its time, kind, round, bytes in and out, and ρ."""
+        for entry in self._entries_of("request", "refusal"):
+            kind = entry.get("kind") or f"refused: {entry['reason']}"
+            cost = f"{entry['rho']:.3g}" if entry.get("rho") else "-"
+            bytes_in = f"{entry['bytes_in']:,}"
+            bytes_out = f"{entry['bytes_out']:,}"
+            yield [
+                entry["time"],
+                printable(kind),
+                printable(entry["round"]),
+                bytes_in,
+                bytes_out,
+                cost,
+            ]
+
+    def _entries_of(self, *events: str) -> list[LogEntry]:
+        return [entry for entry in self.entries if entry.get("event") in events]
+
+    def _describe_columns(self) -> str:
+        columns = self.terms["columns"]  # their names, or just their number
+        if isinstance(columns, list):
+            text = format_list(columns, _MAX_LISTED_NAMES)
+        else:
+            text = f"{columns:,} without names"
+        if self.terms["labels"]:
+            text += ", and the label"
+        if described := self.terms.get("described"):
+            text += f", and for the profile {format_list(described, _MAX_LISTED_NAMES)}"
+        return text
+
+    def _describe_protection(self, state: SiteState) -> str:
+        terms = self.terms
+        if self.is_unprotected:
+            return f"{_PROTECTIONS_WITHOUT_NOISE[terms['protection']]}; no privacy guarantee"
+        if terms["protection"] in _PROTECTIONS_WITHOUT_NOISE:
+            return "none was needed, since nothing of the rows was sent"
+
+        # The ε is from the ledger, which is written before the log. The log serves if that is lost.
+        logged_rho = math.fsum(answer.get("rho") or 0 for answer in self.answers)
+        spent_rho = max(state.spent(terms["run"]), logged_rho)
+        epsilon = epsilon_from_rho(spent_rho, terms["delta"])
+        return (
+            f"masks and noise; ε = {epsilon:.3g} of {terms['epsilon']:g} spent at "
+            f"δ = {terms['delta']:g}, for each {terms.get('unit') or 'row'}"
+        )
+
+    def _describe_replies(self) -> str:
+        answers = self.answers
+        size = readable_bytes(sum(answer["bytes_out"] for answer in answers))
+        outcome = ", and got the model" if self._entries_of("end") else ""
+        replies = "1 reply" if len(answers) == 1 else f"{len(answers):,} replies"
+        return f"{replies} under --strategy {self.terms['strategy']}, {size}{outcome}"
 
 
-def logged_runs(lines: list[LogEntry]) -> list[LoggedRun]:
-    """In order. A run whose terms have changed on the way is listed once for each."""
-    runs, latest = list[LoggedRun](), dict[str, LoggedRun]()
-    for line in lines:
-        visit = f"{line.get('run')} {line.get('join')}"  # two joins can be in one run at once
-        if line.get("event") == "terms":
-            if not (run := next((own for own in runs if _alike(own.terms, line)), None)):
-                runs.append(run := LoggedRun(line))
-            latest[visit] = run
-        elif visit in latest:
-            latest[visit].lines.append(line)
-        elif same_run := [own for own in runs if own.terms.get("run") == line.get("run")]:
-            same_run[-1].lines.append(line)  # a later join has only fetched the model
+def logged_runs(entries: list[LogEntry]) -> list[LoggedRun]:
+    """Group a log's entries into runs, in the order in which those began.
+
+    A run whose terms have changed on the way is listed once for each set of terms.
+    """
+    runs: list[LoggedRun] = []
+    # Two joins can be in one run at once, so each has its own latest terms.
+    latest_by_membership: dict[str, LoggedRun] = {}
+    for entry in entries:
+        membership = f"{entry.get('run')} {entry.get('join')}"
+        if entry.get("event") == "terms":
+            latest_by_membership[membership] = _find_or_add_run(runs, entry)
+        elif membership in latest_by_membership:
+            latest_by_membership[membership].entries.append(entry)
+        elif same_runs := [run for run in runs if run.terms.get("run") == entry.get("run")]:
+            # A later join has only fetched the model.
+            same_runs[-1].entries.append(entry)
     return runs
 
 
 def describe_unprotected_runs(state: SiteState) -> str:
-    """How many runs had no noise, in words. Empty if there was none."""
-    count = sum(run.is_unprotected for run in logged_runs(state.log.read().entries))
-    return {0: "", 1: "a run"}.get(count, f"{count:,} runs")
+    """Say in words how many of the site's runs had no noise, or return "" if there was none."""
+    unprotected = [run for run in logged_runs(state.log.read().entries) if run.is_unprotected]
+    if not unprotected:
+        return ""
+    return "a run" if len(unprotected) == 1 else f"{len(unprotected):,} runs"
 
 
 def describe_guarantee(name: str, state: SiteState, delta: float) -> str:
-    """What holds for the site's rows after all its runs."""
+    """Say what holds for the rows of the site `name` after all its runs, with ε at this `delta`."""
     if state.has_lost_ledger:
+        logged_epsilon = epsilon_from_rho(state.logged_rho(), delta)
         return (
-            f"{name}'s log lists releases that its ledger lacks, of ε = "
-            f"{epsilon_from_rho(state.logged_rho(), delta):.3g} at δ = {delta:g} in all. It takes part "
-            f"in no run under --epsilon until ledger.json in {state.folder} is restored."
+            f"{name}'s log lists releases that its ledger lacks, of ε = {logged_epsilon:.3g} at "
+            f"δ = {delta:g} in all. It takes part in no run under --epsilon until ledger.json in "
+            f"{state.folder} is restored."
         )
-    spent = state.spent()
-    budget = f"has spent ε = {epsilon_from_rho(spent, delta):.3g} at δ = {delta:g}"
-    if 0 < (for_persons := state.rho_spent_for_persons()) < math.inf:
-        budget += f" for a row, and ε = {epsilon_from_rho(for_persons, delta):.3g} for a person"
-    elif any(own.person for own in state.ledger.bookings()):
-        budget += " for a row, and has no guarantee left for a person"
-    if which := describe_unprotected_runs(state):
-        bare = f"{name} has taken part in {which} with no privacy guarantee under this name"
-        return f"{bare}. On those under --epsilon alone, it {budget}." if spent else f"{bare}."
-    if spent:
-        return f"{name} {budget}, over all its runs under --epsilon."
+
+    row_rho = state.spent()
+    spending = f"has spent ε = {epsilon_from_rho(row_rho, delta):.3g} at δ = {delta:g}"
+    person_rho = state.rho_spent_for_persons()
+    if 0 < person_rho < math.inf:
+        spending += f" for a row, and ε = {epsilon_from_rho(person_rho, delta):.3g} for a person"
+    elif any(booking.person for booking in state.ledger.bookings()):
+        spending += " for a row, and has no guarantee left for a person"
+
+    if unprotected := describe_unprotected_runs(state):
+        text = f"{name} has taken part in {unprotected} with no privacy guarantee under this name."
+        if row_rho:
+            text += f" On those under --epsilon alone, it {spending}."
+        return text
+    if row_rho:
+        return f"{name} {spending}, over all its runs under --epsilon."
     return f"{name}'s log has no run that was told anything of its rows."
 
 
-def _alike(one: LogEntry, other: LogEntry) -> bool:
-    return all(one.get(key) == other[key] for key in other.keys() - {"time", "previous", "join"})
+def _find_or_add_run(runs: list[LoggedRun], terms: LogEntry) -> LoggedRun:
+    """Return the first of `runs` with these terms, or else append a new one and return that."""
+    compared_keys = terms.keys() - _INCIDENTAL_KEYS
+    for run in runs:
+        if all(run.terms.get(key) == terms[key] for key in compared_keys):
+            return run
+    new_run = LoggedRun(terms)
+    runs.append(new_run)
+    return new_run

@@ -1,4 +1,4 @@
-"""What `join` shows while its node works: the step that the run is in."""
+"""Show a site's user which step the run is in, while the site's node works."""
 
 import sys
 import threading
@@ -11,30 +11,36 @@ from fedkr.stages import StageListener, stage_bar
 from simulations.deployment.invites import Invite
 from simulations.deployment.join.server_connection import ServerConnection
 
-_PAUSE = 1.0  # seconds between two questions, so that brief rounds cost few bytes
+# The pause between two questions to the server, so that brief rounds cost few bytes.
+_PAUSE_SECONDS = 1.0
 
 
 @contextmanager
 def show_run_progress(invite: Invite, run: Settings, live: bool) -> Iterator[None]:
-    """The site is called connected only once the server counts it."""
+    """Follow the run's steps in a thread, while the `with` block runs. `live` allows a bar."""
     ended = threading.Event()
     with stage_bar(run, live) as show:
-        threading.Thread(target=_follow, args=(invite, show, ended), daemon=True).start()
+        threading.Thread(target=_follow_stages, args=(invite, show, ended), daemon=True).start()
         try:
             yield
         finally:
             ended.set()
 
 
-def _follow(invite: Invite, show: StageListener, ended: threading.Event) -> None:
-    stage = None
-    with closing(ServerConnection(invite, 0)) as caller:
-        while not ended.wait(_PAUSE):
+def _follow_stages(invite: Invite, show: StageListener, ended: threading.Event) -> None:
+    """Ask the server for the run's stage and `show` it, again and again until `ended` is set."""
+    shown_stage = None
+    with closing(ServerConnection(invite, connect_timeout=0)) as connection:
+        while not ended.wait(_PAUSE_SECONDS):
             try:
-                told = caller.fetch_stage(stage)
+                stage = connection.fetch_stage(shown_stage)
             except FedkrError:  # the node meets the same fault, and says so
                 continue
-            if told and not ended.is_set():
-                if stage is None:
-                    print("Connected. The run goes on once every site is there.", file=sys.stderr)
-                show(stage := told)
+            if stage is None or ended.is_set():
+                continue
+
+            # The site is called connected only now that the server counts it.
+            if shown_stage is None:
+                print("Connected. The run goes on once every site is there.", file=sys.stderr)
+            shown_stage = stage
+            show(stage)
