@@ -1,7 +1,7 @@
-"""The model as the sites get it: with the same clusters, but not the exact mean of all the rows.
+"""Give the sites a model with the same clusters, but without the exact mean of all the rows.
 
-That mean, less each centre times its rows, is the sum of the rows that no centre holds. It may be
-one patient's. With hidden sizes, it can be solved for those instead.
+That mean, less each centre times its rows, is the sum of the rows that no centre holds, which may
+be one patient's. Where clusters' sizes are hidden, it can be solved for those instead.
 """
 
 from dataclasses import replace
@@ -13,59 +13,80 @@ from fedkr.limits import parse_sets
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.study_results import Study
 
-_CENTRES = ".centres"
+# How the name of another size's protocentroids ends, in `SavedModel.other_sizes`.
+_CENTRES_SUFFIX = ".centres"
 
 
 def model_for_sites(saved: SavedModel) -> SavedModel:
-    """The model itself, unless the study may withhold some rows or sizes."""
-    study, scaling = saved.study, saved.scaling
+    """Return the model with the study's rounded means in its scaling, and its centres to match.
+
+    The model is returned as it is, unless the study may withhold some rows or clusters' sizes.
+    """
+    study = saved.study
     if study is None or not study.columns or not _may_withhold(saved, study):
         return saved
-    means = np.array(study.columns)[:, 0]  # which are rounded
+
+    rounded_means = np.array(study.columns)[:, 0]
+    scaling = saved.scaling
     if scaling.fill is not None:
-        scaling = replace(scaling, fill=np.where(_filled(saved, study), scaling.fill, means))
+        fill = np.where(_is_imputed(saved, study), scaling.fill, rounded_means)
+        scaling = replace(scaling, fill=fill)
+
+    # A product's centres are no means.
     has_product = any(saved.select_size(sizes).model.is_product for sizes in saved.size_range)
-    if has_product or not scaling.shift.any():  # a product's centres are no means
+    if has_product or not scaling.shift.any():
         return replace(saved, scaling=scaling)
-    shift = np.where(saved.schema.is_indicator, scaling.shift, means)
-    move = (scaling.shift - shift) / scaling.scale
-    others = {
-        name: _moved(Model(own, parse_sets(name.removesuffix(_CENTRES))), move).vectors
-        for name, own in saved.other_sizes.items()
-        if name.endswith(_CENTRES)
-    }
+
+    shift = np.where(saved.schema.is_indicator, scaling.shift, rounded_means)
+    displacement = (scaling.shift - shift) / scaling.scale
+    other_centres = {}
+    for name, vectors in saved.other_sizes.items():
+        if name.endswith(_CENTRES_SUFFIX):
+            model = Model(vectors, parse_sets(name.removesuffix(_CENTRES_SUFFIX)))
+            other_centres[name] = _translate(model, displacement).vectors
     return replace(
         saved,
-        model=_moved(saved.model, move),
+        model=_translate(saved.model, displacement),
         scaling=replace(scaling, shift=shift),
-        other_sizes=saved.other_sizes | others,
+        other_sizes=saved.other_sizes | other_centres,
     )
 
 
 def _may_withhold(saved: SavedModel, study: Study) -> bool:
-    """Only a profile of the clustered columns can show that no row was kept out."""
-    lines = [line for size in study.sizes for line in size.profile]
-    if study.min_published > 1 and {line.column for line in lines}.isdisjoint(
-        saved.schema.column_titles
-    ):
+    """Return whether the study may have kept some rows out, or hides some cluster's size.
+
+    Only a profile of the clustered columns can show that no row was kept out.
+    """
+    records = [record for size in study.sizes for record in size.profile]
+    profiled_titles = {record.column for record in records}
+    if study.min_published > 1 and profiled_titles.isdisjoint(saved.schema.column_titles):
         return True
-    return any(None in size.rows for size in study.sizes) or any(own.partial for own in lines)
+    hides_a_size = any(None in size.rows for size in study.sizes)
+    return hides_a_size or any(record.partial for record in records)
 
 
-def _filled(saved: SavedModel, study: Study) -> Array:
-    """The features whose mean has stood in for a gap. Another would change those rows' clusters."""
-    complete = {
-        line.column
-        for line in study.result_for().profile
-        if line.cluster is None and line.missing == 0
+def _is_imputed(saved: SavedModel, study: Study) -> Array:
+    """Mark the features whose mean may have stood in for a gap.
+
+    Another value in its place would change those rows' clusters.
+    """
+    schema = saved.schema
+    complete_titles = {
+        record.column
+        for record in study.result_for().profile
+        if record.cluster is None and record.missing == 0
     }
-    filled = np.array([title not in complete for title in saved.schema.column_titles])
-    return filled[saved.schema.feature_columns] & (not saved.schema.keeps_gaps)
+    may_have_gaps = np.array([title not in complete_titles for title in schema.column_titles])
+    return may_have_gaps[schema.feature_columns] & (not schema.keeps_gaps)
 
 
-def _moved(model: Model, move: Array) -> Model:
-    """Rounded afresh, since the digits that the codec had cut would show the move."""
+def _translate(model: Model, displacement: Array) -> Model:
+    """Add `displacement`, in scaled units, to every centroid of a model whose sets are summed.
+
+    The result is rounded afresh, since the digits that the codec had cut would show `displacement`.
+    """
     vectors = model.vectors.copy()
-    vectors[model.set_slice(0)] += move
-    digits, powers = np.frexp(vectors)
-    return model.replace(np.ldexp(digits.astype(np.float32).astype(np.float64), powers))
+    vectors[model.set_slice(0)] += displacement
+    mantissas, exponents = np.frexp(vectors)
+    rounded_mantissas = mantissas.astype(np.float32).astype(np.float64)
+    return model.replace(np.ldexp(rounded_mantissas, exponents))

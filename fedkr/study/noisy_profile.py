@@ -1,4 +1,4 @@
-"""The profile from noisy totals, with the noise's standard deviation beside each figure."""
+"""Make the profile from noisy totals, with the noise's standard deviation beside each figure."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -14,128 +14,166 @@ from fedkr.settings import Settings
 from fedkr.storage.schema import Schema
 from fedkr.storage.study_results import ProfileRecord
 
+# Stands for all the levels that the table of bounds does not declare.
 UNDECLARED = "(other)"
-_CLEAR = 3  # deviations of its noise, above which a count is taken for more than noise
+# Above so many standard deviations of its noise, a figure is taken for more than noise.
+_SIGNIFICANT_SDS = 3
 
 
 class BoundedColumn(NamedTuple):
-    """A variable whose levels, or else whose range, the table of bounds gives."""
+    """A bounded column is a variable whose levels, or else whose range, --bounds gives."""
 
-    position: int
+    position: int  # among the clustered columns, the label and the described columns
     title: str
-    levels: tuple[str, ...]
-    value_range: tuple[float, ...]
+    levels: tuple[str, ...]  # empty for a number
+    value_range: tuple[float, ...]  # a number's low and high, in the data's own units
 
 
 def bounded_columns(
     settings: Settings, schema: Schema, bounds: ColumnBounds
 ) -> tuple[list[BoundedColumn], list[str]]:
-    """The variables of a run's profile, and the titles of those that it must leave out."""
-    found, lacking = [], []
+    """Return the variables of a run's profile, and the titles of those that it must leave out."""
+    variables = []
     if settings.profiles_clustered_columns(bool(schema.columns)) and not schema.has_unit_rows:
-        ranges = bounds.feature_ranges(schema).T[
-            np.searchsorted(schema.feature_columns, range(schema.width))
-        ]
-        for at, title in enumerate(schema.column_titles):
-            levels = schema.levels.get(at, ())
-            found.append(BoundedColumn(at, title, levels, () if levels else tuple(ranges[at])))
-    label = "" if settings.score == "inertia" else settings.label or ""  # which sites withhold then
-    for at, title in enumerate([label, *described_names(settings)], schema.width):
-        levels, ends = bounds.for_column(title)
-        if levels or ends:
-            found.append(BoundedColumn(at, title, levels, () if levels else ends))
+        first_features = np.searchsorted(schema.feature_columns, range(schema.width))
+        ranges = bounds.feature_ranges(schema).T[first_features]
+        for position, title in enumerate(schema.column_titles):
+            levels = schema.levels.get(position, ())
+            value_range = () if levels else tuple(ranges[position])
+            variables.append(BoundedColumn(position, title, levels, value_range))
+
+    # Under --score inertia the sites withhold the label.
+    label = "" if settings.score == "inertia" else (settings.label or "")
+    undeclared_titles = []
+    for position, title in enumerate([label, *described_names(settings)], schema.width):
+        levels, value_range = bounds.for_column(title)
+        if levels or value_range:
+            variables.append(BoundedColumn(position, title, levels, () if levels else value_range))
         elif title:
-            lacking.append(title)
-    return found, lacking
+            undeclared_titles.append(title)
+    return variables, undeclared_titles
 
 
 def make_query(variables: Sequence[BoundedColumn]) -> BoundedProfile:
+    """Make the query that asks the sites for the profile of these variables."""
     return BoundedProfile(
-        [own.position for own in variables],
-        [len(own.levels) for own in variables],
-        tuple(level for own in variables for level in own.levels),
-        np.array([end for own in variables for end in own.value_range], float),
+        [variable.position for variable in variables],
+        [len(variable.levels) for variable in variables],
+        tuple(level for variable in variables for level in variable.levels),
+        np.array([end for variable in variables for end in variable.value_range], float),
     )
 
 
 def estimate_row_counts(variables: Sequence[BoundedColumn], counts: Array) -> Array:
-    """Each cluster's. Every variable counts them, and one with fewer entries does so better."""
-    starts = make_query(variables).count_offsets
-    totals = np.add.reduceat(counts, starts[:-1], axis=1)
-    return np.maximum(np.average(totals, axis=1, weights=1 / np.diff(starts)), 0)
+    """Estimate each cluster's number of rows, from noisy `counts` of shape (n_cells, n_counts).
+
+    Every variable counts all the rows, and one with fewer entries does so with less noise.
+    """
+    offsets = make_query(variables).count_offsets
+    rows_by_variable = np.add.reduceat(counts, offsets[:-1], axis=1)
+    return np.maximum(np.average(rows_by_variable, axis=1, weights=1 / np.diff(offsets)), 0)
 
 
 def profile_records(
-    variables: Sequence[BoundedColumn], found: Mapping[str, NoisyTotal]
+    variables: Sequence[BoundedColumn], totals: Mapping[str, NoisyTotal]
 ) -> Iterator[ProfileRecord]:
-    cells = len(found["counts"].value)
-    rows, starts = (
-        estimate_row_counts(variables, found["counts"].value),
-        make_query(variables).count_offsets,
-    )
-    for cluster in (None, *range(cells)):
-        which = slice(None) if cluster is None else [cluster]
-        gain = cells**0.5 if cluster is None else 1
-        own = {
-            n: NoisyTotal(v.value[which].sum(axis=0), v.noise_sd * gain) for n, v in found.items()
+    """Yield the profile of all the rows and then of each cell, from the totals of `make_query`."""
+    n_cells = len(totals["counts"].value)
+    row_counts = estimate_row_counts(variables, totals["counts"].value)
+    offsets = make_query(variables).count_offsets
+
+    for cluster in (None, *range(n_cells)):
+        cells = slice(None) if cluster is None else [cluster]
+        noise_gain = n_cells**0.5 if cluster is None else 1
+        cluster_totals = {
+            name: NoisyTotal(total.value[cells].sum(axis=0), total.noise_sd * noise_gain)
+            for name, total in totals.items()
         }
-        error, numbers = own["counts"].noise_sd, iter(range(len(variables)))
-        for variable, counts in zip(
-            variables, np.split(own["counts"].value, starts[1:-1]), strict=True
-        ):
-            missing = counts[GAP_INDEX] if counts[GAP_INDEX] > _CLEAR * error else 0.0
-            known = max(float(rows[which].sum() - missing), 0.0)
-            line = ProfileRecord(
-                cluster, variable.title, None, round(known), round(missing) or None, n_error=error
-            )
-            if variable.levels:
-                yield from _levels(line, variable, counts, known)
-            else:
-                yield _number(line, variable, own, next(numbers), known)
+        n_rows = row_counts[cells].sum()
+        yield from _cluster_records(cluster, n_rows, variables, offsets, cluster_totals)
 
 
-def hide_small_counts(line: ProfileRecord, floor: int) -> ProfileRecord:
-    """Without counts under the floor. The noise is what protects, so nothing else is hidden."""
-    if 0 < (line.missing or 0) < floor:
-        line = line._replace(missing=None)
-    if 0 < (line.n or 0) < floor:
-        line = line._replace(n=None, share=None, mean=None, sd=None, error=None)
-    return line
+def hide_small_counts(record: ProfileRecord, min_published: int) -> ProfileRecord:
+    """Blank a record's counts under `min_published`, and the figures of so few values.
+
+    The noise is what protects, so nothing else is hidden for their sake.
+    """
+    if 0 < (record.missing or 0) < min_published:
+        record = record._replace(missing=None)
+    if 0 < (record.n or 0) < min_published:
+        record = record._replace(n=None, share=None, mean=None, sd=None, error=None)
+    return record
 
 
-def _levels(
-    line: ProfileRecord, variable: BoundedColumn, counts: Array, known: float
+def _cluster_records(
+    cluster: int | None,
+    n_rows: float,
+    variables: Sequence[BoundedColumn],
+    count_offsets: Array,
+    totals: Mapping[str, NoisyTotal],
 ) -> Iterator[ProfileRecord]:
-    error, named = (
-        line.n_error or 0.0,
-        dict(zip(variable.levels, counts[FIRST_LEVEL_INDEX:], strict=True)),
-    )
-    named |= {UNDECLARED: counts[OTHER_INDEX]} if counts[OTHER_INDEX] > _CLEAR * error else {}
-    # They add up to the rows with a value, which takes a part of the noise off.
-    values = np.array(list(named.values()))
-    values = np.clip(values + (known - values.sum()) / len(values), 0, known)
-    for level, count in zip(named, values.tolist(), strict=True):
-        own = line._replace(level=level, n=round(count))
-        yield (
-            own._replace(share=count / known, error=error / known)
-            if known > _CLEAR * error
-            else own
+    """Yield the records of one cluster, or of all the rows, from `totals` of just those rows."""
+    count_sd = totals["counts"].noise_sd
+    counts_by_variable = np.split(totals["counts"].value, count_offsets[1:-1])
+    number_index = 0
+    for variable, counts in zip(variables, counts_by_variable, strict=True):
+        n_gaps = counts[GAP_INDEX] if counts[GAP_INDEX] > _SIGNIFICANT_SDS * count_sd else 0.0
+        n_known = max(float(n_rows - n_gaps), 0.0)
+        record = ProfileRecord(
+            cluster, variable.title, None, round(n_known), round(n_gaps) or None, n_error=count_sd
         )
+        if variable.levels:
+            yield from _level_records(record, variable, counts, n_known)
+        else:
+            yield _number_record(record, variable, totals, number_index, n_known)
+            number_index += 1
 
 
-def _number(
-    line: ProfileRecord,
+def _level_records(
+    record: ProfileRecord, variable: BoundedColumn, counts: Array, n_known: float
+) -> Iterator[ProfileRecord]:
+    """Yield a copy of `record` for each level, with a share if the rows stand out of the noise."""
+    count_sd = record.n_error or 0.0
+    count_by_level = dict(zip(variable.levels, counts[FIRST_LEVEL_INDEX:], strict=True))
+    if counts[OTHER_INDEX] > _SIGNIFICANT_SDS * count_sd:
+        count_by_level[UNDECLARED] = counts[OTHER_INDEX]
+
+    # The counts add up to the rows with a value, which takes a part of the noise off.
+    noisy_counts = np.array(list(count_by_level.values()))
+    correction = (n_known - noisy_counts.sum()) / len(noisy_counts)
+    corrected_counts = np.clip(noisy_counts + correction, 0, n_known)
+
+    for level, count in zip(count_by_level, corrected_counts.tolist(), strict=True):
+        level_record = record._replace(level=level, n=round(count))
+        if n_known > _SIGNIFICANT_SDS * count_sd:
+            level_record = level_record._replace(share=count / n_known, error=count_sd / n_known)
+        yield level_record
+
+
+def _number_record(
+    record: ProfileRecord,
     variable: BoundedColumn,
-    found: Mapping[str, NoisyTotal],
-    at: int,
-    known: float,
+    totals: Mapping[str, NoisyTotal],
+    number_index: int,
+    n_known: float,
 ) -> ProfileRecord:
-    if known <= _CLEAR * (error := found["counts"].noise_sd):
-        return line
-    (low, high), sums, squares = variable.value_range, found["sums"], found["squares"]
-    mean, half = float(np.clip(sums.value[at] / known, -1, 1)), (high - low) / 2
-    mean_error = float(np.hypot(sums.noise_sd, mean * error)) / known
-    variance = (float(squares.value[at]) / known + 1) / 2 - mean**2
-    noise = np.hypot(np.hypot(squares.noise_sd, error) / known / 2, 2 * mean * mean_error)
-    deviation = half * min(variance, 1) ** 0.5 if variance > _CLEAR * noise else None
-    return line._replace(mean=low + (mean + 1) * half, sd=deviation, error=half * mean_error)
+    """Add a number's mean and standard deviation to `record`, where they stand out of the noise."""
+    count_sd = totals["counts"].noise_sd
+    if n_known <= _SIGNIFICANT_SDS * count_sd:
+        return record
+
+    # The sites map each number to between -1 and 1, and its square too.
+    sums = totals["sums"]
+    squares = totals["squares"]
+    mean = float(np.clip(sums.value[number_index] / n_known, -1, 1))
+    mean_error = float(np.hypot(sums.noise_sd, mean * count_sd)) / n_known
+    variance = (float(squares.value[number_index]) / n_known + 1) / 2 - mean**2
+    mean_square_error = np.hypot(squares.noise_sd, count_sd) / n_known / 2
+    variance_error = np.hypot(mean_square_error, 2 * mean * mean_error)
+
+    low, high = variable.value_range
+    half_range = (high - low) / 2
+    sd = None
+    if variance > _SIGNIFICANT_SDS * variance_error:
+        sd = half_range * min(variance, 1) ** 0.5
+    return record._replace(mean=low + (mean + 1) * half_range, sd=sd, error=half_range * mean_error)

@@ -1,4 +1,4 @@
-"""A profile's exact figures, as the server has them."""
+"""Hold a profile's exact figures, as the server has them before anything is hidden or rounded."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,11 +9,14 @@ import numpy as np
 from fedkr.core.em.cluster_model import NamedSums, divide_or_zero
 from fedkr.core.model import Array
 
-_ROUNDING = 1e-12  # of a sum of squares: less than that is left of equal values
+# Where all values are equal, rounding leaves less than this share of their sum of squares.
+_ROUNDING_SHARE = 1e-12
+# Tells two values that lie 1 apart from one value. One row of the other makes at least 0.5.
+_MIN_MIXED_SQUARED_DEVIATIONS = 0.25
 
 
 class ProfileColumn(NamedTuple):
-    """One variable of a profile, as all the sites have it."""
+    """A profile column is one variable of a profile, as all the sites have it."""
 
     title: str
     levels: tuple[str, ...]
@@ -22,45 +25,73 @@ class ProfileColumn(NamedTuple):
 
 @dataclass
 class ProfileStatistics:
-    """One model's figures, for each cell and last for all the rows. Most are groups × variables."""
+    """These statistics describe one model's clusters exactly, in the data's own units.
 
-    rows: Array
-    missing: Array
-    number_counts: Array  # numbers
-    level_counts: list[Array]  # for each variable, groups × its levels and then any other
+    The first axis of each array has an entry for each cell, and a last one for all the rows. The
+    shape is (n_cells + 1, n_columns) unless a comment gives another.
+    """
+
+    rows: Array  # (n_cells + 1,)
+    missing: Array  # how many values are gaps
+    number_counts: Array  # how many values are numbers
+    level_counts: list[Array]  # for each column (n_cells + 1, n_levels + 1); any other level last
     means: Array
-    squared_deviations: Array  # about those
-    quartile_ranks: Array  # groups × variables × 6, as `search_quartile_ranks` gives them
+    squared_deviations: Array  # summed, about `means`
+    quartile_ranks: Array  # (n_cells + 1, n_columns, 6), as `search_quartile_ranks` gives them
 
     @classmethod
     def from_total(
-        cls, total: NamedSums, about: Array, columns: Sequence[ProfileColumn]
+        cls, total: NamedSums, reference_means: Array, columns: Sequence[ProfileColumn]
     ) -> "ProfileStatistics":
-        """The total's sums are `about` those means."""
-        rows, missing, known, levels = (
-            np.concatenate([total[name], total[name].sum(axis=0)[None]]).astype(np.int64)
-            for name in ("rows", "missing", "known", "levels")
+        """Compute all but the quartiles from the total of `ProfileSums`.
+
+        Its sums are about `reference_means`, which has shape (n_cells, n_columns).
+        """
+        number_counts = _with_column_totals(total["known"])
+        cell_counts = number_counts[:-1]
+        shifts = divide_or_zero(total["sums"], cell_counts)
+        means = reference_means + shifts
+        squares = total["squares"] - cell_counts * shifts**2
+        squares = np.where(squares > _ROUNDING_SHARE * np.abs(total["squares"]), squares, 0)
+
+        # Summing about the mean of the largest cell keeps the digits of the mean of all the rows.
+        pivot = means[cell_counts.argmax(axis=0), np.arange(len(columns))]
+        sums_about_pivot = (cell_counts * (means - pivot)).sum(axis=0)
+        overall_mean = pivot + divide_or_zero(sums_about_pivot, number_counts[-1])
+        overall_squares = (squares + cell_counts * (means - overall_mean) ** 2).sum(axis=0)
+
+        table_ends = np.cumsum([len(column.levels) + 1 for column in columns])
+        return cls(
+            rows=_with_column_totals(total["rows"]),
+            missing=_with_column_totals(total["missing"]),
+            number_counts=number_counts,
+            level_counts=np.split(_with_column_totals(total["levels"]), table_ends[:-1], axis=1),
+            means=np.vstack([means, overall_mean]),
+            squared_deviations=np.vstack([squares, overall_squares]),
+            quartile_ranks=np.zeros((*number_counts.shape, 6)),
         )
-        shifts = divide_or_zero(total["sums"], known[:-1])
-        means = about + shifts
-        squares = total["squares"] - known[:-1] * shifts**2
-        squares = np.where(squares > _ROUNDING * np.abs(total["squares"]), squares, 0)
-        pivot = means[known[:-1].argmax(axis=0), np.arange(len(columns))]
-        mean = pivot + divide_or_zero((known[:-1] * (means - pivot)).sum(axis=0), known[-1])
-        whole = (squares + known[:-1] * (means - mean) ** 2).sum(axis=0)
-        tables = np.split(levels, np.cumsum([len(own.levels) + 1 for own in columns])[:-1], axis=1)
-        figures = np.vstack([means, mean]), np.vstack([squares, whole]), np.zeros((*known.shape, 6))
-        return cls(rows, missing, known, tables, *figures)
 
 
-def is_within_binary_pair(known: Array, means: Array, squares: Array, lower_codes: Array) -> Array:
-    """Which groups' values are all their lower code or the next, such as 0 and 1."""
-    shares = means - lower_codes
-    rounding = 1e-9 + known.max() * (1e-11 + 1e-13 * np.abs(means))  # a long code costs digits
-    return np.isclose(squares, known * shares * (1 - shares), 1e-9, rounding)
+def is_within_binary_pair(
+    counts: Array, means: Array, squared_deviations: Array, lower_values: Array
+) -> Array:
+    """Mark the samples whose values are all their lower value or one more, such as 0 and 1.
+
+    The variance of such values follows from their mean. The arrays go entry by entry.
+    """
+    higher_shares = means - lower_values
+    expected = counts * higher_shares * (1 - higher_shares)
+    # A value with many digits leaves fewer for its deviations.
+    tolerance = 1e-9 + counts.max() * (1e-11 + 1e-13 * np.abs(means))
+    return np.isclose(squared_deviations, expected, rtol=1e-9, atol=tolerance)
 
 
-def has_both_binary_values(known: Array, means: Array, squares: Array) -> Array:
-    """Which groups have both of two neighbouring codes, and no other value."""
-    is_mixed = squares > 0.25  # one row of the other code makes at least 0.5
-    return is_mixed & is_within_binary_pair(known, means, squares, np.floor(means))
+def has_both_binary_values(counts: Array, means: Array, squared_deviations: Array) -> Array:
+    """Mark the samples that have both of two neighbouring whole numbers, and no other value."""
+    is_mixed = squared_deviations > _MIN_MIXED_SQUARED_DEVIATIONS
+    return is_mixed & is_within_binary_pair(counts, means, squared_deviations, np.floor(means))
+
+
+def _with_column_totals(counts: Array) -> Array:
+    """Append the sum over the cells to counts that go by cell."""
+    return np.concatenate([counts, counts.sum(axis=0)[None]]).astype(np.int64)

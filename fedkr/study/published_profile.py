@@ -1,4 +1,4 @@
-"""A profile as it is published: without small counts, or anything that would give one away."""
+"""Publish a profile without its small counts, or anything that would give one away."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -27,217 +27,268 @@ from fedkr.study.rounding import (
 )
 from fedkr.study.suppression import is_small_count, suppressed_with_totals
 
-_ENOUGH = 0.9  # of a cluster's rows
+# A record that covers less than this share of its cluster's rows is `thin`, and may be far off.
+_MIN_COVERED_SHARE = 0.9
 
 
 def publish_profiles(
     sizes: Sequence[SizeResult],
-    each: Sequence[ProfileStatistics],
+    profiles: Sequence[ProfileStatistics],
     columns: Sequence[ProfileColumn],
     chosen: str,
-    floor: int,
+    min_published: int,
     lacks_rows: bool,
 ) -> None:
-    """Give each of the `sizes` its profile, from its groups' exact figures.
+    """Give each of the `sizes` its published profile, from its exact figures in `profiles`.
 
     A cluster of one size is often made of clusters of another, whose counts would fill in its
     blanks. So a level with a blank in the `chosen` size, or in another, is all blank in that other.
+
+    `lacks_rows` says that some rows are in none of these figures, or in these but in no centre.
     """
-    tables = {
-        size.sets: [
-            _PublishedColumn.of(size, groups, at, own, floor, lacks_rows)
-            for at, own in enumerate(columns)
+    columns_by_size = {}
+    for size, statistics in zip(sizes, profiles, strict=True):
+        columns_by_size[size.sets] = [
+            _PublishedColumn.from_statistics(
+                size, statistics, index, column, min_published, lacks_rows
+            )
+            for index, column in enumerate(columns)
         ]
-        for size, groups in zip(sizes, each, strict=True)
-    }
-    for size, groups in zip(sizes, each, strict=True):
-        own = tables[size.sets]
+
+    for size, statistics in zip(sizes, profiles, strict=True):
+        published = columns_by_size[size.sets]
         if size.sets != chosen:
-            own = list(map(_PublishedColumn.beside, own, tables.get(chosen, own)))
-        lines = [line for table in own for line in table.lines()]
-        order = (None, *np.flatnonzero(groups.rows[:-1]).tolist())
-        size.profile = [line for cluster in order for line in lines if line.cluster == cluster]
+            of_chosen_size = columns_by_size.get(chosen, published)
+            published = list(map(_PublishedColumn.beside_chosen_size, published, of_chosen_size))
+        records = [record for column in published for record in column.records()]
+
+        size.profile = []
+        for cluster in (None, *np.flatnonzero(statistics.rows[:-1]).tolist()):
+            size.profile += [record for record in records if record.cluster == cluster]
 
 
 @dataclass(frozen=True)
 class _PublishedColumn:
-    """One column's figures, for each cluster that has rows, and last for all.
+    """A published column decides which of one column's figures are shown, and how exactly.
 
-    Gaps, and the rows that the sites' floors keep out, are taken for known. A small count of them
-    is hidden, but nothing is hidden for its sake.
+    Its arrays have one entry for each cluster that has rows, and a last one for all the rows.
+
+    Gaps, and the rows that the sites' minimum sizes keep out, are taken for known. A small count of
+    them is hidden, but nothing is hidden for its sake.
     """
 
     column: ProfileColumn
-    floor: int
-    lacks_rows: bool  # which are in none of these figures, or in these but in no centre
-    clusters: list[int | None]
-    unsized: Array  # the clusters whose rows are not shown
-    rows: Array
-    missing: Array
-    known: Array
-    levels: Array
+    min_published: int
+    lacks_rows: bool  # as in `publish_profiles`
+    clusters: list[int | None]  # each entry's cell, or None for all the rows
+    has_hidden_size: Array  # by cluster, without the last entry: its number of rows is not shown
+
+    # These are the column's part of `ProfileStatistics`.
+    row_counts: Array
+    gap_counts: Array
+    number_counts: Array
+    level_counts: Array  # (n_entries, n_levels + 1)
     means: Array
-    squares: Array
-    ranked: Array
-    blank_levels: Array | None = None  # these three are hidden for another size's sake
+    squared_deviations: Array
+    quartile_ranks: Array  # (n_entries, 6)
+
+    # These three say what is hidden in every entry, for another size's sake.
+    blank_levels: Array | None = None  # (n_levels + 1,)
     blank_counts: bool = False
     blank_means: bool = False
-    rough_elsewhere: bool = False  # in the chosen size, whose clusters may be clusters here too
+    # The clusters of the chosen size may be clusters here too.
+    is_rounded_in_chosen_size: bool = False
 
     @classmethod
-    def of(
+    def from_statistics(
         cls,
         size: SizeResult,
-        groups: ProfileStatistics,
-        at: int,
+        statistics: ProfileStatistics,
+        column_index: int,
         column: ProfileColumn,
-        floor: int,
+        min_published: int,
         lacks_rows: bool,
     ) -> "_PublishedColumn":
-        used = np.flatnonzero(groups.rows)
+        """Take one column's figures, without the cells that have no rows."""
+        used = np.flatnonzero(statistics.rows)
         cells = used[:-1].tolist()
-        unsized = np.array([size.rows[cell] is None for cell in cells], bool)
         return cls(
             column,
-            floor,
+            min_published,
             lacks_rows,
             clusters=[*cells, None],
-            unsized=unsized,
-            rows=groups.rows[used],
-            missing=groups.missing[used, at],
-            known=groups.number_counts[used, at],
-            levels=groups.level_counts[at][used],
-            means=groups.means[used, at],
-            squares=groups.squared_deviations[used, at],
-            ranked=groups.quartile_ranks[used, at],
+            has_hidden_size=np.array([size.rows[cell] is None for cell in cells], bool),
+            row_counts=statistics.rows[used],
+            gap_counts=statistics.missing[used, column_index],
+            number_counts=statistics.number_counts[used, column_index],
+            level_counts=statistics.level_counts[column_index][used],
+            means=statistics.means[used, column_index],
+            squared_deviations=statistics.squared_deviations[used, column_index],
+            quartile_ranks=statistics.quartile_ranks[used, column_index],
         )
 
-    def beside(self, chosen: "_PublishedColumn") -> "_PublishedColumn":
-        """As another size than the chosen one shows it."""
-        levels = np.asarray(chosen.hidden_levels.any(axis=0) | self.hidden_levels.any(axis=0))
-        means = bool(chosen.telling_means.any() or self.telling_means.any())
-        counts = bool(chosen.few_values.any() or self.few_values.any())
+    def beside_chosen_size(self, chosen: "_PublishedColumn") -> "_PublishedColumn":
+        """Hide in every entry whatever has a blank here, or in the chosen size's same column."""
+        blank_levels = chosen.hides_level.any(axis=0) | self.hides_level.any(axis=0)
+        blank_means = chosen.hides_binary_mean.any() or self.hides_binary_mean.any()
+        blank_counts = chosen.hides_value_count.any() or self.hides_value_count.any()
         return replace(
             self,
-            blank_levels=levels,
-            blank_counts=counts,
-            blank_means=means,
-            rough_elsewhere=chosen.rough,
+            blank_levels=np.asarray(blank_levels),
+            blank_counts=bool(blank_counts),
+            blank_means=bool(blank_means),
+            is_rounded_in_chosen_size=chosen.is_rounded,
         )
 
-    @cached_property
-    def few_values(self) -> Array:
-        """The lines whose count of values is hidden: a small one, and then that of all rows."""
-        few = is_small_count(self.valued, self.floor) | is_small_count(self.known, self.floor)
-        few[-1] = few.any()
-        return few | self.blank_counts
+    def records(self) -> Iterator[ProfileRecord]:
+        """Yield each entry's records: one for a column's numbers, and one for each level."""
+        column = self.column
+        levels = self._listed_levels()
+        is_categorical = column.levels or column.role == "label" or self.level_counts[-1].any()
+        has_numbers = self.number_counts[-1] or not is_categorical
+
+        hides_counts = self.hides_all_counts | self.hides_value_count
+        hides_gaps = hides_counts | is_small_count(self.gap_counts, self.min_published)
+        hides_number_count = hides_counts | is_small_count(self.kept_out_counts, self.min_published)
+
+        for entry, cluster in enumerate(self.clusters):
+            n_gaps = None if hides_gaps[entry] else int(self.gap_counts[entry])
+            n_rows = self.row_counts[entry]
+            n_kept_out = self.kept_out_counts[entry]
+            is_thin = bool(n_rows - n_kept_out < _MIN_COVERED_SHARE * n_rows)
+            is_partial = self.lacks_rows or bool(n_kept_out)
+            record = ProfileRecord(
+                cluster, column.title, None, None, n_gaps, partial=is_partial, thin=is_thin
+            )
+
+            if has_numbers:
+                n_numbers = None if hides_number_count[entry] else int(self.number_counts[entry])
+                yield record._replace(n=n_numbers, **self._number_figures(entry))
+            for level_index, level in levels:
+                yield record._replace(level=level, **self._level_figures(entry, level_index))
 
     @cached_property
-    def valued(self) -> Array:
-        return self.known + self.levels.sum(axis=1)
+    def value_counts(self) -> Array:
+        """Count each entry's values, both numbers and levels."""
+        return self.number_counts + self.level_counts.sum(axis=1)
 
     @cached_property
-    def untold(self) -> Array:
-        """The rows that the sites' floors have kept out."""
-        return self.rows - self.missing - self.valued
+    def kept_out_counts(self) -> Array:
+        """Count each entry's rows that the sites' minimum sizes have kept out."""
+        return self.row_counts - self.gap_counts - self.value_counts
 
     @cached_property
-    def uncounted(self) -> Array:
-        """The lines that show no count at all, since theirs would tell a hidden size."""
-        return np.append(self.unsized, self.untold[:-1][self.unsized].any())
+    def hides_value_count(self) -> Array:
+        """Mark the entries whose count of values is hidden: a small one, and then that of all."""
+        has_few_values = is_small_count(self.value_counts, self.min_published)
+        has_few_numbers = is_small_count(self.number_counts, self.min_published)
+        hidden = has_few_values | has_few_numbers
+        hidden[-1] = hidden.any()
+        return hidden | self.blank_counts
 
     @cached_property
-    def hidden_levels(self) -> Array:
+    def hides_all_counts(self) -> Array:
+        """Mark the entries that show no count at all, since theirs would tell a hidden size."""
+        hides_overall_counts = self.kept_out_counts[:-1][self.has_hidden_size].any()
+        return np.append(self.has_hidden_size, hides_overall_counts)
+
+    @cached_property
+    def hides_level(self) -> Array:
+        """Mark the levels' counts that are hidden, with shape (n_entries, n_levels + 1)."""
         hidden = suppressed_with_totals(
-            self.levels[:-1], self.floor, self.unsized, self.blank_levels
+            self.level_counts[:-1], self.min_published, self.has_hidden_size, self.blank_levels
         )
         # The levels of all rows, less the other clusters', would leave a small count of values.
-        hidden[-1] |= (is_small_count(self.valued[:-1], self.floor) & ~self.unsized).any()
-        return hidden | self.uncounted[:, None]
+        has_few_values = is_small_count(self.value_counts[:-1], self.min_published)
+        hidden[-1] |= (has_few_values & ~self.has_hidden_size).any()
+        return hidden | self.hides_all_counts[:, None]
 
     @cached_property
-    def telling_means(self) -> Array:
-        """In a column of two codes, such as 0 and 1, a mean is a count. Which to hide as one."""
-        figures, lower_code = (self.known, self.means, self.squares), np.floor(self.means[-1])
-        if is_within_binary_pair(*figures, lower_code).all():
-            counts = self._code_counts(lower_code)
-            hidden = suppressed_with_totals(counts[:-1], self.floor, self.unsized).any(axis=1)
-            return np.asarray(hidden | self.blank_means)
-        # Some clusters may still have just two. The mean of all rows would give theirs away.
-        small = is_small_count(self._code_counts(np.floor(self.means)), self.floor).any(axis=1)
-        hidden = small & has_both_binary_values(*figures)
+    def hides_binary_mean(self) -> Array:
+        """Mark the means to hide as counts. Of two values, such as 0 and 1, a mean is a count."""
+        moments = (self.number_counts, self.means, self.squared_deviations)
+        lower_value = np.floor(self.means[-1])
+        if is_within_binary_pair(*moments, lower_value).all():
+            counts = self._binary_counts(lower_value)
+            hidden = suppressed_with_totals(counts[:-1], self.min_published, self.has_hidden_size)
+            return np.asarray(hidden.any(axis=1) | self.blank_means)
+
+        # Some clusters may still have just two values. The mean of all rows would give theirs away.
+        counts = self._binary_counts(np.floor(self.means))
+        has_small_count = is_small_count(counts, self.min_published).any(axis=1)
+        hidden = has_small_count & has_both_binary_values(*moments)
         hidden[-1] = hidden.any()
         return hidden | self.blank_means
 
-    def _code_counts(self, lower_codes: Array) -> Array:
-        """Each group's rows with the higher code and with the lower, if it has no others."""
-        higher = self.known * (self.means - lower_codes)
-        return np.rint(np.column_stack([higher, self.known - higher])).astype(np.int64)
-
     @cached_property
-    def rough(self) -> bool:
-        """Whether exact means and deviations would add up to those of rows that are not shown."""
-        withheld = (
-            is_small_count(self.known, min_rows_for_dispersion(self.floor)) | self.telling_means
-        )
-        keeps_out = self.lacks_rows or self.untold.any()
-        for_another_size = self.blank_counts or self.rough_elsewhere
-        return self.floor > 1 and bool(
-            keeps_out or self.unsized.any() or withheld.any() or for_another_size
+    def is_rounded(self) -> bool:
+        """Return whether exact means and deviations would add up to those of rows not shown."""
+        min_rows = min_rows_for_dispersion(self.min_published)
+        withholds_figures = is_small_count(self.number_counts, min_rows) | self.hides_binary_mean
+        keeps_rows_out = self.lacks_rows or self.kept_out_counts.any()
+        for_another_size = self.blank_counts or self.is_rounded_in_chosen_size
+        return self.min_published > 1 and bool(
+            keeps_rows_out
+            or self.has_hidden_size.any()
+            or withholds_figures.any()
+            or for_another_size
         )
 
-    def lines(self) -> Iterator[ProfileRecord]:
-        column, floor = self.column, self.floor
-        named = enumerate([*map(printable, column.levels), RARE_LEVEL] if column.levels else ())
-        levels = [(at, name) for at, name in named if name != RARE_LEVEL or self.levels[-1, at]]
-        has_numbers = self.known[-1] or not (
-            column.levels or column.role == "label" or self.levels[-1].any()
-        )
-        few = self.few_values
-        hidden_gaps = self.uncounted | few | is_small_count(self.missing, floor)
-        hidden_known = self.uncounted | few | is_small_count(self.untold, floor)
-        for group, cluster in enumerate(self.clusters):
-            gaps = None if hidden_gaps[group] else int(self.missing[group])
-            thin = bool(self.rows[group] - self.untold[group] < _ENOUGH * self.rows[group])
-            partial = self.lacks_rows or bool(self.untold[group])
-            line = ProfileRecord(
-                cluster, column.title, None, None, gaps, partial=partial, thin=thin
-            )
-            if has_numbers:
-                count = None if hidden_known[group] else int(self.known[group])
-                yield line._replace(n=count, **self._figures(group))
-            for at, name in levels:
-                yield line._replace(level=name, **self._level(group, at))
+    def _binary_counts(self, lower_values: Array) -> Array:
+        """Count each entry's rows with the higher value and with the lower, if it has no others."""
+        n_higher = self.number_counts * (self.means - lower_values)
+        return np.rint(np.column_stack([n_higher, self.number_counts - n_higher])).astype(np.int64)
 
-    def _level(self, group: int, at: int) -> dict[str, Any]:
-        if self.hidden_levels[group, at]:
+    def _listed_levels(self) -> list[tuple[int, str]]:
+        """Return each level's index and name. `RARE_LEVEL` is listed only if some row has it."""
+        if not self.column.levels:
+            return []
+        names = [*map(printable, self.column.levels), RARE_LEVEL]
+        return [
+            (index, name)
+            for index, name in enumerate(names)
+            if name != RARE_LEVEL or self.level_counts[-1, index]
+        ]
+
+    def _level_figures(self, entry: int, level_index: int) -> dict[str, Any]:
+        """Return a level's count and share as fields of a record, unless they are hidden."""
+        if self.hides_level[entry, level_index]:
             return {}
-        count, whole = int(self.levels[group, at]), int(self.levels[group].sum())
-        return {"n": count, "share": count / whole if whole else None}
+        count = int(self.level_counts[entry, level_index])
+        total = int(self.level_counts[entry].sum())
+        return {"n": count, "share": count / total if total else None}
 
-    def _has(self, least: int) -> Array:
-        """Which lines show a figure that needs so many numbers."""
-        return has_enough_rows_to_publish(
-            self.known, np.append(self.unsized, False), least, self.floor
-        )
-
-    def _quartiles(self, group: int) -> Array:
-        """Between whole numbers, an interpolation would tell a hidden count's remainder by 4."""
-        if self.uncounted[group] or self.few_values[group]:
-            return self.ranked[group, :3]
-        return interpolate_quartiles(self.ranked[group], int(self.known[group]))
-
-    def _figures(self, group: int) -> dict[str, Any]:
-        """The mean, the deviation and the quartiles, as far as the group has the rows for them."""
-        count, floor = int(self.known[group]), self.floor
-        if not self._has(floor)[group] or self.telling_means[group]:
+    def _number_figures(self, entry: int) -> dict[str, Any]:
+        """Return the mean, deviation and quartiles, as far as the entry has the rows for them."""
+        if not self._has_enough_numbers(entry, self.min_published) or self.hides_binary_mean[entry]:
             return {}
-        deviation = float(np.sqrt(self.squares[group] / max(count - 1, 1)))
-        step = rounding_step_for_mean(deviation, count) if self.rough else 0.0
-        found: dict[str, Any] = {"mean": round_to_step(float(self.means[group]), step)}
-        if not self._has(min_rows_for_dispersion(floor))[group]:
-            return found
-        quartiles = self._quartiles(group).tolist()
-        quartiles = round_quartiles(quartiles) if floor > 1 else quartiles
-        found["sd"] = round_to_step(deviation, step) if count > 1 else None
-        return found | dict(zip(("q25", "median", "q75"), quartiles, strict=True))
+
+        count = int(self.number_counts[entry])
+        sd = float(np.sqrt(self.squared_deviations[entry] / max(count - 1, 1)))
+        step = rounding_step_for_mean(sd, count) if self.is_rounded else 0.0
+        figures: dict[str, Any] = {"mean": round_to_step(float(self.means[entry]), step)}
+        if not self._has_enough_numbers(entry, min_rows_for_dispersion(self.min_published)):
+            return figures
+
+        quartiles = self._quartiles(entry).tolist()
+        if self.min_published > 1:
+            quartiles = round_quartiles(quartiles)
+        figures["sd"] = round_to_step(sd, step) if count > 1 else None
+        return figures | dict(zip(("q25", "median", "q75"), quartiles, strict=True))
+
+    def _has_enough_numbers(self, entry: int, min_rows: int) -> bool:
+        """Return whether the entry shows a figure that needs `min_rows` numbers."""
+        has_hidden_size = np.append(self.has_hidden_size, False)
+        has_enough = has_enough_rows_to_publish(
+            self.number_counts, has_hidden_size, min_rows, self.min_published
+        )
+        return bool(has_enough[entry])
+
+    def _quartiles(self, entry: int) -> Array:
+        """Return the three quartiles, which are interpolated only if the count is not hidden.
+
+        Between whole numbers, an interpolation would tell a hidden count's remainder by 4.
+        """
+        if self.hides_all_counts[entry] or self.hides_value_count[entry]:
+            return self.quartile_ranks[entry, :3]
+        return interpolate_quartiles(self.quartile_ranks[entry], int(self.number_counts[entry]))

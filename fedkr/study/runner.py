@@ -1,4 +1,4 @@
-"""A whole study of some fitted models, as far as the settings and the sites allow it."""
+"""Run a whole study of some fitted models, as far as the settings and the sites allow it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -38,210 +38,286 @@ from fedkr.study.site_checks import SiteVarianceAnalysis, add_site_association
 from fedkr.study.stability import mean_jaccards
 from fedkr.study.suppression import suppressed_in_list
 
-# A study holds the rows in float64. Unasked, it does so for no more values than these.
-_MOST_NAMED, _MOST_UNNAMED = 2**27, 2**22
-_MOST_MOVES = 4096
+# A study holds the rows in float64. Unasked, it does so for no more values (rows times features)
+# than these, where the columns have names and where they have none.
+_MAX_UNASKED_NAMED_VALUES = 2**27
+_MAX_UNASKED_UNNAMED_VALUES = 2**22
+# The most clusters that are compared with those of --init, which takes a distance for every pair.
+_MAX_COMPARED_CLUSTERS = 4096
 
 
 @dataclass(frozen=True)
 class StudyRunner:
-    """What is to be studied, and how the sites are asked."""
+    """A study runner asks the sites for totals, and fills in a `Study` with what may be shown."""
 
     ask: AskForTotal
     settings: ModelSettings
     schema: Schema
     scaling: Scaling
-    may_profile: bool = True  # every site has agreed to that
-    centres_omit_outliers: bool = False  # the centres do, though the profile has them
+    may_profile: bool = True  # every site has agreed to a profile
+    centres_omit_outliers: bool = False  # the profile has the outliers all the same
 
-    def run(self, study: Study, candidates: Sequence[ClusterModel]) -> None:
-        """Fill in the `study`, whose sizes are these `candidates`."""
-        study.site_effects = self.settings.site_effects
-        all_rows = study.rows
-        profiled = [self._profiles(own, study.rows) for own in candidates]
-        if self.settings.fits_several_models or (any(profiled) and self._has_clustered):
-            self._measure(study, candidates)
-        if pairs := [
-            pair for *pair, wanted in zip(study.sizes, candidates, profiled, strict=True) if wanted
-        ]:
-            self._describe(study, all_rows, *zip(*pairs, strict=True))
-        for size, candidate in zip(study.sizes, candidates, strict=True):
-            if None in size.rows and not candidate.without_site_effects.has_cluster_weights:
+    def run(self, study: Study, cluster_models: Sequence[ClusterModel]) -> None:
+        """Fill in the `study`, whose sizes have these `cluster_models`."""
+        settings = self.settings
+        study.site_effects = settings.site_effects
+        n_all_rows = study.rows
+        is_profiled = [self._is_profiled(model, study.rows) for model in cluster_models]
+
+        if settings.fits_several_models or (any(is_profiled) and self._profiles_clustered_columns):
+            self._measure_sizes(study, cluster_models)
+
+        profiled_sizes = []
+        profiled_models = []
+        for size, model, is_wanted in zip(study.sizes, cluster_models, is_profiled, strict=True):
+            if is_wanted:
+                profiled_sizes.append(size)
+                profiled_models.append(model)
+        if profiled_sizes:
+            self._describe_clusters(study, n_all_rows, profiled_sizes, profiled_models)
+
+        for size, model in zip(study.sizes, cluster_models, strict=True):
+            if None in size.rows and not model.without_site_effects.has_cluster_weights:
                 size.bic = None  # which could be solved for the blank sizes
-        if self.settings.wants_profile and self.may_profile and not all(profiled):
+
+        if settings.wants_profile and self.may_profile and not all(is_profiled):
             study.left_out.append(
                 f"The profile and the checks on the sites of a model with over "
-                f"{self.settings.max_profiled_cells} clusters, or of very many rows. See --profile."
+                f"{settings.max_profiled_cells} clusters, or of very many rows. See --profile."
             )
 
     @property
-    def _has_clustered(self) -> bool:
-        """Whether the profile has the clustered columns."""
+    def _profiles_clustered_columns(self) -> bool:
         wanted = self.settings.profiles_clustered_columns(bool(self.schema.columns))
         return wanted and (has_checkable_columns(self.schema) or self.settings.profile == "on")
 
-    def _profiles(self, candidate: ClusterModel, rows: int) -> bool:
-        settings, most = self.settings, _MOST_NAMED if self.schema.columns else _MOST_UNNAMED
-        asked = settings.profile == "on" or settings.describe or settings.fits_several_models
-        fits = bool(asked) or rows * self.schema.features <= most
-        return self.may_profile and fits and candidate.model.cells <= settings.max_profiled_cells
+    def _is_profiled(self, cluster_model: ClusterModel, n_rows: int) -> bool:
+        """Return whether the model gets a profile and the checks on the sites."""
+        settings = self.settings
+        is_asked = settings.profile == "on" or settings.describe or settings.fits_several_models
+        has_names = bool(self.schema.columns)
+        max_values = _MAX_UNASKED_NAMED_VALUES if has_names else _MAX_UNASKED_UNNAMED_VALUES
+        may_hold_rows = bool(is_asked) or n_rows * self.schema.features <= max_values
+        return (
+            self.may_profile
+            and may_hold_rows
+            and cluster_model.model.cells <= settings.max_profiled_cells
+        )
 
-    def _measure(self, study: Study, candidates: Sequence[ClusterModel]) -> None:
-        settings, each = self.settings, collect_cell_moments(self.ask, candidates)
-        for size, found, cells in zip(
-            study.sizes, measure_separation(self.ask, each, settings.seed), each, strict=True
-        ):
-            vars(size).update({k: v for k, v in vars(found).items() if isinstance(v, float)})
-            size.rows, size.unseen = (
-                published_row_counts(cells.rows, study.min_published),
-                _unseen(cells),
-            )
-        _hide_other_sizes(study)
-        study.rows = int(each[0].rows.sum())
+    def _measure_sizes(self, study: Study, cluster_models: Sequence[ClusterModel]) -> None:
+        """Give each size its clusters' rows, its indices and, if that is asked, its stability."""
+        settings = self.settings
+        all_moments = collect_cell_moments(self.ask, cluster_models)
+        separations = measure_separation(self.ask, all_moments, settings.seed)
+        for size, separation, moments in zip(study.sizes, separations, all_moments, strict=True):
+            for name, value in vars(separation).items():
+                if isinstance(value, float):
+                    setattr(size, name, value)
+            size.rows = published_row_counts(moments.rows, study.min_published)
+            size.unseen = _unseen_cells(moments)
+        _hide_row_counts_of_other_sizes(study)
+
+        first = all_moments[0]
+        study.rows = int(first.rows.sum())
         if not settings.site_effects:
-            study.total_inertia = float(
-                each[0].feature_moments[1] @ each[0].value_counts.sum(axis=0)
-            )
-        if settings.stability:
-            report_stage("stability")
-            for size, own in zip(study.sizes, mean_jaccards(self.ask, each, settings), strict=True):
-                size.cluster_stability = [None if np.isnan(v) else v for v in own.tolist()]
-                size.stability = None if np.isnan(own).all() else float(np.nanmean(own))
-            study.resamples = settings.stability
+            _, variances = first.feature_moments
+            study.total_inertia = float(variances @ first.value_counts.sum(axis=0))
 
-    def _describe(
+        if settings.stability:
+            self._measure_stability(study, all_moments)
+
+    def _measure_stability(self, study: Study, all_moments: Sequence[CellMoments]) -> None:
+        report_stage("stability")
+        jaccards_by_size = mean_jaccards(self.ask, all_moments, self.settings)
+        for size, jaccards in zip(study.sizes, jaccards_by_size, strict=True):
+            size.cluster_stability = [
+                None if np.isnan(jaccard) else jaccard for jaccard in jaccards.tolist()
+            ]
+            size.stability = None if np.isnan(jaccards).all() else float(np.nanmean(jaccards))
+        study.resamples = self.settings.stability
+
+    def _describe_clusters(
         self,
         study: Study,
-        all_rows: int,
+        n_all_rows: int,
         sizes: Sequence[SizeResult],
-        candidates: Sequence[ClusterModel],
+        cluster_models: Sequence[ClusterModel],
     ) -> None:
-        """`all_rows` include those of sites that are too small to answer, or have left."""
+        """Give these `sizes` the checks on the sites, their maps and their profiles.
+
+        `n_all_rows` includes the rows of sites that are too small to answer, or have left.
+        """
         report_stage("profile")
-        shares = SiteShares.ask_in_batches(self.ask, candidates)
-        if not shares[0]["rows"].any():  # no site has the rows for its floor
+        min_published = study.min_published
+        totals = SiteShares.ask_in_batches(self.ask, cluster_models)
+        row_counts = [total["rows"] for total in totals]
+        if not row_counts[0].any():  # no site has the rows for its minimum size
             return
-        for size, total in zip(sizes, shares, strict=True):
-            size.rows = published_row_counts(total["rows"], study.min_published)
-        _hide_other_sizes(study)
-        for size, candidate, total in zip(sizes, candidates, shares, strict=True):
-            add_site_association(size, candidate, total, study.min_published)
-        study.rows = int(shares[0]["rows"].sum())
-        add_map_covariances(
-            self.ask, sizes, candidates, [own["rows"] for own in shares], study.min_published
-        )
+
+        for size, counts in zip(sizes, row_counts, strict=True):
+            size.rows = published_row_counts(counts, min_published)
+        _hide_row_counts_of_other_sizes(study)
+        for size, cluster_model, total in zip(sizes, cluster_models, totals, strict=True):
+            add_site_association(size, cluster_model, total, min_published)
+        study.rows = int(row_counts[0].sum())
+        add_map_covariances(self.ask, sizes, cluster_models, row_counts, min_published)
+
         if has_checkable_columns(self.schema):
-            middle = np.average(candidates[0].model.centroids(), 0, shares[0]["rows"])
-            self._compare_columns(study, middle)
-        if self._has_clustered or self.settings.describe:
-            schema = self.schema if self._has_clustered else None
-            profiler = Profiler(self.ask, self.settings, schema, study.min_published)
-            each = profiler.collect_statistics(candidates)
-            lacks_rows = study.rows < all_rows or self.centres_omit_outliers
+            centroids = cluster_models[0].model.centroids()
+            self._compare_columns(study, np.average(centroids, axis=0, weights=row_counts[0]))
+
+        if self._profiles_clustered_columns or self.settings.describe:
+            clustered = self.schema if self._profiles_clustered_columns else None
+            profiler = Profiler(self.ask, self.settings, clustered, min_published)
+            profiles = profiler.collect_statistics(cluster_models)
+            lacks_rows = study.rows < n_all_rows or self.centres_omit_outliers
             publish_profiles(
-                sizes, each, profiler.columns, study.chosen, study.min_published, lacks_rows
+                sizes, profiles, profiler.columns, study.chosen, min_published, lacks_rows
             )
             study.notes += profiler.notes
 
-    def _compare_columns(self, study: Study, middle: Array) -> None:
-        columns = SiteVarianceAnalysis.from_sites(self.ask, self.schema, middle)
-        study.between_sites = columns.variance_shares_between_sites() if study.sites > 1 else None
-        counts, means, squares = columns.moments
-        moments = np.stack(
-            [counts, self.scaling.inverse_transform(means), squares * self.scaling.scale**2]
-        )
-        study.columns = _shown_columns(moments, study.rows, study.min_published)
+    def _compare_columns(self, study: Study, reference_point: Array) -> None:
+        """Add each column's moments, how much it differs between the sites, and notes on it.
+
+        `reference_point` lies among the rows, and is in scaled units.
+        """
+        analysis = SiteVarianceAnalysis.from_sites(self.ask, self.schema, reference_point)
+        study.between_sites = analysis.variance_shares_between_sites() if study.sites > 1 else None
+
+        counts, scaled_means, scaled_squares = analysis.moments
+        means = self.scaling.inverse_transform(scaled_means)
+        moments = np.stack([counts, means, scaled_squares * self.scaling.scale**2])
+        study.columns = _published_means_and_sds(moments, study.rows, study.min_published)
+
         if self.settings.fits_several_models:
-            study.notes += _two_valued(self.schema, moments)
+            study.notes += _binary_column_notes(self.schema, moments)
         if self.settings.missing == "mean":
-            study.notes += columns.imputation_notes(
-                study.rows, self.settings.resolve_min_logged(study.min_published)
-            )
+            min_logged = self.settings.resolve_min_logged(study.min_published)
+            study.notes += analysis.imputation_notes(study.rows, min_logged)
 
 
-def empty_study(saved: SavedModel, rows: int, sites: int, floor: int) -> Study:
-    sizes = [SizeResult(format_sets(own)) for own in saved.size_range]
-    return Study(format_sets(saved.model.sizes), sizes, rows, sites, floor)
+def empty_study(saved: SavedModel, n_rows: int, n_sites: int, min_published: int) -> Study:
+    """Make a study of the saved model's sizes, in which nothing is measured yet."""
+    sizes = [SizeResult(format_sets(set_sizes)) for set_sizes in saved.size_range]
+    return Study(format_sets(saved.model.sizes), sizes, n_rows, n_sites, min_published)
 
 
 def add_distances_from_init(
-    study: Study, first: SavedModel, last: Model, settings: ModelSettings
+    study: Study, initial: SavedModel, final: Model, settings: ModelSettings
 ) -> None:
-    """How far each cluster has moved from the model of --init."""
+    """Record how far each cluster has moved from the model of --init, and note any drift."""
     if study.columns:
         means = np.array(study.columns)[:, 0]
-        with_figures = (
-            settings.resolve_min_logged(study.min_published) == 1
-        )  # a mean can be a count
-        study.notes += mean_drift_notes(first, means, with_figures)
-    if last.cells > _MOST_MOVES:
-        return study.left_out.append(f"How far each of over {_MOST_MOVES:,} clusters has moved.")
-    old, new = first.model.centroids(), last.centroids()
-    study.result_for().moved = np.linalg.norm(new - old, axis=1).tolist()
-    apart = distances_to_means(new, old)
-    if len(strayed := np.flatnonzero(apart.diagonal() > apart.min(axis=1))):
+        # A mean can be a count, so it is quoted only where small counts are.
+        with_figures = settings.resolve_min_logged(study.min_published) == 1
+        study.notes += mean_drift_notes(initial, means, with_figures)
+
+    if final.cells > _MAX_COMPARED_CLUSTERS:
+        study.left_out.append(
+            f"How far each of over {_MAX_COMPARED_CLUSTERS:,} clusters has moved."
+        )
+        return
+
+    old_centroids = initial.model.centroids()
+    new_centroids = final.centroids()
+    study.result_for().moved = np.linalg.norm(new_centroids - old_centroids, axis=1).tolist()
+
+    distances = distances_to_means(new_centroids, old_centroids)
+    strayed = [str(cell) for cell in np.flatnonzero(distances.diagonal() > distances.min(axis=1))]
+    if strayed:
         study.notes.append(
             "These clusters now lie nearer to another cluster of the model of --init than to their "
-            f"own, so their numbers may have changed meaning: {format_list(list(map(str, strayed)))}."
+            f"own, so their numbers may have changed meaning: {format_list(strayed)}."
         )
-
-
-def published_row_counts(rows: Array, floor: int) -> list[int | None]:
-    pairs = zip(rows.tolist(), suppressed_in_list(rows, floor), strict=True)
-    return [None if hidden else int(count) for count, hidden in pairs]
-
-
-def _hide_other_sizes(study: Study) -> None:
-    """Clusters of one size are often made of another's, whose rows would fill in the blanks."""
-    chosen = study.result_for()
-    for size in study.sizes:
-        if size is not chosen and None in (*chosen.rows, *size.rows) and len(size.rows) > 1:
-            size.rows = [0 if own == 0 else None for own in size.rows]
-
-
-def _shown_columns(moments: Array, rows: int, floor: int) -> list[list[float]]:
-    """Each feature's mean and deviation. Exact ones would tell of the rows that no centre holds."""
-    counts, means, squares = coarsen_rare_moments(moments, rows, min_rows_for_dispersion(floor))
-    deviations = np.sqrt(squares / np.maximum(counts, 1))
-    shown = []
-    for count, mean, deviation in np.column_stack([counts, means, deviations]).tolist():
-        step = rounding_step_for_mean(deviation, count) if floor > 1 else 0.0
-        shown.append([round_to_step(mean, step), round_to_step(deviation, step)])
-    return shown
 
 
 def add_label_scores(study: Study, scores: list[dict[str, float]], label: str | None) -> None:
-    """For the chosen size. They are rounded, unless the label's table shows all that they tell."""
-    size = study.result_for()
-    lines = (line for own in study.sizes for line in own.profile)
-    table = [line for line in lines if line.column == (label or "label")]
-    has_blank = any(line.n is None for line in table)
+    """Give the chosen size its scores against the labels.
+
+    They are rounded, unless the label's table in the profile shows all that they tell.
+    """
+    chosen = study.result_for()
+    records = (record for size in study.sizes for record in size.profile)
+    table = [record for record in records if record.column == (label or "label")]
+
+    has_blank = any(record.n is None for record in table)
     # The scores cover every row, so the difference would be the labels of those that it lacks.
-    lacks_rows = study.min_published > 1 and any(line.partial for line in table)
-    if has_blank or lacks_rows or (not table and has_rounded_scores(None, study.min_published)):
-        scores = [round_label_scores(own, study.rows, study.min_published) for own in scores]
+    lacks_rows = study.min_published > 1 and any(record.partial for record in table)
+    rounds_without_table = not table and has_rounded_scores(None, study.min_published)
+    if has_blank or lacks_rows or rounds_without_table:
+        scores = [round_label_scores(exact, study.rows, study.min_published) for exact in scores]
         study.left_out.append(ROUNDED_SCORES_NOTE)
-    size.label_scores = scores
+    chosen.label_scores = scores
 
 
 def label_scores_by_set(model: Model, table: Contingency) -> list[dict[str, float]]:
-    """Of each of several sets."""
-    codes = model.codes(table.cells).astype(np.int64) if len(model.sizes) > 1 else ()
-    return [Contingency.from_labels(own, table.classes, table.counts).scores() for own in codes]
+    """Score each set's codes against the labels. A model of one set gives an empty list."""
+    if len(model.sizes) <= 1:
+        return []
+    codes_by_set = model.codes(table.cells).astype(np.int64)
+    return [
+        Contingency.from_labels(codes, table.classes, table.counts).scores()
+        for codes in codes_by_set
+    ]
 
 
-def _two_valued(schema: Schema, moments: Array) -> Iterator[str]:
-    """Codes such as 0 and 1 show in a variance that follows from the mean."""
-    share, variances = moments[1] % 1, moments[2] / np.maximum(moments[0], 1)
-    coded = np.isclose(variances, share * (1 - share), 1e-6, 0) & (variances > 1e-9)
-    if names := [
-        repr(schema.feature_names[at]) for at in np.flatnonzero(coded & ~schema.is_indicator)
-    ]:
+def published_row_counts(row_counts: Array, min_published: int) -> list[int | None]:
+    """Return each cluster's number of rows, or None where it must be hidden."""
+    hidden = suppressed_in_list(row_counts, min_published)
+    return [
+        None if is_hidden else int(count)
+        for count, is_hidden in zip(row_counts.tolist(), hidden, strict=True)
+    ]
+
+
+def _hide_row_counts_of_other_sizes(study: Study) -> None:
+    """Hide all the clusters' rows in another size, if it or the chosen size has a blank.
+
+    Clusters of one size are often made of another's, whose rows would fill in the blanks.
+    """
+    chosen = study.result_for()
+    for size in study.sizes:
+        has_blank = None in (*chosen.rows, *size.rows)
+        if size is not chosen and has_blank and len(size.rows) > 1:
+            size.rows = [0 if n_rows == 0 else None for n_rows in size.rows]
+
+
+def _published_means_and_sds(moments: Array, n_rows: int, min_published: int) -> list[list[float]]:
+    """Round each feature's mean and standard deviation, from `moments` of shape (3, n_features).
+
+    Exact ones would tell of the rows that no centre holds.
+    """
+    min_values = min_rows_for_dispersion(min_published)
+    counts, means, squares = coarsen_rare_moments(moments, n_rows, min_values)
+    sds = np.sqrt(squares / np.maximum(counts, 1))
+
+    published = []
+    for count, mean, sd in np.column_stack([counts, means, sds]).tolist():
+        step = rounding_step_for_mean(sd, count) if min_published > 1 else 0.0
+        published.append([round_to_step(mean, step), round_to_step(sd, step)])
+    return published
+
+
+def _binary_column_notes(schema: Schema, moments: Array) -> Iterator[str]:
+    """Yield a note on columns of two values, such as 0 and 1, that are clustered as numbers.
+
+    They show in a variance that follows from the mean.
+    """
+    counts, means, squares = moments
+    higher_shares = means % 1
+    variances = squares / np.maximum(counts, 1)
+    follows_mean = np.isclose(variances, higher_shares * (1 - higher_shares), rtol=1e-6, atol=0)
+    is_binary = follows_mean & (variances > 1e-9)
+
+    features = np.flatnonzero(is_binary & ~schema.is_indicator)
+    if names := [repr(schema.feature_names[feature]) for feature in features]:
         yield (
-            f"{format_list(names)}: only two values, but clustered as numbers. Such a column can make "
-            "clusters by itself, which the comparison with noise takes for real. See --categorical."
+            f"{format_list(names)}: only two values, but clustered as numbers. Such a column can "
+            "make clusters by itself, which the comparison with noise takes for real. "
+            "See --categorical."
         )
 
 
-def _unseen(cells: CellMoments) -> list[int]:
-    return np.flatnonzero(2 * cells.total["counted"] < cells.rows).tolist()
+def _unseen_cells(moments: CellMoments) -> list[int]:
+    """Return the cells of which the sites' minimum sizes hide over half the rows."""
+    return np.flatnonzero(2 * moments.total["counted"] < moments.rows).tolist()

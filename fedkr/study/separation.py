@@ -1,4 +1,4 @@
-"""Each size's silhouette and other indices, and the choice among the sizes."""
+"""Measure each size's silhouette and other indices, and choose among the sizes."""
 
 import math
 from collections.abc import Sequence
@@ -18,144 +18,203 @@ from fedkr.queries.validity import CellSums, Separation
 from fedkr.randomness import random_stream
 from fedkr.storage.study_results import SizeResult
 
-_NOISE_ROWS, _NOISE_VALUES = 2000, 2**19
+# The most made-up rows that a size is compared with. More are more exact, and slower.
+_MAX_NOISE_ROWS = 2000
+# Wide data gets fewer of them, to keep to this many values, but that limit stops at a minimum.
+_MAX_NOISE_VALUES = 2**19
+_MIN_NOISE_ROWS = 200
+
+# A silhouette beats that of noise by a margin in two parts. Larger ones find clusters less often.
+# One is this share of the noise's silhouette, or of what that lacks to 1, whichever is less.
+_RELATIVE_MARGIN = 0.1
+# The other is this over the root of the rows.
+_SAMPLING_MARGIN = 0.5
+
+# Silhouettes that agree to so many decimals are equal.
+_TIE_DECIMALS = 9
 
 
 @dataclass(frozen=True)
 class CellMoments:
-    """A model's clusters, from the total of `CellSums`."""
+    """Cell moments describe a model's clusters, in scaled units, from the total of `CellSums`."""
 
     cluster_model: ClusterModel
     total: NamedSums
 
     @property
     def rows(self) -> Array:
+        """Return each cluster's number of rows, with shape (n_cells,)."""
         return self.total["rows"]
 
     @cached_property
     def value_counts(self) -> Array:
-        """Each cluster's in each column, as if no floor had kept any out."""
-        known = self.total["known"]
-        return known * divide_or_zero(self.rows, self.total["counted"])[:, None]
+        """Estimate each cluster's number of values, as if no minimum size had kept any out.
+
+        The shape is (n_cells, n_features).
+        """
+        return self.total["known"] * divide_or_zero(self.rows, self.total["counted"])[:, None]
 
     @cached_property
     def shifts(self) -> Array:
-        """From each centroid to its rows' mean."""
+        """Return the vector from each centroid to its rows' mean, as (n_cells, n_features)."""
         return divide_or_zero(self.total["sums"], self.total["known"])
 
     @cached_property
     def means(self) -> Array:
+        """Return the mean of each cluster's rows, with shape (n_cells, n_features)."""
         return self.cluster_model.model.centroids() + self.shifts
 
     @property
     def within_inertia(self) -> float:
-        """The inertia about those means."""
-        return max(0.0, float(self.total["inertia"] - (self.value_counts * self.shifts**2).sum()))
+        """Return the inertia about the clusters' means, rather than about their centroids."""
+        inertia_of_shifts = (self.value_counts * self.shifts**2).sum()
+        return max(0.0, float(self.total["inertia"] - inertia_of_shifts))
 
     @property
     def variances(self) -> Array:
-        """Each cluster's, averaged over its columns. One that is hidden gets the usual."""
-        known = self.total["known"]
-        within = np.maximum(self.total["line_loss"] - (known * self.shifts**2).sum(axis=1), 0)
-        usual = within.sum() / max(known.sum(), 1)
-        return np.where(known.any(axis=1), divide_or_zero(within, known.sum(axis=1)), usual)
+        """Return each cluster's variance, averaged over its features, with shape (n_cells,).
+
+        A cluster that the minimum sizes hide gets the pooled variance of the others.
+        """
+        counts = self.total["known"]
+        within = np.maximum(self.total["line_loss"] - (counts * self.shifts**2).sum(axis=1), 0)
+        pooled = within.sum() / max(counts.sum(), 1)
+        return np.where(counts.any(axis=1), divide_or_zero(within, counts.sum(axis=1)), pooled)
 
     @property
     def feature_moments(self) -> tuple[Array, Array]:
-        """The mean and the variance of each feature over all the rows."""
-        known = self.total["known"]
-        mean = divide_or_zero((known * self.means).sum(axis=0), known.sum(axis=0))
-        between = (known * ((self.means - mean) ** 2 - self.shifts**2)).sum(axis=0)
-        return mean, np.maximum(
-            divide_or_zero(self.total["squares"] + between, known.sum(axis=0)), 0
-        )
+        """Return the mean and the variance of each feature over all the rows."""
+        counts = self.total["known"]
+        mean = divide_or_zero((counts * self.means).sum(axis=0), counts.sum(axis=0))
+        between = (counts * ((self.means - mean) ** 2 - self.shifts**2)).sum(axis=0)
+        variance = divide_or_zero(self.total["squares"] + between, counts.sum(axis=0))
+        return mean, np.maximum(variance, 0)
 
     @property
     def bic(self) -> float:
+        """Return the model's Bayesian information criterion on all the rows."""
         return self.cluster_model.bic(self.total | {"known": self.value_counts})
 
 
-def selection_criterion(candidate: ClusterModel) -> str:
-    """The measure that chooses among the sizes of such a model."""
-    return "silhouette" if candidate.without_site_effects.has_round_clusters else "bic"
+def selection_criterion(cluster_model: ClusterModel) -> str:
+    """Name the measure that chooses among the sizes of such a model."""
+    return "silhouette" if cluster_model.without_site_effects.has_round_clusters else "bic"
 
 
-def collect_cell_moments(ask: AskForTotal, candidates: Sequence[ClusterModel]) -> list[CellMoments]:
-    return list(map(CellMoments, candidates, CellSums.ask_in_batches(ask, candidates)))
+def collect_cell_moments(
+    ask: AskForTotal, cluster_models: Sequence[ClusterModel]
+) -> list[CellMoments]:
+    """Ask the sites for each model's sums by cell."""
+    totals = CellSums.ask_in_batches(ask, cluster_models)
+    return list(map(CellMoments, cluster_models, totals))
 
 
 def measure_separation(
-    ask: AskForTotal, each: Sequence[CellMoments], seed: int
+    ask: AskForTotal, all_moments: Sequence[CellMoments], seed: int
 ) -> list[SizeResult]:
-    """The sizes with their inertia and indices."""
-    given = [{"means": own.means, "variances": own.variances, "rows": own.rows} for own in each]
-    totals, sizes = Separation.ask_in_batches(ask, [own.cluster_model for own in each], given), []
-    for cells, total in zip(each, totals, strict=True):
-        size = SizeResult(format_sets(cells.cluster_model.model.sizes))
-        size.inertia, size.bic, used = float(cells.total["inertia"]), cells.bic, cells.rows > 0
-        if 1 < used.sum() < cells.rows.sum():
-            means, radii = cells.means[used], divide_or_zero(total["radii"], total["counted"])[used]
-            about = means, cells.value_counts[used], cells.rows[used], cells.within_inertia
-            size.silhouette = float(total["silhouettes"] / cells.rows.sum())
-            size.calinski_harabasz = float(validity.calinski_harabasz(*about))
-            size.davies_bouldin = validity.davies_bouldin(means, radii)
-            if cells.cluster_model.without_site_effects.has_round_clusters:
-                size.noise_silhouette = noise_silhouette(cells, seed)
-        sizes.append(size)
-    return sizes
+    """Ask how well each model's clusters stand apart, and return its inertia, BIC and indices."""
+    arrays = [
+        {"means": moments.means, "variances": moments.variances, "rows": moments.rows}
+        for moments in all_moments
+    ]
+    cluster_models = [moments.cluster_model for moments in all_moments]
+    totals = Separation.ask_in_batches(ask, cluster_models, arrays)
+    return [
+        _size_with_indices(moments, total, seed)
+        for moments, total in zip(all_moments, totals, strict=True)
+    ]
 
 
-def noise_silhouette(cells: CellMoments, seed: int) -> float:
-    """What the same sets reach on made-up rows that have these columns, but no clusters.
+def noise_silhouette(moments: CellMoments, seed: int) -> float:
+    """Return what the same sets reach on made-up rows that have these columns, but no clusters.
 
     The columns are independent, and the numbers normal or uniform, whichever scores higher.
     """
-    (means, variances), model, origins = (
-        cells.feature_moments,
-        cells.cluster_model.model,
-        cells.cluster_model.level_columns,
-    )
-    count = int(min(cells.rows.sum(), _NOISE_ROWS, max(200, _NOISE_VALUES // model.features)))
-    shape, rng, found = (
-        (max(count, 2 * model.cells), model.features),
-        random_stream(seed, "no clusters"),
-        [],
-    )
-    for unit in (rng.normal(size=shape), rng.uniform(-math.sqrt(3), math.sqrt(3), shape)):
-        x = means + unit * np.sqrt(variances)
-        for column in np.unique(origins[origins >= 0]):
-            ends = np.cumsum(means[origins == column])
-            drawn = np.searchsorted(ends, rng.random(len(x)))
-            x[:, origins == column] = drawn[:, None] == np.arange(len(ends))
+    means, variances = moments.feature_moments
+    model = moments.cluster_model.model
+    level_columns = moments.cluster_model.level_columns
+
+    affordable_rows = max(_MIN_NOISE_ROWS, _MAX_NOISE_VALUES // model.features)
+    n_rows = int(min(moments.rows.sum(), _MAX_NOISE_ROWS, affordable_rows))
+    shape = (max(n_rows, 2 * model.cells), model.features)
+
+    # Both have a mean of 0 and a variance of 1.
+    rng = random_stream(seed, "no clusters")
+    normal = rng.normal(size=shape)
+    uniform = rng.uniform(-math.sqrt(3), math.sqrt(3), shape)
+
+    silhouettes = []
+    for standardised in (normal, uniform):
+        x = means + standardised * np.sqrt(variances)
+        _draw_levels(x, means, level_columns, rng)
         fit = fit_model(make_rows(x), model.sizes, model.aggregator, rng, n_init=2, moves=False)
-        found.append(_silhouette_of(x, fit.model.labels(fit.codes)))
-    return max(found)
+        silhouettes.append(_mean_silhouette(x, fit.model.labels(fit.codes)))
+    return max(silhouettes)
 
 
-def _silhouette_of(x: Array, cells: Array) -> float:
-    labels = np.unique(cells, return_inverse=True)[1]
-    groups = [x[labels == at] for at in range(labels.max() + 1)]
-    means, variances = (
-        [own.mean(axis=0) for own in groups],
-        [own.var(axis=0).mean() for own in groups],
-    )
-    given = np.array(means), np.array(variances), np.bincount(labels)
-    return float(validity.silhouettes(x, labels, *given).mean())
+def beats_noise(size: SizeResult, n_rows: int) -> bool:
+    """Return whether a size has a silhouette, clearly above that of noise if that is known."""
+    if size.silhouette is None:
+        return False
+    noise = size.noise_silhouette
+    if noise is None:
+        return True
+
+    relative_margin = _RELATIVE_MARGIN * min(noise, 1 - noise)
+    sampling_margin = _SAMPLING_MARGIN / math.sqrt(min(n_rows, _MAX_NOISE_ROWS))
+    return size.silhouette > noise + relative_margin + sampling_margin
 
 
-def beats_noise(size: SizeResult, rows: int) -> bool:
-    """Whether its silhouette is clearly above that of noise, where that is known."""
-    if size.silhouette is None or (noise := size.noise_silhouette) is None:
-        return size.silhouette is not None
-    return size.silhouette > noise + 0.1 * min(noise, 1 - noise) + 0.5 / math.sqrt(
-        min(rows, _NOISE_ROWS)
-    )
+def best_size_index(sizes: Sequence[SizeResult], n_rows: int) -> int:
+    """Choose the size with the highest silhouette, and of equals the smallest.
 
-
-def best_size_index(sizes: Sequence[SizeResult], rows: int) -> int:
-    """The highest silhouette, and of equals the smallest. A size of 1 wins over mere noise."""
-    if sizes[0].sets == "1" and not any(beats_noise(own, rows) for own in sizes):
+    A size of 1 wins if no other beats noise.
+    """
+    if sizes[0].sets == "1" and not any(beats_noise(size, n_rows) for size in sizes):
         return 0
-    return int(
-        np.argmax([round(-1 if own.silhouette is None else own.silhouette, 9) for own in sizes])
+    silhouettes = [-1 if size.silhouette is None else size.silhouette for size in sizes]
+    return int(np.argmax([round(silhouette, _TIE_DECIMALS) for silhouette in silhouettes]))
+
+
+def _size_with_indices(moments: CellMoments, total: NamedSums, seed: int) -> SizeResult:
+    """Compute one size's figures from the total of `Separation`.
+
+    The indices need at least two clusters with rows, and more rows than such clusters.
+    """
+    size = SizeResult(format_sets(moments.cluster_model.model.sizes))
+    size.inertia = float(moments.total["inertia"])
+    size.bic = moments.bic
+
+    has_rows = moments.rows > 0
+    if not 1 < has_rows.sum() < moments.rows.sum():
+        return size
+
+    means = moments.means[has_rows]
+    radii = divide_or_zero(total["radii"], total["counted"])[has_rows]
+    calinski_harabasz = validity.calinski_harabasz(
+        means, moments.value_counts[has_rows], moments.rows[has_rows], moments.within_inertia
     )
+    size.silhouette = float(total["silhouettes"] / moments.rows.sum())
+    size.calinski_harabasz = float(calinski_harabasz)
+    size.davies_bouldin = validity.davies_bouldin(means, radii)
+    if moments.cluster_model.without_site_effects.has_round_clusters:
+        size.noise_silhouette = noise_silhouette(moments, seed)
+    return size
+
+
+def _draw_levels(x: Array, means: Array, level_columns: Array, rng: np.random.Generator) -> None:
+    """Overwrite each categorical column's indicators in `x` with levels drawn by their shares."""
+    for column in np.unique(level_columns[level_columns >= 0]):
+        is_of_column = level_columns == column
+        cumulative_shares = np.cumsum(means[is_of_column])
+        levels = np.searchsorted(cumulative_shares, rng.random(len(x)))
+        x[:, is_of_column] = levels[:, None] == np.arange(len(cumulative_shares))
+
+
+def _mean_silhouette(x: Array, cells: Array) -> float:
+    """Return the silhouette of rows that are at hand, given each one's cell."""
+    _, labels = np.unique(cells, return_inverse=True)
+    clusters = [x[labels == label] for label in range(labels.max() + 1)]
+    means = np.array([rows.mean(axis=0) for rows in clusters])
+    variances = np.array([rows.var(axis=0).mean() for rows in clusters])
+    return float(validity.silhouettes(x, labels, means, variances, np.bincount(labels)).mean())

@@ -1,4 +1,4 @@
-"""Which clusters come back when a model is fitted anew to resamples (Hennig 2007)."""
+"""Measure which clusters come back when a model is fitted anew to resamples (Hennig 2007)."""
 
 import math
 from collections.abc import Sequence
@@ -21,75 +21,91 @@ from fedkr.randomness import random_stream
 from fedkr.settings import ModelSettings
 from fedkr.study.separation import CellMoments
 
-_MOST_STARTS = 2
-_MOST_STEPS = 10  # to try a start of k-means, and again to finish it; later ones move few rows
-# The deviance a row by which two fits of a resample differ by chance: this over the root of the
-# rows, which is about three standard errors, and a little for fits that have not quite settled.
-_BY_CHANCE, _UNSETTLED = 6.0, 0.01
+# The most random starts of one model on one resample. More fit it better, and take more bytes.
+_MAX_STARTS = 2
+# The most steps to try a start of k-means, and again to finish it. Later ones move few rows.
+_MAX_K_MEANS_STEPS = 10
+
+# Two fits of a resample may differ by chance, in their deviance a row, by a margin in two parts.
+# One is this over the root of the rows, which is about three standard errors.
+_SAMPLING_MARGIN = 6.0
+# The other is a little for fits that have not quite converged.
+_CONVERGENCE_MARGIN = 0.01
 
 
 def mean_jaccards(
-    ask: AskForTotal, each: Sequence[CellMoments], settings: ModelSettings
+    ask: AskForTotal, all_moments: Sequence[CellMoments], settings: ModelSettings
 ) -> list[Array]:
-    """For each model's cells; NaN for one without rows. All are refitted side by side."""
-    models, rows = [own.cluster_model for own in each], int(each[0].rows.sum())
-    starts = min(_MOST_STARTS, search_width(2 * max(own.model.vectors.size for own in models)))
-    values, rng = (
-        float(each[0].value_counts.sum()),
-        random_stream(settings.seed, "resamples' starts"),
-    )
-    sums = partial(ask_trial_sums, ask, settings.keeps_gaps)
-    resamples = settings.stability
-    fits = _refitted(
-        ModelSearch(sums, starts, rows, values, rng, quantised=True),
-        models,
-        resamples,
-    )
-    tables = Overlap.ask_in_batches(
-        ask, fits, [Overlap.reference_arrays(own) for own in models] * resamples
-    )
-    found = []
-    for at, model in enumerate(models):
-        own = (
-            table["overlap"].reshape(model.model.cells, -1) for table in tables[at :: len(models)]
-        )
-        jaccards = np.ma.masked_invalid(list(map(best_jaccards, own)))
-        found.append(jaccards.mean(axis=0).filled(np.nan))
-    return found
+    """Return each cell's best Jaccard index with a resample's cells, averaged over the resamples.
+
+    Each model gets an array of shape (n_cells,), with NaN for a cell without rows. All the models
+    are refitted side by side.
+    """
+    cluster_models = [moments.cluster_model for moments in all_moments]
+    n_rows = int(all_moments[0].rows.sum())
+    n_values = float(all_moments[0].value_counts.sum())
+    largest_model = max(cluster_model.model.vectors.size for cluster_model in cluster_models)
+    n_starts = min(_MAX_STARTS, search_width(2 * largest_model))
+    rng = random_stream(settings.seed, "resamples' starts")
+    ask_sums = partial(ask_trial_sums, ask, settings.keeps_gaps)
+    search = ModelSearch(ask_sums, n_starts, n_rows, n_values, rng, quantised=True)
+
+    n_resamples = settings.stability
+    fits = _refit_on_resamples(search, cluster_models, n_resamples)
+    references = [Overlap.reference_arrays(cluster_model) for cluster_model in cluster_models]
+    totals = Overlap.ask_in_batches(ask, fits, references * n_resamples)
+
+    means = []
+    for index, cluster_model in enumerate(cluster_models):
+        jaccards = [
+            best_jaccards(total["overlap"].reshape(cluster_model.model.cells, -1))
+            for total in totals[index :: len(cluster_models)]
+        ]
+        means.append(np.ma.masked_invalid(jaccards).mean(axis=0).filled(np.nan))
+    return means
 
 
-def _refitted(search: ModelSearch, models: Sequence[ClusterModel], resamples: int) -> list[Trial]:
-    """Resample by resample, each from starts of its own.
+def _refit_on_resamples(
+    search: ModelSearch, cluster_models: Sequence[ClusterModel], n_resamples: int
+) -> list[Trial]:
+    """Fit every model to the first resample, then to the second, and so on, from fresh starts.
 
     From the model's centres even noise would come back. But a poor minimum says nothing of the
-    rows, so the model's own start stands in where it fits clearly better.
+    rows, so the model itself stands in as the start where it fits clearly better.
     """
-    numbers = range(1, resamples + 1)
-    plain = [
+    resamples = range(1, n_resamples + 1)
+    k_means_trials = [
         Trial(model.with_same_site_effects(KMeansModel(model.model, model.level_columns)))
-        for model in models
+        for model in cluster_models
     ]
-    firsts = [own._replace(trial=search.quantise(*own)) for own in search.score(plain)]
-    groups = [
-        [start._replace(resample=number) for start in search.random_restarts(first, search.width)]
-        for number in numbers
-        for first in firsts
+    originals = [
+        scored._replace(trial=search.quantise(*scored)) for scored in search.score(k_means_trials)
     ]
-    brief = replace(search, max_iter=_MOST_STEPS)
-    fresh = brief.best_of_groups(groups)
-    own_starts = [first.trial for first in firsts]
-    if models[0].kind == plain[0].cluster_model.kind:
-        search = brief
-    else:  # k-means is only its start
-        fresh = search.run_em(
-            list(map(trial_from_k_means, [*models] * resamples, fresh)), fine=True
-        )
-        own_starts = list(map(Trial, models))
-    # Those have little way to go on a resample, so they are measured as they are.
-    kept = [start._replace(resample=number) for number in numbers for start in own_starts]
-    margin = _BY_CHANCE / math.sqrt(search.n_rows) + _UNSETTLED
-    better = [
-        old if search.sort_key(old, margin) < search.sort_key(new) else new
-        for old, new in zip(search.score(kept), fresh, strict=True)
+
+    start_groups = []
+    for resample in resamples:
+        for original in originals:
+            starts = search.random_restarts(original, search.width)
+            start_groups.append([start._replace(resample=resample) for start in starts])
+    brief_search = replace(search, max_iter=_MAX_K_MEANS_STEPS)
+    fresh_fits = brief_search.best_of_groups(start_groups)
+
+    if cluster_models[0].kind == k_means_trials[0].cluster_model.kind:
+        search = brief_search
+        original_trials = [original.trial for original in originals]
+    else:
+        # For any other kind of model, k-means is only the start.
+        trials = list(map(trial_from_k_means, list(cluster_models) * n_resamples, fresh_fits))
+        fresh_fits = search.run_em(trials, fine=True)
+        original_trials = [Trial(model) for model in cluster_models]
+
+    # The original models have little way to go on a resample, so they are measured as they are.
+    fallbacks = [
+        trial._replace(resample=resample) for resample in resamples for trial in original_trials
     ]
-    return [own.trial for own in search.continue_em(better, fine=True)]
+    margin = _SAMPLING_MARGIN / math.sqrt(search.n_rows) + _CONVERGENCE_MARGIN
+    winners = [
+        fallback if search.sort_key(fallback, margin) < search.sort_key(fresh) else fresh
+        for fallback, fresh in zip(search.score(fallbacks), fresh_fits, strict=True)
+    ]
+    return [scored.trial for scored in search.continue_em(winners, fine=True)]
