@@ -1,4 +1,4 @@
-"""Working on a large .npy file where it lies, so that it need not fit in memory."""
+"""Work on a large .npy file where it lies, so that it need not fit in memory."""
 
 import math
 import os
@@ -15,20 +15,27 @@ from fedkr.errors import FedkrError
 from fedkr.limits import MAX_MAPPED_BYTES, check_copy_size, check_table_size
 from fedkr.storage.archive import read_npy_header
 
-MIN_MAPPED_BYTES = 2**26  # each map holds its file open, and there may be thousands of sites
+# A smaller array is loaded, since a map holds its file open, and there may be thousands of sites.
+MIN_MAPPED_BYTES = 2**26
 
 
 @dataclass(frozen=True)
 class MappedFile:
+    """A mapped file remembers how it was when it was opened, so that a change can be noticed."""
+
     path: Path
     opened: os.stat_result
 
     def check_unchanged(self) -> None:
-        """A file that was deleted or replaced stays mapped as it was; one written into does not."""
+        """Raise a FedkrError if the file has been written into since it was mapped.
+
+        A file that was deleted or replaced stays mapped as it was, and so does no harm.
+        """
         with suppress(OSError):
-            now, then = self.path.stat(), self.opened
-            written = (now.st_size, now.st_mtime_ns) != (then.st_size, then.st_mtime_ns)
-            if written and os.path.samestat(now, then):
+            now = self.path.stat()
+            then = self.opened
+            has_changed = (now.st_size, now.st_mtime_ns) != (then.st_size, then.st_mtime_ns)
+            if has_changed and os.path.samestat(now, then):
                 raise FedkrError(
                     f"{self.path.name} has changed since the run began. Put it back, and start "
                     "again with --resume or the same join command."
@@ -36,16 +43,21 @@ class MappedFile:
 
 
 def map_npy(file: IO[bytes], path: Path, name: str) -> tuple[Array, MappedFile] | None:
-    """None for a file that has to be loaded."""
-    shape, fortran, dtype = read_npy_header(file)
-    size, status = math.prod(shape) * dtype.itemsize, os.fstat(file.fileno())
-    if size < MIN_MAPPED_BYTES or dtype.hasobject or len(shape) < 2:
+    """Map an open .npy file as a read-only array, or return None if it has to be loaded."""
+    shape, is_fortran_order, dtype = read_npy_header(file)
+    n_bytes = math.prod(shape) * dtype.itemsize
+    status = os.fstat(file.fileno())
+    if n_bytes < MIN_MAPPED_BYTES or dtype.hasobject or len(shape) < 2:
         return None
     check_table_size(name, shape[0], math.prod(shape[1:]), dtype.itemsize, MAX_MAPPED_BYTES)
-    if fortran or dtype not in NATIVE_DTYPES or file.tell() % dtype.itemsize:
-        mend = "Split it, or save it in C order as float32, float64 or uint8, which can be mapped."
-        check_copy_size(name, size, "Its type or order", mend)
+
+    offset = file.tell()
+    if is_fortran_order or dtype not in NATIVE_DTYPES or offset % dtype.itemsize:
+        hint = "Split it, or save it in C order as float32, float64 or uint8, which can be mapped."
+        check_copy_size(name, n_bytes, "Its type or order", hint)
         return None
-    if status.st_size < file.tell() + size:
+    if status.st_size < offset + n_bytes:
         raise ValueError("it ends early")
-    return np.asarray(np.memmap(file, dtype, "r", file.tell(), shape)), MappedFile(path, status)
+
+    array = np.asarray(np.memmap(file, dtype, "r", offset, shape))
+    return array, MappedFile(path, status)

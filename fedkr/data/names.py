@@ -1,4 +1,4 @@
-"""Matching columns and levels by name, whatever their order, case or spacing."""
+"""Match columns and levels by name, whatever their order, case or spacing."""
 
 import csv
 import re
@@ -11,16 +11,42 @@ import numpy as np
 from fedkr.core.model import Array
 from fedkr.errors import FedkrError, format_list
 
-RARE_LEVEL = "(rare)"  # stands for the levels that are too rare to be named
+# Stands for the levels that are too rare to be named.
+RARE_LEVEL = "(rare)"
 
 
 def column_key(name: str) -> str:
-    """A comment mark before a header is no part of its first name."""
-    return level_key(name).lstrip("#") or level_key(name)
+    """Return what the spellings of one column's name share.
+
+    A comment mark before a header is no part of its first name.
+    """
+    key = level_key(name)
+    return key.lstrip("#") or key
+
+
+def find_columns(wanted: Sequence[str], present: Sequence[str]) -> list[int]:
+    """Return each wanted column's index among those present, or -1."""
+    index_by_key = {column_key(name): index for index, name in enumerate(present)}
+    return [index_by_key.get(column_key(name), -1) for name in wanted]
+
+
+def require_columns(wanted: Sequence[str], present: Sequence[str], source: str) -> list[int]:
+    """Return each wanted column's index among those present, or say which `source` lacks."""
+    indices = find_columns(wanted, present)
+    if lacking := [repr(name) for name, index in zip(wanted, indices, strict=True) if index < 0]:
+        raise FedkrError(
+            f"{source} has no column {format_list(lacking)}. Its columns are "
+            f"{format_list([repr(name) for name in present], 20)}. Add or rename the column."
+        )
+    return indices
 
 
 def level_key(name: str, exact: bool = False) -> str:
-    """What the spellings of one level share. 0,5 is 0.5, but 1,234 may be no 1.234."""
+    """Return what the spellings of one level share.
+
+    With `exact`, case counts, and so does where there are spaces. 0,5 is always 0.5, but 1,234 may
+    be no 1.234.
+    """
     if re.fullmatch(r"-?(\d+,\d\d?|0,\d+)", name):
         return name.replace(",", ".")
     if exact:
@@ -29,58 +55,52 @@ def level_key(name: str, exact: bool = False) -> str:
 
 
 def level_indices(levels: Iterable[str], known: Sequence[str], exact: bool) -> list[int]:
-    """Each level's place among those `known`, or -1. The same spelling comes first."""
-    by_key = {level_key(level, exact): at for at, level in enumerate(known)}
-    spelt = {level: at for at, level in enumerate(known)}
-    return [spelt.get(level, by_key.get(level_key(level, exact), -1)) for level in levels]
+    """Return each level's index among those `known`, or -1. The very same spelling comes first."""
+    index_by_key = {level_key(level, exact): index for index, level in enumerate(known)}
+    index_by_spelling = {level: index for index, level in enumerate(known)}
+    return [
+        index_by_spelling.get(level, index_by_key.get(level_key(level, exact), -1))
+        for level in levels
+    ]
 
 
 def are_distinct_levels(levels: Sequence[str], exact: bool) -> bool:
-    """Of two spellings of one level, a site would match the one that most of its rows use."""
+    """Return whether no level is listed twice, in any spelling.
+
+    Of two spellings of one level, a site would match the one that most of its rows use.
+    """
     return len({level_key(level, exact) for level in levels}) == len(levels)
 
 
 def numbers_as_levels(column: Array) -> Array:
-    """Numbers as the levels that a file would show, with empty text for a gap."""
+    """Write a column's numbers as the levels that a file would show, with empty text for a gap."""
     if column.dtype.kind != "f":
         return column.astype(str)
-    numbers, index = np.unique(column + 0.0, return_inverse=True)  # -0 is 0
-    return np.array(["" if np.isnan(own) else f"{own:.15g}" for own in numbers], str)[index]
+    numbers, inverse = np.unique(column + 0.0, return_inverse=True)  # -0 becomes 0
+    levels = ["" if np.isnan(number) else f"{number:.15g}" for number in numbers]
+    return np.array(levels, str)[inverse]
+
+
+def commonest_spelling(rows_by_spelling: Counter[str]) -> str:
+    """Return the spelling of a level that most rows use, and of equals the first in order."""
+    return max(sorted(rows_by_spelling), key=rows_by_spelling.__getitem__)
 
 
 def merged_spelling_notes(title: str, levels: Iterable[Counter[str]]) -> list[str]:
-    """A remark, if some level has several spellings."""
-    groups = [" = ".join(map(repr, sorted(own))) for own in levels if len(own) > 1]
+    """Return one note if some level of the column has several spellings, and otherwise none."""
+    merged = [
+        " = ".join(map(repr, sorted(spellings))) for spellings in levels if len(spellings) > 1
+    ]
+    if not merged:
+        return []
     return [
-        f"in {title!r}, these spellings count as one level: {format_list(groups, 5)}. "
+        f"in {title!r}, these spellings count as one level: {format_list(merged, 5)}. "
         "--exact-levels keeps case and spacing apart."
-    ] * bool(groups)
-
-
-def find_columns(wanted: Sequence[str], present: Sequence[str]) -> list[int]:
-    """Where each wanted column stands among those present, or -1."""
-    at = {column_key(name): index for index, name in enumerate(present)}
-    return [at.get(column_key(name), -1) for name in wanted]
-
-
-def require_columns(wanted: Sequence[str], present: Sequence[str], who: str) -> list[int]:
-    """`find_columns`, where every wanted column must be there."""
-    places = find_columns(wanted, present)
-    if lacking := [repr(name) for name, at in zip(wanted, places, strict=True) if at < 0]:
-        raise FedkrError(
-            f"{who} has no column {format_list(lacking)}. Its columns are "
-            f"{format_list([repr(name) for name in present], 20)}. Add or rename the column."
-        )
-    return places
-
-
-def commonest_spelling(rows: Counter[str]) -> str:
-    """The one that most rows use, and of equals the first in order."""
-    return max(sorted(rows), key=rows.__getitem__)
+    ]
 
 
 def split_option_list(text: str | None) -> list[str]:
-    words = next(
-        csv.reader([(text or "").replace("\n", " ").replace("\r", " ")], skipinitialspace=True), []
-    )
+    """Split an option's list as a line of CSV, so that a quoted name may hold a comma."""
+    line = (text or "").replace("\n", " ").replace("\r", " ")
+    words = next(csv.reader([line], skipinitialspace=True), [])
     return [word.strip() for word in words if word.strip()]

@@ -1,4 +1,4 @@
-"""--person: which rows are one person's."""
+"""Find which rows are one person's, for --person."""
 
 import numpy as np
 
@@ -8,28 +8,35 @@ from fedkr.data.names import level_key
 from fedkr.errors import FedkrError
 
 
-def person_keys(ids: Array, source: str, column: str, numbers: Array) -> Array:
-    """Spellings that may be one person's are made one, since two would each get the guarantee.
+def person_keys(ids: Array, source: str, column: str, row_numbers: Array) -> Array:
+    """Return a key for each row's person, and refuse a row that has none.
 
-    `numbers` are the rows' own, for an error.
+    Spellings that may be one person's get one key, since two would each get the guarantee.
+    `source`, `column` and `row_numbers` say where each of the `ids` stands, for an error.
     """
-    names, index = np.unique(ids.astype(str), return_inverse=True)
-    blank = np.array([is_gap_word(own.strip()) for own in names.tolist()], bool)[index]
-    if blank.any():
+    names, name_of_row = np.unique(ids.astype(str), return_inverse=True)
+    is_gap = np.array([is_gap_word(name.strip()) for name in names.tolist()], bool)[name_of_row]
+    if is_gap.any():
+        first_row = row_numbers[is_gap.argmax()]
         raise FedkrError(
-            f"{source}, row {numbers[blank.argmax()]}: {column!r} has no value ({blank.sum():,} "
+            f"{source}, row {first_row}: {column!r} has no value ({is_gap.sum():,} "
             "in all). Under --person every row needs its person. Fill it in, or drop the row."
         )
-    return np.array([_person_key(name) for name in names.tolist()], str)[index]
-
-
-def _person_key(name: str) -> str:
-    key = level_key(name).replace(",", ".")  # which that does for some spellings only
-    return key.removesuffix(".0").lstrip("0") or "0"
+    return np.array([_person_key(name) for name in names.tolist()], str)[name_of_row]
 
 
 def rows_by_person(persons: Array) -> list[Array]:
-    """The numbers of each one's rows."""
+    """Return the indices of each person's rows, given each row's person."""
     order = np.argsort(persons, kind="stable")
-    starts = np.flatnonzero(persons[order][1:] != persons[order][:-1]) + 1
-    return np.split(order, starts) if len(order) else []
+    if not len(order):
+        return []
+    sorted_persons = persons[order]
+    starts = np.flatnonzero(sorted_persons[1:] != sorted_persons[:-1]) + 1
+    return np.split(order, starts)
+
+
+def _person_key(name: str) -> str:
+    """Return one key for spellings such as 7, 007, 7.0 and 7,0."""
+    # `level_key` turns a comma into a point in some spellings only.
+    key = level_key(name).replace(",", ".")
+    return key.removesuffix(".0").lstrip("0") or "0"

@@ -1,9 +1,10 @@
-"""Rows as a reader hands them over."""
+"""Hold the rows of a file or of a site, as the reader hands them over."""
 
 import hashlib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,87 +15,154 @@ from fedkr.data.memory_map import MappedFile
 from fedkr.limits import check_copy_size
 from fedkr.storage.schema import Schema
 
-_BY_ROW = ("x", "y", "groups", "writers", "persons", "row_names")
+# The fields of a table that are arrays with an entry for each row.
+_FIELDS_BY_ROW = ("x", "y", "groups", "writers", "persons", "row_names")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A table holds rows in the data's own units, and what the reader has learnt about them.
+
+    A site's cache stores the fields by their names.
+
+    Attributes:
+        name: What messages call the table, such as its file or its site.
+        x: The values to cluster, unscaled, with shape (n_rows, n_columns); or a `SparseMatrix`.
+        y: Each row's label, which is not clustered; empty text for a row without one.
+        groups: Each row's writer or site.
+        columns: The names of the columns of `x`, if they have any.
+        site: The client's name, in a file that fedkr wrote for it.
+        grouped_by_site: Whether each of the `groups` is one client.
+        notes: What the user should know about how the file was read.
+        shareable: Those of the `notes` that a server may see, since they quote no cell but a code
+            like -999.
+        writers: Each row's writer or --group. Unlike `groups`, it is never a site.
+        persons: Each row's person, under --person.
+        row_names: Each row's name, where the file keeps those, and its roles, beside the rows.
+        held_out: Further rows, which are scored and not trained on.
+        positions: Where the columns stand in a file without names, if not at 1, 2, 3 and so on.
+        blank: The positions of unnamed columns that were empty, and were left out.
+        levels: Each categorical column's levels, by its index. `x` then holds each row's index
+            among them.
+        exact_levels: Whether case and spacing keep levels apart, as under --exact-levels.
+        units: The units that the cells gave, by the column's index.
+        unmatched: The note on each code of --na that no cell matched, by that code.
+        mapped: The file in which `x` lies, if it is mapped and not loaded.
+        described: The columns of --describe, by title: numbers with NaN for a gap, or words with
+            empty text for one.
+        taken_for_words: The titles of the described columns that are words by their cells, and by
+            no option.
+    """
+
     name: str
-    x: Array  # rows × features, unscaled; or a `SparseMatrix`
-    y: Array | None = None  # labels, which are not clustered; empty text for a row without one
-    groups: Array | None = None  # each row's writer or site
+    x: Array
+    y: Array | None = None
+    groups: Array | None = None
     columns: tuple[str, ...] | None = None
-    site: str | None = None  # the client's name, in a file that fedkr wrote for it
-    grouped_by_site: bool = False  # then each group is one client
-    notes: tuple[str, ...] = ()  # what the user should know about how the file was read
-    shareable: tuple[str, ...] = ()  # those of the notes that quote no cell but a code like -999
-    writers: Array | None = None  # each row's writer or --group; unlike `groups`, never a site
-    persons: Array | None = None  # each row's, under --person
-    row_names: Array | None = None  # where the file keeps them, and its roles, beside the rows
-    held_out: Array | None = None  # further rows, which are scored and not trained on
-    positions: tuple[int, ...] | None = None  # these two as in Schema
+    site: str | None = None
+    grouped_by_site: bool = False
+    notes: tuple[str, ...] = ()
+    shareable: tuple[str, ...] = ()
+    writers: Array | None = None
+    persons: Array | None = None
+    row_names: Array | None = None
+    held_out: Array | None = None
+    positions: tuple[int, ...] | None = None
     blank: tuple[int, ...] = ()
-    # By column of `x`, which then holds each row's index among these.
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     exact_levels: bool = False
-    units: Mapping[int, str] = field(default_factory=dict)  # those that the cells gave
-    unmatched: Mapping[str, str] = field(default_factory=dict)  # the notes on idle codes of --na
-    mapped: MappedFile | None = None  # where `x` lies in its file
-    # The columns of --describe, by title: numbers with NaN for a gap, or words with empty text.
+    units: Mapping[int, str] = field(default_factory=dict)
+    unmatched: Mapping[str, str] = field(default_factory=dict)
+    mapped: MappedFile | None = None
     described: Mapping[str, Array] = field(default_factory=dict)
-    taken_for_words: tuple[str, ...] = ()  # those that are words by their cells, and by no option
+    taken_for_words: tuple[str, ...] = ()
 
     def schema(self, floor: int = 1) -> Schema:
-        """Without the levels that have fewer than `floor` rows, or units that may be one row's."""
-        levels, counts = {}, {}
-        for at, names in self.levels.items():
-            codes = self.x[:, at]
-            rows = np.bincount(codes[np.isfinite(codes)].astype(np.int64), minlength=len(names))
-            levels[at] = tuple(name for name, n in zip(names, rows, strict=True) if n >= floor)
-            counts[at] = tuple(rows[rows >= floor].tolist())
-        columns = self.x.shape[1], self.columns, self.positions, self.blank
-        units = {at: own for at, own in self.units.items() if floor == 1 or is_known_unit(own)}
-        return Schema(*columns, levels, counts, exact_levels=self.exact_levels, units=units)
+        """Describe the columns, without the levels that have fewer than `floor` rows.
+
+        Above a `floor` of 1, a unit that is not a known one is left out too: it may be one row's.
+        """
+        levels = {}
+        level_counts = {}
+        for column, names in self.levels.items():
+            values = self.x[:, column]
+            level_indices = values[np.isfinite(values)].astype(np.int64)
+            counts = np.bincount(level_indices, minlength=len(names))
+            levels[column] = tuple(
+                name for name, count in zip(names, counts, strict=True) if count >= floor
+            )
+            level_counts[column] = tuple(counts[counts >= floor].tolist())
+
+        units = {
+            column: unit for column, unit in self.units.items() if floor == 1 or is_known_unit(unit)
+        }
+        return Schema(
+            self.x.shape[1],
+            self.columns,
+            self.positions,
+            self.blank,
+            levels,
+            level_counts,
+            exact_levels=self.exact_levels,
+            units=units,
+        )
 
     def notes_for_server(self) -> tuple[str, ...]:
-        """What a real site says of its reading. A note may quote a level that one row holds."""
-        told = tuple(own for own in self.notes if own in self.shareable)
-        if kept := len(self.notes) - len(told):
-            told += (f"{kept:,} of the notes on reading its file are shown only at the site.",)
-        return told
+        """Return what a real site says of its reading: the `shareable` notes, and how many others.
 
-    def select(self, which: Array, name: str | None = None) -> "Table":
-        """Some of the rows, given in rising order. A run of neighbours is not copied."""
-        run = len(which) > 0 and which[-1] - which[0] + 1 == len(which)
-        index = slice(which[0], which[-1] + 1) if run else which
-        if self.mapped and not run:
-            mend = "Give each site a file of its own, or pass --clients 1, and no --holdout."
-            check_copy_size(self.mapped.path.name, self.x.nbytes, "Splitting the rows", mend)
-        parts = {key: getattr(self, key) for key in _BY_ROW}
-        chosen = {key: part[index] for key, part in parts.items() if part is not None}
-        chosen["described"] = {title: own[index] for title, own in self.described.items()}
-        return replace(self, name=name or self.name, mapped=self.mapped if run else None, **chosen)
+        Another note may quote a level that one row holds.
+        """
+        notes = tuple(note for note in self.notes if note in self.shareable)
+        if n_withheld := len(self.notes) - len(notes):
+            notes += (
+                f"{n_withheld:,} of the notes on reading its file are shown only at the site.",
+            )
+        return notes
+
+    def select(self, indices: Array, name: str | None = None) -> "Table":
+        """Return the rows at these rising `indices`. A run of neighbours is not copied."""
+        is_contiguous = len(indices) > 0 and indices[-1] - indices[0] + 1 == len(indices)
+        selection = slice(indices[0], indices[-1] + 1) if is_contiguous else indices
+        if self.mapped and not is_contiguous:
+            hint = "Give each site a file of its own, or pass --clients 1, and no --holdout."
+            check_copy_size(self.mapped.path.name, self.x.nbytes, "Splitting the rows", hint)
+
+        selected: dict[str, Any] = {}
+        for field_name in _FIELDS_BY_ROW:
+            values = getattr(self, field_name)
+            if values is not None:
+                selected[field_name] = values[selection]
+        return replace(
+            self,
+            name=name or self.name,
+            mapped=self.mapped if is_contiguous else None,
+            described={title: values[selection] for title, values in self.described.items()},
+            **selected,
+        )
 
     def check_unchanged(self) -> None:
+        """Raise a FedkrError if the rows are mapped from a file that has been written into."""
         if self.mapped:
             self.mapped.check_unchanged()
 
     def digest(self) -> str:
-        """Tells whether the rows have changed."""
+        """Return a short hash that tells whether the rows have changed."""
         digest = hashlib.sha256(repr((self.x.shape, self.x.dtype.str)).encode())
         x = np.frombuffer(self.x.tobytes(), np.uint8) if is_sparse(self.x) else self.x
         digest.update(np.ascontiguousarray(x).reshape(-1).view(np.uint8).data)
+
         if self.levels:
             digest.update(repr(sorted(self.levels.items())).encode())
         if self.held_out is not None:
             digest.update(self.held_out.tobytes())
-        for column in (
-            own for own in (self.y, self.persons, *self.described.values()) if own is not None
-        ):
-            digest.update("\0".join(map(str, column.tolist())).encode())
+        for column in (self.y, self.persons, *self.described.values()):
+            if column is not None:
+                digest.update("\0".join(map(str, column.tolist())).encode())
         return digest.hexdigest()[:16]
 
 
 def natural_sort_key(name: str) -> list[str | int]:
-    """A sort key that puts site-2 before site-10."""
-    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", name))]
+    """Return a sort key that puts site-2 before site-10."""
+    # Text and digits take turns, and text comes first.
+    parts = re.split(r"([0-9]+)", name)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]

@@ -1,4 +1,4 @@
-"""The table of --bounds as a file: reading one, and writing one to fill in."""
+"""Read the table of --bounds from a file, and write an empty one to fill in."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fedkr.core.model import Array
 from fedkr.data.reader.driver import open_file, sheet_to_table
 from fedkr.data.reader.shared.context import ReadContext
 from fedkr.data.reader.shared.sheet import Sheet
@@ -18,49 +19,64 @@ from fedkr.storage.spreadsheets import escape_formula, write_csv
 _HEADER = ("column", "low", "high", "levels")
 
 
-def read_bounds_file(path: Path, form: str) -> Iterator[tuple[str, float, float, str]]:
-    """Each line, with NaN or empty text for a blank. `form` says how it should look."""
+def read_bounds_file(path: Path, format_hint: str) -> Iterator[tuple[str, float, float, str]]:
+    """Yield each row's column name, low, high and levels, with NaN or empty text for a blank.
+
+    `format_hint` tells the user how the file should look, if it can't be read.
+    """
     # With exact levels, since a column may well be called Na.
-    columns = ReadSettings(label="column", features="low,high", exact_levels=True)
-    reading = ReadContext(replace(columns, missing="keep", also_read="empty,totals"))
+    settings = ReadSettings(label="column", features="low,high", exact_levels=True)
+    context = ReadContext(replace(settings, missing="keep", also_read="empty,totals"))
     try:
-        if not isinstance(sheet := open_file(path, reading), Sheet):
-            raise FedkrError(f"{path} names no columns.")
-        names, at = (
-            sheet.column_text(sheet.require_column("column", "--bounds")).to_pylist(),
-            sheet.find_column("levels"),
-        )
-        levels = [""] * len(names) if at is None else sheet.column_text(at).to_pylist()
-        ends = np.full((len(names), 2), np.nan)
-        if (
-            at is None
-            or sheet.find_column("low") is not None
-            or sheet.find_column("high") is not None
-        ):
-            for end in ("low", "high"):
-                sheet.require_column(end, "--bounds")
-            ends = sheet_to_table(sheet, reading).x
+        names, ranges, levels = _read_columns(path, context)
     except FedkrError as error:
-        # The reader's options are for the data, so those that it offers are of no use here.
-        sentences = re.split(r"(?<=[.:])\s+(?=[A-Z-])", str(error).partition(" To go on")[0])
-        cause = " ".join([sentences[0], *(own for own in sentences[1:] if "--" not in own)])
         raise FedkrError(
-            f"--bounds can't be read. {cause} Correct the file, with plain numbers. {form}"
+            f"--bounds can't be read. {_cause_without_options(error)} Correct the file, with plain "
+            f"numbers. {format_hint}"
         ) from None
-    for name, (low, high), own in zip(names, ends.tolist(), levels, strict=True):
-        if name := (name or "").strip():
-            yield (
-                name[1:] if escape_formula(name[1:]) == name else name,
-                low,
-                high,
-                (own or "").strip(),
-            )
+
+    for cell, (low, high), level_text in zip(names, ranges.tolist(), levels, strict=True):
+        if name := (cell or "").strip():
+            # A template escapes a name that a spreadsheet would take for a formula.
+            if escape_formula(name[1:]) == name:
+                name = name[1:]
+            yield name, low, high, (level_text or "").strip()
 
 
 def write_bounds_template(path: str, titles: Iterable[str]) -> None:
-    """It has the columns' names, and nothing of the rows."""
+    """Write a table of bounds to fill in, which has the columns' names and nothing of the rows."""
     if Path(path).suffix.lower() != ".csv" and not is_pipe_or_device(path):
         raise FedkrError(f"--write-bounds writes CSV, so end {path} in .csv. Spreadsheets open it.")
     if Path(path).expanduser().is_file():
         raise FedkrError(f"{path} is there already, and may be filled in. Give another name.")
     write_csv(path, _HEADER, ([title, "", "", ""] for title in titles))
+
+
+def _read_columns(path: Path, context: ReadContext) -> tuple[list[str], Array, list[str]]:
+    """Return the file's names, its lows and highs with shape (n_rows, 2), and its levels.
+
+    A file may have only levels, or only lows and highs.
+    """
+    sheet = open_file(path, context)
+    if not isinstance(sheet, Sheet):
+        raise FedkrError(f"{path} names no columns.")
+    names = sheet.column_text(sheet.require_column("column", "--bounds")).to_pylist()
+
+    levels_index = sheet.find_column("levels")
+    if levels_index is None:
+        levels = [""] * len(names)
+    else:
+        levels = sheet.column_text(levels_index).to_pylist()
+        if sheet.find_column("low") is None and sheet.find_column("high") is None:
+            return names, np.full((len(names), 2), np.nan), levels
+
+    for title in ("low", "high"):
+        sheet.require_column(title, "--bounds")
+    return names, sheet_to_table(sheet, context).x, levels
+
+
+def _cause_without_options(error: FedkrError) -> str:
+    """Return a reader's error without the options that it offers, which are for the data alone."""
+    cause, _, _ = str(error).partition(" To go on")
+    first, *others = re.split(r"(?<=[.:])\s+(?=[A-Z-])", cause)
+    return " ".join([first, *(sentence for sentence in others if "--" not in sentence)])

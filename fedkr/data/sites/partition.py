@@ -1,4 +1,4 @@
-"""Splitting one table among clients."""
+"""Split one table among the clients of a simulation."""
 
 from dataclasses import replace
 
@@ -13,55 +13,84 @@ from fedkr.settings import DEFAULT_CLIENTS, PartitionSettings
 
 
 def partition_table(table: Table, settings: PartitionSettings) -> list[Table]:
-    method, rng = settings.partition, random_stream(settings.seed, "partition")
+    """Return one table for each client, split as --partition says. They do not keep the notes."""
+    rng = random_stream(settings.seed, "partition")
+    method = settings.partition
     if method == "auto":
         method = "iid" if table.groups is None else "writer"
-    count, names = settings.clients or DEFAULT_CLIENTS, None
+
     if method == "writer":
-        if table.groups is None:
-            raise FedkrError(
-                f"{table.name} has no writers or groups. Name their column with --group, "
-                "or use --partition iid."
-            )
-        groups, owners = unique_groups(table.groups)
-        if not settings.clients and (table.grouped_by_site or len(groups) < count):
-            count = len(groups)
-        _check_count(count, len(table.x), "rows")
-        _check_count(count, len(groups), "groups (--partition iid would split them)")
-        if count == len(groups):
-            names = [str(group) for group in groups]
-        else:
-            owners = (rng.permutation(len(groups)) % count)[owners]
+        client_of_row, names = _assign_by_writer(table, settings, rng)
     else:
-        _check_count(count, len(table.x), "rows")
-        owners = rng.permutation(len(table.x)) % count
+        n_clients = settings.clients or DEFAULT_CLIENTS
+        _check_client_count(n_clients, len(table.x), "rows")
+        names = _numbered_names(n_clients)
+        # This is drawn for a Dirichlet split too, whose seeded draws come after it.
+        client_of_row = rng.permutation(len(table.x)) % n_clients
         if method == "dirichlet":
-            owners = _skewed(table, count, settings.alpha, rng)
-    names = names or [f"client-{index:0{len(str(count - 1))}}" for index in range(count)]
-    order = np.argsort(owners, kind="stable")
-    parts = np.split(order, np.cumsum(np.bincount(owners, minlength=count))[:-1])
+            client_of_row = _assign_by_dirichlet(table, n_clients, settings.alpha, rng)
+
+    order = np.argsort(client_of_row, kind="stable")
+    client_ends = np.cumsum(np.bincount(client_of_row, minlength=len(names)))
+    rows_by_client = np.split(order, client_ends[:-1])
     table = replace(table, notes=())
-    return [table.select(part, name) for part, name in zip(parts, names, strict=True)]
+    return [table.select(rows, name) for rows, name in zip(rows_by_client, names, strict=True)]
 
 
-def _check_count(clients: int, available: int, what: str) -> None:
-    if clients > available:
+def _assign_by_writer(
+    table: Table, settings: PartitionSettings, rng: np.random.Generator
+) -> tuple[Array, list[str]]:
+    """Return each row's client and the clients' names, with each group's rows at one client.
+
+    Where each client has one group, it has that group's name.
+    """
+    if table.groups is None:
         raise FedkrError(
-            f"--clients is {clients:,}, but there are only {available:,} {what}. "
-            f"The limit is --clients {available}."
+            f"{table.name} has no writers or groups. Name their column with --group, "
+            "or use --partition iid."
         )
 
+    groups, group_of_row = unique_groups(table.groups)
+    n_clients = settings.clients or DEFAULT_CLIENTS
+    if not settings.clients and (table.grouped_by_site or len(groups) < n_clients):
+        n_clients = len(groups)
+    _check_client_count(n_clients, len(table.x), "rows")
+    _check_client_count(n_clients, len(groups), "groups (--partition iid would split them)")
 
-def _skewed(table: Table, clients: int, alpha: float, rng: np.random.Generator) -> Array:
-    """Share out each class by its own draw from a Dirichlet distribution."""
+    if n_clients == len(groups):
+        return group_of_row, [str(group) for group in groups]
+    client_of_group = rng.permutation(len(groups)) % n_clients
+    return client_of_group[group_of_row], _numbered_names(n_clients)
+
+
+def _assign_by_dirichlet(
+    table: Table, n_clients: int, alpha: float, rng: np.random.Generator
+) -> Array:
+    """Return each row's client, with each class shared out by its own Dirichlet draw."""
     if table.y is None:
         raise FedkrError(
             f"--partition dirichlet needs labels, and {table.name} has none. "
             "Name their column with --label, or use --partition iid."
         )
-    owners = np.empty(len(table.y), np.int64)
+
+    client_of_row = np.empty(len(table.y), np.int64)
     for label in np.unique(table.y):
         members = rng.permutation(np.flatnonzero(table.y == label))
-        counts = rng.multinomial(len(members), rng.dirichlet(np.full(clients, alpha)))
-        owners[members] = np.repeat(np.arange(clients), counts)
-    return owners
+        shares = rng.dirichlet(np.full(n_clients, alpha))
+        counts = rng.multinomial(len(members), shares)
+        client_of_row[members] = np.repeat(np.arange(n_clients), counts)
+    return client_of_row
+
+
+def _numbered_names(n_clients: int) -> list[str]:
+    n_digits = len(str(n_clients - 1))
+    return [f"client-{index:0{n_digits}}" for index in range(n_clients)]
+
+
+def _check_client_count(n_clients: int, n_available: int, noun: str) -> None:
+    """Refuse more clients than there are rows or groups to share out."""
+    if n_clients > n_available:
+        raise FedkrError(
+            f"--clients is {n_clients:,}, but there are only {n_available:,} {noun}. "
+            f"The limit is --clients {n_available}."
+        )

@@ -1,24 +1,22 @@
-"""TODO37"""
+"""Read several sites' tables together, so that the user learns of all their faults at once."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fedkr.data.reader.shared.findings import TableError, TableFindings
+from fedkr.data.reader.shared.findings import EmptyFileError, TableError, TableFindings
 from fedkr.data.sites.agreement import common_units
 from fedkr.data.table import Table
 
-if TYPE_CHECKING:
-    pass
-
-from fedkr.data.reader.shared.findings import EmptyFileError
-
 
 def read_sites(readers: Iterable[tuple[str, Callable[[], Table]]]) -> list[Table]:
-    """Several sites' tables, each by its name and reader. One error tells of all their faults."""
-    tables, findings = [], list[TableFindings]()
+    """Read each site's table, given its name and a function that reads it.
+
+    One error tells of all their faults. An empty file gives a table without rows, and a note.
+    """
+    tables = []
+    findings: list[TableFindings] = []
     for name, read in readers:
         try:
             tables.append(read())
@@ -28,12 +26,27 @@ def read_sites(readers: Iterable[tuple[str, Callable[[], Table]]]) -> list[Table
             findings += error.findings
     if findings:
         raise TableError(findings)
+
     if any(table.units for table in tables):
+        # This is called for its error, and its note, on units that differ.
         common_units([(table.name, table.schema()) for table in tables if len(table.x)])
-    # A code of --na that one site holds is no mistake at the others.
-    filled = [set(table.unmatched) for table in tables if len(table.x)]
-    idle = set.intersection(*filled) if filled else set()
-    for at, table in enumerate(tables):
-        if spared := [remark for code, remark in table.unmatched.items() if code not in idle]:
-            tables[at] = replace(table, notes=tuple(n for n in table.notes if n not in spared))
-    return tables
+    return _drop_notes_on_codes_matched_elsewhere(tables)
+
+
+def _drop_notes_on_codes_matched_elsewhere(tables: list[Table]) -> list[Table]:
+    """Keep a note on an unmatched code of --na only if no site holds that code.
+
+    A code that one site holds is no mistake at the others.
+    """
+    unmatched_by_site = [set(table.unmatched) for table in tables if len(table.x)]
+    unmatched_everywhere = set.intersection(*unmatched_by_site) if unmatched_by_site else set()
+
+    result = list(tables)
+    for index, table in enumerate(tables):
+        dropped = [
+            note for code, note in table.unmatched.items() if code not in unmatched_everywhere
+        ]
+        if dropped:
+            notes = tuple(note for note in table.notes if note not in dropped)
+            result[index] = replace(table, notes=notes)
+    return result
