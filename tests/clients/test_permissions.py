@@ -50,7 +50,7 @@ def test_the_screen_has_a_line_for_all_that_is_permitted():
 
 
 def test_every_exact_total_names_what_it_discloses():
-    bases = {"Query", "Total", "OnlyScores", "WordTable", "AboutModels"}
+    bases = {"Query", "Total", "OnlyScores", "WordTable", "MultiModelQuery"}
     for name, kind in TaggedMessage.classes_by_name.items():
         is_exact = any(own.value != "noisy" for own in kind.protections)
         if is_exact and name not in bases and kind.__module__.startswith("fedkr."):
