@@ -75,7 +75,9 @@ def test_no_two_classes_share_a_name(trees):
 def test_the_architecture_names_only_files_that_exist():
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
     paths = [
-        path.as_posix() for top in (*PACKAGES, "docs", "tests") for path in (ROOT / top).rglob("*.py")
+        path.as_posix()
+        for top in (*PACKAGES, "docs", "tests")
+        for path in (ROOT / top).rglob("*.py")
     ]
     named = set(re.findall(r"`([\w/]+\.py)`", page))
     assert len(named) > 50

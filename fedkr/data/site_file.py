@@ -85,7 +85,7 @@ def restore_site_table(table: Table, arrays: dict[str, Array]) -> Table:
     check_format(header, table.name, "site file", SITE_FILE_VERSION)
     try:
         return _with_site_arrays(table, arrays)
-    except (ValueError, IndexError):
+    except (ValueError, IndexError, TypeError):
         raise FedkrError(
             f"{table.name} is a damaged site file. Write it again with fedkr partition."
         ) from None
@@ -113,7 +113,7 @@ def _oldest_version_for(table: Table) -> int:
 
 
 def _with_site_arrays(table: Table, arrays: dict[str, Array]) -> Table:
-    """Do the work of `restore_site_table`. A damaged file raises ValueError or IndexError."""
+    """Do the work of `restore_site_table`. A damaged file raises any of several errors."""
     x = table.x
     held_out = arrays.get("held_out")
     if "held_out_rows" in arrays:

@@ -83,6 +83,7 @@ def plus_plus_indices(
     """
     squares, products = _squares_and_products(x)
     n_rows = len(x)
+    del x  # it may be a large copy, and `products` has its own
 
     candidates = draw_indices(weights, 1, rng)
     # These random numbers draw the candidates that follow each pick. The last needs none.

@@ -33,6 +33,10 @@ if TYPE_CHECKING:
     from fedkr.data.reader.shared.sheet import Sheet
     from fedkr.data.reader.step4_roles.roles import ColumnRoles
 
+# Text of this size or more takes the short cut. The smaller a file is, the larger is the share of
+# it that the short cut's sample reads twice.
+_MIN_LARGE_TEXT_BYTES = 2**21
+
 
 def read_file(
     path: Path, settings: ReadSettings, run_settings: ReadSettings | None = None
@@ -133,11 +137,12 @@ def _try_short_cut(source: SourceFile, context: ReadContext) -> "Sheet | None":
     if FORMAT_BY_SUFFIX[source.suffix] != "text":
         return None
 
-    from fedkr.data.reader import large_text
-
-    if source.path.stat().st_size < large_text.MIN_LARGE_BYTES:
+    if source.path.stat().st_size < _MIN_LARGE_TEXT_BYTES:
         return None
-    return large_text.try_read_large_text(source, context)
+
+    from fedkr.data.reader.large_text import try_read_large_text
+
+    return try_read_large_text(source, context)
 
 
 def _transpose_array_if_asked(table: Table, context: ReadContext) -> Table:

@@ -28,10 +28,6 @@ from fedkr.data.reader.step4_roles.roles import find_roles
 from fedkr.data.reader.step5_values.numbers import ParsedColumn, parse_columns
 from fedkr.errors import FedkrError
 
-# The driver tries the short cut from this size on. The smaller a file is, the larger is the
-# share of it that the sample reads twice.
-MIN_LARGE_BYTES = 2**21
-
 # A decimal mark that no number has, so that Arrow reads only whole numbers.
 _NO_MARK = "\x01"
 

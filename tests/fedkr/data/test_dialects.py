@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedkr import FedkrError
-from fedkr.data.reader import large_text
+from fedkr.data.reader import driver, large_text
 from fedkr.data.reader.step2_cells import text
 from tests.fedkr.data.test_tables import read
 
@@ -62,7 +62,7 @@ def test_random_tables_in_random_dialects_read_back(table):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text, "FEW_LINES", few_lines)  # through Arrow, or not
         patch.setattr(text, "_BLOCK", 999 if few_lines == 1 else 2**20)
-        patch.setattr(large_text, "MIN_LARGE_BYTES", large)
+        patch.setattr(driver, "_MIN_LARGE_TEXT_BYTES", large)
         patch.setattr(text, "_SAMPLE", 2000 if large else 25)
         found = read(content, missing="mean", exclude="remark" if remarks else None)
     np.testing.assert_array_equal(found.x, x)
@@ -98,7 +98,7 @@ def test_what_comes_late_in_a_large_file_is_checked_too(monkeypatch, late):
 )
 def test_the_short_cut_for_large_files_changes_nothing(monkeypatch, delimiter, late):
     def outcome(large):
-        monkeypatch.setattr(large_text, "MIN_LARGE_BYTES", large)
+        monkeypatch.setattr(driver, "_MIN_LARGE_TEXT_BYTES", large)
         try:
             table = read(content.replace(" ", delimiter), label="c", missing="mean")
         except FedkrError as error:

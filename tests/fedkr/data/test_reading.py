@@ -272,3 +272,16 @@ def test_repeats_of_a_list_option_add_up(cli):
     lists = ["--exclude", "year", "--exclude", "a,b", "--na", "-9,-1", "--na", "-200"]
     cli(["fit", "t.csv", "--sets", "1", "--missing", "mean", *lists])
     assert cli("export model.npz").out.splitlines() == ["cluster,set_1,c,d", "0,0,3.0,1.5"]
+
+
+@pytest.mark.notes("no header")
+def test_a_file_of_nothing_but_titles_is_refused(cli):
+    Path("t.csv").write_text("# note\n5\nTitle\n")
+    assert "rows" in cli("fit t.csv --transpose --sets 2 --out m.npz", 1).err
+
+
+@pytest.mark.parametrize("name", ["notes", "described_titles"])
+def test_a_site_file_with_one_word_for_a_list_is_damaged(name):
+    np.savez("site.npz", x=np.ones((3, 2)), site="a", format_version=1, **{name: "word"})
+    with pytest.raises(FedkrError, match="damaged site file"):
+        driver.read_file(Path("site.npz"), Settings())

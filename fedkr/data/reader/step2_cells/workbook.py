@@ -37,7 +37,7 @@ _MergedRange = tuple[tuple[int, int], tuple[int, int]]
 _ZIP_START = b"PK"
 _OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"
 # An .xls file that begins in any other way is read as text.
-_WORKBOOK_STARTS = (_OLD_EXCEL_START, _ZIP_START, b"<", b"\t")
+_WORKBOOK_STARTS = (_OLD_EXCEL_START, _ZIP_START, b"<")
 
 # In Excel's XML: the column's letters and the row's number of a cell that has content.
 _FILLED_CELL = re.compile(rb"""\br=["']([A-Z]{1,3})([0-9]{1,9})["'][^>]*(?<!/)>(?=\s*<[^/])""")

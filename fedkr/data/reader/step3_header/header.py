@@ -95,7 +95,8 @@ def _cut_out_table(raw_sheet: Sheet, context: ReadContext) -> Sheet:
     finder = HeaderFinder(sheet, sheet.lines(sample), is_commented[sample].tolist(), context)
 
     names, table_start, data_start = finder.find_table()
-    if n_titles := sample_start + table_start:
+    n_titles = sample_start + table_start
+    if 0 < n_titles < len(sheet):  # or else no line is data, and the table is empty
         _note_titles(sheet, n_titles)
     below_header = slice(sample_start + data_start, None)
     sheet = sheet.select_rows(below_header)
