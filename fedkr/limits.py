@@ -64,6 +64,17 @@ def format_sets(sizes: Sequence[int]) -> str:
     return "x".join(map(str, sizes))
 
 
+def smaller_model(sizes: Sequence[int]) -> str:
+    """Say how a model shrinks, for a hint. Plain k-means has clusters, and no sets."""
+    return "smaller sets" if len(sizes) > 1 else "fewer clusters"
+
+
+def describe_vectors(sizes: Sequence[int]) -> str:
+    """Count a model's vectors in its user's words: "12 clusters", or "7 protocentroids"."""
+    noun = "protocentroids" if len(sizes) > 1 else "clusters"
+    return f"{sum(sizes):,} {noun}"
+
+
 @lru_cache(maxsize=8)
 def parse_size_range(sets: str) -> tuple[Sizes, ...]:
     """Return every size that "2..8", "2..4x2" or "4,6,3x2" names, the fewest cells first.
@@ -132,7 +143,7 @@ def check_study_cell_limit(sizes: Sizes) -> None:
     if n_cells > MAX_STUDIED_CELLS:
         raise FedkrError(
             f"A range of --sets, --stability and --profile on take up to {MAX_STUDIED_CELLS} "
-            f"clusters, and {format_sets(sizes)} has {n_cells:,}. Use smaller sets."
+            f"clusters, and {format_sets(sizes)} has {n_cells:,}. Use {smaller_model(sizes)}."
         )
 
 
@@ -141,13 +152,13 @@ def check_model_size(sizes: Sizes, n_rows: int, n_features: int) -> None:
     n_protocentroids = sum(sizes)
     if n_rows < n_protocentroids:
         raise FedkrError(
-            f"There are {n_rows:,} rows (n_samples={n_rows}), fewer than the {n_protocentroids:,} "
-            f"protocentroids of sets {format_sets(sizes)}. Use smaller sets or more rows."
+            f"There are {n_rows:,} rows (n_samples={n_rows}), fewer than the "
+            f"{describe_vectors(sizes)}. Use {smaller_model(sizes)} or more rows."
         )
     if n_protocentroids * n_features > MAX_LISTED_VALUES:
         raise FedkrError(
-            f"{n_protocentroids:,} protocentroids of {n_features:,} features pass the limit of "
-            f"{MAX_LISTED_VALUES:,} values in a model. Use smaller sets."
+            f"{describe_vectors(sizes)} of {n_features:,} features pass the limit of "
+            f"{MAX_LISTED_VALUES:,} values in a model. Use {smaller_model(sizes)}."
         )
 
 
@@ -192,11 +203,14 @@ def _split_sets(sets: str | int | Sequence[int]) -> list[object]:
 
 def _check_set_limits(sizes: Sizes) -> None:
     name = format_sets(sizes)
+    if len(sizes) == 1 and not 1 <= sizes[0] <= MAX_SINGLE_SET_SIZE:
+        raise FedkrError(
+            f"sets is {name}. Give at least 1 cluster. The limit is {MAX_SINGLE_SET_SIZE:,}."
+        )
     if min(sizes) < 1:
         raise FedkrError(f"sets is {name}, but each set needs at least 1 protocentroid.")
 
-    max_protocentroids = MAX_SINGLE_SET_SIZE if len(sizes) == 1 else MAX_PROTOCENTROIDS
-    if sum(sizes) > max_protocentroids:
+    if len(sizes) > 1 and sum(sizes) > MAX_PROTOCENTROIDS:
         raise FedkrError(
             f"sets {name} holds {sum(sizes):,} protocentroids. The limit is "
             f"{MAX_PROTOCENTROIDS:,} over several sets and {MAX_SINGLE_SET_SIZE:,} in one. "

@@ -65,7 +65,7 @@ def progress_if_long(
     nothing is shown.
     """
     if shown:
-        with progress_bar(title) as advance:
+        with progress_bar(title, time_left=time_left) as advance:
             yield advance
         return
 

@@ -190,8 +190,8 @@ class FederatedDeepClustering(ClusteringStrategy[QueryResult]):
         """Tell the user if the clusters have collapsed, or cells are left empty."""
         if problem := describe_collapse(cluster_sizes, self.sizes):
             hint = (
-                "Take out any wild values, or raise --pretrain-rounds. Where sites have few rows, "
-                "use --strategy exact."
+                "Take out any extreme values, or raise --pretrain-rounds. Where sites have few "
+                "rows, use --strategy exact."
             )
             message = f"The clusters have collapsed: {problem}. {hint}"
             # A cluster's share of the rows could fill in a size that is published as a blank.

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedkr.core.model import Array
+from fedkr.limits import smaller_model
 
 METRICS = ("ari", "nmi", "acc", "purity")
 
@@ -128,8 +129,8 @@ def describe_empty_cells(n_used: int, set_sizes: tuple[int, ...]) -> str:
     if n_used >= n_cells:
         return ""
     return (
-        f"No rows fall in {n_cells - n_used} of the {n_cells} cells, so there are {n_used} "
-        "clusters. Smaller sets may do."
+        f"No rows fall in {n_cells - n_used} of the {n_cells} clusters, so there are {n_used} "
+        f"left. {smaller_model(set_sizes).capitalize()} may do."
     )
 
 

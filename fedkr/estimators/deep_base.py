@@ -164,7 +164,7 @@ class DeepClusterer(BaseClusterer):
         if problem := describe_collapse(counts, model.sizes):
             warnings.warn(
                 f"The clusters have collapsed: {problem}. "
-                f"Take out any wild values. {collapse_hint}",
+                f"Take out any extreme values. {collapse_hint}",
                 ConvergenceWarning,
                 stacklevel=3,
             )

@@ -32,7 +32,14 @@ from fedkr.core.statistics import protocentroid_counts
 from fedkr.errors import FedkrError
 from fedkr.estimators.base import BaseClusterer, check_sample_weight
 from fedkr.estimators.faiss_export import faiss_index
-from fedkr.limits import Sizes, check_model_size, format_sets, parse_sets
+from fedkr.limits import (
+    Sizes,
+    check_model_size,
+    describe_vectors,
+    format_sets,
+    parse_sets,
+    smaller_model,
+)
 from fedkr.progress import progress_if_long
 from fedkr.settings import AGGREGATORS, INITS
 from fedkr.storage.model_file import SUPPORTED_KEY, SavedModel, other_size_arrays
@@ -375,17 +382,17 @@ def _warn_about_duplicates(rows: Rows, fit: Fit) -> None:
     if not (has_unused or fit.inertia <= _PERFECT_FIT_SHARE * rows.variance * rows.weights.sum()):
         return
 
-    n_protocentroids = len(fit.model.vectors)
+    sizes = fit.model.sizes
     distinct = np.zeros((0, rows.features))
     for span in rows.spans():
         has_weight = rows.weights[span] > 0
         distinct = np.unique(np.r_[distinct, rows.take(span)[has_weight]], axis=0)
-        if len(distinct) >= n_protocentroids:
+        if len(distinct) >= sum(sizes):
             return
 
     warnings.warn(
-        f"There are only {len(distinct)} distinct rows for {n_protocentroids} protocentroids, so "
-        "some clusters are empty. The data has duplicates; use smaller sets.",
+        f"There are only {len(distinct)} distinct rows for {describe_vectors(sizes)}, so "
+        f"some clusters are empty. The data has duplicates; use {smaller_model(sizes)}.",
         ConvergenceWarning,
         stacklevel=3,
     )

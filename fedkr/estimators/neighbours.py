@@ -145,7 +145,7 @@ class KhatriRaoNeighbours(DeepClusterer):
         schedule.train_with_decay("clustering", trainer, inputs, self.steps)
         best.model = trainer.current_model()
 
-        self._store_deep_fit(best, x, "Raise pretrain_steps, or use smaller sets.")
+        self._store_deep_fit(best, x, "Raise pretrain_steps, or use fewer clusters.")
         self.links_cut_ = share_of_links_cut(self.labels_, links, n_cells)
         return self
 

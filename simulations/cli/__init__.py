@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _print_error(_describe_error(error))
         return 1
     except MemoryError:
-        _print_error("Out of memory. Use fewer rows or smaller sets.")
+        _print_error("Out of memory. Use fewer rows or fewer clusters.")
         return 1
     except KeyboardInterrupt:
         how = "the same command" if argv[:1] in (["serve"], ["join"]) else "--resume"

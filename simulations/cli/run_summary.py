@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fedkr.errors import format_list
+from fedkr.limits import parse_sets
 from fedkr.queries.scores import OBJECTIVE_NAMES, logged_inertia
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
@@ -16,6 +17,7 @@ from fedkr.storage.study_results import Study
 from fedkr.study.verdicts import describe_disagreement, explain_choice
 from simulations.reporting.formatting import (
     PREPARED_INERTIA_NOTE,
+    describe_model,
     inertia_line,
     label_score_format,
     labels_line,
@@ -96,10 +98,11 @@ def _headline(settings: Settings, records: list[dict[str, Any]], config: dict[st
     last = records[-1]
     n_rows = last["rows"] if settings.epsilon else config["rows"]  # a simulation knows the truth
     rounds = "rounds" if len(records) > 1 else "round"
+    sizes = parse_sets(config["sets"])
+    has_exact_search = config["search"] == "exact"
+    model = describe_model(settings.strategy_name, sizes, settings.aggregator, has_exact_search)
     return (
-        f"{settings.strategy_name} {config['sets']} {settings.aggregator}, "
-        f"{config['search']} search: "
-        f"{config['clients']:,} clients, {n_rows:,} rows, {len(records)} {rounds} "
+        f"{model}: {config['clients']:,} clients, {n_rows:,} rows, {len(records)} {rounds} "
         f"in {last['seconds']:.1f} s"
     )
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fedkr.core.metrics import METRICS
+from fedkr.limits import Sizes, format_sets
 from fedkr.storage.study_results import Study
 from fedkr.study.rounding import has_rounded_scores
 
@@ -113,6 +114,30 @@ def condition_title(condition: str) -> str:
     return ", ".join(phrases)
 
 
+def describe_model(method: str, sizes: Sizes, aggregator: str, has_exact_search: bool) -> str:
+    """Name a fit in its user's words, such as "k-means, 12 clusters".
+
+    Only a Khatri-Rao model has its sets named, and only an approximate search is mentioned.
+    """
+    if method == "exact":
+        method = "Khatri-Rao k-means" if len(sizes) > 1 else "k-means"
+    n_clusters = math.prod(sizes)
+    clusters = "clusters" if n_clusters > 1 else "cluster"
+
+    description = f"{method}, {n_clusters:,} {clusters}"
+    if len(sizes) > 1:
+        description += f" ({format_sets(sizes)} {aggregator})"
+    if not has_exact_search:
+        description += ", approximate search"
+    return description
+
+
+def size_heading(study: Study) -> str:
+    """Return the word for a study's sizes. Those of a plain model are numbers of clusters."""
+    has_several_sets = any(len(size.set_sizes) > 1 for size in study.sizes)
+    return "Sets" if has_several_sets else "Clusters"
+
+
 def study_sizes_table(study: Study) -> tuple[list[str], list[list[str]]]:
     """Return a header, and a row for each of a study's sizes, with the measures that it has."""
     columns = _measure_columns(study)
@@ -126,7 +151,7 @@ def study_sizes_table(study: Study) -> tuple[list[str], list[list[str]]]:
         rows.append(row)
 
     headings = [heading for heading, _ in columns.values()]
-    return ["Sets", *headings], rows
+    return [size_heading(study), *headings], rows
 
 
 def _measure_columns(study: Study) -> dict[str, tuple[str, Callable[[float], str]]]:

@@ -410,6 +410,6 @@ def _warn_about_missing_tables(table_kind: int, n_cells: int, n_classes: int) ->
         left_out.append("the clusters' sizes")
     if left_out:
         note(
-            f"Left out: {', and '.join(left_out)}. A masked table has an entry for every cell, and "
-            f"{n_cells:,} cells are too many for that. `fedkr predict` gives each row's cluster."
+            f"Left out: {', and '.join(left_out)}. A masked table has an entry for every cluster, "
+            f"and {n_cells:,} are too many for that. `fedkr predict` gives each row's cluster."
         )

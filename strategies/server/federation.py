@@ -414,7 +414,7 @@ def _warn_about_sites_with_too_few_rows(sites: list[Site], min_logged: int) -> N
             listed.append(f"{site.name} ({format_published_count(site.rows, min_logged)})")
     if listed:
         note(
-            "These clients have fewer rows than min-cluster-size, so they send no vector "
+            "These clients have fewer rows than min-cluster-size, so they send no mean "
             f"and are only scored: {format_list(listed)}."
         )
 

@@ -73,7 +73,7 @@ def diagnose_left_out_rows(
     how_much = "much" if n_left_out < min_published else f"{min(share, 1):.0%}"
     yield (
         f"{count} {rows_were} left out under --min-cluster-size{where} and {hold} {how_much} of "
-        "the inertia. Check for outliers, use smaller sets, or lower --min-cluster-size if the "
+        "the inertia. Check for outliers, use fewer clusters, or lower --min-cluster-size if the "
         "sites allow it."
     )
 

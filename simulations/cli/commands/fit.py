@@ -22,6 +22,7 @@ from simulations.options import FitOptions
 from simulations.pooled_fit import PooledFit, fit_table
 from simulations.reporting.formatting import (
     PREPARED_INERTIA_NOTE,
+    describe_model,
     inertia_line,
     label_score_format,
     labels_line,
@@ -94,10 +95,8 @@ def _print_summary(options: FitOptions, table: Table, fit: PooledFit) -> None:
 
 def _describe_model(fit: PooledFit) -> str:
     estimator = fit.estimator
-    sets = format_sets(estimator.sets_)
     if family := fit.saved.mixture_kind:
         if family in COVARIANCE_TYPES:
             family += " covariance"
-        return f"mixture of {sets}, {family}"
-    search = "exact" if estimator.exact_search_ else "approximate"
-    return f"{sets} {estimator.aggregator_}, {search} search"
+        return f"mixture of {format_sets(estimator.sets_)}, {family}"
+    return describe_model("exact", estimator.sets_, estimator.aggregator_, estimator.exact_search_)

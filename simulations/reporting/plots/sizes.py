@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from fedkr.storage.study_results import Study
 from fedkr.study.verdicts import STABLE_JACCARD, best_size_by_measure
+from simulations.reporting.formatting import size_heading
 from simulations.reporting.plots.style import COLOURS
 
 _MEASURE_TITLES = {
@@ -58,7 +59,7 @@ def _draw_measure(axes: Axes, study: Study, measure: str, best_size: str | None)
     ticks = range(0, len(names), math.ceil(len(names) / _MAX_TICKS))
     axes.set_xticks(ticks, [names[tick] for tick in ticks])
     axes.set_title(_MEASURE_TITLES[measure], fontsize=10)
-    axes.set_xlabel("Sets" if any("x" in name for name in names) else "Clusters")
+    axes.set_xlabel(size_heading(study))
     axes.margins(0.1)
     axes.grid(alpha=0.25)
 

@@ -217,12 +217,16 @@ def _sizes_table(clusters: ReportedClusters) -> Html:
     """Return a folded table of the largest clusters' codes and sizes."""
     largest = np.lexsort((clusters.cells, -clusters.counts))[:_MAX_SIZES]
     codes = clusters.saved.model.codes(clusters.cells[largest]).T
-    rows = (
+    header = ["Cluster", "Index in each set", "Rows"]
+    rows = [
         [clusters.cells[index], ", ".join(map(str, code)), clusters.describe_row_count(index)]
         for index, code in zip(largest, codes, strict=True)
-    )
+    ]
+    if len(clusters.saved.model.sizes) == 1:  # the index would repeat the cluster's number
+        header = ["Cluster", "Rows"]
+        rows = [[cell, n_rows] for cell, _, n_rows in rows]
 
     title = "Cluster sizes"
     if len(largest) < len(clusters.cells):
         title += f", the largest {len(largest)}"
-    return collapsible(title, html_table(["Cluster", "Index in each set", "Rows"], rows))
+    return collapsible(title, html_table(header, rows))

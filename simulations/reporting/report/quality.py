@@ -90,7 +90,7 @@ def report_diagnostics(fit: ReportedFit) -> list[str]:
     if sizes is not None and not fit.is_private and _most_rows_are_in_tiny_clusters(sizes.rows):
         messages.append(
             f"Most rows are in clusters of under {TINY_CLUSTER_ROWS}, whose centres are close to "
-            "them. To find groups, use fewer cells or --sets auto."
+            "them. To find groups, use fewer clusters or --sets auto."
         )
     return messages + fit.notes
 

@@ -8,7 +8,7 @@ import pandas as pd
 from fedkr.limits import format_sets, parse_sets
 from fedkr.storage.study_results import SizeResult, Study
 from fedkr.study import verdicts
-from simulations.reporting.formatting import readable_number, study_sizes_table
+from simulations.reporting.formatting import readable_number, size_heading, study_sizes_table
 from simulations.reporting.plots.saving import as_png
 from simulations.reporting.plots.sizes import sizes_figure
 from simulations.reporting.report.markup import (
@@ -52,7 +52,12 @@ def stability_section(fit: ReportedFit) -> Iterator[Html]:
         f"{verdicts.STABLE_JACCARD} it is called stable.",
     )
 
-    header = ["Sets", "Mean", "Stable clusters", "Each cluster (the stable ones in bold)"]
+    header = [
+        size_heading(study),
+        "Mean",
+        "Stable clusters",
+        "Each cluster (the stable ones in bold)",
+    ]
     rows = (
         [size.sets, f"{size.stability:.2f}", _describe_stable_count(size), _list_jaccards(size)]
         for size in study.sizes
