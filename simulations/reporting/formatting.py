@@ -114,7 +114,9 @@ def condition_title(condition: str) -> str:
     return ", ".join(phrases)
 
 
-def describe_model(method: str, sizes: Sizes, aggregator: str, has_exact_search: bool) -> str:
+def describe_model(
+    method: str, sizes: Sizes, aggregator: str, has_exact_search: bool = True
+) -> str:
     """Name a fit in its user's words, such as "k-means, 12 clusters".
 
     Only a Khatri-Rao model has its sets named, and only an approximate search is mentioned.

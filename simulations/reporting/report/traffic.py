@@ -5,11 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from fedkr.limits import parse_sets
 from fedkr.registry import short_name
 from fedkr.settings import Settings
 from fedkr.study.suppression import suppressed_in_list
 from simulations.reporting.curves import FigureSpec
-from simulations.reporting.formatting import readable_bytes, readable_number
+from simulations.reporting.formatting import describe_model, readable_bytes, readable_number
 from simulations.reporting.plots.runs import runs_figure
 from simulations.reporting.plots.saving import as_png
 from simulations.reporting.report.markup import (
@@ -52,9 +53,10 @@ def _overview_row(run: ReportedFit) -> list[object]:
 
     unfinished = "" if config["finished"] else " (unfinished)"
     noisy = " (noisy)" if run.is_noisy else ""
+    method = short_name(settings["strategy"])
     return [
         run.name,
-        f"{short_name(settings['strategy'])} {config['sets']} {settings['aggregator']}",
+        describe_model(method, parse_sets(config["sets"]), settings["aggregator"]),
         f"{config['clients']:,}",
         f"{last_round['round']:.0f}{unfinished}",
         readable_number(last_round.inertia / last_round.rows) + noisy,
