@@ -82,7 +82,7 @@ class DeepTask(Task):
     @cached_property
     def broadcast_parts(self) -> DeepBroadcast:
         """Return the broadcast's matrices, sorted by what they are for."""
-        return DeepBroadcast.from_tensors(
+        return DeepBroadcast.from_matrices(
             self.broadcast_matrices, self.architecture, self.n_set_matrices
         )
 

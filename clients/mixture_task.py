@@ -25,7 +25,7 @@ class MixtureTask(Task):
 
         The request does not name its kind. The arrays' shapes tell it, so each is tried in turn.
         """
-        family = self.permissions.family
+        family = self.permissions.mixture_class
         if family is None:
             raise BadMessage(NOT_ANSWERED)
 

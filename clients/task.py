@@ -70,7 +70,7 @@ class Task(QueriedSite):
         self.min_cluster_size = self.shard.min_cluster_size_for(self.settings)
         self.seed_key = (self.settings.seed, self.shard.table.name, self.round)
         self.site_table = self.shard.table
-        self._made = {}
+        self._computed_once = {}
         # How many of the matrices that came hold protocentroids. With 0 there is no `model`.
         self.n_set_matrices = self.request.model.n_set_matrices if self.request.model else 0
 
@@ -116,7 +116,7 @@ class Task(QueriedSite):
     def n_data_features(self) -> int:
         """Return the number of a row's features, in the federation's columns."""
         schema = self.setup.schema
-        return schema.features if schema else int(self.site_table.x.shape[1])
+        return schema.n_features if schema else int(self.site_table.x.shape[1])
 
     @property
     def n_model_features(self) -> int:

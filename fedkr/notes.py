@@ -24,7 +24,7 @@ class AbsenceNote(FedkrWarning):
 class ScreenOnlyNote(FedkrWarning):
     """A note has figures that may not be published, so a file keeps only its `saved_text`.
 
-    That is `stand_in`, or by default a line which says that some notes are left out.
+    That is `saved_text`, or by default a line which says that some notes are left out.
     """
 
     saved_text = (
@@ -32,9 +32,9 @@ class ScreenOnlyNote(FedkrWarning):
         "here under --min-published."
     )
 
-    def __init__(self, message: str, stand_in: str = saved_text) -> None:
+    def __init__(self, message: str, saved_text: str = saved_text) -> None:
         super().__init__(message)
-        self.saved_text = stand_in
+        self.saved_text = saved_text
 
 
 def note(message: str | FedkrWarning, category: type[FedkrWarning] = FedkrWarning) -> None:

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 # The seconds after which work counts as long. Lower shows a bar sooner, and for more short steps.
-_LONG = 2.0
+_LONG_WORK_SECONDS = 2.0
 # Without a terminal, about so many lines are printed. More would clutter a log.
 _N_PROGRESS_LINES = 5
 
@@ -80,7 +80,7 @@ def progress_if_long(
 
         def advance_if_long(done: int, total: int, status: str = "") -> None:
             nonlocal advance_bar
-            if advance_bar is None and time.monotonic() - start_time > _LONG:
+            if advance_bar is None and time.monotonic() - start_time > _LONG_WORK_SECONDS:
                 advance_bar = stack.enter_context(progress_bar(title, time_left=time_left))
             if advance_bar is not None:
                 advance_bar(done, total, status)

@@ -136,7 +136,7 @@ def _output_values(sheet: Sheet, column: int, numbers: Array | None, context: Re
     """Return a column's parsed `numbers`, or its text if there are none."""
     if numbers is None:
         return sheet.column_text(column)
-    if context.missing_words and np.isnan(numbers).any():
+    if context.na_codes and np.isnan(numbers).any():
         # A word or number that marks a gap stays as it was written.
         text = sheet.column_text(column)
         return arrow_if_else(np.isnan(numbers), text, pa.array(numbers).cast(pa.string()))

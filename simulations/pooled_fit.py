@@ -252,6 +252,6 @@ def _finish_study(
     if warm_start:
         add_distances_from_init(study, warm_start, model, options)
 
-    judging = has_several_sizes or study.resamples > 0
-    for message in verdicts.diagnostics(study, size_result, judging=judging):
+    may_deny_clusters = has_several_sizes or study.resamples > 0
+    for message in verdicts.diagnostics(study, size_result, may_deny_clusters=may_deny_clusters):
         note(message)

@@ -150,7 +150,7 @@ class Algorithm(ABC, Generic[Update]):
     def start_spec(self, effort: SearchEffort, max_sites: int | None = None) -> StartSpec:
         """Describe the usual start, for which each site sends more means than the model has."""
         n_means = n_summary_means(self.sizes)
-        means_query = Means((n_means,), n_features=self.federation.features)
+        means_query = Means((n_means,), n_features=self.federation.n_features)
         takes_lloyd_steps = self.query_type is Sums
         return StartSpec(
             self.sizes, means_query, max_sites, effort, needs_full_fit=not takes_lloyd_steps
@@ -173,7 +173,7 @@ class Algorithm(ABC, Generic[Update]):
         state.tried_sets = fit.tried_sets
 
         # If every site was heard, only min-cluster-size can have kept rows out of the summaries.
-        if start.heard_every_site and 0 < fit.n_rows < self.federation.rows:
+        if start.heard_every_site and 0 < fit.n_rows < self.federation.n_rows:
             state.start_mean_inertia = fit.mean_inertia
         return fit.model
 
@@ -263,7 +263,7 @@ class Algorithm(ABC, Generic[Update]):
         """Say whether a much better model has been found since the last broadcast."""
         return False
 
-    def broadcast_matrices(self, tensors: Matrices) -> tuple[Matrices, list[float], int]:
+    def matrices_to_broadcast(self, tensors: Matrices) -> tuple[Matrices, list[float], int]:
         """Give the matrices to send, their rounding steps, and how many hold protocentroids."""
         model = Model.from_sets(tensors, self.settings.aggregator)
         uses_previous = self.codec.uses_previous

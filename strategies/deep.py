@@ -102,13 +102,15 @@ class FederatedDeepClustering(ClusteringStrategy[QueryResult]):
     @cached_property
     def architecture(self) -> Architecture:
         """Return the network's shape, which is known once the sites have agreed on the columns."""
-        return Architecture.from_settings(self.settings, self.federation.features, len(self.sizes))
+        return Architecture.from_settings(
+            self.settings, self.federation.n_features, len(self.sizes)
+        )
 
     @property
     def deep_model(self) -> DeepBroadcast:
         """Return the last broadcast as the sites decoded it, with its matrices sorted by role."""
         broadcast = self.last_broadcast
-        return DeepBroadcast.from_tensors(
+        return DeepBroadcast.from_matrices(
             broadcast.decoded, self.architecture, broadcast.n_set_matrices
         )
 
@@ -140,7 +142,7 @@ class FederatedDeepClustering(ClusteringStrategy[QueryResult]):
         arrays: dict[str, Any] = {"factors": self.architecture.factors}
         if self.state.frequencies is not None:
             arrays["frequencies"] = self.state.frequencies
-        return Request(round, arrays=write_arrays(self.codec, arrays), query=self._query())
+        return Request(round, arrays=write_arrays(self.codec, arrays), query=self._phase_query())
 
     def combine(self, round: int, updates: Iterator[QueryResult]) -> Matrices:
         """Add the sites' average change to the model, and go on to the next phase if it is due."""
@@ -160,11 +162,11 @@ class FederatedDeepClustering(ClusteringStrategy[QueryResult]):
         trained = self._apply_changes(total)
         return self._advance_phase(trained, total).tensors
 
-    def broadcast_matrices(self, tensors: Matrices) -> tuple[Matrices, list[float], int]:
+    def matrices_to_broadcast(self, tensors: Matrices) -> tuple[Matrices, list[float], int]:
         """Give the network's matrices and any sets, their rounding steps, and how many are sets."""
         has_sets = len(tensors) > len(self.architecture.weight_shapes)
         n_sets = len(self.sizes) if has_sets else 0
-        deep_model = DeepBroadcast.from_tensors(tensors, self.architecture, n_sets)
+        deep_model = DeepBroadcast.from_matrices(tensors, self.architecture, n_sets)
 
         steps = [_root_mean_square(matrix) / _STEPS_PER_WEIGHT_RMS for matrix in tensors]
         frame_unit = float(tensors[0][0, -1])
@@ -214,7 +216,7 @@ class FederatedDeepClustering(ClusteringStrategy[QueryResult]):
     def _encoder_weights(self) -> Matrices:
         return self.deep_model.weights[self.architecture.encoder_slice]
 
-    def _query(self) -> Query:
+    def _phase_query(self) -> Query:
         """Make the query of this phase: means of the latent rows in the start, or else training."""
         settings = self.settings
         if self.phase == "start":
@@ -302,7 +304,7 @@ class FederatedDeepClustering(ClusteringStrategy[QueryResult]):
         """
         deep_model = self.deep_model
         broadcast = self.last_broadcast
-        unrounded = DeepBroadcast.from_tensors(
+        unrounded = DeepBroadcast.from_matrices(
             broadcast.unrounded, self.architecture, broadcast.n_set_matrices
         )
 

@@ -128,7 +128,7 @@ class ExactKMeans(ClusteringStrategy[QueryResult]):
         start_mean_inertia = self.state.start_mean_inertia
 
         if start_mean_inertia and federation.has_few_rows_per_cluster(self.sizes):
-            rows_per_cluster = federation.rows / len(federation.sites) / max(self.sizes)
+            rows_per_cluster = federation.n_rows / len(federation.sites) / max(self.sizes)
             cause = f"A site has only {rows_per_cluster:.1f} rows of a cluster on average"
         elif 0 < _MAX_INERTIA_OVER_START * start_mean_inertia < mean_inertia:
             cause = "Some rows lie far from all others at their sites"
@@ -159,6 +159,6 @@ class ExactKMeans(ClusteringStrategy[QueryResult]):
         """Find the first model by trying many on the sites' totals."""
         start_result = make_em_start(self).fit_k_means()
         best = best_by_silhouette(self, start_result.best_by_size)
-        self.state.mean_inertia = float(best.total["loss"]) / self.federation.rows
+        self.state.mean_inertia = float(best.total["loss"]) / self.federation.n_rows
         self.protection.start.warm_start(best.cluster_model.model)
         return adopt_first_model(self, start_result, best)

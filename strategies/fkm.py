@@ -29,7 +29,7 @@ class FederatedKMeans(ClusteringStrategy[LocalSummary]):
         """Have each site seed its own model and take one step, and cluster all their means."""
         one_step = True
         means_query = Means(
-            self.sizes, self.settings.aggregator, one_step, self.federation.features
+            self.sizes, self.settings.aggregator, one_step, self.federation.n_features
         )
         spec = self.start_spec(SearchEffort.RESTARTS)._replace(means_query=means_query)
         return self.fit_to_summaries(spec).sets

@@ -111,7 +111,7 @@ class ClusteringStrategy(Algorithm[Update], Strategy):
         previous = self.broadcast
         previous_arrays = dict(self.state.model_arrays)
 
-        matrices, steps, n_set_matrices = self.broadcast_matrices(tensors)
+        matrices, steps, n_set_matrices = self.matrices_to_broadcast(tensors)
         if previous:
             self.broadcast = previous.next_broadcast(round, matrices, steps, n_set_matrices)
         else:

@@ -49,7 +49,7 @@ class KFed(ClusteringStrategy[QueryResult]):
         """Ask each site for `local_k` centres, and merge them as the paper does."""
         from fedkr.core.kfed import merge_centres  # it loads the kernels
 
-        query = LocalCentres((local_k,), n_features=self.federation.features)
+        query = LocalCentres((local_k,), n_features=self.federation.n_features)
         spec = StartSpec(
             self.sizes, query, max_sites=None, effort=SearchEffort.RESTARTS, needs_full_fit=True
         )

@@ -24,7 +24,12 @@ from strategies.aggregation.base import QueryResult
 from strategies.flower_adapter import ClusteringStrategy
 from strategies.server.fit_diagnostics import RoundLoss
 from strategies.server.state import State
-from strategies.trial_start import adopt_first_model, column_moments, make_em_start, support_arrays
+from strategies.trial_start import (
+    adopt_first_model,
+    feature_statistics,
+    make_em_start,
+    support_arrays,
+)
 
 
 @dataclass
@@ -88,7 +93,7 @@ class MixtureStrategy(ClusteringStrategy[QueryResult]):
         """Judge a change by the number of rows, since a log-likelihood has no natural zero."""
         return n_rows
 
-    def broadcast_matrices(self, tensors: Matrices) -> tuple[Matrices, list[float], int]:
+    def matrices_to_broadcast(self, tensors: Matrices) -> tuple[Matrices, list[float], int]:
         """Give the means to send, with a rounding step as fine as the narrowest cluster needs."""
         model = Model.from_sets(tensors)
         if not self.state.mixture_kind:  # the caller has given the means
@@ -149,13 +154,13 @@ class MixtureStrategy(ClusteringStrategy[QueryResult]):
         init_model = self.federation.init_model
         init_kind = init_model.mixture_kind if init_model else ""
         options = MixtureOptions(
-            self.federation.rows,
+            self.federation.n_rows,
             n_clusters,
             settings.covariance,
             settings.variance_floor,
             init_kind,
         )
-        return self.family.one_cluster(column_moments(self), options)
+        return self.family.one_cluster(feature_statistics(self), options)
 
     def _e_step_query(self, mixture: MixtureModel) -> ModelSums:
         """Make the query for the sums of the mixture that the round broadcasts."""

@@ -168,7 +168,7 @@ class Surveyor:
         """Open a survey in round 1, if the start may have missed clusters."""
         federation = self.algorithm.federation
         senders = federation.senders
-        if not (senders and _can_survey(model, federation.rows)):
+        if not (senders and _can_survey(model, federation.n_rows)):
             return
 
         # So far only the sites that the start asked have been set up.
@@ -313,7 +313,7 @@ class Surveyor:
     def _inertia_of_all_rows(self) -> float | None:
         """Return this round's inertia, or None if it does not cover every row."""
         scores = self.algorithm.active_round.scores
-        if scores.rows != self.algorithm.federation.rows:
+        if scores.n_rows != self.algorithm.federation.n_rows:
             return None
         return scores.steering_inertia()
 

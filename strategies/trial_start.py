@@ -60,8 +60,8 @@ def make_em_start(strategy: Algorithm[Any]) -> EMStart:
     ask_total = partial(_logged_total, strategy)
     return EMStart(
         measure_trials=partial(ask_trial_sums, ask_total, settings.keeps_gaps),
-        columns=column_moments(strategy),
-        n_rows=strategy.federation.rows,
+        columns=feature_statistics(strategy),
+        n_rows=strategy.federation.n_rows,
         set_sizes=set_sizes,
         mean_imputed_start=partial(_logged_mean_imputed_start, strategy),
         site_effects=settings.site_effects,
@@ -69,7 +69,7 @@ def make_em_start(strategy: Algorithm[Any]) -> EMStart:
     )
 
 
-def column_moments(strategy: Algorithm[Any]) -> FeatureStatistics:
+def feature_statistics(strategy: Algorithm[Any]) -> FeatureStatistics:
     """Give each feature's mean, variance and count, as the sites told them, in scaled units."""
     federation = strategy.federation
     counts, means, squared_deviations = federation.moments
@@ -87,7 +87,7 @@ def best_by_silhouette(
     ask = strategy.protection.site_aggregator.ask
     cell_moments = collect_cell_moments(ask, [scored.cluster_model for scored in best_by_size])
     separations = measure_separation(ask, cell_moments, strategy.settings.seed)
-    return best_by_size[best_size_index(separations, strategy.federation.rows)]
+    return best_by_size[best_size_index(separations, strategy.federation.n_rows)]
 
 
 def adopt_first_model(
@@ -106,7 +106,7 @@ def adopt_first_model(
         note(f"Outliers at their sites are left out of the fit: {count}. Check those rows.")
 
     if start_result.tried_by_bic:
-        state.tried_sets = _tried_sets(start_result.tried_by_bic, federation.rows)
+        state.tried_sets = _tried_sets(start_result.tried_by_bic, federation.n_rows)
     for other in start_result.best_by_size:
         if other is not best:
             has_support = other.has_support if settings.keeps_gaps else None

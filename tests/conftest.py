@@ -69,13 +69,13 @@ def shared_searches(past_searches, monkeypatch):
 @pytest.fixture
 def narrow_trials(monkeypatch):
     """Two candidates side by side, and not twelve, for a test that is not of the search's gain."""
-    monkeypatch.setattr("fedkr.core.em.model_search._WIDEST", 2)
+    monkeypatch.setattr("fedkr.core.em.model_search._MAX_WIDTH", 2)
 
 
 @pytest.fixture
 def as_large_data(monkeypatch):
     """Small data has a compiled loop of its own, which would hide the general one from a test."""
-    monkeypatch.setattr(small_data, "_FEW_ROWS", 0)
+    monkeypatch.setattr(small_data, "_MAX_ROWS", 0)
 
 
 @pytest.fixture

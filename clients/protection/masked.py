@@ -91,7 +91,7 @@ class MaskedGuard(Guard):
             name,
             shard.columns.with_preparation(self.settings.prepare),
             site_min_cluster_size=shard.min_cluster_size,
-            peers=shard.n_simulated_nodes,
+            n_simulated_nodes=shard.n_simulated_nodes,
             keys=keys,
             is_real_site=bool(state),
             for_research=is_for_research,
@@ -234,9 +234,9 @@ def _check_setup(
     if agreed is None:
         raise BadMessage("it does not give the agreed columns")
     fits_settings = agreed.preparation == preparation and agreed.keeps_gaps == keeps_gaps
-    if not fits_settings or agreed.features > MAX_FEATURES:
+    if not fits_settings or agreed.n_features > MAX_FEATURES:
         raise BadMessage("its columns do not fit the run's settings")
-    if not setup.scaling.is_valid_for(agreed.features):
+    if not setup.scaling.is_valid_for(agreed.n_features):
         raise BadMessage("its scaling does not fit its columns")
 
     site_columns = shard.columns

@@ -39,17 +39,17 @@ class OpenGuard(Guard):
         hello = Hello(
             table.name,
             table.schema(task.min_cluster_size).with_preparation(self.settings.prepare),
-            rows=n_rows,
+            n_rows=n_rows,
             min_cluster_size=task.min_cluster_size,
             site_min_cluster_size=shard.min_cluster_size,
             digest=shard.digest if n_rows >= task.min_cluster_size else "",
-            peers=shard.n_simulated_nodes,
+            n_simulated_nodes=shard.n_simulated_nodes,
             peak=site_peak(task),
             moments=site_moments(task),
             notes=table.notes if shard.state is None else table.notes_for_server(),
             is_real_site=shard.state is not None,
             declines_profile=self.settings.wants_profile and not shard.allows_profile,
-            held_out=0 if table.held_out is None else len(table.held_out),
+            n_held_out=0 if table.held_out is None else len(table.held_out),
         )
         classes = task.label_classes
         score: Body = {}

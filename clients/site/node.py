@@ -93,7 +93,7 @@ def _load_real_shard(context: Context, demands: SiteDemands, settings: Settings)
     table = read_through_cache(path, ReadSettings.from_config(site_settings.to_config()))
     shard = make_real_shard(table, path, config, settings)
     assert shard.state is not None
-    shard.state.visit = RunMembership("its SuperLink", f"flower {context.run_id}")
+    shard.state.membership = RunMembership("its SuperLink", f"flower {context.run_id}")
     return replace(shard, short_lived=True)
 
 

@@ -47,7 +47,7 @@ def log_exchange(
     }
     try:
         if _TERMS_LOGGED not in context.state:
-            state.log_event("terms", server=state.visit.server, **_terms(shard, settings))
+            state.log_event("terms", server=state.membership.server, **_terms(shard, settings))
             context.state[_TERMS_LOGGED] = ConfigRecord()
 
         if answered:

@@ -272,7 +272,7 @@ class Shard:
         if schema.handwriting:  # the sites have agreed on the pixels' order
             return self.image_feature_table.x
         if not len(self.table.x):  # an empty file has no columns either
-            return np.zeros((0, schema.features))
+            return np.zeros((0, schema.n_features))
         if schema.has_unit_rows:
             return align_columns(self.unit_length_table, schema)
         return encode_features(self.table, schema)

@@ -43,7 +43,7 @@ class Fit:
     model: Model
     codes: Codes
     inertia: float
-    iterations: int
+    n_iter: int
 
     @classmethod
     def from_model(cls, rows: Rows, model: Model, iterations: int) -> "Fit":

@@ -65,11 +65,10 @@ def inliers_by_distance(
     return ~np.isin(np.arange(n_rows), far_rows[is_alone])
 
 
-def find_inliers(rows: Rows, floor: int) -> Array:
+def find_inliers(rows: Rows, min_cluster_size: int) -> Array:
     """Return a mask of the rows that are no outliers, whatever the model.
 
     Distances are taken from the rows' median, so that all models are judged on the same rows.
-    `floor` is the minimum cluster size.
     """
     if not rows.count:
         return np.ones(0, bool)
@@ -79,7 +78,9 @@ def find_inliers(rows: Rows, floor: int) -> Array:
     def take_filled(selection: Array) -> Array:
         return np.where(rows.known_mask(selection), rows.take(selection), median)
 
-    inliers = inliers_by_distance(take_filled, distances, floor, _INERTIA_FACTOR_ABOUT_MEDIAN)
+    inliers = inliers_by_distance(
+        take_filled, distances, min_cluster_size, _INERTIA_FACTOR_ABOUT_MEDIAN
+    )
     return np.ones(rows.count, bool) if inliers is None else inliers
 
 

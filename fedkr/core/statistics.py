@@ -112,7 +112,7 @@ class ClusterSums:
         """
         if model.is_product:
             return replace(self, sums=self.sums - self.pairs * shift[model.set_slice(set_index)])
-        from_other_sets = shared_moves(model.sizes, self.pairs, shift)
+        from_other_sets = shifts_from_other_sets(model.sizes, self.pairs, shift)
         return replace(self, sums=self.sums - self.divisors * shift - from_other_sets)
 
 
@@ -258,7 +258,7 @@ def pair_matrix(sizes: Sizes, pairs: Array) -> Array:
     return matrix
 
 
-def shared_moves(sizes: Sizes, pairs: Array, shift: Array) -> Array:
+def shifts_from_other_sets(sizes: Sizes, pairs: Array, shift: Array) -> Array:
     """Sum, over each protocentroid's rows, the `shift` of those rows' other protocentroids.
 
     `shift` and the result have shape (n_protocentroids, n_features).

@@ -77,10 +77,11 @@ class Table:
     described: Mapping[str, Array] = field(default_factory=dict)
     taken_for_words: tuple[str, ...] = ()
 
-    def schema(self, floor: int = 1) -> Schema:
-        """Describe the columns, without the levels that have fewer than `floor` rows.
+    def schema(self, min_level_rows: int = 1) -> Schema:
+        """Describe the columns, without the levels that have fewer than `min_level_rows` rows.
 
-        Above a `floor` of 1, a unit that is not a known one is left out too: it may be one row's.
+        Above a `min_level_rows` of 1, a unit that is not a known one is left out too: it may be one
+        row's.
         """
         levels = {}
         level_counts = {}
@@ -89,12 +90,14 @@ class Table:
             level_indices = values[np.isfinite(values)].astype(np.int64)
             counts = np.bincount(level_indices, minlength=len(names))
             levels[column] = tuple(
-                name for name, count in zip(names, counts, strict=True) if count >= floor
+                name for name, count in zip(names, counts, strict=True) if count >= min_level_rows
             )
-            level_counts[column] = tuple(counts[counts >= floor].tolist())
+            level_counts[column] = tuple(counts[counts >= min_level_rows].tolist())
 
         units = {
-            column: unit for column, unit in self.units.items() if floor == 1 or is_known_unit(unit)
+            column: unit
+            for column, unit in self.units.items()
+            if min_level_rows == 1 or is_known_unit(unit)
         }
         return Schema(
             self.x.shape[1],

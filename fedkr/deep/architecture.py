@@ -34,8 +34,8 @@ _MAX_ORDINARY_STD = 2
 class Layer:
     """A layer is a linear map, whose matrix is dense or a Hadamard product of low-rank factors."""
 
-    inputs: int
-    outputs: int
+    n_inputs: int
+    n_outputs: int
     factors: int  # 0 is dense
     rank: int  # of each factor
     # What the factors' product is multiplied by. For a dense layer, it is the standard deviation
@@ -45,11 +45,11 @@ class Layer:
     @property
     def weight_shapes(self) -> list[tuple[int, int]]:
         """Return the shape of the bias, and then those of the layer's matrices."""
-        bias = (1, self.outputs)
-        factor_pair = [(self.outputs, self.rank), (self.rank, self.inputs)]
+        bias = (1, self.n_outputs)
+        factor_pair = [(self.n_outputs, self.rank), (self.rank, self.n_inputs)]
         if self.factors > 0:
             return [bias, *factor_pair * self.factors]
-        return [bias, (self.outputs, self.inputs)]
+        return [bias, (self.n_outputs, self.n_inputs)]
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Architecture:
     def __post_init__(self) -> None:
         if not all(type(width) is int and width > 0 for width in self.hidden):
             raise FedkrError(f"hidden is {self.hidden!r}. Give whole numbers above 0.")
-        if sum(layer.inputs * layer.outputs for layer in self.layers) > MAX_LISTED_VALUES:
+        if sum(layer.n_inputs * layer.n_outputs for layer in self.layers) > MAX_LISTED_VALUES:
             raise FedkrError(
                 f"The autoencoder passes the limit of {MAX_LISTED_VALUES:,} weights. "
                 "Use narrower hidden layers."
@@ -173,7 +173,7 @@ class Architecture:
         """Draw each layer's bias and matrices, in the order of the list."""
         for layer in self.layers:
             bias_shape, *matrix_shapes = layer.weight_shapes
-            yield rng.normal(0, _dense_std(layer.inputs), bias_shape)
+            yield rng.normal(0, _dense_std(layer.n_inputs), bias_shape)
 
             # The root keeps the spread of a pair's product the same at any multiplier.
             std = _FACTOR_STD / self.multiplier**0.25 if layer.factors else layer.gain

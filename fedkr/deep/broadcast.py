@@ -25,7 +25,7 @@ class DeepBroadcast:
     sets: list[Array] = field(default_factory=list)
 
     @classmethod
-    def from_tensors(
+    def from_matrices(
         cls, tensors: list[Array], architecture: Architecture, n_sets: int
     ) -> "DeepBroadcast":
         """Split a flat list of matrices, whose last `n_sets` are sets, into its parts."""
@@ -40,7 +40,7 @@ class DeepBroadcast:
 
     @property
     def tensors(self) -> list[Array]:
-        """Return all the matrices as one flat list, which `from_tensors` reads."""
+        """Return all the matrices as one flat list, which `from_matrices` reads."""
         centres = [] if self.centres is None else [self.centres]
         return [*self.weights, *centres, *self.anchor_encoder, *self.sets]
 

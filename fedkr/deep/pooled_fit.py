@@ -70,7 +70,7 @@ class PooledDeepFit:
         """Fit Khatri-Rao k-means to the latent rows, and make that the `model`."""
         fit = fit_model(self.latent_rows(), sizes, aggregator, self.schedule.rng, n_init=n_init)
         self.model = fit.model.in_standard_form()
-        self.iterations = fit.iterations
+        self.iterations = fit.n_iter
         return self.model
 
     def fit_plain_clusters(

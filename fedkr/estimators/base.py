@@ -195,7 +195,7 @@ class BaseClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         self.labels_ = self._labels(fit.codes)
         self.set_labels_ = fit.codes.T
         self.inertia_ = fit.inertia
-        self.n_iter_ = fit.iterations
+        self.n_iter_ = fit.n_iter
 
     def _to_saved_model(self) -> SavedModel:
         """Gather what the model file holds."""

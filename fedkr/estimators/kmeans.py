@@ -211,7 +211,7 @@ class KhatriRaoKMeans(BaseClusterer):
             else:
                 tried = choose_sets(rows, fit_sizes, max_vectors, 0.0, n_indicators)
                 best = tried[0].fit
-            advance(1, 1, f"{best.iterations} iterations")
+            advance(1, 1, f"{best.n_iter} iterations")
         return best, tried
 
     def _fit_best_aggregator(self, rows: Rows, report: ProgressCallback, sizes: Sizes) -> Fit:

@@ -134,7 +134,7 @@ class Mixture(KhatriRaoKMeans):
             result = start.fit_mixtures(one_cluster)
         else:
             initial_model = self._model_from_init(one_cluster, largest_sizes)
-            result = EMStartResult(final_search.run_em([Trial(initial_model)], fine=True))
+            result = EMStartResult(final_search.run_em([Trial(initial_model)], to_convergence=True))
 
         best = lowest_bic(result.best_by_size)
         self._store_search_result(pooled, x, result, best, final_search.trips)

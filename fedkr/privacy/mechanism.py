@@ -69,7 +69,7 @@ class CalibratedStatistic:
     n_honest_sites: int
 
     @property
-    def units(self) -> float:
+    def n_units(self) -> float:
         """Return the length of the statistic's sensitivity in whole units, before rounding."""
         wanted = _UNITS_PER_ROUNDING_UNIT * math.sqrt(self.statistic.size)
         return min(max(wanted, _MIN_UNITS), _MAX_UNITS)
@@ -77,7 +77,7 @@ class CalibratedStatistic:
     @property
     def unit(self) -> float:
         """Return the size of one whole unit, in the statistic's own units."""
-        return self.statistic.sensitivity / self.units
+        return self.statistic.sensitivity / self.n_units
 
     @property
     def sensitivity(self) -> float:
@@ -86,7 +86,7 @@ class CalibratedStatistic:
         Rounding moves each entry by up to a half, in either of two neighbouring tables. The last
         unit covers float64's own error, and the τ in accounting.py.
         """
-        return self.units + math.sqrt(self.statistic.size) * _ROUNDING_ALLOWANCE + 1
+        return self.n_units + math.sqrt(self.statistic.size) * _ROUNDING_ALLOWANCE + 1
 
     @property
     def noise_scale(self) -> float:
@@ -95,7 +95,7 @@ class CalibratedStatistic:
 
     def to_integers(self, values: Array) -> Array:
         """Round a site's values to whole units, as a flat array of int64."""
-        in_units = np.ravel(values) / self.statistic.sensitivity * self.units
+        in_units = np.ravel(values) / self.statistic.sensitivity * self.n_units
         return np.rint(in_units).astype(np.int64)
 
 
@@ -143,7 +143,7 @@ class GaussianMechanism:
         """Return the bytes that each statistic's total needs under masks, for up to `max_rows`."""
         widths = {}
         for name, calibrated in self.calibrated.items():
-            max_sum = max_rows * calibrated.units
+            max_sum = max_rows * calibrated.n_units
             max_noise = _NOISE_ROOM_IN_SDS * calibrated.noise_scale * self.n_sites**0.5
             widths[name] = min(MAX_NUMPY_WIDTH, width_for(max_sum + max_noise))
         return widths

@@ -58,7 +58,7 @@ class SiteState:
 
     def __init__(self, name: str, demands: SiteDemands, data: Path | None = None) -> None:
         self.demands = demands
-        self.visit = RunMembership()
+        self.membership = RunMembership()
         self._data_path = data
         # The cost of the releases so far. It is kept up here, since the log is long.
         self._released_rho: float | None = None
@@ -83,7 +83,7 @@ class SiteState:
     def log_event(self, event: str, **facts: Any) -> None:
         """Add a line to the log, under the present run."""
         with self.lock():
-            membership = self.visit
+            membership = self.membership
             entry = {"event": event, "run": membership.run, "join": membership.join, **facts}
             self.log.append(entry)
 
@@ -156,7 +156,7 @@ class SiteState:
                 folders.append(self._home / f"content-{content_hash[:_FOLDER_HASH_DIGITS]}")
         return Ledger(folders)
 
-    def spent(self, run: str | None = None) -> float:
+    def rho_spent(self, run: str | None = None) -> float:
         """Return the ρ of one `run`, for its own unit; or of all runs, for a row."""
         bookings = self.ledger.bookings()
         if run is None:
@@ -222,7 +222,7 @@ class SiteState:
         """
         with self.lock():
             self.check_budget(rho, run_rho, person)
-            self.ledger.book(Booking(rho, self.visit.run, self.visit.join, person))
+            self.ledger.book(Booking(rho, self.membership.run, self.membership.join, person))
             self._released_rho = (self._released_rho or 0.0) + rho
 
     def check_budget(self, rho: float, run_rho: float = math.inf, person: str = "") -> None:
@@ -237,7 +237,7 @@ class SiteState:
                 "must restore ledger.json in its state folder."
             )
         bookings = self.ledger.bookings()
-        membership = self.visit
+        membership = self.membership
         new_booking = Booking(rho, person=person)
 
         self._check_row_cap(bookings, new_booking)

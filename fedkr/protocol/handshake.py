@@ -132,9 +132,9 @@ class Hello(DeclaredMessage):
     """A hello is a site's first message. Under masks it has nothing that depends on the rows."""
 
     name: str
-    schema: Schema = sent_as("features", form=_SITE_COLUMNS)
+    schema: Schema = sent_as("features", wire_format=_SITE_COLUMNS)
     # How many rows the site has, without those that are held out.
-    rows: int = 0
+    n_rows: int = sent_as("rows", 0)
     # The site's minimum size, or the run's if that is higher.
     min_cluster_size: int = sent_as("floor", 1)
     # The site's minimum size alone, under which nothing is published.
@@ -142,7 +142,7 @@ class Hello(DeclaredMessage):
     # A hash of the site's data.
     digest: str = ""
     # How many nodes a simulation has, where the site knows.
-    peers: int = 0
+    n_simulated_nodes: int = sent_as("peers", 0)
     # The largest magnitude among its numbers.
     peak: float = 0.0
     # Each column's count, mean and sum of squared deviations, with shape (3, n_columns).
@@ -150,7 +150,7 @@ class Hello(DeclaredMessage):
     # The reader's notes on the site's file.
     notes: tuple[str, ...] = ()
     # How many rows are only scored.
-    held_out: int = 0
+    n_held_out: int = sent_as("held_out", 0)
     # Under masks, the public keys from which its neighbours derive their shared secrets.
     keys: PublicKeys | None = sent_as("keys", None, _KEYS)
     # Whether it reads a file of its own, and not the run's `data`.
@@ -165,14 +165,14 @@ class Hello(DeclaredMessage):
         """Check the version and the figures, shape the moments, and make the texts printable."""
         if self.version != PROTOCOL_VERSION:
             raise BadMessage("it speaks another version of the protocol; install the same fedkr")
-        if self.rows > MAX_ROWS:
+        if self.n_rows > MAX_ROWS:
             raise BadMessage("its table's size makes no sense")
 
         moments = self.moments
         if moments is not None:
             moments = _as_matrix(moments, 3, self.schema.n_unexpanded_features)
             counts, _, squares = moments
-            if (counts < 0).any() or (squares < 0).any() or (counts > self.rows).any():
+            if (counts < 0).any() or (squares < 0).any() or (counts > self.n_rows).any():
                 raise BadMessage("its column statistics make no sense")
 
         notes = tuple(map(printable, self.notes[:_MAX_NOTES]))
@@ -187,7 +187,7 @@ class Setup(DeclaredMessage):
     A site refuses any field here that its guard does not name in `accepted_fields`.
     """
 
-    scaling: Scaling = sent_as("", form=_SCALING)
+    scaling: Scaling = sent_as("", wire_format=_SCALING)
     # The agreed columns. They go only to a site whose own differ, or that masks.
     schema: Schema | None = sent_as("setup", None, _AGREED_COLUMNS, always=True)
     # Under --epsilon: the features' lows and their highs, unscaled, with shape (2, n_features).
@@ -206,14 +206,14 @@ class Setup(DeclaredMessage):
         Only under --epsilon does that count each level, since they are known from the start.
         """
         assert self.schema is not None
-        return self.schema.n_unexpanded_features if self.bounds is None else self.schema.features
+        return self.schema.n_unexpanded_features if self.bounds is None else self.schema.n_features
 
     def validate(self) -> Self:
         """Check that the directions and the bounds fit the columns, and shape the bounds."""
         if self.schema is None and (self.projection or self.bounds is not None):
             raise BadMessage("its figures do not fit its columns")
 
-        n_features = self.schema.features if self.schema else 0
+        n_features = self.schema.n_features if self.schema else 0
         if self.projection and (self.projection.steps.shape[1] != n_features or self.centred):
             raise BadMessage("its directions do not fit its columns")
 

@@ -17,7 +17,7 @@ from fedkr.core.model import Array
 from fedkr.limits import Sizes, parse_sets
 from fedkr.protocol.body import BadMessage, Body, get_floats, get_list, get_value, pack_floats
 
-_NOT_SERIALISED = "home"  # the key, in a field's metadata, that keeps it off the wire
+_NOT_SERIALISED = "not_serialised"  # the key, in a field's metadata, that keeps it off the wire
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +30,19 @@ class DeclaredMessage:
     def to_body(self, prefix: str = "") -> Body:
         """Write the message as a body, with `prefix` before each field's key."""
         body: Body = {}
-        for name, key, form, default, always in _wire_fields(cast(Any, type(self))):
+        for name, key, wire_format, default, always in _wire_fields(cast(Any, type(self))):
             value = getattr(self, name)
             if always or _differs(value, default):
-                body |= form.write(prefix + key, value)
+                body |= wire_format.write(prefix + key, value)
         return body
 
     @classmethod
     def from_body(cls, body: Body, prefix: str = "") -> Self:
         """Read a message from a body, or raise BadMessage if that holds no such message."""
         values = {}
-        for name, key, form, _, always in _wire_fields(cast(Any, cls)):
+        for name, key, wire_format, _, always in _wire_fields(cast(Any, cls)):
             if always or prefix + key in body:
-                values[name] = form.read(body, prefix + key)
+                values[name] = wire_format.read(body, prefix + key)
         return cls(**values).validate()
 
     def validate(self) -> Self:
@@ -86,14 +86,14 @@ class WireFormat(NamedTuple):
 
 
 def sent_as(
-    key: str, default: Any = MISSING, form: WireFormat | None = None, always: bool = False
+    key: str, default: Any = MISSING, wire_format: WireFormat | None = None, always: bool = False
 ) -> Any:
-    """Declare a field that has its own `key` on the wire, or its own wire format `form`.
+    """Declare a field that has its own `key` on the wire, or its own wire format `wire_format`.
 
     With `always`, its default is sent too. A message within a message shares the outer one's body,
     and counts as present if `key` is.
     """
-    return field(default=default, metadata={"key": key, "form": form, "always": always})
+    return field(default=default, metadata={"key": key, "form": wire_format, "always": always})
 
 
 def not_serialised(default: Any) -> Any:
@@ -106,7 +106,7 @@ class _WireField(NamedTuple):
 
     name: str
     key: str
-    form: WireFormat
+    wire_format: WireFormat
     default: Any
     always: bool
 
@@ -125,8 +125,8 @@ def _wire_fields(message_class: Any) -> list[_WireField]:
         else:
             key = metadata.get("key", declared.name)
         always = metadata.get("always") or declared.default is MISSING
-        form = metadata.get("form") or _format_for_type(declared.type)
-        wire_fields.append(_WireField(declared.name, key, form, declared.default, always))
+        wire_format = metadata.get("form") or _format_for_type(declared.type)
+        wire_fields.append(_WireField(declared.name, key, wire_format, declared.default, always))
     return wire_fields
 
 

@@ -69,12 +69,12 @@ class Roster(DeclaredMessage):
     # Where the site that gets this stands, from 0.
     position: int = sent_as("place")
     # The keys of the sites at its `neighbour_positions`.
-    neighbours: list[PublicKeys] = sent_as("neighbours", form=_NEIGHBOURS)
+    neighbours: list[PublicKeys] = sent_as("neighbours", wire_format=_NEIGHBOURS)
     # The names of the sites that the run goes on without.
     absent: list[str] = sent_as("absent")
     # Every site's identity key, by its name. Simulated sites go without: theirs are throwaway,
     # and they can be so many that the keys would outweigh the run.
-    identities: dict[str, bytes] = sent_as("names", form=_IDENTITIES)
+    identities: dict[str, bytes] = sent_as("names", wire_format=_IDENTITIES)
     # All the sites are simulated, and take their dither from the seed, so that a run repeats.
     seeded: bool = False
 

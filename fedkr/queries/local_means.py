@@ -19,7 +19,7 @@ from fedkr.protocol.pieces import read_pieces, write_pieces
 from fedkr.protocol.residuals import only_updated_set, set_in_turn
 from fedkr.queries.base import Query, QueryContext, ReplySender
 from fedkr.queries.disclosure import Disclosure, disclosure_set
-from fedkr.queries.site_rows import QueriedSite, steering_inertia
+from fedkr.queries.site_rows import QueriedSite, choose_steering_inertia
 from fedkr.queries.sums import Sums
 from fedkr.settings import AGGREGATORS
 
@@ -140,7 +140,7 @@ class SumsAndPieces(Query):
         part = ClusterSums.from_rows(site.rows, model, codes, weights, updated_set)
 
         # A row that sits out is only counted, as if it lay at its centroid.
-        inertia = steering_inertia(site.inertia, float(site.distances @ weights))
+        inertia = choose_steering_inertia(site.inertia, float(site.distances @ weights))
         body = Sums.write_sums(site, part) | write_pieces(site.codec, pieces, inertia)
         if inertia != site.inertia:
             body["surveyed"] = inertia

@@ -31,7 +31,7 @@ class Permissions:
     has_column_names: bool
     is_real: bool  # false for a simulated site
     # The class of the mixture that the strategy fits, as the site's own copy of it has that.
-    family: type[MixtureModel] | None = None
+    mixture_class: type[MixtureModel] | None = None
 
     def __contains__(self, disclosure: Disclosure) -> bool:
         return disclosure in self.allowed_disclosures
@@ -73,14 +73,14 @@ class Permissions:
         """Return each `ClusterModel.kind` of trial model for which the site gives its sums."""
         run = self.settings
         kinds = {"sum", run.aggregator}
-        if self.family:
-            kinds.update(self.family.allowed_kinds(run.covariance))
+        if self.mixture_class:
+            kinds.update(self.mixture_class.allowed_kinds(run.covariance))
         return frozenset(kinds)
 
     def _rules_without_noise(self) -> dict[Disclosure, bool]:
         """Return, for each exact disclosure, whether the run's settings call for it."""
         run = self.settings
-        is_mixture = self.family is not None
+        is_mixture = self.mixture_class is not None
         is_plug_in = run.strategy not in registry.BUILT_IN
         has_trials = run.keeps_gaps or run.site_effects or is_mixture or run.fits_several_models
         has_profile = bool(self.max_profiled_clusters)

@@ -84,7 +84,7 @@ class TotalArrays(Total):
     )
 
     # The shape of each array of a reply, by name.
-    shapes: ReplyShapes = sent_as("", form=WireFormat(_write_shapes, _read_shapes))
+    shapes: ReplyShapes = sent_as("", wire_format=WireFormat(_write_shapes, _read_shapes))
     # Runs the task at the server, on made-up rows up to the clipping's length from their centroids.
     dry_run: Callable[[Clipping | None], list[Arrays]] | None = not_serialised(None)
 

@@ -41,7 +41,7 @@ class BoundedProfile(Total):
     discloses = disclosure_set(Disclosure.PROFILE)
 
     variable_indices: list[int]  # among the clustered columns, the label and the described columns
-    level_counts: list[int]  # how many levels each variable has, or 0 for a number
+    n_levels_by_variable: list[int]  # how many levels each variable has, or 0 for a number
     levels: tuple[str, ...]  # those of one variable after another
     bounds: Array  # each number's low and high in turn, in the data's own units
 
@@ -49,12 +49,14 @@ class BoundedProfile(Total):
     def levels_by_variable(self) -> list[list[str]]:
         """Return each variable's levels. A number has none."""
         remaining_levels = iter(self.levels)
-        return [list(islice(remaining_levels, n_levels)) for n_levels in self.level_counts]
+        return [list(islice(remaining_levels, n_levels)) for n_levels in self.n_levels_by_variable]
 
     @property
     def count_offsets(self) -> Array:
         """Return where each variable's counts begin among a cell's, and where the last ones end."""
-        return np.cumsum([0, *(FIRST_LEVEL_INDEX + n_levels for n_levels in self.level_counts)])
+        return np.cumsum(
+            [0, *(FIRST_LEVEL_INDEX + n_levels for n_levels in self.n_levels_by_variable)]
+        )
 
     def matches_declared(
         self, declared: Mapping[int, tuple[tuple[str, ...], tuple[float, ...]]]
@@ -92,8 +94,8 @@ class BoundedProfile(Total):
     def fields(self, context: QueryContext) -> list[Field]:
         """Declare each cell's counts, and its sums and squares of the numbers."""
         n_cells = context.model.cells
-        n_variables = len(self.level_counts)
-        n_numbers = self.level_counts.count(0)
+        n_variables = len(self.n_levels_by_variable)
+        n_numbers = self.n_levels_by_variable.count(0)
         share_of_numbers = n_numbers / max(n_variables, 1)
 
         # A row adds 1 to one count of each variable, and at most 1 to each number's sum and square.
@@ -126,21 +128,21 @@ class BoundedProfile(Total):
 
     def _has_valid_indices(self, site: QueriedSite, n_clustered: int) -> bool:
         indices = self.variable_indices
-        if not 0 < len(indices) == len(set(indices)) == len(self.level_counts):
+        if not 0 < len(indices) == len(set(indices)) == len(self.n_levels_by_variable):
             return False
         # The label comes between the clustered and the described columns.
         return max(indices) <= n_clustered + len(described_names(site.settings))
 
     def _has_valid_levels(self, site: QueriedSite) -> bool:
-        if not all(0 <= n_levels <= MAX_LEVELS for n_levels in self.level_counts):
+        if not all(0 <= n_levels <= MAX_LEVELS for n_levels in self.n_levels_by_variable):
             return False
-        if sum(self.level_counts) != len(self.levels):
+        if sum(self.n_levels_by_variable) != len(self.levels):
             return False
         exact = site.site_table.exact_levels
         return all(are_distinct_levels(levels, exact) for levels in self.levels_by_variable)
 
     def _has_valid_bounds(self) -> bool:
-        if len(self.bounds) != 2 * self.level_counts.count(0):
+        if len(self.bounds) != 2 * self.n_levels_by_variable.count(0):
             return False
         if not (np.abs(self.bounds) <= MAX_MAGNITUDE).all():
             return False

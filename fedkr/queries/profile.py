@@ -120,18 +120,18 @@ class ProfileSums(ProfileQuery):
     count_fields = ("rows", "missing", "known", "levels")
 
     # How many levels each variable has. Its table has one more column, for all other levels.
-    level_counts: list[int] = field(default_factory=list)
+    n_levels_by_variable: list[int] = field(default_factory=list)
     levels: tuple[str, ...] = ()  # those of one variable after another
     exact: bool = False  # as --exact-levels, which a label's classes always are
 
     def extra_array_shapes(self, index: int) -> ArrayShapes:
         """Declare the means about which the numbers are summed, by cell and variable."""
-        return {"means": (self.n_cells(index), len(self.level_counts))}
+        return {"means": (self.n_cells(index), len(self.n_levels_by_variable))}
 
     def field_shapes(self, index: int) -> ArrayShapes:
         """Declare four figures by cell and variable, each cell's rows, and its levels' rows."""
         n_cells = self.n_cells(index)
-        n_variables = len(self.level_counts)
+        n_variables = len(self.n_levels_by_variable)
         return {
             "missing": (n_cells, n_variables),
             "known": (n_cells, n_variables),
@@ -143,9 +143,9 @@ class ProfileSums(ProfileQuery):
 
     def check(self, site: QueriedSite) -> None:
         """Refuse a query with no variables, too many levels, or counts that miss its `levels`."""
-        is_within_limit = all(0 <= n_levels <= MAX_LEVELS for n_levels in self.level_counts)
-        levels_fit = is_within_limit and sum(self.level_counts) == len(self.levels)
-        if not (self.level_counts and levels_fit):
+        is_within_limit = all(0 <= n_levels <= MAX_LEVELS for n_levels in self.n_levels_by_variable)
+        levels_fit = is_within_limit and sum(self.n_levels_by_variable) == len(self.levels)
+        if not (self.n_levels_by_variable and levels_fit):
             raise BadMessage("its levels do not fit its columns")
         super().check(site)
 
@@ -161,7 +161,7 @@ class ProfileSums(ProfileQuery):
         figures_by_variable = []
         level_tables = []
         for index, (variable, n_levels) in enumerate(
-            zip(variables, self.level_counts, strict=True)
+            zip(variables, self.n_levels_by_variable, strict=True)
         ):
             is_label = index == label_index
             is_counted_cell = (cell_sizes >= site.min_cluster_size) | is_label

@@ -195,7 +195,7 @@ class SiteRows(ABC):
     @cached_property
     def steering_inertia(self) -> float:
         """Return the inertia, or that of the rows that count where the others would swamp it."""
-        return steering_inertia(self.inertia, float(self.distances @ self.counted_rows))
+        return choose_steering_inertia(self.inertia, float(self.distances @ self.counted_rows))
 
     def cluster_sums(self, set_index: int) -> tuple[ClusterSums, Array]:
         """Sum up the rows that count, and return the rows' weights too.
@@ -228,7 +228,7 @@ class QueriedSite(SiteRows):
     """
 
     codec: Codec
-    _made: dict[object, Any]  # the results of `compute_once`
+    _computed_once: dict[object, Any]  # the results of `compute_once`
 
     # False where the model's features are a network's embedding of the rows.
     features_are_rows: ClassVar[bool] = True
@@ -291,9 +291,9 @@ class QueriedSite(SiteRows):
 
     def compute_once(self, key: object, make: Callable[[Any], T]) -> T:
         """Return `make(site)` for all the rows, computed once and shared by the persons' sites."""
-        if key not in self._made:
-            self._made[key] = make(self)
-        return cast(T, self._made[key])
+        if key not in self._computed_once:
+            self._computed_once[key] = make(self)
+        return cast(T, self._computed_once[key])
 
 
 def check_rows(rows: Rows) -> None:
@@ -329,7 +329,7 @@ def rows_left_out(counted_rows: Array, distances: Array, min_cluster_size: int) 
     return is_left_out
 
 
-def steering_inertia(inertia: float, counted_inertia: float) -> float:
+def choose_steering_inertia(inertia: float, counted_inertia: float) -> float:
     """Return the inertia that sets rounding steps and thresholds.
 
     That is the `inertia` of all the rows, unless those that sit out swamp the `counted_inertia` of

@@ -63,7 +63,7 @@ class SavedModel:
     other_sizes: dict[str, Array] = field(default_factory=dict)
 
     @property
-    def features(self) -> int:
+    def n_features(self) -> int:
         """Return how many features the data has. A deep model's protocentroids have fewer."""
         return int(self.details.get("features", self.model.features))
 
@@ -98,7 +98,7 @@ class SavedModel:
         """
         if self.schema.keeps_gaps and SUPPORTED_KEY in self.arrays:
             return ~self.arrays[SUPPORTED_KEY].astype(bool)
-        return np.zeros((len(self.model.vectors), self.features), bool)
+        return np.zeros((len(self.model.vectors), self.n_features), bool)
 
     def unsupported_by_cell(self, codes: Codes) -> Array:
         """Mark the features in which no row stands behind one of a cell's protocentroids.
@@ -291,8 +291,8 @@ def _is_consistent(saved: SavedModel, sizes: Sizes, stored_arrays: dict[str, Arr
         and _is_valid_assignment(saved.details.get("assignment"))
         and all(_array_shapes_fit(saved.select_size(size)) for size in saved.size_range)
         and _study_fits(saved)
-        and saved.scaling.is_valid_for(saved.features)
-        and saved.schema.features == saved.features
+        and saved.scaling.is_valid_for(saved.n_features)
+        and saved.schema.n_features == saved.n_features
         and len(saved.schema.column_titles) == saved.schema.width
     )
 
@@ -313,7 +313,7 @@ def _array_shapes_fit(saved: SavedModel) -> bool:
     if saved.schema.keeps_gaps:
         expected_shapes[SUPPORTED_KEY] = saved.model.vectors.shape
     if saved.details.get("site_effects"):
-        expected_shapes[OFFSET_KEY] = (saved.features,)
+        expected_shapes[OFFSET_KEY] = (saved.n_features,)
     if saved.mixture_kind in MODEL_CLASS_BY_KIND:
         saved.cluster_model()  # building the mixture checks its arrays
 
@@ -328,10 +328,10 @@ def _study_fits(saved: SavedModel) -> bool:
         return True
 
     empty = (0,)
-    planes_fit = all(np.shape(size.plane) in (empty, (2, saved.features)) for size in study.sizes)
+    planes_fit = all(np.shape(size.plane) in (empty, (2, saved.n_features)) for size in study.sizes)
     covariances = [covariance for size in study.sizes for covariance in size.spreads]
     covariances_fit = all(len(covariance) == 3 for covariance in covariances)
-    columns_fit = np.shape(study.columns) in (empty, (saved.features, 2))
+    columns_fit = np.shape(study.columns) in (empty, (saved.n_features, 2))
     if not (planes_fit and covariances_fit and columns_fit):
         return False
     return set(saved.size_range) <= {size.set_sizes for size in study.sizes}

@@ -12,7 +12,7 @@ from fedkr.errors import FedkrError
 from fedkr.notes import note
 from fedkr.storage.atomic import PathLike, write_text
 
-NAME = "study.toml"  # of the file in a run folder
+OPTIONS_FILE = "study.toml"  # of the file in a run folder
 
 _VERSION_KEY = "format-version"
 _VERSION = 1
@@ -55,7 +55,7 @@ def write_options(folder: PathLike, command: str, options: Mapping[str, Any]) ->
     """Keep the options with their run, unless the user has a file of that name there."""
     import tomli_w
 
-    path = Path(folder, NAME).expanduser()
+    path = Path(folder, OPTIONS_FILE).expanduser()
     if path.exists() and not _is_written_by_fedkr(path):
         return
 
@@ -76,7 +76,7 @@ def write_options(folder: PathLike, command: str, options: Mapping[str, Any]) ->
 
 def remove_options(folder: Path) -> None:
     """Remove a run folder's file of options, unless the user wrote it."""
-    path = folder / NAME
+    path = folder / OPTIONS_FILE
     if _is_written_by_fedkr(path):
         path.unlink()
 

@@ -59,7 +59,7 @@ class Schema:
         return handwriting.N_GRADIENT_FEATURES if self.handwriting else self.width
 
     @property
-    def features(self) -> int:
+    def n_features(self) -> int:
         """Return how many features a row has, with an indicator for each level."""
         return self.n_unexpanded_features + sum(len(levels) - 1 for levels in self.levels.values())
 

@@ -34,16 +34,20 @@ _SENT_MEAN_RELATIVE_STEP = 1e-5
 class Profiler:
     """A profiler asks the sites for the exact profiles of several models, in the same trips.
 
-    `clustered` is the schema of the clustered columns, or None to leave them out. `floor` is
-    --min-published. Making a profiler already asks for the levels of the other columns. Its
+    `clustered` is the schema of the clustered columns, or None to leave them out. `min_published`
+    is --min-published. Making a profiler already asks for the levels of the other columns. Its
     `columns` are the profile's variables, and its `notes` are for the user.
     """
 
     def __init__(
-        self, ask: AskForTotal, settings: ModelSettings, clustered: Schema | None, floor: int
+        self,
+        ask: AskForTotal,
+        settings: ModelSettings,
+        clustered: Schema | None,
+        min_published: int,
     ) -> None:
         self.ask = ask
-        self.min_published = floor
+        self.min_published = min_published
         self.exact_levels = settings.exact_levels
         self.has_clustered_columns = clustered is not None
         self.notes: list[str] = []
@@ -99,7 +103,7 @@ class Profiler:
             cluster_models,
             [{"means": means} for means in reference_means],
             clustered=self.has_clustered_columns,
-            level_counts=[len(column.levels) for column in self.columns],
+            n_levels_by_variable=[len(column.levels) for column in self.columns],
             levels=tuple(level for column in self.columns for level in column.levels),
             exact=self.exact_levels,
         )

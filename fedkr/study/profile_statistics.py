@@ -31,8 +31,8 @@ class ProfileStatistics:
     shape is (n_cells + 1, n_columns) unless a comment gives another.
     """
 
-    rows: Array  # (n_cells + 1,)
-    missing: Array  # how many values are gaps
+    row_counts: Array  # (n_cells + 1,)
+    gap_counts: Array  # how many values are gaps
     number_counts: Array  # how many values are numbers
     level_counts: list[Array]  # for each column (n_cells + 1, n_levels + 1); any other level last
     means: Array
@@ -62,8 +62,8 @@ class ProfileStatistics:
 
         table_ends = np.cumsum([len(column.levels) + 1 for column in columns])
         return cls(
-            rows=_with_column_totals(total["rows"]),
-            missing=_with_column_totals(total["missing"]),
+            row_counts=_with_column_totals(total["rows"]),
+            gap_counts=_with_column_totals(total["missing"]),
             number_counts=number_counts,
             level_counts=np.split(_with_column_totals(total["levels"]), table_ends[:-1], axis=1),
             means=np.vstack([means, overall_mean]),

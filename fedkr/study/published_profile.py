@@ -63,7 +63,7 @@ def publish_profiles(
         records = [record for column in published for record in column.records()]
 
         size.profile = []
-        for cluster in (None, *np.flatnonzero(statistics.rows[:-1]).tolist()):
+        for cluster in (None, *np.flatnonzero(statistics.row_counts[:-1]).tolist()):
             size.profile += [record for record in records if record.cluster == cluster]
 
 
@@ -110,7 +110,7 @@ class _PublishedColumn:
         lacks_rows: bool,
     ) -> "_PublishedColumn":
         """Take one column's figures, without the cells that have no rows."""
-        used = np.flatnonzero(statistics.rows)
+        used = np.flatnonzero(statistics.row_counts)
         cells = used[:-1].tolist()
         return cls(
             column,
@@ -118,8 +118,8 @@ class _PublishedColumn:
             lacks_rows,
             clusters=[*cells, None],
             has_hidden_size=np.array([size.rows[cell] is None for cell in cells], bool),
-            row_counts=statistics.rows[used],
-            gap_counts=statistics.missing[used, column_index],
+            row_counts=statistics.row_counts[used],
+            gap_counts=statistics.gap_counts[used, column_index],
             number_counts=statistics.number_counts[used, column_index],
             level_counts=statistics.level_counts[column_index][used],
             means=statistics.means[used, column_index],

@@ -97,7 +97,7 @@ class StudyRunner:
         is_asked = settings.profile == "on" or settings.describe or settings.fits_several_models
         has_names = bool(self.schema.columns)
         max_values = _MAX_UNASKED_NAMED_VALUES if has_names else _MAX_UNASKED_UNNAMED_VALUES
-        may_hold_rows = bool(is_asked) or n_rows * self.schema.features <= max_values
+        may_hold_rows = bool(is_asked) or n_rows * self.schema.n_features <= max_values
         return (
             self.may_profile
             and may_hold_rows
@@ -113,12 +113,12 @@ class StudyRunner:
             for name, value in vars(separation).items():
                 if isinstance(value, float):
                     setattr(size, name, value)
-            size.rows = published_row_counts(moments.rows, study.min_published)
+            size.rows = published_row_counts(moments.row_counts, study.min_published)
             size.unseen = _unseen_cells(moments)
         _hide_row_counts_of_other_sizes(study)
 
         first = all_moments[0]
-        study.rows = int(first.rows.sum())
+        study.rows = int(first.row_counts.sum())
         if not settings.site_effects:
             _, variances = first.feature_moments
             study.total_inertia = float(variances @ first.value_counts.sum(axis=0))
@@ -320,4 +320,4 @@ def _binary_column_notes(schema: Schema, moments: Array) -> Iterator[str]:
 
 def _unseen_cells(moments: CellMoments) -> list[int]:
     """Return the cells of which the sites' minimum sizes hide over half the rows."""
-    return np.flatnonzero(2 * moments.total["counted"] < moments.rows).tolist()
+    return np.flatnonzero(2 * moments.total["counted"] < moments.row_counts).tolist()

@@ -42,7 +42,7 @@ class CellMoments:
     total: NamedSums
 
     @property
-    def rows(self) -> Array:
+    def row_counts(self) -> Array:
         """Return each cluster's number of rows, with shape (n_cells,)."""
         return self.total["rows"]
 
@@ -52,7 +52,7 @@ class CellMoments:
 
         The shape is (n_cells, n_features).
         """
-        return self.total["known"] * divide_or_zero(self.rows, self.total["counted"])[:, None]
+        return self.total["known"] * divide_or_zero(self.row_counts, self.total["counted"])[:, None]
 
     @cached_property
     def shifts(self) -> Array:
@@ -114,7 +114,7 @@ def measure_separation(
 ) -> list[SizeResult]:
     """Ask how well each model's clusters stand apart, and return its inertia, BIC and indices."""
     arrays = [
-        {"means": moments.means, "variances": moments.variances, "rows": moments.rows}
+        {"means": moments.means, "variances": moments.variances, "rows": moments.row_counts}
         for moments in all_moments
     ]
     cluster_models = [moments.cluster_model for moments in all_moments]
@@ -135,7 +135,7 @@ def noise_silhouette(moments: CellMoments, seed: int) -> float:
     level_columns = moments.cluster_model.level_columns
 
     affordable_rows = max(_MIN_NOISE_ROWS, _MAX_NOISE_VALUES // model.features)
-    n_rows = int(min(moments.rows.sum(), _MAX_NOISE_ROWS, affordable_rows))
+    n_rows = int(min(moments.row_counts.sum(), _MAX_NOISE_ROWS, affordable_rows))
     shape = (max(n_rows, 2 * model.cells), model.features)
 
     # Both have a mean of 0 and a variance of 1.
@@ -185,16 +185,16 @@ def _size_with_indices(moments: CellMoments, total: NamedSums, seed: int) -> Siz
     size.inertia = float(moments.total["inertia"])
     size.bic = moments.bic
 
-    has_rows = moments.rows > 0
-    if not 1 < has_rows.sum() < moments.rows.sum():
+    has_rows = moments.row_counts > 0
+    if not 1 < has_rows.sum() < moments.row_counts.sum():
         return size
 
     means = moments.means[has_rows]
     radii = divide_or_zero(total["radii"], total["counted"])[has_rows]
     calinski_harabasz = validity.calinski_harabasz(
-        means, moments.value_counts[has_rows], moments.rows[has_rows], moments.within_inertia
+        means, moments.value_counts[has_rows], moments.row_counts[has_rows], moments.within_inertia
     )
-    size.silhouette = float(total["silhouettes"] / moments.rows.sum())
+    size.silhouette = float(total["silhouettes"] / moments.row_counts.sum())
     size.calinski_harabasz = float(calinski_harabasz)
     size.davies_bouldin = validity.davies_bouldin(means, radii)
     if moments.cluster_model.without_site_effects.has_round_clusters:

@@ -42,7 +42,7 @@ def mean_jaccards(
     are refitted side by side.
     """
     cluster_models = [moments.cluster_model for moments in all_moments]
-    n_rows = int(all_moments[0].rows.sum())
+    n_rows = int(all_moments[0].row_counts.sum())
     n_values = float(all_moments[0].value_counts.sum())
     largest_model = max(cluster_model.model.vectors.size for cluster_model in cluster_models)
     n_starts = min(_MAX_STARTS, search_width(2 * largest_model))
@@ -96,7 +96,7 @@ def _refit_on_resamples(
     else:
         # For any other kind of model, k-means is only the start.
         trials = list(map(trial_from_k_means, list(cluster_models) * n_resamples, fresh_fits))
-        fresh_fits = search.run_em(trials, fine=True)
+        fresh_fits = search.run_em(trials, to_convergence=True)
         original_trials = [Trial(model) for model in cluster_models]
 
     # The original models have little way to go on a resample, so they are measured as they are.
@@ -108,4 +108,4 @@ def _refit_on_resamples(
         fallback if search.sort_key(fallback, margin) < search.sort_key(fresh) else fresh
         for fallback, fresh in zip(search.score(fallbacks), fresh_fits, strict=True)
     ]
-    return [scored.trial for scored in search.continue_em(winners, fine=True)]
+    return [scored.trial for scored in search.continue_em(winners, to_convergence=True)]

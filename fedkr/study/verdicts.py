@@ -125,12 +125,13 @@ def differing_columns(study: Study, min_share: float) -> list[str]:
     return [f"{title!r} ({share:.0%})" for title, share in shares if share >= min_share]
 
 
-def diagnostics(study: Study, size: SizeResult, judging: bool = True) -> Iterator[str]:
+def diagnostics(study: Study, size: SizeResult, may_deny_clusters: bool = True) -> Iterator[str]:
     """Yield the reasons why a size's clusters may not be the groups that they seem.
 
-    A model may be meant only to compress, so only with `judging` is it said to have no groups.
+    A model may be meant only to compress, so only with `may_deny_clusters` is it said to have no
+    groups.
     """
-    if judging and has_no_clusters(study):
+    if may_deny_clusters and has_no_clusters(study):
         yield _describe_lack_of_clusters(study)
     yield from _stability_notes(study, size)
     yield from _site_notes(study, size)

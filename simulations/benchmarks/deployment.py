@@ -38,7 +38,7 @@ def main(data: str = "digits") -> None:
     ours = _seconds_per_round(our_ends)
     empty = _seconds_per_round(empty_ends)
     row = [f"{ours:.2f}", f"{empty:.2f}", f"{ours / empty:.2f}"]
-    print_table(["fedkr", "Empty app", "Ratio"], [row], left=0)
+    print_table(["fedkr", "Empty app", "Ratio"], [row], n_text_columns=0)
 
 
 def _seconds_per_round(ends: list[float]) -> float:

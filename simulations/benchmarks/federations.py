@@ -35,7 +35,7 @@ class Case(NamedTuple):
 
     name: str
     x: Array  # (n_rows, n_features)
-    owners: Array  # (n_rows,), each row's site
+    site_of_row: Array  # (n_rows,), each row's site
     sets: str
 
     @property
@@ -45,7 +45,7 @@ class Case(NamedTuple):
 
     def sites(self) -> dict[str, Array]:
         """Return each site's rows, by the site's name."""
-        return {str(site): self.x[self.owners == site] for site in np.unique(self.owners)}
+        return {str(site): self.x[self.site_of_row == site] for site in np.unique(self.site_of_row)}
 
 
 def main(*variants: str) -> None:
@@ -63,7 +63,9 @@ def main(*variants: str) -> None:
                 row.append("")
                 continue
             options = VARIANTS[variant]
-            ratios = [ratio(case, seed, **options) for seed, case in enumerate(case_by_seed)]
+            ratios = [
+                inertia_over_pooled(case, seed, **options) for seed, case in enumerate(case_by_seed)
+            ]
             row.append(f"{min(ratios):.3f} to {max(ratios):.3f}")
         rows.append(row)
         print(*row, sep=" | ", file=sys.stderr, flush=True)
@@ -112,7 +114,7 @@ def federations(seed: int) -> Iterator[Case]:
     yield Case("no-grid", x, y % 6, "6x6")
 
 
-def ratio(case: Case, seed: int, **options: Any) -> float:
+def inertia_over_pooled(case: Case, seed: int, **options: Any) -> float:
     """Return the inertia of a federated run with these options, over that of the pooled fit.
 
     The saved model is scored on all the rows, whoever took part in the last round.

@@ -135,7 +135,9 @@ def sparse_rows(folder: Path) -> None:
             seconds = time_call(fit)
             inertia = estimator.inertia_ / n_rows
             rows.append([title, name, f"{seconds:.2f}", f"{inertia:.4f}", f"{peak_megabytes:.0f}"])
-    print_table(["Rows, and values stored", "Fit", "Seconds", "Inertia", "Peak MB"], rows, left=2)
+    print_table(
+        ["Rows, and values stored", "Fit", "Seconds", "Inertia", "Peak MB"], rows, n_text_columns=2
+    )
 
 
 def _sample_femnist(folder: Path, n_rows: int, excluded_writers: Array | None = None) -> Array:

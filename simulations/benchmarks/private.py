@@ -57,7 +57,7 @@ def femnist(folder: Path) -> None:
             row = [f"{epsilon:g}", size, *_mean_and_half_range(inertias)]
             rows.append(row)
             print(*row, file=sys.stderr, flush=True)
-    print_table(["ε", "Sets", "Inertia a row", "± half the range"], rows, left=2)
+    print_table(["ε", "Sets", "Inertia a row", "± half the range"], rows, n_text_columns=2)
 
 
 def persons(folder: Path) -> None:
@@ -80,7 +80,7 @@ def persons(folder: Path) -> None:
                 row = [max_rows or "all", sets, f"{inertia:.2f}"]
                 rows.append(row)
                 print(*row, file=sys.stderr, flush=True)
-    print_table(["Rows a writer", "Sets", "Inertia a row"], rows, left=2)
+    print_table(["Rows a writer", "Sets", "Inertia a row"], rows, n_text_columns=2)
 
 
 def embeddings(folder: Path) -> None:

@@ -34,7 +34,7 @@ def main(data: str) -> None:
         [point.method, point.codec, point.sets, f"{point.value:.3f}"]
         for point in last_points.itertuples()
     ]
-    print_table(["Model", "Codec", "Sets", "Inertia a row"], rows, left=3)
+    print_table(["Model", "Codec", "Sets", "Inertia a row"], rows, n_text_columns=3)
     _time_many_sets(data)
 
 
@@ -63,7 +63,7 @@ def _print_fewest_bytes(title: str, points: pd.DataFrame) -> None:
         down = readable_bytes(best.bytes_down)
         up = readable_bytes(best.bytes_up)
         rows.append([best.method, best.codec, where, down, up])
-    print_table(["Model", "Codec", "Best for bytes down", "Down", "Up"], rows, left=3)
+    print_table(["Model", "Codec", "Best for bytes down", "Down", "Up"], rows, n_text_columns=3)
 
 
 def _time_many_sets(data: str) -> None:

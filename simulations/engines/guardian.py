@@ -25,7 +25,7 @@ def main(work_folder: str) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def members(sessions: set[int]) -> list[psutil.Process]:
+def session_processes(sessions: set[int]) -> list[psutil.Process]:
     """List the living processes in these sessions, and all their descendants."""
     processes = []
     for process in psutil.process_iter():
@@ -52,7 +52,7 @@ def _read_until_closed() -> tuple[set[int], list[str]]:
 def _kill_sessions(sessions: set[int]) -> None:
     deadline = time.monotonic() + _KILL_TIMEOUT_SECONDS
     while True:
-        alive = members(sessions)
+        alive = session_processes(sessions)
         if not alive or time.monotonic() >= deadline:
             return
         for process in alive:

@@ -30,7 +30,7 @@ def run(
     """Run the server loop with a node for each site, and return a record of each round."""
     n_nodes = len(sites)
     with server_identity(RUN_ID):
-        n_hosts = _hosts_for(settings, n_nodes)
+        n_hosts = _count_hosts(settings, n_nodes)
         if n_hosts < 2:
             grid = LocalGrid(make_client_app(sites), n_nodes, settings)
             return loop.run(grid, settings, on_round)
@@ -40,7 +40,7 @@ def run(
             return loop.run(MultiHostGrid(hosts, n_nodes, settings), settings, on_round)
 
 
-def _hosts_for(settings: Settings, n_nodes: int) -> int:
+def _count_hosts(settings: Settings, n_nodes: int) -> int:
     """Return how many hosts to fork: one for each thread, or 0 if the run should not fork."""
     if n_nodes < _MIN_NODES_TO_FORK:
         return 0

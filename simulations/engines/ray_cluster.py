@@ -47,7 +47,7 @@ def run(
             host = _RayHost(ray, actor_class.remote())
             hosts.append(host)
             cleanup.callback(ray.kill, host.actor)
-            set_up_job = host.actor.take.remote(__version__, host_sites, config, plug_in_source)
+            set_up_job = host.actor.set_up.remote(__version__, host_sites, config, plug_in_source)
             host.jobs.append(set_up_job)
 
         for host in hosts:
@@ -145,7 +145,7 @@ class _RayHost:
 class _Worker:
     """A worker is the Ray actor that hosts a share of the nodes."""
 
-    def take(
+    def set_up(
         self, version: str, sites: dict[int, Table], config: Config, plug_in_source: bytes | None
     ) -> list[bytes]:
         """Set up nodes for these sites, and return an empty batch to say that they are ready.

@@ -79,16 +79,20 @@ def _site_cell(column: ColumnOverview | None, first: ColumnOverview, overview: F
 
 def _format_rows(overview: FileOverview) -> str:
     """Say how many rows the file has, and how many are kept if that is not all."""
-    text = f"{overview.rows:,} rows"
-    n_kept = len(overview.table.x) if overview.table else overview.rows
-    if n_kept != overview.rows:
+    text = f"{overview.n_rows:,} rows"
+    n_kept = len(overview.table.x) if overview.table else overview.n_rows
+    if n_kept != overview.n_rows:
         text += f", {n_kept:,} kept"
     return text
 
 
 def _format_gaps(column: ColumnOverview, overview: FileOverview) -> str:
     """Give the count and the share of a column's gaps, or "" if it has none."""
-    return f"{column.gaps:,} ({format_percent(column.gaps, overview.rows)})" if column.gaps else ""
+    return (
+        f"{column.n_gaps:,} ({format_percent(column.n_gaps, overview.n_rows)})"
+        if column.n_gaps
+        else ""
+    )
 
 
 def _aligned_lines(rows: Sequence[Sequence[str]]) -> Iterator[str]:

@@ -65,9 +65,13 @@ def inertia_line(inertia: float, n_rows: int, title: str = "inertia") -> str:
     return f"{title:8} {readable_number(inertia)} ({readable_number(inertia / n_rows)} a row)"
 
 
-def labels_line(scores: Mapping[str, float], title: str = "labels", form: str = "{:.3f}") -> str:
-    """Return a summary's line on the scores against the labels, each written by `form`."""
-    return f"{title:8} " + ", ".join(f"{name} {form.format(scores[name])}" for name in METRICS)
+def labels_line(
+    scores: Mapping[str, float], title: str = "labels", score_format: str = "{:.3f}"
+) -> str:
+    """Return a summary's line on the scores against the labels, each written by `score_format`."""
+    return f"{title:8} " + ", ".join(
+        f"{name} {score_format.format(scores[name])}" for name in METRICS
+    )
 
 
 def likelihood_line(log_likelihood: float, n_rows: int) -> str:
@@ -178,22 +182,29 @@ def _measure_columns(study: Study) -> dict[str, tuple[str, Callable[[float], str
     }
 
 
-def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> str:
-    """Write a Markdown table whose first `left` columns are text, and so are aligned left."""
+def markdown_table(
+    header: Sequence[str], rows: Sequence[Sequence[object]], n_text_columns: int = 1
+) -> str:
+    """Write a Markdown table. Its first `n_text_columns` are text, and so are aligned left."""
     cells = [[str(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    rule = ["-" * width if i < left else "-" * (width - 1) + ":" for i, width in enumerate(widths)]
+    rule = [
+        "-" * width if i < n_text_columns else "-" * (width - 1) + ":"
+        for i, width in enumerate(widths)
+    ]
 
     lines = []
     for row in (cells[0], rule, *cells[1:]):
         padded = [
-            cell.ljust(widths[i]) if i < left else cell.rjust(widths[i])
+            cell.ljust(widths[i]) if i < n_text_columns else cell.rjust(widths[i])
             for i, cell in enumerate(row)
         ]
         lines.append(f"| {' | '.join(padded)} |")
     return "\n".join(lines)
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> None:
-    """Print a table as Markdown, so that it can be pasted. Its first `left` columns are text."""
-    print(markdown_table(header, rows, left))
+def print_table(
+    header: Sequence[str], rows: Sequence[Sequence[object]], n_text_columns: int = 1
+) -> None:
+    """Print a `markdown_table`, so that it can be pasted."""
+    print(markdown_table(header, rows, n_text_columns))

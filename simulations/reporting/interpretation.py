@@ -41,8 +41,8 @@ def image_side(saved: SavedModel) -> int | None:
     if saved.schema.columns is not None or saved.schema.levels:
         return None
 
-    side = math.isqrt(saved.features)
-    return side if side >= _MIN_IMAGE_SIDE and side**2 == saved.features else None
+    side = math.isqrt(saved.n_features)
+    return side if side >= _MIN_IMAGE_SIDE and side**2 == saved.n_features else None
 
 
 def marginal_centroids(

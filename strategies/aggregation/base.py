@@ -148,7 +148,7 @@ class Round(ABC):
         """Yield the algorithm's updates, in a fixed order. The scores are whole after the last."""
         yield from self._updates(replies)
         if self.mean_inertia is None and "inertia" in self.loss_names:
-            self.mean_inertia = self.scores.steering_inertia() / self.scores.rows
+            self.mean_inertia = self.scores.steering_inertia() / self.scores.n_rows
 
     def total(self, results: Iterable[QueryResult]) -> FieldValues:
         """Add up the round's results, with stand-ins for the sites that they lack.

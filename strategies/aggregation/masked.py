@@ -108,7 +108,7 @@ class MaskedRound(Round):
 
         federation = self.site_aggregator.federation
         self.missing_sites = list(federation.dropped)
-        counts = {"clients": len(federation.sites), "rows": self.scores.rows}
+        counts = {"clients": len(federation.sites), "rows": self.scores.n_rows}
         self.extra_metrics = counts | self.extra_metrics
         if result:
             self.total_result = result
@@ -209,7 +209,7 @@ class MaskedAggregator(FederatedSiteAggregator):
 
     def _expected_magnitudes(self) -> ExpectedMagnitudes:
         return ExpectedMagnitudes(
-            self.federation.rows,
+            self.federation.n_rows,
             self.state.inertia,
             self.state.active_inertia,
             self.codec.is_coarse,
@@ -240,7 +240,7 @@ class MaskedAggregator(FederatedSiteAggregator):
         if settings.score == "inertia":
             table_kind = NO_TABLE
         else:
-            table_kind = _choose_table(n_cells, n_classes, self.federation.rows, round.is_last)
+            table_kind = _choose_table(n_cells, n_classes, self.federation.n_rows, round.is_last)
             if round.is_last:
                 _warn_about_missing_tables(table_kind, n_cells, n_classes)
         return Scores(round.loss_names, table_kind, held_out=bool(settings.holdout))
@@ -348,7 +348,7 @@ class MaskedAggregator(FederatedSiteAggregator):
         """Return `state`, with the federation's sites, rows and classes copied into it."""
         state = self.state
         federation = self.federation
-        state.rows = federation.rows
+        state.rows = federation.n_rows
         state.fingerprint = self.masked_sum.fingerprint
         state.roster = np.array([site.name for site in federation.sites])
         state.dropped = np.array(federation.dropped, str)

@@ -57,14 +57,14 @@ class MaskedFederation(Federation):
     # What is known of the sites' tables.
 
     @property
-    def rows(self) -> int:
+    def n_rows(self) -> int:
         """Return the number of rows of all the sites together, as the totals have told it."""
         return self.total_rows
 
     @property
-    def features(self) -> int:
+    def n_features(self) -> int:
         """Return the number of features, which within a projection is that of its directions."""
-        return len(self.projection.steps) if self.projection else self.schema.features
+        return len(self.projection.steps) if self.projection else self.schema.n_features
 
     @contextmanager
     def projected(self, projection: Projection) -> Iterator[None]:

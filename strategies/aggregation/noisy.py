@@ -126,7 +126,7 @@ class NoisyAggregator(MaskedAggregator):
             schema = replace(federation.schema, exact_levels=exact_levels)
             federation.adopt_schema(self.bounds.with_levels(schema, categorical))
         federation.bounds = self.bounds.feature_ranges(federation.schema)
-        check_model_size(sizes, MAX_ROWS, federation.features)
+        check_model_size(sizes, MAX_ROWS, federation.n_features)
 
         self.budget.n_sites = len(federation.sites)
         self.budget.simulated |= any(site.hello.for_research for site in federation.sites)
@@ -192,7 +192,7 @@ class NoisyAggregator(MaskedAggregator):
     def signal_to_noise(self, rho: float) -> float:
         """Return the ratio by which `noise_planning` goes, for a release that costs `rho`."""
         n_rows = self.estimated_rows / self.state.persons.noise_multiplier
-        return noise_planning.signal_to_noise(n_rows, rho, self.federation.features)
+        return noise_planning.signal_to_noise(n_rows, rho, self.federation.n_features)
 
     def noise_forecast(self, sizes: Sizes, standardises: bool) -> str:
         """Tell the user what noise to expect from the budget that is left."""
@@ -200,7 +200,7 @@ class NoisyAggregator(MaskedAggregator):
         # The sites that do not collude must add all the noise that is needed, so there is more.
         rho = self.budget.remaining_rho * (n_sites - self.settings.colluding) / n_sites
         return noise_planning.noise_forecast(
-            sizes, rho, self.federation.features, bool(self.settings.person), standardises
+            sizes, rho, self.federation.n_features, bool(self.settings.person), standardises
         )
 
     # Totals outside the rounds.
@@ -268,7 +268,7 @@ class NoisyAggregator(MaskedAggregator):
             round.scores.add(result.score)
             round.extra_metrics = {"noisy_inertia": noisy_inertia}
         else:
-            round.extra_metrics = {"inertia": noisy_inertia, "rows": federation.rows}
+            round.extra_metrics = {"inertia": noisy_inertia, "rows": federation.n_rows}
 
         coverage = len(federation.sites) / (len(federation.sites) + len(federation.dropped))
         round.extra_metrics |= {"epsilon_spent": self.budget.spent_epsilon, "coverage": coverage}

@@ -142,7 +142,7 @@ class OpenAggregator(FederatedSiteAggregator):
         """Decode one site's reply to a query. Raises BadMessage if it is not sound."""
         row_width = self.federation.schema.n_unexpanded_features
         context = QueryContext(outgoing.request.round, outgoing.model, row_width)
-        sender = ReplySender(self.codec, site.rows, site.can_send)
+        sender = ReplySender(self.codec, site.n_rows, site.can_send)
         return QueryResult(query, query.read_reply(body, context, sender), site)
 
     @property
@@ -158,7 +158,7 @@ class OpenAggregator(FederatedSiteAggregator):
 
     def data_identity(self) -> dict[str, Any]:
         """Return each site's number of rows and their hash, for the log of a start."""
-        return {site.name: [site.rows, site.hello.digest] for site in self.federation.sites}
+        return {site.name: [site.n_rows, site.hello.digest] for site in self.federation.sites}
 
     def resume_start(self, identity: dict[str, Any]) -> bool:
         """Say whether a stopped start had the same sites with the same data."""
@@ -246,9 +246,9 @@ class OpenRound(Round):
         """Say whether a site is in the sample, or is to score the model all the same."""
         if site.node in self._sampled_nodes:
             return True
-        if site.rows:
+        if site.n_rows:
             return self._federation.settings.score == "all"
-        return bool(site.hello.held_out)
+        return bool(site.hello.n_held_out)
 
     def exchange(self) -> Iterator[Message]:
         """Send what `messages` has made, and yield the replies."""
@@ -264,7 +264,7 @@ class OpenRound(Round):
             f"Round {self.number}", self._batch, self._asked_sites, self._sampled_nodes
         )
         n_replied = len(self._sampled_nodes - self._batch.problems.keys())
-        self.extra_metrics = {"clients": n_replied, "rows": self.scores.rows}
+        self.extra_metrics = {"clients": n_replied, "rows": self.scores.n_rows}
 
     def _parse_reply(self, reply: NodeReply) -> list[Any]:
         """Add a reply's scores, and return its one update, or none if its site is only scored.
@@ -293,7 +293,7 @@ class OpenRound(Round):
     def _read_score(self, reply: NodeReply) -> MeasuredScores:
         site = self._asked_sites[reply.node]
         n_cells = self.outgoing.model.cells if self.outgoing.model else 0
-        row_counts = (site.rows, site.hello.held_out)
+        row_counts = (site.n_rows, site.hello.n_held_out)
         return read_score(
             reply.main, reply.score, self.loss_names, n_cells, row_counts, site.classes
         )
@@ -322,7 +322,7 @@ class OpenRound(Round):
             if result.site.can_send:
                 stand_ins.store_result(result.site.name, query, self._context, result.values)
 
-        self.is_complete = all(site in answered for site in self._federation.sites if site.rows)
+        self.is_complete = all(site in answered for site in self._federation.sites if site.n_rows)
         stand_ins.needed |= not self.is_complete
         stand_ins.misses[np.isin(stand_ins.names, self.missing_sites)] += 1
         if query.needs_every_site and self._waits_for_sites():
@@ -350,7 +350,7 @@ class OpenRound(Round):
             return updated
 
         counts = None
-        scored_all_rows = self.scores.rows == self._federation.rows
+        scored_all_rows = self.scores.n_rows == self._federation.n_rows
         if self.has_lost_sites or scored_all_rows:
             counts = self.scores.rows_per_protocentroid(updated)
         anchor = self.site_aggregator.stand_ins.anchor
@@ -370,7 +370,7 @@ class OpenRound(Round):
             self._add_score(self._asked_sites[reply.node], self._read_score(reply))
 
         batch.handle(exchange(self.site_aggregator.grid, batch.messages, batch.ttl), add_score)
-        self.extra_metrics["rows"] = self.scores.rows
+        self.extra_metrics["rows"] = self.scores.n_rows
 
 
 def _patience(dropout: float, n_sites: int) -> int:

@@ -63,7 +63,7 @@ def _had_taken(site: Site, request: Request) -> bool:
 def _check_data_unchanged(sites: list[Site], header: dict[str, Any]) -> None:
     """Refuse other data, a missing site, or more new sites than the run was waiting for."""
     saved = header["sites"]
-    present = {site.name: [site.rows, site.hello.digest] for site in sites}
+    present = {site.name: [site.n_rows, site.hello.digest] for site in sites}
     changed = [name for name in saved if name in present and saved[name]["data"] != present[name]]
     gone = sorted(saved.keys() - present.keys())
     new = sorted(present.keys() - saved.keys())

@@ -22,7 +22,7 @@ from fedkr.queries.base import QueryContext, Total, add_to_total
 # Limits on the values of all the sites' parts together. These are in every checkpoint, so many are
 # kept only if they will be used.
 _MAX_VALUES_ALWAYS_KEPT = 2**16
-_MOST_KEPT = 2**22
+_MAX_VALUES_KEPT_IF_NEEDED = 2**22
 
 # This is stored beside a query's fields, and is 1 for each site that has a part.
 _HAS_PART_FIELD = "heard"
@@ -93,7 +93,7 @@ class StandIns:
         n_values = 0
         if query.can_restate:
             n_values = len(names) * sum(query_field.size for query_field in query.fields(context))
-        max_values = _MOST_KEPT if self.needed else _MAX_VALUES_ALWAYS_KEPT
+        max_values = _MAX_VALUES_KEPT_IF_NEEDED if self.needed else _MAX_VALUES_ALWAYS_KEPT
         keeps_parts = 0 < n_values <= max_values
 
         if keeps_parts and self.reference is None:

@@ -126,7 +126,7 @@ def _broadcast_entry(broadcast: Broadcast) -> dict[str, Any]:
 
 
 def _site_entry(site: Site) -> dict[str, Any]:
-    entry = {"data": [site.rows, site.hello.digest]}
+    entry = {"data": [site.n_rows, site.hello.digest]}
     for key, attribute in CHECKPOINTED_SITE_FIELDS.items():
         entry[key] = getattr(site, attribute)
     return entry

@@ -85,7 +85,7 @@ class ColumnChecker:
                 note(str(diagnostic), ScreenOnlyNote)
             elif self.min_published > 1:
                 # A mean or a standard deviation can be a count, in a column of 0 and 1.
-                note(ScreenOnlyNote(str(diagnostic), stand_in=diagnostic.without_figures))
+                note(ScreenOnlyNote(str(diagnostic), saved_text=diagnostic.without_figures))
             else:
                 note(str(diagnostic))
 

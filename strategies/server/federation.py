@@ -84,14 +84,14 @@ class Federation:
     # What is known of the sites.
 
     @property
-    def rows(self) -> int:
+    def n_rows(self) -> int:
         """Return the number of rows to train on, of all the sites together."""
-        return sum(site.rows for site in self.sites)
+        return sum(site.n_rows for site in self.sites)
 
     @property
-    def features(self) -> int:
+    def n_features(self) -> int:
         """Return the number of features of the agreed table."""
-        return self.schema.features
+        return self.schema.n_features
 
     @property
     def senders(self) -> list[Site]:
@@ -102,9 +102,9 @@ class Federation:
     def variance(self) -> float | None:
         """Return the scaled rows' variance, summed over the features, if all were described."""
         counts, _, squared_deviations = self.moments
-        if not self.needs_moments or counts.max(initial=0) < max(1, self.rows):
+        if not self.needs_moments or counts.max(initial=0) < max(1, self.n_rows):
             return None
-        return float((squared_deviations / self.scaling.scale**2).sum() / (self.rows or 1))
+        return float((squared_deviations / self.scaling.scale**2).sum() / (self.n_rows or 1))
 
     def has_few_rows_per_cluster(self, sizes: Sizes) -> bool:
         """Say whether a cluster of average size may well be under the minimum at every site."""
@@ -112,7 +112,7 @@ class Federation:
         sum_of_minima = sum(max(site.hello.min_cluster_size, run_minimum) for site in self.sites)
         probably_enough = _ENOUGH_TIMES_SUM_OF_MINIMA * sum_of_minima
         surely_enough = _ENOUGH_TIMES_MEAN_OF_MINIMA * sum_of_minima / len(self.sites)
-        return self.rows / max(sizes) < min(probably_enough, surely_enough)
+        return self.n_rows / max(sizes) < min(probably_enough, surely_enough)
 
     # The handshake.
 
@@ -136,7 +136,9 @@ class Federation:
             if new_nodes and (len(online) >= n_expected or now > deadline):
                 self._greet_first_nodes(grid, new_nodes)
                 if not n_expected:
-                    n_expected = max((site.hello.peers for site in self.sites), default=0)
+                    n_expected = max(
+                        (site.hello.n_simulated_nodes for site in self.sites), default=0
+                    )
                 last_arrival = time.monotonic()
 
             if n_expected:
@@ -209,7 +211,7 @@ class Federation:
 
     def _agree_on_table(self) -> None:
         """Settle the columns, the levels and the scaling, from the sites' hellos."""
-        peaks = [site.hello.peak for site in self.sites if site.rows]
+        peaks = [site.hello.peak for site in self.sites if site.n_rows]
         if not peaks:
             raise FedkrError(f"All {len(self.sites)} clients have 0 rows. Give them data.")
         schemas = [(site.name, site.hello.schema) for site in self.sites if site.has_rows]
@@ -220,7 +222,7 @@ class Federation:
         described = [site for site in self.sites if site.hello.moments is not None]
         site_moments = {site: site.moments_in_agreed_order(self.schema) for site in described}
         pooled_moments = merge_moments(site_moments.values(), self.schema.n_unexpanded_features)
-        self.choose_scaling(sum(site.rows for site in described), max(peaks), pooled_moments)
+        self.choose_scaling(sum(site.n_rows for site in described), max(peaks), pooled_moments)
         for site, moments in site_moments.items():
             self.column_checker.add_moments(site.name, moments[:, self.schema.feature_columns])
             site.hello = replace(site.hello, moments=None)
@@ -379,7 +381,7 @@ class Federation:
     @property
     def _has_small_site(self) -> bool:
         """Say whether figures on single sites must stay out of the run's files."""
-        row_counts = np.array([site.rows for site in self.sites])
+        row_counts = np.array([site.n_rows for site in self.sites])
         return bool(is_small_count(row_counts, min_rows_for_dispersion(self.min_logged)).any())
 
     def note_problems(self, before: str, problems: Mapping[str, NodeProblem], after: str) -> None:
@@ -390,7 +392,7 @@ class Federation:
 
     def note_with_redaction(self, whole: str, public: str) -> None:
         """Show a note that may quote rows or counts. Under a threshold, files keep `public`."""
-        note(ScreenOnlyNote(whole, stand_in=public) if self.min_logged > 1 else whole)
+        note(ScreenOnlyNote(whole, saved_text=public) if self.min_logged > 1 else whole)
 
     def _show_held_notes(self) -> None:
         for text in self._held_notes:
@@ -409,9 +411,9 @@ def _unused_name(name: str, taken: set[str]) -> str:
 def _warn_about_sites_with_too_few_rows(sites: list[Site], min_logged: int) -> None:
     listed = []
     for site in sites:
-        has_only_held_out_rows = not site.rows and site.hello.held_out
+        has_only_held_out_rows = not site.n_rows and site.hello.n_held_out
         if not site.can_send and not has_only_held_out_rows:
-            listed.append(f"{site.name} ({format_published_count(site.rows, min_logged)})")
+            listed.append(f"{site.name} ({format_published_count(site.n_rows, min_logged)})")
     if listed:
         note(
             "These clients have fewer rows than min-cluster-size, so they send no mean "

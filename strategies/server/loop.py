@@ -145,7 +145,7 @@ def _round_record(
     record |= dict(metrics)
 
     # A noisy round brings its own coverage, which is popped so that it comes after the metrics.
-    share_of_rows = record["rows"] / federation.rows
+    share_of_rows = record["rows"] / federation.n_rows
     record["coverage"] = record.pop("coverage", share_of_rows)
     missing = list(strategy.active_round.missing_sites)
     if federation.n_absent:

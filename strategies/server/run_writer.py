@@ -241,7 +241,7 @@ class RunWriter:
         if min_logged == 1 or not has_rounded_scores(study, min_logged):
             return progress.round_records
 
-        n_rows = self.strategy.federation.rows
+        n_rows = self.strategy.federation.n_rows
         table = []
         for record in progress.round_records:
             label_scores = {name: record[name] for name in METRICS if name in record}
@@ -252,7 +252,7 @@ class RunWriter:
         records = [
             {
                 "client": site.name,
-                "rows": site.rows if self.site_aggregator.sees_site_replies else None,
+                "rows": site.n_rows if self.site_aggregator.sees_site_replies else None,
                 "rounds": len(site.answered_rounds),
                 "inertia": site.inertia,
                 "bytes_up": site.bytes_up,
@@ -339,8 +339,8 @@ class RunWriter:
             "sets": format_sets(strategy.sizes),
             "search": "exact" if strategy.has_exact_search else "approximate",
             "clients": len(federation.sites),
-            "rows": federation.rows,
-            "features": federation.features,
+            "rows": federation.n_rows,
+            "features": federation.n_features,
             "least_published": federation.min_published,
             "bytes_resume": strategy.traffic.totals["resume"],
         }

@@ -14,7 +14,7 @@ _ROUNDING_TOLERANCE = 1e-9
 
 def sample_at_random(sites: list[Site], settings: Settings, round_number: int) -> list[Site]:
     """Draw a round's sample from the sites that have rows, whatever earlier rounds drew."""
-    candidates = [site for site in sites if site.rows]
+    candidates = [site for site in sites if site.n_rows]
     n_sampled = _sample_size(len(candidates), settings.fraction)
     order = random_stream(settings.seed, "sample", round_number).permutation(len(candidates))
     return [candidates[index] for index in order[:n_sampled]]
@@ -22,7 +22,7 @@ def sample_at_random(sites: list[Site], settings: Settings, round_number: int) -
 
 def sample_in_turn(sites: list[Site], settings: Settings, round_number: int) -> list[Site]:
     """Take a round's sample so that every site with rows has a turn before the next shuffle."""
-    candidates = [site for site in sites if site.rows]
+    candidates = [site for site in sites if site.n_rows]
     n_sampled = _sample_size(len(candidates), settings.fraction)
     rounds_per_cycle = math.ceil(len(candidates) / n_sampled)
     cycle, turn = divmod(round_number - 1, rounds_per_cycle)

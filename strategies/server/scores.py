@@ -7,7 +7,7 @@ from fedkr.core.metrics import Contingency
 from fedkr.core.model import Array, Model
 from fedkr.core.statistics import protocentroid_counts
 from fedkr.queries.scores import LeftOutRows, MeasuredScores
-from fedkr.queries.site_rows import steering_inertia
+from fedkr.queries.site_rows import choose_steering_inertia
 
 # Rows that are left out count as outliers if they hold over this share of the inertia. A study
 # then rounds its means, so a lower share hides more.
@@ -28,7 +28,7 @@ class RoundScores:
         self._by_site[site_name] = score
 
     @property
-    def rows(self) -> int:
+    def n_rows(self) -> int:
         """Return the number of rows that were scored."""
         return sum(score.n_rows for score in self._by_site.values())
 
@@ -51,7 +51,7 @@ class RoundScores:
         """Return the inertia, without the rows that sit out if they swamp it."""
         scores = self._by_site.values()
         counted = math.fsum(score.counted_inertia or score.losses["inertia"] for score in scores)
-        return steering_inertia(self.total("inertia"), counted)
+        return choose_steering_inertia(self.total("inertia"), counted)
 
     def metrics(self) -> dict[str, float]:
         """Return the losses, the scores against labels and those held out, for rounds.csv."""

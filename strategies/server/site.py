@@ -34,19 +34,19 @@ class Site:
     inertia: float | None = None  # the last that it reported in the open
 
     @property
-    def rows(self) -> int:
+    def n_rows(self) -> int:
         """Return its number of rows to train on. Under masks the server is told 0."""
-        return self.hello.rows
+        return self.hello.n_rows
 
     @property
     def has_rows(self) -> bool:
         """Say whether it has any rows, to train on or held out."""
-        return bool(self.rows or self.hello.held_out)
+        return bool(self.n_rows or self.hello.n_held_out)
 
     @property
     def can_send(self) -> bool:
         """Say whether it has the rows for even one vector."""
-        return self.rows >= self.hello.min_cluster_size
+        return self.n_rows >= self.hello.min_cluster_size
 
     def has_model_of_round(self, round_number: int | None) -> bool:
         """Say whether it still holds that round's model."""

@@ -65,14 +65,16 @@ def run_study(strategy: ClusteringStrategy[Any], progress: RunProgress) -> Study
         add_distances_from_init(study, init_model, saved.model, settings)
 
     chosen = study.result_for()
-    for message in verdicts.diagnostics(study, chosen, judging=settings.fits_several_models):
+    for message in verdicts.diagnostics(
+        study, chosen, may_deny_clusters=settings.fits_several_models
+    ):
         note(message)
     return study
 
 
 def _empty_study(strategy: ClusteringStrategy[Any], saved: SavedModel) -> Study:
     federation = strategy.federation
-    study = empty_study(saved, federation.rows, len(federation.sites), federation.min_published)
+    study = empty_study(saved, federation.n_rows, len(federation.sites), federation.min_published)
     sees_site_replies = strategy.protection.site_aggregator.sees_site_replies
     return replace(study, server_saw="sites" if sees_site_replies else "totals")
 
@@ -86,7 +88,7 @@ def _study_from_totals(strategy: ClusteringStrategy[Any], saved: SavedModel) -> 
     all_agree = not declining
 
     def ask(query: Total, arrays: Arrays) -> FieldValues:
-        values = site_aggregator.total(query, _sending(strategy, arrays)).values
+        values = site_aggregator.total(query, _outgoing_for_query(strategy, arrays)).values
         if site_aggregator.contributing_sites() != sites_at_start:
             raise _SiteLeft
         return values
@@ -125,7 +127,7 @@ def _attempt_study(
         models.append(strategy.prepare_for_refit(model))
     runner.run(study, models)
 
-    if n_lacking := strategy.federation.rows - study.rows:
+    if n_lacking := strategy.federation.n_rows - study.rows:
         count = format_published_count(n_lacking, study.min_published)
         study.notes.append(
             f"The study's figures lack {count} rows, of sites that did not answer or that have "
@@ -134,7 +136,7 @@ def _attempt_study(
     return study
 
 
-def _sending(strategy: ClusteringStrategy[Any], arrays: Arrays) -> OutgoingModel:
+def _outgoing_for_query(strategy: ClusteringStrategy[Any], arrays: Arrays) -> OutgoingModel:
     """Encode the arrays that go with one of the study's queries.
 
     If their centres are the last broadcast, that goes as in its round, provided that its codec

@@ -86,8 +86,8 @@ class Start:
         Returns the sizes, which a budget in bytes changes, and a row's inertia, or 0 if that is
         not known.
         """
-        n_rows = self.federation.rows
-        n_features = self.federation.features
+        n_rows = self.federation.n_rows
+        n_features = self.federation.n_features
         if is_budget_in_bytes(self.settings):
             sizes = guess_sizes(self.settings, n_rows, n_features)
         check_model_size(sizes, n_rows, n_features)
@@ -114,7 +114,7 @@ class Start:
         federation = self.federation
         if not any(len(summary.means) for summary in summaries.values()):
             raise FedkrError(
-                f"None of the {len(federation.sites)} clients, with {federation.rows:,} rows in "
+                f"None of the {len(federation.sites)} clients, with {federation.n_rows:,} rows in "
                 "all, has a cluster as large as its min-cluster-size. Use fewer clients, or lower "
                 "that option."
             )
@@ -182,7 +182,7 @@ class Start:
         means = self.last_means()
         counts = protocentroid_counts(model.sizes, means.assign(model), means.weights)
         shares = counts / means.weights.sum()
-        return shares * self.federation.rows
+        return shares * self.federation.n_rows
 
     def nearby_minima(self, model: Model) -> list[Model]:
         """Find other minima that fit the last summaries so well that only the rows can decide.

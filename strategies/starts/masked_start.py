@@ -93,7 +93,7 @@ class MaskedStart(Start):
         masked_agreement.agree_on_classes(sites)
 
         federation.total_rows = self._measure_about_origin(self._feature_space)
-        if not federation.rows:
+        if not federation.n_rows:
             raise FedkrError(f"All {len(federation.sites)} clients have 0 rows. Give them data.")
         return super().prepare(sizes)
 
@@ -101,13 +101,13 @@ class MaskedStart(Start):
         """Fit a model to the summary, and refit a small one if the summary lacks much."""
         fit = super().first_model(spec)
         n_cells = fit.model.cells
-        can_refit = n_cells > 1 and _are_points_cheap(2 * n_cells, self.federation.features)
+        can_refit = n_cells > 1 and _are_points_cheap(2 * n_cells, self.federation.n_features)
         if self._may_lack_clusters(fit) and can_refit:
             fit = self._refit_by_splitting_cells(fit, spec.effort)
 
         # Tell the site aggregator what inertia to expect in round 1.
         state = self.site_aggregator.state
-        state.active_inertia = fit.mean_inertia * self.federation.rows
+        state.active_inertia = fit.mean_inertia * self.federation.n_rows
         state.inertia = max(state.inertia, state.active_inertia)
         return fit
 
@@ -126,8 +126,8 @@ class MaskedStart(Start):
         if federation.centred:  # which has changed the rows' inertia
             self._measure_about_origin(self._feature_space)
 
-        n_points = _choose_n_points(n_cells, n_vectors, federation.rows, federation.features)
-        is_wide = min(n_points, federation.features) > _MIN_PROJECTION_RATIO * _N_DIRECTIONS
+        n_points = _choose_n_points(n_cells, n_vectors, federation.n_rows, federation.n_features)
+        is_wide = min(n_points, federation.n_features) > _MIN_PROJECTION_RATIO * _N_DIRECTIONS
         if is_wide and self.site_aggregator.codec.is_coarse and not federation.centred:
             summary = self._grow_summary_in_subspace(n_points)
         else:
@@ -148,7 +148,7 @@ class MaskedStart(Start):
     ) -> list[LocalSummary]:
         """Grow one summary in that space, since the results hold no site's own means."""
         self._measure_about_origin(space)
-        n_rows = self.federation.rows
+        n_rows = self.federation.n_rows
         n_points = _choose_n_points(math.prod(sizes), sum(sizes), n_rows, space.features)
         summary = self._grow_summary(space, n_points)
         return [summary] if summary else []
@@ -156,7 +156,9 @@ class MaskedStart(Start):
     @property
     def _feature_space(self) -> SummarySpace:
         """Return the space of the scaled rows themselves, as opposed to a network's latent one."""
-        return SummarySpace(self.federation.features, "inertia", self.site_aggregator.encode_model)
+        return SummarySpace(
+            self.federation.n_features, "inertia", self.site_aggregator.encode_model
+        )
 
     # Growing the summary.
 
@@ -169,7 +171,7 @@ class MaskedStart(Start):
         further trips at their full number. Returns None if no site has rows enough for its
         min-cluster-size.
         """
-        n_rows = self.federation.rows
+        n_rows = self.federation.n_rows
         state = self.site_aggregator.state
         rng = random_stream(self.settings.seed, "summary")
         is_cheap = settles and _are_points_cheap(n_points, space.features)
@@ -253,11 +255,11 @@ class MaskedStart(Start):
     def _may_lack_clusters(self, fit: SummaryFit) -> bool:
         """Say whether the rows that sat out of the finest patches may hold further clusters."""
         federation = self.federation
-        if fit.n_rows >= federation.rows:
+        if fit.n_rows >= federation.n_rows:
             return False
         state = self.site_aggregator.state
         unseen_inertia = state.inertia - state.active_inertia
-        if unseen_inertia > _MAX_UNSEEN_INERTIA_SHARE * fit.mean_inertia * federation.rows:
+        if unseen_inertia > _MAX_UNSEEN_INERTIA_SHARE * fit.mean_inertia * federation.n_rows:
             return True
         return federation.has_few_rows_per_cluster(fit.model.sizes)
 
@@ -313,7 +315,7 @@ class MaskedStart(Start):
 
     def _patches_about(self, points: Array) -> Patches:
         """Measure the patches of some points among the scaled rows, with fine sums."""
-        mean_inertia = self.site_aggregator.state.active_inertia / self.federation.rows
+        mean_inertia = self.site_aggregator.state.active_inertia / self.federation.n_rows
         outgoing = self.site_aggregator.encode_model(Model.from_sets([points]), mean_inertia)
         return self._measure_patches(self._feature_space, outgoing, coarse=False)
 

@@ -21,7 +21,7 @@ from fedkr.queries.sums import Sums
 from strategies.aggregation.noisy import NoisyAggregator
 from strategies.starts.auto_sets import TriedSets
 from strategies.starts.summaries import SummaryFit
-from strategies.steps.denoised import protocentroid_counts
+from strategies.steps.denoised import denoised_counts
 
 # A larger share of the privacy budget makes the choice surer, and leaves less for the rounds.
 # The share of what is left that counts the rows of the summary's points.
@@ -90,7 +90,7 @@ def _weigh_points(sites: NoisyAggregator, summary_model: Model) -> Array:
     """Release the rows of each of the summary's points, and return weights of shape (n_points,)."""
     outgoing = sites.encode_model(summary_model)
     result = sites.step_total("sizes", Sums(), outgoing, _COUNTING_SHARE)
-    counts = protocentroid_counts(summary_model, result.noisy("counts"), sites.estimated_rows)
+    counts = denoised_counts(summary_model, result.noisy("counts"), sites.estimated_rows)
 
     is_clear = counts > _CLEAR_NOISE_SDS * result.noise["counts"]
     unclear_weight = _UNCLEAR_WEIGHT_SHARE * max(counts.max(), 1)

@@ -141,7 +141,7 @@ class NoisyStart(Start):
         signal_to_noise = sites.signal_to_noise(sites.budget.remaining_rho)
         discounted = signal_to_noise * sites.state.persons.size_choice_discount
         sizes = noise_planning.choose_sizes(
-            discounted, sites.estimated_rows, self.federation.features
+            discounted, sites.estimated_rows, self.federation.n_features
         )
         note(
             f"--sets auto chose {format_sets(sizes)} for the lowest inertia at this "
@@ -157,7 +157,7 @@ class NoisyStart(Start):
         Returns the model and a row's inertia under it, or None if neither way serves.
         """
         sites = self.site_aggregator
-        n_features = self.federation.features
+        n_features = self.federation.n_features
         rho = sites.budget.remaining_rho
         if side := histogram_side(sites.effective_count, rho, n_features):
             return fit_to_histogram(sites, self._centre, side, sizes, rng)

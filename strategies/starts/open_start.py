@@ -26,7 +26,7 @@ class OpenStart(Start):
         query = spec.means_query
         max_sites = spec.max_sites
         if self.settings.auto_sets:
-            n_means = means_per_site(len(federation.sites), federation.features)
+            n_means = means_per_site(len(federation.sites), federation.n_features)
             query = replace(query, sizes=(n_means,))
             max_sites = None
 

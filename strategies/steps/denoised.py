@@ -112,7 +112,7 @@ class DenoisedStep:
     ) -> Model:
         """Use the rarely used protocentroids to split those that have rows enough."""
         sites = self.site_aggregator
-        estimated_counts = protocentroid_counts(model, totals["counts"], sites.estimated_rows)
+        estimated_counts = denoised_counts(model, totals["counts"], sites.estimated_rows)
         counts = replace(totals["counts"], value=estimated_counts)
 
         # Each half must have rows enough for its mean to stand out of the noise.
@@ -132,7 +132,7 @@ def noisy_step(
     """
     count_noise_sd = totals["counts"].noise_sd
     min_count = max(_MIN_COUNT_NOISE_SDS * count_noise_sd, _MIN_COUNT_SHARE * n_rows)
-    counts = np.maximum(protocentroid_counts(model, totals["counts"], n_rows), min_count)
+    counts = np.maximum(denoised_counts(model, totals["counts"], n_rows), min_count)
     # Each set's counts must add up to the rows again.
     set_totals = np.add.reduceat(counts, model.offsets[:-1])
     counts *= (n_rows / set_totals).repeat(model.sizes)
@@ -145,7 +145,7 @@ def noisy_step(
     return update_sum(model, ClusterSums(sums, counts, pairs), damping)
 
 
-def protocentroid_counts(model: Model, counts: NoisyTotal, n_rows: float) -> Array:
+def denoised_counts(model: Model, counts: NoisyTotal, n_rows: float) -> Array:
     """Shift the noisy counts so that each set's add up to the rows.
 
     The result has shape (n_protocentroids,), and may be negative in places.
@@ -162,7 +162,7 @@ def cluster_sizes(model: Model, totals: dict[str, NoisyTotal], n_rows: float) ->
     """
     if len(model.sizes) > 2 or model.cells > _MAX_CELLS_WITH_SIZES:
         return None
-    sizes = protocentroid_counts(model, totals["counts"], n_rows)
+    sizes = denoised_counts(model, totals["counts"], n_rows)
     noise_sd = totals["counts"].noise_sd
     if len(model.sizes) == 2:
         noisy_pairs = totals.get("pairs")

@@ -12,7 +12,7 @@ from fedkr.core.model import Array, Model
 from fedkr.privacy.mechanism import NoisyTotal
 from strategies.aggregation.base import QueryResult
 from strategies.aggregation.noisy import NoisyAggregator
-from strategies.steps.denoised import protocentroid_counts, split_in_place
+from strategies.steps.denoised import denoised_counts, split_in_place
 
 # How far a step's new rows may move a cluster's mean: a variance, as a share of the rows' variance
 # in one feature. More follows the latest sums faster, and keeps more of their noise.
@@ -72,5 +72,5 @@ def _shrink_counts(model: Model, noisy_counts: NoisyTotal, n_rows: float) -> Arr
     """Estimate each cluster's rows, drawn towards the average as far as the noise calls for."""
     average = n_rows / model.cells
     trust = 1 / (1 + (noisy_counts.noise_sd / (_SIZE_SD_SHARE * average)) ** 2)
-    deviations = protocentroid_counts(model, noisy_counts, n_rows) - average
+    deviations = denoised_counts(model, noisy_counts, n_rows) - average
     return np.maximum(average + trust * deviations, _MIN_SIZE_SHARE * average)

@@ -116,7 +116,9 @@ def left_off_the_wire(body):
         for key, name in body.items()
         if isinstance(name, str) and name in TaggedMessage.classes_by_name
         for at, declared in enumerate(
-            f for f in fields(TaggedMessage.classes_by_name[name]) if "home" not in f.metadata
+            f
+            for f in fields(TaggedMessage.classes_by_name[name])
+            if "not_serialised" not in f.metadata
         )
         if isinstance(declared.default, int | float)
     }
@@ -213,7 +215,7 @@ def test_under_noise_one_row_or_person_moves_no_total_past_its_sensitivity(
         except (
             SlotOverflow
         ):  # only in fields that the server made too narrow; with noise it is noisy
-            needed = {name: width_for(91 * part.units) for name, part in parts.items()}
+            needed = {name: width_for(91 * part.n_units) for name, part in parts.items()}
             assert any(field.width < needed.get(field.name, 0) for field in added[1].fields), body
             continue
         for key, part in parts.items():

@@ -26,7 +26,7 @@ def permits(**options):
         agrees_to_profile=True,
         has_column_names=True,
         is_real=True,
-        family=mixture_family(settings.strategy),
+        mixture_class=mixture_family(settings.strategy),
     )
 
 

@@ -139,8 +139,8 @@ def test_a_site_keeps_its_budget_its_log_and_what_it_knows(cli, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(Path("state").absolute()))
     state = SiteState("north", SiteDemands())
     # Two runs at ε = 1, of which that for persons costs a row four times as much.
-    assert state.spent() == pytest.approx(5 * rho_for(1, 1e-6), rel=1e-3)
-    assert state.spent() == json.loads((state.folder / "ledger.json").read_text())["rho"]
+    assert state.rho_spent() == pytest.approx(5 * rho_for(1, 1e-6), rel=1e-3)
+    assert state.rho_spent() == json.loads((state.folder / "ledger.json").read_text())["rho"]
     assert state.known_keys()["south"] == bytes(range(32))
     assert load_last_run(state, "a server") == ("a token", "a digest", True)
     lines = len(state.log.path.read_text().splitlines())

@@ -75,3 +75,13 @@ def test_help_groups_every_option_of_a_run_and_begins_with_the_common_ones(capsy
     flags = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)[2:]
     assert flags[:5] == ["--data", "--seed", "--clients", "--sets", "--strategy"]
     assert sorted(flags) == sorted(flag_name(declared.name) for declared in fields(Settings))
+
+
+@pytest.mark.parametrize("command", ["fit t.csv --out m", "simulate --data t.csv --out m"])
+def test_a_plain_run_speaks_of_clusters_and_not_of_sets(cli, rng, command):
+    rows = rng.normal(size=(300, 2)) + 9 * rng.integers(3, size=(300, 1))
+    pd.DataFrame(rows, columns=["a", "b"]).to_csv("t.csv", index=False)
+    printed = cli(f"{command} --sets 2..4")
+    assert printed.out.startswith("k-means, 3 clusters: ")
+    assert not re.search(r"(?i)\b(sets?|protocentroids?|sum|search)\b", printed.out + printed.err)
+    assert "the 400 clusters. Use fewer clusters" in cli(f"{command}2 --sets 400", 1).err

@@ -21,7 +21,7 @@ from fedkr.data.loading.sources import load_sites
 from fedkr.errors import FedkrError, FedkrWarning
 from fedkr.settings import Settings
 from simulations import simulate
-from simulations.engines.guardian import members
+from simulations.engines.guardian import session_processes
 from simulations.engines.processes import start_node
 from simulations.engines.superlink import SuperLinkProcess
 from simulations.engines.workspace import Workspace
@@ -129,7 +129,7 @@ def test_a_killed_node_is_named_and_an_unregistered_one_refused():
     sites = load_sites(settings)
 
     def kill_one(row):
-        for process in members({space.processes["node-2"].pid}):
+        for process in session_processes({space.processes["node-2"].pid}):
             process.kill()
 
     with Workspace() as space:

@@ -42,7 +42,7 @@ SITES = np.split(blobs(800)[0], 40)
 def test_any_number_of_hosts_gives_the_same_run(monkeypatch, options):
     runs = []
     for hosts in (0, 2, 3):
-        monkeypatch.setattr(local, "_hosts_for", lambda *_, hosts=hosts: hosts)
+        monkeypatch.setattr(local, "_count_hosts", lambda *_, hosts=hosts: hosts)
         runs.append(
             simulate(SITES, sets="3x2", rounds=3, n_init=1, **options).drop(columns="seconds")
         )
@@ -51,7 +51,7 @@ def test_any_number_of_hosts_gives_the_same_run(monkeypatch, options):
 
 
 def test_a_killed_host_is_named_and_none_is_left(monkeypatch):
-    monkeypatch.setattr(local, "_hosts_for", lambda *_: 2)
+    monkeypatch.setattr(local, "_count_hosts", lambda *_: 2)
     before, hosts = set(psutil.Process().children()), []
 
     def kill_one(row):
@@ -107,7 +107,7 @@ def test_our_serialisation_is_flowers_byte_for_byte(more):
 
 @pytest.mark.notes("covers only some")
 def test_a_frozen_host_holds_up_no_other(monkeypatch):
-    monkeypatch.setattr(local, "_hosts_for", lambda *_: 2)
+    monkeypatch.setattr(local, "_count_hosts", lambda *_: 2)
     waits, receive, frozen = [], ForkedHost.receive, []
 
     def timed(host, wait):

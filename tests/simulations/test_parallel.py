@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("shared_searches")
 @pytest.mark.parametrize("forked", [pytest.param(True, marks=forks), False])
 def test_workers_give_what_one_process_does(monkeypatch, forked):
     alone = compare(SITES, **OPTIONS)
-    monkeypatch.setattr(parallel, "_workers", lambda *_: 2)
+    monkeypatch.setattr(parallel, "_count_workers", lambda *_: 2)
     monkeypatch.setattr(parallel, "is_fork_safe", lambda _: forked)
     shared = compare(SITES, **OPTIONS)
     pd.testing.assert_frame_equal(*(own.drop(columns="seconds") for own in (alone, shared)))
@@ -39,7 +39,7 @@ def test_a_workers_fault_is_told_and_no_worker_is_left(monkeypatch, killed):
         raise FedkrError("its own words")
 
     before = set(psutil.Process().children())
-    monkeypatch.setattr(parallel, "_workers", lambda *_: 2)
+    monkeypatch.setattr(parallel, "_count_workers", lambda *_: 2)
     monkeypatch.setattr(parallel, "execute_run", fail)
     with pytest.raises(FedkrError, match="worker has stopped" if killed else "its own words"):
         compare(SITES, **OPTIONS)

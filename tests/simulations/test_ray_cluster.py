@@ -40,10 +40,10 @@ def hiding(folder):
 
 def start_cluster(space, hidden):
     """Returns the head's address."""
-    cluster = space.start("cluster", *hiding(hidden), sys.executable, "-c", CLUSTER)
+    cluster = space.start_process("cluster", *hiding(hidden), sys.executable, "-c", CLUSTER)
     deadline = time.monotonic() + 120
-    while not (found := re.search(r"ready at (\S+)\n", space.log("cluster"))):
-        assert cluster.poll() is None and time.monotonic() < deadline, space.log("cluster")
+    while not (found := re.search(r"ready at (\S+)\n", space.read_log("cluster"))):
+        assert cluster.poll() is None and time.monotonic() < deadline, space.read_log("cluster")
         time.sleep(0.2)
     return found[1]
 

@@ -60,7 +60,7 @@ def test_a_step_is_least_squares_on_each_columns_known_values(sizes):
 def test_a_value_that_too_few_rows_of_a_cluster_have_stays_home():
     x = np.array([[0, 7], [1, np.nan], [2, np.nan], [100, 3], [101, 4]], float)
     model = KMeansModel(Model.from_sets([np.array([[0.0, 0], [100, 0]])]), np.full(2, -1))
-    sums = model.measure(RowsWithGaps(x), floor=2)
+    sums = model.measure(RowsWithGaps(x), min_cluster_size=2)
     assert (sums["known"].tolist(), sums["sums"].tolist()) == ([[3, 0], [2, 2]], [[3, 0], [1, 7]])
 
 

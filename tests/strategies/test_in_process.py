@@ -150,7 +150,7 @@ def test_the_true_clusters_are_stable_and_a_split_one_is_not(x):
 @pytest.mark.parametrize("offset", [0, 1e9])
 def test_the_profile_is_numpys(x, offset):
     x = x + offset
-    profiler = Profiler(asking(x), Settings(), Schema(3), floor=1)
+    profiler = Profiler(asking(x), Settings(), Schema(3), min_published=1)
     [groups] = profiler.collect_statistics(
         [KMeansModel(Model.from_sets([CENTRES + offset]), NUMBERS)]
     )

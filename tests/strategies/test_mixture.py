@@ -130,7 +130,7 @@ def test_a_cluster_that_one_row_would_dominate_gets_nothing_from_the_site():
     mixture = Gaussian(
         Model.from_sets([np.array([[0.0], [9]])]), np.full(1, -1), np.full(2, 0.5), np.ones((2, 1))
     )
-    sums = mixture.measure(RowsWithGaps(x), floor=2)
+    sums = mixture.measure(RowsWithGaps(x), min_cluster_size=2)
     assert sums["rows"][0] == pytest.approx(4)
     assert not any(sums[name][1].any() for name in ("rows", "known", "sums", "squares"))
 

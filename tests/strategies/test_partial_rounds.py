@@ -86,7 +86,7 @@ def test_under_a_fraction_tol_waits_until_every_site_has_had_a_turn(rng):
 
 
 def test_parts_that_are_too_many_to_keep_are_waited_for(rng, monkeypatch):
-    monkeypatch.setattr("strategies.aggregation.stand_ins._MOST_KEPT", 10)
+    monkeypatch.setattr("strategies.aggregation.stand_ins._MAX_VALUES_KEPT_IF_NEEDED", 10)
     sites = one_cluster_a_site(rng)
     full = from_afar(sites, "mixture", rounds=3)
     found = from_afar(sites, "mixture", rounds=6, fraction=0.5)

@@ -15,7 +15,7 @@ from fedkr.protocol.pieces import read_pieces
 from fedkr.protocol.residuals import read_residuals
 from fedkr.settings import Settings
 from simulations import fit_federated, simulate
-from simulations.benchmarks.federations import Case, ratio
+from simulations.benchmarks.federations import Case, inertia_over_pooled
 from strategies import ExactKMeans
 from strategies.survey import Survey, SurveyMove
 from tests.support import SpyGrid, as_sites, blobs, federate, without_time
@@ -59,7 +59,7 @@ NAMES += ["one-cell-a-site", "no-grid"]
 @pytest.mark.parametrize(("seed", "codec"), [(0, "float32"), (1, "compact")])
 @pytest.mark.parametrize("name", NAMES)
 def test_the_pooled_answer(name, seed, codec):
-    assert ratio(small(name, seed), seed, rounds=6, codec=codec, **FEW) < 1.02
+    assert inertia_over_pooled(small(name, seed), seed, rounds=6, codec=codec, **FEW) < 1.02
 
 
 @pytest.mark.sampled(2)
@@ -67,16 +67,19 @@ def test_the_pooled_answer(name, seed, codec):
 @pytest.mark.parametrize("partial", [{"fraction": 0.2}, {"dropout": 0.2}], ids=str)
 @pytest.mark.parametrize("name", ["one-cluster-a-site", "one-cell-a-site", "no-grid"])
 def test_when_only_some_sites_take_part(name, partial):
-    assert ratio(small(name), 0, rounds=22, **FEW, **partial) < 1.02
+    assert inertia_over_pooled(small(name), 0, rounds=22, **FEW, **partial) < 1.02
 
 
 def test_a_product():
-    assert ratio(small("one-cell-a-site"), 0, rounds=8, aggregator="product", **FEW) < 1.05
+    assert (
+        inertia_over_pooled(small("one-cell-a-site"), 0, rounds=8, aggregator="product", **FEW)
+        < 1.05
+    )
 
 
 def test_without_moves_or_from_a_given_start_it_takes_steps_alone():
     case = small("one-cluster-a-site")
-    assert ratio(case, 0, rounds=6, moves="off", **FEW) > 5
+    assert inertia_over_pooled(case, 0, rounds=6, moves="off", **FEW) > 5
     settings = Settings(data="own", clients=12, sets=12)
     with server_identity(1):
         grid = SpyGrid(as_sites(*case.sites().values()), settings)

@@ -103,7 +103,7 @@ def test_nor_from_another_columns_total(rng):
 
 def test_nor_from_the_purity(rng):
     frame, _ = patients(rng, 60, 90)
-    frame["outcome"] = np.where(frame.index.isin([*range(50), 60, 61]), "died", "home")
+    frame["outcome"] = np.where(frame.index.isin([*range(50), 60, 61]), "died", "not_serialised")
     saved = run(frame, sets=2, label="outcome", min_published=5)
     assert [own.n for own in saved.study.result_for().profile if own.level == "died"] == [
         52,
@@ -303,7 +303,7 @@ def test_nor_does_the_table_of_protocentroids_show_a_small_groups_mean(cli, rng)
 
 def test_without_a_table_of_the_label_its_scores_are_rounded(cli, rng):
     frame, group = patients(rng, 60, 90)
-    frame["outcome"] = np.where((group == 0) | (frame.index == 70), "died", "home")
+    frame["outcome"] = np.where((group == 0) | (frame.index == 70), "died", "not_serialised")
     run(frame, sets=2, label="outcome", min_published=11, profile="off")
     assert pd.read_csv("run/rounds.csv").purity.iloc[-1] == 1  # it is 149 of 150
     assert "about 1" in report_of(cli)
@@ -519,8 +519,8 @@ def test_the_questions_to_a_site_hold_no_hidden_mean_of_a_described_column(rng, 
             sent["means"] = arrays["means"]
         return sending(strategy, arrays)
 
-    sending = study._sending
-    monkeypatch.setattr(study, "_sending", spying_sending)
+    sending = study._outgoing_for_query
+    monkeypatch.setattr(study, "_outgoing_for_query", spying_sending)
     saved = run(frame, sets=3, describe="ill,count", min_cluster_size=5, min_published=11)
     lines = [own for own in saved.study.result_for().profile if own.column == "ill"]
     assert [own.mean for own in lines].count(None) >= 2  # 5 of 6, and 2 of 90

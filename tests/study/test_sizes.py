@@ -109,7 +109,9 @@ def test_stability(x, options, low, high):
 
 def test_the_floor_counts_distinct_rows_of_a_resample():
     model = KMeansModel(Model.from_sets([np.array([[0.0], [10.0]])]), np.array([-1]))
-    total = model.measure(RowsWithGaps(np.array([[0.0], [2], [9]]), np.array([1, 2, 5])), floor=2)
+    total = model.measure(
+        RowsWithGaps(np.array([[0.0], [2], [9]]), np.array([1, 2, 5])), min_cluster_size=2
+    )
     assert total["known"].tolist() == [[3], [0]] and total["sums"].tolist() == [[4], [0]]
 
 

@@ -77,18 +77,18 @@ class ClusterModel(ABC):
         raise NotImplementedError
 
     @classmethod
-    def array_shapes(cls, form: ModelDimensions) -> ArrayShapes:
+    def array_shapes(cls, dimensions: ModelDimensions) -> ArrayShapes:
         """Return the shape of each of the `arrays` of a model with these dimensions."""
         return {}
 
     @classmethod
-    def sum_shapes(cls, form: ModelDimensions) -> ArrayShapes:
+    def sum_shapes(cls, dimensions: ModelDimensions) -> ArrayShapes:
         """Return the shape of each of the `sums` of a model with these dimensions."""
-        n_protocentroids = sum(form.sizes)
+        n_protocentroids = sum(dimensions.sizes)
         return {
             "rows": (n_protocentroids,),
-            "known": (n_protocentroids, form.features),
-            "sums": (n_protocentroids, form.features),
+            "known": (n_protocentroids, dimensions.features),
+            "sums": (n_protocentroids, dimensions.features),
             "loss": (),
             "wild": (),
         }
@@ -150,9 +150,9 @@ class ClusterModel(ABC):
             "wild": np.array(np.count_nonzero(~inliers)),
         }
 
-    def measure(self, rows: Rows, floor: int = 1) -> NamedSums:
-        """Assign the rows and sum them up, with `floor` as the minimum cluster size."""
-        return self.sums(self.e_step(rows), floor)
+    def measure(self, rows: Rows, min_cluster_size: int = 1) -> NamedSums:
+        """Assign the rows and sum them up, with `min_cluster_size` as the minimum cluster size."""
+        return self.sums(self.e_step(rows), min_cluster_size)
 
     @abstractmethod
     def m_step(self, total: NamedSums) -> Self:

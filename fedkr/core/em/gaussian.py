@@ -112,14 +112,14 @@ class GaussianMixture(MixtureModel):
         return cls.kinds if covariance == "auto" else (covariance, "diag")
 
     @classmethod
-    def array_shapes(cls, form: ModelDimensions) -> ArrayShapes:
+    def array_shapes(cls, dimensions: ModelDimensions) -> ArrayShapes:
         """Return the shapes of the weights and the covariances."""
-        return super().array_shapes(form) | {"covariances": covariances_shape(form)}
+        return super().array_shapes(dimensions) | {"covariances": covariances_shape(dimensions)}
 
     @classmethod
-    def sum_shapes(cls, form: ModelDimensions) -> ArrayShapes:
+    def sum_shapes(cls, dimensions: ModelDimensions) -> ArrayShapes:
         """Return the shapes of the sums. Of a matrix, only the upper triangle is summed."""
-        return super().sum_shapes(form) | {"squares": squares_shape(form)}
+        return super().sum_shapes(dimensions) | {"squares": squares_shape(dimensions)}
 
     @property
     def kind(self) -> str:

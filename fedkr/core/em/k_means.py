@@ -58,13 +58,13 @@ class KMeansModel(ClusterModel):
         return cls(Model(model.vectors, model.sizes, kind), origins)
 
     @classmethod
-    def sum_shapes(cls, form: ModelDimensions) -> ArrayShapes:
+    def sum_shapes(cls, dimensions: ModelDimensions) -> ArrayShapes:
         """Return the shapes of the sums, which differ between a sum and a product."""
-        shapes = super().sum_shapes(form)
+        shapes = super().sum_shapes(dimensions)
         shapes["line_loss"] = shapes["rows"]
-        if form.kind == "product":
+        if dimensions.kind == "product":
             return shapes | {"denominators": shapes["sums"]}
-        return shapes | {"pairs": (n_protocentroid_pairs(form.sizes), form.features)}
+        return shapes | {"pairs": (n_protocentroid_pairs(dimensions.sizes), dimensions.features)}
 
     @property
     def kind(self) -> str:

@@ -105,9 +105,9 @@ class MixtureModel(ClusterModel):
         return cls.kinds
 
     @classmethod
-    def array_shapes(cls, form: ModelDimensions) -> ArrayShapes:
+    def array_shapes(cls, dimensions: ModelDimensions) -> ArrayShapes:
         """Return the shape of each of the `arrays`, which here are just the weights."""
-        return {"weights": (sum(form.sizes),)}
+        return {"weights": (sum(dimensions.sizes),)}
 
     @property
     def kind(self) -> str:

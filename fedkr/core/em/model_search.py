@@ -31,7 +31,7 @@ _ROUNDING_TOL = 1e-12
 # The models of a trip may have this many values in their sums together, and be this many. A wider
 # search finds better minima, and sends more bytes.
 _MAX_VALUES_SIDE_BY_SIDE = 2**14
-_WIDEST = 12
+_MAX_WIDTH = 12
 
 # A quantised search rounds to this share of a value's standard deviation, which adds under 1e-5
 # of the inertia.
@@ -59,7 +59,7 @@ _BIC_PATIENCE = 2
 
 def search_width(n_values: int) -> int:
     """Return how many models go side by side, if each has `n_values` values in its sums."""
-    return int(np.clip(_MAX_VALUES_SIDE_BY_SIDE // n_values, 1, _WIDEST))
+    return int(np.clip(_MAX_VALUES_SIDE_BY_SIDE // n_values, 1, _MAX_WIDTH))
 
 
 @dataclass
@@ -78,19 +78,20 @@ class ModelSearch:
     trips: int = 0  # counts the iterations of EM so far
 
     def run_em(
-        self, trials: Sequence[Trial], fine: bool = False, rivals: Sequence[int] = ()
+        self, trials: Sequence[Trial], to_convergence: bool = False, rivals: Sequence[int] = ()
     ) -> list[ScoredModel]:
         """Run EM from each trial until it stands still.
 
-        A `fine` run goes on to convergence, and a coarse one only far enough to compare models.
-        `rivals` may have a group number for each trial, which is the same for those that compete.
+        A `to_convergence` run goes on to convergence, and a coarse one only far enough to compare
+        models. `rivals` may have a group number for each trial, which is the same for those that
+        compete.
         """
         if not self.quantised:
-            trials = [trial.rounded(0) for trial in trials]
-        return self.continue_em(self.score(trials), fine, rivals)
+            trials = [trial.quantised(0) for trial in trials]
+        return self.continue_em(self.score(trials), to_convergence, rivals)
 
     def continue_em(
-        self, scored_models: Sequence[ScoredModel], fine: bool, rivals: Sequence[int] = ()
+        self, scored_models: Sequence[ScoredModel], to_convergence: bool, rivals: Sequence[int] = ()
     ) -> list[ScoredModel]:
         """Run EM from models that this search has just measured, which saves `run_em`'s first trip.
 
@@ -99,7 +100,7 @@ class ModelSearch:
         models = list(scored_models)
         deviances = np.array([self.mean_deviance(scored) for scored in models])
         active = np.arange(len(models))
-        max_iter = self.max_iter if fine else min(_COARSE_MAX_ITER, self.max_iter)
+        max_iter = self.max_iter if to_convergence else min(_COARSE_MAX_ITER, self.max_iter)
 
         for n_iter in range(1, max_iter + 1):
             previous_deviances = deviances.copy()
@@ -112,8 +113,8 @@ class ModelSearch:
                 deviances[index] = self.mean_deviance(scored)
 
             gains = previous_deviances - deviances
-            is_active = np.abs(gains) > self._tolerance(n_iter, fine)
-            if self.quantised and fine:
+            is_active = np.abs(gains) > self._tolerance(n_iter, to_convergence)
+            if self.quantised and to_convergence:
                 is_active &= _is_not_oscillating(models, gains)
             if self.quantised and rivals and n_iter >= _FIRST_DROP_ITERATION:
                 is_active &= _can_catch_up(models, deviances, gains, rivals)
@@ -137,7 +138,7 @@ class ModelSearch:
         """Round a trial, if the search is quantised, by far less than the residuals in `total`."""
         variance = max(float(total["loss"]), 0) / max(self.n_values, 1)
         max_step = _RELATIVE_STEP * math.sqrt(variance) if self.quantised else 0
-        return trial.rounded(max_step)
+        return trial.quantised(max_step)
 
     def mean_deviance(self, scored: ScoredModel) -> float:
         """Return a model's deviance divided by the number of rows. Lower is better."""
@@ -155,7 +156,7 @@ class ModelSearch:
         """Measure each model afresh, and run EM until it has converged."""
         if not scored_models:
             return []
-        return self.run_em([scored.trial for scored in scored_models], fine=True)
+        return self.run_em([scored.trial for scored in scored_models], to_convergence=True)
 
     def refit_unquantised(self, scored_models: Sequence[ScoredModel]) -> list[ScoredModel]:
         """Give the models that a quantised search has found all their digits, by further EM."""
@@ -163,13 +164,16 @@ class ModelSearch:
             return list(scored_models)
         unquantised = replace(self, quantised=False)
         trials = [unquantised.m_step(scored) for scored in scored_models]
-        return unquantised.run_em(trials, fine=True)
+        return unquantised.run_em(trials, to_convergence=True)
 
     def best_of_groups(
-        self, groups: Sequence[Sequence[Trial]], fine: bool = False
+        self, groups: Sequence[Sequence[Trial]], to_convergence: bool = False
     ) -> list[ScoredModel]:
-        """Return the best of each group after a few iterations, or if `fine` after convergence."""
-        return [min(group, key=self.sort_key) for group in self._run_em_on_groups(groups, fine)]
+        """Return the best of each group after a few iterations, or if `to_convergence` after convergence."""
+        return [
+            min(group, key=self.sort_key)
+            for group in self._run_em_on_groups(groups, to_convergence)
+        ]
 
     def converge_best_of_groups(self, groups: Sequence[Sequence[Trial]]) -> list[ScoredModel]:
         """Pick the best of each group after a few iterations, and run only that to convergence."""
@@ -245,21 +249,21 @@ class ModelSearch:
         # A variance floor that has been raised on the way must hold for all the sizes.
         return sorted(self.run_to_convergence(tried), key=lambda scored: scored.bic)
 
-    def _tolerance(self, n_iter: int, fine: bool) -> float:
+    def _tolerance(self, n_iter: int, to_convergence: bool) -> float:
         """Return the change in the deviance a row up to which a model stops at this iteration."""
-        if fine:
+        if to_convergence:
             return self.tol
         if n_iter <= _PARTING_ITERATIONS:
             return _ROUNDING_TOL
         return _COARSE_TOL + _ROUNDING_TOL
 
     def _run_em_on_groups(
-        self, groups: Sequence[Sequence[Trial]], fine: bool = False
+        self, groups: Sequence[Sequence[Trial]], to_convergence: bool = False
     ) -> list[list[ScoredModel]]:
         """Run EM on all the groups side by side. The trials of one group are rivals."""
         trials = [trial for group in groups for trial in group]
         rivals = [index for index, group in enumerate(groups) for _ in group]
-        results = iter(self.run_em(trials, fine, rivals))
+        results = iter(self.run_em(trials, to_convergence, rivals))
         return [list(islice(results, len(group))) for group in groups]
 
     def _draw_splits(self, scored: ScoredModel) -> list[Trial]:

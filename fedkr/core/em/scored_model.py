@@ -26,9 +26,9 @@ class Trial(NamedTuple):
 
     def with_model(self, cluster_model: ClusterModel) -> "Trial":
         """Return a trial of another model, on the same rows and quantised to the same step."""
-        return Trial(cluster_model, self.resample).rounded(self.step)
+        return Trial(cluster_model, self.resample).quantised(self.step)
 
-    def rounded(self, max_step: float) -> "Trial":
+    def quantised(self, max_step: float) -> "Trial":
         """Quantise the protocentroids to a step of at most `max_step`, so they take fewer bytes.
 
         Only k-means with the sum is quantised. Any other model comes back as it is with a step of

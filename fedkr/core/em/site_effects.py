@@ -54,9 +54,9 @@ class WithSiteEffects(ClusterModel):
     integer_sums = ("mixed",)
 
     @classmethod
-    def sum_shapes(cls, form: ModelDimensions) -> ArrayShapes:
+    def sum_shapes(cls, dimensions: ModelDimensions) -> ArrayShapes:
         """Return the shapes of only the sums that site effects add to the inner model's."""
-        return {"offset": (), "labels": (), "mixed": (sum(form.sizes),)}
+        return {"offset": (), "labels": (), "mixed": (sum(dimensions.sizes),)}
 
     @property
     def model(self) -> Model:  # type: ignore[override]
@@ -275,5 +275,5 @@ def _as_rows_with_gaps(rows: Rows) -> RowsWithGaps:
 def _inliers(rows: Rows) -> RowsWithGaps:
     """Return the rows without outliers, which would take the site's offset with them."""
     # A minimum cluster size of 2 makes outliers of only the far rows that have no neighbour.
-    is_inlier = find_inliers(rows, floor=2) & (rows.weights > 0)
+    is_inlier = find_inliers(rows, min_cluster_size=2) & (rows.weights > 0)
     return _as_rows_with_gaps(rows).subset(is_inlier, rows.weights[is_inlier])

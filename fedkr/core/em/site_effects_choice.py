@@ -31,7 +31,7 @@ def choose_site_effects(
     must be compared alike, so all get offsets if one gains clearly, or if the caller insists.
     """
     trials = [Trial(WithSiteEffects(fit.cluster_model.without_site_effects)) for fit in plain]
-    from_plain = search.run_em(trials, fine=True)
+    from_plain = search.run_em(trials, to_convergence=True)
     rivals_by_size = [list(pair) for pair in zip(from_plain, centred, strict=True)]
 
     winners_by_size = [

@@ -217,14 +217,14 @@ class EMStart:
 
         has_few_gaps = self.columns.counts.min() > (1 - _MAX_TRUSTED_GAP_SHARE) * search.n_rows
         if has_few_gaps or search.width == 1:
-            return race.best_of_groups(starts, fine=True)
+            return race.best_of_groups(starts, to_convergence=True)
 
         on_means = None
         if points is not None:
             on_means = search_on_group_means(search, points, self.columns.level_columns)
         if on_means is None:
             return _search_by_restarts_and_moves(search, best_starts)
-        return race.best_of_groups(_finalists(on_means, race, best_starts), fine=True)
+        return race.best_of_groups(_finalists(on_means, race, best_starts), to_convergence=True)
 
     def _fit_mixture_of_each_size(
         self, search: ModelSearch, one_cluster: MixtureModel
@@ -327,7 +327,7 @@ def _search_by_restarts_and_moves(
     search: ModelSearch, starts: Sequence[Trial]
 ) -> list[ScoredModel]:
     """Return for each start the best k-means fit of its size that restarts and moves can find."""
-    fits = search.run_em(starts, fine=True)
+    fits = search.run_em(starts, to_convergence=True)
     groups = [[fit.trial, *search.random_restarts(fit, search.width - 1)] for fit in fits]
     leaders = search.converge_best_of_groups(groups)
     return search.improve_by_split_and_merge(leaders, _K_MEANS_PATIENCE)

@@ -10,7 +10,7 @@ from fedkr.core.search.rows import CompiledSteps, is_searched_exactly
 
 # Within these limits on the rows and on an iteration's work, Python would take most of the time.
 # Larger ones give more fits to the kernel, which has no threads and no bounds.
-_FEW_ROWS = 2048
+_MAX_ROWS = 2048
 _MAX_ITERATION_WORK = 2**22
 # The most protocentroids of several sets. The kernel solves a sum's update by plain elimination,
 # whose time grows with their cube.
@@ -22,7 +22,7 @@ _MAX_ITERATIONS_AT_ONCE = 1000
 
 def is_small(rows: CompiledRows, model: Model) -> bool:
     """Return whether Python would take as long over an iteration as the kernels do."""
-    if rows.count > _FEW_ROWS or not is_searched_exactly(model.sizes, model.aggregator):
+    if rows.count > _MAX_ROWS or not is_searched_exactly(model.sizes, model.aggregator):
         return False
     n_scored = model.cells if model.is_product else len(model.vectors)
     # This is `CompiledRows.search_work`, with more for each feature since there is an update too.

@@ -31,7 +31,7 @@ _OUTLIER_RADIUS_RATIO = 30
 # but at most so many, with so many values in all. Larger numbers fit better, and are slower.
 _MAX_ROWS = 2**17
 _KEPT_VARIANCE_SHARE = 0.98
-_MOST_DIRECTIONS = 512
+_MAX_DIRECTIONS = 512
 _MAX_BASIS_VALUES = 2**21
 # That share leaves out this many leading directions, so that a few large ones can't hide the rest.
 _N_UNCOUNTED_DIRECTIONS = 8
@@ -163,7 +163,7 @@ def _sample_rows(rows: Rows, rng: np.random.Generator) -> Rows:
 
 def _choose_basis(rows: Rows) -> Array:
     """Return the leading directions in which to run, with shape (n_features, n_directions)."""
-    max_directions = min(rows.features, _MOST_DIRECTIONS, _MAX_BASIS_VALUES // rows.features + 1)
+    max_directions = min(rows.features, _MAX_DIRECTIONS, _MAX_BASIS_VALUES // rows.features + 1)
     basis, variances = leading_directions(rows, max_directions)
 
     counted = variances[_N_UNCOUNTED_DIRECTIONS:]

@@ -97,7 +97,7 @@ def fit_model(
     if fitted_rows is rows:
         return best
     # The sample's rows are sorted and merged, so its codes are not those of the rows.
-    return Fit.from_model(rows, best.model, best.iterations)
+    return Fit.from_model(rows, best.model, best.n_iter)
 
 
 def start_model(rows: Rows, sizes: Sizes, aggregator: str, rng: np.random.Generator) -> Model:
@@ -143,7 +143,7 @@ class _LloydRunner:
         """Run from `model`, for at most `max_iter` iterations and never more than the setting."""
         max_iter = min(max_iter or self.max_iter, self.max_iter)
         fit = lloyd(rows, model, max_iter, self.tol, self._report_iteration)
-        return replace(fit, iterations=n_iter_before + fit.iterations)
+        return replace(fit, n_iter=n_iter_before + fit.n_iter)
 
     def run_and_count(
         self, rows: Rows, model: Model, max_iter: int | None = None, n_iter_before: int = 0
@@ -151,12 +151,12 @@ class _LloydRunner:
         """Run from `model` as `run` does, and report one more of the planned runs as done."""
         fit = self.run(rows, model, max_iter, n_iter_before)
         self.n_done += 1
-        self._report_iteration(fit.iterations - n_iter_before)
+        self._report_iteration(fit.n_iter - n_iter_before)
         return fit
 
     def finish_each(self, rows: Rows, fits: list[Fit]) -> list[Fit]:
         """Run each fit on to its end on these rows, with each counted as a planned run."""
-        return [self.run_and_count(rows, fit.model, n_iter_before=fit.iterations) for fit in fits]
+        return [self.run_and_count(rows, fit.model, n_iter_before=fit.n_iter) for fit in fits]
 
     def _report_iteration(self, iteration: int) -> None:
         if self.report:
@@ -205,9 +205,7 @@ def _race_on_sample(
         # Moves need the rows that fit badly, which the first sample may lack.
         best_model = leaders[0].model
         sample, _ = weighted_sample(rows, best_model.sizes, runner.rng, best_model)
-        leaders = [
-            runner.run(sample, fit.model, _LEG_ITERATIONS, fit.iterations) for fit in leaders
-        ]
+        leaders = [runner.run(sample, fit.model, _LEG_ITERATIONS, fit.n_iter) for fit in leaders]
     moves_each = n_sample_moves // n_full_runs
     leaders = [_improve_by_moves(sample, fit, moves_each, runner) for fit in leaders]
 
@@ -242,8 +240,8 @@ def _try_move(rows: Rows, best: Fit, move: Move, runner: _LloydRunner) -> Fit:
     """Return the fit to which one move leads if that beats the `best`, and otherwise the `best`."""
     leg_length = min(_LEG_ITERATIONS, runner.max_iter)
     moved = move(rows, best, runner.rng)
-    trial = runner.run_and_count(rows, moved, leg_length, best.iterations)
-    has_converged = trial.iterations - best.iterations < leg_length
+    trial = runner.run_and_count(rows, moved, leg_length, best.n_iter)
+    has_converged = trial.n_iter - best.n_iter < leg_length
     last_gain = best.inertia / _FIRST_LEG_GAIN_DIVISOR
 
     # The trial goes on while it is behind, and a few more legs at its pace would catch up.
@@ -252,15 +250,15 @@ def _try_move(rows: Rows, best: Fit, move: Move, runner: _LloydRunner) -> Fit:
         if has_converged or not can_catch_up:
             break
         previous = trial
-        trial = runner.run(rows, previous.model, leg_length, previous.iterations)
-        has_converged = trial.iterations - previous.iterations < leg_length
+        trial = runner.run(rows, previous.model, leg_length, previous.n_iter)
+        has_converged = trial.n_iter - previous.n_iter < leg_length
         last_gain = previous.inertia - trial.inertia
 
     if not trial.beats(best):
         return best
     if has_converged:
         return trial
-    return runner.run(rows, trial.model, n_iter_before=trial.iterations)
+    return runner.run(rows, trial.model, n_iter_before=trial.n_iter)
 
 
 def _rank_distinct(fits: list[Fit]) -> list[Fit]:

@@ -10,7 +10,7 @@ from fedkr.limits import Sizes
 
 # A sample has at most about this many stored values, and this many rows. A larger one stands for
 # the rows better, and is slower.
-_SAMPLE_VALUES = 2**22
+_MAX_SAMPLE_VALUES = 2**22
 _MAX_SAMPLE_ROWS = 2**15
 # Even past those limits, it has about this many rows for each protocentroid.
 _MIN_ROWS_PER_PROTOCENTROID = 10
@@ -24,7 +24,7 @@ def weighted_sample(
     They are sorted and equal ones are merged, so that a weight acts exactly like a repeat. Given a
     `model`, the sample favours the rows that it fits badly.
     """
-    n_affordable = min(_SAMPLE_VALUES // rows.stored_values_per_row, _MAX_SAMPLE_ROWS)
+    n_affordable = min(_MAX_SAMPLE_VALUES // rows.stored_values_per_row, _MAX_SAMPLE_ROWS)
     sample_size = max(_MIN_ROWS_PER_PROTOCENTROID * sum(sizes), n_affordable)
 
     indices = np.flatnonzero(rows.weights)

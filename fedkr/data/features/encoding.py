@@ -29,7 +29,7 @@ def encode_features(table: Table, agreed: Schema) -> Array:
     Each level has an indicator, and the rows are prepared as --prepare says.
     """
     if agreed.levels:
-        check_table_size(f"{table.name}, with its categories,", len(table.x), agreed.features)
+        check_table_size(f"{table.name}, with its categories,", len(table.x), agreed.n_features)
         return encode_features_lazily(table, agreed)[:]
 
     x = align_columns(table, agreed)

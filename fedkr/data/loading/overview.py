@@ -37,14 +37,14 @@ _SHORTENED_LENGTH = 20
 class ColumnOverview:
     """A column's overview is one line of a file's.
 
-    `role` is such as "feature" or "left out", and `kind` such as "number" or "category". `gaps`
+    `role` is such as "feature" or "left out", and `kind` such as "number" or "category". `n_gaps`
     counts the rows with a gap. `values` shows the range, or the first levels.
     """
 
     title: str
     role: str
     kind: str
-    gaps: int
+    n_gaps: int
     values: str
 
 
@@ -52,11 +52,11 @@ class ColumnOverview:
 class FileOverview:
     """A file's overview shows how it is understood.
 
-    `rows` counts the rows as they were read, before any is left out. With a `problem`, there is no
-    `table` to cluster.
+    `n_rows` counts the rows as they were read, before any is left out. With a `problem`, there is
+    no `table` to cluster.
     """
 
-    rows: int
+    n_rows: int
     columns: list[ColumnOverview]
     notes: tuple[str, ...]
     table: Table | None

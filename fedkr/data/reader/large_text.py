@@ -67,7 +67,7 @@ def _read_as_sampled(source: SourceFile, context: ReadContext) -> Sheet | None:
         for index, column in zip(roles.features, columns, strict=True)
         if _holds_bare_numbers(column)
     }
-    return _read_rest(source, context, sample, numeric_columns, decimal_mark)
+    return _read_all_rows(source, context, sample, numeric_columns, decimal_mark)
 
 
 def _holds_bare_numbers(column: ParsedColumn) -> bool:
@@ -92,7 +92,7 @@ def _decimal_mark(sample: Sheet, columns: list[ParsedColumn], context: ReadConte
     return _NO_MARK
 
 
-def _read_rest(
+def _read_all_rows(
     source: SourceFile,
     context: ReadContext,
     sample: Sheet,

@@ -50,7 +50,7 @@ class ColumnBounds:
         if schema.handwriting or schema.has_unit_rows:
             # The features of these lie here, whatever the columns do.
             low = -1.0 if schema.has_unit_rows else -0.0  # equals 0, but is sent with its sign
-            return np.outer([low, 1.0], np.ones(schema.features))
+            return np.outer([low, 1.0], np.ones(schema.n_features))
 
         ranges = [self._column_range(schema, column) for column in range(schema.width)]
         lacking = [

@@ -75,8 +75,8 @@ def has_checkable_columns(schema: Schema) -> bool:
     if schema.handwriting:
         return False
     if schema.columns:
-        return schema.features <= _MAX_CHECKED_FEATURES
-    return schema.features < _MIN_PIXEL_FEATURES
+        return schema.n_features <= _MAX_CHECKED_FEATURES
+    return schema.n_features < _MIN_PIXEL_FEATURES
 
 
 def diagnose_dominant_column(

@@ -32,7 +32,9 @@ def run(arguments: dict[str, Any]) -> None:
         [check.case, check.result, f"{check.cpu_seconds:.2f}", f"{check.device_seconds:.2f}"]
         for check in checks
     ]
-    print_table(["Case", "Result", "CPU seconds", f"{device} seconds"], table_rows, left=2)
+    print_table(
+        ["Case", "Result", "CPU seconds", f"{device} seconds"], table_rows, n_text_columns=2
+    )
     if failed_cases := [check.case for check in checks if not check.agrees]:
         raise FedkrError(
             f"{device} disagrees with the CPU in {format_list(failed_cases)}. Use the device cpu, "

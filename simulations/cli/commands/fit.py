@@ -75,7 +75,7 @@ def _check_output(options: FitOptions) -> None:
 def _print_summary(options: FitOptions, table: Table, fit: PooledFit) -> None:
     saved = fit.saved
     n_rows = len(table.x)
-    print(f"{_describe_model(fit)}: {n_rows:,} rows, {saved.features:,} features")
+    print(f"{_describe_model(fit)}: {n_rows:,} rows, {saved.n_features:,} features")
     print(inertia_line(fit.estimator.inertia_, n_rows))
     if "log_likelihood" in saved.details["found"]:
         print(likelihood_line(saved.details["found"]["log_likelihood"], n_rows))
@@ -87,7 +87,7 @@ def _print_summary(options: FitOptions, table: Table, fit: PooledFit) -> None:
         min_published = options.resolve_min_published()
         if has_rounded_scores(saved.study, min_published):
             scores = round_label_scores(scores, n_rows, min_published)
-        print(labels_line(scores, form=label_score_format(saved.study, min_published)))
+        print(labels_line(scores, score_format=label_score_format(saved.study, min_published)))
 
     print_study(saved.study, f"fedkr export {options.out} --table profile")
     print(f"saved    {options.out}")

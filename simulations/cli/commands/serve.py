@@ -19,7 +19,7 @@ from simulations import runner
 from simulations.cli.run_summary import print_run_summary, progress_message
 from simulations.command_defaults import make_run_settings
 from simulations.deployment.invites import HOST_PATTERN, MAX_INVITED_SITES, SITE_NAME_PATTERN
-from simulations.deployment.serve.server import serve, with_default_threshold
+from simulations.deployment.serve.server import serve, with_default_min_published
 from simulations.options import ServeOptions, pop_options
 from simulations.reporting.formatting import print_table, readable_bytes
 
@@ -37,7 +37,7 @@ def run(arguments: dict[str, Any]) -> None:
     options = ServeOptions(**serve_arguments)
     _check_site_names(options)
     options = _with_checked_host(options)
-    settings = _settings(options, serve_arguments.get("secure"), run_arguments)
+    settings = _make_settings(options, serve_arguments.get("secure"), run_arguments)
 
     sites = serve(options, settings, _log, _log_round)
 
@@ -103,7 +103,9 @@ def _with_checked_host(options: ServeOptions) -> ServeOptions:
     return replace(options, host=host)
 
 
-def _settings(options: ServeOptions, secure: bool | None, arguments: dict[str, Any]) -> Settings:
+def _make_settings(
+    options: ServeOptions, secure: bool | None, arguments: dict[str, Any]
+) -> Settings:
     """Make the run's settings, with a deployment's defaults.
 
     `secure` is None if the user gave neither --secure nor --no-secure. `arguments` holds the run's
@@ -141,7 +143,7 @@ def _settings(options: ServeOptions, secure: bool | None, arguments: dict[str, A
         hint = " Or pass --no-secure." if masks_are_default else ""
         raise FedkrError(f"{error}{hint}") from None
 
-    settings = with_default_threshold(settings)
+    settings = with_default_min_published(settings)
     if options.rounds or settings.epsilon or settings.is_deep:
         return settings
     max_rounds = _MAX_EXACT_ROUNDS if settings.strategy == "exact" else settings.rounds

@@ -61,7 +61,7 @@ def _print_history(name: str, state: SiteState, options: SiteOptions) -> None:
         print(*map(printable, logged_run.describe(state)), sep="\n", file=stream)
         if options.log:
             print()
-            print_table(_REQUEST_COLUMNS, list(logged_run.request_rows()), left=2)
+            print_table(_REQUEST_COLUMNS, list(logged_run.request_rows()), n_text_columns=2)
             print()
     print(describe_guarantee(name, state, options.delta), file=stream)
     caveat = "Runs with fedkr 0.2, or with another folder, are not logged there."

@@ -98,7 +98,7 @@ class _AnsweringNodeState(InMemoryNodeState):
         return message
 
 
-class _Patient(httpx.Client):
+class _CutLinkHttpClient(httpx.Client):
     """This HTTP client words a cut link so that Flower tries again.
 
     Flower gives up on any error with "ssl" in its text, though most are only a cut link.
@@ -125,7 +125,7 @@ class _ParcelClient(FleetHttpClient):
         limits = httpx.Limits(keepalive_expiry=_KEEP_ALIVE_SECONDS)
         timeout = self._client.timeout
         self._client.close()
-        self._client = _Patient(verify=verify, timeout=timeout, limits=limits)
+        self._client = _CutLinkHttpClient(verify=verify, timeout=timeout, limits=limits)
         self._client.headers.clear()  # they would cost bytes in every request
 
         # The announcement and the objects of a reply that waits for the next poll.

@@ -82,7 +82,7 @@ def describe_disclosures(
         agrees_to_profile=agrees_to_profile,
         has_column_names=bool(table.columns),
         is_real=True,
-        family=family,
+        mixture_class=family,
     )
     has_label = table.y is not None
     for line in disclosure_lines(permissions, "this site", has_label, bool(table.levels)):
@@ -118,7 +118,7 @@ def describe_expected_noise(invite: Invite, table: Table) -> str:
         n_honest_sites = max(n_sites - run.colluding, 1)
         rho *= n_honest_sites / n_sites
 
-    n_features = schema.with_preparation(run.prepare).features
+    n_features = schema.with_preparation(run.prepare).n_features
     return noise_forecast(run.sizes, rho, n_features, bool(run.person), run.scale == "standard")
 
 
@@ -234,7 +234,7 @@ def _describe_spending_for_rows(state: SiteState, run_rho: float, spent_rho: flo
 
     `run_rho` is the run's whole cost for a row, of which `spent_rho` is spent.
     """
-    total_rho = state.spent()
+    total_rho = state.rho_spent()
     delta = state.demands.max_delta
 
     def as_epsilon(rho: float) -> str:

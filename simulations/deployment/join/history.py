@@ -105,7 +105,7 @@ class LoggedRun:
 
         # The ε is from the ledger, which is written before the log. The log serves if that is lost.
         logged_rho = math.fsum(answer.get("rho") or 0 for answer in self.answers)
-        spent_rho = max(state.spent(terms["run"]), logged_rho)
+        spent_rho = max(state.rho_spent(terms["run"]), logged_rho)
         epsilon = epsilon_from_rho(spent_rho, terms["delta"])
         return (
             f"masks and noise; ε = {epsilon:.3g} of {terms['epsilon']:g} spent at "
@@ -158,7 +158,7 @@ def describe_guarantee(name: str, state: SiteState, delta: float) -> str:
             f"{state.folder} is restored."
         )
 
-    row_rho = state.spent()
+    row_rho = state.rho_spent()
     spending = f"has spent ε = {epsilon_from_rho(row_rho, delta):.3g} at δ = {delta:g}"
     person_rho = state.rho_spent_for_persons()
     if 0 < person_rho < math.inf:

@@ -19,7 +19,7 @@ from fedkr.storage.atomic import write_text
 from simulations.deployment.invites import MAX_INVITED_SITES, SITE_NAME_PATTERN
 
 # The seconds that the node waits for the user's verdict, before it tells the server that it waits.
-_PATIENCE = 5.0
+_VERDICT_WAIT_SECONDS = 5.0
 # The pause between two looks for the verdict.
 _VERDICT_CHECK_SECONDS = 0.02
 
@@ -95,7 +95,7 @@ class KeyCheck:
 
     def _wait_for_verdict(self) -> None:
         """Return once there is a verdict. After a while, raise the fault that says it waits."""
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _VERDICT_WAIT_SECONDS
         while not self._verdict_path.exists():
             if time.monotonic() > deadline:
                 raise CodedFault(Fault.UNCONFIRMED, "waits for its user to confirm the keys.")

@@ -68,7 +68,7 @@ class JoiningSite:
         self.demands = SiteDemands.from_config(options.to_config())
         self.state = SiteState(invite.site, self.demands, data)
         # A server can start run after run, and this command has agreed to one.
-        self.state.visit = RunMembership(
+        self.state.membership = RunMembership(
             server=invite.address,
             run="",
             join=secrets.token_hex(8),
@@ -104,7 +104,7 @@ class JoiningSite:
             run = self._answer_until_finished(connection, scratch)
             saved = unpack_model(connection.fetch_model(), run.settings.codec)
             save_model(replace(saved, reading_options=self.labelling_options()))
-            self._end(run)
+            self._record_run_end(run)
             connection.confirm_model_received()
 
     def labelling_options(self) -> Config:
@@ -135,7 +135,7 @@ class JoiningSite:
             digest=self.digest,
             reading=self.read_settings.to_config(),
             min_class_size=self.min_cluster_size,
-            visit=self.state.visit._asdict(),
+            visit=self.state.membership._asdict(),
             node_config=node_config,
             run=run,
             connect_timeout=self.options.connect_timeout,
@@ -156,7 +156,7 @@ class JoiningSite:
     def _rho_spent_on_unfinished_run(self) -> float:
         """Return the ρ spent on the site's last run with this server, or 0 if that has ended."""
         last_run = load_last_run(self.state, self.invite.server_id)
-        return 0.0 if last_run.ended else self.state.spent(self._run_id(last_run.token))
+        return 0.0 if last_run.ended else self.state.rho_spent(self._run_id(last_run.token))
 
     def _read_and_check_table(self) -> Table:
         run = self.invited_settings
@@ -207,7 +207,7 @@ class JoiningSite:
         """
         n_quick_stops = 0
         while True:
-            run = self._agreed(connection.fetch_run_state())
+            run = self._agree_to_run(connection.fetch_run_state())
             if run.finished:
                 return run
             if n_quick_stops >= _MAX_QUICK_STOPS:
@@ -226,7 +226,7 @@ class JoiningSite:
             else:
                 n_quick_stops = 0
 
-    def _agreed(self, run: RemoteRunState) -> RemoteRunState:
+    def _agree_to_run(self, run: RemoteRunState) -> RemoteRunState:
         """Check the server's run against the invite, the site's demands and its last run.
 
         Return the run if the site agrees to it. From then on the site books and logs under it.
@@ -236,7 +236,7 @@ class JoiningSite:
         settings = run.settings
         check_within_invite(self.invited_settings, settings)
         self._check_demands(settings)
-        self.state.visit = self.state.visit._replace(run=self._run_id(run.token))
+        self.state.membership = self.state.membership._replace(run=self._run_id(run.token))
 
         last_run = load_last_run(self.state, self.invite.server_id)
         is_same_run = last_run.token == run.token
@@ -255,7 +255,7 @@ class JoiningSite:
                 f"{self.data} has changed since the run began, or is read with other options. "
                 "Put it back and join again, or ask for a new run."
             )
-        if settings.epsilon and not is_same_run and not last_run.ended and self.state.spent():
+        if settings.epsilon and not is_same_run and not last_run.ended and self.state.rho_spent():
             spending = consent.describe_budget_spending(self.state, settings, 0, self.person)
             note(f"This is a further run. {spending}")
         save_last_run(self.state, self.invite.server_id, LastRun(run.token, self.digest))
@@ -289,7 +289,7 @@ class JoiningSite:
                     )
             return worker.returncode
 
-    def _end(self, run: RemoteRunState) -> None:
+    def _record_run_end(self, run: RemoteRunState) -> None:
         """Record that the site has had the run's model, in its last run and in its log."""
         last_run = load_last_run(self.state, self.invite.server_id)
         if last_run.token == run.token:

@@ -132,7 +132,7 @@ def _load_shard(config: WorkerConfig, run: Settings) -> Shard:
 
     shard = make_real_shard(table, path, config.node_config, run)
     assert shard.state is not None
-    shard.state.visit = RunMembership(**config.visit)
+    shard.state.membership = RunMembership(**config.visit)
 
     invite = Invite(**config.invite)
     site_names = None if invite.sites is None else tuple(invite.sites)

@@ -103,7 +103,7 @@ def serve(
     return sites.all
 
 
-def with_default_threshold(settings: Settings) -> Settings:
+def with_default_min_published(settings: Settings) -> Settings:
     """Give a served run its --min-published, if the user has named none."""
     if settings.min_published is not None:
         return settings
@@ -151,7 +151,7 @@ def _is_finished(options: ServeOptions, folder: RunFolder, settings: Settings) -
 
 def _check_same_study(folder: RunFolder, settings: Settings) -> None:
     """Refuse other options for the study of a finished run, since they would be ignored."""
-    earlier = with_default_threshold(Settings.from_config(folder.read_config()["settings"]))
+    earlier = with_default_min_published(Settings.from_config(folder.read_config()["settings"]))
     names = ("min_published", "profile", "stability")
     changed = [
         flag_name(name) for name in names if getattr(earlier, name) != getattr(settings, name)

@@ -35,7 +35,7 @@ def run_all(
     """Make the runs, and give their results in the same order. `digest` stands for the data."""
     batches = [list(batch) for _, batch in groupby(planned_runs, _batch_key)]
     all_settings = [planned.settings for planned in planned_runs]
-    n_workers = _workers(all_settings, data)
+    n_workers = _count_workers(all_settings, data)
     batch_sites = _sites_of_runs([batch[0] for batch in batches], data)
     run_batch = partial(_run_batch, digest)
 
@@ -52,7 +52,7 @@ def _batch_key(planned: PlannedRun) -> tuple[str, Settings]:
     return planned.method, replace(planned.settings, codec="float32", out=None, resume=False)
 
 
-def _workers(all_settings: list[Settings], data: Table | list[Table]) -> int:
+def _count_workers(all_settings: list[Settings], data: Table | list[Table]) -> int:
     """Count the processes to use.
 
     It is one where there is a plug-in, which another process may be unable to import.

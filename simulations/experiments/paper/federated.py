@@ -161,4 +161,6 @@ def _print_gains(summary: pd.DataFrame) -> None:
         "Figures say why no working baseline gives that."
     )
     print(f"\n{textwrap.fill(finding, 88)}\n")
-    print_table(["Method", "Sets", "Inertia a row", "FkM's over it", "Down", "Up"], rows, left=2)
+    print_table(
+        ["Method", "Sets", "Inertia a row", "FkM's over it", "Down", "Up"], rows, n_text_columns=2
+    )

@@ -75,7 +75,7 @@ def set_counts(loader: DatasetLoader, options: ReproduceOptions, folder: Path) -
     rows = []
     for (name, method), *inertias in by_set_count.itertuples():
         rows.append([name, method, *(f"{inertia:,.1f}" for inertia in inertias)])
-    print_table(["Data", "Method", "2 sets", "3 sets", "4 sets"], rows, left=2)
+    print_table(["Data", "Method", "2 sets", "3 sets", "4 sets"], rows, n_text_columns=2)
     return table
 
 

@@ -50,7 +50,7 @@ def run(loader: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.Da
             row.append(f"{record[score]:.3f} ({record[f'paper_{score}']:.3f})")
         rows.append(row)
     print("\nTable 2, with the paper's values in brackets. Inertia is over k-means(h1*h2)'s.\n")
-    print_table(["Data", "Sets", "Method", "Inertia", "ARI", "ACC", "NMI"], rows, left=3)
+    print_table(["Data", "Sets", "Method", "Inertia", "ARI", "ACC", "NMI"], rows, n_text_columns=3)
     return pd.DataFrame(records)
 
 

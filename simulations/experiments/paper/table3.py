@@ -66,7 +66,9 @@ def run(loader: DatasetLoader, options: ReproduceOptions, folder: Path) -> pd.Da
         f"--align-steps {options.align_steps}, the one with the lowest latent distance.\n"
         "The paper scores a free k-means on the latent rows, and not the model's own cells.\n"
     )
-    print_table(["Data", "Method", "ACC of the cells", "ACC, free", "Parameters"], rows, left=2)
+    print_table(
+        ["Data", "Method", "ACC of the cells", "ACC, free", "Parameters"], rows, n_text_columns=2
+    )
     return table
 
 

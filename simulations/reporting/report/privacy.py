@@ -76,7 +76,7 @@ def _what_the_server_learnt(
         has_column_names=bool(schema.columns),
         # A private simulation is listed as a real run, and its exact figures get their own line.
         is_real=bool(statement),
-        family=MixtureModel if fit.saved.mixture_kind else None,
+        mixture_class=MixtureModel if fit.saved.mixture_kind else None,
     )
     lines = list(disclosure_lines(permissions, "each site", has_labels, bool(schema.levels)))
     if statement and statement["simulated"]:

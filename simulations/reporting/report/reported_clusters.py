@@ -49,7 +49,7 @@ class ReportedClusters:
         self.min_published = fit.min_published
         self.is_unchosen_size = fit.is_unchosen_size
 
-        self._batch_size = max(_MAX_LISTED, _VALUES_PER_BATCH // self.saved.features)
+        self._batch_size = max(_MAX_LISTED, _VALUES_PER_BATCH // self.saved.n_features)
         max_drawn = min(_MAX_DRAWN, self._batch_size)
         cells, counts = _cells_and_counts(fit, max_drawn)
         centres = model.compose(model.codes(cells[:max_drawn]))
@@ -157,7 +157,7 @@ class ReportedClusters:
     def _moments(self) -> Array:
         """Return the count, mean and sum of squares of all the centres: (3, n_features)."""
         starts = range(0, len(self.cells), self._batch_size)
-        return merge_moments(map(self._batch_moments, starts), self.saved.features)
+        return merge_moments(map(self._batch_moments, starts), self.saved.n_features)
 
     def _batch_moments(self, start: int) -> Array:
         batch = slice(start, start + self._batch_size)

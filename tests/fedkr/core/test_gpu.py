@@ -84,7 +84,7 @@ def test_an_iteration_makes_one_transfer_each_way(aggregator):
     with Card() as card:
         start = random_model(np.random.default_rng(0), (3, 3), 40, aggregator)
         fit = lloyd(make_rows(x, device="torch"), start, 5, 0)
-    assert fit.iterations == 5
+    assert fit.n_iter == 5
     assert card.downloads == 1 + 5
     assert len(card.uploaded) == 2 + 1 + 5  # the rows, their bands, and each model
     assert [size for size in card.uploaded if size > len(x)] == [x.size]

@@ -20,7 +20,7 @@ from tests.support import blobs, pooled_sum_step, random_model
 def either_loop(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "large":
-            patch.setattr(small_data, "_FEW_ROWS", 0)
+            patch.setattr(small_data, "_MAX_ROWS", 0)
         yield
 
 
@@ -37,7 +37,7 @@ def test_the_compiled_loops_take_numpys_steps(sizes, aggregator, count, tol, see
     given = 2 + rng.normal(size=(count, 4)), rng.integers(3, size=count)
     start = random_model(rng, sizes, 4, aggregator)
     ours, expected = (lloyd(rows(*given), start, 6, tol) for rows in (CpuRows, NumpyRows))
-    assert ours.iterations == expected.iterations
+    assert ours.n_iter == expected.n_iter
     np.testing.assert_array_equal(ours.codes, expected.codes)
     np.testing.assert_allclose(ours.model.centroids(), expected.model.centroids(), 1e-6, 1e-6)
 

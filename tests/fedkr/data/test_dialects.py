@@ -60,10 +60,10 @@ def written_tables(draw):
 def test_random_tables_in_random_dialects_read_back(table):
     content, x, names, remarks, few_lines, large = table
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(text, "FEW_LINES", few_lines)  # through Arrow, or not
-        patch.setattr(text, "_BLOCK", 999 if few_lines == 1 else 2**20)
+        patch.setattr(text, "_MAX_LINES_WITHOUT_ARROW", few_lines)  # through Arrow, or not
+        patch.setattr(text, "_BLOCK_BYTES", 999 if few_lines == 1 else 2**20)
         patch.setattr(driver, "_MIN_LARGE_TEXT_BYTES", large)
-        patch.setattr(text, "_SAMPLE", 2000 if large else 25)
+        patch.setattr(text, "_SAMPLE_LINES", 2000 if large else 25)
         found = read(content, missing="mean", exclude="remark" if remarks else None)
     np.testing.assert_array_equal(found.x, x)
     assert found.columns == names
@@ -71,7 +71,7 @@ def test_random_tables_in_random_dialects_read_back(table):
 
 @pytest.mark.parametrize("late", ["0,125", "1.5x", ""])
 def test_what_comes_late_in_a_large_file_is_checked_too(monkeypatch, late):
-    monkeypatch.setattr(text, "_BLOCK", 5000)
+    monkeypatch.setattr(text, "_BLOCK_BYTES", 5000)
     content = "Title\na;b;c\n" + '1.234;7;"x"\n' * 3000 + f'{late};8;"y\nz"\n' + "1.234;7;x\n" * 500
     if late == "0,125":
         assert read(content, exclude="c").x[[0, 3000, -1], 0].tolist() == [1234, 0.125, 1234]
@@ -105,9 +105,11 @@ def test_the_short_cut_for_large_files_changes_nothing(monkeypatch, delimiter, l
             return str(error)
         return table.x.tobytes(), table.y.tolist(), table.columns, table.notes
 
-    monkeypatch.setattr(text, "_BLOCK", 2**15)
+    monkeypatch.setattr(text, "_BLOCK_BYTES", 2**15)
     content = "Title\na b c\n" + "1 0.25 007\n" * 4000 + f"{late}\n" + "2 1.125 y\n" * 9 + "\n"
-    taken, quick = [], large_text._read_rest
-    monkeypatch.setattr(large_text, "_read_rest", lambda *a: taken.append(quick(*a)) or taken[-1])
+    taken, quick = [], large_text._read_all_rows
+    monkeypatch.setattr(
+        large_text, "_read_all_rows", lambda *a: taken.append(quick(*a)) or taken[-1]
+    )
     assert outcome(0) == outcome(2**30)
     assert (taken[0] is not None) == (late in ("5 1.5 x", "5 NA x"))

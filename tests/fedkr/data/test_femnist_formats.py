@@ -108,13 +108,13 @@ def test_download_then_cache_and_the_error_without_either(tmp_path):
         address = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
-            first = read("home")
+            first = read("not_serialised")
             assert first.stdout == f"{X.sum()}\n" and "Decoding FEMNIST" in first.stderr
             assert any(
                 re.match("/datasets/flwrlabs/femnist/resolve/[0-9a-f]{40}/", p) for p in asked
             )
             asked.clear()
-            second = read("home")
+            second = read("not_serialised")
             assert second.stdout == f"{X.sum()}\n" and "Decoding" not in second.stderr
             assert not asked
             assert "--data PATH" in read("empty", HF_HUB_OFFLINE="1").stderr

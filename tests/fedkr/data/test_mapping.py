@@ -82,7 +82,7 @@ def test_writing_into_the_file_stops_the_run_and_replacing_it_does_not():
 )
 def test_no_step_allocates_by_the_value(cli, monkeypatch, command):
     """Twice the rows of 1,024 bytes take only what each row needs for itself."""
-    monkeypatch.setattr("fedkr.core.starts.sampling._SAMPLE_VALUES", 2**16)
+    monkeypatch.setattr("fedkr.core.starts.sampling._MAX_SAMPLE_VALUES", 2**16)
     Path("sites").mkdir()
     peaks = []
     for rows in (100, 20_000, 40_000):  # the first loads the code

@@ -157,7 +157,7 @@ def test_packed_files_and_other_endings():
 
 
 def test_the_limits_hold_for_packed_files(monkeypatch):
-    monkeypatch.setitem(unpack._LIMITS, "text", 2**20)
+    monkeypatch.setitem(unpack._MAX_BYTES_BY_FORMAT, "text", 2**20)
     with zipfile.ZipFile("t.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("t.csv", large := b"1,2\n" * 2**19)
     for name, content in {"t.zip": None, "t.csv.gz": gzip.compress(large)}.items():

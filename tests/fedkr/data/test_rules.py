@@ -317,7 +317,7 @@ def test_a_real_site_keeps_the_notes_that_quote_its_cells():
 
 def test_one_row_neither_names_a_unit_nor_makes_empty_rows_count():
     table = read("dose,mass\n0,70 kg\n0,80 kg\n20 methadone,60 kg\n")
-    assert table.schema(floor=2).units == {1: "kg"}
+    assert table.schema(min_level_rows=2).units == {1: "kg"}
     options = {"exclude": "id", "missing": "mean"}
     assert [len(read("id,a,b\n" + "x,,\n" * 5 + more, **options).x) for more in ("", "y,1,2")] == [
         0,

@@ -118,7 +118,7 @@ def test_n_iter_counts_every_iteration_that_led_to_the_result(monkeypatch):
 
     def traced(rows, model, *more):
         fit = lloyd(rows, model, *more)
-        leads_to[fit.model] = leads_to.get(model, 0) + fit.iterations
+        leads_to[fit.model] = leads_to.get(model, 0) + fit.n_iter
         return fit
 
     def shake(rows, fit, rng):
@@ -145,7 +145,7 @@ def test_n_iter_counts_every_iteration_that_led_to_the_result(monkeypatch):
     ],
 )
 def test_a_long_fit_shows_progress_on_a_terminal(monkeypatch, terminal, long, asked, shown):
-    monkeypatch.setattr(progress, "_LONG", long)
+    monkeypatch.setattr(progress, "_LONG_WORK_SECONDS", long)
     monkeypatch.setattr("sys.stderr", screen := io.StringIO())
     monkeypatch.setattr(screen, "isatty", lambda: terminal)
     KhatriRaoKMeans(n_init=2, progress=asked).fit(np.random.default_rng(0).random((50, 2)))

@@ -55,7 +55,7 @@ def test_bad_codes_and_what_needs_numbers_are_refused(cli):
 @pytest.mark.sampled(1)
 @pytest.mark.parametrize("most_directions", [512, 16])
 def test_a_large_sum_fits_new_rows_better_than_a_restart(rng, monkeypatch, most_directions):
-    monkeypatch.setattr(quantiser_annealing, "_MOST_DIRECTIONS", most_directions)
+    monkeypatch.setattr(quantiser_annealing, "_MAX_DIRECTIONS", most_directions)
     x, new = 1e6 + 1e-3 * rng.normal(size=(2, 2100, 48)) / np.arange(1, 49)
     model = KhatriRaoKMeans((32,) * 4, n_init=1, random_state=0)
     annealed = -model.fit(x).score(new)

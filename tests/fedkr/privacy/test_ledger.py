@@ -24,7 +24,7 @@ def state(name, file, **demands):
 def test_changing_the_name_and_then_the_file_loses_nothing():
     for name, file in ("a1", "b1", "b2"):
         state(name, file).spend(0.25)
-    assert [state(*pair).spent() for pair in ("a1", "a2", "a3", "c2", "c3")] == [0.75] * 4 + [0]
+    assert [state(*pair).rho_spent() for pair in ("a1", "a2", "a3", "c2", "c3")] == [0.75] * 4 + [0]
 
 
 @given(st.lists(st.tuples(st.sampled_from("abc"), st.sampled_from("123")), max_size=6))
@@ -36,7 +36,7 @@ def test_a_site_has_spent_all_that_is_linked_to_it_by_names_and_files(runs):
     for _ in runs:
         linked.update(*(run for run in runs if linked & set(run)))
     expected = sum(2.0**at for at, run in enumerate(runs) if linked & set(run))
-    assert state(f"{own}a", f"{own}1").spent() == expected
+    assert state(f"{own}a", f"{own}1").rho_spent() == expected
 
 
 @pytest.mark.parametrize(("by_file", "expected"), [(0.5, 0.75), (0.125, 0.875)])
@@ -46,7 +46,7 @@ def test_totals_of_version_1_count_once_if_equal_and_otherwise_add_up(by_file, e
         rho = by_file if path.parent.name.startswith("file") else 0.5
         path.write_text(json.dumps({"format": "fedkr ledger", "format_version": 1, "rho": rho}))
     state("a", "1").spend(0.25)
-    assert state("a", "1").spent() == state("a", "2").spent() == expected
+    assert state("a", "1").rho_spent() == state("a", "2").rho_spent() == expected
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_a_damaged_ledger_is_never_read_as_a_cheaper_one(damage):
     path = Path(".state/fedkr/site-a/ledger.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | damage))
     with pytest.raises(FedkrError, match="is damaged|Upgrade fedkr"):
-        state("b", "1").spent()
+        state("b", "1").rho_spent()
 
 
 def test_runs_at_once_keep_to_one_cap():
@@ -74,7 +74,7 @@ def test_runs_at_once_keep_to_one_cap():
 
 def test_a_run_keeps_its_ceiling_when_its_site_restarts():
     first, second = state("a", "1"), state("a", "1")
-    first.visit = second.visit = RunMembership(run="one")
+    first.membership = second.membership = RunMembership(run="one")
     first.spend(0.6, run_rho=1.0)
     with pytest.raises(FedkrError, match="the run's own --epsilon"):
         second.spend(0.6, run_rho=1.0)
@@ -100,7 +100,7 @@ def test_a_new_name_with_a_copied_file_has_spent_the_same():
     for name in ("first.csv", "copy.csv"):
         Path(name).write_text("a\n1\n")
     state("north", "first.csv").spend(0.25)
-    assert state("North", "copy.csv").spent() == 0.25
+    assert state("North", "copy.csv").rho_spent() == 0.25
     assert not state("North", "copy.csv").other_ledgers_warning()
 
 

@@ -44,7 +44,7 @@ KEYS = {}
 
 @pytest.fixture(autouse=True)
 def quick(site_files, monkeypatch):
-    monkeypatch.setattr(key_check, "_PATIENCE", 0)
+    monkeypatch.setattr(key_check, "_VERDICT_WAIT_SECONDS", 0)
 
 
 def invite(**more):
@@ -69,7 +69,9 @@ class Join:
 
     def enter(self, token="one"):
         """The server has a run by this name, and the node starts."""
-        self.run = self.site._agreed(RemoteRunState(self.site.invite.run, token, False, False, ""))
+        self.run = self.site._agree_to_run(
+            RemoteRunState(self.site.invite.run, token, False, False, "")
+        )
         self._answer = make_message_handler(
             self.site.make_worker_config(self.run.config, self.scratch)
         )
@@ -111,7 +113,7 @@ def test_a_site_refuses_any_other_roster_or_bounds_than_its_invites():
     assert "with x" in join.count(names=[*NAMES[:3], "x"])
     assert "without west" in join.count(names=NAMES[:3])
     assert "other --bounds" in join.count(bound=8.0)
-    assert join.site.state.spent() == 0
+    assert join.site.state.rho_spent() == 0
     assert join.count() == "answered"
 
 
@@ -156,7 +158,7 @@ def test_an_invite_of_version_2_needs_its_terms(damage):
 def test_a_site_can_wait_for_a_yes(typed, accepted, monkeypatch, capsys):
     monkeypatch.setattr("sys.stdin", io.StringIO(typed))
     join = Join(invite(), confirm_keys=True).enter()
-    assert (join.count() == "answered", join.site.state.spent() > 0) == (accepted, accepted)
+    assert (join.count() == "answered", join.site.state.rho_spent() > 0) == (accepted, accepted)
     assert "The keys of east, north, south, west have the fingerprint" in capsys.readouterr().out
 
 
@@ -194,7 +196,7 @@ def test_a_dry_run_fails_where_the_run_would(cli):
     join = Join(invite()).enter()
     assert join.count(0.9) == "answered"
     cli(f"{JOIN} --max-epsilon 1")  # the run can be finished
-    join.site._end(join.run)
+    join.site._record_run_end(join.run)
     assert "It has spent 0.9" in cli(f"{JOIN} --max-epsilon 1", 1).err
     assert "A further run takes that to ε = 1.4" in cli(JOIN).out
     Path(".state/fedkr/site-north/ledger.json").write_text("{")

@@ -8,7 +8,7 @@ import httpx
 import pytest
 
 from fedkr import FedkrError
-from simulations.deployment.flower.supernode import _Patient
+from simulations.deployment.flower.supernode import _CutLinkHttpClient
 from simulations.deployment.join.proxies import environment_with_proxy, proxy_for
 
 
@@ -57,5 +57,5 @@ def test_flower_hears_of_ssl_only_for_a_wrong_certificate(cause):
         raise httpx.ConnectError("[SSL: some fault]", request=request) from cause()
 
     with pytest.raises(httpx.ConnectError) as raised:
-        _Patient(transport=httpx.MockTransport(fail)).get("https://server.example")
+        _CutLinkHttpClient(transport=httpx.MockTransport(fail)).get("https://server.example")
     assert ("ssl" in str(raised.value).lower()) == (cause is ssl.SSLCertVerificationError)

@@ -189,7 +189,7 @@ def test_a_finished_run_is_not_mistaken_for_a_new_one(site_files, cli):
     assert "is with north, south, west" in cli(f"{flags},east", 1).err
     for rounds, finished in ((None, True), (played, True), (played + 1, False)):
         own = ServeOptions(sites="north,south,west", out="run", rounds=rounds)
-        settings = serve._settings(own, False, {"exclude": "patient,kind", "sets": 3})
+        settings = serve._make_settings(own, False, {"exclude": "patient,kind", "sets": 3})
         RunFolder("run").check_usable(settings)
         assert server._is_finished(own, RunFolder("run"), settings) == finished
 
@@ -199,15 +199,15 @@ def test_a_finished_run_refuses_another_study(site_files, change):
     run = {"exclude": "patient,kind", "sets": 3}
     simulate("sites", out="run", rounds=2, **run)
     own = ServeOptions(sites="north,south,west", out="run")
-    server._check_same_study(RunFolder("run"), serve._settings(own, False, dict(run)))
+    server._check_same_study(RunFolder("run"), serve._make_settings(own, False, dict(run)))
     with pytest.raises(FedkrError, match="has ended, so another --"):
-        server._check_same_study(RunFolder("run"), serve._settings(own, False, run | change))
+        server._check_same_study(RunFolder("run"), serve._make_settings(own, False, run | change))
 
 
 @pytest.mark.notes("Masks need 3")
 def test_the_defaults_of_serve():
     def settings(sites, secure=None, rounds=None, **options):
-        return serve._settings(ServeOptions(sites=sites, rounds=rounds), secure, options)
+        return serve._make_settings(ServeOptions(sites=sites, rounds=rounds), secure, options)
 
     assert [settings(*given).secure for given in (("a,b",), ("a,b,c",), ("a,b,c", False))] == [
         False,

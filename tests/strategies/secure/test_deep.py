@@ -58,10 +58,13 @@ def test_a_round_changes_the_model_as_an_open_one_does(method, joint):
 
 
 def test_changes_that_overflow_are_asked_for_again(monkeypatch):
-    expected, ask = one_round(False, strategy="dkm", secure=True)[0], FederatedDeepClustering._query
+    expected, ask = (
+        one_round(False, strategy="dkm", secure=True)[0],
+        FederatedDeepClustering._phase_query,
+    )
     monkeypatch.setattr(
         FederatedDeepClustering,
-        "_query",
+        "_phase_query",
         lambda *a: replace(q := ask(*a), largest_change=q.largest_change / 1e4),
     )
     changes, _, grid = one_round(False, strategy="dkm", secure=True)
@@ -107,8 +110,10 @@ def test_every_reply_is_masked_and_a_resume_changes_nothing():
 
 @pytest.mark.parametrize("fault", [{"n_weights": 1}, {"with_links": 1}, {"with_frequencies": 1}])
 def test_sites_of_every_size_refuse_a_bad_question_alike(monkeypatch, fault):
-    ask, answers = FederatedDeepClustering._query, []
-    monkeypatch.setattr(FederatedDeepClustering, "_query", lambda *a: replace(ask(*a), **fault))
+    ask, answers = FederatedDeepClustering._phase_query, []
+    monkeypatch.setattr(
+        FederatedDeepClustering, "_phase_query", lambda *a: replace(ask(*a), **fault)
+    )
     deliver = SpyGrid.deliver
     monkeypatch.setattr(SpyGrid, "deliver", lambda *a: answers.append(deliver(*a)) or answers[-1])
     with pytest.raises(FedkrError, match="does not fit"):

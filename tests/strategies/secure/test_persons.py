@@ -97,7 +97,7 @@ def test_an_npz_and_its_site_files_have_their_writers_for_persons(cli):
 def test_a_release_for_persons_costs_a_row_four_times_and_one_for_rows_voids_it():
     state = SiteState("north", SiteDemands(max_epsilon=2.2))
     state.spend(RHO, person="id")
-    assert (state.spent(), state.rho_spent_for_persons()) == (4 * RHO, RHO)
+    assert (state.rho_spent(), state.rho_spent_for_persons()) == (4 * RHO, RHO)
     with pytest.raises(FedkrError, match=r"caps ε at 2\.2"):
         state.spend(RHO, person="id")
     capped = SiteState("north", SiteDemands(max_person_epsilon=5))

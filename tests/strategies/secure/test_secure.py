@@ -21,7 +21,7 @@ from fedkr.queries.sums import Sums
 from fedkr.settings import Settings
 from fedkr.storage.model_file import SavedModel
 from simulations import fit_federated, simulate
-from simulations.benchmarks.federations import federations, ratio
+from simulations.benchmarks.federations import federations, inertia_over_pooled
 from strategies import ExactKMeans, make_strategy
 from strategies.starts.masked_agreement import agree_on_scaling
 from tests.strategies.test_plug_ins import EXAMPLE
@@ -233,8 +233,8 @@ def test_equal_rows_and_an_empty_file_do_no_harm():
 @pytest.mark.parametrize("name", ["rare-cluster-at-one-site", "one-cell-a-site"])
 def test_sites_that_differ(name):
     case = next(case for case in federations(7) if case.name == name)
-    case = case._replace(owners=case.owners % 16)
-    assert ratio(case, 7, secure=True, rounds=3) < 1.05
+    case = case._replace(site_of_row=case.site_of_row % 16)
+    assert inertia_over_pooled(case, 7, secure=True, rounds=3) < 1.05
 
 
 @pytest.mark.notes("follow the sites", "differ greatly")

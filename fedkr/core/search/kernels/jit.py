@@ -41,7 +41,7 @@ def kernel(
         config: Any = numba.config
         numba_cache_dir = config.CACHE_DIR
         try:
-            config.CACHE_DIR = str(_folder(numba_cache_dir))
+            config.CACHE_DIR = str(_kernel_cache_folder(numba_cache_dir))
             return numba.njit(cache=True, **options)(function)
         except (OSError, RuntimeError):  # there is nowhere to write a cache
             return numba.njit(**options)(function)
@@ -58,13 +58,13 @@ def any_compiled(module: str = "*") -> bool:
     """
     config: Any = numba.config
     try:
-        return any(_folder(config.CACHE_DIR).rglob(f"{module}.*.nbi"))
+        return any(_kernel_cache_folder(config.CACHE_DIR).rglob(f"{module}.*.nbi"))
     except OSError:
         return False
 
 
 @cache
-def _folder(numba_cache_dir: str) -> Path:
+def _kernel_cache_folder(numba_cache_dir: str) -> Path:
     """Return the folder for compiled kernels, inside `numba_cache_dir` if the user has set that.
 
     It is named for a hash of all the kernels' sources, since numba checks only a kernel's own

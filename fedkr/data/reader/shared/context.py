@@ -17,7 +17,7 @@ class SourceFile:
     name: str  # as the user knows it
     path: Path  # of its bytes, unpacked
     suffix: str  # of the unpacked file, in lower case
-    temporary: bool = False  # an unpacked copy, which is deleted after the reading
+    is_temporary: bool = False  # an unpacked copy, which is deleted after the reading
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class ReadContext:
     checks_summary_rows: bool = True
 
     @cached_property
-    def missing_words(self) -> tuple[str, ...]:
+    def na_codes(self) -> tuple[str, ...]:
         """Return the codes of --na in lower case, whichever column they are for."""
         entries = [entry.lower() for entry in split_option_list(self.settings.na)]
         codes_for_one_column = [
@@ -45,7 +45,7 @@ class ReadContext:
 
     def is_missing(self, cell: str) -> bool:
         """Say whether a cell holds a usual word for a gap, or any code of --na."""
-        return cell.lower() in MISSING_WORDS or cell.lower() in self.missing_words
+        return cell.lower() in MISSING_WORDS or cell.lower() in self.na_codes
 
     @property
     def options_name_columns(self) -> bool:

@@ -36,7 +36,7 @@ COMPRESSED_SUFFIXES = (*_OPENER_BY_SUFFIX, ".zip")
 READABLE_SUFFIXES = (*FORMAT_BY_SUFFIX, *COMPRESSED_SUFFIXES)
 
 # The most bytes that a file may have, for the formats whose limit is not MAX_FILE_BYTES.
-_LIMITS = {
+_MAX_BYTES_BY_FORMAT = {
     "text": MAX_TEXT_BYTES,
     "arff": MAX_TEXT_BYTES,
     "json_records": MAX_TEXT_BYTES,
@@ -125,7 +125,7 @@ def _unpack_into(folder: str, path: Path) -> SourceFile:
         while chunk := stream.read(_CHUNK_BYTES):  # the stated size may lie
             _check_size(path, copy.tell() + len(chunk), limit, "unpacks to")
             copy.write(chunk)
-    return SourceFile(str(path), copy_path, suffix, temporary=True)
+    return SourceFile(str(path), copy_path, suffix, is_temporary=True)
 
 
 def _open_inner_file(path: Path, stack: ExitStack) -> tuple[str, int, IO[bytes]]:
@@ -157,7 +157,7 @@ def _size_limit(suffix: str, is_compressed: bool) -> int:
     """
     if suffix == ".npy" and not is_compressed:  # it may be mapped, so its header decides
         return sys.maxsize
-    return _LIMITS.get(FORMAT_BY_SUFFIX[suffix], MAX_FILE_BYTES)
+    return _MAX_BYTES_BY_FORMAT.get(FORMAT_BY_SUFFIX[suffix], MAX_FILE_BYTES)
 
 
 def _check_size(path: Path, n_bytes: int, limit: int, verb: str) -> None:

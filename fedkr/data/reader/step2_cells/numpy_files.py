@@ -31,7 +31,7 @@ def _read_npy_file(source: SourceFile) -> Table:
     """Map a large file where it lies, and load any other. An unpacked copy is never mapped."""
     try:
         with open(source.path, "rb") as file:
-            mapping = None if source.temporary else map_npy(file, source.path, source.name)
+            mapping = None if source.is_temporary else map_npy(file, source.path, source.name)
             if mapping:
                 x, mapped_file = mapping
                 return Table(source.name, x, mapped=mapped_file)

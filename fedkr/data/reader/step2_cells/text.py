@@ -21,16 +21,16 @@ from fedkr.data.reader.step2_cells import dialect
 from fedkr.errors import FedkrError
 
 # A block of up to so many lines is not worth Arrow's while.
-FEW_LINES = 200
+_MAX_LINES_WITHOUT_ARROW = 200
 # A block has about so many bytes. Larger takes more memory, and fewer calls.
-_BLOCK = 2**22
+_BLOCK_BYTES = 2**22
 # The end of a block's last line is looked for within so many further bytes.
 _LOOK_AHEAD_BYTES = 2**16
 # A file with a longer line is taken for no table. docs/data.md states the limit.
 _MAX_LINE_BYTES = 2**24
 
 # So many first lines decide the delimiter. They are many because comments can be.
-_SAMPLE = 2000
+_SAMPLE_LINES = 2000
 # To tell whether the first block holds the sample, its lines are counted in so many bytes.
 _COUNTED_BYTES = 2**20
 # So many lines at the sample's end show whether the rows' first cells are in quotes.
@@ -64,7 +64,7 @@ def read_sample(source: SourceFile, context: ReadContext) -> Sheet:
     """Read the file's first lines alone, in the likeliest encoding."""
     encoding = dialect.candidate_encodings(source, context)[0]
     first_block = next(utf8_blocks(source, encoding), b"")
-    lines = islice(io.BytesIO(first_block), _SAMPLE + context.settings.skip_rows)
+    lines = islice(io.BytesIO(first_block), _SAMPLE_LINES + context.settings.skip_rows)
     return _read_blocks(source, iter([b"".join(lines)]), context)
 
 
@@ -148,11 +148,11 @@ def _read_blocks(source: SourceFile, blocks: Iterator[bytes], context: ReadConte
     first_block = next(blocks, b"")
     if first_block.lstrip().lower().startswith(b"%%matrixmarket"):
         raise FedkrError(f"{source.name} is a MatrixMarket file. End its name in .mtx, or .mtx.gz.")
-    if first_block.count(b"\n", 0, _COUNTED_BYTES) < _SAMPLE:
+    if first_block.count(b"\n", 0, _COUNTED_BYTES) < _SAMPLE_LINES:
         # The last line of a small file can come in a block of its own.
         first_block += next(blocks, b"")
 
-    head = list(islice(_lines(first_block), _SAMPLE + context.settings.skip_rows))
+    head = list(islice(_lines(first_block), _SAMPLE_LINES + context.settings.skip_rows))
     delimiter, n_columns = dialect.find_delimiter(source, head, context)
     check_cell_count(source.name, 1, n_columns)
     if head and dialect.stated_delimiter(head[0]):
@@ -187,7 +187,7 @@ class _BlockCutter:
         """
         n_lines = _count_byte(block, b"\n")
         table = None
-        if n_lines > FEW_LINES:
+        if n_lines > _MAX_LINES_WITHOUT_ARROW:
             table = parse_with_arrow(block, self._delimiter, [pa.string()] * self._n_columns)
 
         if table is not None:
@@ -195,7 +195,7 @@ class _BlockCutter:
             self.builder.add_columns(table.columns, line_numbers, np.full(n_lines, self._n_columns))
         elif b'"' in block and not self._each_line_closes(block, n_lines):
             return False
-        elif n_lines > FEW_LINES:
+        elif n_lines > _MAX_LINES_WITHOUT_ARROW:
             # A title, a footer or a short row is somewhere in it, so each half is tried by itself.
             middle = _middle_line_start(block)
             return self.try_add_block(block[:middle]) and self.try_add_block(block[middle:])
@@ -228,8 +228,8 @@ class _BlockCutter:
 def _read_to_line_feed(file: BinaryIO) -> bytes:
     """Read a block that ends in a line feed, if one is near. Looking ahead spares a copy."""
     start = file.tell()
-    file.seek(start + _BLOCK)
-    length = _BLOCK + len(file.readline(_LOOK_AHEAD_BYTES))
+    file.seek(start + _BLOCK_BYTES)
+    length = _BLOCK_BYTES + len(file.readline(_LOOK_AHEAD_BYTES))
     file.seek(start)
     return file.read(length)
 
