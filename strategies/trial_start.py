@@ -15,7 +15,7 @@ import numpy as np
 
 from fedkr.core.em.cluster_model import ClusterModel, NamedSums, divide_or_zero
 from fedkr.core.em.mixture import FeatureStatistics
-from fedkr.core.em.scored_model import ScoredModel
+from fedkr.core.em.scored_model import MIN_SUPPORT_WEIGHT, ScoredModel
 from fedkr.core.em.site_effects import has_offsets
 from fedkr.core.em.site_effects_choice import warn_about_site_effects
 from fedkr.core.em.start import EMStart, EMStartResult, MeanImputedStart
@@ -42,8 +42,6 @@ _MAX_POINTS = 512
 _MIN_POINTS_PER_CELL = 2  # with fewer, the search does without the groups
 # Their key in the start log, whose other keys name sizes.
 _POINTS_KEY = "points"
-# A value has a row behind it if its count is above this.
-_MIN_SUPPORT = 0.5
 
 
 def make_em_start(strategy: Algorithm[Any]) -> EMStart:
@@ -125,7 +123,7 @@ def support_arrays(strategy: Algorithm[Any], total: NamedSums) -> Arrays:
     The mask has shape (n_protocentroids, n_features). It is left out unless gaps are kept, and
     some value has no row.
     """
-    has_support = total["known"] > _MIN_SUPPORT
+    has_support = total["known"] > MIN_SUPPORT_WEIGHT
     if strategy.settings.keeps_gaps and not has_support.all():
         return {SUPPORTED_KEY: has_support}
     return {}

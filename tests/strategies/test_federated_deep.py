@@ -170,5 +170,5 @@ def test_clusters_that_form_no_grid_each_get_a_cell(method, aggregator):
 
 def test_empty_cells_are_reported():
     x = np.eye(3).repeat(20, axis=0)
-    with pytest.warns(FedkrWarning, match="No rows fall in 1 of the 4 cells"):
+    with pytest.warns(FedkrWarning, match="No rows fall in 1 of the 4 clusters"):
         fit_federated([x, x], **TINY | {"strategy": "dkm", "sets": "2x2", "rounds": 3})

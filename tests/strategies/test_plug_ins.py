@@ -63,7 +63,7 @@ def test_the_example_is_short_and_finds_medians_by_hand(cli):
     np.savez("x.npz", x=[[0], [1], [5], [100], [102], [110]] * 2, writer=[0] * 6 + [1] * 6)
     command = "simulate --data x.npz --clients 2 --strategy medians.py:KMedians --sets 2 --rounds 2"
     command += " --min-cluster-size 1"
-    assert cli(f"{command} --out whole").out.startswith("KMedians 2 sum")
+    assert cli(f"{command} --out whole").out.startswith("KMedians, 2 clusters")
     cli(f"{command} --step 0.5 --out half")
     assert sorted(load("whole").cluster_centers_[:, 0]) == [1, 102]
     # Halfway from the means, 2 and 104.

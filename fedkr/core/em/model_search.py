@@ -169,7 +169,7 @@ class ModelSearch:
     def best_of_groups(
         self, groups: Sequence[Sequence[Trial]], to_convergence: bool = False
     ) -> list[ScoredModel]:
-        """Return the best of each group after a few iterations, or if `to_convergence` after convergence."""
+        """Return the best of each group, after a few iterations or run `to_convergence`."""
         return [
             min(group, key=self.sort_key)
             for group in self._run_em_on_groups(groups, to_convergence)

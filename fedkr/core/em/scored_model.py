@@ -14,7 +14,7 @@ STEP_EXPONENT_RANGE = -200, 200
 # A model is not quantised if one of its values is this many steps or more from zero.
 _MAX_STEPS_FROM_ZERO = 2**40
 # A value has support if more than this weight of rows stands behind it: half a row.
-_MIN_SUPPORT_WEIGHT = 0.5
+MIN_SUPPORT_WEIGHT = 0.5
 
 
 class Trial(NamedTuple):
@@ -70,7 +70,7 @@ class ScoredModel(NamedTuple):
     @property
     def has_support(self) -> Array:
         """Mark the values that some row stands behind, in shape (n_protocentroids, n_features)."""
-        return self.total["known"] > _MIN_SUPPORT_WEIGHT
+        return self.total["known"] > MIN_SUPPORT_WEIGHT
 
     @property
     def bic(self) -> float:

@@ -157,7 +157,7 @@ def test_restarts_share_one_pretraining_and_the_lowest_latent_distance_wins(monk
 def test_alignment_fills_the_cells_that_the_papers_method_leaves_empty():
     x, y = on_a_ring()
     assert label_scores(KhatriRaoDKM((3, 2), **TINY).fit_predict(x), y)["acc"] == 1
-    with pytest.warns(ConvergenceWarning, match="No rows fall in . of the 6 cells"):
+    with pytest.warns(ConvergenceWarning, match="No rows fall in . of the 6 clusters"):
         KhatriRaoDKM((3, 2), align_steps=0, **TINY).fit(x)
 
 
@@ -178,7 +178,7 @@ def test_collapse_gives_a_warning():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"sets": (99, 99)}, "4,096 cells"),
+        ({"sets": (99, 99)}, "4,096 clusters"),
         ({"factors": -1}, "factors"),
         ({"device": "cuda:99"}, "not available"),
     ],
