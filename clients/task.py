@@ -31,7 +31,6 @@ from fedkr.queries.multi_model import MultiModelQuery
 from fedkr.queries.permissions import Permissions
 from fedkr.queries.request import Request
 from fedkr.queries.site_rows import QueriedSite
-from fedkr.queries.sums import Sums
 from fedkr.randomness import random_stream
 from fedkr.settings import Settings
 from fedkr.storage.schema import Schema
@@ -175,13 +174,13 @@ class Task(QueriedSite):
     def rows(self) -> Rows:
         """Return the rows as the model sees them, in the federation's columns and scaled units.
 
-        A start gets them with the mean in each gap, unless it counts by column. A round gets them
-        with their gaps, if the run keeps those. With gaps, site effects or `fits_trial_rows`, the
-        outliers weigh nothing, and the site's offset is taken off.
+        A round gets them with their gaps, if the run keeps those, and so does any query that
+        `keeps_gaps`. Other queries, as in a start, get the mean in each gap. With gaps, site
+        effects or `fits_trial_rows`, the outliers weigh nothing, and the site's offset is taken
+        off.
         """
-        query = self.request.query
-        counts_by_column = isinstance(query, Sums) and query.by_column
-        if not (self.n_set_matrices and (self.round or counts_by_column)):
+        keeps_gaps = self.round or self.request.query.keeps_gaps
+        if not (self.n_set_matrices and keeps_gaps):
             return self._filled_rows
 
         has_gaps = isinstance(self.rows_with_gaps, RowsWithGaps)

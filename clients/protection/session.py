@@ -1,12 +1,12 @@
 """Keep what a site's masks are made from, from one greeting to the next.
 
-The secrets stay in the node's memory, as one record of Flower's `Context.state`. It holds:
+The secrets stay with the node, as one record of Flower's `Context.state`. It holds:
 
 - from the greeting on: the site's `name` and public `keys`, the `digest` of its data, and the ρ
   that a simulated site has `spent`. The exchange key's `secret` is there until a roster comes.
 - from the roster on: the secrets shared with the neighbours, whose masks are `added` or
-  `subtracted`; the number of `sites`, this one's `place`, and whether the dither is `seeded`; the
-  last `serial`; and the `history`, which is a hash of all that the site has been told.
+  `subtracted`; the number of `sites`, this one's `position`, and whether the dither is `seeded`;
+  the last `serial`; and the `history`, which is a hash of all that the site has been told.
 - from the first answer on: a hash of the last `request`, and its reply's `main` and `score` bytes.
 """
 
@@ -81,7 +81,7 @@ class MaskingSession:
     @property
     def position(self) -> int:
         """Return where this site stands in the roster, from 0."""
-        return self._record["place"]
+        return self._record["position"]
 
     def join_roster(self, roster: Roster, accept: Callable[[], None]) -> None:
         """Derive a shared secret with each neighbour. A key serves one roster, and is then wiped.
@@ -93,7 +93,9 @@ class MaskingSession:
 
         del self._record["secret"]
         del self._node_state.config_records[_RECORD_NAME]["secret"]
-        self._keep(added=added, subtracted=subtracted, sites=roster.n_sites, place=roster.position)
+        self._keep(
+            added=added, subtracted=subtracted, sites=roster.n_sites, position=roster.position
+        )
 
         common_facts = [roster.n_sites, sorted(roster.absent), roster.identities, roster.seeded]
         self._keep(history=hash_of(common_facts), serial=-1, seeded=roster.seeded)

@@ -31,6 +31,7 @@ class Autoencoder:
         self.architecture = architecture
         self.device = device
 
+        # Its one row has the features' mean, and last the `unit` by which inputs are divided.
         self.input_scaling = weights[0]
         self.mean = self.input_scaling[0, :-1]
         self.unit = float(self.input_scaling[0, -1])

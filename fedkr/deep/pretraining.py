@@ -128,7 +128,7 @@ def pretrain(
     goal_loss = 0.0
     if searches:
         dense_trainer = Trainer(new_network(architecture.to_dense()), learning_rate)
-        goal_loss = schedule.train_epochs("dense yardstick", dense_trainer, x, dense_epochs)
+        goal_loss = schedule.train_epochs("dense network", dense_trainer, x, dense_epochs)
         goal_loss += _LOSS_SLACK_SHARE * rows.variance / network.unit**2
 
     def has_reached_goal(epoch: int, loss: float) -> bool:
@@ -148,7 +148,7 @@ def pretrain(
     return network
 
 
-def _default_epochs(n_rows: int, batch_size: int, searches: bool) -> int:
-    if searches:
+def _default_epochs(n_rows: int, batch_size: int, may_search_rank: bool) -> int:
+    if may_search_rank:
         return _PAPER_FACTORED_EPOCHS
     return max(_DEFAULT_EPOCHS, _DEFAULT_STEPS // batches_per_epoch(n_rows, batch_size))

@@ -7,6 +7,7 @@ one counts the rows of each cell:
     @dataclass(frozen=True, eq=False)
     class CellSizes(Total):
         discloses = disclosure_set(Disclosure.CLUSTER_SIZES)
+        keeps_gaps = True  # so that under --missing keep the cells are those of the rounds
 
         def fields(self, context: QueryContext) -> list[Field]:
             return [Field("sizes", (context.model.cells,), is_count=True)]
@@ -17,19 +18,29 @@ one counts the rows of each cell:
 
 The server gets the sum over the sites from a `SiteAggregator`, in the open or under masks alike:
 
-    sizes = site_aggregator.ask(CellSizes(), {}, model)["sizes"]
+    site_aggregator = strategy.protection.site_aggregator
+    sizes = site_aggregator.ask(CellSizes(), {}, strategy.model)["sizes"]
+
+That is right for k-means. A statistic that must also follow a mixture's clusters, or site effects,
+is a `StudyQuery`. `fedkr/study/runner.py` asks those after the last round, and for a pooled fit.
 
 To add a statistic:
 
 1. Write such a class in this folder, and import its file in `__init__.py`. Its parameters, if it
    has any, are its dataclass fields, and are sent to the sites with it.
 2. Name in `discloses` all that it reveals. A site refuses it unless the run's settings call for
-   all of that. A new `Disclosure` needs its rule in `Permissions`.
+   all of that. Use an existing `Disclosure` only if its words cover the statistic. A new one
+   needs its rule in `Permissions`.
 3. Don't trust the parameters, since a server may cheat. Refuse bad ones in `check`. Without noise,
-   `measure` must itself keep a mean of under `site.min_cluster_size` rows from leaving.
+   `measure` must itself keep a mean of under `site.min_cluster_size` rows from leaving. A
+   count may be 1 if its disclosure says so. But counts under a threshold that the server picks
+   can show single values, and need the site's consent to a profile.
 4. For --epsilon, bound each row's part, as `Total` describes. `CappedInertia` in
    `private_release.py` is a short example.
-5. Let a run in tests/clients/test_cheating_server.py ask it, so that the sweep there covers it.
+5. The sweep in tests/clients/test_cheating_server.py alters the requests of real runs. Add the
+   options of a run that asks it to `MASKED` or `NOISY` there, and its name to `ONLY`.
+
+tests/strategies/test_new_statistic.py runs the example above.
 """
 
 import math
@@ -202,6 +213,14 @@ class Query(TaggedMessage):
         The default is for `TASK_REPLY`: a task's own reply is the run's, and needs nothing more.
         """
         return disclosure_set()
+
+    @property
+    def keeps_gaps(self) -> bool:
+        """Return whether `site.rows` and `site.codes` keep the gaps outside the rounds too.
+
+        Otherwise each gap has its column's mean there, as a start needs.
+        """
+        return False
 
     @property
     def supports_projection(self) -> bool:

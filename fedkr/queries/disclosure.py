@@ -12,6 +12,7 @@ class Disclosure(Enum):
 
     `when` names the runs that call for it, and `template` says what leaves. The template's
     placeholders are filled in from a site's `Permissions`, which also hold the rule behind `when`.
+    As in docs/privacy.md, `m` is the minimum size, and `v` that for a variance.
     """
 
     def __init__(self, when: str, template: str) -> None:
@@ -46,7 +47,7 @@ class Disclosure(Enum):
     )
     LEVELS = (
         "with categorical columns",
-        "the levels that have {floor} or more rows at {site}, and their counts{scope}",
+        "the levels that have {m} or more rows at {site}, and their counts{scope}",
     )
     TRIAL_SUMS = (
         "with `--missing keep`, site effects, a mixture, a range of sizes, or `--stability`",
@@ -72,7 +73,7 @@ class Disclosure(Enum):
     )
     MEANS = (
         "always",
-        "{stage}means of {floor} or more rows, their counts and their inertia{scope}",
+        "{stage}means of {m} or more rows, their counts and their inertia{scope}",
     )
     USAGE = (
         "with `--score inertia`",
@@ -97,7 +98,7 @@ class Disclosure(Enum):
     )
     SEPARATION = (
         "with a range of sizes, `--stability` or a profile",
-        "for each size: each cluster's rows, and of {floor} or more their mean, inertia and mean "
+        "for each size: each cluster's rows, and of {m} or more their mean, inertia and mean "
         "distance; each column's inertia; and the rows' silhouettes{scope}",
     )
     RESAMPLES = (
@@ -112,10 +113,10 @@ class Disclosure(Enum):
     )
     PROFILE = (
         "with a profile",
-        "for a profile of {columns}, in each of up to {clusters} clusters that has {floor} or more "
-        "rows at a site: the gaps and each level's rows, even if just one; and of {least} or more "
+        "for a profile of {columns}, in each of up to {clusters} clusters that has {m} or more "
+        "rows at a site: the gaps and each level's rows, even if just one; and of {v} or more "
         "numbers their mean, their variance and, for the quartiles, how many lie under values that "
-        "the server picks, which can show single values. Levels and classes with {floor} or more "
+        "the server picks, which can show single values. Levels and classes with {m} or more "
         "rows go by their names, and a rarer one is counted if the server knows or guesses its "
         "name{scope}",
     )

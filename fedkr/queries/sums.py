@@ -128,6 +128,11 @@ class Sums(Total):
         """
         return self.by_column
 
+    @property
+    def keeps_gaps(self) -> bool:
+        """Return whether the sums are counted by column, which gaps call for."""
+        return self.by_column
+
     def allows(self, protection: Protection) -> bool:
         """Allow noise only with a clip, and a clip only with noise."""
         if protection is Protection.NOISY:
@@ -209,6 +214,7 @@ class Sums(Total):
             Field("counts", by_protocentroid, is_count=True),
             Field("idle", by_protocentroid, is_count=True),
             Field("active_inertia"),
+            # Each protocentroid's inertia.
             Field("line_inertia", by_protocentroid if self.with_protocentroid_inertia else (0,)),
             pairs,
         ]

@@ -68,13 +68,21 @@ def add_map_covariances(
     sizes hide gets a covariance of zero, and so does one with too few rows to show it.
     """
     planes = [
-        _whole_number_plane(cluster_model, counts)
-        for cluster_model, counts in zip(cluster_models, row_counts, strict=True)
+        _whole_number_plane(cluster_model, _without_hidden_sizes(counts, size))
+        for cluster_model, counts, size in zip(cluster_models, row_counts, sizes, strict=True)
     ]
     totals = MapSpread.ask_in_batches(ask, cluster_models, [{"plane": plane} for plane in planes])
     for size, plane, total in zip(sizes, planes, totals, strict=True):
         size.plane = plane.tolist()
         size.spreads = _published_covariances(size, plane, total, min_published)
+
+
+def _without_hidden_sizes(counts: Array, size: SizeResult) -> Array:
+    """Give the clusters of hidden size their mean size, or the plane's tilt would tell them."""
+    is_hidden = np.array([n_rows is None for n_rows in size.rows])
+    if not is_hidden.any():
+        return counts
+    return np.where(is_hidden, counts[is_hidden].mean(), counts)
 
 
 def _whole_number_plane(cluster_model: ClusterModel, counts: Array) -> Array:

@@ -93,10 +93,19 @@ def round_label_scores(
 ) -> dict[str, float]:
     """Round the scores against the labels, since purity times the rows is a sum of counts.
 
-    A step stands for at least twice `min_published` rows, but one decimal is always kept.
+    `n_rows` counts the rows that have a label. A step stands for at least twice `min_published`
+    of them, but one decimal is always kept.
     """
     decimals = max(1, math.floor(math.log10(max(n_rows, 1) / (2 * min_published))))
     return {name: round(score, decimals) for name, score in scores.items()}
+
+
+def count_labelled_rows(study: Study | None, label: str | None, n_rows: int) -> int:
+    """Count those of `n_rows` that have a label, as far as the study's profile tells."""
+    for record in study.result_for().profile if study else ():
+        if record.cluster is None and record.column == (label or "label"):
+            return n_rows - (record.missing or 0)
+    return n_rows
 
 
 def has_rounded_scores(study: Study | None, min_published: int) -> bool:

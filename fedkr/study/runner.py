@@ -27,6 +27,7 @@ from fedkr.study.published_profile import publish_profiles
 from fedkr.study.rounding import (
     ROUNDED_SCORES_NOTE,
     coarsen_rare_moments,
+    count_labelled_rows,
     has_rounded_scores,
     min_rows_for_dispersion,
     round_label_scores,
@@ -245,7 +246,8 @@ def add_label_scores(study: Study, scores: list[dict[str, float]], label: str | 
     lacks_rows = study.min_published > 1 and any(record.partial for record in table)
     rounds_without_table = not table and has_rounded_scores(None, study.min_published)
     if has_blank or lacks_rows or rounds_without_table:
-        scores = [round_label_scores(exact, study.rows, study.min_published) for exact in scores]
+        n_rows = count_labelled_rows(study, label, study.rows)
+        scores = [round_label_scores(exact, n_rows, study.min_published) for exact in scores]
         study.left_out.append(ROUNDED_SCORES_NOTE)
     chosen.label_scores = scores
 

@@ -114,7 +114,7 @@ def _connect_to_cluster(address: str) -> Iterator[Any]:
 
 
 class _RayHost:
-    """A Ray host is the driver's handle on one `_Worker`, and is a `NodeHost`."""
+    """A Ray host is a `NodeHost` by which this process, Ray's "driver", reaches a `_Worker`."""
 
     def __init__(self, ray: Any, actor: Any) -> None:
         self.ray = ray

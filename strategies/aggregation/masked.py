@@ -3,7 +3,7 @@
 A masked round can take several trips, so it gives Flower's loop no messages. It sends its own,
 while the algorithm's `combine` waits for the first update:
 
-1. `MaskedRound._updates` calls `MaskedAggregator.round_total`, which decides on the scores to ask
+1. `MaskedRound._updates` calls `MaskedAggregator.ask_round`, which decides on the scores to ask
    for beside the round's query.
 2. `scored_total` has a `FixedPointSearch` choose how the reals are written as whole numbers.
 3. `MaskedSum.ask` sends the request to every site, and adds up the replies. The masks cancel in
@@ -104,7 +104,7 @@ class MaskedRound(Round):
 
     def _updates(self, replies: Iterable[Message]) -> Iterator[Any]:
         """Ask the sites now, and yield their total. Flower has sent nothing, so has no replies."""
-        result = self.site_aggregator.round_total(self)
+        result = self.site_aggregator.ask_round(self)
 
         federation = self.site_aggregator.federation
         self.missing_sites = list(federation.dropped)
@@ -149,7 +149,7 @@ class MaskedAggregator(FederatedSiteAggregator):
         """Make a round that asks the sites once its updates are read."""
         return MaskedRound(plan, self)
 
-    def round_total(self, round: Round) -> QueryResult | None:
+    def ask_round(self, round: Round) -> QueryResult | None:
         """Get the total of a round's query, and add its model's scores to the round.
 
         A subclass returns None where no step should follow.

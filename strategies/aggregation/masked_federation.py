@@ -202,9 +202,10 @@ class MaskedFederation(Federation):
         enough_remain = n_remaining >= self._min_sites(len(self.sites) + len(self.dropped))
         if not enough_remain or not self.settings.allow_missing:
             opening = f"{when} needs every site for its masks to cancel, but"
+            is_silent = any(problem.fault is Fault.SILENT for problem in problems.values())
             raise RunStopped(
                 f"{opening} {describe_problems(problems)}.",
-                "Bring it back or raise --timeout",
+                "Bring it back or raise --timeout" if is_silent else "Correct that",
                 _ALLOW_MISSING_HINT if enough_remain else "",
                 shared=f"{opening} {describe_problems(problems, public=True)}.",
             )

@@ -228,7 +228,7 @@ class NoisyAggregator(MaskedAggregator):
         """Return the number of rounds that the start has planned, or `wanted` until it has."""
         return self.state.rounds or wanted
 
-    def round_total(self, round: Round) -> QueryResult | None:
+    def ask_round(self, round: Round) -> QueryResult | None:
         """Release the total of a round's query, for the round's share of the budget.
 
         Returns None where no step should follow: in the last round, which only scores the model,

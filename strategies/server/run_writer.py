@@ -21,7 +21,7 @@ from fedkr.storage.run_folder import (
     RunFolder,
 )
 from fedkr.storage.study_results import Study
-from fedkr.study.rounding import has_rounded_scores, round_label_scores
+from fedkr.study.rounding import count_labelled_rows, has_rounded_scores, round_label_scores
 from fedkr.study.tables import (
     TableRecords,
     clusters_table,
@@ -241,7 +241,7 @@ class RunWriter:
         if min_logged == 1 or not has_rounded_scores(study, min_logged):
             return progress.round_records
 
-        n_rows = self.strategy.federation.n_rows
+        n_rows = count_labelled_rows(study, self.settings.label, self.strategy.federation.n_rows)
         table = []
         for record in progress.round_records:
             label_scores = {name: record[name] for name in METRICS if name in record}

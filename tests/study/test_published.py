@@ -784,3 +784,25 @@ def test_the_scores_do_not_tell_the_label_of_a_row_that_the_profile_lacks(cli, r
         cli(f"simulate --data t.csv --site site --label hiv {options} --out run")
         purities.add(pd.read_csv("run/rounds.csv").purity.iloc[-1])
     assert len(purities) == 1
+
+
+def test_the_maps_tilt_does_not_tell_a_blank_size(cli, rng):
+    centres = np.array([[0, 0], [30, 5], [8, 40], [35, 30]])
+    planes = []
+    for small in (2, 4):
+        x = np.repeat(centres, [small, 44 - small, 70, 60], axis=0)
+        pd.DataFrame(x, columns=["a", "b"]).to_csv("t.csv", index=False)
+        cli("fit t.csv --sets 4 --scale none --min-published 5 --out m.npz")
+        planes.append(SavedModel.load("m.npz").study.result_for().plane)
+    assert planes[0] and planes[0] == planes[1]
+
+
+@pytest.mark.notes("lack")
+def test_the_scores_are_rounded_by_the_rows_that_have_a_label(cli, rng):
+    frame, _ = patients(rng, 600, 600)
+    labelled = np.r_[:30, 600:630]
+    frame.loc[labelled, "dx"] = np.repeat(["a", "b", "a", "b"], [27, 3, 12, 18])
+    frame.drop(columns="site").to_csv("t.csv", index=False)
+    cli("simulate --data t.csv --clients 1 --label dx --sets 2 --min-published 5 --out run")
+    [scores] = SavedModel.load("run").study.result_for().label_scores
+    assert scores["purity"] == pd.read_csv("run/rounds.csv").purity.iloc[-1] == 0.8  # and not 0.75

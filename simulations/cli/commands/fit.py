@@ -15,7 +15,7 @@ from fedkr.notes import record_notes
 from fedkr.settings import INITS
 from fedkr.storage.atomic import is_pipe_or_device
 from fedkr.storage.model_file import SavedModel
-from fedkr.study.rounding import has_rounded_scores, round_label_scores
+from fedkr.study.rounding import count_labelled_rows, has_rounded_scores, round_label_scores
 from simulations.cli.run_summary import print_study
 from simulations.command_defaults import check_describe_has_profile, with_warm_start_options
 from simulations.options import FitOptions
@@ -86,7 +86,8 @@ def _print_summary(options: FitOptions, table: Table, fit: PooledFit) -> None:
         scores = label_scores(fit.labels, table.y)
         min_published = options.resolve_min_published()
         if has_rounded_scores(saved.study, min_published):
-            scores = round_label_scores(scores, n_rows, min_published)
+            n_labelled = count_labelled_rows(saved.study, options.label, n_rows)
+            scores = round_label_scores(scores, n_labelled, min_published)
         print(labels_line(scores, score_format=label_score_format(saved.study, min_published)))
 
     print_study(saved.study, f"fedkr export {options.out} --table profile")

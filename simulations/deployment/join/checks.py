@@ -81,7 +81,7 @@ def check_budget(run: Settings, state: SiteState, spent_rho: float, person: str)
             state.check_budget(max(0.0, run_rho(run) - spent_rho), person=person)
 
 
-def check_table(run: Settings, table: Table, path: Path) -> None:
+def check_table_suits_run(run: Settings, table: Table, path: Path) -> None:
     """Refuse a table, read from `path`, that the run can't use."""
     if not len(table.x):
         raise FedkrError(f"{path} has no rows. Give a file with rows.")

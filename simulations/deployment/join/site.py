@@ -164,7 +164,7 @@ class JoiningSite:
         table = read_offered_table(self.data, self.read_settings, run, min_class_size)
         for message in table.notes:
             note(message)
-        checks.check_table(run, table, self.data)
+        checks.check_table_suits_run(run, table, self.data)
         return table
 
     def _warn_about_terms(self, table: Table) -> None:

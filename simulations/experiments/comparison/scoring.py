@@ -42,7 +42,12 @@ class PooledScorer:
         stride = sum(site.x.size for site in self._sites) // _MAX_SILHOUETTE_VALUES + 1
         rng = random_stream(self._seed, "silhouette")
         estimator = restore_estimator(saved, strategy)
-        parts = self._encode([site.x[rng.integers(stride) :: stride] for site in self._sites])
+
+        samples = []
+        for site in self._sites:
+            first_row = rng.integers(stride)
+            samples.append(site.x[first_row::stride])
+        parts = self._encode(samples)
         labels = np.concatenate([estimator.predict(EncodedFeatures(part)) for part in parts])
 
         x = stack_rows(parts)

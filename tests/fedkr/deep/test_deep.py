@@ -119,7 +119,7 @@ def test_the_seed_fixes_the_model():
 
 
 def test_the_rank_grows_until_the_dense_loss_is_matched(monkeypatch):
-    reached = {"dense yardstick": 1.0, "pretraining": 3.0, "rank × 2": 2.0, "rank × 3": 0.9}
+    reached = {"dense network": 1.0, "pretraining": 3.0, "rank × 2": 2.0, "rank × 3": 0.9}
     monkeypatch.setattr(
         pretraining.TrainingSchedule, "train_epochs", lambda _, title, *rest: reached.get(title)
     )

@@ -34,7 +34,7 @@ def is_leaf_file(path: Path) -> bool:
 
 
 def read(source: SourceFile, context: ReadContext) -> Table:
-    """Read every writer's rows and labels, with each row's writer as its group."""
+    """Read every writer's rows and labels, with each row's writer in `Table.groups`."""
     try:
         content = json.loads(source.path.read_bytes(), object_hook=_pack_rows)
         return _stack_writers(_data_by_writer(content), source.name)
