@@ -61,6 +61,8 @@ def make_real_shard(
     site_settings = _site_settings(config, settings)
     name = config.get("name", table.site or name_without_suffixes(path))
     table = replace(table, name=str(name))
+    if not settings.holdout:  # a site file may have such rows, whose figures may then not leave
+        table = replace(table, held_out=None)
 
     try:
         [table] = hold_out([table], settings.holdout, settings.seed)

@@ -123,7 +123,9 @@ class SiteState:
             keys = {**self.known_keys(), **identities}
             content = {"sites": {name: key.hex() for name, key in keys.items()}}
             path = self.folder / _KNOWN_KEYS_FILE
-            write_versioned_json(path, _KNOWN_KEYS_FORMAT, _KNOWN_KEYS_VERSION, content)
+            write_versioned_json(
+                path, _KNOWN_KEYS_FORMAT, _KNOWN_KEYS_VERSION, content, private=True
+            )
 
     def _read_or_make_secret(self, file_name: str, hint: str) -> bytes:
         """Read a secret, which is made on first use. `hint` says what to do if it is lost."""

@@ -85,8 +85,8 @@ class Disclosure(Enum):
     )
     INERTIA = (
         "always",
-        "the inertia of all the rows, and of those in too small a cluster or far from all others, "
-        "even if just one{scope}",
+        "the inertia of all the rows, and the number and inertia of those in too small a cluster "
+        "or far from all others, even if just one{scope}",
     )
     HELD_OUT = (
         "with `--holdout`",

@@ -9,6 +9,8 @@ from flwr.app import Context, RecordDict
 
 from clients.site import cached_table, node
 from fedkr import FedkrError
+from fedkr.data.site_file import write_site_file
+from fedkr.data.table import Table
 from fedkr.settings import Settings
 from tests.support import blobs
 
@@ -76,3 +78,9 @@ def test_a_run_cannot_turn_a_sites_rows_into_its_columns():
         2,
         3,
     )
+
+
+def test_a_site_files_held_out_rows_count_only_under_holdout():
+    write_site_file("own.npz", Table("north", np.ones((20, 2)), held_out=np.ones((1, 2))))
+    assert shard({"data-path": "own.npz"}).table.held_out is None
+    assert shard({"data-path": "own.npz"}, holdout=0.1).table.held_out is not None
