@@ -82,9 +82,9 @@ class ModelSearch:
     ) -> list[ScoredModel]:
         """Run EM from each trial until it stands still.
 
-        A `to_convergence` run goes on to convergence, and a coarse one only far enough to compare
-        models. `rivals` may have a group number for each trial, which is the same for those that
-        compete.
+        With `to_convergence` it is a fine run. Otherwise it is a coarse one, which goes only far
+        enough to compare models. `rivals` may have a group number for each trial, which is the
+        same for those that compete.
         """
         if not self.quantised:
             trials = [trial.quantised(0) for trial in trials]
