@@ -88,7 +88,7 @@ class WireFormat(NamedTuple):
 def sent_as(
     key: str, default: Any = MISSING, wire_format: WireFormat | None = None, always: bool = False
 ) -> Any:
-    """Declare a field that has its own `key` on the wire, or its own wire format `wire_format`.
+    """Declare a field that has its own `key` on the wire, or its own `wire_format`.
 
     With `always`, its default is sent too. A message within a message shares the outer one's body,
     and counts as present if `key` is.

@@ -101,11 +101,13 @@ def round_label_scores(
 
 
 def count_labelled_rows(study: Study | None, label: str | None, n_rows: int) -> int:
-    """Count those of `n_rows` that have a label, as far as the study's profile tells."""
-    for record in study.result_for().profile if study else ():
-        if record.cluster is None and record.column == (label or "label"):
-            return n_rows - (record.missing or 0)
-    return n_rows
+    """Count the rows that the study's profile shows to have a label, or else all `n_rows`."""
+    profile = study.result_for().profile if study else []
+    name = label or "label"
+    overall = [record for record in profile if record.cluster is None and record.column == name]
+    if not overall:
+        return n_rows
+    return sum(record.n or 0 for record in overall)
 
 
 def has_rounded_scores(study: Study | None, min_published: int) -> bool:

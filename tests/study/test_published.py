@@ -798,11 +798,13 @@ def test_the_maps_tilt_does_not_tell_a_blank_size(cli, rng):
 
 
 @pytest.mark.notes("lack")
-def test_the_scores_are_rounded_by_the_rows_that_have_a_label(cli, rng):
-    frame, _ = patients(rng, 600, 600)
+@pytest.mark.parametrize("in_a_third_cluster", [0, 1])  # which blanks the count of gaps
+def test_the_scores_are_rounded_by_the_rows_that_have_a_label(cli, rng, in_a_third_cluster):
+    frame, _ = patients(rng, 600, 600, 600)
+    frame.loc[1200 : 1199 + in_a_third_cluster, "dx"] = "a"
     labelled = np.r_[:30, 600:630]
     frame.loc[labelled, "dx"] = np.repeat(["a", "b", "a", "b"], [27, 3, 12, 18])
     frame.drop(columns="site").to_csv("t.csv", index=False)
-    cli("simulate --data t.csv --clients 1 --label dx --sets 2 --min-published 5 --out run")
+    cli("simulate --data t.csv --clients 1 --label dx --sets 3 --min-published 5 --out run")
     [scores] = SavedModel.load("run").study.result_for().label_scores
     assert scores["purity"] == pd.read_csv("run/rounds.csv").purity.iloc[-1] == 0.8  # and not 0.75
