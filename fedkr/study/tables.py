@@ -106,7 +106,7 @@ def site_clusters_table(
     hidden_clusters = suppressed_in_list(table.sum(axis=1), min_published) | is_blank_elsewhere
     hidden_sites = suppressed_in_list(table.sum(axis=0), min_published)
     hidden = suppressed_in_table(table, min_published, hidden_clusters, hidden_sites)
-    dominant = _publishable_dominant_counts(table, hidden, min_published)
+    dominant = publishable_dominant_counts(table, hidden, min_published)
 
     records = []
     for name, site in index_by_site.items():
@@ -131,7 +131,7 @@ def _size_record(study: Study, size: SizeResult) -> dict[str, Any]:
     }
 
 
-def _publishable_dominant_counts(
+def publishable_dominant_counts(
     table: Array, hidden: Array, min_published: int
 ) -> dict[str, Array]:
     """Mark what `find_dominant_counts` does, unless that would give a hidden count away.

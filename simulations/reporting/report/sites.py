@@ -9,8 +9,9 @@ from fedkr.core.model import Array
 from fedkr.core.validity import cramers_v, cramers_v_part
 from fedkr.errors import format_list
 from fedkr.storage.study_results import Study
-from fedkr.study.site_checks import DOMINANT_SHARE, find_dominant_counts
+from fedkr.study.site_checks import DOMINANT_SHARE
 from fedkr.study.suppression import suppressed_in_list, suppressed_in_table
+from fedkr.study.tables import publishable_dominant_counts
 from fedkr.study.verdicts import differing_columns
 from simulations.reporting.report.markup import (
     HIDDEN_MARK,
@@ -137,18 +138,18 @@ def _site_table(
     counts = np.zeros((len(cells) + 1, len(sites) + 1))
     np.add.at(counts, positions, by_site.rows.to_numpy(float))
 
-    dominant = find_dominant_counts(counts, fit.min_published)
     if is_blank.any():
         # The run has hidden its counts already. They can't tell which dominate, so its file does.
         is_hidden = np.zeros(counts.shape, bool)
         np.logical_or.at(is_hidden, positions, is_blank)
+        dominant = {whole: np.zeros(counts.shape, bool) for whole in ("cluster", "site")}
         for whole, is_dominant in dominant.items():
-            is_dominant[:] = False
             is_dominant[positions] = by_site.get(f"most_of_{whole}", False)
     else:
         has_hidden_size = np.isin([*cells, -1], list(fit.hidden_cells))
         is_hidden_site = suppressed_in_list(counts.sum(axis=0), fit.min_published)
         is_hidden = suppressed_in_table(counts, fit.min_published, has_hidden_size, is_hidden_site)
+        dominant = publishable_dominant_counts(counts, is_hidden, fit.min_published)
 
     if fit.is_partial:
         yield tag("p", "Only the sites that answered the last round are here.")
