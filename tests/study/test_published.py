@@ -808,3 +808,17 @@ def test_the_scores_are_rounded_by_the_rows_that_have_a_label(cli, rng, in_a_thi
     cli("simulate --data t.csv --clients 1 --label dx --sets 3 --min-published 5 --out run")
     [scores] = SavedModel.load("run").study.result_for().label_scores
     assert scores["purity"] == pd.read_csv("run/rounds.csv").purity.iloc[-1] == 0.8  # and not 0.75
+
+
+@pytest.mark.parametrize(("clusters", "shows_all"), [(4, True), (40, False)])
+def test_a_level_of_all_rows_is_blank_where_some_clusters_are_not_shown(cli, clusters, shows_all):
+    frame = pd.DataFrame(
+        {"x": np.repeat(np.arange(clusters), 20), "dx": ["no", "yes"] * 10 * clusters}
+    )
+    frame.assign(x=50 * frame.x).to_csv("t.csv", index=False)
+    options = "--categorical dx --scale none --profile off --min-published 5"
+    cli(f"fit t.csv --sets {clusters} {options} --out m.npz")
+    cli("report m.npz --out r.html")
+    row = Path("r.html").read_text("utf-8").partition(">dx=yes<")[2]
+    first_figure = re.search(r">(\d+%|–)<", row)[1]
+    assert first_figure == ("50%" if shows_all else "–")

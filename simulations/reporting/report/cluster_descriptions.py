@@ -169,7 +169,10 @@ def _find_hidden_values(clusters: ReportedClusters, features: Array) -> Array:
     # The levels that are too rare to have a feature make one more count, which is never shown.
     rare_shares = (1 - shares.sum(axis=1)).clip(0)
     counts = np.rint(np.column_stack([shares, rare_shares]) * clusters.counts[:n_shown, None])
-    return suppressed_with_totals(counts, clusters.min_published, has_hidden_size)[:, :-1]
+    is_hidden = suppressed_with_totals(counts, clusters.min_published, has_hidden_size)[:, :-1]
+    if n_shown < len(clusters.cells) and clusters.min_published > 1:
+        is_hidden[-1] = True  # less the shown clusters, it would leave the count in the others
+    return is_hidden
 
 
 def _feature_row(
