@@ -60,6 +60,8 @@ def publish_profiles(
         if size.sets != chosen:
             of_chosen_size = columns_by_size.get(chosen, published)
             published = list(map(_PublishedColumn.beside_chosen_size, published, of_chosen_size))
+        if chosen not in columns_by_size and min_published > 1:
+            published = [column.without_clustered_levels() for column in published]
         records = [record for column in published for record in column.records()]
 
         size.profile = []
@@ -139,6 +141,15 @@ class _PublishedColumn:
             blank_means=bool(blank_means),
             is_rounded_in_chosen_size=chosen.is_rounded,
         )
+
+    def without_clustered_levels(self) -> "_PublishedColumn":
+        """Hide a clustered column's levels, for a chosen size that is too large for a profile.
+
+        That size's table of centres has blanks of its own, which these counts would fill in.
+        """
+        if self.column.role != "clustered":
+            return self
+        return replace(self, blank_levels=np.ones(self.level_counts.shape[1], bool))
 
     def records(self) -> Iterator[ProfileRecord]:
         """Yield each entry's records: one for a column's numbers, and one for each level."""

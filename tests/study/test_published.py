@@ -810,6 +810,7 @@ def test_the_scores_are_rounded_by_the_rows_that_have_a_label(cli, rng, in_a_thi
     assert scores["purity"] == pd.read_csv("run/rounds.csv").purity.iloc[-1] == 0.8  # and not 0.75
 
 
+@pytest.mark.notes("decides the clusters")
 @pytest.mark.parametrize(("clusters", "shows_all"), [(4, True), (40, False)])
 def test_a_level_of_all_rows_is_blank_where_some_clusters_are_not_shown(cli, clusters, shows_all):
     frame = pd.DataFrame(
@@ -822,3 +823,13 @@ def test_a_level_of_all_rows_is_blank_where_some_clusters_are_not_shown(cli, clu
     row = Path("r.html").read_text("utf-8").partition(">dx=yes<")[2]
     first_figure = re.search(r">(\d+%|–)<", row)[1]
     assert first_figure == ("50%" if shows_all else "–")
+
+
+@pytest.mark.notes("decides the clusters", "profile")
+def test_beside_a_chosen_size_without_a_profile_another_shows_no_level(cli):
+    frame = pd.DataFrame({"x": 50 * np.repeat(np.arange(51), 20), "dx": ["no", "yes"] * 510})
+    frame.to_csv("t.csv", index=False)
+    cli("fit t.csv --sets 50..51 --categorical dx --scale none --min-published 5 --out m.npz")
+    study = SavedModel.load("m.npz").study
+    counts = [record.n for record in study.result_for((50,)).profile if record.level == "yes"]
+    assert study.chosen == "51" and counts == [None] * 51
