@@ -179,7 +179,7 @@ class Task(QueriedSite):
         effects or `fits_trial_rows`, the outliers weigh nothing, and the site's offset is taken
         off.
         """
-        keeps_gaps = self.round or self.request.query.keeps_gaps
+        keeps_gaps = self.round != 0 or self.request.query.keeps_gaps
         if not (self.n_set_matrices and keeps_gaps):
             return self._filled_rows
 

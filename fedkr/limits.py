@@ -64,7 +64,7 @@ def format_sets(sizes: Sequence[int]) -> str:
     return "x".join(map(str, sizes))
 
 
-def smaller_model(sizes: Sequence[int]) -> str:
+def describe_smaller_model(sizes: Sequence[int]) -> str:
     """Say how a model shrinks, for a hint. Plain k-means has clusters, and no sets."""
     return "smaller sets" if len(sizes) > 1 else "fewer clusters"
 
@@ -143,7 +143,8 @@ def check_study_cell_limit(sizes: Sizes) -> None:
     if n_cells > MAX_STUDIED_CELLS:
         raise FedkrError(
             f"A range of --sets, --stability and --profile on take up to {MAX_STUDIED_CELLS} "
-            f"clusters, and {format_sets(sizes)} has {n_cells:,}. Use {smaller_model(sizes)}."
+            f"clusters, and {format_sets(sizes)} has {n_cells:,}. "
+            f"Use {describe_smaller_model(sizes)}."
         )
 
 
@@ -153,12 +154,12 @@ def check_model_size(sizes: Sizes, n_rows: int, n_features: int) -> None:
     if n_rows < n_protocentroids:
         raise FedkrError(
             f"There are {n_rows:,} rows (n_samples={n_rows}), fewer than the "
-            f"{describe_vectors(sizes)}. Use {smaller_model(sizes)} or more rows."
+            f"{describe_vectors(sizes)}. Use {describe_smaller_model(sizes)} or more rows."
         )
     if n_protocentroids * n_features > MAX_LISTED_VALUES:
         raise FedkrError(
             f"{describe_vectors(sizes)} of {n_features:,} features pass the limit of "
-            f"{MAX_LISTED_VALUES:,} values in a model. Use {smaller_model(sizes)}."
+            f"{MAX_LISTED_VALUES:,} values in a model. Use {describe_smaller_model(sizes)}."
         )
 
 

@@ -34,6 +34,7 @@ from strategies.aggregation.base import QueryResult, Round
 from strategies.aggregation.open import OpenRound
 from strategies.components import make_components
 from strategies.server.fit_diagnostics import LOG_INERTIA, RoundLoss
+from strategies.server.sampling import sample_at_random
 from strategies.server.site import Site
 from strategies.server.start_log import StartLog
 from strategies.server.state import State
@@ -295,7 +296,7 @@ class Algorithm(ABC, Generic[Update]):
 
     def sample_sites(self, round: int) -> list[Site]:
         """Pick the sites that take part in a round."""
-        return self.federation.sample(round)
+        return sample_at_random(self.federation.sites, self.settings, round)
 
     def request_for(self, site: Site, request: Request) -> Request:
         """Give the request for one site of the sample, where that differs from the others'."""

@@ -13,6 +13,7 @@ from fedkr.queries.sums import Sums
 from fedkr.settings import Settings
 from strategies.aggregation.base import QueryResult
 from strategies.flower_adapter import ClusteringStrategy
+from strategies.server.sampling import sample_in_turn
 from strategies.server.site import Site
 from strategies.starts.summaries import SearchEffort
 from strategies.survey import Surveyor, SurveyState
@@ -105,7 +106,7 @@ class ExactKMeans(ClusteringStrategy[QueryResult]):
 
     def sample_sites(self, round: int) -> list[Site]:
         """Pick the sites of a round so that each has a turn before any has a second."""
-        return self.federation.sample_in_turn(round)
+        return sample_in_turn(self.federation.sites, self.settings, round)
 
     def request_for(self, site: Site, request: Request) -> Request:
         """Give a site the round's request, or the survey's if that has yet to hear the site."""

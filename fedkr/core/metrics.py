@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedkr.core.model import Array
-from fedkr.limits import smaller_model
+from fedkr.limits import describe_smaller_model
 
 METRICS = ("ari", "nmi", "acc", "purity")
 
@@ -130,7 +130,7 @@ def describe_empty_cells(n_used: int, set_sizes: tuple[int, ...]) -> str:
         return ""
     return (
         f"No rows fall in {n_cells - n_used} of the {n_cells} clusters, so there are {n_used} "
-        f"left. {smaller_model(set_sizes).capitalize()} may do."
+        f"left. {describe_smaller_model(set_sizes).capitalize()} may do."
     )
 
 

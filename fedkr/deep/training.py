@@ -12,7 +12,7 @@ from fedkr.core.model import Array, Model
 from fedkr.deep import losses
 from fedkr.deep.network import Autoencoder, as_array, as_indices, as_tensor
 from fedkr.errors import FedkrError
-from fedkr.limits import MAX_DEEP_CELLS, Sizes, smaller_model
+from fedkr.limits import MAX_DEEP_CELLS, Sizes, describe_smaller_model
 from fedkr.settings.deep import PROTOCENTROID_RATE
 
 # The rows whose distances to every cell `soft_counts` holds at once. Larger takes more memory.
@@ -24,7 +24,7 @@ def check_deep_cell_limit(sizes: Sizes) -> None:
     if math.prod(sizes) > MAX_DEEP_CELLS:
         raise FedkrError(
             f"Deep clustering is limited to {MAX_DEEP_CELLS:,} clusters, and this model has "
-            f"{math.prod(sizes):,}. Use {smaller_model(sizes)}."
+            f"{math.prod(sizes):,}. Use {describe_smaller_model(sizes)}."
         )
 
 

@@ -35,10 +35,10 @@ from fedkr.estimators.faiss_export import faiss_index
 from fedkr.limits import (
     Sizes,
     check_model_size,
+    describe_smaller_model,
     describe_vectors,
     format_sets,
     parse_sets,
-    smaller_model,
 )
 from fedkr.progress import progress_if_long
 from fedkr.settings import AGGREGATORS, INITS
@@ -392,7 +392,7 @@ def _warn_about_duplicates(rows: Rows, fit: Fit) -> None:
 
     warnings.warn(
         f"There are only {len(distinct)} distinct rows for {describe_vectors(sizes)}, so "
-        f"some clusters are empty. The data has duplicates; use {smaller_model(sizes)}.",
+        f"some clusters are empty. The data has duplicates; use {describe_smaller_model(sizes)}.",
         ConvergenceWarning,
         stacklevel=3,
     )

@@ -18,6 +18,11 @@ _VERSION = 1
 _STORED_KEY_BY_FIELD = {"min_published": "floor"}  # where a field has another name in the file
 
 
+def label_title(label: str | None) -> str:
+    """Return the column under which a profile lists the labels, which --label may have named."""
+    return label or "label"
+
+
 class ProfileRecord(NamedTuple):
     """A record of a profile describes one column, or one of its levels, in one cluster.
 

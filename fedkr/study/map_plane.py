@@ -10,6 +10,7 @@ from fedkr.queries.multi_model import AskForTotal
 from fedkr.queries.site_checks import MapSpread
 from fedkr.storage.study_results import SizeResult
 from fedkr.study.rounding import has_enough_rows_to_publish, min_rows_for_dispersion, round_to_step
+from fedkr.study.suppression import average_hidden_counts
 
 # A direction is sent as whole numbers, which take few bytes. This is the size of its largest entry.
 _LARGEST_DIRECTION_ENTRY = 100
@@ -67,22 +68,21 @@ def add_map_covariances(
     `row_counts` has an array of shape (n_cells,) for each model. A cluster that the sites' minimum
     sizes hide gets a covariance of zero, and so does one with too few rows to show it.
     """
-    planes = [
-        _whole_number_plane(cluster_model, _without_hidden_sizes(counts, size))
-        for cluster_model, counts, size in zip(cluster_models, row_counts, sizes, strict=True)
-    ]
+    planes = []
+    for cluster_model, counts, size in zip(cluster_models, row_counts, sizes, strict=True):
+        # With the exact sizes as weights, the plane's tilt would tell the hidden ones.
+        weights = average_hidden_counts(counts, _has_hidden_size(size))
+        planes.append(_whole_number_plane(cluster_model, weights))
+
     totals = MapSpread.ask_in_batches(ask, cluster_models, [{"plane": plane} for plane in planes])
     for size, plane, total in zip(sizes, planes, totals, strict=True):
         size.plane = plane.tolist()
         size.spreads = _published_covariances(size, plane, total, min_published)
 
 
-def _without_hidden_sizes(counts: Array, size: SizeResult) -> Array:
-    """Give the clusters of hidden size their mean size, or the plane's tilt would tell them."""
-    is_hidden = np.array([n_rows is None for n_rows in size.rows])
-    if not is_hidden.any():
-        return counts
-    return np.where(is_hidden, counts[is_hidden].mean(), counts)
+def _has_hidden_size(size: SizeResult) -> Array:
+    """Mark the cells whose number of rows is not published, in shape (n_cells,)."""
+    return np.array([n_rows is None for n_rows in size.rows])
 
 
 def _whole_number_plane(cluster_model: ClusterModel, counts: Array) -> Array:
@@ -100,10 +100,9 @@ def _published_covariances(
     mean_x, mean_y, *mean_products = divide_or_zero(total["terms"], total["counted"][:, None]).T
     covariances = np.array(mean_products) - [mean_x**2, mean_x * mean_y, mean_y**2]
 
-    has_hidden_size = np.array([n_rows is None for n_rows in size.rows])
     min_rows = min_rows_for_dispersion(min_published)
     is_shown = has_enough_rows_to_publish(
-        total["counted"], has_hidden_size, min_rows, min_published
+        total["counted"], _has_hidden_size(size), min_rows, min_published
     )
     covariances *= is_shown
 

@@ -18,6 +18,7 @@ from fedkr.queries.multi_model import AskForTotal
 from fedkr.queries.profile import FurtherLevels, ProfileSums, Ranks
 from fedkr.settings import ModelSettings
 from fedkr.storage.schema import Schema
+from fedkr.storage.study_results import label_title
 from fedkr.study.profile_statistics import ProfileColumn, ProfileStatistics, has_both_binary_values
 from fedkr.study.quartiles import bounds_on_quartiles, search_quartile_ranks
 from fedkr.study.rounding import min_rows_for_dispersion, round_to_step
@@ -57,7 +58,7 @@ class Profiler:
             for index, title in enumerate(clustered.column_titles):
                 levels = clustered.levels.get(index, ())
                 self.columns.append(ProfileColumn(title, levels, "clustered"))
-        titles = [settings.label or "label", *described_names(settings)]
+        titles = [label_title(settings.label), *described_names(settings)]
         self.columns += self._ask_unclustered_columns(titles)
 
     def collect_statistics(self, cluster_models: Sequence[ClusterModel]) -> list[ProfileStatistics]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedkr.core.model import Array
 from fedkr.settings.privacy import DEFAULT_MIN_CLUSTER_SIZE
-from fedkr.storage.study_results import Study
+from fedkr.storage.study_results import Study, label_title
 
 # A stored study is known to have rounded scores by this text in its `left_out`.
 ROUNDED_SCORES_NOTE = (
@@ -103,7 +103,7 @@ def round_label_scores(
 def count_labelled_rows(study: Study | None, label: str | None, n_rows: int) -> int:
     """Count the rows that the study's profile shows to have a label, or else all `n_rows`."""
     profile = study.result_for().profile if study else []
-    name = label or "label"
+    name = label_title(label)
     overall = [record for record in profile if record.cluster is None and record.column == name]
     if not overall:
         return n_rows

@@ -20,7 +20,7 @@ from fedkr.settings import ModelSettings
 from fedkr.stages import report_stage
 from fedkr.storage.model_file import SavedModel
 from fedkr.storage.schema import Schema
-from fedkr.storage.study_results import SizeResult, Study
+from fedkr.storage.study_results import SizeResult, Study, label_title
 from fedkr.study.map_plane import add_map_covariances
 from fedkr.study.profile import Profiler
 from fedkr.study.published_profile import publish_profiles
@@ -239,7 +239,7 @@ def add_label_scores(study: Study, scores: list[dict[str, float]], label: str | 
     """
     chosen = study.result_for()
     records = (record for size in study.sizes for record in size.profile)
-    table = [record for record in records if record.column == (label or "label")]
+    table = [record for record in records if record.column == label_title(label)]
 
     has_blank = any(record.n is None for record in table)
     # The scores cover every row, so the difference would be the labels of those that it lacks.

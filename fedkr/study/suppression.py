@@ -16,6 +16,13 @@ def is_small_count(counts: Array, min_published: int) -> Array:
     return (counts > 0) & (counts < min_published)
 
 
+def average_hidden_counts(counts: Array, is_hidden: Array) -> Array:
+    """Replace each hidden count by the mean of them all, which their shown total tells anyway."""
+    if not is_hidden.any():
+        return counts
+    return np.where(is_hidden, counts[is_hidden].mean(), counts)
+
+
 def suppressed_in_list(counts: Array, min_published: int, hidden: Array | None = None) -> Array:
     """Mark the counts to hide in a list whose total is shown, besides any already `hidden`.
 

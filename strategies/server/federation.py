@@ -31,7 +31,6 @@ from fedkr.study.rounding import (
     min_rows_for_dispersion,
 )
 from fedkr.study.suppression import is_small_count
-from strategies.server import sampling
 from strategies.server.column_checks import ColumnChecker
 from strategies.server.message_batch import (
     MessageBatch,
@@ -320,14 +319,6 @@ class Federation:
         self.n_absent = max(0, self.n_absent - 1)
         note(f"{when}: {site.name} joins late. The scaling and any levels stay as they were.")
         return True
-
-    def sample(self, round_number: int) -> list[Site]:
-        """Draw the sites that take part in a round."""
-        return sampling.sample_at_random(self.sites, self.settings, round_number)
-
-    def sample_in_turn(self, round_number: int) -> list[Site]:
-        """Pick the sites of a round so that each has a turn before the order is shuffled again."""
-        return sampling.sample_in_turn(self.sites, self.settings, round_number)
 
     def check_quorum(
         self, when: str, batch: MessageBatch, sites_by_node: dict[int, Site], needed: set[int]

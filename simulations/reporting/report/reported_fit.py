@@ -15,7 +15,7 @@ from fedkr.storage.model_file import SavedModel
 from fedkr.storage.run_folder import SITE_CLUSTERS_FILE, RunFolder
 from fedkr.storage.study_results import SizeResult, Study
 from fedkr.study import verdicts
-from fedkr.study.suppression import suppressed_in_list
+from fedkr.study.suppression import average_hidden_counts, suppressed_in_list
 from simulations.reporting.saved_runs import read_cluster_sizes, read_run_csv
 
 
@@ -288,10 +288,8 @@ def _with_small_sizes_hidden(fit: ReportedFit) -> ReportedFit:
     """
     if fit.cluster_sizes is None or fit.hidden_cells or fit.has_noisy_sizes:
         return fit
-    counts = fit.cluster_sizes.rows.to_numpy(float, copy=True)
+    counts = fit.cluster_sizes.rows.to_numpy(float)
     is_hidden = suppressed_in_list(counts, fit.min_published)
-    if is_hidden.any():
-        counts[is_hidden] = counts[is_hidden].mean()
     hidden_cells = frozenset(fit.cluster_sizes.cluster[is_hidden].tolist())
-    sizes = fit.cluster_sizes.assign(rows=counts)
+    sizes = fit.cluster_sizes.assign(rows=average_hidden_counts(counts, is_hidden))
     return replace(fit, cluster_sizes=sizes, hidden_cells=hidden_cells)
